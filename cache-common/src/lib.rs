@@ -1,0 +1,1 @@
+//! Frames, map layouts and the per-request decision.
