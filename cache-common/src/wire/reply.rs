@@ -1,0 +1,80 @@
+//! A frame of a small item, or an offer of any item.
+
+use zerocopy::big_endian::{I64, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Flags, FrameSet, Header, Kept, Kind, Prefix, Request, Tail};
+use crate::maps::Held;
+use crate::{Addr, Hops, Time, Version};
+
+/// The fixed part of a frame or an offer. A frame's share of the item follows it. An offer is
+/// followed by the request's [`Tail`], in which only the Cache_List matters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Reply {
+    pub header: Header,
+    pub holder: Addr,
+    /// COOP: who has the primary copy, if the holder's is secondary.
+    pub primary: Addr,
+    /// Nanoseconds of freshness left; negative for a stale item.
+    pub remaining: I64,
+    pub version: Version,
+    /// Bytes of seal, head and body together; zero while a server is still fetching.
+    pub len: U64,
+    /// From the holder to `primary`.
+    pub primary_hops: Hops,
+    pub reserved: [u8; 3],
+    pub tail: Tail,
+    /// Links the request crossed to reach the holder.
+    pub distance: Hops,
+}
+
+impl Reply {
+    /// The offer with which `holder` answers a request that came `distance` hops for `held`.
+    #[inline(always)]
+    pub fn offer(
+        request: &Request,
+        distance: Hops,
+        kept: Kept,
+        holder: Addr,
+        held: &Held,
+        now: Time,
+    ) -> Self {
+        let flags = (request.header.flags & Flags::REDIRECTED) | held.flags;
+        Self {
+            header: Header {
+                prefix: Prefix::new(Kind::OFFER),
+                flags,
+                frames: FrameSet(0),
+                kept,
+                ..request.header
+            },
+            holder,
+            primary: held.primary,
+            remaining: I64::new(held.expires.0.wrapping_sub(now.0) as i64),
+            version: held.version,
+            len: U64::new(held.len),
+            primary_hops: held.primary_hops,
+            reserved: [0; 3],
+            tail: request.tail,
+            distance,
+        }
+    }
+
+    /// Makes it the header of the item's frame number `index`.
+    #[inline(always)]
+    pub fn make_frame(&mut self, index: usize) {
+        self.header.prefix.kind = Kind::FRAME;
+        self.header.frames = FrameSet::only(index);
+        self.tail = Tail::default();
+    }
+
+    /// Whether this is the one datagram of a reply that a watching router takes note of: an
+    /// offer, or a first frame.
+    #[inline(always)]
+    pub const fn leads(&self) -> bool {
+        let Header { prefix, frames, .. } = &self.header;
+        prefix.is_ours()
+            && (prefix.kind.0 == Kind::OFFER.0 || prefix.kind.0 == Kind::FRAME.0 && frames.0 == 1)
+    }
+}
