@@ -1,1 +1,48 @@
-//! The namespace lab.
+//! A lab of network namespaces in which real daemons run. `docs/testing.md` introduces it.
+//!
+//! ```no_run
+//! use cache_lab::{Mesh, Topology, require_lab};
+//!
+//! require_lab!();
+//! let mesh = Mesh::start(Topology::chain(3).build(), "--scheme simple");
+//! let item = mesh.publish("/tile.png", 2_000, 60);
+//! assert_eq!(mesh.fetch(3, &item).hops, Some(2));
+//! ```
+//!
+//! Routers are numbered from 1, as in the papers. The lab panics when it cannot do as asked, since
+//! its callers are tests.
+
+mod babel;
+mod cache_status;
+mod client;
+mod content;
+mod daemon;
+mod lab;
+mod link;
+mod mesh;
+mod message;
+mod node;
+mod origin;
+mod process;
+mod program;
+mod requirement;
+mod sandbox;
+mod status;
+mod topology;
+mod wait;
+
+pub use cache_status::Answerer;
+pub use client::{Download, Request, Response};
+pub use content::{Item, content};
+pub use daemon::{ADMIN, Daemon, PROXY};
+pub use lab::Lab;
+pub use link::Link;
+pub use mesh::Mesh;
+pub use node::Node;
+pub use origin::{Origin, Received, Reply};
+pub use process::{Finished, Process};
+pub use program::{Program, cargo};
+pub use requirement::{lacking, skip};
+pub use status::Status;
+pub use topology::{Family, Routing, Topology};
+pub use wait::{patience, wait_for, wait_until};

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+pub use cache_lab::cargo;
 
 pub trait Run {
     /// Runs it on this terminal, and fails if it does.
@@ -25,19 +26,6 @@ impl Run for Command {
         ensure!(output.status.success(), "{self:?} failed: {}", output.status);
         Ok(String::from_utf8(output.stdout)?)
     }
-}
-
-/// The cargo that started this task.
-pub fn cargo() -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    // Build scripts watch these, and would run again whenever plain cargo and a task take turns.
-    for (name, _) in std::env::vars_os() {
-        let text = name.to_string_lossy();
-        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-            cargo.env_remove(&name);
-        }
-    }
-    cargo
 }
 
 /// `program` as root: through sudo, with the environment kept, unless this is root already.

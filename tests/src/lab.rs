@@ -1,0 +1,123 @@
+//! A built [`Topology`]: its routers, links and routes.
+
+use std::net::UdpSocket;
+use std::sync::Arc;
+
+use crate::link::{device_to, shaper};
+use crate::sandbox::Sandbox;
+use crate::{Family, Link, Node, Process, Routing, Topology, babel, wait_until};
+
+pub struct Lab {
+    topology: Topology,
+    nodes: Vec<Node>,
+    /// Holds the shared channel, if there is one.
+    air: Option<Node>,
+    _routing_daemons: Vec<Process>,
+}
+
+impl Lab {
+    pub(crate) fn new(topology: Topology) -> Self {
+        let sandbox = Arc::new(Sandbox::new());
+        let Topology { routers, family, routing, .. } = topology;
+        let link_local = family != Family::V4 || routing == Routing::Babel;
+        let node = |number| Node::new(&sandbox, number, family, link_local);
+        let air = topology.channel.as_deref().map(|rate| {
+            let air = node(0);
+            air.ip("link add name channel up type ifb");
+            air.sh(&format!("tc qdisc add dev channel root {}", shaper(rate)));
+            air
+        });
+        let nodes = (1..=routers).map(node).collect();
+        let mut lab = Self { topology, nodes, air, _routing_daemons: Vec::new() };
+        for &(a, b) in &lab.topology.edges {
+            lab.connect(a, b);
+        }
+        if routing == Routing::Babel {
+            lab._routing_daemons = lab.nodes.iter().map(babel::start).collect();
+            lab.wait_for_routes();
+        }
+        lab.nodes.iter().for_each(|node| lab.lay_routes(node));
+        lab
+    }
+
+    pub fn node(&self, number: usize) -> &Node {
+        &self.nodes[number - 1]
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn link(&self, a: usize, b: usize) -> Link<'_> {
+        Link { lab: self, ends: [self.node(a), self.node(b)] }
+    }
+
+    /// The topology's links.
+    pub fn links(&self) -> impl Iterator<Item = Link<'_>> {
+        self.topology.edges.iter().map(|&(a, b)| self.link(a, b))
+    }
+
+    /// Makes a link. Router `a` calls its end `to-nB`.
+    pub fn connect(&self, a: usize, b: usize) -> Link<'_> {
+        let link = self.link(a, b);
+        let pair = |node: &Node, device: &str, peer: &Node, peer_device: &str| {
+            let netns = peer.netns();
+            node.ip(&format!(
+                "link add name {device} type veth peer name {peer_device} netns {netns}"
+            ));
+        };
+        if let Some(air) = &self.air {
+            let bridge = format!("link-{a}-{b}");
+            air.ip(&format!("link add name {bridge} up type bridge mcast_snooping 0"));
+            for (node, device) in link.devices() {
+                let port = format!("n{}-{device}", node.number());
+                pair(node, &device, air, &port);
+                air.sh(&format!(
+                    "ip link set dev {port} master {bridge} up
+                     tc qdisc add dev {port} ingress
+                     tc filter add dev {port} ingress protocol all u32 match u32 0 0 \
+                        action mirred egress redirect dev channel"
+                ));
+            }
+            link.send_single_packets();
+        } else {
+            pair(self.node(a), &device_to(b), self.node(b), &device_to(a));
+        }
+        link.adopt();
+        link
+    }
+
+    /// Whether router `from` has a route to each address of router `to`.
+    pub fn has_route(&self, from: usize, to: usize) -> bool {
+        self.node(from).enter(|| is_routed(self.node(to)))
+    }
+
+    /// Waits until every router has a route to every other that the topology connects it to.
+    pub fn wait_for_routes(&self) {
+        for node in &self.nodes {
+            let others = self.topology.first_hops(node.number());
+            wait_until(&format!("N{}'s routes", node.number()), || {
+                node.enter(|| others.iter().all(|&(to, _)| is_routed(self.node(to))))
+            });
+        }
+    }
+
+    /// Lays a router's static routes, which the kernel forgets when a link goes down.
+    pub(crate) fn lay_routes(&self, node: &Node) {
+        if self.topology.routing != Routing::Static {
+            return;
+        }
+        let up = node.ip("link show up");
+        let routes = self.topology.first_hops(node.number()).into_iter();
+        let routes = routes.map(|(to, via)| (self.node(to), self.node(via), device_to(via)));
+        node.route(routes.filter(|(_, _, device)| up.contains(&format!(" {device}@"))));
+    }
+}
+
+/// Connecting a UDP socket looks the route up and sends nothing.
+fn is_routed(to: &Node) -> bool {
+    to.addrs().into_iter().all(|addr| {
+        let any = if addr.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
+        UdpSocket::bind(any).and_then(|socket| socket.connect((addr, 9))).is_ok()
+    })
+}

@@ -1,0 +1,119 @@
+//! The link between two lab routers, and what can be done to it. Everything applies both ways.
+
+use crate::{Lab, Node};
+
+pub struct Link<'a> {
+    pub(crate) lab: &'a Lab,
+    pub(crate) ends: [&'a Node; 2],
+}
+
+/// What a router calls its interface to router `peer`.
+pub(crate) fn device_to(peer: usize) -> String {
+    format!("to-n{peer}")
+}
+
+/// A small burst makes tbf pace TCP as a slow link would.
+pub(crate) fn shaper(rate: &str) -> String {
+    format!("tbf rate {rate} burst 3000 latency 200ms")
+}
+
+impl Link<'_> {
+    /// Each end's router, and its name for the interface.
+    pub fn devices(&self) -> [(&Node, String); 2] {
+        let [a, b] = self.ends;
+        [(a, device_to(b.number())), (b, device_to(a.number()))]
+    }
+
+    /// Runs a shell script at each end, with the interface in `$DEV`.
+    pub fn sh(&self, script: &str) -> [String; 2] {
+        self.devices().map(|(node, device)| node.sh(&format!("DEV={device}\n{script}")))
+    }
+
+    /// Takes both interfaces down. Their routes go with them.
+    pub fn down(&self) {
+        self.sh("ip link set dev $DEV down");
+    }
+
+    pub fn up(&self) {
+        self.adopt();
+        self.ends.iter().for_each(|node| self.lab.lay_routes(node));
+    }
+
+    /// Deletes both interfaces.
+    pub fn remove(&self) {
+        let [(node, device), _] = self.devices();
+        node.ip(&format!("link delete dev {device}"));
+    }
+
+    /// With offload on, which is the default, veth hands over unfinished checksums.
+    pub fn checksum_offload(&self, on: bool) {
+        let state = if on { "on" } else { "off" };
+        self.sh(&format!("ethtool --offload $DEV tx {state} rx {state}"));
+    }
+
+    /// Turns GRO on, without which a veth drops what its peer's XDP program sends back.
+    pub fn receive_xdp(&self) {
+        self.sh("ethtool --offload $DEV gro on");
+    }
+
+    pub fn mtu(&self, bytes: u16) {
+        self.sh(&format!("ip link set dev $DEV mtu {bytes}"));
+    }
+
+    /// Limits each direction to `rate`, such as `20mbit`.
+    pub fn shape(&self, rate: &str) {
+        self.send_single_packets();
+        self.sh(&format!("tc qdisc replace dev $DEV root {}", shaper(rate)));
+    }
+
+    /// Loses this share of all packets at random. At 100 the link is dead, but looks up.
+    pub fn lose(&self, percent: u8) {
+        self.send_single_packets();
+        match percent.checked_sub(1) {
+            Some(highest) => self.drop_matching(&format!("numgen random mod 100 <= {highest}")),
+            None => self.mend(),
+        }
+    }
+
+    /// Loses the packets that an nftables expression matches, in place of any earlier loss.
+    pub fn drop_matching(&self, expression: &str) {
+        // eBPF sees a packet before nftables does, so the sender must drop it. But a sending TCP
+        // would be told of that, so the receiver drops its segments.
+        for (node, device) in self.devices() {
+            node.nft(&format!(
+                "table netdev {device}
+                 delete table netdev {device}
+                 table netdev {device} {{
+                     chain leaving {{
+                         type filter hook egress device {device} priority 0
+                         meta l4proto tcp accept
+                         {expression} drop
+                     }}
+                     chain arriving {{
+                         type filter hook ingress device {device} priority 0
+                         meta l4proto tcp {expression} drop
+                     }}
+                 }}"
+            ));
+        }
+    }
+
+    /// Ends all loss.
+    pub fn mend(&self) {
+        self.sh("nft add table netdev $DEV; nft delete table netdev $DEV");
+    }
+
+    /// The bytes that each end has sent.
+    pub fn sent_bytes(&self) -> [u64; 2] {
+        self.sh("cat /sys/class/net/$DEV/statistics/tx_bytes").map(|n| n.trim().parse().unwrap())
+    }
+
+    pub(crate) fn adopt(&self) {
+        self.devices().iter().for_each(|(node, device)| node.adopt(device));
+    }
+
+    /// Stops TCP from sending 64 KB as one packet, which would be shaped or lost as one.
+    pub(crate) fn send_single_packets(&self) {
+        self.sh("ip link set dev $DEV gso_max_segs 1");
+    }
+}

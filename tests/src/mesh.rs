@@ -1,0 +1,74 @@
+//! The usual cast of a test: a lab whose first router is the gateway to an origin, with daemons on
+//! the others.
+
+use crate::{Answerer, Daemon, Item, Lab, Node, Origin};
+
+pub struct Mesh {
+    daemons: Vec<Option<Daemon>>,
+    /// Only router 1 can reach it, so whatever arrives elsewhere came through the cache.
+    pub origin: Origin,
+    pub lab: Lab,
+}
+
+impl Mesh {
+    /// A daemon with `args` on every router.
+    #[track_caller]
+    pub fn start(lab: Lab, args: &str) -> Self {
+        Self::start_with(lab, |_| Some(args.to_owned()))
+    }
+
+    /// A daemon on each router for whose number there are `args`. Router 1 also gets
+    /// [`Mesh::GATEWAY`], and the others `--server`.
+    #[track_caller]
+    pub fn start_with(lab: Lab, args: impl Fn(usize) -> Option<String>) -> Self {
+        let server = format!("--server {}", lab.node(1).addr());
+        Self::start_each(lab, |node| {
+            let role = if node.number() == 1 { Self::GATEWAY } else { &server };
+            args(node.number()).map(|args| node.daemon(&format!("{role} {args}")))
+        })
+    }
+
+    /// Whatever daemon `start` gives each router.
+    pub fn start_each(lab: Lab, start: impl FnMut(&Node) -> Option<Daemon>) -> Self {
+        let origin = Self::origin_behind(lab.node(1));
+        Self { daemons: lab.nodes().iter().map(start).collect(), origin, lab }
+    }
+
+    /// The flags of a gateway to the origin.
+    pub const GATEWAY: &str = "--gateway --allow-origin 10.255.0.1/32";
+
+    /// An origin on an address that `node` keeps to itself.
+    pub fn origin_behind(node: &Node) -> Origin {
+        node.ip("address add 10.255.0.1/32 dev lo scope host");
+        Origin::start_at(node, ([10, 255, 0, 1], 80).into())
+    }
+
+    pub fn node(&self, number: usize) -> &Node {
+        self.lab.node(number)
+    }
+
+    #[track_caller]
+    pub fn daemon(&self, number: usize) -> &Daemon {
+        self.daemons[number - 1].as_ref().expect("that router runs no daemon")
+    }
+
+    #[track_caller]
+    pub fn daemon_mut(&mut self, number: usize) -> &mut Daemon {
+        self.daemons[number - 1].as_mut().expect("that router runs no daemon")
+    }
+
+    pub fn daemons(&self) -> impl Iterator<Item = &Daemon> {
+        self.daemons.iter().flatten()
+    }
+
+    /// Has the origin serve `len` bytes at `path`, fresh for `seconds`.
+    pub fn publish(&self, path: &str, len: usize, seconds: u32) -> Item {
+        self.origin.publish(path, len, seconds)
+    }
+
+    /// Gets `item` through a router's proxy, checks every byte, and says who answered.
+    #[track_caller]
+    pub fn fetch(&self, number: usize, item: &Item) -> Answerer {
+        self.daemon(number).fetch(item)
+    }
+}

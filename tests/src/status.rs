@@ -1,0 +1,40 @@
+//! A daemon's `/status.json`.
+
+use serde_json::Value;
+
+#[derive(Clone, Debug)]
+pub struct Status(pub Value);
+
+impl Status {
+    /// One of the daemon's counters.
+    #[track_caller]
+    pub fn counter(&self, label: &str) -> u64 {
+        self.number("counters", label)
+    }
+
+    /// How often the eBPF programs chose an outcome.
+    #[track_caller]
+    pub fn kernel(&self, label: &str) -> u64 {
+        self.number("kernel", label)
+    }
+
+    pub fn items(&self) -> u64 {
+        self.number("store", "items")
+    }
+
+    /// The entries of a list: `interfaces`, `addresses`, `neighbours` or `servers`.
+    #[track_caller]
+    pub fn list(&self, name: &str) -> &[Value] {
+        self.0[name].as_array().unwrap_or_else(|| panic!("no list {name} in {}", self.0))
+    }
+
+    /// What is attached to an interface, if the daemon uses it.
+    pub fn hook(&self, interface: &str) -> Option<&str> {
+        self.list("interfaces").iter().find(|entry| entry["name"] == interface)?["hook"].as_str()
+    }
+
+    #[track_caller]
+    pub fn number(&self, group: &str, label: &str) -> u64 {
+        self.0[group][label].as_u64().unwrap_or_else(|| panic!("no {group}.{label} in {}", self.0))
+    }
+}

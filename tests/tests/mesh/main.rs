@@ -1,0 +1,3 @@
+//! Real daemons and real eBPF programs in the lab. One binary, because each takes long to link.
+
+mod lab;
