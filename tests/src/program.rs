@@ -74,6 +74,10 @@ pub fn cargo() -> Command {
     cargo
 }
 
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    std::env::split_paths(&search_path()).map(|dir| dir.join(name)).find(|path| path.is_file())
+}
+
 /// `$PATH`, and the folders that Debian leaves out of a user's.
 pub(crate) fn search_path() -> OsString {
     let mut path = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());

@@ -4,6 +4,14 @@ use std::io::Write;
 
 use nix::sched::{CloneFlags, unshare};
 
+/// On the command line of the kernels that `cargo xtask vm` boots.
+pub const GUEST_MARK: &str = "cache_lab_guest";
+
+/// Whether this is a throwaway machine, whose modules and clock a test may change.
+pub fn in_guest() -> bool {
+    std::fs::read_to_string("/proc/cmdline").is_ok_and(|line| line.contains(GUEST_MARK))
+}
+
 /// Returns from a test, loudly, unless the lab and the named programs can run here.
 #[macro_export]
 macro_rules! require_lab {
@@ -20,9 +28,8 @@ pub fn lacking(programs: &[&str]) -> Option<String> {
     if let Ok(Err(errno)) = std::thread::spawn(move || unshare(kinds)).join() {
         return Some(format!("making namespaces takes root ({errno})"));
     }
-    let path = crate::program::search_path();
-    let found = |name: &str| std::env::split_paths(&path).any(|dir| dir.join(name).is_file());
-    let missing = ["ip", "tc", "nft", "ethtool"].iter().chain(programs).find(|name| !found(name));
+    let mut needed = ["ip", "tc", "nft", "ethtool"].iter().chain(programs);
+    let missing = needed.find(|name| crate::find_program(name).is_none());
     missing.map(|name| format!("{name} is not installed"))
 }
 

@@ -7,6 +7,9 @@ use anyhow::{Context, Result};
 
 use crate::process::{Run, as_root};
 
+/// What the namespace lab runs.
+pub const LAB: &[&str] = &["ethtool", "iproute2", "nftables"];
+
 /// Installs those of `wanted` that are missing. Without dpkg it only names them.
 pub fn packages(wanted: &[&str]) -> Result<()> {
     let format = "--showformat=${db:Status-Status} ${Package}\n";

@@ -1,8 +1,10 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
+mod demo;
 mod install;
 mod process;
 mod test;
+mod vm;
 
 use std::path::Path;
 
@@ -14,12 +16,18 @@ use clap::Parser;
 enum Task {
     /// Run every check and test
     Test,
+    /// Show five routers sharing files, in network namespaces
+    Demo,
+    /// Run the kernel and lab tests on Debian's kernels, in QEMU
+    Vm(vm::Options),
 }
 
 fn main() -> Result<()> {
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
         Task::Test => test::run(),
+        Task::Demo => demo::run(),
+        Task::Vm(options) => vm::run(&options),
     }
 }
 

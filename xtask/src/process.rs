@@ -1,9 +1,11 @@
 //! Runs other programs, with errors that say which one failed.
 
 use std::ffi::OsStr;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use cache_lab::Program;
 pub use cache_lab::cargo;
 
 pub trait Run {
@@ -28,9 +30,31 @@ impl Run for Command {
     }
 }
 
+/// A program from `/usr/sbin`, which is not on a user's path.
+pub fn admin_tool(name: &str) -> Command {
+    Command::new(cache_lab::find_program(name).unwrap_or_else(|| name.into()))
+}
+
+/// Returns once this task can use the lab, with `$CACHE_USER` or else a release build as its
+/// daemon. To get there it builds as the user, and starts the task again as root.
+pub fn enter_lab() -> Result<()> {
+    let given = std::env::var_os("CACHE_USER");
+    if given.is_some() && is_root() {
+        return cache_lab::lacking(&[]).map_or(Ok(()), |reason| Err(anyhow!(reason)));
+    }
+    let daemon = given.unwrap_or_else(|| Program::release().path().into());
+    let mut again = as_root(std::env::current_exe()?);
+    let error = again.args(std::env::args_os().skip(1)).env("CACHE_USER", daemon).exec();
+    Err(error).context("the lab takes root, and sudo cannot be run")
+}
+
+pub fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
 /// `program` as root: through sudo, with the environment kept, unless this is root already.
 pub fn as_root(program: impl AsRef<OsStr>) -> Command {
-    if nix::unistd::geteuid().is_root() {
+    if is_root() {
         return Command::new(program);
     }
     let mut sudo = Command::new("sudo");

@@ -1,13 +1,40 @@
 //! `cargo xtask test`: every check and test, the quickest first.
 
-use anyhow::Result;
+use std::time::Instant;
 
-use crate::install;
-use crate::process::{Run, cargo};
+use anyhow::{Context, Result};
+use cache_lab::Program;
+
+use crate::process::{Run, cargo, is_root};
+use crate::{install, vm};
+
+/// What the tests run, besides the lab's own tools.
+const PACKAGES: &[&str] = &["babeld", "curl", "wget"];
 
 pub fn run() -> Result<()> {
-    install::packages(&["iproute2", "ethtool", "nftables", "babeld", "curl"])?;
-    cargo().args(["fmt", "--all", "--check"]).run()?;
-    cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()?;
-    cargo().args(["test", "--workspace"]).run()
+    let start = Instant::now();
+    let step = |name: &str, work: &dyn Fn() -> Result<()>| {
+        eprintln!("\n==== {name} (at {} s)", start.elapsed().as_secs());
+        work().with_context(|| format!("the step \"{name}\" failed"))
+    };
+    step("packages", &|| install::packages(&[install::LAB, PACKAGES].concat()))?;
+    step("rustfmt", &|| cargo().args(["fmt", "--all", "--check"]).run())?;
+    step("check", &|| cargo().args(["check", "--workspace", "--locked"]).run())?;
+    step("clippy", &|| {
+        cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
+    })?;
+    step("tests", &tests)?;
+    step("virtual machines", &|| vm::run(&vm::Options::default()))?;
+    eprintln!("\nEverything passed in {} s.", start.elapsed().as_secs());
+    Ok(())
+}
+
+/// Builds as the user and runs as root, so that `target/` stays the user's.
+fn tests() -> Result<()> {
+    let mut tests = cargo();
+    tests.args(["test", "--workspace", "--no-fail-fast"]);
+    if !is_root() {
+        tests.args(["--config", r#"target."cfg(unix)".runner = "sudo --preserve-env""#]);
+    }
+    tests.env("CACHE_USER", Program::under_test().path()).run()
 }
