@@ -1,0 +1,206 @@
+//! The front's settings, and the flags' values that only it understands.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Deserializer};
+
+use super::policy::rules::Rule;
+use super::url::{Url, UrlError};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Options {
+    pub mirrors: Vec<Mirror>,
+    pub serve: Vec<Site>,
+    /// Fetch from web origins for other routers.
+    pub gateway: bool,
+    /// Clients that may ask, besides this host's own.
+    pub allow: Vec<IpNet>,
+    pub allow_origin: Vec<IpNet>,
+    /// PEM certificates to trust in place of the system's.
+    pub ca_file: Option<PathBuf>,
+    pub connect_ports: Vec<u16>,
+    pub rules: Vec<Rule>,
+    /// Serve stale copies when no server can be reached.
+    pub offline: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            mirrors: Vec::new(),
+            serve: Vec::new(),
+            gateway: false,
+            allow: Vec::new(),
+            allow_origin: Vec::new(),
+            ca_file: None,
+            connect_ports: vec![443],
+            rules: Vec::new(),
+            offline: false,
+        }
+    }
+}
+
+/// `--mirror /PREFIX=URL`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Mirror {
+    /// Without its final slash, so empty for the root.
+    prefix: String,
+    target: Url,
+}
+
+impl Mirror {
+    /// The URL that a request's path and query stand for, under the longest prefix that fits.
+    pub fn resolve<'a>(
+        mirrors: &'a [Self],
+        path: &str,
+        query: Option<&str>,
+    ) -> Option<(&'a Self, Result<Url, UrlError>)> {
+        let fitting =
+            mirrors.iter().filter_map(|mirror| Some((mirror, under(&mirror.prefix, path)?)));
+        let (mirror, rest) = fitting.max_by_key(|(mirror, _)| mirror.prefix.len())?;
+        let url = match (rest, mirror.base_path()) {
+            ("", _) => mirror.target.with_path(mirror.target.path(), query),
+            (rest, "") => mirror.target.with_path(rest, query),
+            (rest, base) => mirror.target.with_path(&[base, rest].concat(), query),
+        };
+        Some((mirror, url))
+    }
+
+    /// Whether `url` lies under the target, even at an origin that decodes before it resolves.
+    pub fn covers(&self, url: &Url) -> bool {
+        let climbs = || {
+            let path = url.decoded_path();
+            path.split(|byte| matches!(byte, b'/' | b'\\' | b';')).any(|segment| segment == b"..")
+        };
+        url.origin() == self.target.origin()
+            && (self.base_path().is_empty()
+                || under(self.base_path(), url.path()).is_some() && !climbs())
+    }
+
+    /// The path on this node that stands for `url`.
+    pub fn local_path(&self, url: &Url) -> Option<String> {
+        let rest =
+            url.path_and_query().strip_prefix(self.base_path()).filter(|_| self.covers(url))?;
+        // Two slashes would begin a host name.
+        Some([&self.prefix, rest].concat())
+            .filter(|path| path.starts_with('/') && !path.starts_with("//"))
+    }
+
+    fn base_path(&self) -> &str {
+        self.target.path().trim_end_matches('/')
+    }
+}
+
+/// The rest of `path` after the whole segments of `prefix`.
+fn under<'a>(prefix: &str, path: &'a str) -> Option<&'a str> {
+    path.strip_prefix(prefix).filter(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+impl FromStr for Mirror {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (prefix, target) =
+            text.split_once('=')
+                .filter(|(prefix, _)| prefix.starts_with('/'))
+                .ok_or("write /PREFIX=URL, such as /debian=https://deb.debian.org/debian")?;
+        let target: Url = target.parse().map_err(|error: UrlError| error.to_string())?;
+        if target.as_str() != target.without_query() {
+            return Err("a mirror's URL cannot have a query".into());
+        }
+        Ok(Self { prefix: prefix.trim_end_matches('/').into(), target })
+    }
+}
+
+impl TryFrom<String> for Mirror {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// `--serve HOST=DIR`.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Site {
+    /// In lower case, as in a normal URL.
+    pub host: String,
+    pub folder: PathBuf,
+}
+
+impl FromStr for Site {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (host, folder) = text
+            .split_once('=')
+            .filter(|(_, folder)| !folder.is_empty())
+            .ok_or("write HOST=DIR, such as files.mesh=/srv/files")?;
+        match format!("http://{host}/").parse::<Url>() {
+            Ok(url) if url.path_and_query() == "/" && url.port() == 80 => {
+                Ok(Self { host: url.host().into(), folder: folder.into() })
+            }
+            _ => {
+                Err(format!("{host:?} is not a host name; give it without a scheme, port or path"))
+            }
+        }
+    }
+}
+
+impl TryFrom<String> for Site {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// Reads a rule's lifetime.
+pub(super) fn lifetime<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
+    u32::deserialize(from).map(Some)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::http::fixtures::url;
+
+    fn mirrors() -> [Mirror; 2] {
+        ["/=http://a", "/deb/=https://b/debian/"].map(|text| text.parse().unwrap())
+    }
+
+    #[test]
+    fn the_longest_whole_prefix_picks_the_mirror() {
+        let resolve = |path| Mirror::resolve(&mirrors(), path, Some("q")).unwrap().1.unwrap();
+        assert_eq!(resolve("/deb/pool/x"), url("https://b/debian/pool/x?q"));
+        assert_eq!(resolve("/deb"), url("https://b/debian/?q"));
+        assert_eq!(resolve("/debug"), url("http://a/debug?q"));
+    }
+
+    #[test]
+    fn a_mirror_covers_nothing_above_its_target() {
+        let [_, debian] = mirrors();
+        assert_eq!(debian.local_path(&url("https://b/debian/x?q")).unwrap(), "/deb/x?q");
+        for outside in [
+            "https://b/debian/../x",
+            "https://b/debian/..%2fx",
+            "https://b/debian2",
+            "http://b/debian/x",
+        ] {
+            assert!(!debian.covers(&url(outside)), "{outside}");
+        }
+    }
+
+    #[test]
+    fn bad_values_show_the_form() {
+        assert!("deb=http://a".parse::<Mirror>().unwrap_err().contains("/PREFIX=URL"));
+        assert!("/deb=a.org".parse::<Mirror>().unwrap_err().contains("http://"));
+        assert!("files.mesh".parse::<Site>().unwrap_err().contains("HOST=DIR"));
+        assert!("http://a=/srv".parse::<Site>().unwrap_err().contains("not a host name"));
+        assert_eq!("Files.Mesh=/srv".parse::<Site>().unwrap().host, "files.mesh");
+    }
+}

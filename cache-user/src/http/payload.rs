@@ -1,0 +1,84 @@
+//! The one body type of the front: bytes at hand, a peer's body passed on, or pieces pulled from a
+//! file or an item. An error in it always breaks the connection that carries it.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+/// Something that yields a body piece by piece.
+pub trait Pieces: 'static {
+    fn next_piece(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
+}
+
+pub enum Payload {
+    Whole(Bytes),
+    Relayed(Incoming),
+    Pulled { next: Option<Pull>, left: Option<u64> },
+}
+
+pub struct Pull(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
+
+/// The next piece, with the means to get the one after.
+type Step = Option<(Bytes, Pull)>;
+
+impl Pull {
+    fn new(mut pieces: impl Pieces) -> Self {
+        Self(Box::pin(async move {
+            Ok(pieces.next_piece().await?.map(|piece| (piece, Self::new(pieces))))
+        }))
+    }
+}
+
+impl Payload {
+    pub const EMPTY: Self = Self::Whole(Bytes::new());
+
+    pub fn pulled(pieces: impl Pieces, len: Option<u64>) -> Self {
+        Self::Pulled { next: Some(Pull::new(pieces)), left: len }
+    }
+}
+
+impl Body for Payload {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        match self.get_mut() {
+            Self::Whole(bytes) => {
+                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
+            }
+            Self::Relayed(incoming) => Pin::new(incoming).poll_frame(cx).map_err(io::Error::other),
+            Self::Pulled { next, left } => {
+                let Some(Pull(pull)) = next else { return Poll::Ready(None) };
+                let pulled = ready!(pull.as_mut().poll(cx));
+                *next = None;
+                Poll::Ready(pulled?.map(|(piece, after)| {
+                    *next = Some(after);
+                    *left = left.map(|left| left.saturating_sub(piece.len() as u64));
+                    Ok(Frame::data(piece))
+                }))
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Relayed(incoming) => incoming.is_end_stream(),
+            Self::Pulled { next, .. } => next.is_none(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Relayed(incoming) => incoming.size_hint(),
+            Self::Pulled { left, .. } => left.map(SizeHint::with_exact).unwrap_or_default(),
+        }
+    }
+}

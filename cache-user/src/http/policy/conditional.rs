@@ -1,0 +1,154 @@
+//! Validators and preconditions (RFC 9110 section 13, RFC 9111 section 4.3).
+
+use http::header::{self, HeaderMap, HeaderName};
+
+use super::fields;
+
+/// What a client's preconditions make of a stored response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Precondition {
+    Proceed,
+    NotModified,
+    Failed,
+}
+
+/// In the order of RFC 9110 section 13.2.2, for a GET or HEAD.
+pub fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
+    let unchanged_since = |name| {
+        let since = fields::date(request, name)?;
+        let modified = fields::date(stored, header::LAST_MODIFIED);
+        Some(modified.or_else(|| fields::date(stored, header::DATE))? <= since)
+    };
+    let tag_listed = |name: HeaderName, same: fn(&[u8], &[u8]) -> bool| {
+        let matches = |tag| tag == b"*" || etag(stored).is_some_and(|etag| same(tag, etag));
+        request.contains_key(&name).then(|| fields::members(request, name).any(matches))
+    };
+    let required = tag_listed(header::IF_MATCH, strongly_equal)
+        .or_else(|| unchanged_since(header::IF_UNMODIFIED_SINCE));
+    let known = tag_listed(header::IF_NONE_MATCH, weakly_equal)
+        .or_else(|| unchanged_since(header::IF_MODIFIED_SINCE));
+    match (required, known) {
+        (Some(false), _) => Precondition::Failed,
+        (_, Some(true)) => Precondition::NotModified,
+        _ => Precondition::Proceed,
+    }
+}
+
+/// Whether the part that the client has is of this very response (If-Range).
+pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let Some(validator) = request.get(header::IF_RANGE) else { return true };
+    match fields::date(request, header::IF_RANGE) {
+        // A date is strong only if the file could not have changed again within its second.
+        Some(date) => {
+            fields::date(stored, header::LAST_MODIFIED) == Some(date)
+                && fields::date(stored, header::DATE).is_some_and(|sent| sent > date)
+        }
+        None => etag(stored).is_some_and(|etag| strongly_equal(etag, validator.as_bytes())),
+    }
+}
+
+pub fn has_validator(response: &HeaderMap) -> bool {
+    response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
+}
+
+/// Makes `request` ask whether `stored` is still current.
+pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
+    for (validator, condition) in
+        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+    {
+        if let Some(value) = stored.get(validator) {
+            request.insert(condition, value.clone());
+        }
+    }
+}
+
+/// Whether a 304, or the answer to a HEAD, speaks of the stored body and not of another.
+pub fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
+    if let (Some(new), Some(old)) = (etag(update), etag(stored)) {
+        return weakly_equal(new, old);
+    }
+    let modified = |headers| fields::date(headers, header::LAST_MODIFIED);
+    modified(update).zip(modified(stored)).is_none_or(|(new, old)| new == old)
+}
+
+/// `stored` with the fields of `update` in place of its own, but for those that describe the
+/// stored bytes (RFC 9111 section 3.2).
+pub fn freshen(mut stored: HeaderMap, update: &HeaderMap) -> HeaderMap {
+    const OF_THE_BYTES: [&str; 5] =
+        ["content-digest", "content-encoding", "content-length", "content-md5", "content-range"];
+    for name in update.keys().filter(|name| !OF_THE_BYTES.contains(&name.as_str())) {
+        stored.remove(name);
+        for value in update.get_all(name) {
+            stored.append(name, value.clone());
+        }
+    }
+    stored
+}
+
+fn etag(headers: &HeaderMap) -> Option<&[u8]> {
+    headers.get(header::ETAG).map(|value| value.as_bytes())
+}
+
+fn strongly_equal(a: &[u8], b: &[u8]) -> bool {
+    a == b && !a.starts_with(b"W/")
+}
+
+fn weakly_equal(a: &[u8], b: &[u8]) -> bool {
+    a.strip_prefix(b"W/").unwrap_or(a) == b.strip_prefix(b"W/").unwrap_or(b)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Precondition::*;
+    use super::*;
+    use crate::http::fixtures::headers;
+
+    const MONDAY: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+    const TUESDAY: &str = "Tue, 02 Jan 2024 00:00:00 GMT";
+    const FRIDAY: &str = "Fri, 05 Jan 2024 00:00:00 GMT";
+
+    fn stored() -> HeaderMap {
+        headers(&format!(r#"etag: "a" | last-modified: {TUESDAY} | date: {FRIDAY}"#))
+    }
+
+    #[test]
+    fn tags_come_before_dates() {
+        for (request, expected) in [
+            (r#"if-none-match: "b", W/"a""#.to_owned(), NotModified),
+            (format!(r#"if-none-match: "b" | if-modified-since: {FRIDAY}"#), Proceed),
+            (format!("if-modified-since: {TUESDAY}"), NotModified),
+            (format!("if-modified-since: {MONDAY}"), Proceed),
+            ("if-modified-since: yesterday".to_owned(), Proceed),
+            (r#"if-match: W/"a""#.to_owned(), Failed),
+            (format!("if-match: * | if-unmodified-since: {MONDAY}"), Proceed),
+            (format!("if-unmodified-since: {MONDAY}"), Failed),
+        ] {
+            assert_eq!(evaluate(&headers(&request), &stored()), expected, "{request}");
+        }
+    }
+
+    #[test]
+    fn if_range_needs_a_strong_match() {
+        let applies =
+            |value: &str, stored| range_applies(&headers(&format!("if-range: {value}")), stored);
+        let (settled, just_written) =
+            (stored(), headers(&format!("last-modified: {TUESDAY} | date: {TUESDAY}")));
+        assert!(applies(r#""a""#, &settled) && applies(TUESDAY, &settled));
+        assert!(!applies(r#"W/"a""#, &settled) && !applies(FRIDAY, &settled));
+        assert!(!applies(TUESDAY, &just_written));
+    }
+
+    #[test]
+    fn a_304_about_another_body_describes_nothing() {
+        assert!(describes(&headers("x: y"), &stored()));
+        assert!(!describes(&headers(r#"etag: "b""#), &stored()));
+        assert!(!describes(&headers(&format!("last-modified: {MONDAY}")), &stored()));
+    }
+
+    #[test]
+    fn freshening_keeps_what_describes_the_bytes() {
+        let old = headers("a: 1 | a: 2 | b: 3 | content-encoding: gzip");
+        let new = freshen(old, &headers("a: 4 | content-encoding: br"));
+        assert_eq!(new, headers("a: 4 | b: 3 | content-encoding: gzip"));
+    }
+}

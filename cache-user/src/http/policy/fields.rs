@@ -1,0 +1,204 @@
+//! Header fields: their common syntax, which of them cross a hop, and their stored form.
+
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
+
+/// Fields about one connection or one proxy (RFC 9110 section 7.6.1, RFC 9111 section 3.1).
+const HOP_BY_HOP: [&str; 10] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Fields with which a client asks for less than the whole response.
+pub const NARROWING: [HeaderName; 6] = [
+    header::IF_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_NONE_MATCH,
+    header::IF_RANGE,
+    header::IF_UNMODIFIED_SINCE,
+    header::RANGE,
+];
+
+/// Parts of the names under which applications send secrets, such as `X-Api-Key`.
+const SECRET_WORDS: [&str; 10] =
+    ["auth", "cookie", "credential", "jwt", "key", "pass", "secret", "session", "sign", "token"];
+
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    HOP_BY_HOP.contains(&name.as_str())
+}
+
+/// Whether a request field's value may identify a user.
+pub fn is_secret(name: &HeaderName) -> bool {
+    !is_hop_by_hop(name) && SECRET_WORDS.iter().any(|word| name.as_str().contains(word))
+}
+
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    // RFC 9112 section 6.3: a length beside a transfer coding is not to be believed.
+    if headers.contains_key(header::TRANSFER_ENCODING) {
+        headers.remove(header::CONTENT_LENGTH);
+    }
+    let named: Vec<_> = members(headers, header::CONNECTION).map(HeaderName::from_bytes).collect();
+    for name in named.into_iter().flatten() {
+        headers.remove(name);
+    }
+    for name in HOP_BY_HOP {
+        headers.remove(name);
+    }
+}
+
+/// The members of a list-valued field, over all its lines.
+pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+/// Splits at the commas outside quoted strings, and drops empty members.
+pub fn split_list(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    list.split(move |&byte| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = quoted,
+            b'"' => quoted = !quoted,
+            _ => {}
+        }
+        byte == b',' && !quoted
+    })
+    .map(<[u8]>::trim_ascii)
+    .filter(|member| !member.is_empty())
+}
+
+/// A run of decimal digits; too many saturate.
+pub fn number(digits: &[u8]) -> Option<u64> {
+    let append =
+        |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add((digit - b'0').into());
+    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
+        .then(|| digits.iter().fold(0, append))
+}
+
+/// A delta-seconds value, which RFC 9111 section 1.2.2 lets saturate at 31 bits.
+pub fn seconds(digits: &[u8]) -> Option<u32> {
+    number(digits).map(|value| value.min(i32::MAX as u64) as u32)
+}
+
+/// The date in a field that has exactly one, in any case (RFC 9111 section 4.2).
+pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+    let mut lines = headers.get_all(name).into_iter();
+    let (Some(line), None) = (lines.next(), lines.next()) else { return None };
+    let text = line.to_str().ok()?;
+    httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recase(text))).ok()
+}
+
+/// `None` for a time that an HTTP date cannot hold.
+pub fn date_value(time: SystemTime) -> Option<HeaderValue> {
+    const YEAR_9999: u64 = 253_370_764_800;
+    let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).ok()?;
+    (since_epoch.as_secs() < YEAR_9999).then(|| value(httpdate::fmt_http_date(time)))
+}
+
+fn recase(date: &str) -> String {
+    let mut in_word = false;
+    let capitalise = |c: char| {
+        let inner = std::mem::replace(&mut in_word, c.is_ascii_alphabetic());
+        if inner { c.to_ascii_lowercase() } else { c.to_ascii_uppercase() }
+    };
+    date.chars().map(capitalise).collect::<String>().replace("Gmt", "GMT")
+}
+
+/// A field value from text that may hold anything: what a field cannot carry becomes `?`.
+pub fn value(text: impl Into<String>) -> HeaderValue {
+    let mut bytes = text.into().into_bytes();
+    bytes.iter_mut().filter(|byte| byte.is_ascii_control()).for_each(|byte| *byte = b'?');
+    HeaderValue::from_maybe_shared(Bytes::from(bytes)).unwrap_or(HeaderValue::from_static("?"))
+}
+
+/// The `name: value\r\n` lines of an item's head.
+pub fn encode(headers: &HeaderMap) -> Vec<u8> {
+    let mut lines = Vec::new();
+    for (name, value) in headers {
+        for piece in [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
+            lines.extend_from_slice(piece);
+        }
+    }
+    lines
+}
+
+/// Reads stored lines without copying their values. Another router wrote them, so lines that are
+/// malformed, would reframe the response or would set a cookie are skipped.
+pub fn decode(lines: &Bytes) -> HeaderMap {
+    const MAX_FIELDS: usize = 256;
+    let field = |line: &[u8]| {
+        let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
+        let name = HeaderName::from_bytes(name).ok()?;
+        let value =
+            HeaderValue::from_maybe_shared(lines.slice_ref(value[1..].trim_ascii())).ok()?;
+        let unstored =
+            is_hop_by_hop(&name) || name == header::CONTENT_LENGTH || name == header::SET_COOKIE;
+        (!unstored).then_some((name, value))
+    };
+    let mut headers = HeaderMap::with_capacity(12);
+    for (name, value) in lines.split(|&byte| byte == b'\n').take(MAX_FIELDS).filter_map(field) {
+        headers.append(name, value);
+    }
+    headers
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::http::fixtures::{headers, seeded};
+
+    #[test]
+    fn lists_span_lines_and_respect_quotes() {
+        let fields = headers(r#"x: a ,, b="c,\",d" | x: e"#);
+        let found: Vec<_> = members(&fields, "x").collect();
+        assert_eq!(found, [&b"a"[..], br#"b="c,\",d""#, b"e"]);
+    }
+
+    #[test]
+    fn fields_named_by_connection_stay_on_their_hop() {
+        let mut fields = headers("a: 1 | b: 2");
+        fields.insert(header::CONNECTION, value("close, A"));
+        fields.insert(header::PROXY_AUTHORIZATION, value("Basic eDp5"));
+        strip_hop_by_hop(&mut fields);
+        assert_eq!(fields, headers("b: 2"));
+    }
+
+    #[test]
+    fn dates_come_in_three_forms_and_any_case() {
+        let read = |text: &str| date(&headers(&format!("date: {text}")), header::DATE);
+        let expected = read("Sun, 06 Nov 1994 08:49:37 GMT");
+        assert!(expected.is_some());
+        assert_eq!(read("SUNDAY, 06-nov-94 08:49:37 gmt"), expected);
+        assert_eq!(read("Sun Nov  6 08:49:37 1994"), expected);
+        assert_eq!(read("Sun, 06 Nov 1994 08:49:37 UTC"), None);
+    }
+
+    #[test]
+    fn a_stored_head_cannot_reframe_a_response() {
+        let lines = "content-length: 1\r\nTransfer-Encoding: chunked\r\na: b\rc\r\nset-cookie: x\r\nd: e\r\n";
+        assert_eq!(encode(&decode(&Bytes::from(lines))), b"d: e\r\n");
+        assert_eq!(value("a\r\nb: c"), "a??b: c");
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn any_bytes_decode_to_fields_that_round_trip(lines in "[aB:, \r\n\0é]{0,60}") {
+            let fields = decode(&Bytes::from(lines));
+            prop_assert_eq!(decode(&encode(&fields).into()), fields);
+        }
+    }
+}

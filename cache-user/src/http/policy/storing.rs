@@ -1,0 +1,277 @@
+//! Whether a response may be shared, and for how long it is fresh (RFC 9111 sections 3 and 4.2).
+
+use std::time::{Duration, SystemTime};
+
+use http::StatusCode;
+use http::header::{self, HeaderMap};
+
+use super::directives::{Directives, Role};
+use super::rules::{Kind, Treatment};
+use super::vary::Selecting;
+use super::{conditional, fields};
+
+const MAX_HEURISTIC_LIFETIME: u32 = 24 * 3600;
+
+/// What a request says of who sent it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity {
+    Anonymous,
+    /// A cookie, or a field that looks like an application's own credential.
+    Cookie,
+    Authorization,
+}
+
+impl Identity {
+    pub fn of(request: &HeaderMap) -> Self {
+        if request.contains_key(header::AUTHORIZATION) {
+            Self::Authorization
+        } else if request.keys().any(fields::is_secret) {
+            Self::Cookie
+        } else {
+            Self::Anonymous
+        }
+    }
+}
+
+/// Why a response is for the client that asked and for nobody else.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unshareable {
+    Rule,
+    NoStore,
+    Private,
+    Authorized,
+    /// A cookie came or went, and the origin did not say that the response is for all.
+    Cookie,
+    Status,
+    /// It varies on everything, or on a secret.
+    Vary,
+    /// Never fresh and impossible to validate.
+    Useless,
+}
+
+/// The terms on which a response is stored.
+#[derive(Debug)]
+pub struct Terms {
+    /// Seconds of freshness, counted from the origin.
+    pub lifetime: u32,
+    pub selecting: Selecting,
+    pub variant: String,
+    /// The fields to store, as lines.
+    pub fields: Vec<u8>,
+}
+
+/// A response to a GET, with what bears on storing it.
+pub struct Candidate<'a> {
+    pub request: &'a HeaderMap,
+    pub status: StatusCode,
+    pub response: &'a HeaderMap,
+    pub treatment: Treatment,
+    pub role: Role,
+}
+
+impl Candidate<'_> {
+    /// `now` matters only if the origin's Date is malformed.
+    pub fn judge(&self, now: SystemTime) -> Result<Terms, Unshareable> {
+        let directives = Directives::of_response(self.response, self.role);
+        let stated = self.stated_lifetime(&directives, now);
+        self.check_audience(&directives, stated)?;
+        let may_guess = directives.public || is_cacheable_by_default(self.status);
+        let is_partial = matches!(self.status.as_u16(), ..200 | 206 | 304 | 412 | 416);
+        if is_partial || (stated.is_none() && !may_guess) {
+            return Err(Unshareable::Status);
+        }
+        let lifetime = stated.or_else(|| self.guessed_lifetime()).unwrap_or(0);
+        if stated.is_none() && lifetime == 0 && !conditional::has_validator(self.response) {
+            return Err(Unshareable::Useless);
+        }
+        self.terms(&directives, lifetime)
+    }
+
+    /// Terms for handing a redirect or a "not found" that cannot be reused to the router that
+    /// asked. It may have no other way to the origin, and apt needs to see its 404s.
+    pub fn relay(&self) -> Result<Terms, Unshareable> {
+        let directives = Directives::of_response(self.response, self.role);
+        self.check_audience(&directives, None)?;
+        match self.status.as_u16() {
+            301..=303 | 307 | 308 | 404 | 410 => self.terms(&directives, 0),
+            _ => Err(Unshareable::Status),
+        }
+    }
+
+    fn check_audience(&self, said: &Directives, stated: Option<u32>) -> Result<(), Unshareable> {
+        let no_store = match said.must_understand {
+            true => self.status.canonical_reason().is_none(),
+            false => said.no_store,
+        };
+        let identity = Identity::of(self.request);
+        let open_to_all = said.public || said.must_revalidate || said.s_maxage.is_some();
+        let cookie = identity == Identity::Cookie || self.response.contains_key(header::SET_COOKIE);
+        if self.treatment.kind == Kind::Direct {
+            Err(Unshareable::Rule)
+        } else if no_store || Directives::of_request(self.request).no_store {
+            Err(Unshareable::NoStore)
+        } else if said.private {
+            Err(Unshareable::Private)
+        } else if identity == Identity::Authorization && !open_to_all {
+            Err(Unshareable::Authorized)
+        } else if (cookie || identity != Identity::Anonymous)
+            && !said.public
+            && stated.unwrap_or(0) == 0
+        {
+            Err(Unshareable::Cookie)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What the operator or the origin says, if either does.
+    fn stated_lifetime(&self, said: &Directives, now: SystemTime) -> Option<u32> {
+        let until_expiry = || {
+            let sent = fields::date(self.response, header::DATE).unwrap_or(now);
+            fields::date(self.response, header::EXPIRES).map_or(0, |end| seconds_between(sent, end))
+        };
+        let expires = !said.targeted && self.response.contains_key(header::EXPIRES);
+        let by_origin = said.s_maxage.or(said.max_age).or_else(|| expires.then(until_expiry));
+        match self.treatment.pinned {
+            Some(pinned) if self.status == StatusCode::OK => Some(pinned),
+            _ if said.no_cache && (by_origin.is_some() || is_cacheable_by_default(self.status)) => {
+                Some(0)
+            }
+            _ => by_origin,
+        }
+    }
+
+    /// The default for its kind of file, or a tenth of the time for which it has not changed.
+    fn guessed_lifetime(&self) -> Option<u32> {
+        let by_kind = self.treatment.default_lifetime().filter(|_| self.status == StatusCode::OK);
+        by_kind.or_else(|| {
+            let modified = fields::date(self.response, header::LAST_MODIFIED)?;
+            let unchanged = seconds_between(modified, fields::date(self.response, header::DATE)?);
+            Some((unchanged / 10).min(MAX_HEURISTIC_LIFETIME))
+        })
+    }
+
+    fn terms(&self, said: &Directives, lifetime: u32) -> Result<Terms, Unshareable> {
+        let mut selecting = Selecting::of(self.response).ok_or(Unshareable::Vary)?;
+        selecting.mind_encoding(self.request, self.response);
+        let variant = selecting.variant(self.request).ok_or(Unshareable::Vary)?;
+        let mut stored = self.response.clone();
+        for name in [header::AGE, header::CACHE_STATUS, header::CONTENT_LENGTH, header::SET_COOKIE]
+            .iter()
+            .chain(&said.withheld)
+        {
+            stored.remove(name);
+        }
+        Ok(Terms { lifetime, selecting, variant, fields: fields::encode(&stored) })
+    }
+}
+
+/// RFC 9110 section 15.1, less 206: only whole bodies are stored.
+pub fn is_cacheable_by_default(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+/// How old a response is on arrival, `delay` after it was asked for (section 4.2.3). Its Date is
+/// not compared with this node's clock, which may be years off.
+pub fn initial_age(response: &HeaderMap, delay: Duration) -> Duration {
+    let age = fields::members(response, header::AGE).next().and_then(fields::seconds);
+    Duration::from_secs(age.unwrap_or(0).into()) + delay
+}
+
+fn seconds_between(earlier: SystemTime, later: SystemTime) -> u32 {
+    later.duration_since(earlier).map_or(0, |span| span.as_secs().min(i32::MAX as u64) as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Unshareable::*;
+    use super::*;
+    use crate::http::fixtures::headers;
+
+    const DATE: &str = "date: Mon, 01 Jan 2024 10:00:00 GMT";
+
+    fn judge(
+        request: &str,
+        status: u16,
+        response: &str,
+        treatment: Treatment,
+    ) -> Result<Terms, Unshareable> {
+        let (request, response) =
+            (&headers(request), &mut headers(&format!("{DATE} | {response}")));
+        if response.remove("sets-cookie").is_some() {
+            response.insert(header::SET_COOKIE, fields::value("id=1"));
+        }
+        let status = StatusCode::from_u16(status).unwrap();
+        Candidate { request, status, response, treatment, role: Role::Proxy }
+            .judge(SystemTime::UNIX_EPOCH)
+    }
+
+    fn lifetime(request: &str, status: u16, response: &str) -> Result<u32, Unshareable> {
+        judge(request, status, response, Treatment::default()).map(|terms| terms.lifetime)
+    }
+
+    #[test]
+    fn freshness_comes_from_the_first_source_that_speaks() {
+        for (status, response, expected) in [
+            (200, "cache-control: max-age=5, s-maxage=9", Ok(9)),
+            (200, "cache-control: max-age=5 | expires: 0", Ok(5)),
+            (200, "cache-control: max-age=5, no-cache", Ok(0)),
+            (200, "expires: Mon, 01 Jan 2024 10:01:00 GMT", Ok(60)),
+            (200, "expires: 0 | last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(0)),
+            (404, "last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(360)),
+            (200, "last-modified: Sun, 06 Nov 1994 08:49:37 GMT", Ok(MAX_HEURISTIC_LIFETIME)),
+            (200, r#"etag: "a""#, Ok(0)),
+            (302, "cache-control: max-age=5", Ok(5)),
+            (302, "last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Err(Status)),
+            (503, "cache-control: no-cache", Err(Status)),
+            (206, "cache-control: max-age=5", Err(Status)),
+            (200, "a: b", Err(Useless)),
+            (200, "cache-control: max-age=5, no-store, must-understand", Ok(5)),
+            (599, "cache-control: max-age=5, must-understand", Err(NoStore)),
+        ] {
+            assert_eq!(lifetime("", status, response), expected, "{status} {response}");
+        }
+    }
+
+    #[test]
+    fn what_is_for_one_user_is_not_shared() {
+        for (request, response, expected) in [
+            ("", "cache-control: max-age=5, Private", Err(Private)),
+            ("", "cache-control: max-age=5 | vary: *", Err(Vary)),
+            ("cookie: x", "cache-control: max-age=5 | vary: cookie", Err(Vary)),
+            ("cache-control: no-store", "cache-control: max-age=5", Err(NoStore)),
+            ("authorization: x", "cache-control: max-age=5", Err(Authorized)),
+            ("authorization: x", "cache-control: max-age=5, public", Ok(5)),
+            ("authorization: x", "cache-control: max-age=0, must-revalidate", Err(Cookie)),
+            ("cookie: x", r#"etag: "a""#, Err(Cookie)),
+            ("x-api-key: x", r#"etag: "a""#, Err(Cookie)),
+            ("", r#"etag: "a" | sets-cookie: 1"#, Err(Cookie)),
+            ("cookie: x", "cache-control: max-age=5", Ok(5)),
+        ] {
+            assert_eq!(lifetime(request, 200, response), expected, "{request} -> {response}");
+        }
+    }
+
+    #[test]
+    fn cookies_and_withheld_fields_are_not_stored() {
+        let response = r#"cache-control: max-age=5, no-cache="a" | a: 1 | age: 2 | sets-cookie: 1"#;
+        let stored = judge("", 200, response, Treatment::default()).unwrap().fields;
+        assert_eq!(String::from_utf8(stored).unwrap().lines().count(), 2);
+    }
+
+    #[test]
+    fn a_pin_overrides_freshness_but_not_privacy() {
+        let pinned = Treatment { kind: Kind::Plain, pinned: Some(99) };
+        let lifetime =
+            |status, response| judge("", status, response, pinned).map(|terms| terms.lifetime);
+        assert_eq!(lifetime(200, "cache-control: no-cache"), Ok(99));
+        assert_eq!(lifetime(404, "cache-control: max-age=5"), Ok(5));
+        assert_eq!(lifetime(200, "cache-control: private"), Err(Private));
+    }
+
+    #[test]
+    fn age_counts_the_first_value_and_the_wait() {
+        let age = |response| initial_age(&headers(response), Duration::from_secs(1)).as_secs();
+        assert_eq!([age("age: 7, 0"), age("age: 0 | age: 7"), age("age: -7")], [8, 1, 1]);
+    }
+}

@@ -1,0 +1,278 @@
+//! URLs in normal form (RFC 3986 section 6.2), so that every spelling of one names one item.
+//!
+//! The origin is asked for the normal form too: what is stored under a name was fetched by it.
+
+use std::fmt::{self, Write};
+use std::net::Ipv6Addr;
+use std::str::FromStr;
+
+use http::Uri;
+
+/// The longest URL accepted. RFC 9110 section 4.1 asks for 8,000 bytes.
+pub const MAX_URL: usize = 8000;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum UrlError {
+    #[error("the URL is longer than {MAX_URL} bytes")]
+    TooLong,
+    #[error("the URL is malformed")]
+    Malformed,
+    #[error("the URL must start with http:// or https://")]
+    Scheme,
+    #[error("the URL holds a user name or password; send an Authorization header instead")]
+    Userinfo,
+}
+
+/// An absolute `http` or `https` URL.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Url {
+    text: String,
+    host_end: usize,
+    path_start: usize,
+    port: u16,
+}
+
+impl Url {
+    pub fn from_uri(uri: &Uri) -> Result<Self, UrlError> {
+        let (scheme, default_port) = match uri.scheme_str() {
+            Some("http") => ("http://", 80),
+            Some("https") => ("https://", 443),
+            _ => return Err(UrlError::Scheme),
+        };
+        let authority = uri.authority().ok_or(UrlError::Malformed)?;
+        if authority.as_str().contains('@') {
+            return Err(UrlError::Userinfo);
+        }
+        let port = match authority.as_str().strip_prefix(authority.host()) {
+            Some("" | ":") => default_port,
+            _ => authority.port_u16().ok_or(UrlError::Malformed)?,
+        };
+        let mut text = String::with_capacity(8 + authority.as_str().len() + uri.path().len());
+        text.push_str(scheme);
+        push_host(&mut text, authority.host())?;
+        let host_end = text.len();
+        if port != default_port {
+            let _ = write!(text, ":{port}");
+        }
+        Self { host_end, path_start: text.len(), text, port }.ending_in(uri.path(), uri.query())
+    }
+
+    /// The URL of `path` and `query` at this one's origin.
+    pub fn with_path(&self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
+        Self { text: self.origin().to_owned(), ..*self }.ending_in(path, query)
+    }
+
+    fn ending_in(mut self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
+        push_path(&mut self.text, path);
+        if let Some(query) = query {
+            // Left as it came: signed URLs depend on its every byte.
+            self.text.push('?');
+            self.text.push_str(query);
+        }
+        if self.text.len() > MAX_URL { Err(UrlError::TooLong) } else { Ok(self) }
+    }
+
+    /// Resolves a reference such as the value of a `Location` field.
+    pub fn join(&self, reference: &str) -> Result<Self, UrlError> {
+        let before_query = reference.split(['?', '#']).next().unwrap_or_default();
+        let base = match before_query.as_bytes() {
+            [] => self.without_query(),
+            [b'/', b'/', ..] => &self.text[..self.host_start() - 2],
+            [b'/', ..] => self.origin(),
+            _ if before_query.split('/').next().is_some_and(|first| first.contains(':')) => "",
+            _ => self.without_query().trim_end_matches(|c| c != '/'),
+        };
+        format!("{base}{reference}").parse()
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.text.starts_with("https")
+    }
+
+    /// Scheme, host and port.
+    pub fn origin(&self) -> &str {
+        &self.text[..self.path_start]
+    }
+
+    /// The value of a `Host` field.
+    pub fn authority(&self) -> &str {
+        &self.text[self.host_start()..self.path_start]
+    }
+
+    /// A name or an address, without brackets.
+    pub fn host(&self) -> &str {
+        self.text[self.host_start()..self.host_end].trim_matches(['[', ']'])
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    pub fn path(&self) -> &str {
+        &self.without_query()[self.path_start..]
+    }
+
+    pub fn path_and_query(&self) -> &str {
+        &self.text[self.path_start..]
+    }
+
+    pub fn without_query(&self) -> &str {
+        self.text.split_once('?').map_or(&self.text, |(before, _)| before)
+    }
+
+    /// The path's bytes with every escape undone.
+    pub fn decoded_path(&self) -> Vec<u8> {
+        octets(self.path()).map(|(byte, _)| byte).collect()
+    }
+
+    fn host_start(&self) -> usize {
+        if self.is_tls() { "https://".len() } else { "http://".len() }
+    }
+}
+
+impl FromStr for Url {
+    type Err = UrlError;
+
+    fn from_str(text: &str) -> Result<Self, UrlError> {
+        if text.len() > MAX_URL {
+            return Err(UrlError::TooLong);
+        }
+        if !text.contains("://") {
+            return Err(UrlError::Scheme);
+        }
+        Self::from_uri(&text.parse().map_err(|_| UrlError::Malformed)?)
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+fn push_host(text: &mut String, host: &str) -> Result<(), UrlError> {
+    if let Some(literal) = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        let address: Ipv6Addr = literal.parse().map_err(|_| UrlError::Malformed)?;
+        let _ = write!(text, "[{address}]");
+    } else if !host.is_empty() && host.bytes().all(is_unreserved) {
+        text.extend(host.chars().map(|c| c.to_ascii_lowercase()));
+    } else {
+        return Err(UrlError::Malformed);
+    }
+    Ok(())
+}
+
+/// Appends `path` with needless escapes undone and dot segments resolved.
+fn push_path(text: &mut String, path: &str) {
+    let root = text.len();
+    let mut segments = path.strip_prefix('/').unwrap_or(path).split('/').peekable();
+    while let Some(segment) = segments.next() {
+        let start = text.len();
+        text.push('/');
+        for (byte, escaped) in octets(segment) {
+            let needs_escape = escaped || byte == b'%' || !byte.is_ascii_graphic();
+            if needs_escape && !is_unreserved(byte) {
+                let _ = write!(text, "%{byte:02X}");
+            } else {
+                text.push(char::from(byte));
+            }
+        }
+        let end = match &text[start..] {
+            "/." => start,
+            "/.." => root + text[root..start].rfind('/').unwrap_or(0),
+            _ => continue,
+        };
+        text.truncate(end);
+        if segments.peek().is_none() {
+            text.push('/');
+        }
+    }
+}
+
+/// Each byte that `text` stands for, and whether it was written as an escape.
+fn octets(text: &str) -> impl Iterator<Item = (u8, bool)> {
+    let digit = |byte: &u8| char::from(*byte).to_digit(16).map(|value| value as u8);
+    let mut rest = text.as_bytes();
+    std::iter::from_fn(move || {
+        if let [b'%', high, low, after @ ..] = rest
+            && let (Some(high), Some(low)) = (digit(high), digit(low))
+        {
+            rest = after;
+            return Some((high << 4 | low, true));
+        }
+        rest.split_off_first().map(|byte| (*byte, false))
+    })
+}
+
+fn is_unreserved(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::http::fixtures::{seeded, url};
+
+    #[test]
+    fn spellings_of_one_url_agree() {
+        for (spelling, normal) in [
+            ("HTTP://Example.ORG:80", "http://example.org/"),
+            ("https://example.org:443/a/./b/../c#part", "https://example.org/a/c"),
+            ("http://example.org:/a%7eb%2b?q=%7e", "http://example.org/a~b%2B?q=%7e"),
+            ("http://example.org/a/%2e%2E/../..", "http://example.org/"),
+            ("http://example.org/a//b/..", "http://example.org/a//"),
+            ("http://example.org/100%", "http://example.org/100%25"),
+            ("http://[FD00:0::1]:8080/", "http://[fd00::1]:8080/"),
+        ] {
+            assert_eq!(url(spelling).as_str(), normal);
+        }
+    }
+
+    #[test]
+    fn bad_urls_say_why() {
+        let long = format!("http://a/{}", "x".repeat(MAX_URL));
+        for (text, error) in [
+            ("ftp://example.org/", UrlError::Scheme),
+            ("example.org/a", UrlError::Scheme),
+            ("http://me:secret@example.org/", UrlError::Userinfo),
+            ("http://example.org:99999/", UrlError::Malformed),
+            ("http://:80/", UrlError::Malformed),
+            (&long, UrlError::TooLong),
+        ] {
+            assert_eq!(text.parse::<Url>(), Err(error), "{text}");
+        }
+    }
+
+    #[test]
+    fn references_resolve_against_the_base() {
+        let base = url("https://a.org/b/c?q");
+        for (reference, resolved) in [
+            ("d", "https://a.org/b/d"),
+            ("../d?x=a:b", "https://a.org/d?x=a:b"),
+            ("/d", "https://a.org/d"),
+            ("?r", "https://a.org/b/c?r"),
+            ("//e.org/d", "https://e.org/d"),
+            ("http://e.org", "http://e.org/"),
+        ] {
+            assert_eq!(base.join(reference).unwrap().as_str(), resolved);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn the_normal_form_is_a_fixed_point_without_dot_segments(tail in "[a./%2eEfF5?é:]{0,24}") {
+            if let Ok(once) = format!("http://h/{tail}").parse::<Url>() {
+                prop_assert!(once.path().split('/').all(|part| part != "." && part != ".."));
+                prop_assert_eq!(once.as_str().parse(), Ok(once));
+            }
+        }
+    }
+}
