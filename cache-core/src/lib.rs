@@ -1,1 +1,77 @@
-//! One node as a state machine.
+//! One node of the mesh cache as a state machine: events and the time in, [`Action`]s out.
+//!
+//! It touches no socket, clock or file, and holds no item's body. The daemon and the simulator
+//! each give it a [`Host`] and carry out what it asks.
+//!
+//! ```text
+//! node.at(now, &mut host).handle_datagram(source, bytes);
+//! while let Some(action) = node.poll_action() { ... }
+//! sleep_until(node.poll_timeout())
+//! ```
+
+pub mod catalog;
+mod config;
+mod counter;
+mod host;
+mod item;
+mod node;
+pub mod quantity;
+pub mod schemes;
+mod settings;
+mod tables;
+pub mod wire;
+
+pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
+pub use config::{Addresses, Capacity, Config, Delivery, Serves};
+pub use counter::{Counter, Counters};
+pub use host::{Endpoint, Host, Route, Source};
+pub use item::{
+    BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
+    SmallItem, Trust,
+};
+pub use node::{
+    Action, Breakage, Failure, FetchId, Node, Provenance, PullAnswer, Transit, Tried, Turn, Via,
+    Want,
+};
+pub use settings::{Radius, SettingError, Settings, nearest};
+pub use tables::{KnownServer, Neighbour};
+pub use wire::Refusal;
+
+/// Declares an enum whose variants have names that people type or read.
+macro_rules! named_enum {
+    (
+        $(#[$meta:meta])*
+        pub enum $name:ident { $($(#[$variant_meta:meta])* $variant:ident => $label:literal,)* }
+    ) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum $name {
+            $($(#[$variant_meta])* $variant,)*
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+            pub const LABELS: &[&str] = &[$($label,)*];
+
+            pub const fn label(self) -> &'static str {
+                Self::LABELS[self as usize]
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(self.label())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                let found = Self::ALL.iter().find(|it| it.label().eq_ignore_ascii_case(text.trim()));
+                found.copied().ok_or_else(|| format!("use one of {}", Self::LABELS.join(", ")))
+            }
+        }
+    };
+}
+use named_enum;

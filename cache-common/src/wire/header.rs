@@ -70,6 +70,8 @@ bit_set! {
         const FROM_SERVER = 0x0100_u16.to_be();
         /// Reply: an eBPF program sent it.
         const FROM_KERNEL = 0x0200_u16.to_be();
+        /// Offer: it answers a search, so a small item is had by asking the holder.
+        const FOUND = 0x0400_u16.to_be();
     }
 }
 

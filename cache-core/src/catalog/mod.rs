@@ -1,0 +1,252 @@
+//! Which items a node holds, within its capacity. Their bytes are the host's.
+
+mod replacement;
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cache_common::maps::Held;
+use cache_common::wire::Flags;
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
+use foldhash::HashMap;
+
+use crate::{Capacity, Descriptor, Expiry};
+use replacement::Order;
+pub use replacement::Replacement;
+
+/// One item, with all that any replacement rule asks about it.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub item: Descriptor,
+    /// How far away it came from; zero if this node fetched it from the origin.
+    pub distance: Hops,
+    /// Zone members that cached it after this node did.
+    pub copies: u8,
+    pub stored: Time,
+    /// The latest first. The time of storing stands in for those that never were.
+    uses: [Time; 4],
+}
+
+impl Entry {
+    pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
+        Self { item, distance, copies: 0, stored: now, uses: [now; 4] }
+    }
+
+    pub fn last_used(&self) -> Time {
+        self.uses[0]
+    }
+}
+
+impl Descriptor {
+    /// Its index entry, without frames.
+    pub(crate) fn held(&self, from_server: bool) -> Held {
+        let (primary, primary_hops) = self.primary.unwrap_or((Addr::NONE, Hops(0)));
+        Held {
+            expires: self.expiry.time(),
+            len: self.len,
+            version: self.version,
+            primary,
+            primary_hops,
+            flags: Flags::FROM_SERVER.when(from_server),
+            ..Held::default()
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Catalog {
+    capacity: Capacity,
+    entries: HashMap<ItemId, Entry>,
+    by_fingerprint: HashMap<Fingerprint, ItemId>,
+    by_expiry: BTreeSet<(Expiry, ItemId)>,
+    order: Order,
+    used: u64,
+    /// Promised to items that are still arriving.
+    reserved: u64,
+    residence: Option<Duration>,
+}
+
+impl Catalog {
+    pub fn new(capacity: Capacity, replacement: Replacement, sxo_window: usize) -> Self {
+        Self {
+            capacity,
+            entries: HashMap::default(),
+            by_fingerprint: HashMap::default(),
+            by_expiry: BTreeSet::new(),
+            order: Order::new(replacement, sxo_window),
+            used: 0,
+            reserved: 0,
+            residence: None,
+        }
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        self.capacity
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Bytes charged, those of items still arriving included.
+    pub fn bytes(&self) -> u64 {
+        self.used + self.reserved
+    }
+
+    /// The entry, fresh or not: a stale one stays for validation until its room is needed.
+    pub fn get(&self, id: &ItemId) -> Option<&Entry> {
+        self.entries.get(id)
+    }
+
+    pub fn find(&self, fingerprint: &Fingerprint) -> Option<&Entry> {
+        self.get(self.by_fingerprint.get(fingerprint)?)
+    }
+
+    /// Every entry, the first to expire first.
+    pub fn iter(&self) -> impl Iterator<Item = (ItemId, &Entry)> {
+        self.by_expiry.iter().filter_map(|(_, id)| Some((*id, self.get(id)?)))
+    }
+
+    /// How long evicted items had stayed, recent ones counting most. `None` until one is evicted.
+    pub fn mean_residence(&self) -> Option<Duration> {
+        self.residence
+    }
+
+    /// Whether an item of `len` bytes fits with nothing evicted.
+    pub fn has_room(&self, len: u64) -> bool {
+        self.fits(self.cost(len), 1)
+    }
+
+    /// What the next eviction would take: something expired, or else the replacement rule's choice.
+    pub fn victim(&self, now: Time) -> Option<ItemId> {
+        let expired = self.by_expiry.first().filter(|(expiry, _)| !expiry.is_fresh(now));
+        expired.map(|&(_, id)| id).or_else(|| self.order.victim(&self.entries, now))
+    }
+
+    pub fn touch(&mut self, id: &ItemId, now: Time) {
+        if let Some(entry) = self.entries.get_mut(id) {
+            entry.uses.rotate_right(1);
+            entry.uses[0] = now;
+            self.order.promote(id, entry);
+        }
+    }
+
+    /// A zone member cached (`+1`) or dropped (`-1`) the item.
+    pub fn count_copy(&mut self, fingerprint: &Fingerprint, change: i8) {
+        if let Some(id) = self.by_fingerprint.get(fingerprint)
+            && let Some(entry) = self.entries.get_mut(id)
+        {
+            let before = *entry;
+            entry.copies = entry.copies.saturating_add_signed(change);
+            self.order.reclass(id, &before, entry);
+        }
+    }
+
+    /// Stores `entry` in place of any older version, and returns whether there was room.
+    pub fn insert(&mut self, id: ItemId, mut entry: Entry, evicted: &mut Vec<ItemId>) -> bool {
+        let now = entry.stored;
+        let older = self.remove(&id);
+        if let Some(older) = older {
+            entry.uses[1..].copy_from_slice(&older.uses[..3]);
+        }
+        let cost = self.cost(entry.item.len);
+        if !self.make_room(cost, 1, entry.item.primary.is_some(), now, evicted) {
+            evicted.extend(older.map(|_| id));
+            return false;
+        }
+        self.used += cost;
+        self.by_fingerprint.insert(id.fingerprint(), id);
+        self.by_expiry.insert((entry.item.expiry, id));
+        self.order.insert(id, &entry);
+        self.entries.insert(id, entry);
+        true
+    }
+
+    pub fn remove(&mut self, id: &ItemId) -> Option<Entry> {
+        let entry = self.entries.remove(id)?;
+        self.used -= self.cost(entry.item.len);
+        if self.by_fingerprint.get(&id.fingerprint()) == Some(id) {
+            self.by_fingerprint.remove(&id.fingerprint());
+        }
+        self.by_expiry.remove(&(entry.item.expiry, *id));
+        self.order.remove(id, &entry);
+        Some(entry)
+    }
+
+    /// Sets `bytes` aside for an item that is arriving, until [`Self::release`].
+    pub(crate) fn reserve(
+        &mut self,
+        bytes: u64,
+        secondary: bool,
+        now: Time,
+        evicted: &mut Vec<ItemId>,
+    ) -> bool {
+        let made = self.make_room(bytes, 0, secondary, now, evicted);
+        if made {
+            self.reserved += bytes;
+        }
+        made
+    }
+
+    pub(crate) fn release(&mut self, bytes: u64) {
+        self.reserved -= bytes;
+    }
+
+    /// Takes a new capacity and rule, and keeps all that still fits.
+    pub(crate) fn rearrange(&mut self, mut empty: Self, now: Time, evicted: &mut Vec<ItemId>) {
+        let mut entries: Vec<_> = self.entries.drain().collect();
+        entries.sort_by_key(|(id, entry)| (entry.last_used(), *id));
+        (empty.reserved, empty.residence) = (self.reserved, self.residence);
+        let capacity = empty.capacity;
+        empty.capacity = Capacity { bytes: u64::MAX / 2, items: usize::MAX, ..capacity };
+        for (id, entry) in entries {
+            empty.insert(id, entry, evicted);
+        }
+        empty.capacity = capacity;
+        while !empty.fits(0, 0)
+            && let Some(victim) = empty.victim(now)
+        {
+            empty.remove(&victim);
+            evicted.push(victim);
+        }
+        *self = empty;
+    }
+
+    fn cost(&self, len: u64) -> u64 {
+        len.saturating_add(self.capacity.overhead)
+    }
+
+    fn fits(&self, bytes: u64, items: usize) -> bool {
+        self.bytes().saturating_add(bytes) <= self.capacity.bytes
+            && self.len() + items <= self.capacity.items
+    }
+
+    fn make_room(
+        &mut self,
+        bytes: u64,
+        items: usize,
+        secondary: bool,
+        now: Time,
+        evicted: &mut Vec<ItemId>,
+    ) -> bool {
+        if self.reserved.saturating_add(bytes) > self.capacity.bytes || self.capacity.items == 0 {
+            return false;
+        }
+        while !self.fits(bytes, items) {
+            let Some(id) = self.victim(now) else { return false };
+            let victim = self.entries[&id];
+            if secondary && victim.item.expiry.is_fresh(now) && self.order.shields(&victim) {
+                return false;
+            }
+            self.remove(&id);
+            evicted.push(id);
+            let stayed = now.since(victim.stored);
+            self.residence = Some(self.residence.map_or(stayed, |mean| (mean * 15 + stayed) / 16));
+        }
+        true
+    }
+}

@@ -1,0 +1,118 @@
+//! Which item goes when room is needed.
+//!
+//! Every rule is a set of LRU lists, one for each class of item, so a hit costs the same however
+//! many items there are.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use cache_common::{ItemId, Time};
+use foldhash::HashMap;
+use lru::LruCache;
+
+use super::Entry;
+use crate::named_enum;
+
+/// SXO ranks this many of the least recently used items: all of a cache of the papers' size.
+const SXO_CANDIDATES: usize = 256;
+
+named_enum! {
+    pub enum Replacement {
+        /// The least recently used.
+        Lru => "lru",
+        /// COOP: secondary copies first, and never a primary one for a secondary.
+        PrimarySecondary => "primary-secondary",
+        /// IXP: the one with most copies in the zone.
+        Count => "count",
+        /// HybridCache: the greatest size times rank by access rate.
+        Sxo => "sxo",
+        /// SimpleSearch: the one that came from nearest.
+        TdsD => "tds-d",
+        /// SimpleSearch: the one unused for longest.
+        TdsT => "tds-t",
+        /// SimpleSearch: the least distance over time unused.
+        TdsN => "tds-n",
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Order {
+    rule: Replacement,
+    sxo_window: usize,
+    /// The lowest class goes first. None is empty.
+    classes: BTreeMap<u8, LruCache<ItemId, ()>>,
+}
+
+impl Order {
+    pub fn new(rule: Replacement, sxo_window: usize) -> Self {
+        Self { rule, sxo_window, classes: BTreeMap::new() }
+    }
+
+    fn class(&self, entry: &Entry) -> u8 {
+        match self.rule {
+            Replacement::Lru | Replacement::Sxo | Replacement::TdsT => 0,
+            Replacement::PrimarySecondary => entry.item.primary.is_none().into(),
+            Replacement::Count => u8::MAX - entry.copies,
+            Replacement::TdsD | Replacement::TdsN => entry.distance.0,
+        }
+    }
+
+    pub fn insert(&mut self, id: ItemId, entry: &Entry) {
+        self.classes.entry(self.class(entry)).or_insert_with(LruCache::unbounded).put(id, ());
+    }
+
+    pub fn remove(&mut self, id: &ItemId, entry: &Entry) {
+        let class = self.class(entry);
+        if let Some(list) = self.classes.get_mut(&class) {
+            list.pop(id);
+            if list.is_empty() {
+                self.classes.remove(&class);
+            }
+        }
+    }
+
+    pub fn promote(&mut self, id: &ItemId, entry: &Entry) {
+        if let Some(list) = self.classes.get_mut(&self.class(entry)) {
+            list.promote(id);
+        }
+    }
+
+    pub fn reclass(&mut self, id: &ItemId, before: &Entry, after: &Entry) {
+        if self.class(before) != self.class(after) {
+            self.remove(id, before);
+            self.insert(*id, after);
+        }
+    }
+
+    /// COOP's inter-category rule: whether `entry` stays rather than make way for a secondary copy.
+    pub fn shields(&self, entry: &Entry) -> bool {
+        self.rule == Replacement::PrimarySecondary && entry.item.primary.is_none()
+    }
+
+    pub fn victim(&self, entries: &HashMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
+        let mut oldest = self.classes.values().filter_map(|list| Some(*list.peek_lru()?.0));
+        match self.rule {
+            Replacement::Sxo => self.sxo_victim(entries),
+            Replacement::TdsN => {
+                let value = |id: &ItemId| {
+                    let unused = now.since(entries[id].last_used()).as_secs_f64();
+                    f64::from(entries[id].distance.0) / unused.max(1e-9)
+                };
+                oldest.min_by(|a, b| value(a).total_cmp(&value(b)))
+            }
+            _ => oldest.next(),
+        }
+    }
+
+    fn sxo_victim(&self, entries: &HashMap<ItemId, Entry>) -> Option<ItemId> {
+        let list = self.classes.values().next()?;
+        let oldest = list.iter().rev().take(SXO_CANDIDATES);
+        let mut candidates: Vec<_> = oldest.map(|(id, ())| (*id, &entries[id])).collect();
+        // The access rate is K over the time since the K-th last use, so that time orders them.
+        candidates.sort_by_key(|(_, entry)| Reverse(entry.uses[self.sxo_window - 1]));
+        let orders = (list.len() - candidates.len()) as u64 + 1..;
+        let value =
+            |((_, entry), order): &((_, &Entry), u64)| entry.item.len.saturating_mul(*order);
+        candidates.into_iter().zip(orders).max_by_key(value).map(|((id, _), _)| id)
+    }
+}

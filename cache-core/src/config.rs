@@ -1,0 +1,155 @@
+//! What a node is told at the start.
+
+use cache_common::Addr;
+use cache_common::maps::Standing;
+use cache_common::wire::DEFAULT_PORT;
+use ipnet::IpNet;
+
+use crate::catalog::Replacement;
+use crate::schemes::SchemeName;
+use crate::{Settings, Trust, named_enum};
+
+named_enum! {
+    /// How a reply travels (Zhao and Cao, section 2).
+    pub enum Delivery {
+        /// To Cache_List nodes only, each sending on what it has while the rest arrives.
+        CutThrough => "cut-through",
+        /// To Cache_List nodes only, each taking the whole item first.
+        Asymmetric => "asymmetric",
+        /// Every router's daemon takes the whole item, then sends it on.
+        Symmetric => "symmetric",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub scheme: SchemeName,
+    /// `None` for the scheme's own.
+    pub replacement: Option<Replacement>,
+    pub settings: Settings,
+    pub delivery: Delivery,
+    /// No eBPF here, so neighbours must address passing requests to this node.
+    pub sockets: bool,
+    pub port: u16,
+    pub addresses: Addresses,
+    pub capacity: Capacity,
+    /// Where misses go, and for which host alone.
+    pub servers: Vec<(Option<String>, Addr)>,
+    pub serves: Serves,
+    /// Whether to ask neighbours for servers, and to announce this one.
+    pub discovery: bool,
+    pub trust: Trust,
+    /// For tags and jitter.
+    pub seed: u64,
+}
+
+impl Config {
+    /// A node that knows no server, and takes no part in discovery.
+    pub fn new(scheme: SchemeName, addresses: Addresses, capacity: Capacity) -> Self {
+        Self {
+            scheme,
+            replacement: None,
+            settings: Settings::default(),
+            delivery: Delivery::CutThrough,
+            sockets: false,
+            port: DEFAULT_PORT,
+            addresses,
+            capacity,
+            servers: Vec::new(),
+            serves: Serves::default(),
+            discovery: false,
+            trust: Trust::default(),
+            seed: 0,
+        }
+    }
+}
+
+/// Who this node is, and who may ask it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Addresses {
+    /// The addresses it goes by in the mesh; [`Addr::NONE`] where it has none.
+    pub v4: Addr,
+    pub v6: Addr,
+    /// Every address it has.
+    pub local: Vec<Addr>,
+    pub allowed: Vec<IpNet>,
+}
+
+impl Addresses {
+    /// A node with one address, which anybody may ask.
+    pub fn single(addr: Addr) -> Self {
+        let (v4, v6) = if addr.is_v4() { (addr, Addr::NONE) } else { (Addr::NONE, addr) };
+        let allowed = vec![IpNet::V4(Default::default()), IpNet::V6(Default::default())];
+        Self { v4, v6, local: vec![addr], allowed }
+    }
+
+    /// The address that zone messages carry.
+    pub fn primary(&self) -> Addr {
+        self.v4.some().unwrap_or(self.v6)
+    }
+
+    /// The address to give `peer`.
+    pub fn toward(&self, peer: &Addr) -> Addr {
+        let same_family = if peer.is_v4() { self.v4 } else { self.v6 };
+        same_family.some().unwrap_or(self.primary())
+    }
+
+    pub fn standing(&self, addr: &Addr) -> Standing {
+        let ip = addr.ip();
+        if self.local.contains(addr) {
+            Standing::LOCAL
+        } else if !addr.is_none() && self.allowed.iter().any(|net| net.contains(&ip)) {
+            Standing::ALLOWED
+        } else {
+            Standing::STRANGER
+        }
+    }
+
+    pub fn is_local(&self, addr: &Addr) -> bool {
+        self.local.contains(addr)
+    }
+
+    /// Whether `addr` is another router that this one deals with.
+    pub fn allows(&self, addr: &Addr) -> bool {
+        self.standing(addr) == Standing::ALLOWED
+    }
+}
+
+/// How much the store holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    pub bytes: u64,
+    pub items: usize,
+    /// Bytes charged for each item beyond its own.
+    pub overhead: u64,
+}
+
+impl Capacity {
+    pub const fn bytes(bytes: u64) -> Self {
+        Self { bytes, items: usize::MAX, overhead: 0 }
+    }
+
+    /// As most of the papers count it.
+    pub const fn items(items: usize) -> Self {
+        Self { bytes: u64::MAX / 2, items, overhead: 0 }
+    }
+}
+
+/// What a server has to give.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Serves {
+    /// Anything on the web.
+    pub gateway: bool,
+    /// These hosts, in lower case.
+    pub hosts: Vec<String>,
+}
+
+impl Serves {
+    pub fn anything(&self) -> bool {
+        self.gateway || !self.hosts.is_empty()
+    }
+
+    pub fn names(&self, host: &str) -> bool {
+        self.hosts.iter().any(|served| served == host)
+    }
+}

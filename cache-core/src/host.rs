@@ -1,0 +1,100 @@
+//! What a node asks of whatever runs it, and how it names its peers.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use cache_common::maps::Arrival;
+use cache_common::wire::INITIAL_TTL;
+use cache_common::{Addr, Hops, ItemId, NeighbourKey};
+
+/// The two things a node must know at once, in the middle of an event.
+pub trait Host {
+    /// The routing table's answer, or `None` if it has none. Asking must not start a discovery.
+    fn route(&mut self, to: &Addr) -> Option<Route>;
+
+    /// The seal, head and body of a small item in the catalog. `None` makes the node forget it.
+    fn small_item(&mut self, id: &ItemId) -> Option<Bytes>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// The gateway, or the destination itself if it is on the link.
+    pub next_hop: Addr,
+    /// Only where the routing protocol counts hops. A Linux route's metric does not.
+    pub hops: Option<Hops>,
+}
+
+/// Where a datagram or a connection goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Endpoint {
+    pub addr: Addr,
+    pub port: u16,
+    /// The interface on which a neighbour is reached without asking for a route.
+    pub link: Option<u32>,
+}
+
+impl Endpoint {
+    pub const fn routed(addr: Addr, port: u16) -> Self {
+        Self { addr, port, link: None }
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        SocketAddr::new(self.addr.ip(), self.port).fmt(f)
+    }
+}
+
+/// How a datagram arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source {
+    /// The IP source.
+    pub addr: Addr,
+    pub port: u16,
+    /// The interface it came in on.
+    pub link: u32,
+    /// What is left of the IP TTL.
+    pub ttl: u8,
+    /// The last router it passed.
+    pub neighbour: NeighbourKey,
+}
+
+impl Source {
+    pub(crate) fn is_adjacent(&self) -> bool {
+        self.ttl >= INITIAL_TTL
+    }
+
+    /// The way back to the sender.
+    pub(crate) fn endpoint(&self) -> Endpoint {
+        Endpoint { addr: self.addr, port: self.port, link: self.is_adjacent().then_some(self.link) }
+    }
+
+    /// The links crossed by a message that had crossed `before` when it was sent.
+    pub(crate) fn hops(&self, before: Hops) -> Hops {
+        before + Hops::from_ttl(self.ttl)
+    }
+
+    pub(crate) fn arrival(&self) -> Arrival {
+        Arrival {
+            source: self.addr,
+            source_port: self.port,
+            ifindex: self.link,
+            ttl: self.ttl,
+            neighbour: self.neighbour,
+            ..Arrival::default()
+        }
+    }
+}
+
+impl From<&Arrival> for Source {
+    fn from(arrival: &Arrival) -> Self {
+        Self {
+            addr: arrival.source,
+            port: arrival.source_port,
+            link: arrival.ifindex,
+            ttl: arrival.ttl,
+            neighbour: arrival.neighbour,
+        }
+    }
+}

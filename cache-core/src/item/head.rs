@@ -1,0 +1,93 @@
+//! All of an item but its body: key, status, lifetime and header fields.
+
+use bytes::{Buf, BufMut, Bytes};
+
+use super::{ItemError, Key, Lifetime};
+
+/// Lifetime, status, and the lengths of key and fields.
+const FIXED: usize = 10;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Head {
+    key: Key,
+    status: u16,
+    lifetime: Lifetime,
+    encoded: Bytes,
+}
+
+impl Head {
+    pub const MAX_FIELDS: usize = u16::MAX as usize;
+    pub const MAX_LEN: usize = FIXED + Key::MAX_LEN + Self::MAX_FIELDS;
+
+    /// `fields` are `name: value` lines, each ended by CRLF.
+    pub fn new(
+        key: Key,
+        status: u16,
+        lifetime: Lifetime,
+        fields: &[u8],
+    ) -> Result<Self, ItemError> {
+        let name = key.as_bytes();
+        if name.len() > Key::MAX_LEN || fields.len() > Self::MAX_FIELDS {
+            return Err(ItemError::TooLong);
+        }
+        let mut out = Vec::with_capacity(FIXED + name.len() + fields.len());
+        out.put_u32(lifetime.0);
+        out.put_u16(status);
+        out.put_u16(name.len() as u16);
+        out.put_u16(fields.len() as u16);
+        out.put_slice(name);
+        out.put_slice(fields);
+        Ok(Self { key, status, lifetime, encoded: out.into() })
+    }
+
+    /// Takes a head off the front of `bytes`.
+    pub fn parse(bytes: &mut Bytes) -> Result<Self, ItemError> {
+        let mut fixed = bytes.get(..FIXED).ok_or(ItemError::Malformed)?;
+        let (lifetime, status) = (Lifetime(fixed.get_u32()), fixed.get_u16());
+        let key_end = FIXED + usize::from(fixed.get_u16());
+        let end = key_end + usize::from(fixed.get_u16());
+        if bytes.len() < end {
+            return Err(ItemError::Malformed);
+        }
+        let key = Key::parse(&bytes[FIXED..key_end])?;
+        Ok(Self { key, status, lifetime, encoded: bytes.split_to(end) })
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    pub fn status(&self) -> u16 {
+        self.status
+    }
+
+    pub fn lifetime(&self) -> Lifetime {
+        self.lifetime
+    }
+
+    pub fn fields(&self) -> Bytes {
+        self.encoded.slice(FIXED + self.key.as_bytes().len()..)
+    }
+
+    pub fn encoded(&self) -> &Bytes {
+        &self.encoded
+    }
+
+    /// Whether the two could be one response fetched at two times: a transfer that began under
+    /// one head may then end under the other, whose digest still has to cover every byte.
+    pub fn same_response(&self, other: &Self) -> bool {
+        fn identity(fields: &[u8]) -> impl Iterator<Item = &[u8]> {
+            const NAMES: [&[u8]; 4] =
+                [b"etag:", b"last-modified:", b"content-type:", b"content-encoding:"];
+            fields.split(|&byte| byte == b'\n').filter(|line| {
+                let starts = |name: &&[u8]| {
+                    line.get(..name.len()).is_some_and(|start| start.eq_ignore_ascii_case(name))
+                };
+                NAMES.iter().any(starts)
+            })
+        }
+        self.key == other.key
+            && self.status == other.status
+            && identity(&self.fields()).eq(identity(&other.fields()))
+    }
+}

@@ -1,0 +1,65 @@
+//! What names an item.
+
+use std::fmt;
+use std::sync::Arc;
+
+use cache_common::ItemId;
+
+use super::ItemError;
+
+/// A normalised URL and, after a line feed, the request fields that select a variant.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key {
+    id: ItemId,
+    text: Arc<str>,
+}
+
+impl Key {
+    /// The longest that a head or a pull carries.
+    pub const MAX_LEN: usize = 32 << 10;
+
+    /// `variant` is empty for an item that has none.
+    pub fn new(url: &str, variant: &str) -> Self {
+        if variant.is_empty() { Self::of(url) } else { Self::of(&format!("{url}\n{variant}")) }
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self, ItemError> {
+        if bytes.len() > Self::MAX_LEN {
+            return Err(ItemError::TooLong);
+        }
+        str::from_utf8(bytes).map(Self::of).map_err(|_| ItemError::Malformed)
+    }
+
+    fn of(text: &str) -> Self {
+        Self { id: ItemId::from_hash(blake3::hash(text.as_bytes()).as_bytes()), text: text.into() }
+    }
+
+    pub fn id(&self) -> ItemId {
+        self.id
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+
+    pub fn url(&self) -> &str {
+        self.text.split_once('\n').map_or(&self.text, |(url, _)| url)
+    }
+
+    pub fn variant(&self) -> &str {
+        self.text.split_once('\n').map_or("", |(_, variant)| variant)
+    }
+
+    /// The URL's host, with its port if it has one.
+    pub fn host(&self) -> &str {
+        let rest = self.url().split_once("://").map_or("", |(_, rest)| rest);
+        rest.split(['/', '?']).next().unwrap_or_default()
+    }
+}
+
+/// Escaped, because a key from the mesh can hold anything.
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.text, f)
+    }
+}

@@ -1,0 +1,96 @@
+//! An item: a seal, a head and a body, in that order wherever they travel as one.
+//!
+//! The digest is BLAKE3 over the head and the body's own BLAKE3. A validation can therefore put a
+//! new head on a body without reading or sending the body again.
+
+mod head;
+mod key;
+mod lifetime;
+mod seal;
+
+use bytes::{BufMut, Bytes};
+use cache_common::{Addr, Hops, ItemId, Version};
+
+pub use head::Head;
+pub use key::Key;
+pub use lifetime::{Expiry, Lifetime, Remaining};
+pub use seal::{BodyHash, Seal, Signer, Trust};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ItemError {
+    #[error("the item's encoding is cut short or malformed")]
+    Malformed,
+    #[error("the item's URL or headers are too long")]
+    TooLong,
+    #[error("the item is not the one that was asked for")]
+    WrongId,
+    #[error("the item does not match its digest")]
+    WrongDigest,
+    #[error("the item is not signed by a trusted key")]
+    Untrusted,
+}
+
+/// What a node needs to know of a whole, verified item to keep it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Descriptor {
+    pub version: Version,
+    /// Bytes of seal, head and body together.
+    pub len: u64,
+    pub expiry: Expiry,
+    /// COOP: the holder of the primary copy and its distance, if this one is secondary.
+    pub primary: Option<(Addr, Hops)>,
+}
+
+impl Descriptor {
+    pub fn new(seal: &Seal, head: &Head, body_len: u64, expiry: Expiry) -> Self {
+        let len = (seal.encoded_len() + head.encoded().len()) as u64 + body_len;
+        Self { version: seal.version(), len, expiry, primary: None }
+    }
+}
+
+/// An item in one buffer, as frames carry it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SmallItem {
+    pub seal: Seal,
+    pub head: Head,
+    pub body: Bytes,
+    pub body_hash: BodyHash,
+    encoded: Bytes,
+}
+
+impl SmallItem {
+    /// Seals `head` and `body`, as a server does.
+    pub fn new(head: Head, body: &[u8], signer: Option<&Signer>) -> Self {
+        let body_hash = BodyHash::of(body);
+        let seal = Seal::new(&head, &body_hash, body.len() as u64, signer);
+        let encoded = Self::encode(&seal, &head, body);
+        let body = encoded.slice(encoded.len() - body.len()..);
+        Self { seal, head, body, body_hash, encoded }
+    }
+
+    pub fn encode(seal: &Seal, head: &Head, body: &[u8]) -> Bytes {
+        let mut out = Vec::with_capacity(seal.encoded_len() + head.encoded().len() + body.len());
+        seal.emit(&mut out);
+        out.put_slice(head.encoded());
+        out.put_slice(body);
+        out.into()
+    }
+
+    /// Parses `encoded`, and checks that it is item `id`, whole and trusted.
+    pub fn verify(encoded: Bytes, id: &ItemId, trust: &Trust) -> Result<Self, ItemError> {
+        let mut body = encoded.clone();
+        let seal = Seal::parse(&mut body)?;
+        let head = Head::parse(&mut body)?;
+        let body_hash = BodyHash::of(&body);
+        seal.verify(id, &head, &body_hash, body.len() as u64, trust)?;
+        Ok(Self { seal, head, body, body_hash, encoded })
+    }
+
+    pub fn encoded(&self) -> &Bytes {
+        &self.encoded
+    }
+
+    pub fn descriptor(&self, expiry: Expiry) -> Descriptor {
+        Descriptor::new(&self.seal, &self.head, self.body.len() as u64, expiry)
+    }
+}

@@ -1,0 +1,121 @@
+//! An item's digest, and its server's signature.
+
+use bytes::{Buf, BufMut, Bytes};
+use cache_common::{ItemId, Version};
+use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
+
+use super::{Head, ItemError};
+
+/// Keeps these signatures from meaning anything in another protocol.
+const CONTEXT: &[u8] = b"mesh-cache item 1";
+
+/// BLAKE3 of a body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BodyHash(pub [u8; 32]);
+
+impl BodyHash {
+    pub fn of(body: &[u8]) -> Self {
+        Self(blake3::hash(body).into())
+    }
+}
+
+/// A server's secret key.
+#[derive(Clone, Debug)]
+pub struct Signer(pub SigningKey);
+
+/// The keys whose items a node accepts. With none, it accepts any whole item.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Trust(pub Vec<VerifyingKey>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Seal {
+    digest: [u8; 32],
+    /// Boxed because a store holds many seals, and most meshes sign none.
+    signature: Option<Box<[u8; 64]>>,
+}
+
+fn digest(head: &Head, body: &BodyHash) -> [u8; 32] {
+    blake3::Hasher::new().update(head.encoded()).update(&body.0).finalize().into()
+}
+
+fn signed_text(head: &Head, digest: &[u8; 32], body_len: u64) -> Vec<u8> {
+    let (id, lifetime) = (head.key().id(), head.lifetime().0);
+    [CONTEXT, &id.0, digest, &body_len.to_be_bytes(), &lifetime.to_be_bytes()].concat()
+}
+
+impl Seal {
+    pub const MAX_LEN: usize = 32 + 1 + 64;
+
+    pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
+        let digest = digest(head, body);
+        let sign = |signer: &Signer| signer.0.sign(&signed_text(head, &digest, body_len));
+        Self { digest, signature: signer.map(|signer| Box::new(sign(signer).to_bytes())) }
+    }
+
+    /// Takes a seal off the front of `bytes`.
+    pub fn parse(bytes: &mut Bytes) -> Result<Self, ItemError> {
+        let mut digest = [0; 32];
+        bytes.try_copy_to_slice(&mut digest).map_err(|_| ItemError::Malformed)?;
+        let signature = match bytes.try_get_u8() {
+            Ok(0) => None,
+            Ok(1) => {
+                let mut signature = Box::new([0; 64]);
+                bytes.try_copy_to_slice(&mut *signature).map_err(|_| ItemError::Malformed)?;
+                Some(signature)
+            }
+            _ => return Err(ItemError::Malformed),
+        };
+        Ok(Self { digest, signature })
+    }
+
+    pub fn emit(&self, out: &mut impl BufMut) {
+        out.put_slice(&self.digest);
+        out.put_u8(self.signature.is_some().into());
+        if let Some(signature) = &self.signature {
+            out.put_slice(&**signature);
+        }
+    }
+
+    pub fn encoded_len(&self) -> usize {
+        if self.signature.is_some() { Self::MAX_LEN } else { Self::MAX_LEN - 64 }
+    }
+
+    pub fn version(&self) -> Version {
+        Version::from_hash(&self.digest)
+    }
+
+    /// Checks that `head` and a body with this hash and length are item `id`, whole and trusted.
+    pub fn verify(
+        &self,
+        id: &ItemId,
+        head: &Head,
+        body: &BodyHash,
+        body_len: u64,
+        trust: &Trust,
+    ) -> Result<(), ItemError> {
+        if head.key().id() != *id {
+            return Err(ItemError::WrongId);
+        }
+        if digest(head, body) != self.digest {
+            return Err(ItemError::WrongDigest);
+        }
+        self.verify_signature(head, body_len, trust)
+    }
+
+    /// Checks the signature alone, which needs no body.
+    pub fn verify_signature(
+        &self,
+        head: &Head,
+        body_len: u64,
+        trust: &Trust,
+    ) -> Result<(), ItemError> {
+        if trust.0.is_empty() {
+            return Ok(());
+        }
+        let signature = self.signature.as_deref().ok_or(ItemError::Untrusted)?;
+        let signature = Signature::from_bytes(signature);
+        let text = signed_text(head, &self.digest, body_len);
+        let trusted = trust.0.iter().any(|key| key.verify_strict(&text, &signature).is_ok());
+        trusted.then_some(()).ok_or(ItemError::Untrusted)
+    }
+}

@@ -1,0 +1,168 @@
+//! What passes between a node and its host.
+
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::{Addr, Fingerprint, Hops, ItemId};
+
+use crate::wire::stream::Pull;
+use crate::{Endpoint, Expiry, Key, Refusal, SmallItem, named_enum};
+
+/// Names one effort to get one item. It is also the tag of that effort's requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FetchId(pub(super) u32);
+
+/// What an application asks for.
+#[derive(Clone, Debug)]
+pub struct Want {
+    pub key: Key,
+    /// Only the server may answer, once it has checked with the origin.
+    pub reload: bool,
+    /// A neighbour may answer with an expired copy.
+    pub stale_ok: bool,
+    /// Ask the mesh's caches, but neither server nor origin.
+    pub nearby_only: bool,
+    /// Pull it even if it is small, because the host has some or all of the body.
+    pub pull: bool,
+}
+
+impl Want {
+    pub fn new(key: Key) -> Self {
+        Self { key, reload: false, stale_ok: false, nearby_only: false, pull: false }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Send a datagram. If there is no route and `fetch` is set, say so with
+    /// [`handle_unreachable`](super::Turn::handle_unreachable).
+    Send {
+        to: Endpoint,
+        datagram: Bytes,
+        fetch: Option<FetchId>,
+    },
+    /// Send a datagram to every neighbour, on every mesh interface.
+    Broadcast(Bytes),
+    /// Get the item from its origin or folder. End with [`supply`](super::Turn::supply) or
+    /// [`refuse`](super::Turn::refuse), or [`begin`](super::Turn::begin) a transfer.
+    Origin {
+        fetch: FetchId,
+        key: Key,
+        reload: bool,
+    },
+    /// Connect and send `pull`, with its `offset` and `have` filled in. When the item starts,
+    /// [`begin`](super::Turn::begin) a transfer. Report any end but a verified item with
+    /// [`handle_breakage`](super::Turn::handle_breakage).
+    Pull {
+        fetch: FetchId,
+        from: Endpoint,
+        pull: Pull,
+    },
+    /// A small item is here and verified, for a fetch or through a tunnel. The host stores it if
+    /// the provenance says so.
+    Arrived {
+        fetch: Option<FetchId>,
+        item: SmallItem,
+        expiry: Expiry,
+        provenance: Provenance,
+    },
+    Failed {
+        fetch: FetchId,
+        failure: Failure,
+    },
+    /// Drop the item's bytes and its kernel entries.
+    Evict(ItemId),
+    /// [`hint`](super::Turn::hint) may have changed for this item.
+    Hint(Fingerprint),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Refused(Refusal),
+    #[error("neither a server nor a copy could be reached")]
+    Unreachable,
+}
+
+named_enum! {
+    /// How an item was found.
+    pub enum Via {
+        /// In this node's own store.
+        Local => "local",
+        /// At a holder that this node knew of or searched for.
+        Neighbour => "neighbour",
+        /// At a router on the way to the server.
+        Path => "path",
+        /// At a holder that a router on the way knew of.
+        Redirect => "redirect",
+        Server => "server",
+        /// This node fetched it itself.
+        Origin => "origin",
+    }
+}
+
+/// Where an item came from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Provenance {
+    pub via: Via,
+    /// [`Addr::NONE`] for this node.
+    pub holder: Addr,
+    pub hops: Hops,
+    /// How far the server is, if that is known.
+    pub server_hops: Option<Hops>,
+    /// The holder's eBPF program answered.
+    pub kernel: bool,
+    /// This node keeps a copy.
+    pub stored: bool,
+    /// How many Cache_List nodes got a copy.
+    pub copies: u8,
+    /// Those of them that are known here: all for an offer, the nearest for frames.
+    pub copies_at: Vec<Addr>,
+    /// What was tried, and how long after the start.
+    pub steps: Vec<(Duration, Tried)>,
+}
+
+impl Provenance {
+    /// For an item that did not cross the mesh.
+    pub const fn here(via: Via) -> Self {
+        Self {
+            via,
+            holder: Addr::NONE,
+            hops: Hops(0),
+            server_hops: None,
+            kernel: false,
+            stored: false,
+            copies: 0,
+            copies_at: Vec::new(),
+            steps: Vec::new(),
+        }
+    }
+
+    /// [`Via`]'s label, but "kernel" for an eBPF program on the path.
+    pub const fn label(&self) -> &'static str {
+        if self.kernel && matches!(self.via, Via::Path) { "kernel" } else { self.via.label() }
+    }
+}
+
+/// One step of a fetch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tried {
+    Holder(Addr),
+    Search(Hops),
+    Server(Addr),
+    Pull(Addr),
+    Origin,
+}
+
+impl fmt::Display for Tried {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Holder(addr) => write!(f, "asked holder {addr}"),
+            Self::Search(radius) => write!(f, "searched within {radius} hops"),
+            Self::Server(addr) => write!(f, "asked server {addr}"),
+            Self::Pull(addr) => write!(f, "pulled from {addr}"),
+            Self::Origin => f.write_str("asked the origin"),
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Zone messages: hellos, server announcements and index pushes, and the flooding that searches
+//! share with them.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::maps::{Allowance, RateLimit};
+use cache_common::wire::Prefix;
+use cache_common::{Addr, Hops, Time};
+use lru::LruCache;
+use rand::Rng;
+
+use super::{Action, Timer, Turn};
+use crate::tables::bounded;
+use crate::wire::{Announcement, Hello, Zone, ZoneBody};
+use crate::{Counter, Source};
+
+/// No flood goes farther, whatever it asks for.
+const MAX_RADIUS: Hops = Hops(32);
+
+/// One small flood from each server this often is all that discovery costs at rest.
+const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
+
+/// Two announcements in a row may be lost.
+const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(100);
+
+/// The first hellos and announcements come this fast, and then half as fast each time, because an
+/// interface that has just come up may not carry them yet.
+const FIRST_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The least time between two answers to newcomers.
+const WELCOME_GAP: Duration = Duration::from_millis(250);
+
+const DUPLICATE_MEMORY: Duration = Duration::from_secs(10);
+
+/// Rebroadcasts are dropped while this many timers are set.
+const MAX_TIMERS: usize = 2048;
+
+/// A neighbour also passes on others' floods, so it may send this many routers' share.
+const NEIGHBOUR_SHARE: u32 = 8;
+
+pub(super) struct Floods {
+    seen: LruCache<(Addr, u16), Time>,
+    by_origin: LruCache<Addr, Allowance>,
+    by_neighbour: LruCache<Addr, Allowance>,
+    started: Time,
+    /// When newcomers were last answered, or are about to be.
+    welcomed: Time,
+}
+
+impl Floods {
+    pub fn new() -> Self {
+        let (seen, by_origin, by_neighbour) = (bounded(256), bounded(256), bounded(64));
+        Self { seen, by_origin, by_neighbour, started: Time(0), welcomed: Time(0) }
+    }
+}
+
+impl Turn<'_> {
+    /// Begins the node's hellos and announcements. Call it again when an interface comes up.
+    pub fn start(&mut self) {
+        self.traffic.floods.started = self.cx.now;
+        self.cx.state.timers.retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
+        self.on_hello_timer();
+        self.on_announce_timer();
+    }
+
+    /// How far hellos go, if any are sent.
+    fn hello_radius(&self) -> Option<Hops> {
+        let needed = self.config().sockets || self.config().discovery;
+        let radius = self.scheme.profile(&self.cx).hello.or(needed.then_some(Hops(1)));
+        radius.filter(|_| !self.cx.settings().zone_hello.0.is_zero())
+    }
+
+    pub(super) fn on_hello_timer(&mut self) {
+        let Some(radius) = self.hello_radius() else { return };
+        let every = self.cx.settings().zone_hello.0;
+        let new = self.cx.now.since(self.traffic.floods.started) < 2 * FIRST_INTERVAL;
+        self.say_hello(radius, new);
+        self.repeat(Timer::Hello, every);
+    }
+
+    fn say_hello(&mut self, radius: Hops, solicits: bool) {
+        let config = self.config();
+        let mut socket_addresses = Vec::new();
+        if config.sockets {
+            let addresses = &config.addresses;
+            let named = [addresses.v4, addresses.v6];
+            let others =
+                addresses.local.iter().filter(|it| !named.contains(it) && !it.ip().is_loopback());
+            let all = named.iter().chain(others).filter(|addr| !addr.is_none());
+            socket_addresses.extend(all.take(Hello::MAX_ADDRESSES));
+        }
+        self.cx.broadcast(radius, ZoneBody::Hello(Hello { solicits, socket_addresses }));
+    }
+
+    pub(super) fn on_announce_timer(&mut self) {
+        if self.config().discovery && self.config().serves.anything() {
+            self.announce();
+            self.repeat(Timer::Announce, ANNOUNCE_EVERY);
+        }
+    }
+
+    fn announce(&mut self) {
+        let addresses = self.addresses();
+        let also = if addresses.v4.is_none() { Addr::NONE } else { addresses.v6 };
+        let serves = self.config().serves.clone();
+        let announcement = Announcement { also, valid: ANNOUNCEMENT_LIFE, serves };
+        self.cx.broadcast(MAX_RADIUS, ZoneBody::Server(announcement));
+    }
+
+    /// Sets `timer` for up to `every` from now, at random so that routers do not fall into step.
+    fn repeat(&mut self, timer: Timer, every: Duration) {
+        let age = self.cx.now.since(self.traffic.floods.started);
+        let delay =
+            age.max(FIRST_INTERVAL).min(every).mul_f64(self.cx.state.rng.random_range(0.8..1.0));
+        self.cx.state.timers.insert((self.cx.now + delay, timer));
+    }
+
+    /// Tells a new neighbour of this node and of every server, so that it need not wait to hear.
+    fn welcome(&mut self) {
+        let (now, last) = (self.cx.now, self.traffic.floods.welcomed);
+        if (self.config().discovery || self.config().sockets) && last <= now {
+            let due = (now + self.jitter()).max(last + WELCOME_GAP);
+            self.traffic.floods.welcomed = due;
+            self.cx.state.timers.insert((due, Timer::Welcome));
+        }
+    }
+
+    pub(super) fn on_welcome_timer(&mut self) {
+        self.say_hello(Hops(1), false);
+        if !self.config().discovery {
+            return;
+        }
+        if self.config().serves.anything() {
+            self.announce();
+        }
+        let (state, now) = (&mut *self.cx.state, self.cx.now);
+        for server in state.servers.iter(now).filter(|server| !server.is_configured()) {
+            let (also, serves) = (server.also, server.serves.clone());
+            let zone = Zone {
+                hops: server.hops,
+                origin: server.addr,
+                sequence: server.sequence,
+                radius: MAX_RADIUS,
+                body: ZoneBody::Server(Announcement {
+                    also,
+                    valid: server.expires.since(now),
+                    serves,
+                }),
+            };
+            state.actions.push_back(Action::Broadcast(zone.emit()));
+        }
+    }
+
+    pub(super) fn handle_zone(&mut self, source: Source, zone: Zone, datagram: &Bytes) {
+        let Zone { origin, sequence, radius, .. } = zone;
+        let (hops, now) = (source.hops(zone.hops), self.cx.now);
+        let seen = self.traffic.floods.seen.peek(&(origin, sequence));
+        // A second copy of an announcement may have come a shorter way.
+        if seen.is_some_and(|&at| now.since(at) < DUPLICATE_MEMORY)
+            && !matches!(zone.body, ZoneBody::Server(_))
+        {
+            return self.cx.count(Counter::Duplicates);
+        }
+        if !self.admit_flood(source, origin) {
+            return;
+        }
+        self.traffic.floods.seen.put((origin, sequence), now);
+
+        match zone.body {
+            ZoneBody::Hello(hello) => {
+                let stranger = self.cx.state.neighbours.hear(origin, hops, source.link, now);
+                if hops == Hops(1) {
+                    self.cx.state.neighbours.set_socket_addresses(origin, hello.socket_addresses);
+                    if stranger || hello.solicits {
+                        self.welcome();
+                    }
+                }
+            }
+            ZoneBody::Index(index) => {
+                self.cx.count(Counter::IndexUpdates);
+                self.cx.state.neighbours.hear(origin, hops, source.link, now);
+                let catalog = &mut self.cx.state.catalog;
+                index.cached.iter().for_each(|item| catalog.count_copy(item, 1));
+                index.evicted.iter().for_each(|item| catalog.count_copy(item, -1));
+                self.scheme.on_index(&mut self.cx, origin, hops, &index);
+            }
+            ZoneBody::Server(mut news) => {
+                news.valid = news.valid.min(ANNOUNCEMENT_LIFE);
+                news.also =
+                    news.also.some().filter(|it| self.addresses().allows(it)).unwrap_or_default();
+                if !self.cx.state.servers.hear(origin, sequence, hops, news, now) {
+                    return self.cx.count(Counter::Duplicates);
+                }
+                if self.cx.state.neighbours.distance(&origin, now).is_none() {
+                    self.cx.state.neighbours.learn_distance(origin, hops, now);
+                }
+            }
+        }
+        self.rebroadcast(datagram, hops, radius);
+    }
+
+    /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
+    pub(super) fn admit_flood(&mut self, source: Source, origin: Addr) -> bool {
+        if !source.is_adjacent() {
+            self.cx.count(Counter::Denied);
+            return false;
+        }
+        // One message costs the origin as much as several cost the neighbour, and two seconds'
+        // worth may come at once.
+        let per_second = u64::from(self.cx.settings().limit_floods) * u64::from(NEIGHBOUR_SHARE);
+        let limit = RateLimit {
+            byte_cost: 1_000_000_000_u64.checked_div(per_second).unwrap_or(0),
+            burst: 2_000_000_000,
+        };
+        let (floods, now) = (&mut self.traffic.floods, self.cx.now);
+        let spend = |table: &mut LruCache<Addr, Allowance>, addr, cost| {
+            table.get_or_insert_mut(addr, Allowance::default).spend(&limit, now, cost)
+        };
+        let admitted = spend(&mut floods.by_origin, origin, NEIGHBOUR_SHARE)
+            && spend(&mut floods.by_neighbour, source.addr, 1);
+        self.cx.state.counters.add(Counter::RateLimited, u64::from(!admitted));
+        admitted
+    }
+
+    /// Sends on a message that has come `hops`, if that is short of its `radius`.
+    pub(super) fn rebroadcast(&mut self, datagram: &Bytes, hops: Hops, radius: Hops) {
+        if hops < radius.min(MAX_RADIUS) && self.cx.state.timers.len() < MAX_TIMERS {
+            let mut onward = datagram.to_vec();
+            onward[std::mem::offset_of!(Prefix, hops)] = hops.0;
+            let due = self.cx.now + self.jitter();
+            self.cx.count(Counter::Rebroadcasts);
+            self.cx.state.timers.insert((due, Timer::Rebroadcast(onward.into())));
+        }
+    }
+
+    /// Neighbours that heard one broadcast would otherwise all answer it at once, and collide.
+    fn jitter(&mut self) -> Duration {
+        self.cx.settings().zone_jitter.0.mul_f64(self.cx.state.rng.random())
+    }
+}

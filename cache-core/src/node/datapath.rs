@@ -1,0 +1,362 @@
+//! The node's side of the kernel: what goes into the maps, what comes up in notes, and a stand-in
+//! for the programs where there is no kernel.
+
+use bytes::Bytes;
+use cache_common::decision::{Tables, Verdict, decide};
+use cache_common::maps::{
+    Duties, HEARTBEAT_LIFE, Held, Hint, Note, Policy, RateLimit, ServerDistance, Standing,
+};
+use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind, Reply, Request};
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
+use zerocopy::transmute;
+
+use super::Turn;
+use super::request::Answer;
+use crate::catalog::Entry;
+use crate::schemes::{PassingReply, PassingRequest};
+use crate::wire::{Message, Query};
+use crate::{Counter, Delivery, Remaining, Source};
+
+/// What became of a datagram at [`Turn::intercept`].
+#[derive(Clone, Debug, PartialEq)]
+pub enum Transit {
+    Pass,
+    /// It goes on in this form, to another IP destination if it was redirected.
+    Rewritten {
+        datagram: Bytes,
+        to: Option<Addr>,
+    },
+    /// The replies are among the node's actions.
+    Answered,
+    /// Give it to [`Turn::handle_datagram`].
+    HandUp,
+}
+
+/// What a reply does not say of the request that it answers.
+pub(super) struct Passed {
+    requester: Addr,
+    hops: Hops,
+    server: Addr,
+}
+
+/// The node's own tables, in place of the kernel's maps.
+pub(super) struct OwnTables<'t, 'a> {
+    turn: &'t mut Turn<'a>,
+    list: &'t CacheList,
+    /// The daemon has already found that it cannot answer, and will not wait.
+    missed: bool,
+}
+
+impl Tables for OwnTables<'_, '_> {
+    fn held(&mut self, id: &ItemId) -> Option<Held> {
+        self.turn.held(id).filter(|_| !self.missed).map(|held| Held { framed: 1, ..held })
+    }
+
+    fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
+        if self.missed { self.turn.scheme_hint(item) } else { self.turn.hint(item) }
+    }
+
+    fn standing(&mut self, addr: &Addr) -> Standing {
+        self.turn.addresses().standing(addr)
+    }
+
+    fn spend(&mut self, to: &Addr, bytes: u32) -> bool {
+        let (limit, now) = (self.turn.rate_limit(), self.turn.cx.now);
+        self.turn
+            .traffic
+            .allowances
+            .get_or_insert_mut(*to, Default::default)
+            .spend(&limit, now, bytes)
+    }
+
+    fn cache_list(&mut self) -> &CacheList {
+        self.list
+    }
+}
+
+impl<'a> Turn<'a> {
+    /// What the kernel goes by for every item. Writing it is the heartbeat.
+    pub fn policy(&mut self) -> Policy {
+        let mut policy = self.base_policy();
+        let seen = self.traffic.destinations.iter().map(|(addr, ())| *addr);
+        let known = self.cx.state.servers.iter(self.cx.now).map(|server| server.addr);
+        let mut servers = Vec::new();
+        for addr in seen.chain(known) {
+            if !servers.contains(&addr) {
+                servers.push(addr);
+            }
+        }
+        for (slot, addr) in servers.into_iter().take(policy.servers.len()).enumerate() {
+            self.add_server(&mut policy, slot, addr);
+        }
+        policy
+    }
+
+    /// The item's index entry, without frames.
+    pub fn held(&self, id: &ItemId) -> Option<Held> {
+        self.cx.catalog().get(id).map(|entry| entry.item.held(self.is_own(entry)))
+    }
+
+    pub fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
+        let fetching = self.traffic.fetches.open(item).is_some_and(|fetch| fetch.is_on_course());
+        if fetching && self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT) {
+            return Some(Hint { expires: Time::NEVER, ask_daemon: 1, ..Hint::default() });
+        }
+        self.scheme_hint(item)
+    }
+
+    /// `addr` has completed a TCP handshake, so until `until` no rate limit applies to it.
+    pub fn prove(&mut self, addr: Addr, until: Time) {
+        self.traffic.allowances.get_or_insert_mut(addr, Default::default).proved_until = until;
+    }
+
+    /// Learns of a request or reply that a program dealt with.
+    pub fn handle_note(&mut self, note: &Note) {
+        let source = Source::from(&note.arrival);
+        match Outcome::from_index(note.arrival.outcome) {
+            Some(Outcome::ReplySeen) => {
+                self.observe_reply(source, &transmute!(note.fixed), &note.list)
+            }
+            Some(outcome) => {
+                let request: Request = transmute!(note.fixed);
+                if outcome == Outcome::Join {
+                    self.open_tunnel(&request, &note.list);
+                }
+                self.observe_request(source, &request, outcome);
+            }
+            None => {}
+        }
+    }
+
+    /// Does to an arriving datagram what the eBPF programs would, by the same decision. A host
+    /// without a kernel calls it at every hop, the last one too.
+    pub fn intercept(&mut self, source: Source, destination: Addr, datagram: &Bytes) -> Transit {
+        let passing = !self.addresses().is_local(&destination);
+        let watches = passing && self.scheme.profile(&self.cx).duties.any(Duties::WATCH_REPLIES);
+        if !watches && datagram.get(2) != Some(&Kind::REQUEST.0) {
+            return Transit::Pass;
+        }
+        match Message::parse(datagram) {
+            Ok(Message::Request(query)) => return self.intercept_request(source, query),
+            Ok(Message::Offer(offer)) => self.observe_reply(source, &offer.reply, &offer.list),
+            Ok(Message::Frame(frame)) if frame.reply.leads() => {
+                self.observe_reply(source, &frame.reply, &CacheList::default());
+            }
+            _ => {}
+        }
+        Transit::Pass
+    }
+
+    fn intercept_request(&mut self, source: Source, mut query: Query) -> Transit {
+        let (mut policy, now) = (self.base_policy(), self.cx.now);
+        self.add_server(&mut policy, 0, query.request.server);
+        let verdict =
+            decide(&policy, now, &source.arrival(), &query.request, &mut self.tables(&query.list));
+        match verdict {
+            Verdict::Item { .. } | Verdict::Offer { .. } => {
+                let Some(answer) = self.answer_from_store(&query.header().id, false) else {
+                    return Transit::HandUp;
+                };
+                self.send_answer(source, &query, &answer, verdict, Flags::FROM_KERNEL);
+                self.observe_request(source, &query.request, verdict.outcome());
+                Transit::Answered
+            }
+            Verdict::HandUp => Transit::HandUp,
+            Verdict::Redirect { .. } | Verdict::Join(_) => {
+                self.apply_detour(source, &mut query, verdict);
+                let to =
+                    query.request.holder.some().filter(|_| verdict.outcome() == Outcome::Redirect);
+                Transit::Rewritten { datagram: query.emit(Kind::REQUEST), to }
+            }
+            Verdict::Pass(outcome) => {
+                let miss = matches!(outcome, Outcome::Miss | Outcome::Expired);
+                if miss && policy.duties.any(Duties::WATCH_REQUESTS) {
+                    self.observe_request(source, &query.request, outcome);
+                }
+                Transit::Pass
+            }
+        }
+    }
+
+    /// The kernel's decision on a miss that the daemon sends on itself.
+    pub(super) fn detour(&mut self, source: Source, query: &Query) -> Verdict {
+        let (mut policy, mut request, now) = (self.base_policy(), query.request, self.cx.now);
+        self.add_server(&mut policy, 0, request.server);
+        policy.duties = policy.duties.without(Duties::HAND_UP_MISSES);
+        request.header.flags = request.header.flags.without(Flags::RELAY);
+        let mut tables = OwnTables { missed: true, ..self.tables(&query.list) };
+        match decide(&policy, now, &source.arrival(), &request, &mut tables) {
+            // The kernel joined before the request reached the socket.
+            Verdict::Join(entry) if query.list.entries().any(|it| it.addr == entry.addr) => {
+                Verdict::Pass(Outcome::Miss)
+            }
+            verdict => verdict,
+        }
+    }
+
+    pub(super) fn apply_detour(&mut self, source: Source, query: &mut Query, verdict: Verdict) {
+        self.observe_request(source, &query.request, verdict.outcome());
+        match verdict {
+            Verdict::Redirect { holder } => {
+                query.request.redirect(holder, self.addresses().toward(&holder))
+            }
+            Verdict::Join(entry) => {
+                self.open_tunnel(&query.request, &query.list);
+                query.join(entry);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn tables<'t>(&'t mut self, list: &'t CacheList) -> OwnTables<'t, 'a> {
+        OwnTables { turn: self, list, missed: false }
+    }
+
+    /// The policy, but for what it says of servers.
+    pub(super) fn base_policy(&self) -> Policy {
+        let (config, profile) = (self.config(), self.scheme.profile(&self.cx));
+        let symmetric = config.delivery == Delivery::Symmetric;
+        Policy {
+            alive_until: Time(self.cx.now.0 + HEARTBEAT_LIFE),
+            rate: self.rate_limit(),
+            v4: config.addresses.v4,
+            v6: config.addresses.v6,
+            servers: Default::default(),
+            trim: profile.trim,
+            port: config.port,
+            duties: profile.duties | Duties::HAND_UP_MISSES.when(symmetric),
+            score: profile.score,
+        }
+    }
+
+    fn add_server(&mut self, policy: &mut Policy, slot: usize, addr: Addr) {
+        let hops = self.cx.distance(&addr).unwrap_or(Hops::UNKNOWN);
+        policy.servers[slot] = ServerDistance { addr, hops, reserved: [0; 3] };
+        policy.duties |= Duties::HAND_UP_MISSES.when(self.socket_hop(&addr).is_some());
+    }
+
+    fn rate_limit(&self) -> RateLimit {
+        let settings = self.cx.settings();
+        let byte_cost = 1_000_000_000_u64.checked_div(settings.limit_rate.0).unwrap_or(0);
+        RateLimit { byte_cost, burst: byte_cost * settings.limit_burst.0 }
+    }
+
+    /// The scheme's hint, less a holder that may not be asked.
+    fn scheme_hint(&mut self, item: &Fingerprint) -> Option<Hint> {
+        let mut hint = self.scheme.hint(&mut self.cx, item)?;
+        let distrusted =
+            self.traffic.distrusted.peek(&hint.holder).is_some_and(|&it| self.cx.now < it);
+        if distrusted || !self.addresses().allows(&hint.holder) {
+            hint.holder = Addr::NONE;
+        }
+        Some(hint)
+    }
+
+    /// Whether this node is the item's server.
+    pub(super) fn is_own(&self, entry: &Entry) -> bool {
+        entry.distance == Hops(0) && self.config().serves.anything()
+    }
+
+    pub(super) fn observe_request(&mut self, source: Source, request: &Request, outcome: Outcome) {
+        let (header, now) = (&request.header, self.cx.now);
+        let for_me = self.addresses().is_local(request.target());
+        match outcome {
+            Outcome::Item | Outcome::Offer | Outcome::XdpOffer | Outcome::Limited => {
+                self.cx.state.catalog.touch(&header.id, now);
+                self.cx.state.counters.add(Counter::Intercepted, u64::from(!for_me));
+            }
+            // It goes on to the socket, and is observed there.
+            _ if for_me => return,
+            Outcome::Redirect => self.cx.count(Counter::Redirected),
+            _ => {}
+        }
+        if !self.addresses().allows(&header.requester) {
+            return;
+        }
+        // A relayed request counts hops from the first requester, but names the last relay.
+        let relayed = header.flags.any(Flags::RELAY);
+        let hops = source.hops(if relayed { Hops(0) } else { header.prefix.hops });
+        let direct = request.redirector == header.requester && !request.holder.is_none();
+        if direct || !header.flags.any(Flags::REDIRECTED) {
+            self.cx.state.neighbours.learn_distance(header.requester, hops, now);
+        }
+        let (item, requester) = (header.id.fingerprint(), header.requester);
+        if self.addresses().allows(&request.server) {
+            self.traffic.destinations.put(request.server, ());
+            self.traffic.passing.put(item, Passed { requester, hops, server: request.server });
+        }
+        // A retry is no new demand, and a relay may keep nothing.
+        if !header.flags.any(Flags::NO_DETOURS) {
+            let passing =
+                PassingRequest { item, requester, hops, neighbour: source.neighbour, direct };
+            self.scheme.on_request(&mut self.cx, &passing);
+        }
+    }
+
+    /// `list` matters only for an offer.
+    pub(super) fn observe_reply(&mut self, source: Source, reply: &Reply, list: &CacheList) {
+        let header = &reply.header;
+        if header.flags.any(Flags::FOUND) {
+            return;
+        }
+        let copy_at = if header.prefix.kind == Kind::OFFER {
+            list.next_stop(header.kept).copied()
+        } else {
+            self.tunnel_stop(source, reply)
+        };
+        self.learn_from_reply(reply, source.hops(header.prefix.hops), copy_at);
+    }
+
+    /// A reply that this daemon relays is passing it too.
+    pub(super) fn observe_relayed(&mut self, source: Source, query: &Query, answer: &Answer) {
+        let Some((holder, hops)) = answer.upstream else { return };
+        let distance = source.hops(Hops(0)) + hops;
+        let reply = Reply::offer(
+            &query.request,
+            distance,
+            Default::default(),
+            holder,
+            &answer.held,
+            self.cx.now,
+        );
+        self.learn_from_reply(&reply, hops, None);
+    }
+
+    fn learn_from_reply(&mut self, reply: &Reply, from_holder: Hops, copy_at: Option<Addr>) {
+        let (header, now) = (&reply.header, self.cx.now);
+        if !self.addresses().allows(&header.requester) {
+            return;
+        }
+        let (item, from_server) = (header.id.fingerprint(), header.flags.any(Flags::FROM_SERVER));
+        let passed = self.traffic.passing.peek(&item).filter(|it| it.requester == header.requester);
+        let rest = Hops(reply.distance.0.saturating_sub(from_holder.0).max(1));
+        let (to_requester, server) = passed.map_or((rest, None), |it| (it.hops, Some(it.server)));
+        let sender = server.filter(|_| from_server).unwrap_or(reply.holder);
+        self.cx.state.neighbours.learn_distance(sender, from_holder, now);
+        let passing = PassingReply {
+            item,
+            len: reply.len.get(),
+            expiry: Remaining(reply.remaining.get()).from_now(now),
+            requester: header.requester,
+            to_requester,
+            holder: reply.holder,
+            from_holder,
+            from_server,
+            server,
+            copy_at: copy_at.filter(|addr| self.addresses().allows(addr)),
+        };
+        self.scheme.on_reply(&mut self.cx, &passing);
+    }
+
+    /// Whether a relay that wanted a copy this much would have stayed on a Cache_List.
+    pub(super) fn survives_trim(
+        &self,
+        entry: CacheListEntry,
+        route: Hops,
+        from_server: bool,
+    ) -> bool {
+        let mut list = CacheList::default();
+        list.0[0] = entry;
+        list.trim(self.scheme.profile(&self.cx).trim, route, from_server).contains(0)
+    }
+}

@@ -1,0 +1,264 @@
+//! The node: its state, and the events that move it.
+//!
+//! Each file below takes one kind of event, as methods of [`Turn`].
+
+mod action;
+mod beacon;
+mod datapath;
+mod fetch;
+mod keep;
+mod reply;
+mod request;
+mod resolve;
+mod search;
+mod transfer;
+mod tunnel;
+
+use std::collections::{BTreeSet, VecDeque};
+
+use bytes::Bytes;
+use cache_common::maps::Allowance;
+use cache_common::{Addr, Fingerprint, Hops, Time};
+use lru::LruCache;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::catalog::{Catalog, Replacement};
+use crate::schemes::{Context, Scheme};
+use crate::tables::{Neighbours, RoundTrips, Servers, bounded};
+use crate::wire::Message;
+use crate::{Addresses, Config, Counter, Counters, Endpoint, Host, KnownServer, Neighbour, Source};
+pub use action::{Action, Failure, FetchId, Provenance, Tried, Via, Want};
+pub use datapath::Transit;
+pub use transfer::{Breakage, PullAnswer};
+
+/// A request is named by its requester and its tag.
+type RequestName = (Addr, u32);
+
+pub struct Node {
+    state: State,
+    scheme: Box<dyn Scheme>,
+    traffic: Traffic,
+}
+
+/// What schemes share with the node.
+pub(crate) struct State {
+    pub config: Config,
+    pub catalog: Catalog,
+    pub neighbours: Neighbours,
+    pub servers: Servers,
+    pub counters: Counters,
+    pub actions: VecDeque<Action>,
+    pub timers: BTreeSet<(Time, Timer)>,
+    pub rng: SmallRng,
+    /// Of the last zone message sent.
+    pub sequence: u16,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    Fetch(FetchId),
+    Rebroadcast(Bytes),
+    Hello,
+    Announce,
+    Welcome,
+}
+
+/// What is remembered of requests under way and just past.
+struct Traffic {
+    fetches: fetch::Fetches,
+    round_trips: RoundTrips,
+    /// A server that a whole fetch failed to reach, and that has not answered since.
+    lost_server: Option<Addr>,
+    /// Holders that sent a forgery, and until when they are passed over.
+    distrusted: LruCache<Addr, Time>,
+    allowances: LruCache<Addr, Allowance>,
+    seen: LruCache<request::Sighting, Time>,
+    /// Small items sent but not kept, so that lost frames come from the same version.
+    sent: LruCache<RequestName, request::Sent>,
+    tunnels: LruCache<RequestName, tunnel::Tunnel>,
+    passing: LruCache<Fingerprint, datapath::Passed>,
+    /// Servers that requests were last seen going to.
+    destinations: LruCache<Addr, ()>,
+    searches: LruCache<RequestName, search::Heard>,
+    /// The next hop towards each holder that a search found, and when it was found.
+    trails: LruCache<Addr, (Endpoint, Time)>,
+    floods: beacon::Floods,
+}
+
+/// A node at one moment, with its host at hand.
+pub struct Turn<'a> {
+    cx: Context<'a>,
+    scheme: &'a mut Box<dyn Scheme>,
+    traffic: &'a mut Traffic,
+}
+
+fn empty_catalog(config: &Config, own: Replacement) -> Catalog {
+    Catalog::new(config.capacity, config.replacement.unwrap_or(own), config.settings.sxo_window)
+}
+
+impl Node {
+    /// It is silent until [`Turn::start`].
+    pub fn new(config: Config) -> Self {
+        let scheme = config.scheme.build(&config.settings);
+        let mut rng = SmallRng::seed_from_u64(config.seed);
+        let mut servers = Servers::default();
+        servers.configure(&config.servers);
+        let state = State {
+            catalog: empty_catalog(&config, scheme.replacement()),
+            neighbours: Neighbours::new(config.settings.zone_expiry.0),
+            servers,
+            counters: Counters::default(),
+            actions: VecDeque::new(),
+            timers: BTreeSet::new(),
+            sequence: rng.random(),
+            rng,
+            config,
+        };
+        let traffic = Traffic {
+            fetches: fetch::Fetches::default(),
+            round_trips: RoundTrips::new(),
+            lost_server: None,
+            distrusted: bounded(64),
+            allowances: bounded(1024),
+            seen: bounded(256),
+            sent: bounded(64),
+            tunnels: bounded(256),
+            passing: bounded(128),
+            destinations: bounded(4),
+            searches: bounded(256),
+            trails: bounded(128),
+            floods: beacon::Floods::new(),
+        };
+        Self { state, scheme, traffic }
+    }
+
+    pub fn at<'a>(&'a mut self, now: Time, host: &'a mut dyn Host) -> Turn<'a> {
+        let cx = Context { now, host, state: &mut self.state };
+        Turn { cx, scheme: &mut self.scheme, traffic: &mut self.traffic }
+    }
+
+    /// The next thing for the host to do. It takes them all after each turn.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.state.actions.pop_front()
+    }
+
+    /// When [`Turn::handle_timeout`] is next due.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.state.timers.first().map(|&(due, _)| due)
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.state.config
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.state.catalog
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.state.counters
+    }
+
+    pub fn pending_fetches(&self) -> usize {
+        self.traffic.fetches.len()
+    }
+
+    pub fn neighbours(&self, now: Time) -> impl Iterator<Item = &Neighbour> {
+        self.state.neighbours.iter(now)
+    }
+
+    pub fn servers(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
+        self.state.servers.iter(now)
+    }
+
+    /// Follows a change to the host's interfaces.
+    pub fn set_addresses(&mut self, addresses: Addresses) {
+        self.state.config.addresses = addresses;
+    }
+}
+
+impl Turn<'_> {
+    /// A UDP datagram that was addressed to this node, or that the kernel handed up.
+    pub fn handle_datagram(&mut self, source: Source, datagram: &Bytes) {
+        let Ok(message) = Message::parse(datagram) else {
+            return self.cx.count(Counter::Malformed);
+        };
+        // A broadcast's IP source may be any address, so zone messages are judged by their origin.
+        let speaker = match &message {
+            Message::Search(search) => &search.header.requester,
+            Message::Zone(zone) => &zone.origin,
+            _ => &source.addr,
+        };
+        if self.addresses().is_local(speaker) {
+            return;
+        }
+        if !self.addresses().allows(speaker) {
+            return self.cx.count(Counter::Denied);
+        }
+        match message {
+            Message::Request(query) => self.handle_request(source, query),
+            Message::Frame(frame) => self.handle_frame(source, &frame),
+            Message::Offer(offer) => self.handle_offer(source, &offer),
+            Message::RedirectionError(query) => self.handle_redirection_error(source, query),
+            Message::Notice(notice) => self.handle_notice(&notice),
+            Message::Search(search) => self.handle_search(source, search, datagram),
+            Message::Zone(zone) => self.handle_zone(source, zone, datagram),
+        }
+    }
+
+    pub fn handle_timeout(&mut self) {
+        while self.cx.state.timers.first().is_some_and(|&(due, _)| due <= self.cx.now)
+            && let Some((_, timer)) = self.cx.state.timers.pop_first()
+        {
+            match timer {
+                Timer::Fetch(fetch) => self.on_silence(fetch),
+                Timer::Rebroadcast(datagram) => self.act(Action::Broadcast(datagram)),
+                Timer::Hello => self.on_hello_timer(),
+                Timer::Announce => self.on_announce_timer(),
+                Timer::Welcome => self.on_welcome_timer(),
+            }
+        }
+    }
+
+    /// Takes new settings. Items stay; a scheme that changes forgets what it had learnt.
+    pub fn reconfigure(&mut self, config: Config) {
+        let state = &mut *self.cx.state;
+        if (config.scheme, &config.settings) != (state.config.scheme, &state.config.settings) {
+            *self.scheme = config.scheme.build(&config.settings);
+        }
+        state.neighbours.expiry = config.settings.zone_expiry.0;
+        state.servers.configure(&config.servers);
+        let (empty, mut dropped) = (empty_catalog(&config, self.scheme.replacement()), Vec::new());
+        state.config = config;
+        state.catalog.rearrange(empty, self.cx.now, &mut dropped);
+        self.catalog_changed(None, &dropped);
+        self.start();
+    }
+
+    /// How far `addr` is, if that is known.
+    pub fn distance(&mut self, addr: &Addr) -> Option<Hops> {
+        self.cx.distance(addr)
+    }
+
+    fn config(&self) -> &Config {
+        &self.cx.state.config
+    }
+
+    fn addresses(&self) -> &Addresses {
+        &self.config().addresses
+    }
+
+    fn act(&mut self, action: Action) {
+        self.cx.state.actions.push_back(action);
+    }
+
+    fn send(&mut self, to: Endpoint, datagram: Bytes) {
+        self.act(Action::Send { to, datagram, fetch: None });
+    }
+
+    /// Another daemon, reached by the kernel's routes.
+    fn peer(&self, addr: Addr) -> Endpoint {
+        Endpoint::routed(addr, self.config().port)
+    }
+}

@@ -1,0 +1,260 @@
+//! What a fetch does with the frames, offers and notices that answer it.
+
+use std::time::Duration;
+
+use cache_common::wire::{Flags, Header, MAX_INLINE_KEY, MAX_SMALL_ITEM, Reply};
+use cache_common::{Addr, Hops};
+
+use super::fetch::{Aim, Fetch};
+use super::resolve::Stage;
+use super::transfer::Link;
+use super::{Failure, FetchId, Turn, Via};
+use crate::wire::{Frame, News, Notice, Offer};
+use crate::{Counter, ItemError, Refusal, Remaining, SmallItem, Source};
+
+/// How long "wait" keeps a fetch alive: longer than any server gives its origin.
+const LONGEST_WAIT: Duration = Duration::from_secs(90);
+
+/// How often a fetch that was told to wait asks again.
+const WAIT_POLL: Duration = Duration::from_millis(500);
+
+/// How long a holder that sent a forgery is passed over.
+const DISTRUST: Duration = Duration::from_secs(600);
+
+/// The primary copy's holder, if the reply's own copy is secondary.
+pub(super) fn primary_of(reply: &Reply) -> Option<(Addr, Hops)> {
+    reply.primary.some().map(|addr| (addr, reply.primary_hops))
+}
+
+impl Turn<'_> {
+    pub(super) fn is_mine(&self, header: &Header) -> bool {
+        self.addresses().is_local(&header.requester) && header.port.get() == self.config().port
+    }
+
+    /// Takes out the fetch that `header` answers, if it still listens.
+    pub(super) fn answered_fetch(&mut self, header: &Header) -> Option<Box<Fetch>> {
+        let tag = FetchId(header.tag.get());
+        let fetch = self.traffic.fetches.get(tag)?;
+        if fetch.id != header.id || fetch.stage.is_with_host() {
+            return None;
+        }
+        self.traffic.fetches.take(tag)
+    }
+
+    /// As [`Self::answered_fetch`], if the fetch can use `reply`.
+    fn replied_fetch(&mut self, reply: &Reply) -> Option<Box<Fetch>> {
+        let mut fetch = self.answered_fetch(&reply.header)?;
+        let from_server = reply.header.flags.any(Flags::FROM_SERVER);
+        // An offer of what is still arriving has no lifetime yet.
+        let usable = Remaining(reply.remaining.get()).is_fresh()
+            || reply.version == crate::Version::UNKNOWN
+            || fetch.flags.any(Flags::STALE_OK);
+        if from_server || usable && self.may_use(&fetch, &reply.holder) {
+            return Some(fetch);
+        }
+        // It stands in the way of the server, and would answer every retry.
+        if matches!(fetch.stage, Stage::Server) && !fetch.flags.any(Flags::NO_INTERCEPT) {
+            fetch.flags |= Flags::NO_INTERCEPT;
+            self.ask(&mut fetch);
+        }
+        self.park(fetch);
+        None
+    }
+
+    pub(super) fn handle_frame(&mut self, source: Source, frame: &Frame) {
+        self.cx.state.counters.add(Counter::ReplyBytes, frame.payload.len() as u64);
+        let reply = &frame.reply;
+        if !self.is_mine(&reply.header) {
+            return self.handle_tunnelled(source, frame);
+        }
+        let Some(mut fetch) = self.replied_fetch(reply) else { return };
+        if fetch.assembly.add(frame) {
+            (fetch.tries, fetch.progressed) = (0, self.cx.now);
+            let wait = self.reply_wait(&fetch);
+            self.wake(&mut fetch, Some(wait));
+        }
+        let Some(bytes) = fetch.assembly.take_whole() else {
+            self.park(fetch);
+            return;
+        };
+        match SmallItem::verify(bytes, &fetch.id, &self.config().trust) {
+            Ok(item) => {
+                self.credit(&mut fetch, reply);
+                if fetch.provenance.copies > 0 {
+                    fetch.provenance.copies_at = vec![source.addr];
+                }
+                let expiry = Remaining(reply.remaining.get()).from_now(self.cx.now);
+                self.finish_small(fetch, item, expiry);
+            }
+            Err(error) => {
+                self.reject(&mut fetch, reply.holder, error);
+                if fetch.refusal.is_none() && matches!(fetch.stage, Stage::Server) {
+                    fetch.plan.push_front(Stage::Server);
+                }
+                self.advance(fetch);
+            }
+        }
+    }
+
+    /// Passes over the holder of an item that failed its checks.
+    pub(super) fn reject(&mut self, fetch: &mut Fetch, holder: Addr, error: ItemError) {
+        self.count_rejected(error);
+        // Where items are signed, a true signature on other bytes is a forgery too.
+        if !self.config().trust.0.is_empty() {
+            self.traffic.distrusted.put(holder, self.cx.now + DISTRUST);
+        }
+        // The holder's name is its own word, so a second bad item rules out interception, and a
+        // third the server.
+        if fetch.flags.any(Flags::NO_INTERCEPT) {
+            fetch.refusal = Some(Refusal::NotHeld);
+            fetch.pass_over(fetch.server.unwrap_or(holder));
+        } else if fetch.avoid.contains(&holder) || fetch.avoid.len() > 2 {
+            fetch.flags |= Flags::NO_INTERCEPT;
+        }
+        if Some(holder) == fetch.server {
+            fetch.flags |= Flags::NO_INTERCEPT;
+        } else {
+            fetch.pass_over(holder);
+        }
+    }
+
+    pub(super) fn count_rejected(&mut self, error: ItemError) {
+        let forged = error == ItemError::Untrusted;
+        self.cx.count(if forged { Counter::Forged } else { Counter::Corrupt });
+    }
+
+    pub(super) fn handle_offer(&mut self, source: Source, offer: &Offer) {
+        let reply = &offer.reply;
+        let flags = reply.header.flags;
+        if flags.any(Flags::FOUND) && flags.any(Flags::RELAY) {
+            self.follow_reverse_path(source, offer);
+        }
+        if !self.is_mine(&reply.header) {
+            return;
+        }
+        let Some(mut fetch) = self.replied_fetch(reply) else { return };
+        let found = flags.any(Flags::FOUND);
+        if found && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
+            || !self.addresses().allows(&reply.holder)
+        {
+            self.park(fetch);
+            return;
+        }
+
+        let key_fits = fetch.key.as_ref().is_some_and(|key| key.as_bytes().len() <= MAX_INLINE_KEY);
+        if found && key_fits && reply.len.get() <= MAX_SMALL_ITEM as u64 {
+            self.cx.count(Counter::SearchHits);
+            let (addr, by_trail) = (reply.holder, flags.any(Flags::RELAY));
+            return self.enter(fetch, Stage::Holder { addr, by_trail });
+        }
+
+        self.credit(&mut fetch, reply);
+        let kept =
+            offer.list.0.iter().enumerate().filter(|&(at, _)| reply.header.kept.contains(at));
+        let stops = kept.map(|(_, entry)| entry.addr).filter(|it| self.addresses().allows(it));
+        fetch.provenance.copies_at = stops.collect();
+        let (first, rest) = match fetch.provenance.copies_at.split_first() {
+            _ if flags.any(Flags::RELAY) => (source.endpoint(), vec![reply.holder]),
+            Some((first, rest)) => (self.peer(*first), [rest, &[reply.holder]].concat()),
+            None => (self.peer(reply.holder), Vec::new()),
+        };
+        let link = Link {
+            from: first,
+            chain: rest,
+            version: reply.version,
+            // A server that could read the key has already reloaded.
+            flags: flags & Flags::RELAY | (fetch.flags & Flags::RELOAD).when(!key_fits),
+            relays: 0,
+        };
+        self.enter(fetch, Stage::Pull(link));
+    }
+
+    /// Notes who answered, and what that says about the way there.
+    fn credit(&mut self, fetch: &mut Fetch, reply: &Reply) {
+        let (now, flags) = (self.cx.now, reply.header.flags);
+        let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
+        if let Some((target, sent)) = fetch.timed.take() {
+            self.traffic.round_trips.sample(target, now.since(sent));
+        }
+        if matches!(fetch.stage, Stage::Flood(_)) {
+            self.cx.count(Counter::SearchHits);
+        }
+        let via = match fetch.stage {
+            _ if flags.any(Flags::FROM_SERVER) => Via::Server,
+            Stage::Flood(_) | Stage::Holder { .. } => Via::Neighbour,
+            _ if flags.any(Flags::REDIRECTED) => Via::Redirect,
+            _ => Via::Path,
+        };
+        if let Some(server) = fetch.server.filter(|_| via == Via::Server) {
+            self.traffic.lost_server = None;
+            self.cx.state.servers.set_silent(&server, false, now);
+            // A redirected request took a longer way.
+            if !flags.any(Flags::REDIRECTED) {
+                self.cx.state.neighbours.learn_distance(server, hops, now);
+            }
+        }
+        fetch.primary = primary_of(reply);
+        let provenance = &mut fetch.provenance;
+        (provenance.via, provenance.holder, provenance.hops) = (via, reply.holder, hops);
+        provenance.kernel = flags.any(Flags::FROM_KERNEL);
+        provenance.copies = reply.header.kept.0.count_ones() as u8;
+        provenance.server_hops = fetch.server.and_then(|server| self.cx.distance(&server));
+    }
+
+    pub(super) fn handle_notice(&mut self, notice: &Notice) {
+        let header = &notice.header;
+        if let News::Gone(holder) = notice.news {
+            self.cx.count(Counter::FailureNotices);
+            self.scheme.forget(&mut self.cx, header.id.fingerprint(), &holder);
+        }
+        if !self.is_mine(header) {
+            return;
+        }
+        let Some(mut fetch) = self.answered_fetch(header) else { return };
+        match (notice.news, &fetch.stage) {
+            (News::Wait, Stage::Server | Stage::Holder { .. })
+                if self.cx.now.since(fetch.started) < LONGEST_WAIT =>
+            {
+                // The next request is a retry still, and must not be taken for a first one.
+                (fetch.tries, fetch.timed, fetch.progressed) = (1, None, self.cx.now);
+                self.wake(&mut fetch, Some(WAIT_POLL));
+            }
+            (News::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {
+                return self.on_refusal(fetch, refusal);
+            }
+            (News::Location(addr), Stage::Flood(_)) if self.may_use(&fetch, &addr) => {
+                return self.enter(fetch, Stage::Holder { addr, by_trail: false });
+            }
+            // The request is on its way to the server now, so wait as for the server.
+            (News::Gone(holder), &Stage::Holder { addr, .. })
+                if holder == addr && fetch.server.is_some() =>
+            {
+                (fetch.stage, fetch.timed) = (Stage::Server, None);
+                let wait = self.reply_wait(&fetch);
+                self.wake(&mut fetch, Some(wait));
+            }
+            _ => {}
+        }
+        self.park(fetch);
+    }
+
+    pub(super) fn on_refusal(&mut self, mut fetch: Box<Fetch>, refusal: Refusal) {
+        match refusal {
+            Refusal::NotShareable => return self.fail(fetch, Failure::Refused(refusal)),
+            Refusal::Forbidden | Refusal::OriginFailed | Refusal::Busy => {
+                fetch.refusal = Some(refusal);
+                fetch.pass_over(fetch.server.unwrap_or_default());
+                fetch.plan.retain(|stage| !matches!(stage, Stage::Server));
+            }
+            Refusal::NotHeld | Refusal::Unreachable => {
+                if let Stage::Holder { addr, .. } = fetch.stage {
+                    self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), &addr);
+                }
+                if fetch.aim == Aim::Once {
+                    fetch.refusal = Some(refusal);
+                }
+            }
+        }
+        self.advance(fetch);
+    }
+}

@@ -1,0 +1,401 @@
+//! Requests that reach the daemon: answered, made to wait, taken over, or sent on.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::decision::{self, Verdict};
+use cache_common::maps::{Duties, Held};
+use cache_common::wire::{Flags, Header, INITIAL_TTL, Kept, Kind, Reply, Request};
+use cache_common::{Addr, Hops, ItemId, Outcome, Time};
+
+use super::fetch::{Aim, Fetch, Waiter};
+use super::resolve::Stage;
+use super::{Turn, Via};
+use crate::schemes::Recovery;
+use crate::wire::{News, Notice, Offer, Query, frames};
+use crate::{Counter, Delivery, Descriptor, Endpoint, Refusal, Source};
+
+/// How long a request is remembered, as a duplicate and for its lost frames.
+const MEMORY: Duration = Duration::from_secs(5);
+
+/// One attempt of one request, on one leg of its way.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Sighting {
+    requester: Addr,
+    tag: u32,
+    attempt: u8,
+    holder: Addr,
+    redirector: Addr,
+}
+
+pub(super) struct Sent {
+    id: ItemId,
+    answer: Answer,
+    at: Time,
+}
+
+/// What a request is answered with.
+#[derive(Clone)]
+pub(super) struct Answer {
+    pub held: Held,
+    /// The whole of a small item. Without it the answer is an offer.
+    pub bytes: Option<Bytes>,
+    /// The holder and its distance, if this node is passing on what it fetched from the mesh.
+    pub upstream: Option<(Addr, Hops)>,
+}
+
+impl Answer {
+    pub fn of(item: &Descriptor, from_server: bool) -> Self {
+        // A reply gives the time left by a wrapping difference, so a stale item's stays true.
+        let held = Held { expires: Time(item.expiry.0 as u64), ..item.held(from_server) };
+        Self { held, bytes: None, upstream: None }
+    }
+
+    /// Of an item whose length, version and lifetime only a pull will tell.
+    pub fn unknown(now: Time, from_server: bool) -> Self {
+        let flags = Flags::FROM_SERVER.when(from_server);
+        Self { held: Held { expires: now, flags, ..Held::default() }, bytes: None, upstream: None }
+    }
+
+    /// The same, as the outcome of `fetch`.
+    pub fn through(mut self, fetch: &Fetch) -> Self {
+        let provenance = &fetch.provenance;
+        self.upstream = provenance.holder.some().map(|holder| (holder, provenance.hops));
+        self.held.flags |= Flags::FROM_SERVER
+            .when(matches!(provenance.via, Via::Server | Via::Origin))
+            | Flags::REDIRECTED.when(provenance.via == Via::Redirect);
+        self
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn handle_request(&mut self, source: Source, query: Query) {
+        let (request, header) = (&query.request, query.header());
+        if !self.addresses().allows(&header.requester) {
+            return self.cx.count(Counter::Denied);
+        }
+        if source.hops(header.prefix.hops).0 >= INITIAL_TTL || self.is_duplicate(request) {
+            return self.cx.count(Counter::Duplicates);
+        }
+        self.cx.count(Counter::Requests);
+
+        let for_me = self.addresses().is_local(request.target());
+        let as_server = for_me && self.is_server_of(request);
+        if as_server {
+            self.cx.count(Counter::ServerRequests);
+        }
+        let intercepts = self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT)
+            && !header.flags.any(Flags::NO_INTERCEPT);
+
+        if let Some(answer) = self.sent_before(header) {
+            return self.answer(source, &query, &answer);
+        }
+        // A server would rather ask the origin than hand out something stale.
+        let stale_ok = header.flags.any(Flags::STALE_OK) && for_me && !as_server;
+        if (for_me || intercepts)
+            && !header.flags.any(Flags::RELOAD)
+            && let Some(answer) = self.answer_from_store(&header.id, stale_ok)
+        {
+            self.observe_request(source, request, Outcome::Item);
+            self.cx.count(Counter::Answered);
+            return self.answer(source, &query, &answer);
+        }
+
+        if as_server {
+            self.serve(source, query);
+        } else if for_me {
+            self.recover(source, query);
+        } else {
+            self.pass_on(source, query, intercepts);
+        }
+    }
+
+    fn is_duplicate(&mut self, request: &Request) -> bool {
+        let Request { header, holder, redirector, attempt, .. } = *request;
+        let (requester, tag) = (header.requester, header.tag.get());
+        let sighting = Sighting { requester, tag, attempt, holder, redirector };
+        self.traffic
+            .seen
+            .put(sighting, self.cx.now)
+            .is_some_and(|at| self.cx.now.since(at) < MEMORY)
+    }
+
+    fn is_server_of(&self, request: &Request) -> bool {
+        self.config().serves.anything() && self.addresses().is_local(&request.server)
+    }
+
+    fn sent_before(&mut self, header: &Header) -> Option<Answer> {
+        let sent = self.traffic.sent.peek(&(header.requester, header.tag.get()))?;
+        let recent = sent.id == header.id && self.cx.now.since(sent.at) < MEMORY;
+        // A requester that rules out interception has found fault with what it was sent.
+        let spurned = sent.answer.upstream.is_some() && header.flags.any(Flags::NO_INTERCEPT);
+        (recent && !spurned).then(|| sent.answer.clone())
+    }
+
+    /// The answer that the store has for `id`.
+    pub(super) fn answer_from_store(&mut self, id: &ItemId, stale_ok: bool) -> Option<Answer> {
+        let entry = self.cx.catalog().get(id)?;
+        if !stale_ok && !entry.item.expiry.is_fresh(self.cx.now) {
+            return None;
+        }
+        let mut answer = Answer::of(&entry.item, self.is_own(entry));
+        if answer.held.is_small() {
+            answer.bytes = self.cx.host.small_item(id);
+            if answer.bytes.is_none() {
+                self.remove(id);
+                return None;
+            }
+        }
+        Some(answer)
+    }
+
+    /// Sends frames through the Cache_List, or an offer (Zhao and Cao, phases 2 and 3).
+    pub(super) fn answer(&mut self, source: Source, query: &Query, answer: &Answer) {
+        let mut request = query.request;
+        request.header.flags |= Flags::OFFER_ONLY.when(answer.bytes.is_none());
+        // What is only passing through here can be pulled from here alone.
+        if answer.upstream.is_some() && answer.bytes.is_none() {
+            request.tail.list_len = 0;
+        }
+        let (policy, distance) = (self.base_policy(), source.hops(request.header.prefix.hops));
+        let mut tables = self.tables(&query.list);
+        let verdict = decision::tunnel(&policy, distance, &request, answer.held, &mut tables);
+        if let Verdict::Item { kept, .. } | Verdict::Offer { kept, .. } = verdict {
+            let trimmed = u32::from(request.tail.list_len).saturating_sub(kept.0.count_ones());
+            self.cx.state.counters.add(Counter::Trimmed, trimmed.into());
+        }
+        self.send_answer(source, query, answer, verdict, Flags::NONE);
+    }
+
+    /// Carries out an item or offer verdict, with `flags` set in the reply.
+    pub(super) fn send_answer(
+        &mut self,
+        source: Source,
+        query: &Query,
+        answer: &Answer,
+        verdict: Verdict,
+        flags: Flags,
+    ) {
+        let (Verdict::Item { kept, .. } | Verdict::Offer { kept, .. }) = verdict else { return };
+        let header = query.header();
+        let own = (self.addresses().toward(&header.requester), Hops(0));
+        let (holder, beyond) = answer.upstream.unwrap_or(own);
+        let distance = source.hops(header.prefix.hops) + beyond;
+        let mut reply =
+            Reply::offer(&query.request, distance, kept, holder, &answer.held, self.cx.now);
+        reply.header.prefix.hops = beyond;
+        reply.header.flags |= flags;
+        let back = way_back(source, header);
+
+        if let (Verdict::Item { frames: wanted, stop, .. }, Some(bytes)) = (verdict, &answer.bytes)
+        {
+            let to = if kept == Kept::NOBODY { back } else { self.peer(stop) };
+            return frames(reply, bytes, wanted).for_each(|frame| self.send(to, frame));
+        }
+        if matches!(verdict, Verdict::Offer { limited: true, .. }) {
+            self.cx.count(Counter::RateLimited);
+        }
+        reply.header.flags |=
+            header.flags & Flags::RELAY | Flags::RELAY.when(answer.upstream.is_some());
+        self.send(back, Offer { reply, list: query.list }.emit());
+    }
+
+    /// Answers those that waited for `fetch`.
+    pub(super) fn answer_waiters(&mut self, fetch: &mut Fetch, answer: &Answer) {
+        for Waiter { source, query } in std::mem::take(&mut fetch.waiters) {
+            self.cx.count(Counter::Answered);
+            self.answer(source, &query, answer);
+            self.observe_relayed(source, &query, answer);
+            if answer.bytes.is_some() {
+                let (header, at) = (query.header(), self.cx.now);
+                let sent = Sent { id: header.id, answer: answer.clone(), at };
+                self.traffic.sent.put((header.requester, header.tag.get()), sent);
+            }
+        }
+    }
+
+    pub(super) fn notify(&mut self, source: Source, header: &Header, news: News) {
+        self.send(way_back(source, header), Notice::new(header, news).emit());
+    }
+
+    /// A miss at the server.
+    fn serve(&mut self, source: Source, query: Query) {
+        let header = *query.header();
+        let joinable = self.traffic.fetches.joinable(&header.id, header.flags);
+        if let Some(fetch) = joinable.filter(|fetch| matches!(fetch.stage, Stage::Origin)) {
+            return self.wait_for(fetch.tag, Waiter { source, query });
+        }
+        let Some(key) = query.key() else {
+            return self.answer(source, &query, &Answer::unknown(self.cx.now, true));
+        };
+        if !self.has_spare_fetch() {
+            return self.notify(source, &header, News::Refused(Refusal::Busy));
+        }
+        let mut fetch =
+            self.new_fetch(header.id, Some(key), header.flags & Flags::RELOAD, Aim::Once);
+        fetch.add_waiter(Waiter { source, query });
+        self.enter(fetch, Stage::Origin);
+    }
+
+    fn wait_for(&mut self, tag: super::FetchId, waiter: Waiter) {
+        let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
+        let (source, header) = (waiter.source, *waiter.query.header());
+        if fetch.has_begun() {
+            self.cx.count(Counter::Collapsed);
+            self.answer(
+                source,
+                &waiter.query,
+                &Answer::unknown(self.cx.now, false).through(&fetch),
+            );
+        } else if fetch.add_waiter(waiter) {
+            self.cx.count(Counter::Collapsed);
+        } else {
+            self.notify(source, &header, News::Wait);
+        }
+        self.park(fetch);
+    }
+
+    /// A miss at a router that the request was addressed to, and that is not its server.
+    fn recover(&mut self, source: Source, mut query: Query) {
+        let Request { header, holder, redirector, server, .. } = query.request;
+        if holder.is_none() {
+            return self.notify(source, &header, News::Refused(Refusal::Forbidden));
+        }
+        self.cx.count(Counter::RedirectionMisses);
+        let onward = self.addresses().allows(&server) && !header.flags.any(Flags::RELAY);
+        if !onward || !self.addresses().allows(&redirector) {
+            return self.notify(source, &header, News::Refused(Refusal::NotHeld));
+        }
+        let recovery = self.scheme.profile(&self.cx).recovery;
+        let culprit = if redirector == header.requester {
+            way_back(source, &header)
+        } else {
+            self.peer(redirector)
+        };
+        query.request.header.prefix.hops = source.hops(header.prefix.hops);
+        if recovery == Recovery::Bounce {
+            return self.send(culprit, query.emit(Kind::REDIRECTION_ERROR));
+        }
+        if recovery == Recovery::ForwardAndNotify {
+            self.send(culprit, Notice::new(&header, News::Gone(holder)).emit());
+        }
+        query.request.holder = Addr::NONE;
+        self.forward(&query);
+    }
+
+    /// CLIR, 3.4: the redirector forgets the holder, and sends the request on to the server.
+    pub(super) fn handle_redirection_error(&mut self, source: Source, mut query: Query) {
+        let Request { header, holder, redirector, server, .. } = query.request;
+        if !self.addresses().is_local(&redirector) {
+            return self.cx.count(Counter::Denied);
+        }
+        self.cx.count(Counter::RedirectionErrors);
+        self.scheme.forget(&mut self.cx, header.id.fingerprint(), &holder);
+        if self.is_mine(&header) {
+            match self.answered_fetch(&header) {
+                Some(fetch) if matches!(fetch.stage, Stage::Holder { addr, .. } if addr == holder) =>
+                {
+                    self.advance(fetch);
+                }
+                Some(fetch) => _ = self.park(fetch),
+                None => {}
+            }
+        } else if self.addresses().allows(&header.requester) && self.addresses().allows(&server) {
+            // The way to the holder and back is no part of the way to the server.
+            let detour = 2 * Hops::from_ttl(source.ttl).0;
+            let here = source.hops(header.prefix.hops).0.saturating_sub(detour).max(1);
+            query.request.header.prefix.hops = Hops(here);
+            query.request.holder = Addr::NONE;
+            self.forward(&query);
+        }
+    }
+
+    /// A miss at a router on the way.
+    fn pass_on(&mut self, source: Source, mut query: Query, intercepts: bool) {
+        let header = *query.header();
+        if !self.addresses().allows(query.request.target()) {
+            return self.cx.count(Counter::Denied);
+        }
+        let detours = !header.flags.any(Flags::NO_DETOURS);
+        let symmetric = self.config().delivery == Delivery::Symmetric;
+        let relays = header.flags.any(Flags::RELAY) || symmetric && detours;
+
+        if let Some(fetch) = self.traffic.fetches.joinable(&header.id, header.flags) {
+            let on_course =
+                intercepts && !header.flags.any(Flags::REDIRECTED) && fetch.is_on_course();
+            if relays && fetch.is_relaying(&header) || detours && on_course {
+                return self.wait_for(fetch.tag, Waiter { source, query });
+            }
+        }
+
+        let verdict = self.detour(source, &query);
+        if relays
+            && let Some(key) = query.key()
+            && self.has_spare_fetch()
+        {
+            self.observe_request(source, &query.request, Outcome::Miss);
+            return self.relay(Waiter { source, query }, key, verdict);
+        }
+        query.request.header.flags = header.flags.without(Flags::RELAY);
+        self.apply_detour(source, &mut query, verdict);
+        query.request.header.prefix.hops = source.hops(header.prefix.hops);
+        self.forward(&query);
+    }
+
+    /// Takes a request over, so that its item comes back through this daemon.
+    fn relay(&mut self, waiter: Waiter, key: crate::Key, verdict: Verdict) {
+        let Request { header, holder, server, .. } = waiter.query.request;
+        let inherited = Flags::RELOAD | Flags::NO_INTERCEPT | Flags::STALE_OK | Flags::OFFER_ONLY;
+        let aim = if holder.is_none() { Aim::Relay } else { Aim::Once };
+        let mut fetch =
+            self.new_fetch(header.id, Some(key), header.flags & inherited | Flags::RELAY, aim);
+        fetch.server = server.some();
+        fetch.base = waiter.source.hops(header.prefix.hops);
+        fetch.add_waiter(waiter);
+        match verdict {
+            Verdict::Join(entry) => fetch.score = entry.score,
+            Verdict::Redirect { holder: addr } => {
+                self.cx.count(Counter::Redirected);
+                fetch.plan.push_back(Stage::Holder { addr, by_trail: false });
+            }
+            _ => {}
+        }
+        if let Some(addr) = holder.some() {
+            fetch.plan.push_back(Stage::Holder { addr, by_trail: true });
+        }
+        self.cx.count(Counter::Relayed);
+        self.advance(fetch);
+    }
+
+    fn forward(&mut self, query: &Query) {
+        self.cx.count(Counter::Forwarded);
+        let to = self.next_stop(&query.request);
+        self.send(to, query.emit(Kind::REQUEST));
+    }
+
+    /// Whom to address a request to: its target, unless the next hop runs on sockets and would
+    /// not see it pass.
+    pub(super) fn next_stop(&mut self, request: &Request) -> Endpoint {
+        let target = request.target();
+        let detours = !request.header.flags.any(Flags::NO_DETOURS);
+        let hop = self.socket_hop(target).filter(|_| detours);
+        self.peer(hop.unwrap_or(*target))
+    }
+
+    pub(super) fn socket_hop(&mut self, target: &Addr) -> Option<Addr> {
+        let neighbours = &self.cx.state.neighbours;
+        if !neighbours.any_on_sockets() {
+            return None;
+        }
+        neighbours.socket_hop(&self.cx.host.route(target)?.next_hop, target, self.cx.now)
+    }
+}
+
+/// Where answers to a request go.
+fn way_back(source: Source, header: &Header) -> Endpoint {
+    if header.flags.any(Flags::RELAY) {
+        source.endpoint()
+    } else {
+        Endpoint::routed(header.requester, header.port.get())
+    }
+}

@@ -1,0 +1,241 @@
+//! Items whose bytes the host moves: from an origin, or over TCP from another daemon.
+
+use cache_common::wire::Flags;
+use cache_common::{Addr, Hops, Version};
+
+use super::fetch::{Aim, Fetch};
+use super::request::Answer;
+use super::resolve::Stage;
+use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
+use crate::schemes::Role;
+use crate::wire::stream::Pull;
+use crate::{Counter, Descriptor, Endpoint, Expiry, ItemError, Refusal, SmallItem};
+
+/// Where to pull from.
+#[derive(Clone, Debug)]
+pub(super) struct Link {
+    pub from: Endpoint,
+    pub chain: Vec<Addr>,
+    pub version: Version,
+    pub flags: Flags,
+    pub relays: u8,
+}
+
+/// How a pull ended short of a verified item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Breakage {
+    /// The connection failed or fell silent, after bringing new bytes or not.
+    Lost {
+        progressed: bool,
+    },
+    Refused(Refusal),
+    /// The item failed its checks.
+    Bad(ItemError),
+}
+
+/// What the host sends in answer to a pull.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PullAnswer {
+    /// The item in its store.
+    Held,
+    /// This fetch's item, as it arrives.
+    Fetch(FetchId),
+    Refused(Refusal),
+}
+
+impl Turn<'_> {
+    /// Another daemon pulls from this one. One that was offered an item in flight is the host's
+    /// to serve, while it still has it.
+    pub fn handle_pull(&mut self, pull: &Pull) -> PullAnswer {
+        let (id, now) = (pull.id, self.cx.now);
+        let mut chain = pull.chain.iter().copied().filter(|addr| !self.addresses().is_local(addr));
+        let (next, rest): (_, Vec<_>) = (chain.next(), chain.collect());
+
+        // On the way to a holder, only the offered version will do: this node's may be older.
+        let will_do = self.cx.catalog().get(&id).is_some_and(|entry| {
+            let usable = entry.item.expiry.is_fresh(now) || pull.flags.any(Flags::STALE_OK);
+            entry.item.version == pull.version
+                || usable && next.is_none() && !pull.flags.any(Flags::RELOAD)
+        });
+        if will_do {
+            self.touch(&id);
+            return PullAnswer::Held;
+        }
+        // A fetch that is still looking could be waiting for the puller.
+        let joinable = self.traffic.fetches.joinable(&id, pull.flags);
+        if let Some(fetch) = joinable.filter(|fetch| fetch.stage.is_with_host()) {
+            let tag = fetch.tag;
+            self.cx.count(Counter::Collapsed);
+            return PullAnswer::Fetch(tag);
+        }
+
+        let stage = match next {
+            Some(next)
+                if !self.addresses().allows(&next) || Hops(pull.relays) >= Pull::MAX_RELAYS =>
+            {
+                return PullAnswer::Refused(Refusal::Forbidden);
+            }
+            Some(next) => self.next_link(pull, next, rest),
+            None if self.config().serves.anything() => Stage::Origin,
+            None => return PullAnswer::Refused(Refusal::NotHeld),
+        };
+        if !self.has_spare_fetch() {
+            return PullAnswer::Refused(Refusal::Busy);
+        }
+        let flags = pull.flags & (Flags::RELOAD | Flags::STALE_OK);
+        let mut fetch = self.new_fetch(id, pull.key.clone(), flags, Aim::Once);
+        if let Some(&holder) = pull.chain.last() {
+            let hops = self.cx.distance(&holder).unwrap_or(Hops(pull.chain.len() as u8));
+            fetch.provenance = Provenance { holder, hops, ..Provenance::here(Via::Path) };
+            fetch.role = (!pull.flags.any(Flags::RELAY)).then_some(Role::CacheList);
+        }
+        let tag = fetch.tag;
+        self.enter(fetch, stage);
+        PullAnswer::Fetch(tag)
+    }
+
+    fn next_link(&self, pull: &Pull, next: Addr, rest: Vec<Addr>) -> Stage {
+        let (from, chain) = match self.trail(&next).filter(|_| pull.flags.any(Flags::RELAY)) {
+            Some(hop) => (hop, [&[next], &rest[..]].concat()),
+            None => (self.peer(next), rest),
+        };
+        let (version, flags) = (pull.version, pull.flags & (Flags::RELAY | Flags::RELOAD));
+        Stage::Pull(Link { from, chain, version, flags, relays: pull.relays + 1 })
+    }
+
+    pub(super) fn pull(&mut self, fetch: &mut Fetch, link: Link) {
+        fetch.note(self.cx.now, Tried::Pull(link.from.addr));
+        let pull = Pull {
+            id: fetch.id,
+            key: fetch.key.clone(),
+            flags: link.flags | fetch.flags & Flags::STALE_OK,
+            version: link.version,
+            chain: link.chain,
+            relays: link.relays,
+            ..Pull::default()
+        };
+        self.act(Action::Pull { fetch: fetch.tag, from: link.from, pull });
+        // Those that wait can connect while this node does.
+        let answer = Answer::unknown(self.cx.now, false).through(fetch);
+        self.answer_waiters(fetch, &answer);
+    }
+
+    /// The item's head is here, and its body follows; `len` is all of it, if that is known.
+    /// The provenance says whether room was set aside to keep it. A resumed pull begins only once.
+    pub fn begin(&mut self, tag: FetchId, len: Option<u64>) -> Option<Provenance> {
+        let mut fetch = self.traffic.fetches.take(tag)?;
+        fetch.begun = true;
+        let answer = Answer::unknown(self.cx.now, false).through(&fetch);
+        self.answer_waiters(&mut fetch, &answer);
+        fetch.role = self.role_for(&fetch);
+        fetch.reserved = fetch.role.map(|_| 0);
+        self.reserve_for(&mut fetch, len.unwrap_or(0));
+        let provenance =
+            Provenance { stored: fetch.reserved.is_some(), ..fetch.provenance.clone() };
+        self.park(fetch);
+        Some(provenance)
+    }
+
+    /// An item of unknown length has grown to `len`. Returns whether it is still to be kept.
+    pub fn grow(&mut self, tag: FetchId, len: u64) -> bool {
+        let Some(mut fetch) = self.traffic.fetches.take(tag) else { return false };
+        // It may never end, and should not empty the whole cache before that shows.
+        let too_long = len > self.cx.catalog().capacity().bytes / 2;
+        self.reserve_for(&mut fetch, if too_long { u64::MAX } else { len });
+        let kept = fetch.reserved.is_some();
+        self.park(fetch);
+        kept
+    }
+
+    fn reserve_for(&mut self, fetch: &mut Fetch, len: u64) {
+        let Some(had) = fetch.reserved.filter(|&had| had < len) else { return };
+        let secondary = self.label(&fetch.provenance, fetch.primary).is_some();
+        let (catalog, mut dropped) = (&mut self.cx.state.catalog, Vec::new());
+        if catalog.reserve(len - had, secondary, self.cx.now, &mut dropped) {
+            fetch.reserved = Some(len);
+        } else {
+            catalog.release(had);
+            fetch.reserved = None;
+            self.cx.count(Counter::NotAdmitted);
+        }
+        self.cx.state.counters.add(Counter::Evicted, dropped.len() as u64);
+        self.catalog_changed(None, &dropped);
+    }
+
+    /// The transfer ended in a verified item. Returns whether the host is to store it.
+    pub fn complete(&mut self, tag: FetchId, item: Descriptor) -> bool {
+        let Some(mut fetch) = self.traffic.fetches.take(tag) else { return false };
+        let role = fetch.role.filter(|_| fetch.reserved.is_some());
+        self.end(&mut fetch);
+        role.is_some_and(|role| self.keep(fetch.id, item, role, &fetch.provenance, fetch.primary))
+    }
+
+    /// The origin gave an item that is small and whole.
+    pub fn supply(&mut self, tag: FetchId, item: SmallItem, expiry: Expiry) {
+        if let Some(fetch) = self.traffic.fetches.take(tag) {
+            self.finish_small(fetch, item, expiry);
+        }
+    }
+
+    /// The origin gave nothing that can be shared, or stopped half way.
+    pub fn refuse(&mut self, tag: FetchId, refusal: Refusal) {
+        if let Some(fetch) = self.traffic.fetches.take(tag) {
+            self.fail(fetch, Failure::Refused(refusal));
+        }
+    }
+
+    /// The fetch goes on from elsewhere if it can, with another [`Action::Pull`].
+    pub fn handle_breakage(&mut self, tag: FetchId, breakage: Breakage) {
+        let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
+        let Stage::Pull(link) = fetch.stage.clone() else {
+            self.park(fetch);
+            return;
+        };
+        let holder = fetch.provenance.holder;
+        if fetch.begun {
+            self.cx.count(Counter::Resumed);
+            fetch.flags |= Flags::OFFER_ONLY;
+        }
+        match breakage {
+            Breakage::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {
+                return self.on_refusal(fetch, refusal);
+            }
+            Breakage::Refused(refusal @ Refusal::Forbidden) if link.chain.is_empty() => {
+                return self.on_refusal(fetch, refusal);
+            }
+            Breakage::Bad(error) => {
+                self.reject(&mut fetch, holder, error);
+                // Readers have had some of it, and cannot be given another in its place.
+                if fetch.begun {
+                    return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
+                }
+            }
+            Breakage::Lost { progressed: true }
+                if link.chain.is_empty() || link.flags.any(Flags::RELAY) =>
+            {
+                fetch.progressed = self.cx.now;
+                fetch.plan.push_front(Stage::Pull(link));
+            }
+            // One of the routers between has failed, so go round them all.
+            _ if !link.chain.is_empty() && link.from.addr != holder => {
+                if breakage == (Breakage::Lost { progressed: true }) {
+                    fetch.progressed = self.cx.now;
+                }
+                let flags = link.flags.without(Flags::RELAY);
+                let direct = Link { from: self.peer(holder), chain: Vec::new(), flags, ..link };
+                fetch.plan.push_front(Stage::Pull(direct));
+            }
+            _ if fetch.provenance.via == Via::Server => {
+                let server = fetch.server.unwrap_or(holder);
+                self.cx.state.servers.set_silent(&server, true, self.cx.now);
+                fetch.second_wind(self.cx.now);
+            }
+            _ => {
+                self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), &holder);
+                fetch.pass_over(holder);
+                fetch.second_wind(self.cx.now);
+            }
+        }
+        self.advance(fetch);
+    }
+}

@@ -1,0 +1,130 @@
+//! Sizes and times as people type them: `64M`, `64 MiB`, `90s`, `1h 30m`.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+/// A number of bytes. `K`, `KB` and `KiB` are all 1,024, as they are for memory everywhere.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+/// A length of time. A bare number is seconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span(pub Duration);
+
+/// Splits off a leading number and the letters after it.
+fn term(text: &str) -> Option<(f64, String, &str)> {
+    let digits = text.find(|c: char| !matches!(c, '0'..='9' | '.' | '_')).unwrap_or(text.len());
+    let number = text[..digits].replace('_', "").parse().ok()?;
+    let rest = text[digits..].trim_start();
+    let letters = rest.find(|c: char| !c.is_alphabetic()).unwrap_or(rest.len());
+    Some((number, rest[..letters].to_lowercase(), rest[letters..].trim_start()))
+}
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let (number, unit, "") = term(text.trim())? else { return None };
+            let power = match unit.as_str() {
+                "" | "b" | "byte" | "bytes" if number.fract() == 0.0 => 0,
+                "k" | "kb" | "ki" | "kib" => 1,
+                "m" | "mb" | "mi" | "mib" => 2,
+                "g" | "gb" | "gi" | "gib" => 3,
+                "t" | "tb" | "ti" | "tib" => 4,
+                _ => return None,
+            };
+            let bytes = number * 1024_f64.powi(power);
+            (bytes < 2_f64.powi(62)).then_some(Self(bytes as u64))
+        };
+        parse().ok_or_else(|| "write a size such as 4096, 512K, 64 MiB or 1.5G".to_owned())
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let power = (self.0.max(1).ilog2() / 10).min(4);
+        let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
+        let tenths = (self.0 as f64 / 1024_f64.powi(power as i32) * 10.0).round();
+        f.pad(&format!("{} {unit}", tenths / 10.0))
+    }
+}
+
+impl Span {
+    pub const fn millis(millis: u64) -> Self {
+        Self(Duration::from_millis(millis))
+    }
+
+    pub const fn secs(secs: u64) -> Self {
+        Self(Duration::from_secs(secs))
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = || {
+            let (mut rest, mut total) = (text.trim(), 0.0);
+            loop {
+                let (number, unit, after) = term(rest)?;
+                total += number
+                    * match unit.as_str() {
+                        "" if rest.len() == text.trim().len() && after.is_empty() => 1.0,
+                        "us" | "µs" => 1e-6,
+                        "ms" | "msec" => 1e-3,
+                        "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+                        "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+                        "h" | "hr" | "hour" | "hours" => 3600.0,
+                        "d" | "day" | "days" => 86_400.0,
+                        "w" | "week" | "weeks" => 7.0 * 86_400.0,
+                        "y" | "year" | "years" => 365.0 * 86_400.0,
+                        _ => return None,
+                    };
+                if after.is_empty() {
+                    // A century fits every clock here.
+                    return (total < 3.2e9).then(|| Self(Duration::from_secs_f64(total)));
+                }
+                rest = after;
+            }
+        };
+        parse().ok_or_else(|| "write a time such as 150ms, 90s, 1h 30m or 7d".to_owned())
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.subsec_nanos() == 0 {
+            f.pad(&format!("{}s", self.0.as_secs()))
+        } else {
+            f.pad(&format!("{}ms", self.0.as_micros() as f64 / 1e3))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_people_type_them() {
+        for text in ["64M", "64 MiB", "64mb", " 64 m ", "65536K", "67_108_864", "0.0625G"] {
+            assert_eq!(text.parse(), Ok(Size(64 << 20)), "{text}");
+        }
+        for text in ["", "M", "-1", "1,5G", "1.5", "64 bits", "1M 2K", "99999999T"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+        assert_eq!(Size(1536).to_string(), "1.5 KiB");
+    }
+
+    #[test]
+    fn times_read_as_people_type_them() {
+        for text in ["90", "90s", "90 seconds", "1.5m", "1m30s", "1 min 30 s", "90000ms"] {
+            assert_eq!(text.parse(), Ok(Span::secs(90)), "{text}");
+        }
+        for text in ["", "s", "-1s", "1m30", "5 parsecs", "1000y"] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! The schemes that the papers measure themselves against.
+
+use cache_common::maps::Duties;
+
+use super::{Candidate, Context, Profile, Scheme};
+
+#[derive(PartialEq)]
+pub(super) enum Baseline {
+    /// Nothing is kept.
+    NoCache,
+    /// A node keeps what it asked for, for itself.
+    SimpleCache,
+    /// It also answers the requests that pass it (COOP's thesis, 4.2.1).
+    HopByHop,
+}
+
+impl Scheme for Baseline {
+    fn profile(&self, cx: &Context) -> Profile {
+        Profile::new(Duties::INTERCEPT.when(*self == Self::HopByHop), cx.settings())
+    }
+
+    fn admits(&mut self, _: &mut Context, _: &Candidate) -> bool {
+        *self != Self::NoCache
+    }
+}

@@ -1,0 +1,96 @@
+//! What a scheme can see of its node, and do to it.
+
+use cache_common::{Addr, Fingerprint, Hops, Time};
+use lru::LruCache;
+
+use super::Holder;
+use crate::catalog::Catalog;
+use crate::node::State;
+use crate::wire::{Index, Zone, ZoneBody};
+use crate::{Action, Counter, Host, Settings};
+
+pub(crate) struct Context<'a> {
+    pub now: Time,
+    pub host: &'a mut dyn Host,
+    pub state: &'a mut State,
+}
+
+impl Context<'_> {
+    pub fn settings(&self) -> &Settings {
+        &self.state.config.settings
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.state.catalog
+    }
+
+    pub fn count(&mut self, counter: Counter) {
+        self.state.counters.add(counter, 1);
+    }
+
+    pub fn has_route(&mut self, to: &Addr) -> bool {
+        self.host.route(to).is_some()
+    }
+
+    /// By the routing protocol if it counts hops, and else by the last message from there.
+    pub fn distance(&mut self, to: &Addr) -> Option<Hops> {
+        self.routed_hops(to).or_else(|| self.state.neighbours.distance(to, self.now))
+    }
+
+    /// As [`Self::distance`], but a router that has fallen silent has none.
+    pub fn zone_distance(&mut self, to: &Addr) -> Option<Hops> {
+        self.routed_hops(to).or_else(|| Some(self.state.neighbours.get(to, self.now)?.hops))
+    }
+
+    fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
+        self.host.route(to)?.hops
+    }
+
+    /// How many routers are one hop away.
+    pub fn degree(&self) -> usize {
+        self.state.neighbours.iter(self.now).filter(|it| it.hops == Hops(1)).count()
+    }
+
+    pub fn hint_changed(&mut self, item: Fingerprint) {
+        self.state.actions.push_back(Action::Hint(item));
+    }
+
+    /// Puts an entry in a table that hints are made from.
+    pub fn put_hinted<V>(
+        &mut self,
+        table: &mut LruCache<Fingerprint, V>,
+        item: Fingerprint,
+        value: V,
+    ) {
+        if let Some((displaced, _)) = table.push(item, value).filter(|(old, _)| *old != item) {
+            self.hint_changed(displaced);
+        }
+        self.hint_changed(item);
+    }
+
+    /// Drops the entry for `item` if it names `addr`.
+    pub fn forget_holder(
+        &mut self,
+        table: &mut LruCache<Fingerprint, Holder>,
+        item: Fingerprint,
+        addr: &Addr,
+    ) {
+        if table.peek(&item).is_some_and(|holder| holder.addr == *addr) {
+            table.pop(&item);
+            self.hint_changed(item);
+        }
+    }
+
+    /// Tells the zone of a change to the cache.
+    pub fn push_index(&mut self, radius: Hops, index: Index) {
+        self.count(Counter::IndexPushes);
+        self.broadcast(radius, ZoneBody::Index(index));
+    }
+
+    pub fn broadcast(&mut self, radius: Hops, body: ZoneBody) {
+        let Some(origin) = self.state.config.addresses.primary().some() else { return };
+        self.state.sequence = self.state.sequence.wrapping_add(1);
+        let zone = Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body };
+        self.state.actions.push_back(Action::Broadcast(zone.emit()));
+    }
+}

@@ -1,0 +1,19 @@
+//! MobEye (CLIR, section 2): every miss floods the whole mesh, and the first to acknowledge is
+//! asked for the item.
+
+use cache_common::maps::Duties;
+
+use super::{Context, Flood, Profile, Quest, Scheme, Step};
+
+pub(super) struct MobEye;
+
+impl Scheme for MobEye {
+    fn profile(&self, cx: &Context) -> Profile {
+        Profile::new(Duties::NONE, cx.settings())
+    }
+
+    fn plan(&mut self, cx: &mut Context, _: &Quest) -> Vec<Step> {
+        // A flood stops at a router that runs no daemon, and the server may be behind one.
+        vec![Step::Flood(Flood::wide(cx.settings())), Step::Server]
+    }
+}

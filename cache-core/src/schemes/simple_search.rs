@@ -1,0 +1,28 @@
+//! SimpleSearch (CLIR, section 2): ask the server if there is a route to it, and else flood. Only
+//! what came from far enough away is kept.
+
+use cache_common::maps::Duties;
+
+use super::{Candidate, Context, Flood, Profile, Quest, Role, Scheme, Step};
+use crate::catalog::Replacement;
+
+pub(super) struct SimpleSearch;
+
+impl Scheme for SimpleSearch {
+    fn profile(&self, cx: &Context) -> Profile {
+        Profile::new(Duties::INTERCEPT, cx.settings())
+    }
+
+    fn replacement(&self) -> Replacement {
+        Replacement::TdsT
+    }
+
+    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
+        let server = (!quest.is_cut_off(cx)).then_some(Step::Server);
+        server.into_iter().chain([Step::Flood(Flood::reverse_path(cx.settings()))]).collect()
+    }
+
+    fn admits(&mut self, cx: &mut Context, item: &Candidate) -> bool {
+        item.role == Role::Server || item.hops.0 >= cx.settings().search_admit
+    }
+}

@@ -1,0 +1,33 @@
+//! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
+
+mod demand;
+mod index_vector;
+mod neighbours;
+mod paths;
+mod recent_requests;
+mod redirection_cache;
+mod round_trip;
+mod servers;
+
+use std::hash::Hash;
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+
+pub(crate) use demand::Demand;
+pub(crate) use index_vector::IndexVector;
+pub use neighbours::Neighbour;
+pub(crate) use neighbours::Neighbours;
+pub(crate) use paths::Paths;
+pub(crate) use recent_requests::RecentRequests;
+pub(crate) use redirection_cache::RedirectionCache;
+pub(crate) use round_trip::RoundTrips;
+pub use servers::KnownServer;
+pub(crate) use servers::Servers;
+
+/// An LRU table that takes memory only as it fills.
+pub(crate) fn bounded<K: Hash + Eq, V>(entries: usize) -> LruCache<K, V> {
+    let mut table = LruCache::unbounded();
+    table.resize(NonZeroUsize::new(entries).unwrap_or(NonZeroUsize::MIN));
+    table
+}

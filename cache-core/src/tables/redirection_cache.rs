@@ -1,0 +1,105 @@
+//! CLIR's Redirection Cache (section 3.4): for each item, who asked for it and who answered.
+
+use cache_common::maps::Hint;
+use cache_common::{Addr, Fingerprint, Hops, Time};
+use lru::LruCache;
+
+use crate::schemes::{Context, Holder, PassingReply, PassingRequest};
+
+/// The expiry of a half whose reply has not passed: it is never usable (condition 2).
+const UNKNOWN_TTL: Time = Time(0);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Halves {
+    get: Option<Holder>,
+    resp: Option<Holder>,
+}
+
+impl Halves {
+    fn iter(&self) -> impl Iterator<Item = &Holder> {
+        self.get.iter().chain(&self.resp)
+    }
+}
+
+/// Two LRU lists that share one capacity.
+#[derive(Debug)]
+pub(crate) struct RedirectionCache {
+    known_ttl: LruCache<Fingerprint, Halves>,
+    unknown_ttl: LruCache<Fingerprint, Halves>,
+    capacity: usize,
+}
+
+impl RedirectionCache {
+    pub fn new(capacity: usize) -> Self {
+        Self { known_ttl: LruCache::unbounded(), unknown_ttl: LruCache::unbounded(), capacity }
+    }
+
+    pub fn note_request(&mut self, cx: &mut Context, request: &PassingRequest) {
+        let asker = Holder { addr: request.requester, hops: request.hops, expires: UNKNOWN_TTL };
+        let now = cx.now;
+        self.update(cx, request.item, |halves| {
+            // A holder that is sure is worth more than one that may never get its reply.
+            halves.get = halves.get.filter(|holder| now < holder.expires).or(Some(asker));
+        });
+    }
+
+    /// Records the ends of a passing reply that `get` and `resp` name.
+    pub fn note_reply(
+        &mut self,
+        cx: &mut Context,
+        reply: &PassingReply,
+        get: Option<Holder>,
+        resp: Option<Holder>,
+    ) {
+        // Other caches are taken to drop items as fast as this one does.
+        let stay = cx.catalog().mean_residence().map_or(Time::NEVER, |stay| cx.now + stay);
+        let cap = |holder: Holder| Holder { expires: holder.expires.min(stay), ..holder };
+        self.update(cx, reply.item, |halves| {
+            halves.get = get.map(cap).or(halves.get);
+            halves.resp = resp.map(cap).or(halves.resp);
+        });
+    }
+
+    pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
+        self.update(cx, item, |halves| {
+            halves.get.take_if(|holder| holder.addr == *addr);
+            halves.resp.take_if(|holder| holder.addr == *addr);
+        });
+    }
+
+    pub fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+        let usable = self.known_ttl.peek(item)?.iter().filter_map(|holder| holder.as_of_now(cx));
+        let nearest = usable.min_by_key(|holder| holder.hops)?;
+        // Condition 3c: with no route to the holder, only in place of a server past two hops.
+        let floor = Hops(if cx.has_route(&nearest.addr) { 0 } else { 2 });
+        Some(Hint { beyond: nearest.hops.max(floor), ..nearest.hint() })
+    }
+
+    fn update(&mut self, cx: &mut Context, item: Fingerprint, change: impl FnOnce(&mut Halves)) {
+        let was_known = self.known_ttl.pop(&item);
+        let mut halves = was_known.or_else(|| self.unknown_ttl.pop(&item)).unwrap_or_default();
+        change(&mut halves);
+        let known = halves.iter().any(|holder| cx.now < holder.expires);
+        if known || was_known.is_some() {
+            cx.hint_changed(item);
+        }
+        if !known && !halves.iter().any(|holder| holder.expires == UNKNOWN_TTL) {
+            return;
+        }
+        if self.known_ttl.len() + self.unknown_ttl.len() >= self.capacity {
+            self.evict(cx);
+        }
+        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.put(item, halves);
+    }
+
+    /// Drops the oldest known entry if it is obsolete, else the oldest unknown, else that one.
+    fn evict(&mut self, cx: &mut Context) {
+        let oldest = self.known_ttl.peek_lru();
+        let obsolete = oldest.is_some_and(|(_, it)| it.iter().all(|half| half.expires <= cx.now));
+        if (obsolete || self.unknown_ttl.pop_lru().is_none())
+            && let Some((item, _)) = self.known_ttl.pop_lru()
+        {
+            cx.hint_changed(item);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The servers that misses can go to: those configured, and those that announce themselves.
+
+use std::time::Duration;
+
+use cache_common::{Addr, Hops, Time};
+
+use crate::Serves;
+use crate::wire::Announcement;
+
+const ANNOUNCED: usize = 32;
+
+/// How long a silent server is passed over for another.
+const PENALTY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct KnownServer {
+    pub addr: Addr,
+    /// Its address in the other family, or [`Addr::NONE`].
+    pub also: Addr,
+    pub serves: Serves,
+    /// By its announcements.
+    pub hops: Hops,
+    pub sequence: u16,
+    /// [`Time::NEVER`] for a configured one.
+    pub expires: Time,
+    /// It left a request unanswered, and others come first until then.
+    pub silent_until: Time,
+}
+
+impl KnownServer {
+    pub fn is_configured(&self) -> bool {
+        self.expires == Time::NEVER
+    }
+
+    fn has(&self, addr: &Addr) -> bool {
+        self.addr == *addr || self.also == *addr
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Servers(Vec<KnownServer>);
+
+impl Servers {
+    pub fn configure(&mut self, configured: &[(Option<String>, Addr)]) {
+        self.0.retain(|server| !server.is_configured());
+        let servers = configured.iter().map(|(host, addr)| KnownServer {
+            addr: *addr,
+            also: Addr::NONE,
+            serves: Serves { gateway: host.is_none(), hosts: host.iter().cloned().collect() },
+            hops: Hops::UNKNOWN,
+            sequence: 0,
+            expires: Time::NEVER,
+            silent_until: Time(0),
+        });
+        self.0.splice(..0, servers);
+    }
+
+    /// Returns whether the announcement was news, and so worth passing on.
+    pub fn hear(
+        &mut self,
+        addr: Addr,
+        sequence: u16,
+        hops: Hops,
+        news: Announcement,
+        now: Time,
+    ) -> bool {
+        self.0.retain(|server| now < server.expires);
+        let Announcement { also, valid, serves } = news;
+        let expires = now + valid;
+        let heard = KnownServer { addr, also, serves, hops, sequence, expires, silent_until: now };
+        let announced = self.0.iter_mut().filter(|server| !server.is_configured());
+        let mut announced: Vec<_> = announced.collect();
+        if let Some(known) = announced.iter_mut().find(|server| server.addr == addr) {
+            if known.sequence == sequence {
+                known.hops = known.hops.min(hops);
+                return false;
+            }
+            // An old announcement, repeated for a newcomer, has less time left.
+            if expires <= known.expires {
+                return false;
+            }
+            **known = heard;
+        } else if announced.len() < ANNOUNCED {
+            self.0.push(heard);
+        } else {
+            let farthest = announced.into_iter().max_by_key(|server| server.hops);
+            let Some(farthest) = farthest.filter(|server| server.hops > hops) else { return false };
+            *farthest = heard;
+        }
+        true
+    }
+
+    pub fn iter(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
+        self.0.iter().filter(move |server| now < server.expires)
+    }
+
+    /// Those that may be asked for `host`, the best first. Servers that name the host shut out
+    /// gateways, which could not resolve it.
+    pub fn ranked(&self, host: &str, now: Time) -> Vec<&KnownServer> {
+        let mut servers: Vec<_> = self.iter(now).filter(|it| it.serves.names(host)).collect();
+        if servers.is_empty() {
+            servers.extend(self.iter(now).filter(|it| it.serves.gateway));
+        }
+        servers.sort_by_key(|it| (now < it.silent_until, !it.is_configured(), it.hops));
+        servers
+    }
+
+    pub fn set_silent(&mut self, addr: &Addr, silent: bool, now: Time) {
+        for server in self.0.iter_mut().filter(|server| server.has(addr)) {
+            server.silent_until = if silent { now + PENALTY } else { Time(0) };
+        }
+    }
+}

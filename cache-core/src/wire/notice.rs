@@ -1,0 +1,81 @@
+//! News about a request, in place of its item.
+
+use bytes::{Buf, Bytes};
+use cache_common::Addr;
+use cache_common::wire::{Header, Kind, Prefix};
+use zerocopy::IntoBytes;
+
+use super::{WireError, take};
+
+/// Why a router will not give an item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[repr(u8)]
+pub enum Refusal {
+    #[error("the router has no copy")]
+    NotHeld = 1,
+    #[error("the response may not be shared")]
+    NotShareable = 2,
+    #[error("the server does not serve that host, or may not dial it")]
+    Forbidden = 3,
+    #[error("the server could not get it from the origin")]
+    OriginFailed = 4,
+    #[error("too many requests are pending")]
+    Busy = 5,
+    #[error("the router could not reach a server")]
+    Unreachable = 6,
+}
+
+impl Refusal {
+    /// A reason from a later version still means "not from here".
+    pub(super) fn from_code(code: u8) -> Self {
+        use Refusal::*;
+        let known = [NotShareable, Forbidden, OriginFailed, Busy, Unreachable];
+        known.into_iter().find(|&refusal| refusal as u8 == code).unwrap_or(NotHeld)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum News {
+    /// The item is being fetched.
+    Wait,
+    Refused(Refusal),
+    /// COOP's failure notice: this holder has no copy, and has sent the request on to the server.
+    Gone(Addr),
+    /// DPIP's location reply: ask this router.
+    Location(Addr),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Notice {
+    /// The request's.
+    pub header: Header,
+    pub news: News,
+}
+
+impl Notice {
+    pub fn new(request: &Header, news: News) -> Self {
+        Self { header: Header { prefix: Prefix::new(Kind::NOTICE), ..*request }, news }
+    }
+
+    pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
+        let (header, subject) = (take(&mut bytes)?, take(&mut bytes)?);
+        let news = match (bytes.try_get_u8()?, bytes.try_get_u8()?) {
+            (1, _) => News::Wait,
+            (2, code) => News::Refused(Refusal::from_code(code)),
+            (3, _) => News::Gone(subject),
+            (4, _) => News::Location(subject),
+            _ => return Err(WireError::UnknownKind),
+        };
+        Ok(Self { header, news })
+    }
+
+    pub fn emit(&self) -> Bytes {
+        let (subject, codes) = match self.news {
+            News::Wait => (Addr::NONE, [1, 0]),
+            News::Refused(refusal) => (Addr::NONE, [2, refusal as u8]),
+            News::Gone(holder) => (holder, [3, 0]),
+            News::Location(holder) => (holder, [4, 0]),
+        };
+        [self.header.as_bytes(), subject.as_bytes(), &codes].concat().into()
+    }
+}

@@ -1,0 +1,34 @@
+//! A request that is flooded to every router within a radius.
+
+use bytes::Bytes;
+use cache_common::wire::Header;
+use cache_common::{Addr, Fingerprint, Hops};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{WireError, take};
+
+/// In its header, `OFFER_ONLY` asks holders for an offer in place of frames, and `RELAY` lays a
+/// reverse path for the answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Search {
+    pub header: Header,
+    /// It answers too, with an offer.
+    pub server: Addr,
+    /// DPIP: what the requester will drop to make room; zero for nothing.
+    pub evicted: Fingerprint,
+    pub radius: Hops,
+    /// Tells a second search for one fetch from an echo of the first.
+    pub attempt: u8,
+    pub reserved: [u8; 2],
+}
+
+impl Search {
+    pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
+        take(&mut bytes)
+    }
+
+    pub fn emit(&self) -> Bytes {
+        Bytes::copy_from_slice(self.as_bytes())
+    }
+}

@@ -1,0 +1,159 @@
+//! What routers broadcast about themselves: hellos, changes to their caches, and being a server.
+//!
+//! Bytes after a known body are ignored and passed on, which leaves room to extend each.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes};
+use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
+use cache_common::{Addr, Fingerprint, Hops};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::{WireError, take};
+use crate::Serves;
+
+/// Prefix, origin, sequence number, radius and flags.
+const FIXED: usize = 24;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Zone {
+    /// Links crossed before this broadcast.
+    pub hops: Hops,
+    pub origin: Addr,
+    pub sequence: u16,
+    pub radius: Hops,
+    pub body: ZoneBody,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum ZoneBody {
+    Hello(Hello),
+    Index(Index),
+    Server(Announcement),
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Hello {
+    /// The origin has just come up, and wants to hear of its neighbours and of servers.
+    pub solicits: bool,
+    /// Not empty if the origin runs the socket datapath: the addresses that a route may name it by.
+    pub socket_addresses: Vec<Addr>,
+}
+
+/// A change to the origin's cache.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Index {
+    /// Forget what was heard from the origin before.
+    pub reset: bool,
+    pub cached: Vec<Fingerprint>,
+    pub evicted: Vec<Fingerprint>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Announcement {
+    /// The server's address in the other family, or [`Addr::NONE`].
+    pub also: Addr,
+    /// How long to believe it; whole seconds.
+    pub valid: Duration,
+    pub serves: Serves,
+}
+
+impl Hello {
+    pub const MAX_ADDRESSES: usize = 64;
+}
+
+impl Index {
+    /// How many fingerprints fit one datagram.
+    pub const CAPACITY: usize = (MAX_DATAGRAM - FIXED - 4) / size_of::<Fingerprint>();
+}
+
+fn take_many<T: FromBytes>(bytes: &mut &[u8], count: usize) -> Result<Vec<T>, WireError> {
+    (0..count).map(|_| take(bytes)).collect()
+}
+
+fn take_host(bytes: &mut &[u8]) -> Result<String, WireError> {
+    let len = bytes.try_get_u8()?;
+    let name = bytes.split_off(..usize::from(len)).ok_or(WireError::Length)?;
+    if !name.iter().all(u8::is_ascii_graphic) {
+        return Err(WireError::Field);
+    }
+    Ok(name.iter().copied().map(char::from).collect())
+}
+
+impl Zone {
+    pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
+        let bytes = &mut bytes;
+        let (prefix, origin): (Prefix, _) = (take(bytes)?, take(bytes)?);
+        let (sequence, radius) = (bytes.try_get_u16()?, take(bytes)?);
+        let flag = bytes.try_get_u8()? & 1 != 0;
+        let body = match prefix.kind {
+            Kind::HELLO => {
+                let count = usize::from(bytes.try_get_u8()?);
+                if count > Hello::MAX_ADDRESSES {
+                    return Err(WireError::Field);
+                }
+                ZoneBody::Hello(Hello {
+                    solicits: flag,
+                    socket_addresses: take_many(bytes, count)?,
+                })
+            }
+            Kind::INDEX => {
+                let (cached, evicted) = (bytes.try_get_u16()?, bytes.try_get_u16()?);
+                ZoneBody::Index(Index {
+                    reset: flag,
+                    cached: take_many(bytes, cached.into())?,
+                    evicted: take_many(bytes, evicted.into())?,
+                })
+            }
+            _ => {
+                let also = take(bytes)?;
+                let valid = Duration::from_secs(bytes.try_get_u16()?.into());
+                let count = bytes.try_get_u8()?;
+                let hosts = (0..count).map(|_| take_host(bytes)).collect::<Result<_, _>>()?;
+                let serves = Serves { gateway: flag, hosts };
+                ZoneBody::Server(Announcement { also, valid, serves })
+            }
+        };
+        Ok(Self { hops: prefix.hops, origin, sequence, radius, body })
+    }
+
+    pub fn emit(&self) -> Bytes {
+        let (kind, flag) = match &self.body {
+            ZoneBody::Hello(hello) => (Kind::HELLO, hello.solicits),
+            ZoneBody::Index(index) => (Kind::INDEX, index.reset),
+            ZoneBody::Server(server) => (Kind::SERVER, server.serves.gateway),
+        };
+        let mut out = Vec::with_capacity(2 * FIXED);
+        out.put_slice(Prefix { hops: self.hops, ..Prefix::new(kind) }.as_bytes());
+        out.put_slice(self.origin.as_bytes());
+        out.put_u16(self.sequence);
+        out.put_slice(&[self.radius.0, flag.into()]);
+        match &self.body {
+            ZoneBody::Hello(hello) => {
+                out.put_u8(hello.socket_addresses.len() as u8);
+                out.put_slice(hello.socket_addresses.as_bytes());
+            }
+            ZoneBody::Index(index) => {
+                out.put_u16(index.cached.len() as u16);
+                out.put_u16(index.evicted.len() as u16);
+                out.put_slice(index.cached.as_bytes());
+                out.put_slice(index.evicted.as_bytes());
+            }
+            ZoneBody::Server(server) => {
+                out.put_slice(server.also.as_bytes());
+                out.put_u16(u16::try_from(server.valid.as_secs()).unwrap_or(u16::MAX));
+                let count = out.len();
+                out.put_u8(0);
+                // Hosts that do not fit are reached by naming the server in `--server`.
+                for host in server.serves.hosts.iter().take(255) {
+                    if host.len() <= 255 && out.len() + 1 + host.len() <= MAX_DATAGRAM {
+                        out.put_u8(host.len() as u8);
+                        out.put_slice(host.as_bytes());
+                        out[count] += 1;
+                    }
+                }
+            }
+        }
+        out.into()
+    }
+}
