@@ -129,7 +129,9 @@ settings! {
 
     /// The most routers on a Cache_List that get a copy.
     "cache-list.copies" => list_copies: u8 = 2, in 0..=8;
-    /// The least hops between two of them, and between one and a holder.
+    /// Whether to join every Cache_List, whatever the scheme thinks of the item.
+    "cache-list.always" => list_always: bool = false;
+    /// The least hops between two routers that get one, and between one and a holder.
     "cache-list.spacing" => list_spacing: u8 = 2, in 1..=32;
 
     /// Time between hellos, for schemes that keep a zone and for the socket datapath; 0 sends none.

@@ -7,7 +7,7 @@ use cache_common::maps::{
     Duties, HEARTBEAT_LIFE, Held, Hint, Note, Policy, RateLimit, ServerDistance, Standing,
 };
 use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind, Reply, Request};
-use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Score, Time};
 use zerocopy::transmute;
 
 use super::Turn;
@@ -225,7 +225,7 @@ impl<'a> Turn<'a> {
             trim: profile.trim,
             port: config.port,
             duties: profile.duties | Duties::HAND_UP_MISSES.when(symmetric),
-            score: profile.score,
+            score: profile.score.max(Score(config.settings.list_always.into())),
         }
     }
 
