@@ -28,12 +28,7 @@ pub(crate) fn start(node: &Node) -> Process {
         }
         config += &format!("interface {device}\n");
     }
-    for addr in node.addrs() {
-        config += &format!(
-            "redistribute local ip {addr}/{} allow\n",
-            if addr.is_ipv4() { 32 } else { 128 }
-        );
-    }
+    config += "redistribute local ip 10.0.0.0/9 allow\nredistribute local ip fd00::/16 allow\n";
     node.write("babeld.conf", config + "redistribute local deny\n");
     node.spawn(Command::new("babeld").args(["-c", "babeld.conf"]))
 }

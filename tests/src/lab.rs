@@ -92,6 +92,15 @@ impl Lab {
         self.node(from).enter(|| is_routed(self.node(to)))
     }
 
+    /// Whether two neighbours route to each other over the link between them.
+    pub fn routes_over(&self, a: usize, b: usize) -> bool {
+        [(a, b), (b, a)].into_iter().all(|(from, to)| {
+            let route =
+                self.node(from).sh(&format!("ip route get {} || true", self.node(to).addr()));
+            route.contains(&format!(" {} ", device_to(to)))
+        })
+    }
+
     /// Waits until every router has a route to every other that the topology connects it to.
     pub fn wait_for_routes(&self) {
         for node in &self.nodes {

@@ -1,7 +1,7 @@
 //! The usual cast of a test: a lab whose first router is the gateway to an origin, with daemons on
 //! the others.
 
-use crate::{Answerer, Daemon, Item, Lab, Node, Origin};
+use crate::{Answerer, Daemon, Item, Lab, Node, Origin, Program};
 
 pub struct Mesh {
     daemons: Vec<Option<Daemon>>,
@@ -26,6 +26,16 @@ impl Mesh {
             let role = if node.number() == 1 { Self::GATEWAY } else { &server };
             args(node.number()).map(|args| node.daemon(&format!("{role} {args}")))
         })
+    }
+
+    /// Daemons that are told no interface and no server, once all have heard of one of `gateways`.
+    pub fn start_bare(lab: Lab, gateways: &[usize], args: &str) -> Self {
+        let mesh = Self::start_each(lab, |node| {
+            let role = if gateways.contains(&node.number()) { Self::GATEWAY } else { "" };
+            Some(Daemon::start(node, Program::under_test(), &format!("{role} {args}")))
+        });
+        mesh.wait_for_servers(gateways);
+        mesh
     }
 
     /// Whatever daemon `start` gives each router.
@@ -59,6 +69,13 @@ impl Mesh {
 
     pub fn daemons(&self) -> impl Iterator<Item = &Daemon> {
         self.daemons.iter().flatten()
+    }
+
+    /// Waits until every router but the `servers` themselves has heard of one.
+    pub fn wait_for_servers(&self, servers: &[usize]) {
+        for daemon in self.daemons().filter(|daemon| !servers.contains(&daemon.node().number())) {
+            daemon.wait_for_status("a server", |status| !status.list("servers").is_empty());
+        }
     }
 
     /// Has the origin serve `len` bytes at `path`, fresh for `seconds`.

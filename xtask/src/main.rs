@@ -1,8 +1,10 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
 mod demo;
+mod fuzz;
 mod install;
 mod process;
+mod soak;
 mod test;
 mod vm;
 
@@ -20,6 +22,10 @@ enum Task {
     Demo,
     /// Run the kernel and lab tests on Debian's kernels, in QEMU
     Vm(vm::Options),
+    /// Put a babeld mesh under load and random faults, and check every body
+    Soak(soak::Options),
+    /// Fuzz the frame, stream and store parsers
+    Fuzz(fuzz::Options),
 }
 
 fn main() -> Result<()> {
@@ -28,6 +34,8 @@ fn main() -> Result<()> {
         Task::Test => test::run(),
         Task::Demo => demo::run(),
         Task::Vm(options) => vm::run(&options),
+        Task::Soak(options) => soak::run(&options),
+        Task::Fuzz(options) => fuzz::run(&options),
     }
 }
 

@@ -1,3 +1,19 @@
 //! Real daemons and real eBPF programs in the lab. One binary, because each takes long to link.
 
+mod peer;
+mod placement;
+mod programs;
+
+mod abuse;
+mod commands;
+mod datapaths;
+mod delivery;
+mod faults;
+mod guest;
 mod lab;
+mod malformed;
+mod routing;
+mod schemes;
+mod signatures;
+mod sizes;
+mod testbed;

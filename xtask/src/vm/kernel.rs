@@ -15,6 +15,7 @@ const MODULES: &[&str] = &[
     "arch/x86/crypto/*",
     "crypto/*",
     "drivers/net/ifb.ko*",
+    "drivers/net/tun.ko*",
     "drivers/net/veth.ko*",
     "drivers/net/wireguard/*",
     "drivers/net/wireless/*mac80211_hwsim.ko*",

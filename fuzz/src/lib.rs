@@ -1,0 +1,41 @@
+//! Fuzz targets. Each takes any bytes, and panics only if it has found a fault.
+
+mod frame;
+mod rig;
+mod stream;
+
+pub struct Target {
+    pub name: &'static str,
+    pub run: fn(&[u8]),
+    /// Valid inputs, which get a fuzzer past hashes that it could never guess.
+    pub seeds: fn() -> Vec<Vec<u8>>,
+}
+
+pub const TARGETS: &[Target] = &[
+    Target { name: "frame", run: frame::run, seeds: frame::seeds },
+    Target { name: "stream", run: stream::run, seeds: stream::seeds },
+];
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::Index;
+    use proptest::test_runner::RngSeed;
+
+    use super::TARGETS;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn damaged_seeds_are_survived(seed: Index, damage in prop::collection::vec(any::<(Index, u8)>(), 0..8)) {
+            for target in TARGETS {
+                let mut input = seed.get(&(target.seeds)()).clone();
+                for (at, byte) in &damage {
+                    *at.get_mut(&mut input) = *byte;
+                }
+                (target.run)(&input);
+            }
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! A mesh member that asks for what it should not: the cache is no amplifier and no open proxy.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpStream};
+use std::time::Instant;
+
+use cache_common::wire::{CacheListEntry, Kind, Prefix};
+use cache_common::{Hops, Score};
+use cache_core::wire::{Message, Search};
+use cache_lab::{Item, Mesh, Origin, PROXY, Topology, require_lab, wait_until};
+
+use crate::peer::Peer;
+use crate::placement::{INTERCEPT, SMALL};
+
+/// N2 holds an item, and runs with `args`. N3 and N4, both on N2, are played by hand.
+fn relay_with_two_peers(args: &str) -> (Mesh, Item, [Peer; 2]) {
+    let lab = Topology::graph(4, &[(1, 2), (2, 3), (2, 4)]).build();
+    let mesh = Mesh::start_with(lab, |n| (n <= 2).then(|| format!("{INTERCEPT} {args}")));
+    let item = mesh.publish("/item", 7_000, 600);
+    mesh.fetch(2, &item);
+    let peers = [3, 4].map(|n| Peer::on(mesh.node(n)));
+    (mesh, item, peers)
+}
+
+#[test]
+fn nothing_goes_to_or_for_an_address_outside_allow() {
+    require_lab!();
+    for datapath in ["tc", "socket"] {
+        let allow = "--allow 10.0.1.0/24 --allow 10.0.2.0/24 --allow 10.0.3.0/24";
+        let (mesh, item, [member, stranger]) =
+            relay_with_two_peers(&format!("{allow} --datapath {datapath}"));
+        for holder in [mesh.node(1), mesh.node(2)] {
+            stranger.ask(&stranger.query(&item.url, holder));
+            member.ask(&stranger.query(&item.url, holder));
+
+            let mut listing = member.query(&item.url, holder);
+            listing.request.header.prefix.hops = Hops(4);
+            listing.join(CacheListEntry::new(stranger.addr, Hops(1), Score(255)));
+            member.ask(&listing);
+            assert!(member.frame_bytes() >= 7_000);
+
+            let mut redirected = member.query(&mesh.origin.url("/absent"), holder);
+            redirected.request.redirect(holder.addr().into(), stranger.addr);
+            member.ask(&redirected);
+        }
+        let heard = std::iter::from_fn(|| stranger.receive());
+        let heard: Vec<_> = heard.filter(|message| !matches!(message, Message::Zone(_))).collect();
+        assert!(heard.is_empty(), "{heard:?}");
+        let status = mesh.daemon(2).status();
+        assert!(status.counter("denied") > 0);
+        assert!(datapath == "socket" || status.kernel("denied") > 0);
+    }
+}
+
+#[test]
+fn nothing_is_answered_on_an_interface_outside_the_mesh() {
+    require_lab!();
+    let mesh = Mesh::start_with(Topology::graph(2, &[]).build(), |n| (n == 1).then(String::new));
+    let item = mesh.publish("/item", SMALL, 600);
+    mesh.fetch(1, &item);
+    mesh.lab.connect(1, 2);
+    mesh.node(1).route([(mesh.node(2), mesh.node(2), "to-n2".to_owned())]);
+    mesh.node(2).route([(mesh.node(1), mesh.node(1), "to-n1".to_owned())]);
+
+    let outsider = Peer::on(mesh.node(2));
+    outsider.ask(&outsider.query(&item.url, mesh.node(1)));
+    assert_eq!(outsider.receive(), None);
+    let pull = cache_core::wire::stream::Pull {
+        id: cache_core::Key::new(&item.url, "").id(),
+        ..Default::default()
+    };
+    let mut bytes = Vec::new();
+    cache_core::wire::stream::Record::Pull(pull).emit(&mut bytes);
+    if let Ok(mut stream) = mesh.node(2).enter(|| TcpStream::connect(("10.0.1.1", 7222))) {
+        let _ = stream.write_all(&bytes);
+        assert_eq!(stream.read(&mut [0; 16]).unwrap_or(0), 0);
+    }
+}
+
+#[test]
+fn frames_to_an_unproved_address_are_rate_limited() {
+    require_lab!();
+    const RATE: f64 = 20_000.0;
+    for datapath in ["tc", "socket"] {
+        let args = format!("--set limit.rate={RATE} --set limit.burst=50000 --datapath {datapath}");
+        let (mesh, item, [asker, named]) = relay_with_two_peers(&args);
+        let start = Instant::now();
+        for _ in 0..200 {
+            asker.ask(&named.query(&item.url, mesh.node(2)));
+        }
+        let bytes = named.frame_bytes() as f64;
+        let allowed = 50_000.0 + RATE * start.elapsed().as_secs_f64();
+        assert!((7_000.0..=allowed).contains(&bytes), "{datapath}: {bytes} of {allowed} bytes");
+    }
+}
+
+#[test]
+fn floods_are_limited_by_source() {
+    require_lab!();
+    let (mesh, _, [flooder, other]) = relay_with_two_peers("--set limit.floods=10");
+    let search = |peer: &Peer, n: u32| {
+        let mut header = *peer.query(&mesh.origin.url(&format!("/{n}")), mesh.node(1)).header();
+        header.prefix = Prefix::new(Kind::SEARCH);
+        let search = Search { header, radius: Hops(4), ..Search::default() };
+        peer.send(&search.emit(), mesh.node(2).addr().into());
+    };
+    let count = |label| mesh.daemon(2).status().counter(label);
+    let (start, before) = (Instant::now(), count("rebroadcasts"));
+    (0..150).for_each(|n| search(&flooder, n));
+    wait_until("every search", || count("rebroadcasts") + count("rate_limited") >= before + 150);
+    let passed = count("rebroadcasts") - before;
+    assert!((1..=40 + 10 * start.elapsed().as_secs()).contains(&passed), "{passed}");
+
+    search(&other, 0);
+    wait_until("another router's search", || count("rebroadcasts") > before + passed);
+}
+
+#[test]
+fn a_gateway_dials_no_private_address_that_allow_origin_does_not_name() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(2).build(), "");
+    let gateway = mesh.node(1);
+    gateway.ip("address add 192.168.7.1/32 dev lo\naddress add 169.254.7.1/32 dev lo");
+    for (n, addr) in ["127.0.0.1", "::1", "192.168.7.1", "169.254.7.1"].into_iter().enumerate() {
+        let addr: IpAddr = addr.parse().unwrap();
+        let private = Origin::start_at(gateway, (addr, 80).into());
+        let item = private.publish("/secret", 100, 600);
+        // A name that looks public is judged by the address behind it.
+        gateway.resolve(&format!("public{n}.test"), addr);
+        for url in [&item.url, &format!("http://public{n}.test/secret")] {
+            let response = mesh.daemon(2).get(url);
+            assert!(response.status >= 400, "{url}: {response:?}");
+        }
+        assert_eq!(private.hits("/secret"), 0, "{addr}");
+    }
+    mesh.fetch(2, &mesh.publish("/named", 100, 600));
+}
+
+#[test]
+fn the_daemon_keeps_only_the_capabilities_it_needs() {
+    require_lab!();
+    const NET_ADMIN: u64 = 1 << 12;
+    const BPF: u64 = 1 << 39;
+    for (datapath, needed) in [("tc", NET_ADMIN | BPF), ("socket", 0)] {
+        let mesh = Mesh::start(Topology::chain(2).build(), &format!("--datapath {datapath}"));
+        mesh.fetch(2, &mesh.publish("/item", SMALL, 600));
+        for thread in std::fs::read_dir(format!("/proc/{}/task", mesh.daemon(1).id())).unwrap() {
+            let status = std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+            let sets = status.lines().filter_map(|line| line.strip_prefix("CapPrm:\t"));
+            let held: Vec<_> = sets.map(|set| u64::from_str_radix(set, 16).unwrap()).collect();
+            assert_eq!(held[0] & !needed, 0, "{datapath}: {:x}", held[0]);
+            assert!(status.contains("NoNewPrivs:\t1"));
+        }
+    }
+}
+
+#[test]
+fn what_passes_a_limit_is_refused_and_the_rest_served() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(2).build(), "");
+    let daemon = mesh.daemon(2);
+    daemon.fetch(&mesh.publish(&format!("/{}", "u".repeat(8_000)), SMALL, 600));
+    assert_eq!(daemon.get(&mesh.origin.url(&format!("/{}", "u".repeat(40_000)))).status, 414);
+    let stuffed = daemon.request(&mesh.origin.url("/")).header("X-Stuffing", &"h".repeat(100_000));
+    assert_eq!(stuffed.send().unwrap().status, 431);
+}
+
+#[test]
+fn connections_that_say_nothing_are_closed_and_starve_nobody() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(3).build(), "");
+    let connect = |to: std::net::SocketAddr| {
+        let streams =
+            mesh.node(2).enter(|| (0..300).flat_map(|_| TcpStream::connect(to)).collect());
+        let streams: Vec<TcpStream> = streams;
+        streams
+    };
+    let silent = [connect(PROXY), connect((mesh.node(1).addr(), 7222).into())];
+    mesh.fetch(3, &mesh.publish("/meanwhile", 100_000, 600));
+    for mut stream in silent.into_iter().flatten() {
+        stream.set_read_timeout(Some(cache_lab::patience())).unwrap();
+        let error = stream.read_to_end(&mut Vec::new()).err().map(|error| error.kind());
+        assert_ne!(error, Some(std::io::ErrorKind::WouldBlock), "still open");
+    }
+    mesh.fetch(2, &mesh.publish("/afterwards", 100_000, 600));
+}

@@ -1,0 +1,124 @@
+//! Loss, dead routers and bad clients. No byte is ever wrong, and what can arrive does.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use cache_lab::{Daemon, Mesh, Topology, require_lab};
+
+use crate::placement::{EVERY_RELAY, INTERCEPT, SMALL};
+
+/// How many of `requests` fail, three hops from the gateway, with this loss on every link.
+fn failures_at(percent: u8, requests: usize) -> usize {
+    let mesh = Mesh::start(Topology::testbed().build(), "");
+    mesh.lab.links().for_each(|link| link.lose(percent));
+    let (next, failures) = (AtomicUsize::new(0), AtomicUsize::new(0));
+    let client = || {
+        while let Some(n) = Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&n| n < requests) {
+            let len = [100, 1_000, 3_000, 7_000, 20_000][n % 5];
+            let item = mesh.publish(&format!("/{n}"), len, 600);
+            match mesh.daemon(4 + n % 2).request(&item.url).send() {
+                Ok(response) if response.status == 200 => drop(item.check(&response)),
+                failure => {
+                    println!("{len} bytes: {failure:?}");
+                    failures.fetch_add(1, Ordering::Relaxed);
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..50).for_each(|_| drop(scope.spawn(client))));
+    println!("{failures:?} of {requests} failed at {percent}% loss");
+    failures.into_inner()
+}
+
+#[test]
+fn every_request_succeeds_at_5_percent_loss() {
+    require_lab!();
+    assert_eq!(failures_at(5, 300), 0);
+}
+
+#[test]
+fn nearly_every_request_succeeds_at_20_percent_loss() {
+    require_lab!();
+    assert!(failures_at(20, 300) <= 3);
+}
+
+const LONG: usize = 6_000_000;
+
+/// N4 is fetching a long item that the gateway also holds, when `fault` strikes N3 or N2. With
+/// `holder`, the victim has the item already; otherwise it is on the Cache_List.
+fn transfer_survives(victim: usize, holder: bool, fault: fn(&Daemon)) {
+    let lab = Topology::chain(4).build();
+    let mesh = Mesh::start(lab, if holder { INTERCEPT } else { EVERY_RELAY });
+    let item = mesh.publish("/long", LONG, 600);
+    mesh.fetch(if holder { victim } else { 1 }, &item);
+    mesh.lab.links().for_each(|link| link.shape("16mbit"));
+
+    let mut download = mesh.daemon(4).request(&item.url).open().unwrap();
+    download.advance(LONG as u64 / 4).unwrap();
+    assert_eq!(download.response.answerer().is(mesh.node(victim)), holder);
+    fault(mesh.daemon(victim));
+    item.check(&download.finish().unwrap());
+
+    let statuses = (victim + 1..=4).map(|n| mesh.daemon(n).status()).collect::<Vec<_>>();
+    assert!(statuses.iter().any(|status| status.counter("resumed") > 0));
+    let received = statuses.last().unwrap().counter("reply_bytes");
+    assert!(received < LONG as u64 * 11 / 10, "{received} bytes: it began again");
+    assert_eq!(mesh.origin.hits("/long"), 1);
+}
+
+#[test]
+fn a_transfer_outlives_a_killed_cache_list_node() {
+    require_lab!();
+    transfer_survives(3, false, |daemon| daemon.kill());
+}
+
+#[test]
+fn a_transfer_outlives_a_frozen_cache_list_node() {
+    require_lab!();
+    transfer_survives(2, false, |daemon| daemon.freeze());
+}
+
+#[test]
+fn a_transfer_outlives_a_killed_holder() {
+    require_lab!();
+    transfer_survives(2, true, |daemon| daemon.kill());
+}
+
+#[test]
+fn a_transfer_outlives_a_frozen_holder() {
+    require_lab!();
+    transfer_survives(3, true, |daemon| daemon.freeze());
+}
+
+#[test]
+fn a_stalled_or_gone_client_holds_up_nobody() {
+    require_lab!();
+    // Both an item that is kept and one that only passes through.
+    for memory in ["128M", "4M"] {
+        let mesh =
+            Mesh::start(Topology::testbed().build(), &format!("{EVERY_RELAY} --memory {memory}"));
+        let item = mesh.publish("/long", 20_000_000, 600);
+        let open = || mesh.daemon(4).request(&item.url).open().unwrap();
+        let (stalled, gone) = (open(), open());
+        drop(gone);
+        mesh.fetch(4, &item);
+        mesh.fetch(5, &item);
+        item.check(&stalled.finish().unwrap());
+    }
+}
+
+#[test]
+fn items_that_the_maps_have_no_room_for_are_served_by_the_daemon() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(3).build(), &format!("{INTERCEPT} --memory 2M"));
+    let items: Vec<_> = (0..700).map(|n| mesh.publish(&format!("/{n}"), SMALL, 600)).collect();
+    items.iter().for_each(|item| drop(mesh.fetch(2, item)));
+    let held = mesh.daemon(2).status().items() as usize;
+    assert!(held < items.len());
+
+    let newest = items.iter().rev().take(held);
+    let answerers: Vec<_> = newest.map(|item| mesh.fetch(3, item)).collect();
+    assert!(answerers.iter().all(|answerer| answerer.is(mesh.node(2))));
+    for detail in ["kernel", "path"] {
+        assert!(answerers.iter().any(|answerer| answerer.detail == detail), "no {detail} hit");
+    }
+}

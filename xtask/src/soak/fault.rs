@@ -1,0 +1,71 @@
+//! What goes wrong during a soak, and how it is put right.
+
+use std::time::Duration;
+
+use cache_lab::{Mesh, wait_until};
+use rand::Rng;
+use rand::seq::IteratorRandom;
+
+use super::load::Load;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    LinkDown(usize, usize),
+    /// The link looks up, and carries nothing.
+    LinkSilent(usize, usize),
+    LinkLossy(usize, usize),
+    Frozen(usize),
+    Killed(usize),
+}
+
+impl Fault {
+    /// The others run throughout, so that a leak has time to show.
+    pub fn may_kill(router: usize) -> bool {
+        router.is_multiple_of(2)
+    }
+
+    pub fn choose(mesh: &Mesh, random: &mut impl Rng) -> Self {
+        let link = mesh.lab.links().choose(random).expect("the grid has links");
+        let [a, b] = link.devices().map(|(node, _)| node.number());
+        // Never the gateway, without which a miss must fail.
+        let router = random.random_range(2..=mesh.lab.nodes().len());
+        match random.random_range(0..5) {
+            0 => Self::LinkDown(a, b),
+            1 => Self::LinkSilent(a, b),
+            2 => Self::LinkLossy(a, b),
+            3 if Self::may_kill(router) => Self::Killed(router),
+            _ => Self::Frozen(router),
+        }
+    }
+
+    /// Returns once it is over.
+    pub fn inflict(self, mesh: &mut Mesh, load: &Load, random: &mut impl Rng) {
+        let span = Duration::from_millis(random.random_range(500..4_000));
+        let endure = || std::thread::sleep(span);
+        match self {
+            Self::LinkDown(a, b) => {
+                mesh.lab.link(a, b).down();
+                endure();
+                mesh.lab.link(a, b).up();
+            }
+            Self::LinkSilent(a, b) | Self::LinkLossy(a, b) => {
+                mesh.lab.link(a, b).lose(if let Self::LinkLossy(..) = self { 20 } else { 100 });
+                endure();
+                mesh.lab.link(a, b).mend();
+            }
+            Self::Frozen(router) => load.sparing(router, || {
+                mesh.daemon(router).freeze();
+                endure();
+                mesh.daemon(router).thaw();
+            }),
+            Self::Killed(router) => load.sparing(router, || {
+                mesh.daemon(router).kill();
+                endure();
+                mesh.daemon_mut(router).restart();
+            }),
+        }
+        if let Self::LinkDown(a, b) | Self::LinkSilent(a, b) | Self::LinkLossy(a, b) = self {
+            wait_until("babeld to use the link again", || mesh.lab.routes_over(a, b));
+        }
+    }
+}
