@@ -4,8 +4,8 @@
 //! own [`Tables`].
 
 use crate::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
-use crate::wire::{CacheList, CacheListEntry, FIXED_LEN, FRAME_PAYLOAD, Flags, FrameSet};
-use crate::wire::{Kept, Request};
+use crate::wire::{CacheList, CacheListEntry, FIXED_LEN, Flags, FrameSet};
+use crate::wire::{Kept, Request, frame_count};
 use crate::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
 
 /// What the decision looks up. Each is asked only when its answer matters.
@@ -171,7 +171,7 @@ pub fn tunnel(
     // A request for frames that do not exist is left over from another version.
     let wanted = header.frames.0 & all.0;
     let frames = if wanted == 0 { all } else { FrameSet(wanted) };
-    let bytes = len + len.div_ceil(FRAME_PAYLOAD) * FIXED_LEN;
+    let bytes = len + frame_count(len) * FIXED_LEN;
     if policy.rate.byte_cost == 0 || tables.spend(&stop, bytes as u32) {
         Verdict::Item { held, kept, frames, stop }
     } else {

@@ -13,12 +13,15 @@ pub mod decision;
 mod id;
 pub mod maps;
 mod outcome;
+mod sum;
 mod units;
+pub mod verifier;
 pub mod wire;
 
 pub use addr::Addr;
 pub use id::{Fingerprint, ItemId, Version};
 pub use outcome::Outcome;
+pub use sum::Sum;
 pub use units::{Hops, NeighbourKey, Score, Time};
 
 /// Declares a set of named bits that is stored as `$repr`.

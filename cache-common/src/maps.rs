@@ -5,10 +5,13 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::wire::{CacheList, FIXED_LEN, FRAME_PAYLOAD, Flags, MAX_DATAGRAM, MAX_SMALL_ITEM, Trim};
-use crate::{Addr, Hops, ItemId, NeighbourKey, Score, Time, Version, bit_set};
+use crate::{Addr, Hops, ItemId, NeighbourKey, Score, Sum, Time, Version, bit_set};
 
 /// How long the programs go on after the daemon's last heartbeat, in nanoseconds.
 pub const HEARTBEAT_LIFE: u64 = 30_000_000_000;
+
+/// The least time between two notes of hits on one item, in nanoseconds.
+pub const NOTE_INTERVAL: u64 = 10_000_000;
 
 bit_set! {
     /// What a router does with traffic that is only passing.
@@ -114,6 +117,25 @@ pub struct Frame {
     pub bytes: [u8; FRAME_PAYLOAD],
 }
 
+impl Frame {
+    /// Holds the first [`FRAME_PAYLOAD`] bytes of `share`.
+    pub fn new(share: &[u8]) -> Self {
+        let len = share.len().min(FRAME_PAYLOAD);
+        let mut bytes = [0; FRAME_PAYLOAD];
+        bytes[..len].copy_from_slice(&share[..len]);
+        Self { len: len as u32, sum: Sum::of_bytes(&bytes).fold().into(), bytes }
+    }
+}
+
+/// An interface and its own MAC address. XDP is not told whom a frame is for, so it looks this up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Station {
+    pub ifindex: u32,
+    pub mac: [u16; 3],
+    pub reserved: u16,
+}
+
 /// What the daemon knows of an item that is not in the index, keyed by its fingerprint.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -206,7 +228,8 @@ pub struct Note {
     pub arrival: Arrival,
     /// The [`Request`](crate::wire::Request) as it arrived, or the [`Reply`](crate::wire::Reply).
     pub fixed: [u32; FIXED_LEN / 4],
-    /// After a join, the entries that were there before this router's. Otherwise undefined.
+    /// After a join, the entries that were there before this router's. Of a passing reply, the
+    /// entries that it carries. Otherwise undefined.
     pub list: CacheList,
 }
 

@@ -1,8 +1,11 @@
 //! The routers on a request's path that want a copy, and how whoever answers thins them out
 //! (Zhao and Cao, phases 1 and 2).
 
+use core::hint::black_box;
+
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::verifier::forget;
 use crate::{Addr, Hops, Score};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
@@ -93,44 +96,42 @@ impl CacheList {
 
         let mut kept = 0;
         for _ in 0..trim.copies.min(Self::CAPACITY as u8) {
+            if forget(open) == 0 {
+                break;
+            }
+            // Read anew each round, or the compiler would keep every entry on eBPF's small stack.
+            let entries = black_box(&self.0);
             // A rank is score, nearness and position, a byte each.
             let mut best = 0;
-            for (position, entry) in self.0.iter().enumerate() {
+            for (position, entry) in entries.iter().enumerate() {
                 let bit = open & 1 << position;
                 let rank = u32::from(entry.score.0) << 16 | u32::from(!entry.hops.0) << 8 | bit;
                 let rank = rank & below(0, bit);
                 best ^= (best ^ rank) & below(best, rank);
             }
-            if best == 0 {
-                break;
-            }
             kept |= best & 0xff;
             open &= !(best & 0xff);
             let (chosen, spacing) = (!best >> 8 & 0xff, u32::from(trim.spacing.0));
-            for (position, entry) in self.0.iter().enumerate() {
+            for (position, entry) in black_box(entries).iter().enumerate() {
                 let hops = u32::from(entry.hops.0);
                 let close = below(hops, chosen + spacing) & below(chosen, hops + spacing);
                 open &= !(close & 1 << position);
             }
         }
-        Kept(kept as u8)
+        Kept(forget(kept) as u8)
     }
 
     /// Where a reply goes next: the last entry in `kept`, if there is one.
     #[inline(always)]
     pub fn next_stop(&self, kept: Kept) -> Option<&Addr> {
-        let mut stop = None;
-        for (position, entry) in self.0.iter().enumerate() {
-            if kept.contains(position) {
-                stop = Some(&entry.addr);
-            }
-        }
-        stop
+        let last = forget(kept.0.checked_ilog2()?) as usize;
+        Some(&self.0[last % Self::CAPACITY].addr)
     }
 }
 
-/// All ones if `a < b`, else zero. Both are below 2^31.
+/// All ones if `a < b`, else zero. Both are below 2^24.
 #[inline(always)]
-const fn below(a: u32, b: u32) -> u32 {
-    (a.wrapping_sub(b) as i32 >> 31) as u32
+fn below(a: u32, b: u32) -> u32 {
+    // A shift by 31 would be recognised as a comparison.
+    (forget(a.wrapping_sub(b)) as i32 >> 24) as u32
 }

@@ -3,7 +3,7 @@
 use zerocopy::big_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{FRAME_PAYLOAD, Kept, MAGIC, MAX_FRAMES, VERSION};
+use super::{Kept, MAGIC, MAX_FRAMES, VERSION, frame_count};
 use crate::{Addr, Hops, ItemId, bit_set};
 
 /// The type of a message. Not an enum, because unknown kinds must be representable to be ignored.
@@ -86,8 +86,7 @@ impl FrameSet {
     /// Every frame of an item of `len` bytes.
     #[inline(always)]
     pub const fn of_len(len: usize) -> Self {
-        let count = len.div_ceil(FRAME_PAYLOAD);
-        if count >= MAX_FRAMES { Self::ALL } else { Self((1 << count) - 1) }
+        Self(((1 << frame_count(len)) - 1_u32) as u8)
     }
 
     #[inline(always)]

@@ -38,6 +38,15 @@ pub const MAX_SMALL_ITEM: usize = MAX_FRAMES * FRAME_PAYLOAD;
 /// The longest key that a request carries: it leaves room for a full Cache_List.
 pub const MAX_INLINE_KEY: usize = FRAME_PAYLOAD - size_of::<CacheList>();
 
+/// How many frames an item of `len` bytes takes, up to [`MAX_FRAMES`].
+#[inline(always)]
+pub const fn frame_count(len: usize) -> usize {
+    // A division by the reciprocal, since 32-bit JITs lack the 64-bit instruction.
+    const SHIFT: usize = 24;
+    let len = if len < MAX_SMALL_ITEM { len } else { MAX_SMALL_ITEM };
+    ((len + FRAME_PAYLOAD - 1) * (1_usize << SHIFT).div_ceil(FRAME_PAYLOAD)) >> SHIFT
+}
+
 const _: () = assert!(size_of::<Request>() == FIXED_LEN && size_of::<Reply>() == FIXED_LEN);
 
 /// What follows the fixed part of a request or an offer: a key padded with zeros to a multiple of
