@@ -2,6 +2,7 @@
 
 mod demo;
 mod fuzz;
+mod ebpf;
 mod install;
 mod process;
 mod soak;
@@ -18,6 +19,8 @@ use clap::Parser;
 enum Task {
     /// Run every check and test
     Test,
+    /// Rebuild the checked-in eBPF objects
+    BuildEbpf,
     /// Show five routers sharing files, in network namespaces
     Demo,
     /// Run the kernel and lab tests on Debian's kernels, in QEMU
@@ -32,6 +35,7 @@ fn main() -> Result<()> {
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
         Task::Test => test::run(),
+        Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),

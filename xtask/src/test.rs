@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use cache_lab::Program;
 
 use crate::process::{Run, cargo, is_root};
-use crate::{install, vm};
+use crate::{ebpf, install, vm};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &["babeld", "curl", "wget"];
@@ -23,6 +23,7 @@ pub fn run() -> Result<()> {
     step("clippy", &|| {
         cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
     })?;
+    step("eBPF lints", &ebpf::lint)?;
     step("tests", &tests)?;
     step("virtual machines", &|| vm::run(&vm::Options::default()))?;
     eprintln!("\nEverything passed in {} s.", start.elapsed().as_secs());
@@ -36,5 +37,6 @@ fn tests() -> Result<()> {
     if !is_root() {
         tests.args(["--config", r#"target."cfg(unix)".runner = "sudo --preserve-env""#]);
     }
+    tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?);
     tests.env("CACHE_USER", Program::under_test().path()).run()
 }

@@ -1,0 +1,113 @@
+//! Picks the cache's datagrams out of all that arrives, and reads their fixed part.
+
+use cache_common::maps::{Arrival, Note, Policy};
+use cache_common::wire::{FIXED_LEN, Request};
+use zerocopy::transmute_ref;
+
+use crate::headers::{Envelope, Ip, Macs, UDP, Udp};
+use crate::maps::policy;
+use crate::maps::scratch::{self, Scratch};
+use crate::outbound::Outbound;
+use crate::packet::Packet;
+
+/// A UDP datagram to or from the cache's port, as it arrived.
+pub struct Inbound<I: 'static> {
+    pub policy: &'static Policy,
+    pub macs: &'static Macs,
+    pub envelope: &'static Envelope<I>,
+    /// Kept in this form so that telling the daemon is one copy. Past the end of a short datagram
+    /// it holds what an earlier one left.
+    pub note: &'static mut Note,
+}
+
+impl<I: Ip> Inbound<I> {
+    /// The datagram, and room to build another. `None` for any other traffic.
+    #[inline(always)]
+    pub fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
+        let policy = screen::<I, P>(packet)?;
+        let Scratch { note, macs, envelope, outbound } = scratch::take::<I>()?;
+
+        packet.load(P::LINK_LEN, envelope)?;
+        let udp_len = envelope.ip.udp_len()?;
+        let udp = &envelope.udp;
+        let sound = udp_len == usize::from(u16::from_be(udp.len))
+            && P::LINK_LEN + size_of::<I>() + udp_len <= packet.len()
+            && (I::OPTIONAL_CHECKSUM || udp.checksum != 0);
+        if !sound || !concerns(policy, udp.source_port, udp.destination_port) {
+            return None;
+        }
+        let len = udp_len.checked_sub(size_of::<Udp>())?;
+        packet.load_part(Self::payload_offset::<P>(), &mut note.fixed, len.min(FIXED_LEN))?;
+        if P::LINK_LEN == 0 {
+            *macs = Macs::default();
+        } else {
+            packet.load(0, macs)?;
+        }
+
+        let ifindex = packet.ifindex();
+        note.arrival = Arrival {
+            source: envelope.ip.source(),
+            neighbour: macs.neighbour(ifindex),
+            ifindex,
+            len: len as u16,
+            source_port: u16::from_be(udp.source_port),
+            ttl: envelope.ip.ttl(),
+            outcome: 0,
+            reserved: [0; 2],
+        };
+        Some((Self { policy, macs, envelope, note }, outbound))
+    }
+
+    #[inline(always)]
+    pub const fn payload_offset<P: Packet>() -> usize {
+        P::LINK_LEN + size_of::<Envelope<I>>()
+    }
+
+    /// Bytes of UDP payload.
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.note.arrival.len.into()
+    }
+
+    #[inline(always)]
+    pub fn is_to_our_port(&self) -> bool {
+        self.envelope.udp.destination_port == self.policy.port.to_be()
+    }
+
+    #[inline(always)]
+    pub fn is_request(&self) -> bool {
+        self.is_to_our_port() && self.request().is_valid(self.len())
+    }
+
+    #[inline(always)]
+    pub fn request(&self) -> &Request {
+        transmute_ref!(&self.note.fixed)
+    }
+}
+
+/// Turns away nearly all other traffic without calling a helper. It reads no more than two bytes
+/// at a time, because the header's alignment differs from link to link.
+#[inline(always)]
+fn screen<I: Ip, P: Packet>(packet: &P) -> Option<&'static Policy> {
+    let (start, end) = packet.linear();
+    let ip = start + P::LINK_LEN;
+    let udp = ip + size_of::<I>();
+    if udp + size_of::<Udp>() > end {
+        return policy::get();
+    }
+    // SAFETY: both headers end before `end`.
+    if unsafe { *((ip + I::PROTOCOL_OFFSET) as *const u8) } != UDP {
+        return None;
+    }
+    // SAFETY: as above, and headers start at even addresses.
+    let Udp { source_port, destination_port, .. } = unsafe { &*(udp as *const Udp) };
+    let policy = policy::get()?;
+    if concerns(policy, *source_port, *destination_port) { Some(policy) } else { None }
+}
+
+/// Requests go to the port, and replies come from it.
+#[inline(always)]
+fn concerns(policy: &Policy, source_port: u16, destination_port: u16) -> bool {
+    let port = policy.port.to_be();
+    destination_port == port || source_port == port
+}

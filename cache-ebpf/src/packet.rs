@@ -1,0 +1,161 @@
+//! A packet at either hook.
+//!
+//! Bytes move through the kernel's helpers, which cope with paged and shared buffers and with any
+//! alignment.
+
+use core::ffi::c_void;
+use core::ptr;
+
+use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
+use aya_ebpf::helpers::{
+    bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_xdp_get_buff_len,
+    bpf_xdp_load_bytes, bpf_xdp_store_bytes,
+};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use zerocopy::FromBytes;
+
+use crate::headers::Macs;
+use crate::opaque;
+
+/// # Safety
+/// `linear` must give the bounds of readable memory.
+pub unsafe trait Packet {
+    /// The length of the link's header.
+    const LINK_LEN: usize;
+
+    fn len(&self) -> usize;
+    fn ifindex(&self) -> u32;
+    /// The start and end of the bytes that can be read in place.
+    fn linear(&self) -> (usize, usize);
+
+    /// # Safety
+    /// `to` must have room for `len` bytes.
+    unsafe fn load_raw(&self, offset: usize, to: *mut c_void, len: usize) -> i64;
+
+    /// # Safety
+    /// `from` must have `len` bytes.
+    unsafe fn store_raw(&self, offset: usize, from: *const c_void, len: usize) -> i64;
+
+    /// Fills the first `len` bytes of `to`. Fails if that is none of it, or more than all.
+    #[inline(always)]
+    fn load_part<T: FromBytes>(&self, offset: usize, to: &mut T, len: usize) -> Option<()> {
+        let len = within::<T>(len)?;
+        // SAFETY: `len` is within `to`, which takes any bytes.
+        succeeded(unsafe { self.load_raw(offset, ptr::from_mut(to).cast(), len) })
+    }
+
+    #[inline(always)]
+    fn load<T: FromBytes>(&self, offset: usize, to: &mut T) -> Option<()> {
+        // SAFETY: `to` takes any bytes.
+        succeeded(unsafe { self.load_raw(offset, ptr::from_mut(to).cast(), size_of::<T>()) })
+    }
+
+    /// Writes the first `len` bytes of `from`. Fails if that is none of it, or more than all.
+    #[inline(always)]
+    fn store_part<T>(&self, offset: usize, from: &T, len: usize) -> Option<()> {
+        let len = within::<T>(len)?;
+        // SAFETY: `len` is within `from`.
+        succeeded(unsafe { self.store_raw(offset, ptr::from_ref(from).cast(), len) })
+    }
+
+    #[inline(always)]
+    fn store<T>(&self, offset: usize, from: &T) -> Option<()> {
+        // SAFETY: the length is that of `from`.
+        succeeded(unsafe { self.store_raw(offset, ptr::from_ref(from).cast(), size_of::<T>()) })
+    }
+}
+
+#[inline(always)]
+fn succeeded(status: i64) -> Option<()> {
+    if status == 0 { Some(()) } else { None }
+}
+
+/// Checks a length in a way that the verifier can follow.
+#[inline(always)]
+fn within<T>(len: usize) -> Option<usize> {
+    let last = opaque::value(len.wrapping_sub(1));
+    if last < size_of::<T>() { Some(opaque::value(last) + 1) } else { None }
+}
+
+/// A socket buffer at TC ingress, on a link whose header has `LINK_LEN` bytes.
+pub struct Skb<const LINK_LEN: usize>(pub TcContext);
+
+impl<const LINK_LEN: usize> Skb<LINK_LEN> {
+    /// Cuts or grows it to `len` bytes. The kernel does not check that against the MTU.
+    #[inline(always)]
+    pub fn resize(&self, len: usize) -> Option<()> {
+        if len == self.len() {
+            return Some(());
+        }
+        // SAFETY: no pointer into the packet is held.
+        succeeded(unsafe { bpf_skb_change_tail(self.0.skb.skb, len as u32, 0) })
+    }
+}
+
+// SAFETY: the bounds are the kernel's.
+unsafe impl<const LINK_LEN: usize> Packet for Skb<LINK_LEN> {
+    const LINK_LEN: usize = LINK_LEN;
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.0.len() as usize
+    }
+
+    #[inline(always)]
+    fn ifindex(&self) -> u32 {
+        // SAFETY: the context lives as long as the program runs.
+        unsafe { (*self.0.skb.skb).ifindex }
+    }
+
+    #[inline(always)]
+    fn linear(&self) -> (usize, usize) {
+        (self.0.data(), self.0.data_end())
+    }
+
+    #[inline(always)]
+    unsafe fn load_raw(&self, offset: usize, to: *mut c_void, len: usize) -> i64 {
+        // SAFETY: the caller's promise.
+        unsafe { bpf_skb_load_bytes(self.0.skb.skb.cast(), offset as u32, to, len as u32) }
+    }
+
+    #[inline(always)]
+    unsafe fn store_raw(&self, offset: usize, from: *const c_void, len: usize) -> i64 {
+        // Some devices hand over a sum of all that follows the link's header.
+        let flags = if offset == 0 && LINK_LEN != 0 { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
+        // SAFETY: the caller's promise.
+        unsafe { bpf_skb_store_bytes(self.0.skb.skb, offset as u32, from, len as u32, flags) }
+    }
+}
+
+// SAFETY: the bounds are the kernel's.
+unsafe impl Packet for XdpContext {
+    const LINK_LEN: usize = Macs::HEADER_LEN;
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        // SAFETY: the context lives as long as the program runs.
+        unsafe { bpf_xdp_get_buff_len(self.ctx) as usize }
+    }
+
+    #[inline(always)]
+    fn ifindex(&self) -> u32 {
+        self.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    fn linear(&self) -> (usize, usize) {
+        (self.data(), self.data_end())
+    }
+
+    #[inline(always)]
+    unsafe fn load_raw(&self, offset: usize, to: *mut c_void, len: usize) -> i64 {
+        // SAFETY: the caller's promise.
+        unsafe { bpf_xdp_load_bytes(self.ctx, offset as u32, to, len as u32) }
+    }
+
+    #[inline(always)]
+    unsafe fn store_raw(&self, offset: usize, from: *const c_void, len: usize) -> i64 {
+        // SAFETY: the caller's promise; the helper only reads `from`.
+        unsafe { bpf_xdp_store_bytes(self.ctx, offset as u32, from.cast_mut(), len as u32) }
+    }
+}

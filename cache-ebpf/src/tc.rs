@@ -1,0 +1,199 @@
+//! The TC ingress hook, which carries out every verdict.
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use aya_log_ebpf::debug;
+use cache_common::decision::Verdict;
+use cache_common::maps::{Duties, Standing};
+use cache_common::wire::{CacheListEntry, FIXED_LEN, Kept, Kind, Prefix, Reply, Tail};
+use cache_common::{Outcome, Sum, Time};
+use zerocopy::transmute_ref;
+
+use crate::headers::{Ip, Ipv4, Ipv6, Macs};
+use crate::inbound::Inbound;
+use crate::maps::items::Entry;
+use crate::maps::notes::{self, Urgency};
+use crate::maps::{counters, hand_ups, policy, standings};
+use crate::outbound::{self, Outbound};
+use crate::packet::{Packet, Skb};
+use crate::{frames, tables};
+
+const PACKET_HOST: u32 = 0;
+
+#[classifier]
+#[inline(always)]
+pub fn mesh_cache_eth(ctx: TcContext) -> i32 {
+    ingress(&Skb::<{ Macs::HEADER_LEN }>(ctx))
+}
+
+/// For links that carry bare IP: WireGuard, tun and the like.
+#[classifier]
+#[inline(always)]
+pub fn mesh_cache_ip(ctx: TcContext) -> i32 {
+    ingress(&Skb::<0>(ctx))
+}
+
+/// What becomes of the buffer.
+#[derive(Clone, Copy)]
+enum Fate {
+    /// On to the next filter, and then the stack.
+    Pass,
+    /// Out by the interface it came in on.
+    Return,
+    Drop,
+}
+
+#[inline(always)]
+fn ingress<const L: usize>(skb: &Skb<L>) -> i32 {
+    // SAFETY: the context lives as long as the program runs.
+    let meta = unsafe { &*skb.0.skb.skb };
+    // A tagged frame comes by again on its VLAN's own interface.
+    if meta.pkt_type != PACKET_HOST || meta.vlan_present != 0 || meta.gso_size != 0 {
+        return TC_ACT_UNSPEC;
+    }
+    let handled = match meta.protocol as u16 {
+        Ipv4::ETHER_TYPE => handle::<Ipv4, L>(skb),
+        Ipv6::ETHER_TYPE => handle::<Ipv6, L>(skb),
+        _ => None,
+    };
+    let Some((outcome, fate)) = handled else {
+        return TC_ACT_UNSPEC;
+    };
+    counters::count(outcome);
+    if matches!(outcome, Outcome::Failed) {
+        debug!(&skb.0, "could not rewrite a request on interface {}", skb.ifindex());
+    }
+    match fate {
+        Fate::Pass => TC_ACT_UNSPEC,
+        // SAFETY: the helper takes no pointer.
+        Fate::Return => unsafe { bpf_redirect(skb.ifindex(), 0) as i32 },
+        Fate::Drop => TC_ACT_SHOT,
+    }
+}
+
+/// `None` for what passes uncounted.
+#[inline(always)]
+fn handle<I: Ip, const L: usize>(skb: &Skb<L>) -> Option<(Outcome, Fate)> {
+    let (mut inbound, outbound) = Inbound::<I>::read(skb)?;
+    if !inbound.is_request() {
+        return Some((observe(skb, &mut inbound)?, Fate::Pass));
+    }
+    // A buffer that was left half rewritten must go no further.
+    Some(serve(skb, &mut inbound, outbound).unwrap_or((Outcome::Failed, Fate::Drop)))
+}
+
+/// Looks at a datagram that is no request.
+#[inline(always)]
+fn observe<I: Ip>(packet: &impl Packet, inbound: &mut Inbound<I>) -> Option<Outcome> {
+    let reply: &Reply = transmute_ref!(&inbound.note.fixed);
+    let prefix = &reply.header.prefix;
+    if inbound.len() < size_of::<Prefix>() || !prefix.is_ours() || prefix.kind == Kind::REQUEST {
+        return inbound.is_to_our_port().then_some(Outcome::Malformed);
+    }
+    let watched = inbound.policy.duties.any(Duties::WATCH_REPLIES)
+        && inbound.len() >= FIXED_LEN
+        && reply.leads()
+        && policy::now() < inbound.policy.alive_until
+        && standings::get(&inbound.envelope.ip.destination()) != Standing::LOCAL;
+    if !watched {
+        return None;
+    }
+    let listed = prefix.kind == Kind::OFFER && reply.tail.fills(inbound.len());
+    let tail = if listed { reply.tail } else { Tail::default() };
+    tables::load_list::<I, _>(packet, tail, &mut inbound.note.list);
+    let noted = notes::send(inbound.note, Outcome::ReplySeen, Urgency::Prompt);
+    Some(if noted { Outcome::ReplySeen } else { Outcome::RingFull })
+}
+
+#[inline(always)]
+fn serve<I: Ip, const L: usize>(
+    skb: &Skb<L>,
+    inbound: &mut Inbound<I>,
+    outbound: &mut Outbound<I>,
+) -> Option<(Outcome, Fate)> {
+    let now = policy::now();
+    let entry = Entry::find(&inbound.request().header.id);
+    let verdict = tables::decide(skb, inbound, entry, now);
+    let outcome = verdict.outcome();
+    let fate = match verdict {
+        Verdict::Item { held, kept, frames, stop } => {
+            outbound.start_reply(inbound, &held, kept, now);
+            if !frames::can_send(skb, outbound, frames) {
+                return Some(hand_up(skb, inbound));
+            }
+            if kept != Kept::NOBODY {
+                outbound.envelope.udp.destination_port = inbound.policy.port.to_be();
+            }
+            note_hit(inbound, entry, outcome, now);
+            frames::send(skb, inbound, outbound, frames, &stop, now.0 as u16)?;
+            Fate::Return
+        }
+        Verdict::Offer { held, kept, .. } => {
+            outbound.start_reply(inbound, &held, kept, now);
+            outbound::offer(skb, inbound, outbound)?;
+            note_hit(inbound, entry, outcome, now);
+            Fate::Return
+        }
+        Verdict::HandUp => return Some(hand_up(skb, inbound)),
+        Verdict::Redirect { holder } => {
+            outbound.copy_request(inbound);
+            outbound.envelope.ip.set_destination(&holder);
+            let own = inbound.policy.own_addr(&inbound.note.arrival.source);
+            outbound.request().redirect(holder, *own);
+            outbound.overwrite(skb, inbound, 0, Sum::default())?;
+            notes::send(inbound.note, outcome, Urgency::Prompt);
+            Fate::Pass
+        }
+        Verdict::Join(entry) => return Some((join(skb, inbound, outbound, &entry)?, Fate::Pass)),
+        Verdict::Pass(_) => {
+            let missed = matches!(outcome, Outcome::Miss | Outcome::Expired);
+            if missed && inbound.policy.duties.any(Duties::WATCH_REQUESTS) {
+                notes::send(inbound.note, outcome, Urgency::Idle);
+            }
+            Fate::Pass
+        }
+    };
+    Some((outcome, fate))
+}
+
+#[inline(always)]
+fn note_hit<I: Ip>(inbound: &mut Inbound<I>, entry: Option<Entry>, outcome: Outcome, now: Time) {
+    if let Some(entry) = entry {
+        entry.note_hit(inbound.note, outcome, now);
+    }
+}
+
+#[inline(always)]
+fn hand_up<I: Ip, const L: usize>(skb: &Skb<L>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
+    inbound.note.arrival.outcome = Outcome::HandUp as u8;
+    match hand_ups::send(skb, &inbound.note.arrival, Inbound::<I>::payload_offset::<Skb<L>>()) {
+        Some(()) => (Outcome::HandUp, Fate::Drop),
+        None => (Outcome::RingFull, Fate::Pass),
+    }
+}
+
+/// Appends `entry` to the Cache_List, unless the daemon cannot be told: without the list as it
+/// stood, it could not send the reply on.
+#[inline(always)]
+fn join<I: Ip, const L: usize>(
+    skb: &Skb<L>,
+    inbound: &mut Inbound<I>,
+    outbound: &mut Outbound<I>,
+    entry: &CacheListEntry,
+) -> Option<Outcome> {
+    const ENTRY_LEN: usize = size_of::<CacheListEntry>();
+    tables::load_list::<I, _>(skb, inbound.request().tail, &mut inbound.note.list);
+    if !notes::send(inbound.note, Outcome::Join, Urgency::Needed) {
+        return Some(Outcome::RingFull);
+    }
+    let end = Inbound::<I>::payload_offset::<Skb<L>>() + inbound.len();
+    skb.resize(end + ENTRY_LEN)?;
+    skb.store(end, entry)?;
+    outbound.copy_request(inbound);
+    outbound.request().tail.list_len += 1;
+    let sum = Sum::of_words::<{ ENTRY_LEN / 4 }>(transmute_ref!(entry));
+    outbound.overwrite(skb, inbound, ENTRY_LEN, sum)?;
+    Some(Outcome::Join)
+}
