@@ -1,3 +1,4 @@
 //! The daemon.
 
 pub mod http;
+pub mod kernel;

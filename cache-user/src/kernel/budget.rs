@@ -1,0 +1,76 @@
+//! Shares the kernel's part of `--memory` among the maps.
+
+use std::num::NonZeroUsize;
+
+/// What one element costs at worst: the kernel's slab, two hash buckets (their number is rounded up
+/// to a power of two), and the loader's own record of it.
+const INDEX_COST: u64 = 128 + 32 + 128;
+const FRAME_COST: u64 = 2048 + 32;
+const HINT_COST: u64 = 96 + 32 + 48;
+const ALLOWANCE_COST: u64 = 80 + 32;
+
+/// The size of each map. Only the rings, the allowances and the hash buckets take memory before
+/// they are used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    pub items: NonZeroUsize,
+    pub frames: NonZeroUsize,
+    pub hints: NonZeroUsize,
+    pub allowances: NonZeroUsize,
+    /// Of each of the two rings; a power of two.
+    pub ring_bytes: u32,
+}
+
+impl Budget {
+    /// Less than this is treated as this much.
+    pub const LEAST_BYTES: u64 = 512 << 10;
+
+    pub fn split(bytes: u64) -> Self {
+        let bytes = bytes.max(Self::LEAST_BYTES);
+        let ring_bytes = 1 << (bytes / 32).clamp(64 << 10, 256 << 10).ilog2();
+        let allowances = (bytes / 64 / ALLOWANCE_COST).clamp(256, 8192);
+        let hints = (bytes / 32 / HINT_COST).min(1 << 16);
+        let items = (bytes / 6 / INDEX_COST).min(1 << 19);
+        let spent = 2 * u64::from(ring_bytes)
+            + allowances * ALLOWANCE_COST
+            + hints * HINT_COST
+            + items * INDEX_COST;
+        let frames = ((bytes - spent) / FRAME_COST).min(1 << 19);
+        let count = |n: u64| NonZeroUsize::new(n as usize).unwrap_or(NonZeroUsize::MIN);
+        Self {
+            items: count(items),
+            frames: count(frames),
+            hints: count(hints),
+            allowances: count(allowances),
+            ring_bytes,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cache_common::wire::MAX_FRAMES;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn full_maps_keep_to_any_budget(bytes: u64, shift in 0..64) {
+            let bytes = bytes >> shift;
+            let budget = Budget::split(bytes);
+            let cost = |count: NonZeroUsize, each| count.get() as u64 * each;
+            let full = cost(budget.items, INDEX_COST)
+                + cost(budget.frames, FRAME_COST)
+                + cost(budget.hints, HINT_COST)
+                + cost(budget.allowances, ALLOWANCE_COST)
+                + 2 * u64::from(budget.ring_bytes);
+            prop_assert!(full <= bytes.max(Budget::LEAST_BYTES));
+            prop_assert!(budget.frames.get() >= MAX_FRAMES);
+            prop_assert!(budget.ring_bytes.is_power_of_two());
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The kernel's copy of the Redirection Cache and of the fetches under way.
+
+use aya::Ebpf;
+use cache_common::Fingerprint;
+use cache_common::maps::Hint;
+use lru::LruCache;
+
+use super::object::Table;
+use super::{Budget, Error};
+
+pub struct Hints {
+    map: Table<Fingerprint, Hint>,
+    /// The keys of `map`.
+    present: LruCache<Fingerprint, ()>,
+    capacity: usize,
+}
+
+impl Hints {
+    pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
+        let map = Table::take(ebpf, "HINTS")?;
+        Ok(Self { map, present: LruCache::unbounded(), capacity: budget.hints.get() })
+    }
+
+    pub fn set(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {
+        if let Some(hint) = hint {
+            self.present.put(fingerprint, ());
+            if self.present.len() > self.capacity
+                && let Some((oldest, ())) = self.present.pop_lru()
+            {
+                self.map.remove(&oldest);
+            }
+            if self.map.insert(&fingerprint, &hint) {
+                return;
+            }
+        }
+        if self.present.pop(&fingerprint).is_some() {
+            self.map.remove(&fingerprint);
+        }
+    }
+}

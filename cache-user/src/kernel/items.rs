@@ -1,0 +1,127 @@
+//! The kernel's index of the store, and the frames of the small items that were used last.
+//!
+//! An entry says that it is framed only while all its frames are in the map, and their keys name
+//! the version. So a program never sends frames of two versions for one request.
+
+use aya::Ebpf;
+use cache_common::maps::{Frame, FrameKey, Held};
+use cache_common::wire::{FRAME_PAYLOAD, frame_count};
+use cache_common::{ItemId, Time, Version};
+use lru::LruCache;
+
+use super::object::Table;
+use super::{Budget, Error};
+
+pub struct Items {
+    index: Table<ItemId, Held>,
+    frames: Table<FrameKey, Frame>,
+    /// What `index` holds.
+    indexed: LruCache<ItemId, Held>,
+    /// Those of them that have frames.
+    framed: LruCache<ItemId, ()>,
+    max_items: usize,
+    free_frames: usize,
+}
+
+impl Items {
+    pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
+        Ok(Self {
+            index: Table::take(ebpf, "INDEX")?,
+            frames: Table::take(ebpf, "FRAMES")?,
+            // A bounded one would allocate its whole table at once.
+            indexed: LruCache::unbounded(),
+            framed: LruCache::unbounded(),
+            max_items: budget.items.get(),
+            free_frames: budget.frames.get(),
+        })
+    }
+
+    pub fn hold(&mut self, id: &ItemId, held: Held, small: Option<&[u8]>) -> bool {
+        let small = small.filter(|bytes| {
+            held.is_small() && held.len == bytes.len() as u64 && held.version != Version::UNKNOWN
+        });
+        match self.indexed.peek(id) {
+            // New bytes may be of the same version, under a new seal.
+            Some(old) if small.is_some() || (old.version, old.len) != (held.version, held.len) => {
+                self.unframe(id);
+            }
+            None if self.indexed.len() >= self.max_items => {
+                if let Some((&idlest, _)) = self.indexed.peek_lru() {
+                    self.release(&idlest);
+                }
+            }
+            _ => {}
+        }
+        if let Some(bytes) = small {
+            self.frame(id, &held, bytes);
+        }
+        let held = Held { framed: self.is_framed(id).into(), noted: Time(0), ..held };
+        self.indexed.put(*id, held);
+        self.framed.promote(id);
+        let indexed = self.index.insert(id, &held);
+        if !indexed {
+            self.release(id);
+        }
+        indexed
+    }
+
+    pub fn touch(&mut self, id: &ItemId) {
+        self.indexed.promote(id);
+        self.framed.promote(id);
+    }
+
+    pub fn is_indexed(&self, id: &ItemId) -> bool {
+        self.indexed.contains(id)
+    }
+
+    pub fn is_framed(&self, id: &ItemId) -> bool {
+        self.framed.contains(id)
+    }
+
+    pub fn release(&mut self, id: &ItemId) {
+        if let Some(held) = self.indexed.pop(id) {
+            self.index.remove(id);
+            self.remove_frames(id, &held);
+        }
+    }
+
+    /// Writes all of an item's frames, or none.
+    fn frame(&mut self, id: &ItemId, held: &Held, bytes: &[u8]) {
+        let count = frame_count(bytes.len());
+        while self.free_frames < count {
+            let Some((&idlest, ())) = self.framed.peek_lru() else { return };
+            self.unframe(&idlest);
+        }
+        self.free_frames -= count;
+        self.framed.put(*id, ());
+        let mut shares = keys(id, held).zip(bytes.chunks(FRAME_PAYLOAD));
+        if !shares.all(|(key, share)| self.frames.insert(&key, &Frame::new(share))) {
+            self.remove_frames(id, held);
+        }
+    }
+
+    /// From now on, requests for the item's frames go to the daemon.
+    fn unframe(&mut self, id: &ItemId) {
+        if let Some(held) = self.indexed.peek_mut(id).filter(|held| held.framed != 0) {
+            held.framed = 0;
+            let held = *held;
+            // If this fails, the programs find no first frame, which comes to the same.
+            self.index.insert(id, &held);
+            self.remove_frames(id, &held);
+        }
+    }
+
+    fn remove_frames(&mut self, id: &ItemId, held: &Held) {
+        if self.framed.pop(id).is_some() {
+            for key in keys(id, held) {
+                self.frames.remove(&key);
+                self.free_frames += 1;
+            }
+        }
+    }
+}
+
+fn keys(id: &ItemId, held: &Held) -> impl Iterator<Item = FrameKey> {
+    let count = frame_count(held.len as usize) as u32;
+    (0..count).map(|index| FrameKey { id: *id, version: held.version, index })
+}

@@ -1,0 +1,93 @@
+//! The checked-in build of `cache-ebpf`, and typed access to its maps.
+
+use aya::maps::{HashMap, Map, MapData, MapError};
+use aya::{Ebpf, EbpfLoader, Pod};
+use tracing::{Level, debug, enabled};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::{Budget, Error, hooks, standings};
+
+#[cfg(target_endian = "little")]
+pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objects/bpfel.o");
+#[cfg(target_endian = "big")]
+pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objects/bpfeb.o");
+
+/// The TC program for links with an Ethernet header.
+pub const TC_ETHERNET: &str = "mesh_cache_eth";
+/// The TC program for links without one.
+pub const TC_IP: &str = "mesh_cache_ip";
+pub const XDP: &str = "mesh_cache_xdp";
+
+const LOG_RING_BYTES: u32 = 16 << 10;
+
+/// Creates the maps. The programs are not yet in the kernel.
+pub fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
+    // The verifier removes the logging that this turns off.
+    let level = if enabled!(Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn };
+    EbpfLoader::new()
+        .btf(None)
+        .override_global(aya_log::LEVEL, &(level as u8), true)
+        .map_max_entries("INDEX", budget.items.get() as u32)
+        .map_max_entries("FRAMES", budget.frames.get() as u32)
+        .map_max_entries("HINTS", budget.hints.get() as u32)
+        .map_max_entries("ALLOWANCES", budget.allowances.get() as u32)
+        .map_max_entries("STANDINGS", standings::CAPACITY as u32)
+        .map_max_entries("STATIONS", hooks::MAX_XDP_INTERFACES)
+        .map_max_entries("NOTES", budget.ring_bytes)
+        .map_max_entries("HAND_UPS", budget.ring_bytes)
+        .map_max_entries("AYA_LOGS", LOG_RING_BYTES)
+        .load(object)
+        .map_err(|source| Error::load("create eBPF maps", &source))
+}
+
+/// aya parses the kernel's BTF whether it is wanted or not, and glibc would keep those megabytes.
+pub fn release_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only returns free pages to the kernel.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+pub fn take_map<M>(ebpf: &mut Ebpf, name: &'static str) -> Result<M, Error>
+where
+    M: TryFrom<Map, Error = MapError>,
+{
+    let map = ebpf.take_map(name).ok_or(Error::Map { name, cause: "not in the object".into() })?;
+    map.try_into().map_err(|source| Error::map(name, source))
+}
+
+/// A layout from `cache-common`, which knows nothing of aya.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Plain<T>(pub T);
+
+pub trait Layout: Copy + FromBytes + IntoBytes + 'static {}
+
+impl<T: Copy + FromBytes + IntoBytes + 'static> Layout for T {}
+
+// SAFETY: zerocopy has shown that it has no padding, and that any bytes are a value.
+unsafe impl<T: Layout> Pod for Plain<T> {}
+
+/// A hash map that is only written to.
+pub struct Table<K, V> {
+    name: &'static str,
+    map: HashMap<MapData, Plain<K>, Plain<V>>,
+}
+
+impl<K: Layout, V: Layout> Table<K, V> {
+    pub fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
+        Ok(Self { name, map: take_map(ebpf, name)? })
+    }
+
+    /// Replaces a whole value at once. False if the kernel has no memory for it.
+    pub fn insert(&mut self, key: &K, value: &V) -> bool {
+        let inserted = self.map.insert(Plain(*key), Plain(*value), 0);
+        inserted.inspect_err(|error| debug!(self.name, ?error, "cannot write to a map")).is_ok()
+    }
+
+    pub fn remove(&mut self, key: &K) {
+        // It fails only if the key is not there.
+        let _ = self.map.remove(&Plain(*key));
+    }
+}

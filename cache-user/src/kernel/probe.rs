@@ -1,0 +1,42 @@
+//! What this kernel offers, for `--check`. It attaches nothing.
+
+use std::{fmt, fs};
+
+use aya::programs::{SchedClassifier, TcAttachType};
+
+use super::{Budget, Error, Kernel};
+
+#[derive(Clone, Debug)]
+pub struct Features {
+    pub tcx: bool,
+    /// Why there can be no XDP.
+    pub xdp_refusal: Option<String>,
+    /// Whether programs are compiled rather than interpreted, if the kernel says.
+    pub jit: Option<bool>,
+}
+
+/// Loads the programs and unloads them again. An error means that only sockets will work.
+pub fn probe() -> Result<Features, Error> {
+    let (kernel, _) = Kernel::load(Budget::LEAST_BYTES)?;
+    let jit = fs::read_to_string("/proc/sys/net/core/bpf_jit_enable");
+    Ok(Features {
+        tcx: SchedClassifier::query_tcx("lo", TcAttachType::Ingress).is_ok(),
+        xdp_refusal: kernel.hooks.xdp_refusal().map(str::to_owned),
+        jit: jit.ok().map(|setting| setting.trim() != "0"),
+    })
+}
+
+impl fmt::Display for Features {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let tc = if self.tcx { "tcx" } else { "a netlink filter (sch_ingress and cls_bpf)" };
+        write!(f, "TC through {tc}; ")?;
+        match &self.xdp_refusal {
+            None => f.write_str("XDP where the driver has it")?,
+            Some(why) => write!(f, "no XDP ({why})")?,
+        }
+        if self.jit == Some(false) {
+            f.write_str("; programs are interpreted: set net.core.bpf_jit_enable=1")?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,14 @@
+//! The eBPF programs in a real kernel, without a daemon.
+//!
+//! `CACHE_EBPF_OBJECT` names another build to test than the checked-in one, and
+//! `CACHE_SLOW_MACHINE` cuts the number of generated cases.
+
+mod agreement;
+mod capacity;
+mod datagram;
+mod hooks;
+mod instructions;
+mod links;
+mod rig;
+mod tap;
+mod world;
