@@ -1,8 +1,8 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
 mod demo;
-mod fuzz;
 mod ebpf;
+mod fuzz;
 mod install;
 mod process;
 mod soak;

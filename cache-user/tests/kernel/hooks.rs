@@ -28,7 +28,7 @@ fn veth_gets_xdp_only_when_asked_and_then_in_generic_mode() {
         assert_eq!((hook.xdp, hook.tc == TcHook::Tcx), (xdp, tcx));
         assert_eq!(attached("left"), (1, xdp.is_some()));
     }
-    rig.kernel.detach(ifindex);
+    without_other_children(|| rig.kernel.detach(ifindex));
     assert_eq!(attached("left"), (0, false));
 }
 
@@ -55,7 +55,7 @@ fn a_killed_daemons_filter_is_replaced_and_a_drop_leaves_nothing() {
     let hook = rig.kernel.attach(INTERFACE, rig.ifindex, Mode::Auto).unwrap();
     assert!(hook.to_string().starts_with("xdp+tc"));
     assert_eq!(attached(INTERFACE), (1, true));
-    drop(rig.kernel);
+    without_other_children(|| drop(rig.kernel));
     assert_eq!(attached(INTERFACE), (0, false));
 }
 
