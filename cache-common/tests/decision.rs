@@ -1,0 +1,150 @@
+//! Each rule of the per-request decision, as one change to a router that could do anything.
+
+use cache_common::decision::{Tables, Verdict, decide};
+use cache_common::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
+use cache_common::wire::{CacheList, CacheListEntry, Flags, FrameSet, Kept, Request};
+use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Outcome, Score, Time};
+
+const NOW: Time = Time(100);
+const OWN: Addr = Addr::from_v4_word(1);
+const REQUESTER: Addr = Addr::from_v4_word(2);
+const RELAY: Addr = Addr::from_v4_word(3);
+const SERVER: Addr = Addr::from_v4_word(4);
+const STRANGER: Addr = Addr::from_v4_word(5);
+
+#[derive(Clone, Copy, Default)]
+struct Router {
+    policy: Policy,
+    arrival: Arrival,
+    request: Request,
+    list: CacheList,
+    held: Held,
+    hint: Hint,
+}
+
+impl Tables for Router {
+    fn held(&mut self, _: &ItemId) -> Option<Held> {
+        (self.held.len != 0).then_some(self.held)
+    }
+
+    fn hint(&mut self, _: &Fingerprint) -> Option<Hint> {
+        Some(self.hint)
+    }
+
+    fn standing(&mut self, addr: &Addr) -> Standing {
+        if *addr == OWN {
+            Standing::LOCAL
+        } else if *addr == STRANGER {
+            Standing::STRANGER
+        } else {
+            Standing::ALLOWED
+        }
+    }
+
+    fn spend(&mut self, _: &Addr, _: u32) -> bool {
+        false
+    }
+
+    fn cache_list(&mut self) -> &CacheList {
+        &self.list
+    }
+}
+
+/// Three hops from the requester, it holds three frames, and knows a holder besides.
+fn verdict(change: impl FnOnce(&mut Router)) -> Verdict {
+    let mut router = Router::default();
+    let Router { policy, arrival, request, held, hint, .. } = &mut router;
+    (policy.alive_until, policy.v4, policy.duties) = (Time::NEVER, OWN, Duties::INTERCEPT);
+    (policy.score, policy.trim.copies) = (Score(1), 8);
+    (arrival.source, arrival.ttl, arrival.neighbour) = (REQUESTER, 62, NeighbourKey(1));
+    (request.header.requester, request.header.frames) = (REQUESTER, FrameSet::ALL);
+    request.server = SERVER;
+    (held.expires, held.len, held.framed) = (Time::NEVER, 3000, 1);
+    (hint.expires, hint.holder, hint.beyond) = (Time::NEVER, RELAY, Hops(2));
+    change(&mut router);
+    let Router { policy, arrival, request, .. } = router;
+    decide(&policy, NOW, &arrival, &request, &mut router)
+}
+
+type Rule = (fn(&mut Router), Outcome);
+
+fn assert_rules(base: fn(&mut Router), rules: &[Rule]) {
+    for (number, (change, outcome)) in rules.iter().enumerate() {
+        let verdict = verdict(|router| [base, *change].iter().for_each(|step| step(router)));
+        assert_eq!(verdict.outcome(), *outcome, "rule {number}");
+    }
+}
+
+#[test]
+fn with_a_copy() {
+    assert_rules(
+        |_| {},
+        &[
+            (|_| {}, Outcome::Item),
+            (|it| it.policy.alive_until = NOW, Outcome::NoHeartbeat),
+            (|it| it.held.len = 8961, Outcome::Offer),
+            (|it| it.held.framed = 0, Outcome::HandUp),
+            (|it| it.held.expires = NOW, Outcome::Redirect),
+            (|it| it.policy.duties = Duties::NONE, Outcome::Redirect),
+            (|it| (it.policy.duties, it.request.holder) = (Duties::NONE, OWN), Outcome::Item),
+            (|it| it.policy.rate.byte_cost = 1, Outcome::Limited),
+            (|it| it.policy.v4 = Addr::NONE, Outcome::HandUp),
+            (|it| it.request.header.flags = Flags::OFFER_ONLY, Outcome::Offer),
+            (|it| it.request.header.flags = Flags::RELAY, Outcome::HandUp),
+            (|it| it.request.header.flags = Flags::NO_DETOURS, Outcome::Item),
+            (|it| it.request.header.flags = Flags::NO_INTERCEPT, Outcome::Bypass),
+            (|it| it.request.header.flags = Flags::RELOAD, Outcome::Bypass),
+            (|it| it.request.header.requester = STRANGER, Outcome::Denied),
+            (|it| it.arrival.source = STRANGER, Outcome::Denied),
+        ],
+    );
+}
+
+#[test]
+fn with_a_known_holder() {
+    assert_rules(
+        |it| it.held = Held::default(),
+        &[
+            (|_| {}, Outcome::Redirect),
+            (|it| it.hint.expires = NOW, Outcome::Join),
+            (|it| it.hint.holder = REQUESTER, Outcome::Join),
+            (|it| it.hint.ask_daemon = 1, Outcome::HandUp),
+            (|it| it.policy.servers[3].addr = SERVER, Outcome::Join),
+            (|it| it.request.header.flags = Flags::REDIRECTED, Outcome::Join),
+            (|it| it.request.header.flags = Flags::NO_DETOURS, Outcome::Miss),
+            (|it| it.request.server = OWN, Outcome::Local),
+            (|it| it.arrival.source = STRANGER, Outcome::Denied),
+        ],
+    );
+}
+
+#[test]
+fn with_no_wish_for_a_copy() {
+    assert_rules(
+        |it| (it.held.len, it.hint.holder, it.policy.score) = (0, Addr::NONE, Score(0)),
+        &[
+            (|_| {}, Outcome::Miss),
+            (|it| (it.held.len, it.held.expires) = (1, NOW), Outcome::Expired),
+            (|it| it.policy.duties = Duties::HAND_UP_MISSES, Outcome::HandUp),
+            (|it| it.hint.score = Score(1), Outcome::Join),
+            (|it| (it.hint.score.0, it.hint.sole_neighbour.0) = (1, 1), Outcome::Miss),
+            (|it| (it.hint.score.0, it.request.tail.list_len) = (1, 8), Outcome::Miss),
+            (|it| (it.hint.score.0, it.request.header.frames.0) = (1, 2), Outcome::Miss),
+        ],
+    );
+}
+
+#[test]
+fn the_missing_frames_go_to_the_next_stop_that_may_have_them() {
+    for (listed, wanted, expected) in [
+        (RELAY, 0b0110, (Kept(1), 0b110, RELAY)),
+        (STRANGER, 0b1000, (Kept::NOBODY, 0b111, REQUESTER)),
+    ] {
+        let answer = verdict(|it| {
+            it.list.0[0] = CacheListEntry::new(listed, Hops(1), Score(1));
+            (it.request.tail.list_len, it.request.header.frames) = (1, FrameSet(wanted));
+        });
+        let Verdict::Item { kept, frames, stop, .. } = answer else { panic!("{answer:?}") };
+        assert_eq!((kept, frames.0, stop), expected);
+    }
+}
