@@ -31,7 +31,7 @@ const PACKAGES: &[&str] = &[
 ];
 
 /// Test binaries, and the filters that choose among their tests.
-const SUITES: &[(&str, &str)] = &[("mesh", "testbed:: guest::")];
+const SUITES: &[(&str, &str)] = &[("kernel", ""), ("mesh", "testbed:: guest::")];
 
 const PASSED: &str = "every suite passed";
 const SECONDS_ALLOWED: &str = "900";
@@ -93,10 +93,11 @@ fn init(filters: &[String]) -> String {
     format!(
         "#!/sbin/sh
 /bin/busybox --install -s /bin
-export PATH=/sbin:/bin CI=true CACHE_USER=/sbin/cache-user CACHE_LAB_PATIENCE=120
+export PATH=/sbin:/bin CI=true CACHE_USER=/sbin/cache-user CACHE_LAB_PATIENCE=120 CACHE_SLOW_MACHINE=1
 mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
 ln -s /proc/self/fd/0 /dev/stdin
 touch /etc/hosts /etc/resolv.conf
+modprobe tun
 uname -sr
 {}[ $failed ] || echo {PASSED}
 poweroff -f
