@@ -33,6 +33,7 @@ pub use node::{
     Action, Breakage, Failure, FetchId, Node, Provenance, PullAnswer, Transit, Tried, Turn, Via,
     Want,
 };
+pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
 pub use tables::{KnownServer, Neighbour};
 pub use wire::Refusal;

@@ -63,6 +63,8 @@ pub struct Catalog {
     used: u64,
     /// Promised to items that are still arriving.
     reserved: u64,
+    /// Evicted, but still being read.
+    overhang: u64,
     residence: Option<Duration>,
 }
 
@@ -76,6 +78,7 @@ impl Catalog {
             order: Order::new(replacement, sxo_window),
             used: 0,
             reserved: 0,
+            overhang: 0,
             residence: None,
         }
     }
@@ -92,9 +95,9 @@ impl Catalog {
         self.entries.is_empty()
     }
 
-    /// Bytes charged, those of items still arriving included.
+    /// Bytes charged, those of items still arriving or leaving included.
     pub fn bytes(&self) -> u64 {
-        self.used + self.reserved
+        self.used + self.reserved + self.overhang
     }
 
     /// The entry, fresh or not: a stale one stays for validation until its room is needed.
@@ -196,6 +199,10 @@ impl Catalog {
         self.reserved -= bytes;
     }
 
+    pub(crate) fn set_overhang(&mut self, bytes: u64) {
+        self.overhang = bytes;
+    }
+
     /// Takes a new capacity and rule, and keeps all that still fits.
     pub(crate) fn rearrange(&mut self, mut empty: Self, now: Time, evicted: &mut Vec<ItemId>) {
         let mut entries: Vec<_> = self.entries.drain().collect();
@@ -233,7 +240,9 @@ impl Catalog {
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
-        if self.reserved.saturating_add(bytes) > self.capacity.bytes || self.capacity.items == 0 {
+        if (self.reserved + self.overhang).saturating_add(bytes) > self.capacity.bytes
+            || self.capacity.items == 0
+        {
             return false;
         }
         while !self.fits(bytes, items) {

@@ -63,6 +63,11 @@ impl SmallItem {
     pub fn new(head: Head, body: &[u8], signer: Option<&Signer>) -> Self {
         let body_hash = BodyHash::of(body);
         let seal = Seal::new(&head, &body_hash, body.len() as u64, signer);
+        Self::sealed(seal, head, body, body_hash)
+    }
+
+    /// From parts that are known to belong together.
+    pub fn sealed(seal: Seal, head: Head, body: &[u8], body_hash: BodyHash) -> Self {
         let encoded = Self::encode(&seal, &head, body);
         let body = encoded.slice(encoded.len() - body.len()..);
         Self { seal, head, body, body_hash, encoded }

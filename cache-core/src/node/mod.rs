@@ -160,6 +160,11 @@ impl Node {
         &self.state.counters
     }
 
+    /// Counts what only the host sees.
+    pub fn count(&mut self, counter: Counter, amount: u64) {
+        self.state.counters.add(counter, amount);
+    }
+
     pub fn pending_fetches(&self) -> usize {
         self.traffic.fetches.len()
     }
@@ -170,6 +175,11 @@ impl Node {
 
     pub fn servers(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
         self.state.servers.iter(now)
+    }
+
+    /// The host still has this many bytes of evicted items, for readers that have not finished.
+    pub fn set_overhang(&mut self, bytes: u64) {
+        self.state.catalog.set_overhang(bytes);
     }
 
     /// Follows a change to the host's interfaces.

@@ -9,7 +9,7 @@ use super::resolve::Stage;
 use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
 use crate::schemes::Role;
 use crate::wire::stream::Pull;
-use crate::{Counter, Descriptor, Endpoint, Expiry, ItemError, Refusal, SmallItem};
+use crate::{Counter, Delivery, Descriptor, Endpoint, Expiry, ItemError, Refusal, SmallItem};
 
 /// Where to pull from.
 #[derive(Clone, Debug)]
@@ -121,22 +121,36 @@ impl Turn<'_> {
     }
 
     /// The item's head is here, and its body follows; `len` is all of it, if that is known.
-    /// The provenance says whether room was set aside to keep it. A resumed pull begins only once.
+    /// The provenance says whether it is to be kept. A resumed pull begins only once.
     pub fn begin(&mut self, tag: FetchId, len: Option<u64>) -> Option<Provenance> {
         let mut fetch = self.traffic.fetches.take(tag)?;
         fetch.begun = true;
         let answer = Answer::unknown(self.cx.now, false).through(&fetch);
         self.answer_waiters(&mut fetch, &answer);
         fetch.role = self.role_for(&fetch);
-        fetch.reserved = fetch.role.map(|_| 0);
+        let takes_whole =
+            self.config().delivery != Delivery::CutThrough && fetch.aim != Aim::Anywhere;
+        fetch.reserved = (fetch.role.is_some() || takes_whole).then_some(0);
         self.reserve_for(&mut fetch, len.unwrap_or(0));
-        let provenance =
-            Provenance { stored: fetch.reserved.is_some(), ..fetch.provenance.clone() };
+        let provenance = Provenance {
+            stored: fetch.role.and(fetch.reserved).is_some(),
+            ..fetch.provenance.clone()
+        };
         self.park(fetch);
         Some(provenance)
     }
 
-    /// An item of unknown length has grown to `len`. Returns whether it is still to be kept.
+    /// Whether room is set aside for all of the item: to keep it, or to send it on only when whole.
+    pub fn has_room_for(&self, tag: FetchId) -> bool {
+        self.traffic.fetches.get(tag).is_some_and(|fetch| fetch.reserved.is_some())
+    }
+
+    /// The host cannot hold the whole item after all.
+    pub fn forgo(&mut self, tag: FetchId) {
+        self.grow(tag, u64::MAX);
+    }
+
+    /// An item of unknown length has grown to `len`. Returns whether there is room still.
     pub fn grow(&mut self, tag: FetchId, len: u64) -> bool {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return false };
         // It may never end, and should not empty the whole cache before that shows.

@@ -1,0 +1,213 @@
+//! Who waits for each of the node's fetches, and handing them what comes of it.
+
+use std::num::NonZeroUsize;
+use std::rc::Rc;
+
+use cache_core::wire::stream::Pull;
+use cache_core::{Failure, FetchId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want};
+use tokio::sync::oneshot;
+
+use super::flow::PARKED;
+use super::inflow::Inflow;
+use super::{Engine, Fetched, Inner, Item, Permit};
+use crate::kernel::now;
+use crate::store::{Draft, Object};
+
+/// The most items kept only for the pulls that their offers will bring.
+const OFFERED: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
+#[derive(Default)]
+pub(super) struct Pending {
+    waiters: Vec<Waiter>,
+    /// Once it has begun to arrive.
+    item: Option<Item>,
+    /// The transfer so far, between a pull that broke and the next.
+    pub inflow: Option<Inflow>,
+    /// Bytes of it that are to be gathered in memory.
+    gathered: u64,
+}
+
+struct Waiter {
+    wake: oneshot::Sender<Fetched>,
+    /// An application, which can go to the origin with its own headers.
+    can_lead: bool,
+}
+
+impl Engine {
+    /// Gets an item that is not held, or not fresh. Callers that want the same one share a fetch.
+    pub async fn fetch(&self, mut want: Want) -> Fetched {
+        // Frames would bring the whole body again; a pull says which body is here.
+        let held =
+            self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
+        want.pull |= held.is_some_and(|len| len > cache_common::wire::FRAME_PAYLOAD as u64);
+        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
+        let fetched = self.wait_for(fetch, true).await;
+        self.with(|inner| match &fetched {
+            Fetched::Item(item) => inner.tally.count(item.provenance(), item.body_len()),
+            Fetched::Lead(_) => inner.tally.count(&Provenance::here(Via::Origin), None),
+            Fetched::Failed(_) => {}
+        });
+        fetched
+    }
+
+    /// As [`Self::fetch`], for a reader that lost its source and cannot ask an origin.
+    pub(super) async fn fetch_for_engine(&self, want: Want) -> Fetched {
+        if let Some(item) = self.held(&want.key.id()).filter(|item| item.remaining().is_fresh()) {
+            return Fetched::Item(item);
+        }
+        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
+        self.wait_for(fetch, false).await
+    }
+
+    /// The item that another daemon pulls.
+    pub(super) async fn open(&self, pull: &Pull) -> Result<Item, Refusal> {
+        let offered = self.with(|inner| inner.offered.peek(&pull.id).map(|(item, _)| item.clone()));
+        let meant = |item: &Item| match pull.version {
+            Version::UNKNOWN => !pull.flags.any(cache_common::wire::Flags::RELOAD),
+            version => item.sealed().is_some_and(|(seal, _)| seal.version() == version),
+        };
+        if let Some(item) = offered.filter(|item| meant(item) && item.reaches(pull.offset)) {
+            return Ok(item.with_cursor(pull.offset));
+        }
+        match self.with(|inner| inner.turn(|turn| turn.handle_pull(pull))) {
+            PullAnswer::Held => self.held(&pull.id).ok_or(Refusal::NotHeld),
+            PullAnswer::Refused(refusal) => Err(refusal),
+            PullAnswer::Fetch(fetch) => match self.wait_for(fetch, false).await {
+                Fetched::Item(item) => Ok(item),
+                Fetched::Failed(Failure::Refused(refusal)) => Err(refusal),
+                Fetched::Failed(Failure::Unreachable) | Fetched::Lead(_) => {
+                    Err(Refusal::Unreachable)
+                }
+            },
+        }
+    }
+
+    /// Joins a fetch whose first actions have not been carried out yet.
+    async fn wait_for(&self, fetch: FetchId, can_lead: bool) -> Fetched {
+        let (wake, woken) = oneshot::channel();
+        let begun = self.with(|inner| {
+            let pending = inner.pending.entry(fetch).or_default();
+            if pending.item.is_none() {
+                pending.waiters.retain(|waiter| !waiter.wake.is_closed());
+                pending.waiters.push(Waiter { wake, can_lead });
+            }
+            pending.item.as_ref().map(|item| item.with_cursor(0))
+        });
+        self.act();
+        match begun {
+            Some(item) => Fetched::Item(item),
+            None => woken.await.unwrap_or(Fetched::Failed(Failure::Unreachable)),
+        }
+    }
+
+    /// Gives the permit to the first application that still waits, or else to the server's front.
+    pub(super) fn appoint(&self, fetch: FetchId, key: Key, reload: bool) {
+        let leader = self.with(|inner| {
+            inner.offered.pop(&key.id());
+            let waiters = &mut inner.pending.entry(fetch).or_default().waiters;
+            let first = waiters.iter().position(|it| it.can_lead && !it.wake.is_closed())?;
+            Some(waiters.remove(first))
+        });
+        let permit = Permit::new(self.clone(), fetch, key, reload);
+        match leader {
+            Some(leader) => _ = leader.wake.send(Fetched::Lead(permit)),
+            None => _ = self.0.permits.send(permit),
+        }
+    }
+
+    /// The item has begun to arrive.
+    pub(super) fn publish(&self, fetch: FetchId, item: Item) {
+        let waiters = self.with(|inner| {
+            inner.offer(&item);
+            let pending = inner.pending.entry(fetch).or_default();
+            pending.item = Some(item.with_cursor(PARKED));
+            std::mem::take(&mut pending.waiters)
+        });
+        for waiter in waiters {
+            _ = waiter.wake.send(Fetched::Item(item.with_cursor(0)));
+        }
+    }
+
+    /// The fetch is over, for all that still wait.
+    pub(super) fn settle(&self, fetch: FetchId, outcome: Result<&Item, Failure>) {
+        let Some(pending) = self.with(|inner| inner.pending.remove(&fetch)) else { return };
+        for waiter in pending.waiters {
+            _ = waiter.wake.send(outcome.cloned().map_or_else(Fetched::Failed, Fetched::Item));
+        }
+    }
+
+    /// Whether a body of `len` may be gathered in memory for `fetch`.
+    pub(super) fn gather(&self, fetch: FetchId, len: u64) -> bool {
+        self.with(|inner| {
+            inner.pending.entry(fetch).or_default().gathered = 0;
+            let arriving = inner.pending.values().map(|pending| pending.gathered).sum();
+            // What was evicted to make room may still be in a reader's hands.
+            inner.count_overhang();
+            let catalog = inner.node.catalog();
+            let fits = catalog.bytes() <= catalog.capacity().bytes
+                && inner.store.fits_memory(len, arriving);
+            inner.pending.entry(fetch).or_default().gathered = if fits { len } else { 0 };
+            fits
+        })
+    }
+
+    /// Ends a transfer that was published. With no object, only a window of it is left.
+    pub(super) fn complete(
+        &self,
+        fetch: FetchId,
+        object: Option<Rc<Object>>,
+        draft: Option<Draft>,
+    ) {
+        let Some(object) = object else { return self.abandon(fetch) };
+        let pending = self.with(|inner| {
+            if inner.turn(|turn| turn.complete(fetch, object.descriptor())) {
+                inner.keep(&object, draft);
+            } else {
+                inner.store.watch(&object.body, object.body_len);
+            }
+            inner.pending.remove(&fetch)
+        });
+        drop(pending);
+        self.act();
+    }
+
+    /// Ends a fetch with an item that was whole when the node first heard of it.
+    pub(super) fn complete_at_once(&self, fetch: FetchId, object: &Rc<Object>) {
+        // No room is set aside, which could evict the very copy whose body this shares.
+        if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None)) {
+            self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
+            self.complete(fetch, Some(Rc::clone(object)), None);
+        }
+    }
+
+    pub(super) fn abandon(&self, fetch: FetchId) {
+        self.turn(|turn| turn.abandon(fetch));
+        self.settle(fetch, Err(Failure::Unreachable));
+    }
+}
+
+impl Inner {
+    /// Puts an item that the catalog has taken into the store and the kernel.
+    pub(super) fn keep(&mut self, object: &Rc<Object>, draft: Option<Draft>) {
+        let id = object.head.key().id();
+        let distance = self.node.catalog().get(&id).map(|entry| entry.distance);
+        self.store.put(object, draft, distance.unwrap_or_default(), now());
+        if let Some(maps) = &mut self.maps {
+            maps.replace(id);
+        }
+    }
+
+    /// Keeps `item` at hand for a few seconds, without holding its transfer up.
+    pub(super) fn offer(&mut self, item: &Item) {
+        self.offered.put(item.head().key().id(), (item.with_cursor(PARKED), now()));
+        if self.offered.len() > OFFERED.get() {
+            self.offered.pop_lru();
+        }
+    }
+
+    pub(super) fn count_overhang(&mut self) {
+        if !self.store.has_disk() {
+            self.node.set_overhang(self.store.overhang());
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A body while it arrives: one writer, and readers that each go at their own pace.
+//!
+//! A body that will be stored stays whole, in memory or in its file. Any other passes through a
+//! small window, and the writer waits for the slowest reader, unless that starves a faster one.
+//! A reader that the window leaves behind fetches the item again for itself.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cache_core::{BodyHash, Head, Seal};
+use tokio::sync::Notify;
+
+use super::ReadError;
+use crate::store::file::ItemFile;
+use crate::store::{CHUNK, Object};
+
+/// Where a reader is. The flow is wanted for as long as one exists.
+pub(super) type Cursor = Rc<Cell<u64>>;
+
+/// The position of one that holds nothing up.
+pub(super) const PARKED: u64 = u64::MAX;
+
+#[derive(Default)]
+pub(super) struct Flow {
+    pub state: RefCell<State>,
+    /// For readers: there is more, or the end.
+    pub grown: Notify,
+    /// For the writer: a reader came, moved on or left.
+    pub drained: Notify,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    /// Full chunks, from number `first`.
+    pub chunks: VecDeque<Bytes>,
+    pub first: u64,
+    pub tail: Vec<u8>,
+    /// The file that has the first so many chunks.
+    pub file: Option<(Arc<ItemFile>, u64)>,
+    /// No byte is dropped, so a relay may wait for all of it.
+    pub stays_whole: bool,
+    pub end: Option<Result<Ending, ReadError>>,
+    readers: Vec<Weak<Cell<u64>>>,
+}
+
+/// How a body that was verified ended.
+#[derive(Clone)]
+pub(super) struct Ending {
+    /// Not the first head, if the transfer went on from a server that fetched it anew.
+    pub head: Head,
+    pub seal: Seal,
+    pub body_hash: BodyHash,
+    /// The item, if all of it is still here.
+    pub object: Option<Rc<Object>>,
+}
+
+/// What a reader finds at an offset.
+pub(super) enum Found {
+    Bytes(Bytes),
+    InFile(Arc<ItemFile>),
+    InObject(Rc<Object>),
+    NotYet,
+    Dropped,
+}
+
+impl Flow {
+    pub fn cursor(&self, at: u64) -> Cursor {
+        let cursor = Rc::new(Cell::new(at));
+        let readers = &mut self.state.borrow_mut().readers;
+        readers.retain(|reader| reader.strong_count() > 0);
+        readers.push(Rc::downgrade(&cursor));
+        self.drained.notify_waiters();
+        cursor
+    }
+
+    pub fn end(&self, end: Result<Ending, ReadError>) {
+        let mut state = self.state.borrow_mut();
+        if state.end.is_none() {
+            if end.is_err() {
+                (state.chunks, state.tail) = Default::default();
+            }
+            state.end = Some(end);
+        }
+        self.grown.notify_waiters();
+    }
+
+    pub async fn ended(&self) -> Result<Ending, ReadError> {
+        loop {
+            if let Some(end) = &self.state.borrow().end {
+                return end.clone();
+            }
+            self.grown.notified().await;
+        }
+    }
+}
+
+impl State {
+    fn tail_start(&self) -> u64 {
+        (self.first + self.chunks.len() as u64) * CHUNK as u64
+    }
+
+    pub fn len(&self) -> u64 {
+        match &self.end {
+            Some(Ok(Ending { object: Some(object), .. })) => object.body_len,
+            _ => self.tail_start() + self.tail.len() as u64,
+        }
+    }
+
+    pub fn find(&self, offset: u64) -> Found {
+        let (index, skip) = (offset / CHUNK as u64, (offset % CHUNK as u64) as usize);
+        match (&self.end, &self.file) {
+            _ if offset >= self.len() => Found::NotYet,
+            (Some(Ok(Ending { object: Some(object), .. })), _) => {
+                Found::InObject(Rc::clone(object))
+            }
+            _ if offset >= self.tail_start() => {
+                Found::Bytes(Bytes::copy_from_slice(&self.tail[skip..]))
+            }
+            _ if index >= self.first => {
+                Found::Bytes(self.chunks[(index - self.first) as usize].slice(skip..))
+            }
+            (_, Some((file, written))) if index < *written => Found::InFile(Arc::clone(file)),
+            _ => Found::Dropped,
+        }
+    }
+
+    /// Whether a reader could still start at `offset`.
+    pub fn reaches(&self, offset: u64) -> bool {
+        let in_file = self.file.as_ref().map_or(0, |(_, written)| *written);
+        !matches!(self.end, Some(Err(_)))
+            && (in_file >= self.first || offset >= self.first * CHUNK as u64)
+    }
+
+    /// The positions of the readers that the window has not left behind.
+    pub fn positions(&self) -> impl Iterator<Item = u64> {
+        let all = self.readers.iter().filter_map(|reader| Some(reader.upgrade()?.get()));
+        all.filter(|&at| at != PARKED && self.reaches(at))
+    }
+}

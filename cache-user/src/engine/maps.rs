@@ -1,0 +1,151 @@
+//! Keeping the kernel's maps in step with the node.
+
+use std::time::Duration;
+
+use cache_common::Outcome;
+use cache_common::maps::{Hint, Note, Policy};
+use cache_common::wire::Request;
+use cache_core::catalog::Catalog;
+use cache_core::{Fingerprint, ItemId, Time};
+use foldhash::HashMap;
+use tracing::warn;
+
+use super::Inner;
+use crate::kernel::{Kernel, now};
+
+/// How often the heartbeat is written, and hints are checked against distances that have moved.
+const REFRESH: Duration = Duration::from_secs(5);
+
+/// Items from the disk that enter the index at each tick after a start.
+const RESTORE_BATCH: usize = 2048;
+
+pub struct Maps {
+    pub kernel: Kernel,
+    /// What the kernel has now.
+    policy: Policy,
+    hints: HashMap<Fingerprint, Hint>,
+    refreshed: Time,
+    stale_hints: Vec<Fingerprint>,
+    /// Items to write, with their frames if they are small.
+    due: Vec<ItemId>,
+    /// Items that were on the disk at the start. They earn frames by being asked for.
+    restored: Vec<ItemId>,
+}
+
+impl Maps {
+    pub(super) fn new(kernel: Kernel, catalog: &Catalog) -> Self {
+        Self {
+            kernel,
+            policy: Policy::default(),
+            hints: HashMap::default(),
+            refreshed: Time(0),
+            stale_hints: Vec::new(),
+            due: Vec::new(),
+            restored: catalog.iter().map(|(id, _)| id).collect(),
+        }
+    }
+
+    pub(super) fn hint_changed(&mut self, item: Fingerprint) {
+        if self.stale_hints.last() != Some(&item) {
+            self.stale_hints.push(item);
+        }
+    }
+
+    /// The catalog has a new version of `id`.
+    pub(super) fn replace(&mut self, id: ItemId) {
+        self.due.push(id);
+    }
+
+    /// `id` was asked for, and the kernel could not answer.
+    pub(super) fn promote(&mut self, id: ItemId) {
+        if !self.kernel.is_framed(&id) {
+            self.due.push(id);
+        }
+    }
+
+    /// The hints that name a holder: the Redirection Cache as the kernel sees it.
+    pub fn redirections(&self) -> impl Iterator<Item = (&Fingerprint, &Hint)> {
+        self.hints.iter().filter(|(_, hint)| !hint.holder.is_none())
+    }
+}
+
+impl Inner {
+    pub(super) fn handle_note(&mut self, note: &Note) {
+        self.turn(|turn| turn.handle_note(note));
+        let Some(maps) = &mut self.maps else { return };
+        let request: Request = zerocopy::transmute!(note.fixed);
+        let id = request.header.id;
+        match Outcome::from_index(note.arrival.outcome) {
+            Some(Outcome::Item | Outcome::Offer | Outcome::XdpOffer | Outcome::Limited) => {
+                maps.kernel.touch(&id)
+            }
+            // It is here, but has lost its place in the index.
+            Some(Outcome::Miss | Outcome::Join | Outcome::Redirect)
+                if self
+                    .node
+                    .catalog()
+                    .get(&id)
+                    .is_some_and(|it| it.item.expiry.is_fresh(now())) =>
+            {
+                maps.promote(id);
+            }
+            _ => {}
+        }
+    }
+
+    /// Writes the items and hints that have changed.
+    pub(super) fn write_maps(&mut self) {
+        while let Some(id) = self.maps.as_mut().and_then(|maps| maps.due.pop()) {
+            self.index(&id, true);
+        }
+        while let Some(item) = self.maps.as_mut().and_then(|maps| maps.stale_hints.pop()) {
+            let hint = self.turn(|turn| turn.hint(&item)).filter(|hint| now() < hint.expires);
+            let Some(maps) = &mut self.maps else { return };
+            let before = match hint {
+                Some(hint) => maps.hints.insert(item, hint),
+                None => maps.hints.remove(&item),
+            };
+            if before != hint {
+                maps.kernel.set_hint(item, hint);
+            }
+        }
+    }
+
+    fn index(&mut self, id: &ItemId, with_frames: bool) {
+        let Some(held) = self.turn(|turn| turn.held(id)) else { return };
+        let framed = with_frames && held.is_small() && now() < held.expires;
+        let bytes = framed.then(|| self.store.get(id)?.encode_small()).flatten();
+        if let Some(maps) = &mut self.maps {
+            maps.kernel.hold(id, held, bytes.as_deref());
+        }
+    }
+
+    /// Writes the policy if it has changed, or the heartbeat is due.
+    pub fn write_policy(&mut self) {
+        if self.maps.is_none() {
+            return;
+        }
+        let (policy, now) = (self.turn(|turn| turn.policy()), now());
+        let Some(maps) = &mut self.maps else { return };
+        let due = now.since(maps.refreshed) >= REFRESH;
+        if due {
+            maps.refreshed = now;
+            maps.stale_hints.extend(maps.hints.keys());
+        }
+        if due || policy != (Policy { alive_until: policy.alive_until, ..maps.policy }) {
+            match maps.kernel.set_policy(&policy) {
+                Ok(()) => maps.policy = policy,
+                Err(error) => warn!("{error}"),
+            }
+        }
+    }
+
+    pub(super) fn index_restored(&mut self) {
+        for _ in 0..RESTORE_BATCH {
+            let Some(id) = self.maps.as_mut().and_then(|maps| maps.restored.pop()) else { return };
+            if self.maps.as_ref().is_some_and(|maps| !maps.kernel.is_framed(&id)) {
+                self.index(&id, false);
+            }
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The node's host: it carries out what `cache-core` decides, on real sockets, maps and files.
+//!
+//! The daemon is one thread. Every event is a [`Engine::turn`] of the node, after which its actions
+//! are carried out; nothing is borrowed across an `await`.
+
+mod actions;
+mod fetches;
+mod flow;
+mod inflow;
+mod item;
+mod maps;
+mod permit;
+mod pull;
+mod pump;
+mod records;
+mod serve;
+mod tally;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use cache_core::{Addr, FetchId, Host, ItemId, Key, Node, Route, Signer, Time, Turn};
+use foldhash::HashMap;
+use lru::LruCache;
+use tokio::sync::{Notify, mpsc};
+
+use crate::kernel::{Kernel, Rings, now};
+use crate::net::{Datagrams, MeshInterface, Routes};
+use crate::store::Store;
+pub use cache_core::{Failure, Provenance, Refusal, Via, Want};
+pub use inflow::MAX_BODY;
+pub use item::{Body, Item, ReadError};
+pub use maps::Maps;
+pub use permit::{Filler, Permit, Unwanted};
+pub use tally::Tally;
+
+/// How a fetch ended for one of those that waited.
+pub enum Fetched {
+    Item(Item),
+    /// This node is the server or knows none, and the caller is the one to ask the origin.
+    Lead(Permit),
+    Failed(Failure),
+}
+
+/// What an engine is made of.
+pub struct Parts {
+    pub node: Node,
+    pub store: Store,
+    pub routes: Routes,
+    pub datagrams: Datagrams,
+    pub kernel: Option<(Kernel, Rings)>,
+    pub signer: Option<Signer>,
+}
+
+#[derive(Clone)]
+pub struct Engine(Rc<Shared>);
+
+struct Shared {
+    inner: RefCell<Inner>,
+    datagrams: Datagrams,
+    rings: Option<Rings>,
+    /// Permits for which no application here waits.
+    permits: mpsc::UnboundedSender<Permit>,
+    /// The node's next timeout is sooner than the pump believes.
+    sooner: Notify,
+    /// Actions are being carried out further up the stack.
+    acting: std::cell::Cell<bool>,
+}
+
+pub struct Inner {
+    pub node: Node,
+    pub store: Store,
+    pub routes: Routes,
+    pub maps: Option<Maps>,
+    /// The mesh interfaces, by index.
+    pub interfaces: BTreeMap<u32, MeshInterface>,
+    pub signer: Option<Signer>,
+    pub tally: Tally,
+    pending: HashMap<FetchId, fetches::Pending>,
+    /// Items that were offered while they arrived or are not stored, for the pulls that follow.
+    offered: LruCache<ItemId, (Item, Time)>,
+    idle: pull::Pool,
+    /// When the pump will next call the node.
+    wakes: Time,
+}
+
+/// What the node may ask during a turn.
+struct Surroundings<'a> {
+    routes: &'a mut Routes,
+    store: &'a mut Store,
+    maps: Option<&'a mut Maps>,
+    now: Time,
+}
+
+impl Host for Surroundings<'_> {
+    fn route(&mut self, to: &Addr) -> Option<Route> {
+        let route = self.routes.lookup(to, self.now)?;
+        Some(Route { next_hop: route.next_hop, hops: None })
+    }
+
+    fn small_item(&mut self, id: &ItemId) -> Option<Bytes> {
+        // The daemon is answering, so the kernel could not.
+        if let Some(maps) = &mut self.maps {
+            maps.promote(*id);
+        }
+        self.store.get(id)?.encode_small()
+    }
+}
+
+impl Inner {
+    /// Runs one event. Its actions wait for [`Engine::act`].
+    pub fn turn<R>(&mut self, event: impl FnOnce(&mut Turn) -> R) -> R {
+        let now = now();
+        let Self { node, routes, store, maps, .. } = self;
+        event(&mut node.at(now, &mut Surroundings { routes, store, maps: maps.as_mut(), now }))
+    }
+}
+
+impl Engine {
+    /// Also returns the permits that other routers' requests lead to. Nothing moves until
+    /// [`Engine::run`].
+    pub fn new(parts: Parts) -> (Self, mpsc::UnboundedReceiver<Permit>) {
+        let Parts { node, store, routes, datagrams, kernel, signer } = parts;
+        let (kernel, rings) = kernel.unzip();
+        let inner = Inner {
+            maps: kernel.map(|kernel| Maps::new(kernel, node.catalog())),
+            node,
+            store,
+            routes,
+            interfaces: BTreeMap::new(),
+            signer,
+            tally: Tally::default(),
+            pending: HashMap::default(),
+            offered: LruCache::unbounded(),
+            idle: pull::Pool::default(),
+            wakes: Time::NEVER,
+        };
+        // Unbounded in name only: each permit is one of the node's bounded fetches.
+        let (permits, receiver) = mpsc::unbounded_channel();
+        let (inner, sooner, acting) = (RefCell::new(inner), Notify::new(), false.into());
+        (Self(Rc::new(Shared { inner, datagrams, rings, permits, sooner, acting })), receiver)
+    }
+
+    /// `look` must not call the engine, nor drop a [`Permit`] or a [`Filler`].
+    pub fn with<R>(&self, look: impl FnOnce(&mut Inner) -> R) -> R {
+        look(&mut self.0.inner.borrow_mut())
+    }
+
+    /// Runs one event, and carries out its actions.
+    pub fn turn<R>(&self, event: impl FnOnce(&mut Turn) -> R) -> R {
+        let result = self.with(|inner| inner.turn(event));
+        self.act();
+        result
+    }
+
+    /// The address that this node goes by; [`Addr::NONE`] outside a mesh.
+    pub fn address(&self) -> Addr {
+        self.with(|inner| inner.node.config().addresses.primary())
+    }
+
+    pub fn datagrams(&self) -> &Datagrams {
+        &self.0.datagrams
+    }
+
+    /// This node's copy, fresh or stale.
+    pub fn held(&self, id: &ItemId) -> Option<Item> {
+        let stored =
+            self.with(|inner| inner.node.catalog().get(id).is_some().then(|| inner.store.get(id)))?;
+        if stored.is_none() {
+            self.turn(|turn| turn.remove(id));
+        }
+        Some(Item::whole_object(self, stored?, None))
+    }
+
+    /// An application was served `item` from the store.
+    pub fn count_local_hit(&self, item: &Item) {
+        self.with(|inner| {
+            inner.turn(|turn| turn.touch(&item.head().key().id()));
+            inner.tally.count(item.provenance(), item.body_len());
+        });
+    }
+
+    /// A permit for an item that nobody asked for by this key: a variant, say.
+    pub fn permit(&self, key: Key) -> Permit {
+        let fetch = self.turn(|turn| turn.lead(key.clone()));
+        self.with(|inner| inner.offered.pop(&key.id()));
+        Permit::new(self.clone(), fetch, key, false)
+    }
+
+    /// Drops every variant of `url`, from the kernel too, and returns how many there were.
+    pub fn purge(&self, url: &str) -> usize {
+        let ids = self.with(|inner| {
+            let mut ids = inner.store.variants(url);
+            ids.push(Key::new(url, "").id());
+            ids.iter().for_each(|id| _ = inner.offered.pop(id));
+            ids.retain(|id| inner.node.catalog().get(id).is_some());
+            ids
+        });
+        self.turn(|turn| ids.iter().for_each(|id| turn.remove(id)));
+        ids.len()
+    }
+}

@@ -1,0 +1,179 @@
+//! The right, and the duty, to fetch an item from its origin for all that wait for it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::wire::MAX_SMALL_ITEM;
+use cache_core::{
+    FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal, SmallItem, Via,
+};
+
+use super::flow::Ending;
+use super::inflow::Inflow;
+use super::{Engine, Item};
+use crate::kernel::now;
+use crate::store::Object;
+
+/// How long a body that may prove small is waited for. After that, waiters are sent offers.
+const SMALL_ITEM_WAIT: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the body is longer than it may be, or nobody wants the rest of it")]
+pub struct Unwanted;
+
+/// Refuses a fetch that is dropped unfinished. The node ignores that for one that has ended.
+struct Duty {
+    engine: Engine,
+    fetch: FetchId,
+}
+
+impl Drop for Duty {
+    fn drop(&mut self) {
+        self.engine.turn(|turn| turn.refuse(self.fetch, Refusal::OriginFailed));
+    }
+}
+
+/// Dropping it tells all that wait that the origin failed.
+pub struct Permit {
+    duty: Duty,
+    key: Key,
+    reload: bool,
+}
+
+impl Permit {
+    pub(super) fn new(engine: Engine, fetch: FetchId, key: Key, reload: bool) -> Self {
+        Self { duty: Duty { engine, fetch }, key, reload }
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    /// Whether a fresh copy must be validated all the same.
+    pub fn reload(&self) -> bool {
+        self.reload
+    }
+
+    /// This node's copy, to validate.
+    pub fn stale(&self) -> Option<Item> {
+        self.duty.engine.held(&self.key.id())
+    }
+
+    /// The origin has answered with `head`. The item is the caller's own view of the response.
+    pub fn fill(self, head: Head, body_len: Option<u64>, remaining: Remaining) -> (Filler, Item) {
+        let Duty { engine, fetch } = &self.duty;
+        let mut inflow =
+            Inflow::new(engine.clone(), *fetch, head, body_len, remaining.from_now(now()));
+        let large = inflow.total(body_len.unwrap_or(0)) > (MAX_SMALL_ITEM + Seal::MAX_LEN) as u64;
+        let provenance = large.then(|| inflow.begin()).flatten();
+        let item = inflow.item(provenance.unwrap_or_else(|| engine.own_provenance()));
+        let inflow = Rc::new(RefCell::new(Some(inflow)));
+        if !large {
+            let inflow = Rc::downgrade(&inflow);
+            tokio::task::spawn_local(async move {
+                tokio::time::sleep(SMALL_ITEM_WAIT).await;
+                if let Some(inflow) = inflow.upgrade()
+                    && let Some(inflow) = inflow.borrow_mut().as_mut().filter(|it| !it.has_begun())
+                {
+                    inflow.begin();
+                }
+            });
+        }
+        (Filler { inflow, duty: self.duty }, item)
+    }
+
+    /// The origin has confirmed `stale`, which goes on under `head`.
+    pub fn refresh(self, stale: Item, head: Head, remaining: Remaining) -> Item {
+        let Some(old) = stale.object() else { return stale };
+        let expiry = remaining.from_now(now()).within(head.lifetime(), now());
+        let seal = self.duty.engine.seal(&head, &old.body_hash, old.body_len);
+        self.duty.engine.renew(self.duty.fetch, old.renewed(head, seal, expiry))
+    }
+
+    /// Gives `stale` as it is to all that wait.
+    pub fn serve_stale(self, stale: Item) -> Item {
+        if let Some(old) = stale.object() {
+            let same = old.renewed(old.head.clone(), old.seal.clone(), old.expiry);
+            self.duty.engine.renew(self.duty.fetch, same);
+        }
+        stale
+    }
+
+    pub fn refuse(self, refusal: Refusal) {
+        self.duty.engine.turn(|turn| turn.refuse(self.duty.fetch, refusal));
+    }
+}
+
+/// Takes an origin's body. Dropped unfinished, it fails every reader and stores nothing.
+pub struct Filler {
+    /// Empty during a write.
+    inflow: Rc<RefCell<Option<Inflow>>>,
+    duty: Duty,
+}
+
+impl Filler {
+    /// Waits while readers are behind. After an error, or if cancelled, the item has failed.
+    pub async fn write(&mut self, bytes: Bytes) -> Result<(), Unwanted> {
+        let mut inflow = self.inflow.take().ok_or(Unwanted)?;
+        if !inflow.has_begun() && inflow.received() + bytes.len() as u64 > MAX_SMALL_ITEM as u64 {
+            inflow.begin().ok_or(Unwanted)?;
+        }
+        inflow.push(&bytes).await?;
+        self.inflow.replace(Some(inflow));
+        Ok(())
+    }
+
+    /// The body has ended. One shorter than was announced fails the item.
+    pub fn finish(self) {
+        let whole = |inflow: &Inflow| inflow.body_len.is_none_or(|len| len == inflow.received());
+        let Some(inflow) = self.inflow.take().filter(whole) else { return };
+        let Duty { engine, fetch } = &self.duty;
+        let (head, body_hash) = (inflow.head.clone(), inflow.body_hash());
+        let seal = engine.seal(&head, &body_hash, inflow.received());
+        let len = (seal.encoded_len() + head.encoded().len()) as u64 + inflow.received();
+        if inflow.has_begun() || len > MAX_SMALL_ITEM as u64 {
+            return inflow.finish(seal);
+        }
+        let item = SmallItem::sealed(
+            seal.clone(),
+            head.clone(),
+            &inflow.flow.state.borrow().tail,
+            body_hash,
+        );
+        let object = Some(Rc::new(Object::small(item.clone(), inflow.expiry)));
+        inflow.flow.end(Ok(Ending { head, seal, body_hash, object }));
+        engine.turn(|turn| turn.supply(*fetch, item, inflow.expiry));
+    }
+}
+
+impl Engine {
+    fn seal(&self, head: &Head, body_hash: &cache_core::BodyHash, body_len: u64) -> Seal {
+        self.with(|inner| Seal::new(head, body_hash, body_len, inner.signer.as_ref()))
+    }
+
+    /// Of a small item from the origin, before the node has been asked about it.
+    fn own_provenance(&self) -> Provenance {
+        let stored = self.with(|inner| inner.node.config().scheme != SchemeName::None);
+        Provenance { stored, ..Provenance::here(Via::Origin) }
+    }
+
+    /// Ends `fetch` with an item whose body was here all along.
+    fn renew(&self, fetch: FetchId, object: Object) -> Item {
+        let object = Rc::new(object);
+        match object.whole().filter(|_| object.descriptor().len <= MAX_SMALL_ITEM as u64) {
+            Some(body) => {
+                let item = SmallItem::sealed(
+                    object.seal.clone(),
+                    object.head.clone(),
+                    &body,
+                    object.body_hash,
+                );
+                self.turn(|turn| turn.supply(fetch, item, object.expiry));
+            }
+            None => self.complete_at_once(fetch, &object),
+        }
+        Item::whole_object(self, object, Some(self.own_provenance()))
+    }
+}

@@ -1,0 +1,240 @@
+//! Pulling an item from another daemon, from its start or from where the last pull broke.
+
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use cache_core::wire::stream::{Pull, Record, Start};
+use cache_core::{Breakage, Counter, Endpoint, FetchId, ItemError, Seal, Time};
+use tokio::time::{Instant, timeout};
+use tracing::debug;
+
+use super::Engine;
+use super::inflow::{Inflow, MAX_BODY};
+use super::records::Connection;
+use crate::kernel::now;
+use crate::net::connect;
+use crate::store::{CHUNK, Object};
+
+/// A live peer sends at least a keep-alive each second.
+const SILENCE: Duration = Duration::from_secs(4);
+
+/// How long keep-alives alone are believed: longer than a server gives its origin.
+const STALL: Duration = Duration::from_secs(90);
+
+const IDLE_CONNECTIONS: usize = 16;
+
+/// Shorter than the other end waits for a pull.
+const IDLE_LIFE: Duration = Duration::from_secs(20);
+
+/// Connections that wait for their next pull, with their congestion windows open.
+#[derive(Default)]
+pub(super) struct Pool(Vec<(Endpoint, Connection, Time)>);
+
+impl Pool {
+    fn take(&mut self, peer: &Endpoint) -> Option<Connection> {
+        let at = self.0.iter().rposition(|(other, ..)| other == peer)?;
+        Some(self.0.remove(at).1)
+    }
+
+    fn put(&mut self, peer: Endpoint, mut connection: Connection) {
+        connection.shrink();
+        if self.0.len() == IDLE_CONNECTIONS {
+            self.0.remove(0);
+        }
+        self.0.push((peer, connection, now()));
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        self.0.retain(|(.., since)| now.since(*since) < IDLE_LIFE);
+    }
+}
+
+/// Why a pull stopped short.
+enum Stop {
+    Io(io::Error),
+    Broke(Breakage),
+    Unwanted,
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<ItemError> for Stop {
+    fn from(error: ItemError) -> Self {
+        Self::Broke(Breakage::Bad(error))
+    }
+}
+
+struct Transfer {
+    engine: Engine,
+    fetch: FetchId,
+    pull: Pull,
+    /// The copy whose body [`Pull::have`] names.
+    held: Option<Rc<Object>>,
+    inflow: Option<Inflow>,
+}
+
+impl Engine {
+    pub(super) async fn pull(self, fetch: FetchId, from: Endpoint, mut pull: Pull) {
+        let inflow = self.with(|inner| inner.pending.entry(fetch).or_default().inflow.take());
+        let held = self.held(&pull.id).and_then(|item| item.object()).filter(|_| inflow.is_none());
+        pull.offset = inflow.as_ref().map_or(0, Inflow::received);
+        pull.have = held.as_ref().map(|object| object.body_hash);
+        let mut transfer = Transfer { engine: self.clone(), fetch, pull, held, inflow };
+
+        let breakage = match transfer.run(from).await {
+            Ok(()) => return,
+            Err(Stop::Unwanted) => return self.abandon(fetch),
+            Err(Stop::Broke(breakage)) => breakage,
+            Err(Stop::Io(error)) => {
+                debug!("a pull from {from} broke: {error}");
+                let received = transfer.inflow.as_ref().map_or(0, Inflow::received);
+                Breakage::Lost { progressed: received > transfer.pull.offset }
+            }
+        };
+        // What no reader has seen is not worth resuming, and may be what was wrong.
+        let inflow = transfer.inflow.take().filter(Inflow::has_begun);
+        self.with(|inner| inner.pending.entry(fetch).or_default().inflow = inflow);
+        self.turn(|turn| turn.handle_breakage(fetch, breakage));
+    }
+}
+
+impl Transfer {
+    async fn run(&mut self, from: Endpoint) -> Result<(), Stop> {
+        let (mut connection, start) = self.open(from).await?;
+        self.check(&start)?;
+        let expiry = start.remaining.from_now(now()).within(start.head.lifetime(), now());
+        if start.unchanged {
+            let held = self.held.take().ok_or(ItemError::Malformed)?;
+            let Record::End(seal) = next(&mut connection).await? else {
+                return Err(ItemError::Malformed.into());
+            };
+            self.verify(&seal, &start.head, &held.body_hash, held.body_len)?;
+            self.engine
+                .complete_at_once(self.fetch, &Rc::new(held.renewed(start.head, seal, expiry)));
+        } else {
+            self.held = None;
+            self.receive(&mut connection, start, expiry).await?;
+        }
+        self.engine.with(|inner| inner.idle.put(from, connection));
+        Ok(())
+    }
+
+    /// Sends the pull, and waits for the item to start.
+    async fn open(&self, from: Endpoint) -> Result<(Connection, Start), Stop> {
+        let ask = async |mut connection: Connection| {
+            connection.send(&Record::Pull(self.pull.clone())).await?;
+            match next(&mut connection).await? {
+                Record::Start(start) => Ok((connection, start)),
+                _ => Err(ItemError::Malformed.into()),
+            }
+        };
+        if let Some(connection) = self.engine.with(|inner| inner.idle.take(&from)) {
+            match ask(connection).await {
+                // The peer closed it while it was idle.
+                Err(Stop::Io(error)) if error.kind() != io::ErrorKind::TimedOut => {}
+                result => return result,
+            }
+        }
+        let own = self.engine.with(|inner| inner.node.config().addresses.toward(&from.addr));
+        let stream = timeout(SILENCE, connect(&from, own)).await.map_err(io::Error::from)??;
+        ask(Connection::new(stream)?).await
+    }
+
+    /// All that can be checked before the body.
+    fn check(&self, start: &Start) -> Result<(), Stop> {
+        if start.head.key().id() != self.pull.id {
+            return Err(ItemError::WrongId.into());
+        }
+        if start.body_len.is_some_and(|len| len > MAX_BODY) {
+            return Err(ItemError::TooLong.into());
+        }
+        if let Some((seal, len)) = start.seal.as_ref().zip(start.body_len) {
+            self.engine.with(|inner| {
+                seal.verify_signature(&start.head, len, &inner.node.config().trust)
+            })?;
+        }
+        let continues = |inflow: &Inflow| {
+            let lengths = inflow.body_len.zip(start.body_len);
+            inflow.head.same_response(&start.head) && lengths.is_none_or(|(a, b)| a == b)
+        };
+        // Another version is no forgery, but no use either.
+        if self.inflow.as_ref().is_some_and(|inflow| !continues(inflow)) {
+            return Err(Stop::Broke(Breakage::Refused(cache_core::Refusal::NotHeld)));
+        }
+        Ok(())
+    }
+
+    fn verify(
+        &self,
+        seal: &Seal,
+        head: &cache_core::Head,
+        body_hash: &cache_core::BodyHash,
+        body_len: u64,
+    ) -> Result<(), ItemError> {
+        self.engine.with(|inner| {
+            seal.verify(&self.pull.id, head, body_hash, body_len, &inner.node.config().trust)
+        })
+    }
+
+    async fn receive(
+        &mut self,
+        connection: &mut Connection,
+        start: Start,
+        expiry: cache_core::Expiry,
+    ) -> Result<(), Stop> {
+        let fresh = || {
+            Inflow::new(self.engine.clone(), self.fetch, start.head.clone(), start.body_len, expiry)
+        };
+        let inflow = self.inflow.get_or_insert_with(fresh);
+        (inflow.head, inflow.expiry) = (start.head, expiry);
+        inflow.body_len = inflow.body_len.or(start.body_len);
+        // An item that is whole and very short is verified before anybody sees any of it.
+        let at_once =
+            start.seal.is_some() && start.body_len.is_some_and(|len| len < CHUNK as u64 / 4);
+        if !at_once && !inflow.has_begun() {
+            inflow.begin().ok_or(Stop::Unwanted)?;
+        }
+        let seal = loop {
+            match next(connection).await? {
+                Record::Data(data) => {
+                    let len = data.len() as u64;
+                    if inflow.received() + len > inflow.body_len.unwrap_or(MAX_BODY) {
+                        return Err(ItemError::TooLong.into());
+                    }
+                    self.engine.with(|inner| inner.node.count(Counter::ReplyBytes, len));
+                    inflow.push(&data).await.map_err(|_| Stop::Unwanted)?;
+                }
+                Record::End(seal) => break seal,
+                _ => return Err(ItemError::Malformed.into()),
+            }
+        };
+        if inflow.body_len.is_some_and(|len| len != inflow.received()) {
+            return Err(ItemError::Malformed.into());
+        }
+        let (head, body_hash, body_len) =
+            (inflow.head.clone(), inflow.body_hash(), inflow.received());
+        self.verify(&seal, &head, &body_hash, body_len)?;
+        if let Some(inflow) = self.inflow.take() {
+            inflow.finish(seal);
+        }
+        Ok(())
+    }
+}
+
+/// The next record that is neither a keep-alive nor a refusal.
+async fn next(connection: &mut Connection) -> Result<Record, Stop> {
+    let deadline = Instant::now() + STALL;
+    while Instant::now() < deadline {
+        match connection.read(SILENCE).await? {
+            Record::KeepAlive => {}
+            Record::Refused(refusal) => return Err(Stop::Broke(Breakage::Refused(refusal))),
+            record => return Ok(record),
+        }
+    }
+    Err(io::Error::from(io::ErrorKind::TimedOut).into())
+}

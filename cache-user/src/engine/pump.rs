@@ -1,0 +1,128 @@
+//! The loop that feeds the node: datagrams, the kernel's rings, and the time.
+
+use std::future::pending;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::wire::Kind;
+use cache_core::{Source, Time};
+use tokio::time::{Instant, MissedTickBehavior};
+
+use super::Engine;
+use crate::kernel::{Record, now};
+
+/// How often the kernel's silent notes are read, and other chores done.
+const TICK: Duration = Duration::from_millis(500);
+
+/// How long an offer may take to bring its pull.
+const OFFER_LIFE: Duration = Duration::from_secs(10);
+
+/// Datagrams read before other tasks get their turn.
+const BATCH: usize = 64;
+
+impl Engine {
+    /// Runs until a socket or a ring fails.
+    pub async fn run(&self) -> io::Result<()> {
+        let mut ticks = tokio::time::interval(TICK);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
+        let rings = || async {
+            match &self.0.rings {
+                Some(rings) => rings.readable().await,
+                None => pending().await,
+            }
+        };
+        loop {
+            tokio::select! {
+                ready = self.0.datagrams.readable() => ready.map(|()| self.read_datagrams())?,
+                ready = rings() => ready.map(|()| self.read_rings())?,
+                () = &mut timer => {
+                    self.with(|inner| inner.wakes = Time::NEVER);
+                    self.turn(|turn| turn.handle_timeout());
+                }
+                () = self.0.sooner.notified() => {}
+                _ = ticks.tick() => self.tick(),
+            }
+            // A timer that is early does no harm, and resetting one costs.
+            let now = now();
+            let due = self.with(|inner| {
+                let due = inner.node.poll_timeout().unwrap_or(Time::NEVER).min(now + 120 * TICK);
+                (due < inner.wakes).then(|| inner.wakes = due).map(|()| due)
+            });
+            if let Some(due) = due {
+                timer.as_mut().reset(Instant::now() + due.since(now));
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// Detaches the programs, and leaves the store's clock exact.
+    pub fn shut_down(&self) {
+        self.with(|inner| {
+            inner.maps = None;
+            inner.store.tick(now(), true);
+        });
+    }
+
+    fn read_datagrams(&self) {
+        for _ in 0..BATCH {
+            let Some((source, datagram)) = self.0.datagrams.receive() else { return };
+            let kind = Kind(datagram.get(2).copied().unwrap_or(0));
+            // The note of a join must be known before the reply that it brings.
+            if kind == Kind::FRAME {
+                self.read_rings();
+            }
+            // A reply must match a request of this node's, so it may come by any interface.
+            let answers =
+                matches!(kind, Kind::FRAME | Kind::OFFER | Kind::NOTICE | Kind::REDIRECTION_ERROR);
+            if answers || self.with(|inner| inner.interfaces.contains_key(&source.link)) {
+                self.turn(|turn| turn.handle_datagram(source, &datagram));
+            }
+        }
+    }
+
+    fn read_rings(&self) {
+        let Some(rings) = &self.0.rings else { return };
+        let mut any = false;
+        rings.drain(|record| {
+            any = true;
+            match record {
+                Record::Note(note) => self.with(|inner| inner.handle_note(note)),
+                Record::HandUp(request) => {
+                    let Some(datagram) = request.datagram.get(..request.arrival.len.into()) else {
+                        return;
+                    };
+                    let (source, datagram) =
+                        (Source::from(&request.arrival), Bytes::copy_from_slice(datagram));
+                    self.turn(|turn| turn.handle_datagram(source, &datagram));
+                }
+            }
+        });
+        if any {
+            self.with(|inner| inner.write_policy());
+            self.act();
+        }
+    }
+
+    /// Reads what the kernel has noted, so that a look at the node is up to date.
+    pub fn catch_up(&self) {
+        self.read_rings();
+    }
+
+    fn tick(&self) {
+        self.read_rings();
+        let now = now();
+        self.with(|inner| {
+            while inner.offered.peek_lru().is_some_and(|(_, (_, at))| now.since(*at) > OFFER_LIFE) {
+                inner.offered.pop_lru();
+            }
+            inner.idle.expire(now);
+            inner.store.tick(now, false);
+            inner.count_overhang();
+            inner.index_restored();
+            inner.write_policy();
+        });
+        self.act();
+    }
+}

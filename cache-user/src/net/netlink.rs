@@ -1,0 +1,95 @@
+//! Questions to the kernel over netlink, and word that its answers have changed.
+//!
+//! A question blocks: the kernel answers within the call, and the node needs routes mid-event.
+
+use std::io;
+
+use netlink_packet_core::{
+    NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkMessage, NetlinkPayload,
+    NetlinkSerializable,
+};
+use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::{Socket, SocketAddr};
+use tokio::io::unix::AsyncFd;
+
+/// The most that the kernel puts in one datagram of a dump.
+const DATAGRAM: usize = 32 << 10;
+
+pub(super) struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open(protocol: isize) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol)?;
+        socket.bind_auto()?;
+        socket.connect(&SocketAddr::new(0, 0))?;
+        Ok(Self { socket, sequence: 0, buffer: Vec::with_capacity(DATAGRAM) })
+    }
+
+    /// Sends `message`, and gives `each` the answer, or with `dump` all the answers.
+    pub fn ask<M>(&mut self, message: M, dump: bool, mut each: impl FnMut(M)) -> io::Result<()>
+    where
+        M: NetlinkSerializable + NetlinkDeserializable,
+    {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut request =
+            NetlinkMessage::new(Default::default(), NetlinkPayload::InnerMessage(message));
+        request.header.flags = NLM_F_REQUEST | if dump { NLM_F_DUMP } else { 0 };
+        request.header.sequence_number = self.sequence;
+        request.finalize();
+        let mut bytes = vec![0; request.buffer_len()];
+        request.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+        loop {
+            self.buffer.clear();
+            self.socket.recv(&mut self.buffer, 0)?;
+            let mut rest = &self.buffer[..];
+            while let Some(&len) = rest.first_chunk() {
+                let len =
+                    (u32::from_ne_bytes(len) as usize).next_multiple_of(4).clamp(4, rest.len());
+                let (one, after) = rest.split_at(len);
+                rest = after;
+                match NetlinkMessage::<M>::deserialize(one) {
+                    Ok(answer) if answer.header.sequence_number != self.sequence => continue,
+                    Ok(answer) => match answer.payload {
+                        NetlinkPayload::InnerMessage(message) => each(message),
+                        NetlinkPayload::Error(error) => return Err(error.to_io()),
+                        _ => return Ok(()),
+                    },
+                    // One link or route of a kind newer than the parser must not hide the others.
+                    Err(error) => tracing::debug!("skipping a netlink message: {error}"),
+                }
+                if !dump {
+                    return Ok(());
+                }
+            }
+        }
+    }
+}
+
+/// Wakes when a link, an address or a route changes.
+pub struct Changes(AsyncFd<Socket>);
+
+impl Changes {
+    pub fn watch() -> io::Result<Self> {
+        let groups = libc::RTMGRP_LINK
+            | libc::RTMGRP_IPV4_IFADDR
+            | libc::RTMGRP_IPV6_IFADDR
+            | libc::RTMGRP_IPV4_ROUTE
+            | libc::RTMGRP_IPV6_ROUTE;
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups as u32))?;
+        socket.set_non_blocking(true)?;
+        super::watch(socket).map(Self)
+    }
+
+    /// What changed is not read: the daemon looks at everything again, so an overrun loses nothing.
+    pub async fn next(&self) -> io::Result<()> {
+        let mut ready = self.0.readable().await?;
+        while ready.try_io(|socket| socket.get_ref().recv(&mut &mut [0; 16][..], 0)).is_ok() {}
+        Ok(())
+    }
+}

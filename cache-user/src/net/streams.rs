@@ -1,0 +1,49 @@
+//! TCP between daemons.
+
+use std::io;
+use std::net::{SocketAddr, SocketAddrV6};
+use std::num::NonZeroU32;
+
+use cache_core::{Addr, Endpoint};
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+const BACKLOG: i32 = 1024;
+
+/// Whether `addr` means nothing without an interface.
+pub(super) fn is_scoped(addr: &Addr) -> bool {
+    matches!(addr.ip(), std::net::IpAddr::V6(v6) if v6.is_unicast_link_local())
+}
+
+pub(super) fn socket_addr(peer: &Endpoint) -> SocketAddr {
+    match peer.addr.ip() {
+        std::net::IpAddr::V6(v6) if is_scoped(&peer.addr) => {
+            SocketAddrV6::new(v6, peer.port, 0, peer.link.unwrap_or(0)).into()
+        }
+        ip => SocketAddr::new(ip, peer.port),
+    }
+}
+
+/// `[::]` takes IPv4 too.
+pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(addr), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if addr.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&addr.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Connects from `own`, so that the handshake proves the address that requests carry.
+pub async fn connect(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
+    let socket = if peer.addr.is_v4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if peer.addr.is_v4() && peer.link.is_some() {
+        SockRef::from(&socket).bind_device_by_index_v4(peer.link.and_then(NonZeroU32::new))?;
+    }
+    if !own.is_none() && own.is_v4() == peer.addr.is_v4() && !is_scoped(&peer.addr) {
+        socket.bind(SocketAddr::new(own.ip(), 0))?;
+    }
+    socket.connect(socket_addr(peer)).await
+}

@@ -1,0 +1,167 @@
+//! The store's own clock, by which its files expire. It never runs slow, so a restart gives no
+//! item more life than it had, on a router that has no idea what time it is.
+//!
+//! Within one boot it is the boot clock plus an offset. Across a reboot it moves on by the wall
+//! clock, and at least to the end of a lease: a time that the last daemon promised not to pass
+//! without saying so.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use cache_core::{Expiry, Time};
+
+/// A power cut costs every item at most this many milliseconds, and flash one write in as long.
+const LEASE: i64 = 30 * 60 * 1000;
+
+/// A lease is renewed this long before it ends.
+const MARGIN: i64 = 60 * 1000;
+
+const NANOS_PER_MILLI: i64 = 1_000_000;
+
+/// The machine's clocks, in milliseconds.
+#[derive(Clone, Debug, PartialEq)]
+struct Reading {
+    boot_id: String,
+    uptime: i64,
+    wall: i64,
+}
+
+impl Reading {
+    fn take(now: Time) -> Self {
+        let boot_id = fs::read_to_string("/proc/sys/kernel/random/boot_id");
+        let wall = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as i64);
+        // Without an id, every start is taken for a reboot.
+        let boot_id =
+            boot_id.map_or_else(|_| rand::random::<u64>().to_string(), |id| id.trim().into());
+        Self { boot_id, uptime: millis(now), wall }
+    }
+}
+
+fn millis(now: Time) -> i64 {
+    now.0 as i64 / NANOS_PER_MILLI
+}
+
+/// What the file `clock` holds.
+#[derive(Debug, PartialEq)]
+struct Checkpoint {
+    at: Reading,
+    store: i64,
+    lease_end: i64,
+}
+
+impl Checkpoint {
+    fn emit(&self) -> String {
+        let Self { at: Reading { boot_id, uptime, wall }, store, lease_end } = self;
+        let line = format!("{boot_id} {uptime} {wall} {store} {lease_end}");
+        format!("{line} {:.16}\n", blake3::hash(line.as_bytes()).to_hex().as_str())
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split(' ');
+        let boot_id = words.next()?.to_owned();
+        let mut number = || words.next()?.parse().ok();
+        let at = Reading { boot_id, uptime: number()?, wall: number()? };
+        Some(Self { at, store: number()?, lease_end: number()? }).filter(|it| it.emit() == text)
+    }
+
+    /// The store's time at `now`.
+    fn project(&self, now: &Reading) -> i64 {
+        if now.boot_id == self.at.boot_id && now.uptime >= self.at.uptime {
+            // One more, for what the two readings rounded away.
+            self.store + (now.uptime - self.at.uptime) + 1
+        } else {
+            let by_wall = self.store.saturating_add(now.wall.saturating_sub(self.at.wall));
+            by_wall.max(self.lease_end + now.uptime.min(MARGIN))
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Clock {
+    path: PathBuf,
+    /// The store's time less the uptime.
+    offset: i64,
+    renew_at: i64,
+}
+
+impl Clock {
+    /// With no checkpoint that reads, the clock starts at `latest`, by which every file is stale.
+    pub fn open(dir: &Path, now: Time, latest: i64) -> Self {
+        let path = dir.join("clock");
+        let checkpoint = fs::read_to_string(&path).ok().and_then(|text| Checkpoint::parse(&text));
+        let store = checkpoint.map_or(latest, |it| it.project(&Reading::take(now)));
+        Self { path, offset: store - millis(now), renew_at: i64::MIN }
+    }
+
+    /// Rounded down.
+    pub fn to_store(&self, expiry: Expiry) -> i64 {
+        expiry.0.div_euclid(NANOS_PER_MILLI).saturating_add(self.offset)
+    }
+
+    pub fn to_local(&self, store: i64) -> Expiry {
+        Expiry(store.saturating_sub(self.offset).saturating_mul(NANOS_PER_MILLI))
+    }
+
+    /// Renews the lease if that is due. With `closing` it ends the lease now.
+    pub fn tick(&mut self, now: Time, closing: bool) -> io::Result<()> {
+        let store = millis(now) + self.offset;
+        if store < self.renew_at && !closing {
+            return Ok(());
+        }
+        self.renew_at = store + MARGIN;
+        let lease_end = store + if closing { 1 } else { LEASE };
+        let text = Checkpoint { at: Reading::take(now), store, lease_end }.emit();
+        let next = self.path.with_extension("new");
+        let write = || {
+            let mut file = File::create(&next)?;
+            file.write_all(text.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&next, &self.path)
+        };
+        // A lease that cannot be renewed must not be believed.
+        write().inspect_err(|_| _ = fs::remove_file(&self.path))?;
+        self.renew_at = lease_end - MARGIN;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const YEAR: i64 = 365 * 86_400_000;
+    const WALL: i64 = 56 * YEAR;
+
+    fn reading(boot_id: &str, uptime: i64, wall: i64) -> Reading {
+        Reading { boot_id: boot_id.into(), uptime, wall }
+    }
+
+    fn checkpoint() -> Checkpoint {
+        Checkpoint { at: reading("a", 5000, WALL), store: 100_000, lease_end: 100_000 + LEASE }
+    }
+
+    #[test]
+    fn within_a_boot_the_wall_clock_is_ignored() {
+        for wall in [0, WALL - YEAR, WALL + YEAR] {
+            assert_eq!(checkpoint().project(&reading("a", 9000, wall)), 104_001);
+        }
+    }
+
+    #[test]
+    fn a_reboot_never_takes_the_clock_back() {
+        for wall in [0, WALL - YEAR, WALL + 1] {
+            assert!(checkpoint().project(&reading("b", 20, wall)) >= checkpoint().lease_end);
+        }
+        assert_eq!(checkpoint().project(&reading("b", 20, WALL + YEAR)), 100_000 + YEAR);
+    }
+
+    #[test]
+    fn a_damaged_checkpoint_does_not_read() {
+        let text = checkpoint().emit();
+        assert_eq!(Checkpoint::parse(&text), Some(checkpoint()));
+        assert_eq!(Checkpoint::parse(&text.replace("100000", "100001")), None);
+        assert_eq!(Checkpoint::parse(&text[..text.len() - 3]), None);
+    }
+}

@@ -1,0 +1,85 @@
+//! A whole, verified item.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallItem};
+
+use super::file::ItemFile;
+
+/// Bodies are held, checked and read in pieces of this size.
+pub const CHUNK: usize = 64 << 10;
+
+pub struct Object {
+    pub head: Head,
+    pub seal: Seal,
+    pub body_hash: BodyHash,
+    pub body_len: u64,
+    pub expiry: Expiry,
+    pub body: Body,
+}
+
+#[derive(Clone)]
+pub enum Body {
+    /// Every piece but the last is a full [`CHUNK`].
+    Memory(Rc<[Bytes]>),
+    File(Arc<ItemFile>),
+}
+
+impl Object {
+    pub fn small(item: SmallItem, expiry: Expiry) -> Self {
+        let SmallItem { seal, head, body, body_hash, .. } = item;
+        let body_len = body.len() as u64;
+        Self { head, seal, body_hash, body_len, expiry, body: Body::Memory(Rc::new([body])) }
+    }
+
+    /// The same body under another head.
+    pub fn renewed(&self, head: Head, seal: Seal, expiry: Expiry) -> Self {
+        Self { head, seal, expiry, body: self.body.clone(), ..*self }
+    }
+
+    pub fn descriptor(&self) -> Descriptor {
+        Descriptor::new(&self.seal, &self.head, self.body_len, self.expiry)
+    }
+
+    /// For a variant, the id that its URL has without one.
+    pub(super) fn bare_id(&self) -> Option<ItemId> {
+        let key = self.head.key();
+        (!key.variant().is_empty()).then(|| Key::new(key.url(), "").id())
+    }
+
+    /// Bytes of seal, head and body together.
+    pub(super) fn len(&self) -> u64 {
+        self.descriptor().len
+    }
+
+    /// The body, if it is one piece in memory.
+    pub fn whole(&self) -> Option<Bytes> {
+        match &self.body {
+            Body::Memory(chunks) if chunks.len() <= 1 => {
+                Some(chunks.first().cloned().unwrap_or_default())
+            }
+            _ => None,
+        }
+    }
+
+    /// The item as frames carry it, if it is that small.
+    pub fn encode_small(&self) -> Option<Bytes> {
+        let small = self.len() <= cache_common::wire::MAX_SMALL_ITEM as u64;
+        Some(SmallItem::encode(&self.seal, &self.head, &self.whole().filter(|_| small)?))
+    }
+
+    /// The body from `offset`, which is inside it, to the end of that chunk.
+    pub async fn read(&self, offset: u64) -> io::Result<Bytes> {
+        let (index, skip) = (offset / CHUNK as u64, (offset % CHUNK as u64) as usize);
+        match &self.body {
+            Body::Memory(chunks) => Ok(chunks[index as usize].slice(skip..)),
+            Body::File(file) => {
+                let len = (self.body_len - index * CHUNK as u64).min(CHUNK as u64);
+                Ok(file.read_chunk_off_thread(index, len as usize).await?.slice(skip..))
+            }
+        }
+    }
+}
