@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use tokio::task::spawn_blocking;
@@ -22,8 +22,19 @@ use super::url::Url;
 const CACHE_CONTROL: &str = "max-age=300";
 const PIECE: u64 = 64 << 10;
 
-/// Answers a GET. Whatever cannot be published is "not found", whatever the reason.
-pub async fn respond(folder: &Path, url: &Url, request: &HeaderMap) -> Response<Payload> {
+/// Whatever cannot be published is "not found", whatever the reason.
+pub async fn respond(
+    folder: &Path,
+    method: &Method,
+    url: &Url,
+    request: &HeaderMap,
+) -> Response<Payload> {
+    let mut response = Response::new(Payload::EMPTY);
+    if !matches!(*method, Method::GET | Method::HEAD) {
+        *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+        response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+        return response;
+    }
     let mut path = url.decoded_path();
     if path.ends_with(b"/") {
         path.extend_from_slice(b"index.html");
@@ -31,7 +42,6 @@ pub async fn respond(folder: &Path, url: &Url, request: &HeaderMap) -> Response<
     let content_type = content_type(&path);
     let folder = folder.to_owned();
     let opened = spawn_blocking(move || open_beneath(&folder, &path)).await;
-    let mut response = Response::new(Payload::EMPTY);
     match opened.unwrap_or_else(|error| Err(error.into())) {
         Ok((file, metadata)) if metadata.is_file() => {
             let etag = fields::value(etag(&metadata));
@@ -151,7 +161,7 @@ mod tests {
     use crate::http::fixtures::url;
 
     async fn get(folder: &Path, path: &str) -> Response<Payload> {
-        respond(folder, &url(&format!("http://files{path}")), &HeaderMap::new()).await
+        respond(folder, &Method::GET, &url(&format!("http://files{path}")), &HeaderMap::new()).await
     }
 
     #[tokio::test]

@@ -1,16 +1,34 @@
-//! The HTTP front: the papers' Cooperative Cache Agent.
+//! The HTTP front: the papers' Cooperative Cache Agent. `docs/http.md` says how it behaves.
+//!
+//! A client's request goes `listener` → `route` → `lookup`, or to `forward` if it cannot be cached.
+//! A miss that this node must fetch itself, for a client or as another router's gateway, goes
+//! `pull` → `origin` or `folder`. What the RFCs allow is decided in `policy`.
 
 #[cfg(test)]
 mod fixtures;
-pub mod folder;
-pub mod guard;
+mod folder;
+mod forward;
+mod front;
+mod guard;
+mod listener;
+mod lookup;
+mod marker;
 mod options;
-pub mod origin;
+mod origin;
 mod paced;
-pub mod payload;
-pub mod policy;
+mod payload;
+mod policy;
+mod problem;
+mod pull;
+mod recall;
+mod report;
+mod respond;
+mod route;
+mod target;
 mod url;
 
+pub use front::Front;
 pub use options::{Mirror, Options, Site};
 pub use policy::rules::Rule;
+pub use report::STORY;
 pub use url::Url;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::policy::rules::Rule;
 use super::url::{Url, UrlError};
@@ -157,11 +157,6 @@ impl TryFrom<String> for Site {
     fn try_from(text: String) -> Result<Self, String> {
         text.parse()
     }
-}
-
-/// Reads a rule's lifetime.
-pub(super) fn lifetime<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
-    u32::deserialize(from).map(Some)
 }
 
 #[cfg(test)]

@@ -16,6 +16,7 @@ pub struct Paced {
     check: Pin<Box<Sleep>>,
     period: Duration,
     quiet_checks: u8,
+    times_reads: bool,
     closed: bool,
 }
 
@@ -26,7 +27,13 @@ impl Paced {
         let _ = stream.set_nodelay(true);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
-        Self { stream, check, period, quiet_checks: 0, closed: false }
+        Self { stream, check, period, quiet_checks: 0, times_reads: true, closed: false }
+    }
+
+    /// For a peer that is rightly silent for as long as it waits for this node.
+    pub fn on_writes_only(mut self) -> Self {
+        self.times_reads = false;
+        self
     }
 
     fn pace<T>(
@@ -63,6 +70,9 @@ impl AsyncRead for Paced {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if !self.times_reads {
+            return Pin::new(&mut self.stream).poll_read(cx, buf);
+        }
         self.pace(cx, |stream, cx| stream.poll_read(cx, buf))
     }
 }

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 /// Something that yields a body piece by piece.
@@ -37,6 +38,11 @@ impl Payload {
 
     pub fn pulled(pieces: impl Pieces, len: Option<u64>) -> Self {
         Self::Pulled { next: Some(Pull::new(pieces)), left: len }
+    }
+
+    /// Reads it to its end for nobody, so that the transfer behind it is not given up.
+    pub async fn drain(mut self) {
+        while let Some(Ok(_)) = self.frame().await {}
     }
 }
 

@@ -24,7 +24,7 @@ pub enum UrlError {
 }
 
 /// An absolute `http` or `https` URL.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
     text: String,
     host_end: usize,
@@ -87,6 +87,11 @@ impl Url {
 
     pub fn as_str(&self) -> &str {
         &self.text
+    }
+
+    /// Stands for it in tables whose size must not depend on the length of URLs.
+    pub fn hash(&self) -> blake3::Hash {
+        blake3::hash(self.text.as_bytes())
     }
 
     pub fn is_tls(&self) -> bool {

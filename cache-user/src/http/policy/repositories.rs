@@ -34,7 +34,7 @@ impl Repositories {
         let validator = index.get(header::ETAG).or(index.get(header::LAST_MODIFIED));
         let version = validator.or(index.get(header::DATE)).map_or(&[][..], HeaderValue::as_bytes);
         let version = blake3::hash(version);
-        let when = match self.indexes.put(blake3::hash(url.as_str().as_bytes()), version) {
+        let when = match self.indexes.put(url.hash(), version) {
             Some(known) if known == version => return,
             // Mirrors keep the times of files they copy late, so Last-Modified may be too early.
             Some(_) => date + Duration::from_secs(1),

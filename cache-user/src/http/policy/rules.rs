@@ -1,6 +1,8 @@
 //! Per-URL rules: the operator's, then defaults that tell package files from their indexes.
 
-use serde::Deserialize;
+use cache_core::quantity::Span;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
 use crate::http::url::Url;
 
@@ -28,9 +30,25 @@ pub struct Rule {
     #[serde(rename = "match")]
     pub pattern: String,
     /// Seconds of freshness, whatever the origin says.
-    #[serde(default, deserialize_with = "crate::http::options::lifetime")]
+    #[serde(default, deserialize_with = "seconds")]
     pub lifetime: Option<u32>,
     pub kind: Option<Kind>,
+}
+
+fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a time such as 3600 or \"7d\"")]
+    enum Written {
+        Seconds(u32),
+        Text(String),
+    }
+    Ok(Some(match Written::deserialize(from)? {
+        Written::Seconds(seconds) => seconds,
+        Written::Text(text) => {
+            let Span(span) = text.parse().map_err(D::Error::custom)?;
+            span.as_secs().try_into().unwrap_or(u32::MAX)
+        }
+    }))
 }
 
 /// What the rules say of one URL.

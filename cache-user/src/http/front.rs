@@ -1,0 +1,114 @@
+//! The front's shared state, and what the rest of the daemon may ask of it.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+use cache_core::{Key, Refusal};
+use http::HeaderValue;
+
+use super::options::Options;
+use super::origin::Origins;
+use super::policy::rules::Kind;
+use super::policy::{fields, vary};
+use super::recall::Recall;
+use super::report::Name;
+use super::target::Target;
+use super::url::Url;
+use crate::engine::{Engine, Permit};
+
+/// Opens this program's name in Via fields.
+pub const VIA_NAME: &str = "cache-user-";
+
+#[derive(Clone)]
+pub struct Front(Rc<State>);
+
+pub struct State {
+    pub(super) engine: Engine,
+    pub(super) recall: RefCell<Recall>,
+    /// Names this run of this daemon, and gives away no address.
+    pub(super) via: HeaderValue,
+    settings: RefCell<Rc<Settings>>,
+}
+
+/// What a reload replaces. A request keeps those that it began with.
+pub struct Settings {
+    pub options: Options,
+    pub origins: Origins,
+}
+
+impl Settings {
+    fn new(options: Options) -> Result<Rc<Self>> {
+        for site in &options.serve {
+            let folder = site.folder.display();
+            site.folder.read_dir().with_context(|| format!("cannot serve the folder {folder}"))?;
+        }
+        Ok(Rc::new(Self { origins: Origins::new(options.ca_file.as_deref())?, options }))
+    }
+}
+
+impl Options {
+    /// Tries the folders and files that they name.
+    pub fn check(&self) -> Result<()> {
+        Settings::new(self.clone()).map(drop)
+    }
+}
+
+impl Front {
+    pub fn new(engine: Engine, options: Options) -> Result<Self> {
+        let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
+        let settings = Settings::new(options)?.into();
+        Ok(Self(Rc::new(State { engine, recall: RefCell::default(), via, settings })))
+    }
+
+    /// Keeps the old options if the new cannot be used.
+    pub fn reload(&self, options: Options) -> Result<()> {
+        self.0.settings.replace(Settings::new(options)?);
+        Ok(())
+    }
+
+    /// Drops every variant of `url` here, and says how many items that was. From then on a miss
+    /// for it goes to the origin, past the copies that other routers still hold.
+    pub fn purge(&self, url: &Url) -> usize {
+        self.recall.borrow_mut().invalidate(url);
+        self.engine.purge(url.as_str())
+    }
+
+    /// Answers another router as a gateway, or as the server of a folder.
+    pub async fn serve_mesh(&self, permit: Permit) {
+        let key = permit.key().clone();
+        match self.admit(&key) {
+            Ok((target, request)) => {
+                drop(target.pull(key, permit.stale(), request, Some(permit)).await)
+            }
+            Err(refusal) => permit.refuse(refusal),
+        }
+    }
+
+    fn admit(&self, key: &Key) -> Result<(Target, http::HeaderMap), Refusal> {
+        let url = key.url().parse::<Url>().ok().filter(|url| url.as_str() == key.url());
+        let target = Target::new(self, url.ok_or(Refusal::Forbidden)?);
+        if !target.options().gateway && target.site().is_none() {
+            return Err(Refusal::Forbidden);
+        }
+        let request =
+            vary::request_of(key.variant()).filter(|_| target.treatment.kind != Kind::Direct);
+        Ok((target, request.ok_or(Refusal::NotShareable)?))
+    }
+
+    pub(super) fn name(&self) -> Name {
+        Name(self.engine.address())
+    }
+
+    pub(super) fn settings(&self) -> Rc<Settings> {
+        Rc::clone(&self.0.settings.borrow())
+    }
+}
+
+impl std::ops::Deref for Front {
+    type Target = State;
+
+    fn deref(&self) -> &State {
+        &self.0
+    }
+}

@@ -1,0 +1,67 @@
+//! What the front remembers about URLs, beside the items themselves. All of it is bounded.
+
+use std::collections::HashSet;
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use cache_core::ItemId;
+use lru::LruCache;
+
+use super::policy::repositories::Repositories;
+use super::url::Url;
+
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const MAX_VALIDATING: usize = 32;
+const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
+
+pub struct Recall {
+    pub repositories: Repositories,
+    /// Asking the mesh for these would cost a round trip, and the origin a second request.
+    unshareable: LruCache<blake3::Hash, Instant>,
+    /// Other routers' copies of these are known to be out of date.
+    invalidated: LruCache<blake3::Hash, ()>,
+    /// Items being validated in the background.
+    validating: HashSet<ItemId>,
+}
+
+impl Default for Recall {
+    fn default() -> Self {
+        Self {
+            repositories: Repositories::default(),
+            unshareable: LruCache::new(REMEMBERED),
+            invalidated: LruCache::new(REMEMBERED),
+            validating: HashSet::new(),
+        }
+    }
+}
+
+impl Recall {
+    pub fn found_unshareable(&mut self, url: &Url) {
+        self.unshareable.put(url.hash(), Instant::now());
+    }
+
+    pub fn found_shareable(&mut self, url: &Url) {
+        self.unshareable.pop(&url.hash());
+    }
+
+    pub fn is_unshareable(&self, url: &Url) -> bool {
+        self.unshareable.peek(&url.hash()).is_some_and(|since| since.elapsed() < UNSHAREABLE_FOR)
+    }
+
+    pub fn invalidate(&mut self, url: &Url) {
+        self.invalidated.put(url.hash(), ());
+    }
+
+    pub fn is_invalidated(&self, url: &Url) -> bool {
+        self.invalidated.contains(&url.hash())
+    }
+
+    /// Whether the caller is to validate `id`: nobody else is, and there is room.
+    pub fn begin_validating(&mut self, id: ItemId) -> bool {
+        self.validating.len() < MAX_VALIDATING && self.validating.insert(id)
+    }
+
+    pub fn end_validating(&mut self, id: ItemId) {
+        self.validating.remove(&id);
+    }
+}

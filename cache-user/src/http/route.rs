@@ -1,0 +1,80 @@
+//! Sorts a client's request: a tunnel, something to pass on, or something to look up.
+
+use std::rc::Rc;
+
+use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
+use hyper::body::{Body, Incoming};
+
+use super::front::Front;
+use super::listener::Seat;
+use super::lookup::Lookup;
+use super::options::Mirror;
+use super::payload::Payload;
+use super::policy::fields;
+use super::policy::rules::Kind;
+use super::problem::Problem;
+use super::target::Target;
+use super::url::Url;
+
+impl Front {
+    pub(super) async fn route(
+        &self,
+        request: Request<Incoming>,
+        seat: &Rc<Seat>,
+    ) -> Response<Payload> {
+        let mut response =
+            self.dispatch(request, seat).await.unwrap_or_else(Problem::into_response);
+        *response.version_mut() = Version::HTTP_11;
+        response.headers_mut().append(header::VIA, self.via.clone());
+        response
+    }
+
+    async fn dispatch(
+        &self,
+        request: Request<Incoming>,
+        seat: &Rc<Seat>,
+    ) -> Result<Response<Payload>, Problem> {
+        if fields::members(request.headers(), header::VIA).any(|hop| self.via == *hop) {
+            return Err(Problem::Loop);
+        }
+        // The rare paths are boxed, so that a hit moves a small future.
+        if request.method() == Method::CONNECT {
+            return Box::pin(self.tunnel(request, Rc::clone(seat))).await;
+        }
+        let (mut parts, body) = request.into_parts();
+        let settings = self.settings();
+        let (mirror, url) = locate(&parts.uri, &settings.options.mirrors)?;
+        let target = Target::new(self, url);
+        fields::strip_hop_by_hop(&mut parts.headers);
+
+        let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
+        let mut response = if is_read && target.treatment.kind != Kind::Direct {
+            Lookup::new(&target, parts.method, parts.headers).answer().await?
+        } else {
+            Box::pin(target.forward(&parts.method, parts.headers, Payload::Relayed(body))).await?
+        };
+        if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
+            keep_on_mirror(response.headers_mut(), &target.url, mirror);
+        }
+        Ok(response)
+    }
+}
+
+fn locate<'a>(uri: &Uri, mirrors: &'a [Mirror]) -> Result<(Option<&'a Mirror>, Url), Problem> {
+    if uri.scheme().is_some() {
+        return Ok((None, Url::from_uri(uri)?));
+    }
+    let (mirror, url) =
+        Mirror::resolve(mirrors, uri.path(), uri.query()).ok_or(Problem::NoMirror)?;
+    Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(Problem::NoMirror)?))
+}
+
+/// Turns a redirect within the mirrored tree into one that the mirror's client can follow.
+fn keep_on_mirror(response: &mut HeaderMap, url: &Url, mirror: &Mirror) {
+    let location = response.get(header::LOCATION).and_then(|location| location.to_str().ok());
+    // A relative path is right as it stands.
+    let rooted = location.filter(|location| location.starts_with('/') || location.contains("://"));
+    if let Some(path) = rooted.and_then(|location| mirror.local_path(&url.join(location).ok()?)) {
+        response.insert(header::LOCATION, fields::value(path));
+    }
+}

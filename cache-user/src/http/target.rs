@@ -1,0 +1,103 @@
+//! A URL as this node's settings see it: its rule, who may be dialled for it, and who answers it.
+
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use cache_core::Key;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+
+use super::folder;
+use super::front::{Front, Settings};
+use super::guard::Reach;
+use super::options::{Options, Site};
+use super::origin::OriginError;
+use super::payload::Payload;
+use super::policy::directives::Role;
+use super::policy::fields;
+use super::policy::reuse::Stored;
+use super::policy::rules::Treatment;
+use super::report::STORY;
+use super::url::Url;
+use crate::engine::Item;
+
+const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
+
+#[derive(Clone)]
+pub struct Target {
+    pub front: Front,
+    pub url: Url,
+    pub treatment: Treatment,
+    /// It goes by the URL, so that an item is the same by proxy and by mirror.
+    pub role: Role,
+    settings: Rc<Settings>,
+}
+
+impl Target {
+    pub fn new(front: &Front, url: Url) -> Self {
+        let settings = front.settings();
+        let mirrored = settings.options.mirrors.iter().any(|mirror| mirror.covers(&url));
+        Self {
+            front: front.clone(),
+            treatment: Treatment::of(&url, &settings.options.rules),
+            role: if mirrored { Role::Mirror } else { Role::Proxy },
+            url,
+            settings,
+        }
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.settings.options
+    }
+
+    pub fn key(&self, variant: &str) -> Key {
+        Key::new(self.url.as_str(), variant)
+    }
+
+    /// The folder that this node publishes the URL from, if it does.
+    pub fn site(&self) -> Option<&Site> {
+        let sites = &self.options().serve;
+        sites.iter().find(|site| self.url.port() == 80 && site.host == self.url.host())
+    }
+
+    /// An item's head, under this node's rules.
+    pub fn read(&self, item: &Item) -> Stored {
+        let head = item.head();
+        let status =
+            StatusCode::from_u16(head.status()).ok().filter(|status| !status.is_informational());
+        let pinned = self.treatment.pinned.filter(|_| status == Some(StatusCode::OK));
+        Stored {
+            status: status.unwrap_or(StatusCode::BAD_GATEWAY),
+            headers: fields::decode(&head.fields()),
+            lifetime: Duration::from_secs(pinned.unwrap_or(head.lifetime().0).into()),
+            age: head.lifetime().age(item.remaining()),
+            role: self.role,
+        }
+    }
+
+    /// Asks the folder or the origin.
+    pub async fn send(
+        &self,
+        method: &Method,
+        mut headers: HeaderMap,
+        body: Payload,
+    ) -> Result<Response<Payload>, OriginError> {
+        let mut response = if let Some(site) = self.site() {
+            folder::respond(&site.folder, method, &self.url, &headers).await
+        } else {
+            let reach = match self.role {
+                Role::Mirror => Reach::Anywhere,
+                Role::Proxy => Reach::PublicAnd(&self.options().allow_origin),
+            };
+            headers.remove(STORY);
+            headers.append(header::VIA, self.front.via.clone());
+            headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+            let sent = self.settings.origins.send(method, &self.url, &headers, body, reach).await;
+            sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?
+        };
+        if !response.headers().contains_key(header::DATE) {
+            let now = fields::date_value(SystemTime::now());
+            response.headers_mut().extend(now.map(|date| (header::DATE, date)));
+        }
+        Ok(response)
+    }
+}
