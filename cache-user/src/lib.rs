@@ -1,5 +1,10 @@
 //! The daemon and its commands.
 
+mod admin;
+pub mod cli;
+mod commands;
+mod config;
+mod daemon;
 pub mod engine;
 pub mod http;
 pub mod kernel;

@@ -16,13 +16,6 @@ impl Turn<'_> {
         self.cx.state.catalog.touch(id, self.cx.now);
     }
 
-    /// Takes back an item that the host's store had before a restart, if there is room.
-    pub fn restore(&mut self, id: ItemId, item: Descriptor, distance: Hops) -> bool {
-        let entry = Entry::new(item, distance, self.cx.now);
-        self.cx.catalog().has_room(item.len)
-            && self.cx.state.catalog.insert(id, entry, &mut Vec::new())
-    }
-
     /// Drops an item that was purged, or that the host has lost.
     pub fn remove(&mut self, id: &ItemId) {
         if self.cx.state.catalog.remove(id).is_some() {

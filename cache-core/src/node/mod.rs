@@ -18,16 +18,19 @@ use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use cache_common::maps::Allowance;
-use cache_common::{Addr, Fingerprint, Hops, Time};
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 use lru::LruCache;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::catalog::{Catalog, Replacement};
+use crate::catalog::{Catalog, Entry, Replacement};
 use crate::schemes::{Context, Scheme};
 use crate::tables::{Neighbours, RoundTrips, Servers, bounded};
 use crate::wire::Message;
-use crate::{Addresses, Config, Counter, Counters, Endpoint, Host, KnownServer, Neighbour, Source};
+use crate::{
+    Addresses, Config, Counter, Counters, Descriptor, Endpoint, Host, KnownServer, Neighbour,
+    Source,
+};
 pub use action::{Action, Failure, FetchId, Provenance, Tried, Via, Want};
 pub use datapath::Transit;
 pub use transfer::{Breakage, PullAnswer};
@@ -180,6 +183,18 @@ impl Node {
     /// The host still has this many bytes of evicted items, for readers that have not finished.
     pub fn set_overhang(&mut self, bytes: u64) {
         self.state.catalog.set_overhang(bytes);
+    }
+
+    /// Takes back an item that the host's store had before a restart, if there is room.
+    pub fn restore(&mut self, id: ItemId, item: Descriptor, distance: Hops, now: Time) -> bool {
+        let catalog = &mut self.state.catalog;
+        catalog.has_room(item.len)
+            && catalog.insert(id, Entry::new(item, distance, now), &mut Vec::new())
+    }
+
+    /// See [`Config::sockets`].
+    pub fn set_sockets(&mut self, sockets: bool) {
+        self.state.config.sockets = sockets;
     }
 
     /// Follows a change to the host's interfaces.

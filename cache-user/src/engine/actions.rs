@@ -21,7 +21,8 @@ impl Engine {
                 self.carry_out(action);
             }
             let settled = self.with(|inner| {
-                inner.write_maps();
+                inner.write_items();
+                inner.write_hints();
                 let lost = inner.store.take_lost();
                 inner.turn(|turn| lost.iter().for_each(|id| turn.remove(id)));
                 lost.is_empty()
@@ -94,11 +95,7 @@ impl Engine {
                     maps.kernel.release(&id);
                 }
             }),
-            Action::Hint(item) => self.with(|inner| {
-                if let Some(maps) = &mut inner.maps {
-                    maps.hint_changed(item);
-                }
-            }),
+            Action::Hint(item) => self.with(|inner| inner.hints.changed(item)),
         }
     }
 }

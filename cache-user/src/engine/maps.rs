@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use cache_common::Outcome;
-use cache_common::maps::{Hint, Note, Policy};
+use cache_common::maps::{Note, Policy};
 use cache_common::wire::Request;
 use cache_core::catalog::Catalog;
-use cache_core::{Fingerprint, ItemId, Time};
-use foldhash::HashMap;
+use cache_core::{ItemId, Time};
 use tracing::warn;
 
 use super::Inner;
 use crate::kernel::{Kernel, now};
 
-/// How often the heartbeat is written, and hints are checked against distances that have moved.
+/// How often the heartbeat is written.
 const REFRESH: Duration = Duration::from_secs(5);
 
 /// Items from the disk that enter the index at each tick after a start.
@@ -23,9 +22,7 @@ pub struct Maps {
     pub kernel: Kernel,
     /// What the kernel has now.
     policy: Policy,
-    hints: HashMap<Fingerprint, Hint>,
     refreshed: Time,
-    stale_hints: Vec<Fingerprint>,
     /// Items to write, with their frames if they are small.
     due: Vec<ItemId>,
     /// Items that were on the disk at the start. They earn frames by being asked for.
@@ -37,17 +34,9 @@ impl Maps {
         Self {
             kernel,
             policy: Policy::default(),
-            hints: HashMap::default(),
             refreshed: Time(0),
-            stale_hints: Vec::new(),
             due: Vec::new(),
             restored: catalog.iter().map(|(id, _)| id).collect(),
-        }
-    }
-
-    pub(super) fn hint_changed(&mut self, item: Fingerprint) {
-        if self.stale_hints.last() != Some(&item) {
-            self.stale_hints.push(item);
         }
     }
 
@@ -61,11 +50,6 @@ impl Maps {
         if !self.kernel.is_framed(&id) {
             self.due.push(id);
         }
-    }
-
-    /// The hints that name a holder: the Redirection Cache as the kernel sees it.
-    pub fn redirections(&self) -> impl Iterator<Item = (&Fingerprint, &Hint)> {
-        self.hints.iter().filter(|(_, hint)| !hint.holder.is_none())
     }
 }
 
@@ -93,21 +77,10 @@ impl Inner {
         }
     }
 
-    /// Writes the items and hints that have changed.
-    pub(super) fn write_maps(&mut self) {
+    /// Writes the items that have changed.
+    pub(super) fn write_items(&mut self) {
         while let Some(id) = self.maps.as_mut().and_then(|maps| maps.due.pop()) {
             self.index(&id, true);
-        }
-        while let Some(item) = self.maps.as_mut().and_then(|maps| maps.stale_hints.pop()) {
-            let hint = self.turn(|turn| turn.hint(&item)).filter(|hint| now() < hint.expires);
-            let Some(maps) = &mut self.maps else { return };
-            let before = match hint {
-                Some(hint) => maps.hints.insert(item, hint),
-                None => maps.hints.remove(&item),
-            };
-            if before != hint {
-                maps.kernel.set_hint(item, hint);
-            }
         }
     }
 
@@ -128,13 +101,9 @@ impl Inner {
         let (policy, now) = (self.turn(|turn| turn.policy()), now());
         let Some(maps) = &mut self.maps else { return };
         let due = now.since(maps.refreshed) >= REFRESH;
-        if due {
-            maps.refreshed = now;
-            maps.stale_hints.extend(maps.hints.keys());
-        }
         if due || policy != (Policy { alive_until: policy.alive_until, ..maps.policy }) {
             match maps.kernel.set_policy(&policy) {
-                Ok(()) => maps.policy = policy,
+                Ok(()) => (maps.policy, maps.refreshed) = (policy, now),
                 Err(error) => warn!("{error}"),
             }
         }

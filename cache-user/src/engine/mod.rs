@@ -6,6 +6,7 @@
 mod actions;
 mod fetches;
 mod flow;
+mod hints;
 mod inflow;
 mod item;
 mod maps;
@@ -21,7 +22,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{Addr, FetchId, Host, ItemId, Key, Node, Route, Signer, Time, Turn};
+use cache_core::{Addr, FetchId, Hops, Host, ItemId, Key, Node, Route, Signer, Time, Turn};
 use foldhash::HashMap;
 use lru::LruCache;
 use tokio::sync::{Notify, mpsc};
@@ -78,6 +79,7 @@ pub struct Inner {
     pub interfaces: BTreeMap<u32, MeshInterface>,
     pub signer: Option<Signer>,
     pub tally: Tally,
+    pub hints: hints::Hints,
     pending: HashMap<FetchId, fetches::Pending>,
     /// Items that were offered while they arrived or are not stored, for the pulls that follow.
     offered: LruCache<ItemId, (Item, Time)>,
@@ -132,6 +134,7 @@ impl Engine {
             interfaces: BTreeMap::new(),
             signer,
             tally: Tally::default(),
+            hints: hints::Hints::default(),
             pending: HashMap::default(),
             offered: LruCache::unbounded(),
             idle: pull::Pool::default(),
@@ -187,6 +190,21 @@ impl Engine {
         let fetch = self.turn(|turn| turn.lead(key.clone()));
         self.with(|inner| inner.offered.pop(&key.id()));
         Permit::new(self.clone(), fetch, key, false)
+    }
+
+    /// Takes the node's new keys, and drops what they did not sign. Files are checked when read.
+    pub fn drop_untrusted(&self) {
+        self.with(|inner| {
+            let Inner { node, store, maps, offered, .. } = inner;
+            offered.clear();
+            let foreign = node.catalog().iter().filter(|(_, entry)| entry.distance != Hops(0));
+            let foreign: Vec<_> = foreign.map(|(id, _)| id).collect();
+            store.set_trust(node.config().trust.clone(), &foreign);
+            if let Some(maps) = maps {
+                foreign.iter().for_each(|id| maps.kernel.release(id));
+            }
+        });
+        self.act();
     }
 
     /// Drops every variant of `url`, from the kernel too, and returns how many there were.

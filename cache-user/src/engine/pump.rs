@@ -15,6 +15,8 @@ use crate::kernel::{Record, now};
 /// How often the kernel's silent notes are read, and other chores done.
 const TICK: Duration = Duration::from_millis(500);
 
+const HINT_REFRESH: Duration = Duration::from_secs(5);
+
 /// How long an offer may take to bring its pull.
 const OFFER_LIFE: Duration = Duration::from_secs(10);
 
@@ -26,6 +28,8 @@ impl Engine {
     pub async fn run(&self) -> io::Result<()> {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut refreshes = tokio::time::interval(HINT_REFRESH);
+        refreshes.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
         let rings = || async {
             match &self.0.rings {
@@ -43,6 +47,7 @@ impl Engine {
                 }
                 () = self.0.sooner.notified() => {}
                 _ = ticks.tick() => self.tick(),
+                _ = refreshes.tick() => self.with(|inner| inner.hints.refresh()),
             }
             // A timer that is early does no harm, and resetting one costs.
             let now = now();

@@ -4,7 +4,8 @@ use std::{fmt, fs};
 
 use aya::programs::{SchedClassifier, TcAttachType};
 
-use super::{Budget, Error, Kernel};
+use super::link::Link;
+use super::{Budget, Error, Kernel, Mode};
 
 #[derive(Clone, Debug)]
 pub struct Features {
@@ -24,6 +25,26 @@ pub fn probe() -> Result<Features, Error> {
         xdp_refusal: kernel.hooks.xdp_refusal().map(str::to_owned),
         jit: jit.ok().map(|setting| setting.trim() != "0"),
     })
+}
+
+impl Features {
+    /// What attaching to `interface` would come to.
+    pub fn plan(&self, interface: &str, mode: Mode) -> Result<String, Error> {
+        let link = Link::inspect(interface)
+            .map_err(|cause| Error::Interface { interface: interface.to_owned(), cause })?;
+        let tc = if self.tcx { "tcx" } else { "tc" };
+        Ok(match (mode, &self.xdp_refusal) {
+            _ if link.mac.is_none() => format!("{tc}, for a link with no Ethernet header"),
+            (Mode::Xdp, Some(cause)) => {
+                return Err(Error::Xdp { interface: interface.to_owned(), cause: cause.clone() });
+            }
+            (Mode::Xdp, None) => format!("xdp+{tc}"),
+            (Mode::Auto, None) if link.native_answers_arrive => {
+                format!("{tc}, and XDP if its driver runs it")
+            }
+            _ => tc.to_owned(),
+        })
+    }
 }
 
 impl fmt::Display for Features {

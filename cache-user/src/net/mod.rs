@@ -19,7 +19,7 @@ pub use inventory::Inventory;
 pub use mesh::{MeshInterface, default_allow};
 pub use netlink::Changes;
 pub use routes::Routes;
-pub use streams::{connect, listen};
+pub use streams::{connect, listen, reserve};
 
 /// Has the runtime watch `socket` for reading alone: watching for writing too would wake the
 /// daemon after every datagram that it sends.

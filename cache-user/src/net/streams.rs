@@ -24,14 +24,19 @@ pub(super) fn socket_addr(peer: &Endpoint) -> SocketAddr {
     }
 }
 
-/// `[::]` takes IPv4 too.
-pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
+/// Binds without listening. `[::]` takes IPv4 too.
+pub fn reserve(addr: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(addr), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
     if addr.is_ipv6() {
         socket.set_only_v6(false)?;
     }
     socket.bind(&addr.into())?;
+    Ok(socket)
+}
+
+pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
+    let socket = reserve(addr)?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
 }

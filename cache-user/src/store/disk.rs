@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::{Descriptor, Hops, ItemId, Time, Version};
+use cache_core::{Descriptor, Hops, ItemId, Time, Trust, Version};
 use foldhash::HashMap;
 use tracing::{info, warn};
 
@@ -149,7 +149,7 @@ impl Disk {
     }
 
     /// A body of one chunk is read now; a longer one stays in its file.
-    pub fn load(&mut self, id: &ItemId) -> Option<Object> {
+    pub fn load(&self, id: &ItemId, trust: &Trust) -> Option<Object> {
         let name = *self.index.get(id)?;
         let path = self.path(id, &name);
         let load = || {
@@ -174,7 +174,10 @@ impl Disk {
                 body,
             })
         };
-        load().inspect_err(|error| warn!("dropping {}: {error}", path.display())).ok()
+        let object =
+            load().inspect_err(|error| warn!("dropping {}: {error}", path.display())).ok()?;
+        // What this node fetched from an origin itself needs nobody's word.
+        (name.distance == Hops(0) || object.is_signed_by(trust)).then_some(object)
     }
 
     pub fn draft(&mut self, now: Time) -> Option<Draft> {

@@ -13,7 +13,7 @@ use std::io;
 use std::path::Path;
 use std::rc::{Rc, Weak};
 
-use cache_core::{Descriptor, Hops, ItemId, Key, Time};
+use cache_core::{Descriptor, Hops, ItemId, Key, Time, Trust};
 use lru::LruCache;
 use tracing::warn;
 
@@ -35,6 +35,8 @@ pub struct Store {
     /// Bytes in `memory`.
     used: u64,
     budget: u64,
+    /// Files may have been written under other keys.
+    trust: Trust,
     disk: Option<Disk>,
     /// Large bodies that are no longer stored, but may still be read.
     leaving: Vec<(Weak<[bytes::Bytes]>, u64)>,
@@ -45,12 +47,13 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn new(budget: u64) -> Self {
+    pub fn new(budget: u64, trust: Trust) -> Self {
         let (leaving, lost) = (Vec::new(), Vec::new());
         Self {
             memory: LruCache::unbounded(),
             used: 0,
             budget,
+            trust,
             disk: None,
             leaving,
             lost,
@@ -78,6 +81,14 @@ impl Store {
         self.trim();
     }
 
+    /// Of the `foreign` items, those in memory that `trust` does not cover are lost.
+    pub fn set_trust(&mut self, trust: Trust, foreign: &[ItemId]) {
+        let untrusted =
+            |id: &&ItemId| self.memory.peek(id).is_some_and(|it| !it.is_signed_by(&trust));
+        self.lost.extend(foreign.iter().filter(untrusted));
+        self.trust = trust;
+    }
+
     pub fn memory_bytes(&self) -> u64 {
         self.used
     }
@@ -87,7 +98,7 @@ impl Store {
         if let Some(object) = self.memory.get(id) {
             return Some(Rc::clone(object));
         }
-        let object = Rc::new(self.disk.as_mut()?.load(id)?);
+        let object = Rc::new(self.disk.as_mut()?.load(id, &self.trust)?);
         if matches!(object.body, Body::Memory(_)) {
             self.remember(*id, Rc::clone(&object));
         }
@@ -96,7 +107,10 @@ impl Store {
 
     /// As [`Self::get`], but it neither counts as a use nor fills memory.
     pub fn inspect(&mut self, id: &ItemId) -> Option<Rc<Object>> {
-        self.memory.peek(id).cloned().or_else(|| self.disk.as_mut()?.load(id).map(Rc::new))
+        self.memory
+            .peek(id)
+            .cloned()
+            .or_else(|| self.disk.as_mut()?.load(id, &self.trust).map(Rc::new))
     }
 
     /// A file for a body that is about to arrive, if the disk takes any.

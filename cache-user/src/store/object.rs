@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallItem};
+use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallItem, Trust};
 
 use super::file::ItemFile;
 
@@ -42,6 +42,10 @@ impl Object {
 
     pub fn descriptor(&self) -> Descriptor {
         Descriptor::new(&self.seal, &self.head, self.body_len, self.expiry)
+    }
+
+    pub(super) fn is_signed_by(&self, trust: &Trust) -> bool {
+        self.seal.verify_signature(&self.head, self.body_len, trust).is_ok()
     }
 
     /// For a variant, the id that its URL has without one.

@@ -1,0 +1,88 @@
+//! The status as Prometheus metrics.
+//!
+//! The classic text format, which every scraper and `promtool` read. It is a few lines of printing,
+//! so no registry keeps a second copy of each counter.
+
+use std::collections::BTreeMap;
+use std::fmt::{Display, Write};
+
+use super::status::Status;
+
+pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+#[derive(Default)]
+struct Metrics(String);
+
+impl Metrics {
+    /// A name that ends in `_total` is a counter's.
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        _ = write!(self.0, "# HELP mesh_cache_{name} {help}\n# TYPE mesh_cache_{name} {kind}\n");
+        for (labels, value) in samples {
+            _ = writeln!(self.0, "mesh_cache_{name}{labels} {value}");
+        }
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: impl Display) {
+        self.family(name, help, [(String::new(), value)]);
+    }
+
+    fn by(&mut self, name: &str, help: &str, label: &str, counts: &BTreeMap<String, u64>) {
+        self.family(
+            name,
+            help,
+            counts.iter().map(|(value, count)| (labels(&[(label, value)]), count)),
+        );
+    }
+}
+
+fn labels(pairs: &[(&str, &String)]) -> String {
+    let quote = |value: &str| value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+    let pairs: Vec<_> =
+        pairs.iter().map(|(name, value)| format!("{name}=\"{}\"", quote(value))).collect();
+    format!("{{{}}}", pairs.join(","))
+}
+
+pub fn render(status: &Status) -> String {
+    let Status { version, scheme, delivery, datapath, store, saved, .. } = status;
+    let mut out = Metrics::default();
+    let info =
+        [("version", version), ("scheme", scheme), ("delivery", delivery), ("datapath", datapath)];
+    out.family("info", "The daemon's version and main settings.", [(labels(&info), 1)]);
+    let hooks = status
+        .interfaces
+        .iter()
+        .map(|it| (labels(&[("interface", &it.name), ("hook", &it.hook)]), 1));
+    out.family("interface_info", "Each mesh interface and its hook.", hooks);
+    out.one("uptime_seconds", "Time since the daemon started.", status.uptime_s);
+    out.by("answers_total", "Applications' requests, by who answered.", "by", &status.hits);
+    out.one("saved_bytes_total", "Body bytes that no server had to send.", saved.bytes);
+    out.one("saved_hops_total", "Hops to the server, less hops to whoever answered.", saved.hops);
+    out.by(
+        "kernel_packets_total",
+        "Packets, by what the eBPF programs did.",
+        "outcome",
+        &status.kernel,
+    );
+    let mut events = status.counters.clone();
+    let reply_bytes = events.remove(cache_core::Counter::ReplyBytes.label()).unwrap_or(0);
+    out.by("events_total", "Events in the daemon.", "event", &events);
+    out.one(
+        "reply_bytes_total",
+        "Item bytes from other routers that reached the daemon.",
+        reply_bytes,
+    );
+    out.one("pending_fetches", "Fetches under way.", status.pending);
+    out.one("store_items", "Items held.", store.items);
+    out.one("store_bytes", "Bytes charged to the store.", store.bytes);
+    out.one("store_limit_bytes", "The most that the store holds.", store.limit);
+    out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);
+    out.one("neighbours", "Routers whose zone messages are heard.", status.neighbours.len());
+    out.one("servers", "Servers known.", status.servers.len());
+    out.0
+}

@@ -1,0 +1,189 @@
+//! The admin port: the status page, JSON, metrics, and `purge`.
+//!
+//! A web page in the operator's browser can reach this port too. It cannot read from it, because
+//! no origin is allowed and no name that it could rebind is answered, and it cannot change
+//! anything, because that takes a header which it may not send.
+
+mod metrics;
+pub mod status;
+
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_core::Time;
+use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use serde::Serialize;
+use tokio::net::TcpListener;
+
+use crate::engine::Engine;
+use crate::http::{Front, Url};
+use crate::kernel::now;
+use status::Status;
+
+/// What a command sends, and a web page cannot.
+pub const COMMAND_HEADER: &str = "x-cache-user";
+
+const MAX_CONNECTIONS: usize = 32;
+const CONNECTION_LIFE: Duration = Duration::from_secs(60);
+
+const PAGE: &str = concat!(
+    include_str!("page/page.html"),
+    "<style>",
+    include_str!("page/page.css"),
+    "</style><script>",
+    include_str!("page/page.js"),
+    "</script>"
+);
+
+const POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; \
+    script-src 'unsafe-inline'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
+
+type Reply = Response<Full<Bytes>>;
+
+struct Admin {
+    engine: Engine,
+    front: Front,
+    started: Time,
+}
+
+pub async fn serve(listener: TcpListener, engine: Engine, front: Front) {
+    let admin = Rc::new(Admin { engine, front, started: now() });
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let peer = peer.ip().to_canonical();
+        if Rc::strong_count(&admin) > MAX_CONNECTIONS || !admin.allows(peer) {
+            continue;
+        }
+        let admin = Rc::clone(&admin);
+        tokio::task::spawn_local(async move {
+            let service = service_fn(|request| async {
+                Ok::<_, Infallible>(admin.answer(peer, request).await)
+            });
+            let mut http = hyper::server::conn::http1::Builder::new();
+            http.timer(TokioTimer::new())
+                .header_read_timeout(Duration::from_secs(10))
+                .max_buf_size(64 << 10);
+            _ = tokio::time::timeout(
+                CONNECTION_LIFE,
+                http.serve_connection(TokioIo::new(stream), service),
+            )
+            .await;
+        });
+    }
+}
+
+fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Reply {
+    let mut reply = Response::new(Full::new(body.into()));
+    *reply.status_mut() = status;
+    let fields = [
+        (header::CONTENT_TYPE, kind),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+    ];
+    reply.headers_mut().extend(fields.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    reply
+}
+
+fn text(status: StatusCode, line: impl std::fmt::Display) -> Reply {
+    reply(status, "text/plain; charset=utf-8", format!("{line}\n"))
+}
+
+fn json(value: &impl Serialize) -> Reply {
+    match serde_json::to_vec(value) {
+        Ok(body) => reply(StatusCode::OK, "application/json", body),
+        Err(error) => text(StatusCode::INTERNAL_SERVER_ERROR, error),
+    }
+}
+
+/// Whether `host` cannot be a name that a stranger's DNS points at this router.
+fn is_safe_host(host: &str) -> bool {
+    let Ok(authority) = host.parse::<http::uri::Authority>() else { return false };
+    let name = authority.host().to_ascii_lowercase();
+    name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+        || !name.contains('.')
+        || [".lan", ".local", ".localhost", ".internal", ".home.arpa"]
+            .iter()
+            .any(|end| name.ends_with(end))
+}
+
+impl Admin {
+    fn is_local(&self, peer: IpAddr) -> bool {
+        peer.is_loopback()
+            || self.engine.with(|inner| inner.node.config().addresses.is_local(&peer.into()))
+    }
+
+    fn allows(&self, peer: IpAddr) -> bool {
+        self.is_local(peer)
+            || self.engine.with(|inner| inner.node.config().addresses.allows(&peer.into()))
+    }
+
+    async fn answer(&self, peer: IpAddr, request: Request<Incoming>) -> Reply {
+        if request
+            .headers()
+            .get(header::HOST)
+            .is_some_and(|host| !host.to_str().is_ok_and(is_safe_host))
+        {
+            return text(StatusCode::FORBIDDEN, "use this router's address, or a local name");
+        }
+        self.engine.catch_up();
+        let status = || Status::take(&self.engine, self.started);
+        let limit =
+            request.uri().query().and_then(|query| query.strip_prefix("limit=")?.parse().ok());
+        match (request.method(), request.uri().path()) {
+            (&Method::POST, "/purge") => self.purge(peer, request).await,
+            (&Method::GET | &Method::HEAD, path) => match path {
+                "/" => reply(StatusCode::OK, "text/html; charset=utf-8", PAGE),
+                "/status.json" => json(&status()),
+                "/items.json" => json(&status::items(&self.engine, limit).await),
+                "/redirections.json" => json(&status::redirections(&self.engine)),
+                "/metrics" => {
+                    reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics::render(&status()))
+                }
+                _ => text(StatusCode::NOT_FOUND, "there are /, /status.json and /metrics"),
+            },
+            _ => text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed here"),
+        }
+    }
+
+    async fn purge(&self, peer: IpAddr, request: Request<Incoming>) -> Reply {
+        let headers = request.headers();
+        // Via: it came through a proxy, perhaps this router's own.
+        let relayed = [header::ORIGIN, header::VIA].iter().any(|name| headers.contains_key(name));
+        if relayed || !headers.contains_key(COMMAND_HEADER) || !self.is_local(peer) {
+            return text(StatusCode::FORBIDDEN, "run `cache-user purge URL` on this router");
+        }
+        let Ok(body) = Limited::new(request.into_body(), cache_core::Key::MAX_LEN).collect().await
+        else {
+            return text(StatusCode::PAYLOAD_TOO_LARGE, "that is longer than any URL");
+        };
+        match String::from_utf8_lossy(&body.to_bytes()).trim().parse::<Url>() {
+            Ok(url) => text(StatusCode::OK, self.front.purge(&url)),
+            Err(error) => text(StatusCode::BAD_REQUEST, error),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_public_name_could_be_rebound() {
+        for host in ["127.0.0.1:7223", "[fd00::1]:7223", "localhost", "router", "OpenWrt.lan:7223"]
+        {
+            assert!(super::is_safe_host(host), "{host}");
+        }
+        for host in ["evil.example:7223", "127.0.0.1.evil.example", "lan.example", "a b"] {
+            assert!(!super::is_safe_host(host), "{host}");
+        }
+    }
+}

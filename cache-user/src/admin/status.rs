@@ -1,0 +1,226 @@
+//! What the daemon tells of itself. These structs are the JSON, so their fields only ever grow.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use cache_common::Outcome;
+use cache_common::maps::Hint;
+use cache_core::{Fingerprint, Hops, Time};
+use serde::{Deserialize, Serialize};
+
+use crate::engine::{Engine, Inner};
+use crate::kernel::now;
+
+/// The most items that one listing has, which bounds its memory.
+const LONGEST_LISTING: usize = 10_000;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime_s: u64,
+    pub scheme: String,
+    pub delivery: String,
+    /// "xdp", "tc" or "socket".
+    pub datapath: String,
+    /// Whether this router is a server.
+    pub serves: bool,
+    pub addresses: Vec<IpAddr>,
+    pub interfaces: Vec<Interface>,
+    /// Applications' requests here, by who answered.
+    pub hits: BTreeMap<String, u64>,
+    pub saved: Saved,
+    /// Passing requests, by what the eBPF programs did.
+    pub kernel: BTreeMap<String, u64>,
+    pub counters: BTreeMap<String, u64>,
+    pub pending: usize,
+    pub store: StoreUse,
+    pub neighbours: Vec<Neighbour>,
+    pub servers: Vec<Server>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    pub hook: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Saved {
+    pub bytes: u64,
+    pub hops: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StoreUse {
+    pub items: usize,
+    pub bytes: u64,
+    pub limit: u64,
+    pub on_disk: bool,
+    pub memory_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Neighbour {
+    pub address: IpAddr,
+    pub interface: String,
+    pub hops: u8,
+    pub heard_s: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Server {
+    pub address: IpAddr,
+    pub gateway: bool,
+    pub hosts: Vec<String>,
+    pub hops: Option<u8>,
+    pub configured: bool,
+    pub silent: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HeldItem {
+    pub id: String,
+    pub url: String,
+    pub variant: String,
+    pub bytes: u64,
+    /// Negative once it is stale.
+    pub ttl_s: i64,
+    /// How far it came.
+    pub hops: u8,
+    /// What the kernel answers with: "item", "offer", or "no".
+    pub kernel: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Redirection {
+    /// The first eight digits of its id.
+    pub item: String,
+    pub holder: IpAddr,
+    /// Requests go there if their server is farther than this.
+    pub hops: u8,
+    pub ttl_s: Option<i64>,
+}
+
+fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<String, u64> {
+    counts.into_iter().map(|(name, count)| (name.to_owned(), count)).collect()
+}
+
+impl Status {
+    pub fn take(engine: &Engine, started: Time) -> Self {
+        engine.with(|inner| {
+            let (now, servers) = (now(), servers(inner));
+            let (node, tally) = (&inner.node, &inner.tally);
+            let (config, catalog) = (node.config(), node.catalog());
+            let outcomes = inner.maps.as_ref().map(|maps| maps.kernel.counters());
+            let hooks = || inner.interfaces.values().map(|interface| &interface.hook);
+            let datapath = match outcomes {
+                Some(_) if hooks().any(|hook| hook.contains("xdp")) => "xdp",
+                Some(_) if !config.sockets => "tc",
+                _ => "socket",
+            };
+            let neighbours = node.neighbours(now).map(|neighbour| Neighbour {
+                address: neighbour.addr.ip(),
+                interface: inner
+                    .interfaces
+                    .get(&neighbour.link)
+                    .map(|it| it.name.clone())
+                    .unwrap_or_default(),
+                hops: neighbour.hops.0,
+                heard_s: now.since(neighbour.heard).as_secs(),
+            });
+            let mut neighbours: Vec<_> = neighbours.collect();
+            neighbours.sort_by_key(|neighbour| (neighbour.hops, neighbour.address));
+            let own = [config.addresses.v4, config.addresses.v6];
+            Self {
+                version: env!("CARGO_PKG_VERSION").to_owned(),
+                uptime_s: now.since(started).as_secs(),
+                scheme: config.scheme.to_string(),
+                delivery: config.delivery.to_string(),
+                datapath: datapath.to_owned(),
+                serves: config.serves.anything(),
+                addresses: own.iter().filter_map(|addr| Some(addr.some()?.ip())).collect(),
+                interfaces: (inner.interfaces.values())
+                    .map(|it| Interface { name: it.name.clone(), hook: it.hook.clone() })
+                    .collect(),
+                hits: named(tally.answers()),
+                saved: Saved { bytes: tally.bytes_saved, hops: tally.hops_saved },
+                kernel: named(
+                    Outcome::ALL.iter().map(|it| it.label()).zip(outcomes.unwrap_or([0; _])),
+                ),
+                counters: named(
+                    node.counters().iter().map(|(counter, count)| (counter.label(), count)),
+                ),
+                pending: node.pending_fetches(),
+                store: StoreUse {
+                    items: catalog.len(),
+                    bytes: catalog.bytes(),
+                    limit: catalog.capacity().bytes,
+                    on_disk: inner.store.has_disk(),
+                    memory_bytes: inner.store.memory_bytes(),
+                },
+                neighbours,
+                servers,
+            }
+        })
+    }
+}
+
+fn servers(inner: &mut Inner) -> Vec<Server> {
+    let known: Vec<_> = inner.node.servers(now()).cloned().collect();
+    let describe = |server: cache_core::KnownServer| {
+        let announced = Some(server.hops).filter(|&hops| hops != Hops::UNKNOWN);
+        Server {
+            address: server.addr.ip(),
+            hops: inner.turn(|turn| turn.distance(&server.addr)).or(announced).map(|hops| hops.0),
+            configured: server.is_configured(),
+            silent: now() < server.silent_until,
+            gateway: server.serves.gateway,
+            hosts: server.serves.hosts,
+        }
+    };
+    known.into_iter().map(describe).collect()
+}
+
+/// The items most recently used.
+pub async fn items(engine: &Engine, limit: Option<usize>) -> Vec<HeldItem> {
+    let mut ids: Vec<_> = engine.with(|inner| {
+        inner.node.catalog().iter().map(|(id, entry)| (entry.last_used(), id)).collect()
+    });
+    ids.sort_unstable_by(|a, b| b.cmp(a));
+    ids.truncate(limit.unwrap_or(usize::MAX).min(LONGEST_LISTING));
+    let mut items = Vec::new();
+    for (_, id) in ids {
+        items.extend(engine.with(|inner| {
+            let (entry, object) = (inner.node.catalog().get(&id)?, inner.store.inspect(&id)?);
+            let kernel = match inner.maps.as_ref().map(|maps| &maps.kernel) {
+                Some(kernel) if kernel.is_framed(&id) => "item",
+                Some(kernel) if kernel.is_indexed(&id) && object.encode_small().is_none() => {
+                    "offer"
+                }
+                _ => "no",
+            };
+            Some(HeldItem {
+                id: id.to_string(),
+                url: object.head.key().url().to_owned(),
+                variant: object.head.key().variant().to_owned(),
+                bytes: object.body_len,
+                ttl_s: object.expiry.remaining(now()).as_secs(),
+                hops: entry.distance.0,
+                kernel: kernel.to_owned(),
+            })
+        }));
+        // Each may have been a file to open.
+        tokio::task::consume_budget().await;
+    }
+    items
+}
+
+pub fn redirections(engine: &Engine) -> Vec<Redirection> {
+    let describe = |(item, hint): (&Fingerprint, &Hint)| Redirection {
+        item: item.to_string(),
+        holder: hint.holder.ip(),
+        hops: hint.beyond.0,
+        ttl_s: (hint.expires != Time::NEVER).then(|| hint.expires.since(now()).as_secs() as i64),
+    };
+    engine.with(|inner| inner.hints.redirections().map(describe).collect())
+}

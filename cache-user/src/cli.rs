@@ -1,0 +1,74 @@
+//! The command line: which command runs, and how its failure is told.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::error::ErrorKind;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use crate::commands::{keygen, status};
+use crate::config::{Flags, Source};
+use crate::daemon;
+
+/// A cooperative HTTP cache for mesh routers. With no command, it runs the daemon.
+#[derive(Parser)]
+#[command(
+    name = "cache-user",
+    version,
+    args_conflicts_with_subcommands = true,
+    max_term_width = 100
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Status(status::Args),
+    Keygen(keygen::Args),
+}
+
+pub fn main() -> ExitCode {
+    let parsed =
+        Cli::command().try_get_matches().and_then(|it| Ok((Cli::from_arg_matches(&it)?, it)));
+    let (cli, matches) = match parsed {
+        Ok(parsed) => parsed,
+        Err(error)
+            if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) =>
+        {
+            error.exit()
+        }
+        Err(error) => {
+            eprintln!("cache-user: {}; see --help", crate::config::one_line(&error));
+            return ExitCode::from(2);
+        }
+    };
+    let done = on_one_thread(async {
+        match cli.command {
+            None => daemon::run(Source::new(&matches)).await,
+            Some(Command::Status(args)) => status::run(args).await,
+            Some(Command::Keygen(args)) => keygen::run(&args),
+        }
+    });
+    match done {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("cache-user: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn on_one_thread(work: impl Future<Output = Result<()>>) -> Result<()> {
+    // The other threads only wait for disks and name servers.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(8)
+        .build()?;
+    let done = tokio::task::LocalSet::new().block_on(&runtime, work);
+    runtime.shutdown_background();
+    done
+}

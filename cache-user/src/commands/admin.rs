@@ -1,0 +1,45 @@
+//! How a command talks to a running daemon's admin port.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use http::{Method, Request, header};
+use http_body_util::{BodyExt, Full};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+use crate::admin::COMMAND_HEADER;
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Returns the body of a successful answer.
+pub async fn ask(admin: SocketAddr, method: Method, path: &str, body: &str) -> Result<Bytes> {
+    let exchange = async {
+        let stream = TcpStream::connect(admin).await.map_err(|error| {
+            anyhow::anyhow!(
+                "no daemon at {admin} ({error}): is cache-user running, and with this --admin?"
+            )
+        })?;
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let request =
+            Request::builder().method(method).uri(path).header(header::HOST, admin.to_string());
+        let request =
+            request.header(COMMAND_HEADER, "1").body(Full::new(Bytes::from(body.to_owned())))?;
+        let response = sender.send_request(request).await;
+        let response = response.with_context(|| format!("{admin} is not a daemon's admin port"))?;
+        let status = response.status();
+        let body = response.into_body().collect().await?.to_bytes();
+        ensure!(
+            status.is_success(),
+            "{admin} said {status}: {}",
+            String::from_utf8_lossy(&body).trim()
+        );
+        Ok(body)
+    };
+    let answer = tokio::time::timeout(PATIENCE, exchange).await;
+    answer.ok().with_context(|| format!("the daemon at {admin} does not answer: is it stopped?"))?
+}

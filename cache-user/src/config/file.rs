@@ -1,0 +1,165 @@
+//! The config file. Each key becomes the flag of its name, so the two cannot drift apart.
+
+use std::error::Error as _;
+use std::ffi::OsString;
+use std::fs;
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow};
+use cache_core::{Settings, nearest};
+use clap::ArgAction;
+use serde::Deserialize;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue, ValueDeserializer};
+
+use super::{command, one_line, word};
+use crate::http::Rule;
+
+/// Flags that mean nothing in a file.
+const NOT_KEYS: [&str; 2] = ["config", "check"];
+
+#[derive(Default)]
+pub(super) struct File {
+    /// By their long names.
+    pub flags: Vec<(String, OsString)>,
+    pub rules: Vec<Rule>,
+}
+
+/// Where in the text something is wrong, and what.
+type Mistake = (Range<usize>, String);
+
+pub(super) fn read(path: &Path) -> Result<File> {
+    let name = path.display();
+    let bytes = fs::read(path).with_context(|| format!("cannot read the config file {name}"))?;
+    let text = decode(&bytes)
+        .map_err(|line| anyhow!("{name}:{line}: this is not text; save the file as UTF-8"))?;
+    parse(&text)
+        .map_err(|(span, what)| anyhow!("{name}:{}: {what}", line_at(text.as_bytes(), span.start)))
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    text.iter().take(offset).filter(|&&byte| byte == b'\n').count() + 1
+}
+
+/// UTF-8 or UTF-16, with or without a byte-order mark. The error is a line number.
+fn decode(bytes: &[u8]) -> Result<String, usize> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).map_err(|_| 1)
+    };
+    // A TOML file starts with ASCII, so a zero byte gives the order away.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).map_err(|error| line_at(bytes, error.valid_up_to()))?.to_owned(),
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+fn parse(text: &str) -> Result<File, Mistake> {
+    let table = DeTable::parse(text).map_err(|error| {
+        let hint = "text, sizes and times go in straight quotes, such as memory = \"64M\"";
+        let what = error.message().replace('\n', " ");
+        let repeated = what.contains("duplicate");
+        let hint =
+            if repeated { "give several values as a list, such as [\"a\", \"b\"]" } else { hint };
+        (error.span().unwrap_or_default(), format!("{what} ({hint})"))
+    })?;
+    let mut file = File::default();
+    for (key, value) in table.into_inner() {
+        let name = key.get_ref().to_lowercase().replace('_', "-");
+        match value.get_ref() {
+            _ if name == "rule" => file.rules = rules(value)?,
+            DeValue::Table(settings) => {
+                for (setting, value) in settings {
+                    file.add_setting(&name, setting.get_ref(), value)
+                        .map_err(|what| (setting.span(), what))?;
+                }
+            }
+            _ => file.add_flag(&name, &value).map_err(|what| (key.span(), what))?,
+        }
+    }
+    Ok(file)
+}
+
+fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
+    let span = value.span();
+    Vec::deserialize(ValueDeserializer::from(value)).map_err(|error| {
+        (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
+    })
+}
+
+/// A value as it would be typed after a flag.
+fn scalar(value: &Spanned<DeValue>) -> Result<String, String> {
+    match value.get_ref() {
+        DeValue::String(text) => Ok(text.to_string()),
+        DeValue::Integer(number) => Ok(number.to_string()),
+        DeValue::Float(number) => Ok(number.to_string()),
+        DeValue::Boolean(yes) => Ok(yes.to_string()),
+        other => Err(format!("this takes one value, and not {}", other.type_str())),
+    }
+}
+
+fn is_key(name: &str) -> bool {
+    !NOT_KEYS.contains(&name) && command().get_arguments().any(|flag| flag.get_long() == Some(name))
+}
+
+impl File {
+    fn add_flag(&mut self, name: &str, value: &Spanned<DeValue>) -> Result<(), String> {
+        let command = command();
+        let keys = || command.get_arguments().filter(|flag| flag.get_long().is_some_and(is_key));
+        let Some(flag) = keys().find(|flag| flag.get_long() == Some(name)) else {
+            let known = keys()
+                .filter_map(clap::Arg::get_long)
+                .chain(["rule"])
+                .chain(Settings::KEYS.iter().copied());
+            let nearest = nearest(name, known).unwrap_or_default();
+            return Err(format!(
+                "there is no key `{}`; the nearest is `{nearest}`",
+                name.escape_debug()
+            ));
+        };
+        let values = match (flag.get_action(), value.get_ref()) {
+            (ArgAction::SetTrue, DeValue::Boolean(yes)) => Vec::from_iter(yes.then_some(None)),
+            (ArgAction::SetTrue, _) => {
+                return Err(format!("`{name}` is true or false, with no quotes"));
+            }
+            (ArgAction::Append, DeValue::Array(values)) => {
+                values.iter().map(|value| scalar(value).map(Some)).collect::<Result<_, _>>()?
+            }
+            _ => vec![Some(scalar(value)?)],
+        };
+        for value in values {
+            let word = word(name, value.as_deref());
+            if let Err(error) = command.clone().try_get_matches_from([&word]) {
+                let value = value.unwrap_or_default();
+                return Err(match error.source() {
+                    Some(why) => format!("{value:?} will not do for `{name}`: {why}"),
+                    None => one_line(&error),
+                });
+            }
+            self.flags.push((name.to_owned(), word));
+        }
+        Ok(())
+    }
+
+    fn add_setting(
+        &mut self,
+        table: &str,
+        name: &str,
+        value: &Spanned<DeValue>,
+    ) -> Result<(), String> {
+        let name = name.to_lowercase().replace('_', "-");
+        let key = format!("{table}.{name}");
+        if is_key(&name) && !Settings::KEYS.contains(&key.as_str()) {
+            return Err(format!(
+                "`{name}` is inside [{table}] here; move it above the first table"
+            ));
+        }
+        let value = scalar(value)?;
+        Settings::default().set(&key, &value).map_err(|error| error.to_string())?;
+        self.flags.push(("set".to_owned(), word("set", Some(format!("{key}={value}")))));
+        Ok(())
+    }
+}

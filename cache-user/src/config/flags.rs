@@ -1,0 +1,174 @@
+//! The daemon's flags. Their long names are the config file's keys too.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use cache_common::wire::DEFAULT_PORT;
+use cache_core::catalog::Replacement;
+use cache_core::quantity::Size;
+use cache_core::{Addr, Delivery, SchemeName, Settings};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum};
+use ed25519_dalek::VerifyingKey;
+use ipnet::IpNet;
+use tracing::level_filters::LevelFilter;
+
+use super::keys;
+use crate::http::{Mirror, Site};
+
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
+pub const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
+pub(super) const DEFAULT_STORE_SIZE: u64 = 1 << 30;
+
+const MESH: &str = "The mesh";
+const SERVER: &str = "Being a server";
+const APPLICATIONS: &str = "Applications";
+const CACHE: &str = "The cache";
+const TRUST: &str = "Trust";
+
+#[derive(Args, Clone, Debug)]
+#[command(about = None, long_about = None)]
+pub struct Flags {
+    /// A TOML file with the flags' names as keys; flags win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the settings and the kernel, say what would be attached where, and exit
+    #[arg(long)]
+    pub check: bool,
+    /// Serve the status page, /status.json and /metrics here
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
+    pub admin: SocketAddr,
+    /// How much to log
+    #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true,
+          value_parser = named::<LevelFilter>(&["off", "error", "warn", "info", "debug", "trace"]))]
+    pub log: LevelFilter,
+
+    /// A mesh interface; repeatable [default: those with a mesh routing daemon's routes, and ad
+    /// hoc or mesh-point radios]
+    #[arg(long, value_name = "NAME", help_heading = MESH)]
+    pub interface: Vec<String>,
+    /// Where misses go, for HOST alone if given; repeatable [default: the nearest that announces
+    /// itself]
+    #[arg(long, value_name = "[HOST=]ADDR", value_parser = server, help_heading = MESH)]
+    pub server: Vec<(Option<String>, Addr)>,
+    /// The UDP and TCP port between routers
+    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..), help_heading = MESH)]
+    pub port: u16,
+    /// What sees passing requests
+    #[arg(long, value_enum, default_value_t = Datapath::Auto, ignore_case = true, help_heading = MESH)]
+    pub datapath: Datapath,
+    /// How replies travel
+    #[arg(long, default_value = "cut-through", ignore_case = true,
+          value_parser = named::<Delivery>(Delivery::LABELS), help_heading = MESH)]
+    pub delivery: Delivery,
+
+    /// Fetch from web origins for the mesh
+    #[arg(long, help_heading = SERVER)]
+    pub gateway: bool,
+    /// Publish DIR as http://HOST/; repeatable
+    #[arg(long, value_name = "HOST=DIR", help_heading = SERVER)]
+    pub serve: Vec<Site>,
+    /// Trust these PEM certificates for HTTPS origins, in place of the system's
+    #[arg(long, value_name = "FILE", help_heading = SERVER)]
+    pub ca_file: Option<PathBuf>,
+
+    /// The HTTP proxy
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket, help_heading = APPLICATIONS)]
+    pub listen: SocketAddr,
+    /// Also serve URL under PREFIX of --listen; "/" is allowed; repeatable
+    #[arg(long, value_name = "/PREFIX=URL", help_heading = APPLICATIONS)]
+    pub mirror: Vec<Mirror>,
+    /// A port that CONNECT may tunnel to; repeatable
+    #[arg(long, value_name = "PORT", default_value = "443", help_heading = APPLICATIONS)]
+    pub connect_port: Vec<u16>,
+    /// Serve stale copies, marked as such, when no server can be reached
+    #[arg(long, help_heading = APPLICATIONS)]
+    pub offline: bool,
+
+    /// The caching scheme
+    #[arg(long, default_value = "auto", ignore_case = true,
+          value_parser = named::<SchemeName>(SchemeName::LABELS), help_heading = CACHE)]
+    pub scheme: SchemeName,
+    /// What goes when room is needed [default: the scheme's own rule]
+    #[arg(long, value_name = "RULE", ignore_case = true,
+          value_parser = named::<Replacement>(Replacement::LABELS), help_heading = CACHE)]
+    pub replacement: Option<Replacement>,
+    /// A parameter of a scheme or of the protocol, such as coop.radius=3; repeatable
+    #[arg(long, value_name = "KEY=VALUE", value_parser = setting, help_heading = CACHE)]
+    pub set: Vec<(String, String)>,
+    /// RAM for items and the kernel's maps [default: an eighth of the machine's, at most 256M]
+    #[arg(long, value_name = "SIZE", help_heading = CACHE)]
+    pub memory: Option<Size>,
+    /// Keep items in this folder too, across restarts
+    #[arg(long, value_name = "DIR", help_heading = CACHE)]
+    pub store: Option<PathBuf>,
+    /// The most that --store holds [default: 1G]
+    #[arg(long, value_name = "SIZE", help_heading = CACHE)]
+    pub store_size: Option<Size>,
+
+    /// Who may ask; repeatable [default: private, ULA and link-local ranges, and the mesh
+    /// interfaces' own]
+    #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
+    pub allow: Vec<IpNet>,
+    /// Non-public addresses that may be fetched on others' behalf; repeatable
+    #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
+    pub allow_origin: Vec<IpNet>,
+    /// Sign what this server serves, with a secret key from `keygen`
+    #[arg(long, value_name = "FILE", help_heading = TRUST)]
+    pub sign: Option<PathBuf>,
+    /// Take from the mesh only what this public key signed; repeatable
+    #[arg(long, value_name = "KEY", value_parser = keys::parse_public, help_heading = TRUST)]
+    pub trust: Vec<VerifyingKey>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Datapath {
+    Auto,
+    Xdp,
+    Tc,
+    Socket,
+}
+
+/// Parses one of `labels`, which help and errors then list.
+fn named<T>(labels: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: FromStr<Err: ToString> + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(labels)
+        .try_map(|label| label.parse().map_err(|error: T::Err| error.to_string()))
+}
+
+fn socket(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
+    text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:3128 or [::]:3128")
+}
+
+fn server(text: &str) -> Result<(Option<String>, Addr), &'static str> {
+    let (host, addr) = text.split_once('=').map_or((None, text), |(host, addr)| (Some(host), addr));
+    let addr = addr
+        .trim()
+        .trim_matches(['[', ']'])
+        .parse::<IpAddr>()
+        .ok()
+        .filter(|ip| !ip.is_unspecified());
+    let addr =
+        addr.ok_or("write an IP address with no port, such as 10.0.0.1 or files.mesh=fd00::1")?;
+    if host.is_some_and(|host| host.trim().is_empty() || host.contains('/')) {
+        return Err("write the host with no scheme or path, such as files.mesh=10.0.0.1");
+    }
+    Ok((host.map(|host| host.trim().to_ascii_lowercase()), addr.into()))
+}
+
+fn range(text: &str) -> Result<IpNet, &'static str> {
+    let net =
+        text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    net.map(|net| net.trunc())
+        .map_err(|_| "write an address or a range, such as 10.0.0.0/8 or fd00::/8")
+}
+
+fn setting(text: &str) -> Result<(String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("write KEY=VALUE, such as coop.radius=3")?;
+    Settings::default().set(key, value).map_err(|error| error.to_string())?;
+    Ok((key.to_owned(), value.to_owned()))
+}

@@ -1,0 +1,245 @@
+//! The daemon's settings: flags, and a TOML file with the same names.
+
+mod file;
+mod flags;
+pub mod keys;
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use cache_core::quantity::Size;
+use cache_core::{Addresses, Capacity, Serves, Settings, Signer, Trust};
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, FromArgMatches};
+
+use crate::http::{self, Rule};
+use crate::store::{DISK_OVERHEAD, INDEX_OVERHEAD, MEMORY_OVERHEAD};
+pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags};
+
+/// Where settings come from. It is read again on SIGHUP.
+pub struct Source {
+    /// The flags as they were typed, by their long names.
+    typed: Vec<(String, OsString)>,
+    file: Option<PathBuf>,
+}
+
+pub struct Config {
+    pub flags: Flags,
+    pub settings: Settings,
+    pub rules: Vec<Rule>,
+    pub signer: Option<Signer>,
+    pub memory: Size,
+}
+
+fn command() -> clap::Command {
+    Flags::augment_args(clap::Command::new("cache-user").no_binary_name(true))
+}
+
+/// A flag as one word, so that no value is taken for another flag.
+fn word(name: &str, value: Option<impl Into<OsString>>) -> OsString {
+    let mut word = OsString::from(format!("--{name}"));
+    if let Some(value) = value {
+        word.extend([OsString::from("="), value.into()]);
+    }
+    word
+}
+
+/// One of clap's errors without its usage, as one line.
+pub fn one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let lines = text
+        .lines()
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let lines: Vec<_> = lines.map(str::trim).filter(|line| !line.is_empty()).collect();
+    let line = lines.join(" ").replace(" tip: ", "; ");
+    line.strip_prefix("error: ").unwrap_or(&line).to_owned()
+}
+
+impl Source {
+    pub fn new(matches: &ArgMatches) -> Self {
+        let mut typed = Vec::new();
+        for flag in command().get_arguments() {
+            let (id, name) = (flag.get_id().as_str(), flag.get_long().unwrap_or_default());
+            if matches.value_source(id) == Some(ValueSource::CommandLine) {
+                let values = matches.get_raw(id).into_iter().flatten();
+                let takes_value = flag.get_action().takes_values();
+                typed.extend(
+                    values.map(|value| (name.to_owned(), word(name, takes_value.then_some(value)))),
+                );
+            }
+        }
+        Self { typed, file: matches.get_one("config").cloned() }
+    }
+
+    pub fn load(&self) -> Result<Config> {
+        let file = self.file.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        // A flag replaces the file's key, but `--set` replaces only the setting that it names.
+        let overridden =
+            |name: &str| name != "set" && self.typed.iter().any(|(typed, _)| typed == name);
+        let words = file.flags.iter().filter(|(name, _)| !overridden(name)).chain(&self.typed);
+        let matches = command().try_get_matches_from(words.map(|(_, word)| word));
+        let flags = matches.and_then(|it| Flags::from_arg_matches(&it));
+        Config::new(flags.map_err(|error| anyhow::anyhow!(one_line(&error)))?, file.rules)
+    }
+}
+
+/// An eighth of the machine's RAM, from 4 to 256 MiB.
+fn default_memory() -> Size {
+    let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let total = info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.parse::<Size>().ok());
+    Size((total.unwrap_or_default().0 / 8).clamp(4 << 20, 256 << 20))
+}
+
+impl Config {
+    fn new(flags: Flags, rules: Vec<Rule>) -> Result<Self> {
+        let mut settings = Settings::default();
+        for (key, value) in &flags.set {
+            settings.set(key, value)?;
+        }
+        ensure!(
+            flags.store.is_some() || flags.store_size.is_none(),
+            "--store-size bounds a folder, and none is named: add --store DIR, or use --memory"
+        );
+        let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
+        let memory = flags.memory.unwrap_or_else(default_memory);
+        Ok(Self { flags, settings, rules, signer, memory })
+    }
+
+    /// The part of `--memory` for the kernel's maps.
+    pub fn kernel_budget(&self) -> u64 {
+        self.memory.0 / 4
+    }
+
+    /// The part of `--memory` for the store.
+    pub fn store_budget(&self, with_kernel: bool) -> u64 {
+        self.memory.0 - if with_kernel { self.kernel_budget() } else { 0 }
+    }
+
+    pub fn capacity(&self, with_kernel: bool, with_disk: bool) -> Capacity {
+        let memory = self.store_budget(with_kernel);
+        if !with_disk {
+            return Capacity { overhead: MEMORY_OVERHEAD, ..Capacity::bytes(memory) };
+        }
+        let bytes = self.flags.store_size.map_or(flags::DEFAULT_STORE_SIZE, |size| size.0);
+        let items = usize::try_from(memory / INDEX_OVERHEAD).unwrap_or(usize::MAX);
+        Capacity { bytes, items, overhead: DISK_OVERHEAD }
+    }
+
+    pub fn node(
+        &self,
+        addresses: Addresses,
+        capacity: Capacity,
+        sockets: bool,
+    ) -> cache_core::Config {
+        let flags = &self.flags;
+        let hosts = flags.serve.iter().map(|site| site.host.clone()).collect();
+        cache_core::Config {
+            replacement: flags.replacement,
+            settings: self.settings.clone(),
+            delivery: flags.delivery,
+            sockets,
+            port: flags.port,
+            servers: flags.server.clone(),
+            serves: Serves { gateway: flags.gateway, hosts },
+            discovery: true,
+            trust: Trust(flags.trust.clone()),
+            seed: rand::random(),
+            ..cache_core::Config::new(flags.scheme, addresses, capacity)
+        }
+    }
+
+    /// `addresses` say who may ask.
+    pub fn http(&self, addresses: &Addresses) -> http::Options {
+        let flags = &self.flags;
+        http::Options {
+            mirrors: flags.mirror.clone(),
+            serve: flags.serve.clone(),
+            gateway: flags.gateway,
+            allow: addresses.allowed.clone(),
+            allow_origin: flags.allow_origin.clone(),
+            ca_file: flags.ca_file.clone(),
+            connect_ports: flags.connect_port.clone(),
+            rules: self.rules.clone(),
+            offline: flags.offline,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cache_core::{Hops, Radius, SchemeName};
+
+    use super::*;
+
+    fn load(flags: &str, file: &[u8]) -> Result<Config> {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("cache.toml");
+        fs::write(&path, file).unwrap();
+        let words = flags.split_whitespace().chain(["--config", path.to_str().unwrap()]);
+        Source::new(&command().get_matches_from(words)).load()
+    }
+
+    const FILE: &str = "# Café\ninterface = [\"wlan0\", \"wlan1\"]\nscheme = \"coop\"\nmemory = \"64 MiB\"\n\
+        gateway = true\nallow_origin = \"10.0.0.1\"\n[coop]\nradius = 3\ntimer = \"90ms\"\n\
+        [[rule]]\nmatch = \"*.img\"\nlifetime = \"90s\"\n";
+
+    #[test]
+    fn a_file_reads_the_same_in_any_encoding() {
+        let windows = FILE.replace('\n', "\r\n");
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+        };
+        let marked = format!("\u{feff}{windows}");
+        let forms = [
+            FILE.into(),
+            marked.clone().into_bytes(),
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(FILE, u16::to_le_bytes),
+        ];
+        for form in forms {
+            let config = load("", &form).unwrap();
+            assert_eq!(config.flags.interface, ["wlan0", "wlan1"]);
+            assert_eq!((config.memory, config.flags.gateway), (Size(64 << 20), true));
+            assert_eq!(config.flags.allow_origin, ["10.0.0.1/32".parse().unwrap()]);
+            assert_eq!(config.settings.coop_radius, Radius::Fixed(Hops(3)));
+            assert_eq!(config.rules[0].lifetime, Some(90));
+        }
+    }
+
+    #[test]
+    fn flags_win() {
+        let config =
+            load("--interface eth1 --scheme clir --set coop.radius=1", FILE.as_bytes()).unwrap();
+        assert_eq!(
+            (&config.flags.interface[..], config.flags.scheme),
+            (&["eth1".into()][..], SchemeName::Clir)
+        );
+        assert_eq!(config.settings.coop_radius, Radius::Fixed(Hops(1)));
+        assert_eq!(config.settings.coop_timer.to_string(), "90ms");
+    }
+
+    #[test]
+    fn a_mistake_gets_its_line_and_its_cure() {
+        for (file, line, cure) in [
+            ("\n\nmemroy = \"1M\"", 3, "`memory`"),
+            ("[coop]\nraduis = 2", 2, "`coop.radius`"),
+            ("[coop]\nradius = 9", 2, "1 to 4"),
+            ("port = 1\nmemory = \"lots\"", 2, "64M"),
+            ("memory = 64M", 1, "quotes"),
+            ("gateway = \"maybe\"", 1, "true or false"),
+            ("scheme = [\"coop\", \"clir\"]", 1, "one value"),
+            ("[[rule]]\nmatch = \"*\"\nlifetmie = 1", 3, "`lifetime`"),
+            ("[coop]\nradius = 2\nmemory = \"1M\"", 3, "above the first"),
+        ] {
+            let error = format!("{:#}", load("", file.as_bytes()).err().unwrap());
+            assert!(
+                error.contains(&format!("cache.toml:{line}: ")) && error.contains(cure),
+                "{error}"
+            );
+            assert_eq!(error.lines().count(), 1, "{error}");
+        }
+    }
+}

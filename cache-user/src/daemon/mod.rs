@@ -1,0 +1,244 @@
+//! The daemon's life: start, follow the network, reload on SIGHUP, and leave nothing behind.
+
+mod attach;
+mod check;
+mod log;
+mod privileges;
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use cache_core::{Addresses, Node, Trust};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep_until};
+use tracing::{error, info, warn};
+
+use crate::config::{Config, Datapath, Source};
+use crate::engine::{Engine, Parts};
+use crate::http::Front;
+use crate::kernel::{self, Kernel, Rings, now};
+use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
+use crate::store::{Store, warn_if_in_ram};
+
+/// The least time between two looks at the interfaces, for routes that change all the time.
+const RESCAN_GAP: Duration = Duration::from_millis(500);
+
+struct Daemon {
+    source: Source,
+    config: Config,
+    engine: Engine,
+    front: Front,
+    log: log::Handle,
+}
+
+pub async fn run(source: Source) -> Result<()> {
+    let config = source.load()?;
+    let log = log::start(config.flags.log);
+    let changes = Changes::watch().context("cannot watch the interfaces")?;
+    let inventory = Inventory::take().context("cannot list the interfaces")?;
+    attach::require_named(&inventory, &config.flags.interface)?;
+    if config.flags.check {
+        return check::report(&config, &inventory);
+    }
+    // From here on a signal waits its turn, so that nothing is left attached.
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hang_up = signal(SignalKind::hangup())?;
+
+    let flags = &config.flags;
+    let datagrams =
+        Datagrams::bind(flags.port).map_err(|error| taken(&error, flags.port, "--port"))?;
+    let any = if datagrams.has_ipv6() {
+        Ipv6Addr::UNSPECIFIED.into()
+    } else {
+        Ipv4Addr::UNSPECIFIED.into()
+    };
+    let pulls = open(SocketAddr::new(any, flags.port), "--port")?;
+    // Tried now, so that its error is the only line. It opens for good once the node is ready.
+    drop(
+        crate::net::reserve(flags.listen)
+            .map_err(|error| taken(&error, flags.listen, "--listen"))?,
+    );
+    let admin = open(flags.admin, "--admin")?;
+    config.http(&Addresses::default()).check()?;
+
+    let kernel = load_kernel(&config)?;
+    let (node, store) = open_store(&config, kernel.is_some())?;
+    let (routes, signer) = (Routes::open()?, config.signer.clone());
+    let (engine, mut permits) =
+        Engine::new(Parts { node, store, routes, datagrams, kernel, signer });
+    let front = Front::new(engine.clone(), config.http(&Addresses::default()))?;
+    let mut daemon = Daemon { source, config, engine: engine.clone(), front: front.clone(), log };
+
+    let life = async {
+        daemon.follow(&inventory, attach::Errors::Fatal)?;
+        daemon.introduce();
+        let proxy = open(daemon.config.flags.listen, "--listen")?;
+        privileges::narrow(&daemon.config, daemon.has_kernel())
+            .context("cannot drop capabilities")?;
+        spawn_local(engine.clone().serve_pulls(pulls));
+        spawn_local(crate::admin::serve(admin, engine.clone(), front.clone()));
+        let (mut pump, mut serving) = (Box::pin(engine.run()), Box::pin(front.serve(proxy)));
+        let (mut rescan_at, mut scanned) = (None, Instant::now());
+        loop {
+            tokio::select! {
+                failed = &mut pump => return failed.context("the mesh's socket failed"),
+                () = &mut serving => return Ok(()),
+                Some(permit) = permits.recv() => {
+                    let front = front.clone();
+                    spawn_local(async move { front.serve_mesh(permit).await });
+                }
+                changed = changes.next() => {
+                    changed.context("cannot watch the interfaces")?;
+                    engine.with(|inner| inner.routes.forget_all());
+                    rescan_at = Some(scanned + RESCAN_GAP);
+                }
+                () = sleep_until(rescan_at.unwrap_or(scanned)), if rescan_at.is_some() => {
+                    (rescan_at, scanned) = (None, Instant::now());
+                    daemon.rescan();
+                }
+                _ = hang_up.recv() => match daemon.reload() {
+                    Ok(()) => info!("settings reloaded"),
+                    Err(error) => error!("keeping the old settings: {error:#}"),
+                },
+                _ = terminate.recv() => return Ok(()),
+                _ = interrupt.recv() => return Ok(()),
+            }
+        }
+    };
+    let ended = life.await;
+    engine.shut_down();
+    ended
+}
+
+fn taken(error: &io::Error, what: impl std::fmt::Display, flag: &str) -> anyhow::Error {
+    let cure = match error.kind() {
+        io::ErrorKind::AddrInUse => "stop whatever has it, or choose another with",
+        io::ErrorKind::PermissionDenied => "run as root, or choose a port above 1023 with",
+        _ => "choose an address of this machine with",
+    };
+    anyhow!("cannot listen on {what} ({error}): {cure} {flag}")
+}
+
+fn open(addr: SocketAddr, flag: &str) -> Result<TcpListener> {
+    listen(addr).map_err(|error| taken(&error, addr, flag))
+}
+
+/// `None` for the socket datapath.
+fn load_kernel(config: &Config) -> Result<Option<(Kernel, Rings)>, kernel::Error> {
+    match config.flags.datapath {
+        Datapath::Socket => Ok(None),
+        Datapath::Xdp | Datapath::Tc => Kernel::load(config.kernel_budget()).map(Some),
+        Datapath::Auto => {
+            let loaded = Kernel::load(config.kernel_budget());
+            Ok(loaded.inspect_err(|why| warn!("falling back to the socket datapath: {why}")).ok())
+        }
+    }
+}
+
+/// The store, and a node whose catalog has what was on the disk.
+fn open_store(config: &Config, with_kernel: bool) -> Result<(Node, Store)> {
+    let mut store = Store::new(config.store_budget(with_kernel), Trust(config.flags.trust.clone()));
+    let mut found = Vec::new();
+    if let Some(dir) = &config.flags.store {
+        match store.open_disk(dir, now()) {
+            Ok(items) => found = items,
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                return Err(anyhow!(
+                    "cannot open the store {}: {error}; give each its own --store",
+                    dir.display()
+                ));
+            }
+            Err(error) => {
+                warn!("cannot open the store {}: {error}; running from memory", dir.display())
+            }
+        }
+        warn_if_in_ram(dir);
+    }
+    let capacity = config.capacity(with_kernel, store.has_disk());
+    let mut node = Node::new(config.node(Addresses::default(), capacity, !with_kernel));
+    let total = found.len();
+    for (id, item, distance) in found {
+        if !node.restore(id, item, distance, now()) {
+            store.remove(&id);
+        }
+    }
+    if node.catalog().len() < total {
+        let dropped = total - node.catalog().len();
+        warn!(
+            "dropped {dropped} of {total} stored items, to keep within --store-size and --memory"
+        );
+    }
+    Ok((node, store))
+}
+
+impl Daemon {
+    fn has_kernel(&self) -> bool {
+        self.engine.with(|inner| inner.maps.is_some())
+    }
+
+    /// What an operator should know at the start.
+    fn introduce(&self) {
+        let flags = &self.config.flags;
+        if self.engine.with(|inner| inner.interfaces.is_empty()) {
+            warn!(
+                "no mesh interface found, so this is a local cache for now; name one with --interface"
+            );
+        }
+        if flags.trust.is_empty() {
+            info!("no --trust key is given, so any mesh member is trusted");
+        }
+        let (version, scheme, memory) =
+            (env!("CARGO_PKG_VERSION"), flags.scheme, self.config.memory);
+        info!(
+            "cache-user {version}: scheme {scheme}, {memory}, proxy at {}, status at http://{}/",
+            flags.listen, flags.admin
+        );
+    }
+
+    fn rescan(&mut self) {
+        let inventory = Inventory::take().context("cannot list the interfaces");
+        if let Err(error) = inventory.and_then(|it| self.follow(&it, attach::Errors::Logged)) {
+            warn!("{error:#}");
+        }
+    }
+
+    /// Takes the new settings whole, or none of them.
+    fn reload(&mut self) -> Result<()> {
+        let mut config = self.source.load()?;
+        let (old, new) = (&self.config.flags, &mut config.flags);
+        let fixed = [
+            ("listen", std::mem::replace(&mut new.listen, old.listen) != old.listen),
+            ("admin", std::mem::replace(&mut new.admin, old.admin) != old.admin),
+            ("port", std::mem::replace(&mut new.port, old.port) != old.port),
+            ("datapath", std::mem::replace(&mut new.datapath, old.datapath) != old.datapath),
+            ("store", std::mem::replace(&mut new.store, old.store.clone()) != old.store),
+        ];
+        let (addresses, sockets, with_disk) = self.engine.with(|inner| {
+            let node = inner.node.config();
+            (node.addresses.clone(), node.sockets, inner.store.has_disk())
+        });
+        self.front.reload(config.http(&addresses))?;
+        for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
+            warn!("`{key}` changes only with a restart");
+        }
+        self.log.set(config.flags.log);
+        let with_kernel = self.has_kernel();
+        let node = config.node(addresses, config.capacity(with_kernel, with_disk), sockets);
+        self.engine.with(|inner| {
+            inner.signer = config.signer.clone();
+            inner.store.set_budget(config.store_budget(with_kernel));
+        });
+        self.engine.turn(|turn| turn.reconfigure(node));
+        if config.flags.trust != self.config.flags.trust {
+            self.engine.drop_untrusted();
+        }
+        self.config = config;
+        self.rescan();
+        Ok(())
+    }
+}
