@@ -46,7 +46,7 @@ fn line_at(text: &[u8], offset: usize) -> usize {
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16(&units).map_err(|_| 1)
+        String::from_utf16(&units).map_err(|_| 1_usize)
     };
     // A TOML file starts with ASCII, so a zero byte gives the order away.
     let text = match bytes {
