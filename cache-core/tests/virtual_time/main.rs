@@ -1,0 +1,12 @@
+//! Nodes joined under virtual time: the papers' worked examples, and what must hold on any mesh.
+
+mod clir;
+mod coop;
+mod delivery;
+mod mesh;
+mod properties;
+mod replacement;
+mod servers;
+mod wire;
+mod zhao_cao;
+mod zones;
