@@ -150,7 +150,7 @@ fn serve<I: Ip, const L: usize>(
         Verdict::Pass(_) => {
             let missed = matches!(outcome, Outcome::Miss | Outcome::Expired);
             if missed && inbound.policy.duties.any(Duties::WATCH_REQUESTS) {
-                notes::send(inbound.note, outcome, Urgency::Idle);
+                notes::send(inbound.note, outcome, Urgency::Prompt);
             }
             Fate::Pass
         }

@@ -1,10 +1,10 @@
-//! The ring that tells the daemon what the programs did, mostly without waking it.
+//! The ring that tells the daemon what the programs did. Hits and joins do not wake it.
 
 use aya_ebpf::bindings::{
-    BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, BPF_RB_RING_SIZE,
+    BPF_RB_AVAIL_DATA, BPF_RB_CONS_POS, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, BPF_RB_RING_SIZE,
 };
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::RingBuf;
+use aya_ebpf::maps::{Array, RingBuf};
 use cache_common::Outcome;
 use cache_common::maps::Note;
 
@@ -13,9 +13,9 @@ use super::SET_BY_LOADER;
 #[map]
 static NOTES: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
 
-/// Only the few notes that take the ring past half wake the daemon, since each wake-up is an
-/// interrupt. There are several so that CPUs that race cannot all miss the mark.
-const WAKING_BYTES: u64 = 4 * size_of::<Note>() as u64;
+/// One past the position of the last note that woke the daemon.
+#[map]
+static WOKEN_AT: Array<u32> = Array::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
 pub enum Urgency {
@@ -35,8 +35,26 @@ pub fn send(note: &mut Note, outcome: Outcome, urgency: Urgency) -> bool {
     if !matches!(urgency, Urgency::Needed) && used >= size - size / 4 {
         return false;
     }
-    let wake = matches!(urgency, Urgency::Prompt) || used.wrapping_sub(size / 2) < WAKING_BYTES;
-    let flags = if wake { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
+    let wake = matches!(urgency, Urgency::Prompt) || used >= size / 2;
+    let flags = if wake { wake_up(used as u32) } else { BPF_RB_NO_WAKEUP };
     note.arrival.outcome = outcome as u8;
     NOTES.output::<Note>(&*note, flags.into()).is_ok()
+}
+
+/// The flags that get the next note read. Each wake-up is an interrupt, so none is forced while the
+/// daemon has yet to act on the last. The kernel's own rule alone would not do: it wakes only a
+/// reader that has caught up, and this one leaves silent notes lying.
+#[inline(always)]
+fn wake_up(used: u32) -> u32 {
+    const IF_CAUGHT_UP: u32 = 0;
+    let read = NOTES.query(BPF_RB_CONS_POS.into()) as u32;
+    // SAFETY: an array's element is never freed. A race between CPUs costs a wake-up too many.
+    let Some(woken_at) = WOKEN_AT.get_ptr_mut(0).map(|at| unsafe { &mut *at }) else {
+        return BPF_RB_FORCE_WAKEUP;
+    };
+    if woken_at.wrapping_sub(read).wrapping_sub(1) < used {
+        return IF_CAUGHT_UP;
+    }
+    *woken_at = read.wrapping_add(used).wrapping_add(1);
+    BPF_RB_FORCE_WAKEUP
 }

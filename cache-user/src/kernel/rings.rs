@@ -26,7 +26,7 @@ pub enum Record<'a> {
     HandUp(&'a HandUp),
 }
 
-/// Most notes come without a wake-up. So drain it on every tick, and before acting on a reply that
+/// Notes of hits and joins come without a wake-up. So drain it on every tick, and before acting on a reply that
 /// a note of a join may explain.
 pub struct Rings {
     /// Registered on the first wait, so that loading needs no runtime. It is dropped first, while

@@ -7,7 +7,7 @@ use cache_common::maps::{Duties, Hint, Policy, RateLimit, Standing};
 use cache_common::wire::{FIXED_LEN, FRAME_PAYLOAD, MAX_SMALL_ITEM, Reply};
 use cache_common::{Outcome, Score, Time};
 use cache_lab::require_lab;
-use cache_user::kernel::{self, Budget, Mode};
+use cache_user::kernel::{self, Budget, Mode, Rings};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use zerocopy::FromBytes;
@@ -209,18 +209,26 @@ fn standings_are_replaced_and_keep_to_their_family() {
 }
 
 #[tokio::test]
-async fn a_hand_up_or_half_a_ring_of_notes_wakes_the_daemon() {
+async fn joins_wake_the_daemon_only_in_bulk_and_misses_and_hand_ups_at_once() {
     require_lab!();
     let mut rig = cramped();
-    for (duties, requests) in [(Duties::HAND_UP_MISSES, 1), (Duties::WATCH_REQUESTS, 120)] {
-        rig.kernel.set_policy(&Policy { duties, ..rig::policy() }).unwrap();
-        let quiet = tokio::time::timeout(Duration::from_millis(20), rig.rings.readable()).await;
-        assert!(quiet.is_err());
+    let join = Policy { score: Score(1), ..rig::policy() };
+    let [hand_up, watch] = [Duties::HAND_UP_MISSES, Duties::WATCH_REQUESTS]
+        .map(|duties| Policy { duties, ..rig::policy() });
+    // Once it is watched, a ring stays quiet although it is not empty.
+    let woken =
+        async |rings: &Rings, wait| tokio::time::timeout(wait, rings.readable()).await.is_ok();
+    assert!(!woken(&rig.rings, Duration::from_millis(1)).await);
+    for (policy, requests) in [(watch, 1), (hand_up, 1), (join, 120), (watch, 1)] {
+        rig.kernel.set_policy(&join).unwrap();
+        rig.tc(&request_frame(0));
+        assert!(!woken(&rig.rings, Duration::from_millis(20)).await);
+        rig.kernel.set_policy(&policy).unwrap();
         for _ in 0..requests {
             rig.tc(&request_frame(0));
         }
-        tokio::time::timeout(cache_lab::patience(), rig.rings.readable()).await.unwrap().unwrap();
+        assert!(woken(&rig.rings, cache_lab::patience()).await);
         let (notes, hand_ups) = rig.drain();
-        assert_eq!(notes.len() + hand_ups.len(), requests);
+        assert_eq!(notes.len() + hand_ups.len(), 1 + requests);
     }
 }
