@@ -8,7 +8,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{keygen, status};
 use crate::config::{Flags, Source};
-use crate::daemon;
+use crate::{bench, daemon};
 
 /// A cooperative HTTP cache for mesh routers. With no command, it runs the daemon.
 #[derive(Parser)]
@@ -29,6 +29,9 @@ pub struct Cli {
 enum Command {
     Status(status::Args),
     Keygen(keygen::Args),
+    /// Measure a mesh, a node or this CPU, in the manner of iperf3
+    #[command(subcommand)]
+    Bench(bench::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -51,6 +54,7 @@ pub fn main() -> ExitCode {
             None => daemon::run(Source::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Keygen(args)) => keygen::run(&args),
+            Some(Command::Bench(command)) => command.run(),
         }
     });
     match done {

@@ -1,6 +1,7 @@
 //! The daemon and its commands.
 
 mod admin;
+mod bench;
 pub mod cli;
 mod commands;
 mod config;

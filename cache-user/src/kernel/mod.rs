@@ -15,6 +15,7 @@ mod object;
 mod probe;
 mod rings;
 mod standings;
+mod stopwatch;
 
 use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray};
@@ -30,6 +31,7 @@ pub use hooks::{Hook, Mode, TcHook, XdpHook};
 pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
 pub use probe::{Features, probe};
 pub use rings::{Record, Rings};
+pub use stopwatch::{Stopwatch, Subject};
 
 use hints::Hints;
 use hooks::Hooks;

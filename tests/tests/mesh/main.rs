@@ -5,6 +5,7 @@ mod placement;
 mod programs;
 
 mod abuse;
+mod bench;
 mod commands;
 mod datapaths;
 mod delivery;

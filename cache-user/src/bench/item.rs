@@ -1,0 +1,75 @@
+//! Made-up items. Their bytes follow from their names, so either end can produce or check them at
+//! the speed of memory.
+
+use std::sync::LazyLock;
+use std::{fmt, iter};
+
+/// A body repeats with this period. It is prime, so that no misplaced buffer lines up with it.
+const PERIOD: usize = 65_521;
+
+/// Two periods, so that one can be read from any phase.
+static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let mut period = vec![0; PERIOD];
+    blake3::Hasher::new().finalize_xof().fill(&mut period);
+    period.repeat(2)
+});
+
+/// It prints as its path, whose length depends on `size` alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item {
+    pub size: u64,
+    pub number: u64,
+}
+
+impl Item {
+    pub fn parse(path: &str) -> Option<Self> {
+        let (size, number) = path.strip_prefix('/')?.split_once('/')?;
+        Some(Self { size: size.parse().ok()?, number: u64::from_str_radix(number, 16).ok()? })
+    }
+
+    /// The body from `offset` on.
+    pub fn chunks(&self, offset: u64) -> impl Iterator<Item = &'static [u8]> + use<> {
+        let period = PERIOD as u64;
+        let phase = ((self.number % period * 7919 + offset % period) % period) as usize;
+        let mut left = self.size.saturating_sub(offset);
+        iter::from_fn(move || {
+            let len = left.min(period);
+            left -= len;
+            (len > 0).then(|| &NOISE[phase..][..len as usize])
+        })
+    }
+
+    /// Whether the body has `bytes` at `offset`.
+    pub fn has_at(&self, offset: u64, bytes: &[u8]) -> bool {
+        offset + bytes.len() as u64 <= self.size
+            && iter::zip(self.chunks(offset), bytes.chunks(PERIOD))
+                .all(|(due, got)| due.starts_with(got))
+    }
+
+    pub fn is(&self, body: &[u8]) -> bool {
+        body.len() as u64 == self.size && self.has_at(0, body)
+    }
+}
+
+impl fmt::Display for Item {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/{}/{:016x}", self.size, self.number)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_body_passes_its_own_check_and_no_other() {
+        let item = Item { size: 200_000, number: u64::MAX };
+        assert_eq!(Item::parse(&item.to_string()), Some(item));
+        let mut body = item.chunks(0).collect::<Vec<_>>().concat();
+        assert!(item.is(&body) && item.has_at(70_001, &body[70_001..]));
+        assert!(!item.is(&body[..199_999]) && !item.has_at(65_536, &body[..100]));
+        assert!(!Item { number: 1, ..item }.is(&body));
+        body[199_999] ^= 1;
+        assert!(!item.is(&body));
+    }
+}
