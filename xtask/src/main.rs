@@ -1,5 +1,6 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
+mod bench;
 mod demo;
 mod ebpf;
 mod fuzz;
@@ -27,6 +28,8 @@ enum Task {
     Vm(vm::Options),
     /// Put a babeld mesh under load and random faults, and check every body
     Soak(soak::Options),
+    /// Measure speed and memory in the lab, beside memcached, nginx and Squid
+    Bench(bench::Options),
     /// Fuzz the frame, stream and store parsers
     Fuzz(fuzz::Options),
 }
@@ -39,6 +42,7 @@ fn main() -> Result<()> {
         Task::Demo => demo::run(),
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),
+        Task::Bench(options) => bench::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
     }
 }

@@ -1,0 +1,114 @@
+//! Hits, beside the peers: how long one takes, and what it costs.
+
+use anyhow::Result;
+
+use super::figures::Target::AtLeast;
+use super::figures::{heading, interleave, row};
+use super::load::{CLIENT_CORE, SERVER_CORE};
+use super::servers::{Kind, Server};
+use super::{Options, chart, cost};
+
+pub fn round_trip(options: &Options) -> Result<()> {
+    let kinds = [Kind::Tc, Kind::Socket, Kind::Memcached, Kind::Nginx, Kind::Squid];
+    let placements = [
+        ("A core each", SERVER_CORE, [8.0, 10.0, 15.0, 25.0]),
+        ("One core", CLIENT_CORE, [1.0; 4]),
+    ];
+    let mut bars = Vec::new();
+    for (placement, core, targets) in placements {
+        let servers = kinds.map(|kind| Server::start(kind, core));
+        servers.iter().try_for_each(|server| server.warm("--size 1K"))?;
+        let figures = interleave(options.rounds, &servers, |server| {
+            let report = server.hit(2, &format!("--size 1K --time {}", options.seconds))?;
+            Ok([report.median()?, report.number("/last_byte_us/p99")?])
+        })?;
+        heading(&[placement, "Median, µs", "p99, µs", "Times TC's median", "Target"]);
+        let [ours, our_tail] = &figures[0];
+        row(servers[0].name, &[ours, our_tail, &"", &""]);
+        for ((server, [median, tail]), target) in servers.iter().zip(&figures).skip(1).zip(targets)
+        {
+            let ratio = median.over(ours);
+            row(server.name, &[median, tail, &ratio, &AtLeast(target).judge(&ratio)]);
+        }
+        bars.push((placement, figures.iter().map(|[median, _]| median.median()).collect()));
+        if bars.len() == placements.len() {
+            let names = servers.each_ref().map(|server| server.name);
+            let path = options.charts.join("round-trip.svg");
+            chart::bars(
+                &path,
+                "A 1 KB hit across one veth",
+                "median round trip, µs",
+                &names,
+                &bars,
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// On veth the receiver's work runs on the sender's core. So each end's packets are steered to a
+/// core of its own, and all that the server's core does is charged to the server.
+pub fn per_cpu_second(options: &Options) -> Result<()> {
+    // memcached has no offers, so it gets a value that makes its answer as long as one.
+    let loads = [
+        ("1 KB items", Kind::Tc, ["--size 1K"; 3]),
+        ("Offers", Kind::Xdp, ["--size 16K --offers", "--size 16K --offers", "--size 64"]),
+    ];
+    for (title, kind, args) in loads {
+        let kinds = [kind, Kind::Socket, Kind::Memcached];
+        let servers: [_; 3] =
+            std::array::from_fn(|at| (Server::start(kinds[at], SERVER_CORE), args[at]));
+        for (server, args) in &servers {
+            let link = server.lab.link(1, 2);
+            // A burst must arrive as separate datagrams, as it would over the air.
+            link.sh("ethtool --offload $DEV tx-udp-segmentation off");
+            for ((node, device), core) in link.devices().iter().zip([SERVER_CORE, CLIENT_CORE]) {
+                node.sh(&format!(
+                    "echo {} >/sys/class/net/{device}/queues/rx-0/rps_cpus",
+                    1 << core
+                ));
+            }
+            server.warm(args)?;
+        }
+        let figures = interleave(options.rounds, &servers, |(server, args)| {
+            let args = format!("{args} --burst 32 --parallel 2 --time {}", 2 * options.seconds);
+            let (report, busy) = cost::of_core(SERVER_CORE, || server.hit(2, &args))?;
+            Ok([report.answered()? / busy / 1e3, report.rate()? / 1e3])
+        })?;
+        heading(&[
+            title,
+            "Thousands a CPU-second",
+            "Thousands a second",
+            "Kernel's lead",
+            "Target",
+        ]);
+        let [ours, our_rate] = &figures[0];
+        row(servers[0].0.name, &[ours, our_rate, &"", &""]);
+        for ((server, _), [theirs, rate]) in servers.iter().zip(&figures).skip(1) {
+            let lead = ours.over(theirs);
+            row(server.name, &[theirs, rate, &lead, &AtLeast(4.0).judge(&lead)]);
+        }
+    }
+    Ok(())
+}
+
+pub fn local_http(options: &Options) -> Result<()> {
+    let servers = [Kind::Front, Kind::Nginx].map(|kind| Server::start(kind, SERVER_CORE));
+    heading(&["", "HTTP front", "nginx", "Ratio", "Target"]);
+    for (size, clients, target) in [("1K", 16, 1.2), ("1M", 4, 1.0)] {
+        let args = format!("--size {size} --items 20");
+        servers.iter().try_for_each(|server| server.warm(&args))?;
+        let [[ours, our_cost], [theirs, their_cost]] =
+            interleave(options.rounds, &servers, |server| {
+                let args = format!("{args} --parallel {clients} --time {}", options.seconds);
+                let (report, used) = cost::of_process(server.process(), || server.hit(1, &args))?;
+                Ok([report.rate()?, used * 1e6 / report.answered()?])
+            })?;
+        let ratio = ours.over(&theirs);
+        let verdict = AtLeast(target).judge(&ratio);
+        row(format!("{size}B, hits a second"), &[&ours, &theirs, &ratio, &verdict]);
+        let ratio = our_cost.over(&their_cost);
+        row(format!("{size}B, server's CPU µs a hit"), &[&our_cost, &their_cost, &ratio, &""]);
+    }
+    Ok(())
+}
