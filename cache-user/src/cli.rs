@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{keygen, status};
+use crate::commands::{get, keygen, purge, status};
 use crate::config::{Flags, Source};
 use crate::{bench, daemon};
 
@@ -27,7 +27,9 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Get(get::Args),
     Status(status::Args),
+    Purge(purge::Args),
     Keygen(keygen::Args),
     /// Measure a mesh, a node or this CPU, in the manner of iperf3
     #[command(subcommand)]
@@ -53,6 +55,8 @@ pub fn main() -> ExitCode {
         match cli.command {
             None => daemon::run(Source::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
+            Some(Command::Get(args)) => get::run(args).await,
+            Some(Command::Purge(args)) => purge::run(args).await,
             Some(Command::Keygen(args)) => keygen::run(&args),
             Some(Command::Bench(command)) => command.run(),
         }

@@ -16,7 +16,7 @@ use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
 use crate::store::{DISK_OVERHEAD, INDEX_OVERHEAD, MEMORY_OVERHEAD};
-pub use flags::{DEFAULT_ADMIN, Datapath, Flags};
+pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags};
 
 /// Where settings come from. It is read again on SIGHUP.
 pub struct Source {
