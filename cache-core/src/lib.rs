@@ -39,6 +39,7 @@ pub use tables::{KnownServer, Neighbour};
 pub use wire::Refusal;
 
 /// Declares an enum whose variants have names that people type or read.
+#[macro_export]
 macro_rules! named_enum {
     (
         $(#[$meta:meta])*
@@ -75,4 +76,3 @@ macro_rules! named_enum {
         }
     };
 }
-use named_enum;

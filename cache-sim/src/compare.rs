@@ -1,0 +1,137 @@
+//! Many runs on all cores: each of several variants of a scenario, on the same seeds.
+
+use std::io::Write;
+use std::ops::Range;
+
+use anyhow::{Context, Result, bail};
+use cache_core::schemes::SchemeName;
+use indicatif::{ProgressBar, ProgressStyle};
+use rayon::prelude::*;
+
+use crate::statistics::Estimate;
+use crate::{Inputs, Metric, Scenario};
+
+/// One parameter, and the values to give it.
+#[derive(Clone, Debug)]
+pub struct Sweep {
+    pub key: String,
+    pub values: Vec<String>,
+}
+
+impl std::str::FromStr for Sweep {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let Some((key, values)) = text.split_once('=') else {
+            bail!("write KEY=VALUE,VALUE,..., such as cache.items=10,25,50");
+        };
+        let values = values.split(',').map(|value| value.trim().to_owned()).collect();
+        Ok(Self { key: key.trim().to_owned(), values })
+    }
+}
+
+/// One variant's figures on every seed.
+#[derive(Clone, Debug)]
+pub struct Row {
+    pub scheme: SchemeName,
+    /// Of the swept parameter; empty if there is none.
+    pub value: String,
+    runs: Vec<Vec<f64>>,
+}
+
+impl Row {
+    pub fn samples(&self, metric: Metric) -> impl Iterator<Item = f64> {
+        self.runs.iter().map(move |figures| figures[metric as usize])
+    }
+
+    pub fn estimate(&self, metric: Metric) -> Estimate {
+        Estimate::of(self.samples(metric))
+    }
+
+    /// In the unit of the metric's title.
+    pub fn shown(&self, metric: Metric) -> Estimate {
+        self.estimate(metric).times(metric.scale())
+    }
+}
+
+pub struct Comparison {
+    pub scenario: Scenario,
+    pub sweep: Option<Sweep>,
+    pub seeds: Range<u64>,
+    /// By swept value, and then by scheme.
+    pub rows: Vec<Row>,
+}
+
+impl Comparison {
+    /// Shows its progress if standard error is a terminal.
+    pub fn run(
+        scenario: Scenario,
+        schemes: &[SchemeName],
+        sweep: Option<Sweep>,
+        seeds: Range<u64>,
+    ) -> Result<Self> {
+        let mut settings = Vec::new();
+        for value in sweep.as_ref().map_or(&[String::new()][..], |sweep| &sweep.values) {
+            let mut scenario = scenario.clone();
+            sweep.iter().try_for_each(|sweep| scenario.set(&sweep.key, value))?;
+            scenario.check()?;
+            settings.push((value.clone(), Inputs::read(&scenario)?, scenario));
+        }
+        let variants: Vec<_> = settings
+            .iter()
+            .flat_map(|it| schemes.iter().map(move |&scheme| (it, scheme)))
+            .collect();
+
+        let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len} runs, {eta} left")?;
+        let progress = ProgressBar::new(variants.len() as u64 * (seeds.end - seeds.start));
+        let progress = progress.with_style(style).with_message(scenario.name.clone());
+        let rows = variants.into_par_iter().map(|((value, inputs, scenario), scheme)| {
+            let scenario = Scenario { scheme, ..scenario.clone() };
+            let runs = seeds.clone().into_par_iter().map(|seed| {
+                let outcome = crate::run(&scenario, inputs, seed)?;
+                progress.inc(1);
+                Ok(Metric::ALL.iter().map(|&metric| outcome.get(metric)).collect())
+            });
+            Ok(Row { scheme, value: value.clone(), runs: runs.collect::<Result<_>>()? })
+        });
+        let rows = rows.collect::<Result<_>>();
+        progress.finish_and_clear();
+        Ok(Self { rows: rows?, scenario, sweep, seeds })
+    }
+
+    pub fn row(&self, scheme: SchemeName) -> Result<&Row> {
+        self.rows
+            .iter()
+            .find(|row| row.scheme == scheme)
+            .with_context(|| format!("{scheme} was not run"))
+    }
+
+    /// The titles, and then a line of cells for each row.
+    pub fn cells(&self) -> Vec<Vec<String>> {
+        let titles = Metric::MAIN.map(|metric| metric.title().to_owned());
+        let key = self.sweep.iter().map(|sweep| sweep.key.clone());
+        let titles = key.chain(["Scheme".to_owned()]).chain(titles).collect();
+        let lines = self.rows.iter().map(|row| {
+            let figures = Metric::MAIN.map(|metric| row.shown(metric).to_string());
+            let value = self.sweep.iter().map(|_| row.value.clone());
+            value.chain([row.scheme.to_string()]).chain(figures).collect()
+        });
+        [titles].into_iter().chain(lines).collect()
+    }
+
+    /// Every metric's mean, and beside it half its 95% interval.
+    pub fn write_csv(&self, out: impl Write) -> csv::Result<()> {
+        let mut out = csv::Writer::from_writer(out);
+        let key = self.sweep.iter().map(|sweep| sweep.key.clone());
+        let titles = Metric::ALL.iter().flat_map(|it| [it.to_string(), format!("{it}_ci95")]);
+        out.write_record(["scheme".to_owned()].into_iter().chain(key).chain(titles))?;
+        for row in &self.rows {
+            let estimates = Metric::ALL.iter().map(|&metric| row.estimate(metric));
+            let figures =
+                estimates.flat_map(|it| [it.mean, it.margin]).map(|it| format!("{it:.4}"));
+            let value = self.sweep.iter().map(|_| row.value.clone());
+            out.write_record([row.scheme.to_string()].into_iter().chain(value).chain(figures))?;
+        }
+        Ok(out.flush()?)
+    }
+}

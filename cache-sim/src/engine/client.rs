@@ -1,0 +1,108 @@
+//! The applications: they ask their own router for items, and record what came of it.
+
+use cache_core::{FetchId, Provenance, Time, Version, Via, Want};
+
+use super::packet::node_at;
+use super::{Event, World};
+use crate::NodeId;
+use crate::metrics::{Answer, Record};
+
+/// A request that has not ended.
+pub struct Asking {
+    asked: Time,
+    /// The origin's version at that time.
+    version: Version,
+    /// Its place in the outcome, unless it was made in the warm-up.
+    record: Option<usize>,
+}
+
+impl World<'_> {
+    /// Schedules the client's next random request.
+    pub(super) fn think(&mut self, client: NodeId) {
+        let (pause, item) = self.demand.next(client);
+        if self.now + pause < self.end {
+            self.agenda.push(self.now + pause, Event::Ask { client, item });
+        }
+    }
+
+    /// Schedules the trace's next request.
+    pub(super) fn cue(&mut self) {
+        if let Some(cue) = self.script.next().filter(|cue| cue.at <= self.end) {
+            self.agenda.push(cue.at, Event::Ask { client: cue.client, item: cue.item });
+        }
+    }
+
+    pub(super) fn ask(&mut self, client: NodeId, item: usize) {
+        if self.scenario.trace.is_some() {
+            self.cue();
+        } else if !self.scenario.wait {
+            self.think(client);
+        }
+        let (asked, key) = (self.now, self.library.key(item).clone());
+        let record = self.is_measured(asked).then(|| {
+            self.outcome.records.push(Record { asked, client, item, answer: None });
+            self.outcome.records.len() - 1
+        });
+        let version = self.library.current(item, asked).descriptor.version;
+        let asking = Asking { asked, version, record };
+
+        let held = self.routers[client].node.catalog().get(&key.id()).map(|entry| entry.item);
+        if let Some(held) = held.filter(|held| held.expiry.is_fresh(asked)) {
+            self.tell(client, |turn| turn.touch(&key.id()));
+            return self.end_request(
+                client,
+                asking,
+                Some((&Provenance::here(Via::Local), held.version)),
+            );
+        }
+        let fetch = self.turn(client, |turn| turn.fetch(Want::new(key)));
+        self.asking.entry((client, fetch)).or_default().push(asking);
+        self.agenda.push(asked + self.scenario.timeout, Event::Deadline { client, fetch });
+        self.settle(client);
+    }
+
+    /// The oldest request that waits for `fetch` gives up, and the last one ends the fetch.
+    pub(super) fn deadline(&mut self, client: NodeId, fetch: FetchId) {
+        let Some(waiting) = self.asking.get_mut(&(client, fetch)) else { return };
+        let asking = waiting.remove(0);
+        if waiting.is_empty() {
+            self.asking.remove(&(client, fetch));
+            self.tell(client, |turn| turn.abandon(fetch));
+            self.end_inflow(client, fetch, None);
+        }
+        self.end_request(client, asking, None);
+    }
+
+    pub(super) fn end_requests(
+        &mut self,
+        client: NodeId,
+        fetch: FetchId,
+        item: Option<(&Provenance, Version)>,
+    ) {
+        for asking in self.asking.remove(&(client, fetch)).unwrap_or_default() {
+            self.end_request(client, asking, item);
+        }
+    }
+
+    fn end_request(
+        &mut self,
+        client: NodeId,
+        asking: Asking,
+        item: Option<(&Provenance, Version)>,
+    ) {
+        if let Some((record, (provenance, version))) = asking.record.zip(item) {
+            let record = &mut self.outcome.records[record];
+            let current = self.library.current(record.item, self.now).descriptor.version;
+            record.answer = Some(Answer {
+                via: provenance.via,
+                holder: node_at(&provenance.holder).unwrap_or(client),
+                hops: provenance.hops,
+                delay: self.now.since(asking.asked),
+                outdated: version != asking.version && version != current,
+            });
+        }
+        if self.scenario.wait && self.scenario.trace.is_none() {
+            self.think(client);
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! One run: the world, and the events that move it.
+//!
+//! Each file below is one layer, as methods of [`World`].
+
+mod agenda;
+mod client;
+mod packet;
+mod radio;
+mod router;
+mod routing;
+mod stream;
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use cache_core::{FetchId, Source, Time};
+use foldhash::HashMap;
+use lru::LruCache;
+use rand::Rng;
+use rand::rngs::SmallRng;
+
+use crate::terrain::Terrain;
+use crate::workload::{self, Cue, Demand, Library, exponential};
+use crate::{Chance, Inputs, NodeId, Outcome, Scenario};
+use agenda::Agenda;
+use packet::{Origin, Packet};
+
+/// How often moving nodes' links are worked out anew.
+const STEP: Duration = Duration::from_millis(500);
+
+/// Routers come up within this time, so that their periodic messages are not in step.
+const BOOT: Duration = Duration::from_secs(10);
+
+/// More than are ever under way at once.
+const FLOODS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+enum Event {
+    Move,
+    Boot(NodeId),
+    Timer(NodeId),
+    Ask {
+        client: NodeId,
+        item: usize,
+    },
+    Deadline {
+        client: NodeId,
+        fetch: FetchId,
+    },
+    Update,
+    /// A server goes down, or comes back.
+    Outage(NodeId),
+
+    Contend(NodeId),
+    Sent(NodeId),
+    Receive {
+        node: NodeId,
+        from: NodeId,
+        packet: Packet,
+    },
+    Undeliverable {
+        node: NodeId,
+        next: NodeId,
+        packet: Packet,
+    },
+
+    Dispatch {
+        node: NodeId,
+        packet: Packet,
+    },
+    SeekRoute {
+        node: NodeId,
+        to: NodeId,
+    },
+    AdvertiseRoutes(NodeId),
+
+    Intercept {
+        node: NodeId,
+        from: NodeId,
+        packet: Packet,
+    },
+    Deliver {
+        node: NodeId,
+        source: Source,
+        datagram: Bytes,
+    },
+    AnswerPull(u32),
+    Resend(stream::Segment),
+}
+
+struct World<'a> {
+    scenario: &'a Scenario,
+    now: Time,
+    /// No request is made after this.
+    end: Time,
+    agenda: Agenda<Event>,
+    terrain: Terrain,
+    radio: radio::Radio,
+    routing: routing::Routing,
+    /// Where and when each flooded message set out, by its bytes.
+    origins: LruCache<Bytes, Origin>,
+    routers: Vec<router::Router>,
+    streams: stream::Streams,
+    library: Library,
+    demand: Demand,
+    script: std::vec::IntoIter<Cue>,
+    asking: HashMap<(NodeId, FetchId), Vec<client::Asking>>,
+    outages: SmallRng,
+    updates: SmallRng,
+    outcome: Outcome,
+}
+
+/// Simulates `scenario`, whose files are `inputs`.
+pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
+    scenario.check()?;
+    let mut world = World::new(scenario, inputs, seed)?;
+    world.start();
+    while let Some((time, event)) = world.agenda.pop()
+        && (time <= world.end || !world.asking.is_empty())
+    {
+        world.now = time;
+        world.handle(event);
+    }
+    ensure!(!world.outcome.records.is_empty(), "no request falls between `warm-up` and `duration`");
+    for (counter, count) in world.routers.iter().flat_map(|it| it.node.counters().iter()) {
+        world.outcome.counters.add(counter, count);
+    }
+    Ok(Outcome { names: world.terrain.names.list, ..world.outcome })
+}
+
+impl<'a> World<'a> {
+    fn new(scenario: &'a Scenario, inputs: &Inputs, seed: u64) -> Result<Self> {
+        let trace = inputs.trace.as_ref();
+        let script = |terrain| trace.map(|it| workload::script(scenario, it, terrain, seed));
+        let mut end = Time(0) + scenario.duration;
+        if scenario.duration.is_zero() {
+            // A trace without times lasts as long as its clients take, however they move.
+            let unmoved = Terrain::new(scenario, inputs, seed, 0.0)?;
+            let cues = trace.map(|it| workload::script(scenario, it, &unmoved, seed));
+            end = cues.and_then(|cues| cues.last().map(|cue| cue.at)).unwrap_or(end);
+        }
+        let terrain =
+            Terrain::new(scenario, inputs, seed, end.since(Time(0)).as_secs_f64().max(1.0))?;
+        let nodes = terrain.len();
+        Ok(Self {
+            scenario,
+            now: Time(0),
+            end,
+            agenda: Agenda::new(),
+            radio: radio::Radio::new(scenario, &terrain, Chance::Radio.of(seed, 0)),
+            routing: routing::Routing::new(scenario, nodes),
+            origins: LruCache::new(FLOODS),
+            routers: (0..nodes)
+                .map(|it| router::Router::new(scenario, &terrain, it, seed))
+                .collect(),
+            streams: stream::Streams::default(),
+            library: Library::new(scenario, trace, terrain.servers.len(), seed),
+            demand: Demand::new(scenario, nodes, seed),
+            script: script(&terrain).unwrap_or_default().into_iter(),
+            asking: HashMap::default(),
+            outages: Chance::Outages.of(seed, 0),
+            updates: Chance::Updates.of(seed, 0),
+            outcome: Outcome::default(),
+            terrain,
+        })
+    }
+
+    fn start(&mut self) {
+        for node in 0..self.terrain.len() {
+            let up = self.now + BOOT.mul_f64(self.radio.rng.random());
+            self.agenda.push(up, Event::Boot(node));
+        }
+        if self.terrain.moves() {
+            self.agenda.push(self.now + STEP, Event::Move);
+        }
+        if self.scenario.trace.is_some() {
+            self.cue();
+        } else {
+            self.terrain.clients.clone().into_iter().for_each(|client| self.think(client));
+        }
+        self.terrain.servers.clone().into_iter().for_each(|server| self.plan_outage(server));
+        self.plan_update();
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Move => {
+                self.terrain.move_to(self.scenario, self.now.since(Time(0)).as_secs_f64());
+                self.agenda.push(self.now + STEP, Event::Move);
+            }
+            Event::Boot(node) => {
+                self.tell(node, |turn| turn.start());
+                self.advertise_routes(node);
+            }
+            Event::Timer(node) => self.on_timer(node),
+            Event::Ask { client, item } => self.ask(client, item),
+            Event::Deadline { client, fetch } => self.deadline(client, fetch),
+            Event::Update => self.update(),
+            Event::Outage(server) => {
+                self.routers[server].down ^= true;
+                self.plan_outage(server);
+            }
+            Event::Contend(node) => self.contend(node),
+            Event::Sent(node) => self.sent(node),
+            Event::Receive { node, from, packet } => self.receive(node, from, &packet),
+            Event::Undeliverable { node, next, packet } => self.undeliverable(node, next, packet),
+            Event::Dispatch { node, packet } => _ = self.dispatch(node, packet),
+            Event::SeekRoute { node, to } => self.seek_route(node, to),
+            Event::AdvertiseRoutes(node) => self.advertise_routes(node),
+            Event::Intercept { node, from, packet } => self.intercept(node, from, packet),
+            Event::Deliver { node, source, datagram } => self.deliver(node, source, &datagram),
+            Event::AnswerPull(stream) => self.answer_pull(stream),
+            Event::Resend(segment) => self.send_segment(segment),
+        }
+    }
+
+    fn is_measured(&self, time: Time) -> bool {
+        time.since(Time(0)) >= self.scenario.warm_up
+    }
+
+    /// Schedules the server's next going down or coming back.
+    fn plan_outage(&mut self, server: NodeId) {
+        let (share, down) = (self.scenario.server_down, self.routers[server].down);
+        let outages_long = if down { 1.0 } else { (1.0 - share) / share };
+        let stays =
+            exponential(self.scenario.outage, &mut self.outages).as_secs_f64() * outages_long;
+        if let Ok(stays) = Duration::try_from_secs_f64(stays)
+            && !(down && share == 1.0)
+        {
+            self.agenda.push(self.now + stays, Event::Outage(server));
+        }
+    }
+
+    fn plan_update(&mut self) {
+        if !self.scenario.update.is_zero() {
+            let mean = self.scenario.update / self.library.len() as u32;
+            let gap = exponential(mean, &mut self.updates).max(Duration::from_micros(1));
+            self.agenda.push(self.now + gap, Event::Update);
+        }
+    }
+
+    /// An item changes at its server, while copies elsewhere stay fresh by their TTL.
+    fn update(&mut self) {
+        let item = self.updates.random_range(0..self.library.len());
+        let (id, servers) = (self.library.key(item).id(), &self.terrain.servers);
+        self.library.update(item);
+        self.tell(servers[item % servers.len()], |turn| turn.remove(&id));
+        self.plan_update();
+    }
+}

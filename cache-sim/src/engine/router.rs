@@ -1,0 +1,297 @@
+//! A simulated router: the real node, with the simulator as its kernel and its daemon.
+
+use bytes::Bytes;
+use cache_common::NeighbourKey;
+use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind, Prefix};
+use cache_core::wire::Message;
+use cache_core::{
+    Action, Addr, Addresses, Capacity, Config, Endpoint, FetchId, Host, ItemId, Key, Node, Refusal,
+    Route, Serves, Source, Time, Transit, Turn,
+};
+use foldhash::HashMap;
+use rand::Rng;
+
+use super::packet::{Destination, Origin, Packet, Payload, address, kind, node_at};
+use super::routing::Routing;
+use super::stream::Cargo;
+use super::{Event, World};
+use crate::terrain::Terrain;
+use crate::workload::host;
+use crate::{Chance, NodeId, Scenario};
+
+/// Every router has one mesh interface.
+const INTERFACE: u32 = 1;
+
+const UNLIMITED: Capacity = Capacity::items(usize::MAX);
+
+pub struct Router {
+    pub node: Node,
+    /// The bytes of the small items in its catalog.
+    pub store: HashMap<ItemId, Bytes>,
+    /// A server in an outage still forwards, but answers nothing.
+    pub down: bool,
+    /// When its earliest [`Event::Timer`] is due.
+    alarm: Time,
+    /// When its daemon will have dealt with all that it has received.
+    idle_at: Time,
+}
+
+impl Router {
+    pub fn new(scenario: &Scenario, terrain: &Terrain, node: NodeId, seed: u64) -> Self {
+        let servers = || terrain.servers.iter().enumerate();
+        let hosts: Vec<_> = servers().filter(|it| *it.1 == node).map(|it| host(it.0)).collect();
+        let mut capacity = UNLIMITED;
+        if hosts.is_empty() {
+            capacity.items =
+                Some(scenario.cache_items).filter(|&it| it > 0).unwrap_or(capacity.items);
+            capacity.bytes =
+                Some(scenario.cache_size).filter(|&it| it > 0).unwrap_or(capacity.bytes);
+        }
+        let config = Config {
+            replacement: scenario.replacement,
+            settings: scenario.settings.clone(),
+            delivery: scenario.delivery,
+            servers: servers().map(|(index, &at)| (Some(host(index)), address(at))).collect(),
+            serves: Serves { gateway: false, hosts },
+            seed: Chance::Nodes.of(seed, node).random(),
+            ..Config::new(scenario.scheme, Addresses::single(address(node)), capacity)
+        };
+        let (node, store) = (Node::new(config), HashMap::default());
+        Self { node, store, down: false, alarm: Time::NEVER, idle_at: Time(0) }
+    }
+
+    pub fn holds(&self, id: &ItemId, now: Time) -> bool {
+        self.node.catalog().get(id).is_some_and(|entry| entry.item.expiry.is_fresh(now))
+    }
+}
+
+/// What a node can see of the simulation.
+struct View<'a> {
+    node: NodeId,
+    now: Time,
+    tells_hops: bool,
+    terrain: &'a Terrain,
+    routing: &'a mut Routing,
+    store: &'a HashMap<ItemId, Bytes>,
+}
+
+impl Host for View<'_> {
+    fn route(&mut self, to: &Addr) -> Option<Route> {
+        let (next, hops) =
+            self.routing.lookup(self.terrain, self.now, (self.node, node_at(to)?))?;
+        Some(Route { next_hop: address(next), hops: self.tells_hops.then_some(hops) })
+    }
+
+    fn small_item(&mut self, id: &ItemId) -> Option<Bytes> {
+        self.store.get(id).cloned()
+    }
+}
+
+impl World<'_> {
+    /// Gives the node an event. Its actions wait for [`Self::settle`].
+    pub(super) fn turn<T>(&mut self, node: NodeId, event: impl FnOnce(&mut Turn) -> T) -> T {
+        let Self { routers, routing, terrain, now, scenario, .. } = self;
+        let Router { node: core, store, .. } = &mut routers[node];
+        let tells_hops = scenario.routing_hops;
+        let mut view = View { node, now: *now, tells_hops, terrain, routing, store };
+        event(&mut core.at(*now, &mut view))
+    }
+
+    /// Gives the node an event, and does what it then asks.
+    pub(super) fn tell<T>(&mut self, node: NodeId, event: impl FnOnce(&mut Turn) -> T) -> T {
+        let result = self.turn(node, event);
+        self.settle(node);
+        result
+    }
+
+    pub(super) fn settle(&mut self, node: NodeId) {
+        while let Some(action) = self.routers[node].node.poll_action() {
+            self.perform(node, action);
+        }
+        let router = &mut self.routers[node];
+        if let Some(due) = router.node.poll_timeout().filter(|&due| due < router.alarm) {
+            router.alarm = due.max(self.now);
+            self.agenda.push(router.alarm, Event::Timer(node));
+        }
+    }
+
+    pub(super) fn on_timer(&mut self, node: NodeId) {
+        if self.routers[node].alarm == self.now {
+            self.routers[node].alarm = Time::NEVER;
+            self.tell(node, |turn| turn.handle_timeout());
+        }
+    }
+
+    fn perform(&mut self, node: NodeId, action: Action) {
+        match action {
+            Action::Send { to, datagram, fetch } => {
+                let sent = self.send_datagram(node, destination(&to), datagram);
+                if let Some(fetch) = fetch.filter(|_| !sent) {
+                    self.turn(node, |turn| turn.handle_unreachable(fetch));
+                }
+            }
+            Action::Broadcast(datagram) => {
+                self.send_datagram(node, Destination::Everybody, datagram);
+            }
+            Action::Origin { fetch, key, .. } => self.fetch_from_origin(node, fetch, &key),
+            Action::Pull { fetch, from, pull } => {
+                self.open_stream(node, fetch, destination(&from), pull)
+            }
+            Action::Arrived { fetch, item, expiry, provenance } => {
+                let bytes = item.encoded().clone();
+                if provenance.stored {
+                    self.routers[node].store.insert(item.head.key().id(), bytes.clone());
+                }
+                if let Some(fetch) = fetch {
+                    let descriptor = item.descriptor(expiry);
+                    self.end_inflow(node, fetch, Some(Cargo { descriptor, bytes: Some(bytes) }));
+                    self.end_requests(node, fetch, Some((&provenance, descriptor.version)));
+                }
+            }
+            Action::Failed { fetch, .. } => {
+                self.end_inflow(node, fetch, None);
+                self.end_requests(node, fetch, None);
+            }
+            Action::Evict(id) => _ = self.routers[node].store.remove(&id),
+            // The decision reads the node's own tables here, so there is no map to write.
+            Action::Hint(_) => {}
+        }
+    }
+
+    /// An origin answers at once, and only to its own server.
+    fn fetch_from_origin(&mut self, node: NodeId, fetch: FetchId, key: &Key) {
+        let serves = self.routers[node].node.config().serves.names(key.host());
+        let Some(item) = self.library.index(key).filter(|_| serves) else {
+            return self.turn(node, |turn| turn.refuse(fetch, Refusal::OriginFailed));
+        };
+        let edition = self.library.current(item, self.now).clone();
+        let descriptor = edition.descriptor;
+        match edition.small {
+            Some(item) => self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry)),
+            None => self.take_whole(node, fetch, key.id(), Cargo { descriptor, bytes: None }),
+        }
+    }
+
+    fn send_datagram(&mut self, node: NodeId, to: Destination, datagram: Bytes) -> bool {
+        let mut packet = Packet::new(node, to, self.now, Payload::Datagram(datagram.clone()));
+        // Daemons pass on floods and the offers that answer them, changing only the hop count.
+        // On-demand routing takes these for its route requests and replies.
+        let flooded = to == Destination::Everybody;
+        let passed_on = flooded || kind(&datagram) == Kind::OFFER && is_found(&datagram);
+        if passed_on && matches!(self.routing, Routing::OnDemand(_)) {
+            let hops = datagram[std::mem::offset_of!(Prefix, hops)];
+            let content = datagram.slice(size_of::<Prefix>()..);
+            if hops == 0 {
+                self.origins.put(content, packet.origin);
+            } else if let Some(&origin) = self.origins.peek(&content) {
+                packet.origin = Origin { hops, ..origin };
+            }
+        }
+        self.dispatch(node, packet)
+    }
+
+    pub(super) fn receive_datagram(
+        &mut self,
+        node: NodeId,
+        from: NodeId,
+        packet: &Packet,
+        datagram: &Bytes,
+    ) {
+        let delay = self.scenario.intercept_time;
+        if packet.destination == Destination::Everybody {
+            self.deliver(node, source(from, packet), datagram);
+        } else if delay.is_zero() || kind(datagram) != Kind::REQUEST {
+            self.intercept(node, from, packet.clone());
+        } else {
+            self.agenda
+                .push(self.now + delay, Event::Intercept { node, from, packet: packet.clone() });
+        }
+    }
+
+    /// What the eBPF programs and then the IP stack do with a unicast datagram.
+    pub(super) fn intercept(&mut self, node: NodeId, from: NodeId, mut packet: Packet) {
+        let source = source(from, &packet);
+        let Payload::Datagram(datagram) = &mut packet.payload else { return };
+        let mut to = match packet.destination {
+            Destination::Routed(to) => to,
+            _ => node,
+        };
+        if to == node && kind(datagram) == Kind::REQUEST {
+            self.count_redirection(node, datagram);
+        }
+        if !self.routers[node].down {
+            match self.tell(node, |turn| turn.intercept(source, address(to), datagram)) {
+                Transit::Answered => return,
+                Transit::HandUp => to = node,
+                Transit::Pass => {}
+                Transit::Rewritten { datagram: rewritten, to: holder } => {
+                    *datagram = rewritten;
+                    to = holder.as_ref().and_then(node_at).unwrap_or(to);
+                    packet.destination = Destination::Routed(to);
+                }
+            }
+        }
+        if to == node {
+            self.hand_up(node, source, datagram.clone())
+        } else {
+            self.forward(node, packet)
+        }
+    }
+
+    /// Queues a datagram for the daemon, which deals with one at a time.
+    fn hand_up(&mut self, node: NodeId, source: Source, datagram: Bytes) {
+        let Scenario { datagram_time, item_time, kilobyte_time, .. } = *self.scenario;
+        let mut work = datagram_time;
+        if !(item_time + kilobyte_time).is_zero()
+            && let Ok(Message::Frame(frame)) = Message::parse(&datagram)
+        {
+            let len = frame.reply.len.get();
+            let last = frame.reply.header.frames.0 > FrameSet::of_len(len as usize).0 / 2;
+            work += (item_time + kilobyte_time.mul_f64(len as f64 / 1024.0)) * last.into();
+        }
+        if work.is_zero() {
+            return self.deliver(node, source, &datagram);
+        }
+        let idle_at = &mut self.routers[node].idle_at;
+        *idle_at = self.now.max(*idle_at) + work;
+        self.agenda.push(*idle_at, Event::Deliver { node, source, datagram });
+    }
+
+    pub(super) fn deliver(&mut self, node: NodeId, source: Source, datagram: &Bytes) {
+        if !self.routers[node].down {
+            self.tell(node, |turn| turn.handle_datagram(source, datagram));
+        }
+    }
+
+    fn count_redirection(&mut self, node: NodeId, datagram: &Bytes) {
+        if self.is_measured(self.now)
+            && let Ok(Message::Request(query)) = Message::parse(datagram)
+            && query.request.holder == address(node)
+            && query.request.server != address(node)
+            && !query.header().flags.any(Flags::RELAY)
+        {
+            let (tried, hit) = &mut self.outcome.redirections;
+            *tried += 1;
+            *hit += u64::from(self.routers[node].holds(&query.header().id, self.now));
+        }
+    }
+}
+
+fn destination(endpoint: &Endpoint) -> Destination {
+    let node = node_at(&endpoint.addr).expect("nodes send only to addresses that they allow");
+    if endpoint.link.is_some() { Destination::Neighbour(node) } else { Destination::Routed(node) }
+}
+
+fn source(from: NodeId, packet: &Packet) -> Source {
+    Source {
+        addr: address(packet.source),
+        port: DEFAULT_PORT,
+        link: INTERFACE,
+        ttl: packet.ttl,
+        neighbour: NeighbourKey(from as u32 + 1),
+    }
+}
+
+fn is_found(datagram: &Bytes) -> bool {
+    matches!(Message::parse(datagram), Ok(Message::Offer(it)) if it.reply.header.flags.any(Flags::FOUND))
+}

@@ -1,0 +1,59 @@
+//! The files that a scenario can name. A bad one is refused with its line and the cause.
+
+mod movement;
+pub(crate) mod text;
+mod topology;
+mod trace;
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::Scenario;
+use crate::mobility::Track;
+pub(crate) use topology::Topology;
+pub(crate) use trace::Trace;
+
+/// A scenario's files, read once for any number of runs.
+#[derive(Default)]
+pub struct Inputs {
+    pub(crate) topology: Option<Topology>,
+    pub(crate) movement: Option<Vec<Track>>,
+    pub(crate) trace: Option<Trace>,
+}
+
+impl Inputs {
+    pub fn read(scenario: &Scenario) -> Result<Self> {
+        Ok(Self {
+            topology: read(scenario.topology.as_deref(), Topology::parse)?,
+            movement: read(scenario.movement.as_deref(), movement::parse)?,
+            trace: read(scenario.trace.as_deref(), Trace::parse)?,
+        })
+    }
+}
+
+fn read<T>(file: Option<&Path>, parse: fn(&str) -> Result<T>) -> Result<Option<T>> {
+    file.map(|file| parse(&text::read(file)?).with_context(|| file.display().to_string()))
+        .transpose()
+}
+
+/// Numbers names in the order in which they first appear.
+#[derive(Default)]
+pub(crate) struct Names {
+    pub list: Vec<String>,
+    numbers: foldhash::HashMap<String, usize>,
+}
+
+impl Names {
+    pub fn number(&mut self, name: &str) -> usize {
+        self.find(name).unwrap_or_else(|| {
+            self.numbers.insert(name.to_owned(), self.list.len());
+            self.list.push(name.to_owned());
+            self.list.len() - 1
+        })
+    }
+
+    pub fn find(&self, name: &str) -> Option<usize> {
+        self.numbers.get(name).copied()
+    }
+}

@@ -1,0 +1,238 @@
+//! The `cache-sim` command.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use cache_core::Delivery;
+use cache_core::catalog::Replacement;
+use cache_core::schemes::SchemeName;
+use cache_sim::compare::{Comparison, Sweep};
+use cache_sim::formulas::Model;
+use cache_sim::metrics::Traffic;
+use cache_sim::report::{self, table};
+use cache_sim::{Inputs, Metric, Outcome, Scenario};
+use clap::{Args, Parser, value_parser};
+use serde_json::{Value, json};
+
+/// Simulate the mesh cache: the daemon's own code on a model of a radio network
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Simulate one scheme on one seed
+    Run(Run),
+    /// Simulate several schemes on several seeds, on all cores
+    Compare(Compare),
+    /// Print the cost model of Du's thesis
+    Formulas(Formulas),
+    /// List what --set, --sweep and scenario files can set
+    Parameters,
+}
+
+#[derive(Args)]
+struct Subject {
+    /// A TOML file, or coop-2005, coop-thesis, zone, zhao-cao-testbed, zhao-cao or clir
+    #[arg(long, value_name = "NAME|FILE", required_unless_present = "topology")]
+    scenario: Option<String>,
+    /// A JSON map of nodes and links; the server is on the best-connected node
+    #[arg(long, value_name = "FILE", conflicts_with = "scenario")]
+    topology: Option<PathBuf>,
+    /// Requests to replay: CSV with time_s, client, object and bytes, or one key a line
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// An ns-2 movement file, in place of the scenario's own nodes
+    #[arg(long, value_name = "FILE")]
+    movement: Option<PathBuf>,
+    /// cut-through, asymmetric or symmetric
+    #[arg(long, value_name = "HOW")]
+    delivery: Option<Delivery>,
+    /// A replacement rule in place of the scheme's own
+    #[arg(long, value_name = "RULE")]
+    replacement: Option<Replacement>,
+    /// A parameter of the model, or a setting of the routers; repeatable
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+#[derive(Args)]
+struct Run {
+    #[command(flatten)]
+    subject: Subject,
+    /// The scheme that every router runs [default: the scenario's, or auto]
+    #[arg(long, value_name = "NAME")]
+    scheme: Option<SchemeName>,
+    /// The same seed gives the same figures
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Write a CSV line for each request: who answered it, and how fast
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Compare {
+    #[command(flatten)]
+    subject: Subject,
+    /// The schemes to compare [default: all]
+    #[arg(long, alias = "scheme", value_name = "NAME,...", value_delimiter = ',')]
+    schemes: Vec<SchemeName>,
+    /// How many seeds to run each on
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u32).range(1..=1000))]
+    seeds: u32,
+    /// The first of them
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u32,
+    /// Repeat it all for each value of one parameter
+    #[arg(long, value_name = "KEY=VALUE,...")]
+    sweep: Option<Sweep>,
+    /// Print CSV in place of a table
+    #[arg(long)]
+    csv: bool,
+    /// Write a page with charts and a picture of the mesh
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+#[derive(Args)]
+struct Formulas {
+    /// L: hops to the server
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u8).range(1..))]
+    hops: u8,
+    /// P: the chance that any one node holds the item
+    #[arg(long, default_value_t = 0.1)]
+    probability: f64,
+    /// ρ: nodes to a square hop
+    #[arg(long, default_value_t = 1.0)]
+    density: f64,
+}
+
+fn main() -> ExitCode {
+    let text = match Command::parse() {
+        Command::Run(run) => run.execute(),
+        Command::Compare(compare) => compare.execute(),
+        Command::Formulas(formulas) => formulas.execute(),
+        Command::Parameters => Ok(parameters()),
+    };
+    let printed = text.and_then(|text| match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot print the result"),
+    });
+    printed.map_or_else(
+        |error| {
+            eprintln!("cache-sim: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Before the runs, so that a bad path costs none.
+fn create(file: Option<PathBuf>) -> Result<Option<File>> {
+    file.map(|file| File::create(&file).with_context(|| format!("cannot write {}", file.display())))
+        .transpose()
+}
+
+impl Subject {
+    fn scenario(self) -> Result<Scenario> {
+        let mut scenario = match self.topology {
+            Some(file) => Scenario::of_topology(file),
+            None => Scenario::load(&self.scenario.unwrap_or_default())?,
+        };
+        if let Some(file) = self.trace {
+            scenario.replay(file);
+        }
+        scenario.movement = self.movement.or(scenario.movement);
+        scenario.delivery = self.delivery.unwrap_or(scenario.delivery);
+        scenario.replacement = self.replacement.or(scenario.replacement);
+        self.set.iter().try_for_each(|assignment| scenario.assign(assignment))?;
+        Ok(scenario)
+    }
+}
+
+impl Run {
+    fn execute(self) -> Result<String> {
+        let mut scenario = self.subject.scenario()?;
+        scenario.scheme = self.scheme.unwrap_or(scenario.scheme);
+        let (inputs, log) = (Inputs::read(&scenario)?, create(self.log)?);
+        let outcome = cache_sim::run(&scenario, &inputs, self.seed)?;
+        log.map(|file| outcome.write_log(file)).transpose().context("cannot write the log")?;
+        if self.json {
+            return Ok(format!("{}\n", to_json(&outcome)));
+        }
+        let figures = Metric::ALL.iter().map(|&metric| {
+            vec![metric.title().to_owned(), format!("{:.2}", outcome.get(metric) * metric.scale())]
+        });
+        let (requests, nodes) = (outcome.records.len(), outcome.names.len());
+        Ok(format!(
+            "{} on {}, seed {}: {requests} requests, {nodes} routers\n{}",
+            scenario.scheme,
+            scenario.name,
+            self.seed,
+            table::aligned(&figures.collect::<Vec<_>>())
+        ))
+    }
+}
+
+fn to_json(outcome: &Outcome) -> Value {
+    let bytes = Traffic::LABELS.iter().copied().zip(outcome.bytes);
+    let counters = outcome.counters.iter().map(|(counter, count)| (counter.label(), count));
+    let mut object = json!({
+        "nodes": outcome.names.len(),
+        "requests": outcome.records.len(),
+        "bytes": Value::from_iter(bytes),
+        "counters": Value::from_iter(counters),
+    });
+    for &metric in Metric::ALL {
+        object[metric.label()] = outcome.get(metric).into();
+    }
+    object
+}
+
+impl Compare {
+    fn execute(self) -> Result<String> {
+        let (scenario, page) = (self.subject.scenario()?, create(self.report)?);
+        let schemes = if self.schemes.is_empty() { SchemeName::ALL } else { &self.schemes };
+        let seeds = self.seed.into()..u64::from(self.seed) + u64::from(self.seeds);
+        let comparison = Comparison::run(scenario, schemes, self.sweep, seeds)?;
+        if let Some(mut file) = page {
+            file.write_all(report::page(&comparison)?.as_bytes())
+                .context("cannot write the report")?;
+        }
+        if !self.csv {
+            return Ok(table::aligned(&comparison.cells()));
+        }
+        let mut csv = Vec::new();
+        comparison.write_csv(&mut csv)?;
+        Ok(String::from_utf8(csv)?)
+    }
+}
+
+impl Formulas {
+    fn execute(self) -> Result<String> {
+        let Self { hops: server, probability, density } = self;
+        ensure!((0.0..=1.0).contains(&probability), "--probability must be from 0 to 1");
+        ensure!(density > 0.0 && density.is_finite(), "--density must be more than 0");
+        let model = Model { server, probability, density };
+        let mut costs = vec![("simple".to_owned(), model.simple())];
+        costs.push(("hop-by-hop".to_owned(), model.hop_by_hop()));
+        costs.extend((1..=4).map(|it| (format!("zone, radius {it}"), model.zone(it))));
+        costs.extend((1..=4).map(|it| (format!("cocktail, radius {it}"), model.cocktail(it))));
+        let mut cells =
+            vec![["Scheme", "Delay, hops", "Energy, messages"].map(String::from).to_vec()];
+        for (name, cost) in costs {
+            cells.push(vec![name, format!("{:.5}", cost.delay), format!("{:.5}", cost.energy)]);
+        }
+        Ok(table::aligned(&cells))
+    }
+}
+
+fn parameters() -> String {
+    let model = Scenario::PARAMETERS.iter().map(|&(key, value, doc)| (key, value.to_owned(), doc));
+    let all = model.chain(Scenario::default().settings.describe());
+    all.map(|(key, value, doc)| format!("{key:<22}{value:<13}{}\n", doc.trim())).collect()
+}

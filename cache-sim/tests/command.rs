@@ -1,0 +1,101 @@
+//! The `cache-sim` command, as a user runs it.
+
+use std::fs;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// A server that is best connected, with a branch of two hops.
+const MAP: &str = r#"{"links": [{"source": "hub", "target": "a"}, {"source": "hub", "target": "b"},
+    {"source": "hub", "target": "c"}, {"source": "c", "target": "<d>", "type": "vpn"}]}"#;
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn with(files: &[(&str, &str)]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+        Self(folder)
+    }
+
+    fn sim(&self, arguments: &str) -> Result<String, String> {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cache-sim"));
+        let output = command.args(arguments.split(' ')).current_dir(&self.0).output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+}
+
+#[test]
+fn every_built_in_scenario_gives_the_six_figures() {
+    for name in ["coop-2005", "coop-thesis", "zone", "zhao-cao-testbed", "zhao-cao", "clir"] {
+        let short = "--set warm-up=0 --set duration=8s";
+        let printed =
+            Folder::with(&[]).sim(&format!("run --scenario {name} --seed 2 --json {short}"));
+        let figures: Value = serde_json::from_str(&printed.unwrap()).unwrap();
+        let ratios = ["success_ratio", "server_ratio", "mean_hops", "mean_delay_ms"];
+        for key in ratios.into_iter().chain(["messages_per_request", "bytes_per_request"]) {
+            assert!(figures[key].as_f64().unwrap() > 0.0, "{name}: {key}");
+        }
+    }
+}
+
+#[test]
+fn a_trace_whose_clients_are_nodes_is_replayed_at_them() {
+    let trace = "time_s,client,object,bytes\n0,c,x,50000\n5,<d>,x,0\n9,<d>,x,50000\n";
+    let folder = Folder::with(&[("map.json", MAP), ("trace.csv", trace)]);
+    folder.sim("run --topology map.json --trace trace.csv --scheme hop-by-hop --log log").unwrap();
+    let log = folder.read("log");
+    let served: Vec<_> =
+        log.lines().map(|it| it.split(',').collect::<Vec<_>>()[3..6].join(" ")).collect();
+    assert_eq!(served, ["via holder hops", "server hub 1", "path c 1", "local <d> 0"]);
+}
+
+#[test]
+fn a_node_that_moves_out_of_range_is_cut_off() {
+    let movement = "$node_(0) set X_ 0\n$node_(0) set Y_ 0\n$node_(1) set X_ 0\n$node_(1) set Y_ 0\n\
+        $ns_ at 0 \"$node_(1) setdest 900 0 1\"\n";
+    let scenario =
+        "movement = 'away.tcl'\nscheme = 'none'\nduration = 500\nrequests.interval = 1\n";
+    let folder = Folder::with(&[("away.tcl", movement), ("away.toml", scenario)]);
+    let figures: Value = folder.sim("run --scenario away.toml --json").unwrap().parse().unwrap();
+    assert!((0.43..0.57).contains(&figures["success_ratio"].as_f64().unwrap()), "{figures}");
+}
+
+#[test]
+fn a_sweep_gives_a_line_a_variant_and_a_page_that_stands_alone() {
+    let folder = Folder::with(&[("map.json", MAP)]);
+    let sweep = "--schemes simple,auto --seeds 2 --sweep cache.items=5,50 --set duration=200";
+    let csv =
+        folder.sim(&format!("compare --topology map.json {sweep} --csv --report r.html")).unwrap();
+    let variants: Vec<_> =
+        csv.lines().map(|it| it.split(',').take(2).collect::<Vec<_>>().join(" ")).collect();
+    assert_eq!(variants, ["scheme cache.items", "simple 5", "auto 5", "simple 50", "auto 50"]);
+    let page = folder.read("r.html");
+    assert_eq!(page.matches("<svg").count(), 7);
+    assert!(page.contains("&lt;d&gt;") && !page.contains("src=") && !page.contains("href="));
+}
+
+#[test]
+fn mistakes_are_named() {
+    let folder =
+        Folder::with(&[("bad.toml", "nodes = 9\n\n[radio]\nrnage = 100\n"), ("bad.json", "[")]);
+    for (arguments, cause) in [
+        ("--scenario bad.toml", "bad.toml: line 4: there is no parameter `radio.rnage`"),
+        ("--scenario bad.toml", "the nearest is `radio.range`"),
+        ("--scenario cilr", "one of coop-2005"),
+        ("--topology bad.json", "bad.json: line 1"),
+        ("--topology none.json", "cannot read none.json"),
+        ("--scenario zone --set duration=5s", "longer than `warm-up`"),
+        ("--scenario zone --set servers=99", "no such node"),
+        ("--scenario zone --set radio.loss=2", "0 to 1"),
+    ] {
+        let error = folder.sim(&format!("run {arguments}")).unwrap_err();
+        assert!(error.contains(cause) && error.lines().count() == 1, "{error}");
+    }
+}
