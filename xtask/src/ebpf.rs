@@ -1,11 +1,12 @@
 //! Builds and lints `cache-ebpf`, with a toolchain that it finds or installs.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result};
 
+use crate::install::search_path;
 use crate::process::{Run, cargo};
 use crate::{install, workspace};
 
@@ -133,12 +134,6 @@ fn install_linker() -> Result<()> {
         .arg(linker_root())
         .run()
         .context("cannot build bpf-linker, which needs LLVM 22")
-}
-
-/// `first`, then the `PATH`.
-fn search_path(first: &Path) -> Result<std::ffi::OsString> {
-    let rest = env::var_os("PATH").unwrap_or_default();
-    Ok(env::join_paths([first.to_owned()].into_iter().chain(env::split_paths(&rest)))?)
 }
 
 fn target_dir() -> PathBuf {

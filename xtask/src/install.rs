@@ -1,11 +1,14 @@
 //! Installs the Debian packages that a task needs and the machine lacks.
 
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 
 use crate::process::{Run, as_root};
+use crate::workspace;
 
 /// What the namespace lab runs.
 pub const LAB: &[&str] = &["ethtool", "iproute2", "nftables"];
@@ -29,6 +32,42 @@ pub fn packages(wanted: &[&str]) -> Result<()> {
         .args(&missing)
         .run()
         .with_context(|| format!("cannot install {}", missing.join(" ")))
+}
+
+/// Fetches a package's file without installing it.
+pub fn download(package: &str) -> Result<tempfile::NamedTempFile> {
+    refresh_index()?;
+    let dir = tempfile::tempdir()?;
+    let mut apt = Command::new("apt-get");
+    apt.args(["-qq", "-o", "APT::Sandbox::User=root", "download", package])
+        .current_dir(&dir)
+        .run()?;
+    let fetched = std::fs::read_dir(&dir)?.next().context("apt-get downloaded nothing")??.path();
+    let deb = tempfile::NamedTempFile::new()?;
+    std::fs::rename(fetched, &deb)?;
+    Ok(deb)
+}
+
+/// Where tools go that are not installed for the whole machine.
+pub fn tools() -> PathBuf {
+    workspace().join("target/tools")
+}
+
+/// Returns a `PATH` that has `promtool`. Installing its package would start a Prometheus server.
+pub fn promtool() -> Result<OsString> {
+    let bin = tools().join("usr/bin");
+    if cache_lab::find_program("promtool").is_none() && !bin.join("promtool").exists() {
+        let deb = download("prometheus")?;
+        std::fs::create_dir_all(tools())?;
+        Command::new("dpkg-deb").arg("--extract").arg(deb.path()).arg(tools()).run()?;
+    }
+    search_path(&bin)
+}
+
+/// `first`, then the `PATH`.
+pub fn search_path(first: &Path) -> Result<OsString> {
+    let rest = std::env::var_os("PATH").unwrap_or_default();
+    Ok(std::env::join_paths([first.to_owned()].into_iter().chain(std::env::split_paths(&rest)))?)
 }
 
 /// Runs `apt-get update`, once a run.

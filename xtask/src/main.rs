@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod dist;
 mod ebpf;
 mod fuzz;
 mod install;
@@ -30,6 +31,8 @@ enum Task {
     Soak(soak::Options),
     /// Measure speed and memory in the lab, beside memcached, nginx and Squid
     Bench(bench::Options),
+    /// Build static binaries and packages in target/dist
+    Dist(dist::Options),
     /// Fuzz the frame, stream and store parsers
     Fuzz(fuzz::Options),
 }
@@ -43,6 +46,7 @@ fn main() -> Result<()> {
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Bench(options) => bench::run(&options),
+        Task::Dist(options) => dist::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
     }
 }

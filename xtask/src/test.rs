@@ -1,15 +1,16 @@
 //! `cargo xtask test`: every check and test, the quickest first.
 
+use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use cache_lab::Program;
 
 use crate::process::{Run, cargo, is_root};
-use crate::{ebpf, install, vm};
+use crate::{dist, ebpf, install, vm};
 
 /// What the tests run, besides the lab's own tools.
-const PACKAGES: &[&str] = &["babeld", "curl", "wget"];
+const PACKAGES: &[&str] = &["babeld", "chromium", "curl", "tshark", "wget"];
 
 pub fn run() -> Result<()> {
     let start = Instant::now();
@@ -25,18 +26,27 @@ pub fn run() -> Result<()> {
     })?;
     step("eBPF lints", &ebpf::lint)?;
     step("tests", &tests)?;
+    step("what users install", &dist::test)?;
     step("virtual machines", &|| vm::run(&vm::Options::default()))?;
     eprintln!("\nEverything passed in {} s.", start.elapsed().as_secs());
     Ok(())
 }
 
-/// Builds as the user and runs as root, so that `target/` stays the user's.
 fn tests() -> Result<()> {
+    let mut tests = as_root_tests();
+    tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?);
+    tests.arg("--no-fail-fast").run()
+}
+
+/// Builds as the user and runs as root, so that `target/` stays the user's.
+pub fn as_root_tests() -> Command {
     let mut tests = cargo();
-    tests.args(["test", "--workspace", "--no-fail-fast"]);
+    tests.args(["test", "--workspace"]);
     if !is_root() {
-        tests.args(["--config", r#"target."cfg(unix)".runner = "sudo --preserve-env""#]);
+        // sudo would reset the path.
+        let runner = r#"["sh", "-c", 'exec sudo --preserve-env env "PATH=$PATH" "$@"', "sh"]"#;
+        tests.args(["--config", &format!(r#"target."cfg(unix)".runner = {runner}"#)]);
     }
-    tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?);
-    tests.env("CACHE_USER", Program::under_test().path()).run()
+    tests.env("CACHE_USER", Program::under_test().path());
+    tests
 }

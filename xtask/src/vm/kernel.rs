@@ -88,13 +88,7 @@ pub fn fetch(series: Series, dir: &Path) -> Result<Kernel> {
         fs::remove_dir_all(dir)?;
     }
     fs::create_dir_all(&kernel.modules)?;
-    let download = tempfile::tempdir()?;
-    Command::new("apt-get")
-        .args(["-qq", "-o", "APT::Sandbox::User=root", "download", &package])
-        .current_dir(&download)
-        .run()?;
-    let deb = fs::read_dir(&download)?.next().context("apt-get downloaded nothing")??.path();
-    unpack(&deb, &kernel.modules)?;
+    unpack(install::download(&package)?.path(), &kernel.modules)?;
 
     let release = package.trim_start_matches("linux-image-");
     if kernel.modules.join("usr/lib").exists() {

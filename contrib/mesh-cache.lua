@@ -1,0 +1,220 @@
+-- A Wireshark dissector for the mesh cache, as docs/protocol.md specifies it.
+--   wireshark -X lua_script:mesh-cache.lua      or copy it to ~/.local/lib/wireshark/plugins/
+
+local PORT, MAGIC, VERSION, FIXED = 7222, 0xca, 1, 112
+
+local proto = Proto("meshcache", "Mesh cache")
+
+---@type table<integer, string>
+local KINDS = {
+  "Request", "Frame", "Offer", "Redirection error", "Notice", "Search", "Index", "Hello", "Server",
+}
+---@type table<integer, string>
+local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive" }
+---@type table<integer, string>
+local NEWS = { "Wait", "Refused", "Gone", "Location" }
+---@type table<integer, string>
+local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "Busy", "Unreachable" }
+---@type [string, integer][]
+local FLAGS = {
+  { "redirected", 0x1 }, { "no_intercept", 0x2 }, { "reload", 0x4 }, { "offer_only", 0x8 },
+  { "no_detours", 0x10 }, { "relay", 0x20 }, { "stale_ok", 0x40 }, { "from_server", 0x100 },
+  { "from_kernel", 0x200 }, { "found", 0x400 },
+}
+
+---@type table<string, ProtoField>
+local fields = {}
+
+---Declares the fields `names`, which are split at spaces.
+---@param kind string a constructor of ProtoField
+---@param names string
+---@param ... any its further arguments
+local function declare(kind, names, ...)
+  for name in names:gmatch("%S+") do
+    local label = name:gsub("_", " "):gsub("^%l", string.upper)
+    fields[name] = ProtoField[kind]("meshcache." .. name, label, ...)
+  end
+end
+
+declare("uint8", "kind", base.DEC, KINDS)
+declare("uint8", "record", base.DEC, RECORDS)
+declare("uint8", "news", base.DEC, NEWS)
+declare("uint8", "refusal", base.DEC, REFUSALS)
+declare("uint8", "hops attempt distance radius score entry_hops relays")
+declare("uint8", "frames kept", base.HEX)
+declare("uint16", "port sequence status valid_seconds")
+declare("uint16", "flags", base.HEX)
+declare("uint32", "tag", base.HEX)
+declare("uint32", "lifetime")
+declare("uint64", "length offset")
+declare("int64", "remaining_ns")
+declare("bytes", "id version payload cached evicted digest")
+declare("string", "key host fields")
+declare("string", "requester server holder redirector primary entry subject origin address through")
+for _, flag in ipairs(FLAGS) do declare("bool", flag[1], 16, nil, flag[2]) end
+proto.fields = fields
+
+---Adds a 16-byte address unless it is all zero, and returns its tree item.
+---@param tree TreeItem
+---@param name string
+---@param range TvbRange
+---@return TreeItem
+local function address(tree, name, range)
+  local hex = range:bytes():tohex(true)
+  if hex == ("0"):rep(32) then return tree end
+  local mapped = hex:sub(1, 24) == ("0"):rep(20) .. "ffff"
+  return tree:add(fields[name], range, tostring(mapped and range(12, 4):ipv4() or range:ipv6()))
+end
+
+---Adds fields that lie one after another, and returns the offset after them.
+---@param tree TreeItem
+---@param tvb Tvb
+---@param at integer
+---@param layout string words of `name:bytes`; `name@` is an address, and `_` is skipped
+---@return integer
+local function walk(tree, tvb, at, layout)
+  for name, mark, bytes in layout:gmatch("([%l_]+)([:@])(%d*)") do
+    local len = tonumber(bytes) or 16
+    if mark == "@" then
+      address(tree, name, tvb(at, len))
+    elseif name == "flags" then
+      local set = tree:add(fields.flags, tvb(at, len))
+      for _, flag in ipairs(FLAGS) do set:add(fields[flag[1]], tvb(at, len)) end
+    elseif name ~= "_" and len > 0 then
+      tree:add(fields[name], tvb(at, len))
+    end
+    at = at + len
+  end
+  return at
+end
+
+---The key and the Cache_List that end a request or an offer.
+---@param tree TreeItem
+---@param tvb Tvb
+---@return string
+local function tail(tree, tvb)
+  local key_len = tvb(108, 2):uint()
+  walk(tree, tvb, FIXED, "key:" .. key_len)
+  for position = 0, tvb(110, 1):uint() - 1 do
+    local at = FIXED + math.ceil(key_len / 4) * 4 + 20 * position
+    walk(address(tree, "entry", tvb(at, 16)), tvb, at + 16, "entry_hops:1 score:1")
+  end
+  return key_len > 0 and tvb(FIXED, key_len):string():match("[^\n]*") or ""
+end
+
+local HEADER = "flags:2 _:2 tag:4 port:2 frames:1 kept:1 id:16 requester@ "
+local REPLY = HEADER .. "holder@ primary@ remaining_ns:8 version:8 length:8 _:7 distance:1"
+local ZONE = "origin@ sequence:2 radius:1 _:1 "
+
+---@alias Body fun(tree: TreeItem, tvb: Tvb): string?
+
+---@type Body
+local function request(tree, tvb)
+  walk(tree, tvb, 4, HEADER .. "server@ holder@ redirector@ _:15 attempt:1")
+  return tail(tree, tvb)
+end
+
+---By kind. Each returns what to add to the summary.
+---@type Body[]
+local BODIES = {
+  request,
+  function(tree, tvb)
+    walk(tree, tvb, 4, REPLY .. " payload:" .. tvb:len() - FIXED)
+    local number = math.floor(math.log(tvb(14, 1):uint()) / math.log(2) + 1.5)
+    return ("%d of %d"):format(number, math.ceil(tvb(96, 8):uint64():tonumber() / 1120))
+  end,
+  function(tree, tvb)
+    walk(tree, tvb, 4, REPLY)
+    return tail(tree, tvb)
+  end,
+  request,
+  function(tree, tvb)
+    walk(tree, tvb, 4, HEADER .. "subject@ news:1 " .. (tvb(64, 1):uint() == 2 and "refusal:1" or ""))
+    return NEWS[tvb(64, 1):uint()]
+  end,
+  function(tree, tvb)
+    walk(tree, tvb, 4, HEADER .. "server@ evicted:4 radius:1 attempt:1")
+  end,
+  function(tree, tvb)
+    local cached, evicted = tvb(24, 2):uint(), tvb(26, 2):uint()
+    walk(tree, tvb, 4, ZONE .. "_:4 " .. ("cached:4 "):rep(cached) .. ("evicted:4 "):rep(evicted))
+    return ("+%d -%d"):format(cached, evicted)
+  end,
+  function(tree, tvb)
+    walk(tree, tvb, 4, ZONE .. "_:1 " .. ("address@ "):rep(tvb(24, 1):uint()))
+  end,
+  function(tree, tvb)
+    local at = walk(tree, tvb, 4, ZONE .. "address@ valid_seconds:2 _:1")
+    for _ = 1, tvb(at - 1, 1):uint() do
+      at = walk(tree, tvb, at + 1, "host:" .. tvb(at, 1):uint())
+    end
+  end,
+}
+
+---@param pinfo Pinfo
+---@param name string
+---@param detail string?
+local function summarise(pinfo, name, detail)
+  pinfo.cols.protocol = "MeshCache"
+  pinfo.cols.info = name .. " " .. (detail or "")
+end
+
+---@param tvb Tvb
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return integer
+local function datagram(tvb, pinfo, root)
+  if tvb:len() < 4 or tvb(0, 1):uint() ~= MAGIC or tvb(1, 1):uint() ~= VERSION then return 0 end
+  local tree, kind = root:add(proto, tvb()), tvb(2, 1):uint()
+  walk(tree, tvb, 2, "kind:1 hops:1")
+  summarise(pinfo, KINDS[kind] or "Unknown", BODIES[kind] and BODIES[kind](tree, tvb))
+  return tvb:len()
+end
+
+---@param tvb Tvb one whole record
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return integer
+local function record(tvb, pinfo, root)
+  local tree, kind = root:add(proto, tvb()), tvb(0, 1):uint()
+  walk(tree, tvb, 0, "record:1")
+  if RECORDS[kind] == "Pull" then
+    local chain, key = ("through@ "):rep(tvb(73, 1):uint()), "key:" .. tvb(74, 2):uint()
+    walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 _:32 relays:1 _:3 " .. chain .. key)
+  elseif RECORDS[kind] == "Start" then
+    local at = walk(tree, tvb, 4, "remaining_ns:8 length:8 _:1")
+    if tvb(20, 1):bitfield(6) == 1 then
+      at = walk(tree, tvb, at, "digest:32 _:" .. 1 + 64 * tvb(at + 32, 1):uint())
+    end
+    local key, head = tvb(at + 6, 2):uint(), tvb(at + 8, 2):uint()
+    walk(tree, tvb, at, ("lifetime:4 status:2 _:4 key:%d fields:%d"):format(key, head))
+  else
+    local layouts = { Data = "payload:" .. tvb:len() - 4, End = "digest:32", Refused = "refusal:1" }
+    walk(tree, tvb, 4, layouts[RECORDS[kind]] or "")
+  end
+  summarise(pinfo, RECORDS[kind] or "Unknown")
+  return tvb:len()
+end
+
+---@param tvb Tvb
+---@param _ Pinfo
+---@param at integer
+---@return integer
+local function record_length(tvb, _, at)
+  return 4 + tvb(at + 1, 3):uint()
+end
+
+local TCP = 2
+
+---@param tvb Tvb
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return integer
+function proto.dissector(tvb, pinfo, root)
+  if pinfo.port_type ~= TCP then return datagram(tvb, pinfo, root) end
+  dissect_tcp_pdus(tvb, root, 4, record_length, record)
+  return tvb:len()
+end
+
+DissectorTable.get("udp.port"):add(PORT, proto)
+DissectorTable.get("tcp.port"):add(PORT, proto)

@@ -1,0 +1,73 @@
+//! `cargo xtask dist`: static binaries, and the packages that carry them.
+
+mod package;
+mod target;
+mod trial;
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use cache_lab::Program;
+
+use crate::process::{Run, cargo};
+use crate::workspace;
+use package::Contents;
+use target::Target;
+
+/// What fits beside OpenWrt in 16 MB of flash.
+const LARGEST_DAEMON: u64 = 6_000_000;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Also build for this kind of router; repeatable
+    #[arg(long, value_enum, ignore_case = true)]
+    target: Vec<Target>,
+    /// Then run what was built in the lab
+    #[arg(long)]
+    test: bool,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let (out, host) = (workspace().join("target/dist"), Target::host()?);
+    let manual = write_manual(&out)?;
+    let others = options.target.iter().copied().filter(|&target| target != host);
+    for target in [host].into_iter().chain(others) {
+        let daemon = target.build("dist")?;
+        let size = daemon.metadata()?.len();
+        println!("{}: the daemon is {size} bytes", target.triple());
+        ensure!(size <= LARGEST_DAEMON, "that is more than {LARGEST_DAEMON}");
+
+        let contents = Contents { target, daemon: &daemon, manual: manual.path(), out: &out };
+        let (tarball, deb, ipk) = (contents.tarball()?, contents.deb()?, contents.ipk()?);
+        [&tarball, &ipk].into_iter().chain(&deb).for_each(|it| println!("  {}", it.display()));
+        match deb.filter(|_| target == host) {
+            _ if !options.test => {}
+            Some(deb) => trial::deb(&deb)?,
+            None => trial::ipk(&ipk, target)?,
+        }
+    }
+    Ok(())
+}
+
+/// The same packages and trials with unoptimised daemons, which is all that CI has time for.
+pub fn test() -> Result<()> {
+    let out = workspace().join("target/dist-test");
+    let (manual, daemon) = (write_manual(&out)?, Program::under_test().path());
+    let contents =
+        Contents { target: Target::host()?, daemon: &daemon, manual: manual.path(), out: &out };
+    contents.tarball()?;
+    contents.deb()?.as_deref().map(trial::deb).transpose()?;
+    trial::install_from_git()?;
+
+    let (target, daemon) = (Target::Mips, Target::Mips.build("dev")?);
+    trial::ipk(&Contents { target, daemon: &daemon, ..contents }.ipk()?, target)
+}
+
+/// The man page and the completions, in a scratch folder under `out`.
+fn write_manual(out: &Path) -> Result<tempfile::TempDir> {
+    fs::create_dir_all(out)?;
+    let dir = tempfile::tempdir_in(out)?;
+    cargo().args(["run", "--quiet", "--example", "manual"]).arg(dir.path()).run()?;
+    Ok(dir)
+}

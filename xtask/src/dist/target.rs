@@ -1,0 +1,116 @@
+//! The machines that the daemon is built for, and the toolchain that builds it.
+//!
+//! Rust ships no standard library for MIPS, so Debian's compiler builds one from source. Zig brings
+//! musl and a linker for every target.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, bail};
+
+use crate::process::Run;
+use crate::{install, workspace};
+
+const ZIG: [&str; 2] = ["ziglang==0.17.1", "cargo-zigbuild==0.24.1"];
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Target {
+    #[value(name = "x86_64", alias = "x86_64-unknown-linux-musl")]
+    X86_64,
+    #[value(alias = "aarch64-unknown-linux-musl")]
+    Aarch64,
+    /// Big-endian and soft-float
+    #[value(alias = "mips-unknown-linux-musl")]
+    Mips,
+    /// Little-endian and soft-float
+    #[value(alias = "mipsel-unknown-linux-musl")]
+    Mipsel,
+}
+
+impl Target {
+    pub fn host() -> Result<Self> {
+        match std::env::consts::ARCH {
+            "x86_64" => Ok(Self::X86_64),
+            "aarch64" => Ok(Self::Aarch64),
+            other => bail!("packages are built on x86_64 or aarch64, and this is {other}"),
+        }
+    }
+
+    pub fn arch(self) -> &'static str {
+        match self {
+            Self::X86_64 => "x86_64",
+            Self::Aarch64 => "aarch64",
+            Self::Mips => "mips",
+            Self::Mipsel => "mipsel",
+        }
+    }
+
+    pub fn triple(self) -> String {
+        format!("{}-unknown-linux-musl", self.arch())
+    }
+
+    pub fn debian_arch(self) -> Option<&'static str> {
+        match self {
+            Self::X86_64 => Some("amd64"),
+            Self::Aarch64 => Some("arm64"),
+            Self::Mips | Self::Mipsel => None,
+        }
+    }
+
+    pub fn openwrt_arch(self) -> &'static str {
+        match self {
+            Self::X86_64 => "x86_64",
+            Self::Aarch64 => "aarch64_generic",
+            Self::Mips => "mips_24kc",
+            Self::Mipsel => "mipsel_24kc",
+        }
+    }
+
+    /// The command that runs its binaries here.
+    pub fn emulator(self) -> String {
+        let without_fpu = matches!(self, Self::Mips | Self::Mipsel);
+        format!("qemu-{}-static{}", self.arch(), if without_fpu { " -cpu 24Kc" } else { "" })
+    }
+
+    /// Builds the static daemon, and returns its path.
+    pub fn build(self, profile: &str) -> Result<PathBuf> {
+        let (bin, dir) = (install_zig()?, workspace().join("target/cross"));
+        let home = std::env::var("HOME").unwrap_or_else(|_| "/root".to_owned());
+        let flags = [
+            "-Ctarget-feature=+crt-static",
+            "-Clink-self-contained=no",
+            &format!("--remap-path-prefix={home}=~"),
+        ];
+        let mut cargo = Command::new(bin.join("cargo-zigbuild"));
+        cargo.env("PATH", install::search_path(&bin)?).env_remove("LD_LIBRARY_PATH");
+        cargo
+            .env("RUSTC_BOOTSTRAP", "1")
+            .env("RUSTC", "/usr/bin/rustc")
+            .env("CARGO", "/usr/bin/cargo");
+        cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+        cargo.args(["zigbuild", "--locked", "--package", "cache-user", "--bin", "cache-user"]);
+        cargo.args([
+            "--profile",
+            profile,
+            "--target",
+            &self.triple(),
+            "-Zbuild-std=std,panic_abort",
+        ]);
+        cargo.args(["--config", "profile.dev.panic='abort'", "--target-dir"]).arg(&dir).run()?;
+        let folder = if profile == "dev" { "debug" } else { profile };
+        Ok(dir.join(self.triple()).join(folder).join("cache-user"))
+    }
+}
+
+/// Returns the folder that has `cargo-zigbuild`.
+fn install_zig() -> Result<PathBuf> {
+    install::packages(&["cargo-web", "python3-venv", "rust-web-src", "rustc-web"])?;
+    let venv = install::tools().join("zig");
+    let stamp = venv.join("contents");
+    if !std::fs::read_to_string(&stamp).is_ok_and(|kept| kept == ZIG.join(" ")) {
+        Command::new("python3").args(["-m", "venv", "--clear"]).arg(&venv).run()?;
+        Command::new(venv.join("bin/pip")).args(["install", "--quiet"]).args(ZIG).run()?;
+        std::fs::write(stamp, ZIG.join(" "))?;
+    }
+    Ok(venv.join("bin"))
+}
