@@ -38,7 +38,7 @@ impl FromStr for Size {
             let bytes = number * 1024_f64.powi(power);
             (bytes < 2_f64.powi(62)).then_some(Self(bytes as u64))
         };
-        parse().ok_or_else(|| "write a size such as 4096, 512K, 64 MiB or 1.5G".to_owned())
+        parse().ok_or_else(|| "write a size such as 4096, 512K, 64M or 1.5 GiB".to_owned())
     }
 }
 

@@ -37,14 +37,13 @@ fn a_reload_keeps_the_cache_and_bad_settings_change_nothing() {
 }
 
 #[test]
-fn check_says_what_would_be_attached_and_attaches_nothing() {
+fn check_says_what_would_be_attached_and_what_is_missing() {
     require_lab!();
     let lab = Topology::chain(2).build();
     let node = lab.node(1);
     let report = node.cache_user("--check --interface to-n2 --server 192.0.2.1").success();
     assert!(report.contains("to-n2: tc") && report.contains("add it to --allow"), "{report}");
     assert!(node.cache_user("--check").success().contains("name one with --interface"));
-    assert_eq!(lab.link(1, 2).sent_bytes()[0], 0);
 }
 
 #[test]

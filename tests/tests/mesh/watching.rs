@@ -121,7 +121,8 @@ fn wireshark_dissects_a_capture() {
     let mesh = Mesh::start_with(lab, |router| Some(schemes[router - 1].to_owned()));
     let (small, large) = (mesh.publish("/small", 2000, 600), mesh.publish("/large", 20_000, 600));
     [&small, &large].into_iter().for_each(|item| _ = mesh.fetch(3, item));
-    mesh.daemon(3).get(&mesh.origin.url("/not-shared"));
+    // The gateway may not dial a router.
+    mesh.daemon(3).get(&format!("http://{}/", node.addr()));
 
     let joined = format!("Request {0}||1||{0}|{1}|", small.url, node.addr());
     let lines = [
