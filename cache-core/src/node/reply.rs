@@ -253,6 +253,10 @@ impl Turn<'_> {
                 if fetch.aim == Aim::Once {
                     fetch.refusal = Some(refusal);
                 }
+                // A relay's "wait" came to nothing, and must not buy it another turn.
+                if refusal == Refusal::Unreachable && matches!(fetch.stage, Stage::Server) {
+                    fetch.progressed = fetch.started;
+                }
             }
         }
         self.advance(fetch);
