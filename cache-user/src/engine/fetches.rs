@@ -29,8 +29,16 @@ pub(super) struct Pending {
 
 struct Waiter {
     wake: oneshot::Sender<Fetched>,
-    /// An application, which can go to the origin with its own headers.
-    can_lead: bool,
+    asker: Asker,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Asker {
+    /// It can go to the origin with its own headers.
+    Application,
+    /// An application's reader that lost its source.
+    Reader,
+    Peer,
 }
 
 impl Engine {
@@ -41,7 +49,7 @@ impl Engine {
             self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
         want.pull |= held.is_some_and(|len| len > cache_common::wire::FRAME_PAYLOAD as u64);
         let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
-        let fetched = self.wait_for(fetch, true).await;
+        let fetched = self.wait_for(fetch, Asker::Application).await;
         self.with(|inner| match &fetched {
             Fetched::Item(item) => inner.tally.count(item.provenance(), item.body_len()),
             Fetched::Lead(_) => inner.tally.count(&Provenance::here(Via::Origin), None),
@@ -56,7 +64,7 @@ impl Engine {
             return Fetched::Item(item);
         }
         let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
-        self.wait_for(fetch, false).await
+        self.wait_for(fetch, Asker::Reader).await
     }
 
     /// The item that another daemon pulls.
@@ -72,7 +80,7 @@ impl Engine {
         match self.with(|inner| inner.turn(|turn| turn.handle_pull(pull))) {
             PullAnswer::Held => self.held(&pull.id).ok_or(Refusal::NotHeld),
             PullAnswer::Refused(refusal) => Err(refusal),
-            PullAnswer::Fetch(fetch) => match self.wait_for(fetch, false).await {
+            PullAnswer::Fetch(fetch) => match self.wait_for(fetch, Asker::Peer).await {
                 Fetched::Item(item) => Ok(item),
                 Fetched::Failed(Failure::Refused(refusal)) => Err(refusal),
                 Fetched::Failed(Failure::Unreachable) | Fetched::Lead(_) => {
@@ -83,13 +91,13 @@ impl Engine {
     }
 
     /// Joins a fetch whose first actions have not been carried out yet.
-    async fn wait_for(&self, fetch: FetchId, can_lead: bool) -> Fetched {
+    async fn wait_for(&self, fetch: FetchId, asker: Asker) -> Fetched {
         let (wake, woken) = oneshot::channel();
         let begun = self.with(|inner| {
             let pending = inner.pending.entry(fetch).or_default();
             if pending.item.is_none() {
                 pending.waiters.retain(|waiter| !waiter.wake.is_closed());
-                pending.waiters.push(Waiter { wake, can_lead });
+                pending.waiters.push(Waiter { wake, asker });
             }
             pending.item.as_ref().map(|item| item.with_cursor(0))
         });
@@ -101,14 +109,18 @@ impl Engine {
     }
 
     /// Gives the permit to the first application that still waits, or else to the server's front.
-    pub(super) fn appoint(&self, fetch: FetchId, key: Key, reload: bool) {
-        let leader = self.with(|inner| {
+    pub(super) fn appoint(&self, fetch: FetchId, key: Key) {
+        let (leader, for_reader) = self.with(|inner| {
             inner.offered.pop(&key.id());
             let waiters = &mut inner.pending.entry(fetch).or_default().waiters;
-            let first = waiters.iter().position(|it| it.can_lead && !it.wake.is_closed())?;
-            Some(waiters.remove(first))
+            waiters.retain(|it| !it.wake.is_closed());
+            let first = waiters.iter().position(|it| it.asker == Asker::Application);
+            (
+                first.map(|first| waiters.remove(first)),
+                waiters.iter().any(|it| it.asker == Asker::Reader),
+            )
         });
-        let permit = Permit::new(self.clone(), fetch, key, reload);
+        let permit = Permit::new(self.clone(), fetch, key, for_reader);
         match leader {
             Some(leader) => _ = leader.wake.send(Fetched::Lead(permit)),
             None => _ = self.0.permits.send(permit),

@@ -163,6 +163,11 @@ impl Engine {
         self.with(|inner| inner.node.config().addresses.primary())
     }
 
+    /// Whether some server is known for `host` in particular.
+    pub fn has_server_for(&self, host: &str) -> bool {
+        self.with(|inner| inner.node.servers(now()).any(|server| server.serves.names(host)))
+    }
+
     pub fn datagrams(&self) -> &Datagrams {
         &self.0.datagrams
     }

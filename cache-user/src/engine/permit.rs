@@ -39,21 +39,22 @@ impl Drop for Duty {
 pub struct Permit {
     duty: Duty,
     key: Key,
-    reload: bool,
+    for_reader: bool,
 }
 
 impl Permit {
-    pub(super) fn new(engine: Engine, fetch: FetchId, key: Key, reload: bool) -> Self {
-        Self { duty: Duty { engine, fetch }, key, reload }
+    pub(super) fn new(engine: Engine, fetch: FetchId, key: Key, for_reader: bool) -> Self {
+        Self { duty: Duty { engine, fetch }, key, for_reader }
     }
 
     pub fn key(&self) -> &Key {
         &self.key
     }
 
-    /// Whether a fresh copy must be validated all the same.
-    pub fn reload(&self) -> bool {
-        self.reload
+    /// Whether an application here waits for the rest of a body, so that this node must fetch it
+    /// though it may be no server.
+    pub fn is_for_reader(&self) -> bool {
+        self.for_reader
     }
 
     /// This node's copy, to validate.

@@ -4,8 +4,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
-use cache_core::{Key, Refusal};
-use http::HeaderValue;
+use cache_core::Refusal;
+use http::{HeaderMap, HeaderValue};
 
 use super::options::Options;
 use super::origin::Origins;
@@ -77,7 +77,7 @@ impl Front {
     /// Answers another router as a gateway, or as the server of a folder.
     pub async fn serve_mesh(&self, permit: Permit) {
         let key = permit.key().clone();
-        match self.admit(&key) {
+        match self.admit(&permit) {
             Ok((target, request)) => {
                 drop(target.pull(key, permit.stale(), request, Some(permit)).await)
             }
@@ -85,10 +85,11 @@ impl Front {
         }
     }
 
-    fn admit(&self, key: &Key) -> Result<(Target, http::HeaderMap), Refusal> {
+    fn admit(&self, permit: &Permit) -> Result<(Target, HeaderMap), Refusal> {
+        let key = permit.key();
         let url = key.url().parse::<Url>().ok().filter(|url| url.as_str() == key.url());
         let target = Target::new(self, url.ok_or(Refusal::Forbidden)?);
-        if !target.options().gateway && target.site().is_none() {
+        if !target.options().gateway && target.site().is_none() && !permit.is_for_reader() {
             return Err(Refusal::Forbidden);
         }
         let request =

@@ -93,7 +93,8 @@ impl Front {
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
-            .max_buf_size(MAX_HEAD)
+            .max_header_size(MAX_HEAD)
+            .max_buf_size(2 * MAX_HEAD)
             .title_case_headers(true)
             .serve_connection(TokioIo::new(Paced::new(stream, PATIENCE).on_writes_only()), service);
         if let Err(error) = connection.with_upgrades().await {

@@ -11,6 +11,7 @@ use super::policy::repositories::Repositories;
 use super::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const CUT_OFF_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
 
@@ -20,6 +21,8 @@ pub struct Recall {
     unshareable: LruCache<blake3::Hash, Instant>,
     /// Other routers' copies of these are known to be out of date.
     invalidated: LruCache<blake3::Hash, ()>,
+    /// When each origin was last out of reach, by the hash of its name.
+    cut_off: LruCache<blake3::Hash, Instant>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -30,6 +33,7 @@ impl Default for Recall {
             repositories: Repositories::default(),
             unshareable: LruCache::new(REMEMBERED),
             invalidated: LruCache::new(REMEMBERED),
+            cut_off: LruCache::new(REMEMBERED),
             validating: HashSet::new(),
         }
     }
@@ -54,6 +58,20 @@ impl Recall {
 
     pub fn is_invalidated(&self, url: &Url) -> bool {
         self.invalidated.contains(&url.hash())
+    }
+
+    pub fn set_cut_off(&mut self, url: &Url, cut_off: bool) {
+        let origin = blake3::hash(url.origin().as_bytes());
+        let _ = if cut_off {
+            self.cut_off.put(origin, Instant::now())
+        } else {
+            self.cut_off.pop(&origin)
+        };
+    }
+
+    pub fn is_cut_off(&self, url: &Url) -> bool {
+        let since = self.cut_off.peek(&blake3::hash(url.origin().as_bytes()));
+        since.is_some_and(|since| since.elapsed() < CUT_OFF_FOR)
     }
 
     /// Whether the caller is to validate `id`: nobody else is, and there is room.

@@ -1,6 +1,7 @@
 //! Per-URL rules: the operator's, then defaults that tell package files from their indexes.
 
 use cache_core::quantity::Span;
+use http::StatusCode;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -73,12 +74,13 @@ impl Treatment {
     }
 
     /// Seconds of freshness for a file whose origin states none.
-    pub fn default_lifetime(self) -> Option<u32> {
+    pub fn default_lifetime(self, status: StatusCode) -> Option<u32> {
         const HOUR: u32 = 3600;
-        match self.kind {
-            Kind::Index => Some(HOUR),
-            Kind::Package | Kind::Immutable => Some(30 * 24 * HOUR),
-            Kind::Plain | Kind::Direct => None,
+        match (self.kind, status) {
+            // apt tries several names, and gives up unless it is told which do not exist.
+            (Kind::Index, StatusCode::OK | StatusCode::NOT_FOUND) => Some(HOUR),
+            (Kind::Package | Kind::Immutable, StatusCode::OK) => Some(30 * 24 * HOUR),
+            _ => None,
         }
     }
 }

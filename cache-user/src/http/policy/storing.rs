@@ -143,8 +143,7 @@ impl Candidate<'_> {
 
     /// The default for its kind of file, or a tenth of the time for which it has not changed.
     fn guessed_lifetime(&self) -> Option<u32> {
-        let by_kind = self.treatment.default_lifetime().filter(|_| self.status == StatusCode::OK);
-        by_kind.or_else(|| {
+        self.treatment.default_lifetime(self.status).or_else(|| {
             let modified = fields::date(self.response, header::LAST_MODIFIED)?;
             let unchanged = seconds_between(modified, fields::date(self.response, header::DATE)?);
             Some((unchanged / 10).min(MAX_HEURISTIC_LIFETIME))

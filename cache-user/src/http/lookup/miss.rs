@@ -1,40 +1,23 @@
-//! The life of a GET or HEAD: this node's store, then the mesh, then the origin itself, and last
-//! any copy that may stand in for an origin that fails.
-
-use std::time::Instant;
+//! The life of a miss: the mesh, then the origin itself, and last any copy that may stand in for
+//! an origin that fails.
 
 use cache_core::{Failure, Key, Refusal, Want};
 use http::{HeaderMap, Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
-use super::front::VIA_NAME;
-use super::marker;
-use super::origin::OriginError;
-use super::payload::Payload;
-use super::policy::conditional::{self, Precondition};
-use super::policy::directives::Directives;
-use super::policy::reuse::{Reuse, Stored};
-use super::policy::rules::Kind;
-use super::policy::storing::Identity;
-use super::policy::{fields, vary};
-use super::problem::Problem;
-use super::pull::{self, Pulled};
-use super::report::{self, Forwarded, Served};
-use super::respond::respond;
-use super::target::Target;
+use super::Lookup;
 use crate::engine::{Fetched, Item, Permit};
-
-pub struct Lookup<'a> {
-    target: &'a Target,
-    method: Method,
-    request: HeaderMap,
-    asked: Directives,
-    /// `None` once a marker has shown that this request's response is for it alone.
-    key: Option<Key>,
-    /// This node's copy, which would not do as it was.
-    held: Option<Item>,
-    began: Instant,
-}
+use crate::http::front::VIA_NAME;
+use crate::http::marker;
+use crate::http::origin::OriginError;
+use crate::http::payload::Payload;
+use crate::http::policy::reuse::{Reuse, Stored};
+use crate::http::policy::rules::Kind;
+use crate::http::policy::{conditional, fields, vary};
+use crate::http::problem::Problem;
+use crate::http::pull::{self, Pulled};
+use crate::http::report::{self, Forwarded, Served};
+use crate::http::target::Target;
 
 /// Why one way of getting the response did not.
 enum Setback {
@@ -48,82 +31,9 @@ enum Setback {
 
 type Attempt = Result<Response<Payload>, Setback>;
 
-impl<'a> Lookup<'a> {
-    pub fn new(target: &'a Target, method: Method, request: HeaderMap) -> Self {
-        let asked = Directives::of_request(&request);
-        Self {
-            target,
-            method,
-            request,
-            asked,
-            key: Some(target.key("")),
-            held: None,
-            began: Instant::now(),
-        }
-    }
-
-    pub async fn answer(mut self) -> Result<Response<Payload>, Problem> {
-        self.find_held();
-        if let Some(item) = &self.held {
-            let stored = self.target.read(item);
-            let reuse = self.reuse(&stored);
-            if reuse == Reuse::ServeAndValidate {
-                self.validate_behind();
-            }
-            if reuse != Reuse::Validate {
-                self.target.front.engine.count_local_hit(item);
-                return Ok(self.serve(item, stored, Served::Held));
-            }
-        }
-        if self.asked.only_if_cached {
-            return Err(Problem::NotCached);
-        }
-        Box::pin(self.miss()).await
-    }
-
-    fn find_held(&mut self) {
-        let held = |key: &Option<Key>| self.target.front.engine.held(&key.as_ref()?.id());
-        self.held = held(&self.key);
-        if let Some(selecting) = self.held.as_ref().and_then(marker::read) {
-            self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
-            self.held = held(&self.key);
-        }
-    }
-
-    /// The RFC's verdict, made stricter for package repositories.
-    fn reuse(&self, stored: &Stored) -> Reuse {
-        let Target { front, url, treatment, .. } = self.target;
-        let doubted = match treatment.kind {
-            Kind::Index => true,
-            Kind::Package => {
-                front.recall.borrow().repositories.predates_index(url, &stored.headers)
-            }
-            _ => false,
-        };
-        // If-Match is the origin's to refuse: the client may know of a newer version than this.
-        let outdated =
-            conditional::evaluate(&self.request, &stored.headers) == Precondition::Failed;
-        if doubted || outdated { Reuse::Validate } else { stored.reuse(&self.asked) }
-    }
-
-    /// stale-while-revalidate: the same lookup again, for nobody.
-    fn validate_behind(&self) {
-        let Some(key) = self.key.clone() else { return };
-        if !self.target.front.recall.borrow_mut().begin_validating(key.id()) {
-            return;
-        }
-        let (target, request) = (self.target.clone(), vary::shared_request(&self.request));
-        spawn_local(async move {
-            let mut lookup = Lookup::new(&target, Method::GET, request);
-            lookup.find_held();
-            if let Ok(response) = lookup.miss().await {
-                response.into_body().drain().await;
-            }
-            target.front.recall.borrow_mut().end_validating(key.id());
-        });
-    }
-
-    async fn miss(&mut self) -> Result<Response<Payload>, Problem> {
+impl Lookup<'_> {
+    pub(super) async fn miss(&mut self) -> Result<Response<Payload>, Problem> {
+        let Target { front, url, .. } = self.target;
         let mut setbacks = Vec::new();
         let mesh_first = self.is_for_the_mesh();
         for through_mesh in [mesh_first, !mesh_first] {
@@ -133,7 +43,10 @@ impl<'a> Lookup<'a> {
                 false => self.ask_origin(None).await,
             };
             match attempt {
-                Ok(response) => return Ok(response),
+                Ok(response) => {
+                    front.recall.borrow_mut().set_cut_off(url, false);
+                    return Ok(response);
+                }
                 Err(setback) => setbacks.push(setback),
             }
             // The origin has been tried, by this node or for it.
@@ -149,6 +62,8 @@ impl<'a> Lookup<'a> {
                 break;
             }
         }
+        let answered = setbacks.iter().any(|it| matches!(it, Setback::Failing(_) | Setback::Unfit));
+        front.recall.borrow_mut().set_cut_off(url, !answered);
         match self.stand_in().await {
             Some((item, stored)) => Ok(self.serve(&item, stored, Served::StandIn(self.why()))),
             None => explain(setbacks),
@@ -157,9 +72,11 @@ impl<'a> Lookup<'a> {
 
     /// Whether the response is likely to be one that the mesh can share.
     fn is_for_the_mesh(&self) -> bool {
-        self.method == Method::GET
-            && !self.request.contains_key(header::AUTHORIZATION)
-            && !self.target.front.recall.borrow().is_unshareable(&self.target.url)
+        let Target { front, url, .. } = self.target;
+        let plain = self.method == Method::GET && !self.request.contains_key(header::AUTHORIZATION);
+        // A published folder has no origin to try first.
+        (plain || front.engine.has_server_for(url.authority()))
+            && !front.recall.borrow().is_unshareable(url)
     }
 
     fn may_use_mesh(&self) -> bool {
@@ -213,11 +130,6 @@ impl<'a> Lookup<'a> {
             let variant = selecting.variant(&self.request).filter(|_| leads_on);
             self.key = variant.map(|variant| self.target.key(&variant));
         }
-    }
-
-    /// A gateway asks without the client's credentials, so its answer may be meant for strangers.
-    fn fits_client(&self, stored: &Stored) -> bool {
-        Identity::of(&self.request) == Identity::Anonymous || stored.is_declared_shareable()
     }
 
     fn note_unshareable(&mut self) {
@@ -283,6 +195,7 @@ impl<'a> Lookup<'a> {
 
     /// A copy, here or nearby, that may be served although the origin could not vouch for it.
     async fn stand_in(&mut self) -> Option<(Item, Stored)> {
+        self.find_held();
         let here = self.stand_in_here();
         let Target { front, url, .. } = self.target;
         if here.is_some() || !self.may_use_mesh() || front.recall.borrow().is_invalidated(url) {
@@ -301,7 +214,7 @@ impl<'a> Lookup<'a> {
     fn covering(&self, item: Item) -> Option<(Item, Stored)> {
         let stored = self.target.read(&item);
         let covers = stored.covers_failure(&self.asked, self.target.options().offline);
-        (covers && self.fits_client(&stored)).then_some((item, stored))
+        (covers && (stored.is_fresh() || self.fits_client(&stored))).then_some((item, stored))
     }
 
     fn fetched(&self) -> Served {
@@ -315,15 +228,6 @@ impl<'a> Lookup<'a> {
             (None, Some(key)) if key.variant().is_empty() => Forwarded::UriMiss,
             (None, _) => Forwarded::VaryMiss,
         }
-    }
-
-    fn serve(&self, item: &Item, mut stored: Stored, served: Served) -> Response<Payload> {
-        let Target { front, url, treatment, .. } = self.target;
-        if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
-            front.recall.borrow_mut().repositories.saw_index(url, &stored.headers);
-        }
-        report::served(front.name(), served, item.provenance(), &mut stored, &self.request);
-        respond(&self.method, &self.request, item, stored)
     }
 
     fn passed(&self, mut response: Response<Payload>) -> Response<Payload> {

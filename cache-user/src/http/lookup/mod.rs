@@ -1,0 +1,143 @@
+//! A GET or HEAD: answered from this node's store if the copy there will do.
+
+mod miss;
+
+use std::time::Instant;
+
+use cache_core::Key;
+use http::{HeaderMap, Method, Response, StatusCode};
+use tokio::task::spawn_local;
+
+use super::marker;
+use super::payload::Payload;
+use super::policy::conditional::{self, Precondition};
+use super::policy::directives::Directives;
+use super::policy::reuse::{Reuse, Stored};
+use super::policy::rules::Kind;
+use super::policy::storing::Identity;
+use super::policy::vary;
+use super::problem::Problem;
+use super::report::{self, Served};
+use super::respond::respond;
+use super::target::Target;
+use crate::engine::Item;
+
+pub struct Lookup<'a> {
+    target: &'a Target,
+    method: Method,
+    request: HeaderMap,
+    asked: Directives,
+    /// `None` once a marker has shown that this request's response is for it alone.
+    key: Option<Key>,
+    /// This node's copy, which would not do as it was.
+    held: Option<Item>,
+    began: Instant,
+}
+
+impl<'a> Lookup<'a> {
+    pub fn new(target: &'a Target, method: Method, request: HeaderMap) -> Self {
+        let asked = Directives::of_request(&request);
+        Self {
+            target,
+            method,
+            request,
+            asked,
+            key: Some(target.key("")),
+            held: None,
+            began: Instant::now(),
+        }
+    }
+
+    pub async fn answer(mut self) -> Result<Response<Payload>, Problem> {
+        self.find_held();
+        if let Some(item) = &self.held {
+            let stored = self.target.read(item);
+            let reuse = self.reuse(&stored);
+            if reuse == Reuse::ServeAndValidate {
+                self.validate_behind();
+            }
+            if reuse != Reuse::Validate {
+                self.target.front.engine.count_local_hit(item);
+                return Ok(self.serve(item, stored, Served::Held));
+            }
+        }
+        if self.asked.only_if_cached {
+            return Err(Problem::NotCached);
+        }
+        Box::pin(self.miss()).await
+    }
+
+    fn find_held(&mut self) {
+        let held = |key: &Option<Key>| self.target.front.engine.held(&key.as_ref()?.id());
+        self.held = held(&self.key);
+        if let Some(selecting) = self.held.as_ref().and_then(marker::read) {
+            self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
+            self.held = held(&self.key);
+        }
+    }
+
+    /// The RFC's verdict, made stricter for package repositories.
+    fn reuse(&self, stored: &Stored) -> Reuse {
+        let Target { front, url, treatment, .. } = self.target;
+        let doubted = match treatment.kind {
+            Kind::Index => true,
+            Kind::Package => {
+                front.recall.borrow().repositories.predates_index(url, &stored.headers)
+            }
+            _ => false,
+        };
+        // If-Match is the origin's to refuse: the client may know of a newer version than this.
+        let outdated =
+            conditional::evaluate(&self.request, &stored.headers) == Precondition::Failed;
+        if doubted || outdated || !self.fits_client(stored) {
+            return Reuse::Validate;
+        }
+        match stored.reuse(&self.asked) {
+            Reuse::Validate if self.is_offline_for(stored) => Reuse::ServeAndValidate,
+            reuse => reuse,
+        }
+    }
+
+    /// Once an origin is known to be out of reach, offline mode does not make every request wait
+    /// to find that out again.
+    fn is_offline_for(&self, stored: &Stored) -> bool {
+        self.target.options().offline
+            && self.target.front.recall.borrow().is_cut_off(&self.target.url)
+            && stored.covers_failure(&self.asked, true)
+    }
+
+    /// stale-while-revalidate: the same lookup again, for nobody.
+    fn validate_behind(&self) {
+        let Some(key) = self.key.clone() else { return };
+        if !self.target.front.recall.borrow_mut().begin_validating(key.id()) {
+            return;
+        }
+        let (target, request) = (self.target.clone(), vary::shared_request(&self.request));
+        spawn_local(async move {
+            let mut lookup = Lookup::new(&target, Method::GET, request);
+            lookup.find_held();
+            if let Ok(response) = lookup.miss().await {
+                response.into_body().drain().await;
+            }
+            target.front.recall.borrow_mut().end_validating(key.id());
+        });
+    }
+
+    /// A gateway asks without the client's credentials, so its answer may be meant for strangers.
+    fn fits_client(&self, stored: &Stored) -> bool {
+        let is_package =
+            self.target.treatment.kind != Kind::Plain && stored.status == StatusCode::OK;
+        Identity::of(&self.request) == Identity::Anonymous
+            || is_package
+            || stored.is_declared_shareable()
+    }
+
+    fn serve(&self, item: &Item, mut stored: Stored, served: Served) -> Response<Payload> {
+        let Target { front, url, treatment, .. } = self.target;
+        if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
+            front.recall.borrow_mut().repositories.saw_index(url, &stored.headers);
+        }
+        report::served(front.name(), served, item.provenance(), &mut stored, &self.request);
+        respond(&self.method, &self.request, item, stored)
+    }
+}
