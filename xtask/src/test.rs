@@ -10,7 +10,7 @@ use crate::process::{Run, cargo, is_root};
 use crate::{dist, ebpf, install, vm};
 
 /// What the tests run, besides the lab's own tools.
-const PACKAGES: &[&str] = &["babeld", "chromium", "curl", "tshark", "wget"];
+const PACKAGES: &[&str] = &["babeld", "chromium", "curl", "faketime", "openssl", "tshark", "wget"];
 
 pub fn run() -> Result<()> {
     let start = Instant::now();

@@ -1,0 +1,133 @@
+//! Bodies arrive whole or visibly not at all, and a range is the bytes that it names.
+
+use std::io::Write;
+
+use cache_lab::{Reply, content, require_lab};
+
+use super::{alone, in_two_halves, send, star, tagged};
+
+#[test]
+fn a_body_cut_short_is_neither_passed_off_nor_stored() {
+    require_lab!();
+    let mesh = star("");
+    for len in [10, 300_000] {
+        let cuts = [
+            ("length", format!("Content-Length: {}\r\n\r\n", len + 1), ""),
+            ("chunks", format!("Transfer-Encoding: chunked\r\n\r\n{len:x}\r\n"), "\r\n"),
+        ];
+        for (name, framing, end) in cuts {
+            let path = format!("/{name}{len}");
+            mesh.origin.script(&path, move |_, stream| {
+                let body = "x".repeat(len);
+                write!(
+                    stream,
+                    "HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n{framing}{body}{end}"
+                )
+            });
+            for number in [1, 2] {
+                let got = mesh.daemon(number).request(&mesh.origin.url(&path)).send();
+                assert!(!got.is_ok_and(|response| response.status == 200), "{path} at N{number}");
+            }
+            let mended = mesh.publish(&path, len, 600);
+            mesh.fetch(2, &mended);
+            mesh.fetch(1, &mended);
+        }
+    }
+}
+
+#[test]
+fn an_http_1_0_client_sees_a_cut_as_an_error() {
+    require_lab!("curl");
+    let alone = alone("");
+    alone.origin.script("/a", |_, stream| {
+        write!(stream, "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n")
+    });
+    alone
+        .lab
+        .node(1)
+        .sh(&format!("! curl -sf --http1.0 -x 127.0.0.1:3128 {}", alone.origin.url("/a")));
+}
+
+#[test]
+fn concurrent_requests_cost_one_fetch_and_stream_past_a_client_that_hangs_up() {
+    require_lab!();
+    let mesh = star("");
+    let (url, body) = (mesh.origin.url("/a"), content("a", 1_000_000));
+    let rest = in_two_halves(&mesh.origin, "/a", &body);
+    let mut downloads: Vec<_> =
+        [2, 2, 3, 1].map(|n| mesh.daemon(n).request(&url).open().unwrap()).into();
+    for download in &mut downloads {
+        assert_eq!(download.advance(200_000).unwrap(), 200_000);
+    }
+    downloads.remove(0);
+    rest.wait();
+    for download in downloads {
+        assert!(download.finish().unwrap().body == body);
+    }
+    assert_eq!(mesh.origin.hits("/a"), 1);
+}
+
+#[test]
+fn a_lone_client_that_hangs_up_leaves_no_fragment() {
+    require_lab!();
+    let mesh = star("");
+    let body = content("/a", 1_000_000);
+    let rest = in_two_halves(&mesh.origin, "/a", &body);
+    mesh.daemon(2).request(&mesh.origin.url("/a")).open().unwrap().advance(1000).unwrap();
+    let item = mesh.publish("/a", body.len(), 600);
+    rest.wait();
+    for number in [2, 1, 3] {
+        mesh.fetch(number, &item);
+    }
+}
+
+#[test]
+fn ranges_are_exact_though_the_origin_ignores_them() {
+    require_lab!();
+    let mesh = star("");
+    for len in [1000, 400_000] {
+        let (path, body) = (format!("/{len}"), content("a", len));
+        mesh.origin.handle(&path, tagged(&body, "v1", "max-age=600"));
+        let request = |number| mesh.daemon(number).request(&mesh.origin.url(&path));
+        for (number, range, expected) in
+            [(2, "500-599", 500..600), (2, "-10", len - 10..len), (3, "700-", 700..len)]
+        {
+            let part = send(
+                request(number)
+                    .header("Range", &format!("bytes={range}"))
+                    .header("If-Range", "\"v1\""),
+            );
+            let named = format!("bytes {}-{}/{len}", expected.start, expected.end - 1);
+            assert_eq!((part.status, part.header("content-range")), (206, Some(named)));
+            assert!(part.body == body[expected]);
+        }
+        let several = send(request(2).header("Range", "bytes=0-9,100-109"));
+        let outdated = send(request(2).header("Range", "bytes=5-").header("If-Range", "\"v0\""));
+        for whole in [several, outdated] {
+            assert!(whole.status == 200 && whole.body == body, "{whole:?}");
+        }
+        assert_eq!(mesh.origin.hits(&path), 1);
+    }
+    let empty = mesh.publish("/empty", 0, 600);
+    let none = send(mesh.daemon(2).request(&empty.url).header("Range", "bytes=0-"));
+    assert_eq!((none.status, none.header("content-range").unwrap().as_str()), (416, "bytes */0"));
+    mesh.fetch(2, &empty);
+}
+
+#[test]
+fn a_range_of_a_private_response_is_the_origins_to_answer() {
+    require_lab!();
+    let alone = alone("");
+    alone.origin.handle("/a", |request| {
+        let part = Reply::new(206, "cd").header("Content-Range", "bytes 2-3/4");
+        request
+            .header("range")
+            .map_or(Reply::new(200, "abcd"), |_| part)
+            .header("Cache-Control", "private")
+    });
+    for _ in 0..2 {
+        let part = send(alone.daemon.request(&alone.origin.url("/a")).header("Range", "bytes=2-"));
+        assert_eq!((part.status, part.text().as_str()), (206, "cd"));
+    }
+    assert_eq!(alone.origin.hits("/a"), 3, "only the first request asks twice");
+}
