@@ -1,6 +1,7 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
 mod bench;
+mod conformance;
 mod demo;
 mod dist;
 mod ebpf;
@@ -27,6 +28,8 @@ enum Task {
     Demo,
     /// Run the kernel and lab tests on Debian's kernels, in QEMU
     Vm(vm::Options),
+    /// Score the HTTP front on the public cache tests
+    Conformance(conformance::Options),
     /// Put a babeld mesh under load and random faults, and check every body
     Soak(soak::Options),
     /// Measure speed and memory in the lab, beside memcached, nginx and Squid
@@ -43,6 +46,7 @@ fn main() -> Result<()> {
         Task::Test => test::run(),
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
+        Task::Conformance(options) => conformance::run(&options),
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Bench(options) => bench::run(&options),
