@@ -218,7 +218,14 @@ impl Turn<'_> {
         if self.addresses().is_local(speaker) {
             return;
         }
-        if !self.addresses().allows(speaker) {
+        // `--allow` says who may ask. An answer needs no leave: it must match a request.
+        let answers = match &message {
+            Message::Frame(_) => true,
+            Message::Offer(offer) => self.is_mine(&offer.reply.header),
+            Message::Notice(notice) => self.is_mine(&notice.header),
+            _ => false,
+        };
+        if !answers && !self.addresses().allows(speaker) {
             return self.cx.count(Counter::Denied);
         }
         match message {

@@ -124,7 +124,7 @@ impl Turn<'_> {
     }
 
     pub(super) fn handle_offer(&mut self, source: Source, offer: &Offer) {
-        let reply = &offer.reply;
+        let mut reply = offer.reply;
         let flags = reply.header.flags;
         if flags.any(Flags::FOUND) && flags.any(Flags::RELAY) {
             self.follow_reverse_path(source, offer);
@@ -132,10 +132,15 @@ impl Turn<'_> {
         if !self.is_mine(&reply.header) {
             return;
         }
-        let Some(mut fetch) = self.replied_fetch(reply) else { return };
+        let Some(mut fetch) = self.replied_fetch(&reply) else { return };
+        // A server may go by another address than the one that it was asked at.
+        if flags.any(Flags::FROM_SERVER) && !self.addresses().allows(&reply.holder) {
+            reply.holder = fetch.server.unwrap_or_default();
+        }
         let found = flags.any(Flags::FOUND);
         if found && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
             || !self.addresses().allows(&reply.holder)
+            || flags.any(Flags::RELAY) && !self.addresses().allows(&source.addr)
         {
             self.park(fetch);
             return;
@@ -148,7 +153,7 @@ impl Turn<'_> {
             return self.enter(fetch, Stage::Holder { addr, by_trail });
         }
 
-        self.credit(&mut fetch, reply);
+        self.credit(&mut fetch, &reply);
         let kept =
             offer.list.0.iter().enumerate().filter(|&(at, _)| reply.header.kept.contains(at));
         let stops = kept.map(|(_, entry)| entry.addr).filter(|it| self.addresses().allows(it));

@@ -153,6 +153,8 @@ impl Turn<'_> {
     pub(super) fn answer(&mut self, source: Source, query: &Query, answer: &Answer) {
         let mut request = query.request;
         request.header.flags |= Flags::OFFER_ONLY.when(answer.bytes.is_none());
+        // The rate limit is charged to whoever gets the bytes.
+        request.header.requester = way_back(source, query.header()).addr;
         // What is only passing through here can be pulled from here alone.
         if answer.upstream.is_some() && answer.bytes.is_none() {
             request.tail.list_len = 0;

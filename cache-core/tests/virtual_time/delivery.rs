@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
-use cache_common::wire::FrameSet;
-use cache_core::wire::Message;
-use cache_core::{Counter, Delivery, Failure, Key, Refusal, SchemeName, Signer, Trust, Via, Want};
+use cache_common::NeighbourKey;
+use cache_common::wire::{Flags, FrameSet, Header, Kind, Request};
+use cache_core::wire::{Message, Query};
+use cache_core::{
+    Counter, Delivery, Failure, Key, Refusal, SchemeName, Signer, Source, Trust, Via, Want,
+};
 use ed25519_dalek::SigningKey;
 
-use crate::mesh::{Mesh, key};
+use crate::mesh::{Mesh, addr, key};
 
 #[test]
 fn frames_reach_the_daemon_only_at_cache_list_nodes_unless_delivery_is_symmetric() {
@@ -91,6 +94,37 @@ fn a_stale_copy_answers_only_a_search_that_will_take_one() {
     assert_eq!(mesh.try_fetch(2, Want::new(key("d"))), Err(Failure::Unreachable));
     let desperate = Want { stale_ok: true, nearby_only: true, ..Want::new(key("d")) };
     assert_eq!(mesh.try_fetch(2, desperate).unwrap().via, Via::Neighbour);
+}
+
+#[test]
+fn a_router_that_lets_only_its_server_ask_still_gets_its_own_items() {
+    for body_len in [500, 50_000] {
+        let mut mesh = Mesh::with(SchemeName::HopByHop, &Mesh::chain(3), "", |node, config| {
+            if node == 2 {
+                config.addresses.allowed = vec![addr(0).ip().into()];
+            }
+        });
+        mesh.body_len = body_len;
+        mesh.fetch(1, "d");
+        assert_eq!(mesh.fetch(2, "d"), (0, Via::Server));
+    }
+}
+
+#[test]
+fn relayed_requests_cannot_dodge_the_rate_limit_by_naming_other_requesters() {
+    let mut mesh = Mesh::new(SchemeName::HopByHop, &Mesh::chain(3), "limit.burst=16K limit.rate=1");
+    mesh.body_len = 7000;
+    mesh.fetch(1, "d");
+    mesh.sent.clear();
+    let victim = Source { addr: addr(2), port: 53, link: 1, ttl: 64, neighbour: NeighbourKey(1) };
+    for requester in (10..20).map(addr) {
+        let header =
+            Header { flags: Flags::RELAY, id: key("d").id(), requester, ..Header::default() };
+        let request = Request { header, server: addr(0), ..Request::default() };
+        let datagram = Query::new(request, None).emit(Kind::REQUEST);
+        mesh.turn(1, |turn| turn.handle_datagram(victim, &datagram));
+    }
+    assert_eq!(mesh.count(1, Counter::RateLimited), 8);
 }
 
 fn trusting_node_2() -> (Mesh, Signer) {

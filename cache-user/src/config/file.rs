@@ -32,8 +32,9 @@ type Mistake = (Range<usize>, String);
 pub(super) fn read(path: &Path) -> Result<File> {
     let name = path.display();
     let bytes = fs::read(path).with_context(|| format!("cannot read the config file {name}"))?;
-    let text = decode(&bytes)
-        .map_err(|line| anyhow!("{name}:{line}: this is not text; save the file as UTF-8"))?;
+    let text = decode(&bytes).map_err(|line| {
+        anyhow!("{name}:{line}: this is not UTF-8 or UTF-16; save the file as UTF-8")
+    })?;
     parse(&text)
         .map_err(|(span, what)| anyhow!("{name}:{}: {what}", line_at(text.as_bytes(), span.start)))
 }
@@ -59,12 +60,16 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
 
 fn parse(text: &str) -> Result<File, Mistake> {
     let table = DeTable::parse(text).map_err(|error| {
-        let hint = "text, sizes and times go in straight quotes, such as memory = \"64M\"";
-        let what = error.message().replace('\n', " ");
-        let repeated = what.contains("duplicate");
-        let hint =
-            if repeated { "give several values as a list, such as [\"a\", \"b\"]" } else { hint };
-        (error.span().unwrap_or_default(), format!("{what} ({hint})"))
+        let (span, what) = (error.span().unwrap_or_default(), error.message().replace('\n', " "));
+        let line = text.lines().nth(line_at(text.as_bytes(), span.start) - 1).unwrap_or_default();
+        let hint = if line.chars().any(|c| c.is_whitespace() && !c.is_ascii()) {
+            "the line has a space that is not a plain one: type it again"
+        } else if what.contains("duplicate") {
+            "give several values as a list, such as [\"a\", \"b\"]"
+        } else {
+            "text, sizes and times go in straight quotes, such as memory = \"64M\""
+        };
+        (span, format!("{what} ({hint})"))
     })?;
     let mut file = File::default();
     for (key, value) in table.into_inner() {

@@ -229,6 +229,7 @@ mod tests {
             ("[coop]\nradius = 9", 2, "1 to 4"),
             ("port = 1\nmemory = \"lots\"", 2, "64M"),
             ("memory = 64M", 1, "quotes"),
+            ("port\u{a0}= 1", 1, "not a plain one"),
             ("gateway = \"maybe\"", 1, "true or false"),
             ("scheme = [\"coop\", \"clir\"]", 1, "one value"),
             ("[[rule]]\nmatch = \"*\"\nlifetmie = 1", 3, "`lifetime`"),

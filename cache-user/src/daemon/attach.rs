@@ -52,7 +52,13 @@ pub(super) fn addresses(
     let servers = config.flags.server.iter();
     let sources: Vec<_> =
         servers.filter_map(|(_, server)| routes.lookup(server, now())?.source.some()).collect();
-    inventory.addresses(mesh, &sources, &config.flags.allow, before)
+    let mut addresses = inventory.addresses(mesh, &sources, &config.flags.allow, before);
+    // To name a server is to deal with it.
+    let servers = config.flags.server.iter().map(|(_, server)| server);
+    let outside: Vec<_> =
+        servers.filter(|it| addresses.standing(it) == Standing::STRANGER).collect();
+    addresses.allowed.extend(outside.into_iter().map(|server| IpNet::from(server.ip())));
+    addresses
 }
 
 impl Daemon {

@@ -64,7 +64,6 @@ pub(super) fn report(config: &Config, inventory: &Inventory) -> Result<()> {
     for (_, server) in &flags.server {
         let trouble = match routes.lookup(server, kernel::now()) {
             _ if addresses.is_local(server) => ": that is this router",
-            _ if !addresses.allows(server) => ": its replies would be ignored; add it to --allow",
             None => ": there is no route to it now",
             Some(_) => "",
         };

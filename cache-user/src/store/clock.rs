@@ -73,7 +73,7 @@ impl Checkpoint {
             self.store + (now.uptime - self.at.uptime) + 1
         } else {
             let by_wall = self.store.saturating_add(now.wall.saturating_sub(self.at.wall));
-            by_wall.max(self.lease_end + now.uptime.min(MARGIN))
+            by_wall.max(self.lease_end + now.uptime)
         }
     }
 }

@@ -42,7 +42,7 @@ fn check_says_what_would_be_attached_and_what_is_missing() {
     let lab = Topology::chain(2).build();
     let node = lab.node(1);
     let report = node.cache_user("--check --interface to-n2 --server 192.0.2.1").success();
-    assert!(report.contains("to-n2: tc") && report.contains("add it to --allow"), "{report}");
+    assert!(report.contains("to-n2: tc") && report.contains("no route to it"), "{report}");
     assert!(node.cache_user("--check").success().contains("name one with --interface"));
 }
 

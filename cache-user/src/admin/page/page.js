@@ -126,7 +126,7 @@ const show = (status, items) => {
     "From a cache": asked ? `${Math.round(100 * (1 - (hits.server + hits.origin) / asked))}% of ${asked}` : "no requests",
     "Bytes saved": size(saved.bytes),
     "Hops saved": String(saved.hops),
-    [`${store.items} items, of ${size(store.limit)}`]: size(store.bytes),
+    [`Store, ${Math.round((100 * store.bytes) / Math.max(1, store.limit))}% full`]: `${store.items} items`,
   };
   fill("figures", Object.entries(figures).map(([name, value]) => html("div", html("dt", name), html("dd", value))));
   chart("hits", HITS);
