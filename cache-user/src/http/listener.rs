@@ -90,15 +90,22 @@ impl Front {
             service_fn(
                 |request| async move { Ok::<_, Infallible>(front.route(request, seat).await) },
             );
-        let connection = http1::Builder::new()
+        let mut connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_header_size(MAX_HEAD)
             .max_buf_size(2 * MAX_HEAD)
+            .half_close(true)
             .title_case_headers(true)
-            .serve_connection(TokioIo::new(Paced::new(stream, PATIENCE).on_writes_only()), service);
-        if let Err(error) = connection.with_upgrades().await {
+            .serve_connection(TokioIo::new(Paced::new(stream, PATIENCE).on_writes_only()), service)
+            .with_upgrades();
+        if let Err(error) = (&mut connection).await {
             tracing::debug!(client = %seat.client, %error, "a connection ended badly");
+            // Between responses, the last one may still be in the socket on its way to a slow client.
+            let between_responses = error.is_timeout() || error.is_parse();
+            if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {
+                parts.io.into_inner().abort();
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -19,7 +19,8 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::task::{JoinSet, spawn_local};
+use tokio::sync::Semaphore;
+use tokio::task::{JoinSet, spawn_blocking, spawn_local};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
@@ -165,7 +166,7 @@ impl Origins {
 /// resolve to one thing for the check and another for the connection.
 pub async fn dial(host: &str, port: u16, reach: Reach<'_>) -> Result<TcpStream, OriginError> {
     let resolve_and_connect = async {
-        let found = tokio::net::lookup_host((host, port)).await.map_err(OriginError::Dns)?;
+        let found = resolve(host, port).await.map_err(OriginError::Dns)?.into_iter();
         let (permitted, refused): (Vec<_>, Vec<_>) =
             found.partition(|address| reach.permits(address.ip()));
         match refused.first() {
@@ -174,6 +175,20 @@ pub async fn dial(host: &str, port: u16, reach: Reach<'_>) -> Result<TcpStream, 
         }
     };
     timeout(DIAL_TIMEOUT, resolve_and_connect).await.unwrap_or(Err(OriginError::Timeout))
+}
+
+async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    /// A dead name server must not tie up every thread: the disk needs some too.
+    static LOOKUPS: Semaphore = Semaphore::const_new(4);
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![(address, port).into()]);
+    }
+    let (host, turn) = (host.to_owned(), LOOKUPS.acquire().await);
+    spawn_blocking(move || {
+        let _held_even_if_nobody_waits = turn;
+        (host, port).to_socket_addrs().map(Iterator::collect)
+    })
+    .await?
 }
 
 async fn race(addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {

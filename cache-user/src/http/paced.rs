@@ -17,7 +17,6 @@ pub struct Paced {
     period: Duration,
     quiet_checks: u8,
     times_reads: bool,
-    closed: bool,
 }
 
 const CHECKS: u8 = 4;
@@ -27,13 +26,19 @@ impl Paced {
         let _ = stream.set_nodelay(true);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
-        Self { stream, check, period, quiet_checks: 0, times_reads: true, closed: false }
+        Self { stream, check, period, quiet_checks: 0, times_reads: true }
     }
 
     /// For a peer that is rightly silent for as long as it waits for this node.
     pub fn on_writes_only(mut self) -> Self {
         self.times_reads = false;
         self
+    }
+
+    /// Ends it with a reset. To an HTTP/1.0 client, an orderly close would pass a broken body off
+    /// as whole.
+    pub fn abort(self) {
+        let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
     }
 
     fn pace<T>(
@@ -51,16 +56,6 @@ impl Paced {
             self.quiet_checks += 1;
         }
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
-    }
-}
-
-impl Drop for Paced {
-    /// Resets a connection that was not closed in order. To an HTTP/1.0 client, an orderly close
-    /// would pass a broken body off as whole.
-    fn drop(&mut self) {
-        if !self.closed {
-            let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
-        }
     }
 }
 
@@ -103,7 +98,6 @@ impl AsyncWrite for Paced {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.closed = true;
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }
@@ -122,7 +116,7 @@ mod tests {
         let mut paced = Paced::new(listener.accept().await.unwrap().0, Duration::from_millis(40));
         let error = paced.write_all(&vec![0; 64 << 20]).await.unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::TimedOut);
-        drop(paced);
+        paced.abort();
         let error = peer.read_to_end(&mut Vec::new()).await.unwrap_err();
         assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
     }

@@ -4,7 +4,7 @@
 use std::time::{Instant, SystemTime};
 
 use cache_core::{Head, Key, Lifetime, Refusal, Remaining};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderMap, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
@@ -19,8 +19,8 @@ use super::target::Target;
 use crate::engine::{Filler, Item, Permit};
 
 pub enum Pulled {
-    /// With the cookies that the origin set, which are for the client that asked alone.
-    Shared(Item, Vec<HeaderValue>),
+    /// With the fields that are for the client that asked alone.
+    Shared(Item, HeaderMap),
     Unshared(Response<Payload>),
     /// The origin says that it is in trouble.
     Failing(Response<Payload>),
@@ -56,6 +56,20 @@ impl Target {
         let pulled = pull.run().await.unwrap_or_else(Pulled::Unreached);
         pull.release(&pulled);
         pulled
+    }
+
+    /// Freshens `held` by the origin's answer to a HEAD, or drops it if that speaks of another
+    /// body (RFC 9111 section 4.3.5).
+    pub fn heed_head(&self, held: &Item, request: HeaderMap, head: &HeaderMap, began: Instant) {
+        let stored = self.read(held);
+        if !conditional::describes(head, &stored.headers) {
+            self.front.purge(&self.url);
+        } else if stored.status == StatusCode::OK
+            && conditional::shares_validator(head, &stored.headers)
+        {
+            let (key, stale) = (held.head().key().clone(), Some((held.clone(), stored)));
+            Pull { target: self, key, request, permit: None, stale, began }.refresh(head);
+        }
     }
 }
 
@@ -99,7 +113,7 @@ impl Pull<'_> {
         }
         let (head, remaining) = self.head(self.key.clone(), stored.status, &terms, update)?;
         let item = item.clone();
-        Some(Pulled::Shared(self.permit().refresh(item, head, remaining), cookies(update)))
+        Some(Pulled::Shared(self.permit().refresh(item, head, remaining), terms.withheld))
     }
 
     fn take(&mut self, response: Response<Payload>) -> Pulled {
@@ -148,7 +162,7 @@ impl Pull<'_> {
         else {
             return Pulled::Unshared(response);
         };
-        let (parts, body) = response.into_parts();
+        let body = response.into_body();
         let permit = if settled { self.permit() } else { engine.permit(key) };
         let (filler, item) = permit.fill(head, body.size_hint().exact(), remaining);
         // In a task of its own, so that it outlives a client that hangs up.
@@ -156,7 +170,7 @@ impl Pull<'_> {
         if !settled {
             marker::write(self.permit(), terms);
         }
-        Pulled::Shared(item, cookies(&parts.headers))
+        Pulled::Shared(item, terms.withheld.clone())
     }
 
     /// Tells whoever still waits why there is no new item.
@@ -214,8 +228,4 @@ async fn fill(mut filler: Filler, mut body: Payload) {
 /// Whether a status speaks of the origin's state, and not of the resource.
 pub fn is_failure(status: StatusCode) -> bool {
     matches!(status.as_u16(), 408 | 429 | 500 | 502..=504)
-}
-
-fn cookies(response: &HeaderMap) -> Vec<HeaderValue> {
-    response.get_all(header::SET_COOKIE).into_iter().cloned().collect()
 }

@@ -2,7 +2,7 @@
 //! an origin that fails.
 
 use cache_core::{Failure, Key, Refusal, Want};
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
 use super::Lookup;
@@ -13,7 +13,7 @@ use crate::http::origin::OriginError;
 use crate::http::payload::Payload;
 use crate::http::policy::reuse::{Reuse, Stored};
 use crate::http::policy::rules::Kind;
-use crate::http::policy::{conditional, fields, vary};
+use crate::http::policy::{fields, vary};
 use crate::http::problem::Problem;
 use crate::http::pull::{self, Pulled};
 use crate::http::report::{self, Forwarded, Served};
@@ -155,11 +155,9 @@ impl Lookup<'_> {
         let pulled =
             spawn_local(async move { target.pull(key, stale, request, permit).await }).await;
         match pulled.map_err(|_| Setback::Unfit)? {
-            Pulled::Shared(item, cookies) => {
+            Pulled::Shared(item, withheld) => {
                 let mut response = self.serve(&item, self.target.read(&item), self.fetched());
-                response
-                    .headers_mut()
-                    .extend(cookies.into_iter().map(|cookie| (header::SET_COOKIE, cookie)));
+                response.headers_mut().extend(withheld);
                 Ok(response)
             }
             Pulled::Unshared(whole) if is_narrow && whole.status() == StatusCode::OK => {
@@ -179,18 +177,18 @@ impl Lookup<'_> {
         if pull::is_failure(response.status()) {
             return Err(Setback::Failing(response));
         }
-        if self.method == Method::HEAD && response.status() == StatusCode::OK {
-            self.heed_head(response.headers());
+        if self.method == Method::HEAD
+            && response.status() == StatusCode::OK
+            && let Some(held) = &self.held
+        {
+            self.target.heed_head(
+                held,
+                vary::shared_request(&self.request),
+                response.headers(),
+                self.began,
+            );
         }
         Ok(response)
-    }
-
-    /// Drops a copy that the answer to a HEAD shows to be out of date (RFC 9111 section 4.3.5).
-    fn heed_head(&self, head: &HeaderMap) {
-        let Some(item) = &self.held else { return };
-        if !conditional::describes(head, &self.target.read(item).headers) {
-            self.target.front.purge(&self.target.url);
-        }
     }
 
     /// A copy, here or nearby, that may be served although the origin could not vouch for it.

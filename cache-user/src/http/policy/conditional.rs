@@ -51,6 +51,12 @@ pub fn has_validator(response: &HeaderMap) -> bool {
     response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
 }
 
+pub fn shares_validator(a: &HeaderMap, b: &HeaderMap) -> bool {
+    [header::ETAG, header::LAST_MODIFIED]
+        .iter()
+        .any(|name| a.contains_key(name) && a.get(name) == b.get(name))
+}
+
 /// Makes `request` ask whether `stored` is still current.
 pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
     for (validator, condition) in

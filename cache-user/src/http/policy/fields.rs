@@ -90,12 +90,19 @@ pub fn seconds(digits: &[u8]) -> Option<u32> {
     number(digits).map(|value| value.min(i32::MAX as u64) as u32)
 }
 
-/// The date in a field that has exactly one, in any case (RFC 9111 section 4.2).
+/// The date in a field that has exactly one, in any case (RFC 9111 section 4.2) and whatever
+/// weekday it claims.
 pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     let mut lines = headers.get_all(name).into_iter();
     let (Some(line), None) = (lines.next(), lines.next()) else { return None };
     let text = line.to_str().ok()?;
-    httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recase(text))).ok()
+    httpdate::parse_http_date(text).ok().or_else(|| {
+        let text = recase(text);
+        let (weekday, rest) = text.split_at(text.find([',', ' '])?);
+        let days = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
+        let spelt = days.iter().map(|day| if weekday.len() == 3 { &day[..3] } else { day });
+        spelt.map(|day| [day, rest].concat()).find_map(|date| httpdate::parse_http_date(&date).ok())
+    })
 }
 
 /// `None` for a time that an HTTP date cannot hold.
@@ -182,6 +189,7 @@ mod tests {
         assert!(expected.is_some());
         assert_eq!(read("SUNDAY, 06-nov-94 08:49:37 gmt"), expected);
         assert_eq!(read("Sun Nov  6 08:49:37 1994"), expected);
+        assert_eq!(read("Tue, 06 Nov 1994 08:49:37 GMT"), expected);
         assert_eq!(read("Sun, 06 Nov 1994 08:49:37 UTC"), None);
     }
 

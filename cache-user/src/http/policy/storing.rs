@@ -58,6 +58,8 @@ pub struct Terms {
     pub variant: String,
     /// The fields to store, as lines.
     pub fields: Vec<u8>,
+    /// Those that are for the client that asked alone: cookies, and what `no-cache` names.
+    pub withheld: HeaderMap,
 }
 
 /// A response to a GET, with what bears on storing it.
@@ -81,7 +83,8 @@ impl Candidate<'_> {
             return Err(Unshareable::Status);
         }
         let lifetime = stated.or_else(|| self.guessed_lifetime()).unwrap_or(0);
-        if stated.is_none() && lifetime == 0 && !conditional::has_validator(self.response) {
+        let never_stale = stated.is_none() || directives.forbid_stale();
+        if lifetime == 0 && never_stale && !conditional::has_validator(self.response) {
             return Err(Unshareable::Useless);
         }
         self.terms(&directives, lifetime)
@@ -154,14 +157,16 @@ impl Candidate<'_> {
         let mut selecting = Selecting::of(self.response).ok_or(Unshareable::Vary)?;
         selecting.mind_encoding(self.request, self.response);
         let variant = selecting.variant(self.request).ok_or(Unshareable::Vary)?;
-        let mut stored = self.response.clone();
-        for name in [header::AGE, header::CACHE_STATUS, header::CONTENT_LENGTH, header::SET_COOKIE]
-            .iter()
-            .chain(&said.withheld)
-        {
-            stored.remove(name);
+        let (mut stored, mut withheld) = (HeaderMap::new(), HeaderMap::new());
+        for (name, value) in self.response {
+            match *name {
+                header::AGE | header::CACHE_STATUS | header::CONTENT_LENGTH => continue,
+                header::SET_COOKIE => withheld.append(name, value.clone()),
+                _ if said.withheld.contains(name) => withheld.append(name, value.clone()),
+                _ => stored.append(name, value.clone()),
+            };
         }
-        Ok(Terms { lifetime, selecting, variant, fields: fields::encode(&stored) })
+        Ok(Terms { lifetime, selecting, variant, fields: fields::encode(&stored), withheld })
     }
 }
 
@@ -214,7 +219,8 @@ mod tests {
         for (status, response, expected) in [
             (200, "cache-control: max-age=5, s-maxage=9", Ok(9)),
             (200, "cache-control: max-age=5 | expires: 0", Ok(5)),
-            (200, "cache-control: max-age=5, no-cache", Ok(0)),
+            (200, r#"cache-control: max-age=5, no-cache | etag: "a""#, Ok(0)),
+            (200, "cache-control: no-cache", Err(Useless)),
             (200, "expires: Mon, 01 Jan 2024 10:01:00 GMT", Ok(60)),
             (200, "expires: 0 | last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(0)),
             (404, "last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(360)),

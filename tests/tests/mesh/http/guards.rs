@@ -103,6 +103,8 @@ fn slow_clients_fill_a_bounded_number_of_seats_and_time_out() {
     require_lab!();
     let alone = alone("");
     let item = alone.origin.publish("/a", 10, 600);
+    let large = alone.origin.publish("/large", 1_000_000, 600);
+    let unhurried = alone.daemon.request(&large.url).open().unwrap();
     let begin = |_| {
         let mut stream = TcpStream::connect(PROXY).unwrap();
         stream.write_all(b"GET http://").unwrap();
@@ -120,7 +122,9 @@ fn slow_clients_fill_a_bounded_number_of_seats_and_time_out() {
         );
         refused += usize::from(answer.starts_with(b"HTTP/1.1 503"));
     }
-    assert!((8..=9).contains(&refused), "{refused} were refused");
+    assert!((9..=10).contains(&refused), "{refused} were refused");
     wait_until("the descriptors to be freed", || alone.daemon.descriptors() < 100);
     alone.daemon.fetch(&item);
+    // Its connection has timed out as idle by now, with the body's end still in the socket.
+    large.check(&unhurried.finish().unwrap());
 }

@@ -2,7 +2,7 @@
 
 use cache_lab::{Reply, content, require_lab, wait_until};
 
-use super::{holds_fresh, open_star, send, star, tagged};
+use super::{alone, holds_fresh, open_star, send, star, tagged};
 
 #[test]
 fn age_goes_on_from_the_origin_and_from_router_to_router() {
@@ -65,6 +65,20 @@ fn conditions_and_head_are_answered_without_the_origin() {
         assert_eq!((head.status, head.header("content-length").unwrap().as_str()), (200, "4"));
     }
     assert_eq!(mesh.origin.hits("/a"), 1);
+}
+
+#[test]
+fn a_head_freshens_the_copy_that_it_describes_and_drops_another() {
+    require_lab!();
+    let alone = alone("");
+    let (url, daemon) = (alone.origin.url("/a"), &alone.daemon);
+    alone.origin.handle("/a", tagged(b"body", "v1", "max-age=0"));
+    daemon.get(&url);
+    for (etag, kept) in [("v1", true), ("v2", false)] {
+        alone.origin.handle("/a", tagged(b"body", etag, "max-age=600"));
+        send(daemon.request(&url).method("HEAD").header("Cache-Control", "no-cache"));
+        assert_eq!(holds_fresh(daemon, &url), kept);
+    }
 }
 
 #[test]
