@@ -10,6 +10,7 @@ mod load;
 mod memory;
 mod scale;
 mod servers;
+mod store;
 mod testbed;
 
 use std::path::PathBuf;
@@ -44,6 +45,8 @@ enum Measure {
     Memory,
     /// Ten times the items, neighbours and clients
     Scale,
+    /// A 1 GB item, and a restart with 100,000 items on disk
+    Store,
 }
 
 #[derive(clap::Args)]
@@ -86,6 +89,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Testbed => testbed::run(options),
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
+            Measure::Store => store::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }
