@@ -9,6 +9,9 @@ use crate::wire::Announcement;
 
 const ANNOUNCED: usize = 32;
 
+/// Longer than a flood takes to cross a mesh.
+const TRANSIT: Duration = Duration::from_secs(3);
+
 /// How long a silent server is passed over for another.
 const PENALTY: Duration = Duration::from_secs(30);
 
@@ -75,8 +78,14 @@ impl Servers {
                 known.hops = known.hops.min(hops);
                 return false;
             }
-            // An old announcement, repeated for a newcomer, has less time left.
-            if expires <= known.expires {
+            // A restarted server numbers anew, so time left decides. But that does not count the
+            // time on the way, and two close announcements would each seem to outdate the other.
+            let newer = if expires.max(known.expires).since(expires.min(known.expires)) > TRANSIT {
+                expires > known.expires
+            } else {
+                sequence.wrapping_sub(known.sequence) as i16 > 0
+            };
+            if !newer {
                 return false;
             }
             **known = heard;
@@ -109,5 +118,22 @@ impl Servers {
         for server in self.0.iter_mut().filter(|server| server.has(addr)) {
             server.silent_until = if silent { now + PENALTY } else { Time(0) };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_echo_of_the_last_announcement_is_no_news_but_a_restart_is() {
+        let (mut servers, addr) = (Servers::default(), Addr::from_v4_word(1));
+        let mut hear = |sequence, millis| {
+            let news = Announcement { valid: Duration::from_secs(100), ..Announcement::default() };
+            servers.hear(addr, sequence, Hops(1), news, Time(0) + Duration::from_millis(millis))
+        };
+        assert!(hear(u16::MAX, 0) && hear(0, 5));
+        assert!(!hear(u16::MAX, 10) && !hear(0, 15));
+        assert!(hear(60_000, 5_000));
     }
 }
