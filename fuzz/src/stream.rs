@@ -3,7 +3,7 @@
 
 use bytes::{Buf, Bytes};
 use cache_core::wire::stream::{Pull, RECORD_HEADER, Record, Start, parse_header};
-use cache_core::{BodyHash, Breakage, PullAnswer, Refusal, Remaining, Trust};
+use cache_core::{BodyHash, Breakage, PullAnswer, Refusal, Remaining, Time, Trust};
 
 use crate::rig::{self, Rig, addr};
 
@@ -34,7 +34,7 @@ pub fn run(input: &[u8]) {
                 }
             }
             (Record::Start(start), Some(fetch)) if head.is_none() => {
-                turn.begin(fetch, start.body_len);
+                turn.begin(fetch, start.body_len, start.remaining.from_now(Time(0)));
                 head = Some(start.head);
             }
             (Record::Data(data), Some(fetch)) => {
@@ -45,7 +45,7 @@ pub fn run(input: &[u8]) {
                 let Some(head) = &head else { return };
                 let (id, hash) = (head.key().id(), BodyHash::of(&body));
                 match seal.verify(&id, head, &hash, body.len() as u64, &Trust::default()) {
-                    Ok(()) => assert!(body.iter().all(|&byte| byte == 7), "a changed body passed"),
+                    Ok(()) => rig::assert_unchanged(&body),
                     Err(error) => turn.handle_breakage(fetch, Breakage::Bad(error)),
                 }
             }

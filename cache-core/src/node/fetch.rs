@@ -15,7 +15,7 @@ use super::resolve::Stage;
 use super::{Action, Failure, FetchId, Provenance, Timer, Tried, Turn, Via, Want};
 use crate::schemes::Role;
 use crate::wire::{Assembly, News, Query};
-use crate::{Counter, Delivery, Key, Refusal, Source};
+use crate::{Counter, Delivery, Expiry, Key, Refusal, Source};
 
 /// The most fetches under way. Other routers can start half of them.
 const MAX_FETCHES: usize = 1024;
@@ -62,8 +62,8 @@ pub(super) struct Fetch {
     pub provenance: Provenance,
     /// The holder's primary copy, by its offer.
     pub primary: Option<(Addr, Hops)>,
-    /// The host has the item's head, and readers may have some of its body.
-    pub begun: bool,
+    /// The item's expiry, once the host has its head and readers may have some of its body.
+    pub begun: Option<Expiry>,
     /// Bytes set aside in the catalog, while it is to be kept.
     pub reserved: Option<u64>,
 }
@@ -131,7 +131,7 @@ impl Fetch {
 
     /// Whether a newcomer is answered with an offer at once.
     pub fn has_begun(&self) -> bool {
-        self.begun || matches!(self.stage, Stage::Pull(_))
+        self.begun.is_some() || matches!(self.stage, Stage::Pull(_))
     }
 
     /// Whether a passing request does as well to wait for this as to go on to the server.
@@ -276,7 +276,7 @@ impl Turn<'_> {
             assembly: Assembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,
-            begun: false,
+            begun: None,
             reserved: None,
         })
     }

@@ -45,7 +45,7 @@ impl Turn<'_> {
     fn replied_fetch(&mut self, reply: &Reply) -> Option<Box<Fetch>> {
         let mut fetch = self.answered_fetch(&reply.header)?;
         let from_server = reply.header.flags.any(Flags::FROM_SERVER);
-        // An offer of what is still arriving has no lifetime yet.
+        // An offer of what is still arriving may have no lifetime yet.
         let usable = Remaining(reply.remaining.get()).is_fresh()
             || reply.version == crate::Version::UNKNOWN
             || fetch.flags.any(Flags::STALE_OK);

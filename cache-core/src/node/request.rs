@@ -13,7 +13,7 @@ use super::resolve::Stage;
 use super::{Turn, Via};
 use crate::schemes::Recovery;
 use crate::wire::{News, Notice, Offer, Query, frames};
-use crate::{Counter, Delivery, Descriptor, Endpoint, Refusal, Source};
+use crate::{Counter, Delivery, Descriptor, Endpoint, Expiry, Refusal, Source};
 
 /// How long a request is remembered, as a duplicate and for its lost frames.
 const MEMORY: Duration = Duration::from_secs(5);
@@ -51,10 +51,11 @@ impl Answer {
         Self { held, bytes: None, upstream: None }
     }
 
-    /// Of an item whose length, version and lifetime only a pull will tell.
-    pub fn unknown(now: Time, from_server: bool) -> Self {
+    /// Of an item whose length and version only a pull will tell. Until its head is here, it
+    /// `expires` now.
+    pub fn unknown(expires: Time, from_server: bool) -> Self {
         let flags = Flags::FROM_SERVER.when(from_server);
-        Self { held: Held { expires: now, flags, ..Held::default() }, bytes: None, upstream: None }
+        Self { held: Held { expires, flags, ..Held::default() }, bytes: None, upstream: None }
     }
 
     /// The same, as the outcome of `fetch`.
@@ -247,7 +248,8 @@ impl Turn<'_> {
             self.answer(
                 source,
                 &waiter.query,
-                &Answer::unknown(self.cx.now, false).through(&fetch),
+                &Answer::unknown(fetch.begun.map_or(self.cx.now, Expiry::time), false)
+                    .through(&fetch),
             );
         } else if fetch.add_waiter(waiter) {
             self.cx.count(Counter::Collapsed);

@@ -122,10 +122,10 @@ impl Turn<'_> {
 
     /// The item's head is here, and its body follows; `len` is all of it, if that is known.
     /// The provenance says whether it is to be kept. A resumed pull begins only once.
-    pub fn begin(&mut self, tag: FetchId, len: Option<u64>) -> Option<Provenance> {
+    pub fn begin(&mut self, tag: FetchId, len: Option<u64>, expiry: Expiry) -> Option<Provenance> {
         let mut fetch = self.traffic.fetches.take(tag)?;
-        fetch.begun = true;
-        let answer = Answer::unknown(self.cx.now, false).through(&fetch);
+        fetch.begun = Some(expiry);
+        let answer = Answer::unknown(expiry.time(), false).through(&fetch);
         self.answer_waiters(&mut fetch, &answer);
         fetch.role = self.role_for(&fetch);
         let takes_whole =
@@ -206,7 +206,7 @@ impl Turn<'_> {
             return;
         };
         let holder = fetch.provenance.holder;
-        if fetch.begun {
+        if fetch.begun.is_some() {
             self.cx.count(Counter::Resumed);
             fetch.flags |= Flags::OFFER_ONLY;
         }
@@ -220,7 +220,7 @@ impl Turn<'_> {
             Breakage::Bad(error) => {
                 self.reject(&mut fetch, holder, error);
                 // Readers have had some of it, and cannot be given another in its place.
-                if fetch.begun {
+                if fetch.begun.is_some() {
                     return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
                 }
             }

@@ -305,8 +305,9 @@ impl Mesh {
             }
             Event::Pulled { at, fetch, result: Ok((item, expiry)) } => {
                 let (descriptor, id) = (item.descriptor(expiry), item.head.key().id());
-                let mut provenance =
-                    self.turn(at, |turn| turn.begin(fetch, Some(descriptor.len))).unwrap();
+                let mut provenance = self
+                    .turn(at, |turn| turn.begin(fetch, Some(descriptor.len), descriptor.expiry))
+                    .unwrap();
                 provenance.stored = self.turn(at, |turn| turn.complete(fetch, descriptor));
                 self.offered[at].insert(id, (item.clone(), expiry));
                 self.carry_out(

@@ -186,7 +186,7 @@ impl Engine {
     /// Ends a fetch with an item that was whole when the node first heard of it.
     pub(super) fn complete_at_once(&self, fetch: FetchId, object: &Rc<Object>) {
         // No room is set aside, which could evict the very copy whose body this shares.
-        if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None)) {
+        if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None, object.expiry)) {
             self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
             self.complete(fetch, Some(Rc::clone(object)), None);
         }

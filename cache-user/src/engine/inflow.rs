@@ -102,7 +102,7 @@ impl Inflow {
     /// Asks the node whether to keep the item, and gives it to all that wait.
     pub fn begin(&mut self) -> Option<Provenance> {
         let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
-        let mut provenance = self.engine.turn(|turn| turn.begin(fetch, total))?;
+        let mut provenance = self.engine.turn(|turn| turn.begin(fetch, total, self.expiry))?;
         self.room = self.body_len.unwrap_or(0);
         self.keeping = self.place();
         let whole = !matches!(self.keeping, Keeping::Window);
