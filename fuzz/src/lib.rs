@@ -2,6 +2,7 @@
 
 mod frame;
 mod rig;
+mod store;
 mod stream;
 
 pub struct Target {
@@ -14,6 +15,7 @@ pub struct Target {
 pub const TARGETS: &[Target] = &[
     Target { name: "frame", run: frame::run, seeds: frame::seeds },
     Target { name: "stream", run: stream::run, seeds: stream::seeds },
+    Target { name: "store", run: store::run, seeds: store::seeds },
 ];
 
 #[cfg(test)]

@@ -21,6 +21,11 @@ pub fn item(url: &str, len: usize) -> SmallItem {
     SmallItem::new(head.expect("it is short"), &vec![7; len], None)
 }
 
+/// Whatever passes a digest must be one of these bodies.
+pub fn assert_unchanged(body: &[u8]) {
+    assert!(body.iter().all(|&byte| byte == 7), "a changed body was taken");
+}
+
 pub fn held() -> SmallItem {
     item("http://mesh/held", 10)
 }
@@ -63,9 +68,9 @@ impl Rig {
         let mut rig = Self { node, host: OneItem(held()), now, asked: Header::default() };
         let held = rig.host.0.clone();
         let expiry = held.head.lifetime().less(Duration::ZERO).from_now(now);
+        rig.node.restore(held.head.key().id(), held.descriptor(expiry), Hops(3), now);
         rig.turn(|turn| {
             turn.start();
-            turn.restore(held.head.key().id(), held.descriptor(expiry), Hops(3));
             turn.fetch(Want::new(wanted().head.key().clone()));
         });
         rig
@@ -90,7 +95,7 @@ impl Rig {
                     }
                 }
                 Action::Arrived { item, .. } => {
-                    assert!(item.body.iter().all(|&byte| byte == 7), "a changed item was taken");
+                    assert_unchanged(&item.body);
                 }
                 Action::Hint(item) => _ = self.node.at(self.now, &mut self.host).hint(&item),
                 _ => {}

@@ -12,6 +12,7 @@ pub(crate) fn start(node: &Node) -> Process {
         "export-table {TABLE}
          pid-file babeld.pid
          state-file babeld.state
+         smoothing-half-life 0
          random-id true
          skip-kernel-setup true
          default type wired hello-interval 0.5 update-interval 4 v4-via-v6 true\n"

@@ -3,6 +3,8 @@
 use std::net::UdpSocket;
 use std::sync::Arc;
 
+use nix::sys::signal::Signal;
+
 use crate::link::{device_to, shaper};
 use crate::sandbox::Sandbox;
 use crate::{Family, Link, Node, Process, Routing, Topology, babel, wait_until};
@@ -12,7 +14,7 @@ pub struct Lab {
     nodes: Vec<Node>,
     /// Holds the shared channel, if there is one.
     air: Option<Node>,
-    _routing_daemons: Vec<Process>,
+    routing_daemons: Vec<Process>,
 }
 
 impl Lab {
@@ -28,12 +30,12 @@ impl Lab {
             air
         });
         let nodes = (1..=routers).map(node).collect();
-        let mut lab = Self { topology, nodes, air, _routing_daemons: Vec::new() };
+        let mut lab = Self { topology, nodes, air, routing_daemons: Vec::new() };
         for &(a, b) in &lab.topology.edges {
             lab.connect(a, b);
         }
         if routing == Routing::Babel {
-            lab._routing_daemons = lab.nodes.iter().map(babel::start).collect();
+            lab.routing_daemons = lab.nodes.iter().map(babel::start).collect();
             lab.wait_for_routes();
         }
         lab.nodes.iter().for_each(|node| lab.lay_routes(node));
@@ -92,13 +94,21 @@ impl Lab {
         self.node(from).enter(|| is_routed(self.node(to)))
     }
 
-    /// Whether two neighbours route to each other over the link between them.
-    pub fn routes_over(&self, a: usize, b: usize) -> bool {
-        [(a, b), (b, a)].into_iter().all(|(from, to)| {
-            let route =
-                self.node(from).sh(&format!("ip route get {} || true", self.node(to).addr()));
-            route.contains(&format!(" {} ", device_to(to)))
-        })
+    /// Waits until two neighbours route to each other over the link between them.
+    pub fn wait_for_link(&self, a: usize, b: usize) {
+        for (from, to) in [(a, b), (b, a)] {
+            let ask = format!("ip route get {} || true", self.node(to).addr());
+            wait_until(&format!("N{from} to route over its link to N{to}"), || {
+                self.rouse(&[a, b]);
+                self.node(from).sh(&ask).contains(&format!(" {} ", device_to(to)))
+            });
+        }
+    }
+
+    /// Has babeld look at its interfaces. Left alone, it can take 30 s to see that one is back.
+    fn rouse(&self, routers: &[usize]) {
+        let daemons = routers.iter().filter_map(|router| self.routing_daemons.get(router - 1));
+        daemons.for_each(|babeld| babeld.signal(Signal::SIGUSR2));
     }
 
     /// Waits until every router has a route to every other that the topology connects it to.

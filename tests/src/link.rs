@@ -77,21 +77,25 @@ impl Link<'_> {
 
     /// Loses the packets that an nftables expression matches, in place of any earlier loss.
     pub fn drop_matching(&self, expression: &str) {
-        // eBPF sees a packet before nftables does, so the sender must drop it. But a sending TCP
-        // would be told of that, so the receiver drops its segments.
+        // The programs see a packet before nftables does, so its sender must drop a request. What
+        // they send passes no hook of its sender's, so the receiver drops everything else.
+        const REQUEST: &str = "udp dport 7222 @th,80,8 1";
         for (node, device) in self.devices() {
             node.nft(&format!(
                 "table netdev {device}
                  delete table netdev {device}
                  table netdev {device} {{
+                     chain lossy {{
+                         {expression} drop
+                     }}
                      chain leaving {{
                          type filter hook egress device {device} priority 0
-                         meta l4proto tcp accept
-                         {expression} drop
+                         {REQUEST} jump lossy
                      }}
                      chain arriving {{
                          type filter hook ingress device {device} priority 0
-                         meta l4proto tcp {expression} drop
+                         {REQUEST} accept
+                         jump lossy
                      }}
                  }}"
             ));

@@ -78,6 +78,14 @@ impl Mesh {
         }
     }
 
+    /// Waits until each daemon has heard from as many neighbours as it has links.
+    pub fn wait_for_neighbours(&self) {
+        for daemon in self.daemons() {
+            let links = daemon.node().interfaces().len();
+            daemon.wait_for_status("hellos", |status| status.list("neighbours").len() >= links);
+        }
+    }
+
     /// Has the origin serve `len` bytes at `path`, fresh for `seconds`.
     pub fn publish(&self, path: &str, len: usize, seconds: u32) -> Item {
         self.origin.publish(path, len, seconds)

@@ -63,6 +63,8 @@ impl Node {
             node.sysctl(&format!("ipv4/conf/{scope}/rp_filter"), 0);
             node.sysctl(&format!("ipv4/conf/{scope}/send_redirects"), 0);
         }
+        node.sysctl("ipv6/conf/default/disable_ipv6", u32::from(!link_local));
+        node.sysctl("ipv6/conf/lo/disable_ipv6", 0);
         node.ip("link set dev lo up");
         node
     }

@@ -290,8 +290,8 @@ impl World<'_> {
     fn begin(&mut self, node: NodeId, fetch: FetchId, cargo: &Cargo) -> Option<&mut Inflow> {
         let mut inflow = self.streams.inflows.remove(&(node, fetch)).unwrap_or_default();
         if inflow.provenance.is_none() {
-            let len = Some(cargo.descriptor.len);
-            inflow.provenance = Some(self.turn(node, |turn| turn.begin(fetch, len))?);
+            let Descriptor { len, expiry, .. } = cargo.descriptor;
+            inflow.provenance = Some(self.turn(node, |turn| turn.begin(fetch, Some(len), expiry))?);
             inflow.cargo = Some(cargo.clone());
         }
         Some(self.streams.inflows.entry((node, fetch)).or_insert(inflow))

@@ -1,12 +1,12 @@
 //! A mesh member that asks for what it should not: the cache is no amplifier and no open proxy.
 
 use std::io::{Read, Write};
-use std::net::{IpAddr, TcpStream};
+use std::net::{IpAddr, TcpListener, TcpStream};
 use std::time::Instant;
 
 use cache_common::wire::{CacheListEntry, Kind, Prefix};
 use cache_common::{Hops, Score};
-use cache_core::wire::{Message, Search};
+use cache_core::wire::{Message, News, Refusal, Search};
 use cache_lab::{Item, Mesh, Origin, PROXY, Topology, require_lab, wait_until};
 
 use crate::peer::Peer;
@@ -83,12 +83,12 @@ fn frames_to_an_unproved_address_are_rate_limited() {
     const RATE: f64 = 20_000.0;
     for datapath in ["tc", "socket"] {
         let args = format!("--set limit.rate={RATE} --set limit.burst=50000 --datapath {datapath}");
-        let (mesh, item, [asker, named]) = relay_with_two_peers(&args);
+        let (mesh, item, [asker, _]) = relay_with_two_peers(&args);
         let start = Instant::now();
         for _ in 0..200 {
-            asker.ask(&named.query(&item.url, mesh.node(2)));
+            asker.ask(&asker.query(&item.url, mesh.node(2)));
         }
-        let bytes = named.frame_bytes() as f64;
+        let bytes = asker.frame_bytes() as f64;
         let allowed = 50_000.0 + RATE * start.elapsed().as_secs_f64();
         assert!((7_000.0..=allowed).contains(&bytes), "{datapath}: {bytes} of {allowed} bytes");
     }
@@ -159,8 +159,8 @@ fn what_passes_a_limit_is_refused_and_the_rest_served() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), "");
     let daemon = mesh.daemon(2);
-    daemon.fetch(&mesh.publish(&format!("/{}", "u".repeat(8_000)), SMALL, 600));
-    assert_eq!(daemon.get(&mesh.origin.url(&format!("/{}", "u".repeat(40_000)))).status, 414);
+    daemon.fetch(&mesh.publish(&format!("/{}", "u".repeat(7_900)), SMALL, 600));
+    assert_eq!(daemon.get(&mesh.origin.url(&format!("/{}", "u".repeat(9_000)))).status, 414);
     let stuffed = daemon.request(&mesh.origin.url("/")).header("X-Stuffing", &"h".repeat(100_000));
     assert_eq!(stuffed.send().unwrap().status, 431);
 }
@@ -183,4 +183,34 @@ fn connections_that_say_nothing_are_closed_and_starve_nobody() {
         assert_ne!(error, Some(std::io::ErrorKind::WouldBlock), "still open");
     }
     mesh.fetch(2, &mesh.publish("/afterwards", 100_000, 600));
+}
+
+#[test]
+fn past_the_limit_on_pending_requests_a_server_says_that_it_is_busy() {
+    require_lab!();
+    let mesh = Mesh::start_with(Topology::chain(2).build(), |n| (n == 1).then(String::new));
+    let _never_accepts = mesh.node(1).enter(|| TcpListener::bind("10.255.0.1:81")).unwrap();
+    let peer = Peer::on(mesh.node(2));
+    (0..600)
+        .for_each(|n| peer.ask(&peer.query(&format!("http://10.255.0.1:81/{n}"), mesh.node(1))));
+    let busy = News::Refused(Refusal::Busy);
+    wait_until(
+        "a refusal",
+        || matches!(peer.receive(), Some(Message::Notice(it)) if it.news == busy),
+    );
+    mesh.fetch(1, &mesh.publish("/its-own", SMALL, 600));
+}
+
+#[test]
+fn text_from_the_mesh_stays_text_in_the_log() {
+    require_lab!();
+    let mesh =
+        Mesh::start_with(Topology::chain(2).build(), |n| (n == 1).then(|| "--log debug".into()));
+    let peer = Peer::on(mesh.node(2));
+    for text in ["/a\r\nforged: line", "/b\x1b[2Jforged", "/c\nforged: variant\n"] {
+        peer.ask(&peer.query(&mesh.origin.url(text), mesh.node(1)));
+        wait_until("an answer", || peer.receive().is_some());
+    }
+    let log = mesh.daemon(1).log();
+    assert!(!log.contains(['\r', '\x1b']) && !log.contains("\nforged"), "{log}");
 }

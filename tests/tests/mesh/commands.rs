@@ -49,7 +49,8 @@ fn alone_with_no_mesh_it_attaches_nothing_sends_nothing_and_caches_for_itself() 
     require_lab!();
     let lab = Topology::chain(2).build();
     let origin = cache_lab::Origin::start(lab.node(1));
-    let daemon = cache_lab::Daemon::start(lab.node(2), Program::under_test(), "");
+    let daemon =
+        cache_lab::Daemon::start(lab.node(2), Program::under_test(), "--allow-origin 10.0.1.1");
     assert!(daemon.status().list("interfaces").is_empty());
     assert!(daemon.log().contains("--interface"), "{}", daemon.log());
     assert_eq!(lab.link(1, 2).sent_bytes()[1], 0);
@@ -81,7 +82,7 @@ fn each_mistake_gets_one_line_with_its_cause_and_cure() {
     assert_one_line(node.cache_user("--interface wlan7"), "wlan7", "to-n2");
     assert_one_line(node.cache_user("--intreface to-n2"), "--intreface", "--interface");
     assert_one_line(node.cache_user("--scheme cop"), "cop", "coop");
-    assert_one_line(node.cache_user("--memory lots"), "lots", "64M");
+    assert_one_line(node.cache_user("--memory lots"), "lots", "512K");
     assert_one_line(node.cache_user("status"), "127.0.0.1:7223", "running");
 
     for (addr, flag) in [("127.0.0.1:3128", "--listen"), ("127.0.0.1:7223", "--admin")] {

@@ -56,6 +56,7 @@ fn routers_on_sockets_answer_for_each_other() {
     for family in [Family::V4, Family::V6] {
         let lab = Topology::chain(4).family(family).build();
         let mesh = Mesh::start(lab, &format!("{INTERCEPT} --datapath socket"));
+        mesh.wait_for_neighbours();
         for len in [SMALL, LARGE] {
             let item = mesh.publish(&format!("/{len}"), len, 600);
             mesh.fetch(2, &item);
@@ -126,4 +127,5 @@ fn an_item_replaced_while_it_is_requested_never_arrives_mixed() {
         });
     }
     assert!(mesh.daemon(2).status().kernel("item") > 0);
+    assert!(mesh.daemon(3).status().counter("frames_asked_again") > 0);
 }

@@ -5,6 +5,7 @@ use std::sync::{Arc, Barrier};
 
 use cache_lab::{Family, Mesh, Reply, Topology, content, require_lab};
 
+use crate::peer::Peer;
 use crate::placement::{EVERY_RELAY, INTERCEPT, LARGE, SMALL};
 
 /// Whether an item's bytes reached the daemons of N2 to N5, on the way from N1 to N6. Only N3 and
@@ -72,12 +73,24 @@ fn only_a_lost_frame_is_asked_for_again() {
     let mesh = Mesh::start(Topology::chain(3).build(), INTERCEPT);
     let item = mesh.publish("/item", 7_000, 600);
     mesh.fetch(2, &item);
-    let link = mesh.lab.link(2, 3);
-    link.drop_matching("udp length > 1000 numgen inc mod 1000 { 1, 4 }");
-    let before = link.sent_bytes()[0];
+    mesh.lab.link(2, 3).drop_matching("meta length > 1000 numgen inc mod 1000 { 1, 4 }");
 
     mesh.fetch(3, &item).assert(mesh.node(2), "kernel");
-    assert!(mesh.daemon(3).status().counter("frames_asked_again") >= 1);
-    let sent = link.sent_bytes()[0] - before;
-    assert!(sent < 12_000, "{sent} bytes is the whole item twice");
+    let status = mesh.daemon(3).status();
+    assert!(status.counter("frames_asked_again") >= 1);
+    assert!(status.counter("reply_bytes") < 10_000, "frames came twice");
+}
+
+#[test]
+fn a_duplicated_request_is_answered_once() {
+    require_lab!();
+    let mesh = Mesh::start_with(Topology::chain(2).build(), |n| {
+        (n == 1).then(|| "--datapath socket".into())
+    });
+    let (item, peer) = (mesh.publish("/item", SMALL, 600), Peer::on(mesh.node(2)));
+    let (query, before) = (peer.query(&item.url, mesh.node(1)), mesh.daemon(1).status());
+    (0..3).for_each(|_| peer.ask(&query));
+    mesh.daemon(1).wait_for_status("the answer", |status| status.counter("answered") > 0);
+    assert!((SMALL..2 * SMALL).contains(&peer.frame_bytes()));
+    assert_eq!(mesh.daemon(1).status().counter("duplicates"), before.counter("duplicates") + 2);
 }

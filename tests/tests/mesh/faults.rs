@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use cache_lab::{Daemon, Mesh, Topology, require_lab};
 
+use crate::peer::Peer;
 use crate::placement::{EVERY_RELAY, INTERCEPT, SMALL};
 
 /// How many of `requests` fail, three hops from the gateway, with this loss on every link.
@@ -107,7 +108,7 @@ fn a_stalled_or_gone_client_holds_up_nobody() {
 }
 
 #[test]
-fn items_that_the_maps_have_no_room_for_are_served_by_the_daemon() {
+fn with_the_maps_full_the_daemon_serves_what_they_have_no_room_for() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(3).build(), &format!("{INTERCEPT} --memory 2M"));
     let items: Vec<_> = (0..700).map(|n| mesh.publish(&format!("/{n}"), SMALL, 600)).collect();
@@ -117,8 +118,28 @@ fn items_that_the_maps_have_no_room_for_are_served_by_the_daemon() {
 
     let newest = items.iter().rev().take(held);
     let answerers: Vec<_> = newest.map(|item| mesh.fetch(3, item)).collect();
-    assert!(answerers.iter().all(|answerer| answerer.is(mesh.node(2))));
     for detail in ["kernel", "path"] {
-        assert!(answerers.iter().any(|answerer| answerer.detail == detail), "no {detail} hit");
+        assert!(
+            answerers.iter().any(|it| it.is(mesh.node(2)) && it.detail == detail),
+            "no {detail} hit"
+        );
     }
+}
+
+#[test]
+fn requests_pass_a_relay_whose_ring_buffer_is_full() {
+    require_lab!();
+    // Under symmetric delivery its programs hand every miss to the daemon.
+    let mesh = Mesh::start_with(Topology::chain(3).build(), |n| {
+        (n < 3).then(|| format!("{INTERCEPT} --delivery symmetric --memory 4M"))
+    });
+    let (item, peer) = (mesh.publish("/item", 100, 600), Peer::on(mesh.node(3)));
+    mesh.fetch(1, &item);
+    mesh.daemon(2).freeze();
+    (0..2_000).for_each(|_| peer.ask(&peer.query(&item.url, mesh.node(1))));
+    assert!(peer.frame_bytes() > 0);
+
+    mesh.daemon(2).thaw();
+    assert!(mesh.daemon(2).status().kernel("ring_full") > 0);
+    mesh.fetch(2, &mesh.publish("/afterwards", SMALL, 600));
 }

@@ -1,7 +1,10 @@
 //! Links and clocks that only the guests of `cargo xtask vm` are sure to have.
 
+use cache_common::wire::Kind;
 use cache_lab::{Family, Lab, Mesh, Routing, Topology, in_guest, wait_until};
+use nix::sys::socket::{setsockopt, sockopt};
 
+use crate::peer::Peer;
 use crate::placement::{INTERCEPT, LARGE, SMALL};
 
 /// Three routers with no links yet.
@@ -109,6 +112,29 @@ fn a_vlan() {
 fn a_bridge() {
     let bridge = "ip link add name $UP type bridge; ip link set dev $DEV master $UP";
     relay_answers(&Mesh::start(stacked_chain(Family::V4, bridge), INTERCEPT));
+}
+
+/// OpenWrt merges the datagrams of a flow before TC sees them.
+#[test]
+fn merged_udp_packets_pass_the_programs_whole() {
+    cache_lab::require_lab!();
+    let lab = Topology::chain(3).build();
+    for link in lab.links() {
+        link.sh("ethtool --offload $DEV gro on rx-gro-list on rx-udp-gro-forwarding on");
+    }
+    let mesh = Mesh::start(lab, INTERCEPT);
+    relay_answers(&mesh);
+
+    // Three requests in one packet. N2 holds the item, but must leave them to the server.
+    mesh.daemon(3).kill();
+    let (item, peer) = (mesh.publish("/item", 100, 600), Peer::on(mesh.node(3)));
+    mesh.fetch(2, &item);
+    let requests = [(); 3].map(|()| peer.query(&item.url, mesh.node(1)).emit(Kind::REQUEST));
+    setsockopt(&peer.socket, sockopt::UdpGsoSegment, &(requests[0].len() as i32)).unwrap();
+    peer.send(&requests.concat(), mesh.node(1).addr().into());
+    for _ in &requests {
+        assert_eq!(peer.next_frame().reply.holder.ip(), mesh.node(1).addr());
+    }
 }
 
 #[test]

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::wire::{DEFAULT_PORT, FrameSet, Header, Kind, Request};
-use cache_core::wire::{Message, Query};
+use cache_core::wire::{Frame, Message, Query};
 use cache_core::{Addr, Key};
-use cache_lab::Node;
+use cache_lab::{Node, wait_for};
 
 pub struct Peer {
     pub socket: UdpSocket,
@@ -53,6 +53,13 @@ impl Peer {
         let mut buffer = [0; 2048];
         let len = self.socket.recv(&mut buffer).ok()?;
         Some(Message::parse(&Bytes::copy_from_slice(&buffer[..len])).expect("a daemon sent junk"))
+    }
+
+    pub fn next_frame(&self) -> Frame {
+        wait_for("a frame", || match self.receive()? {
+            Message::Frame(frame) => Some(frame),
+            _ => None,
+        })
     }
 
     /// The bytes of the frames that arrive until it goes quiet.

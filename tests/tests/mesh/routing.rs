@@ -13,7 +13,8 @@ fn twenty_bare_routers_serve_through_cut_links_and_a_partition() {
     require_lab!("babeld");
     let mesh = Mesh::start_bare(babel(Topology::grid(5, 4), Family::V4), &[1], "");
     for daemon in mesh.daemons() {
-        assert_eq!(daemon.status().list("interfaces").len(), daemon.node().interfaces().len());
+        let links = daemon.node().interfaces().len();
+        daemon.wait_for_status("its interfaces", |status| status.list("interfaces").len() == links);
     }
     let shared = [mesh.publish("/small", SMALL, 600), mesh.publish("/large", LARGE, 600)];
     for router in (2..=20).rev() {
@@ -34,7 +35,7 @@ fn twenty_bare_routers_serve_through_cut_links_and_a_partition() {
             cut.join().unwrap();
         });
         mesh.lab.link(a, b).up();
-        wait_until("the link to carry routes again", || mesh.lab.routes_over(a, b));
+        mesh.lab.wait_for_link(a, b);
     }
 
     // The last row is cut off. It keeps what it has, and gets the rest once it is back.
@@ -42,10 +43,11 @@ fn twenty_bare_routers_serve_through_cut_links_and_a_partition() {
     mesh.fetch(17, &inside);
     let border = || (11..=15).map(|n| mesh.lab.link(n, n + 5));
     border().for_each(|link| link.down());
-    wait_until("the last row's own routes", || mesh.lab.routes_over(16, 17));
+    mesh.lab.wait_for_link(16, 17);
     mesh.fetch(16, &inside);
     assert!(mesh.daemon(18).get(&outside.url).status >= 500);
     border().for_each(|link| link.up());
+    mesh.lab.wait_for_link(13, 18);
     mesh.lab.wait_for_routes();
     mesh.fetch(18, &outside);
 }

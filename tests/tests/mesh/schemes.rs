@@ -84,7 +84,7 @@ fn cache_path_redirects_to_a_holder_nearer_than_the_server() {
     on_a_fork("cache-path", |mesh, item, run| {
         mesh.fetch(5, item);
         reaches(mesh, 4, Counter::PathsKept, run);
-        mesh.fetch(6, item).assert(mesh.node(5), "redirect");
+        mesh.fetch(6, item).assert(mesh.node(5), "kernel");
         assert!(mesh.daemon(4).status().kernel("redirect") >= run);
         assert_eq!(mesh.daemon(2).status().counter("paths_kept"), 0);
     });
@@ -96,7 +96,7 @@ fn hybrid_keeps_the_data_of_a_tiny_item_and_the_path_of_a_lasting_one() {
     on_a_fork("hybrid --set hybrid.hops=1", |mesh, item, run| {
         mesh.fetch(5, item);
         reaches(mesh, 4, Counter::PathsKept, run);
-        mesh.fetch(6, item).assert(mesh.node(5), "redirect");
+        mesh.fetch(6, item).assert(mesh.node(5), "kernel");
 
         for (name, len, ttl) in [("brief", item.body.len(), 60), ("tiny", 100, 3_600)] {
             let other = mesh.publish(&format!("/{name}/{run}"), len, ttl);
@@ -114,7 +114,7 @@ fn coop_remembers_who_asked_and_labels_a_second_copy() {
     on_a_fork("coop", |mesh, item, run| {
         assert!(mesh.fetch(5, item).is(mesh.node(1)));
         reaches(mesh, 4, Counter::Rebroadcasts, run);
-        mesh.fetch(6, item).assert(mesh.node(5), "neighbour");
+        mesh.fetch(6, item).assert(mesh.node(5), "kernel");
         reaches(mesh, 6, Counter::RecentRequestHits, run);
         reaches(mesh, 6, Counter::SecondaryCopies, run);
     });
@@ -128,7 +128,8 @@ fn ixp_pushes_its_index_and_a_relay_redirects_by_it() {
         mesh.fetch(5, item);
         reaches(mesh, 5, Counter::IndexPushes, run);
         reaches(mesh, 4, Counter::IndexUpdates, heard + 1);
-        mesh.fetch(6, item).assert(mesh.node(5), "redirect");
+        mesh.fetch(6, item).assert(mesh.node(5), "kernel");
+        reaches(mesh, 4, Counter::Redirected, run);
         reaches(mesh, 4, Counter::IndexUpdates, heard + 2);
     });
 }
@@ -138,7 +139,7 @@ fn dpip_learns_of_a_holder_from_the_rim_of_its_zone() {
     require_lab!();
     on_a_fork("dpip", |mesh, item, run| {
         mesh.fetch(5, item);
-        mesh.fetch(6, item).assert(mesh.node(5), "neighbour");
+        mesh.fetch(6, item).assert(mesh.node(5), "kernel");
         reaches(mesh, 4, Counter::LocationReplies, run);
         assert_eq!(mesh.daemon(5).status().counter("index_pushes"), 0);
     });
@@ -192,7 +193,7 @@ fn simple_search_keeps_only_what_came_from_afar() {
 /// Only N4 has a copy, and everyone who could have overheard that has since been restarted.
 fn finds_a_neighbours_copy(scheme: &str) {
     for family in [Family::V4, Family::V6] {
-        let args = format!("{PATIENT} --set cache-list.copies=0 --scheme {scheme}");
+        let args = format!("--set cache-list.copies=0 --scheme {scheme}");
         let mut mesh = Mesh::start(Topology::testbed().family(family).build(), &args);
         let items = [SMALL, LARGE].map(|len| mesh.publish(&format!("/{len}"), len, 600));
         items.iter().for_each(|item| drop(mesh.fetch(4, item)));
@@ -220,7 +221,9 @@ fn clir_brings_an_item_back_where_the_kernel_has_no_route() {
     require_lab!();
     for family in [Family::V4, Family::V6] {
         let lab = Topology::chain(5).family(family).routing(Routing::None).build();
-        for (from, to) in [(1, 2), (2, 1)] {
+        // Past N2, IPv6 has its link-local addresses alone, and IPv4 its routes to neighbours.
+        let last = if family == Family::V4 { 5 } else { 2 };
+        for (from, to) in (1..last).flat_map(|n| [(n, n + 1), (n + 1, n)]) {
             lab.node(from).route([(lab.node(to), lab.node(to), format!("to-n{to}"))]);
         }
         let mesh = Mesh::start(lab, &format!("{PATIENT} --scheme clir"));

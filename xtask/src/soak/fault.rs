@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cache_lab::{Mesh, wait_until};
+use cache_lab::Mesh;
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
@@ -65,7 +65,7 @@ impl Fault {
             }),
         }
         if let Self::LinkDown(a, b) | Self::LinkSilent(a, b) | Self::LinkLossy(a, b) = self {
-            wait_until("babeld to use the link again", || mesh.lab.routes_over(a, b));
+            mesh.lab.wait_for_link(a, b);
         }
     }
 }
