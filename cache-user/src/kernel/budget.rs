@@ -2,18 +2,30 @@
 
 use std::num::NonZeroUsize;
 
-/// What one element costs at worst: the kernel's slab, two hash buckets (their number is rounded up
-/// to a power of two), and the loader's own record of it.
-const INDEX_COST: u64 = 128 + 32 + 128;
-const FRAME_COST: u64 = 2048 + 32;
-const HINT_COST: u64 = 96 + 32 + 48;
-const ALLOWANCE_COST: u64 = 80 + 32;
+/// A hash map's buckets are made at once, and their number is rounded up to a power of two.
+const BUCKETS_COST: u64 = 32;
+
+/// What one element costs at worst: the kernel's slab, and the loader's own record of it.
+const FRAME_COST: u64 = 2048;
+const INDEX_COST: u64 = 128 + 128;
+const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
+const ALLOWANCE_COST: u64 = 80 + BUCKETS_COST;
+
+/// Index entries that take the room of one frame.
+pub const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
+
+/// The index may take three quarters of the frames' room.
+const MOST_ENTRIES_A_FRAME: u64 = FRAME_COST / INDEX_COST * 3 / 4;
+
+/// Past this many entries the index grows more slowly, to spare an idle router its buckets.
+const AMPLE_ENTRIES: u64 = 1 << 16;
 
 /// The size of each map. Only the rings, the allowances and the hash buckets take memory before
 /// they are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
     pub items: NonZeroUsize,
+    /// With an empty index. Entries come first, since an item without one is not found at all.
     pub frames: NonZeroUsize,
     pub hints: NonZeroUsize,
     pub allowances: NonZeroUsize,
@@ -30,12 +42,10 @@ impl Budget {
         let ring_bytes = 1 << (bytes / 32).clamp(64 << 10, 256 << 10).ilog2();
         let allowances = (bytes / 64 / ALLOWANCE_COST).clamp(256, 8192);
         let hints = (bytes / 32 / HINT_COST).min(1 << 16);
-        let items = (bytes / 6 / INDEX_COST).min(1 << 19);
-        let spent = 2 * u64::from(ring_bytes)
-            + allowances * ALLOWANCE_COST
-            + hints * HINT_COST
-            + items * INDEX_COST;
-        let frames = ((bytes - spent) / FRAME_COST).min(1 << 19);
+        let spent = 2 * u64::from(ring_bytes) + allowances * ALLOWANCE_COST + hints * HINT_COST;
+        let each = FRAME_COST + (1 + MOST_ENTRIES_A_FRAME) * BUCKETS_COST;
+        let frames = ((bytes - spent) / each).min(1 << 19);
+        let items = (frames * MOST_ENTRIES_A_FRAME).min(AMPLE_ENTRIES.max(2 * frames));
         let count = |n: u64| NonZeroUsize::new(n as usize).unwrap_or(NonZeroUsize::MIN);
         Self {
             items: count(items),
@@ -63,13 +73,13 @@ mod tests {
             let bytes = bytes >> shift;
             let budget = Budget::split(bytes);
             let cost = |count: NonZeroUsize, each| count.get() as u64 * each;
-            let full = cost(budget.items, INDEX_COST)
-                + cost(budget.frames, FRAME_COST)
+            let full = cost(budget.items, BUCKETS_COST)
+                + cost(budget.frames, FRAME_COST + BUCKETS_COST)
                 + cost(budget.hints, HINT_COST)
                 + cost(budget.allowances, ALLOWANCE_COST)
                 + 2 * u64::from(budget.ring_bytes);
             prop_assert!(full <= bytes.max(Budget::LEAST_BYTES));
-            prop_assert!(budget.frames.get() >= MAX_FRAMES);
+            prop_assert!(budget.frames.get() >= MAX_FRAMES + budget.items.get() / ENTRIES_A_FRAME);
             prop_assert!(budget.ring_bytes.is_power_of_two());
         }
     }

@@ -9,6 +9,7 @@ use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
 use lru::LruCache;
 
+use super::budget::ENTRIES_A_FRAME;
 use super::object::Table;
 use super::{Budget, Error};
 
@@ -20,6 +21,7 @@ pub struct Items {
     /// Those of them that have frames.
     framed: LruCache<ItemId, ()>,
     max_items: usize,
+    /// Those that the index has taken the room of included.
     free_frames: usize,
 }
 
@@ -52,7 +54,9 @@ impl Items {
             }
             _ => {}
         }
-        if let Some(bytes) = small {
+        if self.make_room(small.map_or(0, |bytes| frame_count(bytes.len())))
+            && let Some(bytes) = small
+        {
             self.frame(id, &held, bytes);
         }
         let held = Held { framed: self.is_framed(id).into(), noted: Time(0), ..held };
@@ -85,14 +89,18 @@ impl Items {
         }
     }
 
-    /// Writes all of an item's frames, or none.
-    fn frame(&mut self, id: &ItemId, held: &Held, bytes: &[u8]) {
-        let count = frame_count(bytes.len());
-        while self.free_frames < count {
-            let Some((&idlest, ())) = self.framed.peek_lru() else { return };
+    /// Makes room for one more entry, and `frames`.
+    fn make_room(&mut self, frames: usize) -> bool {
+        while self.free_frames < frames + (self.indexed.len() + 1) / ENTRIES_A_FRAME {
+            let Some((&idlest, ())) = self.framed.peek_lru() else { return false };
             self.unframe(&idlest);
         }
-        self.free_frames -= count;
+        true
+    }
+
+    /// Writes all of an item's frames, or none.
+    fn frame(&mut self, id: &ItemId, held: &Held, bytes: &[u8]) {
+        self.free_frames -= frame_count(bytes.len());
         self.framed.put(*id, ());
         let mut shares = keys(id, held).zip(bytes.chunks(FRAME_PAYLOAD));
         if !shares.all(|(key, share)| self.frames.insert(&key, &Frame::new(share))) {

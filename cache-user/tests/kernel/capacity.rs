@@ -48,6 +48,20 @@ fn the_idlest_items_lose_their_frames_and_then_their_entries() {
 }
 
 #[test]
+fn index_entries_take_the_room_of_frames() {
+    require_lab!();
+    let budget = Budget::split(0);
+    let mut rig = Rig::with(libc::IFF_TAP, Mode::Tc, budget);
+    let [frames, items] = [budget.frames, budget.items].map(|count| count.get() as u32);
+    let framed = |rig: &Rig| (0..items).filter(|&n| rig.kernel.is_framed(&id(n))).count() as u32;
+    (0..frames / 2).for_each(|number| drop(rig.hold(number, 100)));
+    assert_eq!(framed(&rig), frames / 2);
+    (frames / 2..items).for_each(|number| drop(rig.hold(number, 100)));
+    assert_eq!(framed(&rig), frames - items / 8);
+    assert_eq!([0, items - 1].map(|n| outcome(&rig, n)), [Outcome::HandUp, Outcome::Item]);
+}
+
+#[test]
 fn the_maps_follow_any_run_of_changes() {
     require_lab!();
     let mut rig = cramped();
