@@ -24,6 +24,9 @@ const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 /// Room for a burst of frames while the daemon is busy.
 const RECEIVE_BUFFER: usize = 1 << 20;
 
+/// Frames count against it until the device has sent them, and one that does not fit is lost.
+const SEND_BUFFER: usize = 512 << 10;
+
 pub struct Datagrams {
     port: u16,
     v4: AsyncFd<Socket>,
@@ -35,6 +38,9 @@ fn bind(socket: Socket, addr: SocketAddr) -> io::Result<AsyncFd<Socket>> {
     // Only a privileged daemon may pass the system's limit.
     if setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER).is_err() {
         socket.set_recv_buffer_size(RECEIVE_BUFFER)?;
+    }
+    if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
+        socket.set_send_buffer_size(SEND_BUFFER)?;
     }
     socket.bind(&addr.into())?;
     super::watch(socket)
