@@ -177,6 +177,11 @@ impl Catalog {
         }
         self.by_expiry.remove(&(entry.item.expiry, *id));
         self.order.remove(id, &entry);
+        // A few large items may take the place of very many small ones.
+        if self.entries.capacity() > 4 * self.entries.len().max(256) {
+            self.entries.shrink_to_fit();
+            self.by_fingerprint.shrink_to_fit();
+        }
         Some(entry)
     }
 

@@ -53,6 +53,11 @@ impl Head {
         Ok(Self { key, status, lifetime, encoded: bytes.split_to(end) })
     }
 
+    /// The same head on a copy of its bytes, so that its own buffer can go.
+    pub(super) fn moved_to(self, encoded: Bytes) -> Self {
+        Self { encoded, ..self }
+    }
+
     pub fn key(&self) -> &Key {
         &self.key
     }

@@ -69,8 +69,9 @@ impl SmallItem {
     /// From parts that are known to belong together.
     pub fn sealed(seal: Seal, head: Head, body: &[u8], body_hash: BodyHash) -> Self {
         let encoded = Self::encode(&seal, &head, body);
-        let body = encoded.slice(encoded.len() - body.len()..);
-        Self { seal, head, body, body_hash, encoded }
+        let body_start = encoded.len() - body.len();
+        let head = head.moved_to(encoded.slice(seal.encoded_len()..body_start));
+        Self { seal, head, body: encoded.slice(body_start..), body_hash, encoded }
     }
 
     pub fn encode(seal: &Seal, head: &Head, body: &[u8]) -> Bytes {

@@ -16,6 +16,9 @@ use crate::store::{Draft, Object};
 /// The most items kept only for the pulls that their offers will bring.
 const OFFERED: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 
+/// The most bytes of body that those among them that have ended may hold, besides the newest.
+const OFFERED_BYTES: u64 = 1 << 20;
+
 #[derive(Default)]
 pub(super) struct Pending {
     waiters: Vec<Waiter>,
@@ -170,6 +173,7 @@ impl Engine {
         object: Option<Rc<Object>>,
         draft: Option<Draft>,
     ) {
+        self.with(Inner::trim_offered);
         let Some(object) = object else { return self.abandon(fetch) };
         let pending = self.with(|inner| {
             if inner.turn(|turn| turn.complete(fetch, object.descriptor())) {
@@ -214,6 +218,20 @@ impl Inner {
         self.offered.put(item.head().key().id(), (item.with_cursor(PARKED), now()));
         if self.offered.len() > OFFERED.get() {
             self.offered.pop_lru();
+        }
+    }
+
+    /// Forgets the oldest items that have ended. A pull that comes even later fetches anew.
+    fn trim_offered(&mut self) {
+        let ended =
+            self.offered.iter().filter_map(|(id, (item, _))| Some((*id, item.footprint()?)));
+        let mut total = 0;
+        let beyond = ended.skip(1).filter(|(_, bytes)| {
+            total += bytes;
+            total > OFFERED_BYTES
+        });
+        for (id, _) in beyond.collect::<Vec<_>>() {
+            self.offered.pop(&id);
         }
     }
 

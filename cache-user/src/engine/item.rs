@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Want};
+use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Version, Want};
 use tracing::warn;
 
 use super::flow::{Cursor, Ending, Flow, Found, PARKED};
@@ -108,6 +108,19 @@ impl Item {
         self.object()?.whole()
     }
 
+    /// The body's chunks, if it is verified and in memory.
+    pub fn in_memory(&self) -> Option<Rc<[Bytes]>> {
+        match &self.object()?.body {
+            crate::store::Body::Memory(chunks) => Some(Rc::clone(chunks)),
+            crate::store::Body::File(_) => None,
+        }
+    }
+
+    /// `None` until it is verified.
+    pub fn version(&self) -> Option<Version> {
+        Some(self.object()?.seal.version())
+    }
+
     /// Reads the body from `from` up to, and not including, `to`.
     pub fn body(&self, from: u64, to: Option<u64>) -> Body {
         let item = self.with_cursor(from);
@@ -152,6 +165,19 @@ impl Item {
                 }
                 _ => None,
             },
+        }
+    }
+
+    /// The bytes of body that it keeps in memory, once it has ended.
+    pub(super) fn footprint(&self) -> Option<u64> {
+        match (&self.content, self.in_memory()) {
+            (_, Some(_)) => self.body_len(),
+            (Content::Whole(_), None) => Some(0),
+            (Content::Arriving { flow, .. }, None) => {
+                let state = flow.state.borrow();
+                let window = state.chunks.len() * CHUNK + state.tail.capacity();
+                state.end.is_some().then_some(window as u64)
+            }
         }
     }
 

@@ -9,6 +9,7 @@ use cache_common::wire::MAX_SMALL_ITEM;
 use cache_core::{
     FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal, SmallItem, Via,
 };
+use tokio::task::JoinHandle;
 
 use super::flow::Ending;
 use super::inflow::Inflow;
@@ -71,7 +72,7 @@ impl Permit {
         let provenance = large.then(|| inflow.begin()).flatten();
         let item = inflow.item(provenance.unwrap_or_else(|| engine.own_provenance()));
         let inflow = Rc::new(RefCell::new(Some(inflow)));
-        if !large {
+        let timer = (!large).then(|| {
             let inflow = Rc::downgrade(&inflow);
             tokio::task::spawn_local(async move {
                 tokio::time::sleep(SMALL_ITEM_WAIT).await;
@@ -80,9 +81,9 @@ impl Permit {
                 {
                     inflow.begin();
                 }
-            });
-        }
-        (Filler { inflow, duty: self.duty }, item)
+            })
+        });
+        (Filler { inflow, duty: self.duty, _timer: timer.map(Timer) }, item)
     }
 
     /// The origin has confirmed `stale`, which goes on under `head`.
@@ -112,6 +113,16 @@ pub struct Filler {
     /// Empty during a write.
     inflow: Rc<RefCell<Option<Inflow>>>,
     duty: Duty,
+    _timer: Option<Timer>,
+}
+
+/// Ends its task when dropped. At thousands of items a second, those left to run out hold megabytes.
+struct Timer(JoinHandle<()>);
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
 }
 
 impl Filler {

@@ -22,7 +22,7 @@ pub use disk::Draft;
 pub use object::{Body, CHUNK, Object};
 
 /// Memory that an item costs beyond its bytes, in the catalog and here.
-pub const MEMORY_OVERHEAD: u64 = 640;
+pub const MEMORY_OVERHEAD: u64 = 1152;
 
 /// Memory that an item on disk costs in the catalog and the disk's index.
 pub const INDEX_OVERHEAD: u64 = 384;
