@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use cache_core::Refusal;
 use http::{HeaderMap, HeaderValue};
 
+use super::express::Heads;
 use super::options::Options;
 use super::origin::Origins;
 use super::policy::rules::Kind;
@@ -26,6 +27,7 @@ pub struct Front(Rc<State>);
 pub struct State {
     pub(super) engine: Engine,
     pub(super) recall: RefCell<Recall>,
+    pub(super) heads: RefCell<Heads>,
     /// Names this run of this daemon, and gives away no address.
     pub(super) via: HeaderValue,
     settings: RefCell<Rc<Settings>>,
@@ -58,12 +60,14 @@ impl Front {
     pub fn new(engine: Engine, options: Options) -> Result<Self> {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
         let settings = Settings::new(options)?.into();
-        Ok(Self(Rc::new(State { engine, recall: RefCell::default(), via, settings })))
+        let (recall, heads) = Default::default();
+        Ok(Self(Rc::new(State { engine, recall, heads, via, settings })))
     }
 
     /// Keeps the old options if the new cannot be used.
     pub fn reload(&self, options: Options) -> Result<()> {
         self.0.settings.replace(Settings::new(options)?);
+        self.heads.take();
         Ok(())
     }
 

@@ -85,6 +85,10 @@ impl Front {
     }
 
     async fn converse(self, stream: TcpStream, seat: Seat) {
+        let mut stream = Paced::new(stream, PATIENCE).on_writes_only();
+        let Ok(Some(unread)) = self.express(&mut stream, HEAD_TIMEOUT).await else { return };
+        stream.put_back(unread);
+
         let (front, seat) = (&self, &Rc::new(seat));
         let service =
             service_fn(
@@ -97,7 +101,7 @@ impl Front {
             .max_buf_size(2 * MAX_HEAD)
             .half_close(true)
             .title_case_headers(true)
-            .serve_connection(TokioIo::new(Paced::new(stream, PATIENCE).on_writes_only()), service)
+            .serve_connection(TokioIo::new(stream), service)
             .with_upgrades();
         if let Err(error) = (&mut connection).await {
             tracing::debug!(client = %seat.client, %error, "a connection ended badly");

@@ -1,9 +1,11 @@
 //! The HTTP front: the papers' Cooperative Cache Agent. `docs/http.md` says how it behaves.
 //!
 //! A client's request goes `listener` → `route` → `lookup`, or to `forward` if it cannot be cached.
+//! `express` is a short cut for plain hits.
 //! A miss that this node must fetch itself, for a client or as another router's gateway, goes
 //! `pull` → `origin` or `folder`. What the RFCs allow is decided in `policy`.
 
+mod express;
 #[cfg(test)]
 mod fixtures;
 mod folder;

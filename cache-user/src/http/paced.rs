@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
@@ -17,6 +18,7 @@ pub struct Paced {
     period: Duration,
     quiet_checks: u8,
     times_reads: bool,
+    unread: Bytes,
 }
 
 const CHECKS: u8 = 4;
@@ -26,7 +28,7 @@ impl Paced {
         let _ = stream.set_nodelay(true);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
-        Self { stream, check, period, quiet_checks: 0, times_reads: true }
+        Self { stream, check, period, quiet_checks: 0, times_reads: true, unread: Bytes::new() }
     }
 
     /// For a peer that is rightly silent for as long as it waits for this node.
@@ -39,6 +41,11 @@ impl Paced {
     /// as whole.
     pub fn abort(self) {
         let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
+    }
+
+    /// The next reads give these bytes again.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        self.unread = bytes;
     }
 
     fn pace<T>(
@@ -65,6 +72,11 @@ impl AsyncRead for Paced {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        if !self.unread.is_empty() {
+            let len = self.unread.len().min(buf.remaining());
+            buf.put_slice(&self.unread.split_to(len));
+            return Poll::Ready(Ok(()));
+        }
         if !self.times_reads {
             return Pin::new(&mut self.stream).poll_read(cx, buf);
         }

@@ -60,7 +60,10 @@ impl Front {
     }
 }
 
-fn locate<'a>(uri: &Uri, mirrors: &'a [Mirror]) -> Result<(Option<&'a Mirror>, Url), Problem> {
+pub(super) fn locate<'a>(
+    uri: &Uri,
+    mirrors: &'a [Mirror],
+) -> Result<(Option<&'a Mirror>, Url), Problem> {
     if uri.scheme().is_some() {
         return Ok((None, Url::from_uri(uri)?));
     }

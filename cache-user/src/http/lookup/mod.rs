@@ -67,6 +67,21 @@ impl<'a> Lookup<'a> {
         Box::pin(self.miss()).await
     }
 
+    /// What is stored under the bare URL.
+    pub fn unvaried(&self) -> Option<Item> {
+        self.target.front.engine.held(&self.key.as_ref()?.id())
+    }
+
+    /// The fields of a 200 from `item`, if nothing but time can make it unfit.
+    pub fn plain_hit(&self, item: &Item) -> Option<HeaderMap> {
+        let stored = self.target.read(item);
+        let plain = matches!(self.target.treatment.kind, Kind::Plain | Kind::Immutable)
+            && stored.status == StatusCode::OK
+            && stored.is_fresh()
+            && self.reuse(&stored) == Reuse::Serve;
+        plain.then(|| self.serve(item, stored, Served::Held).into_parts().0.headers)
+    }
+
     fn find_held(&mut self) {
         let held = |key: &Option<Key>| self.target.front.engine.held(&key.as_ref()?.id());
         self.held = held(&self.key);

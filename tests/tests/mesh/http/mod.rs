@@ -2,6 +2,7 @@
 
 mod bodies;
 mod clients;
+mod express;
 mod failures;
 mod guards;
 mod mirrors;

@@ -1,0 +1,203 @@
+//! A short cut past hyper, for as long as a connection asks only for plain, fresh hits.
+//!
+//! It decides nothing about caching. `lookup` makes each response's head, and here it is kept, as
+//! bytes, until its Age changes. At the first request that is anything more, hyper takes over.
+
+use std::io::{self, IoSlice};
+use std::num::NonZeroUsize;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use cache_core::{ItemId, Version};
+use http::{HeaderMap, Uri, header};
+use lru::LruCache;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Instant, sleep};
+
+use super::front::Front;
+use super::lookup::Lookup;
+use super::paced::Paced;
+use super::route::locate;
+use super::target::Target;
+use crate::engine::Item;
+
+/// A longer request is left to hyper.
+const REQUEST_LEN: usize = 1024;
+
+const KEPT_HEADS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const LONGEST_KEPT_HEAD: usize = 2048;
+
+/// Chunks in one write.
+const GATHER: usize = 16;
+
+/// Request fields that make no difference to a response that does not vary.
+const INERT: [&str; 6] =
+    ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
+
+/// The heads that were sent last, by request target.
+pub struct Heads(LruCache<Box<str>, Kept>);
+
+impl Default for Heads {
+    fn default() -> Self {
+        Self(LruCache::new(KEPT_HEADS))
+    }
+}
+
+struct Kept {
+    id: ItemId,
+    stamp: Stamp,
+    head: Bytes,
+}
+
+/// All that a head depends on but the settings: the item's version, and its age in seconds.
+type Stamp = (Option<Version>, u64);
+
+fn stamp(item: &Item) -> Stamp {
+    (item.version(), item.head().lifetime().age(item.remaining()).as_secs())
+}
+
+impl Front {
+    /// Answers until a request needs hyper, and returns what it has read of that one. `None` if the
+    /// client has left, or has been silent for `idle`.
+    pub(super) async fn express(
+        &self,
+        stream: &mut Paced,
+        idle: Duration,
+    ) -> io::Result<Option<Bytes>> {
+        let mut unread = BytesMut::with_capacity(REQUEST_LEN);
+        let mut silence = std::pin::pin!(sleep(idle));
+        loop {
+            if unread.is_empty() {
+                unread.reserve(REQUEST_LEN);
+                let len = tokio::select! {
+                    biased;
+                    len = stream.read_buf(&mut unread) => len?,
+                    () = &mut silence => 0,
+                };
+                if len == 0 {
+                    return Ok(None);
+                }
+            }
+            let hit = plain_get(&unread).and_then(|(target, len)| Some((self.hit(target)?, len)));
+            let Some(((head, body), len)) = hit else { return Ok(Some(unread.freeze())) };
+            unread.advance(len);
+            write_all(stream, &head, &body).await?;
+            silence.as_mut().reset(Instant::now() + idle);
+        }
+    }
+
+    /// The head and the body's chunks, if `target` is a plain hit in memory.
+    fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
+        let heads = &mut self.heads.borrow_mut().0;
+        let kept = heads.get(target).and_then(|kept| {
+            let item = self.engine.held(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
+            Some((item, kept.head.clone()))
+        });
+        let (item, head) = match kept {
+            Some(kept) => kept,
+            None => {
+                let (item, kept) = self.look_up(target)?;
+                let head = kept.head.clone();
+                if head.len() <= LONGEST_KEPT_HEAD {
+                    heads.put(target.into(), kept);
+                }
+                (item, head)
+            }
+        };
+        let body = item.in_memory()?;
+        self.engine.count_local_hit(&item);
+        Some((head, body))
+    }
+
+    fn look_up(&self, target: &str) -> Option<(Item, Kept)> {
+        let uri = Uri::try_from(target).ok()?;
+        let target = Target::new(self, locate(&uri, &self.settings().options.mirrors).ok()?.1);
+        let lookup = Lookup::new(&target, http::Method::GET, HeaderMap::new());
+        let item = lookup.unvaried()?;
+        // Taken first, so that a head made across the turn of a second is not kept for the next.
+        let stamp = stamp(&item);
+        let mut fields = lookup.plain_hit(&item)?;
+        fields.append(header::VIA, self.via.clone());
+        fields.insert(header::CONTENT_LENGTH, item.body_len()?.into());
+        // hyper would add one.
+        fields.get(header::DATE)?;
+        let kept = Kept { id: item.head().key().id(), stamp, head: encode(&fields) };
+        Some((item, kept))
+    }
+}
+
+/// The target and the length of the request that `bytes` start with, if it is whole, has no body,
+/// and asks for nothing but the item.
+fn plain_get(bytes: &[u8]) -> Option<(&str, usize)> {
+    let mut fields = [httparse::EMPTY_HEADER; INERT.len() + 2];
+    let mut request = httparse::Request::new(&mut fields);
+    let httparse::Status::Complete(len) = request.parse(bytes).ok()? else { return None };
+    let is_inert = |field: &httparse::Header| {
+        let is = |name: &&str| field.name.eq_ignore_ascii_case(name);
+        INERT.iter().any(is)
+            || ["connection", "proxy-connection"].iter().any(is)
+                && field.value.eq_ignore_ascii_case(b"keep-alive")
+    };
+    let plain = (request.method, request.version) == (Some("GET"), Some(1))
+        && request.headers.iter().all(is_inert);
+    plain.then_some((request.path?, len))
+}
+
+/// With names in title case, as hyper writes them.
+fn encode(fields: &HeaderMap) -> Bytes {
+    let mut head = Vec::with_capacity(512);
+    head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    for (name, value) in fields {
+        let start = head.len();
+        head.extend_from_slice(name.as_ref());
+        for word in head[start..].split_inclusive_mut(|&byte| byte == b'-') {
+            word[0].make_ascii_uppercase();
+        }
+        [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|piece| head.extend_from_slice(piece));
+    }
+    head.extend_from_slice(b"\r\n");
+    head.into()
+}
+
+async fn write_all(stream: &mut Paced, head: &Bytes, body: &[Bytes]) -> io::Result<()> {
+    let mut pieces = [head].into_iter().chain(body).peekable();
+    while pieces.peek().is_some() {
+        let mut slices = [IoSlice::new(&[]); 1 + GATHER];
+        let count =
+            slices.iter_mut().zip(&mut pieces).map(|(to, it)| *to = IoSlice::new(it)).count();
+        let mut left = &mut slices[..count];
+        while !left.is_empty() {
+            match stream.write_vectored(left).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => IoSlice::advance_slices(&mut left, written),
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_get_with_inert_fields_is_plain() {
+        let plain = "GET /a HTTP/1.1\r\nHost: h\r\nProxy-Connection: Keep-Alive\r\n\r\n";
+        assert_eq!(plain_get(format!("{plain}GET").as_bytes()), Some(("/a", plain.len())));
+        for (old, new) in [
+            ("GET", "HEAD"),
+            ("1.1", "1.0"),
+            ("Keep-Alive", "close"),
+            ("Host: h", "Content-Length: 4"),
+            ("Host: h", "Transfer-Encoding: chunked"),
+            ("Host: h", "Range: bytes=1-"),
+            ("Host: h", "Cookie: a=b"),
+            ("Host: h", "Via: 1.1 other"),
+            ("Host:", "Host :"),
+            ("\r\n\r\n", "\r\n"),
+        ] {
+            assert_eq!(plain_get(plain.replace(old, new).as_bytes()), None, "{new}");
+        }
+    }
+}

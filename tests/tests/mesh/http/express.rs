@@ -1,0 +1,66 @@
+//! The short cut for plain hits gives what the long way gives.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use cache_lab::{PROXY, Reply, patience, require_lab, wait_until};
+
+use super::alone;
+
+#[test]
+fn a_plain_hit_has_the_head_and_body_of_any_other() {
+    require_lab!();
+    let node = alone("");
+    for len in [0, 3000, 3_000_000] {
+        let item = node.origin.publish(&format!("/{len}"), len, 600);
+        node.daemon.fetch(&item);
+        // Their ages differ if a second turns between them.
+        wait_until("two equal heads", || {
+            let plain = node.daemon.request(&item.url);
+            let [short, long] = [plain.clone(), plain.header("X-Other", "1")].map(|request| {
+                let mut response = request.send().unwrap();
+                assert_eq!(item.check(&response).detail, "local");
+                response.headers.sort();
+                response.headers
+            });
+            short == long
+        });
+    }
+}
+
+#[test]
+fn a_kept_head_ages_and_goes_with_its_item() {
+    require_lab!();
+    let node = alone("");
+    let url = node.origin.url("/a");
+    node.origin.serve("/a", Reply::fresh("old", 600));
+    let age = || node.daemon.get(&url).header("age").unwrap().parse::<u32>().unwrap();
+    let first = age().max(age());
+    wait_until("a greater age", || age() > first);
+
+    node.origin.serve("/a", Reply::fresh("the new one", 600));
+    node.daemon.request(&url).header("Cache-Control", "no-cache").send().unwrap();
+    assert_eq!(node.daemon.get(&url).text(), "the new one");
+}
+
+#[test]
+fn requests_sent_together_are_answered_in_order_across_the_change_of_way() {
+    require_lab!();
+    let node = alone("");
+    for name in ["held", "missed"] {
+        node.origin.serve(&format!("/{name}"), Reply::fresh(format!("<{name}>"), 600));
+    }
+    node.daemon.get(&node.origin.url("/held"));
+    let get = |path, fields| format!("GET {} HTTP/1.1\r\n{fields}\r\n", node.origin.url(path));
+    // Enough that one of them straddles two reads.
+    let mut requests = get("/held", "").repeat(40);
+    requests += &(get("/missed", "") + &get("/held", "Connection: close\r\n"));
+
+    let mut stream = node.lab.node(1).enter(|| TcpStream::connect(PROXY)).unwrap();
+    stream.set_read_timeout(Some(patience())).unwrap();
+    stream.write_all(requests.as_bytes()).unwrap();
+    let mut text = String::new();
+    stream.read_to_string(&mut text).unwrap();
+    let bodies = text.split('<').skip(1).filter_map(|rest| rest.split('>').next());
+    assert_eq!(bodies.collect::<Vec<_>>(), [&["held"; 40][..], &["missed", "held"]].concat());
+}
