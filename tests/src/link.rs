@@ -56,6 +56,18 @@ impl Link<'_> {
         self.sh("ethtool --offload $DEV gro on");
     }
 
+    /// Has each end receive on one core (RPS). Otherwise veth receives on the sender's.
+    pub fn steer(&self, cores: [usize; 2]) {
+        for ((node, device), core) in self.devices().iter().zip(cores) {
+            // A router's `/sys` is read-only. This mount ends with the shell.
+            node.sh(&format!(
+                "mkdir -p sys; mount -t sysfs sysfs sys
+                 echo {:x} >sys/class/net/{device}/queues/rx-0/rps_cpus",
+                1 << core
+            ));
+        }
+    }
+
     pub fn mtu(&self, bytes: u16) {
         self.sh(&format!("ip link set dev $DEV mtu {bytes}"));
     }

@@ -231,7 +231,15 @@ impl Node {
         const NONE: Option<&str> = None;
         unshare(CloneFlags::CLONE_NEWNS)?;
         mount(NONE, "/", NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE)?;
-        mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::MS_RDONLY, NONE)?;
+        mount(Some("sysfs"), "/sys", Some("sysfs"), MsFlags::empty(), NONE)?;
+        // This mount alone is read-only, not the namespace's sysfs, which `Link::steer` writes to.
+        mount(
+            NONE,
+            "/sys",
+            NONE,
+            MsFlags::MS_REMOUNT | MsFlags::MS_BIND | MsFlags::MS_RDONLY,
+            NONE,
+        )?;
         for name in ["hosts", "resolv.conf"] {
             let target = Path::new("/etc").join(name);
             if target.exists() {

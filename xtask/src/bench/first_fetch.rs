@@ -93,9 +93,9 @@ impl Chain {
         let held = || self.daemons.iter().map(|daemon| daemon.status().items()).collect::<Vec<_>>();
         let before = held();
         let count = ((512 << 10) / size).clamp(1, 25);
-        // At twenty a second, each small fetch finds the links idle.
-        let args =
-            format!("--pattern miss --size {size} --requests {count} --rate 20 --timeout 60");
+        // With a pause before each, small fetches find the links idle.
+        let pace = if size < 100 << 10 { "--rate 20" } else { "" };
+        let args = format!("--pattern miss --size {size} --requests {count} {pace} --timeout 60");
         let report = Report::of(client, &format!("{} {args}", self.client_args))?;
         ensure!(report.answered()? == count as f64, "the client ran out of time");
         wait_until("a copy at every router", || {

@@ -62,12 +62,7 @@ pub fn per_cpu_second(options: &Options) -> Result<()> {
             let link = server.lab.link(1, 2);
             // A burst must arrive as separate datagrams, as it would over the air.
             link.sh("ethtool --offload $DEV tx-udp-segmentation off");
-            for ((node, device), core) in link.devices().iter().zip([SERVER_CORE, CLIENT_CORE]) {
-                node.sh(&format!(
-                    "echo {} >/sys/class/net/{device}/queues/rx-0/rps_cpus",
-                    1 << core
-                ));
-            }
+            link.steer([SERVER_CORE, CLIENT_CORE]);
             server.warm(args)?;
         }
         let figures = interleave(options.rounds, &servers, |(server, args)| {
@@ -95,8 +90,10 @@ pub fn per_cpu_second(options: &Options) -> Result<()> {
 pub fn local_http(options: &Options) -> Result<()> {
     let servers = [Kind::Front, Kind::Nginx].map(|kind| Server::start(kind, SERVER_CORE));
     heading(&["", "HTTP front", "nginx", "Ratio", "Target"]);
-    for (size, clients, target) in [("1K", 16, 1.2), ("1M", 4, 1.0)] {
-        let args = format!("--size {size} --items 20");
+    for (size, items, clients, target) in
+        [("1K", 20, 16, 1.2), ("1K", 5000, 16, 1.2), ("1M", 20, 4, 1.0)]
+    {
+        let args = format!("--size {size} --items {items}");
         servers.iter().try_for_each(|server| server.warm(&args))?;
         let [[ours, our_cost], [theirs, their_cost]] =
             interleave(options.rounds, &servers, |server| {
@@ -106,9 +103,12 @@ pub fn local_http(options: &Options) -> Result<()> {
             })?;
         let ratio = ours.over(&theirs);
         let verdict = AtLeast(target).judge(&ratio);
-        row(format!("{size}B, hits a second"), &[&ours, &theirs, &ratio, &verdict]);
+        row(
+            format!("{items} items of {size}B: hits a second"),
+            &[&ours, &theirs, &ratio, &verdict],
+        );
         let ratio = our_cost.over(&their_cost);
-        row(format!("{size}B, server's CPU µs a hit"), &[&our_cost, &their_cost, &ratio, &""]);
+        row("… the server's CPU µs a hit", &[&our_cost, &their_cost, &ratio, &""]);
     }
     Ok(())
 }

@@ -14,51 +14,57 @@ use super::servers::{Kind, Server};
 
 const MEGABYTE: f64 = (1 << 20) as f64;
 
-/// Each sends several times `--memory` through the daemon.
-const LOADS: [&str; 4] = [
-    "--size 1K --requests 60000 --parallel 16",
-    "--size 7K --requests 20000 --parallel 16",
-    "--size 1M --requests 300 --parallel 16",
-    "--size 100M --requests 4 --parallel 4",
+/// One after another, each sends more than `--memory` through the daemons.
+const LOADS: [(&str, &str); 4] = [
+    ("1 KB", "--size 1K --requests 60000 --parallel 16"),
+    ("7 KB", "--size 7K --requests 20000 --parallel 16"),
+    ("1 MB", "--size 1M --requests 300 --parallel 16"),
+    ("100 MB", "--size 100M --requests 4 --parallel 4"),
 ];
 
+const BUDGETS: [u8; 2] = [16, 64];
+
 pub fn run(options: &Options) -> Result<()> {
-    heading(&["MB", "Resident", "Maps", "Together", "Target"]);
     let [[squid]] = interleave(options.slow_rounds(), &[Kind::Squid], |&kind| {
         Ok([Server::start(kind, SERVER_CORE).process().resident() as f64 / MEGABYTE])
     })?;
-    row("Squid, idle", &[&squid, &"", &"", &""]);
+    let figures = interleave(options.slow_rounds(), &BUDGETS, |&budget| one_run(budget))?;
 
-    let budgets = [16, 64];
-    let figures = interleave(options.slow_rounds(), &budgets, |budget| {
-        let lab = Topology::chain(2).build();
-        let _origin = load::origin(lab.node(1), ORIGIN);
-        let _gateway = lab.node(1).daemon(&format!("{} --memory 1G", load::GATEWAY));
-        let args = format!("--server {} --memory {budget}M", lab.node(1).addr());
-        let daemon = lab.node(2).daemon(&args);
-        let idle = [daemon.resident() as f64 / MEGABYTE, maps(&daemon)?];
-        let mut worst = [0.0; 2];
-        for load in LOADS {
-            // Starts the peak afresh.
-            fs::write(format!("/proc/{}/clear_refs", daemon.id()), "5")?;
-            let maps_before = maps(&daemon)?;
-            Report::of(lab.node(2), &format!("--proxy {PROXY} --pattern miss --time 60 {load}"))?;
-            let peak = [daemon.peak_resident() as f64 / MEGABYTE, maps(&daemon)?.max(maps_before)];
-            if peak[0] + peak[1] > worst[0] + worst[1] {
-                worst = peak;
-            }
+    heading(&["Idle, MB", "Resident", "Maps", "Target"]);
+    row("Squid", &[&squid, &"", &""]);
+    for (budget, [resident, maps, ..]) in BUDGETS.iter().zip(&figures) {
+        row(format!("`--memory {budget}M`"), &[resident, maps, &AtMost(10.0).judge(resident)]);
+    }
+    heading(&["Peak with maps, MB", "Gateway", "Client's router", "Target"]);
+    for (budget, [_, _, peaks @ ..]) in BUDGETS.iter().zip(&figures) {
+        for ((size, _), [gateway, client]) in LOADS.iter().zip(peaks.as_chunks().0) {
+            let verdict = AtMost(f64::from(budget + 12)).judge(&gateway.combine(client, f64::max));
+            row(format!("`--memory {budget}M`, misses of {size}"), &[gateway, client, &verdict]);
         }
-        Ok([idle[0], idle[1], worst[0], worst[1]])
-    })?;
-    for (budget, [idle, idle_maps, peak, peak_maps]) in budgets.into_iter().zip(&figures) {
-        let together = idle.combine(idle_maps, |a, b| a + b);
-        let verdict = format!("resident {}", AtMost(10.0).judge(idle));
-        row(format!("`--memory {budget}M`, idle"), &[idle, idle_maps, &together, &verdict]);
-        let together = peak.combine(peak_maps, |a, b| a + b);
-        let verdict = AtMost(f64::from(budget + 12)).judge(&together);
-        row(format!("`--memory {budget}M`, peak"), &[peak, peak_maps, &together, &verdict]);
     }
     Ok(())
+}
+
+/// Resident and in maps when idle, and then each daemon's peak under each load.
+fn one_run(budget: u8) -> Result<[f64; 2 + 2 * LOADS.len()]> {
+    let lab = Topology::chain(2).build();
+    let _origin = load::origin(lab.node(1), ORIGIN);
+    let roles = [(1, load::GATEWAY.to_owned()), (2, format!("--server {}", lab.node(1).addr()))];
+    let daemons =
+        roles.map(|(at, role)| lab.node(at).daemon(&format!("{role} --memory {budget}M")));
+    let mut figures = vec![daemons[1].resident() as f64 / MEGABYTE, maps(&daemons[1])?];
+    for (_, load) in LOADS {
+        let maps_before = [maps(&daemons[0])?, maps(&daemons[1])?];
+        for daemon in &daemons {
+            // Starts the peak afresh.
+            fs::write(format!("/proc/{}/clear_refs", daemon.id()), "5")?;
+        }
+        Report::of(lab.node(2), &format!("--proxy {PROXY} --pattern miss --time 60 {load}"))?;
+        for (daemon, before) in daemons.iter().zip(maps_before) {
+            figures.push(daemon.peak_resident() as f64 / MEGABYTE + maps(daemon)?.max(before));
+        }
+    }
+    Ok(figures[..].try_into()?)
 }
 
 /// The megabytes in a process's maps, by the kernel's account, which is of real use since Linux 6.4.

@@ -93,12 +93,12 @@ fn memcached(addr: SocketAddr) -> String {
 fn nginx(node: &Node, addr: SocketAddr) -> String {
     let dir = node.dir().display();
     let config = format!(
-        "daemon off; master_process off; pid {dir}/nginx.pid;
+        "daemon off; master_process off; worker_rlimit_nofile 20000; pid {dir}/nginx.pid;
          events {{ worker_connections 1024; }}
          http {{
              access_log off; server_tokens off;
              keepalive_requests 1000000000;
-             open_file_cache max=1000; open_file_cache_valid 1h;
+             open_file_cache max=10000; open_file_cache_valid 1h;
              proxy_cache_path {dir}/nginx keys_zone=items:8m use_temp_path=off;
              proxy_cache items; proxy_http_version 1.1;
              add_header X-Cache $upstream_cache_status;
