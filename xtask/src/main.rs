@@ -41,6 +41,7 @@ enum Task {
 }
 
 fn main() -> Result<()> {
+    process::this_program();
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
         Task::Test => test::run(),

@@ -2,7 +2,9 @@
 
 use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use cache_lab::Program;
@@ -43,9 +45,16 @@ pub fn enter_lab() -> Result<()> {
         return cache_lab::lacking(&[]).map_or(Ok(()), |reason| Err(anyhow!(reason)));
     }
     let daemon = given.unwrap_or_else(|| Program::release().path().into());
-    let mut again = as_root(std::env::current_exe()?);
+    let mut again = as_root(this_program());
     let error = again.args(std::env::args_os().skip(1)).env("CACHE_USER", daemon).exec();
     Err(error).context("the lab takes root, and sudo cannot be run")
+}
+
+/// Where this program was at its start. Once cargo has built it anew, the kernel would say that
+/// it is deleted.
+pub fn this_program() -> &'static Path {
+    static PATH: OnceLock<PathBuf> = OnceLock::new();
+    PATH.get_or_init(|| std::env::current_exe().expect("/proc is mounted"))
 }
 
 pub fn is_root() -> bool {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use cache_lab::Program;
 
-use crate::process::{Run, cargo, is_root};
+use crate::process::{Run, cargo, is_root, this_program};
 use crate::{dist, ebpf, install, vm};
 
 /// What the tests run, besides the lab's own tools.
@@ -26,6 +26,8 @@ pub fn run() -> Result<()> {
     })?;
     step("eBPF lints", &ebpf::lint)?;
     step("tests", &tests)?;
+    step("demo", &|| task(&["demo"]))?;
+    step("soak", &|| task(&["soak", "--seconds=30", "--seed=1"]))?;
     step("what users install", &dist::test)?;
     step("virtual machines", &|| vm::run(&vm::Options::default()))?;
     eprintln!("\nEverything passed in {} s.", start.elapsed().as_secs());
@@ -36,6 +38,11 @@ fn tests() -> Result<()> {
     let mut tests = as_root_tests();
     tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?);
     tests.arg("--no-fail-fast").run()
+}
+
+/// Another task, in a process of its own because it becomes root, with the daemon under test.
+fn task(args: &[&str]) -> Result<()> {
+    Command::new(this_program()).args(args).env("CACHE_USER", Program::under_test().path()).run()
 }
 
 /// Builds as the user and runs as root, so that `target/` stays the user's.

@@ -189,7 +189,7 @@ fn over_batman_adv_neighbours_share_items() {
     for item in &items {
         assert_eq!(mesh.fetch(3, item).hops, Some(1), "the whole mesh looks like one link");
     }
-    mesh.daemon(1).kill();
+    mesh.daemon(1).terminate().success();
     items.iter().for_each(|item| assert!(mesh.fetch(2, item).is(mesh.node(3))));
 }
 

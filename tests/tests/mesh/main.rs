@@ -9,6 +9,7 @@ mod bench;
 mod commands;
 mod datapaths;
 mod delivery;
+mod digests;
 mod faults;
 mod guest;
 mod http;

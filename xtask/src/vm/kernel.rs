@@ -19,6 +19,7 @@ const MODULES: &[&str] = &[
     "drivers/net/veth.ko*",
     "drivers/net/wireguard/*",
     "drivers/net/wireless/*mac80211_hwsim.ko*",
+    "drivers/virtio/*",
     "lib/*",
     "net/802/*",
     "net/8021q/*",

@@ -108,7 +108,7 @@ poweroff -f
 
 fn boot(series: Series, image: &Path, archive: &Path) -> Result<()> {
     let arguments =
-        format!("console=ttyS0 quiet panic=-1 mitigations=off {}", cache_lab::GUEST_MARK);
+        format!("console=ttyS0 loglevel=3 panic=-1 mitigations=off {}", cache_lab::GUEST_MARK);
     let mut qemu = Command::new("timeout")
         .args(["--foreground", SECONDS_ALLOWED, "qemu-system-x86_64"])
         .args(["-accel", "tcg", "-m", "1536", "-nic", "none", "-no-reboot"])
