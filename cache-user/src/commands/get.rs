@@ -24,6 +24,7 @@ const MAX_REDIRECTS: usize = 10;
 /// Fetch a URL through the daemon
 #[derive(clap::Args)]
 pub struct Args {
+    /// An http:// or https:// URL; redirects are followed
     url: Url,
     /// Save it here, and only if it arrives whole [default: standard output]
     #[arg(short, long, value_name = "FILE")]
@@ -108,7 +109,7 @@ fn tell(url: &Url, response: &Response<Incoming>) {
     eprintln!("{url}: {}", response.status());
     let headers = response.headers();
     for (number, step) in (1..).zip(headers.get_all(STORY)) {
-        eprintln!("{number:>3}  {}", step.as_bytes().escape_ascii());
+        eprintln!("{number:>3}  {}", printable(step.as_bytes()));
     }
     if !headers.contains_key(STORY) && headers.contains_key(header::CACHE_STATUS) {
         eprintln!("  1  answered by the origin, and not shared");
@@ -118,8 +119,11 @@ fn tell(url: &Url, response: &Response<Incoming>) {
 /// The daemon's own errors are a line of text. An origin's error page is not worth showing.
 async fn daemons_reason(response: Response<Incoming>) -> Option<String> {
     let body = Limited::new(response.into_body(), 1024).collect().await.ok()?.to_bytes();
-    let reason = str::from_utf8(body.strip_prefix(b"cache-user")?).ok()?;
-    Some(reason.replace(char::is_control, ""))
+    body.strip_prefix(b"cache-user").map(printable)
+}
+
+fn printable(text: &[u8]) -> String {
+    String::from_utf8_lossy(text).replace(char::is_control, "")
 }
 
 fn progress_bar(len: Option<u64>, to_stdout: bool) -> Result<ProgressBar> {

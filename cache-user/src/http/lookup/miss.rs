@@ -156,6 +156,9 @@ impl Lookup<'_> {
             spawn_local(async move { target.pull(key, stale, request, permit).await }).await;
         match pulled.map_err(|_| Setback::Unfit)? {
             Pulled::Shared(item, withheld) => {
+                if let Some(part) = self.part_of_unkept(&item).await {
+                    return Ok(part);
+                }
                 let mut response = self.serve(&item, self.target.read(&item), self.fetched());
                 response.headers_mut().extend(withheld);
                 Ok(response)
@@ -168,6 +171,17 @@ impl Lookup<'_> {
             Pulled::Failing(response) => Err(Setback::Failing(self.passed(response))),
             Pulled::Unreached(error) => Err(Setback::Unreached(error)),
         }
+    }
+
+    /// Fetching all of a body for one range of it is worth while only if the body is kept.
+    async fn part_of_unkept(&self, item: &Item) -> Option<Response<Payload>> {
+        if item.provenance().stored
+            || item.whole().is_some()
+            || !self.request.contains_key(header::RANGE)
+        {
+            return None;
+        }
+        self.pass().await.ok().filter(|part| part.status() == StatusCode::PARTIAL_CONTENT)
     }
 
     /// Sends the request just as it came, and stores nothing.

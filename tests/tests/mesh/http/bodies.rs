@@ -115,6 +115,30 @@ fn ranges_are_exact_though_the_origin_ignores_them() {
 }
 
 #[test]
+fn a_range_of_a_body_too_large_to_keep_is_exact_whoever_cuts_it() {
+    require_lab!();
+    let mesh = star("--memory 4M");
+    let body = content("a", 6_000_000);
+    let whole = Reply::fresh(&body, 600);
+    let part = Reply::new(206, &body[5_000_000..5_000_010])
+        .header("Content-Range", "bytes 5000000-5000009/6000000");
+    mesh.origin.serve("/ignores", whole.clone());
+    mesh.origin
+        .handle("/obeys", move |request| request.header("range").map_or(&whole, |_| &part).clone());
+    for (number, path, by_origin) in
+        [(2, "/obeys", false), (1, "/obeys", true), (1, "/ignores", false)]
+    {
+        let part = send(
+            mesh.daemon(number)
+                .request(&mesh.origin.url(path))
+                .header("Range", "bytes=5000000-5000009"),
+        );
+        assert!(part.status == 206 && part.body == body[5_000_000..5_000_010], "{part:?}");
+        assert_eq!(part.answerer().fwd.as_deref() == Some("bypass"), by_origin);
+    }
+}
+
+#[test]
 fn a_range_of_a_private_response_is_the_origins_to_answer() {
     require_lab!();
     let alone = alone("");
