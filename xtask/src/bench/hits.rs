@@ -66,7 +66,7 @@ pub fn per_cpu_second(options: &Options) -> Result<()> {
             server.warm(args)?;
         }
         let figures = interleave(options.rounds, &servers, |(server, args)| {
-            let args = format!("{args} --burst 32 --parallel 2 --time {}", 2 * options.seconds);
+            let args = format!("{args} --burst 64 --parallel 2 --time {}", 2 * options.seconds);
             let (report, busy) = cost::of_core(SERVER_CORE, || server.hit(2, &args))?;
             Ok([report.answered()? / busy / 1e3, report.rate()? / 1e3])
         })?;

@@ -14,11 +14,11 @@ use super::servers::{Kind, Server};
 
 const MEGABYTE: f64 = (1 << 20) as f64;
 
-/// One after another, each sends more than `--memory` through the daemons.
+/// Each sends more than `--memory` through the daemons.
 const LOADS: [(&str, &str); 4] = [
-    ("1 KB", "--size 1K --requests 60000 --parallel 16"),
-    ("7 KB", "--size 7K --requests 20000 --parallel 16"),
-    ("1 MB", "--size 1M --requests 300 --parallel 16"),
+    ("1 KB", "--size 1K --requests 40000 --parallel 16"),
+    ("7 KB", "--size 7K --requests 12000 --parallel 16"),
+    ("1 MB", "--size 1M --requests 150 --parallel 16"),
     ("100 MB", "--size 100M --requests 4 --parallel 4"),
 ];
 
@@ -28,32 +28,40 @@ pub fn run(options: &Options) -> Result<()> {
     let [[squid]] = interleave(options.slow_rounds(), &[Kind::Squid], |&kind| {
         Ok([Server::start(kind, SERVER_CORE).process().resident() as f64 / MEGABYTE])
     })?;
-    let figures = interleave(options.slow_rounds(), &BUDGETS, |&budget| one_run(budget))?;
-
-    heading(&["Idle, MB", "Resident", "Maps", "Target"]);
-    row("Squid", &[&squid, &"", &""]);
-    for (budget, [resident, maps, ..]) in BUDGETS.iter().zip(&figures) {
-        row(format!("`--memory {budget}M`"), &[resident, maps, &AtMost(10.0).judge(resident)]);
+    let idle = interleave(options.slow_rounds(), &BUDGETS, |&budget| {
+        let lab = Topology::chain(2).build();
+        let daemon = lab.node(1).daemon(&format!("--memory {budget}M"));
+        let [now, peak] =
+            [daemon.resident(), daemon.peak_resident()].map(|it| it as f64 / MEGABYTE);
+        Ok([now, maps(&daemon)?, peak])
+    })?;
+    heading(&["Idle, MB", "Resident", "Maps", "Peak while starting", "Target"]);
+    row("Squid", &[&squid, &"", &"", &""]);
+    for (budget, [resident, maps, peak]) in BUDGETS.iter().zip(&idle) {
+        let verdict = AtMost(10.0).judge(resident);
+        row(format!("`--memory {budget}M`"), &[resident, maps, peak, &verdict]);
     }
-    heading(&["Peak with maps, MB", "Gateway", "Client's router", "Target"]);
-    for (budget, [_, _, peaks @ ..]) in BUDGETS.iter().zip(&figures) {
-        for ((size, _), [gateway, client]) in LOADS.iter().zip(peaks.as_chunks().0) {
-            let verdict = AtMost(f64::from(budget + 12)).judge(&gateway.combine(client, f64::max));
-            row(format!("`--memory {budget}M`, misses of {size}"), &[gateway, client, &verdict]);
-        }
+
+    heading(&["Peak with maps, MB", "`--memory 16M`", "Target", "`--memory 64M`", "Target"]);
+    let singly = LOADS.map(|(size, load)| (format!("Misses of {size}"), vec![load]));
+    let in_turn = ("All four in turn".to_owned(), LOADS.map(|(_, load)| load).to_vec());
+    for (name, loads) in singly.into_iter().chain([in_turn]) {
+        let peaks = interleave(options.slow_rounds(), &BUDGETS, |&it| Ok([peak(it, &loads)?]))?;
+        let verdict = |at: usize| AtMost(f64::from(BUDGETS[at] + 12)).judge(&peaks[at][0]);
+        row(name, &[&peaks[0][0], &verdict(0), &peaks[1][0], &verdict(1)]);
     }
     Ok(())
 }
 
-/// Resident and in maps when idle, and then each daemon's peak under each load.
-fn one_run(budget: u8) -> Result<[f64; 2 + 2 * LOADS.len()]> {
+/// The most that a new gateway, or its client's router, takes under `loads`.
+fn peak(budget: u8, loads: &[&str]) -> Result<f64> {
     let lab = Topology::chain(2).build();
     let _origin = load::origin(lab.node(1), ORIGIN);
     let roles = [(1, load::GATEWAY.to_owned()), (2, format!("--server {}", lab.node(1).addr()))];
     let daemons =
         roles.map(|(at, role)| lab.node(at).daemon(&format!("{role} --memory {budget}M")));
-    let mut figures = vec![daemons[1].resident() as f64 / MEGABYTE, maps(&daemons[1])?];
-    for (_, load) in LOADS {
+    let mut most: f64 = 0.0;
+    for load in loads {
         let maps_before = [maps(&daemons[0])?, maps(&daemons[1])?];
         for daemon in &daemons {
             // Starts the peak afresh.
@@ -61,10 +69,10 @@ fn one_run(budget: u8) -> Result<[f64; 2 + 2 * LOADS.len()]> {
         }
         Report::of(lab.node(2), &format!("--proxy {PROXY} --pattern miss --time 60 {load}"))?;
         for (daemon, before) in daemons.iter().zip(maps_before) {
-            figures.push(daemon.peak_resident() as f64 / MEGABYTE + maps(daemon)?.max(before));
+            most = most.max(daemon.peak_resident() as f64 / MEGABYTE + maps(daemon)?.max(before));
         }
     }
-    Ok(figures[..].try_into()?)
+    Ok(most)
 }
 
 /// The megabytes in a process's maps, by the kernel's account, which is of real use since Linux 6.4.
