@@ -184,7 +184,7 @@ local function record(tvb, pinfo, root)
   elseif RECORDS[kind] == "Start" then
     local at = walk(tree, tvb, 4, "remaining_ns:8 length:8 _:1")
     if tvb(20, 1):bitfield(6) == 1 then
-      at = walk(tree, tvb, at, "digest:32 _:" .. 1 + 64 * tvb(at + 32, 1):uint())
+      at = walk(tree, tvb, at, "digest:32 _:" .. 33 + 64 * tvb(at + 32, 1):uint())
     end
     local key, head = tvb(at + 6, 2):uint(), tvb(at + 8, 2):uint()
     walk(tree, tvb, at, ("lifetime:4 status:2 _:4 key:%d fields:%d"):format(key, head))

@@ -66,13 +66,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
         let mut seed = vec![0, mode];
         for record in [
             Record::Pull(pull),
-            Record::KeepAlive,
+            Record::KeepAlive(0),
             Record::Start(Start {
                 head,
                 remaining,
                 body_len: Some(10),
                 unchanged: false,
-                seal: Some(item.seal.clone()),
+                sealed: Some((item.seal.clone(), item.body_hash)),
             }),
             Record::Data(item.body),
             Record::End(item.seal),

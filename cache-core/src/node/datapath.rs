@@ -244,9 +244,7 @@ impl<'a> Turn<'a> {
     /// The scheme's hint, less a holder that may not be asked.
     fn scheme_hint(&mut self, item: &Fingerprint) -> Option<Hint> {
         let mut hint = self.scheme.hint(&mut self.cx, item)?;
-        let distrusted =
-            self.traffic.distrusted.peek(&hint.holder).is_some_and(|&it| self.cx.now < it);
-        if distrusted || !self.addresses().allows(&hint.holder) {
+        if self.is_distrusted(&hint.holder) || !self.addresses().allows(&hint.holder) {
             hint.holder = Addr::NONE;
         }
         Some(hint)

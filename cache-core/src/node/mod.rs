@@ -221,8 +221,8 @@ impl Turn<'_> {
         // `--allow` says who may ask. An answer needs no leave: it must match a request.
         let answers = match &message {
             Message::Frame(_) => true,
-            Message::Offer(offer) => self.is_mine(&offer.reply.header),
-            Message::Notice(notice) => self.is_mine(&notice.header),
+            Message::Offer(offer) => self.is_awaited(&offer.reply.header),
+            Message::Notice(notice) => self.is_awaited(&notice.header),
             _ => false,
         };
         if !answers && !self.addresses().allows(speaker) {

@@ -31,6 +31,16 @@ impl Turn<'_> {
         self.addresses().is_local(&header.requester) && header.port.get() == self.config().port
     }
 
+    /// Whether `header` is of a request that this node has made and still cares about.
+    pub(super) fn is_awaited(&self, header: &Header) -> bool {
+        let fetch = self.traffic.fetches.get(FetchId(header.tag.get()));
+        self.is_mine(header) && fetch.is_some_and(|fetch| fetch.id == header.id)
+    }
+
+    pub(super) fn is_distrusted(&self, holder: &Addr) -> bool {
+        self.traffic.distrusted.peek(holder).is_some_and(|&until| self.cx.now < until)
+    }
+
     /// Takes out the fetch that `header` answers, if it still listens.
     pub(super) fn answered_fetch(&mut self, header: &Header) -> Option<Box<Fetch>> {
         let tag = FetchId(header.tag.get());
@@ -49,7 +59,11 @@ impl Turn<'_> {
         let usable = Remaining(reply.remaining.get()).is_fresh()
             || reply.version == crate::Version::UNKNOWN
             || fetch.flags.any(Flags::STALE_OK);
-        if from_server || usable && self.may_use(&fetch, &reply.holder) {
+        // Anybody can claim to be the server, which may also go by several addresses.
+        let surely_server = Some(reply.holder) == fetch.server
+            || fetch.flags.any(Flags::NO_INTERCEPT)
+            || !self.is_distrusted(&reply.holder);
+        if from_server && surely_server || usable && self.may_use(&fetch, &reply.holder) {
             return Some(fetch);
         }
         // It stands in the way of the server, and would answer every retry.

@@ -158,6 +158,7 @@ impl Turn<'_> {
                 Step::Flood(flood) if in_mesh => Stage::Flood(flood),
                 Step::Server if fetch.aim == Aim::Nearby => continue,
                 Step::Server if fetch.server.is_some() => Stage::Server,
+                Step::Server if fetch.begun.is_some() => continue,
                 Step::Server => return fetch.plan.push_back(Stage::Origin),
                 Step::Holder(_) | Step::Flood(_) => continue,
             });
@@ -190,7 +191,7 @@ impl Turn<'_> {
     pub(super) fn may_use(&self, fetch: &Fetch, holder: &Addr) -> bool {
         self.addresses().allows(holder)
             && !fetch.avoid.contains(holder)
-            && self.traffic.distrusted.peek(holder).is_none_or(|&until| until <= self.cx.now)
+            && !self.is_distrusted(holder)
     }
 
     pub(super) fn enter(&mut self, mut fetch: Box<Fetch>, stage: Stage) {
@@ -209,6 +210,8 @@ impl Turn<'_> {
             }
             Stage::Flood(flood) => self.flood(&mut fetch, flood),
             Stage::Pull(link) => self.pull(&mut fetch, link),
+            // An origin would start the body afresh, under readers that have some of another.
+            Stage::Origin if fetch.begun.is_some() => return self.advance(fetch),
             Stage::Origin => {
                 let Some(key) = fetch.key.clone() else {
                     return self.fail(fetch, Failure::Refused(Refusal::NotHeld));

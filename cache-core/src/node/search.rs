@@ -80,10 +80,10 @@ impl Turn<'_> {
     /// Notes the way to the offer's holder, and passes the offer towards whoever searched.
     pub(super) fn follow_reverse_path(&mut self, source: Source, offer: &Offer) {
         let (header, now) = (&offer.reply.header, self.cx.now);
-        if !source.is_adjacent() {
+        if !source.is_adjacent() || !self.addresses().allows(&source.addr) {
             return;
         }
-        let mine = self.is_mine(header);
+        let mine = self.is_awaited(header);
         let heard = self.traffic.searches.get_mut(&(header.requester, header.tag.get()));
         let back =
             heard.filter(|it| it.offers_left > 0 && now.since(it.at) < TRAIL_LIFE).map(|it| {

@@ -31,6 +31,8 @@ pub enum Breakage {
     Refused(Refusal),
     /// The item failed its checks.
     Bad(ItemError),
+    /// It failed them at the end, with bytes from several routers, so none can be blamed.
+    BadMixture,
 }
 
 /// What the host sends in answer to a pull.
@@ -216,6 +218,10 @@ impl Turn<'_> {
             }
             Breakage::Refused(refusal @ Refusal::Forbidden) if link.chain.is_empty() => {
                 return self.on_refusal(fetch, refusal);
+            }
+            Breakage::BadMixture => {
+                self.count_rejected(ItemError::WrongDigest);
+                return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
             }
             Breakage::Bad(error) => {
                 self.reject(&mut fetch, holder, error);

@@ -17,7 +17,7 @@ pub const RECORD_HEADER: usize = 4;
 /// The longest payload of a record.
 pub const MAX_RECORD: usize = 1 << 17;
 
-const _: () = assert!(Head::MAX_LEN + Seal::MAX_LEN + 32 <= MAX_RECORD);
+const _: () = assert!(Head::MAX_LEN + Seal::MAX_LEN + 64 <= MAX_RECORD);
 
 const PULL: u8 = 1;
 const START: u8 = 2;
@@ -55,8 +55,8 @@ pub struct Start {
     pub body_len: Option<u64>,
     /// The body is the one in [`Pull::have`], and no data follows.
     pub unchanged: bool,
-    /// If the item is whole already, so that a bad signature shows before any byte is passed on.
-    pub seal: Option<Seal>,
+    /// If the item is whole already. With them the head is checked before any byte is passed on.
+    pub sealed: Option<(Seal, BodyHash)>,
 }
 
 impl Start {
@@ -67,19 +67,28 @@ impl Start {
         let remaining = Remaining(bytes.try_get_i64()?);
         let body_len = Some(bytes.try_get_u64()?).filter(|&len| len != u64::MAX);
         let flags = bytes.try_get_u8()?;
-        let seal = (flags & Self::SEALED != 0).then(|| Seal::parse(&mut bytes)).transpose();
-        // A copy, so that a stored head does not pin the connection's buffer.
-        let head = Head::parse(&mut Bytes::copy_from_slice(&bytes));
-        let (Ok(seal), Ok(head)) = (seal, head) else { return Err(WireError::Field) };
-        Ok(Self { head, remaining, body_len, unchanged: flags & Self::UNCHANGED != 0, seal })
+        let mut sealed = None;
+        if flags & Self::SEALED != 0 {
+            let mut body_hash = BodyHash([0; 32]);
+            let seal = Seal::parse(&mut bytes).map_err(|_| WireError::Field)?;
+            bytes.try_copy_to_slice(&mut body_hash.0)?;
+            sealed = Some((seal, body_hash));
+        }
+        // A copy of just its own bytes, or a stored head would pin the whole record.
+        let copy = |head: Head| Head::parse(&mut Bytes::copy_from_slice(head.encoded()));
+        let head = Head::parse(&mut bytes).and_then(copy).map_err(|_| WireError::Field)?;
+        Ok(Self { head, remaining, body_len, unchanged: flags & Self::UNCHANGED != 0, sealed })
     }
 
     fn emit(&self, out: &mut Vec<u8>) {
         out.put_i64(self.remaining.0);
         out.put_u64(self.body_len.unwrap_or(u64::MAX));
-        let sealed = u8::from(self.seal.is_some()) * Self::SEALED;
+        let sealed = u8::from(self.sealed.is_some()) * Self::SEALED;
         out.put_u8((u8::from(self.unchanged) * Self::UNCHANGED) | sealed);
-        self.seal.iter().for_each(|seal| seal.emit(out));
+        if let Some((seal, body_hash)) = &self.sealed {
+            seal.emit(out);
+            out.put_slice(&body_hash.0);
+        }
         out.put_slice(self.head.encoded());
     }
 }
@@ -91,7 +100,8 @@ pub enum Record {
     Data(Bytes),
     End(Seal),
     Refused(Refusal),
-    KeepAlive,
+    /// The number changes as the sender gets more of the item from its own source.
+    KeepAlive(u32),
 }
 
 /// The type and payload length in a record's header.
@@ -140,6 +150,9 @@ impl Pull {
         out.put_slice(key);
     }
 
+    /// Room for the longest key, the longest chain, and what later versions add.
+    pub const MAX_LEN: usize = Key::MAX_LEN + 1024;
+
     /// A pull that has passed more daemons than this is going in circles.
     pub const MAX_RELAYS: Hops = Hops(32);
 }
@@ -153,7 +166,7 @@ impl Record {
             DATA => Self::Data(payload),
             END => Self::End(Seal::parse(&mut payload).map_err(|_| WireError::Field)?),
             REFUSED => Self::Refused(Refusal::from_code(payload.try_get_u8()?)),
-            KEEP_ALIVE => Self::KeepAlive,
+            KEEP_ALIVE => Self::KeepAlive(payload.try_get_u32()?),
             _ => return Ok(None),
         }))
     }
@@ -183,7 +196,10 @@ impl Record {
                 out.put_u8(*refusal as u8);
                 REFUSED
             }
-            Self::KeepAlive => KEEP_ALIVE,
+            Self::KeepAlive(progress) => {
+                out.put_u32(*progress);
+                KEEP_ALIVE
+            }
         };
         let header = emit_header(kind, out.len() - start - RECORD_HEADER);
         out[start..][..RECORD_HEADER].copy_from_slice(&header);

@@ -121,7 +121,7 @@ fn golden_records() -> Vec<(Record, Bytes)> {
         remaining: Remaining(-1),
         body_len: Some(2),
         unchanged: true,
-        seal: None,
+        sealed: None,
     };
     vec![
         (
@@ -131,7 +131,7 @@ fn golden_records() -> Vec<(Record, Bytes)> {
         (Record::Start(start), hex(&format!("0200002a ff*8 0000000000000002 01 {HEAD}"))),
         (Record::Data(hex("6869")), hex("03000002 6869")),
         (Record::Refused(Refusal::Busy), hex("05000001 05")),
-        (Record::KeepAlive, hex("06000000")),
+        (Record::KeepAlive(7), hex("06000004 00000007")),
     ]
 }
 

@@ -90,6 +90,7 @@ impl Engine {
                 self.settle(fetch, Err(failure));
             }
             Action::Evict(id) => self.with(|inner| {
+                inner.offered.pop(&id);
                 inner.store.remove(&id);
                 if let Some(maps) = &mut inner.maps {
                     maps.kernel.release(&id);

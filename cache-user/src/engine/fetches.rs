@@ -1,10 +1,12 @@
 //! Who waits for each of the node's fetches, and handing them what comes of it.
 
-use std::num::NonZeroUsize;
 use std::rc::Rc;
 
+use cache_common::wire::Flags;
 use cache_core::wire::stream::Pull;
-use cache_core::{Failure, FetchId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want};
+use cache_core::{
+    Counter, Failure, FetchId, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want,
+};
 use tokio::sync::oneshot;
 
 use super::flow::PARKED;
@@ -14,7 +16,15 @@ use crate::kernel::now;
 use crate::store::{Draft, Object};
 
 /// The most items kept only for the pulls that their offers will bring.
-const OFFERED: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const OFFERED: usize = 64;
+
+/// Transfers that pass through a window take memory that no store accounts for. There may be this
+/// many, and one more for each [`WINDOW_SHARE`] bytes of the store.
+const WINDOWS: u64 = 32;
+const WINDOW_SHARE: u64 = 1 << 20;
+
+/// Items whose progress is remembered, for keep-alives.
+const PROGRESSING: usize = 256;
 
 /// The most bytes of body that those among them that have ended may hold, besides the newest.
 const OFFERED_BYTES: u64 = 1 << 20;
@@ -28,6 +38,7 @@ pub(super) struct Pending {
     pub inflow: Option<Inflow>,
     /// Bytes of it that are to be gathered in memory.
     gathered: u64,
+    pub windowed: bool,
 }
 
 struct Waiter {
@@ -74,7 +85,11 @@ impl Engine {
     pub(super) async fn open(&self, pull: &Pull) -> Result<Item, Refusal> {
         let offered = self.with(|inner| inner.offered.peek(&pull.id).map(|(item, _)| item.clone()));
         let meant = |item: &Item| match pull.version {
-            Version::UNKNOWN => !pull.flags.any(cache_common::wire::Flags::RELOAD),
+            // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
+            Version::UNKNOWN => {
+                !pull.flags.any(Flags::RELOAD)
+                    && (pull.chain.is_empty() || pull.flags.any(Flags::RELAY))
+            }
             version => item.sealed().is_some_and(|(seal, _)| seal.version() == version),
         };
         if let Some(item) = offered.filter(|item| meant(item) && item.reaches(pull.offset)) {
@@ -159,27 +174,47 @@ impl Engine {
             // What was evicted to make room may still be in a reader's hands.
             inner.count_overhang();
             let catalog = inner.node.catalog();
-            let fits = catalog.bytes() <= catalog.capacity().bytes
-                && inner.store.fits_memory(len, arriving);
+            let fits =
+                catalog.bytes() <= catalog.capacity().bytes && inner.store.make_room(len, arriving);
             inner.pending.entry(fetch).or_default().gathered = if fits { len } else { 0 };
             fits
         })
     }
 
-    /// Ends a transfer that was published. With no object, only a window of it is left.
-    pub(super) fn complete(
-        &self,
-        fetch: FetchId,
-        object: Option<Rc<Object>>,
-        draft: Option<Draft>,
-    ) {
+    /// Whether `fetch` may pass through a window. If not, it is refused as busy.
+    pub(super) fn open_window(&self, fetch: FetchId) -> bool {
+        let opened = self.with(|inner| {
+            let open = inner.pending.values().filter(|pending| pending.windowed).count();
+            let opened = (open as u64) < WINDOWS + inner.store.budget() / WINDOW_SHARE;
+            inner.node.count(Counter::Busy, u64::from(!opened));
+            inner.pending.entry(fetch).or_default().windowed = opened;
+            opened
+        });
+        if !opened {
+            self.turn(|turn| turn.refuse(fetch, Refusal::Busy));
+        }
+        opened
+    }
+
+    /// More of `id` has reached this node, or the router that it pulls from.
+    pub(super) fn note_progress(&self, id: ItemId) {
+        self.with(|inner| {
+            let progress = inner.progress.get_or_insert_mut(id, u32::default);
+            *progress = progress.wrapping_add(1);
+            if inner.progress.len() > PROGRESSING {
+                inner.progress.pop_lru();
+            }
+        });
+    }
+
+    /// Ends a transfer that was published.
+    pub(super) fn complete(&self, fetch: FetchId, object: &Rc<Object>, draft: Option<Draft>) {
         self.with(Inner::trim_offered);
-        let Some(object) = object else { return self.abandon(fetch) };
         let pending = self.with(|inner| {
             if inner.turn(|turn| turn.complete(fetch, object.descriptor())) {
-                inner.keep(&object, draft);
+                inner.keep(object, draft);
             } else {
-                inner.store.watch(&object.body, object.body_len);
+                inner.store.watch(object);
             }
             inner.pending.remove(&fetch)
         });
@@ -192,7 +227,7 @@ impl Engine {
         // No room is set aside, which could evict the very copy whose body this shares.
         if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None, object.expiry)) {
             self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
-            self.complete(fetch, Some(Rc::clone(object)), None);
+            self.complete(fetch, object, None);
         }
     }
 
@@ -216,7 +251,7 @@ impl Inner {
     /// Keeps `item` at hand for a few seconds, without holding its transfer up.
     pub(super) fn offer(&mut self, item: &Item) {
         self.offered.put(item.head().key().id(), (item.with_cursor(PARKED), now()));
-        if self.offered.len() > OFFERED.get() {
+        if self.offered.len() > OFFERED {
             self.offered.pop_lru();
         }
     }

@@ -79,6 +79,10 @@ impl Inflow {
         BodyHash(self.hasher.finalize().into())
     }
 
+    pub fn is_doubted(&self) -> bool {
+        self.flow.state.borrow().doubted
+    }
+
     pub fn has_begun(&self) -> bool {
         !matches!(self.keeping, Keeping::Undecided)
     }
@@ -101,11 +105,16 @@ impl Inflow {
 
     /// Asks the node whether to keep the item, and gives it to all that wait.
     pub fn begin(&mut self) -> Option<Provenance> {
-        let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
+        // A length that nobody has signed evicts nothing before its bytes arrive.
+        let believed = self.body_len.filter(|_| !self.is_doubted());
+        let (fetch, total) = (self.fetch, believed.map(|len| self.total(len)));
         let mut provenance = self.engine.turn(|turn| turn.begin(fetch, total, self.expiry))?;
-        self.room = self.body_len.unwrap_or(0);
+        self.room = believed.unwrap_or(0);
         self.keeping = self.place();
         let whole = !matches!(self.keeping, Keeping::Window);
+        if !whole && !self.engine.open_window(fetch) {
+            return None;
+        }
         provenance.stored &= whole;
         self.flow.state.borrow_mut().stays_whole = whole;
         self.engine.publish(fetch, self.item(provenance.clone()));
@@ -135,10 +144,11 @@ impl Inflow {
         self.flow.grown.notify_waiters();
         self.engine.turn(|turn| turn.forgo(self.fetch));
         self.engine.gather(self.fetch, 0);
+        self.engine.with(|inner| inner.pending.entry(self.fetch).or_default().windowed = true);
     }
 
-    /// Appends to a body that is still shorter than a chunk, and stays so.
-    pub fn append(&mut self, bytes: &[u8]) {
+    /// `bytes` fit the last chunk.
+    fn append(&mut self, bytes: &[u8]) {
         self.hasher.update(bytes);
         let tail = &mut self.flow.state.borrow_mut().tail;
         if tail.capacity() == 0 {
@@ -175,6 +185,7 @@ impl Inflow {
             state.chunks.push_back(chunk.clone());
             chunk
         };
+        self.engine.note_progress(self.head.key().id());
         let received = self.received();
         if received > self.room && !matches!(self.keeping, Keeping::Window) {
             self.room = received + 4 * CHUNK as u64;
@@ -264,7 +275,14 @@ impl Inflow {
             })
         });
         self.flow.end(Ok(Ending { head, seal, body_hash, object: object.clone() }));
-        self.engine.complete(self.fetch, object, draft);
+        match object {
+            Some(object) => self.engine.complete(self.fetch, &object, draft),
+            // Only a window of it is left, which is of no use to a later pull.
+            None => {
+                self.engine.with(|inner| inner.offered.pop(&self.head.key().id()));
+                self.engine.abandon(self.fetch);
+            }
+        }
     }
 
     /// The body of the object to be, unless only a window of it is left.

@@ -200,6 +200,18 @@ impl Item {
         }
     }
 
+    /// Waits until the head is known to be signed, if it must be. A response that does not end with
+    /// the body's last byte has no other check.
+    pub async fn vouched(&self) -> Result<(), ReadError> {
+        match &self.content {
+            Content::Arriving { flow, .. } if flow.state.borrow().doubted => {
+                let _keeps_it_flowing = flow.cursor(PARKED - 1);
+                flow.ended().await.map(drop)
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Waits for the hash of the verified body.
     async fn body_hash(&self) -> Result<BodyHash, ReadError> {
         match &self.content {

@@ -83,6 +83,8 @@ pub struct Inner {
     pending: HashMap<FetchId, fetches::Pending>,
     /// Items that were offered while they arrived or are not stored, for the pulls that follow.
     offered: LruCache<ItemId, (Item, Time)>,
+    /// A count that grows as each item arrives.
+    progress: LruCache<ItemId, u32>,
     idle: pull::Pool,
     /// When the pump will next call the node.
     wakes: Time,
@@ -137,6 +139,7 @@ impl Engine {
             hints: hints::Hints::default(),
             pending: HashMap::default(),
             offered: LruCache::unbounded(),
+            progress: LruCache::unbounded(),
             idle: pull::Pool::default(),
             wakes: Time::NEVER,
         };

@@ -4,8 +4,8 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::wire::stream::{Pull, Record, Start};
-use cache_core::{Breakage, Counter, Endpoint, FetchId, ItemError, Seal, Time};
+use cache_core::wire::stream::{MAX_RECORD, Pull, Record, Start};
+use cache_core::{Breakage, Counter, Endpoint, FetchId, ItemError, ItemId, Seal, Time};
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
@@ -19,7 +19,7 @@ use crate::store::{CHUNK, Object};
 /// A live peer sends at least a keep-alive each second.
 const SILENCE: Duration = Duration::from_secs(4);
 
-/// How long keep-alives alone are believed: longer than a server gives its origin.
+/// How long keep-alives that show no progress are believed: longer than a server gives its origin.
 const STALL: Duration = Duration::from_secs(90);
 
 const IDLE_CONNECTIONS: usize = 16;
@@ -110,7 +110,7 @@ impl Transfer {
         let expiry = start.remaining.from_now(now()).within(start.head.lifetime(), now());
         if start.unchanged {
             let held = self.held.take().ok_or(ItemError::Malformed)?;
-            let Record::End(seal) = next(&mut connection).await? else {
+            let Record::End(seal) = next(&self.engine, self.pull.id, &mut connection).await? else {
                 return Err(ItemError::Malformed.into());
             };
             self.verify(&seal, &start.head, &held.body_hash, held.body_len)?;
@@ -128,7 +128,7 @@ impl Transfer {
     async fn open(&self, from: Endpoint) -> Result<(Connection, Start), Stop> {
         let ask = async |mut connection: Connection| {
             connection.send(&Record::Pull(self.pull.clone())).await?;
-            match next(&mut connection).await? {
+            match next(&self.engine, self.pull.id, &mut connection).await? {
                 Record::Start(start) => Ok((connection, start)),
                 _ => Err(ItemError::Malformed.into()),
             }
@@ -142,7 +142,7 @@ impl Transfer {
         }
         let own = self.engine.with(|inner| inner.node.config().addresses.toward(&from.addr));
         let stream = timeout(SILENCE, connect(&from, own)).await.map_err(io::Error::from)??;
-        ask(Connection::new(stream)?).await
+        ask(Connection::new(stream, MAX_RECORD)?).await
     }
 
     /// All that can be checked before the body.
@@ -153,14 +153,15 @@ impl Transfer {
         if start.body_len.is_some_and(|len| len > MAX_BODY) {
             return Err(ItemError::TooLong.into());
         }
-        if let Some((seal, len)) = start.seal.as_ref().zip(start.body_len) {
-            self.engine.with(|inner| {
-                seal.verify_signature(&start.head, len, &inner.node.config().trust)
-            })?;
+        if let Some((seal, body_hash)) = &start.sealed {
+            self.verify(seal, &start.head, body_hash, start.body_len.ok_or(ItemError::Malformed)?)?;
         }
         let continues = |inflow: &Inflow| {
             let lengths = inflow.body_len.zip(start.body_len);
-            inflow.head.same_response(&start.head) && lengths.is_none_or(|(a, b)| a == b)
+            // Readers have a doubted head already, so that one is what the seal must cover.
+            let same = inflow.head == start.head
+                || !inflow.is_doubted() && inflow.head.same_response(&start.head);
+            same && lengths.is_none_or(|(a, b)| a == b)
         };
         // Another version is no forgery, but no use either.
         if self.inflow.as_ref().is_some_and(|inflow| !continues(inflow)) {
@@ -190,17 +191,20 @@ impl Transfer {
         let fresh = || {
             Inflow::new(self.engine.clone(), self.fetch, start.head.clone(), start.body_len, expiry)
         };
+        let has_keys = self.engine.with(|inner| !inner.node.config().trust.0.is_empty());
         let inflow = self.inflow.get_or_insert_with(fresh);
+        inflow.flow.state.borrow_mut().doubted |= has_keys && start.sealed.is_none();
         (inflow.head, inflow.expiry) = (start.head, expiry);
         inflow.body_len = inflow.body_len.or(start.body_len);
-        // An item that is whole and very short is verified before anybody sees any of it.
-        let at_once =
-            start.seal.is_some() && start.body_len.is_some_and(|len| len < CHUNK as u64 / 4);
+        // A very short item is verified before anybody sees any of it, unless that would hold up a
+        // slow origin's stream for nothing.
+        let streams = start.sealed.is_none() && !has_keys && start.body_len != Some(0);
+        let at_once = !streams && start.body_len.is_some_and(|len| len < CHUNK as u64 / 4);
         if !at_once && !inflow.has_begun() {
             inflow.begin().ok_or(Stop::Unwanted)?;
         }
         let seal = loop {
-            match next(connection).await? {
+            match next(&self.engine, self.pull.id, connection).await? {
                 Record::Data(data) => {
                     let len = data.len() as u64;
                     if inflow.received() + len > inflow.body_len.unwrap_or(MAX_BODY) {
@@ -218,7 +222,10 @@ impl Transfer {
         }
         let (head, body_hash, body_len) =
             (inflow.head.clone(), inflow.body_hash(), inflow.received());
-        self.verify(&seal, &head, &body_hash, body_len)?;
+        match self.verify(&seal, &head, &body_hash, body_len) {
+            Err(_) if self.pull.offset > 0 => return Err(Stop::Broke(Breakage::BadMixture)),
+            verified => verified?,
+        }
         if let Some(inflow) = self.inflow.take() {
             inflow.finish(seal);
         }
@@ -227,11 +234,16 @@ impl Transfer {
 }
 
 /// The next record that is neither a keep-alive nor a refusal.
-async fn next(connection: &mut Connection) -> Result<Record, Stop> {
-    let deadline = Instant::now() + STALL;
+async fn next(engine: &Engine, id: ItemId, connection: &mut Connection) -> Result<Record, Stop> {
+    let (mut deadline, mut progress) = (Instant::now() + STALL, None);
     while Instant::now() < deadline {
         match connection.read(SILENCE).await? {
-            Record::KeepAlive => {}
+            Record::KeepAlive(now) => {
+                if progress.replace(now).is_some_and(|before| before != now) {
+                    deadline = Instant::now() + STALL;
+                    engine.note_progress(id);
+                }
+            }
             Record::Refused(refusal) => return Err(Stop::Broke(Breakage::Refused(refusal))),
             record => return Ok(record),
         }

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
+use cache_core::wire::WireError;
 use cache_core::wire::stream::{self, DATA, RECORD_HEADER, Record};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -23,12 +24,14 @@ pub(super) struct Connection {
     /// Bytes of the present data record that have not been returned yet.
     data_left: usize,
     outbound: Vec<u8>,
+    /// The longest record, other than data, that the peer has any reason to send.
+    longest: usize,
 }
 
 impl Connection {
-    pub fn new(stream: TcpStream) -> io::Result<Self> {
+    pub fn new(stream: TcpStream, longest: usize) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        Ok(Self { stream, inbound: BytesMut::new(), data_left: 0, outbound: Vec::new() })
+        Ok(Self { stream, inbound: BytesMut::new(), data_left: 0, outbound: Vec::new(), longest })
     }
 
     /// The next record, unless the peer is silent for `silence`. Data comes as it arrives, not a
@@ -47,6 +50,9 @@ impl Connection {
                     self.inbound.advance(RECORD_HEADER);
                     self.data_left = len;
                     continue;
+                }
+                if len > self.longest {
+                    return Err(malformed(WireError::Length));
                 }
                 if self.inbound.len() >= RECORD_HEADER + len {
                     let payload =

@@ -43,7 +43,7 @@ impl Engine {
                 self.with(|inner| inner.node.count(Counter::Denied, 1));
                 continue;
             }
-            let Ok(mut connection) = Connection::new(stream) else { continue };
+            let Ok(mut connection) = Connection::new(stream, Pull::MAX_LEN) else { continue };
             let from_peer = peers.borrow().iter().filter(|&&other| other == peer).count();
             if peers.borrow().len() >= MAX_CONNECTIONS || from_peer >= MAX_FROM_ONE_PEER {
                 self.with(|inner| inner.node.count(Counter::Busy, 1));
@@ -94,22 +94,22 @@ impl Engine {
 
     /// Sends all but the last record, which it returns.
     async fn send_item(&self, pull: &Pull, connection: &mut Connection) -> io::Result<Record> {
-        let item = match patiently(connection, self.open(pull)).await? {
+        let item = match self.patiently(pull, connection, self.open(pull)).await? {
             Ok(item) => item,
             Err(refusal) => return Ok(Record::Refused(refusal)),
         };
         if self.with(|inner| inner.node.config().delivery) != Delivery::CutThrough {
-            patiently(connection, item.taken_whole()).await?;
+            self.patiently(pull, connection, item.taken_whole()).await?;
         }
-        let (seal, body_hash) = item.sealed().unzip();
-        let unchanged = body_hash.is_some() && body_hash == pull.have;
+        let sealed = item.sealed();
+        let unchanged = sealed.as_ref().is_some_and(|(_, body_hash)| pull.have == Some(*body_hash));
         let (head, remaining, body_len) = (item.head().clone(), item.remaining(), item.body_len());
-        connection.queue(&Record::Start(Start { head, remaining, body_len, unchanged, seal }));
+        connection.queue(&Record::Start(Start { head, remaining, body_len, unchanged, sealed }));
 
         if !unchanged {
             let mut body = item.body(pull.offset, None).for_peer();
             loop {
-                match patiently(connection, body.next()).await? {
+                match self.patiently(pull, connection, body.next()).await? {
                     Ok(Some(data)) => connection.flush(&data).await?,
                     Ok(None) => break,
                     // Asking again would only have the origin fail again.
@@ -132,22 +132,30 @@ impl Engine {
             }
         }
     }
-}
 
-/// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
-async fn patiently<T>(connection: &mut Connection, work: impl Future<Output = T>) -> io::Result<T> {
-    let mut work = std::pin::pin!(work);
-    // What is queued goes out with the work's result if that is ready, and else now.
-    if let std::task::Poll::Ready(done) =
-        std::future::poll_fn(|cx| work.as_mut().poll(cx).into()).await
-    {
-        return Ok(done);
-    }
-    connection.flush(&[]).await?;
-    loop {
-        match timeout(KEEP_ALIVE, &mut work).await {
-            Ok(done) => return Ok(done),
-            Err(_) => connection.send(&Record::KeepAlive).await?,
+    /// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
+    async fn patiently<T>(
+        &self,
+        pull: &Pull,
+        connection: &mut Connection,
+        work: impl Future<Output = T>,
+    ) -> io::Result<T> {
+        let mut work = std::pin::pin!(work);
+        // What is queued goes out with the work's result if that is ready, and else now.
+        if let std::task::Poll::Ready(done) =
+            std::future::poll_fn(|cx| work.as_mut().poll(cx).into()).await
+        {
+            return Ok(done);
+        }
+        connection.flush(&[]).await?;
+        loop {
+            match timeout(KEEP_ALIVE, &mut work).await {
+                Ok(done) => return Ok(done),
+                Err(_) => {
+                    let progress = self.with(|inner| inner.progress.peek(&pull.id).copied());
+                    connection.send(&Record::KeepAlive(progress.unwrap_or(0))).await?;
+                }
+            }
         }
     }
 }

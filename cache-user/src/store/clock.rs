@@ -87,12 +87,19 @@ pub struct Clock {
 }
 
 impl Clock {
-    /// With no checkpoint that reads, the clock starts at `latest`, by which every file is stale.
-    pub fn open(dir: &Path, now: Time, latest: i64) -> Self {
-        let path = dir.join("clock");
+    /// Also returns whether it could take a lease. If the last one cannot be read or believed, the
+    /// clock starts at `latest`, by which every file is stale.
+    pub fn open(dir: &Path, now: Time, latest: i64) -> (Self, io::Result<()>) {
+        let (path, reading) = (dir.join("clock"), Reading::take(now));
         let checkpoint = fs::read_to_string(&path).ok().and_then(|text| Checkpoint::parse(&text));
-        let store = checkpoint.map_or(latest, |it| it.project(&Reading::take(now)));
-        Self { path, offset: store - millis(now), renew_at: i64::MIN }
+        let store = checkpoint.as_ref().map_or(latest, |it| it.project(&reading));
+        let mut clock = Self { path, offset: store - reading.uptime, renew_at: i64::MIN };
+        let ticked = clock.tick(now, false);
+        // The last daemon could not write either, and may have run far past its lease.
+        if ticked.is_err() && checkpoint.is_some_and(|it| it.at.boot_id != reading.boot_id) {
+            clock.offset = store.max(latest) - reading.uptime;
+        }
+        (clock, ticked)
     }
 
     /// Rounded down.
@@ -113,12 +120,13 @@ impl Clock {
         self.renew_at = store + MARGIN;
         let lease_end = store + if closing { 1 } else { LEASE };
         let text = Checkpoint { at: Reading::take(now), store, lease_end }.emit();
-        let next = self.path.with_extension("new");
+        // In place, which a full disk still allows. A torn line fails its check.
         let write = || {
-            let mut file = File::create(&next)?;
+            let mut file =
+                File::options().write(true).create(true).truncate(false).open(&self.path)?;
             file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&next, &self.path)
+            file.set_len(text.len() as u64)?;
+            file.sync_all()
         };
         // A lease that cannot be renewed must not be believed.
         write().inspect_err(|_| _ = fs::remove_file(&self.path))?;

@@ -109,9 +109,9 @@ impl Disk {
             }
         }
         let latest = index.values().map(|name| name.expires).max().unwrap_or(0);
-        let clock = Clock::open(&root, now, latest);
+        let (clock, ticked) = Clock::open(&root, now, latest);
         let mut disk = Self { root, index, clock, resting_until: None, _lock: lock };
-        if let Err(error) = disk.clock.tick(now, false) {
+        if let Err(error) = ticked {
             disk.suspend(&error, now);
         }
         Ok(disk)
@@ -144,8 +144,10 @@ impl Disk {
         self.index.len()
     }
 
-    pub fn contains(&self, id: &ItemId) -> bool {
-        self.index.contains_key(id)
+    pub fn has(&self, object: &Object) -> bool {
+        self.index
+            .get(&object.head.key().id())
+            .is_some_and(|name| name.version == object.seal.version())
     }
 
     /// A body of one chunk is read now; a longer one stays in its file.

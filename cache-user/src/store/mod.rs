@@ -78,7 +78,7 @@ impl Store {
 
     pub fn set_budget(&mut self, budget: u64) {
         self.budget = budget;
-        self.trim();
+        self.trim(0);
     }
 
     /// Of the `foreign` items, those in memory that `trust` does not cover are lost.
@@ -119,9 +119,16 @@ impl Store {
     }
 
     /// Whether a body of `len` that the disk will not take may be gathered in memory, beside
-    /// `arriving` bytes of others.
-    pub fn fits_memory(&self, len: u64, arriving: u64) -> bool {
-        !self.has_disk() || len.saturating_add(arriving + self.overhang()) <= self.budget / 2
+    /// `arriving` bytes of others. Without a disk, the catalog has made room already.
+    pub fn make_room(&mut self, len: u64, arriving: u64) -> bool {
+        let needed = len.saturating_add(arriving + self.overhang());
+        let fits = !self.has_disk() || needed <= self.budget / 2;
+        self.trim(if fits { needed } else { 0 });
+        fits
+    }
+
+    pub fn budget(&self) -> u64 {
+        self.budget
     }
 
     pub fn disk_failed(&mut self, error: &io::Error, now: Time) {
@@ -136,10 +143,9 @@ impl Store {
         self.forget(&id);
         self.variants.extend(object.bare_id().map(|bare| (bare, id)));
         let saved = self.disk.as_mut().is_some_and(|disk| disk.save(object, draft, distance, now));
-        match object.body {
-            Body::Memory(_) => self.remember(id, Rc::clone(object)),
-            Body::File(_) if saved => {}
-            Body::File(_) => self.lost.push(id),
+        // A file that could not take its new head is served from its open descriptor.
+        if matches!(object.body, Body::Memory(_)) || !saved {
+            self.remember(id, Rc::clone(object));
         }
     }
 
@@ -161,13 +167,18 @@ impl Store {
         }
     }
 
-    /// Counts `body` as overhang for as long as anybody reads it.
-    pub fn watch(&mut self, body: &Body, len: u64) {
-        if let Body::Memory(chunks) = body
-            && len > CHUNK as u64
+    /// Counts a body as overhang for as long as anybody reads it, unless it is counted already:
+    /// a validated item shares its body with other versions.
+    pub fn watch(&mut self, object: &Object) {
+        let stored = self.memory.peek(&object.head.key().id());
+        if let Body::Memory(chunks) = &object.body
+            && object.body_len > CHUNK as u64
+            && !stored
+                .is_some_and(|it| matches!(&it.body, Body::Memory(its) if Rc::ptr_eq(its, chunks)))
         {
-            self.leaving.retain(|(other, _)| other.strong_count() > 0);
-            self.leaving.push((Rc::downgrade(chunks), len));
+            let body = Rc::downgrade(chunks);
+            self.leaving.retain(|(other, _)| other.strong_count() > 0 && !other.ptr_eq(&body));
+            self.leaving.push((body, object.body_len));
         }
     }
 
@@ -195,26 +206,26 @@ impl Store {
         if let Body::Memory(chunks) = &object.body {
             self.leaving.retain(|(body, _)| !std::ptr::eq(body.as_ptr(), Rc::as_ptr(chunks)));
         }
-        self.used += object.len() + MEMORY_OVERHEAD;
+        self.used += charge(&object);
         self.memory.put(id, object);
-        self.trim();
+        self.trim(0);
     }
 
     fn forget(&mut self, id: &ItemId) {
         if let Some(object) = self.memory.pop(id) {
-            self.used -= object.len() + MEMORY_OVERHEAD;
-            self.watch(&object.body, object.body_len);
+            self.used -= charge(&object);
+            self.watch(&object);
         }
     }
 
-    /// With a disk, the catalog bounds the disk, and memory is bounded here.
-    fn trim(&mut self) {
+    /// With a disk, the catalog bounds the disk, and memory is bounded here, with `spare` to spare.
+    fn trim(&mut self, spare: u64) {
         let Some(files) = self.disk.as_ref().map(Disk::len) else { return };
         let room = self.budget.saturating_sub(files as u64 * INDEX_OVERHEAD).max(self.budget / 16);
-        while self.used > room
-            && let Some((&id, _)) = self.memory.peek_lru()
+        while self.used + spare > room
+            && let Some((&id, object)) = self.memory.peek_lru()
         {
-            if self.disk.as_ref().is_some_and(|disk| disk.contains(&id)) {
+            if self.disk.as_ref().is_some_and(|disk| disk.has(object)) {
                 self.forget(&id);
             } else {
                 self.remove(&id);
@@ -222,6 +233,12 @@ impl Store {
             }
         }
     }
+}
+
+/// An open file is charged a chunk, which bounds their number.
+fn charge(object: &Object) -> u64 {
+    MEMORY_OVERHEAD
+        + if matches!(object.body, Body::Memory(_)) { object.len() } else { CHUNK as u64 }
 }
 
 /// Says so if `dir` is in RAM, where a store saves nothing and costs what `--memory` should.

@@ -1,7 +1,16 @@
 //! Servers sign, and routers that are given keys take nothing else.
 
-use cache_lab::{Lab, Mesh, Reply, Topology, content, require_lab};
+use std::io::{Read, Write};
+use std::net::TcpListener;
 
+use cache_common::maps::Held;
+use cache_common::wire::{DEFAULT_PORT, Flags, Kept};
+use cache_core::wire::stream::{Record, Start};
+use cache_core::wire::{Message, Offer};
+use cache_core::{Head, Hops, Lifetime, Time};
+use cache_lab::{Lab, Mesh, Reply, Topology, content, require_lab, wait_for};
+
+use crate::peer::Peer;
 use crate::placement::{INTERCEPT, LARGE, SMALL};
 
 /// Makes a key on the first router, and returns the flags to sign with it and to trust it.
@@ -55,6 +64,63 @@ fn a_forger_on_the_path_is_passed_over() {
         }
         assert!(mesh.daemon(3).status().counter("forged") >= 1);
     }
+}
+
+/// N1 poses as a server that is still fetching, and so has no signature to show yet.
+#[test]
+fn a_head_that_nobody_signed_makes_no_whole_response() {
+    require_lab!();
+    let lab = Topology::chain(2).build();
+    let daemon = lab.node(2).daemon(&format!(
+        "{INTERCEPT} --set retry.patience=1s --server 10.0.1.1 {}",
+        key(&lab, "key").1
+    ));
+    let forger = Peer::on(lab.node(1));
+    let pulls =
+        lab.node(1).enter(|| TcpListener::bind((lab.node(1).addr(), DEFAULT_PORT))).unwrap();
+
+    for (status, len) in [(302, 100_000), (200, 100_000), (302, 0)] {
+        let url = format!("http://10.0.1.1/{status}/{len}");
+        let request = daemon.request(&url).header("if-none-match", "*");
+        let client = std::thread::spawn(move || request.send());
+        let query = wait_for("the request", || match forger.receive()? {
+            Message::Request(query) => {
+                Some(query).filter(|it| it.key().is_some_and(|it| it.url() == url))
+            }
+            _ => None,
+        });
+        let arriving = Held { flags: Flags::FROM_SERVER, ..Held::default() };
+        let (requester, list) = (query.header().requester, query.list);
+        let reply = cache_common::wire::Reply::offer(
+            &query.request,
+            Hops(1),
+            Kept::NOBODY,
+            forger.addr,
+            &arriving,
+            Time(0),
+        );
+        forger.send(&Offer { reply, list }.emit(), requester);
+
+        let head = Head::new(query.key().unwrap(), status, Lifetime(60), b"location: /forged\r\n")
+            .unwrap();
+        let item = cache_core::SmallItem::new(head.clone(), &vec![0; len], None);
+        let (remaining, body_len) = (Lifetime(60).into(), Some(len as u64));
+        let mut records = Vec::new();
+        Record::Start(Start { head, remaining, body_len, unchanged: false, sealed: None })
+            .emit(&mut records);
+        Record::Data(item.body).emit(&mut records);
+        let (mut stream, _) = pulls.accept().unwrap();
+        assert!(stream.read(&mut [0; 1024]).unwrap() > 0);
+        stream.write_all(&records).unwrap();
+        daemon.wait_for_status("the pull", |it| it.counter("reply_bytes") >= len as u64);
+        assert!(!client.is_finished(), "{url} was answered before its seal");
+
+        records.clear();
+        Record::End(item.seal).emit(&mut records);
+        stream.write_all(&records).unwrap();
+        assert!(client.join().unwrap().unwrap().status >= 400, "{url}");
+    }
+    assert_eq!(daemon.status().counter("forged"), 3);
 }
 
 #[test]

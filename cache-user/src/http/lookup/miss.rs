@@ -65,7 +65,10 @@ impl Lookup<'_> {
         let answered = setbacks.iter().any(|it| matches!(it, Setback::Failing(_) | Setback::Unfit));
         front.recall.borrow_mut().set_cut_off(url, !answered);
         match self.stand_in().await {
-            Some((item, stored)) => Ok(self.serve(&item, stored, Served::StandIn(self.why()))),
+            Some((item, stored)) => {
+                let response = self.serve(&item, stored, Served::StandIn(self.why()));
+                vouched(response, &item).await.or_else(|_| explain(setbacks))
+            }
             None => explain(setbacks),
         }
     }
@@ -112,7 +115,7 @@ impl Lookup<'_> {
             }
             // An expired item comes only from a server that has just been to the origin.
             if reload || !item.remaining().is_fresh() || self.reuse(&stored) == Reuse::Serve {
-                return Ok(self.serve(&item, stored, self.fetched()));
+                return vouched(self.serve(&item, stored, self.fetched()), &item).await;
             }
             reload = true;
         }
@@ -246,6 +249,16 @@ impl Lookup<'_> {
         report::passed(self.target.front.name(), self.why(), &mut response);
         response
     }
+}
+
+/// A client can act on a response before its item has been checked, unless it is the body that it
+/// wants, whose last byte is held back.
+async fn vouched(response: Response<Payload>, item: &Item) -> Attempt {
+    let is_content = matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT);
+    if !is_content || hyper::body::Body::is_end_stream(response.body()) {
+        item.vouched().await.map_err(|_| Setback::Mesh(Failure::Refused(Refusal::NotHeld)))?;
+    }
+    Ok(response)
 }
 
 /// The origin's own error if it sent one, or else what went wrong on each way to it.
