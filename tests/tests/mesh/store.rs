@@ -209,7 +209,8 @@ fn the_store_keeps_to_its_size_and_a_hit_writes_nothing() {
 fn no_restart_or_clock_jump_gives_an_item_more_life() {
     require_lab!("faketime");
     let router = Router::new();
-    let item = router.origin.publish("/a", 1000, 7200);
+    // Each pretended reboot is charged this machine's real uptime, however long that is.
+    let item = router.origin.publish("/a", 1000, 10 * 365 * 86_400);
     let daemon = router.start();
     fill(&daemon, std::slice::from_ref(&item));
     let mut left = daemon.fetch(&item).ttl.unwrap();
