@@ -26,9 +26,15 @@ pub struct Options {
     /// Then run what was built in the lab
     #[arg(long)]
     test: bool,
+    /// Do only what `cargo xtask test` does: try packages of unoptimised daemons
+    #[arg(long, exclusive = true)]
+    quick: bool,
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    if options.quick {
+        return test();
+    }
     let (out, host) = (workspace().join("target/dist"), Target::host()?);
     let manual = write_manual(&out)?;
     let others = options.target.iter().copied().filter(|&target| target != host);
