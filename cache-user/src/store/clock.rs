@@ -73,7 +73,9 @@ impl Checkpoint {
             self.store + (now.uptime - self.at.uptime) + 1
         } else {
             let by_wall = self.store.saturating_add(now.wall.saturating_sub(self.at.wall));
-            by_wall.max(self.lease_end + now.uptime)
+            // A container gets a new boot id, but keeps its host's uptime.
+            let since_boot = if now.uptime < self.at.uptime { now.uptime } else { 0 };
+            by_wall.max(self.lease_end + since_boot)
         }
     }
 }

@@ -82,7 +82,7 @@ fn a_damaged_stream_is_neither_completed_nor_stored() {
             remaining,
             body_len: Some(100_000),
             unchanged: false,
-            seal: None,
+            sealed: None,
         }));
         send(Record::Data(damaged(&item.body).into()));
         let mut download = client.join().unwrap();
