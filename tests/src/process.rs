@@ -98,7 +98,17 @@ impl Process {
         self.bytes("VmRSS")
     }
 
-    /// The most bytes that were ever resident.
+    /// Bytes resident now that are not the program's own pages.
+    pub fn allocated(&self) -> u64 {
+        self.bytes("RssAnon")
+    }
+
+    pub fn reset_peak(&self) {
+        std::fs::write(format!("/proc/{}/clear_refs", self.id()), "5")
+            .expect("cannot reset a peak");
+    }
+
+    /// The most bytes that were resident since its start, or since [`Process::reset_peak`].
     pub fn peak_resident(&self) -> u64 {
         self.bytes("VmHWM")
     }

@@ -23,13 +23,14 @@ fn an_item_too_large_to_keep_passes_in_bounded_memory() {
         let args = format!("{EVERY_RELAY} --delivery {delivery} --memory {MEMORY}");
         let mesh = Mesh::start(Topology::chain(3).build(), &args);
         mesh.fetch(3, &mesh.publish("/warm-up", 100_000, 600));
+        mesh.daemons().for_each(|daemon| daemon.reset_peak());
         let before: Vec<_> = mesh.daemons().map(|daemon| daemon.resident()).collect();
         let len = if delivery == "cut-through" { 200_000_000 } else { 50_000_000 };
         mesh.fetch(3, &mesh.publish("/huge", len, 600));
         for (daemon, before) in mesh.daemons().zip(before) {
             let growth = daemon.peak_resident().saturating_sub(before);
             println!("{delivery}: N{} grew by {growth} bytes", daemon.node().number());
-            assert!(growth < MEMORY + (12 << 20));
+            assert!(growth < MEMORY);
         }
     }
 }

@@ -65,7 +65,7 @@ fn peak(budget: u8, loads: &[&str]) -> Result<f64> {
         let maps_before = [maps(&daemons[0])?, maps(&daemons[1])?];
         for daemon in &daemons {
             // Starts the peak afresh.
-            fs::write(format!("/proc/{}/clear_refs", daemon.id()), "5")?;
+            daemon.reset_peak();
         }
         Report::of(lab.node(2), &format!("--proxy {PROXY} --pattern miss --time 60 {load}"))?;
         for (daemon, before) in daemons.iter().zip(maps_before) {

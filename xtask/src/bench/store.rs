@@ -29,7 +29,7 @@ fn large_item(options: &Options) -> Result<()> {
         });
         for daemon in &daemons {
             // Starts the peak afresh, without the loading of the eBPF programs.
-            std::fs::write(format!("/proc/{}/clear_refs", daemon.id()), "5")?;
+            daemon.reset_peak();
         }
         Report::of(lab.node(2), &format!("--proxy {PROXY} --size 1G --requests 1 --time 300"))?;
         ensure!(store.is_empty() || daemons[1].status().items() == 1, "the item was not stored");

@@ -39,13 +39,13 @@ struct Usage(Vec<(usize, u64, usize)>);
 impl Usage {
     fn of(mesh: &Mesh) -> Self {
         let lasting = mesh.daemons().filter(|daemon| !Fault::may_kill(daemon.node().number()));
-        Self(lasting.map(|it| (it.node().number(), it.resident(), it.descriptors())).collect())
+        Self(lasting.map(|it| (it.node().number(), it.allocated(), it.descriptors())).collect())
     }
 
     fn report(&self, when: &str) {
-        let resident = self.0.iter().map(|&(_, bytes, _)| bytes).max().unwrap_or(0) as f64 / 1e6;
+        let heap = self.0.iter().map(|&(_, bytes, _)| bytes).max().unwrap_or(0) as f64 / 1e6;
         let descriptors = self.0.iter().map(|&(_, _, count)| count).max().unwrap_or(0);
-        println!("{when}: at most {resident:.1} MB resident and {descriptors} descriptors");
+        println!("{when}: at most {heap:.1} MB allocated and {descriptors} descriptors");
     }
 
     fn check_flat_since(&self, earlier: &Self) -> Result<()> {
