@@ -146,6 +146,16 @@ settings! {
     /// How long such a search waits for an answer.
     "search.timer" => search_timer: Span = Span::millis(500), in TIMER;
 
+    /// Items whose popularity `auto` tracks.
+    "auto.entries" => auto_entries: usize = 4096, in TABLE;
+    /// Neighbours' copies that `auto` knows of.
+    "auto.listings" => auto_listings: usize = 8192, in 8..=1 << 20;
+    /// The percentage of its item traffic that `auto` may add by telling its neighbours what it
+    /// holds; 0 tells them nothing.
+    "auto.overhead" => auto_overhead: u8 = 15, in 0..=100;
+    /// How long `auto` waits for a neighbour, for each hop, before it asks the server.
+    "auto.timer" => auto_timer: Span = Span::millis(150), in TIMER;
+
     /// Requests that make an item popular. With 1, any router that has several neighbours asking
     /// through it wants every item, as on Zhao and Cao's testbed.
     "cache-data.requests" => data_requests: u8 = 2, in 1..=255;

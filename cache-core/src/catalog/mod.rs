@@ -3,6 +3,7 @@
 mod replacement;
 
 use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::time::Duration;
 
 use cache_common::maps::Held;
@@ -14,6 +15,21 @@ use crate::{Capacity, Descriptor, Expiry};
 use replacement::Order;
 pub use replacement::Replacement;
 
+/// What keeping an item saves, on a logarithmic scale.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Worth(pub u8);
+
+impl Worth {
+    /// Four steps to a doubling.
+    pub(crate) fn of(saving: f32) -> Self {
+        Self((4.0 * saving.log2()) as u8)
+    }
+}
+
+/// A position from which to go round the catalog, which stays good as items come and go.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Cursor((Expiry, ItemId));
+
 /// One item, with all that any replacement rule asks about it.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
@@ -22,6 +38,8 @@ pub struct Entry {
     pub distance: Hops,
     /// Zone members that cached it after this node did.
     pub copies: u8,
+    /// Set by a scheme that rates items.
+    pub worth: Worth,
     pub stored: Time,
     /// The latest first. The time of storing stands in for those that never were.
     uses: [Time; 4],
@@ -29,7 +47,7 @@ pub struct Entry {
 
 impl Entry {
     pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
-        Self { item, distance, copies: 0, stored: now, uses: [now; 4] }
+        Self { item, distance, copies: 0, worth: Worth::default(), stored: now, uses: [now; 4] }
     }
 
     pub fn last_used(&self) -> Time {
@@ -100,6 +118,11 @@ impl Catalog {
         self.used + self.reserved + self.overhang
     }
 
+    /// The size to expect of an item that has yet to arrive.
+    pub fn mean_len(&self) -> u64 {
+        self.used / self.len().max(1) as u64
+    }
+
     /// The entry, fresh or not: a stale one stays for validation until its room is needed.
     pub fn get(&self, id: &ItemId) -> Option<&Entry> {
         self.entries.get(id)
@@ -130,6 +153,11 @@ impl Catalog {
         expired.map(|&(_, id)| id).or_else(|| self.order.victim(&self.entries, now))
     }
 
+    /// What one more item of the usual size would displace.
+    pub fn next_to_go(&self, now: Time) -> Option<ItemId> {
+        self.victim(now).filter(|_| !self.has_room(self.mean_len()))
+    }
+
     pub fn touch(&mut self, id: &ItemId, now: Time) {
         if let Some(entry) = self.entries.get_mut(id) {
             entry.uses.rotate_right(1);
@@ -140,13 +168,30 @@ impl Catalog {
 
     /// A zone member cached (`+1`) or dropped (`-1`) the item.
     pub fn count_copy(&mut self, fingerprint: &Fingerprint, change: i8) {
+        if self.order.rule == Replacement::Count {
+            self.amend(fingerprint, |it| it.copies = it.copies.saturating_add_signed(change));
+        }
+    }
+
+    pub(crate) fn set_worth(&mut self, fingerprint: &Fingerprint, worth: Worth) {
+        self.amend(fingerprint, |entry| entry.worth = worth);
+    }
+
+    fn amend(&mut self, fingerprint: &Fingerprint, change: impl FnOnce(&mut Entry)) {
         if let Some(id) = self.by_fingerprint.get(fingerprint)
             && let Some(entry) = self.entries.get_mut(id)
         {
             let before = *entry;
-            entry.copies = entry.copies.saturating_add_signed(change);
+            change(entry);
             self.order.reclass(id, &before, entry);
         }
+    }
+
+    /// The item after `cursor`, and after the last the first again.
+    pub(crate) fn next(&self, cursor: &mut Cursor) -> Option<ItemId> {
+        let mut rest = self.by_expiry.range((Bound::Excluded(cursor.0), Bound::Unbounded));
+        cursor.0 = *rest.next().or(self.by_expiry.first())?;
+        Some(cursor.0.1)
     }
 
     /// Stores `entry` in place of any older version, and returns whether there was room.

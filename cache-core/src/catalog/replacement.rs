@@ -32,12 +32,14 @@ named_enum! {
         TdsT => "tds-t",
         /// SimpleSearch: the least distance over time unused.
         TdsN => "tds-n",
+        /// `auto`: the one that saves least for its size.
+        Worth => "worth",
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Order {
-    rule: Replacement,
+    pub rule: Replacement,
     sxo_window: usize,
     /// The lowest class goes first. None is empty.
     classes: BTreeMap<u8, LruCache<ItemId, ()>>,
@@ -54,6 +56,7 @@ impl Order {
             Replacement::PrimarySecondary => entry.item.primary.is_none().into(),
             Replacement::Count => u8::MAX - entry.copies,
             Replacement::TdsD | Replacement::TdsN => entry.distance.0,
+            Replacement::Worth => entry.worth.0,
         }
     }
 

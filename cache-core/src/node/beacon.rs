@@ -184,6 +184,9 @@ impl Turn<'_> {
                 index.cached.iter().for_each(|item| catalog.count_copy(item, 1));
                 index.evicted.iter().for_each(|item| catalog.count_copy(item, -1));
                 self.scheme.on_index(&mut self.cx, origin, hops, &index);
+                if hops >= radius || !self.scheme.profile(&self.cx).relays_indexes {
+                    return;
+                }
             }
             ZoneBody::Server(mut news) => {
                 news.valid = news.valid.min(ANNOUNCEMENT_LIFE);

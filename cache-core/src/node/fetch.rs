@@ -3,7 +3,7 @@
 //! A fetch serves applications here, requests from other routers, and pulls through this node, all
 //! alike. Whoever wants an item that is already being fetched waits for that fetch.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use cache_common::wire::{Flags, Header};
@@ -107,6 +107,11 @@ impl Fetches {
         self.all.remove(&tag)
     }
 
+    /// In an order that does not depend on the table's hashing.
+    pub fn select(&self, test: impl Fn(&Fetch) -> bool) -> BTreeSet<FetchId> {
+        self.all.values().filter(|fetch| test(fetch)).map(|fetch| fetch.tag).collect()
+    }
+
     pub fn open(&self, item: &Fingerprint) -> Option<&Fetch> {
         self.get(*self.open.get(item)?)
     }
@@ -182,6 +187,7 @@ impl Turn<'_> {
     /// [`Action::Failed`] or [`Turn::complete`], which callers given the same id share.
     pub fn fetch(&mut self, want: Want) -> FetchId {
         self.cx.count(Counter::Fetches);
+        self.scheme.on_use(&mut self.cx, want.key.id().fingerprint());
         let flags = (Flags::RELOAD | Flags::NO_INTERCEPT).when(want.reload)
             | Flags::STALE_OK.when(want.stale_ok);
         let aim = if want.nearby_only { Aim::Nearby } else { Aim::Anywhere };

@@ -14,6 +14,7 @@ impl Turn<'_> {
     /// An application was served from the store.
     pub fn touch(&mut self, id: &ItemId) {
         self.cx.state.catalog.touch(id, self.cx.now);
+        self.scheme.on_use(&mut self.cx, id.fingerprint());
     }
 
     /// Drops an item that was purged, or that the host has lost.
@@ -23,21 +24,21 @@ impl Turn<'_> {
         }
     }
 
-    pub(super) fn admits(&mut self, role: Role, hops: Hops) -> bool {
-        let admitted = self.scheme.admits(&mut self.cx, &Candidate { hops, role });
+    pub(super) fn admits(&mut self, candidate: &Candidate) -> bool {
+        let admitted = self.scheme.admits(&mut self.cx, candidate);
         self.cx.state.counters.add(Counter::NotAdmitted, u64::from(!admitted));
         admitted
     }
 
     /// Why this node keeps `fetch`'s item, if it does.
-    pub(super) fn role_for(&mut self, fetch: &Fetch) -> Option<Role> {
+    pub(super) fn role_for(&mut self, fetch: &Fetch, len: Option<u64>) -> Option<Role> {
         let Provenance { hops, via, .. } = fetch.provenance;
         let role = fetch.role.or_else(|| {
             let entry = CacheListEntry::new(self.addresses().primary(), fetch.base, fetch.score);
             self.survives_trim(entry, fetch.base + hops, via == Via::Server)
                 .then_some(Role::CacheList)
         })?;
-        self.admits(role, hops).then_some(role)
+        self.admits(&Candidate { item: fetch.id.fingerprint(), len, hops, role }).then_some(role)
     }
 
     /// COOP, 4.3.1: who has the primary copy, if one taken from this holder is secondary.
@@ -101,7 +102,7 @@ impl Turn<'_> {
             Answer { bytes: Some(item.encoded().clone()), ..Answer::of(&descriptor, false) };
         let answer = answer.through(&fetch);
         self.answer_waiters(&mut fetch, &answer);
-        fetch.provenance.stored = self.role_for(&fetch).is_some_and(|role| {
+        fetch.provenance.stored = self.role_for(&fetch, Some(descriptor.len)).is_some_and(|role| {
             self.keep(fetch.id, descriptor, role, &fetch.provenance, fetch.primary)
         });
         let Fetch { tag, provenance, .. } = *fetch;

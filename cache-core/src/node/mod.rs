@@ -65,6 +65,7 @@ pub(crate) enum Timer {
     Hello,
     Announce,
     Welcome,
+    Scheme,
 }
 
 /// What is remembered of requests under way and just past.
@@ -249,6 +250,7 @@ impl Turn<'_> {
                 Timer::Hello => self.on_hello_timer(),
                 Timer::Announce => self.on_announce_timer(),
                 Timer::Welcome => self.on_welcome_timer(),
+                Timer::Scheme => self.scheme.on_timer(&mut self.cx),
             }
         }
     }

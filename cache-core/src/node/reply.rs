@@ -163,8 +163,13 @@ impl Turn<'_> {
         let key_fits = fetch.key.as_ref().is_some_and(|key| key.as_bytes().len() <= MAX_INLINE_KEY);
         if found && key_fits && reply.len.get() <= MAX_SMALL_ITEM as u64 {
             self.cx.count(Counter::SearchHits);
-            let (addr, by_trail) = (reply.holder, flags.any(Flags::RELAY));
-            return self.enter(fetch, Stage::Holder { addr, by_trail });
+            // Where the offer was also a route reply (CLIR, 3.3), the request takes that route.
+            let (addr, relay) = (reply.holder, flags.any(Flags::RELAY));
+            let routed = relay && self.cx.routed_hops(&addr).is_some();
+            if routed && fetch.server == Some(addr) {
+                return self.enter(fetch, Stage::Server);
+            }
+            return self.enter(fetch, Stage::Holder { addr, by_trail: relay && !routed });
         }
 
         self.credit(&mut fetch, &reply);

@@ -67,6 +67,19 @@ impl Turn<'_> {
         }
     }
 
+    /// On-demand routing has answered a search with a route to `server`, which ends that search.
+    pub fn handle_route(&mut self, server: Addr) {
+        let seeks = |fetch: &Fetch| {
+            let relays = matches!(fetch.stage, Stage::Flood(it) if it.flags.any(Flags::RELAY));
+            relays && fetch.server == Some(server) && fetch.aim == Aim::Anywhere
+        };
+        for tag in self.traffic.fetches.select(seeks) {
+            if let Some(fetch) = self.traffic.fetches.take(tag) {
+                self.enter(fetch, Stage::Server);
+            }
+        }
+    }
+
     pub(super) fn on_silence(&mut self, tag: FetchId) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
         if fetch.tries < fetch.stage.tries() {
@@ -267,11 +280,22 @@ impl Turn<'_> {
         let datagram = Query::new(request, fetch.key.as_ref()).emit(Kind::REQUEST);
         self.act(Action::Send { to, datagram, fetch: Some(fetch.tag) });
 
-        let wait = self.reply_wait(fetch);
+        let mut wait = self.reply_wait(fetch);
+        if let Some(timer) = self.holder_timer(fetch) {
+            (wait, fetch.tries) = (wait.min(timer), fetch.stage.tries());
+        }
         fetch.timed = (!retry).then_some((target, self.cx.now));
         fetch.tries = fetch.tries.saturating_add(1);
         fetch.attempt = fetch.attempt.wrapping_add(1);
         self.wake(fetch, Some(wait));
+    }
+
+    /// The one chance of a holder that is asked first, where the scheme gives it no more.
+    fn holder_timer(&mut self, fetch: &Fetch) -> Option<Duration> {
+        let Stage::Holder { addr, .. } = fetch.stage else { return None };
+        let first = fetch.attempt == 0 && fetch.aim == Aim::Anywhere && fetch.server.is_some();
+        let timer = self.scheme.profile(&self.cx).holder_timer.filter(|_| first)?;
+        Some(timer * self.cx.distance(&addr).map_or(1, |hops| hops.0.into()))
     }
 
     /// How long the present stage waits for its next datagram.

@@ -70,7 +70,7 @@ impl Turn<'_> {
             answer.bytes = None;
         }
         match answer.bytes {
-            Some(_) => self.touch(&header.id),
+            Some(_) => self.cx.state.catalog.touch(&header.id, self.cx.now),
             None => answer.held.flags |= Flags::FOUND,
         }
         let query = Query::new(Request { header: *header, ..Request::default() }, None);

@@ -60,7 +60,7 @@ impl Turn<'_> {
                 || usable && next.is_none() && !pull.flags.any(Flags::RELOAD)
         });
         if will_do {
-            self.touch(&id);
+            self.cx.state.catalog.touch(&id, now);
             return PullAnswer::Held;
         }
         // A fetch that is still looking could be waiting for the puller.
@@ -129,7 +129,7 @@ impl Turn<'_> {
         fetch.begun = Some(expiry);
         let answer = Answer::unknown(expiry.time(), false).through(&fetch);
         self.answer_waiters(&mut fetch, &answer);
-        fetch.role = self.role_for(&fetch);
+        fetch.role = self.role_for(&fetch, len);
         let takes_whole =
             self.config().delivery != Delivery::CutThrough && fetch.aim != Aim::Anywhere;
         fetch.reserved = (fetch.role.is_some() || takes_whole).then_some(0);

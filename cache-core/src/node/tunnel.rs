@@ -10,7 +10,7 @@ use cache_common::{Addr, ItemId, Time};
 
 use super::reply::primary_of;
 use super::{Action, Provenance, Turn, Via};
-use crate::schemes::Role;
+use crate::schemes::{Candidate, Role};
 use crate::wire::{Assembly, Frame, frames};
 use crate::{Counter, Delivery, Endpoint, Remaining, SmallItem, Source};
 
@@ -88,7 +88,10 @@ impl Turn<'_> {
             Remaining(reply.remaining.get()).from_now(now).within(item.head.lifetime(), now);
         let mut provenance =
             Provenance { holder: reply.holder, hops, ..Provenance::here(Via::Path) };
-        provenance.stored = self.admits(Role::CacheList, hops)
+        let len = Some(reply.len.get());
+        let candidate =
+            Candidate { item: header.id.fingerprint(), len, hops, role: Role::CacheList };
+        provenance.stored = self.admits(&candidate)
             && self.keep(
                 header.id,
                 item.descriptor(expiry),

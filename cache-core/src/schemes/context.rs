@@ -5,7 +5,7 @@ use lru::LruCache;
 
 use super::Holder;
 use crate::catalog::Catalog;
-use crate::node::State;
+use crate::node::{State, Timer};
 use crate::wire::{Index, Zone, ZoneBody};
 use crate::{Action, Counter, Host, Settings};
 
@@ -42,7 +42,7 @@ impl Context<'_> {
         self.routed_hops(to).or_else(|| Some(self.state.neighbours.get(to, self.now)?.hops))
     }
 
-    fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
+    pub fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
         self.host.route(to)?.hops
     }
 
@@ -79,6 +79,11 @@ impl Context<'_> {
             table.pop(&item);
             self.hint_changed(item);
         }
+    }
+
+    /// Has [`Scheme::on_timer`](super::Scheme::on_timer) called at `due`.
+    pub fn wake_scheme(&mut self, due: Time) {
+        self.state.timers.insert((due, Timer::Scheme));
     }
 
     /// Tells the zone of a change to the cache.

@@ -38,10 +38,7 @@ impl Scheme for Dpip {
     fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
         let hint = self.hint(cx, &quest.id.fingerprint());
         let nearby = quest.holder_step(cx, hint).unwrap_or_else(|| {
-            // The paper's items are all one size, so the next is taken to be like those held.
-            let catalog = cx.catalog();
-            let full = !catalog.has_room(catalog.bytes() / catalog.len().max(1) as u64);
-            let victim = catalog.victim(cx.now).filter(|_| full);
+            let victim = cx.catalog().next_to_go(cx.now);
             let evicted = victim.map(|id| id.fingerprint()).unwrap_or_default();
             let flood = Flood::zone(self.0.index.radius(), cx.settings().dpip_timer.0);
             Step::Flood(Flood { evicted, ..flood })

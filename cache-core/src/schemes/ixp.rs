@@ -45,9 +45,9 @@ impl Scheme for Ixp {
 
     fn on_catalog(&mut self, cx: &mut Context, stored: Option<&ItemId>, dropped: &[ItemId]) {
         let index = Index {
-            reset: false,
             cached: stored.iter().map(|id| id.fingerprint()).collect(),
             evicted: dropped.iter().take(Index::CAPACITY - 1).map(ItemId::fingerprint).collect(),
+            ..Index::default()
         };
         cx.push_index(self.index.radius(), index);
     }

@@ -38,6 +38,12 @@ pub(crate) trait Scheme {
         true
     }
 
+    /// An application here asked for the item, held or not.
+    fn on_use(&mut self, _: &mut Context, _: Fingerprint) {}
+
+    /// The time given to [`Context::wake_scheme`] has come.
+    fn on_timer(&mut self, _: &mut Context) {}
+
     /// Called for passing misses only with [`Duties::WATCH_REQUESTS`].
     fn on_request(&mut self, _: &mut Context, _: &PassingRequest) {}
 
@@ -69,6 +75,10 @@ pub(crate) struct Profile {
     pub hello: Option<Hops>,
     /// Within this, a copy of another router's copy is secondary.
     pub zone: Hops,
+    /// How long the first holder asked gets for each hop, if not the usual retries.
+    pub holder_timer: Option<Duration>,
+    /// Whether it passes on the indexes that ask for it.
+    pub relays_indexes: bool,
 }
 
 impl Profile {
@@ -86,6 +96,8 @@ impl Profile {
             recovery: Recovery::Forward,
             hello: None,
             zone: Hops(2),
+            holder_timer: None,
+            relays_indexes: true,
         }
     }
 }
@@ -225,6 +237,9 @@ impl PassingReply {
 /// An item that could be kept.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Candidate {
+    pub item: Fingerprint,
+    /// `None` while an origin that did not say is still sending.
+    pub len: Option<u64>,
     /// How far it came.
     pub hops: Hops,
     pub role: Role,

@@ -1,13 +1,16 @@
 //! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
 
 mod demand;
+mod directory;
 mod index_vector;
 mod neighbours;
 mod paths;
+mod popularity;
 mod recent_requests;
 mod redirection_cache;
 mod round_trip;
 mod servers;
+mod summary;
 
 use std::hash::Hash;
 use std::num::NonZeroUsize;
@@ -15,15 +18,18 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 pub(crate) use demand::Demand;
+pub(crate) use directory::Directory;
 pub(crate) use index_vector::IndexVector;
 pub use neighbours::Neighbour;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use paths::Paths;
+pub(crate) use popularity::Popularity;
 pub(crate) use recent_requests::RecentRequests;
 pub(crate) use redirection_cache::RedirectionCache;
 pub(crate) use round_trip::RoundTrips;
 pub use servers::KnownServer;
 pub(crate) use servers::Servers;
+pub(crate) use summary::Summary;
 
 /// An LRU table that takes memory only as it fills.
 pub(crate) fn bounded<K: Hash + Eq, V>(entries: usize) -> LruCache<K, V> {

@@ -16,7 +16,7 @@ pub use notice::{News, Notice, Refusal};
 pub use reply::{Assembly, Frame, Offer, frames};
 pub use request::Query;
 pub use search::Search;
-pub use zone::{Announcement, Hello, Index, Zone, ZoneBody};
+pub use zone::{Announcement, Gossip, Hello, Index, Life, Zone, ZoneBody};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {

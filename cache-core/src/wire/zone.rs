@@ -7,13 +7,16 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes};
 use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 use cache_common::{Addr, Fingerprint, Hops};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{WireError, take};
 use crate::Serves;
 
 /// Prefix, origin, sequence number, radius and flags.
 const FIXED: usize = 24;
+
+/// The flag of an index that [`Gossip`] follows.
+const GOSSIPS: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Zone {
@@ -47,6 +50,41 @@ pub struct Index {
     pub reset: bool,
     pub cached: Vec<Fingerprint>,
     pub evicted: Vec<Fingerprint>,
+    pub gossip: Option<Gossip>,
+}
+
+/// What `auto` adds to an index.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Gossip {
+    /// Counts the origin's indexes, so that a gap shows a loss.
+    pub serial: u8,
+    /// For each of [`Index::cached`], how long it stays fresh at least.
+    pub lives: Vec<Life>,
+    /// What the origin's applications have asked for since its last index.
+    pub asked: Vec<Fingerprint>,
+}
+
+/// A span of time in one byte: 2^(n/8) - 1 seconds.
+#[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct Life(pub u8);
+
+impl Life {
+    pub fn at_most(span: Duration) -> Self {
+        Self(((span.as_secs_f32() + 1.0).log2() * 8.0) as u8)
+    }
+
+    pub fn seconds(self) -> u64 {
+        ((f32::from(self.0) / 8.0).exp2() - 1.0) as u64
+    }
+}
+
+impl Gossip {
+    fn parse(bytes: &mut &[u8], cached: usize) -> Result<Self, WireError> {
+        let serial = bytes.try_get_u8()?;
+        let (lives, asked) = (take_many(bytes, cached)?, bytes.try_get_u8()?);
+        Ok(Self { serial, lives, asked: take_many(bytes, asked.into())? })
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -85,7 +123,8 @@ impl Zone {
         let bytes = &mut bytes;
         let (prefix, origin): (Prefix, _) = (take(bytes)?, take(bytes)?);
         let (sequence, radius) = (bytes.try_get_u16()?, take(bytes)?);
-        let flag = bytes.try_get_u8()? & 1 != 0;
+        let flags = bytes.try_get_u8()?;
+        let flag = flags & 1 != 0;
         let body = match prefix.kind {
             Kind::HELLO => {
                 let count = usize::from(bytes.try_get_u8()?);
@@ -103,6 +142,9 @@ impl Zone {
                     reset: flag,
                     cached: take_many(bytes, cached.into())?,
                     evicted: take_many(bytes, evicted.into())?,
+                    gossip: (flags & GOSSIPS != 0)
+                        .then(|| Gossip::parse(bytes, cached.into()))
+                        .transpose()?,
                 })
             }
             _ => {
@@ -127,7 +169,8 @@ impl Zone {
         out.put_slice(Prefix { hops: self.hops, ..Prefix::new(kind) }.as_bytes());
         out.put_slice(self.origin.as_bytes());
         out.put_u16(self.sequence);
-        out.put_slice(&[self.radius.0, flag.into()]);
+        let gossips = matches!(self.body, ZoneBody::Index(Index { gossip: Some(_), .. }));
+        out.put_slice(&[self.radius.0, u8::from(flag) | (u8::from(gossips) * GOSSIPS)]);
         match &self.body {
             ZoneBody::Hello(hello) => {
                 out.put_u8(hello.socket_addresses.len() as u8);
@@ -138,6 +181,12 @@ impl Zone {
                 out.put_u16(index.evicted.len() as u16);
                 out.put_slice(index.cached.as_bytes());
                 out.put_slice(index.evicted.as_bytes());
+                if let Some(Gossip { serial, lives, asked }) = &index.gossip {
+                    out.put_u8(*serial);
+                    out.put_slice(lives.as_bytes());
+                    out.put_u8(asked.len() as u8);
+                    out.put_slice(asked.as_bytes());
+                }
             }
             ZoneBody::Server(server) => {
                 out.put_slice(server.also.as_bytes());

@@ -1,5 +1,6 @@
 //! Nodes joined under virtual time: the papers' worked examples, and what must hold on any mesh.
 
+mod auto;
 mod clir;
 mod coop;
 mod delivery;

@@ -5,7 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Prefix};
 use cache_core::wire::stream::{self, Pull, Record, Start};
-use cache_core::wire::{Announcement, Hello, Index, Message, News, Notice, Search, Zone, ZoneBody};
+use cache_core::wire::{
+    Announcement, Gossip, Hello, Index, Life, Message, News, Notice, Search, Zone, ZoneBody,
+};
 use cache_core::{
     Addr, Fingerprint, Head, Hops, ItemId, Key, Lifetime, Refusal, Remaining, Serves, SmallItem,
     Trust, Version,
@@ -80,6 +82,15 @@ fn golden_datagrams() -> Vec<(Message, Bytes)> {
                 ..Index::default()
             })),
             hex("ca010701 @4 0506 02 00 0002 0001 cc*8 ee*4"),
+        ),
+        (
+            zone(ZoneBody::Index(Index {
+                reset: true,
+                cached: vec![cached],
+                evicted: Vec::new(),
+                gossip: Some(Gossip { serial: 7, lives: vec![Life(80)], asked: vec![evicted] }),
+            })),
+            hex("ca010701 @4 0506 02 03 0001 0000 cc*4 07 50 01 ee*4"),
         ),
         (
             zone(ZoneBody::Hello(Hello { solicits: true, socket_addresses: vec![addr(4)] })),

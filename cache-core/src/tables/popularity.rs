@@ -1,0 +1,44 @@
+//! How much each item is asked for, with old requests counting less.
+//!
+//! Age is counted in requests and not in seconds, so a quiet mesh and a busy one learn alike.
+
+use cache_common::Fingerprint;
+use lru::LruCache;
+
+use super::bounded;
+use crate::schemes::Context;
+
+#[derive(Clone, Copy, Debug)]
+struct Tally {
+    weight: f32,
+    /// The table's clock when `weight` was true.
+    at: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct Popularity {
+    items: LruCache<Fingerprint, Tally>,
+    /// Requests recorded.
+    clock: u32,
+    /// In requests.
+    half_life: f32,
+}
+
+impl Popularity {
+    pub fn new(entries: usize) -> Self {
+        Self { items: bounded(entries), clock: 0, half_life: 2.0 * entries as f32 }
+    }
+
+    pub fn record(&mut self, cx: &mut Context, item: Fingerprint, weight: f32) {
+        self.clock = self.clock.wrapping_add(1);
+        let tally = Tally { weight: self.get(&item) + weight, at: self.clock };
+        cx.put_hinted(&mut self.items, item, tally);
+    }
+
+    /// Zero for an item that nobody has asked for.
+    pub fn get(&self, item: &Fingerprint) -> f32 {
+        self.items.peek(item).map_or(0.0, |tally| {
+            tally.weight * (-(self.clock.wrapping_sub(tally.at) as f32) / self.half_life).exp2()
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! What this router has yet to tell its neighbours of its cache, and what it may spend on that.
+//!
+//! Only traffic earns the right to speak, so a mesh that nobody uses stays silent.
+
+use std::time::Duration;
+
+use cache_common::{Fingerprint, Hops, Time};
+use rand::Rng;
+
+use crate::catalog::Cursor;
+use crate::schemes::Context;
+use crate::wire::{Gossip, Index, Life};
+
+/// With as many evicted and asked as [`NEWS`] allows, this many still fit a datagram.
+const CHUNK: usize = 160;
+
+/// The most changes of each kind that wait to be told. A whole summary makes up for the rest.
+const NEWS: usize = 48;
+
+/// What a broadcast costs beyond its lists, in bytes: its headers down to the radio's.
+const HEADERS: usize = 96;
+
+/// What a listed item costs.
+const LISTED: usize = 5;
+
+/// Savings stop here, so that a busy hour does not pay for chatter all night.
+const MOST_CREDIT: f32 = 16_384.0;
+
+/// Changes gather for up to this long, which also lets the reply that caused them clear the air.
+const GATHER: Duration = Duration::from_millis(400);
+
+/// Gossip with no change to go with it is sent no more often than this.
+const GOSSIP_GAP: Duration = Duration::from_secs(10);
+
+/// Broadcasts get lost, so a busy router repeats its whole summary this often.
+const REPEAT: Duration = Duration::from_secs(120);
+
+#[derive(Debug, Default)]
+pub(crate) struct Summary {
+    cached: Vec<Fingerprint>,
+    evicted: Vec<Fingerprint>,
+    asked: Vec<Fingerprint>,
+    /// Bytes that it may still spend.
+    credit: f32,
+    /// A neighbour has turned up that has not had a whole summary.
+    owed: bool,
+    /// Where the next part of a summary too long for one datagram starts.
+    cursor: Cursor,
+    serial: u8,
+    waiting: bool,
+    last_sent: Time,
+    last_whole: Time,
+}
+
+fn note(list: &mut Vec<Fingerprint>, item: Fingerprint) {
+    if list.len() < NEWS {
+        list.push(item);
+    }
+}
+
+impl Summary {
+    /// An item of `len` bytes has come `hops` to this router.
+    pub fn earn(&mut self, cx: &Context, len: u64, hops: Hops) {
+        let share = f32::from(cx.settings().auto_overhead) / 100.0;
+        self.credit = (self.credit + share * len as f32 * f32::from(hops.0)).min(MOST_CREDIT);
+    }
+
+    pub fn cached(&mut self, cx: &mut Context, item: Fingerprint) {
+        self.evicted.retain(|other| *other != item);
+        note(&mut self.cached, item);
+        self.wake(cx);
+    }
+
+    pub fn evicted(&mut self, cx: &mut Context, item: Fingerprint) {
+        if self.cached.contains(&item) {
+            self.cached.retain(|other| *other != item);
+        } else {
+            note(&mut self.evicted, item);
+            self.wake(cx);
+        }
+    }
+
+    pub fn asked(&mut self, cx: &mut Context, item: Fingerprint) {
+        // One client in a loop says little of what others want.
+        if !self.asked.contains(&item) {
+            note(&mut self.asked, item);
+            self.wake(cx);
+        }
+    }
+
+    pub fn owe(&mut self) {
+        self.owed = true;
+    }
+
+    fn wake(&mut self, cx: &mut Context) {
+        if !std::mem::replace(&mut self.waiting, true) {
+            let delay = GATHER.mul_f32(cx.state.rng.random_range(0.5..1.0));
+            cx.wake_scheme(cx.now + delay);
+        }
+    }
+
+    /// The broadcast that is due, if it is worth its bytes when `senders` routers send it.
+    pub fn take(&mut self, cx: &Context, senders: usize) -> Option<Index> {
+        self.waiting = false;
+        let cost = |listed: usize| (senders * (HEADERS + LISTED * listed)) as f32;
+        let (catalog, now) = (cx.catalog(), cx.now);
+        // What will go next is not worth a neighbour's trip.
+        let doomed = catalog.next_to_go(now).map(|id| id.fingerprint());
+        let news = !self.evicted.is_empty() || self.cached.iter().any(|it| Some(*it) != doomed);
+        let quiet = now.since(self.last_sent) < GOSSIP_GAP;
+        if self.credit <= 0.0 || !news && quiet {
+            return None;
+        }
+
+        let mut items = std::mem::take(&mut self.cached);
+        let mut evicted = std::mem::take(&mut self.evicted);
+        let part = catalog.len().min(CHUNK - items.len());
+        let due = self.owed || now.since(self.last_whole) > REPEAT;
+        let whole = due && self.credit >= cost(part);
+        let reset = whole && part == catalog.len();
+        if reset {
+            (items, evicted) = (Vec::new(), Vec::new());
+        }
+        if whole {
+            (self.owed, self.last_whole) = (false, now);
+            items.extend(
+                (0..part).filter_map(|_| Some(catalog.next(&mut self.cursor)?.fingerprint())),
+            );
+        }
+        self.cached.extend(doomed.filter(|doomed| items.contains(doomed) && (reset || !whole)));
+
+        let life = |item: Fingerprint| {
+            let left = catalog.find(&item)?.item.expiry.time().since(now);
+            (Some(item) != doomed && !left.is_zero()).then(|| (item, Life::at_most(left)))
+        };
+        let (cached, lives): (Vec<_>, _) = items.into_iter().filter_map(life).unzip();
+        let asked = std::mem::take(&mut self.asked);
+        self.credit -= cost(cached.len() + evicted.len() + asked.len());
+        (self.last_sent, self.serial) = (now, self.serial.wrapping_add(1));
+        Some(Index {
+            reset,
+            cached,
+            evicted,
+            gossip: Some(Gossip { serial: self.serial, lives, asked }),
+        })
+    }
+}
