@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::ops::Range;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use cache_core::schemes::SchemeName;
 use indicatif::{ProgressBar, ProgressStyle};
 use rayon::prelude::*;
@@ -46,6 +46,11 @@ impl Row {
 
     pub fn estimate(&self, metric: Metric) -> Estimate {
         Estimate::of(self.samples(metric))
+    }
+
+    /// Adds the seeds of `more`.
+    pub fn extend(&mut self, more: Self) {
+        self.runs.extend(more.runs);
     }
 
     /// In the unit of the metric's title.
@@ -97,13 +102,6 @@ impl Comparison {
         let rows = rows.collect::<Result<_>>();
         progress.finish_and_clear();
         Ok(Self { rows: rows?, scenario, sweep, seeds })
-    }
-
-    pub fn row(&self, scheme: SchemeName) -> Result<&Row> {
-        self.rows
-            .iter()
-            .find(|row| row.scheme == scheme)
-            .with_context(|| format!("{scheme} was not run"))
     }
 
     /// The titles, and then a line of cells for each row.

@@ -10,8 +10,9 @@ mod input;
 pub mod metrics;
 mod mobility;
 pub mod report;
+pub mod reproduce;
 mod scenario;
-pub mod statistics;
+mod statistics;
 mod terrain;
 mod workload;
 

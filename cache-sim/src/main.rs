@@ -13,7 +13,7 @@ use cache_sim::compare::{Comparison, Sweep};
 use cache_sim::formulas::Model;
 use cache_sim::metrics::Traffic;
 use cache_sim::report::{self, table};
-use cache_sim::{Inputs, Metric, Outcome, Scenario};
+use cache_sim::{Inputs, Metric, Outcome, Scenario, reproduce};
 use clap::{Args, Parser, value_parser};
 use serde_json::{Value, json};
 
@@ -29,6 +29,8 @@ enum Command {
     Formulas(Formulas),
     /// List what --set, --sweep and scenario files can set
     Parameters,
+    /// Check the papers' claims, compare auto with their schemes, and update the manual
+    Reproduce(Reproduce),
 }
 
 #[derive(Args)]
@@ -111,12 +113,26 @@ struct Formulas {
     density: f64,
 }
 
+#[derive(Args)]
+struct Reproduce {
+    /// The folder that holds simulator.md
+    #[arg(long, value_name = "DIR")]
+    docs: PathBuf,
+    /// The map of Freifunk Leipzig. Without it and the trace, their figures stay as they are
+    #[arg(long, value_name = "FILE", requires = "trace")]
+    topology: Option<PathBuf>,
+    /// The NASA trace
+    #[arg(long, value_name = "FILE", requires = "topology")]
+    trace: Option<PathBuf>,
+}
+
 fn main() -> ExitCode {
     let text = match Command::parse() {
         Command::Run(run) => run.execute(),
         Command::Compare(compare) => compare.execute(),
         Command::Formulas(formulas) => formulas.execute(),
         Command::Parameters => Ok(parameters()),
+        Command::Reproduce(it) => reproduce::run(&it.docs, it.topology.zip(it.trace)),
     };
     let printed = text.and_then(|text| match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use cache_core::schemes::SchemeName;
 use cache_core::{Counter, Via};
 use cache_sim::formulas::Model;
+use cache_sim::metrics::Traffic;
 use cache_sim::{Inputs, Metric, Outcome, Scenario};
 
 fn scenario(base: &str, assignments: &str) -> Scenario {
@@ -118,10 +119,12 @@ fn an_update_that_no_ttl_foretold_leaves_copies_outdated() {
 
 #[test]
 fn clirs_search_does_the_work_of_a_route_request() {
-    let outcome = run(&chain(4, "scheme=clir routing.kind=on-demand requests.interval=60s"), 1);
+    let outcome = run(&chain(3, "scheme=clir routing.kind=on-demand requests.interval=60s"), 1);
     assert_eq!(outcome.get(Metric::Success), 1.0);
-    assert!(outcome.counters.get(Counter::SearchHits) > 0);
-    assert_eq!(outcome.bytes[cache_sim::metrics::Traffic::Routing as usize], 0);
+    // Each search is answered by a route reply of 84 bytes over three hops, and nothing else is sent.
+    let replies = 3 * 84 * outcome.counters.get(Counter::Searches);
+    assert!(replies > 0);
+    assert_eq!(outcome.bytes[Traffic::Routing as usize], replies);
 }
 
 /// With uniform requests each full cache holds a tenth of the items, which is the thesis' P.

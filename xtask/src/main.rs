@@ -8,6 +8,7 @@ mod ebpf;
 mod fuzz;
 mod install;
 mod process;
+mod reproduce;
 mod soak;
 mod test;
 mod vm;
@@ -34,6 +35,8 @@ enum Task {
     Soak(soak::Options),
     /// Measure speed and memory in the lab, beside memcached, nginx and Squid
     Bench(bench::Options),
+    /// Simulate the papers' scenarios, and write the figures into docs/simulator.md
+    Reproduce(reproduce::Options),
     /// Build static binaries and packages in target/dist
     Dist(dist::Options),
     /// Fuzz the frame, stream and store parsers
@@ -51,6 +54,7 @@ fn main() -> Result<()> {
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Bench(options) => bench::run(&options),
+        Task::Reproduce(options) => reproduce::run(&options),
         Task::Dist(options) => dist::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
     }

@@ -25,7 +25,7 @@ use crate::terrain::Terrain;
 use crate::workload::{self, Cue, Demand, Library, exponential};
 use crate::{Chance, Inputs, NodeId, Outcome, Scenario};
 use agenda::Agenda;
-use packet::{Origin, Packet};
+use packet::Packet;
 
 /// How often moving nodes' links are worked out anew.
 const STEP: Duration = Duration::from_millis(500);
@@ -98,8 +98,8 @@ struct World<'a> {
     terrain: Terrain,
     radio: radio::Radio,
     routing: routing::Routing,
-    /// Where and when each flooded message set out, by its bytes.
-    origins: LruCache<Bytes, Origin>,
+    /// Each flooded message as it set out, by its bytes.
+    origins: LruCache<Bytes, Packet>,
     routers: Vec<router::Router>,
     streams: stream::Streams,
     library: Library,

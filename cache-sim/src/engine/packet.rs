@@ -35,6 +35,8 @@ pub struct Packet {
     pub ttl: u8,
     /// Who first sent what it carries, when, and how many links before `source`.
     pub origin: Origin,
+    /// Of a search that is also a route request: a server, and what its route must be newer than.
+    pub seeks: Option<(NodeId, Time)>,
     pub payload: Payload,
 }
 
@@ -63,7 +65,7 @@ pub enum Payload {
 impl Packet {
     pub fn new(source: NodeId, destination: Destination, now: Time, payload: Payload) -> Self {
         let origin = Origin { node: source, time: now, hops: 0 };
-        Self { source, destination, ttl: INITIAL_TTL, origin, payload }
+        Self { source, destination, ttl: INITIAL_TTL, origin, seeks: None, payload }
     }
 
     /// Bytes on the link.

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use cache_common::NeighbourKey;
-use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind, Prefix};
+use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind};
 use cache_core::wire::Message;
 use cache_core::{
     Action, Addr, Addresses, Capacity, Config, Endpoint, FetchId, Host, ItemId, Key, Node, Refusal,
@@ -11,7 +11,7 @@ use cache_core::{
 use foldhash::HashMap;
 use rand::Rng;
 
-use super::packet::{Destination, Origin, Packet, Payload, address, kind, node_at};
+use super::packet::{Destination, Packet, Payload, address, kind, node_at};
 use super::routing::Routing;
 use super::stream::Cargo;
 use super::{Event, World};
@@ -174,19 +174,7 @@ impl World<'_> {
 
     fn send_datagram(&mut self, node: NodeId, to: Destination, datagram: Bytes) -> bool {
         let mut packet = Packet::new(node, to, self.now, Payload::Datagram(datagram.clone()));
-        // Daemons pass on floods and the offers that answer them, changing only the hop count.
-        // On-demand routing takes these for its route requests and replies.
-        let flooded = to == Destination::Everybody;
-        let passed_on = flooded || kind(&datagram) == Kind::OFFER && is_found(&datagram);
-        if passed_on && matches!(self.routing, Routing::OnDemand(_)) {
-            let hops = datagram[std::mem::offset_of!(Prefix, hops)];
-            let content = datagram.slice(size_of::<Prefix>()..);
-            if hops == 0 {
-                self.origins.put(content, packet.origin);
-            } else if let Some(&origin) = self.origins.peek(&content) {
-                packet.origin = Origin { hops, ..origin };
-            }
-        }
+        self.piggyback(node, &mut packet, &datagram);
         self.dispatch(node, packet)
     }
 
@@ -199,7 +187,9 @@ impl World<'_> {
     ) {
         let delay = self.scenario.intercept_time;
         if packet.destination == Destination::Everybody {
-            self.deliver(node, source(from, packet), datagram);
+            if !self.answers_with_route(node, packet, datagram) {
+                self.deliver(node, source(from, packet), datagram);
+            }
         } else if delay.is_zero() || kind(datagram) != Kind::REQUEST {
             self.intercept(node, from, packet.clone());
         } else {
@@ -290,8 +280,4 @@ fn source(from: NodeId, packet: &Packet) -> Source {
         ttl: packet.ttl,
         neighbour: NeighbourKey(from as u32 + 1),
     }
-}
-
-fn is_found(datagram: &Bytes) -> bool {
-    matches!(Message::parse(datagram), Ok(Message::Offer(it)) if it.reply.header.flags.any(Flags::FOUND))
 }

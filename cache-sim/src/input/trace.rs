@@ -106,7 +106,7 @@ impl Trace {
         let mut row = StringRecord::new();
         while reader.read_record(&mut row)? {
             // Logs that were joined together repeat their header.
-            if row.iter().all(str::is_empty) || row == titles || row[0].starts_with('#') {
+            if row.iter().all(str::is_empty) || row == titles || row[0].starts_with("# ") {
                 continue;
             }
             self.read_row(&row, titles.len(), columns).with_context(|| {
@@ -126,7 +126,7 @@ impl Trace {
         };
         let time = columns.time.map(|column| seconds(cell(column, "time")?)).transpose()?;
         let client = columns.client.map(|column| cell(column, "client")).transpose()?;
-        let bytes = columns.bytes.map(|column| cell(column, "size").map_or(Ok(0), bytes));
+        let bytes = columns.bytes.and_then(|column| cell(column, "size").ok()).map(bytes);
         let object = self.object(cell(columns.object, "object")?, bytes.transpose()?);
         let client = client.map(|name| self.clients.number(name));
         self.requests.push(Line { time, client, object });

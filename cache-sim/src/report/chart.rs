@@ -46,6 +46,10 @@ pub fn line(from: (f64, f64), to: (f64, f64), colour: &str) -> String {
     format!("<path d='M{:.1} {:.1}L{:.1} {:.1}' stroke='{colour}'/>\n", from.0, from.1, to.0, to.1)
 }
 
+pub fn bars_height(bars: usize) -> f64 {
+    36.0 + 20.0 * bars as f64
+}
+
 /// Horizontal bars from zero, each with its interval. One that dwarfs the median is cut short.
 pub fn bars(title: &str, bars: &[Bar]) -> String {
     const LEFT: f64 = 104.0;
@@ -72,7 +76,7 @@ pub fn bars(title: &str, bars: &[Bar]) -> String {
         body += &text(LEFT - 6.0, y + 4.0, "end", label);
         body += &text(high + 5.0, y + 4.0, "start", &value.to_string());
     }
-    svg(title, (WIDTH, 36.0 + 20.0 * bars.len() as f64), &body)
+    svg(title, (WIDTH, bars_height(bars.len())), &body)
 }
 
 /// A line for each series over evenly spaced `steps` of the parameter `key`.

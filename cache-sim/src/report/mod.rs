@@ -1,6 +1,6 @@
 //! A comparison for people to read: as a table, and as one HTML page that needs no other file.
 
-pub mod chart;
+pub(crate) mod chart;
 mod map;
 pub mod table;
 
@@ -8,7 +8,7 @@ use anyhow::Result;
 use cache_core::quantity::{Size, Span};
 use cache_core::schemes::SchemeName;
 
-use crate::compare::Comparison;
+use crate::compare::{Comparison, Row};
 use crate::terrain::Terrain;
 use crate::{Inputs, Metric, Scenario};
 use chart::{Bar, Series};
@@ -50,22 +50,24 @@ pub fn page(comparison: &Comparison) -> Result<String> {
 }
 
 /// Bars by scheme, or with a sweep a line for each.
-pub(crate) fn chart_of(comparison: &Comparison, metric: Metric, title: &str) -> String {
+fn chart_of(comparison: &Comparison, metric: Metric, title: &str) -> String {
     let rows = &comparison.rows;
-    let Some(sweep) = &comparison.sweep else {
-        let bars = rows.iter().map(|row| Bar {
-            label: row.scheme.to_string(),
-            value: row.shown(metric),
-            stands_out: row.scheme == SchemeName::Auto,
-        });
-        return chart::bars(title, &bars.collect::<Vec<_>>());
-    };
+    let Some(sweep) = &comparison.sweep else { return bar_chart(rows, metric, title) };
     let schemes = rows.len() / sweep.values.len();
     let series = (0..schemes).map(|first| Series {
         label: rows[first].scheme.to_string(),
         values: rows[first..].iter().step_by(schemes).map(|row| row.shown(metric)).collect(),
     });
     chart::lines(title, &sweep.key, &sweep.values, &series.collect::<Vec<_>>())
+}
+
+pub(crate) fn bar_chart(rows: &[Row], metric: Metric, title: &str) -> String {
+    let bars = rows.iter().map(|row| Bar {
+        label: row.scheme.to_string(),
+        value: row.shown(metric),
+        stands_out: row.scheme == SchemeName::Auto,
+    });
+    chart::bars(title, &bars.collect::<Vec<_>>())
 }
 
 fn summary(scenario: &Scenario, terrain: &Terrain) -> String {

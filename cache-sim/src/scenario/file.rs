@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::de::{DeTable, DeValue};
 
 use super::Scenario;
@@ -52,6 +52,7 @@ impl Scenario {
         })?;
         let mut assignments = Vec::new();
         flatten(text, "", table.get_ref(), &mut assignments);
+        ensure!(!assignments.is_empty(), "line 1: it sets nothing");
         let mut take = |key| {
             let position = assignments.iter().position(|it| it.key == key)?;
             Some(assignments.remove(position))

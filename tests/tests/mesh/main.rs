@@ -5,6 +5,7 @@ mod placement;
 mod programs;
 
 mod abuse;
+mod auto;
 mod bench;
 mod commands;
 mod datapaths;
@@ -20,6 +21,7 @@ mod routing;
 mod schemes;
 mod settings;
 mod signatures;
+mod simulator;
 mod sizes;
 mod store;
 mod testbed;

@@ -1,5 +1,6 @@
 //! The network layer: forwarding, and the two kinds of routing under it.
 
+mod cross_layer;
 mod on_demand;
 mod proactive;
 

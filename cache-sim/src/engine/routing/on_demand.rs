@@ -12,7 +12,7 @@ use rand::Rng;
 
 use super::{Control, Routing};
 use crate::NodeId;
-use crate::engine::packet::{Destination, Origin, Packet, Payload};
+use crate::engine::packet::{Destination, Origin, Packet, Payload, address};
 use crate::engine::{Event, World};
 
 const ROUTE_LIFE: Duration = Duration::from_secs(10);
@@ -80,6 +80,33 @@ impl OnDemand {
     pub fn lookup(&mut self, now: Time, from: NodeId, to: NodeId) -> Option<(NodeId, Hops)> {
         let route = self.route(from, to);
         (now < route.expires).then_some((route.next as NodeId, Hops(route.hops)))
+    }
+
+    /// What `node` says of `to` in a route reply; `None` if that is itself, or it has no route.
+    pub fn vouch(&mut self, now: Time, node: NodeId, to: NodeId) -> Option<Origin> {
+        let Route { sequence: time, hops, expires, .. } = *self.route(node, to);
+        (to != node && now < expires).then_some(Origin { node: to, time, hops })
+    }
+
+    pub fn sequence(&mut self, node: NodeId, to: NodeId) -> Time {
+        self.route(node, to).sequence
+    }
+
+    pub fn knows_newer(&mut self, now: Time, node: NodeId, to: NodeId, after: Time) -> bool {
+        self.vouch(now, node, to).is_some_and(|route| route.time > after)
+    }
+
+    /// Whether `node` has yet to deal with this request for a route to `to`.
+    pub fn is_news(&mut self, node: NodeId, origin: Origin, to: NodeId) -> bool {
+        let back = self.route(node, origin.node);
+        // Jitter lets a long way win the race, so the destination answers a shorter one too.
+        let shorter = back.last_request == origin.time && origin.hops < back.request_hops;
+        let news =
+            origin.node != node && (back.last_request < origin.time || shorter && to == node);
+        if news {
+            (back.last_request, back.request_hops) = (origin.time, origin.hops);
+        }
+        news
     }
 
     pub fn keep_alive(&mut self, now: Time, from: NodeId, to: NodeId) {
@@ -170,20 +197,13 @@ impl World<'_> {
         match message {
             Discovery::Request { to, after, radius } => {
                 let origin = Origin { hops: origin.hops + 1, ..origin };
-                let back = tables.route(node, origin.node);
-                // Jitter lets a long way win the race, so the destination answers a shorter too.
-                let shorter = back.last_request == origin.time && origin.hops < back.request_hops;
-                if origin.node == node
-                    || back.last_request >= origin.time && !(shorter && to == node)
-                {
+                if !tables.is_news(node, origin, to) {
                     return;
                 }
-                (back.last_request, back.request_hops) = (origin.time, origin.hops);
-                let known = *tables.route(node, to);
-                if to == node || now < known.expires && known.sequence > after {
+                if to == node || tables.knows_newer(now, node, to, after) {
                     self.reply(node, to, origin.node);
                 } else if origin.hops < radius {
-                    let after = after.max(known.sequence);
+                    let after = after.max(tables.sequence(node, to));
                     let request = Discovery::Request { to, after, radius };
                     let packet = self.control(node, Destination::Everybody, request);
                     self.rebroadcast(node, Packet { origin, ..packet });
@@ -198,6 +218,8 @@ impl World<'_> {
                         && (route.sequence == origin.time || from == origin.node);
                     if seeker != node && taken {
                         self.reply(node, origin.node, seeker);
+                    } else if seeker == node {
+                        self.tell(node, |turn| turn.handle_route(address(origin.node)));
                     }
                 }
             }
@@ -210,15 +232,13 @@ impl World<'_> {
     }
 
     /// Tells the next node towards `seeker` of this node's route to `to`.
-    fn reply(&mut self, node: NodeId, to: NodeId, seeker: NodeId) {
+    pub(super) fn reply(&mut self, node: NodeId, to: NodeId, seeker: NodeId) {
         let Routing::OnDemand(tables) = &mut self.routing else { return };
         let Some((next, _)) = tables.lookup(self.now, node, seeker) else { return };
-        let Route { sequence: time, hops, .. } = *tables.route(node, to);
+        let origin = tables.vouch(self.now, node, to);
         let mut reply =
             self.control(node, Destination::Neighbour(next), Discovery::Reply { seeker });
-        if to != node {
-            reply.origin = Origin { node: to, time, hops };
-        }
+        reply.origin = origin.unwrap_or(reply.origin);
         self.unicast(node, next, reply);
     }
 
