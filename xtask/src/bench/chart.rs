@@ -27,7 +27,7 @@ pub fn bars(
         .caption(title, (FONT, 20))
         .margin(12)
         .x_label_area_size(28)
-        .y_label_area_size(56)
+        .y_label_area_size(66)
         .build_cartesian_2d(-0.5..groups.len() as f64 - 0.5, 0.0..top)?;
     chart
         .configure_mesh()

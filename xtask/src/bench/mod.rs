@@ -14,6 +14,7 @@ mod store;
 mod testbed;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -79,6 +80,7 @@ pub fn run(options: &Options) -> Result<()> {
     for measure in if options.measures.is_empty() { all } else { &options.measures } {
         let about = measure.to_possible_value().and_then(|value| value.get_help().cloned());
         println!("\n## {}", about.unwrap_or_default());
+        warn_if_busy()?;
         match measure {
             Measure::RoundTrip => hits::round_trip(options),
             Measure::Cpu => hits::per_cpu_second(options),
@@ -92,6 +94,21 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Store => store::run(options),
             Measure::Scale => scale::run(options),
         }?;
+    }
+    Ok(())
+}
+
+fn warn_if_busy() -> Result<()> {
+    const SPELL: Duration = Duration::from_millis(500);
+    for core in [load::CLIENT_CORE, load::SERVER_CORE] {
+        let ((), busy) = cost::of_core(core, || {
+            std::thread::sleep(SPELL);
+            Ok(())
+        })?;
+        let percent = 100.0 * busy / SPELL.as_secs_f64();
+        if percent > 10.0 {
+            println!("\nCore {core} is {percent:.0}% busy with other work, which spoils timings.");
+        }
     }
     Ok(())
 }
