@@ -3,7 +3,6 @@
 use std::io::IsTerminal;
 
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, fmt, reload};
 
@@ -15,9 +14,7 @@ pub(super) fn start(level: LevelFilter) -> Handle {
     // The journal and syslog add the time themselves.
     let lines =
         if std::io::stderr().is_terminal() { lines.boxed() } else { lines.without_time().boxed() };
-    // Its parser warns of every field that a newer kernel has added.
-    let ours = filter_fn(|event| !event.target().starts_with("netlink_packet"));
-    tracing_subscriber::registry().with(filter).with(ours).with(lines).init();
+    tracing_subscriber::registry().with(filter).with(lines).init();
     Handle(handle)
 }
 

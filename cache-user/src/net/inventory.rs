@@ -9,16 +9,22 @@ use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::address::{
     AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
 };
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkMessage};
 use netlink_packet_route::route::{RouteMessage, RouteType};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::Netlink;
+use super::netlink::{Netlink, Raw};
 use super::radios;
 use super::routes::KernelRoute;
 
 /// The route protocol numbers of BIRD, babeld and olsrd2.
 const MESH_PROTOCOLS: [u8; 3] = [12, 42, 100];
+
+/// A link has scores of attributes, which change with kernels and drivers. A full parser would lose
+/// the link over any one of them, and only two matter here.
+type LinkMessage = Raw<16>;
+
+const IFLA_IFNAME: u16 = 3;
+const IFLA_MASTER: u16 = 10;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inventory {
@@ -45,14 +51,14 @@ pub struct Link {
 impl Inventory {
     pub fn take() -> io::Result<Self> {
         let (mut this, mut netlink) = (Self::default(), Netlink::open(NETLINK_ROUTE)?);
+        let links = LinkMessage { kind: libc::RTM_GETLINK, header: [0; _], attributes: Vec::new() };
+        netlink.ask(links, true, |link| this.add_link(&link))?;
         let dumps = [
-            Message::GetLink(LinkMessage::default()),
             Message::GetAddress(AddressMessage::default()),
             Message::GetRoute(RouteMessage::default()),
         ];
         for dump in dumps {
             netlink.ask(dump, true, |message| match message {
-                Message::NewLink(link) => this.add_link(link),
                 Message::NewAddress(address) => this.add_address(&address),
                 Message::NewRoute(route) => this.add_route(&route),
                 _ => {}
@@ -68,18 +74,17 @@ impl Inventory {
         self.links.iter().find(|(_, link)| link.name == name).map(|(index, _)| *index)
     }
 
-    fn add_link(&mut self, message: LinkMessage) {
-        let flags = message.header.flags;
-        let (up, loopback) = (flags.contains(LinkFlags::Up), flags.contains(LinkFlags::Loopback));
-        let mut link = Link { up, loopback, ..Link::default() };
-        for attribute in message.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => link.name = name,
-                LinkAttribute::Controller(master) => link.master = Some(master),
-                _ => {}
-            }
-        }
-        self.links.insert(message.header.index, link);
+    fn add_link(&mut self, message: &LinkMessage) {
+        let [_, index, flags, _]: [u32; 4] = zerocopy::transmute!(message.header);
+        let name = message.attribute(IFLA_IFNAME).unwrap_or_default();
+        let link = Link {
+            name: String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
+            up: flags & libc::IFF_UP as u32 != 0,
+            loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
+            master: message.fixed(IFLA_MASTER).map(u32::from_ne_bytes),
+            ..Link::default()
+        };
+        self.links.insert(index, link);
     }
 
     fn add_address(&mut self, message: &AddressMessage) {

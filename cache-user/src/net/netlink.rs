@@ -5,8 +5,8 @@
 use std::io;
 
 use netlink_packet_core::{
-    NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkMessage, NetlinkPayload,
-    NetlinkSerializable,
+    NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage,
+    NetlinkPayload, NetlinkSerializable, NlasIterator,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -59,7 +59,7 @@ impl Netlink {
                         NetlinkPayload::Error(error) => return Err(error.to_io()),
                         _ => return Ok(()),
                     },
-                    // One link or route of a kind newer than the parser must not hide the others.
+                    // One route of a kind newer than the parser must not hide the others.
                     Err(error) => tracing::debug!("skipping a netlink message: {error}"),
                 }
                 if !dump {
@@ -67,6 +67,47 @@ impl Netlink {
                 }
             }
         }
+    }
+}
+
+/// A message with a fixed header of `N` bytes, whose attributes are read only when asked for.
+pub(super) struct Raw<const N: usize> {
+    pub kind: u16,
+    pub header: [u8; N],
+    pub attributes: Vec<u8>,
+}
+
+impl<const N: usize> Raw<N> {
+    pub fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
+        let mut attributes = NlasIterator::new(&self.attributes[..]).map_while(Result::ok);
+        Some(attributes.find(|attribute| attribute.kind() == kind)?.value().to_vec())
+    }
+
+    pub fn fixed<const LEN: usize>(&self, kind: u16) -> Option<[u8; LEN]> {
+        self.attribute(kind)?.try_into().ok()
+    }
+}
+
+impl<const N: usize> NetlinkSerializable for Raw<N> {
+    fn message_type(&self) -> u16 {
+        self.kind
+    }
+
+    fn buffer_len(&self) -> usize {
+        N + self.attributes.len()
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        buffer.copy_from_slice(&[&self.header[..], &self.attributes].concat());
+    }
+}
+
+impl<const N: usize> NetlinkDeserializable for Raw<N> {
+    type Error = io::Error;
+
+    fn deserialize(outer: &NetlinkHeader, payload: &[u8]) -> io::Result<Self> {
+        let (header, attributes) = payload.split_first_chunk().ok_or(io::ErrorKind::InvalidData)?;
+        Ok(Self { kind: outer.message_type, header: *header, attributes: attributes.to_vec() })
     }
 }
 
