@@ -42,7 +42,7 @@ pub fn install_from_git() -> Result<()> {
         .arg("--root")
         .arg(root.path())
         .arg("--target-dir")
-        .arg(workspace().join("target"))
+        .arg(workspace().join("target/install"))
         .run()?;
     run("an_installed_daemon", &root.path().join("bin/cache-user"), "")
 }
