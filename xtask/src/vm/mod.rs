@@ -107,11 +107,16 @@ poweroff -f
 }
 
 fn boot(series: Series, image: &Path, archive: &Path) -> Result<()> {
-    let arguments =
-        format!("console=ttyS0 loglevel=3 panic=-1 mitigations=off {}", cache_lab::GUEST_MARK);
+    // On a busy machine the guest would find its timer too slow, and panic.
+    let arguments = format!(
+        "console=ttyS0 loglevel=3 panic=-1 no_timer_check mitigations=off {}",
+        cache_lab::GUEST_MARK
+    );
     let mut qemu = Command::new("timeout")
         .args(["--foreground", SECONDS_ALLOWED, "qemu-system-x86_64"])
         .args(["-accel", "tcg", "-m", "1536", "-nic", "none", "-no-reboot"])
+        // Without it an idle guest gathers no entropy, and a daemon waits for some at its start.
+        .args(["-cpu", "qemu64,+rdrand"])
         .args(["-display", "none", "-monitor", "none", "-serial", "stdio", "-append", &arguments])
         .args([Path::new("-kernel"), image, Path::new("-initrd"), archive])
         .stdin(Stdio::null())
