@@ -40,7 +40,7 @@ declare("uint8", "kind", base.DEC, KINDS)
 declare("uint8", "record", base.DEC, RECORDS)
 declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
-declare("uint8", "hops attempt distance radius score entry_hops relays")
+declare("uint8", "hops attempt distance radius score entry_hops relays serial")
 declare("uint8", "frames kept", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
@@ -48,7 +48,7 @@ declare("uint32", "tag", base.HEX)
 declare("uint32", "lifetime")
 declare("uint64", "length offset")
 declare("int64", "remaining_ns")
-declare("bytes", "id version payload cached evicted digest")
+declare("bytes", "id version payload cached evicted asked lives digest")
 declare("string", "key host fields")
 declare("string", "requester server holder redirector primary entry subject origin address through")
 for _, flag in ipairs(FLAGS) do declare("bool", flag[1], 16, nil, flag[2]) end
@@ -137,7 +137,12 @@ local BODIES = {
   end,
   function(tree, tvb)
     local cached, evicted = tvb(24, 2):uint(), tvb(26, 2):uint()
-    walk(tree, tvb, 4, ZONE .. "_:4 " .. ("cached:4 "):rep(cached) .. ("evicted:4 "):rep(evicted))
+    local items = ("cached:4 "):rep(cached) .. ("evicted:4 "):rep(evicted)
+    local at = walk(tree, tvb, 4, ZONE .. "_:4 " .. items)
+    if tvb(23, 1):bitfield(6) == 1 then
+      at = walk(tree, tvb, at, "serial:1 lives:" .. cached)
+      walk(tree, tvb, at + 1, ("asked:4 "):rep(tvb(at, 1):uint()))
+    end
     return ("+%d -%d"):format(cached, evicted)
   end,
   function(tree, tvb)

@@ -49,7 +49,6 @@ pub enum Action {
     Origin {
         fetch: FetchId,
         key: Key,
-        reload: bool,
     },
     /// Connect and send `pull`, with its `offset` and `have` filled in. When the item starts,
     /// [`begin`](super::Turn::begin) a transfer. Report any end but a verified item with

@@ -53,7 +53,12 @@ impl Turn<'_> {
 
     /// As [`Self::answered_fetch`], if the fetch can use `reply`.
     fn replied_fetch(&mut self, reply: &Reply) -> Option<Box<Fetch>> {
-        let mut fetch = self.answered_fetch(&reply.header)?;
+        let Some(mut fetch) = self.answered_fetch(&reply.header) else {
+            if reply.leads() {
+                self.traffic.round_trips.answered_again(reply.header.tag.get(), self.cx.now);
+            }
+            return None;
+        };
         let from_server = reply.header.flags.any(Flags::FROM_SERVER);
         // An offer of what is still arriving may have no lifetime yet.
         let usable = Remaining(reply.remaining.get()).is_fresh()
@@ -199,6 +204,8 @@ impl Turn<'_> {
         let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
         if let Some((target, sent)) = fetch.timed.take() {
             self.traffic.round_trips.sample(target, now.since(sent));
+        } else if fetch.stage.is_asking() {
+            self.traffic.round_trips.answered_after_retry(fetch.tag.0, now);
         }
         if matches!(fetch.stage, Stage::Flood(_)) {
             self.cx.count(Counter::SearchHits);

@@ -42,6 +42,10 @@ impl Stage {
         }
     }
 
+    pub fn is_asking(&self) -> bool {
+        self.tries() > 0
+    }
+
     /// Whether it is the host's move, so that no datagram matters.
     pub fn is_with_host(&self) -> bool {
         matches!(self, Self::Pull(_) | Self::Origin)
@@ -61,7 +65,7 @@ impl Turn<'_> {
     /// A datagram sent for `fetch` had no route.
     pub fn handle_unreachable(&mut self, fetch: FetchId) {
         match self.traffic.fetches.take(fetch) {
-            Some(fetch) if fetch.stage.tries() > 0 => self.give_up_stage(fetch),
+            Some(fetch) if fetch.stage.is_asking() => self.give_up_stage(fetch),
             Some(fetch) => _ = self.park(fetch),
             None => {}
         }
@@ -231,8 +235,7 @@ impl Turn<'_> {
                 };
                 fetch.go_to_origin(now);
                 self.cx.count(Counter::OriginFetches);
-                let reload = fetch.flags.any(Flags::RELOAD);
-                self.act(Action::Origin { fetch: fetch.tag, key, reload });
+                self.act(Action::Origin { fetch: fetch.tag, key });
             }
             Stage::Pause => self.wake(&mut fetch, Some(PAUSE)),
         }
@@ -264,8 +267,10 @@ impl Turn<'_> {
 
         // Every other round goes the other way. From daemon to daemon, each link retries for
         // itself; end to end, a frozen daemon is no obstacle.
-        let other_way =
-            self.cx.settings().retry_relay && fetch.rounds.is_multiple_of(2) && fetch.rounds > 0;
+        let other_way = self.cx.settings().retry_relay
+            && !self.traffic.round_trips.is_congested(self.cx.settings())
+            && fetch.rounds.is_multiple_of(2)
+            && fetch.rounds > 0;
         let relay = by_trail || fetch.flags.any(Flags::RELAY) != other_way;
         let retry = fetch.tries > 0 || fetch.rounds > 1;
         header.flags = header.flags.without(Flags::RELAY)

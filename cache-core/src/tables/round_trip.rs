@@ -1,18 +1,36 @@
 //! How long to wait for a reply, estimated as TCP does (RFC 6298).
+//!
+//! Silence means loss or a queue, and the cures are opposite. A second answer to one request shows
+//! that it was a queue, so then every timeout is lengthened until the queue has gone.
 
 use std::time::Duration;
 
-use cache_common::Addr;
+use cache_common::{Addr, Time};
 use lru::LruCache;
 
 use super::bounded;
 use crate::Settings;
 
 const TARGETS: usize = 64;
+const RETRIED: usize = 32;
+
+/// The first restraint, and the greatest: enough for a 2 Mbit/s channel that a hundred routers share.
+const RESTRAINT: Duration = Duration::from_secs(1);
+const MOST_RESTRAINT: Duration = Duration::from_secs(4);
+
+/// Answers closer together than this were repeated by a link, or crossed a retry by chance.
+const ECHO: Duration = Duration::from_millis(10);
+
 const LONGEST: Duration = Duration::from_secs(3);
 
 #[derive(Debug)]
-pub(crate) struct RoundTrips(LruCache<Addr, Estimate>);
+pub(crate) struct RoundTrips {
+    estimates: LruCache<Addr, Estimate>,
+    /// The tags of fetches that were answered only after a retry, and when.
+    retried: LruCache<u32, Time>,
+    /// The least timeout, while retries have proved needless.
+    restraint: Duration,
+}
 
 #[derive(Clone, Copy, Debug)]
 struct Estimate {
@@ -22,19 +40,39 @@ struct Estimate {
 
 impl RoundTrips {
     pub fn new() -> Self {
-        Self(bounded(TARGETS))
+        Self { estimates: bounded(TARGETS), retried: bounded(RETRIED), restraint: Duration::ZERO }
     }
 
     pub fn sample(&mut self, target: Addr, took: Duration) {
         let first = || Estimate { mean: took, deviation: took / 2 };
-        let estimate = self.0.get_or_insert_mut(target, first);
+        let estimate = self.estimates.get_or_insert_mut(target, first);
         estimate.deviation = (estimate.deviation * 3 + estimate.mean.abs_diff(took)) / 4;
         estimate.mean = (estimate.mean * 7 + took) / 8;
+        if took < self.restraint / 4 {
+            self.restraint -= self.restraint / 32;
+        }
+    }
+
+    pub fn answered_after_retry(&mut self, tag: u32, now: Time) {
+        self.retried.put(tag, now);
+    }
+
+    /// An answer came for a fetch that has had one.
+    pub fn answered_again(&mut self, tag: u32, now: Time) {
+        if self.retried.pop(&tag).is_some_and(|first| now.since(first) >= ECHO) {
+            self.restraint = (self.restraint * 2).clamp(RESTRAINT, MOST_RESTRAINT);
+        }
+    }
+
+    /// Whether the way out is thought to be full, so that more packets would do harm.
+    pub fn is_congested(&self, settings: &Settings) -> bool {
+        self.restraint > settings.retry_first.0
     }
 
     pub fn timeout(&self, target: &Addr, settings: &Settings) -> Duration {
-        self.0.peek(target).map_or(settings.retry_first.0, |estimate| {
+        let timeout = self.estimates.peek(target).map_or(settings.retry_first.0, |estimate| {
             (estimate.mean + estimate.deviation * 4).min(LONGEST).max(settings.retry_floor.0)
-        })
+        });
+        timeout.max(self.restraint)
     }
 }

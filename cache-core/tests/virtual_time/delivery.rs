@@ -68,6 +68,26 @@ fn only_the_lost_frames_are_asked_for_again() {
 }
 
 #[test]
+fn needless_retries_stop_while_a_queue_lasts() {
+    let mut mesh = Mesh::new(SchemeName::Simple, &Mesh::chain(2), "");
+    mesh.fetch(1, "quick");
+    mesh.queue = Duration::from_millis(400);
+    mesh.fetch(1, "first");
+    let retries = mesh.count(1, Counter::Retries);
+    assert!(retries > 0);
+    mesh.fetch(1, "second");
+    assert_eq!(mesh.count(1, Counter::Retries), retries);
+
+    mesh.queue = Duration::ZERO;
+    (0..100).for_each(|name| _ = mesh.fetch(1, &name.to_string()));
+    let mut losses = 0..1;
+    mesh.drops = Box::new(move |_| losses.next().is_some());
+    let lost_once = mesh.start(1, Want::new(key("lost once")));
+    mesh.run_for(Duration::from_millis(110));
+    assert!(mesh.ended.contains_key(&(1, lost_once)));
+}
+
+#[test]
 fn requests_at_the_same_time_cost_the_origin_one_fetch() {
     let mut mesh = Mesh::new(SchemeName::Simple, &[(0, 1), (0, 2), (0, 3)], "");
     let fetches = [1, 2, 3, 3].map(|node| (node, mesh.start(node, Want::new(key("d")))));

@@ -104,6 +104,8 @@ pub struct Mesh {
     pub signer: Option<Signer>,
     /// The chance that a datagram is lost on a link, that it is repeated, and that it is late.
     pub disorder: f64,
+    /// How long a datagram waits at each link.
+    pub queue: Duration,
     /// Which datagrams are lost besides.
     pub drops: Box<dyn FnMut(&Sent) -> bool>,
     pub sent: Vec<Sent>,
@@ -159,6 +161,7 @@ impl Mesh {
             lifetime: Lifetime(10_000),
             signer: None,
             disorder: 0.0,
+            queue: Duration::ZERO,
             drops: Box::new(|_| false),
             sent: Vec::new(),
             pulls: Vec::new(),
@@ -369,7 +372,7 @@ impl Mesh {
                 let neighbours = self.routing.neighbours(node).collect();
                 self.transmit(node, neighbours, node, None, INITIAL_TTL, datagram);
             }
-            Action::Origin { fetch, key, .. } => {
+            Action::Origin { fetch, key } => {
                 self.after(HOP, Event::Supply { at: node, fetch, key })
             }
             Action::Pull { fetch, from, pull } => {
@@ -417,7 +420,7 @@ impl Mesh {
             let (lost, repeated, late) = (happens(), happens(), happens());
             for copy in lost..=repeated {
                 let datagram = Event::Datagram { at, from, source, to, ttl, bytes: bytes.clone() };
-                self.after(HOP * (1 + 3 * copy + 20 * late), datagram);
+                self.after(self.queue + HOP * (1 + 3 * copy + 20 * late), datagram);
             }
         }
     }

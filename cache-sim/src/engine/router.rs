@@ -133,7 +133,7 @@ impl World<'_> {
             Action::Broadcast(datagram) => {
                 self.send_datagram(node, Destination::Everybody, datagram);
             }
-            Action::Origin { fetch, key, .. } => self.fetch_from_origin(node, fetch, &key),
+            Action::Origin { fetch, key } => self.fetch_from_origin(node, fetch, &key),
             Action::Pull { fetch, from, pull } => {
                 self.open_stream(node, fetch, destination(&from), pull)
             }

@@ -59,7 +59,7 @@ impl Engine {
                     }
                 }
             }),
-            Action::Origin { fetch, key, .. } => self.appoint(fetch, key),
+            Action::Origin { fetch, key } => self.appoint(fetch, key),
             Action::Pull { fetch, from, pull } => {
                 self.with(|inner| inner.offered.pop(&pull.id));
                 tokio::task::spawn_local(self.clone().pull(fetch, from, pull));
