@@ -38,13 +38,16 @@ pub fn iperf(options: &Options) -> Result<()> {
         for link in lab.links() {
             link.sh(&format!("ip link set dev $DEV gso_max_segs {segments}"));
         }
+        // A socket that starts under BBR may stay paced, and is then bound by its timers.
+        lab.node(1).sh("echo reno >/proc/sys/net/ipv4/tcp_congestion_control");
         let (iperf, addr) = (Program::at("iperf3"), lab.node(3).addr());
-        let server = load::pinned(&iperf, SERVER_CORE);
-        let _server = load::listener(lab.node(3), &server, "--server", (addr, 5201).into());
+        // Both ends share a core: between two, the cost of wake-ups swamps that of forwarding.
+        let iperf = load::pinned(&iperf, CLIENT_CORE);
+        let _server = load::listener(lab.node(3), &iperf, "--server", (addr, 5201).into());
         let [[bare], [attached]] = interleave(options.rounds, &[false, true], |&attached| {
             let daemon = attached.then(|| lab.node(2).daemon("--datapath tc"));
-            let args = format!("--client {addr} --json --time {}", options.seconds);
-            let result = load::json(lab.node(1), &load::pinned(&iperf, CLIENT_CORE), &args)?;
+            let args = format!("--client {addr} --json -t {}", options.seconds);
+            let result = load::json(lab.node(1), &iperf, &args)?;
             daemon.inspect(|daemon| drop(daemon.terminate()));
             let bits = result["end"]["sum_received"]["bits_per_second"].as_f64();
             Ok([bits.with_context(|| format!("iperf3 said {}", result["error"]))? / 1e9])
