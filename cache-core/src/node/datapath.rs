@@ -1,21 +1,18 @@
-//! The node's side of the kernel: what goes into the maps, what comes up in notes, and a stand-in
-//! for the programs where there is no kernel.
+//! The node's side of the kernel: what goes into the maps, and a stand-in for the programs where
+//! there is no kernel.
 
 use bytes::Bytes;
 use cache_common::decision::{Tables, Verdict, decide};
 use cache_common::maps::{
-    Duties, HEARTBEAT_LIFE, Held, Hint, Note, Policy, RateLimit, ServerDistance, Standing,
+    Duties, HEARTBEAT_LIFE, Held, Hint, Policy, RateLimit, ServerDistance, Standing,
 };
-use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind, Reply, Request};
+use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Score, Time};
-use zerocopy::transmute;
 
 use super::Turn;
-use super::request::Answer;
 use crate::catalog::Entry;
-use crate::schemes::{PassingReply, PassingRequest};
 use crate::wire::{Message, Query};
-use crate::{Counter, Delivery, Remaining, Source};
+use crate::{Delivery, Source};
 
 /// What became of a datagram at [`Turn::intercept`].
 #[derive(Clone, Debug, PartialEq)]
@@ -30,13 +27,6 @@ pub enum Transit {
     Answered,
     /// Give it to [`Turn::handle_datagram`].
     HandUp,
-}
-
-/// What a reply does not say of the request that it answers.
-pub(super) struct Passed {
-    requester: Addr,
-    hops: Hops,
-    server: Addr,
 }
 
 /// The node's own tables, in place of the kernel's maps.
@@ -108,24 +98,6 @@ impl<'a> Turn<'a> {
     /// `addr` has completed a TCP handshake, so until `until` no rate limit applies to it.
     pub fn prove(&mut self, addr: Addr, until: Time) {
         self.traffic.allowances.get_or_insert_mut(addr, Default::default).proved_until = until;
-    }
-
-    /// Learns of a request or reply that a program dealt with.
-    pub fn handle_note(&mut self, note: &Note) {
-        let source = Source::from(&note.arrival);
-        match Outcome::from_index(note.arrival.outcome) {
-            Some(Outcome::ReplySeen) => {
-                self.observe_reply(source, &transmute!(note.fixed), &note.list)
-            }
-            Some(outcome) => {
-                let request: Request = transmute!(note.fixed);
-                if outcome == Outcome::Join {
-                    self.open_tunnel(&request, &note.list);
-                }
-                self.observe_request(source, &request, outcome);
-            }
-            None => {}
-        }
     }
 
     /// Does to an arriving datagram what the eBPF programs would, by the same decision. A host
@@ -253,97 +225,6 @@ impl<'a> Turn<'a> {
     /// Whether this node is the item's server.
     pub(super) fn is_own(&self, entry: &Entry) -> bool {
         entry.distance == Hops(0) && self.config().serves.anything()
-    }
-
-    pub(super) fn observe_request(&mut self, source: Source, request: &Request, outcome: Outcome) {
-        let (header, now) = (&request.header, self.cx.now);
-        let for_me = self.addresses().is_local(request.target());
-        match outcome {
-            Outcome::Item | Outcome::Offer | Outcome::XdpOffer | Outcome::Limited => {
-                self.cx.state.catalog.touch(&header.id, now);
-                self.cx.state.counters.add(Counter::Intercepted, u64::from(!for_me));
-            }
-            // It goes on to the socket, and is observed there.
-            _ if for_me => return,
-            Outcome::Redirect => self.cx.count(Counter::Redirected),
-            _ => {}
-        }
-        if !self.addresses().allows(&header.requester) {
-            return;
-        }
-        // A relayed request counts hops from the first requester, but names the last relay.
-        let relayed = header.flags.any(Flags::RELAY);
-        let hops = source.hops(if relayed { Hops(0) } else { header.prefix.hops });
-        let direct = request.redirector == header.requester && !request.holder.is_none();
-        if direct || !header.flags.any(Flags::REDIRECTED) {
-            self.cx.state.neighbours.learn_distance(header.requester, hops, now);
-        }
-        let (item, requester) = (header.id.fingerprint(), header.requester);
-        if self.addresses().allows(&request.server) {
-            self.traffic.destinations.put(request.server, ());
-            self.traffic.passing.put(item, Passed { requester, hops, server: request.server });
-        }
-        // A retry is no new demand, and a relay may keep nothing.
-        if !header.flags.any(Flags::NO_DETOURS) {
-            let passing =
-                PassingRequest { item, requester, hops, neighbour: source.neighbour, direct };
-            self.scheme.on_request(&mut self.cx, &passing);
-        }
-    }
-
-    /// `list` matters only for an offer.
-    pub(super) fn observe_reply(&mut self, source: Source, reply: &Reply, list: &CacheList) {
-        let header = &reply.header;
-        if header.flags.any(Flags::FOUND) {
-            return;
-        }
-        let copy_at = if header.prefix.kind == Kind::OFFER {
-            list.next_stop(header.kept).copied()
-        } else {
-            self.tunnel_stop(source, reply)
-        };
-        self.learn_from_reply(reply, source.hops(header.prefix.hops), copy_at);
-    }
-
-    /// A reply that this daemon relays is passing it too.
-    pub(super) fn observe_relayed(&mut self, source: Source, query: &Query, answer: &Answer) {
-        let Some((holder, hops)) = answer.upstream else { return };
-        let distance = source.hops(Hops(0)) + hops;
-        let reply = Reply::offer(
-            &query.request,
-            distance,
-            Default::default(),
-            holder,
-            &answer.held,
-            self.cx.now,
-        );
-        self.learn_from_reply(&reply, hops, None);
-    }
-
-    fn learn_from_reply(&mut self, reply: &Reply, from_holder: Hops, copy_at: Option<Addr>) {
-        let (header, now) = (&reply.header, self.cx.now);
-        if !self.addresses().allows(&header.requester) {
-            return;
-        }
-        let (item, from_server) = (header.id.fingerprint(), header.flags.any(Flags::FROM_SERVER));
-        let passed = self.traffic.passing.peek(&item).filter(|it| it.requester == header.requester);
-        let rest = Hops(reply.distance.0.saturating_sub(from_holder.0).max(1));
-        let (to_requester, server) = passed.map_or((rest, None), |it| (it.hops, Some(it.server)));
-        let sender = server.filter(|_| from_server).unwrap_or(reply.holder);
-        self.cx.state.neighbours.learn_distance(sender, from_holder, now);
-        let passing = PassingReply {
-            item,
-            len: reply.len.get(),
-            expiry: Remaining(reply.remaining.get()).from_now(now),
-            requester: header.requester,
-            to_requester,
-            holder: reply.holder,
-            from_holder,
-            from_server,
-            server,
-            copy_at: copy_at.filter(|addr| self.addresses().allows(addr)),
-        };
-        self.scheme.on_reply(&mut self.cx, &passing);
     }
 
     /// Whether a relay that wanted a copy this much would have stayed on a Cache_List.

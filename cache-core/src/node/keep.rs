@@ -3,8 +3,8 @@
 use cache_common::wire::CacheListEntry;
 use cache_common::{Addr, Hops, ItemId};
 
+use super::answer::Answer;
 use super::fetch::Fetch;
-use super::request::Answer;
 use super::{Action, Provenance, Turn, Via};
 use crate::catalog::{Entry, Replacement};
 use crate::schemes::{Candidate, Role};

@@ -3,10 +3,12 @@
 //! Each file below takes one kind of event, as methods of [`Turn`].
 
 mod action;
+mod answer;
 mod beacon;
 mod datapath;
 mod fetch;
 mod keep;
+mod observe;
 mod reply;
 mod request;
 mod resolve;
@@ -79,9 +81,9 @@ struct Traffic {
     allowances: LruCache<Addr, Allowance>,
     seen: LruCache<request::Sighting, Time>,
     /// Small items sent but not kept, so that lost frames come from the same version.
-    sent: LruCache<RequestName, request::Sent>,
+    sent: LruCache<RequestName, answer::Sent>,
     tunnels: LruCache<RequestName, tunnel::Tunnel>,
-    passing: LruCache<Fingerprint, datapath::Passed>,
+    passing: LruCache<Fingerprint, observe::Passed>,
     /// Servers that requests were last seen going to.
     destinations: LruCache<Addr, ()>,
     searches: LruCache<RequestName, search::Heard>,

@@ -8,7 +8,7 @@ use cache_common::wire::{Flags, MAX_SMALL_ITEM, Request};
 use cache_common::{Addr, Time};
 
 use super::Turn;
-use super::request::Answer;
+use super::answer::Answer;
 use crate::wire::{News, Offer, Query, Search};
 use crate::{Counter, Endpoint, Source};
 

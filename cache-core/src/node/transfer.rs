@@ -3,8 +3,8 @@
 use cache_common::wire::Flags;
 use cache_common::{Addr, Hops, Version};
 
+use super::answer::Answer;
 use super::fetch::{Aim, Fetch};
-use super::request::Answer;
 use super::resolve::Stage;
 use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
 use crate::schemes::Role;
