@@ -176,7 +176,9 @@ fn over_batman_adv_neighbours_share_items() {
         lab.node(a).ip(&format!("link add name low{b} type veth peer name low{a} netns {netns}"));
     }
     for node in lab.nodes() {
+        // Otherwise multicast reaches only the listeners that batman-adv has learnt of so far.
         node.sh("ip link add name bat0 type batadv; batctl meshif bat0 orig_interval 200
+            batctl meshif bat0 multicast_forceflood 1
             for dev in /sys/class/net/low*; do ip link set dev ${dev##*/} mtu 1600 master bat0 up; done");
         node.adopt("bat0");
         node.ip("route add 10.0.0.0/16 dev bat0");
@@ -189,6 +191,10 @@ fn over_batman_adv_neighbours_share_items() {
     for item in &items {
         assert_eq!(mesh.fetch(3, item).hops, Some(1), "the whole mesh looks like one link");
     }
+    let holder = mesh.node(3).addr().to_string();
+    mesh.daemon(2).wait_for_status("the holder's broadcasts", |status| {
+        status.list("neighbours").iter().any(|it| it["address"] == *holder)
+    });
     mesh.daemon(1).terminate().success();
     items.iter().for_each(|item| assert!(mesh.fetch(2, item).is(mesh.node(3))));
 }
