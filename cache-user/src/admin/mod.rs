@@ -20,17 +20,18 @@ use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use serde::Serialize;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::engine::Engine;
 use crate::http::{Front, Url};
 use crate::kernel::now;
+use crate::net::{Acceptor, Arrival, Limits, Seat};
 use status::Status;
 
 /// What a command sends, and a web page cannot.
 pub const COMMAND_HEADER: &str = "x-cache-user";
 
-const MAX_CONNECTIONS: usize = 32;
+const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
 const CONNECTION_LIFE: Duration = Duration::from_secs(60);
 
 const PAGE: &str = concat!(
@@ -55,30 +56,12 @@ struct Admin {
 
 pub async fn serve(listener: TcpListener, engine: Engine, front: Front) {
     let admin = Rc::new(Admin { engine, front, started: now() });
+    let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
-        let Ok((stream, peer)) = listener.accept().await else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let peer = peer.ip().to_canonical();
-        if Rc::strong_count(&admin) > MAX_CONNECTIONS || !admin.allows(peer) {
-            continue;
+        let Arrival { stream, seat, .. } = acceptor.next().await;
+        if let Some(seat) = seat.filter(|seat| admin.allows(seat.peer())) {
+            tokio::task::spawn_local(Rc::clone(&admin).converse(stream, seat));
         }
-        let admin = Rc::clone(&admin);
-        tokio::task::spawn_local(async move {
-            let service = service_fn(|request| async {
-                Ok::<_, Infallible>(admin.answer(peer, request).await)
-            });
-            let mut http = hyper::server::conn::http1::Builder::new();
-            http.timer(TokioTimer::new())
-                .header_read_timeout(Duration::from_secs(10))
-                .max_buf_size(64 << 10);
-            _ = tokio::time::timeout(
-                CONNECTION_LIFE,
-                http.serve_connection(TokioIo::new(stream), service),
-            )
-            .await;
-        });
     }
 }
 
@@ -126,6 +109,18 @@ impl Admin {
     fn allows(&self, peer: IpAddr) -> bool {
         self.is_local(peer)
             || self.engine.with(|inner| inner.node.config().addresses.allows(&peer.into()))
+    }
+
+    async fn converse(self: Rc<Self>, stream: TcpStream, seat: Seat) {
+        let service = service_fn(|request| async {
+            Ok::<_, Infallible>(self.answer(seat.peer(), request).await)
+        });
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new())
+            .header_read_timeout(Duration::from_secs(10))
+            .max_buf_size(64 << 10);
+        let connection = http.serve_connection(TokioIo::new(stream), service);
+        _ = tokio::time::timeout(CONNECTION_LIFE, connection).await;
     }
 
     async fn answer(&self, peer: IpAddr, request: Request<Incoming>) -> Reply {

@@ -1,9 +1,7 @@
 //! Serving other daemons' pulls.
 
-use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::wire::stream::{Pull, Record, Start};
@@ -15,11 +13,9 @@ use tracing::debug;
 use super::Engine;
 use super::records::Connection;
 use crate::kernel::now;
+use crate::net::{Acceptor, Arrival, Limits};
 
-const MAX_CONNECTIONS: usize = 256;
-
-/// So that one router cannot take them all.
-const MAX_FROM_ONE_PEER: usize = 64;
+const CONNECTIONS: Limits = Limits { total: 256, per_address: 64 };
 
 /// How long a connection may wait for its next pull.
 const IDLE: Duration = Duration::from_secs(30);
@@ -31,34 +27,27 @@ const PROOF: Duration = Duration::from_secs(600);
 
 impl Engine {
     pub async fn serve_pulls(self, listener: TcpListener) {
-        let peers = Rc::new(RefCell::new(Vec::new()));
+        let acceptor = Acceptor::new(listener, CONNECTIONS);
         loop {
-            let Ok((stream, from)) = listener.accept().await else {
-                // Out of descriptors, most likely.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
+            let Arrival { stream, from, seat } = acceptor.next().await;
             let peer = Addr::from(from.ip());
             if !self.admits(from) {
                 self.with(|inner| inner.node.count(Counter::Denied, 1));
                 continue;
             }
             let Ok(mut connection) = Connection::new(stream, Pull::MAX_LEN) else { continue };
-            let from_peer = peers.borrow().iter().filter(|&&other| other == peer).count();
-            if peers.borrow().len() >= MAX_CONNECTIONS || from_peer >= MAX_FROM_ONE_PEER {
+            let Some(seat) = seat else {
                 self.with(|inner| inner.node.count(Counter::Busy, 1));
                 // An empty socket takes these few bytes at once.
                 _ = connection.send(&Record::Refused(Refusal::Busy)).await;
                 continue;
-            }
-            peers.borrow_mut().push(peer);
-            let (engine, peers) = (self.clone(), Rc::clone(&peers));
+            };
+            let engine = self.clone();
             tokio::task::spawn_local(async move {
                 if let Err(error) = engine.serve_peer(peer, connection).await {
                     debug!("the connection from {peer} ended: {error}");
                 }
-                let at = peers.borrow().iter().position(|&other| other == peer);
-                at.map(|at| peers.borrow_mut().swap_remove(at));
+                drop(seat);
             });
         }
     }

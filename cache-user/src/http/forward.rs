@@ -9,13 +9,13 @@ use hyper_util::rt::TokioIo;
 
 use super::front::Front;
 use super::guard::Reach;
-use super::listener::Seat;
 use super::origin::{self, OriginError};
 use super::paced::Paced;
 use super::payload::Payload;
 use super::problem::Problem;
 use super::report::{self, Forwarded};
 use super::target::Target;
+use crate::net::Seat;
 
 /// How long a tunnel may carry nothing.
 const PATIENCE: Duration = Duration::from_secs(300);

@@ -6,7 +6,6 @@ use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
 use hyper::body::{Body, Incoming};
 
 use super::front::Front;
-use super::listener::Seat;
 use super::lookup::Lookup;
 use super::options::Mirror;
 use super::payload::Payload;
@@ -15,6 +14,7 @@ use super::policy::rules::Kind;
 use super::problem::Problem;
 use super::target::Target;
 use super::url::Url;
+use crate::net::Seat;
 
 impl Front {
     pub(super) async fn route(

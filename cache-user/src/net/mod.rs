@@ -1,5 +1,6 @@
 //! The kernel's network as the daemon sees it: interfaces, routes and the mesh's sockets.
 
+mod acceptor;
 mod datagrams;
 mod inventory;
 mod mesh;
@@ -14,6 +15,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+pub use acceptor::{Acceptor, Arrival, Limits, Seat};
 pub use datagrams::Datagrams;
 pub use inventory::Inventory;
 pub use mesh::{MeshInterface, default_allow};

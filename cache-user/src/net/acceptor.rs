@@ -1,0 +1,105 @@
+//! Accepting TCP connections, within limits on how many are open. Every listening port uses it.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+
+/// After a failure, which is most likely a lack of descriptors that only time can mend.
+const PAUSE: Duration = Duration::from_millis(500);
+
+/// How many connections may be open at once.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub total: usize,
+    /// So that one host cannot take them all. Loopback is not held to it.
+    pub per_address: usize,
+}
+
+pub struct Acceptor {
+    listener: TcpListener,
+    limits: Limits,
+    census: Census,
+}
+
+pub struct Arrival {
+    pub stream: TcpStream,
+    pub from: SocketAddr,
+    /// `None` past the limits. Each protocol has its own way to say so.
+    pub seat: Option<Seat>,
+}
+
+/// Open connections, by address.
+type Census = Rc<RefCell<HashMap<IpAddr, usize>>>;
+
+/// A place among the open connections, given up when dropped.
+pub struct Seat {
+    census: Census,
+    peer: IpAddr,
+}
+
+impl Acceptor {
+    pub fn new(listener: TcpListener, limits: Limits) -> Self {
+        Self { listener, limits, census: Census::default() }
+    }
+
+    pub async fn next(&self) -> Arrival {
+        loop {
+            match self.listener.accept().await {
+                Ok((stream, from)) => {
+                    let seat = Seat::take(&self.census, self.limits, from.ip().to_canonical());
+                    return Arrival { stream, from, seat };
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(PAUSE).await;
+                }
+            }
+        }
+    }
+}
+
+impl Seat {
+    fn take(census: &Census, limits: Limits, peer: IpAddr) -> Option<Self> {
+        let mut counts = census.borrow_mut();
+        let greedy = !peer.is_loopback() && counts.get(&peer) >= Some(&limits.per_address);
+        if greedy || counts.values().sum::<usize>() >= limits.total {
+            return None;
+        }
+        *counts.entry(peer).or_default() += 1;
+        Some(Self { census: Rc::clone(census), peer })
+    }
+
+    pub fn peer(&self) -> IpAddr {
+        self.peer
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.census.borrow_mut().retain(|peer, count| {
+            *count -= usize::from(*peer == self.peer);
+            *count > 0
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_address_cannot_take_every_seat() {
+        let (census, limits) = (Census::default(), Limits { total: 10, per_address: 3 });
+        let take_all = |peer: [u8; 4]| -> Vec<_> {
+            std::iter::from_fn(|| Seat::take(&census, limits, peer.into())).collect()
+        };
+        let (remote, local) = (take_all([10, 0, 0, 1]), take_all([127, 0, 0, 1]));
+        assert_eq!((remote.len(), local.len()), (3, 7));
+        drop((remote, local));
+        assert!(census.borrow().is_empty());
+    }
+}
