@@ -13,6 +13,8 @@ named_enum! {
         Collapsed => "collapsed",
         /// Requests sent again after a silence.
         Retries => "retries",
+        /// Requests sent again ahead of their timeout, because others were lost.
+        Hedges => "hedges",
         /// Requests for just the missing frames.
         FramesAskedAgain => "frames_asked_again",
         /// Transfers that broke and went on from elsewhere.

@@ -30,8 +30,8 @@ pub use item::{
     SmallItem, Trust,
 };
 pub use node::{
-    Action, Breakage, Failure, FetchId, Node, Provenance, PullAnswer, Transit, Tried, Turn, Via,
-    Want,
+    Action, Breakage, Failure, FetchId, Node, Provenance, PullAnswer, REDIALS, Transit, Tried,
+    Turn, Via, Want,
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};

@@ -155,6 +155,8 @@ settings! {
     "auto.overhead" => auto_overhead: u8 = 15, in 0..=100;
     /// How long `auto` waits for a neighbour, for each hop, before it asks the server.
     "auto.timer" => auto_timer: Span = Span::millis(150), in TIMER;
+    /// The least wait before `auto` hedges a late request, where some get lost; 0 hedges none.
+    "auto.hedge" => auto_hedge: Span = Span::millis(5), in Span::secs(0)..=Span::secs(600);
 
     /// Requests that make an item popular. With 1, any router that has several neighbours asking
     /// through it wants every item, as on Zhao and Cao's testbed.

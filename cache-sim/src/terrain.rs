@@ -143,6 +143,10 @@ impl Terrain {
         links.binary_search_by_key(&to, |link| link.to).ok().map(|at| &links[at])
     }
 
+    pub fn is_wired(&self, from: NodeId, to: NodeId) -> bool {
+        self.tracks.is_empty() && self.link(from, to).is_some_and(|link| link.wired)
+    }
+
     /// Works out the links anew for the positions at `time`.
     pub fn move_to(&mut self, scenario: &Scenario, time: f64) {
         self.positions = self.tracks.iter().map(|track| track.at(time)).collect();

@@ -9,6 +9,9 @@ use cache_common::{Addr, Fingerprint, Hops, ItemId};
 use crate::wire::stream::Pull;
 use crate::{Endpoint, Expiry, Key, Refusal, SmallItem, named_enum};
 
+/// The most connections that race the first of an [`Action::Pull`].
+pub const REDIALS: u32 = 3;
+
 /// Names one effort to get one item. It is also the tag of that effort's requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FetchId(pub(super) u32);
@@ -57,6 +60,8 @@ pub enum Action {
         fetch: FetchId,
         from: Endpoint,
         pull: Pull,
+        /// If the connection is not up after this long, race another against it, [`REDIALS`] times.
+        redial: Option<Duration>,
     },
     /// A small item is here and verified, for a fetch or through a tunnel. The host stores it if
     /// the provenance says so.

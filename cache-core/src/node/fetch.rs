@@ -57,6 +57,16 @@ pub(super) struct Fetch {
     /// When its last request left, if an answer can only be to that one.
     pub timed: Option<(Addr, Time)>,
     pub due: Option<Time>,
+    /// A timeout has made it ask again.
+    pub retried: bool,
+    /// Somebody has said that the item is on its way, so silence is no sign of loss.
+    pub told_to_wait: bool,
+
+    /// Requests sent ahead of their time.
+    pub hedges: u8,
+    pub hedge_due: Option<Time>,
+    /// A search went out while the server was still being asked.
+    pub searched_early: bool,
 
     pub assembly: Assembly,
     pub provenance: Provenance,
@@ -279,6 +289,11 @@ impl Turn<'_> {
             progressed: self.cx.now,
             timed: None,
             due: None,
+            retried: false,
+            told_to_wait: false,
+            hedges: 0,
+            hedge_due: None,
+            searched_early: false,
             assembly: Assembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,
@@ -295,14 +310,14 @@ impl Turn<'_> {
         tag
     }
 
-    /// Sets the fetch's one timer, or with `None` stops it.
+    /// Sets the fetch's timer, or with `None` stops it. Its next hedge follows from that.
     pub(super) fn wake(&mut self, fetch: &mut Fetch, after: Option<Duration>) {
-        let timers = &mut self.cx.state.timers;
-        if let Some(due) = fetch.due {
-            timers.remove(&(due, Timer::Fetch(fetch.tag)));
+        let due = after.map(|after| self.cx.now + after);
+        self.cx.state.move_timer(Timer::Fetch(fetch.tag), &mut fetch.due, due);
+        self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedge_due, None);
+        if due.is_some() {
+            self.arm_hedge(fetch);
         }
-        fetch.due = after.map(|after| self.cx.now + after);
-        timers.extend(fetch.due.map(|due| (due, Timer::Fetch(fetch.tag))));
     }
 
     pub(super) fn fail(&mut self, mut fetch: Box<Fetch>, failure: Failure) {

@@ -7,6 +7,7 @@ mod answer;
 mod beacon;
 mod datapath;
 mod fetch;
+mod hedge;
 mod keep;
 mod observe;
 mod reply;
@@ -27,13 +28,13 @@ use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Entry, Replacement};
 use crate::schemes::{Context, Scheme};
-use crate::tables::{Neighbours, RoundTrips, Servers, bounded};
+use crate::tables::{Losses, Neighbours, RoundTrips, Servers, bounded};
 use crate::wire::Message;
 use crate::{
     Addresses, Config, Counter, Counters, Descriptor, Endpoint, Host, KnownServer, Neighbour,
     Source,
 };
-pub use action::{Action, Failure, FetchId, Provenance, Tried, Via, Want};
+pub use action::{Action, Failure, FetchId, Provenance, REDIALS, Tried, Via, Want};
 pub use datapath::Transit;
 pub use transfer::{Breakage, PullAnswer};
 
@@ -60,9 +61,20 @@ pub(crate) struct State {
     pub sequence: u16,
 }
 
+impl State {
+    /// Moves `timer` from the time in `set` to `due`. `None` stops it.
+    fn move_timer(&mut self, timer: Timer, set: &mut Option<Time>, due: Option<Time>) {
+        if let Some(old) = std::mem::replace(set, due) {
+            self.timers.remove(&(old, timer.clone()));
+        }
+        self.timers.extend(due.map(|due| (due, timer)));
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Timer {
     Fetch(FetchId),
+    Hedge(FetchId),
     Rebroadcast(Bytes),
     Hello,
     Announce,
@@ -74,6 +86,7 @@ pub(crate) enum Timer {
 struct Traffic {
     fetches: fetch::Fetches,
     round_trips: RoundTrips,
+    losses: Losses,
     /// A server that a whole fetch failed to reach, and that has not answered since.
     lost_server: Option<Addr>,
     /// Holders that sent a forgery, and until when they are passed over.
@@ -124,6 +137,7 @@ impl Node {
         let traffic = Traffic {
             fetches: fetch::Fetches::default(),
             round_trips: RoundTrips::new(),
+            losses: Losses::new(),
             lost_server: None,
             distrusted: bounded(64),
             allowances: bounded(1024),
@@ -248,6 +262,7 @@ impl Turn<'_> {
         {
             match timer {
                 Timer::Fetch(fetch) => self.on_silence(fetch),
+                Timer::Hedge(fetch) => self.on_hedge_timer(fetch),
                 Timer::Rebroadcast(datagram) => self.act(Action::Broadcast(datagram)),
                 Timer::Hello => self.on_hello_timer(),
                 Timer::Announce => self.on_announce_timer(),

@@ -54,8 +54,10 @@ impl Turn<'_> {
     /// As [`Self::answered_fetch`], if the fetch can use `reply`.
     fn replied_fetch(&mut self, reply: &Reply) -> Option<Box<Fetch>> {
         let Some(mut fetch) = self.answered_fetch(&reply.header) else {
-            if reply.leads() {
+            // A search is answered by many.
+            if reply.leads() && !reply.header.flags.any(Flags::FOUND) {
                 self.traffic.round_trips.answered_again(reply.header.tag.get(), self.cx.now);
+                self.traffic.losses.answered_again(reply.header.tag.get());
             }
             return None;
         };
@@ -157,7 +159,8 @@ impl Turn<'_> {
             reply.holder = fetch.server.unwrap_or_default();
         }
         let found = flags.any(Flags::FOUND);
-        if found && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
+        let early = fetch.searched_early && matches!(fetch.stage, Stage::Server);
+        if found && !early && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
             || !self.addresses().allows(&reply.holder)
             || flags.any(Flags::RELAY) && !self.addresses().allows(&source.addr)
         {
@@ -170,7 +173,7 @@ impl Turn<'_> {
             self.cx.count(Counter::SearchHits);
             // Where the offer was also a route reply (CLIR, 3.3), the request takes that route.
             let (addr, relay) = (reply.holder, flags.any(Flags::RELAY));
-            let routed = relay && self.cx.routed_hops(&addr).is_some();
+            let routed = relay && !early && self.cx.routed_hops(&addr).is_some();
             if routed && fetch.server == Some(addr) {
                 return self.enter(fetch, Stage::Server);
             }
@@ -204,9 +207,10 @@ impl Turn<'_> {
         let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
         if let Some((target, sent)) = fetch.timed.take() {
             self.traffic.round_trips.sample(target, now.since(sent));
-        } else if fetch.stage.is_asking() {
+        } else if fetch.retried {
             self.traffic.round_trips.answered_after_retry(fetch.tag.0, now);
         }
+        self.note_loss(fetch);
         if matches!(fetch.stage, Stage::Flood(_)) {
             self.cx.count(Counter::SearchHits);
         }
@@ -248,6 +252,9 @@ impl Turn<'_> {
             {
                 // The next request is a retry still, and must not be taken for a first one.
                 (fetch.tries, fetch.timed, fetch.progressed) = (1, None, self.cx.now);
+                if !std::mem::replace(&mut fetch.told_to_wait, true) && fetch.hedges > 0 {
+                    self.traffic.losses.false_alarm();
+                }
                 self.wake(&mut fetch, Some(WAIT_POLL));
             }
             (News::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {
@@ -255,6 +262,12 @@ impl Turn<'_> {
             }
             (News::Location(addr), Stage::Flood(_)) if self.may_use(&fetch, &addr) => {
                 return self.enter(fetch, Stage::Holder { addr, by_trail: false });
+            }
+            // With no route to the server from here, there is hardly one from a neighbour.
+            (News::Gone(holder), &Stage::Holder { addr, .. })
+                if holder == addr && self.searches_instead(&fetch) =>
+            {
+                return self.advance(fetch);
             }
             // The request is on its way to the server now, so wait as for the server.
             (News::Gone(holder), &Stage::Holder { addr, .. })
@@ -267,6 +280,12 @@ impl Turn<'_> {
             _ => {}
         }
         self.park(fetch);
+    }
+
+    /// Whether the fetch's next step is a search that stands in for a missing route.
+    fn searches_instead(&mut self, fetch: &Fetch) -> bool {
+        matches!(fetch.plan.front(), Some(Stage::Flood(flood)) if flood.flags.any(Flags::RELAY))
+            && fetch.server.is_some_and(|server| !self.cx.has_route(&server))
     }
 
     pub(super) fn on_refusal(&mut self, mut fetch: Box<Fetch>, refusal: Refusal) {

@@ -53,6 +53,14 @@ impl Stage {
 }
 
 impl Fetch {
+    /// Whom its requests are for at this stage.
+    pub fn target(&self) -> Addr {
+        match self.stage {
+            Stage::Holder { addr, .. } => addr,
+            _ => self.server.unwrap_or_default(),
+        }
+    }
+
     pub fn go_to_origin(&mut self, now: Time) {
         (self.stage, self.role) = (Stage::Origin, Some(Role::Server));
         let steps = std::mem::take(&mut self.provenance.steps);
@@ -86,6 +94,7 @@ impl Turn<'_> {
 
     pub(super) fn on_silence(&mut self, tag: FetchId) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
+        fetch.retried |= fetch.stage.is_asking();
         if fetch.tries < fetch.stage.tries() {
             let partial = fetch.assembly.missing() != FrameSet::ALL;
             self.cx.count(if partial { Counter::FramesAskedAgain } else { Counter::Retries });
@@ -225,7 +234,10 @@ impl Turn<'_> {
                 fetch.note(now, Tried::Holder(addr));
                 self.ask(&mut fetch);
             }
-            Stage::Flood(flood) => self.flood(&mut fetch, flood),
+            Stage::Flood(flood) => {
+                self.send_search(&mut fetch, flood);
+                self.wake(&mut fetch, Some(flood.timer));
+            }
             Stage::Pull(link) => self.pull(&mut fetch, link),
             // An origin would start the body afresh, under readers that have some of another.
             Stage::Origin if fetch.begun.is_some() => return self.advance(fetch),
@@ -255,13 +267,23 @@ impl Turn<'_> {
         }
     }
 
-    /// Sends the request of a [`Stage::Server`] or [`Stage::Holder`].
+    /// Makes the next try of a [`Stage::Server`] or [`Stage::Holder`].
     pub(super) fn ask(&mut self, fetch: &mut Fetch) {
-        let server = fetch.server.unwrap_or_default();
-        let (target, by_trail) = match fetch.stage {
-            Stage::Holder { addr, by_trail } => (addr, by_trail),
-            _ => (server, false),
-        };
+        let retry = fetch.tries > 0 || fetch.rounds > 1;
+        let mut wait = self.reply_wait(fetch);
+        if let Some(timer) = self.holder_timer(fetch) {
+            (wait, fetch.tries) = (wait.min(timer), fetch.stage.tries());
+        }
+        self.send_request(fetch, retry);
+        fetch.timed = (!retry).then_some((fetch.target(), self.cx.now));
+        fetch.tries = fetch.tries.saturating_add(1);
+        self.wake(fetch, Some(wait));
+    }
+
+    /// A `retry` makes no detours, in case a daemon on the way is what failed.
+    pub(super) fn send_request(&mut self, fetch: &mut Fetch, retry: bool) {
+        let (server, target) = (fetch.server.unwrap_or_default(), fetch.target());
+        let by_trail = matches!(fetch.stage, Stage::Holder { by_trail: true, .. });
         let mut header = self.header(fetch, Kind::REQUEST, &target);
         header.frames = fetch.assembly.missing();
 
@@ -272,7 +294,6 @@ impl Turn<'_> {
             && fetch.rounds.is_multiple_of(2)
             && fetch.rounds > 0;
         let relay = by_trail || fetch.flags.any(Flags::RELAY) != other_way;
-        let retry = fetch.tries > 0 || fetch.rounds > 1;
         header.flags = header.flags.without(Flags::RELAY)
             | if relay { Flags::RELAY } else { Flags::NO_DETOURS.when(retry) };
 
@@ -284,15 +305,7 @@ impl Turn<'_> {
         let to = trail.unwrap_or_else(|| self.next_stop(&request));
         let datagram = Query::new(request, fetch.key.as_ref()).emit(Kind::REQUEST);
         self.act(Action::Send { to, datagram, fetch: Some(fetch.tag) });
-
-        let mut wait = self.reply_wait(fetch);
-        if let Some(timer) = self.holder_timer(fetch) {
-            (wait, fetch.tries) = (wait.min(timer), fetch.stage.tries());
-        }
-        fetch.timed = (!retry).then_some((target, self.cx.now));
-        fetch.tries = fetch.tries.saturating_add(1);
         fetch.attempt = fetch.attempt.wrapping_add(1);
-        self.wake(fetch, Some(wait));
     }
 
     /// The one chance of a holder that is asked first, where the scheme gives it no more.
@@ -305,15 +318,11 @@ impl Turn<'_> {
 
     /// How long the present stage waits for its next datagram.
     pub(super) fn reply_wait(&self, fetch: &Fetch) -> Duration {
-        let target = match fetch.stage {
-            Stage::Holder { addr, .. } => addr,
-            _ => fetch.server.unwrap_or_default(),
-        };
-        let timeout = self.traffic.round_trips.timeout(&target, self.cx.settings());
+        let timeout = self.traffic.round_trips.timeout(&fetch.target(), self.cx.settings());
         timeout * (2 + u32::from(fetch.tries.min(4))) / 2
     }
 
-    fn flood(&mut self, fetch: &mut Fetch, flood: Flood) {
+    pub(super) fn send_search(&mut self, fetch: &mut Fetch, flood: Flood) {
         let server =
             fetch.server.filter(|it| fetch.aim == Aim::Anywhere && !fetch.avoid.contains(it));
         let family = fetch.server.unwrap_or(self.addresses().primary());
@@ -335,6 +344,5 @@ impl Turn<'_> {
         fetch.note(self.cx.now, Tried::Search(flood.radius));
         self.cx.count(Counter::Searches);
         self.act(Action::Broadcast(search.emit()));
-        self.wake(fetch, Some(flood.timer));
     }
 }

@@ -116,7 +116,8 @@ impl Turn<'_> {
             relays: link.relays,
             ..Pull::default()
         };
-        self.act(Action::Pull { fetch: fetch.tag, from: link.from, pull });
+        let redial = self.hedge_wait(fetch, &link.from.addr);
+        self.act(Action::Pull { fetch: fetch.tag, from: link.from, pull, redial });
         // Those that wait can connect while this node does.
         let answer = Answer::unknown(self.cx.now, false).through(fetch);
         self.answer_waiters(fetch, &answer);

@@ -1,10 +1,11 @@
 //! The default. Neighbours tell each other what they hold, so a request goes straight to the
 //! nearest copy with no flood and no wait. Each router keeps what saves the most: what is asked
-//! for often, and no neighbour has. It searches only when no server is in reach.
+//! for often, and no neighbour has. It hedges late requests, and searches only when no server is in reach.
 
 use std::time::Duration;
 
 use cache_common::maps::{Duties, Hint};
+use cache_common::wire::Trim;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 
 use super::{
@@ -33,6 +34,9 @@ const PASSING: f32 = 0.5;
 /// With up to this many neighbours, passing a summary on is cheap, and one hop shows too little.
 const SPARSE: usize = 8;
 
+/// A router with more interfaces than this would pass a summary on at the price of many.
+const NARROW: usize = 2;
+
 /// How long after missing a route a router stays off Cache_Lists.
 const SETTLING: Duration = Duration::from_secs(600);
 
@@ -47,6 +51,8 @@ pub(super) struct Auto {
     far: f32,
     /// Routers heard over one link.
     neighbours: usize,
+    /// The interfaces that they were heard on, each of which a broadcast must cross.
+    interfaces: usize,
     /// A tunnel needs a route to each stop, which costs a discovery where routes come and go.
     steady_from: Time,
     sweep: Cursor,
@@ -60,6 +66,7 @@ impl Auto {
             summary: Summary::default(),
             far: 4.0,
             neighbours: 0,
+            interfaces: 1,
             steady_from: Time(0),
             sweep: Cursor::default(),
         }
@@ -103,6 +110,11 @@ impl Auto {
         self.rate(cx, &item);
     }
 
+    fn count_neighbours(&mut self, now: Time) {
+        self.neighbours = self.directory.adjacent(now);
+        self.interfaces = self.directory.interfaces(now);
+    }
+
     fn is_steady(&self, cx: &Context) -> bool {
         cx.now >= self.steady_from
     }
@@ -121,12 +133,18 @@ impl Scheme for Auto {
     fn profile(&self, cx: &Context) -> Profile {
         // Passing replies tell a relay how far the server is, and so which copies are nearer.
         let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
+        let mut plain = Profile::new(duties, cx.settings());
+        if self.is_steady(cx) {
+            // A relay joins only if it has room or gains by it, so few need be turned away.
+            plain.trim = Trim { copies: 2 * plain.trim.copies, spacing: Hops(1), ..plain.trim };
+        }
         Profile {
             score: if self.is_steady(cx) && has_room(cx) { ROOM } else { Score(0) },
             recovery: Recovery::ForwardAndNotify,
             holder_timer: Some(cx.settings().auto_timer.0),
-            relays_indexes: self.is_sparse(),
-            ..Profile::new(duties, cx.settings())
+            hedge: Some(cx.settings().auto_hedge.0).filter(|least| !least.is_zero()),
+            relays_indexes: self.is_sparse() && self.interfaces <= NARROW,
+            ..plain
         }
     }
 
@@ -173,12 +191,12 @@ impl Scheme for Auto {
     }
 
     fn on_timer(&mut self, cx: &mut Context) {
-        self.neighbours = self.directory.adjacent(cx.now);
+        self.count_neighbours(cx.now);
         if !self.is_sparse() && self.directory.is_mostly_unrouted(cx) {
             self.steady_from = cx.now + SETTLING;
         }
         let (radius, senders) = if self.is_sparse() { (2, 1 + self.neighbours) } else { (1, 1) };
-        if let Some(index) = self.summary.take(cx, senders) {
+        if let Some(index) = self.summary.take(cx, senders * self.interfaces) {
             cx.push_index(Hops(radius), index);
         }
     }
@@ -190,7 +208,7 @@ impl Scheme for Auto {
     fn on_index(&mut self, cx: &mut Context, origin: Addr, hops: Hops, index: &Index) {
         if self.directory.hear(cx, origin, hops, index) {
             self.summary.owe();
-            self.neighbours = self.directory.adjacent(cx.now);
+            self.count_neighbours(cx.now);
         }
         for item in index.cached.iter().chain(&index.evicted) {
             self.rate(cx, item);

@@ -46,6 +46,12 @@ impl Context<'_> {
         self.host.route(to)?.hops
     }
 
+    /// Of the servers whose distance is known.
+    pub fn farthest_server(&mut self) -> Option<Hops> {
+        let servers: Vec<_> = self.state.servers.iter(self.now).map(|it| it.addr).collect();
+        servers.iter().filter_map(|server| self.distance(server)).max()
+    }
+
     /// How many routers are one hop away.
     pub fn degree(&self) -> usize {
         self.state.neighbours.iter(self.now).filter(|it| it.hops == Hops(1)).count()

@@ -77,6 +77,8 @@ pub(crate) struct Profile {
     pub zone: Hops,
     /// How long the first holder asked gets for each hop, if not the usual retries.
     pub holder_timer: Option<Duration>,
+    /// If it hedges late requests, the least time that it gives them.
+    pub hedge: Option<Duration>,
     /// Whether it passes on the indexes that ask for it.
     pub relays_indexes: bool,
 }
@@ -97,6 +99,7 @@ impl Profile {
             hello: None,
             zone: Hops(2),
             holder_timer: None,
+            hedge: None,
             relays_indexes: true,
         }
     }

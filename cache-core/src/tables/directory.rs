@@ -3,6 +3,7 @@
 //! A summary lists a hundred items at a time, so the table is flat: a fingerprint, which is a hash
 //! already, picks a small set of places, and a full set drops the listing least likely to be true.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use cache_common::{Addr, Fingerprint, Hops, Time};
@@ -26,6 +27,8 @@ struct Member {
     addr: Addr,
     hops: Hops,
     heard: Time,
+    /// The interface that it was heard on.
+    link: u32,
     /// Raising it voids all the member's listings at once.
     generation: u16,
     /// Of its last summary.
@@ -36,7 +39,7 @@ struct Member {
 
 impl Member {
     fn new(addr: Addr, generation: u16) -> Self {
-        Self { addr, hops: Hops(1), heard: Time(0), generation, serial: None, tries: 1.0 }
+        Self { addr, hops: Hops(1), heard: Time(0), link: 0, generation, serial: None, tries: 1.0 }
     }
 
     fn count(&mut self, serial: u8) {
@@ -114,6 +117,7 @@ impl Directory {
             *member = Member::new(addr, member.generation.wrapping_add(1));
         }
         (member.hops, member.heard) = (hops, cx.now);
+        member.link = cx.state.neighbours.get(&addr, cx.now).map_or(0, |it| it.link);
         (place as u8, stranger)
     }
 
@@ -180,6 +184,11 @@ impl Directory {
     /// How many routers have been heard over one link. Among moving ones that is soon many.
     pub fn adjacent(&self, now: Time) -> usize {
         self.present(now).filter(|member| member.hops == Hops(1)).count()
+    }
+
+    /// How many interfaces they were heard on.
+    pub fn interfaces(&self, now: Time) -> usize {
+        self.present(now).map(|it| it.link).collect::<BTreeSet<_>>().len().max(1)
     }
 
     pub fn is_mostly_unrouted(&self, cx: &mut Context) -> bool {

@@ -3,6 +3,7 @@
 mod demand;
 mod directory;
 mod index_vector;
+mod losses;
 mod neighbours;
 mod paths;
 mod popularity;
@@ -20,6 +21,7 @@ use lru::LruCache;
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
 pub(crate) use index_vector::IndexVector;
+pub(crate) use losses::{Loss, Losses};
 pub use neighbours::Neighbour;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use paths::Paths;

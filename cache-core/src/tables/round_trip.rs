@@ -69,10 +69,14 @@ impl RoundTrips {
         self.restraint > settings.retry_first.0
     }
 
+    /// The time within which nearly all of `target`'s answers have come.
+    pub fn usual(&self, target: &Addr) -> Option<Duration> {
+        self.estimates.peek(target).map(|estimate| estimate.mean + estimate.deviation * 4)
+    }
+
     pub fn timeout(&self, target: &Addr, settings: &Settings) -> Duration {
-        let timeout = self.estimates.peek(target).map_or(settings.retry_first.0, |estimate| {
-            (estimate.mean + estimate.deviation * 4).min(LONGEST).max(settings.retry_floor.0)
-        });
+        let measured = self.usual(target).map(|it| it.min(LONGEST).max(settings.retry_floor.0));
+        let timeout = measured.unwrap_or(settings.retry_first.0);
         timeout.max(self.restraint)
     }
 }

@@ -60,8 +60,10 @@ fn note(list: &mut Vec<Fingerprint>, item: Fingerprint) {
 
 impl Summary {
     /// An item of `len` bytes has come `hops` to this router.
-    pub fn earn(&mut self, cx: &Context, len: u64, hops: Hops) {
-        let share = f32::from(cx.settings().auto_overhead) / 100.0;
+    pub fn earn(&mut self, cx: &mut Context, len: u64, hops: Hops) {
+        // A copy here is still a hop from whoever hears of it, so beside the server it saves none.
+        let saved = cx.farthest_server().map_or(1.0, |far| 1.0 - 1.0 / f32::from(far.0.max(1)));
+        let share = saved * f32::from(cx.settings().auto_overhead) / 100.0;
         self.credit = (self.credit + share * len as f32 * f32::from(hops.0)).min(MOST_CREDIT);
     }
 
@@ -99,16 +101,16 @@ impl Summary {
         }
     }
 
-    /// The broadcast that is due, if it is worth its bytes when `senders` routers send it.
-    pub fn take(&mut self, cx: &Context, senders: usize) -> Option<Index> {
+    /// The broadcast that is due, if it is worth its bytes when it is sent `copies` times.
+    pub fn take(&mut self, cx: &Context, copies: usize) -> Option<Index> {
         self.waiting = false;
-        let cost = |listed: usize| (senders * (HEADERS + LISTED * listed)) as f32;
+        let cost = |listed: usize| (copies * (HEADERS + LISTED * listed)) as f32;
         let (catalog, now) = (cx.catalog(), cx.now);
         // What will go next is not worth a neighbour's trip.
         let doomed = catalog.next_to_go(now).map(|id| id.fingerprint());
         let news = !self.evicted.is_empty() || self.cached.iter().any(|it| Some(*it) != doomed);
         let quiet = now.since(self.last_sent) < GOSSIP_GAP;
-        if self.credit <= 0.0 || !news && quiet {
+        if self.credit < cost(0).min(MOST_CREDIT) || !news && quiet {
             return None;
         }
 
@@ -136,6 +138,10 @@ impl Summary {
         let (cached, lives): (Vec<_>, _) = items.into_iter().filter_map(life).unzip();
         let asked = std::mem::take(&mut self.asked);
         self.credit -= cost(cached.len() + evicted.len() + asked.len());
+        // One large item would otherwise pay for the news of many small ones, each sent alone.
+        if !self.owed {
+            self.credit = self.credit.min(0.0);
+        }
         (self.last_sent, self.serial) = (now, self.serial.wrapping_add(1));
         Some(Index {
             reset,

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use cache_core::wire::{Message, ZoneBody};
-use cache_core::{Capacity, Counter, SchemeName, Via};
+use cache_core::{Capacity, Counter, SchemeName, Tried, Via, Want};
 
-use crate::mesh::Mesh;
+use crate::mesh::{Mesh, addr, key};
 
 /// A trunk of three hops, and off its end a branch of two and a branch of one.
 const FORK: &[(usize, usize)] = &[(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (3, 6)];
@@ -61,6 +61,29 @@ fn summaries_keep_to_their_budget_and_stop_with_the_traffic() {
     assert!((1..=100 * 1000 * 5 * 2 / 100).contains(&busy), "{busy}");
     mesh.run_for(Duration::from_secs(3600));
     assert_eq!(spent(&mesh), busy);
+}
+
+#[test]
+fn a_router_beside_the_server_tells_nobody_of_its_copies() {
+    let mut mesh = holding(10, NO_RELAY_COPIES);
+    mesh.body_len = 8000;
+    assert_eq!(fetch(&mut mesh, 1, "x"), (0, Via::Server));
+    assert_eq!(mesh.total(Counter::IndexPushes), 0);
+}
+
+#[test]
+fn a_stale_listing_costs_no_wait_when_the_server_is_out_of_reach() {
+    let mut mesh = holding(10, NO_RELAY_COPIES);
+    fetch(&mut mesh, 5, "x");
+    mesh.drops = Box::new(|sent| matches!(sent.message, Message::Zone(_)));
+    fetch(&mut mesh, 6, "x");
+    mesh.evict(5, "x");
+    mesh.cut(1, 2);
+    let found = mesh.try_fetch(4, Want::new(key("x"))).unwrap();
+    let [(_, Tried::Holder(_)), (after, Tried::Search(_)), ..] = found.steps[..] else {
+        panic!("{found:?}")
+    };
+    assert!(after < Duration::from_millis(10) && found.holder == addr(6), "{found:?}");
 }
 
 #[test]

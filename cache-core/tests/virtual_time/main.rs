@@ -4,6 +4,7 @@ mod auto;
 mod clir;
 mod coop;
 mod delivery;
+mod hedges;
 mod mesh;
 mod properties;
 mod replacement;

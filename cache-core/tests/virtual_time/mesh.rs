@@ -375,7 +375,7 @@ impl Mesh {
             Action::Origin { fetch, key } => {
                 self.after(HOP, Event::Supply { at: node, fetch, key })
             }
-            Action::Pull { fetch, from, pull } => {
+            Action::Pull { fetch, from, pull, .. } => {
                 let lost = Event::Pulled {
                     at: node,
                     fetch,

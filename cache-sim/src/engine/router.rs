@@ -19,8 +19,8 @@ use crate::terrain::Terrain;
 use crate::workload::host;
 use crate::{Chance, NodeId, Scenario};
 
-/// Every router has one mesh interface.
-const INTERFACE: u32 = 1;
+/// A router's one radio. Each wire is an interface of its own.
+const RADIO: u32 = 1;
 
 const UNLIMITED: Capacity = Capacity::items(usize::MAX);
 
@@ -134,8 +134,8 @@ impl World<'_> {
                 self.send_datagram(node, Destination::Everybody, datagram);
             }
             Action::Origin { fetch, key } => self.fetch_from_origin(node, fetch, &key),
-            Action::Pull { fetch, from, pull } => {
-                self.open_stream(node, fetch, destination(&from), pull)
+            Action::Pull { fetch, from, pull, redial } => {
+                self.open_stream(node, fetch, destination(&from), pull, redial);
             }
             Action::Arrived { fetch, item, expiry, provenance } => {
                 let bytes = item.encoded().clone();
@@ -188,7 +188,7 @@ impl World<'_> {
         let delay = self.scenario.intercept_time;
         if packet.destination == Destination::Everybody {
             if !self.answers_with_route(node, packet, datagram) {
-                self.deliver(node, source(from, packet), datagram);
+                self.deliver(node, self.source(node, from, packet), datagram);
             }
         } else if delay.is_zero() || kind(datagram) != Kind::REQUEST {
             self.intercept(node, from, packet.clone());
@@ -200,7 +200,7 @@ impl World<'_> {
 
     /// What the eBPF programs and then the IP stack do with a unicast datagram.
     pub(super) fn intercept(&mut self, node: NodeId, from: NodeId, mut packet: Packet) {
-        let source = source(from, &packet);
+        let source = self.source(node, from, &packet);
         let Payload::Datagram(datagram) = &mut packet.payload else { return };
         let mut to = match packet.destination {
             Destination::Routed(to) => to,
@@ -253,6 +253,18 @@ impl World<'_> {
         }
     }
 
+    fn source(&self, node: NodeId, from: NodeId, packet: &Packet) -> Source {
+        let neighbour = from as u32 + 1;
+        let wired = self.terrain.is_wired(node, from);
+        Source {
+            addr: address(packet.source),
+            port: DEFAULT_PORT,
+            link: if wired { RADIO + neighbour } else { RADIO },
+            ttl: packet.ttl,
+            neighbour: NeighbourKey(neighbour),
+        }
+    }
+
     fn count_redirection(&mut self, node: NodeId, datagram: &Bytes) {
         if self.is_measured(self.now)
             && let Ok(Message::Request(query)) = Message::parse(datagram)
@@ -270,14 +282,4 @@ impl World<'_> {
 fn destination(endpoint: &Endpoint) -> Destination {
     let node = node_at(&endpoint.addr).expect("nodes send only to addresses that they allow");
     if endpoint.link.is_some() { Destination::Neighbour(node) } else { Destination::Routed(node) }
-}
-
-fn source(from: NodeId, packet: &Packet) -> Source {
-    Source {
-        addr: address(packet.source),
-        port: DEFAULT_PORT,
-        link: INTERFACE,
-        ttl: packet.ttl,
-        neighbour: NeighbourKey(from as u32 + 1),
-    }
 }

@@ -10,7 +10,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache_core::wire::stream::{Pull, RECORD_HEADER, Record};
 use cache_core::{
-    Breakage, Delivery, Descriptor, FetchId, ItemId, Provenance, PullAnswer, Refusal, Seal, Time,
+    Breakage, Delivery, Descriptor, FetchId, ItemId, Provenance, PullAnswer, REDIALS, Refusal,
+    Seal, Time,
 };
 use foldhash::HashMap;
 
@@ -28,7 +29,8 @@ const TIMEOUT: Duration = Duration::from_millis(200);
 /// A segment that is lost this often breaks its connection, about three seconds on.
 const LOSSES: u8 = 5;
 
-const POOLED_FOR: Duration = Duration::from_secs(60);
+/// As in the daemon.
+const POOLED_FOR: Duration = Duration::from_secs(20);
 
 /// What the records add to an item: three headers, the start's fields, and the seal again.
 const FRAMING: u64 = (3 * RECORD_HEADER + 17 + Seal::MAX_LEN - 64) as u64;
@@ -81,6 +83,7 @@ struct Stream {
     sender: NodeId,
     /// Both ends send on the link, whatever the routes say.
     adjacent: bool,
+    connected: bool,
     pull: Pull,
     cargo: Option<Cargo>,
     /// How much the sender has.
@@ -121,6 +124,7 @@ impl World<'_> {
         fetch: FetchId,
         to: Destination,
         pull: Pull,
+        redial: Option<Duration>,
     ) {
         let (Destination::Routed(sender) | Destination::Neighbour(sender)) = to else { return };
         let streams = &mut self.streams;
@@ -132,6 +136,7 @@ impl World<'_> {
             fetch,
             sender,
             adjacent: matches!(to, Destination::Neighbour(_)),
+            connected: pooled,
             pull: Pull { offset, ..pull },
             cargo: None,
             available: offset,
@@ -147,6 +152,11 @@ impl World<'_> {
         let id = streams.opened;
         streams.open.insert(id, stream);
         self.emit(id, first);
+        if let Some(redial) = redial.filter(|_| !pooled) {
+            let syn = Segment { stream: id, losses: 0, content: Content::Syn };
+            (1..=REDIALS)
+                .for_each(|nth| self.agenda.push(self.now + redial * nth, Event::Resend(syn)));
+        }
     }
 
     fn emit(&mut self, stream: u32, content: Content) {
@@ -155,6 +165,10 @@ impl World<'_> {
 
     pub(super) fn send_segment(&mut self, segment: Segment) {
         let Some(stream) = self.streams.open.get(&segment.stream) else { return };
+        // Another dial has won the race.
+        if stream.connected && matches!(segment.content, Content::Syn) {
+            return;
+        }
         if segment.losses >= LOSSES {
             let progressed = stream.received > stream.pull.offset;
             return self.break_stream(segment.stream, Breakage::Lost { progressed });
@@ -173,6 +187,7 @@ impl World<'_> {
         match segment.content {
             // A later acknowledgement makes up for it.
             Content::Ack(position) if position < stream.reported => return,
+            Content::SynAck if stream.connected => return,
             Content::Data { end, .. } => {
                 stream.window = (stream.window / 2).max(2 * MSS);
                 // What follows it draws duplicate acknowledgements, in about a round trip.
@@ -190,7 +205,10 @@ impl World<'_> {
         let Some(stream) = self.streams.open.get_mut(&id) else { return };
         match content {
             Content::Syn => self.emit(id, Content::SynAck),
+            // The dial has been given up, and the reset is as long as an acknowledgement.
+            Content::SynAck if stream.connected => self.emit(id, Content::Ack(0)),
             Content::SynAck => {
+                stream.connected = true;
                 let request = stream.request();
                 self.emit(id, request);
             }

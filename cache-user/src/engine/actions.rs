@@ -60,9 +60,9 @@ impl Engine {
                 }
             }),
             Action::Origin { fetch, key } => self.appoint(fetch, key),
-            Action::Pull { fetch, from, pull } => {
+            Action::Pull { fetch, from, pull, redial } => {
                 self.with(|inner| inner.offered.pop(&pull.id));
-                tokio::task::spawn_local(self.clone().pull(fetch, from, pull));
+                tokio::task::spawn_local(self.clone().pull(fetch, from, pull, redial));
             }
             Action::Arrived { fetch, item, expiry, provenance } => {
                 debug!(

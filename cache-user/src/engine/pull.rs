@@ -73,18 +73,25 @@ struct Transfer {
     engine: Engine,
     fetch: FetchId,
     pull: Pull,
+    redial: Option<Duration>,
     /// The copy whose body [`Pull::have`] names.
     held: Option<Rc<Object>>,
     inflow: Option<Inflow>,
 }
 
 impl Engine {
-    pub(super) async fn pull(self, fetch: FetchId, from: Endpoint, mut pull: Pull) {
+    pub(super) async fn pull(
+        self,
+        fetch: FetchId,
+        from: Endpoint,
+        mut pull: Pull,
+        redial: Option<Duration>,
+    ) {
         let inflow = self.with(|inner| inner.pending.entry(fetch).or_default().inflow.take());
         let held = self.held(&pull.id).and_then(|item| item.object()).filter(|_| inflow.is_none());
         pull.offset = inflow.as_ref().map_or(0, Inflow::received);
         pull.have = held.as_ref().map(|object| object.body_hash);
-        let mut transfer = Transfer { engine: self.clone(), fetch, pull, held, inflow };
+        let mut transfer = Transfer { engine: self.clone(), fetch, pull, redial, held, inflow };
 
         let breakage = match transfer.run(from).await {
             Ok(()) => return,
@@ -141,7 +148,8 @@ impl Transfer {
             }
         }
         let own = self.engine.with(|inner| inner.node.config().addresses.toward(&from.addr));
-        let stream = timeout(SILENCE, connect(&from, own)).await.map_err(io::Error::from)??;
+        let stream =
+            timeout(SILENCE, connect(&from, own, self.redial)).await.map_err(io::Error::from)??;
         ask(Connection::new(stream, MAX_RECORD)?).await
     }
 

@@ -1,10 +1,13 @@
 //! TCP between daemons.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::{SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
+use std::task::Poll;
+use std::time::Duration;
 
-use cache_core::{Addr, Endpoint};
+use cache_core::{Addr, Endpoint, REDIALS};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
@@ -42,7 +45,30 @@ pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// Connects from `own`, so that the handshake proves the address that requests carry.
-pub async fn connect(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
+///
+/// TCP waits a second before it repeats a lost SYN. With `redial`, further dials start at that
+/// interval, and the first to end decides.
+pub async fn connect(
+    peer: &Endpoint,
+    own: Addr,
+    redial: Option<Duration>,
+) -> io::Result<TcpStream> {
+    let Some(interval) = redial else { return dial(peer, own).await };
+    let delayed = async |nth: u32| {
+        if nth > 0 {
+            tokio::time::sleep(interval * nth).await;
+        }
+        dial(peer, own).await
+    };
+    let mut dials: Vec<_> = (0..=REDIALS).map(|nth| Box::pin(delayed(nth))).collect();
+    poll_fn(|cx| {
+        let mut polls = dials.iter_mut().map(|dial| dial.as_mut().poll(cx));
+        polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
+    })
+    .await
+}
+
+async fn dial(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
     let socket = if peer.addr.is_v4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     if peer.addr.is_v4() && peer.link.is_some() {
         SockRef::from(&socket).bind_device_by_index_v4(peer.link.and_then(NonZeroU32::new))?;
