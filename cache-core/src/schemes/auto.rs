@@ -37,6 +37,10 @@ const SPARSE: usize = 8;
 /// A router with more interfaces than this would pass a summary on at the price of many.
 const NARROW: usize = 2;
 
+/// A neighbour often has the item or a route, and then no flood need cross the mesh. This is how
+/// long the neighbours get to say so; a later answer still counts.
+const NEXT_DOOR: Duration = Duration::from_millis(15);
+
 /// How long after missing a route a router stays off Cache_Lists.
 const SETTLING: Duration = Duration::from_secs(600);
 
@@ -154,12 +158,14 @@ impl Scheme for Auto {
 
     fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
         let hint = self.directory.nearest(cx, &quest.id.fingerprint()).as_ref().map(Holder::hint);
-        let search = Step::Flood(Flood::reverse_path(cx.settings()));
-        let mut rest = [Step::Server, search];
-        if quest.is_cut_off(cx) {
+        let search = Flood::reverse_path(cx.settings());
+        let rest = if quest.is_cut_off(cx) {
             self.steady_from = cx.now + SETTLING;
-            rest.reverse();
-        }
+            let next_door = Flood { radius: Hops(1), timer: NEXT_DOOR, ..search };
+            vec![Step::Flood(next_door), Step::Flood(search), Step::Server]
+        } else {
+            vec![Step::Server, Step::Flood(search)]
+        };
         quest.holder_step(cx, hint).into_iter().chain(rest).collect()
     }
 

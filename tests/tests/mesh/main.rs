@@ -13,6 +13,7 @@ mod delivery;
 mod digests;
 mod faults;
 mod guest;
+mod hedges;
 mod http;
 mod lab;
 mod malformed;
