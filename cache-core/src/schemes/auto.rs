@@ -5,7 +5,6 @@
 use std::time::Duration;
 
 use cache_common::maps::{Duties, Hint};
-use cache_common::wire::Trim;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 
 use super::{
@@ -137,18 +136,13 @@ impl Scheme for Auto {
     fn profile(&self, cx: &Context) -> Profile {
         // Passing replies tell a relay how far the server is, and so which copies are nearer.
         let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
-        let mut plain = Profile::new(duties, cx.settings());
-        if self.is_steady(cx) {
-            // A relay joins only if it has room or gains by it, so few need be turned away.
-            plain.trim = Trim { copies: 2 * plain.trim.copies, spacing: Hops(1), ..plain.trim };
-        }
         Profile {
             score: if self.is_steady(cx) && has_room(cx) { ROOM } else { Score(0) },
             recovery: Recovery::ForwardAndNotify,
             holder_timer: Some(cx.settings().auto_timer.0),
             hedge: Some(cx.settings().auto_hedge.0).filter(|least| !least.is_zero()),
             relays_indexes: self.is_sparse() && self.interfaces <= NARROW,
-            ..plain
+            ..Profile::new(duties, cx.settings())
         }
     }
 

@@ -14,14 +14,7 @@ use crate::report::{chart, table};
 use contest::Contest;
 use runs::Runs;
 
-/// Each multi-hop scenario, and where its runs end here: soon after the caches are warm.
-const SCENARIOS: [(&str, &str); 5] = [
-    ("coop-2005", "650s"),
-    ("coop-thesis", "1200s"),
-    ("zone", "3500s"),
-    ("zhao-cao", "1900s"),
-    ("clir", "8000s"),
-];
+const MULTI_HOP: [&str; 5] = ["coop-2005", "coop-thesis", "zone", "zhao-cao", "clir"];
 
 /// Rewrites the generated parts of the page in `docs`, and returns them. `real` is a topology and
 /// a trace.
@@ -29,12 +22,9 @@ pub fn run(docs: &Path, real: Option<(PathBuf, PathBuf)>) -> Result<String> {
     let file = docs.join("simulator.md");
     let mut page = crate::input::text::read(&file)?;
     let mut runs = Runs::default();
-    for (name, duration) in SCENARIOS {
-        let mut scenario = Scenario::load(name)?;
-        scenario.set("duration", duration)?;
-        runs.add(scenario);
+    for name in MULTI_HOP.into_iter().chain(["zhao-cao-testbed"]) {
+        runs.add(Scenario::load(name)?);
     }
-    runs.add(Scenario::load("zhao-cao-testbed")?);
 
     let mut parts = Vec::new();
     if let Some((topology, trace)) = real {
@@ -44,7 +34,7 @@ pub fn run(docs: &Path, real: Option<(PathBuf, PathBuf)>) -> Result<String> {
         runs.add(scenario);
         parts.push(("real", contest::table(&[Contest::hold(&mut runs, &name)?])));
     }
-    let contests = SCENARIOS.iter().map(|(name, _)| Contest::hold(&mut runs, name));
+    let contests = MULTI_HOP.iter().map(|name| Contest::hold(&mut runs, name));
     let contests = contests.collect::<Result<Vec<_>>>()?;
     parts.push(("contests", contest::table(&contests)));
     parts.push(("claims", claims::check(&mut runs)?));

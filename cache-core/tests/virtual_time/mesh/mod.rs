@@ -1,0 +1,244 @@
+//! A mesh whose links take a millisecond and may lose, repeat and reorder. Node 0 is the server.
+//! Routes are shortest paths and, as on Linux, say nothing of their length.
+
+mod host;
+mod links;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_core::wire::Message;
+use cache_core::wire::stream::Pull;
+use cache_core::*;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+
+use links::Routing;
+
+const HOP: Duration = Duration::from_millis(1);
+
+pub fn addr(node: usize) -> Addr {
+    IpAddr::from(Ipv4Addr::new(10, 0, 0, node as u8)).into()
+}
+
+pub fn node_at(addr: Addr) -> usize {
+    addr.octets()[15].into()
+}
+
+pub fn key(name: &str) -> Key {
+    Key::new(&format!("http://server/{name}"), "")
+}
+
+/// How a fetch ended.
+#[derive(Clone, Debug)]
+pub struct Ended {
+    pub outcome: Result<(Provenance, SmallItem, Expiry), Failure>,
+    pub at: Time,
+}
+
+/// A datagram crossing one link, or a broadcast leaving.
+pub struct Sent {
+    pub from: usize,
+    pub message: Message,
+}
+
+enum Event {
+    Datagram { at: usize, from: usize, source: usize, to: Option<usize>, ttl: u8, bytes: Bytes },
+    Supply { at: usize, fetch: FetchId, key: Key },
+    Pull { at: usize, puller: (usize, FetchId), pull: Pull },
+    Pulled { at: usize, fetch: FetchId, result: Result<(SmallItem, Expiry), Breakage> },
+}
+
+type Shelf = HashMap<ItemId, (SmallItem, Expiry)>;
+
+struct View<'a>(usize, &'a Routing, &'a Shelf);
+
+impl Host for View<'_> {
+    fn route(&mut self, to: &Addr) -> Option<Route> {
+        Some(Route { next_hop: addr(self.1.next_hop(self.0, node_at(*to))?), hops: None })
+    }
+
+    fn small_item(&mut self, id: &ItemId) -> Option<Bytes> {
+        Some(self.2.get(id)?.0.encoded().clone())
+    }
+}
+
+pub struct Mesh {
+    pub nodes: Vec<Node>,
+    pub shelves: Vec<Shelf>,
+    pub routing: Routing,
+    pub now: Time,
+    /// Of what the server makes next.
+    pub body_len: usize,
+    pub lifetime: Lifetime,
+    pub signer: Option<Signer>,
+    /// The chance that a datagram is lost on a link, that it is repeated, and that it is late.
+    pub disorder: f64,
+    /// How long a datagram waits at each link.
+    pub queue: Duration,
+    /// Which datagrams are lost besides.
+    pub drops: Box<dyn FnMut(&Sent) -> bool>,
+    pub sent: Vec<Sent>,
+    /// Each large item that crossed the mesh: from whom to whom.
+    pub pulls: Vec<(usize, usize)>,
+    pub ended: HashMap<(usize, FetchId), Vec<Ended>>,
+    /// The hints that each kernel would have now.
+    pub hints: Vec<BTreeSet<Fingerprint>>,
+    pullers: HashMap<(usize, FetchId), Vec<(usize, FetchId)>>,
+    /// What was offered while it arrived.
+    offered: Vec<Shelf>,
+    events: BTreeMap<(Time, u64), Event>,
+    serial: u64,
+    pub rng: SmallRng,
+}
+
+impl Mesh {
+    pub fn new(scheme: SchemeName, links: &[(usize, usize)], settings: &str) -> Self {
+        Self::with(scheme, links, settings, |_, _| {})
+    }
+
+    pub fn chain(nodes: usize) -> Vec<(usize, usize)> {
+        (1..nodes).map(|node| (node - 1, node)).collect()
+    }
+
+    /// `settings` are `key=value` words, and `adjust` has the last word on each node.
+    pub fn with(
+        scheme: SchemeName,
+        links: &[(usize, usize)],
+        settings: &str,
+        adjust: impl Fn(usize, &mut Config),
+    ) -> Self {
+        let count = links.iter().map(|&(a, b)| a.max(b)).max().unwrap() + 1;
+        let node = |number: usize| {
+            let mut config =
+                Config::new(scheme, Addresses::single(addr(number)), Capacity::items(50));
+            for (key, value) in settings.split_whitespace().filter_map(|word| word.split_once('='))
+            {
+                config.settings.set(key, value).unwrap();
+            }
+            (config.servers, config.seed) = (vec![(None, addr(0))], number as u64);
+            config.serves.gateway = number == 0;
+            adjust(number, &mut config);
+            Node::new(config)
+        };
+        let links = links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).collect();
+        let mut mesh = Self {
+            nodes: (0..count).map(node).collect(),
+            shelves: vec![Shelf::new(); count],
+            routing: Routing { links, ..Routing::default() },
+            now: Time(1_000_000_000),
+            body_len: 500,
+            lifetime: Lifetime(10_000),
+            signer: None,
+            disorder: 0.0,
+            queue: Duration::ZERO,
+            drops: Box::new(|_| false),
+            sent: Vec::new(),
+            pulls: Vec::new(),
+            ended: HashMap::new(),
+            hints: vec![BTreeSet::new(); count],
+            pullers: HashMap::new(),
+            offered: vec![Shelf::new(); count],
+            events: BTreeMap::new(),
+            serial: 0,
+            rng: SmallRng::seed_from_u64(0),
+        };
+        (0..count).for_each(|node| mesh.turn(node, |turn| turn.start()));
+        mesh.run_for(Duration::from_secs(3));
+        mesh.sent.clear();
+        mesh
+    }
+
+    pub fn cut(&mut self, a: usize, b: usize) {
+        self.routing.links.retain(|&link| link != (a, b) && link != (b, a));
+    }
+
+    pub fn count(&self, node: usize, counter: Counter) -> u64 {
+        self.nodes[node].counters().get(counter)
+    }
+
+    pub fn total(&self, counter: Counter) -> u64 {
+        (0..self.nodes.len()).map(|node| self.count(node, counter)).sum()
+    }
+
+    /// The nodes other than the server that hold `name`.
+    pub fn holders(&self, name: &str) -> Vec<usize> {
+        (1..self.nodes.len())
+            .filter(|&node| self.nodes[node].catalog().get(&key(name).id()).is_some())
+            .collect()
+    }
+
+    /// Where `node` would redirect a request for `name`.
+    pub fn redirection(&mut self, node: usize, name: &str) -> Option<usize> {
+        let hint = self.turn(node, |turn| turn.hint(&key(name).id().fingerprint()))?;
+        hint.holder.some().map(node_at)
+    }
+
+    /// Drops a copy, as an eviction would.
+    pub fn evict(&mut self, node: usize, name: &str) {
+        self.turn(node, |turn| turn.remove(&key(name).id()));
+    }
+
+    pub fn start(&mut self, node: usize, want: Want) -> FetchId {
+        self.turn(node, |turn| turn.fetch(want))
+    }
+
+    /// Runs a fetch to its end, and lets the mesh fall quiet.
+    pub fn try_fetch(&mut self, node: usize, want: Want) -> Result<Provenance, Failure> {
+        let fetch = self.start(node, want);
+        while !self.ended.contains_key(&(node, fetch)) {
+            assert!(self.step(Time::NEVER), "the fetch never ends");
+        }
+        self.run_for(Duration::from_secs(1));
+        self.ended[&(node, fetch)][0].outcome.clone().map(|(provenance, ..)| provenance)
+    }
+
+    /// Who answered, and how they were found.
+    #[track_caller]
+    pub fn fetch(&mut self, node: usize, name: &str) -> (usize, Via) {
+        let provenance = self.try_fetch(node, Want::new(key(name))).unwrap();
+        (node_at(provenance.holder), provenance.via)
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        let until = self.now + span;
+        while self.step(until) {}
+        self.now = until;
+    }
+
+    pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut Turn) -> R) -> R {
+        let mut view = View(node, &self.routing, &self.shelves[node]);
+        let result = event(&mut self.nodes[node].at(self.now, &mut view));
+        while let Some(action) = self.nodes[node].poll_action() {
+            self.carry_out(node, action);
+        }
+        result
+    }
+
+    fn after(&mut self, delay: Duration, event: Event) {
+        self.serial += 1;
+        self.events.insert((self.now + delay, self.serial), event);
+    }
+
+    fn step(&mut self, until: Time) -> bool {
+        let timers =
+            self.nodes.iter().enumerate().filter_map(|(at, node)| Some((node.poll_timeout()?, at)));
+        let timer = timers.min().filter(|&(due, _)| due <= until);
+        let event = self.events.keys().next().map(|&(due, _)| due).filter(|&due| due <= until);
+        match (timer, event) {
+            (Some((due, node)), _) if event.is_none_or(|event| due < event) => {
+                self.now = due.max(self.now);
+                self.turn(node, |turn| turn.handle_timeout());
+            }
+            (_, Some(due)) => {
+                self.now = due;
+                let (_, event) = self.events.pop_first().unwrap();
+                self.handle(event);
+            }
+            _ => return false,
+        }
+        true
+    }
+}
