@@ -116,22 +116,25 @@ impl Addresses {
 }
 
 /// How much the store holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Capacity {
     pub bytes: u64,
     pub items: usize,
-    /// Bytes charged for each item beyond its own.
-    pub overhead: u64,
+    /// The bytes charged for an item of a given length.
+    pub cost: fn(u64) -> u64,
+    /// The part of an item's cost that stays charged after it has gone, until another item takes
+    /// its place.
+    pub residue: u64,
 }
 
 impl Capacity {
     pub const fn bytes(bytes: u64) -> Self {
-        Self { bytes, items: usize::MAX, overhead: 0 }
+        Self { bytes, items: usize::MAX, cost: |len| len, residue: 0 }
     }
 
     /// As most of the papers count it.
     pub const fn items(items: usize) -> Self {
-        Self { bytes: u64::MAX / 2, items, overhead: 0 }
+        Self { items, ..Self::bytes(u64::MAX / 2) }
     }
 }
 

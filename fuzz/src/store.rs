@@ -42,7 +42,8 @@ pub fn run(input: &[u8]) {
     }
 
     let input = Bytes::copy_from_slice(input);
-    if let Some(trailer) = Trailer::parse(input.clone()).filter(|it| it.body_len < 3 * CHUNK as u64)
+    if let Some(trailer) =
+        Trailer::parse(&mut input.clone()).filter(|it| it.body_len < 3 * CHUNK as u64)
     {
         let body = vec![1; trailer.body_len as usize];
         let again = write(&trailer, &body).and_then(read).expect("what was written does not read");
@@ -57,7 +58,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let item = rig::held();
     let fixed = [&(item.body.len() as u64).to_be_bytes()[..], &item.body_hash.0].concat();
     let bare = [fixed, SmallItem::encode(&item.seal, &item.head, &[]).into()].concat();
-    let trailer = Trailer::parse(bare.clone().into()).expect("the seed is a trailer");
+    let trailer = Trailer::parse(&mut bare.clone().into()).expect("the seed is a trailer");
     let mut whole = Vec::new();
     let written = write(&trailer, &item.body).and_then(|mut file| file.read_to_end(&mut whole));
     written.expect("cannot write to memory");

@@ -1,6 +1,7 @@
 //! Which items a node holds, within its capacity. Their bytes are the host's.
 
 mod replacement;
+mod roster;
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
@@ -9,11 +10,11 @@ use std::time::Duration;
 use cache_common::maps::Held;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
-use foldhash::HashMap;
 
 use crate::{Capacity, Descriptor, Expiry};
 use replacement::Order;
 pub use replacement::Replacement;
+pub use roster::Roster;
 
 /// What keeping an item saves, on a logarithmic scale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,8 +75,8 @@ impl Descriptor {
 #[derive(Debug)]
 pub struct Catalog {
     capacity: Capacity,
-    entries: HashMap<ItemId, Entry>,
-    by_fingerprint: HashMap<Fingerprint, ItemId>,
+    entries: Roster<ItemId, Entry>,
+    by_fingerprint: Roster<Fingerprint, ItemId>,
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     order: Order,
     used: u64,
@@ -83,20 +84,32 @@ pub struct Catalog {
     reserved: u64,
     /// Evicted, but still being read.
     overhang: u64,
+    /// The most items that it has had.
+    most: usize,
     residence: Option<Duration>,
 }
 
 impl Catalog {
+    /// The most memory that an entry takes.
+    pub const ENTRY_COST: u64 = Roster::<ItemId, Entry>::ENTRY_COST
+        + Roster::<Fingerprint, ItemId>::ENTRY_COST
+        + Roster::<ItemId, ()>::ENTRY_COST
+        + Self::RESIDUE;
+
+    /// The part of that which is in half-full B-tree nodes. The heap may keep it for later entries.
+    pub const RESIDUE: u64 = 64;
+
     pub fn new(capacity: Capacity, replacement: Replacement, sxo_window: usize) -> Self {
         Self {
             capacity,
-            entries: HashMap::default(),
-            by_fingerprint: HashMap::default(),
+            entries: Roster::default(),
+            by_fingerprint: Roster::default(),
             by_expiry: BTreeSet::new(),
             order: Order::new(replacement, sxo_window),
             used: 0,
             reserved: 0,
             overhang: 0,
+            most: 0,
             residence: None,
         }
     }
@@ -115,7 +128,7 @@ impl Catalog {
 
     /// Bytes charged, those of items still arriving or leaving included.
     pub fn bytes(&self) -> u64 {
-        self.used + self.reserved + self.overhang
+        self.used + self.reserved + self.overhang + self.residue(self.len())
     }
 
     /// The size to expect of an item that has yet to arrive.
@@ -211,6 +224,7 @@ impl Catalog {
         self.by_expiry.insert((entry.item.expiry, id));
         self.order.insert(id, &entry);
         self.entries.insert(id, entry);
+        self.most = self.most.max(self.len());
         true
     }
 
@@ -222,11 +236,6 @@ impl Catalog {
         }
         self.by_expiry.remove(&(entry.item.expiry, *id));
         self.order.remove(id, &entry);
-        // A few large items may take the place of very many small ones.
-        if self.entries.capacity() > 4 * self.entries.len().max(256) {
-            self.entries.shrink_to_fit();
-            self.by_fingerprint.shrink_to_fit();
-        }
         Some(entry)
     }
 
@@ -255,7 +264,8 @@ impl Catalog {
 
     /// Takes a new capacity and rule, and keeps all that still fits.
     pub(crate) fn rearrange(&mut self, mut empty: Self, now: Time, evicted: &mut Vec<ItemId>) {
-        let mut entries: Vec<_> = self.entries.drain().collect();
+        let mut entries: Vec<_> = self.entries.iter().map(|(id, entry)| (id, *entry)).collect();
+        self.entries = Roster::default();
         entries.sort_by_key(|(id, entry)| (entry.last_used(), *id));
         (empty.reserved, empty.residence) = (self.reserved, self.residence);
         let capacity = empty.capacity;
@@ -263,18 +273,23 @@ impl Catalog {
         for (id, entry) in entries {
             empty.insert(id, entry, evicted);
         }
-        empty.capacity = capacity;
+        (empty.capacity, empty.most) = (capacity, 0);
         while !empty.fits(0, 0)
             && let Some(victim) = empty.victim(now)
         {
             empty.remove(&victim);
             evicted.push(victim);
         }
-        *self = empty;
+        *self = Self { most: empty.len(), ..empty };
     }
 
     fn cost(&self, len: u64) -> u64 {
-        len.saturating_add(self.capacity.overhead)
+        (self.capacity.cost)(len)
+    }
+
+    /// What is charged for items that have gone, while `len` are here.
+    fn residue(&self, len: usize) -> u64 {
+        self.most.saturating_sub(len) as u64 * self.capacity.residue
     }
 
     fn fits(&self, bytes: u64, items: usize) -> bool {
@@ -290,9 +305,8 @@ impl Catalog {
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
-        if (self.reserved + self.overhang).saturating_add(bytes) > self.capacity.bytes
-            || self.capacity.items == 0
-        {
+        let unevictable = self.reserved + self.overhang + self.residue(0);
+        if unevictable.saturating_add(bytes) > self.capacity.bytes || self.capacity.items == 0 {
             return false;
         }
         while !self.fits(bytes, items) {

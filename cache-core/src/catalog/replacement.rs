@@ -7,10 +7,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use cache_common::{ItemId, Time};
-use foldhash::HashMap;
-use lru::LruCache;
 
-use super::Entry;
+use super::{Entry, Roster};
 use crate::named_enum;
 
 /// SXO ranks this many of the least recently used items: all of a cache of the papers' size.
@@ -42,7 +40,7 @@ pub(super) struct Order {
     pub rule: Replacement,
     sxo_window: usize,
     /// The lowest class goes first. None is empty.
-    classes: BTreeMap<u8, LruCache<ItemId, ()>>,
+    classes: BTreeMap<u8, Roster<ItemId, ()>>,
 }
 
 impl Order {
@@ -61,13 +59,13 @@ impl Order {
     }
 
     pub fn insert(&mut self, id: ItemId, entry: &Entry) {
-        self.classes.entry(self.class(entry)).or_insert_with(LruCache::unbounded).put(id, ());
+        self.classes.entry(self.class(entry)).or_default().insert(id, ());
     }
 
     pub fn remove(&mut self, id: &ItemId, entry: &Entry) {
         let class = self.class(entry);
         if let Some(list) = self.classes.get_mut(&class) {
-            list.pop(id);
+            list.remove(id);
             if list.is_empty() {
                 self.classes.remove(&class);
             }
@@ -76,7 +74,7 @@ impl Order {
 
     pub fn promote(&mut self, id: &ItemId, entry: &Entry) {
         if let Some(list) = self.classes.get_mut(&self.class(entry)) {
-            list.promote(id);
+            list.touch(id);
         }
     }
 
@@ -92,8 +90,8 @@ impl Order {
         self.rule == Replacement::PrimarySecondary && entry.item.primary.is_none()
     }
 
-    pub fn victim(&self, entries: &HashMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
-        let mut oldest = self.classes.values().filter_map(|list| Some(*list.peek_lru()?.0));
+    pub fn victim(&self, entries: &Roster<ItemId, Entry>, now: Time) -> Option<ItemId> {
+        let mut oldest = self.classes.values().filter_map(Roster::oldest);
         match self.rule {
             Replacement::Sxo => self.sxo_victim(entries),
             Replacement::TdsN => {
@@ -107,10 +105,10 @@ impl Order {
         }
     }
 
-    fn sxo_victim(&self, entries: &HashMap<ItemId, Entry>) -> Option<ItemId> {
+    fn sxo_victim(&self, entries: &Roster<ItemId, Entry>) -> Option<ItemId> {
         let list = self.classes.values().next()?;
-        let oldest = list.iter().rev().take(SXO_CANDIDATES);
-        let mut candidates: Vec<_> = oldest.map(|(id, ())| (*id, &entries[id])).collect();
+        let oldest = list.by_age().take(SXO_CANDIDATES);
+        let mut candidates: Vec<_> = oldest.map(|id| (id, &entries[&id])).collect();
         // The access rate is K over the time since the K-th last use, so that time orders them.
         candidates.sort_by_key(|(_, entry)| Reverse(entry.uses[self.sxo_window - 1]));
         let orders = (list.len() - candidates.len()) as u64 + 1..;

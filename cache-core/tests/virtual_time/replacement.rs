@@ -57,6 +57,19 @@ fn sxo_orders_by_access_rate_and_not_by_the_last_use() {
     assert_eq!(catalog.victim(at(80)), Some(id(1)));
 }
 
+#[test]
+fn what_many_small_items_leave_behind_is_charged_to_the_large_ones() {
+    let capacity = Capacity { cost: |len| len + 10, residue: 10, ..Capacity::bytes(1000) };
+    let (mut catalog, mut evicted) = (Catalog::new(capacity, Replacement::Lru, 2), Vec::new());
+    for number in 0..20 {
+        assert!(catalog.insert(id(number), entry(40, 1, 0, 300), &mut evicted));
+    }
+    assert!(!catalog.insert(id(20), entry(900, 1, 0, 300), &mut evicted));
+    assert_eq!((catalog.len(), catalog.bytes()), (20, 1000));
+    assert!(catalog.insert(id(20), entry(780, 1, 0, 300), &mut evicted));
+    assert_eq!((catalog.len(), catalog.bytes()), (1, 790 + 19 * 10));
+}
+
 proptest! {
     #![proptest_config(seeded(64))]
 
@@ -65,7 +78,7 @@ proptest! {
         rule in prop::sample::select(Replacement::ALL),
         steps in prop::collection::vec((0..4_u8, 0..24_u8, 0..3000_u64, 0..9_u8, 0..300_u64), 0..300),
     ) {
-        let capacity = Capacity { bytes: 8000, items: 10, overhead: 50 };
+        let capacity = Capacity { bytes: 8000, items: 10, cost: |len| len + 50, residue: 0 };
         let (mut catalog, mut model) = (Catalog::new(capacity, rule, 2), std::collections::BTreeMap::new());
         for (now, (step, number, len, distance, expires)) in (0..).zip(steps) {
             match step {
@@ -77,7 +90,7 @@ proptest! {
                     entry.item.primary = (distance % 2 == 0).then_some((addr(1), Hops(1)));
                     let stored = catalog.insert(id(number), entry, &mut evicted);
                     prop_assert!(evicted.iter().all(|gone| model.remove(gone).is_some()));
-                    model.extend(stored.then_some((id(number), len + capacity.overhead)));
+                    model.extend(stored.then_some((id(number), len + 50)));
                 }
             }
             prop_assert_eq!((catalog.len(), catalog.bytes()), (model.len(), model.values().sum()));

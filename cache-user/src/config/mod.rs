@@ -15,7 +15,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
-use crate::store::{DISK_OVERHEAD, INDEX_OVERHEAD, MEMORY_OVERHEAD};
+use crate::store;
 pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags};
 
 /// Where settings come from. It is read again on SIGHUP.
@@ -114,17 +114,13 @@ impl Config {
 
     /// The part of `--memory` for the store.
     pub fn store_budget(&self, with_kernel: bool) -> u64 {
-        self.memory.0 - if with_kernel { self.kernel_budget() } else { 0 }
+        let maps = if with_kernel { self.kernel_budget() } else { 0 };
+        self.memory.0 - maps - store::working_room(self.memory.0)
     }
 
     pub fn capacity(&self, with_kernel: bool, with_disk: bool) -> Capacity {
-        let memory = self.store_budget(with_kernel);
-        if !with_disk {
-            return Capacity { overhead: MEMORY_OVERHEAD, ..Capacity::bytes(memory) };
-        }
-        let bytes = self.flags.store_size.map_or(flags::DEFAULT_STORE_SIZE, |size| size.0);
-        let items = usize::try_from(memory / INDEX_OVERHEAD).unwrap_or(usize::MAX);
-        Capacity { bytes, items, overhead: DISK_OVERHEAD }
+        let disk = self.flags.store_size.map_or(flags::DEFAULT_STORE_SIZE, |size| size.0);
+        store::capacity(self.store_budget(with_kernel), with_disk.then_some(disk))
     }
 
     pub fn node(

@@ -36,6 +36,7 @@ struct Daemon {
 }
 
 pub async fn run(source: Source) -> Result<()> {
+    kernel::restrain_heap();
     let config = source.load()?;
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;

@@ -61,7 +61,7 @@ impl Engine {
             }),
             Action::Origin { fetch, key } => self.appoint(fetch, key),
             Action::Pull { fetch, from, pull, redial } => {
-                self.with(|inner| inner.offered.pop(&pull.id));
+                self.with(|inner| inner.offers.withdraw(&pull.id));
                 tokio::task::spawn_local(self.clone().pull(fetch, from, pull, redial));
             }
             Action::Arrived { fetch, item, expiry, provenance } => {
@@ -75,10 +75,10 @@ impl Engine {
                 let item = Item::whole_object(self, Rc::clone(&object), Some(provenance));
                 self.with(|inner| {
                     if stored {
-                        inner.offered.pop(&object.head.key().id());
+                        inner.offers.withdraw(&object.head.key().id());
                         inner.keep(&object, None);
                     } else {
-                        inner.offer(&item);
+                        inner.offers.insert(&item);
                     }
                 });
                 if let Some(fetch) = fetch {
@@ -90,7 +90,7 @@ impl Engine {
                 self.settle(fetch, Err(failure));
             }
             Action::Evict(id) => self.with(|inner| {
-                inner.offered.pop(&id);
+                inner.offers.withdraw(&id);
                 inner.store.remove(&id);
                 if let Some(maps) = &mut inner.maps {
                     maps.kernel.release(&id);

@@ -2,43 +2,31 @@
 
 use std::rc::Rc;
 
-use cache_common::wire::Flags;
+use cache_common::wire::{FRAME_PAYLOAD, Flags};
 use cache_core::wire::stream::Pull;
 use cache_core::{
-    Counter, Failure, FetchId, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want,
+    Failure, FetchId, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want,
 };
 use tokio::sync::oneshot;
 
 use super::flow::PARKED;
 use super::inflow::Inflow;
+use super::room::Holding;
 use super::{Engine, Fetched, Inner, Item, Permit};
 use crate::kernel::now;
 use crate::store::{Draft, Object};
 
-/// The most items kept only for the pulls that their offers will bring.
-const OFFERED: usize = 64;
-
-/// Transfers that pass through a window take memory that no store accounts for. There may be this
-/// many, and one more for each [`WINDOW_SHARE`] bytes of the store.
-const WINDOWS: u64 = 32;
-const WINDOW_SHARE: u64 = 1 << 20;
-
 /// Items whose progress is remembered, for keep-alives.
 const PROGRESSING: usize = 256;
-
-/// The most bytes of body that those among them that have ended may hold, besides the newest.
-const OFFERED_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Pending {
     waiters: Vec<Waiter>,
     /// Once it has begun to arrive.
-    item: Option<Item>,
+    pub item: Option<Item>,
     /// The transfer so far, between a pull that broke and the next.
     pub inflow: Option<Inflow>,
-    /// Bytes of it that are to be gathered in memory.
-    gathered: u64,
-    pub windowed: bool,
+    pub holding: Holding,
 }
 
 struct Waiter {
@@ -61,7 +49,7 @@ impl Engine {
         // Frames would bring the whole body again; a pull says which body is here.
         let held =
             self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
-        want.pull |= held.is_some_and(|len| len > cache_common::wire::FRAME_PAYLOAD as u64);
+        want.pull |= held.is_some_and(|len| len > FRAME_PAYLOAD as u64);
         let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
         let fetched = self.wait_for(fetch, Asker::Application).await;
         self.with(|inner| match &fetched {
@@ -73,7 +61,7 @@ impl Engine {
     }
 
     /// As [`Self::fetch`], for a reader that lost its source and cannot ask an origin.
-    pub(super) async fn fetch_for_engine(&self, want: Want) -> Fetched {
+    pub(super) async fn fetch_for_reader(&self, want: Want) -> Fetched {
         if let Some(item) = self.held(&want.key.id()).filter(|item| item.remaining().is_fresh()) {
             return Fetched::Item(item);
         }
@@ -83,7 +71,7 @@ impl Engine {
 
     /// The item that another daemon pulls.
     pub(super) async fn open(&self, pull: &Pull) -> Result<Item, Refusal> {
-        let offered = self.with(|inner| inner.offered.peek(&pull.id).map(|(item, _)| item.clone()));
+        let offered = self.with(|inner| inner.offers.get(&pull.id).cloned());
         let meant = |item: &Item| match pull.version {
             // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
             Version::UNKNOWN => {
@@ -112,7 +100,7 @@ impl Engine {
     async fn wait_for(&self, fetch: FetchId, asker: Asker) -> Fetched {
         let (wake, woken) = oneshot::channel();
         let begun = self.with(|inner| {
-            let pending = inner.pending.entry(fetch).or_default();
+            let pending = inner.pending(fetch);
             if pending.item.is_none() {
                 pending.waiters.retain(|waiter| !waiter.wake.is_closed());
                 pending.waiters.push(Waiter { wake, asker });
@@ -129,8 +117,8 @@ impl Engine {
     /// Gives the permit to the first application that still waits, or else to the server's front.
     pub(super) fn appoint(&self, fetch: FetchId, key: Key) {
         let (leader, for_reader) = self.with(|inner| {
-            inner.offered.pop(&key.id());
-            let waiters = &mut inner.pending.entry(fetch).or_default().waiters;
+            inner.offers.withdraw(&key.id());
+            let waiters = &mut inner.pending(fetch).waiters;
             waiters.retain(|it| !it.wake.is_closed());
             let first = waiters.iter().position(|it| it.asker == Asker::Application);
             (
@@ -148,8 +136,8 @@ impl Engine {
     /// The item has begun to arrive.
     pub(super) fn publish(&self, fetch: FetchId, item: Item) {
         let waiters = self.with(|inner| {
-            inner.offer(&item);
-            let pending = inner.pending.entry(fetch).or_default();
+            inner.offers.insert(&item);
+            let pending = inner.pending(fetch);
             pending.item = Some(item.with_cursor(PARKED));
             std::mem::take(&mut pending.waiters)
         });
@@ -166,51 +154,23 @@ impl Engine {
         }
     }
 
-    /// Whether a body of `len` may be gathered in memory for `fetch`.
-    pub(super) fn gather(&self, fetch: FetchId, len: u64) -> bool {
-        self.with(|inner| {
-            inner.pending.entry(fetch).or_default().gathered = 0;
-            let arriving = inner.pending.values().map(|pending| pending.gathered).sum();
-            // What was evicted to make room may still be in a reader's hands.
-            inner.count_overhang();
-            let catalog = inner.node.catalog();
-            let fits =
-                catalog.bytes() <= catalog.capacity().bytes && inner.store.make_room(len, arriving);
-            inner.pending.entry(fetch).or_default().gathered = if fits { len } else { 0 };
-            fits
-        })
-    }
-
-    /// Whether `fetch` may pass through a window. If not, it is refused as busy.
-    pub(super) fn open_window(&self, fetch: FetchId) -> bool {
-        let opened = self.with(|inner| {
-            let open = inner.pending.values().filter(|pending| pending.windowed).count();
-            let opened = (open as u64) < WINDOWS + inner.store.budget() / WINDOW_SHARE;
-            inner.node.count(Counter::Busy, u64::from(!opened));
-            inner.pending.entry(fetch).or_default().windowed = opened;
-            opened
-        });
-        if !opened {
-            self.turn(|turn| turn.refuse(fetch, Refusal::Busy));
-        }
-        opened
-    }
-
     /// More of `id` has reached this node, or the router that it pulls from.
     pub(super) fn note_progress(&self, id: ItemId) {
         self.with(|inner| {
-            let progress = inner.progress.get_or_insert_mut(id, u32::default);
-            *progress = progress.wrapping_add(1);
-            if inner.progress.len() > PROGRESSING {
-                inner.progress.pop_lru();
+            let count = inner.progress.get(&id).map_or(1, |count| count.wrapping_add(1));
+            inner.progress.insert(id, count);
+            if let Some(idlest) =
+                inner.progress.oldest().filter(|_| inner.progress.len() > PROGRESSING)
+            {
+                inner.progress.remove(&idlest);
             }
         });
     }
 
     /// Ends a transfer that was published.
-    pub(super) fn complete(&self, fetch: FetchId, object: &Rc<Object>, draft: Option<Draft>) {
-        self.with(Inner::trim_offered);
+    pub(super) fn complete(&self, fetch: FetchId, object: &Object, draft: Option<Draft>) {
         let pending = self.with(|inner| {
+            inner.offers.trim();
             if inner.turn(|turn| turn.complete(fetch, object.descriptor())) {
                 inner.keep(object, draft);
             } else {
@@ -239,40 +199,17 @@ impl Engine {
 
 impl Inner {
     /// Puts an item that the catalog has taken into the store and the kernel.
-    pub(super) fn keep(&mut self, object: &Rc<Object>, draft: Option<Draft>) {
+    pub(super) fn keep(&mut self, object: &Object, draft: Option<Draft>) {
         let id = object.head.key().id();
         let distance = self.node.catalog().get(&id).map(|entry| entry.distance);
         self.store.put(object, draft, distance.unwrap_or_default(), now());
         if let Some(maps) = &mut self.maps {
             maps.replace(id);
         }
+        self.trim_spare_pages();
     }
 
-    /// Keeps `item` at hand for a few seconds, without holding its transfer up.
-    pub(super) fn offer(&mut self, item: &Item) {
-        self.offered.put(item.head().key().id(), (item.with_cursor(PARKED), now()));
-        if self.offered.len() > OFFERED {
-            self.offered.pop_lru();
-        }
-    }
-
-    /// Forgets the oldest items that have ended. A pull that comes even later fetches anew.
-    fn trim_offered(&mut self) {
-        let ended =
-            self.offered.iter().filter_map(|(id, (item, _))| Some((*id, item.footprint()?)));
-        let mut total = 0;
-        let beyond = ended.skip(1).filter(|(_, bytes)| {
-            total += bytes;
-            total > OFFERED_BYTES
-        });
-        for (id, _) in beyond.collect::<Vec<_>>() {
-            self.offered.pop(&id);
-        }
-    }
-
-    pub(super) fn count_overhang(&mut self) {
-        if !self.store.has_disk() {
-            self.node.set_overhang(self.store.overhang());
-        }
+    pub(super) fn pending(&mut self, fetch: FetchId) -> &mut Pending {
+        self.pending.entry(fetch).or_default()
     }
 }

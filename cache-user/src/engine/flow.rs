@@ -14,6 +14,7 @@ use cache_core::{BodyHash, Head, Seal};
 use tokio::sync::Notify;
 
 use super::ReadError;
+use super::tail::Tail;
 use crate::store::file::ItemFile;
 use crate::store::{CHUNK, Object};
 
@@ -22,6 +23,9 @@ pub(super) type Cursor = Rc<Cell<u64>>;
 
 /// The position of one that holds nothing up.
 pub(super) const PARKED: u64 = u64::MAX;
+
+/// The position of one that reads no more, but needs the flow to reach its end.
+pub(super) const AWAITING_END: u64 = PARKED - 1;
 
 #[derive(Default)]
 pub(super) struct Flow {
@@ -37,7 +41,7 @@ pub(super) struct State {
     /// Full chunks, from number `first`.
     pub chunks: VecDeque<Bytes>,
     pub first: u64,
-    pub tail: Vec<u8>,
+    pub tail: Tail,
     /// The file that has the first so many chunks.
     pub file: Option<(Arc<ItemFile>, u64)>,
     /// No byte is dropped, so a relay may wait for all of it.
@@ -100,8 +104,18 @@ impl Flow {
 }
 
 impl State {
+    pub fn drop_oldest_chunk(&mut self) {
+        self.chunks.pop_front();
+        self.first += 1;
+    }
+
     fn tail_start(&self) -> u64 {
         (self.first + self.chunks.len() as u64) * CHUNK as u64
+    }
+
+    /// Whether the body is still arriving, and will be here whole.
+    pub fn is_gathering(&self) -> bool {
+        self.stays_whole && self.end.is_none()
     }
 
     pub fn len(&self) -> u64 {
@@ -111,22 +125,21 @@ impl State {
         }
     }
 
-    pub fn find(&self, offset: u64) -> Found {
+    pub fn find(&self, offset: u64) -> Result<Found, ReadError> {
         let (index, skip) = (offset / CHUNK as u64, (offset % CHUNK as u64) as usize);
-        match (&self.end, &self.file) {
+        Ok(match (&self.end, &self.file) {
+            (Some(Err(error)), _) => return Err(*error),
             _ if offset >= self.len() => Found::NotYet,
             (Some(Ok(Ending { object: Some(object), .. })), _) => {
                 Found::InObject(Rc::clone(object))
             }
-            _ if offset >= self.tail_start() => {
-                Found::Bytes(Bytes::copy_from_slice(&self.tail[skip..]))
-            }
+            _ if offset >= self.tail_start() => Found::Bytes(self.tail.read(skip)),
             _ if index >= self.first => {
                 Found::Bytes(self.chunks[(index - self.first) as usize].slice(skip..))
             }
             (_, Some((file, written))) if index < *written => Found::InFile(Arc::clone(file)),
             _ => Found::Dropped,
-        }
+        })
     }
 
     /// Whether a reader could still start at `offset`.

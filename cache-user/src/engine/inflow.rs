@@ -3,29 +3,21 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
 use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
-use tokio::time::{Instant, timeout_at};
 
 use super::flow::{Ending, Flow};
+use super::room::Holding;
 use super::{Engine, Item, ReadError, Unwanted};
 use crate::kernel::now;
+use crate::store::file::Trailer;
 use crate::store::{Body, CHUNK, Draft, Object};
-
-/// Chunks in a window while few transfers are under way. With more, each has one.
-const WINDOW: usize = 4;
-const FEW_TRANSFERS: usize = 16;
-
-/// How long a slow reader may starve a fast one before it is left behind.
-const STARVATION: Duration = Duration::from_secs(1);
-
-/// How long a full window waits for the pull that an offer should bring.
-const UNCLAIMED: Duration = Duration::from_secs(5);
 
 /// The longest body: a terabyte is past any firmware image or map.
 pub const MAX_BODY: u64 = 1 << 40;
+
+/// How far ahead room is set aside for a body of unknown length.
+const GROWTH: u64 = 4 * CHUNK as u64;
 
 enum Keeping {
     /// The node has not been asked yet.
@@ -143,19 +135,18 @@ impl Inflow {
         self.flow.state.borrow_mut().stays_whole = false;
         self.flow.grown.notify_waiters();
         self.engine.turn(|turn| turn.forgo(self.fetch));
-        self.engine.gather(self.fetch, 0);
-        self.engine.with(|inner| inner.pending.entry(self.fetch).or_default().windowed = true);
+        self.engine.with(|inner| inner.pending(self.fetch).holding = Holding::Window);
     }
 
     /// `bytes` fit the last chunk.
     fn append(&mut self, bytes: &[u8]) {
+        let expected = match self.body_len {
+            Some(len) => len - self.received(),
+            // What has filled one chunk will probably fill another.
+            None => self.received().max(bytes.len() as u64),
+        };
         self.hasher.update(bytes);
-        let tail = &mut self.flow.state.borrow_mut().tail;
-        if tail.capacity() == 0 {
-            let left = self.body_len.map_or(0, |len| len.saturating_sub(self.hasher.count()));
-            tail.reserve_exact((left + bytes.len() as u64).min(CHUNK as u64) as usize);
-        }
-        tail.extend_from_slice(bytes);
+        self.flow.state.borrow_mut().tail.extend(bytes, expected);
         self.flow.grown.notify_waiters();
     }
 
@@ -179,16 +170,14 @@ impl Inflow {
     async fn close_chunk(&mut self) -> Result<(), Unwanted> {
         let chunk = {
             let state = &mut *self.flow.state.borrow_mut();
-            // A copy of exact size, so that the tail's buffer serves for the next chunk.
-            let chunk = Bytes::copy_from_slice(&state.tail);
-            state.tail.clear();
+            let chunk = state.tail.take();
             state.chunks.push_back(chunk.clone());
             chunk
         };
         self.engine.note_progress(self.head.key().id());
         let received = self.received();
         if received > self.room && !matches!(self.keeping, Keeping::Window) {
-            self.room = received + 4 * CHUNK as u64;
+            self.room = received + GROWTH;
             let (fetch, total) = (self.fetch, self.total(self.room));
             let in_memory = matches!(self.keeping, Keeping::Memory);
             if !self.engine.turn(|turn| turn.grow(fetch, total))
@@ -205,8 +194,7 @@ impl Inflow {
                     state.file = Some((Arc::clone(&draft.file), index + 1));
                     // The last chunk stays, for readers that keep up.
                     while state.chunks.len() > 1 {
-                        state.chunks.pop_front();
-                        state.first += 1;
+                        state.drop_oldest_chunk();
                     }
                 }
                 Err(error) => {
@@ -215,45 +203,11 @@ impl Inflow {
                 }
             }
         }
-        if matches!(self.keeping, Keeping::Window) { self.slide().await } else { Ok(()) }
-    }
-
-    /// Drops the chunks that do not fit the window, once readers are past them.
-    async fn slide(&mut self) -> Result<(), Unwanted> {
-        let few = self.engine.with(|inner| inner.pending.len() <= FEW_TRANSFERS);
-        let window = if few { WINDOW } else { 1 };
-        let (mut starving_since, mut read_until) = (None, Instant::now());
-        while self.flow.state.borrow().chunks.len() > window {
-            let (slowest, fastest, front_end) = {
-                let state = self.flow.state.borrow();
-                (state.positions().min(), state.positions().max(), (state.first + 1) * CHUNK as u64)
-            };
-            let now = Instant::now();
-            // A reader is never given the last byte of what has arrived.
-            let starves = fastest.is_some_and(|at| at.saturating_add(1) >= self.received());
-            starving_since = starving_since.or(Some(now)).filter(|_| starves);
-            if slowest.is_some() {
-                read_until = now;
-            } else if now >= read_until + UNCLAIMED {
-                return Err(Unwanted);
-            }
-            let passed = slowest.is_some_and(|at| at >= front_end);
-            if passed || starving_since.is_some_and(|since| now >= since + STARVATION) {
-                let first = {
-                    let state = &mut *self.flow.state.borrow_mut();
-                    state.chunks.pop_front();
-                    state.first += 1;
-                    state.first
-                };
-                if first == 1 || self.flow.state.borrow().file.is_some() {
-                    self.engine.turn(|turn| turn.close(self.fetch));
-                }
-                starving_since = None;
-            } else {
-                _ = timeout_at(now + STARVATION / 4, self.flow.drained.notified()).await;
-            }
+        if matches!(self.keeping, Keeping::Window) {
+            self.engine.slide_window(self.fetch, &self.flow).await
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 
     /// The body is whole and matches `seal`.
@@ -263,23 +217,16 @@ impl Inflow {
         }
         let (body_hash, body_len) = (self.body_hash(), self.received());
         let (body, draft) = self.take_body();
-        let (head, expiry) = (self.head.clone(), self.expiry);
-        let object = body.map(|body| {
-            Rc::new(Object {
-                head: head.clone(),
-                seal: seal.clone(),
-                body_hash,
-                body_len,
-                expiry,
-                body,
-            })
-        });
+        let trailer =
+            || Trailer { body_len, body_hash, seal: seal.clone(), head: self.head.clone() };
+        let object = body.map(|body| Rc::new(Object::new(trailer(), self.expiry, body)));
+        let head = self.head.clone();
         self.flow.end(Ok(Ending { head, seal, body_hash, object: object.clone() }));
         match object {
             Some(object) => self.engine.complete(self.fetch, &object, draft),
             // Only a window of it is left, which is of no use to a later pull.
             None => {
-                self.engine.with(|inner| inner.offered.pop(&self.head.key().id()));
+                self.engine.with(|inner| inner.offers.withdraw(&self.head.key().id()));
                 self.engine.abandon(self.fetch);
             }
         }
@@ -288,20 +235,20 @@ impl Inflow {
     /// The body of the object to be, unless only a window of it is left.
     fn take_body(&mut self) -> (Option<Body>, Option<Draft>) {
         let state = &mut *self.flow.state.borrow_mut();
-        let in_chunks = (state.first + state.chunks.len() as u64, self.received() <= CHUNK as u64);
-        match (std::mem::replace(&mut self.keeping, Keeping::Window), in_chunks) {
-            (Keeping::Disk(draft), (full, false)) => {
-                let tail = Some(&state.tail).filter(|tail| !tail.is_empty());
-                if let Some(Err(error)) = tail.map(|tail| draft.file.write_chunk(full, tail)) {
+        match std::mem::replace(&mut self.keeping, Keeping::Window) {
+            Keeping::Disk(draft) if self.received() > CHUNK as u64 => {
+                if !state.tail.is_empty()
+                    && let Err(error) =
+                        draft.file.write_chunk(self.received() / CHUNK as u64, &state.tail)
+                {
                     self.engine.with(|inner| inner.store.disk_failed(&error, now()));
                     return (None, None);
                 }
                 (Some(Body::File(Arc::clone(&draft.file))), Some(draft))
             }
             _ if state.first == 0 => {
-                let tail = std::mem::take(&mut state.tail).into_boxed_slice();
-                let tail = Some(Bytes::from(tail)).filter(|tail| !tail.is_empty());
-                (Some(Body::Memory(state.chunks.drain(..).chain(tail).collect())), None)
+                let tail = state.tail.take();
+                (Some(Body::gathered(state.chunks.drain(..), tail)), None)
             }
             _ => (None, None),
         }

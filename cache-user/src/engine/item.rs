@@ -3,28 +3,16 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Version, Want};
-use tracing::warn;
+use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Version, Via};
 
-use super::flow::{Cursor, Ending, Flow, Found, PARKED};
-use super::{Engine, Fetched};
+use super::flow::{AWAITING_END, Cursor, Flow, Found, PARKED};
+use super::{Body, Engine, ReadError};
 use crate::kernel::now;
-use crate::store::{CHUNK, Object};
-
-/// How often one reader fetches an item again before it gives up.
-const REFETCHES: u8 = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReadError {
-    #[error("the item's transfer broke, or it failed its checks")]
-    Broken,
-    #[error("the item changed while it was being read")]
-    Changed,
-}
+use crate::store::{self, CHUNK, Object};
 
 #[derive(Clone)]
 pub struct Item {
-    engine: Engine,
+    pub(super) engine: Engine,
     content: Content,
     /// `None` for the store's own.
     provenance: Option<Rc<Provenance>>,
@@ -99,7 +87,7 @@ impl Item {
     }
 
     pub fn provenance(&self) -> &Provenance {
-        static LOCAL: Provenance = Provenance::here(cache_core::Via::Local);
+        static LOCAL: Provenance = Provenance::here(Via::Local);
         self.provenance.as_deref().unwrap_or(&LOCAL)
     }
 
@@ -111,8 +99,8 @@ impl Item {
     /// The body's chunks, if it is verified and in memory.
     pub fn in_memory(&self) -> Option<Rc<[Bytes]>> {
         match &self.object()?.body {
-            crate::store::Body::Memory(chunks) => Some(Rc::clone(chunks)),
-            crate::store::Body::File(_) => None,
+            store::Body::Memory(chunks) => Some(Rc::clone(chunks)),
+            store::Body::File(_) => None,
         }
     }
 
@@ -123,18 +111,9 @@ impl Item {
 
     /// Reads the body from `from` up to, and not including, `to`.
     pub fn body(&self, from: u64, to: Option<u64>) -> Body {
-        let item = self.with_cursor(from);
-        if let Content::Arriving { flow, cursor, .. } = &self.content {
-            cursor.set(PARKED);
-            flow.drained.notify_waiters();
-        }
-        Body {
-            item,
-            offset: from,
-            to: to.unwrap_or(u64::MAX),
-            earlier: Vec::new(),
-            holds_back: true,
-        }
+        let body = Body::new(self.with_cursor(from), from, to);
+        self.move_cursor(PARKED);
+        body
     }
 
     /// The same item for another reader, who is at `at`.
@@ -175,7 +154,7 @@ impl Item {
             (Content::Whole(_), None) => Some(0),
             (Content::Arriving { flow, .. }, None) => {
                 let state = flow.state.borrow();
-                let window = state.chunks.len() * CHUNK + state.tail.capacity();
+                let window = (state.chunks.len() + 1) * CHUNK;
                 state.end.is_some().then_some(window as u64)
             }
         }
@@ -183,18 +162,59 @@ impl Item {
 
     /// Whether a reader could start at `offset` without fetching the item again.
     pub(super) fn reaches(&self, offset: u64) -> bool {
+        self.flow().is_none_or(|flow| flow.state.borrow().reaches(offset))
+    }
+
+    /// Whether its transfer ended without a verified body.
+    pub(super) fn has_failed(&self) -> bool {
+        self.flow().is_some_and(|flow| matches!(flow.state.borrow().end, Some(Err(_))))
+    }
+
+    /// Whether all of the body has come, and passed its checks.
+    pub(super) fn is_verified(&self) -> bool {
+        self.flow().is_none_or(|flow| matches!(flow.state.borrow().end, Some(Ok(_))))
+    }
+
+    /// Bytes of body so far.
+    pub(super) fn arrived(&self) -> u64 {
         match &self.content {
-            Content::Whole(_) => true,
-            Content::Arriving { flow, .. } => flow.state.borrow().reaches(offset),
+            Content::Whole(object) => object.body_len,
+            Content::Arriving { flow, .. } => flow.state.borrow().len(),
+        }
+    }
+
+    pub(super) fn find(&self, offset: u64) -> Result<Found, ReadError> {
+        match &self.content {
+            Content::Whole(object) => Ok(Found::InObject(Rc::clone(object))),
+            Content::Arriving { flow, .. } => flow.state.borrow().find(offset),
+        }
+    }
+
+    pub(super) fn move_cursor(&self, to: u64) {
+        if let Content::Arriving { flow, cursor, .. } = &self.content {
+            cursor.set(to);
+            flow.drained.notify_waiters();
+        }
+    }
+
+    fn flow(&self) -> Option<&Flow> {
+        match &self.content {
+            Content::Whole(_) => None,
+            Content::Arriving { flow, .. } => Some(flow),
+        }
+    }
+
+    /// Waits for more of the body, or its end.
+    pub(super) async fn grown(&self) {
+        if let Some(flow) = self.flow().filter(|flow| flow.state.borrow().end.is_none()) {
+            flow.grown.notified().await;
         }
     }
 
     /// Waits until it has arrived, unless it is too large to hold.
     pub(super) async fn taken_whole(&self) {
         if let Content::Arriving { flow, .. } = &self.content {
-            while Some(flow.state.borrow())
-                .is_some_and(|state| state.stays_whole && state.end.is_none())
-            {
+            while flow.state.borrow().is_gathering() {
                 flow.grown.notified().await;
             }
         }
@@ -205,7 +225,7 @@ impl Item {
     pub async fn vouched(&self) -> Result<(), ReadError> {
         match &self.content {
             Content::Arriving { flow, .. } if flow.state.borrow().doubted => {
-                let _keeps_it_flowing = flow.cursor(PARKED - 1);
+                let _keeps_it_flowing = flow.cursor(AWAITING_END);
                 flow.ended().await.map(drop)
             }
             _ => Ok(()),
@@ -213,163 +233,10 @@ impl Item {
     }
 
     /// Waits for the hash of the verified body.
-    async fn body_hash(&self) -> Result<BodyHash, ReadError> {
+    pub(super) async fn body_hash(&self) -> Result<BodyHash, ReadError> {
         match &self.content {
             Content::Whole(object) => Ok(object.body_hash),
-            Content::Arriving { flow, .. } => {
-                flow.ended().await.map(|Ending { body_hash, .. }| body_hash)
-            }
+            Content::Arriving { flow, .. } => flow.ended().await.map(|end| end.body_hash),
         }
-    }
-}
-
-/// A reader of an item's body. Its last byte, and its end, come only once the item is verified.
-pub struct Body {
-    item: Item,
-    offset: u64,
-    to: u64,
-    /// Those that it read from before it had to fetch the item again.
-    earlier: Vec<Item>,
-    holds_back: bool,
-}
-
-/// What one source can give a reader now.
-enum Next {
-    Bytes(Bytes),
-    End,
-    /// The window has passed, or the file is damaged.
-    Gone,
-}
-
-impl Body {
-    /// For another daemon, which verifies for itself and looks elsewhere if this fails.
-    pub(super) fn for_peer(self) -> Self {
-        Self { holds_back: false, ..self }
-    }
-
-    /// The next bytes, or `None` at the end. It is cancel safe.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
-        loop {
-            let mut bytes = match self.read().await? {
-                Next::Bytes(bytes) => bytes,
-                Next::End => return self.verify().await.map(|()| None),
-                Next::Gone if self.holds_back => {
-                    self.fetch_again().await?;
-                    continue;
-                }
-                Next::Gone => return Err(ReadError::Broken),
-            };
-            bytes.truncate((self.to - self.offset).min(CHUNK as u64) as usize);
-            let reach = self.offset + bytes.len() as u64;
-            let (arrived, verified) = self.progress();
-            if self.holds_back && !verified && reach >= arrived.min(self.to) {
-                if bytes.len() > 1 {
-                    bytes.truncate(bytes.len() - 1);
-                } else if reach >= self.to || Some(reach) == self.item.body_len() {
-                    self.verify().await?;
-                } else {
-                    self.wait().await;
-                    continue;
-                }
-            }
-            self.offset += bytes.len() as u64;
-            self.move_cursor(self.offset);
-            return Ok(Some(bytes));
-        }
-    }
-
-    async fn read(&self) -> Result<Next, ReadError> {
-        let read = loop {
-            if self.offset >= self.to.min(self.item.body_len().unwrap_or(u64::MAX)) {
-                return Ok(Next::End);
-            }
-            let found = match &self.item.content {
-                Content::Whole(object) => Found::InObject(Rc::clone(object)),
-                Content::Arriving { flow, .. } => match &*flow.state.borrow() {
-                    super::flow::State { end: Some(Err(error)), .. } => return Err(*error),
-                    state => state.find(self.offset),
-                },
-            };
-            match found {
-                Found::Bytes(bytes) => return Ok(Next::Bytes(bytes)),
-                Found::InObject(object) => break object.read(self.offset).await,
-                Found::InFile(file) => {
-                    let chunk = file.read_chunk_off_thread(self.offset / CHUNK as u64, CHUNK).await;
-                    break chunk.map(|chunk| chunk.slice((self.offset % CHUNK as u64) as usize..));
-                }
-                Found::Dropped => return Ok(Next::Gone),
-                Found::NotYet => self.wait().await,
-            }
-        };
-        Ok(read.map(Next::Bytes).unwrap_or_else(|error| {
-            let key = self.item.head().key();
-            warn!("dropping the stored copy of {key:?}: {error}");
-            self.item.engine.turn(|turn| turn.remove(&key.id()));
-            Next::Gone
-        }))
-    }
-
-    /// How much has arrived, and whether all that was read is known to be right.
-    fn progress(&self) -> (u64, bool) {
-        let (arrived, ended) = match &self.item.content {
-            Content::Whole(object) => (object.body_len, true),
-            Content::Arriving { flow, .. } => {
-                let state = flow.state.borrow();
-                (state.len(), matches!(state.end, Some(Ok(_))))
-            }
-        };
-        (arrived, ended && self.earlier.is_empty())
-    }
-
-    async fn wait(&self) {
-        if let Content::Arriving { flow, .. } = &self.item.content
-            && flow.state.borrow().end.is_none()
-        {
-            flow.grown.notified().await;
-        }
-    }
-
-    fn move_cursor(&self, to: u64) {
-        if let Content::Arriving { flow, cursor, .. } = &self.item.content {
-            cursor.set(to);
-            flow.drained.notify_waiters();
-        }
-    }
-
-    /// Waits until every source that it has read from is verified, and had the same body.
-    async fn verify(&mut self) -> Result<(), ReadError> {
-        let position = self.offset;
-        // The rest must still pass, though this reader wants none of it.
-        self.move_cursor(PARKED - 1);
-        let hash = self.item.body_hash().await?;
-        for item in &self.earlier {
-            if item.body_hash().await? != hash {
-                return Err(ReadError::Changed);
-            }
-        }
-        self.earlier.clear();
-        self.move_cursor(position);
-        Ok(())
-    }
-
-    async fn fetch_again(&mut self) -> Result<(), ReadError> {
-        if self.earlier.len() >= REFETCHES.into() {
-            return Err(ReadError::Broken);
-        }
-        // The first transfer must run to its end, to vouch for the bytes that came from it.
-        self.move_cursor(PARKED - 1);
-        let (engine, key) = (&self.item.engine, self.item.head().key().clone());
-        let Fetched::Item(item) =
-            engine.fetch_for_engine(Want { pull: true, ..Want::new(key) }).await
-        else {
-            return Err(ReadError::Broken);
-        };
-        let lengths = item.body_len().zip(self.item.body_len());
-        if !item.head().same_response(self.item.head()) || lengths.is_some_and(|(a, b)| a != b) {
-            return Err(ReadError::Changed);
-        }
-        let earlier = std::mem::replace(&mut self.item, item.with_cursor(self.offset));
-        self.earlier.push(earlier);
-        Ok(())
     }
 }

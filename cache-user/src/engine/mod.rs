@@ -4,35 +4,42 @@
 //! are carried out; nothing is borrowed across an `await`.
 
 mod actions;
+mod body;
 mod fetches;
 mod flow;
 mod hints;
 mod inflow;
 mod item;
 mod maps;
+mod offers;
 mod permit;
+mod pool;
 mod pull;
 mod pump;
 mod records;
+mod room;
 mod serve;
+mod tail;
 mod tally;
+mod window;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use bytes::Bytes;
+use cache_core::catalog::Roster;
 use cache_core::{Addr, FetchId, Hops, Host, ItemId, Key, Node, Route, Signer, Time, Turn};
 use foldhash::HashMap;
-use lru::LruCache;
 use tokio::sync::{Notify, mpsc};
 
 use crate::kernel::{Kernel, Rings, now};
 use crate::net::{Datagrams, MeshInterface, Routes};
 use crate::store::Store;
+pub use body::{Body, ReadError};
 pub use cache_core::{Failure, Provenance, Refusal, Via, Want};
 pub use inflow::MAX_BODY;
-pub use item::{Body, Item, ReadError};
+pub use item::Item;
 pub use maps::Maps;
 pub use permit::{Filler, Permit, Unwanted};
 pub use tally::Tally;
@@ -67,7 +74,7 @@ struct Shared {
     /// The node's next timeout is sooner than the pump believes.
     sooner: Notify,
     /// Actions are being carried out further up the stack.
-    acting: std::cell::Cell<bool>,
+    acting: Cell<bool>,
 }
 
 pub struct Inner {
@@ -81,11 +88,10 @@ pub struct Inner {
     pub tally: Tally,
     pub hints: hints::Hints,
     pending: HashMap<FetchId, fetches::Pending>,
-    /// Items that were offered while they arrived or are not stored, for the pulls that follow.
-    offered: LruCache<ItemId, (Item, Time)>,
+    offers: offers::Offers,
     /// A count that grows as each item arrives.
-    progress: LruCache<ItemId, u32>,
-    idle: pull::Pool,
+    progress: Roster<ItemId, u32>,
+    idle: pool::Pool,
     /// When the pump will next call the node.
     wakes: Time,
 }
@@ -138,9 +144,9 @@ impl Engine {
             tally: Tally::default(),
             hints: hints::Hints::default(),
             pending: HashMap::default(),
-            offered: LruCache::unbounded(),
-            progress: LruCache::unbounded(),
-            idle: pull::Pool::default(),
+            offers: offers::Offers::default(),
+            progress: Roster::default(),
+            idle: pool::Pool::default(),
             wakes: Time::NEVER,
         };
         // Unbounded in name only: each permit is one of the node's bounded fetches.
@@ -196,15 +202,15 @@ impl Engine {
     /// A permit for an item that nobody asked for by this key: a variant, say.
     pub fn permit(&self, key: Key) -> Permit {
         let fetch = self.turn(|turn| turn.lead(key.clone()));
-        self.with(|inner| inner.offered.pop(&key.id()));
+        self.with(|inner| inner.offers.withdraw(&key.id()));
         Permit::new(self.clone(), fetch, key, false)
     }
 
     /// Takes the node's new keys, and drops what they did not sign. Files are checked when read.
     pub fn drop_untrusted(&self) {
         self.with(|inner| {
-            let Inner { node, store, maps, offered, .. } = inner;
-            offered.clear();
+            let Inner { node, store, maps, offers, .. } = inner;
+            *offers = offers::Offers::default();
             let foreign = node.catalog().iter().filter(|(_, entry)| entry.distance != Hops(0));
             let foreign: Vec<_> = foreign.map(|(id, _)| id).collect();
             store.set_trust(node.config().trust.clone(), &foreign);
@@ -220,7 +226,7 @@ impl Engine {
         let ids = self.with(|inner| {
             let mut ids = inner.store.variants(url);
             ids.push(Key::new(url, "").id());
-            ids.iter().for_each(|id| _ = inner.offered.pop(id));
+            ids.iter().for_each(|id| inner.offers.withdraw(id));
             ids.retain(|id| inner.node.catalog().get(id).is_some());
             ids
         });

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache_common::wire::MAX_SMALL_ITEM;
 use cache_core::{
-    FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal, SmallItem, Via,
+    BodyHash, FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal, SmallItem, Via,
 };
 use tokio::task::JoinHandle;
 
@@ -161,7 +161,7 @@ impl Filler {
 }
 
 impl Engine {
-    fn seal(&self, head: &Head, body_hash: &cache_core::BodyHash, body_len: u64) -> Seal {
+    fn seal(&self, head: &Head, body_hash: &BodyHash, body_len: u64) -> Seal {
         self.with(|inner| Seal::new(head, body_hash, body_len, inner.signer.as_ref()))
     }
 

@@ -5,7 +5,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::wire::stream::{MAX_RECORD, Pull, Record, Start};
-use cache_core::{Breakage, Counter, Endpoint, FetchId, ItemError, ItemId, Seal, Time};
+use cache_core::{
+    BodyHash, Breakage, Counter, Endpoint, Expiry, FetchId, Head, ItemError, ItemId, Refusal, Seal,
+};
 use tokio::time::{Instant, timeout};
 use tracing::debug;
 
@@ -14,7 +16,7 @@ use super::inflow::{Inflow, MAX_BODY};
 use super::records::Connection;
 use crate::kernel::now;
 use crate::net::connect;
-use crate::store::{CHUNK, Object};
+use crate::store::Object;
 
 /// A live peer sends at least a keep-alive each second.
 const SILENCE: Duration = Duration::from_secs(4);
@@ -22,33 +24,8 @@ const SILENCE: Duration = Duration::from_secs(4);
 /// How long keep-alives that show no progress are believed: longer than a server gives its origin.
 const STALL: Duration = Duration::from_secs(90);
 
-const IDLE_CONNECTIONS: usize = 16;
-
-/// Shorter than the other end waits for a pull.
-const IDLE_LIFE: Duration = Duration::from_secs(20);
-
-/// Connections that wait for their next pull, with their congestion windows open.
-#[derive(Default)]
-pub(super) struct Pool(Vec<(Endpoint, Connection, Time)>);
-
-impl Pool {
-    fn take(&mut self, peer: &Endpoint) -> Option<Connection> {
-        let at = self.0.iter().rposition(|(other, ..)| other == peer)?;
-        Some(self.0.remove(at).1)
-    }
-
-    fn put(&mut self, peer: Endpoint, mut connection: Connection) {
-        connection.shrink();
-        if self.0.len() == IDLE_CONNECTIONS {
-            self.0.remove(0);
-        }
-        self.0.push((peer, connection, now()));
-    }
-
-    pub fn expire(&mut self, now: Time) {
-        self.0.retain(|(.., since)| now.since(*since) < IDLE_LIFE);
-    }
-}
+/// A shorter body is verified before anybody sees any of it.
+const VERIFIED_FIRST: u64 = 16 << 10;
 
 /// Why a pull stopped short.
 enum Stop {
@@ -87,7 +64,7 @@ impl Engine {
         mut pull: Pull,
         redial: Option<Duration>,
     ) {
-        let inflow = self.with(|inner| inner.pending.entry(fetch).or_default().inflow.take());
+        let inflow = self.with(|inner| inner.pending(fetch).inflow.take());
         let held = self.held(&pull.id).and_then(|item| item.object()).filter(|_| inflow.is_none());
         pull.offset = inflow.as_ref().map_or(0, Inflow::received);
         pull.have = held.as_ref().map(|object| object.body_hash);
@@ -105,7 +82,7 @@ impl Engine {
         };
         // What no reader has seen is not worth resuming, and may be what was wrong.
         let inflow = transfer.inflow.take().filter(Inflow::has_begun);
-        self.with(|inner| inner.pending.entry(fetch).or_default().inflow = inflow);
+        self.with(|inner| inner.pending(fetch).inflow = inflow);
         self.turn(|turn| turn.handle_breakage(fetch, breakage));
     }
 }
@@ -173,7 +150,7 @@ impl Transfer {
         };
         // Another version is no forgery, but no use either.
         if self.inflow.as_ref().is_some_and(|inflow| !continues(inflow)) {
-            return Err(Stop::Broke(Breakage::Refused(cache_core::Refusal::NotHeld)));
+            return Err(Stop::Broke(Breakage::Refused(Refusal::NotHeld)));
         }
         Ok(())
     }
@@ -181,8 +158,8 @@ impl Transfer {
     fn verify(
         &self,
         seal: &Seal,
-        head: &cache_core::Head,
-        body_hash: &cache_core::BodyHash,
+        head: &Head,
+        body_hash: &BodyHash,
         body_len: u64,
     ) -> Result<(), ItemError> {
         self.engine.with(|inner| {
@@ -194,7 +171,7 @@ impl Transfer {
         &mut self,
         connection: &mut Connection,
         start: Start,
-        expiry: cache_core::Expiry,
+        expiry: Expiry,
     ) -> Result<(), Stop> {
         let fresh = || {
             Inflow::new(self.engine.clone(), self.fetch, start.head.clone(), start.body_len, expiry)
@@ -204,10 +181,9 @@ impl Transfer {
         inflow.flow.state.borrow_mut().doubted |= has_keys && start.sealed.is_none();
         (inflow.head, inflow.expiry) = (start.head, expiry);
         inflow.body_len = inflow.body_len.or(start.body_len);
-        // A very short item is verified before anybody sees any of it, unless that would hold up a
-        // slow origin's stream for nothing.
+        // To wait for a seal that proves nothing would only hold up a slow origin's stream.
         let streams = start.sealed.is_none() && !has_keys && start.body_len != Some(0);
-        let at_once = !streams && start.body_len.is_some_and(|len| len < CHUNK as u64 / 4);
+        let at_once = !streams && start.body_len.is_some_and(|len| len < VERIFIED_FIRST);
         if !at_once && !inflow.has_begun() {
             inflow.begin().ok_or(Stop::Unwanted)?;
         }

@@ -10,15 +10,15 @@ use cache_core::{Source, Time};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::Engine;
-use crate::kernel::{Record, now};
+use crate::kernel::{Record, now, trim_heap};
 
 /// How often the kernel's silent notes are read, and other chores done.
 const TICK: Duration = Duration::from_millis(500);
 
 const HINT_REFRESH: Duration = Duration::from_secs(5);
 
-/// How long an offer may take to bring its pull.
-const OFFER_LIFE: Duration = Duration::from_secs(10);
+/// Keeps a timeout that never comes within what the timer can be set to.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// Datagrams read before other tasks get their turn.
 const BATCH: usize = 64;
@@ -40,7 +40,7 @@ impl Engine {
         loop {
             tokio::select! {
                 ready = self.0.datagrams.readable() => ready.map(|()| self.read_datagrams())?,
-                ready = rings() => ready.map(|()| self.read_rings())?,
+                ready = rings() => ready.map(|()| self.catch_up())?,
                 () = &mut timer => {
                     self.with(|inner| inner.wakes = Time::NEVER);
                     self.turn(|turn| turn.handle_timeout());
@@ -52,8 +52,10 @@ impl Engine {
             // A timer that is early does no harm, and resetting one costs.
             let now = now();
             let due = self.with(|inner| {
-                let due = inner.node.poll_timeout().unwrap_or(Time::NEVER).min(now + 120 * TICK);
-                (due < inner.wakes).then(|| inner.wakes = due).map(|()| due)
+                let due = inner.node.poll_timeout().unwrap_or(Time::NEVER).min(now + LONGEST_SLEEP);
+                let sooner = due < inner.wakes;
+                inner.wakes = inner.wakes.min(due);
+                sooner.then_some(due)
             });
             if let Some(due) = due {
                 timer.as_mut().reset(Instant::now() + due.since(now));
@@ -76,7 +78,7 @@ impl Engine {
             let kind = Kind(datagram.get(2).copied().unwrap_or(0));
             // The note of a join must be known before the reply that it brings.
             if kind == Kind::FRAME {
-                self.read_rings();
+                self.catch_up();
             }
             // A reply must match a request of this node's, so it may come by any interface.
             let answers =
@@ -87,7 +89,8 @@ impl Engine {
         }
     }
 
-    fn read_rings(&self) {
+    /// Reads what the kernel has noted, so that a look at the node is up to date.
+    pub fn catch_up(&self) {
         let Some(rings) = &self.0.rings else { return };
         let mut any = false;
         rings.drain(|record| {
@@ -110,24 +113,19 @@ impl Engine {
         }
     }
 
-    /// Reads what the kernel has noted, so that a look at the node is up to date.
-    pub fn catch_up(&self) {
-        self.read_rings();
-    }
-
     fn tick(&self) {
-        self.read_rings();
+        self.catch_up();
         let now = now();
         self.with(|inner| {
-            while inner.offered.peek_lru().is_some_and(|(_, (_, at))| now.since(*at) > OFFER_LIFE) {
-                inner.offered.pop_lru();
-            }
+            inner.offers.expire(now);
             inner.idle.expire(now);
             inner.store.tick(now, false);
             inner.count_overhang();
+            inner.trim_spare_pages();
             inner.index_restored();
             inner.write_policy();
         });
         self.act();
+        trim_heap();
     }
 }

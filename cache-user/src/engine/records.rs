@@ -10,13 +10,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::store::CHUNK;
-
 /// How long a peer may take no bytes. One that was only slow pulls again from its offset.
 const WRITE_PATIENCE: Duration = Duration::from_secs(60);
 
-/// What is read at once, until data flows.
+/// What is read at once, until data flows and while it does.
 const SMALL_READ: usize = 2048;
+const LARGE_READ: usize = 32 << 10;
 
 pub(super) struct Connection {
     stream: TcpStream,
@@ -63,7 +62,7 @@ impl Connection {
                     }
                 }
             }
-            self.inbound.reserve(if self.data_left > SMALL_READ { CHUNK } else { SMALL_READ });
+            self.inbound.reserve(if self.data_left > SMALL_READ { LARGE_READ } else { SMALL_READ });
             if timeout(silence, self.stream.read_buf(&mut self.inbound)).await?? == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }

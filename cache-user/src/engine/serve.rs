@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use cache_core::wire::stream::{Pull, Record, Start};
-use cache_core::{Addr, Counter, Delivery, Refusal};
+use cache_core::{Addr, Counter, Delivery, Refusal, Via};
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tracing::debug;
@@ -102,10 +102,7 @@ impl Engine {
                     Ok(Some(data)) => connection.flush(&data).await?,
                     Ok(None) => break,
                     // Asking again would only have the origin fail again.
-                    Err(_)
-                        if item.provenance().via == cache_core::Via::Origin
-                            && !item.reaches(u64::MAX) =>
-                    {
+                    Err(_) if item.provenance().via == Via::Origin && item.has_failed() => {
                         return Ok(Record::Refused(Refusal::OriginFailed));
                     }
                     Err(_) => return Err(io::Error::other("the item broke off")),
@@ -116,7 +113,7 @@ impl Engine {
             Some((seal, _)) => Ok(Record::End(seal)),
             // It ended under another head, which the peer gets by resuming.
             None => {
-                self.with(|inner| inner.offered.pop(&pull.id));
+                self.with(|inner| inner.offers.withdraw(&pull.id));
                 Err(io::Error::other("the item's head changed"))
             }
         }
@@ -141,7 +138,7 @@ impl Engine {
             match timeout(KEEP_ALIVE, &mut work).await {
                 Ok(done) => return Ok(done),
                 Err(_) => {
-                    let progress = self.with(|inner| inner.progress.peek(&pull.id).copied());
+                    let progress = self.with(|inner| inner.progress.get(&pull.id).copied());
                     connection.send(&Record::KeepAlive(progress.unwrap_or(0))).await?;
                 }
             }

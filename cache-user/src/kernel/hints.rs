@@ -3,7 +3,7 @@
 use aya::Ebpf;
 use cache_common::Fingerprint;
 use cache_common::maps::Hint;
-use lru::LruCache;
+use cache_core::catalog::Roster;
 
 use super::object::Table;
 use super::{Budget, Error};
@@ -11,29 +11,30 @@ use super::{Budget, Error};
 pub struct Hints {
     map: Table<Fingerprint, Hint>,
     /// The keys of `map`.
-    present: LruCache<Fingerprint, ()>,
+    present: Roster<Fingerprint, ()>,
     capacity: usize,
 }
 
 impl Hints {
     pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
         let map = Table::take(ebpf, "HINTS")?;
-        Ok(Self { map, present: LruCache::unbounded(), capacity: budget.hints.get() })
+        Ok(Self { map, present: Roster::default(), capacity: budget.hints.get() })
     }
 
     pub fn set(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {
         if let Some(hint) = hint {
-            self.present.put(fingerprint, ());
+            self.present.insert(fingerprint, ());
             if self.present.len() > self.capacity
-                && let Some((oldest, ())) = self.present.pop_lru()
+                && let Some(oldest) = self.present.oldest()
             {
+                self.present.remove(&oldest);
                 self.map.remove(&oldest);
             }
             if self.map.insert(&fingerprint, &hint) {
                 return;
             }
         }
-        if self.present.pop(&fingerprint).is_some() {
+        if self.present.remove(&fingerprint).is_some() {
             self.map.remove(&fingerprint);
         }
     }

@@ -7,7 +7,7 @@ use aya::Ebpf;
 use cache_common::maps::{Frame, FrameKey, Held};
 use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
-use lru::LruCache;
+use cache_core::catalog::Roster;
 
 use super::budget::ENTRIES_A_FRAME;
 use super::object::Table;
@@ -17,9 +17,9 @@ pub struct Items {
     index: Table<ItemId, Held>,
     frames: Table<FrameKey, Frame>,
     /// What `index` holds.
-    indexed: LruCache<ItemId, Held>,
+    indexed: Roster<ItemId, Held>,
     /// Those of them that have frames.
-    framed: LruCache<ItemId, ()>,
+    framed: Roster<ItemId, ()>,
     max_items: usize,
     /// Those that the index has taken the room of included.
     free_frames: usize,
@@ -30,9 +30,8 @@ impl Items {
         Ok(Self {
             index: Table::take(ebpf, "INDEX")?,
             frames: Table::take(ebpf, "FRAMES")?,
-            // A bounded one would allocate its whole table at once.
-            indexed: LruCache::unbounded(),
-            framed: LruCache::unbounded(),
+            indexed: Roster::default(),
+            framed: Roster::default(),
             max_items: budget.items.get(),
             free_frames: budget.frames.get(),
         })
@@ -42,13 +41,13 @@ impl Items {
         let small = small.filter(|bytes| {
             held.is_small() && held.len == bytes.len() as u64 && held.version != Version::UNKNOWN
         });
-        match self.indexed.peek(id) {
+        match self.indexed.get(id) {
             // New bytes may be of the same version, under a new seal.
             Some(old) if small.is_some() || (old.version, old.len) != (held.version, held.len) => {
                 self.unframe(id);
             }
             None if self.indexed.len() >= self.max_items => {
-                if let Some((&idlest, _)) = self.indexed.peek_lru() {
+                if let Some(idlest) = self.indexed.oldest() {
                     self.release(&idlest);
                 }
             }
@@ -60,8 +59,8 @@ impl Items {
             self.frame(id, &held, bytes);
         }
         let held = Held { framed: self.is_framed(id).into(), noted: Time(0), ..held };
-        self.indexed.put(*id, held);
-        self.framed.promote(id);
+        self.indexed.insert(*id, held);
+        self.framed.touch(id);
         let indexed = self.index.insert(id, &held);
         if !indexed {
             self.release(id);
@@ -70,8 +69,8 @@ impl Items {
     }
 
     pub fn touch(&mut self, id: &ItemId) {
-        self.indexed.promote(id);
-        self.framed.promote(id);
+        self.indexed.touch(id);
+        self.framed.touch(id);
     }
 
     pub fn is_indexed(&self, id: &ItemId) -> bool {
@@ -83,7 +82,7 @@ impl Items {
     }
 
     pub fn release(&mut self, id: &ItemId) {
-        if let Some(held) = self.indexed.pop(id) {
+        if let Some(held) = self.indexed.remove(id) {
             self.index.remove(id);
             self.remove_frames(id, &held);
         }
@@ -92,7 +91,7 @@ impl Items {
     /// Makes room for one more entry, and `frames`.
     fn make_room(&mut self, frames: usize) -> bool {
         while self.free_frames < frames + (self.indexed.len() + 1) / ENTRIES_A_FRAME {
-            let Some((&idlest, ())) = self.framed.peek_lru() else { return false };
+            let Some(idlest) = self.framed.oldest() else { return false };
             self.unframe(&idlest);
         }
         true
@@ -101,7 +100,7 @@ impl Items {
     /// Writes all of an item's frames, or none.
     fn frame(&mut self, id: &ItemId, held: &Held, bytes: &[u8]) {
         self.free_frames -= frame_count(bytes.len());
-        self.framed.put(*id, ());
+        self.framed.insert(*id, ());
         let mut shares = keys(id, held).zip(bytes.chunks(FRAME_PAYLOAD));
         if !shares.all(|(key, share)| self.frames.insert(&key, &Frame::new(share))) {
             self.remove_frames(id, held);
@@ -110,7 +109,7 @@ impl Items {
 
     /// From now on, requests for the item's frames go to the daemon.
     fn unframe(&mut self, id: &ItemId) {
-        if let Some(held) = self.indexed.peek_mut(id).filter(|held| held.framed != 0) {
+        if let Some(held) = self.indexed.get_mut(id).filter(|held| held.framed != 0) {
             held.framed = 0;
             let held = *held;
             // If this fails, the programs find no first frame, which comes to the same.
@@ -120,7 +119,7 @@ impl Items {
     }
 
     fn remove_frames(&mut self, id: &ItemId, held: &Held) {
-        if self.framed.pop(id).is_some() {
+        if self.framed.remove(id).is_some() {
             for key in keys(id, held) {
                 self.frames.remove(&key);
                 self.free_frames += 1;

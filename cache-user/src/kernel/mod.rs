@@ -1,17 +1,20 @@
-//! Loads the eBPF programs, attaches them, and keeps their maps.
+//! Loads the eBPF programs, attaches them, and keeps their maps. The clock and the pages that the
+//! daemon has straight from the kernel are here too.
 //!
 //! The maps are a write-through index of what the daemon knows. An update that the kernel refuses
 //! costs speed and never correctness, so most are logged and not returned.
 
-#![expect(unsafe_code, reason = "map values, ioctls and libc's allocator")]
+#![expect(unsafe_code, reason = "map values, ioctls, pages and libc's allocator")]
 
 mod budget;
 mod error;
+mod heap;
 mod hints;
 mod hooks;
 mod items;
 mod link;
 mod object;
+mod pages;
 mod probe;
 mod rings;
 mod standings;
@@ -27,8 +30,10 @@ use tracing::debug;
 
 pub use budget::Budget;
 pub use error::Error;
+pub(crate) use heap::{restrain_heap, trim_heap};
 pub use hooks::{Hook, Mode, TcHook, XdpHook};
 pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
+pub(crate) use pages::{GrowingPages, Pages, page_size};
 pub use probe::{Features, probe};
 pub use rings::{Record, Rings};
 pub use stopwatch::{Stopwatch, Subject};
@@ -78,7 +83,6 @@ impl Kernel {
             counters: take_map(&mut ebpf, "COUNTERS")?,
             hooks: Hooks::load(ebpf, stations)?,
         };
-        object::release_heap();
         Ok((kernel, rings))
     }
 

@@ -2,6 +2,7 @@
 
 use aya::maps::{HashMap, Map, MapData, MapError};
 use aya::{Ebpf, EbpfLoader, Pod};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -24,7 +25,8 @@ const LOG_RING_BYTES: u32 = 16 << 10;
 pub fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
     // The verifier removes the logging that this turns off.
     let level = if enabled!(Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn };
-    EbpfLoader::new()
+    let mut loader = loader().map_err(|source| Error::load("create eBPF maps", &source))?;
+    loader
         .btf(None)
         .override_global(aya_log::LEVEL, &(level as u8), true)
         .map_max_entries("INDEX", budget.items.get() as u32)
@@ -40,13 +42,18 @@ pub fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
         .map_err(|source| Error::load("create eBPF maps", &source))
 }
 
-/// aya parses the kernel's BTF whether it is wanted or not, and glibc would keep those megabytes.
-pub fn release_heap() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it only returns free pages to the kernel.
-    unsafe {
-        libc::malloc_trim(0);
+/// A new loader parses the kernel's BTF, which takes 16 MB and which the programs do not need. aya
+/// has no way to say so beforehand, but does without if it cannot open the file.
+fn loader<'a>() -> std::io::Result<EbpfLoader<'a>> {
+    // The limit is the whole process's, so another thread's files would fail too.
+    if !std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() == 1) {
+        return Ok(EbpfLoader::new());
     }
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, 0, hard)?;
+    let loader = EbpfLoader::new();
+    setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?;
+    Ok(loader)
 }
 
 pub fn take_map<M>(ebpf: &mut Ebpf, name: &'static str) -> Result<M, Error>

@@ -20,6 +20,10 @@ const MARGIN: i64 = 60 * 1000;
 
 const NANOS_PER_MILLI: i64 = 1_000_000;
 
+/// Milliseconds by the store's clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StoreTime(pub i64);
+
 /// The machine's clocks, in milliseconds.
 #[derive(Clone, Debug, PartialEq)]
 struct Reading {
@@ -91,7 +95,7 @@ pub struct Clock {
 impl Clock {
     /// Also returns whether it could take a lease. If the last one cannot be read or believed, the
     /// clock starts at `latest`, by which every file is stale.
-    pub fn open(dir: &Path, now: Time, latest: i64) -> (Self, io::Result<()>) {
+    pub fn open(dir: &Path, now: Time, StoreTime(latest): StoreTime) -> (Self, io::Result<()>) {
         let (path, reading) = (dir.join("clock"), Reading::take(now));
         let checkpoint = fs::read_to_string(&path).ok().and_then(|text| Checkpoint::parse(&text));
         let store = checkpoint.as_ref().map_or(latest, |it| it.project(&reading));
@@ -105,11 +109,11 @@ impl Clock {
     }
 
     /// Rounded down.
-    pub fn to_store(&self, expiry: Expiry) -> i64 {
-        expiry.0.div_euclid(NANOS_PER_MILLI).saturating_add(self.offset)
+    pub fn to_store(&self, expiry: Expiry) -> StoreTime {
+        StoreTime(expiry.0.div_euclid(NANOS_PER_MILLI).saturating_add(self.offset))
     }
 
-    pub fn to_local(&self, store: i64) -> Expiry {
+    pub fn to_local(&self, StoreTime(store): StoreTime) -> Expiry {
         Expiry(store.saturating_sub(self.offset).saturating_mul(NANOS_PER_MILLI))
     }
 

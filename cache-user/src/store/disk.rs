@@ -4,16 +4,17 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cache_core::{Descriptor, Hops, ItemId, Time, Trust, Version};
-use foldhash::HashMap;
+use bytes::Bytes;
+use cache_core::catalog::Roster;
+use cache_core::{Descriptor, Hops, ItemId, Time, Trust};
 use tracing::{info, warn};
 
 use super::clock::Clock;
-use super::file::{ItemFile, Trailer};
+use super::file::ItemFile;
+use super::name::Name;
 use super::{Body, CHUNK, Object};
 
 /// The format's version. Another version keeps its own folder beside this one.
@@ -21,43 +22,6 @@ const FORMAT: &str = "v1";
 
 /// How long a disk that failed a write is left alone.
 const REST: Duration = Duration::from_secs(60);
-
-/// What a file's name says of its item.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Name {
-    version: Version,
-    len: u64,
-    /// By the store's clock.
-    expires: i64,
-    distance: Hops,
-    /// For a variant, the id of its bare URL, by which a purge finds it.
-    bare: Option<ItemId>,
-}
-
-fn parse_id(hex: &str) -> Option<ItemId> {
-    Some(ItemId(u128::from_str_radix(hex, 16).ok()?.to_be_bytes()))
-}
-
-impl Name {
-    fn emit(&self, id: &ItemId) -> String {
-        let Self { version, len, expires, distance, bare } = self;
-        let bare = bare.map(|bare| format!("_{bare}")).unwrap_or_default();
-        format!("{id}_{version}_{len}_{expires}_{distance}{bare}")
-    }
-
-    fn parse(text: &str) -> Option<(ItemId, Self)> {
-        let mut parts = text.split('_');
-        let id = parse_id(parts.next()?)?;
-        let name = Self {
-            version: Version(u64::from_str_radix(parts.next()?, 16).ok()?.to_be_bytes()),
-            len: parts.next()?.parse().ok()?,
-            expires: parts.next()?.parse().ok()?,
-            distance: Hops(parts.next()?.parse().ok()?),
-            bare: parts.next().and_then(parse_id),
-        };
-        parts.next().is_none().then_some((id, name))
-    }
-}
 
 /// A file that is still being written. It is deleted unless it is saved.
 pub struct Draft {
@@ -73,7 +37,9 @@ impl Drop for Draft {
 
 pub(super) struct Disk {
     root: PathBuf,
-    index: HashMap<ItemId, Name>,
+    index: Roster<ItemId, Name>,
+    /// The most files that it has had.
+    most: usize,
     pub clock: Clock,
     resting_until: Option<Time>,
     /// Keeps a second daemon out.
@@ -90,27 +56,11 @@ impl Disk {
         }
         _ = fs::remove_dir_all(root.join("drafts"));
 
-        let mut index = HashMap::default();
-        let shelves =
-            (0..=u8::MAX).filter_map(|shelf| fs::read_dir(root.join(format!("{shelf:02x}"))).ok());
-        for file in shelves.flatten().flatten() {
-            let Some((id, name)) = file.file_name().to_str().and_then(Name::parse) else {
-                continue;
-            };
-            // A crash while one version replaced another leaves both.
-            let known: &mut Name = index.entry(id).or_insert(name);
-            if *known != name {
-                let older = if known.expires < name.expires {
-                    std::mem::replace(known, name)
-                } else {
-                    name
-                };
-                _ = fs::remove_file(file.path().with_file_name(older.emit(&id)));
-            }
-        }
-        let latest = index.values().map(|name| name.expires).max().unwrap_or(0);
+        let index = read_index(&root);
+        let latest = index.iter().map(|(_, name)| name.expires).max().unwrap_or_default();
         let (clock, ticked) = Clock::open(&root, now, latest);
-        let mut disk = Self { root, index, clock, resting_until: None, _lock: lock };
+        let mut disk =
+            Self { root, most: index.len(), index, clock, resting_until: None, _lock: lock };
         if let Err(error) = ticked {
             disk.suspend(&error, now);
         }
@@ -118,36 +68,30 @@ impl Disk {
     }
 
     pub fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
-        let describe = |(id, name): (&ItemId, &Name)| {
-            let expiry = self.clock.to_local(name.expires);
-            (
-                *id,
-                Descriptor { version: name.version, len: name.len, expiry, primary: None },
-                name.distance,
-            )
+        let describe = |(id, &Name { version, len, expires, distance, .. })| {
+            let expiry = self.clock.to_local(expires);
+            (id, Descriptor { version, len, expiry, primary: None }, distance)
         };
         let mut contents: Vec<_> = self.index.iter().map(describe).collect();
         contents.sort_unstable_by_key(|(_, item, _)| std::cmp::Reverse(item.expiry));
         contents
     }
 
-    pub fn bare_id(&self, id: &ItemId) -> Option<ItemId> {
-        self.index.get(id)?.bare
-    }
-
-    /// Each variant's bare id, and its own.
+    /// Each variant's id, and that of its bare URL.
     pub fn variants(&self) -> impl Iterator<Item = (ItemId, ItemId)> {
-        self.index.iter().filter_map(|(id, name)| Some((name.bare?, *id)))
+        self.index.iter().filter_map(|(id, name)| Some((id, name.bare?)))
     }
 
     pub fn len(&self) -> usize {
         self.index.len()
     }
 
-    pub fn has(&self, object: &Object) -> bool {
-        self.index
-            .get(&object.head.key().id())
-            .is_some_and(|name| name.version == object.seal.version())
+    pub fn most(&self) -> usize {
+        self.most
+    }
+
+    pub fn has(&self, id: &ItemId) -> bool {
+        self.index.contains(id)
     }
 
     /// A body of one chunk is read now; a longer one stays in its file.
@@ -155,26 +99,16 @@ impl Disk {
         let name = *self.index.get(id)?;
         let path = self.path(id, &name);
         let load = || {
-            let (file, Trailer { body_len, body_hash, seal, head }) =
-                ItemFile::open(File::open(&path)?)?;
-            if head.key().id() != *id || seal.version() != name.version {
+            let (file, trailer) = ItemFile::open(File::open(&path)?)?;
+            if trailer.head.key().id() != *id || trailer.seal.version() != name.version {
                 return Err(io::Error::new(io::ErrorKind::InvalidData, "it holds another item"));
             }
-            let body = match body_len {
-                0 => Body::Memory(Rc::new([])),
-                len if len <= CHUNK as u64 => {
-                    Body::Memory(Rc::new([file.read_chunk(0, len as usize)?]))
-                }
+            let body = match trailer.body_len {
+                0 => Body::gathered([], Bytes::new()),
+                len if len <= CHUNK as u64 => Body::gathered([], file.read_chunk(0, len as usize)?),
                 _ => Body::File(Arc::new(file)),
             };
-            Ok(Object {
-                head,
-                seal,
-                body_hash,
-                body_len,
-                expiry: self.clock.to_local(name.expires),
-                body,
-            })
+            Ok(Object::new(trailer, self.clock.to_local(name.expires), body))
         };
         let object =
             load().inspect_err(|error| warn!("dropping {}: {error}", path.display())).ok()?;
@@ -225,6 +159,7 @@ impl Disk {
         self.remove(&id);
         if saved {
             self.index.insert(id, name);
+            self.most = self.most.max(self.index.len());
             if self.resting_until.take().is_some() {
                 info!("the store {} takes writes again", self.root.display());
             }
@@ -239,42 +174,37 @@ impl Disk {
         name: &Name,
         now: Time,
     ) -> io::Result<bool> {
-        let Object { head, seal, body_hash, body_len, .. } = object;
-        let id = head.key().id();
-        let trailer = Trailer {
-            body_len: *body_len,
-            body_hash: *body_hash,
-            seal: seal.clone(),
-            head: head.clone(),
-        };
+        let id = object.head.key().id();
         let to = self.path(&id, name);
-        let draft = match (draft, &object.body) {
-            (Some(draft), _) => draft,
-            (None, Body::Memory(chunks)) if chunks.len() <= 1 => {
+        let draft = match (draft, &object.body, object.whole()) {
+            (Some(draft), ..) => draft,
+            (None, Body::File(body), _) => return self.renew(object, body, &to),
+            (None, _, Some(body)) => {
                 let Some(draft) = self.draft(now) else { return Ok(false) };
-                chunks
-                    .iter()
-                    .filter(|it| !it.is_empty())
-                    .try_for_each(|it| draft.file.write_chunk(0, it))?;
+                if !body.is_empty() {
+                    draft.file.write_chunk(0, &body)?;
+                }
                 draft
             }
             // It was gathered in memory because the disk would not take it.
-            (None, Body::Memory(_)) => return Ok(false),
-            (None, Body::File(body)) => {
-                let Some(from) = self.index.get(&id).map(|old| self.path(&id, old)) else {
-                    return Ok(false);
-                };
-                let (file, _) =
-                    ItemFile::open(File::options().read(true).write(true).open(&from)?)?;
-                if !file.is(body) {
-                    return Ok(false);
-                }
-                file.write_trailer(&trailer)?;
-                return fs::rename(from, to).map(|()| true);
-            }
+            (None, Body::Memory(_), None) => return Ok(false),
         };
-        draft.file.write_trailer(&trailer)?;
+        draft.file.write_trailer(&object.trailer())?;
         in_folder(&to, || fs::rename(&draft.path, &to)).map(|()| true)
+    }
+
+    /// Puts a new head on the item's file, if that is still the one that has `body`.
+    fn renew(&self, object: &Object, body: &ItemFile, to: &Path) -> io::Result<bool> {
+        let id = object.head.key().id();
+        let Some(from) = self.index.get(&id).map(|old| self.path(&id, old)) else {
+            return Ok(false);
+        };
+        let (file, _) = ItemFile::open(File::options().read(true).write(true).open(&from)?)?;
+        if !file.is(body) {
+            return Ok(false);
+        }
+        file.write_trailer(&object.trailer())?;
+        fs::rename(from, to).map(|()| true)
     }
 
     pub fn remove(&mut self, id: &ItemId) {
@@ -296,6 +226,23 @@ impl Disk {
     fn path(&self, id: &ItemId, name: &Name) -> PathBuf {
         self.root.join(format!("{:02x}/{}", id.0[0], name.emit(id)))
     }
+}
+
+fn read_index(root: &Path) -> Roster<ItemId, Name> {
+    let mut index = Roster::default();
+    let shelves =
+        (0..=u8::MAX).filter_map(|shelf| fs::read_dir(root.join(format!("{shelf:02x}"))).ok());
+    for file in shelves.flatten().flatten() {
+        let Some((id, name)) = file.file_name().to_str().and_then(Name::parse) else { continue };
+        // A crash while one version replaced another leaves both.
+        if let Some(other) = index.insert(id, name).filter(|other| *other != name) {
+            let (older, newer) =
+                if other.expires < name.expires { (other, name) } else { (name, other) };
+            index.insert(id, newer);
+            _ = fs::remove_file(file.path().with_file_name(older.emit(&id)));
+        }
+    }
+    index
 }
 
 /// Runs `create`, and again after making the folder of `path` if that was missing.

@@ -22,7 +22,7 @@ const CHECK: usize = 16;
 /// Stands for the trailer in a check.
 const TRAILER: u64 = u64::MAX;
 
-const MAX_TRAILER: usize = 8 + 32 + Seal::MAX_LEN + Head::MAX_LEN + CHECK;
+const MAX_TRAILER: usize = Trailer::FIXED_LEN + Seal::MAX_LEN + Head::MAX_LEN + CHECK;
 
 #[derive(Debug)]
 pub struct ItemFile {
@@ -70,7 +70,7 @@ impl ItemFile {
         let len = u32::from_be_bytes(len) as usize;
         let start = end.checked_sub(len as u64).filter(|_| (CHECK..=MAX_TRAILER).contains(&len));
         let start = start.ok_or_else(|| damaged("its end"))?;
-        let trailer = Trailer::parse(this.read_checked(TRAILER, start, len - CHECK)?);
+        let trailer = Trailer::parse(&mut this.read_checked(TRAILER, start, len - CHECK)?);
         let trailer = trailer.filter(|trailer| position(trailer.body_len) == start);
         Ok((this, trailer.ok_or_else(|| damaged("its head"))?))
     }
@@ -83,10 +83,7 @@ impl ItemFile {
     /// Ends the file, in place of any trailer that it had.
     pub fn write_trailer(&self, trailer: &Trailer) -> io::Result<()> {
         let mut out = Vec::new();
-        out.put_u64(trailer.body_len);
-        out.put_slice(&trailer.body_hash.0);
-        trailer.seal.emit(&mut out);
-        out.put_slice(trailer.head.encoded());
+        trailer.emit(&mut out);
         out.extend(self.check(TRAILER, &out));
         out.put_u32(out.len() as u32);
         let at = position(trailer.body_len);
@@ -142,11 +139,22 @@ impl ItemFile {
 }
 
 impl Trailer {
-    pub fn parse(mut bytes: Bytes) -> Option<Self> {
+    /// Its bytes besides the seal and the head.
+    pub(super) const FIXED_LEN: usize = size_of::<u64>() + size_of::<BodyHash>();
+
+    pub(super) fn emit(&self, out: &mut Vec<u8>) {
+        out.put_u64(self.body_len);
+        out.put_slice(&self.body_hash.0);
+        self.seal.emit(out);
+        out.put_slice(self.head.encoded());
+    }
+
+    /// Takes a trailer off the front of `bytes`.
+    pub fn parse(bytes: &mut Bytes) -> Option<Self> {
         let body_len = bytes.try_get_u64().ok()?;
         let mut body_hash = BodyHash([0; 32]);
         bytes.try_copy_to_slice(&mut body_hash.0).ok()?;
-        let (seal, head) = (Seal::parse(&mut bytes).ok()?, Head::parse(&mut bytes).ok()?);
+        let (seal, head) = (Seal::parse(bytes).ok()?, Head::parse(bytes).ok()?);
         Some(Self { body_len, body_hash, seal, head })
     }
 }

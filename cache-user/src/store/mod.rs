@@ -3,62 +3,48 @@
 //! The catalog decides what is kept. With a disk, memory is a cache of the small items on it, and
 //! holds by itself only what the disk would not take.
 
+mod capacity;
+mod cells;
 mod clock;
 mod disk;
 pub mod file;
+mod memory;
+mod name;
 mod object;
 
-use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::rc::{Rc, Weak};
 
+use bytes::Bytes;
+use cache_core::catalog::Roster;
 use cache_core::{Descriptor, Hops, ItemId, Key, Time, Trust};
-use lru::LruCache;
 use tracing::warn;
 
+pub use capacity::{capacity, working_room};
 use disk::Disk;
 pub use disk::Draft;
+use memory::Memory;
 pub use object::{Body, CHUNK, Object};
 
-/// Memory that an item costs beyond its bytes, in the catalog and here.
-pub const MEMORY_OVERHEAD: u64 = 1152;
-
-/// Memory that an item on disk costs in the catalog and the disk's index.
-pub const INDEX_OVERHEAD: u64 = 384;
-
-/// A file wastes half a block on average, and has an inode.
-pub const DISK_OVERHEAD: u64 = 2560;
-
 pub struct Store {
-    memory: LruCache<ItemId, Rc<Object>>,
-    /// Bytes in `memory`.
-    used: u64,
+    memory: Memory,
     budget: u64,
     /// Files may have been written under other keys.
     trust: Trust,
     disk: Option<Disk>,
     /// Large bodies that are no longer stored, but may still be read.
-    leaving: Vec<(Weak<[bytes::Bytes]>, u64)>,
+    leaving: Vec<(Weak<[Bytes]>, u64)>,
     /// Items that had no file and were pushed out of memory.
     lost: Vec<ItemId>,
-    /// The variants that are stored, by the id of their bare URL.
-    variants: BTreeSet<(ItemId, ItemId)>,
+    /// The variants that are stored, each with the id of its bare URL.
+    variants: Roster<ItemId, ItemId>,
 }
 
 impl Store {
     pub fn new(budget: u64, trust: Trust) -> Self {
-        let (leaving, lost) = (Vec::new(), Vec::new());
-        Self {
-            memory: LruCache::unbounded(),
-            used: 0,
-            budget,
-            trust,
-            disk: None,
-            leaving,
-            lost,
-            variants: BTreeSet::new(),
-        }
+        let (memory, leaving, lost, variants) = Default::default();
+        Self { memory, budget, trust, disk: None, leaving, lost, variants }
     }
 
     /// Adds the disk tier, and returns what is on it: the first to expire last.
@@ -68,7 +54,9 @@ impl Store {
         now: Time,
     ) -> io::Result<Vec<(ItemId, Descriptor, Hops)>> {
         let disk = self.disk.insert(Disk::open(dir, now)?);
-        self.variants = disk.variants().collect();
+        for (id, bare) in disk.variants() {
+            self.variants.insert(id, bare);
+        }
         Ok(disk.contents())
     }
 
@@ -90,27 +78,24 @@ impl Store {
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.used
+        self.memory.used()
     }
 
     /// `None` for an item whose file is gone or damaged.
     pub fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
         if let Some(object) = self.memory.get(id) {
-            return Some(Rc::clone(object));
+            return Some(object);
         }
         let object = Rc::new(self.disk.as_mut()?.load(id, &self.trust)?);
         if matches!(object.body, Body::Memory(_)) {
-            self.remember(*id, Rc::clone(&object));
+            self.remember(&object);
         }
         Some(object)
     }
 
     /// As [`Self::get`], but it neither counts as a use nor fills memory.
-    pub fn inspect(&mut self, id: &ItemId) -> Option<Rc<Object>> {
-        self.memory
-            .peek(id)
-            .cloned()
-            .or_else(|| self.disk.as_mut()?.load(id, &self.trust).map(Rc::new))
+    pub fn inspect(&self, id: &ItemId) -> Option<Rc<Object>> {
+        self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust).map(Rc::new))
     }
 
     /// A file for a body that is about to arrive, if the disk takes any.
@@ -138,29 +123,27 @@ impl Store {
     }
 
     /// Stores `object` in place of any other version. `draft` is its file, if it came with one.
-    pub fn put(&mut self, object: &Rc<Object>, draft: Option<Draft>, distance: Hops, now: Time) {
+    pub fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops, now: Time) {
         let id = object.head.key().id();
         self.forget(&id);
-        self.variants.extend(object.bare_id().map(|bare| (bare, id)));
+        if let Some(bare) = object.bare_id() {
+            self.variants.insert(id, bare);
+        }
         let saved = self.disk.as_mut().is_some_and(|disk| disk.save(object, draft, distance, now));
         // A file that could not take its new head is served from its open descriptor.
         if matches!(object.body, Body::Memory(_)) || !saved {
-            self.remember(id, Rc::clone(object));
+            self.remember(object);
         }
     }
 
     /// The stored items that are variants of `url`.
     pub fn variants(&self, url: &str) -> Vec<ItemId> {
         let bare = Key::new(url, "").id();
-        let range = (bare, ItemId([0; 16]))..=(bare, ItemId([u8::MAX; 16]));
-        self.variants.range(range).map(|&(_, id)| id).collect()
+        self.variants.iter().filter(|(_, its)| **its == bare).map(|(id, _)| id).collect()
     }
 
     pub fn remove(&mut self, id: &ItemId) {
-        let in_memory = self.memory.peek(id).and_then(|object| object.bare_id());
-        if let Some(bare) = in_memory.or_else(|| self.disk.as_ref()?.bare_id(id)) {
-            self.variants.remove(&(bare, *id));
-        }
+        self.variants.remove(id);
         self.forget(id);
         if let Some(disk) = &mut self.disk {
             disk.remove(id);
@@ -170,16 +153,27 @@ impl Store {
     /// Counts a body as overhang for as long as anybody reads it, unless it is counted already:
     /// a validated item shares its body with other versions.
     pub fn watch(&mut self, object: &Object) {
-        let stored = self.memory.peek(&object.head.key().id());
+        let stored = self.memory.long_body(&object.head.key().id());
         if let Body::Memory(chunks) = &object.body
-            && object.body_len > CHUNK as u64
-            && !stored
-                .is_some_and(|it| matches!(&it.body, Body::Memory(its) if Rc::ptr_eq(its, chunks)))
+            && !matches!(stored, Some(Body::Memory(its)) if Rc::ptr_eq(its, chunks))
         {
-            let body = Rc::downgrade(chunks);
-            self.leaving.retain(|(other, _)| other.strong_count() > 0 && !other.ptr_eq(&body));
-            self.leaving.push((body, object.body_len));
+            self.watch_chunks(chunks);
         }
+    }
+
+    fn watch_chunks(&mut self, chunks: &Rc<[Bytes]>) {
+        if let [full @ .., last] = &**chunks
+            && !full.is_empty()
+        {
+            self.unwatch(chunks);
+            let len = full.len() as u64 * CHUNK as u64 + last.len() as u64;
+            self.leaving.push((Rc::downgrade(chunks), len));
+        }
+    }
+
+    fn unwatch(&mut self, chunks: &Rc<[Bytes]>) {
+        let body = Rc::downgrade(chunks);
+        self.leaving.retain(|(other, _)| other.strong_count() > 0 && !other.ptr_eq(&body));
     }
 
     /// Bytes of memory held by readers of items that are not stored.
@@ -201,31 +195,29 @@ impl Store {
         }
     }
 
-    fn remember(&mut self, id: ItemId, object: Rc<Object>) {
+    fn remember(&mut self, object: &Object) {
         // A validated item shares its body with the version that it replaces.
         if let Body::Memory(chunks) = &object.body {
-            self.leaving.retain(|(body, _)| !std::ptr::eq(body.as_ptr(), Rc::as_ptr(chunks)));
+            self.unwatch(chunks);
         }
-        self.used += charge(&object);
-        self.memory.put(id, object);
+        self.memory.insert(object);
         self.trim(0);
     }
 
     fn forget(&mut self, id: &ItemId) {
-        if let Some(object) = self.memory.pop(id) {
-            self.used -= charge(&object);
-            self.watch(&object);
+        if let Some(Body::Memory(chunks)) = self.memory.remove(id) {
+            self.watch_chunks(&chunks);
         }
     }
 
     /// With a disk, the catalog bounds the disk, and memory is bounded here, with `spare` to spare.
     fn trim(&mut self, spare: u64) {
-        let Some(files) = self.disk.as_ref().map(Disk::len) else { return };
-        let room = self.budget.saturating_sub(files as u64 * INDEX_OVERHEAD).max(self.budget / 16);
-        while self.used + spare > room
-            && let Some((&id, object)) = self.memory.peek_lru()
+        let Some(disk) = &self.disk else { return };
+        let room = capacity::cache_room(self.budget, disk.len(), disk.most(), self.variants.len());
+        while self.memory.used() + spare > room
+            && let Some(id) = self.memory.least_recently_used()
         {
-            if self.disk.as_ref().is_some_and(|disk| disk.has(object)) {
+            if self.disk.as_ref().is_some_and(|disk| disk.has(&id)) {
                 self.forget(&id);
             } else {
                 self.remove(&id);
@@ -233,12 +225,6 @@ impl Store {
             }
         }
     }
-}
-
-/// An open file is charged a chunk, which bounds their number.
-fn charge(object: &Object) -> u64 {
-    MEMORY_OVERHEAD
-        + if matches!(object.body, Body::Memory(_)) { object.len() } else { CHUNK as u64 }
 }
 
 /// Says so if `dir` is in RAM, where a store saves nothing and costs what `--memory` should.

@@ -7,10 +7,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallItem, Trust};
 
-use super::file::ItemFile;
+use super::file::{ItemFile, Trailer};
+use crate::kernel::Pages;
 
 /// Bodies are held, checked and read in pieces of this size.
 pub const CHUNK: usize = 64 << 10;
+
+/// A longer body has pages of its own. For a shorter one they would waste more than a copy costs.
+pub(super) const MAX_PACKED_BODY: usize = 32 << 10;
 
 pub struct Object {
     pub head: Head,
@@ -23,12 +27,32 @@ pub struct Object {
 
 #[derive(Clone)]
 pub enum Body {
-    /// Every piece but the last is a full [`CHUNK`].
+    /// There is at least one piece, and each but the last is a full [`CHUNK`].
     Memory(Rc<[Bytes]>),
     File(Arc<ItemFile>),
 }
 
+impl Body {
+    /// From full chunks, each in pages of its own, and the rest.
+    pub fn gathered(chunks: impl IntoIterator<Item = Bytes>, rest: Bytes) -> Self {
+        let mut chunks = Vec::from_iter(chunks);
+        if chunks.is_empty() && rest.len() <= MAX_PACKED_BODY {
+            chunks.push(rest);
+        } else if !rest.is_empty() {
+            let mut pages = Pages::new(rest.len());
+            pages.copy_from_slice(&rest);
+            chunks.push(Bytes::from_owner(pages));
+        }
+        Self::Memory(chunks.into())
+    }
+}
+
 impl Object {
+    pub fn new(trailer: Trailer, expiry: Expiry, body: Body) -> Self {
+        let Trailer { body_len, body_hash, seal, head } = trailer;
+        Self { head, seal, body_hash, body_len, expiry, body }
+    }
+
     pub fn small(item: SmallItem, expiry: Expiry) -> Self {
         let SmallItem { seal, head, body, body_hash, .. } = item;
         let body_len = body.len() as u64;
@@ -42,6 +66,11 @@ impl Object {
 
     pub fn descriptor(&self) -> Descriptor {
         Descriptor::new(&self.seal, &self.head, self.body_len, self.expiry)
+    }
+
+    pub fn trailer(&self) -> Trailer {
+        let Self { body_len, body_hash, .. } = *self;
+        Trailer { body_len, body_hash, seal: self.seal.clone(), head: self.head.clone() }
     }
 
     pub(super) fn is_signed_by(&self, trust: &Trust) -> bool {
@@ -62,9 +91,7 @@ impl Object {
     /// The body, if it is one piece in memory.
     pub fn whole(&self) -> Option<Bytes> {
         match &self.body {
-            Body::Memory(chunks) if chunks.len() <= 1 => {
-                Some(chunks.first().cloned().unwrap_or_default())
-            }
+            Body::Memory(chunks) if chunks.len() == 1 => Some(chunks[0].clone()),
             _ => None,
         }
     }

@@ -48,3 +48,32 @@ fn the_store_keeps_to_its_limit_and_drops_the_least_recently_used() {
     assert!(status.number("store", "bytes") <= 4 << 20);
     assert_ne!(mesh.fetch(2, &items[1]).detail, "local");
 }
+
+#[test]
+fn large_items_take_the_memory_of_the_small_ones_that_they_replace() {
+    require_lab!();
+    const MEMORY: u64 = 16 << 20;
+    let args = format!("--scheme simple --datapath socket --memory {MEMORY}");
+    let mesh = Mesh::start(Topology::chain(2).build(), &args);
+    let before: Vec<_> = mesh.daemons().map(|daemon| daemon.allocated()).collect();
+    let small: Vec<_> = (0..2000).map(|n| mesh.publish(&format!("/{n}"), 7000, 600)).collect();
+    small.iter().for_each(|item| drop(mesh.fetch(2, item)));
+    for round in 0..16 {
+        // These stay, scattered among those that go.
+        small.iter().step_by(8).for_each(|item| drop(mesh.fetch(2, item)));
+        mesh.fetch(2, &mesh.publish(&format!("/large{round}"), 1 << 20, 600));
+    }
+    assert_eq!(mesh.fetch(2, &small[1000]).detail, "local");
+    for (daemon, before) in mesh.daemons().zip(before) {
+        let growth = daemon.allocated().saturating_sub(before);
+        assert!(growth < MEMORY + (1 << 20), "N{} grew by {growth}", daemon.node().number());
+    }
+}
+
+#[test]
+fn the_start_takes_no_more_memory_than_running_does() {
+    require_lab!();
+    let lab = Topology::chain(2).build();
+    let daemon = lab.node(1).daemon("--datapath tc");
+    assert!(daemon.peak_resident() < daemon.resident() + (4 << 20));
+}

@@ -15,9 +15,11 @@ use super::servers::{Kind, Server};
 const MEGABYTE: f64 = (1 << 20) as f64;
 
 /// Each sends more than `--memory` through the daemons.
-const LOADS: [(&str, &str); 4] = [
+const LOADS: [(&str, &str); 6] = [
+    ("1 byte", "--size 1 --requests 60000 --parallel 16"),
     ("1 KB", "--size 1K --requests 40000 --parallel 16"),
     ("7 KB", "--size 7K --requests 12000 --parallel 16"),
+    ("40 KB", "--size 40K --requests 3000 --parallel 16"),
     ("1 MB", "--size 1M --requests 150 --parallel 16"),
     ("100 MB", "--size 100M --requests 4 --parallel 4"),
 ];
@@ -42,19 +44,25 @@ pub fn run(options: &Options) -> Result<()> {
         row(format!("`--memory {budget}M`"), &[resident, maps, peak, &verdict]);
     }
 
-    heading(&["Peak with maps, MB", "`--memory 16M`", "Target", "`--memory 64M`", "Target"]);
+    let [small, large] = BUDGETS.map(|budget| format!("`--memory {budget}M`"));
+    heading(&["Peak with maps, MB", &small, "Target", "Items", &large, "Target", "Items"]);
     let singly = LOADS.map(|(size, load)| (format!("Misses of {size}"), vec![load]));
-    let in_turn = ("All four in turn".to_owned(), LOADS.map(|(_, load)| load).to_vec());
+    let loads = LOADS.map(|(_, load)| load);
+    // A store full of the smallest items admits few others, so they come only in the second pass.
+    let in_turn = ("All in turn, twice".to_owned(), [&loads[1..], &loads].concat());
     for (name, loads) in singly.into_iter().chain([in_turn]) {
-        let peaks = interleave(options.slow_rounds(), &BUDGETS, |&it| Ok([peak(it, &loads)?]))?;
-        let verdict = |at: usize| AtMost(f64::from(BUDGETS[at] + 12)).judge(&peaks[at][0]);
-        row(name, &[&peaks[0][0], &verdict(0), &peaks[1][0], &verdict(1)]);
+        let [[small, small_items], [large, large_items]] =
+            interleave(options.slow_rounds(), &BUDGETS, |&budget| peak(budget, &loads))?;
+        let [for_small, for_large] = BUDGETS.map(|budget| AtMost(f64::from(budget + 12)));
+        let (for_small, for_large) = (for_small.judge(&small), for_large.judge(&large));
+        row(name, &[&small, &for_small, &small_items, &large, &for_large, &large_items]);
     }
     Ok(())
 }
 
-/// The most that a new gateway, or its client's router, takes under `loads`.
-fn peak(budget: u8, loads: &[&str]) -> Result<f64> {
+/// The most that a new gateway, or its client's router, takes under `loads`, and the items that
+/// the router has at the end.
+fn peak(budget: u8, loads: &[&str]) -> Result<[f64; 2]> {
     let lab = Topology::chain(2).build();
     let _origin = load::origin(lab.node(1), ORIGIN);
     let roles = [(1, load::GATEWAY.to_owned()), (2, format!("--server {}", lab.node(1).addr()))];
@@ -72,7 +80,7 @@ fn peak(budget: u8, loads: &[&str]) -> Result<f64> {
             most = most.max(daemon.peak_resident() as f64 / MEGABYTE + maps(daemon)?.max(before));
         }
     }
-    Ok(most)
+    Ok([most, daemons[1].status().items() as f64])
 }
 
 /// The megabytes in a process's maps, by the kernel's account, which is of real use since Linux 6.4.
@@ -81,9 +89,32 @@ fn maps(process: &Process) -> Result<f64> {
     for entry in fs::read_dir(format!("/proc/{}/fdinfo", process.id()))? {
         let info = fs::read_to_string(entry?.path()).unwrap_or_default();
         let field = |name| {
-            info.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<u64>().ok())
+            info.lines().find_map(|line| {
+                line.strip_prefix(name)?.trim().trim_start_matches("0x").parse().ok()
+            })
         };
-        bytes.extend(field("map_id:").zip(field("memlock:")));
+        let (Some(id), Some(counted)) = (field("map_id:"), field("memlock:")) else { continue };
+        let sizes = ["map_type:", "map_flags:", "key_size:", "value_size:", "max_entries:"];
+        bytes.insert(id, counted + uncounted(counted, sizes.map(|name| field(name).unwrap_or(0))));
     }
     Ok(bytes.values().sum::<u64>() as f64 / MEGABYTE)
+}
+
+/// A hash map that allocates as it fills gets each element from kmalloc, which rounds it up. The
+/// kernel's account leaves that out: two fifths of what a frame takes.
+fn uncounted(counted: u64, [kind, flags, key, value, entries]: [u64; 5]) -> u64 {
+    const HASH: u64 = 1;
+    const NO_PREALLOC: u64 = 1;
+    const ELEMENT_HEADER: u64 = 56;
+    const BUCKET: u64 = 16;
+    if (kind, flags) != (HASH, NO_PREALLOC) {
+        return 0;
+    }
+    let element = ELEMENT_HEADER + key.next_multiple_of(8) + value.next_multiple_of(8);
+    let slab = match element {
+        65..=96 => 96,
+        129..=192 => 192,
+        _ => element.next_power_of_two(),
+    };
+    counted.saturating_sub(entries.next_power_of_two() * BUCKET) / element * (slab - element)
 }

@@ -27,10 +27,6 @@ fn large_item(options: &Options) -> Result<()> {
         let daemons = roles.map(|(number, role)| {
             lab.node(number).daemon(&format!("{role} --memory {MEMORY_MB}M {store}"))
         });
-        for daemon in &daemons {
-            // Starts the peak afresh, without the loading of the eBPF programs.
-            daemon.reset_peak();
-        }
         Report::of(lab.node(2), &format!("--proxy {PROXY} --size 1G --requests 1 --time 300"))?;
         ensure!(store.is_empty() || daemons[1].status().items() == 1, "the item was not stored");
         Ok(daemons.each_ref().map(|daemon| daemon.peak_resident() as f64 / f64::from(1 << 20)))

@@ -1,0 +1,24 @@
+//! Keeps glibc's allocator from hoarding. The static builds' has no settings.
+
+/// Once a large block has been freed, glibc would put arrays of up to 32 MB on its heap, where
+/// each that grows leaves a hole. It would also give every thread a heap of its own.
+pub fn restrain_heap() {
+    #[cfg(target_env = "gnu")]
+    for (setting, value) in [
+        (libc::M_MMAP_THRESHOLD, 256 << 10),
+        (libc::M_TRIM_THRESHOLD, 1 << 20),
+        (libc::M_ARENA_MAX, 1),
+    ] {
+        // SAFETY: these change only where later allocations are put.
+        unsafe { libc::mallopt(setting, value) };
+    }
+}
+
+/// Gives the kernel the free pages inside the heap, as glibc does by itself only at its top.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it touches no block that is in use.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,190 @@
+//! The items in RAM, laid out so that what they take depends only on which they are, and not on
+//! which came and went before them.
+//!
+//! Each is a record in [`Cells`]: its id, its expiry, its trailer, and its body if that is short.
+//! A longer body has pages of its own, which its readers share.
+
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use bytes::{Buf, BufMut, Bytes};
+use cache_core::catalog::Roster;
+use cache_core::{Expiry, Head, ItemId, Seal};
+
+use super::cells::{self, CellNumber, Cells};
+use super::file::Trailer;
+use super::object::MAX_PACKED_BODY;
+use super::{Body, CHUNK, Object};
+use crate::kernel::page_size;
+
+/// A record's bytes besides seal, head and body.
+const FIXED: usize = size_of::<ItemId>() + size_of::<Expiry>() + Trailer::FIXED_LEN;
+
+const MAX_RECORD: usize = FIXED + Seal::MAX_LEN + Head::MAX_LEN + MAX_PACKED_BODY;
+
+/// The heap that a chunk's handle takes, and the list of a body's chunks.
+const HANDLE_COST: u64 = 160;
+
+/// The bytes of the records that were read last, which are kept as objects too.
+const UNPACKED_BYTES: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Memory {
+    cells: Cells,
+    places: Roster<ItemId, Place>,
+    /// The bodies that are not in their records.
+    bodies: Roster<ItemId, Body>,
+    /// The oldest first, with their sizes.
+    unpacked: VecDeque<(ItemId, usize)>,
+    unpacked_bytes: usize,
+    used: u64,
+}
+
+struct Place {
+    first: CellNumber,
+    record_len: u32,
+    cost: u64,
+    unpacked: Option<Rc<Object>>,
+}
+
+impl Memory {
+    /// The most that an item takes here, if its seal, head and body are `len` bytes.
+    pub fn cost(len: u64) -> u64 {
+        let place = Roster::<ItemId, Place>::ENTRY_COST;
+        if len <= MAX_PACKED_BODY as u64 {
+            return place + cells::cost(FIXED as u64 + len);
+        }
+        // Any part of it may be head, and the body may end just inside a page.
+        let record = len.saturating_add(FIXED as u64).min(MAX_RECORD as u64);
+        let waste = FIXED as u64 + cells::most_waste(record) + page_size();
+        let handles = Roster::<ItemId, Body>::ENTRY_COST + (len / CHUNK as u64 + 2) * HANDLE_COST;
+        len.saturating_add(place + waste + handles)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used
+    }
+
+    pub fn least_recently_used(&self) -> Option<ItemId> {
+        self.places.oldest()
+    }
+
+    /// The item's body, unless that is short.
+    pub fn long_body(&self, id: &ItemId) -> Option<&Body> {
+        self.bodies.get(id)
+    }
+
+    pub fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
+        if let Some(object) = &self.places.touch(id)?.unpacked {
+            return Some(Rc::clone(object));
+        }
+        let object = self.peek(id)?;
+        let place = self.places.get_mut(id)?;
+        place.unpacked = Some(Rc::clone(&object));
+        let size = place.record_len as usize + object.head.key().as_bytes().len() + 512;
+        self.unpacked.push_back((*id, size));
+        self.unpacked_bytes += size;
+        while self.unpacked_bytes > UNPACKED_BYTES
+            && let Some((oldest, size)) = self.unpacked.pop_front()
+        {
+            self.unpacked_bytes -= size;
+            if let Some(place) = self.places.get_mut(&oldest) {
+                place.unpacked = None;
+            }
+        }
+        Some(object)
+    }
+
+    /// As [`Self::get`], but it does not count as a use.
+    pub fn peek(&self, id: &ItemId) -> Option<Rc<Object>> {
+        let place = self.places.get(id)?;
+        let mut record = Bytes::from(self.cells.read(place.first, place.record_len as usize));
+        record.advance(size_of::<ItemId>());
+        let expiry = Expiry(record.get_i64());
+        let trailer = Trailer::parse(&mut record)?;
+        let body = match trailer.body_len > record.len() as u64 {
+            true => self.bodies.get(id)?.clone(),
+            false => Body::Memory(Rc::new([record])),
+        };
+        Some(Rc::new(Object::new(trailer, expiry, body)))
+    }
+
+    /// Copies all of `object` but a long body. No other version of it is here.
+    pub fn insert(&mut self, object: &Object) {
+        let id = object.head.key().id();
+        let short = object.whole().filter(|body| body.len() <= MAX_PACKED_BODY);
+        if short.is_none() {
+            self.bodies.insert(id, object.body.clone());
+        }
+        let short = short.unwrap_or_default();
+        let mut record =
+            Vec::with_capacity(FIXED + Seal::MAX_LEN + object.head.encoded().len() + short.len());
+        record.put_slice(&id.0);
+        record.put_i64(object.expiry.0);
+        object.trailer().emit(&mut record);
+        record.put_slice(&short);
+        let cost = Self::cost(match object.body {
+            Body::Memory(_) => object.len(),
+            // An open file is charged a chunk, which bounds their number.
+            Body::File(_) => (record.len() + CHUNK) as u64,
+        });
+        self.used += cost;
+        let (first, record_len) = (self.cells.push(&record), record.len() as u32);
+        self.places.insert(id, Place { first, record_len, cost, unpacked: None });
+    }
+
+    /// Returns the item's body, unless that was short.
+    pub fn remove(&mut self, id: &ItemId) -> Option<Body> {
+        let place = self.places.remove(id)?;
+        self.used -= place.cost;
+        self.cells.remove(place.first, |record, first| {
+            if let Some(moved) = self.places.get_mut(&ItemId(record.as_chunks().0[0])) {
+                moved.first = first;
+            }
+        });
+        self.bodies.remove(id)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cache_core::{BodyHash, Key, Lifetime};
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn an_item_comes_back_as_it_went_in_and_takes_no_more_than_its_cost() {
+        let mut rng = SmallRng::seed_from_u64(1);
+        let (mut memory, mut objects) = (Memory::default(), Vec::new());
+        for fields in [0, 400, Head::MAX_FIELDS] {
+            for len in [0, 1, 1000, MAX_PACKED_BODY, MAX_PACKED_BODY + 1, CHUNK] {
+                let key = Key::new(&format!("http://a/{fields}/{len}"), "");
+                let head = Head::new(key, 200, Lifetime(60), &vec![b'x'; fields]).unwrap();
+                let mut body = vec![0; len];
+                rng.fill(&mut body[..]);
+                let (body_hash, body_len) = (BodyHash::of(&body), len as u64);
+                let seal = Seal::new(&head, &body_hash, body_len, None);
+                let trailer = Trailer { body_len, body_hash, seal, head };
+                let object =
+                    Object::new(trailer, Expiry(rng.random()), Body::gathered([], body.into()));
+                memory.insert(&object);
+                objects.push(object);
+            }
+        }
+        for object in objects {
+            let id = object.head.key().id();
+            let back = memory.get(&id).unwrap();
+            assert_eq!((back.trailer(), back.expiry), (object.trailer(), object.expiry));
+            assert_eq!(back.whole(), object.whole());
+            assert!(memory.unpacked_bytes <= UNPACKED_BYTES);
+
+            let record = cells::cost(memory.places[&id].record_len.into());
+            let pages = memory.remove(&id).map(|_| object.body_len.next_multiple_of(page_size()));
+            assert!(record + pages.unwrap_or(0) < Memory::cost(object.len()));
+            assert!(memory.get(&id).is_none());
+        }
+        assert_eq!(memory.used(), 0);
+    }
+}
