@@ -5,26 +5,19 @@ use std::io;
 
 use cache_core::Addr;
 use ipnet::IpNet;
-use netlink_packet_route::RouteNetlinkMessage as Message;
-use netlink_packet_route::address::{
-    AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope,
-};
-use netlink_packet_route::route::{RouteMessage, RouteType};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::{Netlink, Raw};
+use super::netlink::{Message, Netlink};
 use super::radios;
-use super::routes::KernelRoute;
+use super::routes::{KernelRoute, RouteMessage};
 
 /// The route protocol numbers of BIRD, babeld and olsrd2.
 const MESH_PROTOCOLS: [u8; 3] = [12, 42, 100];
 
-/// A link has scores of attributes, which change with kernels and drivers. A full parser would lose
-/// the link over any one of them, and only two matter here.
-type LinkMessage = Raw<16>;
-
-const IFLA_IFNAME: u16 = 3;
-const IFLA_MASTER: u16 = 10;
+/// Its header is a `struct ifinfomsg`.
+type LinkMessage = Message<16>;
+/// Its header is a `struct ifaddrmsg`.
+type AddressMessage = Message<8>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inventory {
@@ -51,19 +44,12 @@ pub struct Link {
 impl Inventory {
     pub fn take() -> io::Result<Self> {
         let (mut this, mut netlink) = (Self::default(), Netlink::open(NETLINK_ROUTE)?);
-        let links = LinkMessage { kind: libc::RTM_GETLINK, header: [0; _], attributes: Vec::new() };
-        netlink.ask(links, true, |link| this.add_link(&link))?;
-        let dumps = [
-            Message::GetAddress(AddressMessage::default()),
-            Message::GetRoute(RouteMessage::default()),
-        ];
-        for dump in dumps {
-            netlink.ask(dump, true, |message| match message {
-                Message::NewAddress(address) => this.add_address(&address),
-                Message::NewRoute(route) => this.add_route(&route),
-                _ => {}
-            })?;
-        }
+        let links = Message::new(libc::RTM_GETLINK, [0; _], &[]);
+        netlink.ask(links, true, &mut |link| this.add_link(&link))?;
+        let addresses = Message::new(libc::RTM_GETADDR, [0; _], &[]);
+        netlink.ask(addresses, true, &mut |address| this.add_address(&address))?;
+        let routes = Message::new(libc::RTM_GETROUTE, [0; _], &[]);
+        netlink.ask(routes, true, &mut |route| this.add_route(&route))?;
         for radio in radios::in_mesh_mode().unwrap_or_default() {
             this.mark_top(radio);
         }
@@ -76,50 +62,40 @@ impl Inventory {
 
     fn add_link(&mut self, message: &LinkMessage) {
         let [_, index, flags, _]: [u32; 4] = zerocopy::transmute!(message.header);
-        let name = message.attribute(IFLA_IFNAME).unwrap_or_default();
+        let name = message.attribute(libc::IFLA_IFNAME).unwrap_or_default();
         let link = Link {
             name: String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
-            master: message.fixed(IFLA_MASTER).map(u32::from_ne_bytes),
+            master: message.number(libc::IFLA_MASTER),
             ..Link::default()
         };
         self.links.insert(index, link);
     }
 
     fn add_address(&mut self, message: &AddressMessage) {
-        let header = &message.header;
-        // On a point-to-point link `Address` is the peer's, and `Local` this end's.
-        let ip = message.attributes.iter().fold(None, |found, attribute| match attribute {
-            AddressAttribute::Local(ip) => Some(*ip),
-            AddressAttribute::Address(ip) => found.or(Some(*ip)),
-            _ => found,
-        });
-        let Some((ip, link)) = ip.zip(self.links.get_mut(&header.index)) else { return };
-        link.addresses.extend(IpNet::new(ip, header.prefix_len));
-        let unusable = AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed;
-        if matches!(header.scope, AddressScope::Universe | AddressScope::Site)
-            && !header.flags.intersects(unusable)
-        {
+        let [_, prefix_len, flags, scope, index @ ..] = message.header;
+        // On a point-to-point link `IFA_ADDRESS` is the peer's, and `IFA_LOCAL` this end's.
+        let ip = message.ip(libc::IFA_LOCAL).or_else(|| message.ip(libc::IFA_ADDRESS));
+        let Some((ip, link)) = ip.zip(self.links.get_mut(&u32::from_ne_bytes(index))) else {
+            return;
+        };
+        link.addresses.extend(IpNet::new(ip, prefix_len));
+        let usable = u32::from(flags) & (libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED) == 0;
+        if usable && matches!(scope, libc::RT_SCOPE_UNIVERSE | libc::RT_SCOPE_SITE) {
             link.routable.push(ip.into());
         }
     }
 
     fn add_route(&mut self, message: &RouteMessage) {
-        let (header, route) = (&message.header, KernelRoute::parse(message));
-        let Some(link) =
-            self.links.get_mut(&route.link).filter(|_| header.kind == RouteType::Unicast)
-        else {
+        let route = KernelRoute::parse(message);
+        let through_gateway = route.kind == libc::RTN_UNICAST && !route.next_hop.is_none();
+        let Some(link) = self.links.get_mut(&route.link).filter(|_| through_gateway) else {
             return;
         };
         // A routing daemon may well install the default route, and that one is the uplink's.
-        link.looks_like_mesh |= MESH_PROTOCOLS.contains(&header.protocol.into())
-            && header.destination_prefix_length != 0
-            && !route.next_hop.is_none();
-        if !route.next_hop.is_none()
-            && !route.source.is_none()
-            && !link.preferred.contains(&route.source)
-        {
+        link.looks_like_mesh |= MESH_PROTOCOLS.contains(&route.protocol) && route.prefix_len != 0;
+        if !route.source.is_none() && !link.preferred.contains(&route.source) {
             link.preferred.push(route.source);
         }
     }

@@ -1,12 +1,16 @@
 //! Questions to the kernel over netlink, and word that its answers have changed.
 //!
-//! A question blocks: the kernel answers within the call, and the node needs routes mid-event.
+//! The rtnetlink crate would not do. Its questions are async, and the node needs routes in the middle
+//! of an event; here a question blocks, as the kernel answers within the call. Its parsers also lose
+//! a whole message over any one attribute that a new kernel or driver has changed, and are a large
+//! share of a router's binary. Only a few attributes matter, so only those are read.
 
 use std::io;
+use std::net::IpAddr;
 
 use netlink_packet_core::{
-    NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader, NetlinkMessage,
-    NetlinkPayload, NetlinkSerializable, NlasIterator,
+    DefaultNla, Emitable, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
+    NetlinkMessage, NetlinkPayload, NetlinkSerializable, NlasIterator,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -30,10 +34,12 @@ impl Netlink {
     }
 
     /// Sends `message`, and gives `each` the answer, or with `dump` all the answers.
-    pub fn ask<M>(&mut self, message: M, dump: bool, mut each: impl FnMut(M)) -> io::Result<()>
-    where
-        M: NetlinkSerializable + NetlinkDeserializable,
-    {
+    pub fn ask<const N: usize>(
+        &mut self,
+        message: Message<N>,
+        dump: bool,
+        each: &mut dyn FnMut(Message<N>),
+    ) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut request =
             NetlinkMessage::new(Default::default(), NetlinkPayload::InnerMessage(message));
@@ -52,14 +58,13 @@ impl Netlink {
                     (u32::from_ne_bytes(len) as usize).next_multiple_of(4).clamp(4, rest.len());
                 let (one, after) = rest.split_at(len);
                 rest = after;
-                match NetlinkMessage::<M>::deserialize(one) {
+                match NetlinkMessage::deserialize(one) {
                     Ok(answer) if answer.header.sequence_number != self.sequence => continue,
                     Ok(answer) => match answer.payload {
                         NetlinkPayload::InnerMessage(message) => each(message),
                         NetlinkPayload::Error(error) => return Err(error.to_io()),
                         _ => return Ok(()),
                     },
-                    // One route of a kind newer than the parser must not hide the others.
                     Err(error) => tracing::debug!("skipping a netlink message: {error}"),
                 }
                 if !dump {
@@ -71,13 +76,19 @@ impl Netlink {
 }
 
 /// A message with a fixed header of `N` bytes, whose attributes are read only when asked for.
-pub(super) struct Raw<const N: usize> {
-    pub kind: u16,
+pub(super) struct Message<const N: usize> {
+    kind: u16,
     pub header: [u8; N],
-    pub attributes: Vec<u8>,
+    attributes: Vec<u8>,
 }
 
-impl<const N: usize> Raw<N> {
+impl<const N: usize> Message<N> {
+    pub fn new(kind: u16, header: [u8; N], attributes: &[DefaultNla]) -> Self {
+        let mut bytes = vec![0; attributes.buffer_len()];
+        attributes.emit(&mut bytes);
+        Self { kind, header, attributes: bytes }
+    }
+
     pub fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
         let mut attributes = NlasIterator::new(&self.attributes[..]).map_while(Result::ok);
         Some(attributes.find(|attribute| attribute.kind() == kind)?.value().to_vec())
@@ -86,9 +97,17 @@ impl<const N: usize> Raw<N> {
     pub fn fixed<const LEN: usize>(&self, kind: u16) -> Option<[u8; LEN]> {
         self.attribute(kind)?.try_into().ok()
     }
+
+    pub fn number(&self, kind: u16) -> Option<u32> {
+        self.fixed(kind).map(u32::from_ne_bytes)
+    }
+
+    pub fn ip(&self, kind: u16) -> Option<IpAddr> {
+        self.fixed::<4>(kind).map(IpAddr::from).or_else(|| self.fixed::<16>(kind).map(IpAddr::from))
+    }
 }
 
-impl<const N: usize> NetlinkSerializable for Raw<N> {
+impl<const N: usize> NetlinkSerializable for Message<N> {
     fn message_type(&self) -> u16 {
         self.kind
     }
@@ -102,7 +121,7 @@ impl<const N: usize> NetlinkSerializable for Raw<N> {
     }
 }
 
-impl<const N: usize> NetlinkDeserializable for Raw<N> {
+impl<const N: usize> NetlinkDeserializable for Message<N> {
     type Error = io::Error;
 
     fn deserialize(outer: &NetlinkHeader, payload: &[u8]) -> io::Result<Self> {

@@ -2,10 +2,10 @@
 
 use std::io;
 
-use netlink_packet_core::{DefaultNla, Emitable};
+use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use super::netlink::{Netlink, Raw};
+use super::netlink::{Message, Netlink};
 
 const NL80211_CMD_GET_INTERFACE: u8 = 5;
 const NL80211_ATTR_IFINDEX: u16 = 3;
@@ -14,12 +14,8 @@ const NL80211_IFTYPE_ADHOC: u32 = 1;
 const NL80211_IFTYPE_MESH_POINT: u32 = 7;
 
 /// A generic netlink message opens with a command, a version and two bytes of padding.
-type Generic = Raw<4>;
-
-fn generic(family: u16, command: u8, attributes: &[DefaultNla]) -> Generic {
-    let mut bytes = vec![0; attributes.buffer_len()];
-    attributes.emit(&mut bytes);
-    Raw { kind: family, header: [command, 1, 0, 0], attributes: bytes }
+fn generic(family: u16, command: u8, attributes: &[DefaultNla]) -> Message<4> {
+    Message::new(family, [command, 1, 0, 0], attributes)
 }
 
 /// Their indexes. It fails on a kernel without Wi-Fi.
@@ -28,15 +24,16 @@ pub(super) fn in_mesh_mode() -> io::Result<Vec<u32>> {
     let name = DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0".to_vec());
     let question = generic(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, &[name]);
     let mut family = None;
-    netlink
-        .ask(question, false, |answer| family = answer.fixed(libc::CTRL_ATTR_FAMILY_ID as u16))?;
+    netlink.ask(question, false, &mut |answer| {
+        family = answer.fixed(libc::CTRL_ATTR_FAMILY_ID as u16)
+    })?;
     let family = u16::from_ne_bytes(family.ok_or(io::ErrorKind::NotFound)?);
 
     let mut radios = Vec::new();
-    netlink.ask(generic(family, NL80211_CMD_GET_INTERFACE, &[]), true, |interface| {
-        let mode = interface.fixed(NL80211_ATTR_IFTYPE).map(u32::from_ne_bytes);
+    netlink.ask(generic(family, NL80211_CMD_GET_INTERFACE, &[]), true, &mut |interface| {
+        let mode = interface.number(NL80211_ATTR_IFTYPE);
         if matches!(mode, Some(NL80211_IFTYPE_ADHOC | NL80211_IFTYPE_MESH_POINT)) {
-            radios.extend(interface.fixed(NL80211_ATTR_IFINDEX).map(u32::from_ne_bytes));
+            radios.extend(interface.number(NL80211_ATTR_IFINDEX));
         }
     })?;
     Ok(radios)

@@ -7,13 +7,16 @@ use std::time::Duration;
 
 use cache_core::{Addr, Time};
 use lru::LruCache;
-use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteType, RouteVia,
-};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::Netlink;
+use super::netlink::{Message, Netlink};
+
+/// Its header is a `struct rtmsg`.
+pub(super) type RouteMessage = Message<12>;
+
+/// A next hop with a family of its own, in its first two bytes.
+const RTA_VIA: u16 = 18;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
@@ -26,29 +29,26 @@ pub struct KernelRoute {
     pub link: u32,
     /// The address that the kernel sends from; [`Addr::NONE`] if it names none.
     pub source: Addr,
+    pub(super) prefix_len: u8,
+    /// Who installed it.
+    pub(super) protocol: u8,
+    /// One of the `RTN_` constants.
+    pub(super) kind: u8,
 }
 
 impl KernelRoute {
     pub(super) fn parse(message: &RouteMessage) -> Self {
-        let addr = |address: &RouteAddress| match *address {
-            RouteAddress::Inet(v4) => IpAddr::from(v4).into(),
-            RouteAddress::Inet6(v6) => IpAddr::from(v6).into(),
-            _ => Addr::NONE,
-        };
-        let mut route = Self::default();
-        for attribute in &message.attributes {
-            match attribute {
-                RouteAttribute::Gateway(gateway) => route.next_hop = addr(gateway),
-                // An IPv4 route over an IPv6 next hop.
-                RouteAttribute::Via(RouteVia::Inet6(via)) => {
-                    route.next_hop = IpAddr::from(*via).into()
-                }
-                RouteAttribute::Oif(link) => route.link = *link,
-                RouteAttribute::PrefSource(source) => route.source = addr(source),
-                _ => {}
-            }
+        let [_, prefix_len, _, _, _, protocol, _, kind, ..] = message.header;
+        // An IPv4 route over an IPv6 next hop.
+        let via = || message.fixed::<18>(RTA_VIA).map(|[_, _, v6 @ ..]| IpAddr::from(v6));
+        Self {
+            next_hop: message.ip(libc::RTA_GATEWAY).or_else(via).map_or(Addr::NONE, Addr::from),
+            link: message.number(libc::RTA_OIF).unwrap_or(0),
+            source: message.ip(libc::RTA_PREFSRC).map_or(Addr::NONE, Addr::from),
+            prefix_len,
+            protocol,
+            kind,
         }
-        route
     }
 }
 
@@ -77,20 +77,20 @@ impl Routes {
     }
 
     fn ask(&mut self, to: &Addr) -> Option<KernelRoute> {
-        let mut question = RouteMessage::default();
-        let header = &mut question.header;
-        (header.address_family, header.destination_prefix_length) =
-            if to.is_v4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
-        question.attributes.push(RouteAttribute::Destination(to.ip().into()));
+        let (family, octets) = match to.ip() {
+            IpAddr::V4(v4) => (libc::AF_INET, v4.octets().to_vec()),
+            IpAddr::V6(v6) => (libc::AF_INET6, v6.octets().to_vec()),
+        };
+        let mut header = [0; _];
+        (header[0], header[1]) = (family as u8, 8 * octets.len() as u8);
+        let destination = DefaultNla::new(libc::RTA_DST, octets);
+        let question = RouteMessage::new(libc::RTM_GETROUTE, header, &[destination]);
         let mut found = None;
         // No route is an error here.
-        _ = self.netlink.ask(RouteNetlinkMessage::GetRoute(question), false, |answer| {
-            if let RouteNetlinkMessage::NewRoute(route) = answer
-                && matches!(route.header.kind, RouteType::Unicast | RouteType::Local)
-            {
-                found = Some(KernelRoute::parse(&route));
-            }
-        });
+        _ = self
+            .netlink
+            .ask(question, false, &mut |answer| found = Some(KernelRoute::parse(&answer)));
+        let found = found.filter(|route| matches!(route.kind, libc::RTN_UNICAST | libc::RTN_LOCAL));
         found.map(|route| KernelRoute { next_hop: route.next_hop.some().unwrap_or(*to), ..route })
     }
 }
