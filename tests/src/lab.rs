@@ -62,10 +62,15 @@ impl Lab {
     /// Makes a link. Router `a` calls its end `to-nB`.
     pub fn connect(&self, a: usize, b: usize) -> Link<'_> {
         let link = self.link(a, b);
+        let index = |node: &Node, peer: &Node| {
+            let (own, other) = (node.number() as u8, peer.number() as u8);
+            let index = u32::from_be_bytes([own, other, other, own]);
+            if self.topology.symmetric_indexes { format!("index {index}") } else { String::new() }
+        };
         let pair = |node: &Node, device: &str, peer: &Node, peer_device: &str| {
-            let netns = peer.netns();
+            let (netns, near, far) = (peer.netns(), index(node, peer), index(peer, node));
             node.ip(&format!(
-                "link add name {device} type veth peer name {peer_device} netns {netns}"
+                "link add name {device} {near} type veth peer name {peer_device} {far} netns {netns}"
             ));
         };
         if let Some(air) = &self.air {

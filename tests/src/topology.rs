@@ -28,13 +28,21 @@ pub struct Topology {
     pub(crate) family: Family,
     pub(crate) routing: Routing,
     pub(crate) channel: Option<String>,
+    pub(crate) symmetric_indexes: bool,
 }
 
 impl Topology {
     /// Routers 1 to `routers`, with a veth pair for each edge. IPv4, static routes.
     pub fn graph(routers: usize, edges: &[(usize, usize)]) -> Self {
         let edges = edges.to_vec();
-        Self { routers, edges, family: Family::V4, routing: Routing::Static, channel: None }
+        Self {
+            routers,
+            edges,
+            family: Family::V4,
+            routing: Routing::Static,
+            channel: None,
+            symmetric_indexes: false,
+        }
     }
 
     /// 1 - 2 - ... - `routers`.
@@ -67,6 +75,12 @@ impl Topology {
     /// channel.
     pub fn shared_channel(self, rate: &str) -> Self {
         Self { channel: Some(rate.to_owned()), ..self }
+    }
+
+    /// Gives each interface an index that reads the same in both byte orders. qemu-user does not
+    /// swap the one in a datagram's control message for a program of the other order.
+    pub fn symmetric_indexes(self) -> Self {
+        Self { symmetric_indexes: true, ..self }
     }
 
     /// Makes it, and returns once every router has its routes.

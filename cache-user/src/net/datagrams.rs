@@ -8,7 +8,6 @@ use bytes::Bytes;
 use cache_common::NeighbourKey;
 use cache_common::wire::{INITIAL_TTL, MAX_DATAGRAM};
 use cache_core::{Addr, Endpoint, Source};
-use nix::errno::Errno;
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
@@ -116,8 +115,7 @@ impl Datagrams {
             ipi_addr: libc::in_addr { s_addr: 0 },
         };
         let v6_info = libc::in6_pktinfo {
-            // The address's scope names the link.
-            ipi6_ifindex: 0,
+            ipi6_ifindex: link as _,
             ipi6_addr: libc::in6_addr { s6_addr: from.octets() },
         };
         let (socket, info) = match (to, &self.v6) {
@@ -125,21 +123,10 @@ impl Datagrams {
             (SocketAddr::V6(_), Some(v6)) => (v6, ControlMessage::Ipv6PacketInfo(&v6_info)),
             (SocketAddr::V6(_), None) => return Err(io::ErrorKind::NetworkUnreachable.into()),
         };
-        let name = SockaddrStorage::from(to);
-        let parts = [IoSlice::new(datagram)];
-        match sendmsg(socket.as_raw_fd(), &parts, &[info], MsgFlags::empty(), Some(&name)) {
-            Err(Errno::ENODEV) if is_swapped(link.swap_bytes()) && !is_swapped(link) => {
-                self.send_to(to, link.swap_bytes(), from, datagram)
-            }
-            sent => Ok(sent.map(drop)?),
-        }
+        let (to, parts) = (SockaddrStorage::from(to), [IoSlice::new(datagram)]);
+        sendmsg(socket.as_raw_fd(), &parts, &[info], MsgFlags::empty(), Some(&to))?;
+        Ok(())
     }
-}
-
-/// qemu-user, under which the big-endian build is tested, leaves an interface's index in a control
-/// message in the host's byte order. No router has an index this high.
-fn is_swapped(link: u32) -> bool {
-    cfg!(target_endian = "big") && link > 0xff_ffff
 }
 
 fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
@@ -154,7 +141,7 @@ fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
         MsgFlags::empty(),
     )?;
 
-    let (mut link, mut ttl) = (0_u32, 0);
+    let (mut link, mut ttl) = (0, 0);
     for control in message.cmsgs()? {
         match control {
             ControlMessageOwned::Ipv4PacketInfo(info) => link = info.ipi_ifindex as _,
@@ -165,7 +152,6 @@ fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
             _ => {}
         }
     }
-    let link = if is_swapped(link) { link.swap_bytes() } else { link };
     let from = message.address.and_then(|from| {
         let v4 = from.as_sockaddr_in().map(|v4| (IpAddr::from(v4.ip()), v4.port()));
         v4.or_else(|| from.as_sockaddr_in6().map(|v6| (v6.ip().into(), v6.port())))

@@ -11,7 +11,7 @@ fn package() -> String {
 
 /// The testbed, with the daemon that `unpack` gives as the relay N3.
 fn with_relay(family: Family, settings: &str, unpack: impl Fn(&Node) -> (Program, String)) -> Mesh {
-    let lab = Topology::testbed().family(family).build();
+    let lab = Topology::testbed().family(family).symmetric_indexes().build();
     let server = format!("--server {} {settings}", lab.node(1).addr());
     Mesh::start_each(lab, |node| {
         Some(match node.number() {
