@@ -1,7 +1,8 @@
 //! A short cut past hyper, for as long as a connection asks only for plain, fresh hits.
 //!
-//! It decides nothing about caching. `lookup` makes each response's head, and here it is kept, as
-//! bytes, until its Age changes. At the first request that is anything more, hyper takes over.
+//! Without it the front trails nginx. It decides nothing about caching: `lookup` judges the item
+//! and makes the response's head, and here that is kept, as bytes, until its Age changes. At the
+//! first request that is anything more, hyper takes over.
 
 use std::io::{self, IoSlice};
 use std::num::NonZeroUsize;
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep};
 use super::front::Front;
 use super::lookup::Lookup;
 use super::paced::Paced;
+use super::policy::fields::INERT;
 use super::route::locate;
 use super::target::Target;
 use crate::engine::Item;
@@ -30,10 +32,6 @@ const LONGEST_KEPT_HEAD: usize = 2048;
 
 /// Chunks in one write.
 const GATHER: usize = 16;
-
-/// Request fields that make no difference to a response that does not vary.
-const INERT: [&str; 6] =
-    ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
 
 /// The heads that were sent last, by request target.
 pub struct Heads(LruCache<Box<str>, Kept>);

@@ -46,8 +46,11 @@ impl Front {
 
     async fn converse(self, stream: TcpStream, seat: Seat) {
         let mut stream = Paced::new(stream, PATIENCE).on_writes_only();
-        let Ok(Some(unread)) = self.express(&mut stream, HEAD_TIMEOUT).await else { return };
-        stream.put_back(unread);
+        match self.express(&mut stream, HEAD_TIMEOUT).await {
+            Ok(Some(unread)) => stream.put_back(unread),
+            Ok(None) => return,
+            Err(_) => return stream.abort(),
+        }
 
         let (front, seat) = (&self, &Rc::new(seat));
         let service =

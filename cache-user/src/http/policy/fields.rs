@@ -29,6 +29,10 @@ pub const NARROWING: [HeaderName; 6] = [
     header::RANGE,
 ];
 
+/// Request fields that no rule reads when a stored response that does not vary is reused.
+pub const INERT: [&str; 6] =
+    ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
+
 /// Parts of the names under which applications send secrets, such as `X-Api-Key`.
 const SECRET_WORDS: [&str; 10] =
     ["auth", "cookie", "credential", "jwt", "key", "pass", "secret", "session", "sign", "token"];

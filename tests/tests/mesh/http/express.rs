@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use cache_lab::{PROXY, Reply, patience, require_lab, wait_until};
 
-use super::alone;
+use super::{alone, send};
 
 #[test]
 fn a_plain_hit_has_the_head_and_body_of_any_other() {
@@ -25,6 +25,48 @@ fn a_plain_hit_has_the_head_and_body_of_any_other() {
             });
             short == long
         });
+    }
+}
+
+#[test]
+fn both_ways_agree_on_whatever_is_stored_and_whichever_inert_fields_are_sent() {
+    require_lab!();
+    let node = alone("");
+    let cases = [
+        ("fresh", 200, "max-age=600", None),
+        ("gone", 404, "max-age=600", None),
+        ("never-fresh", 200, "no-cache", None),
+        ("stale", 200, "max-age=600", Some(("Age", "700"))),
+        ("varied", 200, "max-age=600", Some(("Vary", "Accept-Language"))),
+        ("with-cookie", 200, "max-age=600", Some(("Set-Cookie", "a=b"))),
+        ("a.ipk", 200, "max-age=600", None),
+        ("InRelease", 200, "max-age=600", None),
+    ];
+    let inert = [
+        ("User-Agent", "a/1"),
+        ("Accept", "text/html"),
+        ("Accept-Encoding", "gzip"),
+        ("Accept-Language", "cy"),
+        ("Referer", "http://a/"),
+    ];
+    for (name, status, cache_control, field) in cases {
+        let way = |way: &str, mark: Option<(&str, &str)>| {
+            let path = format!("/{name}/{way}/{name}");
+            let reply = Reply::new(status, name).header("Cache-Control", cache_control);
+            let reply =
+                field.iter().fold(reply.header("ETag", "\"a\""), |it, (n, v)| it.header(n, v));
+            node.origin.serve(&path, reply);
+            [&[][..], &[], &inert, &inert, &[]].map(|fields| {
+                let request = node.daemon.request(&node.origin.url(&path));
+                let fields = fields.iter().chain(&mark);
+                let response = send(fields.fold(request, |it, (n, v)| it.header(n, v)));
+                let mut names: Vec<_> = response.headers.iter().map(|it| it.0.clone()).collect();
+                names.sort();
+                let detail = response.answerer().detail;
+                (response.status, names, detail, response.body, node.origin.hits(&path))
+            })
+        };
+        assert_eq!(way("short", None), way("long", Some(("X-Other", "1"))), "{name}");
     }
 }
 
