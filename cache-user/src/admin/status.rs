@@ -165,6 +165,18 @@ impl Status {
     }
 }
 
+impl Server {
+    fn absorb(&mut self, other: Self) {
+        self.gateway |= other.gateway;
+        self.configured |= other.configured;
+        self.silent |= other.silent;
+        self.hops = self.hops.or(other.hops);
+        self.hosts.extend(other.hosts);
+        self.hosts.sort();
+        self.hosts.dedup();
+    }
+}
+
 fn servers(inner: &mut Inner) -> Vec<Server> {
     let known: Vec<_> = inner.node.servers(now()).cloned().collect();
     let describe = |server: cache_core::KnownServer| {
@@ -178,7 +190,15 @@ fn servers(inner: &mut Inner) -> Vec<Server> {
             hosts: server.serves.hosts,
         }
     };
-    known.into_iter().map(describe).collect()
+    // One that is both configured and announced is known twice.
+    let mut servers: Vec<Server> = Vec::new();
+    for server in known.into_iter().map(describe) {
+        match servers.iter_mut().find(|it| it.address == server.address) {
+            Some(same) => same.absorb(server),
+            None => servers.push(server),
+        }
+    }
+    servers
 }
 
 /// The items most recently used.

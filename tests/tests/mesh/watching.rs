@@ -92,6 +92,19 @@ fn metrics_pass_promtool_and_status_lists_items_and_redirections() {
 }
 
 #[test]
+fn a_server_that_is_both_named_and_announced_is_listed_once() {
+    require_lab!();
+    let lab = Topology::chain(2).build();
+    let router = lab.node(2).daemon("--server 10.0.1.1");
+    lab.node(1).write("www/a", "a");
+    let _server = lab.node(1).daemon("--serve files.mesh=www");
+    let announced = |server: &serde_json::Value| server["hosts"][0] == "files.mesh";
+    router.wait_for_status("its announcement", |it| it.list("servers").iter().any(announced));
+    let status = router.status();
+    assert!(matches!(status.list("servers"), [it] if it["configured"] == true), "{status:?}");
+}
+
+#[test]
 fn wireshark_dissects_a_capture() {
     require_lab!("tshark");
     let lab = Topology::chain(3).build();
