@@ -1,7 +1,7 @@
 //! The status as Prometheus metrics.
 //!
-//! The classic text format, which every scraper and `promtool` read. It is a few lines of printing,
-//! so no registry keeps a second copy of each counter.
+//! The classic text format, which every scraper reads. prometheus-client writes only OpenMetrics
+//! text, whose counters `promtool check metrics` rejects.
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};

@@ -7,9 +7,8 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http::{Method, Request, header};
 use http_body_util::{BodyExt, Full};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 
+use super::connection;
 use crate::admin::COMMAND_HEADER;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -17,14 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// Returns the body of a successful answer.
 pub async fn ask(admin: SocketAddr, method: Method, path: &str, body: &str) -> Result<Bytes> {
     let exchange = async {
-        let stream = TcpStream::connect(admin).await.map_err(|error| {
-            anyhow::anyhow!(
-                "no daemon at {admin} ({error}): is cache-user running, and with this --admin?"
-            )
-        })?;
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
+        let mut sender = connection::open(admin, "--admin").await?;
         let request =
             Request::builder().method(method).uri(path).header(header::HOST, admin.to_string());
         let request =

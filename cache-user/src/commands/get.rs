@@ -7,16 +7,14 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail};
-use bytes::Bytes;
 use cache_core::quantity::Size;
 use http::{Request, Response, header};
-use http_body_util::{BodyExt, Empty, Limited};
+use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Body, Incoming};
-use hyper_util::rt::TokioIo;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
-use tokio::net::TcpStream;
 
-use crate::config::DEFAULT_LISTEN;
+use super::connection;
+use crate::config::{DEFAULT_LISTEN, socket};
 use crate::http::{STORY, Url};
 
 const MAX_REDIRECTS: usize = 10;
@@ -33,7 +31,7 @@ pub struct Args {
     #[arg(short, long)]
     verbose: bool,
     /// The daemon's proxy port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket)]
     listen: SocketAddr,
 }
 
@@ -87,19 +85,12 @@ impl Args {
 
     async fn request(&self, url: &Url) -> Result<Response<Incoming>> {
         let proxy = self.listen;
-        let stream = TcpStream::connect(proxy).await.map_err(|error| {
-            anyhow!(
-                "no daemon at {proxy} ({error}): is cache-user running, and with this --listen?"
-            )
-        })?;
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
+        let mut sender = connection::open(proxy, "--listen").await?;
         let mut request = Request::get(url.as_str()).header(header::HOST, url.authority());
         if self.verbose {
             request = request.header(STORY, "?1");
         }
-        let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await;
+        let response = sender.send_request(request.body(Full::default())?).await;
         response
             .with_context(|| format!("the daemon at {proxy} broke off before answering for {url}"))
     }

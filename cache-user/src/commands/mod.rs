@@ -1,6 +1,7 @@
 //! The commands other than the daemon itself.
 
-pub mod admin;
+mod admin;
+mod connection;
 pub mod get;
 pub mod keygen;
 pub mod purge;

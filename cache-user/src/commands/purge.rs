@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use http::Method;
 
 use super::admin::ask;
-use crate::config::DEFAULT_ADMIN;
+use crate::config::{DEFAULT_ADMIN, socket};
 use crate::http::Url;
 
 /// Drop this node's copies of a URL, and fetch it from the origin next time
@@ -15,7 +15,7 @@ pub struct Args {
     /// The full URL; for a mirror, the origin's
     url: Url,
     /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
     admin: SocketAddr,
 }
 

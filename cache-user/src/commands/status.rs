@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::admin::ask;
 use crate::admin::status::{HeldItem, Redirection, Status};
-use crate::config::DEFAULT_ADMIN;
+use crate::config::{DEFAULT_ADMIN, socket};
 
 /// Show what the daemon is doing
 #[derive(clap::Args)]
@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long)]
     redirections: bool,
     /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
     admin: SocketAddr,
 }
 

@@ -139,7 +139,7 @@ where
         .try_map(|label| label.parse().map_err(|error: T::Err| error.to_string()))
 }
 
-fn socket(text: &str) -> Result<SocketAddr, &'static str> {
+pub fn socket(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
     text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:3128 or [::]:3128")
 }

@@ -16,7 +16,7 @@ use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
 use crate::store;
-pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags};
+pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
 
 /// Where settings come from. It is read again on SIGHUP.
 pub struct Source {

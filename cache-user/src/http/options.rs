@@ -4,12 +4,11 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use serde::Deserialize;
 
 use super::policy::rules::Rule;
 use super::url::{Url, UrlError};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone)]
 pub struct Options {
     pub mirrors: Vec<Mirror>,
     pub serve: Vec<Site>,
@@ -26,25 +25,8 @@ pub struct Options {
     pub offline: bool,
 }
 
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            mirrors: Vec::new(),
-            serve: Vec::new(),
-            gateway: false,
-            allow: Vec::new(),
-            allow_origin: Vec::new(),
-            ca_file: None,
-            connect_ports: vec![443],
-            rules: Vec::new(),
-            offline: false,
-        }
-    }
-}
-
 /// `--mirror /PREFIX=URL`.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug)]
 pub struct Mirror {
     /// Without its final slash, so empty for the root.
     prefix: String,
@@ -115,17 +97,8 @@ impl FromStr for Mirror {
     }
 }
 
-impl TryFrom<String> for Mirror {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
 /// `--serve HOST=DIR`.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug)]
 pub struct Site {
     /// In lower case, as in a normal URL.
     pub host: String,
@@ -148,14 +121,6 @@ impl FromStr for Site {
                 Err(format!("{host:?} is not a host name; give it without a scheme, port or path"))
             }
         }
-    }
-}
-
-impl TryFrom<String> for Site {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
     }
 }
 

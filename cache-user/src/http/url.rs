@@ -9,7 +9,7 @@ use std::str::FromStr;
 use http::Uri;
 
 /// The longest URL accepted. RFC 9110 section 4.1 asks for 8,000 bytes.
-pub const MAX_URL: usize = 8000;
+const MAX_URL: usize = 8000;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum UrlError {

@@ -20,7 +20,7 @@ pub struct MeshInterface {
 }
 
 /// The private, ULA and link-local ranges.
-pub fn default_allow() -> Vec<IpNet> {
+fn default_allow() -> Vec<IpNet> {
     let ranges = [
         "10.0.0.0/8",
         "172.16.0.0/12",

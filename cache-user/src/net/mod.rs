@@ -18,7 +18,7 @@ use tokio::io::unix::AsyncFd;
 pub use acceptor::{Acceptor, Arrival, Limits, Seat};
 pub use datagrams::Datagrams;
 pub use inventory::Inventory;
-pub use mesh::{MeshInterface, default_allow};
+pub use mesh::MeshInterface;
 pub use netlink::Changes;
 pub use routes::Routes;
 pub use streams::{connect, listen, reserve};

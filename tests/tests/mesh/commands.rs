@@ -41,7 +41,7 @@ fn get_saves_a_file_and_status_counts_it() {
     let json = node.cache_user("status --json").success();
     let status = cache_lab::Status(serde_json::from_str(&json).unwrap());
     assert!(status.items() >= 1 && status.counter("reply_bytes") >= 300_000, "{json}");
-    assert!(node.cache_user("status").success().contains("to-n1"));
+    assert!(node.cache_user("status --admin localhost:7223").success().contains("to-n1"));
 }
 
 #[test]

@@ -1,0 +1,20 @@
+//! An HTTP connection from a command to one of a running daemon's ports.
+
+use std::net::SocketAddr;
+
+use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+
+/// `flag` is the one that sets `port`, here and in the daemon.
+pub async fn open(port: SocketAddr, flag: &str) -> Result<SendRequest<Full<Bytes>>> {
+    let stream = TcpStream::connect(port).await.map_err(|error| {
+        anyhow!("no daemon at {port} ({error}): is cache-user running, and with this {flag}?")
+    })?;
+    let (sender, connection) = handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(connection);
+    Ok(sender)
+}
