@@ -6,11 +6,14 @@ use std::time::Instant;
 
 use cache_common::wire::{CacheListEntry, Kind, Prefix};
 use cache_common::{Hops, Score};
+use cache_core::wire::stream::{self, Pull, Record};
 use cache_core::wire::{Message, News, Refusal, Search};
-use cache_lab::{Item, Mesh, Origin, PROXY, Topology, require_lab, wait_until};
+use cache_lab::{
+    Item, Mesh, Origin, PROXY, Reply, Request, Topology, patience, require_lab, wait_until,
+};
 
 use crate::peer::Peer;
-use crate::placement::{INTERCEPT, SMALL};
+use crate::placement::{INTERCEPT, LARGE, SMALL};
 
 /// N2 holds an item, and runs with `args`. N3 and N4, both on N2, are played by hand.
 fn relay_with_two_peers(args: &str) -> (Mesh, Item, [Peer; 2]) {
@@ -43,6 +46,12 @@ fn nothing_goes_to_or_for_an_address_outside_allow() {
             redirected.request.redirect(holder.addr().into(), stranger.addr);
             member.ask(&redirected);
         }
+        // A search is answered to whoever passed it on, whatever requester it names.
+        let mut header = *member.query(&item.url, mesh.node(2)).header();
+        header.prefix = Prefix::new(Kind::SEARCH);
+        let search = Search { header, radius: Hops(1), ..Search::default() };
+        stranger.send(&search.emit(), mesh.node(2).addr().into());
+
         let heard = std::iter::from_fn(|| stranger.receive());
         let heard: Vec<_> = heard.filter(|message| !matches!(message, Message::Zone(_))).collect();
         assert!(heard.is_empty(), "{heard:?}");
@@ -65,12 +74,9 @@ fn nothing_is_answered_on_an_interface_outside_the_mesh() {
     let outsider = Peer::on(mesh.node(2));
     outsider.ask(&outsider.query(&item.url, mesh.node(1)));
     assert_eq!(outsider.receive(), None);
-    let pull = cache_core::wire::stream::Pull {
-        id: cache_core::Key::new(&item.url, "").id(),
-        ..Default::default()
-    };
+    let pull = Pull { id: cache_core::Key::new(&item.url, "").id(), ..Default::default() };
     let mut bytes = Vec::new();
-    cache_core::wire::stream::Record::Pull(pull).emit(&mut bytes);
+    Record::Pull(pull).emit(&mut bytes);
     if let Ok(mut stream) = mesh.node(2).enter(|| TcpStream::connect(("10.0.1.1", 7222))) {
         let _ = stream.write_all(&bytes);
         assert_eq!(stream.read(&mut [0; 16]).unwrap_or(0), 0);
@@ -178,11 +184,73 @@ fn connections_that_say_nothing_are_closed_and_starve_nobody() {
     let silent = [connect(PROXY), connect((mesh.node(1).addr(), 7222).into())];
     mesh.fetch(3, &mesh.publish("/meanwhile", 100_000, 600));
     for mut stream in silent.into_iter().flatten() {
-        stream.set_read_timeout(Some(cache_lab::patience())).unwrap();
+        stream.set_read_timeout(Some(patience())).unwrap();
         let error = stream.read_to_end(&mut Vec::new()).err().map(|error| error.kind());
         assert_ne!(error, Some(std::io::ErrorKind::WouldBlock), "still open");
     }
     mesh.fetch(2, &mesh.publish("/afterwards", 100_000, 600));
+}
+
+#[test]
+fn one_host_takes_only_its_share_of_the_pulls_port_and_of_the_admin_port() {
+    require_lab!();
+    let mesh = Mesh::start_with(Topology::graph(3, &[(1, 2), (1, 3)]).build(), |n| {
+        (n != 2).then(|| if n == 1 { "--admin 0.0.0.0:7223" } else { "" }.to_owned())
+    });
+    let mut busy = Vec::new();
+    Record::Refused(Refusal::Busy).emit(&mut busy);
+    let mut held = Vec::new();
+    for (port, share, farewell) in [(7222, 64, busy), (7223, 16, Vec::new())] {
+        let connect = || TcpStream::connect((mesh.node(1).addr(), port)).unwrap();
+        held.extend(mesh.node(2).enter(|| (0..share).map(|_| connect()).collect::<Vec<_>>()));
+        let (mut one_more, mut told) = (mesh.node(2).enter(connect), Vec::new());
+        one_more.read_to_end(&mut told).unwrap();
+        assert_eq!(told, farewell);
+    }
+    mesh.fetch(3, &mesh.publish("/meanwhile", LARGE, 600));
+    let status = Request::new(mesh.node(3), (mesh.node(1).addr(), 7223).into(), "/status.json");
+    assert_eq!(status.send().unwrap().status, 200);
+    // None has ended by timing out, which would have made room too.
+    for stream in held {
+        stream.set_nonblocking(true).unwrap();
+        assert_eq!(stream.peek(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+    }
+}
+
+#[test]
+fn a_record_longer_than_any_pull_is_not_waited_for() {
+    require_lab!();
+    let mesh =
+        Mesh::start_with(Topology::chain(2).build(), |n| (n == 1).then(|| "--log debug".into()));
+    let mut stream = mesh.node(2).enter(|| TcpStream::connect(("10.0.1.1", 7222))).unwrap();
+    let mut pull = Vec::new();
+    Record::Pull(Pull::default()).emit(&mut pull);
+    stream.write_all(&stream::emit_header(pull[0], Pull::MAX_LEN + 1)).unwrap();
+    assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+    let why = cache_core::wire::WireError::Length.to_string();
+    wait_until("the reason", || mesh.daemon(1).log().contains(&why));
+}
+
+#[test]
+fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(2).build(), "--memory 1M --set retry.patience=3s");
+    let head = Reply::fresh(vec![0; 4 << 20], 600).head();
+    let open = |n| {
+        let (path, head) = (format!("/{n}"), head.clone());
+        // The body never ends.
+        mesh.origin.script(&path, move |_, stream| {
+            stream.write_all(head.as_bytes())?;
+            stream.write_all(&[0; 100_000])?;
+            stream.read(&mut [0]).map(drop)
+        });
+        mesh.daemon(2).request(&mesh.origin.url(&path)).open().unwrap()
+    };
+    let downloads: Vec<_> = (0..32).map(open).collect();
+    assert!(downloads.iter().all(|it| it.response.status == 200));
+    assert!(open(32).response.status >= 500);
+    assert!(mesh.daemon(1).status().counter("busy") > 0);
+    mesh.fetch(1, &mesh.publish("/meanwhile", SMALL, 600));
 }
 
 #[test]
