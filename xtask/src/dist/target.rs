@@ -79,6 +79,10 @@ impl Target {
         let flags = [
             "-Ctarget-feature=+crt-static",
             "-Clink-self-contained=no",
+            // The binary has a fixed address anyway, and on MIPS this makes every call shorter.
+            "-Crelocation-model=static",
+            // A panic aborts, and a stripped binary has no backtrace worth printing.
+            "-Cforce-unwind-tables=no",
             &format!("--remap-path-prefix={home}=~"),
         ];
         let mut cargo = Command::new(bin.join("cargo-zigbuild"));
@@ -95,16 +99,24 @@ impl Target {
             "--target",
             &self.triple(),
             "-Zbuild-std=std,panic_abort",
+            "-Zbuild-std-features=backtrace-trace-only",
         ]);
         cargo.args(["--config", "profile.dev.panic='abort'", "--target-dir"]).arg(&dir).run()?;
         let folder = if profile == "dev" { "debug" } else { profile };
-        Ok(dir.join(self.triple()).join(folder).join("cache-user"))
+        let built = dir.join(self.triple()).join(folder).join("cache-user");
+        // Stripping leaves MIPS's table of procedures, which only debuggers read.
+        let daemon = built.with_extension("trimmed");
+        Command::new("llvm-objcopy-22")
+            .arg("--remove-section=.pdr")
+            .args([&built, &daemon])
+            .run()?;
+        Ok(daemon)
     }
 }
 
 /// Returns the folder that has `cargo-zigbuild`.
 fn install_zig() -> Result<PathBuf> {
-    install::packages(&["cargo-web", "python3-venv", "rust-web-src", "rustc-web"])?;
+    install::packages(&["cargo-web", "llvm-22", "python3-venv", "rust-web-src", "rustc-web"])?;
     let venv = install::tools().join("zig");
     let stamp = venv.join("contents");
     if !std::fs::read_to_string(&stamp).is_ok_and(|kept| kept == ZIG.join(" ")) {
