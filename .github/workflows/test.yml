@@ -18,6 +18,9 @@ jobs:
       options: --privileged
     steps:
       - uses: actions/checkout@v4
+        with:
+          # The tests install from this clone with `cargo install --git`.
+          fetch-depth: 0
       - run: git config --global --add safe.directory '*'
       - run: rustup component add clippy rustfmt
       - run: cargo xtask test
