@@ -2,8 +2,8 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use ed25519_dalek::SigningKey;
@@ -29,9 +29,20 @@ pub fn run(args: &Args) -> Result<()> {
         }
         file => file.with_context(|| format!("cannot create {name}"))?,
     };
+    hand_over(&file, &args.file).with_context(|| format!("cannot set the owner of {name}"))?;
     let written = writeln!(file, "{}", keys::format_secret(&key)).and_then(|()| file.sync_all());
     written.with_context(|| format!("cannot write {name}"))?;
     eprintln!("Run the server with --sign {name}, and the other routers with --trust and this:");
     println!("{}", keys::format_public(&key.verifying_key()));
     Ok(())
+}
+
+/// A key that root makes belongs to its folder's owner, so that a service which runs as a user of its
+/// own can read the one in its state folder.
+fn hand_over(file: &File, path: &Path) -> std::io::Result<()> {
+    if !nix::unistd::geteuid().is_root() {
+        return Ok(());
+    }
+    let folder = path.with_file_name(".").metadata()?;
+    fchown(file, Some(folder.uid()), None)
 }

@@ -20,6 +20,7 @@ mod malformed;
 mod packages;
 mod routing;
 mod schemes;
+mod service;
 mod settings;
 mod signatures;
 mod simulator;

@@ -60,7 +60,7 @@ fn sigterm_detaches_everything() {
         let mesh = Mesh::start(lab, &format!("{INTERCEPT} --datapath {datapath}"));
         let item = mesh.publish("/item", SMALL, 600);
         mesh.fetch(2, &item);
-        let programs = crate::programs::held_by(mesh.daemon(1));
+        let programs = crate::programs::held_by(mesh.daemon(1).id());
         assert!(!programs.is_empty());
 
         mesh.daemon(1).terminate().success();
@@ -77,7 +77,7 @@ fn a_killed_daemon_blackholes_nothing_and_restarts_without_a_doubled_filter() {
     for round in 0..2 {
         let large = mesh.publish(&format!("/large-{round}"), LARGE, 600);
         mesh.fetch(2, &large);
-        let programs = crate::programs::held_by(mesh.daemon(2));
+        let programs = crate::programs::held_by(mesh.daemon(2).id());
         mesh.daemon(2).kill();
 
         // Before Linux 6.6 its filter lives on, and offers an item that nobody is there to send.

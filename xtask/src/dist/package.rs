@@ -101,7 +101,7 @@ impl Contents<'_> {
         let kib = self.daemon.metadata()?.len() / 1024;
         let fields =
             format!("Installed-Size: {kib}\nPriority: optional\nRecommends: ca-certificates\n");
-        self.control(&tree, "DEBIAN/", arch, &fields)?;
+        self.control(&tree, "DEBIAN/", VERSION, arch, &fields)?;
         for script in ["postinst", "postrm", "prerm"] {
             tree.copy(format!("packaging/debian/{script}"), &format!("DEBIAN/{script}"))?;
         }
@@ -118,10 +118,12 @@ impl Contents<'_> {
         let (data, control, outer) = (self.base()?, Tree::new(self.out)?, Tree::new(self.out)?);
         data.copy("packaging/openwrt/cache-user.init", "etc/init.d/cache-user")?;
         let (arch, bytes) = (self.target.openwrt_arch(), self.daemon.metadata()?.len());
+        let version = format!("{VERSION}-1");
         let modules = "kmod-sched-core, kmod-sched-bpf";
         self.control(
             &control,
             "",
+            &version,
             arch,
             &format!("Installed-Size: {bytes}\nDepends: {modules}\nLicense: MIT OR Apache-2.0\n"),
         )?;
@@ -131,7 +133,7 @@ impl Contents<'_> {
         outer.write("debian-binary", "2.0\n", 0o644)?;
         data.tar(&["."], &outer.0.path().join("data.tar.gz"))?;
         control.tar(&["."], &outer.0.path().join("control.tar.gz"))?;
-        let ipk = self.out.join(format!("cache-user_{VERSION}-1_{arch}.ipk"));
+        let ipk = self.out.join(format!("cache-user_{version}_{arch}.ipk"));
         outer.tar(&["./debian-binary", "./data.tar.gz", "./control.tar.gz"], &ipk)?;
         Ok(ipk)
     }
@@ -143,9 +145,16 @@ impl Contents<'_> {
         Ok(tree)
     }
 
-    fn control(&self, tree: &Tree, folder: &str, arch: &str, fields: &str) -> Result<()> {
+    fn control(
+        &self,
+        tree: &Tree,
+        folder: &str,
+        version: &str,
+        arch: &str,
+        fields: &str,
+    ) -> Result<()> {
         let control = format!(
-            "Package: cache-user\nVersion: {VERSION}\nArchitecture: {arch}\nSection: net\n\
+            "Package: cache-user\nVersion: {version}\nArchitecture: {arch}\nSection: net\n\
              Maintainer: The mesh cache contributors\n{fields}Description: {SUMMARY}\n"
         );
         tree.write(&format!("{folder}control"), control, 0o644)?;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::target::Target;
 use crate::process::{Run, cargo};
-use crate::{install, test, workspace};
+use crate::{install, test, vm, workspace};
 
 fn run(name: &str, package: &Path, emulator: &str) -> Result<()> {
     install::packages(install::LAB)?;
@@ -17,7 +17,9 @@ fn run(name: &str, package: &Path, emulator: &str) -> Result<()> {
 
 pub fn deb(deb: &Path) -> Result<()> {
     install::packages(&["groff-base", "systemd"])?;
-    run("the_deb", deb, "")
+    run("the_deb", deb, "")?;
+    // The guests are x86-64.
+    if cfg!(target_arch = "x86_64") { vm::service::run(deb) } else { Ok(()) }
 }
 
 pub fn ipk(ipk: &Path, target: Target) -> Result<()> {

@@ -1,7 +1,7 @@
 //! The guest's only file system: busybox, this machine's network tools, the modules and the tests.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -35,17 +35,50 @@ impl Initramfs {
     /// Adds a program as `/sbin/NAME`, with the libraries it loads.
     pub fn add_program(&self, program: &Path, name: &str) -> Result<()> {
         self.copy(program, &format!("sbin/{name}"))?;
-        // ldd fails on a static program, which needs nothing.
-        let needed = String::from_utf8(Command::new("ldd").arg(program).output()?.stdout)?;
-        for library in needed.split_whitespace().filter_map(|word| word.strip_prefix('/')) {
-            self.copy(&Path::new("/").join(library), library)?;
+        self.add_libraries(program)
+    }
+
+    /// Adds the files of a package that is installed here, but for its manuals and translations.
+    pub fn add_package(&self, name: &str) -> Result<()> {
+        let listing = Command::new("dpkg-query").args(["--listfiles", name]).read()?;
+        let is_prose = |line: &str| {
+            ["doc", "locale", "man"].iter().any(|it| line.starts_with(&format!("/usr/share/{it}/")))
+        };
+        for line in listing.lines().filter(|line| !is_prose(line)) {
+            let (from, Some(inside)) = (Path::new(line), line.strip_prefix('/')) else { continue };
+            // A link to a folder, such as /lib, is a folder of the guest's own.
+            if from.is_dir() {
+                fs::create_dir_all(self.path(inside))?;
+            } else if let Ok(target) = from.read_link() {
+                symlink(target, self.path(inside))?;
+            } else if let Ok(file) = from.metadata() {
+                self.copy(from, inside)?;
+                if file.permissions().mode() & 0o100 != 0 {
+                    self.add_libraries(from)?;
+                }
+            }
         }
         Ok(())
     }
 
+    fn add_libraries(&self, program: &Path) -> Result<()> {
+        // ldd fails on a script or a static program, which needs nothing.
+        let needed = String::from_utf8(Command::new("ldd").arg(program).output()?.stdout)?;
+        for library in needed.split_whitespace().filter_map(|word| word.strip_prefix('/')) {
+            if !self.path(library).exists() {
+                self.copy(&Path::new("/").join(library), library)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, to: &str, text: &str) -> Result<()> {
+        fs::write(self.path(to), text).with_context(|| format!("cannot write the guest's /{to}"))
+    }
+
     /// Writes the archive, with `init` as the script that the kernel starts.
     pub fn pack(self, init: &str, archive: &Path) -> Result<()> {
-        fs::write(self.path("init"), init)?;
+        self.write("init", init)?;
         for path in [self.path("init"), self.path("")] {
             fs::set_permissions(path, fs::Permissions::from_mode(0o755))?;
         }
@@ -56,7 +89,7 @@ impl Initramfs {
             .run()
     }
 
-    fn copy(&self, from: &Path, to: &str) -> Result<()> {
+    pub fn copy(&self, from: &Path, to: &str) -> Result<()> {
         let to = self.path(to);
         fs::create_dir_all(to.parent().context("a file has a folder")?)?;
         fs::copy(from, to).map(drop).with_context(|| format!("cannot copy {}", from.display()))

@@ -5,6 +5,7 @@
 
 mod initramfs;
 mod kernel;
+pub mod service;
 
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -46,6 +47,17 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    const INIT: &str = "\
+mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
+ln -s /proc/self/fd/0 /dev/stdin
+. /tests
+";
+    boot_each(options, |_| Ok(INIT))
+}
+
+/// `furnish` may add to a guest's files. It returns the guest's first script, which must have
+/// `/tests` run.
+fn boot_each(options: &Options, furnish: impl Fn(&Initramfs) -> Result<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the guest runs this machine's programs, and is x86-64");
     install::packages(&[install::LAB, PACKAGES].concat())?;
     let tests = test_binaries()?;
@@ -55,12 +67,14 @@ pub fn run(options: &Options) -> Result<()> {
         let dir = crate::workspace().join("target/vm").join(series.name());
         let kernel = kernel::fetch(series, &dir)?;
         let files = Initramfs::new(&kernel.modules)?;
-        files.add_program(&Program::under_test().path(), "cache-user")?;
+        files.add_program(&Program::under_test().path(), "daemon")?;
         for (name, path) in &tests {
             files.add_program(path, &format!("test-{name}"))?;
         }
+        files.write("tests", &script(&options.filters))?;
+        let init = format!("#!/sbin/sh\n/bin/busybox --install -s /bin\n{}", furnish(&files)?);
         let archive = dir.join("initramfs");
-        files.pack(&init(&options.filters), &archive)?;
+        files.pack(&init, &archive)?;
         guests.push((series, kernel.image, archive));
     }
     std::thread::scope(|scope| {
@@ -85,17 +99,15 @@ fn test_binaries() -> Result<Vec<(&'static str, PathBuf)>> {
     SUITES.iter().map(|&(name, _)| find(name)).collect()
 }
 
-fn init(filters: &[String]) -> String {
+/// Runs the suites, and ends the guest.
+fn script(filters: &[String]) -> String {
     let suites = SUITES.iter().map(|&(name, usual)| {
         let filters = if filters.is_empty() { usual.to_owned() } else { filters.join(" ") };
         format!("test-{name} --include-ignored --color never {filters} || failed=1\n")
     });
     format!(
-        "#!/sbin/sh
-/bin/busybox --install -s /bin
-export PATH=/sbin:/bin CI=true CACHE_USER=/sbin/cache-user CACHE_LAB_PATIENCE=120 CACHE_SLOW_MACHINE=1
-mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
-ln -s /proc/self/fd/0 /dev/stdin
+        "export PATH=/sbin:/usr/sbin:/usr/bin:/bin CI=true
+export CACHE_USER=/sbin/daemon CACHE_LAB_PATIENCE=120 CACHE_SLOW_MACHINE=1
 touch /etc/hosts /etc/resolv.conf
 modprobe tun
 uname -sr
