@@ -6,7 +6,7 @@ pub mod cli;
 mod commands;
 mod config;
 mod daemon;
-pub mod engine;
+mod engine;
 mod http;
 pub mod kernel;
 mod net;

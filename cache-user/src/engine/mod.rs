@@ -29,7 +29,9 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use cache_core::catalog::Roster;
-use cache_core::{Addr, FetchId, Hops, Host, ItemId, Key, Node, Route, Signer, Time, Turn};
+use cache_core::{
+    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Route, Signer, Time, Turn,
+};
 use foldhash::HashMap;
 use tokio::sync::{Notify, mpsc};
 
@@ -37,8 +39,6 @@ use crate::kernel::{Kernel, Rings, now};
 use crate::net::{Datagrams, MeshInterface, Routes};
 use crate::store::Store;
 pub use body::{Body, ReadError};
-pub use cache_core::{Failure, Provenance, Refusal, Via, Want};
-pub use inflow::MAX_BODY;
 pub use item::Item;
 pub use maps::Maps;
 pub use permit::{Filler, Permit, Unwanted};
@@ -175,10 +175,6 @@ impl Engine {
     /// Whether some server is known for `host` in particular.
     pub fn has_server_for(&self, host: &str) -> bool {
         self.with(|inner| inner.node.servers(now()).any(|server| server.serves.names(host)))
-    }
-
-    pub fn datagrams(&self) -> &Datagrams {
-        &self.0.datagrams
     }
 
     /// This node's copy, fresh or stale.
