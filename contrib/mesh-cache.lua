@@ -40,17 +40,17 @@ declare("uint8", "kind", base.DEC, KINDS)
 declare("uint8", "record", base.DEC, RECORDS)
 declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
-declare("uint8", "hops attempt distance radius score entry_hops relays serial")
-declare("uint8", "frames kept", base.HEX)
+declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
+declare("uint8", "frames kept zone_flags start_flags signature_kind", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
 declare("uint32", "tag", base.HEX)
-declare("uint32", "lifetime")
-declare("uint64", "length offset")
+declare("uint32", "lifetime progress")
+declare("uint64", "length body_length offset")
 declare("int64", "remaining_ns")
-declare("bytes", "id version payload cached evicted asked lives digest")
+declare("bytes", "id version payload cached evicted asked lives digest have signature body_hash")
 declare("string", "key host fields")
-declare("string", "requester server holder redirector primary entry subject origin address through")
+declare("string", "requester server holder redirector primary entry subject origin address also through")
 for _, flag in ipairs(FLAGS) do declare("bool", flag[1], 16, nil, flag[2]) end
 proto.fields = fields
 
@@ -103,8 +103,9 @@ local function tail(tree, tvb)
 end
 
 local HEADER = "flags:2 _:2 tag:4 port:2 frames:1 kept:1 id:16 requester@ "
-local REPLY = HEADER .. "holder@ primary@ remaining_ns:8 version:8 length:8 _:7 distance:1"
-local ZONE = "origin@ sequence:2 radius:1 _:1 "
+local REPLY = HEADER .. "holder@ primary@ remaining_ns:8 version:8 length:8 "
+  .. "primary_hops:1 attempt:1 _:5 distance:1"
+local ZONE = "origin@ sequence:2 radius:1 zone_flags:1 "
 
 ---@alias Body fun(tree: TreeItem, tvb: Tvb): string?
 
@@ -120,7 +121,7 @@ local BODIES = {
   request,
   function(tree, tvb)
     walk(tree, tvb, 4, REPLY .. " payload:" .. tvb:len() - FIXED)
-    local number = math.floor(math.log(tvb(14, 1):uint()) / math.log(2) + 1.5)
+    local number = math.floor(math.log(math.max(tvb(14, 1):uint(), 1)) / math.log(2) + 1.5)
     return ("%d of %d"):format(number, math.ceil(tvb(96, 8):uint64():tonumber() / 1120))
   end,
   function(tree, tvb)
@@ -149,7 +150,7 @@ local BODIES = {
     walk(tree, tvb, 4, ZONE .. "_:1 " .. ("address@ "):rep(tvb(24, 1):uint()))
   end,
   function(tree, tvb)
-    local at = walk(tree, tvb, 4, ZONE .. "address@ valid_seconds:2 _:1")
+    local at = walk(tree, tvb, 4, ZONE .. "also@ valid_seconds:2 _:1")
     for _ = 1, tvb(at - 1, 1):uint() do
       at = walk(tree, tvb, at + 1, "host:" .. tvb(at, 1):uint())
     end
@@ -176,6 +177,16 @@ local function datagram(tvb, pinfo, root)
   return tvb:len()
 end
 
+---Adds an item's seal, and returns the offset after it.
+---@param tree TreeItem
+---@param tvb Tvb
+---@param at integer
+---@return integer
+local function seal(tree, tvb, at)
+  local signed = tvb(at + 32, 1):uint() ~= 0
+  return walk(tree, tvb, at, "digest:32 signature_kind:1 signature:" .. (signed and 64 or 0))
+end
+
 ---@param tvb Tvb one whole record
 ---@param pinfo Pinfo
 ---@param root TreeItem
@@ -185,16 +196,19 @@ local function record(tvb, pinfo, root)
   walk(tree, tvb, 0, "record:1")
   if RECORDS[kind] == "Pull" then
     local chain, key = ("through@ "):rep(tvb(73, 1):uint()), "key:" .. tvb(74, 2):uint()
-    walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 _:32 relays:1 _:3 " .. chain .. key)
+    walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 have:32 relays:1 _:3 " .. chain .. key)
   elseif RECORDS[kind] == "Start" then
-    local at = walk(tree, tvb, 4, "remaining_ns:8 length:8 _:1")
+    local known = tvb(12, 8):uint64() ~= UInt64.max()
+    local at = walk(tree, tvb, 4, "remaining_ns:8 " .. (known and "body_length" or "_") .. ":8 start_flags:1")
     if tvb(20, 1):bitfield(6) == 1 then
-      at = walk(tree, tvb, at, "digest:32 _:" .. 33 + 64 * tvb(at + 32, 1):uint())
+      at = walk(tree, tvb, seal(tree, tvb, at), "body_hash:32")
     end
     local key, head = tvb(at + 6, 2):uint(), tvb(at + 8, 2):uint()
     walk(tree, tvb, at, ("lifetime:4 status:2 _:4 key:%d fields:%d"):format(key, head))
+  elseif RECORDS[kind] == "End" then
+    seal(tree, tvb, 4)
   else
-    local layouts = { Data = "payload:" .. tvb:len() - 4, End = "digest:32", Refused = "refusal:1" }
+    local layouts = { Data = "payload:" .. tvb:len() - 4, Refused = "refusal:1", ["Keep-alive"] = "progress:4" }
     walk(tree, tvb, 4, layouts[RECORDS[kind]] or "")
   end
   summarise(pinfo, RECORDS[kind] or "Unknown")

@@ -62,7 +62,7 @@ impl Policy {
     }
 
     #[inline(always)]
-    pub fn hops_to(&self, server: &Addr) -> Hops {
+    pub(crate) fn hops_to(&self, server: &Addr) -> Hops {
         for known in &self.servers {
             if known.addr == *server {
                 return known.hops;

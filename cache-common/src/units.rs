@@ -7,20 +7,8 @@ use core::time::Duration;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// A number of links crossed.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    FromBytes,
-    IntoBytes,
-    Immutable,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct Hops(pub u8);
 
@@ -51,9 +39,8 @@ impl fmt::Display for Hops {
 }
 
 /// How much a router wants a copy. Zero is "not at all".
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes, Immutable,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct Score(pub u8);
 
@@ -63,20 +50,8 @@ pub struct Score(pub u8);
 pub struct NeighbourKey(pub u32);
 
 /// Nanoseconds on this node's `CLOCK_BOOTTIME`, or on a virtual clock. Never sent to a peer.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    FromBytes,
-    IntoBytes,
-    Immutable,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct Time(pub u64);
 

@@ -22,7 +22,7 @@ const OFFER: &str = "
     00000000 00000000 0000ffff 0a000005
     fd000000 00000000 00000000 00000007
     fffffffffffffc18  a0a1a2a3a4a5a6a7  0000000100000002
-    03 000000  0105 02 04";
+    03 07 0000  0105 02 04";
 
 fn assert_golden<T>(value: T, hex: &str)
 where

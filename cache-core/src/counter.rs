@@ -13,7 +13,7 @@ named_enum! {
         Collapsed => "collapsed",
         /// Requests sent again after a silence.
         Retries => "retries",
-        /// Requests sent again ahead of their timeout, because others were lost.
+        /// Requests and searches sent ahead of a retry, because requests have been getting lost.
         Hedges => "hedges",
         /// Requests for just the missing frames.
         FramesAskedAgain => "frames_asked_again",

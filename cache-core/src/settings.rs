@@ -141,7 +141,7 @@ settings! {
     /// The longest random delay before a rebroadcast.
     "zone.jitter" => zone_jitter: Span = Span::millis(10), in Span::secs(0)..=Span::secs(1);
 
-    /// How far a search for a copy goes when no server is in reach.
+    /// How far a search for a copy goes when the server is out of reach or silent.
     "search.radius" => search_radius: u8 = 16, in 1..=32;
     /// How long such a search waits for an answer.
     "search.timer" => search_timer: Span = Span::millis(500), in TIMER;
@@ -176,7 +176,7 @@ settings! {
     /// A path is kept only if it saves more hops than this.
     "hybrid.hops" => hybrid_hops: u8 = 2, in 0..=32;
     /// SXO's K: the uses from which an item's access rate is taken.
-    "sxo.window" => sxo_window: usize = 2, in 1..=4;
+    "sxo.uses" => sxo_uses: usize = 2, in 1..=4;
 
     /// The zone's radius: 1 to 4, or `adaptive`.
     "coop.radius" => coop_radius: Radius = Radius::Fixed(Hops(2));

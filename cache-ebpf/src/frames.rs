@@ -31,7 +31,8 @@ pub fn can_send<I: Ip, const L: usize>(
     fits && items::frame(&key(outbound, index)).is_some()
 }
 
-/// Sends all of `frames` but the last, which it leaves in `skb`.
+/// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy of
+/// the buffer, so it goes backwards: an item's last frame is its shortest.
 #[inline(always)]
 pub fn send<I: Ip, const L: usize>(
     skb: &Skb<L>,
@@ -42,14 +43,14 @@ pub fn send<I: Ip, const L: usize>(
     ident: u16,
 ) -> Option<()> {
     outbound::turn_around(skb, inbound)?;
-    for index in 0..opaque::value(MAX_FRAMES) {
-        let left = forget(u32::from(frames.0) >> index);
-        if left & 1 == 0 {
+    for index in (0..opaque::value(MAX_FRAMES)).rev() {
+        let left = forget(u32::from(frames.0) << (31 - index));
+        if left >> 31 == 0 {
             continue;
         }
         outbound.address_reply(stop, ident.wrapping_add(index as u16));
         write(skb, outbound, index)?;
-        if left == 1 {
+        if left << 1 == 0 {
             break;
         }
         // A full queue loses this frame, and the requester asks for it again.

@@ -3,11 +3,12 @@
 use std::io::Write;
 use std::ops::Range;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use cache_core::schemes::SchemeName;
 use indicatif::{ProgressBar, ProgressStyle};
 use rayon::prelude::*;
 
+use crate::scenario::ensure_settable;
 use crate::statistics::Estimate;
 use crate::{Inputs, Metric, Scenario};
 
@@ -25,6 +26,8 @@ impl std::str::FromStr for Sweep {
         let Some((key, values)) = text.split_once('=') else {
             bail!("write KEY=VALUE,VALUE,..., such as cache.items=10,25,50");
         };
+        ensure!(key.trim() != "scheme", "name the schemes with --schemes");
+        ensure_settable(key)?;
         let values = values.split(',').map(|value| value.trim().to_owned()).collect();
         Ok(Self { key: key.trim().to_owned(), values })
     }

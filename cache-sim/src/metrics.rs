@@ -13,6 +13,8 @@ pub struct Record {
     pub asked: Time,
     pub client: NodeId,
     pub item: usize,
+    /// Whether it got as far as its server, whoever answered.
+    pub reached_server: bool,
     /// `None` if it failed.
     pub answer: Option<Answer>,
 }
@@ -45,6 +47,8 @@ named_enum! {
 pub struct Outcome {
     /// The nodes' names.
     pub names: Vec<String>,
+    /// The items' names, if they are a trace's.
+    pub objects: Vec<String>,
     /// In the order in which they were made.
     pub records: Vec<Record>,
     /// Frames put on a link, each retry included.
@@ -81,7 +85,7 @@ impl Metric {
     pub const fn title(self) -> &'static str {
         match self {
             Self::Success => "Success, %",
-            Self::Server => "From a server, %",
+            Self::Server => "To a server, %",
             Self::Hops => "Hops",
             Self::Delay => "Mean delay, ms",
             Self::Messages => "Messages a request",
@@ -111,7 +115,9 @@ impl Outcome {
         };
         match metric {
             Metric::Success => share(|_| true),
-            Metric::Server => share(|it| matches!(it.via, Via::Server | Via::Origin)),
+            Metric::Server => {
+                of_all(self.records.iter().filter(|it| it.reached_server).count() as f64)
+            }
             Metric::Local => share(|it| it.via == Via::Local),
             Metric::Outdated => share(|it| it.outdated),
             Metric::Hops => mean(|it| it.hops.0.into()),
@@ -131,9 +137,10 @@ impl Outcome {
     pub fn write_log(&self, out: impl Write) -> csv::Result<()> {
         let mut out = csv::Writer::from_writer(out);
         out.write_record(["time_s", "client", "object", "via", "holder", "hops", "delay_ms"])?;
-        for Record { asked, client, item, answer } in &self.records {
+        for Record { asked, client, item, answer, .. } in &self.records {
             let asked = format!("{:.6}", asked.since(Time(0)).as_secs_f64());
-            let request = [asked, self.names[*client].clone(), item.to_string()];
+            let object = self.objects.get(*item).cloned().unwrap_or_else(|| item.to_string());
+            let request = [asked, self.names[*client].clone(), object];
             let answer = match answer {
                 Some(Answer { via, holder, hops, delay, .. }) => {
                     let delay = format!("{:.3}", delay.as_secs_f64() * 1e3);

@@ -52,8 +52,8 @@ fn a_trace_whose_clients_are_nodes_is_replayed_at_them() {
     folder.sim("run --topology map.json --trace trace.csv --scheme hop-by-hop --log log").unwrap();
     let log = folder.read("log");
     let served: Vec<_> =
-        log.lines().map(|it| it.split(',').collect::<Vec<_>>()[3..6].join(" ")).collect();
-    assert_eq!(served, ["via holder hops", "server hub 1", "path c 1", "local <d> 0"]);
+        log.lines().map(|it| it.split(',').collect::<Vec<_>>()[2..6].join(" ")).collect();
+    assert_eq!(served, ["object via holder hops", "x server hub 1", "x path c 1", "x local <d> 0"]);
 }
 
 #[test]
@@ -93,6 +93,7 @@ fn mistakes_are_named() {
         ("--topology none.json", "cannot read none.json"),
         ("--scenario zone --set duration=5s", "longer than `warm-up`"),
         ("--scenario zone --set servers=99", "no such node"),
+        ("--scenario zone --set trace=t.csv", "with --trace"),
         ("--scenario zone --set radio.loss=2", "0 to 1"),
     ] {
         let error = folder.sim(&format!("run {arguments}")).unwrap_err();

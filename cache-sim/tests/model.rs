@@ -108,7 +108,9 @@ fn a_route_is_sought_again_only_once_it_has_lapsed() {
 #[test]
 fn requests_fail_while_the_server_is_down() {
     let outages = "server.down=30% server.outage=60s requests.wait=false duration=30000s";
-    assert_near(run(&chain(2, outages), 1).get(Metric::Success), 0.71, 0.1);
+    let outcome = run(&chain(2, outages), 1);
+    assert_near(outcome.get(Metric::Success), 0.71, 0.1);
+    assert_near(outcome.get(Metric::Server), 1.0, 0.001);
 }
 
 #[test]

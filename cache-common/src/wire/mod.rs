@@ -51,17 +51,8 @@ const _: () = assert!(size_of::<Request>() == FIXED_LEN && size_of::<Reply>() ==
 
 /// What follows the fixed part of a request or an offer: a key padded with zeros to a multiple of
 /// four bytes, then the Cache_List. The list is last so that a router joins by appending.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    zerocopy::FromBytes,
-    zerocopy::IntoBytes,
-    zerocopy::Immutable,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
 #[repr(C)]
 pub struct Tail {
     pub key_len: zerocopy::big_endian::U16,

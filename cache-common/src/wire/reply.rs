@@ -23,7 +23,9 @@ pub struct Reply {
     pub len: U64,
     /// From the holder to `primary`.
     pub primary_hops: Hops,
-    pub reserved: [u8; 3],
+    /// That of the request which it answers.
+    pub attempt: u8,
+    pub reserved: [u8; 2],
     pub tail: Tail,
     /// Links the request crossed to reach the holder.
     pub distance: Hops,
@@ -55,7 +57,8 @@ impl Reply {
             version: held.version,
             len: U64::new(held.len),
             primary_hops: held.primary_hops,
-            reserved: [0; 3],
+            attempt: request.attempt,
+            reserved: [0; 2],
             tail: request.tail,
             distance,
         }

@@ -99,13 +99,13 @@ impl Catalog {
     /// The part of that which is in half-full B-tree nodes. The heap may keep it for later entries.
     pub const RESIDUE: u64 = 64;
 
-    pub fn new(capacity: Capacity, replacement: Replacement, sxo_window: usize) -> Self {
+    pub fn new(capacity: Capacity, replacement: Replacement, sxo_uses: usize) -> Self {
         Self {
             capacity,
             entries: Roster::default(),
             by_fingerprint: Roster::default(),
             by_expiry: BTreeSet::new(),
-            order: Order::new(replacement, sxo_window),
+            order: Order::new(replacement, sxo_uses),
             used: 0,
             reserved: 0,
             overhang: 0,
@@ -132,7 +132,7 @@ impl Catalog {
     }
 
     /// The size to expect of an item that has yet to arrive.
-    pub fn mean_len(&self) -> u64 {
+    pub(crate) fn mean_len(&self) -> u64 {
         self.used / self.len().max(1) as u64
     }
 
@@ -151,12 +151,12 @@ impl Catalog {
     }
 
     /// How long evicted items had stayed, recent ones counting most. `None` until one is evicted.
-    pub fn mean_residence(&self) -> Option<Duration> {
+    pub(crate) fn mean_residence(&self) -> Option<Duration> {
         self.residence
     }
 
     /// Whether an item of `len` bytes fits with nothing evicted.
-    pub fn has_room(&self, len: u64) -> bool {
+    pub(crate) fn has_room(&self, len: u64) -> bool {
         self.fits(self.cost(len), 1)
     }
 
@@ -167,7 +167,7 @@ impl Catalog {
     }
 
     /// What one more item of the usual size would displace.
-    pub fn next_to_go(&self, now: Time) -> Option<ItemId> {
+    pub(crate) fn next_to_go(&self, now: Time) -> Option<ItemId> {
         self.victim(now).filter(|_| !self.has_room(self.mean_len()))
     }
 

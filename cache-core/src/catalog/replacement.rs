@@ -38,14 +38,14 @@ named_enum! {
 #[derive(Debug)]
 pub(super) struct Order {
     pub rule: Replacement,
-    sxo_window: usize,
+    sxo_uses: usize,
     /// The lowest class goes first. None is empty.
     classes: BTreeMap<u8, Roster<ItemId, ()>>,
 }
 
 impl Order {
-    pub fn new(rule: Replacement, sxo_window: usize) -> Self {
-        Self { rule, sxo_window, classes: BTreeMap::new() }
+    pub fn new(rule: Replacement, sxo_uses: usize) -> Self {
+        Self { rule, sxo_uses, classes: BTreeMap::new() }
     }
 
     fn class(&self, entry: &Entry) -> u8 {
@@ -110,7 +110,7 @@ impl Order {
         let oldest = list.by_age().take(SXO_CANDIDATES);
         let mut candidates: Vec<_> = oldest.map(|id| (id, &entries[&id])).collect();
         // The access rate is K over the time since the K-th last use, so that time orders them.
-        candidates.sort_by_key(|(_, entry)| Reverse(entry.uses[self.sxo_window - 1]));
+        candidates.sort_by_key(|(_, entry)| Reverse(entry.uses[self.sxo_uses - 1]));
         let orders = (list.len() - candidates.len()) as u64 + 1..;
         let value =
             |((_, entry), order): &((_, &Entry), u64)| entry.item.len.saturating_mul(*order);

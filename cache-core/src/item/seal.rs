@@ -31,8 +31,18 @@ pub struct Trust(pub Vec<VerifyingKey>);
 pub struct Seal {
     digest: [u8; 32],
     /// Boxed because a store holds many seals, and most meshes sign none.
-    signature: Option<Box<[u8; 64]>>,
+    signature: Option<Box<Signed>>,
 }
+
+/// A kind that this version does not know is carried along, and counts as no signature.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Signed {
+    kind: u8,
+    bytes: [u8; 64],
+}
+
+const UNSIGNED: u8 = 0;
+const ED25519: u8 = 1;
 
 fn digest(head: &Head, body: &BodyHash) -> [u8; 32] {
     blake3::Hasher::new().update(head.encoded()).update(&body.0).finalize().into()
@@ -49,30 +59,30 @@ impl Seal {
     pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
         let digest = digest(head, body);
         let sign = |signer: &Signer| signer.0.sign(&signed_text(head, &digest, body_len));
-        Self { digest, signature: signer.map(|signer| Box::new(sign(signer).to_bytes())) }
+        let signed = |signer| Box::new(Signed { kind: ED25519, bytes: sign(signer).to_bytes() });
+        Self { digest, signature: signer.map(signed) }
     }
 
     /// Takes a seal off the front of `bytes`.
     pub fn parse(bytes: &mut Bytes) -> Result<Self, ItemError> {
         let mut digest = [0; 32];
         bytes.try_copy_to_slice(&mut digest).map_err(|_| ItemError::Malformed)?;
-        let signature = match bytes.try_get_u8() {
-            Ok(0) => None,
-            Ok(1) => {
-                let mut signature = Box::new([0; 64]);
-                bytes.try_copy_to_slice(&mut *signature).map_err(|_| ItemError::Malformed)?;
-                Some(signature)
+        let signature = match bytes.try_get_u8().map_err(|_| ItemError::Malformed)? {
+            UNSIGNED => None,
+            kind => {
+                let mut signed = Box::new(Signed { kind, bytes: [0; 64] });
+                bytes.try_copy_to_slice(&mut signed.bytes).map_err(|_| ItemError::Malformed)?;
+                Some(signed)
             }
-            _ => return Err(ItemError::Malformed),
         };
         Ok(Self { digest, signature })
     }
 
     pub fn emit(&self, out: &mut impl BufMut) {
         out.put_slice(&self.digest);
-        out.put_u8(self.signature.is_some().into());
-        if let Some(signature) = &self.signature {
-            out.put_slice(&**signature);
+        out.put_u8(self.signature.as_ref().map_or(UNSIGNED, |signed| signed.kind));
+        if let Some(signed) = &self.signature {
+            out.put_slice(&signed.bytes);
         }
     }
 
@@ -112,8 +122,8 @@ impl Seal {
         if trust.0.is_empty() {
             return Ok(());
         }
-        let signature = self.signature.as_deref().ok_or(ItemError::Untrusted)?;
-        let signature = Signature::from_bytes(signature);
+        let signed = self.signature.as_deref().filter(|signed| signed.kind == ED25519);
+        let signature = Signature::from_bytes(&signed.ok_or(ItemError::Untrusted)?.bytes);
         let text = signed_text(head, &self.digest, body_len);
         let trusted = trust.0.iter().any(|key| key.verify_strict(&text, &signature).is_ok());
         trusted.then_some(()).ok_or(ItemError::Untrusted)

@@ -1,22 +1,15 @@
-//! Zone messages: hellos, server announcements and index pushes, and the flooding that searches
-//! share with them.
+//! Zone messages: hellos, server announcements and index pushes.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_common::maps::{Allowance, RateLimit};
-use cache_common::wire::Prefix;
 use cache_common::{Addr, Hops, Time};
-use lru::LruCache;
 use rand::Rng;
 
+use super::flood::MAX_RADIUS;
 use super::{Action, Timer, Turn};
-use crate::tables::bounded;
 use crate::wire::{Announcement, Hello, Zone, ZoneBody};
 use crate::{Counter, Source};
-
-/// No flood goes farther, whatever it asks for.
-const MAX_RADIUS: Hops = Hops(32);
 
 /// One small flood from each server this often is all that discovery costs at rest.
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
@@ -31,34 +24,17 @@ const FIRST_INTERVAL: Duration = Duration::from_millis(500);
 /// The least time between two answers to newcomers.
 const WELCOME_GAP: Duration = Duration::from_millis(250);
 
-const DUPLICATE_MEMORY: Duration = Duration::from_secs(10);
-
-/// Rebroadcasts are dropped while this many timers are set.
-const MAX_TIMERS: usize = 2048;
-
-/// A neighbour also passes on others' floods, so it may send this many routers' share.
-const NEIGHBOUR_SHARE: u32 = 8;
-
-pub(super) struct Floods {
-    seen: LruCache<(Addr, u16), Time>,
-    by_origin: LruCache<Addr, Allowance>,
-    by_neighbour: LruCache<Addr, Allowance>,
+#[derive(Default)]
+pub(super) struct Beacon {
     started: Time,
     /// When newcomers were last answered, or are about to be.
     welcomed: Time,
 }
 
-impl Floods {
-    pub fn new() -> Self {
-        let (seen, by_origin, by_neighbour) = (bounded(256), bounded(256), bounded(64));
-        Self { seen, by_origin, by_neighbour, started: Time(0), welcomed: Time(0) }
-    }
-}
-
 impl Turn<'_> {
     /// Begins the node's hellos and announcements. Call it again when an interface comes up.
     pub fn start(&mut self) {
-        self.traffic.floods.started = self.cx.now;
+        self.traffic.beacon.started = self.cx.now;
         self.cx.state.timers.retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
         self.on_hello_timer();
         self.on_announce_timer();
@@ -74,7 +50,7 @@ impl Turn<'_> {
     pub(super) fn on_hello_timer(&mut self) {
         let Some(radius) = self.hello_radius() else { return };
         let every = self.cx.settings().zone_hello.0;
-        let new = self.cx.now.since(self.traffic.floods.started) < 2 * FIRST_INTERVAL;
+        let new = self.cx.now.since(self.traffic.beacon.started) < 2 * FIRST_INTERVAL;
         self.say_hello(radius, new);
         self.repeat(Timer::Hello, every);
     }
@@ -110,7 +86,7 @@ impl Turn<'_> {
 
     /// Sets `timer` for up to `every` from now, at random so that routers do not fall into step.
     fn repeat(&mut self, timer: Timer, every: Duration) {
-        let age = self.cx.now.since(self.traffic.floods.started);
+        let age = self.cx.now.since(self.traffic.beacon.started);
         let delay =
             age.max(FIRST_INTERVAL).min(every).mul_f64(self.cx.state.rng.random_range(0.8..1.0));
         self.cx.state.timers.insert((self.cx.now + delay, timer));
@@ -118,10 +94,10 @@ impl Turn<'_> {
 
     /// Tells a new neighbour of this node and of every server, so that it need not wait to hear.
     fn welcome(&mut self) {
-        let (now, last) = (self.cx.now, self.traffic.floods.welcomed);
+        let (now, last) = (self.cx.now, self.traffic.beacon.welcomed);
         if (self.config().discovery || self.config().sockets) && last <= now {
             let due = (now + self.jitter()).max(last + WELCOME_GAP);
-            self.traffic.floods.welcomed = due;
+            self.traffic.beacon.welcomed = due;
             self.cx.state.timers.insert((due, Timer::Welcome));
         }
     }
@@ -155,17 +131,14 @@ impl Turn<'_> {
     pub(super) fn handle_zone(&mut self, source: Source, zone: Zone, datagram: &Bytes) {
         let Zone { origin, sequence, radius, .. } = zone;
         let (hops, now) = (source.hops(zone.hops), self.cx.now);
-        let seen = self.traffic.floods.seen.peek(&(origin, sequence));
         // A second copy of an announcement may have come a shorter way.
-        if seen.is_some_and(|&at| now.since(at) < DUPLICATE_MEMORY)
-            && !matches!(zone.body, ZoneBody::Server(_))
-        {
+        if self.traffic.floods.has_seen(&zone, now) && !matches!(zone.body, ZoneBody::Server(_)) {
             return self.cx.count(Counter::Duplicates);
         }
         if !self.admit_flood(source, origin) {
             return;
         }
-        self.traffic.floods.seen.put((origin, sequence), now);
+        self.traffic.floods.see(&zone, now);
 
         match zone.body {
             ZoneBody::Hello(hello) => {
@@ -201,44 +174,5 @@ impl Turn<'_> {
             }
         }
         self.rebroadcast(datagram, hops, radius);
-    }
-
-    /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
-    pub(super) fn admit_flood(&mut self, source: Source, origin: Addr) -> bool {
-        if !source.is_adjacent() {
-            self.cx.count(Counter::Denied);
-            return false;
-        }
-        // One message costs the origin as much as several cost the neighbour, and two seconds'
-        // worth may come at once.
-        let per_second = u64::from(self.cx.settings().limit_floods) * u64::from(NEIGHBOUR_SHARE);
-        let limit = RateLimit {
-            byte_cost: 1_000_000_000_u64.checked_div(per_second).unwrap_or(0),
-            burst: 2_000_000_000,
-        };
-        let (floods, now) = (&mut self.traffic.floods, self.cx.now);
-        let spend = |table: &mut LruCache<Addr, Allowance>, addr, cost| {
-            table.get_or_insert_mut(addr, Allowance::default).spend(&limit, now, cost)
-        };
-        let admitted = spend(&mut floods.by_origin, origin, NEIGHBOUR_SHARE)
-            && spend(&mut floods.by_neighbour, source.addr, 1);
-        self.cx.state.counters.add(Counter::RateLimited, u64::from(!admitted));
-        admitted
-    }
-
-    /// Sends on a message that has come `hops`, if that is short of its `radius`.
-    pub(super) fn rebroadcast(&mut self, datagram: &Bytes, hops: Hops, radius: Hops) {
-        if hops < radius.min(MAX_RADIUS) && self.cx.state.timers.len() < MAX_TIMERS {
-            let mut onward = datagram.to_vec();
-            onward[std::mem::offset_of!(Prefix, hops)] = hops.0;
-            let due = self.cx.now + self.jitter();
-            self.cx.count(Counter::Rebroadcasts);
-            self.cx.state.timers.insert((due, Timer::Rebroadcast(onward.into())));
-        }
-    }
-
-    /// Neighbours that heard one broadcast would otherwise all answer it at once, and collide.
-    fn jitter(&mut self) -> Duration {
-        self.cx.settings().zone_jitter.0.mul_f64(self.cx.state.rng.random())
     }
 }

@@ -11,6 +11,7 @@ use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 use foldhash::HashMap;
 use rand::Rng;
 
+use super::hedge::Hedging;
 use super::resolve::Stage;
 use super::{Action, Failure, FetchId, Provenance, Timer, Tried, Turn, Via, Want};
 use crate::schemes::Role;
@@ -54,19 +55,15 @@ pub(super) struct Fetch {
     pub started: Time,
     /// When it last heard something that it can use.
     pub progressed: Time,
-    /// When its last request left, if an answer can only be to that one.
-    pub timed: Option<(Addr, Time)>,
+    /// The request whose round trip is being measured.
+    pub timed: Option<Timed>,
     pub due: Option<Time>,
     /// A timeout has made it ask again.
     pub retried: bool,
     /// Somebody has said that the item is on its way, so silence is no sign of loss.
     pub told_to_wait: bool,
 
-    /// Requests sent ahead of their time.
-    pub hedges: u8,
-    pub hedge_due: Option<Time>,
-    /// A search went out while the server was still being asked.
-    pub searched_early: bool,
+    pub hedging: Hedging,
 
     pub assembly: Assembly,
     pub provenance: Provenance,
@@ -76,6 +73,13 @@ pub(super) struct Fetch {
     pub begun: Option<Expiry>,
     /// Bytes set aside in the catalog, while it is to be kept.
     pub reserved: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Timed {
+    pub target: Addr,
+    pub attempt: u8,
+    pub sent: Time,
 }
 
 /// Where a fetch looks once its plan is spent.
@@ -291,9 +295,7 @@ impl Turn<'_> {
             due: None,
             retried: false,
             told_to_wait: false,
-            hedges: 0,
-            hedge_due: None,
-            searched_early: false,
+            hedging: Hedging::default(),
             assembly: Assembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,
@@ -314,7 +316,7 @@ impl Turn<'_> {
     pub(super) fn wake(&mut self, fetch: &mut Fetch, after: Option<Duration>) {
         let due = after.map(|after| self.cx.now + after);
         self.cx.state.move_timer(Timer::Fetch(fetch.tag), &mut fetch.due, due);
-        self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedge_due, None);
+        self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedging.due, None);
         if due.is_some() {
             self.arm_hedge(fetch);
         }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use cache_common::{Addr, Hops};
+use cache_common::{Addr, Hops, Time};
 
 use super::fetch::{Aim, Fetch};
 use super::resolve::Stage;
@@ -24,12 +24,38 @@ const REPEATS_FIRST: u8 = 2;
 /// How much longer than the broken route a way round it may be.
 const DETOUR: Hops = Hops(2);
 
+#[derive(Default)]
+pub(super) struct Hedging {
+    pub sent: u8,
+    pub due: Option<Time>,
+    /// The first attempt that was not answered in time.
+    silent: Option<u8>,
+    /// The attempt that was a search, sent while the server was still being asked.
+    pub search: Option<u8>,
+}
+
+/// Attempts wrap.
+fn is_after(attempt: u8, other: u8) -> bool {
+    attempt.wrapping_sub(other).cast_signed() > 0
+}
+
+impl Fetch {
+    /// Its last request has not been answered in time.
+    pub fn note_silence(&mut self) {
+        self.hedging.silent.get_or_insert(self.attempt.wrapping_sub(1));
+    }
+}
+
 impl Turn<'_> {
     /// How long an answer from `peer` may take before it is hedged, if that is worth doing.
     pub(super) fn hedge_wait(&self, fetch: &Fetch, peer: &Addr) -> Option<Duration> {
-        self.traffic.losses.likely()?;
+        // A fetch that has begun to hedge goes on, or it might never get as far as its search.
+        if fetch.hedging.sent == 0 {
+            self.traffic.losses.likely()?;
+        }
         let (least, trips) = (self.scheme.profile(&self.cx).hedge?, &self.traffic.round_trips);
-        Some(trips.usual(peer).or_else(|| trips.usual(&fetch.server?))?.max(least))
+        let usual = trips.usual(peer).or_else(|| trips.usual(&fetch.server?))?;
+        (!trips.is_congested(self.cx.settings())).then_some(usual.max(least))
     }
 
     /// Sets the timer for the fetch's next hedge, unless its next retry comes first.
@@ -37,32 +63,34 @@ impl Turn<'_> {
         if fetch.aim != Aim::Anywhere
             || !fetch.stage.is_asking()
             || fetch.told_to_wait
-            || fetch.hedges >= MOST_HEDGES
+            || fetch.hedging.sent >= MOST_HEDGES
         {
             return;
         }
         let Some(wait) = self.hedge_wait(fetch, &fetch.target()) else { return };
         let doublings = match self.traffic.losses.likely() {
-            Some(Loss::BrokenRoute) => fetch.hedges + 1,
-            _ => fetch.hedges / 2,
+            Some(Loss::BrokenRoute) => fetch.hedging.sent + 1,
+            _ => fetch.hedging.sent / 2,
         };
         let due = self.cx.now + wait * (1 << doublings);
         if fetch.due.is_some_and(|retry| due < retry) {
-            self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedge_due, Some(due));
+            self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedging.due, Some(due));
         }
     }
 
     pub(super) fn on_hedge_timer(&mut self, tag: FetchId) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
         self.cx.count(Counter::Hedges);
+        fetch.note_silence();
         if let Some(flood) = self.early_search(&fetch) {
-            fetch.searched_early = true;
+            fetch.hedging.search = Some(fetch.attempt);
             self.send_search(&mut fetch, flood);
         } else {
             // Not as a retry: the copies that its Cache_List leaves are worth most behind a bad link.
             self.send_request(&mut fetch, false);
         }
-        (fetch.hedges, fetch.timed) = (fetch.hedges + 1, None);
+        fetch.hedging.sent += 1;
+        self.traffic.losses.spend();
         self.arm_hedge(&mut fetch);
         self.park(fetch);
     }
@@ -72,26 +100,27 @@ impl Turn<'_> {
         let (Stage::Server, Some(&Stage::Flood(flood))) = (&fetch.stage, fetch.plan.front()) else {
             return None;
         };
-        let in_vain = fetch.hedges >= REPEATS_FIRST
-            && self.cx.now.since(fetch.progressed) >= self.cx.settings().auto_timer.0;
+        let (sent, silence) = (fetch.hedging.sent, self.cx.now.since(fetch.progressed));
+        let in_vain = sent + 1 == MOST_HEDGES
+            || sent >= REPEATS_FIRST && silence >= self.cx.settings().auto_timer.0;
         let broken = self.traffic.losses.likely() == Some(Loss::BrokenRoute);
-        if fetch.searched_early || !broken && !in_vain {
+        if fetch.hedging.search.is_some() || !broken && !in_vain {
             return None;
         }
         let reach = self.cx.distance(&fetch.server?).map_or(flood.radius, |hops| hops + DETOUR);
         Some(Flood { radius: flood.radius.min(reach), ..flood })
     }
 
-    /// Learns from a fetch that has just been answered whether it had lost a request, and how.
-    pub(super) fn note_loss(&mut self, fetch: &Fetch) {
-        if fetch.told_to_wait || !fetch.retried && fetch.hedges == 0 {
-            return;
+    /// The fetch's `attempt` has been answered. If an earlier one has not, that was lost.
+    pub(super) fn note_loss(&mut self, fetch: &mut Fetch, attempt: u8) {
+        let Hedging { sent, silent, search, .. } = &mut fetch.hedging;
+        if silent.take().is_some_and(|silent| is_after(attempt, silent)) && !fetch.told_to_wait {
+            let cause = search.map(|search| match fetch.stage {
+                Stage::Server => Loss::LossyLink,
+                _ if is_after(search, attempt) => Loss::LossyLink,
+                _ => Loss::BrokenRoute,
+            });
+            self.traffic.losses.record(*sent, cause);
         }
-        // Only where both were tried is it clear which helps.
-        let cause = fetch.searched_early.then_some(match fetch.stage {
-            Stage::Server => Loss::LossyLink,
-            _ => Loss::BrokenRoute,
-        });
-        self.traffic.losses.suspect(fetch.tag.0, cause);
     }
 }

@@ -7,6 +7,7 @@ mod answer;
 mod beacon;
 mod datapath;
 mod fetch;
+mod flood;
 mod hedge;
 mod keep;
 mod observe;
@@ -102,7 +103,8 @@ struct Traffic {
     searches: LruCache<RequestName, search::Heard>,
     /// The next hop towards each holder that a search found, and when it was found.
     trails: LruCache<Addr, (Endpoint, Time)>,
-    floods: beacon::Floods,
+    floods: flood::Floods,
+    beacon: beacon::Beacon,
 }
 
 /// A node at one moment, with its host at hand.
@@ -113,7 +115,7 @@ pub struct Turn<'a> {
 }
 
 fn empty_catalog(config: &Config, own: Replacement) -> Catalog {
-    Catalog::new(config.capacity, config.replacement.unwrap_or(own), config.settings.sxo_window)
+    Catalog::new(config.capacity, config.replacement.unwrap_or(own), config.settings.sxo_uses)
 }
 
 impl Node {
@@ -137,7 +139,7 @@ impl Node {
         let traffic = Traffic {
             fetches: fetch::Fetches::default(),
             round_trips: RoundTrips::new(),
-            losses: Losses::new(),
+            losses: Losses::default(),
             lost_server: None,
             distrusted: bounded(64),
             allowances: bounded(1024),
@@ -148,7 +150,8 @@ impl Node {
             destinations: bounded(4),
             searches: bounded(256),
             trails: bounded(128),
-            floods: beacon::Floods::new(),
+            floods: flood::Floods::new(),
+            beacon: beacon::Beacon::default(),
         };
         Self { state, scheme, traffic }
     }

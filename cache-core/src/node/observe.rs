@@ -14,6 +14,8 @@ use crate::{Counter, Remaining, Source};
 /// What a reply does not say of the request that it answers.
 pub(super) struct Passed {
     requester: Addr,
+    tag: u32,
+    attempt: u8,
     hops: Hops,
     server: Addr,
 }
@@ -61,12 +63,19 @@ impl Turn<'_> {
             self.cx.state.neighbours.learn_distance(header.requester, hops, now);
         }
         let (item, requester) = (header.id.fingerprint(), header.requester);
+        let (tag, attempt) = (header.tag.get(), request.attempt);
+        let hedge =
+            self.traffic.passing.peek(&item).is_some_and(|it| {
+                (it.requester, it.tag) == (requester, tag) && it.attempt != attempt
+            });
         if self.addresses().allows(&request.server) {
             self.traffic.destinations.put(request.server, ());
-            self.traffic.passing.put(item, Passed { requester, hops, server: request.server });
+            self.traffic
+                .passing
+                .put(item, Passed { requester, tag, attempt, hops, server: request.server });
         }
         // A retry is no new demand, and a relay may keep nothing.
-        if !header.flags.any(Flags::NO_DETOURS) {
+        if !hedge && !header.flags.any(Flags::NO_DETOURS) {
             let passing =
                 PassingRequest { item, requester, hops, neighbour: source.neighbour, direct };
             self.scheme.on_request(&mut self.cx, &passing);

@@ -56,8 +56,9 @@ impl Turn<'_> {
         let Some(mut fetch) = self.answered_fetch(&reply.header) else {
             // A search is answered by many.
             if reply.leads() && !reply.header.flags.any(Flags::FOUND) {
-                self.traffic.round_trips.answered_again(reply.header.tag.get(), self.cx.now);
-                self.traffic.losses.answered_again(reply.header.tag.get());
+                self.traffic
+                    .round_trips
+                    .answered_again(FetchId(reply.header.tag.get()), self.cx.now);
             }
             return None;
         };
@@ -159,7 +160,7 @@ impl Turn<'_> {
             reply.holder = fetch.server.unwrap_or_default();
         }
         let found = flags.any(Flags::FOUND);
-        let early = fetch.searched_early && matches!(fetch.stage, Stage::Server);
+        let early = fetch.hedging.search.is_some() && matches!(fetch.stage, Stage::Server);
         if found && !early && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
             || !self.addresses().allows(&reply.holder)
             || flags.any(Flags::RELAY) && !self.addresses().allows(&source.addr)
@@ -205,12 +206,13 @@ impl Turn<'_> {
     fn credit(&mut self, fetch: &mut Fetch, reply: &Reply) {
         let (now, flags) = (self.cx.now, reply.header.flags);
         let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
-        if let Some((target, sent)) = fetch.timed.take() {
-            self.traffic.round_trips.sample(target, now.since(sent));
-        } else if fetch.retried {
-            self.traffic.round_trips.answered_after_retry(fetch.tag.0, now);
+        if let Some(timed) = fetch.timed.take().filter(|timed| timed.attempt == reply.attempt) {
+            self.traffic.round_trips.sample(timed.target, now.since(timed.sent));
+        } else if fetch.retried && fetch.hedging.sent == 0 {
+            // After a hedge, a second answer would say nothing about the retry.
+            self.traffic.round_trips.answered_after_retry(fetch.tag, now);
         }
-        self.note_loss(fetch);
+        self.note_loss(fetch, reply.attempt);
         if matches!(fetch.stage, Stage::Flood(_)) {
             self.cx.count(Counter::SearchHits);
         }
@@ -252,9 +254,7 @@ impl Turn<'_> {
             {
                 // The next request is a retry still, and must not be taken for a first one.
                 (fetch.tries, fetch.timed, fetch.progressed) = (1, None, self.cx.now);
-                if !std::mem::replace(&mut fetch.told_to_wait, true) && fetch.hedges > 0 {
-                    self.traffic.losses.false_alarm();
-                }
+                fetch.told_to_wait = true;
                 self.wake(&mut fetch, Some(WAIT_POLL));
             }
             (News::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Prefix, Request};
 use cache_common::{Addr, Time};
 
-use super::fetch::{Aim, Fetch};
+use super::fetch::{Aim, Fetch, Timed};
 use super::transfer::Link;
 use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
 use crate::schemes::{Flood, Quest, Role, Step};
@@ -94,7 +94,10 @@ impl Turn<'_> {
 
     pub(super) fn on_silence(&mut self, tag: FetchId) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
-        fetch.retried |= fetch.stage.is_asking();
+        if fetch.stage.is_asking() {
+            fetch.retried = true;
+            fetch.note_silence();
+        }
         if fetch.tries < fetch.stage.tries() {
             let partial = fetch.assembly.missing() != FrameSet::ALL;
             self.cx.count(if partial { Counter::FramesAskedAgain } else { Counter::Retries });
@@ -274,8 +277,9 @@ impl Turn<'_> {
         if let Some(timer) = self.holder_timer(fetch) {
             (wait, fetch.tries) = (wait.min(timer), fetch.stage.tries());
         }
+        let timed = Timed { target: fetch.target(), attempt: fetch.attempt, sent: self.cx.now };
+        fetch.timed = (!retry).then_some(timed);
         self.send_request(fetch, retry);
-        fetch.timed = (!retry).then_some((fetch.target(), self.cx.now));
         fetch.tries = fetch.tries.saturating_add(1);
         self.wake(fetch, Some(wait));
     }

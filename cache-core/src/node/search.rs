@@ -73,7 +73,10 @@ impl Turn<'_> {
             Some(_) => self.cx.state.catalog.touch(&header.id, self.cx.now),
             None => answer.held.flags |= Flags::FOUND,
         }
-        let query = Query::new(Request { header: *header, ..Request::default() }, None);
+        let query = Query::new(
+            Request { header: *header, attempt: search.attempt, ..Request::default() },
+            None,
+        );
         self.answer(source, &query, &answer);
     }
 

@@ -30,15 +30,18 @@ impl Turn<'_> {
     /// This node has joined `request`'s Cache_List, after those in `list`.
     pub(super) fn open_tunnel(&mut self, request: &Request, list: &CacheList) {
         let header = &request.header;
+        let name = (header.requester, header.tag.get());
+        // A hedge may join while the answer to the first request is passing.
+        let earlier = self.traffic.tunnels.pop(&name).filter(|it| it.id == header.id);
         let tunnel = Tunnel {
             id: header.id,
             list: *list,
             position: request.tail.list_len.into(),
-            assembly: Assembly::default(),
+            assembly: earlier.map(|it| it.assembly).unwrap_or_default(),
             opened: self.cx.now,
         };
         self.cx.count(Counter::Joined);
-        self.traffic.tunnels.put((header.requester, header.tag.get()), tunnel);
+        self.traffic.tunnels.put(name, tunnel);
     }
 
     /// The Cache_List node that a passing frame is going to or coming from.

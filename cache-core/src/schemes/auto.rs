@@ -1,6 +1,7 @@
 //! The default. Neighbours tell each other what they hold, so a request goes straight to the
 //! nearest copy with no flood and no wait. Each router keeps what saves the most: what is asked
-//! for often, and no neighbour has. It hedges late requests, and searches only when no server is in reach.
+//! for often, and no neighbour has. It hedges late requests, and searches only when the server is
+//! out of reach or silent.
 
 use std::time::Duration;
 
@@ -113,9 +114,9 @@ impl Auto {
         self.rate(cx, &item);
     }
 
-    fn count_neighbours(&mut self, now: Time) {
-        self.neighbours = self.directory.adjacent(now);
-        self.interfaces = self.directory.interfaces(now);
+    fn count_neighbours(&mut self, cx: &Context) {
+        self.neighbours = self.directory.adjacent(cx.now);
+        self.interfaces = self.directory.interfaces(cx);
     }
 
     fn is_steady(&self, cx: &Context) -> bool {
@@ -191,7 +192,7 @@ impl Scheme for Auto {
     }
 
     fn on_timer(&mut self, cx: &mut Context) {
-        self.count_neighbours(cx.now);
+        self.count_neighbours(cx);
         if !self.is_sparse() && self.directory.is_mostly_unrouted(cx) {
             self.steady_from = cx.now + SETTLING;
         }
@@ -208,7 +209,7 @@ impl Scheme for Auto {
     fn on_index(&mut self, cx: &mut Context, origin: Addr, hops: Hops, index: &Index) {
         if self.directory.hear(cx, origin, hops, index) {
             self.summary.owe();
-            self.count_neighbours(cx.now);
+            self.count_neighbours(cx);
         }
         for item in index.cached.iter().chain(&index.evicted) {
             self.rate(cx, item);

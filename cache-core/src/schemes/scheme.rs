@@ -13,7 +13,7 @@ use crate::{Counter, Expiry, Settings};
 
 /// The defaults make a plain cache that asks the server and learns nothing.
 pub(crate) trait Scheme {
-    /// What holds for every item. It is asked anew every few seconds.
+    /// What holds for every item. It is asked for each request, so it must be cheap.
     fn profile(&self, cx: &Context) -> Profile;
 
     /// The replacement rule, unless the operator chose another.

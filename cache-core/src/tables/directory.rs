@@ -186,9 +186,11 @@ impl Directory {
         self.present(now).filter(|member| member.hops == Hops(1)).count()
     }
 
-    /// How many interfaces they were heard on.
-    pub fn interfaces(&self, now: Time) -> usize {
-        self.present(now).map(|it| it.link).collect::<BTreeSet<_>>().len().max(1)
+    /// How many interfaces lead to routers, whether or not those send summaries.
+    pub fn interfaces(&self, cx: &Context) -> usize {
+        let greeted = cx.state.neighbours.iter(cx.now).map(|it| it.link);
+        let links: BTreeSet<_> = self.present(cx.now).map(|it| it.link).chain(greeted).collect();
+        links.len().max(1)
     }
 
     pub fn is_mostly_unrouted(&self, cx: &mut Context) -> bool {

@@ -1,20 +1,17 @@
 //! Whether silence has lately meant loss here, or only slowness.
 //!
-//! A fetch that is answered after it asked again looks like a loss, until a second answer shows
-//! that the first request was only late. Hedging is paid for by the losses that stand.
-
-use lru::LruCache;
-
-use super::bounded;
+//! Each hedge is paid for, and only losses earn. So a mesh that loses nothing is never hedged, and
+//! hedging ends soon after it has stopped helping.
 
 /// The needless hedges that one loss pays for. A lost request costs far more time than a
 /// duplicate costs air.
-const WORTH: i8 = 3;
+const WORTH: u8 = 4;
 
-/// Savings stop here, so hedging ends soon after the losses do.
-const MOST: i8 = 8;
+const MOST_CREDIT: u8 = 12;
 
-const SUSPECTS: usize = 32;
+/// A search that goes first always seems to be what helped, so repeats get another chance after
+/// this many losses.
+const SEARCHES_FIRST: u8 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Loss {
@@ -24,41 +21,32 @@ pub(crate) enum Loss {
     BrokenRoute,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Losses {
-    credit: i8,
-    cause: Loss,
-    /// The tags of the fetches that were last counted as losses, and what each earned.
-    suspects: LruCache<u32, i8>,
+    /// Hedges that may still be sent.
+    credit: u8,
+    /// Losses that will yet be put down to a broken route.
+    searches_first: u8,
 }
 
 impl Losses {
-    pub fn new() -> Self {
-        Self { credit: 0, cause: Loss::LossyLink, suspects: bounded(SUSPECTS) }
-    }
-
     /// What a silence probably means; `None` if only that the answer is slow.
     pub fn likely(&self) -> Option<Loss> {
-        (self.credit > 0).then_some(self.cause)
+        let cause = if self.searches_first > 0 { Loss::BrokenRoute } else { Loss::LossyLink };
+        (self.credit > 0).then_some(cause)
     }
 
-    /// The fetch had to ask again, or to search, before it was answered.
-    pub fn suspect(&mut self, tag: u32, cause: Option<Loss>) {
-        self.cause = cause.unwrap_or(self.cause);
-        let earned = WORTH.min(MOST - self.credit);
-        self.credit += earned;
-        self.suspects.put(tag, earned);
+    pub fn spend(&mut self) {
+        self.credit = self.credit.saturating_sub(1);
     }
 
-    /// An answer came for a fetch that has had one.
-    pub fn answered_again(&mut self, tag: u32) {
-        if let Some(earned) = self.suspects.pop(&tag) {
-            self.credit -= earned;
-            self.false_alarm();
-        }
-    }
-
-    pub fn false_alarm(&mut self) {
-        self.credit = (self.credit - 1).max(0);
+    /// A fetch lost a request, and sent `hedges`. The `cause` is known only if it searched.
+    pub fn record(&mut self, hedges: u8, cause: Option<Loss>) {
+        self.credit = (self.credit + hedges + WORTH).min(MOST_CREDIT);
+        self.searches_first = match cause {
+            Some(Loss::BrokenRoute) => self.searches_first.checked_sub(1).unwrap_or(SEARCHES_FIRST),
+            Some(Loss::LossyLink) => 0,
+            None => self.searches_first,
+        };
     }
 }

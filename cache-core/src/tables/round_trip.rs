@@ -9,7 +9,7 @@ use cache_common::{Addr, Time};
 use lru::LruCache;
 
 use super::bounded;
-use crate::Settings;
+use crate::{FetchId, Settings};
 
 const TARGETS: usize = 64;
 const RETRIED: usize = 32;
@@ -26,8 +26,8 @@ const LONGEST: Duration = Duration::from_secs(3);
 #[derive(Debug)]
 pub(crate) struct RoundTrips {
     estimates: LruCache<Addr, Estimate>,
-    /// The tags of fetches that were answered only after a retry, and when.
-    retried: LruCache<u32, Time>,
+    /// The fetches that were answered only after a retry, and when.
+    retried: LruCache<FetchId, Time>,
     /// The least timeout, while retries have proved needless.
     restraint: Duration,
 }
@@ -53,12 +53,12 @@ impl RoundTrips {
         }
     }
 
-    pub fn answered_after_retry(&mut self, tag: u32, now: Time) {
+    pub fn answered_after_retry(&mut self, tag: FetchId, now: Time) {
         self.retried.put(tag, now);
     }
 
     /// An answer came for a fetch that has had one.
-    pub fn answered_again(&mut self, tag: u32, now: Time) {
+    pub fn answered_again(&mut self, tag: FetchId, now: Time) {
         if self.retried.pop(&tag).is_some_and(|first| now.since(first) >= ECHO) {
             self.restraint = (self.restraint * 2).clamp(RESTRAINT, MOST_RESTRAINT);
         }

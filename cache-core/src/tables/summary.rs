@@ -32,8 +32,9 @@ const GATHER: Duration = Duration::from_millis(400);
 /// Gossip with no change to go with it is sent no more often than this.
 const GOSSIP_GAP: Duration = Duration::from_secs(10);
 
-/// Broadcasts get lost, so a busy router repeats its whole summary this often.
+/// Broadcasts get lost, so a busy router repeats its whole summary after this long and this many.
 const REPEAT: Duration = Duration::from_secs(120);
+const REPEAT_BROADCASTS: u8 = 8;
 
 #[derive(Debug, Default)]
 pub(crate) struct Summary {
@@ -50,6 +51,8 @@ pub(crate) struct Summary {
     waiting: bool,
     last_sent: Time,
     last_whole: Time,
+    /// Broadcasts since then.
+    since_whole: u8,
 }
 
 fn note(list: &mut Vec<Fingerprint>, item: Fingerprint) {
@@ -94,6 +97,10 @@ impl Summary {
         self.owed = true;
     }
 
+    fn owes_whole(&self, now: Time) -> bool {
+        self.owed || now.since(self.last_whole) > REPEAT && self.since_whole >= REPEAT_BROADCASTS
+    }
+
     fn wake(&mut self, cx: &mut Context) {
         if !std::mem::replace(&mut self.waiting, true) {
             let delay = GATHER.mul_f32(cx.state.rng.random_range(0.5..1.0));
@@ -117,14 +124,13 @@ impl Summary {
         let mut items = std::mem::take(&mut self.cached);
         let mut evicted = std::mem::take(&mut self.evicted);
         let part = catalog.len().min(CHUNK - items.len());
-        let due = self.owed || now.since(self.last_whole) > REPEAT;
-        let whole = due && self.credit >= cost(part);
+        let whole = self.owes_whole(now) && self.credit >= cost(part).min(MOST_CREDIT);
         let reset = whole && part == catalog.len();
         if reset {
             (items, evicted) = (Vec::new(), Vec::new());
         }
         if whole {
-            (self.owed, self.last_whole) = (false, now);
+            (self.owed, self.last_whole, self.since_whole) = (false, now, 0);
             items.extend(
                 (0..part).filter_map(|_| Some(catalog.next(&mut self.cursor)?.fingerprint())),
             );
@@ -137,9 +143,10 @@ impl Summary {
         };
         let (cached, lives): (Vec<_>, _) = items.into_iter().filter_map(life).unzip();
         let asked = std::mem::take(&mut self.asked);
+        self.since_whole = self.since_whole.saturating_add(1);
         self.credit -= cost(cached.len() + evicted.len() + asked.len());
         // One large item would otherwise pay for the news of many small ones, each sent alone.
-        if !self.owed {
+        if !self.owes_whole(now) {
             self.credit = self.credit.min(0.0);
         }
         (self.last_sent, self.serial) = (now, self.serial.wrapping_add(1));

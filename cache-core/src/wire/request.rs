@@ -45,7 +45,9 @@ impl Query {
 
     /// The key, if it came along and is the one that the id names.
     pub fn key(&self) -> Option<Key> {
-        Key::parse(&self.key).ok().filter(|key| key.id() == self.request.header.id)
+        // What follows a zero byte is for later versions.
+        let key = self.key.split(|&byte| byte == 0).next()?;
+        Key::parse(key).ok().filter(|key| key.id() == self.request.header.id)
     }
 
     /// Appends `entry` unless the list is full.

@@ -3,6 +3,8 @@
 //! The puller sends a [`Pull`]. It gets a refusal, or a start, data and an end, with keep-alives
 //! anywhere among them. Then the connection is free for the next pull.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut, Bytes};
 use cache_common::wire::{CacheList, Flags, MAGIC, VERSION};
 use cache_common::{Addr, Hops, ItemId, Version};
@@ -16,6 +18,9 @@ pub const RECORD_HEADER: usize = 4;
 
 /// The longest payload of a record.
 pub const MAX_RECORD: usize = 1 << 17;
+
+/// How long a puller keeps an idle connection: less than the other end waits for a pull.
+pub const IDLE_LIFE: Duration = Duration::from_secs(20);
 
 const _: () = assert!(Head::MAX_LEN + Seal::MAX_LEN + 64 <= MAX_RECORD);
 
@@ -154,7 +159,7 @@ impl Pull {
     pub const MAX_LEN: usize = Key::MAX_LEN + 1024;
 
     /// A pull that has passed more daemons than this is going in circles.
-    pub const MAX_RELAYS: Hops = Hops(32);
+    pub(crate) const MAX_RELAYS: Hops = Hops(32);
 }
 
 impl Record {

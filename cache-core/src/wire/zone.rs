@@ -70,7 +70,7 @@ pub struct Gossip {
 pub struct Life(pub u8);
 
 impl Life {
-    pub fn at_most(span: Duration) -> Self {
+    pub(crate) fn at_most(span: Duration) -> Self {
         Self(((span.as_secs_f32() + 1.0).log2() * 8.0) as u8)
     }
 

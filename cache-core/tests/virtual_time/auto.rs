@@ -87,6 +87,20 @@ fn a_stale_listing_costs_no_wait_when_the_server_is_out_of_reach() {
 }
 
 #[test]
+fn without_a_route_the_neighbours_are_asked_before_the_whole_mesh() {
+    let mut mesh = holding(10, "cache-list.copies=0 auto.overhead=0");
+    fetch(&mut mesh, 6, "x");
+    mesh.cut(1, 2);
+    let mut radii = |node| -> Vec<_> {
+        let steps = mesh.try_fetch(node, Want::new(key("x"))).unwrap().steps.into_iter();
+        steps
+            .filter_map(|(_, step)| if let Tried::Search(it) = step { Some(it.0) } else { None })
+            .collect()
+    };
+    assert_eq!((radii(3), radii(5)), (vec![1], vec![1, 16]));
+}
+
+#[test]
 fn a_scan_does_not_displace_what_is_popular() {
     let mut mesh = holding(3, NO_RELAY_COPIES);
     (0..4).for_each(|_| _ = fetch(&mut mesh, 5, "popular"));

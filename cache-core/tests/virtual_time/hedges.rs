@@ -63,14 +63,27 @@ fn a_slow_mesh_that_loses_nothing_is_not_hedged() {
 }
 
 #[test]
-fn needless_hedges_end_the_hedging() {
+fn needless_hedges_end_the_hedging_even_if_a_relay_hides_their_answers() {
+    let mut mesh = ring(SchemeName::Auto, "cache-list.copies=2");
+    with_a_loss(&mut mesh, "a");
+    // Ever slower, so that the estimate stays behind.
+    let mut hedges = Vec::new();
+    for millis in [2, 4, 8, 16, 32, 64, 128] {
+        mesh.queue = Duration::from_millis(millis);
+        timed(&mut mesh, &millis.to_string());
+        hedges.push(mesh.total(Counter::Hedges));
+    }
+    assert!(hedges[4] >= 4 && hedges[4] == hedges[6], "{hedges:?}");
+    assert_eq!(mesh.holders("128"), [1, ASKER]);
+}
+
+#[test]
+fn a_dead_server_is_not_hedged_for_long() {
     let mut mesh = ring(SchemeName::Auto, "");
     with_a_loss(&mut mesh, "a");
-    mesh.queue = Duration::from_millis(10);
-    (0..3).for_each(|name| _ = timed(&mut mesh, &name.to_string()));
-    let wasted = mesh.total(Counter::Hedges);
-    timed(&mut mesh, "b");
-    assert!(wasted >= 3 && mesh.total(Counter::Hedges) == wasted);
+    mesh.drops = Box::new(|sent| sent.from == 0);
+    assert!((0..5).all(|name| mesh.try_fetch(ASKER, Want::new(key(&name.to_string()))).is_err()));
+    assert_eq!(mesh.total(Counter::Hedges), 8, "those of the first fetch alone");
 }
 
 #[test]

@@ -175,6 +175,22 @@ fn an_item_is_its_seal_its_head_and_its_body() {
     assert_eq!(item().head.key().id().0, blake3::hash(b"http://a/").as_bytes()[..16]);
 }
 
+#[test]
+fn what_later_versions_may_add_is_carried_along() {
+    let (item, id) = (item(), item().head.key().id());
+    let signed = hex(&format!("07 5a*64 {HEAD} 6869"));
+    let signed = Bytes::from([&item.encoded()[..32], &signed].concat());
+    let parsed = SmallItem::verify(signed.clone(), &id, &Trust::default()).unwrap();
+    assert_eq!(SmallItem::encode(&parsed.seal, &parsed.head, &parsed.body), signed);
+
+    let id: String = id.0.iter().map(|byte| format!("{byte:02x}")).collect();
+    let fixed = format!("ca010100 8000 0000 01020304 1c36 ff 00 {id} @4 @1 00*32 77*12 000c 00 00");
+    let request = hex(&format!("{fixed} 687474703a2f2f612f 00 beef"));
+    let Ok(Message::Request(query)) = Message::parse(&request) else { panic!("no request") };
+    assert_eq!(query.key().as_ref(), Some(item.head.key()));
+    assert_eq!(query.emit(Kind::REQUEST), request);
+}
+
 fn damage(bytes: &[u8], changes: &[(usize, u8)], cut: usize) -> Bytes {
     let mut bytes = bytes.to_vec();
     let len = bytes.len();

@@ -40,7 +40,13 @@ impl World<'_> {
         }
         let (asked, key) = (self.now, self.library.key(item).clone());
         let record = self.is_measured(asked).then(|| {
-            self.outcome.records.push(Record { asked, client, item, answer: None });
+            self.outcome.records.push(Record {
+                asked,
+                client,
+                item,
+                reached_server: false,
+                answer: None,
+            });
             self.outcome.records.len() - 1
         });
         let version = self.library.current(item, asked).descriptor.version;
@@ -90,6 +96,12 @@ impl World<'_> {
         asking: Asking,
         item: Option<(&Provenance, Version)>,
     ) {
+        if let Some(record) = asking.record.map(|at| &mut self.outcome.records[at]) {
+            let seen = self.at_server.get(&(client, self.library.key(record.item).id()));
+            // A relay asks in its own name, so then only the answer tells.
+            record.reached_server = seen.is_some_and(|&at| at >= asking.asked)
+                || item.is_some_and(|(it, _)| matches!(it.via, Via::Server | Via::Origin));
+        }
         if let Some((record, (provenance, version))) = asking.record.zip(item) {
             let record = &mut self.outcome.records[record];
             let current = self.library.current(record.item, self.now).descriptor.version;

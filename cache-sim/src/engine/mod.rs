@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use cache_core::{FetchId, Source, Time};
+use cache_core::{FetchId, ItemId, Source, Time};
 use foldhash::HashMap;
 use lru::LruCache;
 use rand::Rng;
@@ -106,6 +106,8 @@ struct World<'a> {
     demand: Demand,
     script: std::vec::IntoIter<Cue>,
     asking: HashMap<(NodeId, FetchId), Vec<client::Asking>>,
+    /// When a request of each client for each item last got to its server.
+    at_server: HashMap<(NodeId, ItemId), Time>,
     outages: SmallRng,
     updates: SmallRng,
     outcome: Outcome,
@@ -126,7 +128,8 @@ pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
     for (counter, count) in world.routers.iter().flat_map(|it| it.node.counters().iter()) {
         world.outcome.counters.add(counter, count);
     }
-    Ok(Outcome { names: world.terrain.names.list, ..world.outcome })
+    let objects = inputs.trace.iter().flat_map(|trace| trace.objects.list.clone()).collect();
+    Ok(Outcome { names: world.terrain.names.list, objects, ..world.outcome })
 }
 
 impl<'a> World<'a> {
@@ -159,6 +162,7 @@ impl<'a> World<'a> {
             demand: Demand::new(scenario, nodes, seed),
             script: script(&terrain).unwrap_or_default().into_iter(),
             asking: HashMap::default(),
+            at_server: HashMap::default(),
             outages: Chance::Outages.of(seed, 0),
             updates: Chance::Updates.of(seed, 0),
             outcome: Outcome::default(),

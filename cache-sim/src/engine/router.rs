@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use cache_common::NeighbourKey;
 use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind};
-use cache_core::wire::Message;
+use cache_core::wire::{Message, Query};
 use cache_core::{
     Action, Addr, Addresses, Capacity, Config, Endpoint, FetchId, Host, ItemId, Key, Node, Refusal,
     Route, Serves, Source, Time, Transit, Turn,
@@ -207,7 +207,7 @@ impl World<'_> {
             _ => node,
         };
         if to == node && kind(datagram) == Kind::REQUEST {
-            self.count_redirection(node, datagram);
+            self.count_arrival(node, datagram);
         }
         if !self.routers[node].down {
             match self.tell(node, |turn| turn.intercept(source, address(to), datagram)) {
@@ -265,16 +265,20 @@ impl World<'_> {
         }
     }
 
-    fn count_redirection(&mut self, node: NodeId, datagram: &Bytes) {
-        if self.is_measured(self.now)
-            && let Ok(Message::Request(query)) = Message::parse(datagram)
-            && query.request.holder == address(node)
-            && query.request.server != address(node)
-            && !query.header().flags.any(Flags::RELAY)
-        {
+    /// A request has reached the server or the holder that it was addressed to.
+    fn count_arrival(&mut self, node: NodeId, datagram: &Bytes) {
+        let Ok(Message::Request(Query { request, .. })) = Message::parse(datagram) else { return };
+        let (header, here) = (request.header, address(node));
+        if !self.is_measured(self.now) || header.flags.any(Flags::RELAY) {
+            return;
+        }
+        if request.server == here {
+            let client = node_at(&header.requester);
+            self.at_server.extend(client.map(|client| ((client, header.id), self.now)));
+        } else if request.holder == here {
             let (tried, hit) = &mut self.outcome.redirections;
             *tried += 1;
-            *hit += u64::from(self.routers[node].holds(&query.header().id, self.now));
+            *hit += u64::from(self.routers[node].holds(&header.id, self.now));
         }
     }
 }

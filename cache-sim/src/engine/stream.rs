@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::wire::stream::{Pull, RECORD_HEADER, Record};
+use cache_core::wire::stream::{IDLE_LIFE, Pull, RECORD_HEADER, Record};
 use cache_core::{
     Breakage, Delivery, Descriptor, FetchId, ItemId, Provenance, PullAnswer, REDIALS, Refusal,
     Seal, Time,
@@ -28,9 +28,6 @@ const TIMEOUT: Duration = Duration::from_millis(200);
 
 /// A segment that is lost this often breaks its connection, about three seconds on.
 const LOSSES: u8 = 5;
-
-/// As in the daemon.
-const POOLED_FOR: Duration = Duration::from_secs(20);
 
 /// What the records add to an item: three headers, the start's fields, and the seal again.
 const FRAMING: u64 = (3 * RECORD_HEADER + 17 + Seal::MAX_LEN - 64) as u64;
@@ -130,7 +127,7 @@ impl World<'_> {
         let streams = &mut self.streams;
         let offset = streams.inflows.entry((puller, fetch)).or_default().have;
         let pooled = streams.pool.remove(&(puller, sender));
-        let pooled = pooled.is_some_and(|used| self.now.since(used) < POOLED_FOR);
+        let pooled = pooled.is_some_and(|used| self.now.since(used) < IDLE_LIFE);
         let stream = Stream {
             puller,
             fetch,

@@ -39,22 +39,29 @@ impl Topology {
         })?;
         let mut links = BTreeMap::new();
         for_each(text, &top, "links", |link| {
-            let link = MapLink::parse(link, &mut names)?;
-            // Of several links between two routers, routing would use the best.
-            let best = links.entry(link.ends).or_insert(link);
-            if link.quality[0] * link.quality[1] > best.quality[0] * best.quality[1] {
-                *best = link;
+            let (link, measured) = MapLink::parse(link, &mut names)?;
+            // Of several links between two routers, routing would use the best. A radio link that
+            // nobody measured is not known to be that.
+            let rank = (measured || link.wired, link.quality[0] * link.quality[1]);
+            let best = links.entry(link.ends).or_insert((link, rank));
+            if rank > best.1 {
+                *best = (link, rank);
             }
             Ok(())
         })?;
-        let links: Vec<_> = links.into_values().filter(|it| it.ends[0] != it.ends[1]).collect();
+        let links: Vec<_> = links
+            .into_values()
+            .map(|(link, _)| link)
+            .filter(|it| it.ends[0] != it.ends[1])
+            .collect();
         ensure!(!links.is_empty(), "line 1: no link joins two nodes");
         Ok(Self { names, links })
     }
 }
 
 impl MapLink {
-    fn parse(link: &Value, names: &mut Names) -> Result<Self> {
+    /// The link, and whether the map gives its quality.
+    fn parse(link: &Value, names: &mut Names) -> Result<(Self, bool)> {
         let mut end = |field| name(link.get(field), field).map(|name| names.number(&name));
         let mut ends = [end("source")?, end("target")?];
         let (forth, back) = (quality(link, "source_tq")?, quality(link, "target_tq")?);
@@ -65,7 +72,7 @@ impl MapLink {
         }
         let kind = link.get("type").and_then(Value::as_str).unwrap_or("wifi").trim();
         let radio = ["wifi", "wireless", ""].iter().any(|it| kind.eq_ignore_ascii_case(it));
-        Ok(Self { ends, quality, wired: !radio })
+        Ok((Self { ends, quality, wired: !radio }, forth.or(back).is_some()))
     }
 }
 
@@ -123,6 +130,7 @@ mod tests {
         let text = r#"{"version": 2, "nodes": [{"id": 1}, {"id": "1", "x": 3}, {"id": "b"}], "links": [
             {"source": "b", "target": 1, "source_tq": 0.5, "target_tq": "0.25"},
             {"source": 1, "target": "b", "source_tq": 0.1},
+            {"source": 1, "target": "b"},
             {"source": "1", "target": 1.0},
             {"source": "b", "target": "unlisted", "target_tq": 0, "type": "vpn"}]}"#;
         let topology = Topology::parse(text).unwrap();

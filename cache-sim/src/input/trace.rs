@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use csv::{ReaderBuilder, StringRecord, Trim};
 
 use super::{Names, text};
@@ -17,6 +17,9 @@ const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// A title or comments may stand above the header.
 const LINES_BEFORE_HEADER: usize = 20;
 
+/// A stray 0 among Unix times would otherwise have decades simulated.
+const LONGEST_GAP: Duration = Duration::from_secs(366 * 86_400);
+
 #[derive(Default)]
 pub struct Trace {
     /// In order of time.
@@ -24,7 +27,7 @@ pub struct Trace {
     pub clients: Names,
     /// Each object's largest response: a 304 or a broken transfer is shorter than the object.
     pub sizes: Vec<Option<u64>>,
-    objects: Names,
+    pub objects: Names,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,13 +68,24 @@ fn title(cell: &str) -> String {
 impl Trace {
     pub fn parse(text: &str) -> Result<Self> {
         let mut trace = Self::default();
-        let mut lines = text.lines().take(LINES_BEFORE_HEADER);
-        match lines.find_map(|line| Some((line, Columns::of_header(line)?))) {
+        let lines = text.lines().take(LINES_BEFORE_HEADER);
+        let headers = lines.filter_map(|line| Some((line, Columns::of_header(line)?)));
+        // A comment may be the header, or only speak of it.
+        match headers.min_by_key(|(line, _)| line.starts_with('#')) {
             Some((header, columns)) => trace.read_table(text, header, &columns)?,
             None => trace.read_keys(text)?,
         }
         ensure!(!trace.requests.is_empty(), "line 1: there is no request in it");
         trace.requests.sort_by_key(|request| request.time);
+        let times = || trace.requests.iter().filter_map(|request| request.time);
+        if let Some((before, after)) =
+            times().zip(times().skip(1)).find(|&(before, after)| after - before > LONGEST_GAP)
+        {
+            let (before, after) = (before.as_secs_f64(), after.as_secs_f64());
+            bail!(
+                "nothing is asked between the times {before} and {after}; is one of them a mistake?"
+            );
+        }
         let start = trace.requests[0].time.unwrap_or_default();
         for request in &mut trace.requests {
             request.time = request.time.map(|time| time - start);
@@ -84,8 +98,10 @@ impl Trace {
             if key.is_empty() || key.starts_with('#') {
                 continue;
             }
+            // A URL may hold a delimiter.
+            let before_url = key.split("://").next().unwrap_or(key);
             ensure!(
-                key.contains("://") || !key.contains(DELIMITERS) && !key.contains(' '),
+                !before_url.contains(DELIMITERS) && !key.contains(char::is_whitespace),
                 "line {}: several columns need a header, such as time_s,client,object,bytes",
                 index + 1
             );
@@ -120,6 +136,7 @@ impl Trace {
 
     fn read_row(&mut self, row: &StringRecord, width: usize, columns: &Columns) -> Result<()> {
         ensure!(row.iter().skip(width).all(str::is_empty), "it has more cells than the header");
+        ensure!(!row.as_slice().contains('\n'), "it opens a quote, and does not close it");
         let cell = |column, what| {
             let cell = row.get(column).filter(|cell| !cell.is_empty());
             cell.ok_or_else(|| anyhow!("it has no {what}"))
@@ -175,6 +192,13 @@ mod tests {
     }
 
     #[test]
+    fn a_comment_is_the_header_only_if_there_is_no_other() {
+        for text in ["# object, bytes\nobject,bytes\na,9\n", "# object,bytes\na,9\n"] {
+            assert_eq!(Trace::parse(text).unwrap().sizes, [Some(9)]);
+        }
+    }
+
+    #[test]
     fn bare_keys_are_a_trace() {
         let trace = Trace::parse("7\n9\n\n7\n").unwrap();
         assert_eq!(trace.requests.iter().map(|it| it.object).collect::<Vec<_>>(), [0, 1, 0]);
@@ -186,5 +210,8 @@ mod tests {
         assert!(error("time,object\n1,a\n\nsoon,b\n").starts_with("line 4: the time `soon`"));
         assert!(error("0,1,2\n").contains("need a header"));
         assert!(error("object,bytes\na,1,024\n").contains("more cells"));
+        assert!(error("object,bytes\na,1\n\"b,2\nc,3\n").starts_with("line 3: it opens a quote"));
+        assert!(error("12.5,alice,http://x/y,900\n").contains("need a header"));
+        assert!(error("time,object\n1700000000,a\n0,b\n").contains("times 0 and 1700000000"));
     }
 }

@@ -17,6 +17,8 @@ const JUDGED: [Metric; 3] = [Metric::Delay, Metric::Bytes, Metric::Success];
 pub struct Contest {
     scenario: String,
     auto: Row,
+    /// `auto` with its hedges off, so that it retries just as the others do.
+    unhedged: Row,
     rivals: Vec<Row>,
 }
 
@@ -47,7 +49,8 @@ impl Contest {
             }
         }
         let mut rivals = runs.rows(scenario, &finalists, SEEDS)?;
-        Ok(Self { scenario: scenario.to_owned(), auto: rivals.remove(0), rivals })
+        let unhedged = runs.row(&format!("{scenario}, auto.hedge=0"), SchemeName::Auto)?;
+        Ok(Self { scenario: scenario.to_owned(), auto: rivals.remove(0), unhedged, rivals })
     }
 
     pub fn chart(&self) -> String {
@@ -56,10 +59,18 @@ impl Contest {
         bar_chart(&rows[..CHARTED], Metric::Delay, &format!("{}: mean delay, ms", self.scenario))
     }
 
+    fn lines(&self) -> Vec<Vec<String>> {
+        let mut lines = JUDGED.map(|metric| self.line(&self.auto, metric)).to_vec();
+        let mut unhedged = self.line(&self.unhedged, Metric::Delay);
+        (unhedged[1], unhedged[5]) = ("… with `auto.hedge=0`".to_owned(), String::new());
+        lines.insert(1, unhedged);
+        lines
+    }
+
     /// Both meet the same movement and requests, so they are compared seed by seed.
-    fn line(&self, metric: Metric) -> Vec<String> {
+    fn line(&self, auto: &Row, metric: Metric) -> Vec<String> {
         let best = ranked(&self.rivals, metric).remove(0);
-        let pairs = self.auto.samples(metric).zip(best.samples(metric));
+        let pairs = auto.samples(metric).zip(best.samples(metric));
         let (against, met) = if metric == Metric::Success {
             let points = Estimate::of(pairs.map(|(auto, best)| 100.0 * (auto - best)));
             (format!("{points:.2} points"), points.mean >= -0.5)
@@ -73,7 +84,7 @@ impl Contest {
         vec![
             self.scenario.clone(),
             metric.title().to_owned(),
-            self.auto.shown(metric).to_string(),
+            auto.shown(metric).to_string(),
             format!("{} `{}`", best.shown(metric), best.scheme),
             against,
             if met { "met" } else { "**missed**" }.to_owned(),
@@ -83,6 +94,6 @@ impl Contest {
 
 pub fn table(contests: &[Contest]) -> Vec<Vec<String>> {
     let titles = ["Scenario", "Figure", "`auto`", "Best other", "`auto` against it", "Aim"];
-    let lines = contests.iter().flat_map(|contest| JUDGED.map(|metric| contest.line(metric)));
+    let lines = contests.iter().flat_map(Contest::lines);
     [titles.map(String::from).to_vec()].into_iter().chain(lines).collect()
 }

@@ -156,6 +156,16 @@ parameters! {
     "server.outage" => outage: Duration = "10s", span;
 }
 
+/// A topology or a trace changes the defaults of other parameters, so it must be named first.
+pub(crate) fn ensure_settable(key: &str) -> Result<()> {
+    let key = key.trim();
+    ensure!(
+        !["topology", "trace"].contains(&key),
+        "name the {key} with --{key}, or in the scenario file"
+    );
+    Ok(())
+}
+
 impl Scenario {
     /// A community mesh: a channel for each link, Linux's routes, and the default workload.
     pub fn of_topology(file: PathBuf) -> Self {
@@ -187,6 +197,7 @@ impl Scenario {
         let Some((key, value)) = assignment.split_once('=') else {
             bail!("`{assignment}` is not KEY=VALUE");
         };
+        ensure_settable(key)?;
         self.set(key, value)
     }
 

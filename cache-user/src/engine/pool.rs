@@ -1,16 +1,12 @@
 //! Connections to other daemons that wait for their next pull, with their congestion windows open.
 
-use std::time::Duration;
-
+use cache_core::wire::stream::IDLE_LIFE;
 use cache_core::{Endpoint, Time};
 
 use super::records::Connection;
 use crate::kernel::now;
 
 const IDLE_CONNECTIONS: usize = 16;
-
-/// Shorter than the other end waits for a pull.
-const IDLE_LIFE: Duration = Duration::from_secs(20);
 
 /// The longest idle first.
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! TCP between daemons.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io;
 use std::net::{SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
@@ -47,7 +47,7 @@ pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
 /// Connects from `own`, so that the handshake proves the address that requests carry.
 ///
 /// TCP waits a second before it repeats a lost SYN. With `redial`, further dials start at that
-/// interval, and the first to end decides.
+/// interval, and the first to connect wins. Only the first dial can fail it.
 pub async fn connect(
     peer: &Endpoint,
     own: Addr,
@@ -55,10 +55,14 @@ pub async fn connect(
 ) -> io::Result<TcpStream> {
     let Some(interval) = redial else { return dial(peer, own).await };
     let delayed = async |nth: u32| {
-        if nth > 0 {
-            tokio::time::sleep(interval * nth).await;
+        if nth == 0 {
+            return dial(peer, own).await;
         }
-        dial(peer, own).await
+        tokio::time::sleep(interval * nth).await;
+        match dial(peer, own).await {
+            Err(_) => pending().await,
+            connected => connected,
+        }
     };
     let mut dials: Vec<_> = (0..=REDIALS).map(|nth| Box::pin(delayed(nth))).collect();
     poll_fn(|cx| {

@@ -43,6 +43,18 @@ fn a_neighbour_that_has_lost_its_copy_sends_the_request_on() {
 }
 
 #[test]
+fn without_a_route_a_neighbours_copy_is_found_by_a_search() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::testbed().build(), &format!("{ARGS} --set auto.overhead=0"));
+    let item = mesh.publish("/item", SMALL, 3_600);
+    mesh.fetch(3, &item);
+    mesh.wait_for_neighbours();
+    mesh.node(4).ip(&format!("route delete {}", mesh.node(1).addr()));
+    assert!(mesh.fetch(4, &item).is(mesh.node(3)));
+    assert!(mesh.daemon(4).status().counter("search_hits") > 0);
+}
+
+#[test]
 fn a_scan_does_not_displace_what_is_popular() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), &format!("{ARGS} --memory 2M"));

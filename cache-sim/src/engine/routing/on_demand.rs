@@ -55,7 +55,7 @@ struct Route {
     request_hops: u8,
 }
 
-struct Quest {
+struct Seeking {
     packets: Vec<Packet>,
     ring: usize,
     due: Time,
@@ -65,12 +65,12 @@ pub struct OnDemand {
     nodes: usize,
     /// By destination and then by node, so that the hearers of a broadcast are side by side.
     routes: Vec<Route>,
-    quests: HashMap<(NodeId, NodeId), Quest>,
+    seekings: HashMap<(NodeId, NodeId), Seeking>,
 }
 
 impl OnDemand {
     pub fn new(nodes: usize) -> Self {
-        Self { nodes, routes: vec![Route::default(); nodes * nodes], quests: HashMap::default() }
+        Self { nodes, routes: vec![Route::default(); nodes * nodes], seekings: HashMap::default() }
     }
 
     fn route(&mut self, from: NodeId, to: NodeId) -> &mut Route {
@@ -144,14 +144,14 @@ impl World<'_> {
     /// Keeps `packet` at its source, or where its route broke, while a route is sought.
     pub(super) fn await_route(&mut self, node: NodeId, to: NodeId, packet: Packet) {
         let Routing::OnDemand(tables) = &mut self.routing else { return };
-        match tables.quests.get_mut(&(node, to)) {
-            Some(quest) if quest.packets.len() < BUFFER => quest.packets.push(packet),
+        match tables.seekings.get_mut(&(node, to)) {
+            Some(seeking) if seeking.packets.len() < BUFFER => seeking.packets.push(packet),
             Some(_) => self.lose(packet),
             None => {
                 let last_length = tables.route(node, to).hops;
                 let ring = RINGS.iter().position(|&radius| radius > last_length).unwrap_or(2);
-                let quest = Quest { packets: vec![packet], ring, due: self.now };
-                tables.quests.insert((node, to), quest);
+                let seeking = Seeking { packets: vec![packet], ring, due: self.now };
+                tables.seekings.insert((node, to), seeking);
                 self.seek_route(node, to);
             }
         }
@@ -161,21 +161,21 @@ impl World<'_> {
     pub(in crate::engine) fn seek_route(&mut self, node: NodeId, to: NodeId) {
         let (Routing::OnDemand(tables), now) = (&mut self.routing, self.now) else { return };
         let (after, found) = (tables.route(node, to).sequence, tables.lookup(now, node, to));
-        let Some(quest) = tables.quests.get_mut(&(node, to)).filter(|it| it.due == now) else {
+        let Some(seeking) = tables.seekings.get_mut(&(node, to)).filter(|it| it.due == now) else {
             return;
         };
-        let Some(&radius) = RINGS.get(quest.ring).filter(|_| found.is_none()) else {
-            return self.end_quest(node, to);
+        let Some(&radius) = RINGS.get(seeking.ring).filter(|_| found.is_none()) else {
+            return self.end_seeking(node, to);
         };
-        (quest.ring, quest.due) = (quest.ring + 1, now + 2 * HOP_TIME * radius.into());
-        self.agenda.push(quest.due, Event::SeekRoute { node, to });
+        (seeking.ring, seeking.due) = (seeking.ring + 1, now + 2 * HOP_TIME * radius.into());
+        self.agenda.push(seeking.due, Event::SeekRoute { node, to });
         let request = Discovery::Request { to, after, radius };
         self.broadcast(node, self.control(node, Destination::Everybody, request));
     }
 
-    fn end_quest(&mut self, node: NodeId, to: NodeId) {
+    fn end_seeking(&mut self, node: NodeId, to: NodeId) {
         let Routing::OnDemand(tables) = &mut self.routing else { return };
-        let Some(Quest { packets, .. }) = tables.quests.remove(&(node, to)) else { return };
+        let Some(Seeking { packets, .. }) = tables.seekings.remove(&(node, to)) else { return };
         if tables.lookup(self.now, node, to).is_some() {
             return packets.into_iter().for_each(|packet| _ = self.dispatch(node, packet));
         }
@@ -212,7 +212,7 @@ impl World<'_> {
             Discovery::Reply { seeker } => {
                 let route = *tables.route(node, origin.node);
                 if now < route.expires {
-                    self.end_quest(node, origin.node);
+                    self.end_seeking(node, origin.node);
                     // Of several replies, only one that changed the route goes on.
                     let taken = route.next == from as u32
                         && (route.sequence == origin.time || from == origin.node);

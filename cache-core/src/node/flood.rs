@@ -1,0 +1,89 @@
+//! What keeps floods in bounds, for zone messages and searches alike.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::maps::{Allowance, RateLimit};
+use cache_common::wire::Prefix;
+use cache_common::{Addr, Hops, Time};
+use lru::LruCache;
+use rand::Rng;
+
+use super::{Timer, Turn};
+use crate::tables::bounded;
+use crate::wire::Zone;
+use crate::{Counter, Source};
+
+/// No flood goes farther, whatever it asks for.
+pub(super) const MAX_RADIUS: Hops = Hops(32);
+
+const DUPLICATE_MEMORY: Duration = Duration::from_secs(10);
+
+/// Rebroadcasts are dropped while this many timers are set, besides the two of each fetch.
+const MAX_TIMERS: usize = 1024;
+
+/// A neighbour also passes on others' floods, so it may send this many routers' share.
+const NEIGHBOUR_SHARE: u32 = 8;
+
+pub(super) struct Floods {
+    seen: LruCache<(Addr, u16), Time>,
+    by_origin: LruCache<Addr, Allowance>,
+    by_neighbour: LruCache<Addr, Allowance>,
+}
+
+impl Floods {
+    pub fn new() -> Self {
+        Self { seen: bounded(256), by_origin: bounded(256), by_neighbour: bounded(64) }
+    }
+
+    pub fn has_seen(&self, zone: &Zone, now: Time) -> bool {
+        let seen = self.seen.peek(&(zone.origin, zone.sequence));
+        seen.is_some_and(|&at| now.since(at) < DUPLICATE_MEMORY)
+    }
+
+    pub fn see(&mut self, zone: &Zone, now: Time) {
+        self.seen.put((zone.origin, zone.sequence), now);
+    }
+}
+
+impl Turn<'_> {
+    /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
+    pub(super) fn admit_flood(&mut self, source: Source, origin: Addr) -> bool {
+        if !source.is_adjacent() {
+            self.cx.count(Counter::Denied);
+            return false;
+        }
+        // One message costs the origin as much as several cost the neighbour, and two seconds'
+        // worth may come at once.
+        let per_second = u64::from(self.cx.settings().limit_floods) * u64::from(NEIGHBOUR_SHARE);
+        let limit = RateLimit {
+            byte_cost: 1_000_000_000_u64.checked_div(per_second).unwrap_or(0),
+            burst: 2_000_000_000,
+        };
+        let (floods, now) = (&mut self.traffic.floods, self.cx.now);
+        let spend = |table: &mut LruCache<Addr, Allowance>, addr, cost| {
+            table.get_or_insert_mut(addr, Allowance::default).spend(&limit, now, cost)
+        };
+        let admitted = spend(&mut floods.by_origin, origin, NEIGHBOUR_SHARE)
+            && spend(&mut floods.by_neighbour, source.addr, 1);
+        self.cx.state.counters.add(Counter::RateLimited, u64::from(!admitted));
+        admitted
+    }
+
+    /// Sends on a message that has come `hops`, if that is short of its `radius`.
+    pub(super) fn rebroadcast(&mut self, datagram: &Bytes, hops: Hops, radius: Hops) {
+        let most = MAX_TIMERS + 2 * self.traffic.fetches.len();
+        if hops < radius.min(MAX_RADIUS) && self.cx.state.timers.len() < most {
+            let mut onward = datagram.to_vec();
+            onward[std::mem::offset_of!(Prefix, hops)] = hops.0;
+            let due = self.cx.now + self.jitter();
+            self.cx.count(Counter::Rebroadcasts);
+            self.cx.state.timers.insert((due, Timer::Rebroadcast(onward.into())));
+        }
+    }
+
+    /// Neighbours that heard one broadcast would otherwise all answer it at once, and collide.
+    pub(super) fn jitter(&mut self) -> Duration {
+        self.cx.settings().zone_jitter.0.mul_f64(self.cx.state.rng.random())
+    }
+}
