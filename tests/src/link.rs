@@ -1,5 +1,7 @@
 //! The link between two lab routers, and what can be done to it. Everything applies both ways.
 
+use std::fs;
+
 use crate::{Lab, Node};
 
 pub struct Link<'a> {
@@ -15,6 +17,22 @@ pub(crate) fn device_to(peer: usize) -> String {
 /// A small burst makes tbf pace TCP as a slow link would.
 pub(crate) fn shaper(rate: &str) -> String {
     format!("tbf rate {rate} burst 3000 latency 200ms")
+}
+
+/// Writes one of an interface's files in sysfs.
+fn configure(node: &Node, device: &str, file: &str, value: &str) {
+    // A router's `/sys` is read-only. This mount ends with the shell.
+    node.sh(&format!(
+        "mkdir -p sys; mount -t sysfs sysfs sys; echo {value} >sys/class/net/{device}/{file}"
+    ));
+}
+
+/// The threads that receive for interfaces of this name, in any namespace.
+fn napi_threads(device: &str) -> Vec<u32> {
+    let entries = fs::read_dir("/proc").unwrap().flatten();
+    let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    let name = |id: &u32| fs::read_to_string(format!("/proc/{id}/comm")).unwrap_or_default();
+    ids.filter(|id| name(id).starts_with(&format!("napi/{device}-"))).collect()
 }
 
 impl Link<'_> {
@@ -59,13 +77,20 @@ impl Link<'_> {
     /// Has each end receive on one core (RPS). Otherwise veth receives on the sender's.
     pub fn steer(&self, cores: [usize; 2]) {
         for ((node, device), core) in self.devices().iter().zip(cores) {
-            // A router's `/sys` is read-only. This mount ends with the shell.
-            node.sh(&format!(
-                "mkdir -p sys; mount -t sysfs sysfs sys
-                 echo {:x} >sys/class/net/{device}/queues/rx-0/rps_cpus",
-                1 << core
-            ));
+            configure(node, device, "queues/rx-0/rps_cpus", &format!("{:x}", 1 << core));
         }
+    }
+
+    /// Has each end receive in kernel threads of its own (threaded NAPI), and returns their ids.
+    /// There are none to be seen from inside a container.
+    pub fn receive_in_threads(&self) -> [Vec<u32>; 2] {
+        // veth queues for NAPI only what could be merged, and only if the sender could not.
+        self.sh("ethtool --offload $DEV gro on tso off");
+        self.devices().map(|(node, device)| {
+            let before = napi_threads(&device);
+            configure(node, &device, "threaded", "1");
+            napi_threads(&device).into_iter().filter(|id| !before.contains(id)).collect()
+        })
     }
 
     pub fn mtu(&self, bytes: u16) {

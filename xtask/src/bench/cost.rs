@@ -11,11 +11,18 @@ const TICKS_A_SECOND: f64 = 100.0;
 
 /// The seconds that `process` ran during `work`.
 pub fn of_process<T>(process: &Process, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    of_all(&[process.id()], work)
+}
+
+/// The seconds that these processes and kernel threads ran during `work`.
+pub fn of_all<T>(ids: &[u32], work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     let used = || -> Result<f64> {
         let mut nanos = 0.0;
-        for thread in fs::read_dir(format!("/proc/{}/task", process.id()))? {
-            let stat = fs::read_to_string(thread?.path().join("schedstat"))?;
-            nanos += stat.split(' ').next().context("schedstat is empty")?.parse::<f64>()?;
+        for id in ids {
+            for thread in fs::read_dir(format!("/proc/{id}/task"))? {
+                let stat = fs::read_to_string(thread?.path().join("schedstat"))?;
+                nanos += stat.split(' ').next().context("schedstat is empty")?.parse::<f64>()?;
+            }
         }
         Ok(nanos / 1e9)
     };

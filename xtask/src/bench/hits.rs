@@ -1,4 +1,4 @@
-//! Hits, beside the peers: how long one takes, and what it costs.
+//! How long a hit takes, beside the peers.
 
 use anyhow::Result;
 
@@ -41,47 +41,6 @@ pub fn round_trip(options: &Options) -> Result<()> {
                 &names,
                 &bars,
             )?;
-        }
-    }
-    Ok(())
-}
-
-/// On veth the receiver's work runs on the sender's core. So each end's packets are steered to a
-/// core of its own, and all that the server's core does is charged to the server.
-pub fn per_cpu_second(options: &Options) -> Result<()> {
-    // memcached has no offers, so it gets a value that makes its answer as long as one.
-    let loads = [
-        ("1 KB items", Kind::Tc, ["--size 1K"; 3]),
-        ("Offers", Kind::Xdp, ["--size 16K --offers", "--size 16K --offers", "--size 64"]),
-    ];
-    for (title, kind, args) in loads {
-        let kinds = [kind, Kind::Socket, Kind::Memcached];
-        let servers: [_; 3] =
-            std::array::from_fn(|at| (Server::start(kinds[at], SERVER_CORE), args[at]));
-        for (server, args) in &servers {
-            let link = server.lab.link(1, 2);
-            // A burst must arrive as separate datagrams, as it would over the air.
-            link.sh("ethtool --offload $DEV tx-udp-segmentation off");
-            link.steer([SERVER_CORE, CLIENT_CORE]);
-            server.warm(args)?;
-        }
-        let figures = interleave(options.rounds, &servers, |(server, args)| {
-            let args = format!("{args} --burst 64 --parallel 2 --time {}", 2 * options.seconds);
-            let (report, busy) = cost::of_core(SERVER_CORE, || server.hit(2, &args))?;
-            Ok([report.answered()? / busy / 1e3, report.rate()? / 1e3])
-        })?;
-        heading(&[
-            title,
-            "Thousands a CPU-second",
-            "Thousands a second",
-            "Kernel's lead",
-            "Target",
-        ]);
-        let [ours, our_rate] = &figures[0];
-        row(servers[0].0.name, &[ours, our_rate, &"", &""]);
-        for ((server, _), [theirs, rate]) in servers.iter().zip(&figures).skip(1) {
-            let lead = ours.over(theirs);
-            row(server.name, &[theirs, rate, &lead, &AtLeast(4.0).judge(&lead)]);
         }
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 mod chart;
 mod cost;
+mod cpu;
 mod figures;
 mod first_fetch;
 mod forwarding;
@@ -83,7 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
         warn_if_busy()?;
         match measure {
             Measure::RoundTrip => hits::round_trip(options),
-            Measure::Cpu => hits::per_cpu_second(options),
+            Measure::Cpu => cpu::per_cpu_second(options),
             Measure::Programs => forwarding::programs(options),
             Measure::Forwarding => forwarding::iperf(options),
             Measure::FetchSizes => first_fetch::by_size(options),
