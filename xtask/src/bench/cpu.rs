@@ -66,7 +66,9 @@ impl Contender {
 
     /// Thousands of hits a CPU-second.
     fn measure(&self, options: &Options) -> Result<f64> {
-        let args = format!("{} --burst 64 --parallel 2 --time {}", self.args, 2 * options.seconds);
+        // A second client keeps another core busier, but would overflow the threads' ring.
+        let (clients, seconds) = (if self.charged.is_some() { 1 } else { 2 }, 2 * options.seconds);
+        let args = format!("{} --burst 64 --parallel {clients} --time {seconds}", self.args);
         let load = || self.server.hit(2, &args);
         let (report, busy) = match &self.charged {
             Some(ids) => cost::of_all(ids, load)?,
@@ -84,7 +86,7 @@ fn pin(thread: u32, core: usize) -> Result<()> {
 
 pub fn per_cpu_second(options: &Options) -> Result<()> {
     for (title, placement) in
-        [("A core each", Placement::CoreEach), ("One core", Placement::OneCore)]
+        [("One core", Placement::OneCore), ("A core each", Placement::CoreEach)]
     {
         let title = format!("{title}: thousands a CPU-second");
         heading(&[&title, "Kernel", "Socket datapath", "Lead", "memcached", "Lead", "Target"]);
