@@ -143,8 +143,10 @@ impl Terrain {
         links.binary_search_by_key(&to, |link| link.to).ok().map(|at| &links[at])
     }
 
-    pub fn is_wired(&self, from: NodeId, to: NodeId) -> bool {
-        self.tracks.is_empty() && self.link(from, to).is_some_and(|link| link.wired)
+    /// One for each wire, and one radio.
+    pub fn interfaces(&self, node: NodeId) -> usize {
+        let wires = self.links[node].iter().filter(|link| link.wired).count();
+        wires + usize::from(wires < self.links[node].len())
     }
 
     /// Works out the links anew for the positions at `time`.

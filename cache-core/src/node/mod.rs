@@ -58,6 +58,8 @@ pub(crate) struct State {
     pub actions: VecDeque<Action>,
     pub timers: BTreeSet<(Time, Timer)>,
     pub rng: SmallRng,
+    /// The transmissions that one broadcast takes.
+    pub interfaces: usize,
     /// Of the last zone message sent.
     pub sequence: u16,
 }
@@ -132,6 +134,7 @@ impl Node {
             counters: Counters::default(),
             actions: VecDeque::new(),
             timers: BTreeSet::new(),
+            interfaces: 1,
             sequence: rng.random(),
             rng,
             config,
@@ -215,6 +218,11 @@ impl Node {
     /// See [`Config::sockets`].
     pub fn set_sockets(&mut self, sockets: bool) {
         self.state.config.sockets = sockets;
+    }
+
+    /// How many mesh interfaces the host has.
+    pub fn set_interfaces(&mut self, count: usize) {
+        self.state.interfaces = count.max(1);
     }
 
     /// Follows a change to the host's interfaces.

@@ -220,6 +220,11 @@ impl Turn<'_> {
             Breakage::Refused(refusal @ Refusal::Forbidden) if link.chain.is_empty() => {
                 return self.on_refusal(fetch, refusal);
             }
+            Breakage::Refused(refusal @ Refusal::Busy)
+                if link.chain.is_empty() && fetch.provenance.via == Via::Server =>
+            {
+                return self.on_refusal(fetch, refusal);
+            }
             Breakage::BadMixture => {
                 self.count_rejected(ItemError::WrongDigest);
                 return self.fail(fetch, Failure::Refused(Refusal::NotHeld));

@@ -55,8 +55,6 @@ pub(super) struct Auto {
     far: f32,
     /// Routers heard over one link.
     neighbours: usize,
-    /// The interfaces that they were heard on, each of which a broadcast must cross.
-    interfaces: usize,
     /// A tunnel needs a route to each stop, which costs a discovery where routes come and go.
     steady_from: Time,
     sweep: Cursor,
@@ -70,7 +68,6 @@ impl Auto {
             summary: Summary::default(),
             far: 4.0,
             neighbours: 0,
-            interfaces: 1,
             steady_from: Time(0),
             sweep: Cursor::default(),
         }
@@ -114,11 +111,6 @@ impl Auto {
         self.rate(cx, &item);
     }
 
-    fn count_neighbours(&mut self, cx: &Context) {
-        self.neighbours = self.directory.adjacent(cx.now);
-        self.interfaces = self.directory.interfaces(cx);
-    }
-
     fn is_steady(&self, cx: &Context) -> bool {
         cx.now >= self.steady_from
     }
@@ -142,7 +134,7 @@ impl Scheme for Auto {
             recovery: Recovery::ForwardAndNotify,
             holder_timer: Some(cx.settings().auto_timer.0),
             hedge: Some(cx.settings().auto_hedge.0).filter(|least| !least.is_zero()),
-            relays_indexes: self.is_sparse() && self.interfaces <= NARROW,
+            relays_indexes: self.is_sparse() && cx.state.interfaces <= NARROW,
             ..Profile::new(duties, cx.settings())
         }
     }
@@ -192,12 +184,12 @@ impl Scheme for Auto {
     }
 
     fn on_timer(&mut self, cx: &mut Context) {
-        self.count_neighbours(cx);
+        self.neighbours = self.directory.adjacent(cx.now);
         if !self.is_sparse() && self.directory.is_mostly_unrouted(cx) {
             self.steady_from = cx.now + SETTLING;
         }
         let (radius, senders) = if self.is_sparse() { (2, 1 + self.neighbours) } else { (1, 1) };
-        if let Some(index) = self.summary.take(cx, senders * self.interfaces) {
+        if let Some(index) = self.summary.take(cx, senders * cx.state.interfaces) {
             cx.push_index(Hops(radius), index);
         }
     }
@@ -209,7 +201,7 @@ impl Scheme for Auto {
     fn on_index(&mut self, cx: &mut Context, origin: Addr, hops: Hops, index: &Index) {
         if self.directory.hear(cx, origin, hops, index) {
             self.summary.owe();
-            self.count_neighbours(cx);
+            self.neighbours = self.directory.adjacent(cx.now);
         }
         for item in index.cached.iter().chain(&index.evicted) {
             self.rate(cx, item);

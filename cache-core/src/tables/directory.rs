@@ -3,7 +3,6 @@
 //! A summary lists a hundred items at a time, so the table is flat: a fingerprint, which is a hash
 //! already, picks a small set of places, and a full set drops the listing least likely to be true.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use cache_common::{Addr, Fingerprint, Hops, Time};
@@ -27,8 +26,6 @@ struct Member {
     addr: Addr,
     hops: Hops,
     heard: Time,
-    /// The interface that it was heard on.
-    link: u32,
     /// Raising it voids all the member's listings at once.
     generation: u16,
     /// Of its last summary.
@@ -39,7 +36,7 @@ struct Member {
 
 impl Member {
     fn new(addr: Addr, generation: u16) -> Self {
-        Self { addr, hops: Hops(1), heard: Time(0), link: 0, generation, serial: None, tries: 1.0 }
+        Self { addr, hops: Hops(1), heard: Time(0), generation, serial: None, tries: 1.0 }
     }
 
     fn count(&mut self, serial: u8) {
@@ -117,7 +114,6 @@ impl Directory {
             *member = Member::new(addr, member.generation.wrapping_add(1));
         }
         (member.hops, member.heard) = (hops, cx.now);
-        member.link = cx.state.neighbours.get(&addr, cx.now).map_or(0, |it| it.link);
         (place as u8, stranger)
     }
 
@@ -184,13 +180,6 @@ impl Directory {
     /// How many routers have been heard over one link. Among moving ones that is soon many.
     pub fn adjacent(&self, now: Time) -> usize {
         self.present(now).filter(|member| member.hops == Hops(1)).count()
-    }
-
-    /// How many interfaces lead to routers, whether or not those send summaries.
-    pub fn interfaces(&self, cx: &Context) -> usize {
-        let greeted = cx.state.neighbours.iter(cx.now).map(|it| it.link);
-        let links: BTreeSet<_> = self.present(cx.now).map(|it| it.link).chain(greeted).collect();
-        links.len().max(1)
     }
 
     pub fn is_mostly_unrouted(&self, cx: &mut Context) -> bool {

@@ -19,8 +19,8 @@ use crate::terrain::Terrain;
 use crate::workload::host;
 use crate::{Chance, NodeId, Scenario};
 
-/// A router's one radio. Each wire is an interface of its own.
-const RADIO: u32 = 1;
+/// The model finds a link by its far end, so all interfaces have one number.
+const INTERFACE: u32 = 1;
 
 const UNLIMITED: Capacity = Capacity::items(usize::MAX);
 
@@ -56,7 +56,9 @@ impl Router {
             seed: Chance::Nodes.of(seed, node).random(),
             ..Config::new(scenario.scheme, Addresses::single(address(node)), capacity)
         };
-        let (node, store) = (Node::new(config), HashMap::default());
+        let (interfaces, store) = (terrain.interfaces(node), HashMap::default());
+        let mut node = Node::new(config);
+        node.set_interfaces(interfaces);
         Self { node, store, down: false, alarm: Time::NEVER, idle_at: Time(0) }
     }
 
@@ -188,7 +190,7 @@ impl World<'_> {
         let delay = self.scenario.intercept_time;
         if packet.destination == Destination::Everybody {
             if !self.answers_with_route(node, packet, datagram) {
-                self.deliver(node, self.source(node, from, packet), datagram);
+                self.deliver(node, source(from, packet), datagram);
             }
         } else if delay.is_zero() || kind(datagram) != Kind::REQUEST {
             self.intercept(node, from, packet.clone());
@@ -200,7 +202,7 @@ impl World<'_> {
 
     /// What the eBPF programs and then the IP stack do with a unicast datagram.
     pub(super) fn intercept(&mut self, node: NodeId, from: NodeId, mut packet: Packet) {
-        let source = self.source(node, from, &packet);
+        let source = source(from, &packet);
         let Payload::Datagram(datagram) = &mut packet.payload else { return };
         let mut to = match packet.destination {
             Destination::Routed(to) => to,
@@ -253,18 +255,6 @@ impl World<'_> {
         }
     }
 
-    fn source(&self, node: NodeId, from: NodeId, packet: &Packet) -> Source {
-        let neighbour = from as u32 + 1;
-        let wired = self.terrain.is_wired(node, from);
-        Source {
-            addr: address(packet.source),
-            port: DEFAULT_PORT,
-            link: if wired { RADIO + neighbour } else { RADIO },
-            ttl: packet.ttl,
-            neighbour: NeighbourKey(neighbour),
-        }
-    }
-
     /// A request has reached the server or the holder that it was addressed to.
     fn count_arrival(&mut self, node: NodeId, datagram: &Bytes) {
         let Ok(Message::Request(Query { request, .. })) = Message::parse(datagram) else { return };
@@ -286,4 +276,14 @@ impl World<'_> {
 fn destination(endpoint: &Endpoint) -> Destination {
     let node = node_at(&endpoint.addr).expect("nodes send only to addresses that they allow");
     if endpoint.link.is_some() { Destination::Neighbour(node) } else { Destination::Routed(node) }
+}
+
+fn source(from: NodeId, packet: &Packet) -> Source {
+    Source {
+        addr: address(packet.source),
+        port: DEFAULT_PORT,
+        link: INTERFACE,
+        ttl: packet.ttl,
+        neighbour: NeighbourKey(from as u32 + 1),
+    }
 }

@@ -139,6 +139,7 @@ fn attach(
         };
         interfaces.insert(index, MeshInterface { name, hook, addresses });
     }
+    node.set_interfaces(interfaces.len());
     node.set_sockets(
         kernel.is_none() || interfaces.values().any(|interface| interface.hook == SOCKET_HOOK),
     );

@@ -248,8 +248,8 @@ fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
     };
     let downloads: Vec<_> = (0..32).map(open).collect();
     assert!(downloads.iter().all(|it| it.response.status == 200));
-    assert!(open(32).response.status >= 500);
-    assert!(mesh.daemon(1).status().counter("busy") > 0);
+    assert_eq!(open(32).response.status, 503);
+    assert!((1..=3).contains(&mesh.daemon(1).status().counter("busy")));
     mesh.fetch(1, &mesh.publish("/meanwhile", SMALL, 600));
 }
 

@@ -23,7 +23,9 @@ const SETTINGS: [&str; 3] = ["retry.first=2s", "retry.floor=2s", "auto.timer=2s"
 
 /// The holder and its distance, for each request.
 fn simulate(scheme: &str, mesh: &Mesh) -> Vec<(usize, u8)> {
-    let links = EDGES.map(|(a, b)| format!(r#"{{"source": {a}, "target": {b}}}"#)).join(",");
+    let links = EDGES
+        .map(|(a, b)| format!(r#"{{"source": {a}, "target": {b}, "type": "veth"}}"#))
+        .join(",");
     let lines = REQUESTS.iter().zip(1..).map(|((router, item), second)| {
         format!("{},{router},{item},{}\n", 2 * second, SIZES[*item])
     });

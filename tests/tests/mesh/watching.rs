@@ -110,7 +110,7 @@ fn wireshark_dissects_a_capture() {
     let lab = Topology::chain(3).build();
     let node = lab.node(2).clone();
     node.write("dissector.lua", include_str!("../../../contrib/mesh-cache.lua"));
-    let wanted = "kind record key entry news cached from_kernel length".split(' ');
+    let wanted = "kind record key entry news cached from_kernel body_length".split(' ');
     let mut tshark = Command::new("tshark");
     tshark.args([
         "-l",
