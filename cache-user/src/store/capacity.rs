@@ -19,7 +19,7 @@ const LEAST_CACHE_SHARE: u64 = 16;
 
 /// The part of `memory` that items leave to the buffers of transfers and to the node's tables.
 pub fn working_room(memory: u64) -> u64 {
-    (memory / 8).min(4 << 20)
+    (memory / 6).min(4 << 20)
 }
 
 /// For `memory` bytes of RAM, and a disk of `disk` bytes.
