@@ -124,7 +124,7 @@ impl Turn<'_> {
                     serves,
                 }),
             };
-            state.actions.push_back(Action::Broadcast(zone.emit()));
+            state.actions.push(Action::Broadcast(zone.emit()));
         }
     }
 

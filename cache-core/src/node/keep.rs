@@ -87,7 +87,7 @@ impl Turn<'_> {
     }
 
     pub(super) fn catalog_changed(&mut self, stored: Option<&ItemId>, dropped: &[ItemId]) {
-        self.cx.state.actions.extend(dropped.iter().copied().map(Action::Evict));
+        dropped.iter().for_each(|&id| self.act(Action::Evict(id)));
         if stored.is_some() || !dropped.is_empty() {
             self.scheme.on_catalog(&mut self.cx, stored, dropped);
         }

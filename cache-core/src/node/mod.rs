@@ -11,6 +11,7 @@ mod flood;
 mod hedge;
 mod keep;
 mod observe;
+mod outbox;
 mod reply;
 mod request;
 mod resolve;
@@ -18,7 +19,7 @@ mod search;
 mod transfer;
 mod tunnel;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use cache_common::maps::Allowance;
@@ -55,7 +56,7 @@ pub(crate) struct State {
     pub neighbours: Neighbours,
     pub servers: Servers,
     pub counters: Counters,
-    pub actions: VecDeque<Action>,
+    pub actions: outbox::Outbox,
     pub timers: BTreeSet<(Time, Timer)>,
     pub rng: SmallRng,
     /// The transmissions that one broadcast takes.
@@ -132,7 +133,7 @@ impl Node {
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,
             counters: Counters::default(),
-            actions: VecDeque::new(),
+            actions: outbox::Outbox::default(),
             timers: BTreeSet::new(),
             interfaces: 1,
             sequence: rng.random(),
@@ -166,7 +167,7 @@ impl Node {
 
     /// The next thing for the host to do. It takes them all after each turn.
     pub fn poll_action(&mut self) -> Option<Action> {
-        self.state.actions.pop_front()
+        self.state.actions.pop()
     }
 
     /// When [`Turn::handle_timeout`] is next due.
@@ -312,7 +313,7 @@ impl Turn<'_> {
     }
 
     fn act(&mut self, action: Action) {
-        self.cx.state.actions.push_back(action);
+        self.cx.state.actions.push(action);
     }
 
     fn send(&mut self, to: Endpoint, datagram: Bytes) {

@@ -58,7 +58,7 @@ impl Context<'_> {
     }
 
     pub fn hint_changed(&mut self, item: Fingerprint) {
-        self.state.actions.push_back(Action::Hint(item));
+        self.state.actions.push(Action::Hint(item));
     }
 
     /// Puts an entry in a table that hints are made from.
@@ -102,6 +102,6 @@ impl Context<'_> {
         let Some(origin) = self.state.config.addresses.primary().some() else { return };
         self.state.sequence = self.state.sequence.wrapping_add(1);
         let zone = Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body };
-        self.state.actions.push_back(Action::Broadcast(zone.emit()));
+        self.state.actions.push(Action::Broadcast(zone.emit()));
     }
 }
