@@ -35,7 +35,7 @@ pub use node::{
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
-pub use tables::{KnownServer, Neighbour};
+pub use tables::{KnownServer, Neighbour, Roster};
 pub use wire::Refusal;
 
 /// Declares an enum whose variants have names that people type or read.

@@ -1,7 +1,6 @@
 //! Which items a node holds, within its capacity. Their bytes are the host's.
 
 mod replacement;
-mod roster;
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
@@ -11,10 +10,9 @@ use cache_common::maps::Held;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
-use crate::{Capacity, Descriptor, Expiry};
+use crate::{Capacity, Descriptor, Expiry, Roster};
 use replacement::Order;
 pub use replacement::Replacement;
-pub use roster::Roster;
 
 /// What keeping an item saves, on a logarithmic scale.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -263,24 +261,30 @@ impl Catalog {
     }
 
     /// Takes a new capacity and rule, and keeps all that still fits.
-    pub(crate) fn rearrange(&mut self, mut empty: Self, now: Time, evicted: &mut Vec<ItemId>) {
-        let mut entries: Vec<_> = self.entries.iter().map(|(id, entry)| (id, *entry)).collect();
-        self.entries = Roster::default();
-        entries.sort_by_key(|(id, entry)| (entry.last_used(), *id));
-        (empty.reserved, empty.residence) = (self.reserved, self.residence);
-        let capacity = empty.capacity;
-        empty.capacity = Capacity { bytes: u64::MAX / 2, items: usize::MAX, ..capacity };
-        for (id, entry) in entries {
-            empty.insert(id, entry, evicted);
+    pub(crate) fn rearrange(
+        &mut self,
+        capacity: Capacity,
+        (replacement, sxo_uses): (Replacement, usize),
+        now: Time,
+        evicted: &mut Vec<ItemId>,
+    ) {
+        if (replacement, sxo_uses) != (self.order.rule, self.order.sxo_uses) {
+            self.order = Order::new(replacement, sxo_uses);
+            let mut ids: Vec<_> =
+                self.entries.iter().map(|(id, it)| (it.last_used(), id)).collect();
+            ids.sort_unstable();
+            ids.iter().for_each(|&(_, id)| self.order.insert(id, &self.entries[&id]));
         }
-        (empty.capacity, empty.most) = (capacity, 0);
-        while !empty.fits(0, 0)
-            && let Some(victim) = empty.victim(now)
+        self.capacity = capacity;
+        self.used = self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum();
+        while !self.fits(0, 0)
+            && let Some(victim) = self.victim(now)
         {
-            empty.remove(&victim);
+            self.remove(&victim);
             evicted.push(victim);
+            // The residue of a larger store could fill a smaller one by itself.
+            self.most = self.len();
         }
-        *self = Self { most: empty.len(), ..empty };
     }
 
     fn cost(&self, len: u64) -> u64 {

@@ -38,7 +38,7 @@ named_enum! {
 #[derive(Debug)]
 pub(super) struct Order {
     pub rule: Replacement,
-    sxo_uses: usize,
+    pub sxo_uses: usize,
     /// The lowest class goes first. None is empty.
     classes: BTreeMap<u8, Roster<ItemId, ()>>,
 }

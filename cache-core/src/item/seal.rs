@@ -30,7 +30,7 @@ pub struct Trust(pub Vec<VerifyingKey>);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Seal {
     digest: [u8; 32],
-    /// Boxed because a store holds many seals, and most meshes sign none.
+    /// Boxed because most meshes sign nothing.
     signature: Option<Box<Signed>>,
 }
 

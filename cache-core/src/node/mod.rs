@@ -28,7 +28,7 @@ use lru::LruCache;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::catalog::{Catalog, Entry, Replacement};
+use crate::catalog::{Catalog, Entry};
 use crate::schemes::{Context, Scheme};
 use crate::tables::{Losses, Neighbours, RoundTrips, Servers, bounded};
 use crate::wire::Message;
@@ -117,10 +117,6 @@ pub struct Turn<'a> {
     traffic: &'a mut Traffic,
 }
 
-fn empty_catalog(config: &Config, own: Replacement) -> Catalog {
-    Catalog::new(config.capacity, config.replacement.unwrap_or(own), config.settings.sxo_uses)
-}
-
 impl Node {
     /// It is silent until [`Turn::start`].
     pub fn new(config: Config) -> Self {
@@ -128,8 +124,9 @@ impl Node {
         let mut rng = SmallRng::seed_from_u64(config.seed);
         let mut servers = Servers::default();
         servers.configure(&config.servers);
+        let replacement = config.replacement.unwrap_or(scheme.replacement());
         let state = State {
-            catalog: empty_catalog(&config, scheme.replacement()),
+            catalog: Catalog::new(config.capacity, replacement, config.settings.sxo_uses),
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,
             counters: Counters::default(),
@@ -292,9 +289,10 @@ impl Turn<'_> {
         }
         state.neighbours.expiry = config.settings.zone_expiry.0;
         state.servers.configure(&config.servers);
-        let (empty, mut dropped) = (empty_catalog(&config, self.scheme.replacement()), Vec::new());
+        let rule = config.replacement.unwrap_or(self.scheme.replacement());
+        let (order, mut dropped) = ((rule, config.settings.sxo_uses), Vec::new());
+        state.catalog.rearrange(config.capacity, order, self.cx.now, &mut dropped);
         state.config = config;
-        state.catalog.rearrange(empty, self.cx.now, &mut dropped);
         self.catalog_changed(None, &dropped);
         self.start();
     }

@@ -104,6 +104,11 @@ impl Config {
         );
         let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
         let memory = flags.memory.unwrap_or_else(default_memory);
+        // A body's pages can take nearly twice its size in addresses, and MIPS has 2 GiB of those.
+        ensure!(
+            usize::BITS > 32 || memory.0 <= 1 << 30,
+            "--memory may be at most 1G on a 32-bit CPU"
+        );
         Ok(Self { flags, settings, rules, signer, memory })
     }
 

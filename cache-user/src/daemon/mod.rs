@@ -229,6 +229,9 @@ impl Daemon {
         }
         self.log.set(config.flags.log);
         let with_kernel = self.has_kernel();
+        if with_kernel && config.kernel_budget() != self.config.kernel_budget() {
+            warn!("the kernel's maps take their share of the new `memory` only after a restart");
+        }
         let node = config.node(addresses, config.capacity(with_kernel, with_disk), sockets);
         self.engine.with(|inner| {
             inner.signer = config.signer.clone();

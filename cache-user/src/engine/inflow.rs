@@ -7,7 +7,6 @@ use std::sync::Arc;
 use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
 
 use super::flow::{Ending, Flow};
-use super::room::Holding;
 use super::{Engine, Item, ReadError, Unwanted};
 use crate::kernel::now;
 use crate::store::file::Trailer;
@@ -130,12 +129,13 @@ impl Inflow {
         Keeping::Window
     }
 
-    fn stop_keeping(&mut self) {
+    fn stop_keeping(&mut self) -> Result<(), Unwanted> {
         self.keeping = Keeping::Window;
         self.flow.state.borrow_mut().stays_whole = false;
         self.flow.grown.notify_waiters();
         self.engine.turn(|turn| turn.forgo(self.fetch));
-        self.engine.with(|inner| inner.pending(self.fetch).holding = Holding::Window);
+        self.engine.with(|inner| inner.watch_draining(&self.flow));
+        self.engine.open_window(self.fetch).then_some(()).ok_or(Unwanted)
     }
 
     /// `bytes` fit the last chunk.
@@ -183,7 +183,7 @@ impl Inflow {
             if !self.engine.turn(|turn| turn.grow(fetch, total))
                 || in_memory && !self.engine.gather(fetch, self.room)
             {
-                self.stop_keeping();
+                self.stop_keeping()?;
             }
         }
         if let Keeping::Disk(draft) = &self.keeping {
@@ -199,7 +199,7 @@ impl Inflow {
                 }
                 Err(error) => {
                     self.engine.with(|inner| inner.store.disk_failed(&error, now()));
-                    self.stop_keeping();
+                    self.stop_keeping()?;
                 }
             }
         }

@@ -25,12 +25,11 @@ mod window;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
-use cache_core::catalog::Roster;
 use cache_core::{
-    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Route, Signer, Time, Turn,
+    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Roster, Route, Signer, Time, Turn,
 };
 use foldhash::HashMap;
 use tokio::sync::{Notify, mpsc};
@@ -88,6 +87,8 @@ pub struct Inner {
     pub tally: Tally,
     pub hints: hints::Hints,
     pending: HashMap<FetchId, fetches::Pending>,
+    /// Bodies that outgrew their room, and that readers have yet to catch up with.
+    draining: Vec<Weak<flow::Flow>>,
     offers: offers::Offers,
     /// A count that grows as each item arrives.
     progress: Roster<ItemId, u32>,
@@ -144,6 +145,7 @@ impl Engine {
             tally: Tally::default(),
             hints: hints::Hints::default(),
             pending: HashMap::default(),
+            draining: Vec::new(),
             offers: offers::Offers::default(),
             progress: Roster::default(),
             idle: pool::Pool::default(),

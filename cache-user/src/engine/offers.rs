@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use cache_core::catalog::Roster;
-use cache_core::{ItemId, Time};
+use cache_core::{ItemId, Roster, Time};
 
 use super::Item;
 use super::flow::PARKED;

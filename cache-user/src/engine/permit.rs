@@ -64,26 +64,31 @@ impl Permit {
     }
 
     /// The origin has answered with `head`. The item is the caller's own view of the response.
-    pub fn fill(self, head: Head, body_len: Option<u64>, remaining: Remaining) -> (Filler, Item) {
+    /// `None` if the node is too busy to pass it on, which all that wait have then been told.
+    pub fn fill(
+        self,
+        head: Head,
+        body_len: Option<u64>,
+        remaining: Remaining,
+    ) -> Option<(Filler, Item)> {
         let Duty { engine, fetch } = &self.duty;
         let mut inflow =
             Inflow::new(engine.clone(), *fetch, head, body_len, remaining.from_now(now()));
         let large = inflow.total(body_len.unwrap_or(0)) > (MAX_SMALL_ITEM + Seal::MAX_LEN) as u64;
-        let provenance = large.then(|| inflow.begin()).flatten();
-        let item = inflow.item(provenance.unwrap_or_else(|| engine.own_provenance()));
+        let provenance = if large { inflow.begin()? } else { engine.own_provenance() };
+        let item = inflow.item(provenance);
         let inflow = Rc::new(RefCell::new(Some(inflow)));
         let timer = (!large).then(|| {
             let inflow = Rc::downgrade(&inflow);
             tokio::task::spawn_local(async move {
                 tokio::time::sleep(SMALL_ITEM_WAIT).await;
-                if let Some(inflow) = inflow.upgrade()
-                    && let Some(inflow) = inflow.borrow_mut().as_mut().filter(|it| !it.has_begun())
-                {
-                    inflow.begin();
+                if let Some(inflow) = inflow.upgrade() {
+                    // One that cannot begin is dropped, which fails its next write.
+                    inflow.borrow_mut().take_if(|it| !it.has_begun() && it.begin().is_none());
                 }
             })
         });
-        (Filler { inflow, duty: self.duty, _timer: timer.map(Timer) }, item)
+        Some((Filler { inflow, duty: self.duty, _timer: timer.map(Timer) }, item))
     }
 
     /// The origin has confirmed `stale`, which goes on under `head`.

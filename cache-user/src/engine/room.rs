@@ -1,9 +1,14 @@
 //! The store's memory that is not in stored items: bodies that arrive or leave, and spare pages.
 
+use std::rc::{Rc, Weak};
+
 use cache_core::FetchId;
 
+use super::flow::Flow;
+use super::window::WIDEST;
 use super::{Engine, Inner, Item};
 use crate::kernel::Pages;
+use crate::store::CHUNK;
 
 /// What a fetch has in memory.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -22,12 +27,19 @@ impl Holding {
     }
 }
 
+/// The bytes that a flow has beyond a window's.
+fn backlog(flow: &Weak<Flow>) -> u64 {
+    let chunks = flow.upgrade().map_or(0, |flow| flow.state.borrow().chunks.len());
+    (chunks.saturating_sub(WIDEST) * CHUNK) as u64
+}
+
 impl Engine {
     /// Whether a body of `len` may be gathered in memory for `fetch`.
     pub(super) fn gather(&self, fetch: FetchId, len: u64) -> bool {
         self.with(|inner| {
             inner.pending(fetch).holding = Holding::Little;
-            let arriving = inner.pending.values().map(|pending| pending.holding.room()).sum();
+            let rooms = inner.pending.values().map(|pending| pending.holding.room());
+            let arriving = rooms.sum::<u64>() + inner.draining();
             // What was evicted to make room may still be in a reader's hands.
             inner.count_overhang();
             let catalog = inner.node.catalog();
@@ -42,9 +54,24 @@ impl Engine {
 }
 
 impl Inner {
+    /// `flow` has outgrown its room, but keeps what it has until its readers get that far.
+    pub(super) fn watch_draining(&mut self, flow: &Rc<Flow>) {
+        self.draining.retain(|flow| backlog(flow) > 0);
+        self.draining.push(Rc::downgrade(flow));
+        self.count_overhang();
+    }
+
+    fn draining(&self) -> u64 {
+        self.draining.iter().map(backlog).sum()
+    }
+
+    fn overhang(&self) -> u64 {
+        self.store.overhang() + self.draining()
+    }
+
     pub(super) fn count_overhang(&mut self) {
         if !self.store.has_disk() {
-            self.node.set_overhang(self.store.overhang());
+            self.node.set_overhang(self.overhang());
         }
     }
 
@@ -61,6 +88,6 @@ impl Inner {
         });
         let catalog = self.node.catalog();
         let room = catalog.capacity().bytes.saturating_add(unfilled.sum());
-        Pages::keep_spare(room.saturating_sub(catalog.bytes() + self.store.overhang()));
+        Pages::keep_spare(room.saturating_sub(catalog.bytes() + self.overhang()));
     }
 }

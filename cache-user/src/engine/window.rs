@@ -10,14 +10,14 @@ use super::room::Holding;
 use super::{Engine, Inner, Unwanted};
 use crate::store::CHUNK;
 
-/// Windows take memory that no store accounts for. There may be this many, and one more for each
-/// [`WINDOW_SHARE`] bytes of the store.
+/// Windows are not charged to the store, so their number is bounded instead: this many, and one
+/// more for each [`WINDOW_SHARE`] bytes of the store.
 const WINDOWS: u64 = 32;
 const WINDOW_SHARE: u64 = 1 << 20;
 
 /// The chunks that windows share. Each has at least one, and at most [`WIDEST`].
 const SHARED_CHUNKS: usize = 8;
-const WIDEST: usize = 4;
+pub(super) const WIDEST: usize = 4;
 
 /// How long a slow reader may starve a fast one before it is left behind.
 const STARVATION: Duration = Duration::from_secs(1);

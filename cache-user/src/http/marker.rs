@@ -23,7 +23,9 @@ pub fn read(item: &Item) -> Option<Selecting> {
 pub fn write(permit: Permit, terms: &Terms) {
     let lifetime = Lifetime(terms.lifetime.max(60));
     let vary = HeaderMap::from_iter([(header::VARY, terms.selecting.to_field())]);
-    if let Ok(head) = Head::new(permit.key().clone(), STATUS, lifetime, &fields::encode(&vary)) {
-        permit.fill(head, Some(0), lifetime.into()).0.finish();
+    if let Ok(head) = Head::new(permit.key().clone(), STATUS, lifetime, &fields::encode(&vary))
+        && let Some((filler, _)) = permit.fill(head, Some(0), lifetime.into())
+    {
+        filler.finish();
     }
 }

@@ -162,11 +162,13 @@ impl Pull<'_> {
         else {
             return Pulled::Unshared(response);
         };
-        let body = response.into_body();
         let permit = if settled { self.permit() } else { engine.permit(key) };
-        let (filler, item) = permit.fill(head, body.size_hint().exact(), remaining);
+        let len = response.body().size_hint().exact();
+        let Some((filler, item)) = permit.fill(head, len, remaining) else {
+            return Pulled::Unshared(response);
+        };
         // In a task of its own, so that it outlives a client that hangs up.
-        tokio::task::spawn_local(fill(filler, body));
+        tokio::task::spawn_local(fill(filler, response.into_body()));
         if !settled {
             marker::write(self.permit(), terms);
         }

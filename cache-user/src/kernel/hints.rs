@@ -3,7 +3,7 @@
 use aya::Ebpf;
 use cache_common::Fingerprint;
 use cache_common::maps::Hint;
-use cache_core::catalog::Roster;
+use cache_core::Roster;
 
 use super::object::Table;
 use super::{Budget, Error};

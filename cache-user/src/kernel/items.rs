@@ -7,7 +7,7 @@ use aya::Ebpf;
 use cache_common::maps::{Frame, FrameKey, Held};
 use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
-use cache_core::catalog::Roster;
+use cache_core::Roster;
 
 use super::budget::ENTRIES_A_FRAME;
 use super::object::Table;

@@ -1,7 +1,7 @@
 //! What items are charged, and so how many the catalog may take.
 
-use cache_core::catalog::{Catalog, Roster};
-use cache_core::{Capacity, ItemId};
+use cache_core::catalog::Catalog;
+use cache_core::{Capacity, ItemId, Roster};
 
 use super::memory::Memory;
 use super::name::Name;

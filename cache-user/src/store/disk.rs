@@ -8,8 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::catalog::Roster;
-use cache_core::{Descriptor, Hops, ItemId, Time, Trust};
+use cache_core::{Descriptor, Hops, ItemId, Roster, Time, Trust};
 use tracing::{info, warn};
 
 use super::clock::Clock;

@@ -8,8 +8,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use bytes::{Buf, BufMut, Bytes};
-use cache_core::catalog::Roster;
-use cache_core::{Expiry, Head, ItemId, Seal};
+use cache_core::{Expiry, Head, ItemId, Roster, Seal};
 
 use super::cells::{self, CellNumber, Cells};
 use super::file::Trailer;
@@ -27,6 +26,9 @@ const HANDLE_COST: u64 = 160;
 
 /// The bytes of the records that were read last, which are kept as objects too.
 const UNPACKED_BYTES: usize = 256 << 10;
+
+/// The heap that such an object takes besides its record and its key.
+const OBJECT_COST: usize = 512;
 
 #[derive(Default)]
 pub struct Memory {
@@ -65,6 +67,10 @@ impl Memory {
         self.used
     }
 
+    pub fn len(&self) -> usize {
+        self.places.len()
+    }
+
     pub fn least_recently_used(&self) -> Option<ItemId> {
         self.places.oldest()
     }
@@ -81,7 +87,7 @@ impl Memory {
         let object = self.peek(id)?;
         let place = self.places.get_mut(id)?;
         place.unpacked = Some(Rc::clone(&object));
-        let size = place.record_len as usize + object.head.key().as_bytes().len() + 512;
+        let size = place.record_len as usize + object.head.key().as_bytes().len() + OBJECT_COST;
         self.unpacked.push_back((*id, size));
         self.unpacked_bytes += size;
         while self.unpacked_bytes > UNPACKED_BYTES

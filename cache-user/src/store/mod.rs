@@ -17,14 +17,15 @@ use std::path::Path;
 use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
-use cache_core::catalog::Roster;
-use cache_core::{Descriptor, Hops, ItemId, Key, Time, Trust};
+use cache_core::catalog::Catalog;
+use cache_core::{Descriptor, Hops, ItemId, Key, Roster, Time, Trust};
 use tracing::warn;
 
 pub use capacity::{capacity, working_room};
 use disk::Disk;
 pub use disk::Draft;
 use memory::Memory;
+use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
 
 pub struct Store {
@@ -107,7 +108,7 @@ impl Store {
     /// `arriving` bytes of others. Without a disk, the catalog has made room already.
     pub fn make_room(&mut self, len: u64, arriving: u64) -> bool {
         let needed = len.saturating_add(arriving + self.overhang());
-        let fits = !self.has_disk() || needed <= self.budget / 2;
+        let fits = !self.has_disk() || needed <= self.cache_room() / 2;
         self.trim(if fits { needed } else { 0 });
         fits
     }
@@ -162,11 +163,9 @@ impl Store {
     }
 
     fn watch_chunks(&mut self, chunks: &Rc<[Bytes]>) {
-        if let [full @ .., last] = &**chunks
-            && !full.is_empty()
-        {
+        let len: u64 = chunks.iter().map(|chunk| chunk.len() as u64).sum();
+        if len > MAX_PACKED_BODY as u64 {
             self.unwatch(chunks);
-            let len = full.len() as u64 * CHUNK as u64 + last.len() as u64;
             self.leaving.push((Rc::downgrade(chunks), len));
         }
     }
@@ -210,11 +209,17 @@ impl Store {
         }
     }
 
+    fn cache_room(&self) -> u64 {
+        let (files, most) = self.disk.as_ref().map_or((0, 0), |disk| (disk.len(), disk.most()));
+        capacity::cache_room(self.budget, files, most, self.variants.len())
+    }
+
     /// With a disk, the catalog bounds the disk, and memory is bounded here, with `spare` to spare.
     fn trim(&mut self, spare: u64) {
-        let Some(disk) = &self.disk else { return };
-        let room = capacity::cache_room(self.budget, disk.len(), disk.most(), self.variants.len());
-        while self.memory.used() + spare > room
+        // An item may be in memory alone, and then no file pays for its place in the catalog.
+        while self.has_disk()
+            && self.memory.used() + self.memory.len() as u64 * Catalog::ENTRY_COST + spare
+                > self.cache_room()
             && let Some(id) = self.memory.least_recently_used()
         {
             if self.disk.as_ref().is_some_and(|disk| disk.has(&id)) {

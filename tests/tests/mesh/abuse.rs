@@ -250,6 +250,11 @@ fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
     assert!(downloads.iter().all(|it| it.response.status == 200));
     assert_eq!(open(32).response.status, 503);
     assert!((1..=3).contains(&mesh.daemon(1).status().counter("busy")));
+    // The gateway's own client needs no window, and is told that nothing was kept.
+    let own = mesh.publish("/own", 4 << 20, 600);
+    let response = mesh.daemon(1).get(&own.url);
+    own.check(&response);
+    assert!(!response.header("cache-status").unwrap().contains("stored"));
     mesh.fetch(1, &mesh.publish("/meanwhile", SMALL, 600));
 }
 

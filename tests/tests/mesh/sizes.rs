@@ -1,5 +1,9 @@
 //! Items from nothing to 200 MB.
 
+use std::io::{Read, Write};
+use std::sync::mpsc;
+use std::time::Duration;
+
 use cache_lab::{Mesh, Topology, require_lab};
 
 use crate::placement::EVERY_RELAY;
@@ -76,4 +80,33 @@ fn the_start_takes_no_more_memory_than_running_does() {
     let lab = Topology::chain(2).build();
     let daemon = lab.node(1).daemon("--datapath tc");
     assert!(daemon.peak_resident() < daemon.resident() + (4 << 20));
+}
+
+#[test]
+fn stalled_readers_of_bodies_that_outgrow_the_store_cannot_pin_more_than_it() {
+    require_lab!();
+    const MEMORY: u64 = 16 << 20;
+    let lab = Topology::chain(1).build();
+    let origin = Mesh::origin_behind(lab.node(1));
+    // So that the kernel's buffers do not take the bodies off the daemon's hands.
+    lab.node(1).sh("cd /proc/sys/net/ipv4; echo 4096 16384 65536 | tee tcp_wmem >tcp_rmem");
+    let daemon = lab.node(1).daemon(&format!("{} --memory {MEMORY}", Mesh::GATEWAY));
+    let before = daemon.allocated();
+    let stall = |n| {
+        let (path, (blocked, stalled)) = (format!("/{n}"), mpsc::channel());
+        origin.script(&path, move |_, stream| {
+            stream.write_all(b"HTTP/1.1 200 OK\r\nCache-Control: max-age=600\r\n\r\n")?;
+            stream.set_write_timeout(Some(Duration::from_millis(300)))?;
+            _ = (0..400).try_for_each(|_| stream.write_all(&[0; 1 << 16]));
+            _ = blocked.send(());
+            // Closing would end the body.
+            stream.read(&mut [0]).map(drop)
+        });
+        let download = daemon.request(&origin.url(&path)).open().unwrap();
+        stalled.recv().unwrap();
+        download
+    };
+    let _downloads: Vec<_> = (0..8).map(stall).collect();
+    let growth = daemon.allocated().saturating_sub(before);
+    assert!(growth < MEMORY + (4 << 20), "it grew by {growth}");
 }
