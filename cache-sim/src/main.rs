@@ -166,6 +166,9 @@ impl Subject {
         scenario.delivery = self.delivery.unwrap_or(scenario.delivery);
         scenario.replacement = self.replacement.or(scenario.replacement);
         self.set.iter().try_for_each(|assignment| scenario.assign(assignment))?;
+        if let Some(warning) = Inputs::read(&scenario)?.warning() {
+            eprintln!("cache-sim: warning: {warning}");
+        }
         Ok(scenario)
     }
 }

@@ -30,6 +30,15 @@ impl Inputs {
             trace: read(scenario.trace.as_deref(), Trace::parse)?,
         })
     }
+
+    /// What is valid, but may be a slip: a misspelt id makes a node of its own.
+    pub fn warning(&self) -> Option<String> {
+        let outliers = self.topology.as_ref()?.outliers();
+        let (first, count) = (outliers.first()?, outliers.len());
+        Some(format!(
+            "the map is in pieces: {count} of its nodes, such as `{first}`, have no path to the rest"
+        ))
+    }
 }
 
 fn read<T>(file: Option<&Path>, parse: fn(&str) -> Result<T>) -> Result<Option<T>> {

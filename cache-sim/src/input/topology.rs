@@ -57,6 +57,23 @@ impl Topology {
         ensure!(!links.is_empty(), "line 1: no link joins two nodes");
         Ok(Self { names, links })
     }
+
+    /// The nodes outside the map's largest connected part.
+    pub fn outliers(&self) -> Vec<&str> {
+        // Each node takes the lowest number that it is connected to.
+        let mut parts: Vec<NodeId> = (0..self.names.list.len()).collect();
+        while let Some(ends) =
+            self.links.iter().map(|link| link.ends.map(|end| parts[end])).find(|[a, b]| a != b)
+        {
+            let (low, high) = (ends[0].min(ends[1]), ends[0].max(ends[1]));
+            parts.iter_mut().filter(|part| **part == high).for_each(|part| *part = low);
+        }
+        let mut sizes = vec![0; parts.len()];
+        parts.iter().for_each(|&part| sizes[part] += 1);
+        let largest = (0..sizes.len()).rev().max_by_key(|&part| sizes[part]);
+        let named = self.names.list.iter().zip(parts);
+        named.filter(|(_, part)| Some(*part) != largest).map(|(name, _)| name.as_str()).collect()
+    }
 }
 
 impl MapLink {
@@ -138,6 +155,14 @@ mod tests {
         let radio = MapLink { ends: [0, 1], quality: [0.25, 0.5], wired: false };
         let tunnel = MapLink { ends: [1, 2], quality: [1.0, 1.0], wired: true };
         assert_eq!(topology.links, [radio, tunnel]);
+    }
+
+    #[test]
+    fn a_misspelt_id_shows_as_an_island() {
+        let links = [("Hub", "x"), ("hub", "a"), ("b", "a")];
+        let links = links.map(|(a, b)| format!(r#"{{"source": "{a}", "target": "{b}"}}"#));
+        let topology = Topology::parse(&format!(r#"{{"links": [{}]}}"#, links.join(","))).unwrap();
+        assert_eq!(topology.outliers(), ["Hub", "x"]);
     }
 
     #[test]
