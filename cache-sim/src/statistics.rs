@@ -37,7 +37,8 @@ impl fmt::Display for Estimate {
         let Self { mean, margin } = self;
         let fitting = [100.0, 10.0].iter().filter(|&&limit| mean.abs() < limit).count();
         let decimals = f.precision().unwrap_or(fitting);
-        write!(f, "{mean:.decimals$} ± {margin:.decimals$}")
+        write!(f, "{mean:.decimals$}")?;
+        if *margin == 0.0 { Ok(()) } else { write!(f, " ± {margin:.decimals$}") }
     }
 }
 
@@ -48,6 +49,6 @@ mod tests {
     #[test]
     fn five_samples_take_students_interval() {
         assert_eq!(Estimate::of([1.0, 2.0, 3.0, 4.0, 5.0]).to_string(), "3.00 ± 1.96");
-        assert_eq!(Estimate::of([250.0]).to_string(), "250 ± 0");
+        assert_eq!(Estimate::of([250.0]).to_string(), "250");
     }
 }

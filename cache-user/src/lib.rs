@@ -11,3 +11,4 @@ mod http;
 pub mod kernel;
 mod net;
 pub mod store;
+mod throttle;

@@ -26,7 +26,7 @@ pub enum ItemError {
     WrongId,
     #[error("the item does not match its digest")]
     WrongDigest,
-    #[error("the item is not signed by a trusted key")]
+    #[error("the item is not signed by a --trust key")]
     Untrusted,
 }
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use cache_common::{Addr, Fingerprint, Hops, ItemId};
 
 use crate::wire::stream::Pull;
-use crate::{Endpoint, Expiry, Key, Refusal, SmallItem, named_enum};
+use crate::{Endpoint, Expiry, ItemError, Key, Refusal, SmallItem, named_enum};
 
 /// The most connections that race the first of an [`Action::Pull`].
 pub const REDIALS: u32 = 3;
@@ -87,6 +87,21 @@ pub enum Failure {
     Refused(Refusal),
     #[error("neither a server nor a copy could be reached")]
     Unreachable,
+    #[error("what came from {holder} was turned down: {error}")]
+    Rejected { holder: Addr, error: ItemError },
+    #[error("{0} offered the item, but nothing came over TCP; is the port closed to that?")]
+    Unconnected(Addr),
+}
+
+impl Failure {
+    /// What other routers are told of it.
+    pub fn refusal(self) -> Refusal {
+        match self {
+            Self::Refused(refusal) => refusal,
+            Self::Rejected { .. } => Refusal::NotHeld,
+            Self::Unreachable | Self::Unconnected(_) => Refusal::Unreachable,
+        }
+    }
 }
 
 named_enum! {

@@ -51,6 +51,8 @@ pub(super) struct Fetch {
     /// Holders that failed it, and servers that refused it.
     pub avoid: Vec<Addr>,
     pub refusal: Option<Refusal>,
+    /// What last went wrong with an answer, which says more than that the fetch found nothing.
+    pub trouble: Option<Failure>,
 
     pub started: Time,
     /// When it last heard something that it can use.
@@ -289,6 +291,7 @@ impl Turn<'_> {
             attempt: 0,
             avoid: Vec::new(),
             refusal: None,
+            trouble: None,
             started: self.cx.now,
             progressed: self.cx.now,
             timed: None,
@@ -324,12 +327,10 @@ impl Turn<'_> {
 
     pub(super) fn fail(&mut self, mut fetch: Box<Fetch>, failure: Failure) {
         self.end(&mut fetch);
-        let refusal = match failure {
-            Failure::Refused(refusal) => refusal,
-            Failure::Unreachable => Refusal::Unreachable,
-        };
+        let vague = matches!(failure, Failure::Unreachable | Failure::Refused(Refusal::NotHeld));
+        let failure = fetch.trouble.filter(|_| vague).unwrap_or(failure);
         for Waiter { source, query } in &fetch.waiters {
-            self.notify(*source, query.header(), News::Refused(refusal));
+            self.notify(*source, query.header(), News::Refused(failure.refusal()));
         }
         if matches!(fetch.aim, Aim::Anywhere | Aim::Nearby) {
             self.cx.count(Counter::Failures);

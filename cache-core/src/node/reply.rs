@@ -121,6 +121,7 @@ impl Turn<'_> {
     /// Passes over the holder of an item that failed its checks.
     pub(super) fn reject(&mut self, fetch: &mut Fetch, holder: Addr, error: ItemError) {
         self.count_rejected(error);
+        fetch.trouble = Some(Failure::Rejected { holder, error });
         // Where items are signed, a true signature on other bytes is a forgery too.
         if !self.config().trust.0.is_empty() {
             self.traffic.distrusted.put(holder, self.cx.now + DISTRUST);

@@ -254,7 +254,12 @@ impl Turn<'_> {
             _ if fetch.provenance.via == Via::Server => {
                 let server = fetch.server.unwrap_or(holder);
                 self.cx.state.servers.set_silent(&server, true, self.cx.now);
-                fetch.second_wind(self.cx.now);
+                let unconnected =
+                    fetch.begun.is_none() && matches!(breakage, Breakage::Lost { .. });
+                // Behind a firewall it would go on making offers that come to nothing.
+                if !unconnected || fetch.trouble.replace(Failure::Unconnected(holder)).is_none() {
+                    fetch.second_wind(self.cx.now);
+                }
             }
             _ => {
                 self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), &holder);

@@ -88,7 +88,8 @@ impl Servers {
             if !newer {
                 return false;
             }
-            **known = heard;
+            // It can announce itself and still not answer, as when it does not allow this router.
+            **known = KnownServer { silent_until: known.silent_until, ..heard };
         } else if announced.len() < ANNOUNCED {
             self.0.push(heard);
         } else {

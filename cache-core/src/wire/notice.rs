@@ -17,7 +17,7 @@ pub enum Refusal {
     NotShareable = 2,
     #[error("the server does not serve that host, or may not dial it")]
     Forbidden = 3,
-    #[error("the server could not get it from the origin")]
+    #[error("the server could not get it from the origin, and its log says why")]
     OriginFailed = 4,
     #[error("too many requests are pending")]
     Busy = 5,

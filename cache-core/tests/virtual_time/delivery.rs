@@ -6,7 +6,7 @@ use cache_common::NeighbourKey;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Request};
 use cache_core::wire::{Message, Query};
 use cache_core::{
-    Counter, Delivery, Failure, Key, Refusal, SchemeName, Signer, Source, Trust, Via, Want,
+    Counter, Delivery, Failure, ItemError, Key, SchemeName, Signer, Source, Trust, Via, Want,
 };
 use ed25519_dalek::SigningKey;
 
@@ -170,6 +170,9 @@ fn a_forgery_on_the_path_is_passed_over() {
 fn an_unsigned_item_is_refused_at_once_and_not_kept() {
     let (mut mesh, _) = trusting_node_2();
     let before = mesh.now;
-    assert_eq!(mesh.try_fetch(2, Want::new(key("d"))), Err(Failure::Refused(Refusal::NotHeld)));
+    assert_eq!(
+        mesh.try_fetch(2, Want::new(key("d"))),
+        Err(Failure::Rejected { holder: addr(0), error: ItemError::Untrusted })
+    );
     assert!(mesh.holders("d").is_empty() && mesh.now.since(before) < Duration::from_secs(2));
 }

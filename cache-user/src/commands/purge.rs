@@ -23,7 +23,7 @@ pub async fn run(Args { url, admin }: Args) -> Result<()> {
     let answer = ask(admin, Method::POST, "/purge", url.as_str()).await?;
     let count = String::from_utf8_lossy(&answer).trim().parse::<usize>();
     match count.with_context(|| format!("{admin} is not a daemon's admin port"))? {
-        0 => println!("{url} was not held"),
+        0 => println!("{url} was not held; for a mirror, give the origin's URL"),
         1 => println!("dropped 1 item"),
         count => println!("dropped {count} items"),
     }

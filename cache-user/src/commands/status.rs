@@ -130,8 +130,9 @@ fn summarise(status: &Status) -> String {
     section(
         "Store",
         vec![format!(
-            "{} items, {} of {} {place}",
+            "{} item{}, {} of {} {place}",
             store.items,
+            if store.items == 1 { "" } else { "s" },
             Size(store.bytes),
             Size(store.limit)
         )],

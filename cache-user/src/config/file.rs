@@ -90,6 +90,9 @@ fn parse(text: &str) -> Result<File, Mistake> {
 
 fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
     let span = value.span();
+    if value.get_ref().is_table() {
+        return Err((span, "write [[rule]] with two brackets, once for each rule".into()));
+    }
     Vec::deserialize(ValueDeserializer::from(value)).map_err(|error| {
         (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
     })

@@ -111,7 +111,7 @@ pub struct Flags {
     /// interfaces' own]
     #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
     pub allow: Vec<IpNet>,
-    /// Non-public addresses that may be fetched on others' behalf; repeatable
+    /// Non-public addresses that may be dialled as origins, for any client; repeatable
     #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
     pub allow_origin: Vec<IpNet>,
     /// Sign what this server serves, with a secret key from `keygen`

@@ -85,11 +85,13 @@ impl Source {
     }
 }
 
-/// An eighth of the machine's RAM, from 4 to 256 MiB.
+pub fn machine_memory() -> Option<Size> {
+    let info = fs::read_to_string("/proc/meminfo").ok()?;
+    info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.parse().ok())
+}
+
 fn default_memory() -> Size {
-    let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let total = info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.parse::<Size>().ok());
-    Size((total.unwrap_or_default().0 / 8).clamp(4 << 20, 256 << 20))
+    Size((machine_memory().unwrap_or_default().0 / 8).clamp(4 << 20, 256 << 20))
 }
 
 impl Config {
@@ -104,6 +106,11 @@ impl Config {
         );
         let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
         let memory = flags.memory.unwrap_or_else(default_memory);
+        ensure!(
+            !(1..4096).contains(&memory.0),
+            "--memory {0} is in bytes; did you mean {0}M?",
+            memory.0
+        );
         // A body's pages can take nearly twice its size in addresses, and MIPS has 2 GiB of those.
         ensure!(
             usize::BITS > 32 || memory.0 <= 1 << 30,
@@ -154,7 +161,12 @@ impl Config {
     /// `addresses` say who may ask.
     pub fn http(&self, addresses: &Addresses) -> http::Options {
         let flags = &self.flags;
+        let hosts = match flags.listen.ip() {
+            any if any.is_unspecified() => addresses.local.iter().map(|addr| addr.ip()).collect(),
+            one => vec![one],
+        };
         http::Options {
+            own: hosts.into_iter().map(|ip| (ip, flags.listen.port()).into()).collect(),
             mirrors: flags.mirror.clone(),
             serve: flags.serve.clone(),
             gateway: flags.gateway,
@@ -234,6 +246,8 @@ mod tests {
             ("gateway = \"maybe\"", 1, "true or false"),
             ("scheme = [\"coop\", \"clir\"]", 1, "one value"),
             ("[[rule]]\nmatch = \"*\"\nlifetmie = 1", 3, "`lifetime`"),
+            ("[[rule]]\nmatch = \"a.org/*\"", 2, "http://a.org/*"),
+            ("[rule]\nmatch = \"*\"", 1, "two brackets"),
             ("[coop]\nradius = 2\nmemory = \"1M\"", 3, "above the first"),
         ] {
             let error = format!("{:#}", load("", file.as_bytes()).err().unwrap());

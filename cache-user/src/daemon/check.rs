@@ -9,7 +9,7 @@ use cache_core::quantity::Size;
 use nix::unistd::{AccessFlags, access};
 
 use super::attach;
-use crate::config::{Config, Datapath};
+use crate::config::{Config, Datapath, machine_memory};
 use crate::kernel;
 use crate::net::{Inventory, Routes};
 
@@ -60,6 +60,14 @@ pub(super) fn report(config: &Config, inventory: &Inventory) -> Result<()> {
     }
     for addr in [addresses.v4, addresses.v6].into_iter().filter(|addr| !addr.is_none()) {
         line("Address", addr);
+    }
+    for (flag, addr) in [("--listen", flags.listen.ip()), ("--admin", flags.admin.ip())] {
+        if !addr.is_unspecified() && !addr.is_loopback() && !addresses.is_local(&addr.into()) {
+            line("Missing", format!("the address {addr}, which {flag} names"));
+        }
+    }
+    if let Some(ram) = machine_memory().filter(|ram| ram.0 < config.memory.0) {
+        line("Missing", format!("the RAM for --memory: this machine has {ram}"));
     }
     for (_, server) in &flags.server {
         let trouble = match routes.lookup(server, kernel::now()) {

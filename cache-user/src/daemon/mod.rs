@@ -190,6 +190,11 @@ impl Daemon {
                 "no mesh interface found, so this is a local cache for now; name one with --interface"
             );
         }
+        let signed = if flags.sign.is_some() { "signed" } else { "unsigned" };
+        let sites = flags.serve.iter().map(|site| &*site.host);
+        for what in flags.gateway.then_some("the web").into_iter().chain(sites) {
+            info!("serving {what} to the mesh, {signed}");
+        }
         if flags.trust.is_empty() {
             info!("no --trust key is given, so any mesh member is trusted");
         }

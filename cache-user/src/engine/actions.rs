@@ -3,8 +3,8 @@
 use std::io::ErrorKind;
 use std::rc::Rc;
 
-use cache_core::{Action, Time};
-use tracing::debug;
+use cache_core::{Action, Failure, Time};
+use tracing::{debug, warn};
 
 use super::{Engine, Item};
 use crate::store::Object;
@@ -86,7 +86,12 @@ impl Engine {
                 }
             }
             Action::Failed { fetch, failure } => {
-                debug!("a fetch failed: {failure}");
+                let amiss = matches!(failure, Failure::Rejected { .. } | Failure::Unconnected(_));
+                if amiss && self.0.warnings.permits() {
+                    warn!("a fetch failed: {failure}");
+                } else {
+                    debug!("a fetch failed: {failure}");
+                }
                 self.settle(fetch, Err(failure));
             }
             Action::Evict(id) => self.with(|inner| {

@@ -88,10 +88,8 @@ impl Engine {
             PullAnswer::Refused(refusal) => Err(refusal),
             PullAnswer::Fetch(fetch) => match self.wait_for(fetch, Asker::Peer).await {
                 Fetched::Item(item) => Ok(item),
-                Fetched::Failed(Failure::Refused(refusal)) => Err(refusal),
-                Fetched::Failed(Failure::Unreachable) | Fetched::Lead(_) => {
-                    Err(Refusal::Unreachable)
-                }
+                Fetched::Failed(failure) => Err(failure.refusal()),
+                Fetched::Lead(_) => Err(Refusal::Unreachable),
             },
         }
     }

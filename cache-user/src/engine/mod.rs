@@ -37,6 +37,7 @@ use tokio::sync::{Notify, mpsc};
 use crate::kernel::{Kernel, Rings, now};
 use crate::net::{Datagrams, MeshInterface, Routes};
 use crate::store::Store;
+use crate::throttle::Throttle;
 pub use body::{Body, ReadError};
 pub use item::Item;
 pub use maps::Maps;
@@ -74,6 +75,7 @@ struct Shared {
     sooner: Notify,
     /// Actions are being carried out further up the stack.
     acting: Cell<bool>,
+    warnings: Throttle,
 }
 
 pub struct Inner {
@@ -154,7 +156,18 @@ impl Engine {
         // Unbounded in name only: each permit is one of the node's bounded fetches.
         let (permits, receiver) = mpsc::unbounded_channel();
         let (inner, sooner, acting) = (RefCell::new(inner), Notify::new(), false.into());
-        (Self(Rc::new(Shared { inner, datagrams, rings, permits, sooner, acting })), receiver)
+        (
+            Self(Rc::new(Shared {
+                inner,
+                datagrams,
+                rings,
+                permits,
+                sooner,
+                acting,
+                warnings: Throttle::default(),
+            })),
+            receiver,
+        )
     }
 
     /// `look` must not call the engine, nor drop a [`Permit`] or a [`Filler`].

@@ -110,7 +110,7 @@ impl Front {
 
     fn look_up(&self, target: &str) -> Option<(Item, Kept)> {
         let uri = Uri::try_from(target).ok()?;
-        let target = Target::new(self, locate(&uri, &self.settings().options.mirrors).ok()?.1);
+        let target = Target::new(self, locate(&uri, &self.settings().options).ok()?.1);
         let lookup = Lookup::new(&target, http::Method::GET, HeaderMap::new());
         let item = lookup.unvaried()?;
         // Taken first, so that a head made across the turn of a second is not kept for the next.

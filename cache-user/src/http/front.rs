@@ -6,17 +6,20 @@ use std::rc::Rc;
 use anyhow::{Context, Result};
 use cache_core::Refusal;
 use http::{HeaderMap, HeaderValue};
+use tracing::warn;
 
 use super::express::Heads;
 use super::options::Options;
 use super::origin::Origins;
 use super::policy::rules::Kind;
 use super::policy::{fields, vary};
+use super::pull::Pulled;
 use super::recall::Recall;
 use super::report::Name;
 use super::target::Target;
 use super::url::Url;
 use crate::engine::{Engine, Permit};
+use crate::throttle::Throttle;
 
 /// Opens this program's name in Via fields.
 pub const VIA_NAME: &str = "cache-user-";
@@ -31,6 +34,7 @@ pub struct State {
     /// Names this run of this daemon, and gives away no address.
     pub(super) via: HeaderValue,
     settings: RefCell<Rc<Settings>>,
+    warnings: Throttle,
 }
 
 /// What a reload replaces. A request keeps those that it began with.
@@ -60,8 +64,8 @@ impl Front {
     pub fn new(engine: Engine, options: Options) -> Result<Self> {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
         let settings = Settings::new(options)?.into();
-        let (recall, heads) = Default::default();
-        Ok(Self(Rc::new(State { engine, recall, heads, via, settings })))
+        let (recall, heads, warnings) = Default::default();
+        Ok(Self(Rc::new(State { engine, recall, heads, via, settings, warnings })))
     }
 
     /// Keeps the old options if the new cannot be used.
@@ -83,7 +87,15 @@ impl Front {
         let key = permit.key().clone();
         match self.admit(&permit) {
             Ok((target, request)) => {
-                drop(target.pull(key, permit.stale(), request, Some(permit)).await)
+                let why = match target.pull(key, permit.stale(), request, Some(permit)).await {
+                    Pulled::Unreached(error) => error.to_string(),
+                    Pulled::Failing(response) => format!("it answered {}", response.status()),
+                    Pulled::Shared(..) | Pulled::Unshared(_) => return,
+                };
+                // The router that asked is told only that it failed.
+                if self.warnings.permits() {
+                    warn!("cannot fetch from {} for the mesh: {why}", target.url.host());
+                }
             }
             Err(refusal) => permit.refuse(refusal),
         }

@@ -1,5 +1,6 @@
 //! The front's settings, and the flags' values that only it understands.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
@@ -10,6 +11,8 @@ use super::url::{Url, UrlError};
 
 #[derive(Clone)]
 pub struct Options {
+    /// Where the front itself is reached.
+    pub own: Vec<SocketAddr>,
     pub mirrors: Vec<Mirror>,
     pub serve: Vec<Site>,
     /// Fetch from web origins for other routers.

@@ -42,7 +42,7 @@ const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OriginError {
-    #[error("{0} is not a public address; name it with --allow-origin to fetch from it")]
+    #[error("{0} is not a public address; name it with --allow-origin on the router that dials it")]
     Forbidden(IpAddr),
     #[error("cannot resolve the origin's name: {0}")]
     Dns(io::Error),

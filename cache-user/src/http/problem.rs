@@ -41,7 +41,9 @@ impl Problem {
                 StatusCode::FORBIDDEN
             }
             Self::Everywhere(Failure::Refused(Refusal::Busy), _) => StatusCode::SERVICE_UNAVAILABLE,
-            Self::NotCached | Self::Origin(Timeout) | Self::Everywhere(Failure::Unreachable, _) => {
+            Self::NotCached
+            | Self::Origin(Timeout)
+            | Self::Everywhere(Failure::Unreachable | Failure::Unconnected(_), _) => {
                 StatusCode::GATEWAY_TIMEOUT
             }
             Self::Origin(_) | Self::Everywhere(..) => StatusCode::BAD_GATEWAY,

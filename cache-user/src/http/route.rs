@@ -1,5 +1,6 @@
 //! Sorts a client's request: a tunnel, something to pass on, or something to look up.
 
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
 use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
@@ -7,7 +8,7 @@ use hyper::body::{Body, Incoming};
 
 use super::front::Front;
 use super::lookup::Lookup;
-use super::options::Mirror;
+use super::options::{Mirror, Options};
 use super::payload::Payload;
 use super::policy::fields;
 use super::policy::rules::Kind;
@@ -43,7 +44,7 @@ impl Front {
         }
         let (mut parts, body) = request.into_parts();
         let settings = self.settings();
-        let (mirror, url) = locate(&parts.uri, &settings.options.mirrors)?;
+        let (mirror, url) = locate(&parts.uri, &settings.options)?;
         let target = Target::new(self, url);
         fields::strip_hop_by_hop(&mut parts.headers);
 
@@ -62,14 +63,23 @@ impl Front {
 
 pub(super) fn locate<'a>(
     uri: &Uri,
-    mirrors: &'a [Mirror],
+    options: &'a Options,
 ) -> Result<(Option<&'a Mirror>, Url), Problem> {
-    if uri.scheme().is_some() {
+    let mirrored = || Mirror::resolve(&options.mirrors, uri.path(), uri.query());
+    // A client that has this proxy set sends it the mirrors' own URLs too.
+    if uri.scheme().is_some() && !(names_one_of(uri, &options.own) && mirrored().is_some()) {
         return Ok((None, Url::from_uri(uri)?));
     }
-    let (mirror, url) =
-        Mirror::resolve(mirrors, uri.path(), uri.query()).ok_or(Problem::NoMirror)?;
+    let (mirror, url) = mirrored().ok_or(Problem::NoMirror)?;
     Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(Problem::NoMirror)?))
+}
+
+fn names_one_of(uri: &Uri, listeners: &[SocketAddr]) -> bool {
+    let (Some(host), port) = (uri.host(), uri.port_u16().unwrap_or(80)) else { return false };
+    let is_named = |ip: IpAddr| {
+        host.trim_matches(['[', ']']).parse() == Ok(ip) || host == "localhost" && ip.is_loopback()
+    };
+    listeners.iter().any(|own| own.port() == port && is_named(own.ip()))
 }
 
 /// Turns a redirect within the mirrored tree into one that the mirror's client can follow.

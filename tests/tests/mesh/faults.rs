@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use cache_lab::{Daemon, Mesh, Topology, require_lab};
+use cache_lab::{Daemon, Mesh, Topology, require_lab, wait_until};
 
 use crate::peer::Peer;
 use crate::placement::{EVERY_RELAY, INTERCEPT, SMALL};
@@ -88,6 +88,31 @@ fn a_transfer_outlives_a_killed_holder() {
 fn a_transfer_outlives_a_frozen_holder() {
     require_lab!();
     transfer_survives(3, true, |daemon| daemon.freeze());
+}
+
+#[test]
+fn a_port_that_is_closed_to_tcp_is_named() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(2).build(), "--set retry.patience=1s");
+    mesh.lab.link(1, 2).drop_matching("tcp dport 7222");
+    let response = mesh.daemon(2).get(&mesh.publish("/large", 100_000, 600).url);
+    assert!(response.status == 504 && response.text().contains("TCP"), "{}", response.text());
+    assert!(mesh.daemon(2).log().contains("WARN a fetch failed"));
+}
+
+#[test]
+fn a_server_that_announces_itself_but_does_not_answer_is_shown_so() {
+    require_lab!();
+    let mesh = Mesh::start_each(Topology::chain(2).build(), |node| {
+        Some(node.daemon([Mesh::GATEWAY, "--set retry.patience=1s"][node.number() - 1]))
+    });
+    mesh.wait_for_servers(&[1]);
+    mesh.lab.link(1, 2).drop_matching("udp dport 7222 @th,80,8 { 1, 6 }");
+    assert_eq!(mesh.daemon(2).get(&mesh.origin.url("/a")).status, 504);
+    let passed_on = || mesh.daemon(2).status().counter("rebroadcasts");
+    let before = passed_on();
+    wait_until("an announcement", || passed_on() > before);
+    assert!(mesh.node(2).cache_user("status").success().contains("not answering"));
 }
 
 #[test]

@@ -28,12 +28,22 @@ pub enum Kind {
 #[serde(deny_unknown_fields)]
 pub struct Rule {
     /// The URL without its query; `*` stands for any run of characters.
-    #[serde(rename = "match")]
+    #[serde(rename = "match", deserialize_with = "pattern")]
     pub pattern: String,
     /// Seconds of freshness, whatever the origin says.
     #[serde(default, deserialize_with = "seconds")]
     pub lifetime: Option<u32>,
     pub kind: Option<Kind>,
+}
+
+fn pattern<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+    let pattern = String::deserialize(from)?;
+    let fixed = pattern.split('*').next().unwrap_or_default();
+    let fits = |scheme: &&str| fixed.starts_with(scheme) || scheme.starts_with(fixed);
+    if ["http://", "https://"].iter().any(fits) {
+        return Ok(pattern);
+    }
+    Err(D::Error::custom(format!("`match` is a whole URL, such as \"http://{pattern}\"")))
 }
 
 fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {

@@ -15,6 +15,9 @@ fn an_item_is_the_same_by_mirror_and_by_proxy() {
     item.check(&mesh.daemon(2).get("/m/a?v=1"));
     assert_eq!(mesh.fetch(2, &item).detail, "local");
     mesh.fetch(3, &item);
+    for own in ["127.0.0.1", "localhost"] {
+        item.check(&mesh.daemon(2).get(&format!("http://{own}:3128/m/a?v=1")));
+    }
     assert_eq!(mesh.origin.hits("/pub/a?v=1"), 1);
 
     mesh.origin.serve("/pub/old", Reply::new(302, "").header("Location", &item.url));
