@@ -233,3 +233,20 @@ fn no_restart_or_clock_jump_gives_an_item_more_life() {
     assert_eq!(boot('c', "+1y").status, 502, "years have passed");
     assert_eq!(boot('d', "-20y").status, 502, "and it stays expired");
 }
+
+/// `tests/stores` has what released daemons wrote, signed and with lifetimes of decades. A later
+/// format adds a folder there, and changes none.
+#[test]
+fn a_store_of_format_1_opens_whole() {
+    require_lab!();
+    let router = Router::new();
+    router.node().sh(&format!("cp -r '{}/stores/v1' store", env!("CARGO_MANIFEST_DIR")));
+    let daemon = router.start();
+    assert_eq!(daemon.status().items(), 4, "three, and the marker of the one that varies");
+    let large = "0123456789".repeat(7000);
+    for (path, body) in [("/small", "small\n"), ("/large", &large), ("/varied", "varied\n")] {
+        let request = daemon.request(&router.origin.url(path)).header("Accept-Language", "de");
+        let response = request.send().unwrap();
+        assert_eq!((&*response.text(), &*response.answerer().detail), (body, "local"));
+    }
+}
