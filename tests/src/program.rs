@@ -47,7 +47,7 @@ impl Program {
 }
 
 fn build(profile: &str) -> PathBuf {
-    eprintln!("Building cache-user, profile {profile}. The first time takes a few minutes.");
+    eprintln!("Building the {profile} daemon, which takes a few minutes the first time");
     let output = cargo()
         .args(["build", "--quiet", "--message-format=json-render-diagnostics"])
         .args(["--package", "cache-user", "--bin", "cache-user", "--profile", profile])

@@ -5,7 +5,6 @@
 //! first request that is anything more, hyper takes over.
 
 use std::io::{self, IoSlice};
-use std::num::NonZeroUsize;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -27,18 +26,38 @@ use crate::engine::Item;
 /// A longer request is left to hyper.
 const REQUEST_LEN: usize = 1024;
 
-const KEPT_HEADS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
-const LONGEST_KEPT_HEAD: usize = 2048;
+/// Kept heads may take one part in so many of the store's size, within the room left to transfers.
+const HEADS_SHARE: u64 = 128;
+const MOST_HEAD_BYTES: u64 = 2 << 20;
+
+/// The heap that a kept head takes besides its own bytes and its target's.
+const KEPT_COST: usize = 160;
 
 /// Chunks in one write.
 const GATHER: usize = 16;
 
 /// The heads that were sent last, by request target.
-pub struct Heads(LruCache<Box<str>, Kept>);
+pub struct Heads {
+    kept: LruCache<Box<str>, Kept>,
+    bytes: usize,
+}
 
 impl Default for Heads {
     fn default() -> Self {
-        Self(LruCache::new(KEPT_HEADS))
+        Self { kept: LruCache::unbounded(), bytes: 0 }
+    }
+}
+
+impl Heads {
+    fn keep(&mut self, target: &str, kept: Kept, room: usize) {
+        let cost = |target: &str, kept: &Kept| target.len() + kept.head.len() + KEPT_COST;
+        self.bytes += cost(target, &kept);
+        self.bytes -= self.kept.put(target.into(), kept).map_or(0, |old| cost(target, &old));
+        while self.bytes > room
+            && let Some((target, old)) = self.kept.pop_lru()
+        {
+            self.bytes -= cost(&target, &old);
+        }
     }
 }
 
@@ -87,8 +106,8 @@ impl Front {
 
     /// The head and the body's chunks, if `target` is a plain hit in memory.
     fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
-        let heads = &mut self.heads.borrow_mut().0;
-        let kept = heads.get(target).and_then(|kept| {
+        let heads = &mut *self.heads.borrow_mut();
+        let kept = heads.kept.get(target).and_then(|kept| {
             let item = self.engine.held(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
             Some((item, kept.head.clone()))
         });
@@ -97,9 +116,8 @@ impl Front {
             None => {
                 let (item, kept) = self.look_up(target)?;
                 let head = kept.head.clone();
-                if head.len() <= LONGEST_KEPT_HEAD {
-                    heads.put(target.into(), kept);
-                }
+                let room = self.engine.with(|inner| inner.store.budget()) / HEADS_SHARE;
+                heads.keep(target, kept, room.min(MOST_HEAD_BYTES) as usize);
                 (item, head)
             }
         };
@@ -155,7 +173,7 @@ fn encode(fields: &HeaderMap) -> Bytes {
         [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|piece| head.extend_from_slice(piece));
     }
     head.extend_from_slice(b"\r\n");
-    head.into()
+    Bytes::copy_from_slice(&head)
 }
 
 async fn write_all(stream: &mut Paced, head: &Bytes, body: &[Bytes]) -> io::Result<()> {
@@ -178,6 +196,17 @@ async fn write_all(stream: &mut Paced, head: &Bytes, body: &[Bytes]) -> io::Resu
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn kept_heads_stay_within_their_room() {
+        let mut heads = Heads::default();
+        for number in 0..100 {
+            let head = vec![0; 100 + number % 2].into();
+            let kept = Kept { id: ItemId([0; 16]), stamp: (None, 0), head };
+            heads.keep(&format!("/{:02}", number / 2), kept, 1000);
+        }
+        assert_eq!((heads.kept.len(), heads.bytes), (3, 3 * (3 + 101 + KEPT_COST)));
+    }
 
     #[test]
     fn only_a_whole_get_with_inert_fields_is_plain() {
