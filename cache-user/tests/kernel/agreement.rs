@@ -97,7 +97,8 @@ impl Case<'_> {
             _ => &[self.checksum],
         };
         let clones = iter::repeat_with(|| rig.tap.receive()).take(expected.len() - 1);
-        for (frame, expected) in clones.chain([last]).zip(expected) {
+        // TC sends an item's last frame first.
+        for (frame, expected) in clones.chain([last]).zip(expected.into_iter().rev()) {
             let mut sent = Datagram::parse(&frame, states);
             let mut fixed = Reply::read_from_prefix(&sent.payload).unwrap().0;
             fixed.header.balance = self.world.request.header.balance;

@@ -90,7 +90,8 @@ fn the_maps_follow_any_run_of_changes() {
         if rig.kernel.is_framed(&id(number)) {
             let bytes = &latest[number as usize];
             let clones = (1..bytes.len().div_ceil(FRAME_PAYLOAD)).map(|_| rig.tap.receive());
-            let shares = clones.chain([last]).flat_map(|frame| share(&frame).1);
+            let frames: Vec<_> = clones.chain([last]).collect();
+            let shares = frames.iter().rev().flat_map(|frame| share(frame).1);
             assert_eq!(shares.collect::<Vec<_>>(), *bytes);
         } else {
             assert_eq!(fate == Fate::Dropped, rig.kernel.is_indexed(&id(number)));

@@ -19,7 +19,7 @@ fn assert_serves(mut rig: Rig, skipped: usize, cut: usize) {
     for v4 in [true, false] {
         let request = rig::request(v4, 0).frame(Checksum::Finished);
         rig.tap.send(&[&request[skipped..cut], &request[cut..]]);
-        for share in bytes.chunks(FRAME_PAYLOAD) {
+        for share in bytes.chunks(FRAME_PAYLOAD).rev() {
             let frame = [&request[..skipped], &rig.tap.receive()].concat();
             let reply = Datagram::parse(&frame, &[Checksum::Finished]);
             assert_eq!(reply.to, rig::request(v4, 0).from);
