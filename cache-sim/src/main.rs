@@ -154,7 +154,7 @@ fn create(file: Option<PathBuf>) -> Result<Option<File>> {
 }
 
 impl Subject {
-    fn scenario(self) -> Result<Scenario> {
+    fn load(self) -> Result<(Scenario, Inputs)> {
         let mut scenario = match self.topology {
             Some(file) => Scenario::of_topology(file),
             None => Scenario::load(&self.scenario.unwrap_or_default())?,
@@ -166,18 +166,19 @@ impl Subject {
         scenario.delivery = self.delivery.unwrap_or(scenario.delivery);
         scenario.replacement = self.replacement.or(scenario.replacement);
         self.set.iter().try_for_each(|assignment| scenario.assign(assignment))?;
-        if let Some(warning) = Inputs::read(&scenario)?.warning() {
+        let inputs = Inputs::read(&scenario)?;
+        if let Some(warning) = inputs.warning() {
             eprintln!("cache-sim: warning: {warning}");
         }
-        Ok(scenario)
+        Ok((scenario, inputs))
     }
 }
 
 impl Run {
     fn execute(self) -> Result<String> {
-        let mut scenario = self.subject.scenario()?;
+        let (mut scenario, inputs) = self.subject.load()?;
         scenario.scheme = self.scheme.unwrap_or(scenario.scheme);
-        let (inputs, log) = (Inputs::read(&scenario)?, create(self.log)?);
+        let log = create(self.log)?;
         let outcome = cache_sim::run(&scenario, &inputs, self.seed)?;
         log.map(|file| outcome.write_log(file)).transpose().context("cannot write the log")?;
         if self.json {
@@ -214,7 +215,7 @@ fn to_json(outcome: &Outcome) -> Value {
 
 impl Compare {
     fn execute(self) -> Result<String> {
-        let (scenario, page) = (self.subject.scenario()?, create(self.report)?);
+        let ((scenario, _), page) = (self.subject.load()?, create(self.report)?);
         let schemes = if self.schemes.is_empty() { SchemeName::ALL } else { &self.schemes };
         let seeds = self.seed.into()..u64::from(self.seed) + u64::from(self.seeds);
         let comparison = Comparison::run(scenario, schemes, self.sweep, seeds)?;

@@ -101,8 +101,8 @@ impl Turn<'_> {
             return None;
         };
         let (sent, silence) = (fetch.hedging.sent, self.cx.now.since(fetch.progressed));
-        let in_vain = sent + 1 == MOST_HEDGES
-            || sent >= REPEATS_FIRST && silence >= self.cx.settings().auto_timer.0;
+        let patience = self.scheme.profile(&self.cx).holder_timer.unwrap_or_default();
+        let in_vain = sent + 1 == MOST_HEDGES || sent >= REPEATS_FIRST && silence >= patience;
         let broken = self.traffic.losses.likely() == Some(Loss::BrokenRoute);
         if fetch.hedging.search.is_some() || !broken && !in_vain {
             return None;

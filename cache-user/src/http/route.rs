@@ -65,12 +65,14 @@ pub(super) fn locate<'a>(
     uri: &Uri,
     options: &'a Options,
 ) -> Result<(Option<&'a Mirror>, Url), Problem> {
-    let mirrored = || Mirror::resolve(&options.mirrors, uri.path(), uri.query());
     // A client that has this proxy set sends it the mirrors' own URLs too.
-    if uri.scheme().is_some() && !(names_one_of(uri, &options.own) && mirrored().is_some()) {
-        return Ok((None, Url::from_uri(uri)?));
-    }
-    let (mirror, url) = mirrored().ok_or(Problem::NoMirror)?;
+    let is_for_us = uri.scheme().is_none() || names_one_of(uri, &options.own);
+    let mirrored = is_for_us.then(|| Mirror::resolve(&options.mirrors, uri.path(), uri.query()));
+    let (mirror, url) = match mirrored.flatten() {
+        Some(mirrored) => mirrored,
+        None if uri.scheme().is_some() => return Ok((None, Url::from_uri(uri)?)),
+        None => return Err(Problem::NoMirror),
+    };
     Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(Problem::NoMirror)?))
 }
 
