@@ -4,8 +4,8 @@
 //! own [`Tables`].
 
 use crate::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
-use crate::wire::{CacheList, CacheListEntry, FIXED_LEN, Flags, FrameSet};
-use crate::wire::{Kept, Request, frame_count};
+use crate::wire::{CacheList, CacheListEntry, FRAME_PAYLOAD, Flags, FrameSet};
+use crate::wire::{Kept, MAX_DATAGRAM, Request, frame_count};
 use crate::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
 
 /// What the decision looks up. Each is asked only when its answer matters.
@@ -83,7 +83,8 @@ pub fn decide(
     let bypass = flags.any(Flags::NO_INTERCEPT);
     let mut miss = if bypass { Outcome::Bypass } else { Outcome::Miss };
 
-    if let Some(held) = tables.held(&request.header.id) {
+    let header = &request.header;
+    if let Some(held) = tables.held(&header.index_key()).and_then(|held| held.answering(header)) {
         let intercepts = policy.duties.any(Duties::INTERCEPT) && !bypass;
         if now >= held.expires {
             miss = Outcome::Expired;
@@ -135,7 +136,7 @@ fn answer(
     let out_of_reach = header.flags.any(Flags::RELAY)
         || header.requester.is_v4() != arrival.source.is_v4()
         || policy.own_addr(&arrival.source).is_none();
-    if out_of_reach || in_frames && held.framed == 0 {
+    if out_of_reach || (in_frames || header.flags.any(Flags::PIECES)) && held.framed == 0 {
         return Verdict::HandUp;
     }
     tunnel(policy, distance(request, arrival), request, held, tables)
@@ -171,12 +172,20 @@ pub fn tunnel(
     // A request for frames that do not exist is left over from another version.
     let wanted = header.frames.0 & all.0;
     let frames = if wanted == 0 { all } else { FrameSet(wanted) };
-    let bytes = len + frame_count(len) * FIXED_LEN;
-    if policy.rate.byte_cost == 0 || tables.spend(&stop, bytes as u32) {
+    if policy.rate.byte_cost == 0 || tables.spend(&stop, datagram_bytes(len, frames)) {
         Verdict::Item { held, kept, frames, stop }
     } else {
         Verdict::Offer { held, kept, limited: true }
     }
+}
+
+/// The bytes that `frames` of an item of `len` bytes take, with their headers.
+#[inline(always)]
+fn datagram_bytes(len: usize, frames: FrameSet) -> u32 {
+    let count = frame_count(len);
+    let unfilled =
+        if frames.contains(count.wrapping_sub(1)) { count * FRAME_PAYLOAD - len } else { 0 };
+    (frames.0.count_ones() as usize * MAX_DATAGRAM - unfilled) as u32
 }
 
 /// What a router without a copy would rather do than pass the request on.
@@ -212,9 +221,9 @@ fn detour(
             score = score.max(hint.score);
         }
     }
-    // Only a reply with every frame is worth a copy.
+    // A piece is of use by itself, and a frame is not.
     let joins = score.0 != 0
-        && header.frames == FrameSet::ALL
+        && (header.frames == FrameSet::ALL || header.flags.any(Flags::PIECES))
         && usize::from(request.tail.list_len) < CacheList::CAPACITY;
     if joins {
         Some(Verdict::Join(CacheListEntry::new(*own, distance(request, arrival), score)))

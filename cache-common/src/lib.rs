@@ -13,6 +13,7 @@ pub mod decision;
 mod id;
 pub mod maps;
 mod outcome;
+pub mod pieces;
 mod sum;
 mod units;
 pub mod verifier;

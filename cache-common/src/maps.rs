@@ -72,7 +72,8 @@ impl Policy {
     }
 }
 
-/// The index entry of an item in the store, keyed by [`ItemId`].
+/// The index entry of an item in the store, or [of an extent](Self::with_segments), keyed by
+/// [`ItemId`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Held {
@@ -83,7 +84,7 @@ pub struct Held {
     pub len: u64,
     pub version: Version,
     pub primary: Addr,
-    /// Set in every reply: [`Flags::FROM_SERVER`] or nothing.
+    /// Set in every reply: [`Flags::FROM_SERVER`], [`Flags::PIECES`], both or neither.
     pub flags: Flags,
     pub primary_hops: Hops,
     /// Not zero if its [`Frame`]s are at hand.

@@ -2,7 +2,9 @@
 
 use cache_common::decision::{Tables, Verdict, decide};
 use cache_common::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
-use cache_common::wire::{CacheList, CacheListEntry, Flags, FrameSet, Kept, Request};
+use cache_common::pieces::SegmentSet;
+use cache_common::wire::{CacheList, CacheListEntry, FIXED_LEN, FRAME_PAYLOAD, Flags, FrameSet};
+use cache_common::wire::{Kept, Request};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Outcome, Score, Time};
 
 const NOW: Time = Time(100);
@@ -20,6 +22,7 @@ struct Router {
     list: CacheList,
     held: Held,
     hint: Hint,
+    allowance: u32,
 }
 
 impl Tables for Router {
@@ -41,8 +44,8 @@ impl Tables for Router {
         }
     }
 
-    fn spend(&mut self, _: &Addr, _: u32) -> bool {
-        false
+    fn spend(&mut self, _: &Addr, bytes: u32) -> bool {
+        bytes <= self.allowance
     }
 
     fn cache_list(&mut self) -> &CacheList {
@@ -147,4 +150,43 @@ fn the_missing_frames_go_to_the_next_stop_that_may_have_them() {
         let Verdict::Item { kept, frames, stop, .. } = answer else { panic!("{answer:?}") };
         assert_eq!((kept, frames.0, stop), expected);
     }
+}
+
+#[test]
+fn a_retry_is_charged_for_the_frames_that_it_asks_for() {
+    let full = FIXED_LEN + FRAME_PAYLOAD;
+    for (frames, cost) in [(0b001, full), (0b100, FIXED_LEN + 5), (0xff, 2 * full + FIXED_LEN + 5)]
+    {
+        for (allowance, expected) in [(cost, Outcome::Item), (cost - 1, Outcome::Limited)] {
+            let answer = verdict(|it| {
+                (it.policy.rate.byte_cost, it.allowance) = (1, allowance as u32);
+                (it.held.len, it.request.header.frames.0) = (2 * FRAME_PAYLOAD as u64 + 5, frames);
+            });
+            assert_eq!(answer.outcome(), expected, "frames {frames:b} with {allowance} bytes");
+        }
+    }
+}
+
+#[test]
+fn only_a_whole_segment_is_offered() {
+    assert_rules(
+        |it| {
+            it.held = it.held.with_segments(SegmentSet(0b001), SegmentSet(0b011));
+            (it.request.header.flags, it.request.header.frames) = (Flags::PIECES, FrameSet(0));
+            it.hint.holder = Addr::NONE;
+        },
+        &[
+            (|_| {}, Outcome::Offer),
+            (|it| it.request.header.id = ItemId::default().segment(1), Outcome::HandUp),
+            (|it| it.request.header.id = ItemId::default().segment(2), Outcome::Join),
+            (|it| it.request.header.flags = Flags::NONE, Outcome::Miss),
+            (
+                |it| {
+                    it.request.header.id = ItemId::default().segment(1);
+                    it.request.header.flags |= Flags::NO_DETOURS;
+                },
+                Outcome::Miss,
+            ),
+        ],
+    );
 }

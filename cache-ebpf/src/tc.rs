@@ -114,7 +114,7 @@ fn serve<I: Ip, const L: usize>(
     outbound: &mut Outbound<I>,
 ) -> Option<(Outcome, Fate)> {
     let now = policy::now();
-    let entry = Entry::find(&inbound.request().header.id);
+    let entry = Entry::find(&inbound.request().header.index_key());
     let verdict = tables::decide(skb, inbound, entry, now);
     let outcome = verdict.outcome();
     let fate = match verdict {

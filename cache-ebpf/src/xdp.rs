@@ -38,7 +38,7 @@ fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
         return None;
     }
     let header = &inbound.request().header;
-    let entry = Entry::find(&header.id)?;
+    let entry = Entry::find(&header.index_key())?;
     // Deciding on frames would charge the requester's allowance, and TC would charge it again.
     if entry.get().is_small() && !header.flags.any(Flags::OFFER_ONLY) {
         return None;

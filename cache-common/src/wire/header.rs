@@ -66,6 +66,9 @@ bit_set! {
         const RELAY = 0x0020_u16.to_be();
         /// An expired copy is better than none.
         const STALE_OK = 0x0040_u16.to_be();
+        /// It is about pieces of a file: the id is a segment's, and a request's `frames` are the
+        /// pieces that it does not want. So a router that knows no pieces joins no Cache_List.
+        const PIECES = 0x0080_u16.to_be();
         /// Reply: the holder is the item's server.
         const FROM_SERVER = 0x0100_u16.to_be();
         /// Reply: an eBPF program sent it.

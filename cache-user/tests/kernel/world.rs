@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use cache_common::decision::Tables;
 use cache_common::maps::{Duties, Held, Hint, Policy, RateLimit, ServerDistance, Standing};
+use cache_common::pieces::SegmentSet;
 use cache_common::wire::{CacheList, CacheListEntry, DEFAULT_PORT, Flags, FrameSet, Request};
 use cache_common::wire::{MAX_INLINE_KEY, MAX_SMALL_ITEM, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
@@ -43,6 +44,7 @@ impl World {
         header.flags = (0..16).fold(Flags::NONE, |flags, bit| {
             flags | Flags::when(transmute!(1_u16 << bit), rng.random_ratio(1, 12))
         });
+        header.flags |= Flags::PIECES.when(rng.random_ratio(1, 8));
         (header.balance, header.tag) = (rng.random::<u16>().into(), rng.random::<u32>().into());
         header.frames = if rng.random_ratio(1, 4) { FrameSet(rng.random()) } else { FrameSet::ALL };
         header.requester = anyone(rng, v4);
@@ -66,7 +68,11 @@ impl World {
 
         let len = *[1, 2, 700, 1119, 1120, 1121, 4000, MAX_SMALL_ITEM].choose(rng).unwrap();
         let bytes = noise(rng, len);
-        let held = rng.random::<bool>().then(|| held(rng, &bytes));
+        let mut held = rng.random::<bool>().then(|| held(rng, &bytes));
+        if request.header.flags.any(Flags::PIECES) != rng.random_ratio(1, 20) {
+            let [whole, begun] = rng.random::<[u64; 2]>().map(SegmentSet);
+            held = held.map(|held| Held { framed: 0, ..held.with_segments(whole, begun) });
+        }
         let hint = rng.random::<bool>().then(|| Hint {
             expires: deadline(rng),
             holder: if rng.random() { anyone(rng, v4) } else { Addr::NONE },
@@ -80,9 +86,9 @@ impl World {
     }
 
     pub fn install(&self, kernel: &mut Kernel) {
-        let id = self.request.header.id;
+        let id = self.request.header.index_key();
         kernel.set_policy(&self.policy).unwrap();
-        kernel.set_hint(id.fingerprint(), self.hint);
+        kernel.set_hint(self.request.header.id.fingerprint(), self.hint);
         kernel.release(&id);
         if let Some(held) = self.held {
             assert!(kernel.hold(&id, held, (held.framed != 0).then_some(&self.bytes)));
