@@ -1,11 +1,12 @@
 //! One node of the mesh cache as a state machine: events and the time in, [`Action`]s out.
 //!
-//! It touches no socket, clock or file, and holds no item's body. The daemon and the simulator
+//! It touches no socket, clock or file, and stores no item's body. The daemon and the simulator
 //! each give it a [`Host`] and carry out what it asks.
 //!
 //! ```text
 //! node.at(now, &mut host).handle_datagram(source, bytes);
 //! while let Some(action) = node.poll_action() { ... }
+//! while let Some(action) = node.poll_piece_action() { ... }
 //! sleep_until(node.poll_timeout())
 //! ```
 
@@ -15,10 +16,12 @@ mod counter;
 mod host;
 mod item;
 mod node;
+pub mod pieces;
 pub mod quantity;
 pub mod schemes;
 mod settings;
 mod tables;
+pub mod transfer;
 pub mod wire;
 
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
@@ -30,8 +33,8 @@ pub use item::{
     SmallItem, Trust,
 };
 pub use node::{
-    Action, Breakage, Failure, FetchId, Node, Provenance, PullAnswer, REDIALS, Transit, Tried,
-    Turn, Via, Want,
+    Action, Arrival, Breakage, Failure, FetchId, Node, PieceAction, Provenance, PullAnswer,
+    REDIALS, Read, ReaderId, Transit, Tried, Turn, Via, Want,
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};

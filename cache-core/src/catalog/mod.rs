@@ -1,5 +1,7 @@
-//! Which items a node holds, within its capacity. Their bytes are the host's.
+//! Which items and pieces a node holds, within its capacity. Their bytes are the host's.
 
+mod files;
+mod piece_admission;
 mod replacement;
 
 use std::collections::BTreeSet;
@@ -11,6 +13,9 @@ use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
 use crate::{Capacity, Descriptor, Expiry, Roster};
+pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
+pub use files::{PIECE_COST, StoredExtent};
+pub(crate) use piece_admission::NewPiece;
 use replacement::Order;
 pub use replacement::Replacement;
 
@@ -23,6 +28,15 @@ impl Worth {
     pub(crate) fn of(saving: f32) -> Self {
         Self((4.0 * saving.log2()) as u8)
     }
+}
+
+/// What a newcomer may not displace.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Yields {
+    /// COOP's primary copies, for a secondary one.
+    pub to_primary: bool,
+    /// Items that are in use, for a large one.
+    pub to_used: bool,
 }
 
 /// A position from which to go round the catalog, which stays good as items come and go.
@@ -77,6 +91,7 @@ pub struct Catalog {
     by_fingerprint: Roster<Fingerprint, ItemId>,
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     order: Order,
+    pub(crate) files: Files,
     used: u64,
     /// Promised to items that are still arriving.
     reserved: u64,
@@ -104,6 +119,7 @@ impl Catalog {
             by_fingerprint: Roster::default(),
             by_expiry: BTreeSet::new(),
             order: Order::new(replacement, sxo_uses),
+            files: Files::default(),
             used: 0,
             reserved: 0,
             overhang: 0,
@@ -126,7 +142,17 @@ impl Catalog {
 
     /// Bytes charged, those of items still arriving or leaving included.
     pub fn bytes(&self) -> u64 {
-        self.used + self.reserved + self.overhang + self.residue(self.len())
+        self.used + self.files.bytes() + self.reserved + self.overhang + self.residue(self.len())
+    }
+
+    /// How many pieces of large files it has.
+    pub fn pieces(&self) -> u64 {
+        self.files.piece_count()
+    }
+
+    /// The ids of the extents that it has any piece of.
+    pub fn extents(&self) -> impl Iterator<Item = ItemId> {
+        self.files.extents()
     }
 
     /// The size to expect of an item that has yet to arrive.
@@ -166,7 +192,19 @@ impl Catalog {
 
     /// What one more item of the usual size would displace.
     pub(crate) fn next_to_go(&self, now: Time) -> Option<ItemId> {
-        self.victim(now).filter(|_| !self.has_room(self.mean_len()))
+        let is_next = |id: &ItemId| self.file_before(Some(*id), now).is_none();
+        self.victim(now).filter(|id| !self.has_room(self.mean_len()) && is_next(id))
+    }
+
+    /// The manifest of a file that sheds a segment before `victim` goes: its own, or one that has
+    /// been unused for longer.
+    fn file_before(&self, victim: Option<ItemId>, now: Time) -> Option<ItemId> {
+        let files = &self.files.files;
+        let oldest = files.oldest()?;
+        let Some(victim) = victim else { return Some(oldest) };
+        let entry = &self.entries[&victim];
+        let older = entry.item.expiry.is_fresh(now) && files[&oldest].used < entry.last_used();
+        files.contains(&victim).then_some(victim).or(older.then_some(oldest))
     }
 
     pub fn touch(&mut self, id: &ItemId, now: Time) {
@@ -213,7 +251,8 @@ impl Catalog {
             entry.uses[1..].copy_from_slice(&older.uses[..3]);
         }
         let cost = self.cost(entry.item.len);
-        if !self.make_room(cost, 1, entry.item.primary.is_some(), now, evicted) {
+        let yields = Yields { to_primary: entry.item.primary.is_some(), to_used: false };
+        if !self.make_room(cost, 1, yields, now, evicted) {
             evicted.extend(older.map(|_| id));
             return false;
         }
@@ -241,15 +280,21 @@ impl Catalog {
     pub(crate) fn reserve(
         &mut self,
         bytes: u64,
-        secondary: bool,
+        yields: Yields,
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
-        let made = self.make_room(bytes, 0, secondary, now, evicted);
+        let made = self.make_room(bytes, 0, yields, now, evicted);
         if made {
             self.reserved += bytes;
         }
         made
+    }
+
+    /// Whether an item of `len` bytes would fit if all that can be evicted were.
+    pub(crate) fn could_hold(&self, len: u64) -> bool {
+        let unevictable = self.reserved + self.overhang + self.residue(0);
+        unevictable.saturating_add(len) <= self.capacity.bytes && self.capacity.items > 0
     }
 
     pub(crate) fn release(&mut self, bytes: u64) {
@@ -277,11 +322,16 @@ impl Catalog {
         }
         self.capacity = capacity;
         self.used = self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum();
-        while !self.fits(0, 0)
-            && let Some(victim) = self.victim(now)
-        {
-            self.remove(&victim);
-            evicted.push(victim);
+        while !self.fits(0, 0) {
+            let victim = self.victim(now);
+            match (self.file_before(victim, now), victim) {
+                (Some(manifest), _) => self.shed(&manifest),
+                (None, Some(victim)) => {
+                    self.remove(&victim);
+                    evicted.push(victim);
+                }
+                (None, None) => break,
+            }
             // The residue of a larger store could fill a smaller one by itself.
             self.most = self.len();
         }
@@ -298,32 +348,42 @@ impl Catalog {
 
     fn fits(&self, bytes: u64, items: usize) -> bool {
         self.bytes().saturating_add(bytes) <= self.capacity.bytes
-            && self.len() + items <= self.capacity.items
+            && self.len() + self.files.items() + items <= self.capacity.items
     }
 
     fn make_room(
         &mut self,
         bytes: u64,
         items: usize,
-        secondary: bool,
+        yields: Yields,
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
-        let unevictable = self.reserved + self.overhang + self.residue(0);
-        if unevictable.saturating_add(bytes) > self.capacity.bytes || self.capacity.items == 0 {
+        if !self.could_hold(bytes) {
             return false;
         }
         while !self.fits(bytes, items) {
-            let Some(id) = self.victim(now) else { return false };
-            let victim = self.entries[&id];
-            if secondary && victim.item.expiry.is_fresh(now) && self.order.shields(&victim) {
+            let victim = self.victim(now);
+            if let Some(manifest) = self.file_before(victim, now) {
+                self.shed(&manifest);
+                continue;
+            }
+            let Some(id) = victim else { return false };
+            let victim = &self.entries[&id];
+            let shielded = yields.to_primary && self.order.shields(victim)
+                || yields.to_used && victim.is_in_use(now);
+            if shielded && victim.item.expiry.is_fresh(now) {
                 return false;
             }
-            self.remove(&id);
-            evicted.push(id);
-            let stayed = now.since(victim.stored);
-            self.residence = Some(self.residence.map_or(stayed, |mean| (mean * 15 + stayed) / 16));
+            self.evict(&id, now, evicted);
         }
         true
+    }
+
+    fn evict(&mut self, id: &ItemId, now: Time, evicted: &mut Vec<ItemId>) {
+        let Some(victim) = self.remove(id) else { return };
+        evicted.push(*id);
+        let stayed = now.since(victim.stored);
+        self.residence = Some(self.residence.map_or(stayed, |mean| (mean * 15 + stayed) / 16));
     }
 }

@@ -105,6 +105,11 @@ impl Order {
         }
     }
 
+    /// The first in line but for `spared`.
+    pub fn other_than(&self, spared: &ItemId) -> Option<ItemId> {
+        self.classes.values().flat_map(Roster::by_age).find(|id| id != spared)
+    }
+
     fn sxo_victim(&self, entries: &Roster<ItemId, Entry>) -> Option<ItemId> {
         let list = self.classes.values().next()?;
         let oldest = list.by_age().take(SXO_CANDIDATES);

@@ -8,6 +8,7 @@ use super::{Head, ItemError};
 
 /// Keeps these signatures from meaning anything in another protocol.
 const CONTEXT: &[u8] = b"mesh-cache item 1";
+const PIECE_CONTEXT: &[u8] = b"mesh-cache piece 1";
 
 /// BLAKE3 of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,8 +59,18 @@ impl Seal {
 
     pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
         let digest = digest(head, body);
-        let sign = |signer: &Signer| signer.0.sign(&signed_text(head, &digest, body_len));
-        let signed = |signer| Box::new(Signed { kind: ED25519, bytes: sign(signer).to_bytes() });
+        Self::signed(digest, || signed_text(head, &digest, body_len), signer)
+    }
+
+    /// `name` says which piece of which file `data` is.
+    pub(crate) fn of_piece(name: &[u8; 32], data: &[u8], signer: Option<&Signer>) -> Self {
+        let digest = blake3::keyed_hash(name, data).into();
+        Self::signed(digest, || [PIECE_CONTEXT, name, &digest].concat(), signer)
+    }
+
+    fn signed(digest: [u8; 32], text: impl Fn() -> Vec<u8>, signer: Option<&Signer>) -> Self {
+        let sign = |signer: &Signer| signer.0.sign(&text()).to_bytes();
+        let signed = |signer| Box::new(Signed { kind: ED25519, bytes: sign(signer) });
         Self { digest, signature: signer.map(signed) }
     }
 
@@ -119,12 +130,28 @@ impl Seal {
         body_len: u64,
         trust: &Trust,
     ) -> Result<(), ItemError> {
+        self.is_trusted(|| signed_text(head, &self.digest, body_len), trust)
+    }
+
+    pub(crate) fn verify_piece(
+        &self,
+        name: &[u8; 32],
+        data: &[u8],
+        trust: &Trust,
+    ) -> Result<(), ItemError> {
+        if blake3::keyed_hash(name, data) != self.digest {
+            return Err(ItemError::WrongDigest);
+        }
+        self.is_trusted(|| [PIECE_CONTEXT, name, &self.digest].concat(), trust)
+    }
+
+    fn is_trusted(&self, text: impl Fn() -> Vec<u8>, trust: &Trust) -> Result<(), ItemError> {
         if trust.0.is_empty() {
             return Ok(());
         }
         let signed = self.signature.as_deref().filter(|signed| signed.kind == ED25519);
         let signature = Signature::from_bytes(&signed.ok_or(ItemError::Untrusted)?.bytes);
-        let text = signed_text(head, &self.digest, body_len);
+        let text = text();
         let trusted = trust.0.iter().any(|key| key.verify_strict(&text, &signature).is_ok());
         trusted.then_some(()).ok_or(ItemError::Untrusted)
     }

@@ -9,8 +9,10 @@ use cache_common::{Addr, Hops, ItemId, Time};
 use super::fetch::{Fetch, Waiter};
 use super::request::MEMORY;
 use super::{Turn, Via};
+use crate::catalog::PIECES_EXPIRE;
+use crate::pieces::SEGMENT_LEN;
 use crate::wire::{News, Notice, Offer, Query, frames};
-use crate::{Counter, Descriptor, Endpoint, Source};
+use crate::{Counter, Descriptor, Endpoint, Expiry, Source};
 
 pub(super) struct Sent {
     id: ItemId,
@@ -42,6 +44,23 @@ impl Answer {
         Self { held: Held { expires, flags, ..Held::default() }, bytes: None, upstream: None }
     }
 
+    /// An offer of pieces, which never go stale.
+    pub fn of_segment(from_server: bool) -> Self {
+        let mut answer = Self::unknown(PIECES_EXPIRE, from_server);
+        (answer.held.len, answer.held.flags) = (SEGMENT_LEN, answer.held.flags | Flags::PIECES);
+        answer
+    }
+
+    /// An offer of what `fetch` has begun to bring.
+    pub fn in_flight(fetch: &Fetch, now: Time) -> Self {
+        if fetch.pieces.is_none() {
+            return Self::unknown(fetch.begun.map_or(now, Expiry::time), false).through(fetch);
+        }
+        // An offer in this router's own name keeps the Cache_List behind it.
+        let relays = fetch.flags.any(Flags::RELAY);
+        if relays { Self::of_segment(false).through(fetch) } else { Self::of_segment(false) }
+    }
+
     /// The same, as the outcome of `fetch`.
     pub fn through(mut self, fetch: &Fetch) -> Self {
         let provenance = &fetch.provenance;
@@ -62,8 +81,12 @@ impl Turn<'_> {
         (recent && !spurned).then(|| sent.answer.clone())
     }
 
-    /// The answer that the store has for `id`.
-    pub(super) fn answer_from_store(&mut self, id: &ItemId, stale_ok: bool) -> Option<Answer> {
+    /// The answer that the store has for `request`.
+    pub(super) fn answer_from_store(&mut self, request: &Header, stale_ok: bool) -> Option<Answer> {
+        if request.flags.any(Flags::PIECES) {
+            return self.offer_run(request);
+        }
+        let id = &request.id;
         let entry = self.cx.catalog().get(id)?;
         if !stale_ok && !entry.item.expiry.is_fresh(self.cx.now) {
             return None;

@@ -7,7 +7,7 @@ use cache_common::{Addr, Hops, Time};
 use rand::Rng;
 
 use super::flood::MAX_RADIUS;
-use super::{Action, Timer, Turn};
+use super::{Action, Timer, Turn, announce};
 use crate::wire::{Announcement, Hello, Zone, ZoneBody};
 use crate::{Counter, Source};
 
@@ -38,6 +38,7 @@ impl Turn<'_> {
         self.cx.state.timers.retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
         self.on_hello_timer();
         self.on_announce_timer();
+        self.announce_latest();
     }
 
     /// How far hellos go, if any are sent.
@@ -104,6 +105,7 @@ impl Turn<'_> {
 
     pub(super) fn on_welcome_timer(&mut self) {
         self.say_hello(Hops(1), false);
+        self.announce_latest();
         if !self.config().discovery {
             return;
         }
@@ -140,11 +142,21 @@ impl Turn<'_> {
         }
         self.traffic.floods.see(&zone, now);
 
+        if let Some(holdings) = zone.holdings(datagram) {
+            let Ok(holdings) = holdings else { return self.cx.count(Counter::Malformed) };
+            self.cx.count(Counter::IndexUpdates);
+            self.hear_holdings(origin, hops, &holdings);
+            return self.rebroadcast(datagram, hops, radius.min(announce::RADIUS));
+        }
         match zone.body {
             ZoneBody::Hello(hello) => {
                 let stranger = self.cx.state.neighbours.hear(origin, hops, source.link, now);
                 if hops == Hops(1) {
                     self.cx.state.neighbours.set_socket_addresses(origin, hello.socket_addresses);
+                    if hello.solicits {
+                        self.traffic.holdings.forget_router(&origin);
+                        self.holdings_changed();
+                    }
                     if stranger || hello.solicits {
                         self.welcome();
                     }

@@ -43,7 +43,7 @@ impl Tables for OwnTables<'_, '_> {
     }
 
     fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
-        if self.missed { self.turn.scheme_hint(item) } else { self.turn.hint(item) }
+        if self.missed { self.turn.known_hint(item, false) } else { self.turn.hint(item) }
     }
 
     fn standing(&mut self, addr: &Addr) -> Standing {
@@ -82,9 +82,11 @@ impl<'a> Turn<'a> {
         policy
     }
 
-    /// The item's index entry, without frames.
+    /// The index entry of an item, without frames, or of an extent.
     pub fn held(&self, id: &ItemId) -> Option<Held> {
-        self.cx.catalog().get(id).map(|entry| entry.item.held(self.is_own(entry)))
+        let catalog = self.cx.catalog();
+        let item = catalog.get(id).map(|entry| entry.item.held(self.is_own(entry)));
+        item.or_else(|| catalog.files.held(id, self.is_own_extent(id)))
     }
 
     pub fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
@@ -92,7 +94,12 @@ impl<'a> Turn<'a> {
         if fetching && self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT) {
             return Some(Hint { expires: Time::NEVER, ask_daemon: 1, ..Hint::default() });
         }
-        self.scheme_hint(item)
+        self.known_hint(item, true)
+    }
+
+    /// A fingerprint does not say whether it is a segment's or an item's.
+    fn known_hint(&mut self, item: &Fingerprint, may_wait: bool) -> Option<Hint> {
+        self.segment_hint(item, may_wait).or_else(|| self.scheme_hint(item))
     }
 
     /// `addr` has completed a TCP handshake, so until `until` no rate limit applies to it.
@@ -126,7 +133,7 @@ impl<'a> Turn<'a> {
             decide(&policy, now, &source.arrival(), &query.request, &mut self.tables(&query.list));
         match verdict {
             Verdict::Item { .. } | Verdict::Offer { .. } => {
-                let Some(answer) = self.answer_from_store(&query.header().id, false) else {
+                let Some(answer) = self.answer_from_store(query.header(), false) else {
                     return Transit::HandUp;
                 };
                 self.send_answer(source, &query, &answer, verdict, Flags::FROM_KERNEL);
@@ -225,6 +232,13 @@ impl<'a> Turn<'a> {
     /// Whether this node is the item's server.
     pub(super) fn is_own(&self, entry: &Entry) -> bool {
         entry.distance == Hops(0) && self.config().serves.anything()
+    }
+
+    /// Whether this node is the server of the file that this segment or extent is of.
+    pub(super) fn is_own_extent(&self, id: &ItemId) -> bool {
+        let catalog = self.cx.catalog();
+        let manifest = catalog.files.manifest_of(id).and_then(|id| catalog.get(&id));
+        manifest.is_some_and(|entry| self.is_own(entry))
     }
 
     /// Whether a relay that wanted a copy this much would have stayed on a Cache_List.

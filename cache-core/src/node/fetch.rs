@@ -3,7 +3,8 @@
 //! A fetch serves applications here, requests from other routers, and pulls through this node, all
 //! alike. Whoever wants an item that is already being fetched waits for that fetch.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use cache_common::wire::{Flags, Header};
@@ -11,9 +12,11 @@ use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 use foldhash::HashMap;
 use rand::Rng;
 
-use super::hedge::Hedging;
+use super::lookup::Lookup;
 use super::resolve::Stage;
+use super::segment::{self, RunFetch};
 use super::{Action, Failure, FetchId, Provenance, Timer, Tried, Turn, Via, Want};
+use crate::pieces::{PieceSet, Run};
 use crate::schemes::Role;
 use crate::wire::{Assembly, News, Query};
 use crate::{Counter, Delivery, Expiry, Key, Refusal, Source};
@@ -30,7 +33,7 @@ pub(super) struct Fetch {
     pub key: Option<Key>,
     /// For its requests' headers.
     pub flags: Flags,
-    pub aim: Aim,
+    pub scope: Scope,
     /// Why this node would keep the item; `None` if it only passes it on.
     pub role: Option<Role>,
     /// How much it wants a copy of what it relays.
@@ -39,33 +42,13 @@ pub(super) struct Fetch {
     /// Links crossed by the request that this one relays.
     pub base: Hops,
 
-    pub server: Option<Addr>,
-    pub stage: Stage,
-    pub plan: VecDeque<Stage>,
-    /// Plans made so far.
-    pub rounds: u8,
-    /// Requests sent at this stage since it last made progress.
-    pub tries: u8,
-    /// Requests and searches sent in all.
-    pub attempt: u8,
-    /// Holders that failed it, and servers that refused it.
-    pub avoid: Vec<Addr>,
-    pub refusal: Option<Refusal>,
-    /// What last went wrong with an answer, which says more than that the fetch found nothing.
-    pub trouble: Option<Failure>,
-
     pub started: Time,
-    /// When it last heard something that it can use.
-    pub progressed: Time,
-    /// The request whose round trip is being measured.
-    pub timed: Option<Timed>,
-    pub due: Option<Time>,
-    /// A timeout has made it ask again.
-    pub retried: bool,
-    /// Somebody has said that the item is on its way, so silence is no sign of loss.
-    pub told_to_wait: bool,
-
-    pub hedging: Hedging,
+    pub stage: Stage,
+    pub lookup: Lookup,
+    /// Set if it is for a run of pieces, and not for an item.
+    pub pieces: Option<Box<RunFetch>>,
+    /// Should the item be a large file, the pieces that will be read first.
+    pub first_pieces: Option<Range<u32>>,
 
     pub assembly: Assembly,
     pub provenance: Provenance,
@@ -75,18 +58,13 @@ pub(super) struct Fetch {
     pub begun: Option<Expiry>,
     /// Bytes set aside in the catalog, while it is to be kept.
     pub reserved: Option<u64>,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Timed {
-    pub target: Addr,
-    pub attempt: u8,
-    pub sent: Time,
+    /// Its length was announced, so it cannot go on for ever.
+    pub bounded: bool,
 }
 
 /// Where a fetch looks once its plan is spent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Aim {
+pub(super) enum Scope {
     /// Wherever the scheme says, for an application.
     Anywhere,
     /// The same, but for server and origin.
@@ -107,6 +85,12 @@ pub(super) struct Fetches {
     all: HashMap<FetchId, Box<Fetch>>,
     /// Those that can still give a newcomer the whole item.
     open: HashMap<Fingerprint, FetchId>,
+    /// Those for runs of pieces, of which one segment can have several.
+    runs: Vec<FetchId>,
+    /// An application's run is waiting for one of them to end.
+    pub runs_are_queued: bool,
+    /// Counts the pieces that have begun to arrive.
+    attempts: u32,
 }
 
 impl Fetches {
@@ -136,9 +120,58 @@ impl Fetches {
     pub fn joinable(&self, id: &ItemId, flags: Flags) -> Option<&Fetch> {
         self.open(&id.fingerprint()).filter(|fetch| {
             fetch.id == *id
+                && fetch.pieces.is_none()
                 && (fetch.flags.any(Flags::RELOAD) || !flags.any(Flags::RELOAD))
                 && (flags.any(Flags::STALE_OK) || !fetch.flags.any(Flags::STALE_OK))
         })
+    }
+
+    /// The fetch that would bring what `request` asks for, or the first piece of that.
+    pub fn answering(&self, request: &Header) -> Option<&Fetch> {
+        if request.flags.any(Flags::PIECES) {
+            self.bringing(&request.id, segment::wanted(request).first())
+        } else {
+            self.joinable(&request.id, request.flags)
+        }
+    }
+
+    pub fn runs(&self) -> usize {
+        self.runs.len()
+    }
+
+    pub fn add_run(&mut self, tag: FetchId) {
+        self.runs.push(tag);
+    }
+
+    pub fn run_mut(&mut self, tag: FetchId) -> Option<&mut RunFetch> {
+        self.all.get_mut(&tag)?.pieces.as_deref_mut()
+    }
+
+    pub fn next_attempt(&mut self) -> u32 {
+        self.attempts = self.attempts.wrapping_add(1);
+        self.attempts
+    }
+
+    fn with_runs(&self) -> impl Iterator<Item = (&Fetch, &Run)> {
+        let fetches = self.runs.iter().filter_map(|&tag| self.get(tag));
+        fetches.filter_map(|fetch| Some((fetch, &fetch.pieces.as_ref()?.run)))
+    }
+
+    pub fn select_runs(&self, test: impl Fn(&Fetch, &Run) -> bool) -> Vec<FetchId> {
+        self.with_runs().filter(|(fetch, run)| test(fetch, run)).map(|(it, _)| it.tag).collect()
+    }
+
+    /// A fetch for any of `pieces` of segment `id`: one that has found a holder, if there is one.
+    pub fn bringing(&self, id: &ItemId, pieces: PieceSet) -> Option<&Fetch> {
+        let all =
+            self.with_runs().filter(|(fetch, run)| fetch.id == *id && run.pieces.meets(pieces));
+        all.map(|(fetch, _)| fetch).min_by_key(|fetch| !fetch.stage.is_with_host())
+    }
+
+    /// The pieces of segment `id` that the fetches which pass `test` wait for.
+    pub fn coming(&self, id: &ItemId, test: impl Fn(&Fetch) -> bool) -> PieceSet {
+        let all = self.with_runs().filter(|(fetch, _)| fetch.id == *id && test(fetch));
+        all.fold(PieceSet(0), |pieces, (_, run)| pieces | run.pieces)
     }
 }
 
@@ -152,34 +185,26 @@ impl Fetch {
 
     /// Whether a newcomer is answered with an offer at once.
     pub fn has_begun(&self) -> bool {
-        self.begun.is_some() || matches!(self.stage, Stage::Pull(_))
+        self.begun.is_some()
+            || matches!(self.stage, Stage::Pull(_))
+            || self.pieces.is_some() && self.stage.is_with_host()
     }
 
     /// Whether a passing request does as well to wait for this as to go on to the server.
     pub fn is_on_course(&self) -> bool {
-        let heading = self.stage.is_with_host() || matches!(self.stage, Stage::Server);
-        heading && self.rounds <= 1 && !self.flags.any(Flags::STALE_OK)
+        let heading = match self.stage {
+            Stage::Server | Stage::Pull(_) | Stage::Origin => true,
+            // Most segments come from holders, and the request's own way may be much longer.
+            Stage::Holder { .. } => self.pieces.is_some(),
+            Stage::Flood(_) | Stage::Pause => false,
+        };
+        heading && self.lookup.rounds <= 1 && !self.flags.any(Flags::STALE_OK)
     }
 
     /// Whether this is the fetch that an earlier attempt of a relayed request began.
     pub fn is_relaying(&self, request: &Header) -> bool {
         let same = |it: &Header| (it.requester, it.tag) == (request.requester, request.tag);
         self.has_begun() || self.waiters.iter().any(|waiter| same(waiter.query.header()))
-    }
-
-    /// Finding out that a holder is dead takes seconds. The first few times, they are not held
-    /// against the fetch's patience.
-    pub fn second_wind(&mut self, now: Time) {
-        if self.rounds < 4 {
-            self.progressed = now;
-        }
-        self.plan.retain(|stage| !matches!(stage, Stage::Flood(_)));
-    }
-
-    pub fn pass_over(&mut self, addr: Addr) {
-        if !self.avoid.contains(&addr) && self.avoid.len() < 16 {
-            self.avoid.push(addr);
-        }
     }
 
     /// Returns false if it was waiting already.
@@ -202,24 +227,38 @@ impl Turn<'_> {
     /// Gets an item that the store lacks, or has only stale. It ends in one [`Action::Arrived`],
     /// [`Action::Failed`] or [`Turn::complete`], which callers given the same id share.
     pub fn fetch(&mut self, want: Want) -> FetchId {
+        self.fetch_part(want, None)
+    }
+
+    /// As [`Self::fetch`]. Should the item be a large file, `pieces` are those that will be read
+    /// first, so that its server can ask the origin for just those.
+    pub fn fetch_part(&mut self, want: Want, pieces: Option<Range<u32>>) -> FetchId {
         self.cx.count(Counter::Fetches);
         self.scheme.on_use(&mut self.cx, want.key.id().fingerprint());
         let flags = (Flags::RELOAD | Flags::NO_INTERCEPT).when(want.reload)
             | Flags::STALE_OK.when(want.stale_ok);
-        let aim = if want.nearby_only { Aim::Nearby } else { Aim::Anywhere };
+        let scope = if want.nearby_only { Scope::Nearby } else { Scope::Anywhere };
         let other = self.traffic.fetches.joinable(&want.key.id(), flags);
-        // One that gives up sooner than this would is no use, unless it is the origin's own.
-        let other = other.filter(|other| other.aim == aim || matches!(other.stage, Stage::Origin));
+        let for_neighbour = |it: &Fetch| matches!(it.scope, Scope::Once | Scope::Relay);
+        let other = other.filter(|other| {
+            other.scope == scope
+                || matches!(other.stage, Stage::Origin)
+                || scope == Scope::Anywhere && for_neighbour(other)
+        });
         if let Some(mut fetch) = other.map(|it| it.tag).and_then(|it| self.traffic.fetches.take(it))
         {
             self.cx.count(Counter::Collapsed);
             fetch.role = fetch.role.or(Some(Role::Requester));
+            // It would have given up sooner than an application does.
+            if for_neighbour(&fetch) && !matches!(fetch.stage, Stage::Origin) {
+                (fetch.scope, fetch.key) = (scope, Some(want.key));
+            }
             return self.park(fetch);
         }
 
         let flags = flags | Flags::OFFER_ONLY.when(want.pull);
-        let mut fetch = self.new_fetch(want.key.id(), Some(want.key), flags, aim);
-        fetch.role = Some(Role::Requester);
+        let mut fetch = self.new_fetch(want.key.id(), Some(want.key), flags, scope);
+        (fetch.role, fetch.first_pieces) = (Some(Role::Requester), pieces);
         fetch.flags |= Flags::RELAY.when(self.config().delivery == Delivery::Symmetric);
         let tag = fetch.tag;
         if self.traffic.fetches.len() < MAX_FETCHES {
@@ -233,9 +272,19 @@ impl Turn<'_> {
 
     /// Begins a fetch as if [`Action::Origin`] had asked for `key`.
     pub fn lead(&mut self, key: Key) -> FetchId {
-        let mut fetch = self.new_fetch(key.id(), Some(key), Flags::NONE, Aim::Once);
+        let mut fetch = self.new_fetch(key.id(), Some(key), Flags::NONE, Scope::Once);
         fetch.go_to_origin(self.cx.now);
         self.park(fetch)
+    }
+
+    /// What [`Self::fetch_part`] was told, here or at the router whose request began the fetch.
+    pub fn first_pieces(&self, tag: FetchId) -> Option<Range<u32>> {
+        self.traffic.fetches.get(tag)?.first_pieces.clone()
+    }
+
+    /// Whether the fetch is for a request that only the origin may answer.
+    pub fn is_reload(&self, tag: FetchId) -> bool {
+        self.traffic.fetches.get(tag).is_some_and(|fetch| fetch.flags.any(Flags::RELOAD))
     }
 
     /// The host can no longer give a newcomer the start of this item.
@@ -266,7 +315,7 @@ impl Turn<'_> {
         id: ItemId,
         key: Option<Key>,
         flags: Flags,
-        aim: Aim,
+        scope: Scope,
     ) -> Box<Fetch> {
         let mut tag = FetchId(self.cx.state.rng.random());
         while self.traffic.fetches.all.contains_key(&tag) {
@@ -278,32 +327,22 @@ impl Turn<'_> {
             id,
             key,
             flags,
-            aim,
+            scope,
             role: None,
             score: Score(0),
             waiters: Vec::new(),
             base: Hops(0),
-            server: None,
-            stage: Stage::Pause,
-            plan: VecDeque::new(),
-            rounds: 0,
-            tries: 0,
-            attempt: 0,
-            avoid: Vec::new(),
-            refusal: None,
-            trouble: None,
             started: self.cx.now,
-            progressed: self.cx.now,
-            timed: None,
-            due: None,
-            retried: false,
-            told_to_wait: false,
-            hedging: Hedging::default(),
+            stage: Stage::Pause,
+            lookup: Lookup { progressed: self.cx.now, ..Lookup::default() },
+            pieces: None,
+            first_pieces: None,
             assembly: Assembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,
             begun: None,
             reserved: None,
+            bounded: false,
         })
     }
 
@@ -318,8 +357,8 @@ impl Turn<'_> {
     /// Sets the fetch's timer, or with `None` stops it. Its next hedge follows from that.
     pub(super) fn wake(&mut self, fetch: &mut Fetch, after: Option<Duration>) {
         let due = after.map(|after| self.cx.now + after);
-        self.cx.state.move_timer(Timer::Fetch(fetch.tag), &mut fetch.due, due);
-        self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedging.due, None);
+        self.cx.state.move_timer(Timer::Fetch(fetch.tag), &mut fetch.lookup.due, due);
+        self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.lookup.hedging.due, None);
         if due.is_some() {
             self.arm_hedge(fetch);
         }
@@ -328,11 +367,14 @@ impl Turn<'_> {
     pub(super) fn fail(&mut self, mut fetch: Box<Fetch>, failure: Failure) {
         self.end(&mut fetch);
         let vague = matches!(failure, Failure::Unreachable | Failure::Refused(Refusal::NotHeld));
-        let failure = fetch.trouble.filter(|_| vague).unwrap_or(failure);
+        let failure = fetch.lookup.trouble.filter(|_| vague).unwrap_or(failure);
         for Waiter { source, query } in &fetch.waiters {
             self.notify(*source, query.header(), News::Refused(failure.refusal()));
         }
-        if matches!(fetch.aim, Aim::Anywhere | Aim::Nearby) {
+        if fetch.pieces.is_some() {
+            return self.wake_readers_of(&fetch, Some((failure, self.cx.now)));
+        }
+        if matches!(fetch.scope, Scope::Anywhere | Scope::Nearby) {
             self.cx.count(Counter::Failures);
         }
         self.act(Action::Failed { fetch: fetch.tag, failure });
@@ -343,6 +385,13 @@ impl Turn<'_> {
         self.wake(fetch, None);
         self.unlist(fetch.id.fingerprint(), fetch.tag);
         self.cx.state.catalog.release(fetch.reserved.take().unwrap_or(0));
+        if fetch.pieces.is_some() {
+            self.traffic.fetches.runs.retain(|&tag| tag != fetch.tag);
+            if std::mem::take(&mut self.traffic.fetches.runs_are_queued) {
+                let readers: Vec<_> = self.traffic.readers.all.keys().copied().collect();
+                readers.into_iter().for_each(|reader| self.wake_reader(reader));
+            }
+        }
     }
 
     fn unlist(&mut self, item: Fingerprint, tag: FetchId) {

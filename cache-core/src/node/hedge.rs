@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use cache_common::{Addr, Hops, Time};
 
-use super::fetch::{Aim, Fetch};
+use super::fetch::{Fetch, Scope};
 use super::resolve::Stage;
 use super::{FetchId, Timer, Turn};
 use crate::Counter;
@@ -42,7 +42,7 @@ fn is_after(attempt: u8, other: u8) -> bool {
 impl Fetch {
     /// Its last request has not been answered in time.
     pub fn note_silence(&mut self) {
-        self.hedging.silent.get_or_insert(self.attempt.wrapping_sub(1));
+        self.lookup.hedging.silent.get_or_insert(self.lookup.attempt.wrapping_sub(1));
     }
 }
 
@@ -50,31 +50,35 @@ impl Turn<'_> {
     /// How long an answer from `peer` may take before it is hedged, if that is worth doing.
     pub(super) fn hedge_wait(&self, fetch: &Fetch, peer: &Addr) -> Option<Duration> {
         // A fetch that has begun to hedge goes on, or it might never get as far as its search.
-        if fetch.hedging.sent == 0 {
+        if fetch.lookup.hedging.sent == 0 {
             self.traffic.losses.likely()?;
         }
         let (least, trips) = (self.scheme.profile(&self.cx).hedge?, &self.traffic.round_trips);
-        let usual = trips.usual(peer).or_else(|| trips.usual(&fetch.server?))?;
+        let usual = trips.usual(peer).or_else(|| trips.usual(&fetch.lookup.server?))?;
         (!trips.is_congested(self.cx.settings())).then_some(usual.max(least))
     }
 
     /// Sets the timer for the fetch's next hedge, unless its next retry comes first.
     pub(super) fn arm_hedge(&mut self, fetch: &mut Fetch) {
-        if fetch.aim != Aim::Anywhere
+        if fetch.scope != Scope::Anywhere
             || !fetch.stage.is_asking()
-            || fetch.told_to_wait
-            || fetch.hedging.sent >= MOST_HEDGES
+            || fetch.lookup.told_to_wait
+            || fetch.lookup.hedging.sent >= MOST_HEDGES
         {
             return;
         }
         let Some(wait) = self.hedge_wait(fetch, &fetch.target()) else { return };
         let doublings = match self.traffic.losses.likely() {
-            Some(Loss::BrokenRoute) => fetch.hedging.sent + 1,
-            _ => fetch.hedging.sent / 2,
+            Some(Loss::BrokenRoute) => fetch.lookup.hedging.sent + 1,
+            _ => fetch.lookup.hedging.sent / 2,
         };
         let due = self.cx.now + wait * (1 << doublings);
-        if fetch.due.is_some_and(|retry| due < retry) {
-            self.cx.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.hedging.due, Some(due));
+        if fetch.lookup.due.is_some_and(|retry| due < retry) {
+            self.cx.state.move_timer(
+                Timer::Hedge(fetch.tag),
+                &mut fetch.lookup.hedging.due,
+                Some(due),
+            );
         }
     }
 
@@ -83,13 +87,13 @@ impl Turn<'_> {
         self.cx.count(Counter::Hedges);
         fetch.note_silence();
         if let Some(flood) = self.early_search(&fetch) {
-            fetch.hedging.search = Some(fetch.attempt);
+            fetch.lookup.hedging.search = Some(fetch.lookup.attempt);
             self.send_search(&mut fetch, flood);
         } else {
             // Not as a retry: the copies that its Cache_List leaves are worth most behind a bad link.
             self.send_request(&mut fetch, false);
         }
-        fetch.hedging.sent += 1;
+        fetch.lookup.hedging.sent += 1;
         self.traffic.losses.spend();
         self.arm_hedge(&mut fetch);
         self.park(fetch);
@@ -97,24 +101,29 @@ impl Turn<'_> {
 
     /// The search that the plan has in store for a silent server, if it is time to send that.
     fn early_search(&mut self, fetch: &Fetch) -> Option<Flood> {
-        let (Stage::Server, Some(&Stage::Flood(flood))) = (&fetch.stage, fetch.plan.front()) else {
+        let (Stage::Server, Some(&Stage::Flood(flood))) = (&fetch.stage, fetch.lookup.plan.front())
+        else {
             return None;
         };
-        let (sent, silence) = (fetch.hedging.sent, self.cx.now.since(fetch.progressed));
+        let (sent, silence) =
+            (fetch.lookup.hedging.sent, self.cx.now.since(fetch.lookup.progressed));
         let patience = self.scheme.profile(&self.cx).holder_timer.unwrap_or_default();
         let in_vain = sent + 1 == MOST_HEDGES || sent >= REPEATS_FIRST && silence >= patience;
         let broken = self.traffic.losses.likely() == Some(Loss::BrokenRoute);
-        if fetch.hedging.search.is_some() || !broken && !in_vain {
+        if fetch.lookup.hedging.search.is_some() || !broken && !in_vain {
             return None;
         }
-        let reach = self.cx.distance(&fetch.server?).map_or(flood.radius, |hops| hops + DETOUR);
+        let reach =
+            self.cx.distance(&fetch.lookup.server?).map_or(flood.radius, |hops| hops + DETOUR);
         Some(Flood { radius: flood.radius.min(reach), ..flood })
     }
 
     /// The fetch's `attempt` has been answered. If an earlier one has not, that was lost.
     pub(super) fn note_loss(&mut self, fetch: &mut Fetch, attempt: u8) {
-        let Hedging { sent, silent, search, .. } = &mut fetch.hedging;
-        if silent.take().is_some_and(|silent| is_after(attempt, silent)) && !fetch.told_to_wait {
+        let Hedging { sent, silent, search, .. } = &mut fetch.lookup.hedging;
+        if silent.take().is_some_and(|silent| is_after(attempt, silent))
+            && !fetch.lookup.told_to_wait
+        {
             let cause = search.map(|search| match fetch.stage {
                 Stage::Server => Loss::LossyLink,
                 _ if is_after(search, attempt) => Loss::LossyLink,

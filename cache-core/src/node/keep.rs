@@ -38,7 +38,9 @@ impl Turn<'_> {
             self.survives_trim(entry, fetch.base + hops, via == Via::Server)
                 .then_some(Role::CacheList)
         })?;
-        self.admits(&Candidate { item: fetch.id.fingerprint(), len, hops, role }).then_some(role)
+        let candidate = Candidate { item: fetch.id.fingerprint(), len, hops, role };
+        (fetch.pieces.is_some() && self.shares_holdings() || self.admits(&candidate))
+            .then_some(role)
     }
 
     /// COOP, 4.3.1: who has the primary copy, if one taken from this holder is secondary.
@@ -88,6 +90,7 @@ impl Turn<'_> {
 
     pub(super) fn catalog_changed(&mut self, stored: Option<&ItemId>, dropped: &[ItemId]) {
         dropped.iter().for_each(|&id| self.act(Action::Evict(id)));
+        self.report_dropped_segments();
         if stored.is_some() || !dropped.is_empty() {
             self.scheme.on_catalog(&mut self.cx, stored, dropped);
         }

@@ -3,6 +3,7 @@
 //! Each file below takes one kind of event, as methods of [`Turn`].
 
 mod action;
+mod announce;
 mod answer;
 mod beacon;
 mod datapath;
@@ -10,16 +11,25 @@ mod fetch;
 mod flood;
 mod hedge;
 mod keep;
+mod lookup;
 mod observe;
 mod outbox;
+mod piece_action;
+mod piece_arrival;
+mod piece_pull;
+mod placement;
+mod read;
+mod readers;
+mod recent;
 mod reply;
 mod request;
 mod resolve;
 mod search;
+mod segment;
 mod transfer;
 mod tunnel;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
 use cache_common::maps::Allowance;
@@ -28,16 +38,17 @@ use lru::LruCache;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::catalog::{Catalog, Entry};
+use crate::catalog::{Catalog, Entry, StoredExtent};
 use crate::schemes::{Context, Scheme};
-use crate::tables::{Losses, Neighbours, RoundTrips, Servers, bounded};
+use crate::tables::{Holdings, Losses, Neighbours, RoundTrips, Servers, bounded};
 use crate::wire::Message;
 use crate::{
-    Addresses, Config, Counter, Counters, Descriptor, Endpoint, Host, KnownServer, Neighbour,
-    Source,
+    Addresses, Config, Counter, Counters, Delivery, Descriptor, Endpoint, Host, KnownServer,
+    Neighbour, Roster, Source, Trust,
 };
 pub use action::{Action, Failure, FetchId, Provenance, REDIALS, Tried, Via, Want};
 pub use datapath::Transit;
+pub use piece_action::{Arrival, PieceAction, Read, ReaderId};
 pub use transfer::{Breakage, PullAnswer};
 
 /// A request is named by its requester and its tag.
@@ -57,6 +68,7 @@ pub(crate) struct State {
     pub servers: Servers,
     pub counters: Counters,
     pub actions: outbox::Outbox,
+    pub piece_actions: VecDeque<PieceAction>,
     pub timers: BTreeSet<(Time, Timer)>,
     pub rng: SmallRng,
     /// The transmissions that one broadcast takes.
@@ -84,6 +96,8 @@ pub(crate) enum Timer {
     Announce,
     Welcome,
     Scheme,
+    Holdings,
+    Recent,
 }
 
 /// What is remembered of requests under way and just past.
@@ -108,6 +122,12 @@ struct Traffic {
     trails: LruCache<Addr, (Endpoint, Time)>,
     floods: flood::Floods,
     beacon: beacon::Beacon,
+    readers: readers::Readers,
+    recent: recent::Recent,
+    holdings: Holdings,
+    /// By the fingerprint of their extent.
+    plans: Roster<Fingerprint, placement::Plan>,
+    announcer: announce::Announcer,
 }
 
 /// A node at one moment, with its host at hand.
@@ -131,6 +151,7 @@ impl Node {
             servers,
             counters: Counters::default(),
             actions: outbox::Outbox::default(),
+            piece_actions: VecDeque::new(),
             timers: BTreeSet::new(),
             interfaces: 1,
             sequence: rng.random(),
@@ -153,6 +174,11 @@ impl Node {
             trails: bounded(128),
             floods: flood::Floods::new(),
             beacon: beacon::Beacon::default(),
+            readers: readers::Readers::default(),
+            recent: recent::Recent::default(),
+            holdings: Holdings::default(),
+            plans: Roster::default(),
+            announcer: announce::Announcer::default(),
         };
         Self { state, scheme, traffic }
     }
@@ -165,6 +191,11 @@ impl Node {
     /// The next thing for the host to do. It takes them all after each turn.
     pub fn poll_action(&mut self) -> Option<Action> {
         self.state.actions.pop()
+    }
+
+    /// The next thing for the host to do about pieces. It takes them all after each turn.
+    pub fn poll_piece_action(&mut self) -> Option<PieceAction> {
+        self.state.piece_actions.pop_front()
     }
 
     /// When [`Turn::handle_timeout`] is next due.
@@ -211,6 +242,11 @@ impl Node {
         let catalog = &mut self.state.catalog;
         catalog.has_room(item.len)
             && catalog.insert(id, Entry::new(item, distance, now), &mut Vec::new())
+    }
+
+    /// Takes back pieces that the host's store had before a restart, if there is room for all.
+    pub fn restore_extent(&mut self, extent: &StoredExtent, now: Time) -> bool {
+        self.state.catalog.restore_extent(extent, now)
     }
 
     /// See [`Config::sockets`].
@@ -277,6 +313,8 @@ impl Turn<'_> {
                 Timer::Announce => self.on_announce_timer(),
                 Timer::Welcome => self.on_welcome_timer(),
                 Timer::Scheme => self.scheme.on_timer(&mut self.cx),
+                Timer::Holdings => self.on_holdings_timer(),
+                Timer::Recent => self.on_recent_timer(),
             }
         }
     }
@@ -300,6 +338,22 @@ impl Turn<'_> {
     /// How far `addr` is, if that is known.
     pub fn distance(&mut self, addr: &Addr) -> Option<Hops> {
         self.cx.distance(addr)
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.cx.now
+    }
+
+    pub(crate) fn trust(&self) -> &Trust {
+        &self.config().trust
+    }
+
+    pub(crate) fn delivery(&self) -> Delivery {
+        self.config().delivery
+    }
+
+    pub(crate) fn count(&mut self, counter: Counter, amount: u64) {
+        self.cx.state.counters.add(counter, amount);
     }
 
     fn config(&self) -> &Config {

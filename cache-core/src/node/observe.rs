@@ -75,7 +75,8 @@ impl Turn<'_> {
                 .put(item, Passed { requester, tag, attempt, hops, server: request.server });
         }
         // A retry is no new demand, and a relay may keep nothing.
-        if !hedge && !header.flags.any(Flags::NO_DETOURS) {
+        let is_item = !header.flags.any(Flags::PIECES) || !self.shares_holdings();
+        if is_item && !hedge && !header.flags.any(Flags::NO_DETOURS) {
             let passing =
                 PassingRequest { item, requester, hops, neighbour: source.neighbour, direct };
             self.scheme.on_request(&mut self.cx, &passing);

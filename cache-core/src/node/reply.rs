@@ -5,7 +5,8 @@ use std::time::Duration;
 use cache_common::wire::{Flags, Header, MAX_INLINE_KEY, MAX_SMALL_ITEM, Reply};
 use cache_common::{Addr, Hops};
 
-use super::fetch::{Aim, Fetch};
+use super::fetch::{Fetch, Scope};
+use super::placement::NEEDED;
 use super::resolve::Stage;
 use super::transfer::Link;
 use super::{Failure, FetchId, Turn, Via};
@@ -68,7 +69,7 @@ impl Turn<'_> {
             || reply.version == crate::Version::UNKNOWN
             || fetch.flags.any(Flags::STALE_OK);
         // Anybody can claim to be the server, which may also go by several addresses.
-        let surely_server = Some(reply.holder) == fetch.server
+        let surely_server = Some(reply.holder) == fetch.lookup.server
             || fetch.flags.any(Flags::NO_INTERCEPT)
             || !self.is_distrusted(&reply.holder);
         if from_server && surely_server || usable && self.may_use(&fetch, &reply.holder) {
@@ -91,7 +92,7 @@ impl Turn<'_> {
         }
         let Some(mut fetch) = self.replied_fetch(reply) else { return };
         if fetch.assembly.add(frame) {
-            (fetch.tries, fetch.progressed) = (0, self.cx.now);
+            (fetch.lookup.tries, fetch.lookup.progressed) = (0, self.cx.now);
             let wait = self.reply_wait(&fetch);
             self.wake(&mut fetch, Some(wait));
         }
@@ -110,8 +111,8 @@ impl Turn<'_> {
             }
             Err(error) => {
                 self.reject(&mut fetch, reply.holder, error);
-                if fetch.refusal.is_none() && matches!(fetch.stage, Stage::Server) {
-                    fetch.plan.push_front(Stage::Server);
+                if fetch.lookup.refusal.is_none() && matches!(fetch.stage, Stage::Server) {
+                    fetch.lookup.plan.push_front(Stage::Server);
                 }
                 self.advance(fetch);
             }
@@ -121,23 +122,24 @@ impl Turn<'_> {
     /// Passes over the holder of an item that failed its checks.
     pub(super) fn reject(&mut self, fetch: &mut Fetch, holder: Addr, error: ItemError) {
         self.count_rejected(error);
-        fetch.trouble = Some(Failure::Rejected { holder, error });
+        fetch.lookup.trouble = Some(Failure::Rejected { holder, error });
         // Where items are signed, a true signature on other bytes is a forgery too.
-        if !self.config().trust.0.is_empty() {
+        // The sender of a bad piece is known for certain, and would be asked for every segment.
+        if !self.config().trust.0.is_empty() || fetch.pieces.is_some() {
             self.traffic.distrusted.put(holder, self.cx.now + DISTRUST);
         }
         // The holder's name is its own word, so a second bad item rules out interception, and a
         // third the server.
         if fetch.flags.any(Flags::NO_INTERCEPT) {
-            fetch.refusal = Some(Refusal::NotHeld);
-            fetch.pass_over(fetch.server.unwrap_or(holder));
-        } else if fetch.avoid.contains(&holder) || fetch.avoid.len() > 2 {
+            fetch.lookup.refusal = Some(Refusal::NotHeld);
+            fetch.lookup.exclude_peer(fetch.lookup.server.unwrap_or(holder));
+        } else if fetch.lookup.excluded.contains(&holder) || fetch.lookup.excluded.len() > 2 {
             fetch.flags |= Flags::NO_INTERCEPT;
         }
-        if Some(holder) == fetch.server {
+        if Some(holder) == fetch.lookup.server {
             fetch.flags |= Flags::NO_INTERCEPT;
         } else {
-            fetch.pass_over(holder);
+            fetch.lookup.exclude_peer(holder);
         }
     }
 
@@ -158,10 +160,14 @@ impl Turn<'_> {
         let Some(mut fetch) = self.replied_fetch(&reply) else { return };
         // A server may go by another address than the one that it was asked at.
         if flags.any(Flags::FROM_SERVER) && !self.addresses().allows(&reply.holder) {
-            reply.holder = fetch.server.unwrap_or_default();
+            reply.holder = fetch.lookup.server.unwrap_or_default();
+        }
+        // A server that knows no pieces offers anything.
+        if fetch.pieces.is_some() && !flags.any(Flags::PIECES) {
+            return self.on_refusal(fetch, Refusal::Forbidden);
         }
         let found = flags.any(Flags::FOUND);
-        let early = fetch.hedging.search.is_some() && matches!(fetch.stage, Stage::Server);
+        let early = fetch.lookup.hedging.search.is_some() && matches!(fetch.stage, Stage::Server);
         if found && !early && !matches!(fetch.stage, Stage::Flood(_) | Stage::Pause)
             || !self.addresses().allows(&reply.holder)
             || flags.any(Flags::RELAY) && !self.addresses().allows(&source.addr)
@@ -176,17 +182,21 @@ impl Turn<'_> {
             // Where the offer was also a route reply (CLIR, 3.3), the request takes that route.
             let (addr, relay) = (reply.holder, flags.any(Flags::RELAY));
             let routed = relay && !early && self.cx.routed_hops(&addr).is_some();
-            if routed && fetch.server == Some(addr) {
+            if routed && fetch.lookup.server == Some(addr) {
                 return self.enter(fetch, Stage::Server);
             }
             return self.enter(fetch, Stage::Holder { addr, by_trail: relay && !routed });
         }
 
         self.credit(&mut fetch, &reply);
-        let kept =
-            offer.list.0.iter().enumerate().filter(|&(at, _)| reply.header.kept.contains(at));
-        let stops = kept.map(|(_, entry)| entry.addr).filter(|it| self.addresses().allows(it));
-        fetch.provenance.copies_at = stops.collect();
+        let is_run = fetch.pieces.is_some();
+        let kept = offer.list.0.iter().enumerate().filter(|&(at, entry)| {
+            reply.header.kept.contains(at) || is_run && entry.score == NEEDED
+        });
+        let is_usable =
+            |it: &Addr| if is_run { self.may_use(&fetch, it) } else { self.addresses().allows(it) };
+        let stops = kept.map(|(_, entry)| entry.addr).filter(is_usable).collect();
+        fetch.provenance.copies_at = stops;
         let (first, rest) = match fetch.provenance.copies_at.split_first() {
             _ if flags.any(Flags::RELAY) => (source.endpoint(), vec![reply.holder]),
             Some((first, rest)) => (self.peer(*first), [rest, &[reply.holder]].concat()),
@@ -207,9 +217,11 @@ impl Turn<'_> {
     fn credit(&mut self, fetch: &mut Fetch, reply: &Reply) {
         let (now, flags) = (self.cx.now, reply.header.flags);
         let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
-        if let Some(timed) = fetch.timed.take().filter(|timed| timed.attempt == reply.attempt) {
+        if let Some(timed) =
+            fetch.lookup.timed.take().filter(|timed| timed.attempt == reply.attempt)
+        {
             self.traffic.round_trips.sample(timed.target, now.since(timed.sent));
-        } else if fetch.retried && fetch.hedging.sent == 0 {
+        } else if fetch.lookup.retried && fetch.lookup.hedging.sent == 0 {
             // After a hedge, a second answer would say nothing about the retry.
             self.traffic.round_trips.answered_after_retry(fetch.tag, now);
         }
@@ -223,7 +235,7 @@ impl Turn<'_> {
             _ if flags.any(Flags::REDIRECTED) => Via::Redirect,
             _ => Via::Path,
         };
-        if let Some(server) = fetch.server.filter(|_| via == Via::Server) {
+        if let Some(server) = fetch.lookup.server.filter(|_| via == Via::Server) {
             self.traffic.lost_server = None;
             self.cx.state.servers.set_silent(&server, false, now);
             // A redirected request took a longer way.
@@ -236,14 +248,14 @@ impl Turn<'_> {
         (provenance.via, provenance.holder, provenance.hops) = (via, reply.holder, hops);
         provenance.kernel = flags.any(Flags::FROM_KERNEL);
         provenance.copies = reply.header.kept.0.count_ones() as u8;
-        provenance.server_hops = fetch.server.and_then(|server| self.cx.distance(&server));
+        provenance.server_hops = fetch.lookup.server.and_then(|server| self.cx.distance(&server));
     }
 
     pub(super) fn handle_notice(&mut self, notice: &Notice) {
         let header = &notice.header;
         if let News::Gone(holder) = notice.news {
             self.cx.count(Counter::FailureNotices);
-            self.scheme.forget(&mut self.cx, header.id.fingerprint(), &holder);
+            self.forget_holder(&header.id, &holder);
         }
         if !self.is_mine(header) {
             return;
@@ -254,8 +266,9 @@ impl Turn<'_> {
                 if self.cx.now.since(fetch.started) < LONGEST_WAIT =>
             {
                 // The next request is a retry still, and must not be taken for a first one.
-                (fetch.tries, fetch.timed, fetch.progressed) = (1, None, self.cx.now);
-                fetch.told_to_wait = true;
+                (fetch.lookup.tries, fetch.lookup.timed, fetch.lookup.progressed) =
+                    (1, None, self.cx.now);
+                fetch.lookup.told_to_wait = true;
                 self.wake(&mut fetch, Some(WAIT_POLL));
             }
             (News::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {
@@ -263,6 +276,9 @@ impl Turn<'_> {
             }
             (News::Location(addr), Stage::Flood(_)) if self.may_use(&fetch, &addr) => {
                 return self.enter(fetch, Stage::Holder { addr, by_trail: false });
+            }
+            (News::Location(addr), Stage::Server) if fetch.pieces.is_some() => {
+                return self.follow_referral(fetch, addr);
             }
             // With no route to the server from here, there is hardly one from a neighbour.
             (News::Gone(holder), &Stage::Holder { addr, .. })
@@ -272,9 +288,9 @@ impl Turn<'_> {
             }
             // The request is on its way to the server now, so wait as for the server.
             (News::Gone(holder), &Stage::Holder { addr, .. })
-                if holder == addr && fetch.server.is_some() =>
+                if holder == addr && fetch.lookup.server.is_some() =>
             {
-                (fetch.stage, fetch.timed) = (Stage::Server, None);
+                (fetch.stage, fetch.lookup.timed) = (Stage::Server, None);
                 let wait = self.reply_wait(&fetch);
                 self.wake(&mut fetch, Some(wait));
             }
@@ -285,28 +301,35 @@ impl Turn<'_> {
 
     /// Whether the fetch's next step is a search that stands in for a missing route.
     fn searches_instead(&mut self, fetch: &Fetch) -> bool {
-        matches!(fetch.plan.front(), Some(Stage::Flood(flood)) if flood.flags.any(Flags::RELAY))
-            && fetch.server.is_some_and(|server| !self.cx.has_route(&server))
+        matches!(fetch.lookup.plan.front(), Some(Stage::Flood(flood)) if flood.flags.any(Flags::RELAY))
+            && fetch.lookup.server.is_some_and(|server| !self.cx.has_route(&server))
     }
 
     pub(super) fn on_refusal(&mut self, mut fetch: Box<Fetch>, refusal: Refusal) {
         match refusal {
-            Refusal::NotShareable => return self.fail(fetch, Failure::Refused(refusal)),
-            Refusal::Forbidden | Refusal::OriginFailed | Refusal::Busy => {
-                fetch.refusal = Some(refusal);
-                fetch.pass_over(fetch.server.unwrap_or_default());
-                fetch.plan.retain(|stage| !matches!(stage, Stage::Server));
+            Refusal::NotShareable if fetch.pieces.is_none() => {
+                return self.fail(fetch, Failure::Refused(refusal));
+            }
+            // A download that has begun waits its turn.
+            Refusal::Busy if fetch.pieces.is_some() && fetch.scope == Scope::Anywhere => {
+                fetch.lookup.trouble = Some(Failure::Refused(refusal));
+                fetch.lookup.plan.clear();
+            }
+            Refusal::NotShareable | Refusal::Forbidden | Refusal::OriginFailed | Refusal::Busy => {
+                fetch.lookup.refusal = Some(refusal);
+                fetch.lookup.exclude_peer(fetch.lookup.server.unwrap_or_default());
+                fetch.lookup.plan.retain(|stage| !matches!(stage, Stage::Server));
             }
             Refusal::NotHeld | Refusal::Unreachable => {
                 if let Stage::Holder { addr, .. } = fetch.stage {
-                    self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), &addr);
+                    self.forget_holder(&fetch.id, &addr);
                 }
-                if fetch.aim == Aim::Once {
-                    fetch.refusal = Some(refusal);
+                if fetch.scope == Scope::Once {
+                    fetch.lookup.refusal = Some(refusal);
                 }
                 // A relay's "wait" came to nothing, and must not buy it another turn.
                 if refusal == Refusal::Unreachable && matches!(fetch.stage, Stage::Server) {
-                    fetch.progressed = fetch.started;
+                    fetch.lookup.progressed = fetch.started;
                 }
             }
         }

@@ -9,11 +9,11 @@ use cache_common::{Addr, Hops, Outcome};
 
 use super::Turn;
 use super::answer::{Answer, way_back};
-use super::fetch::{Aim, Waiter};
+use super::fetch::{Fetch, Scope, Waiter};
 use super::resolve::Stage;
 use crate::schemes::Recovery;
 use crate::wire::{News, Notice, Query};
-use crate::{Counter, Delivery, Endpoint, Expiry, Refusal, Source};
+use crate::{Counter, Delivery, Endpoint, Refusal, Source};
 
 /// How long a request is remembered, as a duplicate and for its lost frames.
 pub(super) const MEMORY: Duration = Duration::from_secs(5);
@@ -54,14 +54,16 @@ impl Turn<'_> {
         let stale_ok = header.flags.any(Flags::STALE_OK) && for_me && !as_server;
         if (for_me || intercepts)
             && !header.flags.any(Flags::RELOAD)
-            && let Some(answer) = self.answer_from_store(&header.id, stale_ok)
+            && let Some(answer) = self.answer_from_store(header, stale_ok)
         {
             self.observe_request(source, request, Outcome::Item);
             self.cx.count(Counter::Answered);
             return self.answer(source, &query, &answer);
         }
 
-        if as_server {
+        if as_server && header.flags.any(Flags::PIECES) {
+            self.serve_run(Waiter { source, query });
+        } else if as_server {
             self.serve(source, query);
         } else if for_me {
             self.recover(source, query);
@@ -98,7 +100,8 @@ impl Turn<'_> {
             return self.notify(source, &header, News::Refused(Refusal::Busy));
         }
         let mut fetch =
-            self.new_fetch(header.id, Some(key), header.flags & Flags::RELOAD, Aim::Once);
+            self.new_fetch(header.id, Some(key), header.flags & Flags::RELOAD, Scope::Once);
+        fetch.first_pieces = query.first_pieces();
         fetch.add_waiter(Waiter { source, query });
         self.enter(fetch, Stage::Origin);
     }
@@ -108,12 +111,7 @@ impl Turn<'_> {
         let (source, header) = (waiter.source, *waiter.query.header());
         if fetch.has_begun() {
             self.cx.count(Counter::Collapsed);
-            self.answer(
-                source,
-                &waiter.query,
-                &Answer::unknown(fetch.begun.map_or(self.cx.now, Expiry::time), false)
-                    .through(&fetch),
-            );
+            self.answer(source, &waiter.query, &Answer::in_flight(&fetch, self.cx.now));
         } else if fetch.add_waiter(waiter) {
             self.cx.count(Counter::Collapsed);
         } else {
@@ -157,7 +155,7 @@ impl Turn<'_> {
             return self.cx.count(Counter::Denied);
         }
         self.cx.count(Counter::RedirectionErrors);
-        self.scheme.forget(&mut self.cx, header.id.fingerprint(), &holder);
+        self.forget_holder(&header.id, &holder);
         if self.is_mine(&header) {
             match self.answered_fetch(&header) {
                 Some(fetch) if matches!(fetch.stage, Stage::Holder { addr, .. } if addr == holder) =>
@@ -187,21 +185,20 @@ impl Turn<'_> {
         let symmetric = self.config().delivery == Delivery::Symmetric;
         let relays = header.flags.any(Flags::RELAY) || symmetric && detours;
 
-        if let Some(fetch) = self.traffic.fetches.joinable(&header.id, header.flags) {
-            let on_course =
-                intercepts && !header.flags.any(Flags::REDIRECTED) && fetch.is_on_course();
-            if relays && fetch.is_relaying(&header) || detours && on_course {
-                return self.wait_for(fetch.tag, Waiter { source, query });
-            }
+        let may_wait = detours && intercepts && !header.flags.any(Flags::REDIRECTED);
+        if may_wait && header.flags.any(Flags::PIECES) {
+            self.fetch_early(&header.id);
+        }
+        if let Some(fetch) = self.traffic.fetches.answering(&header)
+            && (relays && fetch.is_relaying(&header) || may_wait && fetch.is_on_course())
+        {
+            return self.wait_for(fetch.tag, Waiter { source, query });
         }
 
         let verdict = self.detour(source, &query);
-        if relays
-            && let Some(key) = query.key()
-            && self.has_spare_fetch()
-        {
+        if relays && let Some(fetch) = self.take_over(&query) {
             self.observe_request(source, &query.request, Outcome::Miss);
-            return self.relay(Waiter { source, query }, key, verdict);
+            return self.relay(fetch, Waiter { source, query }, verdict);
         }
         query.request.header.flags = header.flags.without(Flags::RELAY);
         self.apply_detour(source, &mut query, verdict);
@@ -209,26 +206,37 @@ impl Turn<'_> {
         self.forward(&query);
     }
 
-    /// Takes a request over, so that its item comes back through this daemon.
-    fn relay(&mut self, waiter: Waiter, key: crate::Key, verdict: Verdict) {
-        let Request { header, holder, server, .. } = waiter.query.request;
+    /// A fetch for what `query` asks for, if it says what that is and there is room for one.
+    fn take_over(&mut self, query: &Query) -> Option<Box<Fetch>> {
+        let Request { header, holder, .. } = query.request;
         let inherited = Flags::RELOAD | Flags::NO_INTERCEPT | Flags::STALE_OK | Flags::OFFER_ONLY;
-        let aim = if holder.is_none() { Aim::Relay } else { Aim::Once };
-        let mut fetch =
-            self.new_fetch(header.id, Some(key), header.flags & inherited | Flags::RELAY, aim);
-        fetch.server = server.some();
+        let flags = header.flags & inherited | Flags::RELAY;
+        let scope = if holder.is_none() { Scope::Relay } else { Scope::Once };
+        if header.flags.any(Flags::PIECES) {
+            let run = query.run().filter(|_| self.has_spare_run())?;
+            return Some(self.new_run_fetch(run, flags, scope));
+        }
+        let key = query.key().filter(|_| self.has_spare_fetch())?;
+        Some(self.new_fetch(header.id, Some(key), flags, scope))
+    }
+
+    /// Asks in the requester's place, so that the item comes back through this daemon.
+    fn relay(&mut self, mut fetch: Box<Fetch>, waiter: Waiter, verdict: Verdict) {
+        let Request { header, holder, server, .. } = waiter.query.request;
+        fetch.first_pieces = waiter.query.first_pieces();
+        fetch.lookup.server = server.some();
         fetch.base = waiter.source.hops(header.prefix.hops);
         fetch.add_waiter(waiter);
         match verdict {
             Verdict::Join(entry) => fetch.score = entry.score,
             Verdict::Redirect { holder: addr } => {
                 self.cx.count(Counter::Redirected);
-                fetch.plan.push_back(Stage::Holder { addr, by_trail: false });
+                fetch.lookup.plan.push_back(Stage::Holder { addr, by_trail: false });
             }
             _ => {}
         }
         if let Some(addr) = holder.some() {
-            fetch.plan.push_back(Stage::Holder { addr, by_trail: true });
+            fetch.lookup.plan.push_back(Stage::Holder { addr, by_trail: true });
         }
         self.cx.count(Counter::Relayed);
         self.advance(fetch);

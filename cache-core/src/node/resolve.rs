@@ -3,14 +3,15 @@
 use std::time::Duration;
 
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Prefix, Request};
-use cache_common::{Addr, Time};
+use cache_common::{Addr, ItemId, Time};
 
-use super::fetch::{Aim, Fetch, Timed};
+use super::fetch::{Fetch, Scope};
+use super::lookup::Timed;
 use super::transfer::Link;
 use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
 use crate::schemes::{Flood, Quest, Role, Step};
 use crate::wire::{Query, Search};
-use crate::{Counter, Refusal};
+use crate::{Counter, Key, Refusal};
 
 /// The least time between rounds, for when every step fails at once.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -57,8 +58,19 @@ impl Fetch {
     pub fn target(&self) -> Addr {
         match self.stage {
             Stage::Holder { addr, .. } => addr,
-            _ => self.server.unwrap_or_default(),
+            _ => self.lookup.server.unwrap_or_default(),
         }
+    }
+
+    /// The key of its item, or of the manifest of its run.
+    fn subject(&self) -> Option<&Key> {
+        self.key.as_ref().or(self.pieces.as_ref().map(|pieces| pieces.run.file.key()))
+    }
+
+    fn may_try_origin(&self) -> bool {
+        self.scope == Scope::Anywhere
+            && self.lookup.refusal != Some(Refusal::NotShareable)
+            && self.pieces.as_ref().is_some_and(|pieces| !pieces.asked_origin)
     }
 
     pub fn go_to_origin(&mut self, now: Time) {
@@ -83,7 +95,7 @@ impl Turn<'_> {
     pub fn handle_route(&mut self, server: Addr) {
         let seeks = |fetch: &Fetch| {
             let relays = matches!(fetch.stage, Stage::Flood(it) if it.flags.any(Flags::RELAY));
-            relays && fetch.server == Some(server) && fetch.aim == Aim::Anywhere
+            relays && fetch.lookup.server == Some(server) && fetch.scope == Scope::Anywhere
         };
         for tag in self.traffic.fetches.select(seeks) {
             if let Some(fetch) = self.traffic.fetches.take(tag) {
@@ -95,10 +107,10 @@ impl Turn<'_> {
     pub(super) fn on_silence(&mut self, tag: FetchId) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
         if fetch.stage.is_asking() {
-            fetch.retried = true;
+            fetch.lookup.retried = true;
             fetch.note_silence();
         }
-        if fetch.tries < fetch.stage.tries() {
+        if fetch.lookup.tries < fetch.stage.tries() {
             let partial = fetch.assembly.missing() != FrameSet::ALL;
             self.cx.count(if partial { Counter::FramesAskedAgain } else { Counter::Retries });
             self.ask(&mut fetch);
@@ -109,9 +121,11 @@ impl Turn<'_> {
     }
 
     fn give_up_stage(&mut self, fetch: Box<Fetch>) {
-        match (&fetch.stage, fetch.server) {
+        match (&fetch.stage, fetch.lookup.server) {
             (Stage::Holder { addr, .. }, _) => {
-                self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), addr);
+                self.forget_holder(&fetch.id, addr);
+                self.traffic.holdings.forget_router(addr);
+                self.holdings_changed();
             }
             (Stage::Server, Some(server)) => {
                 self.cx.state.servers.set_silent(&server, true, self.cx.now);
@@ -123,72 +137,87 @@ impl Turn<'_> {
 
     /// Goes on to the next stage, with a new plan if this one is spent.
     pub(super) fn advance(&mut self, mut fetch: Box<Fetch>) {
-        if fetch.plan.is_empty() && self.may_go_on(&fetch) {
+        if fetch.lookup.plan.is_empty() && self.may_go_on(&fetch) {
             self.plan(&mut fetch);
         }
-        match fetch.plan.pop_front() {
+        match fetch.lookup.plan.pop_front() {
             Some(stage) => self.enter(fetch, stage),
-            None => {
-                if fetch.aim == Aim::Anywhere && fetch.refusal.is_none() {
-                    self.traffic.lost_server = fetch.server;
-                }
-                let failure = fetch.refusal.map_or(Failure::Unreachable, Failure::Refused);
-                self.fail(fetch, failure);
-            }
+            // For an item, the host tries the origin itself. A download that has begun cannot.
+            None if fetch.may_try_origin() => self.enter(fetch, Stage::Origin),
+            None => self.give_up(fetch),
         }
+    }
+
+    pub(super) fn give_up(&mut self, fetch: Box<Fetch>) {
+        if fetch.scope == Scope::Anywhere && fetch.lookup.refusal.is_none() {
+            self.traffic.lost_server = fetch.lookup.server;
+        }
+        let failure = fetch.lookup.refusal.map_or(Failure::Unreachable, Failure::Refused);
+        self.fail(fetch, failure);
+    }
+
+    /// `holder` turned out not to have item or segment `id`, or not to answer.
+    pub(super) fn forget_holder(&mut self, id: &ItemId, holder: &Addr) {
+        self.scheme.forget(&mut self.cx, id.fingerprint(), holder);
+        self.traffic.holdings.forget_segment(id, holder);
+        self.holdings_changed();
     }
 
     fn may_go_on(&self, fetch: &Fetch) -> bool {
         let mut patience = self.cx.settings().retry_patience.0;
         // While the server is known to be gone, applications should hear so quickly.
-        if fetch.server.is_some() && fetch.server == self.traffic.lost_server {
+        if fetch.lookup.server.is_some() && fetch.lookup.server == self.traffic.lost_server {
             patience /= 4;
         }
-        match fetch.aim {
-            Aim::Once => false,
-            Aim::Nearby => fetch.rounds < 2,
-            Aim::Anywhere | Aim::Relay => self.cx.now.since(fetch.progressed) < patience,
+        match fetch.scope {
+            Scope::Once => false,
+            Scope::Nearby => fetch.lookup.rounds < 2,
+            Scope::Anywhere | Scope::Relay => self.cx.now.since(fetch.lookup.progressed) < patience,
         }
     }
 
     fn plan(&mut self, fetch: &mut Fetch) {
-        let first = fetch.rounds == 0;
-        if fetch.aim == Aim::Relay {
-            if fetch.refusal.is_none() {
-                fetch.plan.push_back(Stage::Server);
+        let first = fetch.lookup.rounds == 0;
+        if fetch.scope == Scope::Relay {
+            if fetch.lookup.refusal.is_none() {
+                fetch.lookup.plan.push_back(Stage::Server);
             }
-        } else if let Some(host) = fetch.key.as_ref().map(|key| key.host().to_owned()) {
-            let serves_it = self.serves(&host) && fetch.aim == Aim::Anywhere;
-            fetch.server = self.choose_server(&host, &fetch.avoid).filter(|_| !serves_it);
-            if serves_it {
-                fetch.plan.push_back(Stage::Origin);
-            } else if fetch.server.is_some() || fetch.refusal.is_none() {
+        } else if let Some(host) = fetch.subject().map(|key| key.host().to_owned()) {
+            let serves_it = self.serves(&host) && fetch.scope == Scope::Anywhere;
+            fetch.lookup.server =
+                self.choose_server(&host, &fetch.lookup.excluded).filter(|_| !serves_it);
+            if fetch.pieces.is_some() {
+                self.plan_run(fetch, serves_it);
+            } else if serves_it {
+                fetch.lookup.plan.push_back(Stage::Origin);
+            } else if fetch.lookup.server.is_some() || fetch.lookup.refusal.is_none() {
                 self.follow_scheme(fetch);
             }
         }
-        if !first && !fetch.plan.is_empty() {
-            fetch.plan.push_front(Stage::Pause);
+        if !first && !fetch.lookup.plan.is_empty() {
+            fetch.lookup.plan.push_front(Stage::Pause);
         }
-        fetch.rounds = fetch.rounds.saturating_add(1);
+        fetch.lookup.rounds = fetch.lookup.rounds.saturating_add(1);
     }
 
-    fn follow_scheme(&mut self, fetch: &mut Fetch) {
+    pub(super) fn follow_scheme(&mut self, fetch: &mut Fetch) {
         let steps = if fetch.flags.any(Flags::RELOAD) {
             vec![Step::Server]
         } else {
-            self.scheme.plan(&mut self.cx, &Quest { id: fetch.id, server: fetch.server })
+            self.scheme.plan(&mut self.cx, &Quest { id: fetch.id, server: fetch.lookup.server })
         };
         let in_mesh = !self.addresses().primary().is_none();
         for step in steps {
-            fetch.plan.push_back(match step {
+            fetch.lookup.plan.push_back(match step {
                 Step::Holder(addr) if self.may_use(fetch, &addr) => {
                     Stage::Holder { addr, by_trail: false }
                 }
                 Step::Flood(flood) if in_mesh => Stage::Flood(flood),
-                Step::Server if fetch.aim == Aim::Nearby => continue,
-                Step::Server if fetch.server.is_some() => Stage::Server,
+                Step::Server if fetch.scope == Scope::Nearby => continue,
+                Step::Server if fetch.lookup.server.is_some() => Stage::Server,
                 Step::Server if fetch.begun.is_some() => continue,
-                Step::Server => return fetch.plan.push_back(Stage::Origin),
+                Step::Server if fetch.pieces.is_some() => Stage::Origin,
+                Step::Server => return fetch.lookup.plan.push_back(Stage::Origin),
                 Step::Holder(_) | Step::Flood(_) => continue,
             });
         }
@@ -219,22 +248,26 @@ impl Turn<'_> {
     /// Whether `holder` is worth asking for this fetch's item.
     pub(super) fn may_use(&self, fetch: &Fetch, holder: &Addr) -> bool {
         self.addresses().allows(holder)
-            && !fetch.avoid.contains(holder)
+            && !fetch.lookup.excluded.contains(holder)
             && !self.is_distrusted(holder)
     }
 
     pub(super) fn enter(&mut self, mut fetch: Box<Fetch>, stage: Stage) {
         let now = self.cx.now;
         self.wake(&mut fetch, None);
-        (fetch.stage, fetch.tries, fetch.timed) = (stage.clone(), 0, None);
+        if fetch.stage.is_with_host() {
+            self.wake_readers_of(&fetch, None);
+        }
+        (fetch.stage, fetch.lookup.tries, fetch.lookup.timed) = (stage.clone(), 0, None);
         match stage {
             Stage::Server => {
-                fetch.note(now, Tried::Server(fetch.server.unwrap_or_default()));
+                fetch.note(now, Tried::Server(fetch.lookup.server.unwrap_or_default()));
                 self.ask(&mut fetch);
             }
             Stage::Holder { addr, .. } => {
                 self.cx.count(Counter::HolderRequests);
                 fetch.note(now, Tried::Holder(addr));
+                fetch.note_holder(addr);
                 self.ask(&mut fetch);
             }
             Stage::Flood(flood) => {
@@ -244,6 +277,11 @@ impl Turn<'_> {
             Stage::Pull(link) => self.pull(&mut fetch, link),
             // An origin would start the body afresh, under readers that have some of another.
             Stage::Origin if fetch.begun.is_some() => return self.advance(fetch),
+            Stage::Origin if fetch.pieces.is_some() => {
+                if !self.ask_origin_for_run(&mut fetch) {
+                    return self.advance(fetch);
+                }
+            }
             Stage::Origin => {
                 let Some(key) = fetch.key.clone() else {
                     return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
@@ -263,7 +301,7 @@ impl Turn<'_> {
             flags: fetch.flags,
             tag: fetch.tag.0.into(),
             port: self.config().port.into(),
-            frames: FrameSet::ALL,
+            frames: FrameSet(!fetch.pieces.as_ref().map_or(0, |pieces| pieces.run.pieces.0)),
             id: fetch.id,
             requester: self.addresses().toward(peer),
             ..Header::default()
@@ -272,68 +310,84 @@ impl Turn<'_> {
 
     /// Makes the next try of a [`Stage::Server`] or [`Stage::Holder`].
     pub(super) fn ask(&mut self, fetch: &mut Fetch) {
-        let retry = fetch.tries > 0 || fetch.rounds > 1;
+        let retry = fetch.lookup.tries > 0 || fetch.lookup.rounds > 1;
         let mut wait = self.reply_wait(fetch);
         if let Some(timer) = self.holder_timer(fetch) {
-            (wait, fetch.tries) = (wait.min(timer), fetch.stage.tries());
+            (wait, fetch.lookup.tries) = (wait.min(timer), fetch.stage.tries());
         }
-        let timed = Timed { target: fetch.target(), attempt: fetch.attempt, sent: self.cx.now };
-        fetch.timed = (!retry).then_some(timed);
+        let timed =
+            Timed { target: fetch.target(), attempt: fetch.lookup.attempt, sent: self.cx.now };
+        fetch.lookup.timed = (!retry).then_some(timed);
         self.send_request(fetch, retry);
-        fetch.tries = fetch.tries.saturating_add(1);
+        fetch.lookup.tries = fetch.lookup.tries.saturating_add(1);
         self.wake(fetch, Some(wait));
     }
 
     /// A `retry` makes no detours, in case a daemon on the way is what failed.
     pub(super) fn send_request(&mut self, fetch: &mut Fetch, retry: bool) {
-        let (server, target) = (fetch.server.unwrap_or_default(), fetch.target());
+        let (server, target) = (fetch.lookup.server.unwrap_or_default(), fetch.target());
         let by_trail = matches!(fetch.stage, Stage::Holder { by_trail: true, .. });
         let mut header = self.header(fetch, Kind::REQUEST, &target);
-        header.frames = fetch.assembly.missing();
+        header.frames.0 &= fetch.assembly.missing().0;
 
         // Every other round goes the other way. From daemon to daemon, each link retries for
         // itself; end to end, a frozen daemon is no obstacle.
         let other_way = self.cx.settings().retry_relay
             && !self.traffic.round_trips.is_congested(self.cx.settings())
-            && fetch.rounds.is_multiple_of(2)
-            && fetch.rounds > 0;
+            && fetch.lookup.rounds.is_multiple_of(2)
+            && fetch.lookup.rounds > 0;
         let relay = by_trail || fetch.flags.any(Flags::RELAY) != other_way;
         header.flags = header.flags.without(Flags::RELAY)
             | if relay { Flags::RELAY } else { Flags::NO_DETOURS.when(retry) };
 
-        let mut request = Request { header, server, attempt: fetch.attempt, ..Request::default() };
+        let mut request =
+            Request { header, server, attempt: fetch.lookup.attempt, ..Request::default() };
         if matches!(fetch.stage, Stage::Holder { .. }) {
             request.redirect(target, header.requester);
         }
         let trail = self.trail(&target).filter(|_| by_trail);
         let to = trail.unwrap_or_else(|| self.next_stop(&request));
-        let datagram = Query::new(request, fetch.key.as_ref()).emit(Kind::REQUEST);
+        let mut query = match &fetch.pieces {
+            Some(pieces) => Query::of_run(request, &pieces.run),
+            None => Query::new(request, fetch.key.as_ref()),
+        };
+        query.set_first_pieces(fetch.first_pieces.clone());
+        let datagram = query.emit(Kind::REQUEST);
         self.act(Action::Send { to, datagram, fetch: Some(fetch.tag) });
-        fetch.attempt = fetch.attempt.wrapping_add(1);
+        fetch.lookup.attempt = fetch.lookup.attempt.wrapping_add(1);
     }
 
     /// The one chance of a holder that is asked first, where the scheme gives it no more.
     fn holder_timer(&mut self, fetch: &Fetch) -> Option<Duration> {
         let Stage::Holder { addr, .. } = fetch.stage else { return None };
-        let first = fetch.attempt == 0 && fetch.aim == Aim::Anywhere && fetch.server.is_some();
-        let timer = self.scheme.profile(&self.cx).holder_timer.filter(|_| first)?;
+        let first = fetch.lookup.attempt == 0
+            && fetch.scope == Scope::Anywhere
+            && fetch.lookup.server.is_some();
+        // A request for pieces queues behind the pieces of the last one.
+        let timer = self
+            .scheme
+            .profile(&self.cx)
+            .holder_timer
+            .filter(|_| first && fetch.pieces.is_none())?;
         Some(timer * self.cx.distance(&addr).map_or(1, |hops| hops.0.into()))
     }
 
     /// How long the present stage waits for its next datagram.
     pub(super) fn reply_wait(&self, fetch: &Fetch) -> Duration {
         let timeout = self.traffic.round_trips.timeout(&fetch.target(), self.cx.settings());
-        timeout * (2 + u32::from(fetch.tries.min(4))) / 2
+        timeout * (2 + u32::from(fetch.lookup.tries.min(4))) / 2
     }
 
     pub(super) fn send_search(&mut self, fetch: &mut Fetch, flood: Flood) {
-        let server =
-            fetch.server.filter(|it| fetch.aim == Aim::Anywhere && !fetch.avoid.contains(it));
-        let family = fetch.server.unwrap_or(self.addresses().primary());
+        let server = fetch
+            .lookup
+            .server
+            .filter(|it| fetch.scope == Scope::Anywhere && !fetch.lookup.excluded.contains(it));
+        let family = fetch.lookup.server.unwrap_or(self.addresses().primary());
         let mut header = self.header(fetch, Kind::SEARCH, &family);
         // Whoever failed this fetch may well be the first to answer again.
-        let every_offer = fetch.rounds > 1 || !fetch.avoid.is_empty();
-        header.flags = header.flags & (Flags::STALE_OK | Flags::OFFER_ONLY)
+        let every_offer = fetch.lookup.rounds > 1 || !fetch.lookup.excluded.is_empty();
+        header.flags = header.flags & (Flags::STALE_OK | Flags::OFFER_ONLY | Flags::PIECES)
             | flood.flags
             | Flags::NO_DETOURS.when(every_offer);
         let search = Search {
@@ -341,10 +395,10 @@ impl Turn<'_> {
             server: server.unwrap_or_default(),
             evicted: flood.evicted,
             radius: flood.radius,
-            attempt: fetch.attempt,
+            attempt: fetch.lookup.attempt,
             reserved: [0; 2],
         };
-        fetch.attempt = fetch.attempt.wrapping_add(1);
+        fetch.lookup.attempt = fetch.lookup.attempt.wrapping_add(1);
         fetch.note(self.cx.now, Tried::Search(flood.radius));
         self.cx.count(Counter::Searches);
         self.act(Action::Broadcast(search.emit()));

@@ -51,8 +51,12 @@ impl Turn<'_> {
         let location = self.scheme.on_search(&mut self.cx, &search, hops);
         let serves = self.config().serves.anything() && self.addresses().is_local(&search.server);
         let stale_ok = header.flags.any(Flags::STALE_OK) && !serves;
-        let answer = self.answer_from_store(&header.id, stale_ok);
-        if let Some(answer) = answer.or_else(|| serves.then(|| Answer::unknown(now, true))) {
+        let answer = self.answer_from_store(&header, stale_ok);
+        let from_origin = || match header.flags.any(Flags::PIECES) {
+            true => Answer::of_segment(true),
+            false => Answer::unknown(now, true),
+        };
+        if let Some(answer) = answer.or_else(|| serves.then(from_origin)) {
             return self.answer_search(source, &search, answer);
         }
         if let Some(holder) = location {

@@ -4,9 +4,11 @@ use cache_common::wire::Flags;
 use cache_common::{Addr, Hops, Version};
 
 use super::answer::Answer;
-use super::fetch::{Aim, Fetch};
+use super::fetch::{Fetch, Scope};
 use super::resolve::Stage;
-use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
+use super::{Action, Failure, FetchId, PieceAction, Provenance, Tried, Turn, Via};
+use crate::catalog::Yields;
+use crate::pieces::MAX_WHOLE_BODY;
 use crate::schemes::Role;
 use crate::wire::stream::Pull;
 use crate::{Counter, Delivery, Descriptor, Endpoint, Expiry, ItemError, Refusal, SmallItem};
@@ -19,6 +21,13 @@ pub(super) struct Link {
     pub version: Version,
     pub flags: Flags,
     pub relays: u8,
+}
+
+impl Link {
+    /// Whether the bytes come from or through `addr`.
+    pub fn passes(&self, addr: &Addr) -> bool {
+        self.from.addr == *addr || self.chain.contains(addr)
+    }
 }
 
 /// How a pull ended short of a verified item.
@@ -50,14 +59,13 @@ impl Turn<'_> {
     /// to serve, while it still has it.
     pub fn handle_pull(&mut self, pull: &Pull) -> PullAnswer {
         let (id, now) = (pull.id, self.cx.now);
-        let mut chain = pull.chain.iter().copied().filter(|addr| !self.addresses().is_local(addr));
-        let (next, rest): (_, Vec<_>) = (chain.next(), chain.collect());
+        let is_holder = pull.chain.iter().all(|addr| self.addresses().is_local(addr));
 
         // On the way to a holder, only the offered version will do: this node's may be older.
         let will_do = self.cx.catalog().get(&id).is_some_and(|entry| {
             let usable = entry.item.expiry.is_fresh(now) || pull.flags.any(Flags::STALE_OK);
             entry.item.version == pull.version
-                || usable && next.is_none() && !pull.flags.any(Flags::RELOAD)
+                || usable && is_holder && !pull.flags.any(Flags::RELOAD)
         });
         if will_do {
             self.cx.state.catalog.touch(&id, now);
@@ -71,38 +79,48 @@ impl Turn<'_> {
             return PullAnswer::Fetch(tag);
         }
 
-        let stage = match next {
-            Some(next)
-                if !self.addresses().allows(&next) || Hops(pull.relays) >= Pull::MAX_RELAYS =>
-            {
-                return PullAnswer::Refused(Refusal::Forbidden);
-            }
-            Some(next) => self.next_link(pull, next, rest),
-            None if self.config().serves.anything() => Stage::Origin,
-            None => return PullAnswer::Refused(Refusal::NotHeld),
+        let stage = match self.source_for(pull) {
+            Ok(stage) if self.has_spare_fetch() => stage,
+            Ok(_) => return PullAnswer::Refused(Refusal::Busy),
+            Err(refusal) => return PullAnswer::Refused(refusal),
         };
-        if !self.has_spare_fetch() {
-            return PullAnswer::Refused(Refusal::Busy);
-        }
         let flags = pull.flags & (Flags::RELOAD | Flags::STALE_OK);
-        let mut fetch = self.new_fetch(id, pull.key.clone(), flags, Aim::Once);
-        if let Some(&holder) = pull.chain.last() {
-            let hops = self.cx.distance(&holder).unwrap_or(Hops(pull.chain.len() as u8));
-            fetch.provenance = Provenance { holder, hops, ..Provenance::here(Via::Path) };
-            fetch.role = (!pull.flags.any(Flags::RELAY)).then_some(Role::CacheList);
-        }
+        let mut fetch = self.new_fetch(id, pull.key.clone(), flags, Scope::Once);
+        self.pass_through(&mut fetch, pull);
         let tag = fetch.tag;
         self.enter(fetch, stage);
         PullAnswer::Fetch(tag)
     }
 
-    fn next_link(&self, pull: &Pull, next: Addr, rest: Vec<Addr>) -> Stage {
+    /// Where this node gets what `pull` asks for, if it lacks that.
+    pub(super) fn source_for(&self, pull: &Pull) -> Result<Stage, Refusal> {
+        let mut chain = pull.chain.iter().copied().filter(|addr| !self.addresses().is_local(addr));
+        let Some(next) = chain.next() else {
+            return self
+                .config()
+                .serves
+                .anything()
+                .then_some(Stage::Origin)
+                .ok_or(Refusal::NotHeld);
+        };
+        if !self.addresses().allows(&next) || Hops(pull.relays) >= Pull::MAX_RELAYS {
+            return Err(Refusal::Forbidden);
+        }
         let (from, chain) = match self.trail(&next).filter(|_| pull.flags.any(Flags::RELAY)) {
-            Some(hop) => (hop, [&[next], &rest[..]].concat()),
-            None => (self.peer(next), rest),
+            Some(hop) => (hop, [next].into_iter().chain(chain).collect()),
+            None => (self.peer(next), chain.collect()),
         };
         let (version, flags) = (pull.version, pull.flags & (Flags::RELAY | Flags::RELOAD));
-        Stage::Pull(Link { from, chain, version, flags, relays: pull.relays + 1 })
+        Ok(Stage::Pull(Link { from, chain, version, flags, relays: pull.relays + 1 }))
+    }
+
+    /// Makes `fetch` the one that brings what `pull` asks for through this node.
+    pub(super) fn pass_through(&mut self, fetch: &mut Fetch, pull: &Pull) {
+        if let Some(&holder) = pull.chain.last() {
+            let hops = self.cx.distance(&holder).unwrap_or(Hops(pull.chain.len() as u8));
+            fetch.provenance = Provenance { holder, hops, ..Provenance::here(Via::Path) };
+            fetch.role = fetch.role.or((!pull.flags.any(Flags::RELAY)).then_some(Role::CacheList));
+        }
     }
 
     pub(super) fn pull(&mut self, fetch: &mut Fetch, link: Link) {
@@ -110,21 +128,29 @@ impl Turn<'_> {
         let pull = Pull {
             id: fetch.id,
             key: fetch.key.clone(),
-            flags: link.flags | fetch.flags & Flags::STALE_OK,
+            flags: link.flags | fetch.flags & (Flags::STALE_OK | Flags::PIECES),
             version: link.version,
             chain: link.chain,
             relays: link.relays,
             ..Pull::default()
         };
-        let redial = self.hedge_wait(fetch, &link.from.addr);
-        self.act(Action::Pull { fetch: fetch.tag, from: link.from, pull, redial });
+        let (from, redial) = (link.from, self.hedge_wait(fetch, &link.from.addr));
+        match self.piece_pull(fetch, &pull) {
+            Some(pull) => {
+                let action = PieceAction::Pull { fetch: fetch.tag, from, pull, redial };
+                self.cx.state.piece_actions.push_back(action);
+            }
+            None => self.act(Action::Pull { fetch: fetch.tag, from, pull, redial }),
+        }
         // Those that wait can connect while this node does.
-        let answer = Answer::unknown(self.cx.now, false).through(fetch);
+        let answer = Answer::in_flight(fetch, self.cx.now);
         self.answer_waiters(fetch, &answer);
     }
 
     /// The item's head is here, and its body follows; `len` is all of it, if that is known.
     /// The provenance says whether it is to be kept. A resumed pull begins only once.
+    ///
+    /// A length is only somebody's word, so nothing is evicted until the item [`grow`](Self::grow)s.
     pub fn begin(&mut self, tag: FetchId, len: Option<u64>, expiry: Expiry) -> Option<Provenance> {
         let mut fetch = self.traffic.fetches.take(tag)?;
         fetch.begun = Some(expiry);
@@ -132,9 +158,11 @@ impl Turn<'_> {
         self.answer_waiters(&mut fetch, &answer);
         fetch.role = self.role_for(&fetch, len);
         let takes_whole =
-            self.config().delivery != Delivery::CutThrough && fetch.aim != Aim::Anywhere;
-        fetch.reserved = (fetch.role.is_some() || takes_whole).then_some(0);
-        self.reserve_for(&mut fetch, len.unwrap_or(0));
+            self.config().delivery != Delivery::CutThrough && fetch.scope != Scope::Anywhere;
+        let (wanted, fits) =
+            (fetch.role.is_some() || takes_whole, self.cx.catalog().could_hold(len.unwrap_or(0)));
+        self.cx.state.counters.add(Counter::NotAdmitted, u64::from(wanted && !fits));
+        (fetch.reserved, fetch.bounded) = ((wanted && fits).then_some(0), len.is_some());
         let provenance = Provenance {
             stored: fetch.role.and(fetch.reserved).is_some(),
             ..fetch.provenance.clone()
@@ -153,11 +181,11 @@ impl Turn<'_> {
         self.grow(tag, u64::MAX);
     }
 
-    /// An item of unknown length has grown to `len`. Returns whether there is room still.
+    /// So many bytes of the item have arrived. Returns whether there is room still.
     pub fn grow(&mut self, tag: FetchId, len: u64) -> bool {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return false };
         // It may never end, and should not empty the whole cache before that shows.
-        let too_long = len > self.cx.catalog().capacity().bytes / 2;
+        let too_long = !fetch.bounded && len > self.cx.catalog().capacity().bytes / 2;
         self.reserve_for(&mut fetch, if too_long { u64::MAX } else { len });
         let kept = fetch.reserved.is_some();
         self.park(fetch);
@@ -166,9 +194,10 @@ impl Turn<'_> {
 
     fn reserve_for(&mut self, fetch: &mut Fetch, len: u64) {
         let Some(had) = fetch.reserved.filter(|&had| had < len) else { return };
-        let secondary = self.label(&fetch.provenance, fetch.primary).is_some();
+        let to_primary = self.label(&fetch.provenance, fetch.primary).is_some();
+        let yields = Yields { to_primary, to_used: len > 2 * MAX_WHOLE_BODY };
         let (catalog, mut dropped) = (&mut self.cx.state.catalog, Vec::new());
-        if catalog.reserve(len - had, secondary, self.cx.now, &mut dropped) {
+        if catalog.reserve(len - had, yields, self.cx.now, &mut dropped) {
             fetch.reserved = Some(len);
         } else {
             catalog.release(had);
@@ -196,8 +225,12 @@ impl Turn<'_> {
 
     /// The origin gave nothing that can be shared, or stopped half way.
     pub fn refuse(&mut self, tag: FetchId, refusal: Refusal) {
-        if let Some(fetch) = self.traffic.fetches.take(tag) {
-            self.fail(fetch, Failure::Refused(refusal));
+        match self.traffic.fetches.take(tag) {
+            Some(fetch) if fetch.pieces.is_some() && fetch.scope == Scope::Anywhere => {
+                self.origin_refused_run(fetch, refusal);
+            }
+            Some(fetch) => self.fail(fetch, Failure::Refused(refusal)),
+            None => {}
         }
     }
 
@@ -213,7 +246,16 @@ impl Turn<'_> {
             self.cx.count(Counter::Resumed);
             fetch.flags |= Flags::OFFER_ONLY;
         }
+        let gained = fetch.pieces.as_ref().is_some_and(|pieces| pieces.gained);
+        self.cx.state.counters.add(Counter::Resumed, gained.into());
         match breakage {
+            // It had only some of the run.
+            Breakage::Refused(Refusal::NotHeld) if gained => return self.look_again(fetch),
+            // A relay verifies a piece before it sends the seal, so the fault is the sender's own.
+            Breakage::Bad(error) if fetch.pieces.is_some() => {
+                self.reject(&mut fetch, link.from.addr, error);
+                fetch.lookup.start_over(self.cx.now);
+            }
             Breakage::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {
                 return self.on_refusal(fetch, refusal);
             }
@@ -239,32 +281,38 @@ impl Turn<'_> {
             Breakage::Lost { progressed: true }
                 if link.chain.is_empty() || link.flags.any(Flags::RELAY) =>
             {
-                fetch.progressed = self.cx.now;
-                fetch.plan.push_front(Stage::Pull(link));
+                fetch.lookup.progressed = self.cx.now;
+                fetch.lookup.plan.push_front(Stage::Pull(link));
             }
             // One of the routers between has failed, so go round them all.
             _ if !link.chain.is_empty() && link.from.addr != holder => {
                 if breakage == (Breakage::Lost { progressed: true }) {
-                    fetch.progressed = self.cx.now;
+                    fetch.lookup.progressed = self.cx.now;
                 }
                 let flags = link.flags.without(Flags::RELAY);
                 let direct = Link { from: self.peer(holder), chain: Vec::new(), flags, ..link };
-                fetch.plan.push_front(Stage::Pull(direct));
+                fetch.lookup.plan.push_front(Stage::Pull(direct));
             }
             _ if fetch.provenance.via == Via::Server => {
-                let server = fetch.server.unwrap_or(holder);
+                let server = fetch.lookup.server.unwrap_or(holder);
                 self.cx.state.servers.set_silent(&server, true, self.cx.now);
                 let unconnected =
                     fetch.begun.is_none() && matches!(breakage, Breakage::Lost { .. });
                 // Behind a firewall it would go on making offers that come to nothing.
-                if !unconnected || fetch.trouble.replace(Failure::Unconnected(holder)).is_none() {
-                    fetch.second_wind(self.cx.now);
+                if !unconnected
+                    || fetch.lookup.trouble.replace(Failure::Unconnected(holder)).is_none()
+                {
+                    fetch.lookup.start_over(self.cx.now);
                 }
             }
             _ => {
-                self.scheme.forget(&mut self.cx, fetch.id.fingerprint(), &holder);
-                fetch.pass_over(holder);
-                fetch.second_wind(self.cx.now);
+                self.forget_holder(&fetch.id, &holder);
+                if matches!(breakage, Breakage::Lost { .. }) {
+                    self.traffic.holdings.forget_router(&holder);
+                    self.holdings_changed();
+                }
+                fetch.lookup.exclude_peer(holder);
+                fetch.lookup.start_over(self.cx.now);
             }
         }
         self.advance(fetch);

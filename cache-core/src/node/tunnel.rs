@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use cache_common::wire::{CacheList, FrameSet, Reply, Request};
+use cache_common::wire::{CacheList, Flags, FrameSet, Reply, Request};
 use cache_common::{Addr, ItemId, Time};
 
 use super::reply::primary_of;
@@ -31,6 +31,11 @@ impl Turn<'_> {
     pub(super) fn open_tunnel(&mut self, request: &Request, list: &CacheList) {
         let header = &request.header;
         let name = (header.requester, header.tag.get());
+        self.cx.count(Counter::Joined);
+        // Pieces never come as frames.
+        if header.flags.any(Flags::PIECES) {
+            return;
+        }
         // A hedge may join while the answer to the first request is passing.
         let earlier = self.traffic.tunnels.pop(&name).filter(|it| it.id == header.id);
         let tunnel = Tunnel {
@@ -40,7 +45,6 @@ impl Turn<'_> {
             assembly: earlier.map(|it| it.assembly).unwrap_or_default(),
             opened: self.cx.now,
         };
-        self.cx.count(Counter::Joined);
         self.traffic.tunnels.put(name, tunnel);
     }
 

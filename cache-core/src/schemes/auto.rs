@@ -135,6 +135,7 @@ impl Scheme for Auto {
             holder_timer: Some(cx.settings().auto_timer.0),
             hedge: Some(cx.settings().auto_hedge.0).filter(|least| !least.is_zero()),
             relays_indexes: self.is_sparse() && cx.state.interfaces <= NARROW,
+            shares_holdings: true,
             ..Profile::new(duties, cx.settings())
         }
     }

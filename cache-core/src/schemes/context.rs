@@ -99,9 +99,15 @@ impl Context<'_> {
     }
 
     pub fn broadcast(&mut self, radius: Hops, body: ZoneBody) {
-        let Some(origin) = self.state.config.addresses.primary().some() else { return };
+        if let Some(zone) = self.next_zone(radius, body) {
+            self.state.actions.push(Action::Broadcast(zone.emit()));
+        }
+    }
+
+    /// This node's next zone message, unless it has no address.
+    pub fn next_zone(&mut self, radius: Hops, body: ZoneBody) -> Option<Zone> {
+        let origin = self.state.config.addresses.primary().some()?;
         self.state.sequence = self.state.sequence.wrapping_add(1);
-        let zone = Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body };
-        self.state.actions.push(Action::Broadcast(zone.emit()));
+        Some(Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body })
     }
 }

@@ -81,6 +81,9 @@ pub(crate) struct Profile {
     pub hedge: Option<Duration>,
     /// Whether it passes on the indexes that ask for it.
     pub relays_indexes: bool,
+    /// Whether routers announce the segments that they hold, and look for them by that. If not,
+    /// each segment is an item to the scheme.
+    pub shares_holdings: bool,
 }
 
 impl Profile {
@@ -101,6 +104,7 @@ impl Profile {
             holder_timer: None,
             hedge: None,
             relays_indexes: true,
+            shares_holdings: false,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod demand;
 mod directory;
+mod holdings;
 mod index_vector;
 mod losses;
 mod neighbours;
@@ -21,6 +22,7 @@ use lru::LruCache;
 
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
+pub(crate) use holdings::{Holdings, padded};
 pub(crate) use index_vector::IndexVector;
 pub(crate) use losses::{Loss, Losses};
 pub use neighbours::Neighbour;

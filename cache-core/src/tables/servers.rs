@@ -115,6 +115,10 @@ impl Servers {
         servers
     }
 
+    pub fn is_silent(&self, addr: &Addr, now: Time) -> bool {
+        self.0.iter().any(|server| server.has(addr) && now < server.silent_until)
+    }
+
     pub fn set_silent(&mut self, addr: &Addr, silent: bool, now: Time) {
         for server in self.0.iter_mut().filter(|server| server.has(addr)) {
             server.silent_until = if silent { now + PENALTY } else { Time(0) };

@@ -2,6 +2,7 @@
 //! `cache_common::wire` has the parts that the kernel reads too.
 
 mod notice;
+mod pieces;
 mod reply;
 mod request;
 mod search;
@@ -13,6 +14,7 @@ use cache_common::wire::{CacheList, Kind, MAX_DATAGRAM, Prefix, Tail};
 use zerocopy::{FromBytes, IntoBytes};
 
 pub use notice::{News, Notice, Refusal};
+pub use pieces::{Holding, PiecePull, Receiver};
 pub use reply::{Assembly, Frame, Offer, frames};
 pub use request::Query;
 pub use search::Search;

@@ -1,5 +1,7 @@
 //! A request with its key and its Cache_List.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use cache_common::wire::{
     CacheList, CacheListEntry, FIXED_LEN, Header, Kind, MAX_INLINE_KEY, Prefix, Request,
@@ -8,6 +10,7 @@ use zerocopy::IntoBytes;
 
 use super::{WireError, cache_list, take, with_tail};
 use crate::Key;
+use crate::pieces::Run;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Query {
@@ -18,9 +21,19 @@ pub struct Query {
 
 impl Query {
     /// A key too long for a datagram is left out, and travels in the pull.
-    pub fn new(mut request: Request, key: Option<&Key>) -> Self {
-        let key = key.map(Key::as_bytes).filter(|key| key.len() <= MAX_INLINE_KEY);
-        let key = Bytes::copy_from_slice(key.unwrap_or_default());
+    pub fn new(request: Request, key: Option<&Key>) -> Self {
+        Self::with_key(request, key.map_or(&[], Key::as_bytes))
+    }
+
+    /// A run follows an empty key, where a router that knows no pieces does not look.
+    pub(crate) fn of_run(request: Request, run: &Run) -> Self {
+        let mut key = vec![0];
+        run.emit(&mut key);
+        Self::with_key(request, &key)
+    }
+
+    fn with_key(mut request: Request, key: &[u8]) -> Self {
+        let key = Bytes::copy_from_slice(if key.len() <= MAX_INLINE_KEY { key } else { &[] });
         request.tail.key_len.set(key.len() as u16);
         request.tail.list_len = 0;
         Self { request, list: CacheList::default(), key }
@@ -48,6 +61,22 @@ impl Query {
         // What follows a zero byte is for later versions.
         let key = self.key.split(|&byte| byte == 0).next()?;
         Key::parse(key).ok().filter(|key| key.id() == self.request.header.id)
+    }
+
+    /// The run, if it came along and is of the segment that the id names.
+    pub(crate) fn run(&self) -> Option<Run> {
+        Run::parse(&mut self.key.strip_prefix(&[0])?, &self.request.header.id).ok()
+    }
+
+    /// The pieces that the requester will read first, should the item be a large file.
+    pub(crate) fn first_pieces(&self) -> Option<Range<u32>> {
+        let [start, end, _] = self.request.reserved.map(u32::from_be);
+        (start < end).then_some(start..end)
+    }
+
+    pub(crate) fn set_first_pieces(&mut self, pieces: Option<Range<u32>>) {
+        let Range { start, end } = pieces.unwrap_or_default();
+        self.request.reserved = [start, end, 0].map(u32::to_be);
     }
 
     /// Appends `entry` unless the list is full.

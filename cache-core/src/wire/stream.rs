@@ -24,13 +24,14 @@ pub const IDLE_LIFE: Duration = Duration::from_secs(20);
 
 const _: () = assert!(Head::MAX_LEN + Seal::MAX_LEN + 64 <= MAX_RECORD);
 
-const PULL: u8 = 1;
+pub(crate) const PULL: u8 = 1;
 const START: u8 = 2;
 /// The type of a record whose payload is the next bytes of the body.
 pub const DATA: u8 = 3;
 const END: u8 = 4;
 const REFUSED: u8 = 5;
 const KEEP_ALIVE: u8 = 6;
+pub(crate) const PIECE: u8 = 7;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pull {
@@ -120,8 +121,8 @@ pub fn emit_header(kind: u8, len: usize) -> [u8; RECORD_HEADER] {
 }
 
 impl Pull {
-    fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
-        let bytes = &mut bytes;
+    /// Takes a pull off the front of `bytes`.
+    pub(crate) fn parse(bytes: &mut &[u8]) -> Result<Self, WireError> {
         if take::<[u8; 2]>(bytes)? != [MAGIC, VERSION] {
             return Err(WireError::Foreign);
         }
@@ -134,14 +135,14 @@ impl Pull {
             return Err(WireError::Field);
         }
         let chain = (0..chain_len).map(|_| take(bytes)).collect::<Result<_, _>>()?;
-        let key = match bytes.get(..key_len).ok_or(WireError::Length)? {
+        let key = match bytes.split_off(..key_len).ok_or(WireError::Length)? {
             [] => None,
             key => Some(Key::parse(key).ok().filter(|key| key.id() == id).ok_or(WireError::Field)?),
         };
         Ok(Self { id, key, flags, version, offset, have, chain, relays })
     }
 
-    fn emit(&self, out: &mut Vec<u8>) {
+    pub(super) fn emit(&self, out: &mut Vec<u8>) {
         let key = self.key.as_ref().map_or(&[][..], Key::as_bytes);
         out.put_slice(&[MAGIC, VERSION]);
         out.put_slice(self.flags.as_bytes());
@@ -155,7 +156,7 @@ impl Pull {
         out.put_slice(key);
     }
 
-    /// Room for the longest key, the longest chain, and what later versions add.
+    /// Room for the longest key, the longest chain, a run, and what later versions add.
     pub const MAX_LEN: usize = Key::MAX_LEN + 1024;
 
     /// A pull that has passed more daemons than this is going in circles.
@@ -166,7 +167,7 @@ impl Record {
     /// `None` for a type from a later version, which a reader skips.
     pub fn parse(kind: u8, mut payload: Bytes) -> Result<Option<Self>, WireError> {
         Ok(Some(match kind {
-            PULL => Self::Pull(Pull::parse(&payload)?),
+            PULL => Self::Pull(Pull::parse(&mut &payload[..])?),
             START => Self::Start(Start::parse(payload)?),
             DATA => Self::Data(payload),
             END => Self::End(Seal::parse(&mut payload).map_err(|_| WireError::Field)?),
@@ -178,9 +179,7 @@ impl Record {
 
     /// Appends the record with its header.
     pub fn emit(&self, out: &mut Vec<u8>) {
-        let start = out.len();
-        out.put_bytes(0, RECORD_HEADER);
-        let kind = match self {
+        emit_record(out, |out| match self {
             Self::Pull(pull) => {
                 pull.emit(out);
                 PULL
@@ -205,8 +204,15 @@ impl Record {
                 out.put_u32(*progress);
                 KEEP_ALIVE
             }
-        };
-        let header = emit_header(kind, out.len() - start - RECORD_HEADER);
-        out[start..][..RECORD_HEADER].copy_from_slice(&header);
+        });
     }
+}
+
+/// Appends a record, whose `payload` appends itself and returns its type.
+pub(crate) fn emit_record(out: &mut Vec<u8>, payload: impl FnOnce(&mut Vec<u8>) -> u8) {
+    let start = out.len();
+    out.put_bytes(0, RECORD_HEADER);
+    let kind = payload(out);
+    let header = emit_header(kind, out.len() - start - RECORD_HEADER);
+    out[start..][..RECORD_HEADER].copy_from_slice(&header);
 }

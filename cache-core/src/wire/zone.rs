@@ -9,7 +9,7 @@ use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{WireError, take};
+use super::{Holding, WireError, take};
 use crate::Serves;
 
 /// Prefix, origin, sequence number, radius and flags.
@@ -17,6 +17,11 @@ const FIXED: usize = 24;
 
 /// The flag of an index that [`Gossip`] follows.
 const GOSSIPS: u8 = 2;
+
+/// The flag of an empty index that [`Holding`]s follow. Routers that know no pieces pass it on.
+const HOLDINGS: u8 = 4;
+
+pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Zone {
@@ -119,6 +124,29 @@ fn take_host(bytes: &mut &[u8]) -> Result<String, WireError> {
 }
 
 impl Zone {
+    pub(crate) const EMPTY_INDEX: ZoneBody = ZoneBody::Index(Index {
+        reset: false,
+        cached: Vec::new(),
+        evicted: Vec::new(),
+        gossip: None,
+    });
+
+    /// The holdings in the datagram that this was parsed from, if it has any.
+    pub fn holdings(&self, datagram: &[u8]) -> Option<Result<Vec<Holding>, WireError>> {
+        let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & HOLDINGS != 0);
+        let rest =
+            datagram.get(EMPTY_INDEX_LEN..).filter(|_| flagged && self.body == Self::EMPTY_INDEX);
+        rest.map(Holding::parse_all)
+    }
+
+    /// It is an empty index.
+    pub(crate) fn emit_with_holdings(&self, holdings: &[Holding]) -> Bytes {
+        let mut out = Vec::from(self.emit());
+        out[FIXED - 1] |= HOLDINGS;
+        Holding::emit_all(holdings, &mut out);
+        out.into()
+    }
+
     pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
         let bytes = &mut bytes;
         let (prefix, origin): (Prefix, _) = (take(bytes)?, take(bytes)?);

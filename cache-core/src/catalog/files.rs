@@ -1,0 +1,269 @@
+//! Which pieces of which files a node holds. Memory grows by the extent, not by the piece.
+
+use cache_common::maps::Held;
+use cache_common::wire::Flags;
+use cache_common::{ItemId, Time};
+
+use crate::Roster;
+use crate::pieces::{
+    EXTENT_SEGMENTS, FileId, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES, SegmentSet,
+};
+
+/// What a piece is charged: its bytes, its seal, and its share of a file or of a table.
+pub const PIECE_COST: u64 = PIECE_LEN as u64 + 512;
+
+/// What an extent is charged, as bytes and as items.
+pub(super) const EXTENT_COST: u64 = 1024;
+pub(super) const EXTENT_ITEMS: usize = 2;
+
+/// The extents of a file that are searched for its least wanted segment: 256 MiB.
+const SEARCHED_EXTENTS: usize = 16;
+
+/// Pieces never go stale, since another version has other ids.
+pub(crate) const PIECES_EXPIRE: Time = Time(i64::MAX as u64 / 2);
+
+const SEGMENTS: usize = EXTENT_SEGMENTS as usize;
+
+/// How much a router wants to keep a segment. The lowest of a file goes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Priority(pub u8);
+
+impl Priority {
+    /// The most that a segment of a long download gets.
+    pub const BULK: Self = Self(127);
+    /// Of the short range that was read last. Those read before it count down from here.
+    pub const LATEST: Self = Self(u8::MAX);
+}
+
+/// The pieces of one extent that a store has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredExtent {
+    /// The id of the file's manifest, which need not be stored.
+    pub manifest: ItemId,
+    /// The file that it is of.
+    pub file: FileId,
+    /// Counted from the start of the file.
+    pub number: u32,
+    /// For each of its segments.
+    pub pieces: [PieceSet; SEGMENTS],
+    /// The file's last piece and that piece's length, if it is among them.
+    pub last: Option<(u32, usize)>,
+}
+
+/// Segments that have left the catalog.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Dropped {
+    pub file: FileId,
+    pub number: u32,
+    pub segments: SegmentSet,
+    /// Those of them that were whole.
+    pub whole: SegmentSet,
+}
+
+#[derive(Debug)]
+struct Extent {
+    manifest: ItemId,
+    number: u32,
+    pieces: [PieceSet; SEGMENTS],
+    priorities: [Priority; SEGMENTS],
+}
+
+/// One version of a file, of which some pieces are here.
+#[derive(Debug)]
+pub(super) struct PartialFile {
+    pub id: FileId,
+    pub used: Time,
+    pieces: u32,
+    last: Option<(u32, usize)>,
+    /// The search for a segment to drop starts at the front, and moves what it saw to the back.
+    extents: std::collections::VecDeque<ItemId>,
+}
+
+impl PartialFile {
+    pub fn bytes(&self) -> u64 {
+        u64::from(self.pieces) * PIECE_COST
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Files {
+    /// By the id of their manifest, in order of use.
+    pub(super) files: Roster<ItemId, PartialFile>,
+    extents: Roster<ItemId, Extent>,
+    pieces: u64,
+    dropped: Vec<Dropped>,
+}
+
+impl Files {
+    pub fn piece_count(&self) -> u64 {
+        self.pieces
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.pieces * PIECE_COST + self.extents.len() as u64 * EXTENT_COST
+    }
+
+    pub(super) fn items(&self) -> usize {
+        self.extents.len() * EXTENT_ITEMS
+    }
+
+    /// The ids of the extents, the one stored to last at the end.
+    pub fn extents(&self) -> impl Iterator<Item = ItemId> {
+        self.extents.by_age()
+    }
+
+    pub fn manifests(&self) -> impl Iterator<Item = ItemId> {
+        self.files.by_age()
+    }
+
+    pub fn manifest_of(&self, id: &ItemId) -> Option<ItemId> {
+        Some(self.extents.get(&id.extent())?.manifest)
+    }
+
+    /// The pieces of segment `id` that are here.
+    pub fn pieces(&self, id: &ItemId) -> PieceSet {
+        self.extents.get(&id.extent()).map(|it| it.pieces[id.position()]).unwrap_or_default()
+    }
+
+    /// The segments of the extent that are here whole.
+    pub fn whole(&self, extent: &ItemId) -> SegmentSet {
+        let Some(extent) = self.extents.get(extent) else { return SegmentSet::default() };
+        let last = self.files.get(&extent.manifest).and_then(|file| file.last);
+        let is_whole = |&position: &usize| {
+            let segment = extent.number * EXTENT_SEGMENTS + position as u32;
+            let ends_here = last.filter(|(index, _)| index / SEGMENT_PIECES == segment);
+            extent.pieces[position] == ends_here.map_or(PieceSet::ALL, |it| PieceSet::up_to(it.0))
+        };
+        (0..SEGMENTS).filter(is_whole).collect()
+    }
+
+    /// The extent's index entry.
+    pub fn held(&self, id: &ItemId, from_server: bool) -> Option<Held> {
+        let begun = self.extents.get(id)?.begun();
+        let flags = Flags::FROM_SERVER.when(from_server);
+        Some(
+            Held { expires: PIECES_EXPIRE, flags, ..Held::default() }
+                .with_segments(self.whole(id), begun),
+        )
+    }
+
+    /// The file's length, if its last piece has been stored.
+    pub fn measured_len(&self, manifest: &ItemId, id: FileId) -> Option<u64> {
+        let (index, len) = self.files.get(manifest).filter(|file| file.id == id)?.last?;
+        Some(u64::from(index) * PIECE_LEN as u64 + len as u64)
+    }
+
+    /// Adds `pieces` of the segment that `first` is in. No other version of the file is here.
+    pub(super) fn insert(&mut self, manifest: ItemId, first: PieceId, pieces: PieceSet, now: Time) {
+        let (id, number) = (first.segment_id(), first.extent());
+        if !self.files.contains(&manifest) {
+            let extents = Default::default();
+            let file = PartialFile { id: first.file, used: now, pieces: 0, last: None, extents };
+            self.files.insert(manifest, file);
+        }
+        let Some(file) = self.files.touch(&manifest) else { return };
+        if !self.extents.contains(&id.extent()) {
+            let (pieces, priorities) = ([PieceSet(0); _], [Priority(0); _]);
+            self.extents.insert(id.extent(), Extent { manifest, number, pieces, priorities });
+            file.extents.reserve_exact(1 + file.extents.len() / 4);
+            file.extents.push_back(id.extent());
+        }
+        let Some(extent) = self.extents.touch(&id.extent()) else { return };
+        let held = &mut extent.pieces[id.position()];
+        let new = (pieces - *held).len();
+        *held = *held | pieces;
+        (file.pieces, file.used) = (file.pieces + new, now);
+        self.pieces += u64::from(new);
+    }
+
+    pub(super) fn set_last(&mut self, manifest: &ItemId, last: Option<(u32, usize)>) {
+        if let Some(file) = self.files.get_mut(manifest) {
+            file.last = file.last.or(last);
+        }
+    }
+
+    /// Returns the id of the manifest of the file that segment `id` is of.
+    pub(super) fn touch(&mut self, id: &ItemId, now: Time) -> Option<ItemId> {
+        let manifest = self.manifest_of(id)?;
+        self.files.touch(&manifest)?.used = now;
+        Some(manifest)
+    }
+
+    /// Gives segment `id` at least this priority.
+    pub fn raise(&mut self, id: &ItemId, priority: Priority) {
+        let Some(Extent { priorities, .. }) = self.extents.get_mut(&id.extent()) else { return };
+        if priority == Priority::LATEST && priorities[id.position()] != priority {
+            let earlier = priorities.iter_mut().filter(|it| it.0 > Priority::BULK.0 + 1);
+            earlier.for_each(|it| it.0 -= 1);
+        }
+        priorities[id.position()] = priorities[id.position()].max(priority);
+    }
+
+    /// Gives the segments that long downloads brought new priorities.
+    pub fn reorder(&mut self, extent: &ItemId, new: &[Priority; SEGMENTS]) {
+        let old = self.extents.get_mut(extent).into_iter().flat_map(|it| &mut it.priorities);
+        old.zip(new).filter(|(old, _)| **old <= Priority::BULK).for_each(|(old, new)| *old = *new);
+    }
+
+    /// The file's least wanted segment, of those whose number passes `may_go`.
+    pub(super) fn least_wanted(
+        &mut self,
+        manifest: &ItemId,
+        may_go: impl Fn(u32) -> bool,
+    ) -> Option<(Priority, ItemId)> {
+        let extents = &mut self.files.get_mut(manifest)?.extents;
+        let searched = extents.len().min(SEARCHED_EXTENTS);
+        let least = extents.iter().take(searched).filter_map(|id| {
+            let extent = self.extents.get(id)?;
+            let first = extent.number * EXTENT_SEGMENTS;
+            let positions = extent.begun().iter().filter(|&at| may_go(first + at as u32));
+            positions.map(|at| (extent.priorities[at], id.segment(at))).min()
+        });
+        let least = least.min();
+        extents.rotate_left(searched);
+        least
+    }
+
+    pub fn remove_segment(&mut self, id: &ItemId) {
+        self.remove_segments(&id.extent(), SegmentSet(1 << id.position()));
+    }
+
+    /// Removes every piece of the file that has this manifest.
+    pub fn remove_file(&mut self, manifest: &ItemId) {
+        while let Some(&extent) = self.files.get(manifest).and_then(|file| file.extents.front()) {
+            self.remove_segments(&extent, SegmentSet(u64::MAX));
+        }
+    }
+
+    fn remove_segments(&mut self, id: &ItemId, segments: SegmentSet) {
+        let whole = SegmentSet(self.whole(id).0 & segments.0);
+        let Some(extent) = self.extents.get_mut(id) else { return };
+        let (manifest, segments) = (extent.manifest, SegmentSet(segments.0 & extent.begun().0));
+        let Some(file) = self.files.get_mut(&manifest) else { return };
+        for position in segments.iter() {
+            let count = std::mem::take(&mut extent.pieces[position]).len();
+            extent.priorities[position] = Priority(0);
+            file.pieces -= count;
+            self.pieces -= u64::from(count);
+        }
+        self.dropped.push(Dropped { file: file.id, number: extent.number, segments, whole });
+        if extent.begun().0 == 0 {
+            self.extents.remove(id);
+            file.extents.retain(|other| other != id);
+        }
+        if file.extents.is_empty() {
+            self.files.remove(&manifest);
+        }
+    }
+
+    /// What has gone since the last call.
+    pub fn take_dropped(&mut self) -> Vec<Dropped> {
+        std::mem::take(&mut self.dropped)
+    }
+}
+
+impl Extent {
+    fn begun(&self) -> SegmentSet {
+        (0..SEGMENTS).filter(|&position| !self.pieces[position].is_empty()).collect()
+    }
+}

@@ -1,0 +1,139 @@
+//! Who is reading which pieces: applications here, and other routers' pulls.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use cache_common::{Fingerprint, Time};
+
+use super::{Arrival, Failure, ReaderId};
+use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
+
+/// The most readers of each kind.
+const MAX_READERS: usize = 128;
+
+/// The pieces that may wait for readers, all together: two megabytes. A reader always gets the
+/// very piece that it waits for.
+const WAITING_PIECES: u32 = 64;
+
+/// How far ahead of an application pieces are fetched. Two segments hide the time of a lookup.
+const READ_AHEAD: u32 = 2 * SEGMENT_PIECES;
+
+/// How far ahead of it a segment is fetched if a neighbour asks for that first.
+const WATCHED_SEGMENTS: u32 = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ReaderKind {
+    /// It has fetches started for it. With `direct`, they try the origin before the server.
+    Application { direct: bool },
+    /// It gets what is here or on its way, and nothing else.
+    Peer,
+}
+
+pub(super) struct Reader {
+    pub file: File,
+    pub kind: ReaderKind,
+    pub bulk: bool,
+    /// The pieces that it has yet to read.
+    pub unread: Range<u32>,
+    /// Which of them it wants, in each segment.
+    pub mask: PieceSet,
+    /// Pieces that have arrived for it. The store may not keep them until it gets that far.
+    pub waiting: Vec<Arrival>,
+    /// A segment that could not be fetched, why, and when.
+    pub failed: Option<(u32, Failure, Time)>,
+    /// The segments that it will soon need.
+    pub watched: Vec<Fingerprint>,
+    /// Changes as its pieces arrive.
+    pub progress: u32,
+}
+
+impl Reader {
+    pub fn new(
+        file: File,
+        kind: ReaderKind,
+        bulk: bool,
+        unread: Range<u32>,
+        mask: PieceSet,
+    ) -> Self {
+        let (waiting, watched) = Default::default();
+        Self { file, kind, bulk, unread, mask, waiting, failed: None, watched, progress: 0 }
+    }
+
+    pub fn is_local(&self) -> bool {
+        self.kind != ReaderKind::Peer
+    }
+
+    /// The piece that it reads next.
+    pub fn next(&self) -> Option<u32> {
+        self.unread.clone().take(SEGMENT_PIECES as usize).find(|&index| self.mask.contains(index))
+    }
+
+    /// The segments that it has yet to read.
+    pub fn segments(&self) -> Range<u32> {
+        let end = if self.unread.is_empty() { 0 } else { self.unread.end.div_ceil(SEGMENT_PIECES) };
+        self.unread.start / SEGMENT_PIECES..end
+    }
+
+    /// The first of them, which it takes if they come by.
+    pub fn near_segments(&self) -> Range<u32> {
+        let Range { start, end } = self.segments();
+        start..end.min(start + WATCHED_SEGMENTS)
+    }
+
+    /// The pieces of this segment that it wants, and has not been given.
+    pub fn lacks(&self, segment: u32) -> PieceSet {
+        let wanted = PieceSet::within(segment, self.unread.clone()) & self.mask;
+        wanted.filter(segment, |index| self.waiting.iter().all(|it| it.id.index != index))
+    }
+
+    /// Whether it is soon going to need any piece of `run`.
+    pub fn awaits(&self, run: &Run) -> bool {
+        self.file.id() == run.file.id()
+            && self.near_segments().contains(&run.segment)
+            && self.lacks(run.segment).meets(run.pieces)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Readers {
+    pub all: BTreeMap<ReaderId, Reader>,
+    opened: u64,
+}
+
+impl Readers {
+    pub fn open(&mut self, reader: Reader) -> Option<ReaderId> {
+        let alike = self.all.values().filter(|other| other.is_local() == reader.is_local());
+        (alike.count() < MAX_READERS).then(|| {
+            self.opened += 1;
+            self.all.insert(ReaderId(self.opened), reader);
+            ReaderId(self.opened)
+        })
+    }
+
+    /// Those that await any piece of `run`.
+    pub fn awaiting(&mut self, run: &Run) -> impl Iterator<Item = (ReaderId, &mut Reader)> {
+        self.all.iter_mut().filter(|(_, reader)| reader.awaits(run)).map(|(id, it)| (*id, it))
+    }
+
+    /// Whether an application here will soon need the segment with this fingerprint.
+    pub fn watch(&self, segment: &Fingerprint) -> bool {
+        self.all.values().any(|reader| reader.watched.contains(segment))
+    }
+
+    /// Whether more pieces may wait for readers that have not got that far.
+    pub fn have_room(&self) -> bool {
+        self.all.values().map(|it| it.waiting.len() as u32).sum::<u32>() < WAITING_PIECES
+    }
+
+    /// How many pieces ahead of each application to fetch.
+    pub fn window(&self) -> u32 {
+        let applications = self.all.values().filter(|reader| reader.is_local()).count();
+        (WAITING_PIECES / applications.max(1) as u32).clamp(1, READ_AHEAD)
+    }
+
+    /// The segments of `file` that applications here have yet to read.
+    pub fn unread(&self, file: &File) -> Vec<Range<u32>> {
+        let readers = self.all.values().filter(|it| it.is_local() && it.file.id() == file.id());
+        readers.map(Reader::segments).collect()
+    }
+}

@@ -1,0 +1,147 @@
+//! Which segments of recent files other routers hold, or mean to keep.
+
+use std::time::Duration;
+
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
+
+use crate::Roster;
+use crate::pieces::SegmentSet;
+use crate::wire::Holding;
+
+/// A gigabyte of files.
+const EXTENTS: usize = 64;
+
+/// Routers for each extent. The farthest makes way.
+const HOLDERS: usize = 16;
+
+/// How long a router's plan is believed. By then it has said what came of it.
+const PLAN_LIFE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SegmentHolder {
+    pub addr: Addr,
+    pub hops: Hops,
+    pub held: SegmentSet,
+    planned: SegmentSet,
+    /// `held` is the router's own word, and not a guess from the pulls that it made.
+    announced: bool,
+    heard: Time,
+}
+
+impl SegmentHolder {
+    /// The segments that this router can count on it for.
+    pub fn covers(&self, now: Time) -> SegmentSet {
+        let held = if self.announced { self.held.0 } else { 0 };
+        // With a plan, it will trade what it holds beyond that.
+        if self.is_reading(now) { self.planned } else { SegmentSet(held) }
+    }
+
+    /// Whether it is in the middle of a long download.
+    pub fn is_reading(&self, now: Time) -> bool {
+        self.planned.0 != 0 && now.since(self.heard) < PLAN_LIFE
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Holdings {
+    /// By fingerprint, which is all that a hint is asked for by.
+    extents: Roster<Fingerprint, (ItemId, Vec<SegmentHolder>)>,
+    /// Segments whose holders have changed.
+    changed: Vec<(ItemId, SegmentSet)>,
+}
+
+/// An id that has this fingerprint, so that its extent and its position can be worked out.
+pub(crate) fn padded(fingerprint: &Fingerprint) -> ItemId {
+    let mut id = ItemId::default();
+    id.0[..fingerprint.0.len()].copy_from_slice(&fingerprint.0);
+    id
+}
+
+impl Holdings {
+    /// All that are known to have any of the extent that segment `id` is in.
+    pub fn of_extent(&self, id: &ItemId) -> &[SegmentHolder] {
+        self.extents.get(&id.extent().fingerprint()).map_or(&[], |(_, holders)| holders)
+    }
+
+    /// Those that are believed to have segment `id`, the one heard last first.
+    pub fn of_segment(&self, id: &ItemId) -> impl Iterator<Item = &SegmentHolder> {
+        let position = id.position();
+        self.of_extent(id).iter().rev().filter(move |holder| holder.held.contains(position))
+    }
+
+    /// A router has said what it holds.
+    pub fn hear(&mut self, addr: Addr, hops: Hops, holding: &Holding, now: Time) {
+        let Holding { extent, held, planned } = *holding;
+        self.put(extent, SegmentHolder { addr, hops, held, planned, announced: true, heard: now });
+    }
+
+    /// A router that means to keep `planned` is pulling segment `id`.
+    pub fn hear_pull(
+        &mut self,
+        addr: Addr,
+        hops: Hops,
+        id: &ItemId,
+        planned: SegmentSet,
+        now: Time,
+    ) {
+        let known = self.of_extent(id).iter().find(|holder| holder.addr == addr).copied();
+        let new = SegmentHolder {
+            addr,
+            hops,
+            held: SegmentSet(0),
+            planned,
+            announced: false,
+            heard: now,
+        };
+        let mut holder = SegmentHolder { planned, heard: now, ..known.unwrap_or(new) };
+        if !holder.announced {
+            holder.held.0 |= planned.0 & 1 << id.position();
+        }
+        self.put(id.extent(), holder);
+    }
+
+    fn put(&mut self, extent: ItemId, new: SegmentHolder) {
+        let mut holders = self.extents.remove(&extent.fingerprint()).unwrap_or_default().1;
+        let old = holders.iter().position(|holder| holder.addr == new.addr);
+        let before = old.map_or(0, |at| holders.remove(at).held.0);
+        let mut changed = before ^ new.held.0;
+        holders.push(new);
+        if holders.len() > HOLDERS
+            && let Some(farthest) = (0..HOLDERS).rev().max_by_key(|&at| holders[at].hops)
+        {
+            changed |= holders.remove(farthest).held.0;
+        }
+        self.changed.push((extent, SegmentSet(changed)));
+        self.extents.insert(extent.fingerprint(), (extent, holders));
+        if self.extents.len() > EXTENTS
+            && let Some((oldest, _)) = self.extents.oldest().and_then(|it| self.extents.remove(&it))
+        {
+            self.changed.push((oldest, SegmentSet(u64::MAX)));
+        }
+    }
+
+    /// The router turned out not to have segment `id`.
+    pub fn forget_segment(&mut self, id: &ItemId, addr: &Addr) {
+        let Some((_, holders)) = self.extents.get_mut(&id.extent().fingerprint()) else { return };
+        for holder in holders.iter_mut().filter(|holder| holder.addr == *addr) {
+            holder.held.0 &= !(1 << id.position());
+            self.changed.push((id.extent(), SegmentSet(1 << id.position())));
+        }
+    }
+
+    /// The router has fallen silent, or has started afresh.
+    pub fn forget_router(&mut self, addr: &Addr) {
+        for fingerprint in self.extents.by_age().collect::<Vec<_>>() {
+            let Some((extent, holders)) = self.extents.get_mut(&fingerprint) else { continue };
+            if let Some(at) = holders.iter().position(|holder| holder.addr == *addr) {
+                self.changed.push((*extent, holders.remove(at).held));
+            }
+        }
+    }
+
+    /// The segments whose holders have changed since the last call.
+    pub fn take_changed(&mut self) -> impl Iterator<Item = ItemId> + use<> {
+        let changed = std::mem::take(&mut self.changed).into_iter();
+        changed.flat_map(|(extent, segments)| segments.iter().map(move |at| extent.segment(at)))
+    }
+}

@@ -1,0 +1,97 @@
+//! Pulling a run of pieces. The node has each as soon as it is verified.
+
+use std::time::Duration;
+
+use super::TransferRecord;
+use super::watchdog::{Pulse, Watchdog};
+use crate::pieces::PieceSet;
+use crate::wire::PiecePull;
+use crate::wire::stream::Record;
+use crate::{Breakage, Counter, FetchId, ItemError, Turn};
+
+/// How long keep-alives that show no progress are believed. A server that waits for its origin
+/// shows progress, so this ends only pulls that wait for each other.
+const STALL: Duration = Duration::from_secs(10);
+
+/// What a record means for the host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PieceEvent {
+    /// More is to come.
+    Continues,
+    /// Every piece has come, and the connection is free.
+    Finished,
+    /// Nobody wants the rest. Closing the connection stops the sender.
+    Unwanted,
+}
+
+/// The puller's end of one pull of pieces.
+#[derive(Debug)]
+pub struct PieceDownload {
+    fetch: FetchId,
+    pull: PiecePull,
+    /// The pieces that are still to come.
+    due: PieceSet,
+    /// The one whose data is coming.
+    current: Option<u32>,
+    watchdog: Watchdog,
+}
+
+impl PieceDownload {
+    /// For the pull that the node has asked for.
+    pub fn new(fetch: FetchId, pull: PiecePull) -> Self {
+        Self { fetch, due: pull.run.pieces, pull, current: None, watchdog: Watchdog::new(STALL) }
+    }
+
+    /// The record that opens it.
+    pub fn request(&self) -> TransferRecord {
+        TransferRecord::PiecePull(self.pull.clone())
+    }
+
+    /// What to report if the connection fails.
+    pub fn lost(&self) -> Breakage {
+        Breakage::Lost { progressed: self.due != self.pull.run.pieces }
+    }
+
+    /// Takes the sender's next record.
+    pub fn handle(
+        &mut self,
+        turn: &mut Turn,
+        record: TransferRecord,
+    ) -> Result<PieceEvent, Breakage> {
+        if turn.remaining(self.fetch).is_none() {
+            return Ok(PieceEvent::Unwanted);
+        }
+        let next = self.due.indexes(self.pull.run.segment).next();
+        match (record, self.current) {
+            (TransferRecord::Basic(Record::KeepAlive(number)), _) => {
+                match self.watchdog.keep_alive(number, turn.now()) {
+                    Pulse::Progress => turn.note_progress(self.fetch),
+                    Pulse::Waiting => {}
+                    Pulse::Stalled => return Err(self.lost()),
+                }
+            }
+            (TransferRecord::Basic(Record::Refused(refusal)), _) => {
+                return Err(Breakage::Refused(refusal));
+            }
+            (TransferRecord::Piece(index), _) if Some(index) == next => {
+                self.current = next;
+                turn.begin_piece(self.fetch, index);
+            }
+            (TransferRecord::Basic(Record::Data(data)), Some(_)) => {
+                self.watchdog.reset();
+                turn.count(Counter::ReplyBytes, data.len() as u64);
+                turn.extend_piece(self.fetch, &data).map_err(Breakage::Bad)?;
+            }
+            (TransferRecord::Basic(Record::End(seal)), Some(index)) => {
+                let last = turn.finish_piece(self.fetch, seal).map_err(Breakage::Bad)?;
+                (self.due, self.current) = (self.due - PieceSet::only(index), None);
+                if last || self.due.is_empty() {
+                    return Ok(PieceEvent::Finished);
+                }
+            }
+            _ => return Err(Breakage::Bad(ItemError::Malformed)),
+        }
+        Ok(PieceEvent::Continues)
+    }
+}

@@ -1,0 +1,107 @@
+//! Answering the pull of a run of pieces, from the store or as they arrive.
+
+use bytes::Bytes;
+
+use super::TransferRecord;
+use crate::pieces::{Piece, PieceId};
+use crate::wire::PiecePull;
+use crate::wire::stream::Record;
+use crate::{Delivery, Read, ReaderId, Refusal, Turn};
+
+/// What the host does next for an upload.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum UploadStep {
+    /// Send these, and poll again.
+    Send(Vec<TransferRecord>),
+    /// Read this from the store, and send what [`PieceUpload::loaded`] makes of it. If it is gone,
+    /// say so with [`Turn::lose_piece`]. Then poll again.
+    Load(PieceId),
+    /// Poll again on [`PieceAction::Wake`](crate::PieceAction::Wake) for its reader.
+    Wait,
+    /// The connection is free.
+    Finished,
+}
+
+/// The sender's end of one pull of pieces. However it ends, the host closes its
+/// [`reader`](Self::reader) with [`Turn::close_reader`].
+#[derive(Debug)]
+pub struct PieceUpload {
+    reader: ReaderId,
+    /// Of a piece that is still arriving: which attempt at it, and how many bytes have been sent.
+    begun: Option<(u32, usize)>,
+    refused: bool,
+}
+
+impl PieceUpload {
+    /// The host sends a refusal as the only record.
+    pub fn accept(turn: &mut Turn, pull: &PiecePull) -> Result<Self, Refusal> {
+        Ok(Self { reader: turn.handle_piece_pull(pull)?, begun: None, refused: false })
+    }
+
+    /// The node's reader that feeds it.
+    pub fn reader(&self) -> ReaderId {
+        self.reader
+    }
+
+    /// What to do next.
+    pub fn poll(&mut self, turn: &mut Turn) -> UploadStep {
+        if self.refused {
+            return UploadStep::Finished;
+        }
+        match turn.read(self.reader) {
+            Read::Arrived(arrival) => {
+                let sent = self.begun.filter(|&(attempt, _)| Some(attempt) == arrival.attempt);
+                UploadStep::Send(self.finish(turn, arrival.id, arrival.piece, sent))
+            }
+            Read::Stored(id) => UploadStep::Load(id),
+            Read::Pending if turn.delivery() == Delivery::CutThrough => self.send_ahead(turn),
+            Read::Pending => UploadStep::Wait,
+            Read::Failed(failure) => {
+                self.refused = true;
+                UploadStep::Send(vec![Record::Refused(failure.refusal()).into()])
+            }
+            Read::End => UploadStep::Finished,
+        }
+    }
+
+    /// The records for the piece that [`UploadStep::Load`] named.
+    pub fn loaded(&mut self, turn: &mut Turn, id: PieceId, piece: Piece) -> Vec<TransferRecord> {
+        self.finish(turn, id, piece, None)
+    }
+
+    /// The record that shows the puller that this end is alive.
+    pub fn keep_alive(&self, turn: &mut Turn) -> TransferRecord {
+        Record::KeepAlive(turn.reader_progress(self.reader)).into()
+    }
+
+    /// Passes on what has come of the next piece. Its seal follows only once it is verified here,
+    /// so the puller never blames this router for another's bad bytes.
+    fn send_ahead(&mut self, turn: &Turn) -> UploadStep {
+        let Some(partial) = turn.partial_piece(self.reader) else { return UploadStep::Wait };
+        let sent = self.begun.filter(|&(attempt, _)| attempt == partial.attempt);
+        let new = &partial.data[sent.map_or(0, |(_, sent)| sent)..];
+        if new.is_empty() {
+            return UploadStep::Wait;
+        }
+        self.begun = Some((partial.attempt, partial.data.len()));
+        let start = sent.is_none().then_some(TransferRecord::Piece(partial.index));
+        let data = Record::Data(Bytes::copy_from_slice(new)).into();
+        UploadStep::Send(start.into_iter().chain([data]).collect())
+    }
+
+    fn finish(
+        &mut self,
+        turn: &mut Turn,
+        id: PieceId,
+        Piece { data, seal }: Piece,
+        sent: Option<(u32, usize)>,
+    ) -> Vec<TransferRecord> {
+        self.begun = None;
+        turn.consume(self.reader, data.len());
+        let start = sent.is_none().then_some(TransferRecord::Piece(id.index));
+        let rest = data.slice(sent.map_or(0, |(_, sent)| sent)..);
+        let rest = (!rest.is_empty()).then(|| Record::Data(rest).into());
+        start.into_iter().chain(rest).chain([Record::End(seal).into()]).collect()
+    }
+}
