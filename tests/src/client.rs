@@ -4,6 +4,7 @@
 use std::fmt;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::ops::Range;
 
 use crate::message::{Body, Framing, Headers, header, read_head, write_head};
 use crate::{Answerer, Node, patience};
@@ -34,6 +35,10 @@ impl Request {
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    pub fn range(self, range: &Range<u64>) -> Self {
+        self.header("Range", &format!("bytes={}-{}", range.start, range.end - 1))
     }
 
     pub fn body(self, body: &[u8]) -> Self {

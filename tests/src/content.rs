@@ -1,11 +1,20 @@
 //! Bodies that a test can check without keeping a copy of what it published.
 
+use std::ops::Range;
+
 use crate::{Answerer, Response};
 
 /// `len` bytes that depend on `seed` and never repeat, so a shifted or mixed body shows.
 pub fn content(seed: &str, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    blake3::Hasher::new().update(seed.as_bytes()).finalize_xof().fill(&mut bytes);
+    content_at(seed, 0..len as u64)
+}
+
+/// A part of that, at the cost of the part alone.
+pub(crate) fn content_at(seed: &str, range: Range<u64>) -> Vec<u8> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    let mut stream = blake3::Hasher::new().update(seed.as_bytes()).finalize_xof();
+    stream.set_position(range.start);
+    stream.fill(&mut bytes);
     bytes
 }
 

@@ -1,10 +1,12 @@
 //! A `cache-user` daemon on a lab router.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 use crate::wait_until;
-use crate::{Answerer, Finished, Item, Node, Process, Program, Request, Response, Status};
+use crate::{
+    Answerer, Finished, HostedFile, Item, Node, Process, Program, Request, Response, Status,
+};
 
 /// The default `--listen`, on each router's own loopback.
 pub const PROXY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3128);
@@ -79,6 +81,28 @@ impl Daemon {
     #[track_caller]
     pub fn fetch(&self, item: &Item) -> Answerer {
         item.check(&self.get(&item.url))
+    }
+
+    /// Gets a part of `file`, checks every byte, and says who answered.
+    #[track_caller]
+    pub fn fetch_range(&self, file: &HostedFile, range: Range<u64>) -> Answerer {
+        match self.request(&file.url).range(&range).send() {
+            Ok(response) => file.check_range(range, &response),
+            Err(error) => {
+                panic!("N{} cannot get {range:?} of {}: {error}", self.node.number(), file.url)
+            }
+        }
+    }
+
+    /// Whether it can answer with all of `item` by itself.
+    #[track_caller]
+    pub fn holds(&self, item: &Item) -> bool {
+        let response = self.request(&item.url).header("Cache-Control", "only-if-cached").send();
+        let response = response.expect("the daemon does not answer");
+        if response.status != 504 {
+            item.check(&response);
+        }
+        response.status == 200
     }
 
     #[track_caller]

@@ -1,12 +1,13 @@
 //! The usual cast of a test: a lab whose first router is the gateway to an origin, with daemons on
 //! the others.
 
-use crate::{Answerer, Daemon, Item, Lab, Node, Origin, Program};
+use crate::{Answerer, Daemon, Item, Lab, Node, Origin, Program, Uplink};
 
 pub struct Mesh {
     daemons: Vec<Option<Daemon>>,
     /// Only router 1 can reach it, so whatever arrives elsewhere came through the cache.
     pub origin: Origin,
+    pub(crate) uplink: Option<Uplink>,
     pub lab: Lab,
 }
 
@@ -21,11 +22,25 @@ impl Mesh {
     /// [`Mesh::GATEWAY`], and the others `--server`.
     #[track_caller]
     pub fn start_with(lab: Lab, args: impl Fn(usize) -> Option<String>) -> Self {
-        let server = format!("--server {}", lab.node(1).addr());
+        let role = Self::roles(&lab);
         Self::start_each(lab, |node| {
-            let role = if node.number() == 1 { Self::GATEWAY } else { &server };
-            args(node.number()).map(|args| node.daemon(&format!("{role} {args}")))
+            args(node.number()).map(|args| node.daemon(&format!("{} {args}", role(node))))
         })
+    }
+
+    /// As [`Mesh::start`], with the origin across an [`Uplink`] from router 1.
+    #[track_caller]
+    pub fn start_with_uplink(lab: Lab, args: &str) -> Self {
+        let (role, uplink) = (Self::roles(&lab), Uplink::new(lab.node(1)));
+        let start = |node: &Node| Some(node.daemon(&format!("{} {args}", role(node))));
+        let daemons = lab.nodes().iter().map(start).collect();
+        Self { daemons, origin: uplink.start_origin(), uplink: Some(uplink), lab }
+    }
+
+    /// The flags that make router 1 the gateway, and the others its clients.
+    pub fn roles(lab: &Lab) -> impl Fn(&Node) -> String + use<> {
+        let server = format!("--server {}", lab.node(1).addr());
+        move |node| if node.number() == 1 { Self::GATEWAY.to_owned() } else { server.clone() }
     }
 
     /// Daemons that are told no interface and no server, once all have heard of one of `gateways`.
@@ -41,7 +56,7 @@ impl Mesh {
     /// Whatever daemon `start` gives each router.
     pub fn start_each(lab: Lab, start: impl FnMut(&Node) -> Option<Daemon>) -> Self {
         let origin = Self::origin_behind(lab.node(1));
-        Self { daemons: lab.nodes().iter().map(start).collect(), origin, lab }
+        Self { daemons: lab.nodes().iter().map(start).collect(), origin, uplink: None, lab }
     }
 
     /// The flags of a gateway to the origin.
@@ -51,6 +66,11 @@ impl Mesh {
     pub fn origin_behind(node: &Node) -> Origin {
         node.ip("address add 10.255.0.1/32 dev lo scope host");
         Origin::start_at(node, ([10, 255, 0, 1], 80).into())
+    }
+
+    #[track_caller]
+    pub fn uplink(&self) -> &Uplink {
+        self.uplink.as_ref().expect("the origin is on router 1 itself")
     }
 
     pub fn node(&self, number: usize) -> &Node {

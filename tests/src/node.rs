@@ -69,6 +69,11 @@ impl Node {
         node
     }
 
+    /// A host in the same lab that is no router of the mesh.
+    pub(crate) fn outsider(&self) -> Self {
+        Self::new(&self.0.sandbox, 0xff00 + self.number(), Family::V4, false)
+    }
+
     pub fn number(&self) -> usize {
         self.0.number
     }
@@ -163,6 +168,24 @@ impl Node {
         let written =
             self.enter(|| std::fs::write(format!("/proc/sys/net/{name}"), value.to_string()));
         written.unwrap_or_else(|error| panic!("cannot set {name}: {error}"));
+    }
+
+    /// Keeps TCP's buffers to 128 KB, so that a reader who pauses soon stops the sender.
+    pub fn limit_socket_buffers(&self) {
+        for name in ["tcp_rmem", "tcp_wmem"] {
+            let path = format!("/proc/sys/net/ipv4/{name}");
+            let written = self.enter(|| std::fs::write(path, "4096 65536 131072"));
+            written.unwrap_or_else(|error| panic!("cannot set {name}: {error}"));
+        }
+    }
+
+    /// The bytes that an interface has received and sent.
+    pub(crate) fn interface_bytes(&self, device: &str) -> u64 {
+        let table = self.enter(|| std::fs::read_to_string("/proc/thread-self/net/dev")).unwrap();
+        let row = table.lines().find_map(|row| row.trim().strip_prefix(device)?.strip_prefix(':'));
+        // Eight columns for each direction, of which the bytes are the first.
+        let columns = row.expect("there is no such interface").split_whitespace();
+        columns.step_by(8).map(|bytes| bytes.parse::<u64>().unwrap()).sum()
     }
 
     /// Runs `work` in the router's network. Sockets and threads that it makes stay there.

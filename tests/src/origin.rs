@@ -169,7 +169,7 @@ impl Origin {
         addr
     }
 
-    fn route(
+    pub(crate) fn route(
         &self,
         path: &str,
         handler: impl Fn(&Received, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,

@@ -22,6 +22,12 @@ impl Status {
         self.number("store", "items")
     }
 
+    /// The pieces of large files that it holds.
+    #[track_caller]
+    pub fn pieces(&self) -> u64 {
+        self.number("store", "pieces")
+    }
+
     /// The entries of a list: `interfaces`, `addresses`, `neighbours` or `servers`.
     #[track_caller]
     pub fn list(&self, name: &str) -> &[Value] {
