@@ -1,8 +1,11 @@
 //! Bodies arrive whole or visibly not at all, and a range is the bytes that it names.
 
+use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
 use std::io::Write;
+use std::process::Command;
+use std::sync::{Arc, Barrier};
 
-use cache_lab::{Reply, content, require_lab};
+use cache_lab::{Reply, content, require_lab, wait_until};
 
 use super::{alone, in_two_halves, send, star, tagged};
 
@@ -25,8 +28,15 @@ fn a_body_cut_short_is_neither_passed_off_nor_stored() {
                 )
             });
             for number in [1, 2] {
+                let hits = mesh.origin.hits(&path);
                 let got = mesh.daemon(number).request(&mesh.origin.url(&path)).send();
-                assert!(!got.is_ok_and(|response| response.status == 200), "{path} at N{number}");
+                // A 502 is right only while no head has been sent.
+                let visible = match &got {
+                    Ok(response) => response.status == 502,
+                    Err(error) => matches!(error.kind(), ConnectionReset | UnexpectedEof),
+                };
+                assert!(visible, "{path} at N{number}: {got:?}");
+                assert!(mesh.origin.hits(&path) > hits, "{path} failed before the origin's cut");
             }
             let mended = mesh.publish(&path, len, 600);
             mesh.fetch(2, &mended);
@@ -38,14 +48,29 @@ fn a_body_cut_short_is_neither_passed_off_nor_stored() {
 #[test]
 fn an_http_1_0_client_sees_a_cut_as_an_error() {
     require_lab!("curl");
+    /// curl's exit code for a connection that was reset.
+    const RECEIVE_ERROR: i32 = 56;
     let alone = alone("");
-    alone.origin.script("/a", |_, stream| {
-        write!(stream, "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n")
+    let cut = Arc::new(Barrier::new(2));
+    let gate = cut.clone();
+    alone.origin.script("/a", move |_, stream| {
+        write!(stream, "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n")?;
+        gate.wait();
+        Ok(())
     });
-    alone
-        .lab
-        .node(1)
-        .sh(&format!("! curl -sf --http1.0 -x 127.0.0.1:3128 {}", alone.origin.url("/a")));
+    let node = alone.lab.node(1);
+    let options = "-sS --http1.0 --no-buffer -x 127.0.0.1:3128 -o got -w %{http_code}";
+    let curl =
+        node.spawn(Command::new("curl").args(options.split(' ')).arg(alone.origin.url("/a")));
+    wait_until("the first byte", || {
+        std::fs::read(node.dir().join("got")).is_ok_and(|it| it == b"x")
+    });
+    cut.wait();
+    let ended = curl.wait();
+    assert_eq!((ended.status.code(), &*ended.stdout), (Some(RECEIVE_ERROR), "200"), "{ended:?}");
+    // A daemon that died would reset the connection too.
+    alone.origin.serve("/b", Reply::fresh("b", 600));
+    assert_eq!(node.sh(&format!("curl -sS -x 127.0.0.1:3128 {}", alone.origin.url("/b"))), "b");
 }
 
 #[test]

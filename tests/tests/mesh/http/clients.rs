@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::io::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use cache_lab::{Mesh, Node, PROXY, Reply, Topology, content, require_lab};
+use cache_lab::{Mesh, Node, PROXY, Reply, Topology, content, require_lab, wait_until};
 
 use super::{star, tagged};
 
@@ -90,13 +92,27 @@ fn get_saves_a_file_and_tells_its_story() {
     got.success();
     assert!(fs::read(node.dir().join("a")).unwrap() == *item.body);
 
-    mesh.origin.script("/cut", |_, stream| {
+    // The cut waits until the body is under way, because an earlier one would be a 502.
+    let cut = Arc::new(AtomicBool::new(false));
+    let cue = cut.clone();
+    mesh.origin.script("/cut", move |_, stream| {
         stream.write_all(Reply::fresh(content("cut", 200_000), 600).head().as_bytes())?;
-        stream.write_all(&content("cut", 100_000))
+        stream.write_all(&content("cut", 100_000))?;
+        wait_until("the cue to cut", || cue.load(Ordering::SeqCst));
+        Ok(())
     });
-    for path in ["/cut", "/missing"] {
+    let fails_with = |path: &str, cause: &str| {
         let failed = node.cache_user(&format!("get {} -o a", mesh.origin.url(path)));
         assert!(!failed.status.success() && failed.stderr.lines().count() == 1, "{failed:?}");
-    }
+        assert!(failed.stderr.contains(cause), "{failed:?}");
+    };
+    let daemon = mesh.daemon(node.number());
+    let before = daemon.status().counter("reply_bytes");
+    std::thread::scope(|scope| {
+        scope.spawn(|| fails_with("/cut", "the transfer broke off"));
+        daemon.wait_for_status("the body", |it| it.counter("reply_bytes") >= before + 50_000);
+        cut.store(true, Ordering::SeqCst);
+    });
+    fails_with("/missing", "404");
     assert!(fs::read(node.dir().join("a")).unwrap() == *item.body, "a failure spoilt the file");
 }

@@ -79,6 +79,6 @@ fn a_folder_is_published_to_the_mesh_and_nothing_else_is() {
     server.write("site/later", "now");
     assert_eq!(leaf.get("http://files.mesh/later").text(), "now");
 
-    assert_ne!(leaf.get(&origin.publish("/a", 10, 600).url).status, 200);
+    assert_eq!(leaf.get(&origin.publish("/a", 10, 600).url).status, 403);
     assert_eq!(origin.hits("/a"), 0, "it is no gateway");
 }

@@ -76,7 +76,9 @@ fn in_two_halves(origin: &Origin, path: &str, body: &[u8]) -> Arc<Barrier> {
 }
 
 fn holds_fresh(daemon: &Daemon, url: &str) -> bool {
-    send(daemon.request(url).header("Cache-Control", "only-if-cached")).status == 200
+    let response = send(daemon.request(url).header("Cache-Control", "only-if-cached"));
+    assert!(matches!(response.status, 200 | 504), "{response:?}");
+    response.status == 200
 }
 
 fn wait_until_stale(daemon: &Daemon, url: &str) {
