@@ -18,6 +18,7 @@ mod http;
 mod lab;
 mod malformed;
 mod packages;
+mod pieces;
 mod routing;
 mod schemes;
 mod service;
