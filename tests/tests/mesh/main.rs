@@ -12,6 +12,7 @@ mod datapaths;
 mod delivery;
 mod digests;
 mod faults;
+mod first_release;
 mod guest;
 mod hedges;
 mod http;

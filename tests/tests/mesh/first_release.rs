@@ -1,0 +1,107 @@
+//! The first release, which knows only whole items, in one mesh with this one.
+
+use cache_lab::{Daemon, Mesh, Node, Program, StaticFile, Topology, require_lab, skip, wait_until};
+
+use crate::placement::{EVERY_RELAY, LARGE, SMALL};
+
+/// Frames, a whole item over TCP, and what this release keeps in pieces.
+const SIZES: [u64; 3] = [SMALL as u64, LARGE as u64, 2_500_000];
+
+fn with_first_release(test: impl FnOnce(&Program)) {
+    require_lab!();
+    Program::first_release().map_or_else(skip, test);
+}
+
+fn start(node: &Node, program: &Program, args: &str) -> Daemon {
+    Daemon::start(node, program, &format!("{} {args}", node.interface_flags()))
+}
+
+/// On a chain of four, each router gets files and ranges, from the origin and from the others.
+fn serves_everyone(first_release: &Program, old_router: usize, args: &str) {
+    println!("N{old_router} is old, and all run with {args:?}");
+    let lab = Topology::chain(4).build();
+    let role = Mesh::roles(&lab);
+    let mesh = Mesh::start_each(lab, |node| {
+        let program =
+            if node.number() == old_router { first_release } else { Program::under_test() };
+        Some(start(node, program, &format!("{} --memory 64M {args}", role(node))))
+    });
+    let mut items = Vec::new();
+    for len in SIZES {
+        let host = |name| mesh.origin.host(&format!("/{name}/{len}"), StaticFile::new(len));
+        // The far end asks first, so that every relay sees a miss.
+        let item = host("whole").item();
+        for router in [4, 2] {
+            mesh.fetch(router, &item);
+        }
+        items.push(item);
+        // A range comes first, so that whole items meet holders of a part.
+        let file = host("part");
+        for router in [3, 4, 2] {
+            mesh.daemon(router).fetch_range(&file, len / 2..len / 2 + 1_000);
+        }
+        mesh.fetch(4, &file.item());
+    }
+    mesh.origin.stop();
+    for item in &items {
+        mesh.fetch(3, item);
+        mesh.fetch(1, item);
+    }
+    for daemon in mesh.daemons() {
+        assert_eq!(daemon.status().counter("corrupt"), 0, "N{}", daemon.node().number());
+    }
+}
+
+fn under_either_placement(old_router: usize, delivery: &str) {
+    with_first_release(|old| {
+        for placement in ["", EVERY_RELAY] {
+            serves_everyone(old, old_router, &format!("{placement} --delivery {delivery}"));
+        }
+    });
+}
+
+#[test]
+fn it_is_the_gateway() {
+    under_either_placement(1, "cut-through");
+}
+
+#[test]
+fn it_is_a_cut_through_relay() {
+    under_either_placement(2, "cut-through");
+}
+
+#[test]
+fn it_is_a_symmetric_relay() {
+    under_either_placement(2, "symmetric");
+}
+
+#[test]
+fn it_is_a_leaf() {
+    under_either_placement(4, "cut-through");
+}
+
+#[test]
+fn its_store_opens_whole_and_serves_the_mesh() {
+    with_first_release(|old| {
+        let lab = Topology::chain(2).build();
+        let origin = Mesh::origin_behind(lab.node(1));
+        let args = format!("{} --store store", Mesh::GATEWAY);
+        let files = SIZES.map(|len| origin.host(&format!("/{len}"), StaticFile::new(len)));
+        let writer = start(lab.node(1), old, &args);
+        files.iter().for_each(|file| drop(writer.fetch(&file.item())));
+        wait_until("the files to be stored", || writer.status().items() == 3);
+        writer.terminate();
+        origin.stop();
+
+        let gateway = lab.node(1).daemon(&args);
+        let leaf = lab.node(2).daemon("--server 10.0.1.1");
+        assert_eq!(gateway.status().items(), 3);
+        for file in &files {
+            assert_eq!(gateway.fetch(&file.item()).detail, "local");
+            for daemon in [&gateway, &leaf] {
+                daemon.fetch_range(file, file.size() / 2..file.size() - 1);
+            }
+            leaf.fetch(&file.item());
+        }
+    });
+}
