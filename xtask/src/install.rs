@@ -64,6 +64,17 @@ pub fn promtool() -> Result<OsString> {
     search_path(&bin)
 }
 
+/// Installs the PMTiles library for Python, in an environment where the lab's tests look for it.
+pub fn pmtiles() -> Result<()> {
+    let venv = tools().join("pmtiles");
+    if !venv.join("bin/pmtiles-show").exists() {
+        packages(&["python3-venv"])?;
+        Command::new("python3").args(["-m", "venv", "--clear"]).arg(&venv).run()?;
+        Command::new(venv.join("bin/pip")).args(["install", "--quiet", "pmtiles==3.8.1"]).run()?;
+    }
+    Ok(())
+}
+
 /// `first`, then the `PATH`.
 pub fn search_path(first: &Path) -> Result<OsString> {
     let rest = std::env::var_os("PATH").unwrap_or_default();

@@ -10,7 +10,19 @@ use crate::process::{Run, cargo, is_root, this_program};
 use crate::{dist, ebpf, install, vm};
 
 /// What the tests run, besides the lab's own tools.
-const PACKAGES: &[&str] = &["babeld", "chromium", "curl", "faketime", "openssl", "tshark", "wget"];
+const PACKAGES: &[&str] = &[
+    "aria2",
+    "babeld",
+    "chromium",
+    "curl",
+    "faketime",
+    "git",
+    "openssl",
+    "strace",
+    "tshark",
+    "util-linux",
+    "wget",
+];
 
 pub fn run() -> Result<()> {
     let start = Instant::now();
@@ -35,6 +47,9 @@ pub fn run() -> Result<()> {
 }
 
 fn tests() -> Result<()> {
+    install::pmtiles()?;
+    // Built here, as the user. If it cannot be, the tests that need it say so.
+    _ = Program::first_release();
     let mut tests = as_root_tests();
     tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?);
     tests.arg("--no-fail-fast").run()
