@@ -7,7 +7,7 @@ use anyhow::Result;
 use cache_lab::{PROXY, Process, Topology};
 
 use super::Options;
-use super::figures::Target::AtMost;
+use super::figures::Target::{self, AtMost};
 use super::figures::{heading, interleave, row};
 use super::load::{self, ORIGIN, Report, SERVER_CORE};
 use super::servers::{Kind, Server};
@@ -53,7 +53,7 @@ pub fn run(options: &Options) -> Result<()> {
     for (name, loads) in singly.into_iter().chain([in_turn]) {
         let [[small, small_items], [large, large_items]] =
             interleave(options.slow_rounds(), &BUDGETS, |&budget| peak(budget, &loads))?;
-        let [for_small, for_large] = BUDGETS.map(|budget| AtMost(f64::from(budget + 12)));
+        let [for_small, for_large] = BUDGETS.map(bound);
         let (for_small, for_large) = (for_small.judge(&small), for_large.judge(&large));
         row(name, &[&small, &for_small, &small_items, &large, &for_large, &large_items]);
     }
@@ -81,6 +81,16 @@ fn peak(budget: u8, loads: &[&str]) -> Result<[f64; 2]> {
         }
     }
     Ok([most, daemons[1].status().items() as f64])
+}
+
+/// The most megabytes that it has had resident, and those that its maps have now.
+pub fn peak_with_maps(process: &Process) -> Result<f64> {
+    Ok(process.peak_resident() as f64 / MEGABYTE + maps(process)?)
+}
+
+/// What a daemon with `--memory` of `budget` megabytes may take, maps included.
+pub fn bound(budget: u8) -> Target {
+    AtMost(f64::from(budget + 12))
 }
 
 /// The megabytes in a process's maps, by the kernel's account, which is of real use since Linux 6.4.

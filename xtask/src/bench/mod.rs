@@ -4,6 +4,8 @@ mod chart;
 mod cost;
 mod cpu;
 mod figures;
+mod firmware;
+mod firmware_store;
 mod first_fetch;
 mod forwarding;
 mod hits;
@@ -25,7 +27,7 @@ use crate::process::enter_lab;
 
 const PACKAGES: &[&str] = &["iperf3", "memcached", "nginx-light", "squid", "util-linux"];
 
-#[derive(ValueEnum, Clone, Copy, Debug)]
+#[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
 enum Measure {
     /// A 1 KB hit across one veth, beside memcached, nginx and Squid
     RoundTrip,
@@ -49,11 +51,15 @@ enum Measure {
     Scale,
     /// A 1 GB item, and a restart with 100,000 items on disk
     Store,
+    /// Bytes on the wire for an image that fits in no router's cache
+    Firmware,
+    /// A large store of large files with little memory; slow, and run only if named
+    FirmwareStore,
 }
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// What to measure [default: everything]
+    /// What to measure [default: everything but firmware-store]
     measures: Vec<Measure>,
     /// Turns that each contender gets; slow measures take at most three
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u8).range(1..))]
@@ -61,9 +67,14 @@ pub struct Options {
     /// The length of a turn
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=10))]
     seconds: u8,
+    /// How much firmware-store writes to the temporary folder
+    #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..))]
+    store_gigabytes: u16,
     /// Where to draw the charts; docs/charts has the published ones
     #[arg(long, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
+    #[command(flatten)]
+    firmware: firmware::Options,
 }
 
 impl Options {
@@ -77,8 +88,9 @@ pub fn run(options: &Options) -> Result<()> {
     install::packages(&[install::LAB, PACKAGES].concat())?;
     std::fs::create_dir_all(&options.charts)?;
     enter_lab()?;
-    let all = Measure::value_variants();
-    for measure in if options.measures.is_empty() { all } else { &options.measures } {
+    let mut usual = Measure::value_variants().to_vec();
+    usual.retain(|&measure| measure != Measure::FirmwareStore);
+    for measure in if options.measures.is_empty() { &usual } else { &options.measures } {
         let about = measure.to_possible_value().and_then(|value| value.get_help().cloned());
         println!("\n## {}", about.unwrap_or_default());
         warn_if_busy()?;
@@ -93,6 +105,8 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
             Measure::Store => store::run(options),
+            Measure::Firmware => firmware::run(&options.firmware),
+            Measure::FirmwareStore => firmware_store::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }
