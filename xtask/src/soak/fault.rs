@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cache_lab::Mesh;
+use cache_lab::{Link, Mesh};
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
@@ -16,6 +16,16 @@ pub enum Fault {
     LinkLossy(usize, usize),
     Frozen(usize),
     Killed(usize),
+    /// While a neighbour is in the middle of a large file that it has just fetched.
+    HolderKilled {
+        holder: usize,
+        reader: usize,
+    },
+    /// At the same moment it drops that file.
+    HolderPurged {
+        holder: usize,
+        reader: usize,
+    },
 }
 
 impl Fault {
@@ -24,16 +34,21 @@ impl Fault {
         router.is_multiple_of(2)
     }
 
-    pub fn choose(mesh: &Mesh, random: &mut impl Rng) -> Self {
-        let link = mesh.lab.links().choose(random).expect("the grid has links");
+    /// Fault `number` of a run. The first two strike holders, so that a short run has them.
+    pub fn choose(mesh: &Mesh, number: usize, random: &mut impl Rng) -> Self {
+        let kind = if number < 2 { 5 + number } else { random.random_range(0..7) };
+        let suits = |link: &Link| kind != 5 || Self::may_kill(link.devices()[1].0.number());
+        let link = mesh.lab.links().filter(suits).choose(random).expect("a grid has links");
         let [a, b] = link.devices().map(|(node, _)| node.number());
         // Never the gateway, without which a miss must fail.
         let router = random.random_range(2..=mesh.lab.nodes().len());
-        match random.random_range(0..5) {
+        match kind {
             0 => Self::LinkDown(a, b),
             1 => Self::LinkSilent(a, b),
             2 => Self::LinkLossy(a, b),
             3 if Self::may_kill(router) => Self::Killed(router),
+            5 => Self::HolderKilled { holder: b, reader: a },
+            6 => Self::HolderPurged { holder: a, reader: b },
             _ => Self::Frozen(router),
         }
     }
@@ -63,6 +78,15 @@ impl Fault {
                 endure();
                 mesh.daemon_mut(router).restart();
             }),
+            Self::HolderKilled { holder, reader } => load.sparing(holder, || {
+                load.interrupt([holder, reader], random, |_| mesh.daemon(holder).kill());
+                mesh.daemon_mut(holder).restart();
+            }),
+            Self::HolderPurged { holder, reader } => {
+                load.interrupt([holder, reader], random, |url| {
+                    mesh.node(holder).cache_user(&format!("purge {url}")).success();
+                })
+            }
         }
         if let Self::LinkDown(a, b) | Self::LinkSilent(a, b) | Self::LinkLossy(a, b) = self {
             mesh.lab.wait_for_link(a, b);

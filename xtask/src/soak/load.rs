@@ -1,20 +1,22 @@
 //! The soak's clients, and the tally of what they got.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use cache_lab::{Item, Mesh, Node, PROXY, Request};
+use cache_lab::{Mesh, Node, Response};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
-const ITEMS: usize = 1_000;
+use super::catalogue::{Catalogue, Wanted};
+
 const PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Load {
-    items: Vec<Item>,
+    catalogue: Catalogue,
     /// Each with a count of its faults' beginnings and ends, which is odd during one.
     routers: Vec<(Node, AtomicUsize)>,
     tally: Mutex<Tally>,
@@ -30,12 +32,8 @@ struct Tally {
 
 impl Load {
     pub fn new(mesh: &Mesh, random: &mut impl Rng) -> Self {
-        let publish = |number| {
-            let len = 2_f64.powf(random.random_range(0.0..19.0)) as usize - 1;
-            mesh.publish(&format!("/{number}"), len, random.random_range(2..300))
-        };
         let routers = mesh.lab.nodes().iter().map(|node| (node.clone(), 0.into())).collect();
-        Self { items: (0..ITEMS).map(publish).collect(), routers, tally: Mutex::default() }
+        Self { catalogue: Catalogue::publish(mesh, random), routers, tally: Mutex::default() }
     }
 
     /// Keeps clients off `router` during `fault`, and excuses those that were there already.
@@ -50,26 +48,57 @@ impl Load {
         while Instant::now() < until {
             std::thread::sleep(PAUSE);
             let (node, changes) = self.routers.choose(&mut random).expect("there are routers");
-            // Cubed, so that a few items are popular.
-            let item = &self.items[(random.random::<f64>().powi(3) * ITEMS as f64) as usize];
+            let wanted = self.catalogue.choose(&mut random);
             let (before, start) = (changes.load(Ordering::SeqCst), Instant::now());
             if !before.is_multiple_of(2) {
                 continue;
             }
-            let outcome = Request::new(node, PROXY, &item.url).send();
-            let mut tally = self.tally.lock().expect("no client panics");
-            match outcome {
-                Ok(response) if response.status == 200 && response.body == *item.body => {
-                    *tally.answered_by.entry(response.answerer().detail).or_default() += 1;
-                    tally.slowest = tally.slowest.max(start.elapsed());
-                    continue;
-                }
-                Ok(ref response) if response.status == 200 => tally.wrong += 1,
-                _ if changes.load(Ordering::SeqCst) != before => continue,
-                _ => tally.failed += 1,
-            }
-            println!("N{} after {:.1?}, {}: {outcome:?}", node.number(), start.elapsed(), item.url);
+            let outcome = wanted.request(node).send();
+            self.record(node, &wanted, start, outcome, changes.load(Ordering::SeqCst) != before);
         }
+    }
+
+    /// Has `holder` fetch a large file, and calls `fault` with its URL while `reader` is in the
+    /// middle of it.
+    pub fn interrupt(
+        &self,
+        [holder, reader]: [usize; 2],
+        random: &mut impl Rng,
+        fault: impl FnOnce(&str),
+    ) {
+        let [holder, reader] = [holder, reader].map(|router| &self.routers[router - 1].0);
+        let (wanted, start) = (self.catalogue.whole_file(random), Instant::now());
+        self.record(holder, &wanted, start, wanted.request(holder).send(), false);
+        let begun = wanted.request(reader).open().and_then(|mut download| {
+            download.advance(random.random_range(1..500_000))?;
+            Ok(download)
+        });
+        fault(&wanted.item.url);
+        let start = Instant::now();
+        self.record(reader, &wanted, start, begun.and_then(|it| it.finish()), false);
+    }
+
+    fn record(
+        &self,
+        node: &Node,
+        wanted: &Wanted,
+        start: Instant,
+        outcome: io::Result<Response>,
+        excused: bool,
+    ) {
+        let mut tally = self.tally.lock().expect("no client panics");
+        match outcome {
+            Ok(response) if wanted.is_met_by(&response) => {
+                *tally.answered_by.entry(response.answerer().detail).or_default() += 1;
+                tally.slowest = tally.slowest.max(start.elapsed());
+                return;
+            }
+            Ok(ref response) if matches!(response.status, 200 | 206) => tally.wrong += 1,
+            _ if excused => return,
+            _ => tally.failed += 1,
+        }
+        let (router, took, Wanted { item, range }) = (node.number(), start.elapsed(), wanted);
+        println!("N{router} after {took:.1?}, {} (range {range:?}): {outcome:?}", item.url);
     }
 
     pub fn verdict(&self) -> Result<()> {

@@ -3,6 +3,7 @@
 //! One fault at a time never parts the grid, so every request must succeed, except at a router
 //! whose own daemon is the victim.
 
+mod catalogue;
 mod fault;
 mod load;
 
@@ -67,6 +68,8 @@ pub fn run(options: &Options) -> Result<()> {
     install::packages(&[install::LAB, &["babeld"]].concat())?;
     enter_lab()?;
     let lab = Topology::grid(5, 4).routing(Routing::Babel).build();
+    // Or the kernel would take a whole file for a paused reader, and no fault would strike mid-way.
+    lab.nodes().iter().for_each(|node| node.limit_socket_buffers());
     let mut mesh = Mesh::start_bare(lab, &[1], &format!("--memory {MEMORY}"));
     let mut random = StdRng::seed_from_u64(options.seed);
     let load = Load::new(&mesh, &mut random);
@@ -80,7 +83,7 @@ pub fn run(options: &Options) -> Result<()> {
             scope.spawn(move || load.run_client(StdRng::seed_from_u64(seed), start + length));
         }
         while start.elapsed() < length {
-            let fault = Fault::choose(&mesh, &mut random);
+            let fault = Fault::choose(&mesh, faults, &mut random);
             println!("{:>5} s  {fault:?}", start.elapsed().as_secs());
             fault.inflict(&mut mesh, &load, &mut random);
             faults += 1;
@@ -95,5 +98,6 @@ pub fn run(options: &Options) -> Result<()> {
     halfway.iter().for_each(|usage| usage.report("halfway"));
     end.report("at the end");
     load.verdict()?;
+    ensure!(mesh.daemons().any(|it| it.status().pieces() > 0), "no router holds a piece");
     halfway.iter().try_for_each(|earlier| end.check_flat_since(earlier))
 }
