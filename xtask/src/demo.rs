@@ -1,18 +1,28 @@
-//! `cargo xtask demo`: Zhao and Cao's five-node testbed, with real daemons at their defaults.
+//! `cargo xtask demo`: Zhao and Cao's five-node testbed, with real daemons at their defaults. Then
+//! a grid of small routers, and an image that fits in none of them.
 
 use std::time::Instant;
 
 use anyhow::Result;
-use cache_lab::{Item, Mesh, Topology};
+use cache_lab::{Item, Mesh, StaticFile, Topology};
 
 use crate::install;
 use crate::process::enter_lab;
 
 const RATE: &str = "20mbit";
+const IMAGE: u64 = 5_000_000;
+const MEMORY: &str = "4M";
 
 pub fn run() -> Result<()> {
     install::packages(install::LAB)?;
     enter_lab()?;
+    small_files();
+    large_image();
+    println!("\nEvery byte was checked. \"kernel\" is that router's eBPF program.");
+    Ok(())
+}
+
+fn small_files() {
     println!(
         "Five routers in network namespaces, on {RATE} links:
 
@@ -40,8 +50,46 @@ pub fn run() -> Result<()> {
     println!("The gateway is cut off, and N5 asks for the other two.");
     mesh.lab.link(1, 2).down();
     late.iter().for_each(|item| show(&mesh, 5, item));
-    println!("\nEvery byte was checked. \"kernel\" is that router's eBPF program.");
-    Ok(())
+}
+
+fn large_image() {
+    println!(
+        "
+Nine routers with --memory {MEMORY} each, and an image that fits in none of them:
+
+    web - N1 - N2 - N3
+          |    |    |
+          N4 - N5 - N6
+          |    |    |
+          N7 - N8 - N9
+"
+    );
+    let mesh = Mesh::start_with_uplink(Topology::grid(3, 3).build(), &format!("--memory {MEMORY}"));
+    mesh.wait_for_neighbours();
+    let image = mesh.origin.host("/sysupgrade.bin", StaticFile::new(IMAGE)).item();
+    let fetchers = [2, 4, 5, 6, 8];
+    println!("Five of them fetch it.");
+    fetchers.iter().for_each(|&router| show(&mesh, router, &image));
+
+    println!("Each router keeps a part, in pieces of 32 KiB.");
+    let all = IMAGE.div_ceil(32 << 10);
+    for daemon in mesh.daemons() {
+        let (router, held) = (daemon.node().number(), daemon.status().pieces());
+        println!(
+            "  N{router} {held:>3} of {all}  {}",
+            "#".repeat((held * 40).div_ceil(all) as usize)
+        );
+    }
+    let bytes = mesh.uplink().bytes();
+    let copies = bytes as f64 / IMAGE as f64;
+    println!(
+        "The uplink carried {bytes} bytes: {copies:.2} copies for {} downloads.",
+        fetchers.len()
+    );
+
+    println!("The uplink is cut, and N9 asks for the first time.");
+    mesh.uplink().down();
+    show(&mesh, 9, &image);
 }
 
 fn show(mesh: &Mesh, router: usize, item: &Item) {

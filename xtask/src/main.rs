@@ -25,7 +25,7 @@ enum Task {
     Test,
     /// Rebuild the checked-in eBPF objects
     BuildEbpf,
-    /// Show five routers sharing files, in network namespaces
+    /// Show routers sharing files, in network namespaces
     Demo,
     /// Run the kernel and lab tests on Debian's kernels, in QEMU
     Vm(vm::Options),
