@@ -8,13 +8,18 @@ use cache_common::maps::Arrival;
 use cache_common::wire::INITIAL_TTL;
 use cache_common::{Addr, Hops, ItemId, NeighbourKey};
 
-/// The two things a node must know at once, in the middle of an event.
+/// What a node must know at once, in the middle of an event.
 pub trait Host {
     /// The routing table's answer, or `None` if it has none. Asking must not start a discovery.
     fn route(&mut self, to: &Addr) -> Option<Route>;
 
-    /// The seal, head and body of a small item in the catalog. `None` makes the node forget it.
+    /// The seal, head and body of a small item in the catalog. `None` if it cannot be read.
     fn small_item(&mut self, id: &ItemId) -> Option<Bytes>;
+
+    /// Whether an item that could not be read is gone for good, so that the node should forget it.
+    fn has_lost(&mut self, _id: &ItemId) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

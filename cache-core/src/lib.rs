@@ -33,8 +33,8 @@ pub use item::{
     SmallItem, Trust,
 };
 pub use node::{
-    Action, Arrival, Breakage, Failure, FetchId, Node, PieceAction, Provenance, PullAnswer,
-    REDIALS, Read, ReaderId, Transit, Tried, Turn, Via, Want,
+    Action, Arrival, Breakage, Failure, FetchId, FetchOptions, Node, PieceAction, Provenance,
+    PullAnswer, REDIALS, Read, ReaderId, Transit, Tried, Turn, Via, Want,
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};

@@ -12,9 +12,11 @@ use crate::pieces::{
 /// What a piece is charged: its bytes, its seal, and its share of a file or of a table.
 pub const PIECE_COST: u64 = PIECE_LEN as u64 + 512;
 
-/// What an extent is charged, as bytes and as items.
+/// The bytes that an extent is charged.
 pub(super) const EXTENT_COST: u64 = 1024;
-pub(super) const EXTENT_ITEMS: usize = 2;
+
+/// The items that an extent counts as, for the memory of its entries here and in the store.
+pub const EXTENT_ITEMS: usize = 2;
 
 /// The extents of a file that are searched for its least wanted segment: 256 MiB.
 const SEARCHED_EXTENTS: usize = 16;
@@ -73,7 +75,7 @@ struct Extent {
 pub(super) struct PartialFile {
     pub id: FileId,
     pub used: Time,
-    pieces: u32,
+    pub pieces: u32,
     last: Option<(u32, usize)>,
     /// The search for a segment to drop starts at the front, and moves what it saw to the back.
     extents: std::collections::VecDeque<ItemId>,
@@ -112,8 +114,8 @@ impl Files {
         self.extents.by_age()
     }
 
-    pub fn manifests(&self) -> impl Iterator<Item = ItemId> {
-        self.files.by_age()
+    pub fn extent_count(&self) -> usize {
+        self.extents.len()
     }
 
     pub fn manifest_of(&self, id: &ItemId) -> Option<ItemId> {

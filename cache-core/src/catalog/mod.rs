@@ -12,9 +12,10 @@ use cache_common::maps::Held;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
+use crate::pieces::File;
 use crate::{Capacity, Descriptor, Expiry, Roster};
+pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
 pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
-pub use files::{PIECE_COST, StoredExtent};
 pub(crate) use piece_admission::NewPiece;
 use replacement::Order;
 pub use replacement::Replacement;
@@ -148,6 +149,22 @@ impl Catalog {
     /// How many pieces of large files it has.
     pub fn pieces(&self) -> u64 {
         self.files.piece_count()
+    }
+
+    /// How many pieces of `file` it has.
+    pub fn pieces_of(&self, file: &File) -> u32 {
+        let held = self.files.files.get(&file.key().id());
+        held.filter(|held| held.id == file.id()).map_or(0, |held| held.pieces)
+    }
+
+    /// Whether it has any piece of this extent.
+    pub fn has_extent(&self, id: &ItemId) -> bool {
+        *id == id.extent() && self.files.manifest_of(id).is_some()
+    }
+
+    /// How many extents it has any piece of.
+    pub fn extent_count(&self) -> usize {
+        self.files.extent_count()
     }
 
     /// The ids of the extents that it has any piece of.

@@ -1,6 +1,7 @@
 //! What passes between a node and its host.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -34,6 +35,17 @@ impl Want {
     pub fn new(key: Key) -> Self {
         Self { key, reload: false, stale_ok: false, nearby_only: false, pull: false }
     }
+}
+
+/// More about how to get what an application asks for.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct FetchOptions {
+    /// Should the item be a large file, the pieces that will be read first. Its server then asks
+    /// the origin for just those.
+    pub first_pieces: Option<Range<u32>>,
+    /// Take the server's copy, and no other router's.
+    pub past_caches: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -49,7 +49,7 @@ impl Turn<'_> {
     /// For a neighbour that has just come up.
     pub(super) fn announce_latest(&mut self) {
         let files = &self.cx.catalog().files;
-        let older = files.extents().count().saturating_sub(Holding::CAPACITY);
+        let older = files.extent_count().saturating_sub(Holding::CAPACITY);
         for extent in files.extents().skip(older).collect::<Vec<_>>() {
             self.announce_soon(extent);
         }

@@ -95,7 +95,9 @@ impl Turn<'_> {
         if answer.held.is_small() {
             answer.bytes = self.cx.host.small_item(id);
             if answer.bytes.is_none() {
-                self.remove(id);
+                if self.cx.host.has_lost(id) {
+                    self.remove(id);
+                }
                 return None;
             }
         }

@@ -15,7 +15,7 @@ use rand::Rng;
 use super::lookup::Lookup;
 use super::resolve::Stage;
 use super::segment::{self, RunFetch};
-use super::{Action, Failure, FetchId, Provenance, Timer, Tried, Turn, Via, Want};
+use super::{Action, Failure, FetchId, FetchOptions, Provenance, Timer, Tried, Turn, Via, Want};
 use crate::pieces::{PieceSet, Run};
 use crate::schemes::Role;
 use crate::wire::{Assembly, News, Query};
@@ -227,12 +227,11 @@ impl Turn<'_> {
     /// Gets an item that the store lacks, or has only stale. It ends in one [`Action::Arrived`],
     /// [`Action::Failed`] or [`Turn::complete`], which callers given the same id share.
     pub fn fetch(&mut self, want: Want) -> FetchId {
-        self.fetch_part(want, None)
+        self.fetch_with(want, FetchOptions::default())
     }
 
-    /// As [`Self::fetch`]. Should the item be a large file, `pieces` are those that will be read
-    /// first, so that its server can ask the origin for just those.
-    pub fn fetch_part(&mut self, want: Want, pieces: Option<Range<u32>>) -> FetchId {
+    /// As [`Self::fetch`], with `options`.
+    pub fn fetch_with(&mut self, want: Want, options: FetchOptions) -> FetchId {
         self.cx.count(Counter::Fetches);
         self.scheme.on_use(&mut self.cx, want.key.id().fingerprint());
         let flags = (Flags::RELOAD | Flags::NO_INTERCEPT).when(want.reload)
@@ -256,9 +255,11 @@ impl Turn<'_> {
             return self.park(fetch);
         }
 
-        let flags = flags | Flags::OFFER_ONLY.when(want.pull);
+        let flags = flags
+            | Flags::OFFER_ONLY.when(want.pull)
+            | Flags::NO_INTERCEPT.when(options.past_caches);
         let mut fetch = self.new_fetch(want.key.id(), Some(want.key), flags, scope);
-        (fetch.role, fetch.first_pieces) = (Some(Role::Requester), pieces);
+        (fetch.role, fetch.first_pieces) = (Some(Role::Requester), options.first_pieces);
         fetch.flags |= Flags::RELAY.when(self.config().delivery == Delivery::Symmetric);
         let tag = fetch.tag;
         if self.traffic.fetches.len() < MAX_FETCHES {
@@ -277,7 +278,7 @@ impl Turn<'_> {
         self.park(fetch)
     }
 
-    /// What [`Self::fetch_part`] was told, here or at the router whose request began the fetch.
+    /// [`FetchOptions::first_pieces`], as given here or at the router whose request began the fetch.
     pub fn first_pieces(&self, tag: FetchId) -> Option<Range<u32>> {
         self.traffic.fetches.get(tag)?.first_pieces.clone()
     }

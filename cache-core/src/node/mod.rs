@@ -46,7 +46,7 @@ use crate::{
     Addresses, Config, Counter, Counters, Delivery, Descriptor, Endpoint, Host, KnownServer,
     Neighbour, Roster, Source, Trust,
 };
-pub use action::{Action, Failure, FetchId, Provenance, REDIALS, Tried, Via, Want};
+pub use action::{Action, Failure, FetchId, FetchOptions, Provenance, REDIALS, Tried, Via, Want};
 pub use datapath::Transit;
 pub use piece_action::{Arrival, PieceAction, Read, ReaderId};
 pub use transfer::{Breakage, PullAnswer};

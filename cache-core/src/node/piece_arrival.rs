@@ -41,20 +41,23 @@ impl Turn<'_> {
         self.catalog_changed(None, &[]);
     }
 
-    /// Drops the pieces of the file that has this manifest, or with `None` of every file that this
-    /// node did not fetch from the origin itself.
-    pub fn purge_pieces(&mut self, manifest: Option<&ItemId>) {
-        let catalog = &mut self.cx.state.catalog;
-        let is_foreign =
-            |id: &ItemId| catalog.get(id).is_none_or(|entry| entry.distance != Hops(0));
-        let foreign = || catalog.files.manifests().filter(is_foreign).collect();
-        for manifest in manifest.map_or_else(foreign, |manifest| vec![*manifest]) {
-            catalog.files.remove_file(&manifest);
-        }
+    /// Drops the pieces of the file that has this manifest.
+    pub fn purge_pieces(&mut self, manifest: &ItemId) {
+        self.cx.state.catalog.files.remove_file(manifest);
+        self.forget_recent(Some(manifest));
+        self.catalog_changed(None, &[]);
+    }
+
+    /// The trusted keys have changed, so the pieces that the node itself has in memory go. The host
+    /// checks those in its store.
+    pub fn purge_unverified(&mut self) {
+        self.forget_recent(None);
+    }
+
+    fn forget_recent(&mut self, manifest: Option<&ItemId>) {
         for segment in self.traffic.recent.purge(manifest) {
             self.cx.hint_changed(segment.fingerprint());
         }
-        self.catalog_changed(None, &[]);
     }
 
     pub(crate) fn begin_piece(&mut self, tag: FetchId, index: u32) {

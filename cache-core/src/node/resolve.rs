@@ -201,7 +201,10 @@ impl Turn<'_> {
     }
 
     pub(super) fn follow_scheme(&mut self, fetch: &mut Fetch) {
-        let steps = if fetch.flags.any(Flags::RELOAD) {
+        let past_caches = fetch.flags.any(Flags::NO_INTERCEPT)
+            && fetch.lookup.rounds == 0
+            && fetch.pieces.is_none();
+        let steps = if fetch.flags.any(Flags::RELOAD) || past_caches {
             vec![Step::Server]
         } else {
             self.scheme.plan(&mut self.cx, &Quest { id: fetch.id, server: fetch.lookup.server })

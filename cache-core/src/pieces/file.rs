@@ -8,7 +8,7 @@ use bytes::{Buf, BufMut};
 use cache_common::ItemId;
 
 use super::{MAX_BODY, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES};
-use crate::{ItemError, Key};
+use crate::{Head, ItemError, Key};
 
 /// The first byte of a manifest's body.
 const FORMAT: u8 = 1;
@@ -69,6 +69,9 @@ struct Identity {
 }
 
 impl File {
+    /// The status of a manifest, which no final response has.
+    pub const MANIFEST_STATUS: u16 = 100;
+
     /// `key` is the manifest's, and `len` is the length that the origin announced, if it did.
     pub fn new(key: Key, len: Option<u64>, generation: Generation) -> Self {
         let mut version = Vec::new();
@@ -92,6 +95,12 @@ impl File {
         let (announced_len, generation) = parse_version(&mut body)?;
         let file = Self::new(key, announced_len, generation);
         Ok(parse_len(&mut body)?.map_or(file.clone(), |len| file.measured(len)))
+    }
+
+    /// The file that an item is the manifest of, if it is one of a format that this version knows.
+    pub fn of_item(head: &Head, body: &[u8]) -> Option<Self> {
+        let is_manifest = head.status() == Self::MANIFEST_STATUS;
+        is_manifest.then(|| Self::from_manifest(head.key().clone(), body).ok())?
     }
 
     /// The body of its manifest.

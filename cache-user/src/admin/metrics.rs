@@ -79,6 +79,7 @@ pub fn render(status: &Status) -> String {
     );
     out.one("pending_fetches", "Fetches under way.", status.pending);
     out.one("store_items", "Items held.", store.items);
+    out.one("store_pieces", "Pieces of large files held.", store.pieces);
     out.one("store_bytes", "Bytes charged to the store.", store.bytes);
     out.one("store_limit_bytes", "The most that the store holds.", store.limit);
     out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);

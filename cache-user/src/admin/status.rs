@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use cache_common::Outcome;
 use cache_common::maps::Hint;
+use cache_core::pieces::File;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
 
@@ -53,6 +54,9 @@ pub struct Saved {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct StoreUse {
     pub items: usize,
+    /// Of large files. A daemon of the first release reports none.
+    #[serde(default)]
+    pub pieces: u64,
     pub bytes: u64,
     pub limit: u64,
     pub on_disk: bool,
@@ -84,6 +88,9 @@ pub struct HeldItem {
     pub variant: String,
     pub bytes: u64,
     /// Negative once it is stale.
+    /// How many of its pieces are here, if it is a large file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pieces: Option<u32>,
     pub ttl_s: i64,
     /// How far it came.
     pub hops: u8,
@@ -153,6 +160,7 @@ impl Status {
                 pending: node.pending_fetches(),
                 store: StoreUse {
                     items: catalog.len(),
+                    pieces: catalog.pieces(),
                     bytes: catalog.bytes(),
                     limit: catalog.capacity().bytes,
                     on_disk: inner.store.has_disk(),
@@ -219,11 +227,13 @@ pub async fn items(engine: &Engine, limit: Option<usize>) -> Vec<HeldItem> {
                 }
                 _ => "no",
             };
+            let file = object.whole().and_then(|body| File::of_item(&object.head, &body));
             Some(HeldItem {
                 id: id.to_string(),
                 url: object.head.key().url().to_owned(),
                 variant: object.head.key().variant().to_owned(),
-                bytes: object.body_len,
+                bytes: file.as_ref().map_or(object.body_len, |file| file.body_len().unwrap_or(0)),
+                pieces: file.map(|file| inner.node.catalog().pieces_of(&file)),
                 ttl_s: object.expiry.remaining(now()).as_secs(),
                 hops: entry.distance.0,
                 kernel: kernel.to_owned(),

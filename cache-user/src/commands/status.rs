@@ -126,13 +126,18 @@ fn summarise(status: &Status) -> String {
         .iter()
         .map(|it| format!("{} on {}, {}", it.address, it.interface, hops(Some(it.hops))));
     section("Neighbours", neighbours.collect(), "none heard");
+    let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let place = if store.on_disk { "on disk" } else { "in memory" };
     section(
         "Store",
         vec![format!(
-            "{} item{}, {} of {} {place}",
-            store.items,
-            if store.items == 1 { "" } else { "s" },
+            "{}{}, {} of {} {place}",
+            counted(store.items as u64, "item"),
+            if store.pieces == 0 {
+                String::new()
+            } else {
+                format!(" and {}", counted(store.pieces, "piece"))
+            },
             Size(store.bytes),
             Size(store.limit)
         )],

@@ -22,7 +22,7 @@ use crate::engine::{Engine, Parts};
 use crate::http::Front;
 use crate::kernel::{self, Kernel, Rings, now};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
-use crate::store::{Store, warn_if_in_ram};
+use crate::store::{SegmentFiles, Store, warn_if_in_ram};
 
 /// The least time between two looks at the interfaces, for routes that change all the time.
 const RESCAN_GAP: Duration = Duration::from_millis(500);
@@ -70,7 +70,7 @@ pub async fn run(source: Source) -> Result<()> {
     let kernel = load_kernel(&config)?;
     let (node, store) = open_store(&config, kernel.is_some())?;
     let (routes, signer) = (Routes::open()?, config.signer.clone());
-    let (engine, mut permits) =
+    let (engine, mut origin_jobs) =
         Engine::new(Parts { node, store, routes, datagrams, kernel, signer });
     let front = Front::new(engine.clone(), config.http(&Addresses::default()))?;
     let mut daemon = Daemon { source, config, engine: engine.clone(), front: front.clone(), log };
@@ -89,9 +89,9 @@ pub async fn run(source: Source) -> Result<()> {
             tokio::select! {
                 failed = &mut pump => return failed.context("the mesh's socket failed"),
                 () = &mut serving => return Ok(()),
-                Some(permit) = permits.recv() => {
+                Some(job) = origin_jobs.recv() => {
                     let front = front.clone();
-                    spawn_local(async move { front.serve_mesh(permit).await });
+                    spawn_local(async move { front.serve_mesh(job).await });
                 }
                 changed = changes.next() => {
                     changed.context("cannot watch the interfaces")?;
@@ -173,6 +173,17 @@ fn open_store(config: &Config, with_kernel: bool) -> Result<(Node, Store)> {
         warn!(
             "dropped {dropped} of {total} stored items, to keep within --store-size and --memory"
         );
+    }
+    if let Some(dir) = config.flags.store.as_ref().filter(|_| store.has_disk()) {
+        let mut dropped = 0;
+        store.open_pieces(SegmentFiles::open(dir), |extent| {
+            let restored = node.restore_extent(extent, now());
+            dropped += if restored { 0 } else { extent.pieces.iter().map(|it| it.len()).sum() };
+            restored
+        });
+        if dropped > 0 {
+            warn!("dropped {dropped} stored pieces, to keep within --store-size and --memory");
+        }
     }
     Ok((node, store))
 }

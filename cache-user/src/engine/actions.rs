@@ -6,6 +6,7 @@ use std::rc::Rc;
 use cache_core::{Action, Failure, Time};
 use tracing::{debug, warn};
 
+use super::pull::Peer;
 use super::{Engine, Item};
 use crate::store::Object;
 
@@ -20,12 +21,19 @@ impl Engine {
             while let Some(action) = self.with(|inner| inner.node.poll_action()) {
                 self.carry_out(action);
             }
+            if let Some(action) = self.with(|inner| inner.node.poll_piece_action()) {
+                self.carry_out_for_pieces(action);
+                continue;
+            }
             let settled = self.with(|inner| {
                 inner.write_items();
                 inner.write_hints();
-                let lost = inner.store.take_lost();
-                inner.turn(|turn| lost.iter().for_each(|id| turn.remove(id)));
-                lost.is_empty()
+                let (items, pieces) = (inner.store.take_lost(), inner.store.take_lost_pieces());
+                inner.turn(|turn| {
+                    items.iter().for_each(|id| turn.remove(id));
+                    pieces.iter().for_each(|id| turn.lose_piece(id));
+                });
+                items.is_empty() && pieces.is_empty()
             });
             if settled {
                 break;
@@ -62,7 +70,11 @@ impl Engine {
             Action::Origin { fetch, key } => self.appoint(fetch, key),
             Action::Pull { fetch, from, pull, redial } => {
                 self.with(|inner| inner.offers.withdraw(&pull.id));
-                tokio::task::spawn_local(self.clone().pull(fetch, from, pull, redial));
+                tokio::task::spawn_local(self.clone().pull(
+                    fetch,
+                    Peer { endpoint: from, redial },
+                    pull,
+                ));
             }
             Action::Arrived { fetch, item, expiry, provenance } => {
                 debug!(

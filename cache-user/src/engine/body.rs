@@ -1,12 +1,15 @@
 //! Reading an item's body, from another source if the first is lost on the way.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use cache_core::Want;
 use tracing::warn;
 
 use super::flow::{AWAITING_END, Found};
+use super::verified::ChunkChecker;
 use super::{Fetched, Item};
-use crate::store::CHUNK;
+use crate::store::{CHUNK, is_damage};
 
 /// How often one reader fetches an item again before it gives up.
 const REFETCHES: usize = 3;
@@ -28,6 +31,7 @@ pub struct Body {
     earlier: Vec<Item>,
     /// The last byte waits for the checks, and a source that is lost is replaced.
     holds_back: bool,
+    checker: Option<ChunkChecker>,
 }
 
 /// What one source can give a reader now.
@@ -39,10 +43,12 @@ enum Next {
 }
 
 impl Body {
-    /// `item` has a cursor of its own, at `from`.
-    pub(super) fn new(item: Item, from: u64, to: Option<u64>) -> Self {
-        let to = to.unwrap_or(u64::MAX);
-        Self { item, offset: from, to, earlier: Vec::new(), holds_back: true }
+    pub(super) fn new(item: &Item, range: Range<u64>) -> Self {
+        let checked = item.chunk_hashes.clone().map(|it| ChunkChecker::new(it, range.clone()));
+        let (checker, chunks) = checked.unzip();
+        let Range { start: offset, end: to } = chunks.unwrap_or(range);
+        let item = item.with_cursor(offset);
+        Self { item, offset, to, earlier: Vec::new(), holds_back: true, checker }
     }
 
     /// For another daemon, which verifies for itself and looks elsewhere if this fails.
@@ -52,6 +58,16 @@ impl Body {
 
     /// The next bytes, or `None` at the end. It is cancel safe.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
+        loop {
+            let bytes = self.next_unchecked().await?;
+            let Some(checker) = &mut self.checker else { return Ok(bytes) };
+            if bytes.is_none_or(|bytes| checker.extend(&bytes)) {
+                return checker.take();
+            }
+        }
+    }
+
+    async fn next_unchecked(&mut self) -> Result<Option<Bytes>, ReadError> {
         loop {
             let mut bytes = match self.read().await? {
                 Next::Bytes(bytes) => bytes,
@@ -97,12 +113,19 @@ impl Body {
                 Found::NotYet => self.item.grown().await,
             }
         };
-        Ok(read.map(Next::Bytes).unwrap_or_else(|error| {
-            let key = self.item.head().key();
-            warn!("dropping the stored copy of {key:?}: {error}");
-            self.item.engine.turn(|turn| turn.remove(&key.id()));
-            Next::Gone
-        }))
+        let key = self.item.head().key();
+        match read {
+            Ok(bytes) => Ok(Next::Bytes(bytes)),
+            Err(error) if is_damage(&error) => {
+                warn!("dropping the stored copy of {key:?}: {error}");
+                self.item.engine.turn(|turn| turn.remove(&key.id()));
+                Ok(Next::Gone)
+            }
+            Err(error) => {
+                warn!("cannot read the stored copy of {key:?}: {error}");
+                Err(ReadError::Broken)
+            }
+        }
     }
 
     /// Waits until every source that it has read from is verified, and had the same body.

@@ -3,16 +3,18 @@
 use std::rc::Rc;
 
 use cache_common::wire::{FRAME_PAYLOAD, Flags};
+use cache_core::transfer::PartialItem;
 use cache_core::wire::stream::Pull;
 use cache_core::{
-    Failure, FetchId, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via, Want,
+    Failure, FetchId, FetchOptions, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via,
+    Want,
 };
 use tokio::sync::oneshot;
 
 use super::flow::PARKED;
 use super::inflow::Inflow;
 use super::room::Holding;
-use super::{Engine, Fetched, Inner, Item, Permit};
+use super::{Engine, Fetched, Inner, Item, OriginJob, Permit};
 use crate::kernel::now;
 use crate::store::{Draft, Object};
 
@@ -25,7 +27,7 @@ pub(super) struct Pending {
     /// Once it has begun to arrive.
     pub item: Option<Item>,
     /// The transfer so far, between a pull that broke and the next.
-    pub inflow: Option<Inflow>,
+    pub broken: Option<(PartialItem, Inflow)>,
     pub holding: Holding,
 }
 
@@ -45,12 +47,12 @@ enum Asker {
 
 impl Engine {
     /// Gets an item that is not held, or not fresh. Callers that want the same one share a fetch.
-    pub async fn fetch(&self, mut want: Want) -> Fetched {
+    pub async fn fetch(&self, mut want: Want, options: FetchOptions) -> Fetched {
         // Frames would bring the whole body again; a pull says which body is here.
         let held =
             self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
         want.pull |= held.is_some_and(|len| len > FRAME_PAYLOAD as u64);
-        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
+        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch_with(want, options)));
         let fetched = self.wait_for(fetch, Asker::Application).await;
         self.with(|inner| match &fetched {
             Fetched::Item(item) => inner.tally.count(item.provenance(), item.body_len()),
@@ -65,7 +67,12 @@ impl Engine {
         if let Some(item) = self.held(&want.key.id()).filter(|item| item.remaining().is_fresh()) {
             return Fetched::Item(item);
         }
-        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch(want)));
+        self.fetch_again(want, FetchOptions::default()).await
+    }
+
+    /// Gets another copy of an item that an application has begun to use.
+    pub async fn fetch_again(&self, want: Want, options: FetchOptions) -> Fetched {
+        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch_with(want, options)));
         self.wait_for(fetch, Asker::Reader).await
     }
 
@@ -127,7 +134,7 @@ impl Engine {
         let permit = Permit::new(self.clone(), fetch, key, for_reader);
         match leader {
             Some(leader) => _ = leader.wake.send(Fetched::Lead(permit)),
-            None => _ = self.0.permits.send(permit),
+            None => _ = self.0.origin_jobs.send(OriginJob::Item(permit)),
         }
     }
 
@@ -182,7 +189,6 @@ impl Engine {
 
     /// Ends a fetch with an item that was whole when the node first heard of it.
     pub(super) fn complete_at_once(&self, fetch: FetchId, object: &Rc<Object>) {
-        // No room is set aside, which could evict the very copy whose body this shares.
         if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None, object.expiry)) {
             self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
             self.complete(fetch, object, None);

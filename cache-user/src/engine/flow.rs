@@ -46,8 +46,6 @@ pub(super) struct State {
     pub file: Option<(Arc<ItemFile>, u64)>,
     /// No byte is dropped, so a relay may wait for all of it.
     pub stays_whole: bool,
-    /// Items must be signed, and nothing shows yet that this one's head is.
-    pub doubted: bool,
     pub end: Option<Result<Ending, ReadError>>,
     readers: Vec<Weak<Cell<u64>>>,
 }

@@ -4,6 +4,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY};
 use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
 
 use super::flow::{Ending, Flow};
@@ -11,12 +12,6 @@ use super::{Engine, Item, ReadError, Unwanted};
 use crate::kernel::now;
 use crate::store::file::Trailer;
 use crate::store::{Body, CHUNK, Draft, Object};
-
-/// The longest body: a terabyte is past any firmware image or map.
-pub const MAX_BODY: u64 = 1 << 40;
-
-/// How far ahead room is set aside for a body of unknown length.
-const GROWTH: u64 = 4 * CHUNK as u64;
 
 enum Keeping {
     /// The node has not been asked yet.
@@ -33,7 +28,9 @@ pub(super) struct Inflow {
     pub head: Head,
     pub body_len: Option<u64>,
     pub expiry: Expiry,
-    hasher: blake3::Hasher,
+    /// It is kept only if that evicts nothing.
+    pub dispensable: bool,
+    received: u64,
     keeping: Keeping,
     /// Body bytes for which the node has set room aside.
     room: u64,
@@ -48,7 +45,6 @@ impl Inflow {
         expiry: Expiry,
     ) -> Self {
         let expiry = expiry.within(head.lifetime(), now());
-        let (hasher, keeping) = (blake3::Hasher::new(), Keeping::Undecided);
         Self {
             engine,
             fetch,
@@ -56,22 +52,15 @@ impl Inflow {
             head,
             body_len,
             expiry,
-            hasher,
-            keeping,
+            dispensable: false,
+            received: 0,
+            keeping: Keeping::Undecided,
             room: 0,
         }
     }
 
     pub fn received(&self) -> u64 {
-        self.hasher.count()
-    }
-
-    pub fn body_hash(&self) -> BodyHash {
-        BodyHash(self.hasher.finalize().into())
-    }
-
-    pub fn is_doubted(&self) -> bool {
-        self.flow.state.borrow().doubted
+        self.received
     }
 
     pub fn has_begun(&self) -> bool {
@@ -96,14 +85,11 @@ impl Inflow {
 
     /// Asks the node whether to keep the item, and gives it to all that wait.
     pub fn begin(&mut self) -> Option<Provenance> {
-        // A length that nobody has signed evicts nothing before its bytes arrive.
-        let believed = self.body_len.filter(|_| !self.is_doubted());
-        let (fetch, total) = (self.fetch, believed.map(|len| self.total(len)));
+        let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
         let mut provenance = self.engine.turn(|turn| turn.begin(fetch, total, self.expiry))?;
-        self.room = believed.unwrap_or(0);
         self.keeping = self.place();
         let whole = !matches!(self.keeping, Keeping::Window);
-        if !whole && !self.engine.open_window(fetch) {
+        if !whole && !self.engine.open_window(fetch, self.may_be_short()) {
             return None;
         }
         provenance.stored &= whole;
@@ -112,8 +98,16 @@ impl Inflow {
         Some(provenance)
     }
 
+    /// Whether a client will wait for all of it, so that none of it may be dropped yet.
+    fn may_be_short(&self) -> bool {
+        self.body_len.unwrap_or(self.received) <= MAX_WHOLE_BODY
+    }
+
     fn place(&mut self) -> Keeping {
         let fetch = self.fetch;
+        if self.dispensable && !self.engine.has_spare_room(self.body_len.unwrap_or(MAX_BODY)) {
+            self.engine.turn(|turn| turn.forgo(fetch));
+        }
         if !self.engine.turn(|turn| turn.has_room_for(fetch)) {
             return Keeping::Window;
         }
@@ -135,7 +129,7 @@ impl Inflow {
         self.flow.grown.notify_waiters();
         self.engine.turn(|turn| turn.forgo(self.fetch));
         self.engine.with(|inner| inner.watch_draining(&self.flow));
-        self.engine.open_window(self.fetch).then_some(()).ok_or(Unwanted)
+        self.engine.open_window(self.fetch, self.may_be_short()).then_some(()).ok_or(Unwanted)
     }
 
     /// `bytes` fit the last chunk.
@@ -145,7 +139,7 @@ impl Inflow {
             // What has filled one chunk will probably fill another.
             None => self.received().max(bytes.len() as u64),
         };
-        self.hasher.update(bytes);
+        self.received += bytes.len() as u64;
         self.flow.state.borrow_mut().tail.extend(bytes, expected);
         self.flow.grown.notify_waiters();
     }
@@ -177,7 +171,7 @@ impl Inflow {
         self.engine.note_progress(self.head.key().id());
         let received = self.received();
         if received > self.room && !matches!(self.keeping, Keeping::Window) {
-            self.room = received + GROWTH;
+            self.room = (received + CHUNK as u64).min(self.body_len.unwrap_or(MAX_BODY));
             let (fetch, total) = (self.fetch, self.total(self.room));
             let in_memory = matches!(self.keeping, Keeping::Memory);
             if !self.engine.turn(|turn| turn.grow(fetch, total))
@@ -203,7 +197,7 @@ impl Inflow {
                 }
             }
         }
-        if matches!(self.keeping, Keeping::Window) {
+        if matches!(self.keeping, Keeping::Window) && !self.may_be_short() {
             self.engine.slide_window(self.fetch, &self.flow).await
         } else {
             Ok(())
@@ -211,11 +205,11 @@ impl Inflow {
     }
 
     /// The body is whole and matches `seal`.
-    pub fn finish(mut self, seal: Seal) {
+    pub fn finish(mut self, seal: Seal, body_hash: BodyHash) {
         if !self.has_begun() {
             self.begin();
         }
-        let (body_hash, body_len) = (self.body_hash(), self.received());
+        let body_len = self.received();
         let (body, draft) = self.take_body();
         let trailer =
             || Trailer { body_len, body_hash, seal: seal.clone(), head: self.head.clone() };

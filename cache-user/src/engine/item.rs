@@ -5,7 +5,8 @@ use std::rc::Rc;
 use bytes::Bytes;
 use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Version, Via};
 
-use super::flow::{AWAITING_END, Cursor, Flow, Found, PARKED};
+use super::flow::{Cursor, Flow, Found, PARKED};
+use super::verified::ChunkHashes;
 use super::{Body, Engine, ReadError};
 use crate::kernel::now;
 use crate::store::{self, CHUNK, Object};
@@ -16,6 +17,8 @@ pub struct Item {
     content: Content,
     /// `None` for the store's own.
     provenance: Option<Rc<Provenance>>,
+    /// Set if it has been verified, but not kept.
+    pub(super) chunk_hashes: Option<ChunkHashes>,
 }
 
 #[derive(Clone)]
@@ -45,6 +48,7 @@ impl Item {
             engine: engine.clone(),
             content: Content::Whole(object),
             provenance: provenance.map(Rc::new),
+            chunk_hashes: None,
         }
     }
 
@@ -58,7 +62,12 @@ impl Item {
     ) -> Self {
         let opening = Rc::new(Opening { head, body_len, expiry });
         let content = Content::Arriving { flow: Rc::clone(flow), opening, cursor: flow.cursor(0) };
-        Self { engine: engine.clone(), content, provenance: Some(Rc::new(provenance)) }
+        Self {
+            engine: engine.clone(),
+            content,
+            provenance: Some(Rc::new(provenance)),
+            chunk_hashes: None,
+        }
     }
 
     pub fn head(&self) -> &Head {
@@ -104,6 +113,11 @@ impl Item {
         }
     }
 
+    /// Whether it is verified, and all of it is here.
+    pub fn is_whole(&self) -> bool {
+        self.object().is_some()
+    }
+
     /// `None` until it is verified.
     pub fn version(&self) -> Option<Version> {
         Some(self.object()?.seal.version())
@@ -111,7 +125,7 @@ impl Item {
 
     /// Reads the body from `from` up to, and not including, `to`.
     pub fn body(&self, from: u64, to: Option<u64>) -> Body {
-        let body = Body::new(self.with_cursor(from), from, to);
+        let body = Body::new(self, from..to.unwrap_or(u64::MAX));
         self.move_cursor(PARKED);
         body
     }
@@ -163,6 +177,10 @@ impl Item {
     /// Whether a reader could start at `offset` without fetching the item again.
     pub(super) fn reaches(&self, offset: u64) -> bool {
         self.flow().is_none_or(|flow| flow.state.borrow().reaches(offset))
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        self.flow().is_none_or(|flow| flow.state.borrow().end.is_some())
     }
 
     /// Whether its transfer ended without a verified body.
@@ -217,18 +235,6 @@ impl Item {
             while flow.state.borrow().is_gathering() {
                 flow.grown.notified().await;
             }
-        }
-    }
-
-    /// Waits until the head is known to be signed, if it must be. A response that does not end with
-    /// the body's last byte has no other check.
-    pub async fn vouched(&self) -> Result<(), ReadError> {
-        match &self.content {
-            Content::Arriving { flow, .. } if flow.state.borrow().doubted => {
-                let _keeps_it_flowing = flow.cursor(AWAITING_END);
-                flow.ended().await.map(drop)
-            }
-            _ => Ok(()),
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_common::Outcome;
 use cache_common::maps::{Note, Policy};
-use cache_common::wire::Request;
+use cache_common::wire::{Flags, Request};
 use cache_core::catalog::Catalog;
 use cache_core::{ItemId, Time};
 use tracing::warn;
@@ -36,11 +36,11 @@ impl Maps {
             policy: Policy::default(),
             refreshed: Time(0),
             due: Vec::new(),
-            restored: catalog.iter().map(|(id, _)| id).collect(),
+            restored: catalog.iter().map(|(id, _)| id).chain(catalog.extents()).collect(),
         }
     }
 
-    /// The catalog has a new version of `id`.
+    /// The catalog has a new version of item `id`, or other pieces of extent `id`.
     pub(super) fn replace(&mut self, id: ItemId) {
         self.due.push(id);
     }
@@ -58,18 +58,15 @@ impl Inner {
         self.turn(|turn| turn.handle_note(note));
         let Some(maps) = &mut self.maps else { return };
         let request: Request = zerocopy::transmute!(note.fixed);
-        let id = request.header.id;
+        let (id, catalog) = (request.header.index_key(), self.node.catalog());
         match Outcome::from_index(note.arrival.outcome) {
             Some(Outcome::Item | Outcome::Offer | Outcome::XdpOffer | Outcome::Limited) => {
                 maps.kernel.touch(&id)
             }
             // It is here, but has lost its place in the index.
             Some(Outcome::Miss | Outcome::Join | Outcome::Redirect)
-                if self
-                    .node
-                    .catalog()
-                    .get(&id)
-                    .is_some_and(|it| it.item.expiry.is_fresh(now())) =>
+                if catalog.get(&id).is_some_and(|it| it.item.expiry.is_fresh(now()))
+                    || catalog.has_extent(&id) && !maps.kernel.is_indexed(&id) =>
             {
                 maps.promote(id);
             }
@@ -85,8 +82,11 @@ impl Inner {
     }
 
     fn index(&mut self, id: &ItemId, with_frames: bool) {
-        let Some(held) = self.turn(|turn| turn.held(id)) else { return };
-        let framed = with_frames && held.is_small() && now() < held.expires;
+        let Some(held) = self.turn(|turn| turn.held(id)) else {
+            return self.maps.iter_mut().for_each(|maps| maps.kernel.release(id));
+        };
+        let is_item = !held.flags.any(Flags::PIECES);
+        let framed = with_frames && is_item && held.is_small() && now() < held.expires;
         let bytes = framed.then(|| self.store.get(id)?.encode_small()).flatten();
         if let Some(maps) = &mut self.maps {
             maps.kernel.hold(id, held, bytes.as_deref());

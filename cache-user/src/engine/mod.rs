@@ -5,7 +5,9 @@
 
 mod actions;
 mod body;
+mod connection;
 mod fetches;
+mod file_reader;
 mod flow;
 mod hints;
 mod inflow;
@@ -13,14 +15,15 @@ mod item;
 mod maps;
 mod offers;
 mod permit;
+mod pieces;
 mod pool;
 mod pull;
 mod pump;
-mod records;
 mod room;
 mod serve;
 mod tail;
 mod tally;
+mod verified;
 mod window;
 
 use std::cell::{Cell, RefCell};
@@ -29,7 +32,8 @@ use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
 use cache_core::{
-    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Roster, Route, Signer, Time, Turn,
+    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Provenance, ReaderId, Roster, Route,
+    Signer, Time, Turn, Via,
 };
 use foldhash::HashMap;
 use tokio::sync::{Notify, mpsc};
@@ -39,9 +43,11 @@ use crate::net::{Datagrams, MeshInterface, Routes};
 use crate::store::Store;
 use crate::throttle::Throttle;
 pub use body::{Body, ReadError};
+pub use file_reader::{FileError, FileReader};
 pub use item::Item;
 pub use maps::Maps;
 pub use permit::{Filler, Permit, Unwanted};
+pub use pieces::PieceJob;
 pub use tally::Tally;
 
 /// How a fetch ended for one of those that waited.
@@ -50,6 +56,12 @@ pub enum Fetched {
     /// This node is the server or knows none, and the caller is the one to ask the origin.
     Lead(Permit),
     Failed(Failure),
+}
+
+/// Something to get from an origin, for which no application here can ask it.
+pub enum OriginJob {
+    Item(Permit),
+    Pieces(PieceJob),
 }
 
 /// What an engine is made of.
@@ -69,8 +81,7 @@ struct Shared {
     inner: RefCell<Inner>,
     datagrams: Datagrams,
     rings: Option<Rings>,
-    /// Permits for which no application here waits.
-    permits: mpsc::UnboundedSender<Permit>,
+    origin_jobs: mpsc::UnboundedSender<OriginJob>,
     /// The node's next timeout is sooner than the pump believes.
     sooner: Notify,
     /// Actions are being carried out further up the stack.
@@ -95,6 +106,8 @@ pub struct Inner {
     /// A count that grows as each item arrives.
     progress: Roster<ItemId, u32>,
     idle: pool::Pool,
+    /// What wakes each of the node's readers.
+    readers: HashMap<ReaderId, Rc<Notify>>,
     /// When the pump will next call the node.
     wakes: Time,
 }
@@ -120,6 +133,10 @@ impl Host for Surroundings<'_> {
         }
         self.store.get(id)?.encode_small()
     }
+
+    fn has_lost(&mut self, id: &ItemId) -> bool {
+        !self.store.has(id)
+    }
 }
 
 impl Inner {
@@ -132,9 +149,9 @@ impl Inner {
 }
 
 impl Engine {
-    /// Also returns the permits that other routers' requests lead to. Nothing moves until
+    /// Also returns the jobs that other routers' requests lead to. Nothing moves until
     /// [`Engine::run`].
-    pub fn new(parts: Parts) -> (Self, mpsc::UnboundedReceiver<Permit>) {
+    pub fn new(parts: Parts) -> (Self, mpsc::UnboundedReceiver<OriginJob>) {
         let Parts { node, store, routes, datagrams, kernel, signer } = parts;
         let (kernel, rings) = kernel.unzip();
         let inner = Inner {
@@ -151,17 +168,18 @@ impl Engine {
             offers: offers::Offers::default(),
             progress: Roster::default(),
             idle: pool::Pool::default(),
+            readers: HashMap::default(),
             wakes: Time::NEVER,
         };
-        // Unbounded in name only: each permit is one of the node's bounded fetches.
-        let (permits, receiver) = mpsc::unbounded_channel();
+        // Unbounded in name only: each job is one of the node's bounded fetches.
+        let (origin_jobs, receiver) = mpsc::unbounded_channel();
         let (inner, sooner, acting) = (RefCell::new(inner), Notify::new(), false.into());
         (
             Self(Rc::new(Shared {
                 inner,
                 datagrams,
                 rings,
-                permits,
+                origin_jobs,
                 sooner,
                 acting,
                 warnings: Throttle::default(),
@@ -196,10 +214,37 @@ impl Engine {
     pub fn held(&self, id: &ItemId) -> Option<Item> {
         let stored =
             self.with(|inner| inner.node.catalog().get(id).is_some().then(|| inner.store.get(id)))?;
-        if stored.is_none() {
+        if stored.is_none() && !self.with(|inner| inner.store.has(id)) {
             self.turn(|turn| turn.remove(id));
         }
         Some(Item::whole_object(self, stored?, None))
+    }
+
+    /// As [`Self::held`], unless that would open a file only to leave the body in it.
+    pub fn held_in_memory(&self, id: &ItemId) -> Option<Item> {
+        if self.with(|inner| inner.store.is_long_on_disk(id)) { None } else { self.held(id) }
+    }
+
+    /// Whether this node fetched `item` from the origin itself.
+    pub fn is_from_origin(&self, item: &Item) -> bool {
+        let id = item.head().key().id();
+        let distance = || self.with(|inner| inner.node.catalog().get(&id).map(|it| it.distance));
+        match item.provenance().via {
+            Via::Local => distance() == Some(Hops(0)),
+            via => via == Via::Origin,
+        }
+    }
+
+    fn has_trusted_keys(&self) -> bool {
+        self.with(|inner| !inner.node.config().trust.0.is_empty())
+    }
+
+    /// An application was answered under the stored `manifest`, with pieces from `source`.
+    pub fn count_answer(&self, manifest: &Item, source: &Provenance) {
+        self.with(|inner| {
+            inner.turn(|turn| turn.touch(&manifest.head().key().id()));
+            inner.tally.count(source, None);
+        });
     }
 
     /// An application was served `item` from the store.
@@ -229,7 +274,7 @@ impl Engine {
                 foreign.iter().for_each(|id| maps.kernel.release(id));
             }
         });
-        self.act();
+        self.turn(|turn| turn.purge_unverified());
     }
 
     /// Drops every variant of `url`, from the kernel too, and returns how many there were.
@@ -238,6 +283,7 @@ impl Engine {
             let mut ids = inner.store.variants(url);
             ids.push(Key::new(url, "").id());
             ids.iter().for_each(|id| inner.offers.withdraw(id));
+            inner.turn(|turn| ids.iter().for_each(|id| turn.purge_pieces(id)));
             ids.retain(|id| inner.node.catalog().get(id).is_some());
             ids
         });

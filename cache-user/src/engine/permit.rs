@@ -1,6 +1,7 @@
 //! The right, and the duty, to fetch an item from its origin for all that wait for it.
 
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -41,11 +42,12 @@ pub struct Permit {
     duty: Duty,
     key: Key,
     for_reader: bool,
+    dispensable: bool,
 }
 
 impl Permit {
     pub(super) fn new(engine: Engine, fetch: FetchId, key: Key, for_reader: bool) -> Self {
-        Self { duty: Duty { engine, fetch }, key, for_reader }
+        Self { duty: Duty { engine, fetch }, key, for_reader, dispensable: false }
     }
 
     pub fn key(&self) -> &Key {
@@ -56,6 +58,21 @@ impl Permit {
     /// though it may be no server.
     pub fn is_for_reader(&self) -> bool {
         self.for_reader
+    }
+
+    /// Should the item be a large file, the pieces that its requester will read first.
+    pub fn first_pieces(&self) -> Option<Range<u32>> {
+        self.duty.engine.turn(|turn| turn.first_pieces(self.duty.fetch))
+    }
+
+    /// Whether its requester wants the origin asked, whatever is stored.
+    pub fn is_reload(&self) -> bool {
+        self.duty.engine.turn(|turn| turn.is_reload(self.duty.fetch))
+    }
+
+    /// The item can be made again from what is here, so it is kept only if that evicts nothing.
+    pub fn dispensable(self) -> Self {
+        Self { dispensable: true, ..self }
     }
 
     /// This node's copy, to validate.
@@ -74,6 +91,7 @@ impl Permit {
         let Duty { engine, fetch } = &self.duty;
         let mut inflow =
             Inflow::new(engine.clone(), *fetch, head, body_len, remaining.from_now(now()));
+        inflow.dispensable = self.dispensable;
         let large = inflow.total(body_len.unwrap_or(0)) > (MAX_SMALL_ITEM + Seal::MAX_LEN) as u64;
         let provenance = if large { inflow.begin()? } else { engine.own_provenance() };
         let item = inflow.item(provenance);
@@ -88,7 +106,18 @@ impl Permit {
                 }
             })
         });
-        Some((Filler { inflow, duty: self.duty, _timer: timer.map(Timer) }, item))
+        Some((
+            Filler { inflow, hasher: Box::default(), duty: self.duty, _timer: timer.map(Timer) },
+            item,
+        ))
+    }
+
+    /// As [`Self::fill`], with a short body that is all at hand.
+    pub async fn supply(self, head: Head, body: Bytes, remaining: Remaining) -> Option<Item> {
+        let (mut filler, item) = self.fill(head, Some(body.len() as u64), remaining)?;
+        filler.write(body).await.ok()?;
+        filler.finish();
+        Some(item)
     }
 
     /// The origin has confirmed `stale`, which goes on under `head`.
@@ -117,6 +146,7 @@ impl Permit {
 pub struct Filler {
     /// Empty during a write.
     inflow: Rc<RefCell<Option<Inflow>>>,
+    hasher: Box<blake3::Hasher>,
     duty: Duty,
     _timer: Option<Timer>,
 }
@@ -137,6 +167,7 @@ impl Filler {
         if !inflow.has_begun() && inflow.received() + bytes.len() as u64 > MAX_SMALL_ITEM as u64 {
             inflow.begin().ok_or(Unwanted)?;
         }
+        self.hasher.update(&bytes);
         inflow.push(&bytes).await?;
         self.inflow.replace(Some(inflow));
         Ok(())
@@ -147,11 +178,11 @@ impl Filler {
         let whole = |inflow: &Inflow| inflow.body_len.is_none_or(|len| len == inflow.received());
         let Some(inflow) = self.inflow.take().filter(whole) else { return };
         let Duty { engine, fetch } = &self.duty;
-        let (head, body_hash) = (inflow.head.clone(), inflow.body_hash());
+        let (head, body_hash) = (inflow.head.clone(), BodyHash(self.hasher.finalize().into()));
         let seal = engine.seal(&head, &body_hash, inflow.received());
         let len = (seal.encoded_len() + head.encoded().len()) as u64 + inflow.received();
         if inflow.has_begun() || len > MAX_SMALL_ITEM as u64 {
-            return inflow.finish(seal);
+            return inflow.finish(seal, body_hash);
         }
         let item = SmallItem::sealed(
             seal.clone(),

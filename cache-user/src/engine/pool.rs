@@ -3,7 +3,7 @@
 use cache_core::wire::stream::IDLE_LIFE;
 use cache_core::{Endpoint, Time};
 
-use super::records::Connection;
+use super::connection::Connection;
 use crate::kernel::now;
 
 const IDLE_CONNECTIONS: usize = 16;

@@ -1,30 +1,26 @@
-//! Pulling an item from another daemon, from its start or from where the last pull broke.
+//! Running the node's downloads over connections to other daemons.
 
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::wire::stream::{MAX_RECORD, Pull, Record, Start};
-use cache_core::{
-    BodyHash, Breakage, Counter, Endpoint, Expiry, FetchId, Head, ItemError, ItemId, Refusal, Seal,
+use cache_core::transfer::{
+    Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
 };
-use tokio::time::{Instant, timeout};
+use cache_core::wire::PiecePull;
+use cache_core::wire::stream::Pull;
+use cache_core::{Breakage, Endpoint, FetchId, ItemId};
+use tokio::time::timeout;
 use tracing::debug;
 
 use super::Engine;
-use super::inflow::{Inflow, MAX_BODY};
-use super::records::Connection;
-use crate::kernel::now;
+use super::connection::Connection;
+use super::inflow::Inflow;
 use crate::net::connect;
 use crate::store::Object;
 
-/// A live peer sends at least a keep-alive each second.
-const SILENCE: Duration = Duration::from_secs(4);
-
-/// How long keep-alives that show no progress are believed: longer than a server gives its origin.
-const STALL: Duration = Duration::from_secs(90);
-
-/// A shorter body is verified before anybody sees any of it.
+/// A shorter body is not passed on to other routers until it is verified, so that a bad one can
+/// still be fetched from elsewhere.
 const VERIFIED_FIRST: u64 = 16 << 10;
 
 /// Why a pull stopped short.
@@ -40,197 +36,136 @@ impl From<io::Error> for Stop {
     }
 }
 
-impl From<ItemError> for Stop {
-    fn from(error: ItemError) -> Self {
-        Self::Broke(Breakage::Bad(error))
+impl From<Breakage> for Stop {
+    fn from(breakage: Breakage) -> Self {
+        Self::Broke(breakage)
     }
 }
 
+/// Whom a pull goes to, and how soon to race another connection against the first.
+#[derive(Clone, Copy)]
+pub(super) struct Peer {
+    pub endpoint: Endpoint,
+    pub redial: Option<Duration>,
+}
+
+/// An item's download, and where its bytes go.
 struct Transfer {
-    engine: Engine,
     fetch: FetchId,
-    pull: Pull,
-    redial: Option<Duration>,
-    /// The copy whose body [`Pull::have`] names.
+    id: ItemId,
+    download: ItemDownload,
+    /// The copy whose body need not be sent again.
     held: Option<Rc<Object>>,
     inflow: Option<Inflow>,
 }
 
 impl Engine {
-    pub(super) async fn pull(
-        self,
-        fetch: FetchId,
-        from: Endpoint,
-        mut pull: Pull,
-        redial: Option<Duration>,
-    ) {
-        let inflow = self.with(|inner| inner.pending(fetch).inflow.take());
-        let held = self.held(&pull.id).and_then(|item| item.object()).filter(|_| inflow.is_none());
-        pull.offset = inflow.as_ref().map_or(0, Inflow::received);
-        pull.have = held.as_ref().map(|object| object.body_hash);
-        let mut transfer = Transfer { engine: self.clone(), fetch, pull, redial, held, inflow };
-
-        let breakage = match transfer.run(from).await {
+    pub(super) async fn pull(self, fetch: FetchId, peer: Peer, pull: Pull) {
+        let (id, broken) = (pull.id, self.with(|inner| inner.pending(fetch).broken.take()));
+        let held = self.held(&id).and_then(|item| item.object()).filter(|_| broken.is_none());
+        let (download, inflow) = match broken {
+            Some((partial, inflow)) => (ItemDownload::resume(pull, partial), Some(inflow)),
+            None => {
+                (ItemDownload::new(pull, held.as_ref().map(|it| (it.body_hash, it.body_len))), None)
+            }
+        };
+        let mut transfer = Transfer { fetch, id, download, held, inflow };
+        let breakage = match self.receive_item(peer, &mut transfer).await {
             Ok(()) => return,
             Err(Stop::Unwanted) => return self.abandon(fetch),
             Err(Stop::Broke(breakage)) => breakage,
             Err(Stop::Io(error)) => {
-                debug!("a pull from {from} broke: {error}");
-                let received = transfer.inflow.as_ref().map_or(0, Inflow::received);
-                Breakage::Lost { progressed: received > transfer.pull.offset }
+                debug!("a pull from {} broke: {error}", peer.endpoint);
+                transfer.download.lost()
             }
         };
-        // What no reader has seen is not worth resuming, and may be what was wrong.
-        let inflow = transfer.inflow.take().filter(Inflow::has_begun);
-        self.with(|inner| inner.pending(fetch).inflow = inflow);
+        // What nobody has seen is not worth resuming, and may be what was wrong.
+        let broken =
+            transfer.download.into_partial().zip(transfer.inflow.filter(Inflow::has_begun));
+        self.with(|inner| inner.pending(fetch).broken = broken);
         self.turn(|turn| turn.handle_breakage(fetch, breakage));
     }
-}
 
-impl Transfer {
-    async fn run(&mut self, from: Endpoint) -> Result<(), Stop> {
-        let (mut connection, start) = self.open(from).await?;
-        self.check(&start)?;
-        let expiry = start.remaining.from_now(now()).within(start.head.lifetime(), now());
-        if start.unchanged {
-            let held = self.held.take().ok_or(ItemError::Malformed)?;
-            let Record::End(seal) = next(&self.engine, self.pull.id, &mut connection).await? else {
-                return Err(ItemError::Malformed.into());
-            };
-            self.verify(&seal, &start.head, &held.body_hash, held.body_len)?;
-            self.engine
-                .complete_at_once(self.fetch, &Rc::new(held.renewed(start.head, seal, expiry)));
-        } else {
-            self.held = None;
-            self.receive(&mut connection, start, expiry).await?;
+    async fn receive_item(&self, peer: Peer, transfer: &mut Transfer) -> Result<(), Stop> {
+        let Transfer { fetch, id, download, held, inflow } = transfer;
+        let (mut connection, mut record) = self.ask(peer, download.request()).await?;
+        loop {
+            match self.with(|inner| inner.turn(|turn| download.handle(turn, record)))? {
+                ItemEvent::Progress => self.note_progress(*id),
+                ItemEvent::Started { head, body_len, expiry } => {
+                    *held = None;
+                    let new = || Inflow::new(self.clone(), *fetch, head.clone(), body_len, expiry);
+                    let inflow = inflow.get_or_insert_with(new);
+                    (inflow.head, inflow.body_len, inflow.expiry) = (head, body_len, expiry);
+                    if body_len.is_none_or(|len| len >= VERIFIED_FIRST) && !inflow.has_begun() {
+                        inflow.begin().ok_or(Stop::Unwanted)?;
+                    }
+                }
+                ItemEvent::Data(data) => {
+                    let inflow = inflow.as_mut().ok_or(Stop::Unwanted)?;
+                    inflow.push(&data).await.map_err(|_| Stop::Unwanted)?;
+                }
+                ItemEvent::Finished { seal, body_hash } => {
+                    break inflow.take().ok_or(Stop::Unwanted)?.finish(seal, body_hash);
+                }
+                ItemEvent::Renewed { head, seal, expiry } => {
+                    let renewed = held.take().ok_or(Stop::Unwanted)?.renewed(head, seal, expiry);
+                    break self.complete_at_once(*fetch, &Rc::new(renewed));
+                }
+                _ => {}
+            }
+            record = connection.read(SILENCE).await?;
         }
-        self.engine.with(|inner| inner.idle.put(from, connection));
+        self.with(|inner| inner.idle.put(peer.endpoint, connection));
         Ok(())
     }
 
-    /// Sends the pull, and waits for the item to start.
-    async fn open(&self, from: Endpoint) -> Result<(Connection, Start), Stop> {
-        let ask = async |mut connection: Connection| {
-            connection.send(&Record::Pull(self.pull.clone())).await?;
-            match next(&self.engine, self.pull.id, &mut connection).await? {
-                Record::Start(start) => Ok((connection, start)),
-                _ => Err(ItemError::Malformed.into()),
+    pub(super) async fn pull_pieces(self, fetch: FetchId, peer: Peer, pull: PiecePull) {
+        let mut download = PieceDownload::new(fetch, pull);
+        let breakage = match self.receive_pieces(peer, &mut download).await {
+            Ok(()) | Err(Stop::Unwanted) => return,
+            Err(Stop::Broke(breakage)) => breakage,
+            Err(Stop::Io(error)) => {
+                debug!("a pull of pieces from {} broke: {error}", peer.endpoint);
+                download.lost()
             }
         };
-        if let Some(connection) = self.engine.with(|inner| inner.idle.take(&from)) {
+        self.turn(|turn| turn.handle_breakage(fetch, breakage));
+    }
+
+    async fn receive_pieces(&self, peer: Peer, download: &mut PieceDownload) -> Result<(), Stop> {
+        let (mut connection, mut record) = self.ask(peer, download.request()).await?;
+        loop {
+            match self.turn(|turn| download.handle(turn, record))? {
+                PieceEvent::Finished => break,
+                PieceEvent::Unwanted => return Err(Stop::Unwanted),
+                _ => self.keep_pace_with_disk().await,
+            }
+            record = connection.read(SILENCE).await?;
+        }
+        self.with(|inner| inner.idle.put(peer.endpoint, connection));
+        Ok(())
+    }
+
+    /// Sends a pull, and waits for the first record of its answer.
+    async fn ask(
+        &self,
+        peer: Peer,
+        pull: TransferRecord,
+    ) -> io::Result<(Connection, TransferRecord)> {
+        let ask = async |mut connection: Connection| {
+            connection.send(std::slice::from_ref(&pull)).await?;
+            connection.read(SILENCE).await.map(|record| (connection, record))
+        };
+        if let Some(connection) = self.with(|inner| inner.idle.take(&peer.endpoint)) {
             match ask(connection).await {
                 // The peer closed it while it was idle.
-                Err(Stop::Io(error)) if error.kind() != io::ErrorKind::TimedOut => {}
+                Err(error) if error.kind() != io::ErrorKind::TimedOut => {}
                 result => return result,
             }
         }
-        let own = self.engine.with(|inner| inner.node.config().addresses.toward(&from.addr));
-        let stream =
-            timeout(SILENCE, connect(&from, own, self.redial)).await.map_err(io::Error::from)??;
-        ask(Connection::new(stream, MAX_RECORD)?).await
+        let own = self.with(|inner| inner.node.config().addresses.toward(&peer.endpoint.addr));
+        let stream = timeout(SILENCE, connect(&peer.endpoint, own, peer.redial)).await??;
+        ask(Connection::new(stream, Decoder::for_puller())?).await
     }
-
-    /// All that can be checked before the body.
-    fn check(&self, start: &Start) -> Result<(), Stop> {
-        if start.head.key().id() != self.pull.id {
-            return Err(ItemError::WrongId.into());
-        }
-        if start.body_len.is_some_and(|len| len > MAX_BODY) {
-            return Err(ItemError::TooLong.into());
-        }
-        if let Some((seal, body_hash)) = &start.sealed {
-            self.verify(seal, &start.head, body_hash, start.body_len.ok_or(ItemError::Malformed)?)?;
-        }
-        let continues = |inflow: &Inflow| {
-            let lengths = inflow.body_len.zip(start.body_len);
-            // Readers have a doubted head already, so that one is what the seal must cover.
-            let same = inflow.head == start.head
-                || !inflow.is_doubted() && inflow.head.same_response(&start.head);
-            same && lengths.is_none_or(|(a, b)| a == b)
-        };
-        // Another version is no forgery, but no use either.
-        if self.inflow.as_ref().is_some_and(|inflow| !continues(inflow)) {
-            return Err(Stop::Broke(Breakage::Refused(Refusal::NotHeld)));
-        }
-        Ok(())
-    }
-
-    fn verify(
-        &self,
-        seal: &Seal,
-        head: &Head,
-        body_hash: &BodyHash,
-        body_len: u64,
-    ) -> Result<(), ItemError> {
-        self.engine.with(|inner| {
-            seal.verify(&self.pull.id, head, body_hash, body_len, &inner.node.config().trust)
-        })
-    }
-
-    async fn receive(
-        &mut self,
-        connection: &mut Connection,
-        start: Start,
-        expiry: Expiry,
-    ) -> Result<(), Stop> {
-        let fresh = || {
-            Inflow::new(self.engine.clone(), self.fetch, start.head.clone(), start.body_len, expiry)
-        };
-        let has_keys = self.engine.with(|inner| !inner.node.config().trust.0.is_empty());
-        let inflow = self.inflow.get_or_insert_with(fresh);
-        inflow.flow.state.borrow_mut().doubted |= has_keys && start.sealed.is_none();
-        (inflow.head, inflow.expiry) = (start.head, expiry);
-        inflow.body_len = inflow.body_len.or(start.body_len);
-        // To wait for a seal that proves nothing would only hold up a slow origin's stream.
-        let streams = start.sealed.is_none() && !has_keys && start.body_len != Some(0);
-        let at_once = !streams && start.body_len.is_some_and(|len| len < VERIFIED_FIRST);
-        if !at_once && !inflow.has_begun() {
-            inflow.begin().ok_or(Stop::Unwanted)?;
-        }
-        let seal = loop {
-            match next(&self.engine, self.pull.id, connection).await? {
-                Record::Data(data) => {
-                    let len = data.len() as u64;
-                    if inflow.received() + len > inflow.body_len.unwrap_or(MAX_BODY) {
-                        return Err(ItemError::TooLong.into());
-                    }
-                    self.engine.with(|inner| inner.node.count(Counter::ReplyBytes, len));
-                    inflow.push(&data).await.map_err(|_| Stop::Unwanted)?;
-                }
-                Record::End(seal) => break seal,
-                _ => return Err(ItemError::Malformed.into()),
-            }
-        };
-        if inflow.body_len.is_some_and(|len| len != inflow.received()) {
-            return Err(ItemError::Malformed.into());
-        }
-        let (head, body_hash, body_len) =
-            (inflow.head.clone(), inflow.body_hash(), inflow.received());
-        match self.verify(&seal, &head, &body_hash, body_len) {
-            Err(_) if self.pull.offset > 0 => return Err(Stop::Broke(Breakage::BadMixture)),
-            verified => verified?,
-        }
-        if let Some(inflow) = self.inflow.take() {
-            inflow.finish(seal);
-        }
-        Ok(())
-    }
-}
-
-/// The next record that is neither a keep-alive nor a refusal.
-async fn next(engine: &Engine, id: ItemId, connection: &mut Connection) -> Result<Record, Stop> {
-    let (mut deadline, mut progress) = (Instant::now() + STALL, None);
-    while Instant::now() < deadline {
-        match connection.read(SILENCE).await? {
-            Record::KeepAlive(now) => {
-                if progress.replace(now).is_some_and(|before| before != now) {
-                    deadline = Instant::now() + STALL;
-                    engine.note_progress(id);
-                }
-            }
-            Record::Refused(refusal) => return Err(Stop::Broke(Breakage::Refused(refusal))),
-            record => return Ok(record),
-        }
-    }
-    Err(io::Error::from(io::ErrorKind::TimedOut).into())
 }

@@ -119,6 +119,7 @@ impl Engine {
         self.with(|inner| {
             inner.offers.expire(now);
             inner.idle.expire(now);
+            inner.store.set_extents(inner.node.catalog().extent_count());
             inner.store.tick(now, false);
             inner.count_overhang();
             inner.trim_spare_pages();

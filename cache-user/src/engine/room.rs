@@ -18,7 +18,8 @@ pub(super) enum Holding {
     Little,
     /// The whole body, with room for so many bytes.
     Body(u64),
-    Window,
+    /// A few chunks, or with `wide` all of a short body.
+    Window { wide: bool },
 }
 
 impl Holding {
@@ -34,6 +35,14 @@ fn backlog(flow: &Weak<Flow>) -> u64 {
 }
 
 impl Engine {
+    /// Whether the store has room for `len` bytes twice over.
+    pub(super) fn has_spare_room(&self, len: u64) -> bool {
+        self.with(|inner| {
+            let catalog = inner.node.catalog();
+            catalog.bytes().saturating_add(len.saturating_mul(2)) <= catalog.capacity().bytes
+        })
+    }
+
     /// Whether a body of `len` may be gathered in memory for `fetch`.
     pub(super) fn gather(&self, fetch: FetchId, len: u64) -> bool {
         self.with(|inner| {

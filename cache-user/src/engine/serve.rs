@@ -2,16 +2,22 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::task::Poll;
 use std::time::Duration;
 
-use cache_core::wire::stream::{Pull, Record, Start};
-use cache_core::{Addr, Counter, Delivery, Refusal, Via};
+use cache_core::transfer::{
+    Decoder, ItemUpload, KEEP_ALIVE, PieceUpload, TransferRecord, UploadStep,
+};
+use cache_core::wire::PiecePull;
+use cache_core::wire::stream::{Pull, Record};
+use cache_core::{Addr, Counter, Refusal, Via};
 use tokio::net::TcpListener;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
 
 use super::Engine;
-use super::records::Connection;
+use super::connection::Connection;
+use super::file_reader::OpenReader;
 use crate::kernel::now;
 use crate::net::{Acceptor, Arrival, Limits};
 
@@ -19,8 +25,6 @@ const CONNECTIONS: Limits = Limits { total: 256, per_address: 64 };
 
 /// How long a connection may wait for its next pull.
 const IDLE: Duration = Duration::from_secs(30);
-
-const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
 /// How long a TCP handshake lifts the rate limit for its address.
 const PROOF: Duration = Duration::from_secs(600);
@@ -35,11 +39,13 @@ impl Engine {
                 self.with(|inner| inner.node.count(Counter::Denied, 1));
                 continue;
             }
-            let Ok(mut connection) = Connection::new(stream, Pull::MAX_LEN) else { continue };
+            let Ok(mut connection) = Connection::new(stream, Decoder::for_sender()) else {
+                continue;
+            };
             let Some(seat) = seat else {
                 self.with(|inner| inner.node.count(Counter::Busy, 1));
                 // An empty socket takes these few bytes at once.
-                _ = connection.send(&Record::Refused(Refusal::Busy)).await;
+                _ = connection.send(&[Record::Refused(Refusal::Busy).into()]).await;
                 continue;
             };
             let engine = self.clone();
@@ -67,50 +73,68 @@ impl Engine {
 
     async fn serve_peer(&self, peer: Addr, mut connection: Connection) -> io::Result<()> {
         loop {
-            let Record::Pull(pull) = timeout(IDLE, connection.read(IDLE)).await?? else {
-                return Err(io::ErrorKind::InvalidData.into());
-            };
-            self.with(|inner| {
-                let until = now() + PROOF;
-                inner.turn(|turn| turn.prove(peer, until));
-                inner.maps.iter_mut().for_each(|maps| maps.kernel.prove(peer, until));
-            });
-            let last = self.send_item(&pull, &mut connection).await?;
-            connection.send(&last).await?;
+            let record = timeout(IDLE, connection.read(IDLE)).await??;
+            match &record {
+                TransferRecord::Basic(Record::Pull(pull)) => {
+                    self.prove(peer);
+                    let last = self.send_item(pull, &mut connection).await?;
+                    connection.send(&[last]).await?;
+                }
+                TransferRecord::PiecePull(pull) => {
+                    self.prove(peer);
+                    self.send_pieces(pull, &mut connection).await?;
+                }
+                _ => return Err(io::ErrorKind::InvalidData.into()),
+            }
             connection.shrink();
         }
     }
 
-    /// Sends all but the last record, which it returns.
-    async fn send_item(&self, pull: &Pull, connection: &mut Connection) -> io::Result<Record> {
-        let item = match self.patiently(pull, connection, self.open(pull)).await? {
-            Ok(item) => item,
-            Err(refusal) => return Ok(Record::Refused(refusal)),
-        };
-        if self.with(|inner| inner.node.config().delivery) != Delivery::CutThrough {
-            self.patiently(pull, connection, item.taken_whole()).await?;
-        }
-        let sealed = item.sealed();
-        let unchanged = sealed.as_ref().is_some_and(|(_, body_hash)| pull.have == Some(*body_hash));
-        let (head, remaining, body_len) = (item.head().clone(), item.remaining(), item.body_len());
-        connection.queue(&Record::Start(Start { head, remaining, body_len, unchanged, sealed }));
+    fn prove(&self, peer: Addr) {
+        self.with(|inner| {
+            let until = now() + PROOF;
+            inner.turn(|turn| turn.prove(peer, until));
+            inner.maps.iter_mut().for_each(|maps| maps.kernel.prove(peer, until));
+        });
+    }
 
-        if !unchanged {
-            let mut body = item.body(pull.offset, None).for_peer();
+    /// Sends all but the last record, which it returns.
+    async fn send_item(
+        &self,
+        pull: &Pull,
+        connection: &mut Connection,
+    ) -> io::Result<TransferRecord> {
+        let keep_alive = || {
+            let progress = self.with(|inner| inner.progress.get(&pull.id).copied());
+            Record::KeepAlive(progress.unwrap_or(0)).into()
+        };
+        let item = match patiently(connection, keep_alive, self.open(pull)).await? {
+            Ok(item) => item,
+            Err(refusal) => return Ok(Record::Refused(refusal).into()),
+        };
+        let mut upload = self.with(|inner| inner.turn(|turn| ItemUpload::new(turn, pull)));
+        if upload.waits_for_whole() {
+            patiently(connection, keep_alive, item.taken_whole()).await?;
+        }
+        let head = item.head().clone();
+        connection.queue(&upload.start(head, item.remaining(), item.body_len(), item.sealed()));
+
+        if let Some(offset) = upload.offset() {
+            let mut body = item.body(offset, None).for_peer();
             loop {
-                match self.patiently(pull, connection, body.next()).await? {
-                    Ok(Some(data)) => connection.flush(&data).await?,
+                match patiently(connection, keep_alive, body.next()).await? {
+                    Ok(Some(data)) => connection.send(&[Record::Data(data).into()]).await?,
                     Ok(None) => break,
                     // Asking again would only have the origin fail again.
                     Err(_) if item.provenance().via == Via::Origin && item.has_failed() => {
-                        return Ok(Record::Refused(Refusal::OriginFailed));
+                        return Ok(Record::Refused(Refusal::OriginFailed).into());
                     }
                     Err(_) => return Err(io::Error::other("the item broke off")),
                 }
             }
         }
         match item.sealed() {
-            Some((seal, _)) => Ok(Record::End(seal)),
+            Some((seal, _)) => Ok(upload.end(seal)),
             // It ended under another head, which the peer gets by resuming.
             None => {
                 self.with(|inner| inner.offers.withdraw(&pull.id));
@@ -119,29 +143,51 @@ impl Engine {
         }
     }
 
-    /// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
-    async fn patiently<T>(
-        &self,
-        pull: &Pull,
-        connection: &mut Connection,
-        work: impl Future<Output = T>,
-    ) -> io::Result<T> {
-        let mut work = std::pin::pin!(work);
-        // What is queued goes out with the work's result if that is ready, and else now.
-        if let std::task::Poll::Ready(done) =
-            std::future::poll_fn(|cx| work.as_mut().poll(cx).into()).await
-        {
-            return Ok(done);
-        }
-        connection.flush(&[]).await?;
+    async fn send_pieces(&self, pull: &PiecePull, connection: &mut Connection) -> io::Result<()> {
+        let mut upload = match self.turn(|turn| PieceUpload::accept(turn, pull)) {
+            Ok(upload) => upload,
+            Err(refusal) => return connection.send(&[Record::Refused(refusal).into()]).await,
+        };
+        let reader = OpenReader::new(self, upload.reader());
+        // Wakes that bring nothing to send must not put off the keep-alive.
+        let mut sent = Instant::now();
         loop {
-            match timeout(KEEP_ALIVE, &mut work).await {
-                Ok(done) => return Ok(done),
-                Err(_) => {
-                    let progress = self.with(|inner| inner.progress.get(&pull.id).copied());
-                    connection.send(&Record::KeepAlive(progress.unwrap_or(0))).await?;
+            let records = match self.turn(|turn| upload.poll(turn)) {
+                UploadStep::Send(records) => records,
+                UploadStep::Load(id) => {
+                    let keep_alive = || self.turn(|turn| upload.keep_alive(turn));
+                    let loaded = patiently(connection, keep_alive, self.load_piece(&id)).await??;
+                    let Some(piece) = loaded else { continue };
+                    self.turn(|turn| upload.loaded(turn, id, piece))
                 }
-            }
+                UploadStep::Wait => match timeout_at(sent + KEEP_ALIVE, reader.woken()).await {
+                    Ok(()) if sent.elapsed() < KEEP_ALIVE => continue,
+                    _ => vec![self.turn(|turn| upload.keep_alive(turn))],
+                },
+                _ => return Ok(()),
+            };
+            connection.send(&records).await?;
+            sent = Instant::now();
+        }
+    }
+}
+
+/// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
+async fn patiently<T>(
+    connection: &mut Connection,
+    keep_alive: impl Fn() -> TransferRecord,
+    work: impl Future<Output = T>,
+) -> io::Result<T> {
+    let mut work = std::pin::pin!(work);
+    // What is queued goes out with the work's result if that is ready, and else now.
+    if let Poll::Ready(done) = std::future::poll_fn(|cx| work.as_mut().poll(cx).into()).await {
+        return Ok(done);
+    }
+    connection.send(&[]).await?;
+    loop {
+        match timeout(KEEP_ALIVE, &mut work).await {
+            Ok(done) => return Ok(done),
+            Err(_) => connection.send(&[keep_alive()]).await?,
         }
     }
 }

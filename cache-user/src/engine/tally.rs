@@ -22,15 +22,23 @@ impl Default for Tally {
     }
 }
 
+fn spares_server(provenance: &Provenance) -> bool {
+    !matches!(provenance.via, Via::Server | Via::Origin)
+}
+
 impl Tally {
     pub(super) fn count(&mut self, provenance: &Provenance, body_len: Option<u64>) {
         let by_kernel = provenance.kernel && provenance.via == Via::Path;
         self.answers[if by_kernel { Via::ALL.len() } else { provenance.via as usize }] += 1;
         self.server = provenance.server_hops.unwrap_or(self.server);
-        if !matches!(provenance.via, Via::Server | Via::Origin) {
-            self.bytes_saved += body_len.unwrap_or(0);
+        self.count_bytes(provenance, body_len.unwrap_or(0));
+        if spares_server(provenance) {
             self.hops_saved += u64::from(self.server.0.saturating_sub(provenance.hops.0));
         }
+    }
+
+    pub(super) fn count_bytes(&mut self, provenance: &Provenance, len: u64) {
+        self.bytes_saved += if spares_server(provenance) { len } else { 0 };
     }
 
     /// By [`Provenance::label`].

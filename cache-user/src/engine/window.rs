@@ -26,18 +26,22 @@ const STARVATION: Duration = Duration::from_secs(1);
 const UNCLAIMED: Duration = Duration::from_secs(5);
 
 impl Inner {
+    /// A wide one counts as two.
     fn windows(&self) -> usize {
-        self.pending.values().filter(|pending| pending.holding == Holding::Window).count()
+        let weight = |holding| {
+            if let Holding::Window { wide } = holding { 1 + usize::from(wide) } else { 0 }
+        };
+        self.pending.values().map(|pending| weight(pending.holding)).sum()
     }
 }
 
 impl Engine {
     /// Whether `fetch` may pass through a window. If not, it is refused as busy.
-    pub(super) fn open_window(&self, fetch: FetchId) -> bool {
+    pub(super) fn open_window(&self, fetch: FetchId, wide: bool) -> bool {
         let opened = self.with(|inner| {
             let opened = (inner.windows() as u64) < WINDOWS + inner.store.budget() / WINDOW_SHARE;
             if opened {
-                inner.pending(fetch).holding = Holding::Window;
+                inner.pending(fetch).holding = Holding::Window { wide };
             } else {
                 inner.node.count(Counter::Busy, 1);
             }

@@ -108,7 +108,8 @@ impl Front {
     fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
         let heads = &mut *self.heads.borrow_mut();
         let kept = heads.kept.get(target).and_then(|kept| {
-            let item = self.engine.held(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
+            let item =
+                self.engine.held_in_memory(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
             Some((item, kept.head.clone()))
         });
         let (item, head) = match kept {

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
@@ -14,13 +15,14 @@ use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use tokio::task::spawn_blocking;
 
-use super::payload::{Payload, Pieces};
+use super::payload::{Chunks, Payload};
 use super::policy::fields;
+use super::policy::range::{self, Selection};
 use super::url::Url;
 
 /// How long a changed file may go unnoticed, unless a rule says otherwise.
 const CACHE_CONTROL: &str = "max-age=300";
-const PIECE: u64 = 64 << 10;
+const CHUNK: u64 = 64 << 10;
 
 /// Whatever cannot be published is "not found", whatever the reason.
 pub async fn respond(
@@ -45,14 +47,17 @@ pub async fn respond(
     match opened.unwrap_or_else(|error| Err(error.into())) {
         Ok((file, metadata)) if metadata.is_file() => {
             let etag = fields::value(etag(&metadata));
-            if request.get(header::IF_NONE_MATCH) == Some(&etag) {
+            let unchanged = request.get(header::IF_NONE_MATCH) == Some(&etag);
+            response.headers_mut().insert(header::ETAG, etag);
+            if unchanged {
                 *response.status_mut() = StatusCode::NOT_MODIFIED;
             } else {
-                let reader = Reader { file: Arc::new(file), opened: metadata.clone(), offset: 0 };
-                *response.body_mut() = Payload::pulled(reader, Some(metadata.len()));
+                let unread = narrow(request, &mut response, metadata.len());
+                let len = unread.end - unread.start;
+                let reader = Reader { file: Arc::new(file), opened: metadata.clone(), unread };
+                *response.body_mut() = Payload::pulled(reader, Some(len));
             }
             let headers = response.headers_mut();
-            headers.insert(header::ETAG, etag);
             headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(CACHE_CONTROL));
             headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
@@ -76,6 +81,17 @@ pub async fn respond(
         }
     }
     response
+}
+
+/// The bytes to send of a file of `len`. The cache asks for one range at most.
+fn narrow(request: &HeaderMap, response: &mut Response<Payload>, len: u64) -> Range<u64> {
+    let Selection::Parts(parts) = range::select(request, response.headers(), len) else {
+        return 0..len;
+    };
+    let [part] = &parts[..] else { return 0..len };
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    response.headers_mut().insert(header::CONTENT_RANGE, fields::value(range::describe(part, len)));
+    part.clone()
 }
 
 /// Follows links only as far as they stay in `folder`. The resolved path is then opened a step at
@@ -126,27 +142,27 @@ fn content_type(path: &[u8]) -> &'static str {
 struct Reader {
     file: Arc<File>,
     opened: Metadata,
-    offset: u64,
+    unread: Range<u64>,
 }
 
-impl Pieces for Reader {
-    async fn next_piece(&mut self) -> io::Result<Option<Bytes>> {
-        let (file, offset) = (Arc::clone(&self.file), self.offset);
-        let len = PIECE.min(self.opened.len() - offset);
+impl Chunks for Reader {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        let (file, offset) = (Arc::clone(&self.file), self.unread.start);
+        let len = CHUNK.min(self.unread.end - offset);
         if len == 0 {
             return Ok(None);
         }
         let read = move || {
-            let mut piece = vec![0; len as usize];
-            file.read_exact_at(&mut piece, offset)?;
-            io::Result::Ok((piece, file.metadata()?))
+            let mut chunk = vec![0; len as usize];
+            file.read_exact_at(&mut chunk, offset)?;
+            io::Result::Ok((chunk, file.metadata()?))
         };
-        let (piece, now) = spawn_blocking(read).await??;
+        let (chunk, now) = spawn_blocking(read).await??;
         if (now.modified()?, now.len()) != (self.opened.modified()?, self.opened.len()) {
             return Err(io::Error::other("the file changed while it was being read"));
         }
-        self.offset += len;
-        Ok(Some(piece.into()))
+        self.unread.start += len;
+        Ok(Some(chunk.into()))
     }
 }
 

@@ -1,24 +1,26 @@
 //! The front's shared state, and what the rest of the daemon may ask of it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
-use cache_core::Refusal;
-use http::{HeaderMap, HeaderValue};
-use tracing::warn;
+use cache_core::{Key, Refusal};
+use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::express::Heads;
+use super::lookup::Lookup;
 use super::options::Options;
-use super::origin::Origins;
+use super::origin::{OriginError, Origins};
+use super::origin_pieces::OriginFiles;
 use super::policy::rules::Kind;
 use super::policy::{fields, vary};
-use super::pull::Pulled;
+use super::pull::{Pull, Pulled};
 use super::recall::Recall;
 use super::report::Name;
 use super::target::Target;
 use super::url::Url;
-use crate::engine::{Engine, Permit};
+use super::{manifest, marker};
+use crate::engine::{Engine, OriginJob, Permit};
 use crate::throttle::Throttle;
 
 /// Opens this program's name in Via fields.
@@ -34,7 +36,10 @@ pub struct State {
     /// Names this run of this daemon, and gives away no address.
     pub(super) via: HeaderValue,
     settings: RefCell<Rc<Settings>>,
-    warnings: Throttle,
+    pub(super) warnings: Throttle,
+    pub(super) origin_files: RefCell<OriginFiles>,
+    /// Bytes of bodies of unknown length that have been read ahead.
+    pub(super) probing: Cell<usize>,
 }
 
 /// What a reload replaces. A request keeps those that it began with.
@@ -64,8 +69,17 @@ impl Front {
     pub fn new(engine: Engine, options: Options) -> Result<Self> {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
         let settings = Settings::new(options)?.into();
-        let (recall, heads, warnings) = Default::default();
-        Ok(Self(Rc::new(State { engine, recall, heads, via, settings, warnings })))
+        let (recall, heads, warnings, origin_files, probing) = Default::default();
+        Ok(Self(Rc::new(State {
+            engine,
+            recall,
+            heads,
+            via,
+            settings,
+            warnings,
+            origin_files,
+            probing,
+        })))
     }
 
     /// Keeps the old options if the new cannot be used.
@@ -83,29 +97,59 @@ impl Front {
     }
 
     /// Answers another router as a gateway, or as the server of a folder.
-    pub async fn serve_mesh(&self, permit: Permit) {
-        let key = permit.key().clone();
-        match self.admit(&permit) {
-            Ok((target, request)) => {
-                let why = match target.pull(key, permit.stale(), request, Some(permit)).await {
-                    Pulled::Unreached(error) => error.to_string(),
-                    Pulled::Failing(response) => format!("it answered {}", response.status()),
-                    Pulled::Shared(..) | Pulled::Unshared(_) => return,
+    pub async fn serve_mesh(&self, job: OriginJob) {
+        match job {
+            OriginJob::Item(permit) => self.fetch_item(permit).await,
+            OriginJob::Pieces(job) => {
+                let fetched = match self.admit(job.file.key(), job.for_application) {
+                    Ok((target, request)) => target.fetch_pieces(&job, request).await,
+                    Err(refusal) => Err(refusal),
                 };
-                // The router that asked is told only that it failed.
-                if self.warnings.permits() {
-                    warn!("cannot fetch from {} for the mesh: {why}", target.url.host());
-                }
+                fetched.unwrap_or_else(|refusal| job.refuse(refusal));
             }
-            Err(refusal) => permit.refuse(refusal),
         }
     }
 
-    fn admit(&self, permit: &Permit) -> Result<(Target, HeaderMap), Refusal> {
-        let key = permit.key();
+    async fn fetch_item(&self, permit: Permit) {
+        let key = permit.key().clone();
+        let (target, request) = match self.admit(&key, permit.is_for_reader()) {
+            Ok(admitted) => admitted,
+            Err(refusal) => return permit.refuse(refusal),
+        };
+        let (stale, reload, first_pieces) =
+            (permit.stale(), permit.is_reload(), permit.first_pieces());
+        let pulled = if self.is_whole_file(&target, &key) {
+            let from_pieces = async |mut request: HeaderMap| {
+                request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
+                let answered = Box::pin(Lookup::new(&target, Method::GET, request).answer()).await;
+                answered.map_err(|problem| OriginError::Protocol(problem.to_string()))
+            };
+            Pull::new(&target, key, stale, request, Some(permit.dispensable()))
+                .run(from_pieces)
+                .await
+        } else {
+            Pull::new(&target, key, stale, request, Some(permit)).ask_origin(first_pieces).await
+        };
+        match pulled {
+            Pulled::Unreached(error) => target.warn_of_failure(&error),
+            Pulled::Failing(response) => {
+                target.warn_of_failure(&format!("it answered {}", response.status()))
+            }
+            Pulled::Shared(..) | Pulled::Unshared(_) => {}
+        }
+    }
+
+    /// Whether `key` is the one by which a router that knows no pieces asks for a large file.
+    fn is_whole_file(&self, target: &Target, key: &Key) -> bool {
+        let marked = || self.engine.held(&target.key("").id()).as_ref().and_then(marker::read);
+        manifest::names(key, &manifest::WHOLE)
+            || !manifest::may_be_under(key) && marked().is_some_and(|it| it.has(&manifest::PIECES))
+    }
+
+    fn admit(&self, key: &Key, for_application: bool) -> Result<(Target, HeaderMap), Refusal> {
         let url = key.url().parse::<Url>().ok().filter(|url| url.as_str() == key.url());
         let target = Target::new(self, url.ok_or(Refusal::Forbidden)?);
-        if !target.options().gateway && target.site().is_none() && !permit.is_for_reader() {
+        if !target.options().gateway && target.site().is_none() && !for_application {
             return Err(Refusal::Forbidden);
         }
         let request =

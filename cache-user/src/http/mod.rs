@@ -3,7 +3,8 @@
 //! A client's request goes `listener` → `route` → `lookup`, or to `forward` if it cannot be cached.
 //! `express` is a short cut for plain hits.
 //! A miss that this node must fetch itself, for a client or as another router's gateway, goes
-//! `pull` → `origin` or `folder`. What the RFCs allow is decided in `policy`.
+//! `pull` → `origin` or `folder`. There `split` makes a `manifest` of a large file, whose pieces
+//! `origin_pieces` fetches as they are wanted. What the RFCs allow is decided in `policy`.
 
 mod express;
 #[cfg(test)]
@@ -14,9 +15,12 @@ mod front;
 mod guard;
 mod listener;
 mod lookup;
+mod manifest;
 mod marker;
 mod options;
 mod origin;
+mod origin_pieces;
+mod origin_stream;
 mod paced;
 mod payload;
 mod policy;
@@ -26,6 +30,7 @@ mod recall;
 mod report;
 mod respond;
 mod route;
+mod split;
 mod target;
 mod url;
 

@@ -1,4 +1,4 @@
-//! The one body type of the front: bytes at hand, a peer's body passed on, or pieces pulled from a
+//! The one body type of the front: bytes at hand, a peer's body passed on, or chunks pulled from a
 //! file or an item. An error in it always breaks the connection that carries it.
 
 use std::io;
@@ -9,9 +9,9 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
-/// Something that yields a body piece by piece.
-pub trait Pieces: 'static {
-    fn next_piece(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
+/// Something that yields a body chunk by chunk.
+pub trait Chunks: 'static {
+    fn next_chunk(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
 }
 
 pub enum Payload {
@@ -22,13 +22,13 @@ pub enum Payload {
 
 pub struct Pull(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
 
-/// The next piece, with the means to get the one after.
+/// The next chunk, with the means to get the one after.
 type Step = Option<(Bytes, Pull)>;
 
 impl Pull {
-    fn new(mut pieces: impl Pieces) -> Self {
+    fn new(mut chunks: impl Chunks) -> Self {
         Self(Box::pin(async move {
-            Ok(pieces.next_piece().await?.map(|piece| (piece, Self::new(pieces))))
+            Ok(chunks.next_chunk().await?.map(|chunk| (chunk, Self::new(chunks))))
         }))
     }
 }
@@ -36,8 +36,8 @@ impl Pull {
 impl Payload {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
 
-    pub fn pulled(pieces: impl Pieces, len: Option<u64>) -> Self {
-        Self::Pulled { next: Some(Pull::new(pieces)), left: len }
+    pub fn pulled(chunks: impl Chunks, len: Option<u64>) -> Self {
+        Self::Pulled { next: Some(Pull::new(chunks)), left: len }
     }
 
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
@@ -63,10 +63,10 @@ impl Body for Payload {
                 let Some(Pull(pull)) = next else { return Poll::Ready(None) };
                 let pulled = ready!(pull.as_mut().poll(cx));
                 *next = None;
-                Poll::Ready(pulled?.map(|(piece, after)| {
+                Poll::Ready(pulled?.map(|(chunk, after)| {
                     *next = Some(after);
-                    *left = left.map(|left| left.saturating_sub(piece.len() as u64));
-                    Ok(Frame::data(piece))
+                    *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+                    Ok(Frame::data(chunk))
                 }))
             }
         }

@@ -1,21 +1,25 @@
-//! Asks the origin for a whole response, validating a stored one if it can, and turns the answer
+//! Asks the origin for a response, validating a stored one if it can, and turns the answer
 //! into an item if it may be shared. Gateways and local misses both come this way.
 
+use std::ops::Range;
 use std::time::{Instant, SystemTime};
 
+use cache_core::pieces::{File, Generation};
 use cache_core::{Head, Key, Lifetime, Refusal, Remaining};
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
-use super::marker;
 use super::origin::OriginError;
+use super::origin_stream::OriginStream;
 use super::payload::Payload;
-use super::policy::conditional;
 use super::policy::directives::Directives;
 use super::policy::reuse::Stored;
-use super::policy::storing::{Candidate, Identity, Terms, Unshareable, initial_age};
+use super::policy::storing::{Candidate, Identity, Terms, Unshareable, initial_age, is_failure};
+use super::policy::{conditional, range};
+use super::split::{self, Probed};
 use super::target::Target;
+use super::{manifest, marker};
 use crate::engine::{Filler, Item, Permit};
 
 pub enum Pulled {
@@ -28,7 +32,7 @@ pub enum Pulled {
 }
 
 /// One trip to the origin.
-struct Pull<'a> {
+pub struct Pull<'a> {
     target: &'a Target,
     key: Key,
     request: HeaderMap,
@@ -39,25 +43,6 @@ struct Pull<'a> {
 }
 
 impl Target {
-    /// `request` has no conditions and no range. Whatever happens, `permit` gets its answer, and
-    /// `stale` stays in the store unless something better replaces it.
-    pub async fn pull(
-        &self,
-        key: Key,
-        stale: Option<Item>,
-        request: HeaderMap,
-        permit: Option<Permit>,
-    ) -> Pulled {
-        let stale = stale.filter(|item| marker::read(item).is_none()).map(|item| {
-            let stored = self.read(&item);
-            (item, stored)
-        });
-        let mut pull = Pull { target: self, key, request, permit, stale, began: Instant::now() };
-        let pulled = pull.run().await.unwrap_or_else(Pulled::Unreached);
-        pull.release(&pulled);
-        pulled
-    }
-
     /// Freshens `held` by the origin's answer to a HEAD, or drops it if that speaks of another
     /// body (RFC 9111 section 4.3.5).
     pub fn heed_head(&self, held: &Item, request: HeaderMap, head: &HeaderMap, began: Instant) {
@@ -73,19 +58,73 @@ impl Target {
     }
 }
 
-impl Pull<'_> {
-    async fn run(&mut self) -> Result<Pulled, OriginError> {
+impl<'a> Pull<'a> {
+    /// `request` has no conditions and no range.
+    pub fn new(
+        target: &'a Target,
+        key: Key,
+        stale: Option<Item>,
+        request: HeaderMap,
+        permit: Option<Permit>,
+    ) -> Self {
+        let stale = stale.filter(|item| marker::read(item).is_none()).map(|item| {
+            let stored = target.read(&item);
+            (item, stored)
+        });
+        Self { target, key, request, permit, stale, began: Instant::now() }
+    }
+
+    /// Should the response be a large file, only its `first_pieces` are asked for. An unshared 200
+    /// may then have only a part of its body.
+    pub async fn ask_origin(self, first_pieces: Option<Range<u32>>) -> Pulled {
+        let (target, first_pieces) = (self.target, first_pieces.filter(|_| self.may_split()));
+        let send = async |request| target.send(&Method::GET, request, Payload::EMPTY).await;
+        self.run(async |request: HeaderMap| {
+            let Some(pieces) = &first_pieces else { return send(request).await };
+            let mut narrowed = request.clone();
+            narrowed.insert(header::RANGE, range::of_pieces(pieces.clone(), None));
+            let response = send(narrowed).await?;
+            let usable = match response.status() {
+                StatusCode::PARTIAL_CONTENT => split::widen(response, pieces),
+                StatusCode::RANGE_NOT_SATISFIABLE => None,
+                _ => Some(response),
+            };
+            if let Some(response) = usable { Ok(response) } else { send(request).await }
+        })
+        .await
+    }
+
+    /// Whatever `send` answers, the permit gets its answer, and the stale copy stays in the store
+    /// unless something better replaces it.
+    pub async fn run(
+        mut self,
+        send: impl AsyncFn(HeaderMap) -> Result<Response<Payload>, OriginError>,
+    ) -> Pulled {
+        let pulled = self.exchange(send).await.unwrap_or_else(Pulled::Unreached);
+        self.release(&pulled);
+        pulled
+    }
+
+    async fn exchange(
+        &mut self,
+        send: impl AsyncFn(HeaderMap) -> Result<Response<Payload>, OriginError>,
+    ) -> Result<Pulled, OriginError> {
         if let Some(conditional) = self.conditional_request() {
-            let response = self.target.send(&Method::GET, conditional, Payload::EMPTY).await?;
+            let response = send(conditional).await?;
             if response.status() != StatusCode::NOT_MODIFIED {
-                return Ok(self.take(response));
+                return Ok(self.take(response).await);
             }
             if let Some(refreshed) = self.refresh(response.headers()) {
                 return Ok(refreshed);
             }
         }
-        let response = self.target.send(&Method::GET, self.request.clone(), Payload::EMPTY).await?;
-        Ok(self.take(response))
+        let response = send(self.request.clone()).await?;
+        Ok(self.take(response).await)
+    }
+
+    /// Pieces are fetched later and for anybody, so nobody's credentials can go with them.
+    fn may_split(&self) -> bool {
+        manifest::may_be_under(&self.key) && Identity::of(&self.request) == Identity::Anonymous
     }
 
     fn conditional_request(&self) -> Option<HeaderMap> {
@@ -111,12 +150,13 @@ impl Pull<'_> {
         {
             return None;
         }
-        let (head, remaining) = self.head(self.key.clone(), stored.status, &terms, update)?;
+        let status = (!manifest::is_manifest(item)).then_some(stored.status);
+        let (head, remaining) = self.head(self.key.clone(), status, &terms, update)?;
         let item = item.clone();
         Some(Pulled::Shared(self.permit().refresh(item, head, remaining), terms.withheld))
     }
 
-    fn take(&mut self, response: Response<Payload>) -> Pulled {
+    async fn take(&mut self, response: Response<Payload>) -> Pulled {
         let (status, url) = (response.status(), &self.target.url);
         let candidate = self.candidate(status, response.headers());
         let mut terms = candidate.judge(SystemTime::now());
@@ -125,14 +165,14 @@ impl Pull<'_> {
         }
         let keeps_better =
             self.stale.as_ref().is_some_and(|(_, stored)| !is_failure(stored.status));
-        let mut recall = self.target.front.recall.borrow_mut();
+        let recall = &self.target.front.recall;
         match terms {
             _ if is_failure(status) && (terms.is_err() || keeps_better) => {
                 Pulled::Failing(response)
             }
             Ok(terms) => {
-                recall.found_shareable(url);
-                self.share(response, &terms)
+                recall.borrow_mut().found_shareable(url);
+                self.share(response, &terms).await
             }
             Err(reason) => {
                 tracing::debug!(url = ?url.as_str(), ?reason, "not shared");
@@ -140,39 +180,84 @@ impl Pull<'_> {
                     reason,
                     Unshareable::NoStore | Unshareable::Private | Unshareable::Useless
                 ) {
-                    recall.found_unshareable(url);
+                    recall.borrow_mut().found_unshareable(url);
                 }
                 Pulled::Unshared(response)
             }
         }
     }
 
-    fn share(&mut self, response: Response<Payload>, terms: &Terms) -> Pulled {
-        let engine = &self.target.front.engine;
+    async fn share(&mut self, mut response: Response<Payload>, terms: &Terms) -> Pulled {
+        let (target, status) = (self.target, response.status());
+        let engine = &target.front.engine;
         let settled = terms.selecting.settled_by(self.key.variant());
         if !settled && !self.key.variant().is_empty() {
             // Vary has grown. Another router chose this request's fields, so the answer must not
             // be stored under any key but the one that names them.
-            marker::write(engine.permit(self.target.key("")), terms);
+            marker::write(engine.permit(target.key("")), terms, manifest::may_be_under(&self.key));
             return Pulled::Unshared(response);
         }
-        let key = if settled { self.key.clone() } else { self.target.key(&terms.variant) };
-        let Some((head, remaining)) =
-            self.head(key.clone(), response.status(), terms, response.headers())
-        else {
-            return Pulled::Unshared(response);
+        let mut large = None;
+        if status == StatusCode::OK && self.may_split() {
+            let body = Probed::read(&mut response, &target.front.probing).await;
+            match body.is_large() {
+                true => large = Some(body),
+                false => *response.body_mut() = body.into_body(),
+            }
+        } else if self.has_outgrown_marker(&response, terms) {
+            marker::write(engine.permit(target.key("")), terms, true);
+        }
+
+        let is_large = large.is_some();
+        let key = if settled { Some(self.key.clone()) } else { self.variant_key(terms, is_large) };
+        let status = Some(status).filter(|_| !is_large);
+        let head = key.and_then(|key| self.head(key, status, terms, response.headers()));
+        let Some((head, remaining)) = head else { return unshared(response, large) };
+        let permit = if settled { self.permit() } else { engine.permit(head.key().clone()) };
+        let item = match large {
+            Some(body) => {
+                let generation = manifest::lasting_generation(response.headers());
+                let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
+                let file = File::new(head.key().clone(), body.len, generation);
+                let stream = OriginStream::first(&file, body.ahead, body.rest, body.part);
+                target.adopt(&file, self.request.clone(), stream);
+                let supplied = permit.supply(head, file.manifest().into(), remaining).await;
+                let busy = || OriginError::Protocol("there is no room for its head".into());
+                let Some(item) = supplied else { return Pulled::Unreached(busy()) };
+                item
+            }
+            None => {
+                let len = response.body().size_hint().exact();
+                let Some((filler, item)) = permit.fill(head, len, remaining) else {
+                    return Pulled::Unshared(response);
+                };
+                // In a task of its own, so that it outlives a client that hangs up.
+                tokio::task::spawn_local(fill(filler, response.into_body()));
+                item
+            }
         };
-        let permit = if settled { self.permit() } else { engine.permit(key) };
-        let len = response.body().size_hint().exact();
-        let Some((filler, item)) = permit.fill(head, len, remaining) else {
-            return Pulled::Unshared(response);
-        };
-        // In a task of its own, so that it outlives a client that hangs up.
-        tokio::task::spawn_local(fill(filler, response.into_body()));
         if !settled {
-            marker::write(self.permit(), terms);
+            marker::write(self.permit(), terms, is_large);
         }
         Pulled::Shared(item, terms.withheld.clone())
+    }
+
+    /// The key that the marker for `terms` leads this request to.
+    fn variant_key(&self, terms: &Terms, large: bool) -> Option<Key> {
+        if !large {
+            return Some(self.target.key(&terms.variant));
+        }
+        let mut selecting = terms.selecting.clone();
+        selecting.add(manifest::PIECES);
+        selecting.variant(&self.request).map(|variant| self.target.key(&variant))
+    }
+
+    /// Whether a URL that varies, and was small when its marker was made, is now a large file.
+    fn has_outgrown_marker(&self, response: &Response<Payload>, terms: &Terms) -> bool {
+        response.status() == StatusCode::OK
+            && !terms.selecting.is_empty()
+            && !manifest::may_be_under(&self.key)
+            && response.body().size_hint().exact().is_some_and(split::is_large)
     }
 
     /// Tells whoever still waits why there is no new item.
@@ -189,26 +274,36 @@ impl Pull<'_> {
         }
     }
 
-    fn candidate<'a>(&'a self, status: StatusCode, response: &'a HeaderMap) -> Candidate<'a> {
-        let Target { treatment, role, .. } = *self.target;
-        Candidate { request: &self.request, status, response, treatment, role }
+    fn candidate<'b>(&'b self, status: StatusCode, response: &'b HeaderMap) -> Candidate<'b> {
+        self.target.candidate(&self.request, status, response)
     }
 
+    /// The head of an item with this status, or with none of a manifest.
     fn head(
         &self,
         key: Key,
-        status: StatusCode,
+        status: Option<StatusCode>,
         terms: &Terms,
         response: &HeaderMap,
     ) -> Option<(Head, Remaining)> {
         let lifetime = Lifetime(terms.lifetime);
-        let head = Head::new(key, status.as_u16(), lifetime, &terms.fields).ok()?;
-        Some((head, lifetime.less(initial_age(response, self.began.elapsed()))))
+        let head = match status {
+            Some(status) => Head::new(key, status.as_u16(), lifetime, &terms.fields),
+            None => manifest::head(key, lifetime, &terms.fields),
+        };
+        Some((head.ok()?, lifetime.less(initial_age(response, self.began.elapsed()))))
     }
 
     fn permit(&mut self) -> Permit {
         self.permit.take().unwrap_or_else(|| self.target.front.engine.permit(self.key.clone()))
     }
+}
+
+fn unshared(mut response: Response<Payload>, body: Option<Probed>) -> Pulled {
+    if let Some(body) = body {
+        *response.body_mut() = body.into_body();
+    }
+    Pulled::Unshared(response)
 }
 
 /// A body that breaks off leaves `filler` unfinished, which fails every reader.
@@ -225,9 +320,4 @@ async fn fill(mut filler: Filler, mut body: Payload) {
         }
     }
     filler.finish();
-}
-
-/// Whether a status speaks of the origin's state, and not of the resource.
-pub fn is_failure(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 408 | 429 | 500 | 502..=504)
 }

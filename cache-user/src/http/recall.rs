@@ -23,6 +23,8 @@ pub struct Recall {
     invalidated: LruCache<blake3::Hash, ()>,
     /// When each origin was last out of reach, by the hash of its name.
     cut_off: LruCache<blake3::Hash, Instant>,
+    /// When each origin last took seconds to fail.
+    silent: LruCache<blake3::Hash, Instant>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -34,6 +36,7 @@ impl Default for Recall {
             unshareable: LruCache::new(REMEMBERED),
             invalidated: LruCache::new(REMEMBERED),
             cut_off: LruCache::new(REMEMBERED),
+            silent: LruCache::unbounded(),
             validating: HashSet::new(),
         }
     }
@@ -71,6 +74,20 @@ impl Recall {
 
     pub fn is_cut_off(&self, url: &Url) -> bool {
         let since = self.cut_off.peek(&blake3::hash(url.origin().as_bytes()));
+        since.is_some_and(|since| since.elapsed() < CUT_OFF_FOR)
+    }
+
+    pub fn set_silent(&mut self, url: &Url, silent: bool) {
+        if silent {
+            self.silent.put(blake3::hash(url.origin().as_bytes()), Instant::now());
+            self.silent.resize(REMEMBERED);
+        } else if !self.silent.is_empty() {
+            self.silent.pop(&blake3::hash(url.origin().as_bytes()));
+        }
+    }
+
+    pub fn is_silent(&self, url: &Url) -> bool {
+        let since = self.silent.peek(&blake3::hash(url.origin().as_bytes()));
         since.is_some_and(|since| since.elapsed() < CUT_OFF_FOR)
     }
 

@@ -23,6 +23,8 @@ pub enum Forwarded {
     /// The copy here was fresh, but not fresh enough.
     Request,
     Stale,
+    /// Some pieces of the file are not here.
+    Partial,
 }
 
 /// How an item came to be the answer.
@@ -32,7 +34,7 @@ pub enum Served {
     Held,
     /// Fetched for this request, which has waited so long.
     Fetched(Forwarded, Duration),
-    /// In place of an origin that could not be asked.
+    /// Without word from the origin: it could not be asked, or only pieces had to be fetched.
     StandIn(Forwarded),
 }
 
@@ -52,6 +54,9 @@ pub fn served(
     let mut status = String::with_capacity(64);
     let kept = if source.stored { "; stored" } else { "" };
     let _ = match (served, source.via) {
+        (Served::StandIn(why @ Forwarded::Partial), Via::Local) => {
+            write!(status, "{me}; fwd={why}; ttl={ttl}; hops=0; detail=partial")
+        }
         (Served::Held, _) | (_, Via::Local) => {
             write!(status, "{me}; hit; ttl={ttl}; hops=0; detail=local")
         }
@@ -137,6 +142,7 @@ impl fmt::Display for Forwarded {
             Self::VaryMiss => "vary-miss",
             Self::Request => "request",
             Self::Stale => "stale",
+            Self::Partial => "partial",
         })
     }
 }

@@ -1,14 +1,17 @@
 //! A URL as this node's settings see it: its rule, who may be dialled for it, and who answers it.
 
+use std::fmt::Display;
 use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use cache_core::Key;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use tracing::warn;
 
 use super::folder;
 use super::front::{Front, Settings};
 use super::guard::Reach;
+use super::manifest;
 use super::options::{Options, Site};
 use super::origin::OriginError;
 use super::payload::Payload;
@@ -16,6 +19,7 @@ use super::policy::directives::Role;
 use super::policy::fields;
 use super::policy::reuse::Stored;
 use super::policy::rules::Treatment;
+use super::policy::storing::Candidate;
 use super::report::STORY;
 use super::url::Url;
 use crate::engine::Item;
@@ -62,15 +66,37 @@ impl Target {
     /// An item's head, under this node's rules.
     pub fn read(&self, item: &Item) -> Stored {
         let head = item.head();
-        let status =
+        let mut status =
             StatusCode::from_u16(head.status()).ok().filter(|status| !status.is_informational());
+        let mut headers = fields::decode(&head.fields());
+        if manifest::is_manifest(item) {
+            status = Some(StatusCode::OK);
+            manifest::restore_fields(head.key(), &mut headers);
+        }
         let pinned = self.treatment.pinned.filter(|_| status == Some(StatusCode::OK));
         Stored {
             status: status.unwrap_or(StatusCode::BAD_GATEWAY),
-            headers: fields::decode(&head.fields()),
+            headers,
             lifetime: Duration::from_secs(pinned.unwrap_or(head.lifetime().0).into()),
             age: head.lifetime().age(item.remaining()),
             role: self.role,
+        }
+    }
+
+    /// A response to a GET of the URL, to be judged.
+    pub fn candidate<'a>(
+        &self,
+        request: &'a HeaderMap,
+        status: StatusCode,
+        response: &'a HeaderMap,
+    ) -> Candidate<'a> {
+        Candidate { request, status, response, treatment: self.treatment, role: self.role }
+    }
+
+    /// Logs why the origin failed another router, which is told only that it did.
+    pub fn warn_of_failure(&self, why: &dyn Display) {
+        if self.front.warnings.permits() {
+            warn!("cannot fetch from {} for the mesh: {why}", self.url.host());
         }
     }
 
@@ -92,7 +118,10 @@ impl Target {
             headers.append(header::VIA, self.front.via.clone());
             headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
             let sent = self.settings.origins.send(method, &self.url, &headers, body, reach).await;
-            sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?
+            let response =
+                sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?;
+            self.front.recall.borrow_mut().set_silent(&self.url, false);
+            response
         };
         if !response.headers().contains_key(header::DATE) {
             let now = fields::date_value(SystemTime::now());

@@ -1,6 +1,6 @@
 //! What items are charged, and so how many the catalog may take.
 
-use cache_core::catalog::Catalog;
+use cache_core::catalog::{Catalog, EXTENT_ITEMS};
 use cache_core::{Capacity, ItemId, Roster};
 
 use super::memory::Memory;
@@ -36,9 +36,16 @@ pub fn capacity(memory: u64, disk: Option<u64>) -> Capacity {
     }
 }
 
-/// What is left of `memory` beside the index of a disk that has `files`, and once had `most_files`.
-pub(super) fn cache_room(memory: u64, files: usize, most_files: usize, variants: usize) -> u64 {
-    let index = files as u64 * INDEX_COST
+/// What is left of `memory` beside the index of a disk that has `files` and `extents`, and once had
+/// `most_files`.
+pub(super) fn cache_room(
+    memory: u64,
+    files: usize,
+    most_files: usize,
+    variants: usize,
+    extents: usize,
+) -> u64 {
+    let index = (files + extents * EXTENT_ITEMS) as u64 * INDEX_COST
         + most_files.saturating_sub(files) as u64 * Catalog::RESIDUE
         + variants as u64 * VARIANT_COST;
     memory.saturating_sub(index).max(memory / LEAST_CACHE_SHARE)

@@ -15,6 +15,7 @@ use super::clock::Clock;
 use super::file::ItemFile;
 use super::name::Name;
 use super::{Body, CHUNK, Object};
+use crate::throttle::Throttle;
 
 /// The format's version. Another version keeps its own folder beside this one.
 const FORMAT: &str = "v1";
@@ -41,6 +42,7 @@ pub(super) struct Disk {
     most: usize,
     pub clock: Clock,
     resting_until: Option<Time>,
+    warnings: Throttle,
     /// Keeps a second daemon out.
     _lock: File,
 }
@@ -58,8 +60,15 @@ impl Disk {
         let index = read_index(&root);
         let latest = index.iter().map(|(_, name)| name.expires).max().unwrap_or_default();
         let (clock, ticked) = Clock::open(&root, now, latest);
-        let mut disk =
-            Self { root, most: index.len(), index, clock, resting_until: None, _lock: lock };
+        let mut disk = Self {
+            root,
+            most: index.len(),
+            index,
+            clock,
+            resting_until: None,
+            warnings: Throttle::default(),
+            _lock: lock,
+        };
         if let Err(error) = ticked {
             disk.suspend(&error, now);
         }
@@ -93,9 +102,14 @@ impl Disk {
         self.index.contains(id)
     }
 
+    /// Whether the item is too long for [`Self::load`] to read its body.
+    pub fn has_long(&self, id: &ItemId) -> bool {
+        self.index.get(id).is_some_and(|name| name.len > CHUNK as u64)
+    }
+
     /// A body of one chunk is read now; a longer one stays in its file.
-    pub fn load(&self, id: &ItemId, trust: &Trust) -> Option<Object> {
-        let name = *self.index.get(id)?;
+    pub fn load(&self, id: &ItemId, trust: &Trust) -> io::Result<Object> {
+        let name = *self.index.get(id).ok_or(io::ErrorKind::NotFound)?;
         let path = self.path(id, &name);
         let load = || {
             let (file, trailer) = ItemFile::open(File::open(&path)?)?;
@@ -109,14 +123,22 @@ impl Disk {
             };
             Ok(Object::new(trailer, self.clock.to_local(name.expires), body))
         };
-        let object =
-            load().inspect_err(|error| warn!("dropping {}: {error}", path.display())).ok()?;
+        let object = load().inspect_err(|error| match is_damage(error) {
+            true => warn!("dropping {}: {error}", path.display()),
+            false if self.warnings.permits() => warn!("cannot read {}: {error}", path.display()),
+            false => {}
+        })?;
         // What this node fetched from an origin itself needs nobody's word.
-        (name.distance == Hops(0) || object.is_signed_by(trust)).then_some(object)
+        let trusted = name.distance == Hops(0) || object.is_signed_by(trust);
+        trusted.then_some(object).ok_or(io::ErrorKind::InvalidData.into())
+    }
+
+    pub fn takes_writes(&self, now: Time) -> bool {
+        self.resting_until.is_none_or(|until| now >= until)
     }
 
     pub fn draft(&mut self, now: Time) -> Option<Draft> {
-        if self.resting_until.is_some_and(|until| now < until) {
+        if !self.takes_writes(now) {
             return None;
         }
         let path = self.root.join(format!("drafts/{:016x}", rand::random::<u64>()));
@@ -159,9 +181,7 @@ impl Disk {
         if saved {
             self.index.insert(id, name);
             self.most = self.most.max(self.index.len());
-            if self.resting_until.take().is_some() {
-                info!("the store {} takes writes again", self.root.display());
-            }
+            self.resume(now);
         }
         saved
     }
@@ -212,6 +232,13 @@ impl Disk {
         }
     }
 
+    /// A write has succeeded.
+    pub fn resume(&mut self, now: Time) {
+        if self.resting_until.take_if(|until| now >= *until).is_some() {
+            info!("the store {} takes writes again", self.root.display());
+        }
+    }
+
     /// Stops writing for a while. What is on the disk is still read.
     pub fn suspend(&mut self, error: &io::Error, now: Time) {
         if self.resting_until.replace(now + REST).is_none() {
@@ -225,6 +252,14 @@ impl Disk {
     fn path(&self, id: &ItemId, name: &Name) -> PathBuf {
         self.root.join(format!("{:02x}/{}", id.0[0], name.emit(id)))
     }
+}
+
+/// Whether an error in reading a file means that the file is of no more use. Others, such as a lack
+/// of descriptors or of memory, pass.
+pub(crate) fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, IsADirectory, NotADirectory, NotFound, UnexpectedEof};
+    matches!(error.kind(), InvalidData | UnexpectedEof | NotFound | IsADirectory | NotADirectory)
+        || matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG))
 }
 
 fn read_index(root: &Path) -> Roster<ItemId, Name> {
@@ -245,7 +280,7 @@ fn read_index(root: &Path) -> Roster<ItemId, Name> {
 }
 
 /// Runs `create`, and again after making the folder of `path` if that was missing.
-fn in_folder<T>(path: &Path, create: impl Fn() -> io::Result<T>) -> io::Result<T> {
+pub(super) fn in_folder<T>(path: &Path, create: impl Fn() -> io::Result<T>) -> io::Result<T> {
     create().or_else(|error| match path.parent() {
         Some(folder) if error.kind() == io::ErrorKind::NotFound => {
             fs::create_dir_all(folder).and_then(|()| create())

@@ -71,6 +71,10 @@ impl Memory {
         self.places.len()
     }
 
+    pub fn has(&self, id: &ItemId) -> bool {
+        self.places.contains(id)
+    }
+
     pub fn least_recently_used(&self) -> Option<ItemId> {
         self.places.oldest()
     }

@@ -1,4 +1,4 @@
-//! The bytes of the items in the node's catalog: in memory, and with `--store` on disk too.
+//! The bytes of the items and pieces in the node's catalog: in memory, and with `--store` on disk too.
 //!
 //! The catalog decides what is kept. With a disk, memory is a cache of the small items on it, and
 //! holds by itself only what the disk would not take.
@@ -7,10 +7,13 @@ mod capacity;
 mod cells;
 mod clock;
 mod disk;
+mod disk_thread;
 pub mod file;
 mod memory;
 mod name;
 mod object;
+mod pieces;
+pub mod segment_files;
 
 use std::io;
 use std::path::Path;
@@ -24,9 +27,11 @@ use tracing::warn;
 pub use capacity::{capacity, working_room};
 use disk::Disk;
 pub use disk::Draft;
+pub(crate) use disk::is_damage;
 use memory::Memory;
 use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
+pub(crate) use segment_files::{SegmentFiles, StoredPiece};
 
 pub struct Store {
     memory: Memory,
@@ -40,12 +45,15 @@ pub struct Store {
     lost: Vec<ItemId>,
     /// The variants that are stored, each with the id of its bare URL.
     variants: Roster<ItemId, ItemId>,
+    pieces: pieces::Pieces,
+    /// How many extents the catalog has, whose index takes memory.
+    extents: usize,
 }
 
 impl Store {
     pub fn new(budget: u64, trust: Trust) -> Self {
-        let (memory, leaving, lost, variants) = Default::default();
-        Self { memory, budget, trust, disk: None, leaving, lost, variants }
+        let (memory, leaving, lost, variants, pieces) = Default::default();
+        Self { memory, budget, trust, disk: None, leaving, lost, variants, pieces, extents: 0 }
     }
 
     /// Adds the disk tier, and returns what is on it: the first to expire last.
@@ -75,19 +83,38 @@ impl Store {
         let untrusted =
             |id: &&ItemId| self.memory.peek(id).is_some_and(|it| !it.is_signed_by(&trust));
         self.lost.extend(foreign.iter().filter(untrusted));
+        self.pieces.set_trust(&trust);
         self.trust = trust;
     }
 
     pub fn memory_bytes(&self) -> u64 {
-        self.memory.used()
+        self.memory.used() + self.pieces.memory_bytes()
     }
 
-    /// `None` for an item whose file is gone or damaged.
+    pub(crate) fn set_extents(&mut self, extents: usize) {
+        self.extents = extents;
+    }
+
+    /// Whether it has the item, though it may be unable to read it just now.
+    pub(crate) fn has(&self, id: &ItemId) -> bool {
+        self.memory.has(id) || self.disk.as_ref().is_some_and(|disk| disk.has(id))
+    }
+
+    /// Whether [`Self::get`] would open a file, and leave the body in it.
+    pub(crate) fn is_long_on_disk(&self, id: &ItemId) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.has_long(id)) && !self.memory.has(id)
+    }
+
+    /// `None` for an item whose file cannot be read. One that is damaged is deleted.
     pub fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
         if let Some(object) = self.memory.get(id) {
             return Some(object);
         }
-        let object = Rc::new(self.disk.as_mut()?.load(id, &self.trust)?);
+        let loaded = self.disk.as_mut()?.load(id, &self.trust);
+        if loaded.as_ref().is_err_and(is_damage) {
+            self.remove(id);
+        }
+        let object = Rc::new(loaded.ok()?);
         if matches!(object.body, Body::Memory(_)) {
             self.remember(&object);
         }
@@ -96,7 +123,7 @@ impl Store {
 
     /// As [`Self::get`], but it neither counts as a use nor fills memory.
     pub fn inspect(&self, id: &ItemId) -> Option<Rc<Object>> {
-        self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust).map(Rc::new))
+        self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust).ok().map(Rc::new))
     }
 
     /// A file for a body that is about to arrive, if the disk takes any.
@@ -187,6 +214,10 @@ impl Store {
 
     /// Keeps the disk's clock ahead of the time, or with `closing` writes it exactly.
     pub fn tick(&mut self, now: Time, closing: bool) {
+        if closing {
+            self.pieces.finish();
+        }
+        self.settle_writes(now);
         if let Some(disk) = &mut self.disk
             && let Err(error) = disk.clock.tick(now, closing)
         {
@@ -211,14 +242,14 @@ impl Store {
 
     fn cache_room(&self) -> u64 {
         let (files, most) = self.disk.as_ref().map_or((0, 0), |disk| (disk.len(), disk.most()));
-        capacity::cache_room(self.budget, files, most, self.variants.len())
+        capacity::cache_room(self.budget, files, most, self.variants.len(), self.extents)
     }
 
     /// With a disk, the catalog bounds the disk, and memory is bounded here, with `spare` to spare.
     fn trim(&mut self, spare: u64) {
         // An item may be in memory alone, and then no file pays for its place in the catalog.
         while self.has_disk()
-            && self.memory.used() + self.memory.len() as u64 * Catalog::ENTRY_COST + spare
+            && self.memory_bytes() + self.memory.len() as u64 * Catalog::ENTRY_COST + spare
                 > self.cache_room()
             && let Some(id) = self.memory.least_recently_used()
         {

@@ -37,7 +37,7 @@ impl Name {
     }
 }
 
-fn parse_id(hex: &str) -> Option<ItemId> {
+pub(super) fn parse_id(hex: &str) -> Option<ItemId> {
     Some(ItemId(u128::from_str_radix(hex, 16).ok()?.to_be_bytes()))
 }
 

@@ -8,7 +8,7 @@
  * @typedef {{url: string, bytes: number, ttl_s: number, kernel: string}} Item
  * @typedef {{version: string, uptime_s: number, scheme: string, delivery: string, serves: boolean,
  *   addresses: string[], interfaces: {name: string, hook: string}[], hits: Counts, kernel: Counts,
- *   saved: {bytes: number, hops: number}, store: {items: number, bytes: number, limit: number},
+ *   saved: {bytes: number, hops: number}, store: {items: number, pieces: number, bytes: number, limit: number},
  *   neighbours: Peer[], servers: Peer[]}} Status
  */
 
@@ -126,7 +126,7 @@ const show = (status, items) => {
     "From a cache": asked ? `${Math.round(100 * (1 - (hits.server + hits.origin) / asked))}% of ${asked}` : "no requests",
     "Bytes saved": size(saved.bytes),
     "Hops saved": String(saved.hops),
-    [`Store, ${Math.round((100 * store.bytes) / Math.max(1, store.limit))}% full`]: `${store.items} items`,
+    [`Store, ${Math.round((100 * store.bytes) / Math.max(1, store.limit))}% full`]: `${store.items} items${store.pieces ? `, ${store.pieces} pieces` : ""}`,
   };
   fill("figures", Object.entries(figures).map(([name, value]) => html("div", html("dt", name), html("dd", value))));
   chart("hits", HITS);

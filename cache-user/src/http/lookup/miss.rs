@@ -1,23 +1,24 @@
 //! The life of a miss: the mesh, then the origin itself, and last any copy that may stand in for
 //! an origin that fails.
 
-use cache_core::{Failure, Key, Refusal, Want};
+use cache_core::{Failure, FetchOptions, Key, Refusal, Want};
 use http::{Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
 use super::Lookup;
 use crate::engine::{Fetched, Item, Permit};
 use crate::http::front::VIA_NAME;
-use crate::http::marker;
 use crate::http::origin::OriginError;
 use crate::http::payload::Payload;
-use crate::http::policy::reuse::{Reuse, Stored};
+use crate::http::policy::reuse::Reuse;
 use crate::http::policy::rules::Kind;
-use crate::http::policy::{fields, vary};
+use crate::http::policy::storing::is_failure;
+use crate::http::policy::{fields, range, vary};
 use crate::http::problem::Problem;
-use crate::http::pull::{self, Pulled};
+use crate::http::pull::{Pull, Pulled};
 use crate::http::report::{self, Forwarded, Served};
 use crate::http::target::Target;
+use crate::http::{manifest, marker};
 
 /// Why one way of getting the response did not.
 enum Setback {
@@ -65,9 +66,8 @@ impl Lookup<'_> {
         let answered = setbacks.iter().any(|it| matches!(it, Setback::Failing(_) | Setback::Unfit));
         front.recall.borrow_mut().set_cut_off(url, !answered);
         match self.stand_in().await {
-            Some((item, stored)) => {
-                let response = self.serve(&item, stored, Served::StandIn(self.why()));
-                vouched(response, &item).await.or_else(|_| explain(setbacks))
+            Some(item) => {
+                self.deliver(item, Served::StandIn(self.why())).await.or_else(|_| explain(setbacks))
             }
             None => explain(setbacks),
         }
@@ -115,7 +115,12 @@ impl Lookup<'_> {
             }
             // An expired item comes only from a server that has just been to the origin.
             if reload || !item.remaining().is_fresh() || self.reuse(&stored) == Reuse::Serve {
-                return vouched(self.serve(&item, stored, self.fetched()), &item).await;
+                match self.deliver(item, self.fetched()).await {
+                    Ok(response) => return Ok(response),
+                    Err(failure) if reload => return Err(Setback::Mesh(failure)),
+                    // The copy was bad, or its pieces are of a version that is gone.
+                    Err(_) => {}
+                }
             }
             reload = true;
         }
@@ -126,7 +131,9 @@ impl Lookup<'_> {
         let engine = &self.target.front.engine;
         loop {
             let key = self.key.clone().ok_or(Setback::Unfit)?;
-            let fetched = engine.fetch(want(key.clone())).await;
+            let mut options = FetchOptions::default();
+            options.first_pieces = range::first_pieces(&self.request);
+            let fetched = engine.fetch(want(key.clone()), options).await;
             let Fetched::Item(item) = &fetched else { return Ok(fetched) };
             let Some(selecting) = marker::read(item) else { return Ok(fetched) };
             let leads_on = key.variant().is_empty() && !selecting.is_empty();
@@ -155,14 +162,19 @@ impl Lookup<'_> {
         let stale = permit.as_ref().map_or_else(|| self.held.clone(), Permit::stale);
         let (target, request) = (self.target.clone(), vary::shared_request(&self.request));
         // In a task of its own: others may be waiting, and this client may hang up.
-        let pulled =
-            spawn_local(async move { target.pull(key, stale, request, permit).await }).await;
+        let first_pieces = range::first_pieces(&self.request);
+        let pull = async move {
+            Pull::new(&target, key, stale, request, permit).ask_origin(first_pieces).await
+        };
+        let pulled = spawn_local(pull).await;
         match pulled.map_err(|_| Setback::Unfit)? {
             Pulled::Shared(item, withheld) => {
                 if let Some(part) = self.part_of_unkept(&item).await {
                     return Ok(part);
                 }
-                let mut response = self.serve(&item, self.target.read(&item), self.fetched());
+                let Ok(mut response) = self.deliver(item, self.fetched()).await else {
+                    return self.pass().await;
+                };
                 response.headers_mut().extend(withheld);
                 Ok(response)
             }
@@ -180,6 +192,7 @@ impl Lookup<'_> {
     async fn part_of_unkept(&self, item: &Item) -> Option<Response<Payload>> {
         if item.provenance().stored
             || item.whole().is_some()
+            || manifest::is_manifest(item)
             || !self.request.contains_key(header::RANGE)
         {
             return None;
@@ -191,7 +204,7 @@ impl Lookup<'_> {
     async fn pass(&self) -> Attempt {
         let forwarded = self.target.forward(&self.method, self.request.clone(), Payload::EMPTY);
         let response = forwarded.await.map_err(Setback::Unreached)?;
-        if pull::is_failure(response.status()) {
+        if is_failure(response.status()) {
             return Err(Setback::Failing(response));
         }
         if self.method == Method::HEAD
@@ -209,7 +222,7 @@ impl Lookup<'_> {
     }
 
     /// A copy, here or nearby, that may be served although the origin could not vouch for it.
-    async fn stand_in(&mut self) -> Option<(Item, Stored)> {
+    async fn stand_in(&mut self) -> Option<Item> {
         self.find_held();
         let here = self.stand_in_here();
         let Target { front, url, .. } = self.target;
@@ -222,14 +235,14 @@ impl Lookup<'_> {
         }
     }
 
-    fn stand_in_here(&self) -> Option<(Item, Stored)> {
+    fn stand_in_here(&self) -> Option<Item> {
         self.covering(self.held.clone()?)
     }
 
-    fn covering(&self, item: Item) -> Option<(Item, Stored)> {
+    fn covering(&self, item: Item) -> Option<Item> {
         let stored = self.target.read(&item);
         let covers = stored.covers_failure(&self.asked, self.target.options().offline);
-        (covers && (stored.is_fresh() || self.fits_client(&stored))).then_some((item, stored))
+        (covers && (stored.is_fresh() || self.fits_client(&stored))).then_some(item)
     }
 
     fn fetched(&self) -> Served {
@@ -249,16 +262,6 @@ impl Lookup<'_> {
         report::passed(self.target.front.name(), self.why(), &mut response);
         response
     }
-}
-
-/// A client can act on a response before its item has been checked, unless it is the body that it
-/// wants, whose last byte is held back.
-async fn vouched(response: Response<Payload>, item: &Item) -> Attempt {
-    let is_content = matches!(response.status(), StatusCode::OK | StatusCode::PARTIAL_CONTENT);
-    if !is_content || hyper::body::Body::is_end_stream(response.body()) {
-        item.vouched().await.map_err(|_| Setback::Mesh(Failure::Refused(Refusal::NotHeld)))?;
-    }
-    Ok(response)
 }
 
 /// The origin's own error if it sent one, or else what went wrong on each way to it.

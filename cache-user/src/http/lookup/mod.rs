@@ -1,14 +1,14 @@
 //! A GET or HEAD: answered from this node's store if the copy there will do.
 
+mod file;
 mod miss;
 
 use std::time::Instant;
 
-use cache_core::Key;
-use http::{HeaderMap, Method, Response, StatusCode};
+use cache_core::{Failure, Key, Provenance, Refusal};
+use http::{HeaderMap, Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
-use super::marker;
 use super::payload::Payload;
 use super::policy::conditional::{self, Precondition};
 use super::policy::directives::Directives;
@@ -20,6 +20,7 @@ use super::problem::Problem;
 use super::report::{self, Served};
 use super::respond::respond;
 use super::target::Target;
+use super::{manifest, marker};
 use crate::engine::Item;
 
 pub struct Lookup<'a> {
@@ -56,9 +57,15 @@ impl<'a> Lookup<'a> {
             if reuse == Reuse::ServeAndValidate {
                 self.validate_behind();
             }
-            if reuse != Reuse::Validate {
+            if reuse != Reuse::Validate && !manifest::is_manifest(item) {
                 self.target.front.engine.count_local_hit(item);
                 return Ok(self.serve(item, stored, Served::Held));
+            }
+            if reuse != Reuse::Validate {
+                match Box::pin(self.serve_file(item, stored, Served::Held)).await {
+                    Ok(response) => return Ok(response),
+                    Err(_) => self.find_held(),
+                }
             }
         }
         if self.asked.only_if_cached {
@@ -67,9 +74,9 @@ impl<'a> Lookup<'a> {
         Box::pin(self.miss()).await
     }
 
-    /// What is stored under the bare URL.
+    /// What is in memory under the bare URL.
     pub fn unvaried(&self) -> Option<Item> {
-        self.target.front.engine.held(&self.key.as_ref()?.id())
+        self.target.front.engine.held_in_memory(&self.key.as_ref()?.id())
     }
 
     /// The fields of a 200 from `item`, if nothing but time can make it unfit.
@@ -77,6 +84,7 @@ impl<'a> Lookup<'a> {
         let stored = self.target.read(item);
         let plain = matches!(self.target.treatment.kind, Kind::Plain | Kind::Immutable)
             && stored.status == StatusCode::OK
+            && !manifest::is_manifest(item)
             && stored.is_fresh()
             && self.reuse(&stored) == Reuse::Serve;
         plain.then(|| self.serve(item, stored, Served::Held).into_parts().0.headers)
@@ -132,7 +140,11 @@ impl<'a> Lookup<'a> {
             let mut lookup = Lookup::new(&target, Method::GET, request);
             lookup.find_held();
             if let Ok(response) = lookup.miss().await {
-                response.into_body().drain().await;
+                // A large file's pieces are fetched when somebody reads them.
+                lookup.find_held();
+                if !lookup.held.as_ref().is_some_and(manifest::is_manifest) {
+                    response.into_body().drain().await;
+                }
             }
             target.front.recall.borrow_mut().end_validating(key.id());
         });
@@ -147,12 +159,28 @@ impl<'a> Lookup<'a> {
             || stored.is_declared_shareable()
     }
 
+    /// Answers with an item that has been fetched, once it is verified.
+    async fn deliver(&self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
+        let item = item.for_client(self.request.contains_key(header::RANGE)).await;
+        let item = item.map_err(|_| Failure::Refused(Refusal::NotHeld))?;
+        let stored = self.target.read(&item);
+        if manifest::is_manifest(&item) {
+            Box::pin(self.serve_file(&item, stored, served)).await
+        } else {
+            Ok(self.serve(&item, stored, served))
+        }
+    }
+
     fn serve(&self, item: &Item, mut stored: Stored, served: Served) -> Response<Payload> {
+        self.report(served, item.provenance(), &mut stored);
+        respond(&self.method, &self.request, item, stored)
+    }
+
+    fn report(&self, served: Served, source: &Provenance, stored: &mut Stored) {
         let Target { front, url, treatment, .. } = self.target;
         if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
             front.recall.borrow_mut().repositories.saw_index(url, &stored.headers);
         }
-        report::served(front.name(), served, item.provenance(), &mut stored, &self.request);
-        respond(&self.method, &self.request, item, stored)
+        report::served(front.name(), served, source, stored, &self.request);
     }
 }

@@ -1,6 +1,8 @@
 //! Validators and preconditions (RFC 9110 section 13, RFC 9111 section 4.3).
 
-use http::header::{self, HeaderMap, HeaderName};
+use std::time::SystemTime;
+
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::fields;
 
@@ -38,13 +40,25 @@ pub fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
 pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(validator) = request.get(header::IF_RANGE) else { return true };
     match fields::date(request, header::IF_RANGE) {
-        // A date is strong only if the file could not have changed again within its second.
-        Some(date) => {
-            fields::date(stored, header::LAST_MODIFIED) == Some(date)
-                && fields::date(stored, header::DATE).is_some_and(|sent| sent > date)
-        }
+        Some(date) => strong_date(stored) == Some(date),
         None => etag(stored).is_some_and(|etag| strongly_equal(etag, validator.as_bytes())),
     }
+}
+
+/// A date is strong only if the file could not have changed again within its second.
+fn strong_date(response: &HeaderMap) -> Option<SystemTime> {
+    let sent = fields::date(response, header::DATE)?;
+    fields::date(response, header::LAST_MODIFIED).filter(|&modified| modified < sent)
+}
+
+/// The validator that only these very bytes have, as If-Range takes it (RFC 9110 section 13.1.5).
+/// A body that is compressed on the fly can differ from one response to the next, whatever it says.
+pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
+    let validator = match response.get(header::ETAG) {
+        Some(etag) => Some(etag).filter(|etag| etag.as_bytes().starts_with(b"\"")),
+        None => strong_date(response).and(response.get(header::LAST_MODIFIED)),
+    };
+    validator.filter(|_| !response.contains_key(header::CONTENT_ENCODING))
 }
 
 pub fn has_validator(response: &HeaderMap) -> bool {
@@ -142,6 +156,20 @@ mod tests {
         assert!(applies(r#""a""#, &settled) && applies(TUESDAY, &settled));
         assert!(!applies(r#"W/"a""#, &settled) && !applies(FRIDAY, &settled));
         assert!(!applies(TUESDAY, &just_written));
+    }
+
+    #[test]
+    fn only_a_validator_of_the_very_bytes_is_strong() {
+        for (response, expected) in [
+            (format!(r#"etag: "a" | last-modified: {TUESDAY} | date: {FRIDAY}"#), Some(r#""a""#)),
+            (format!("last-modified: {TUESDAY} | date: {FRIDAY}"), Some(TUESDAY)),
+            (format!("last-modified: {TUESDAY} | date: {TUESDAY}"), None),
+            (format!(r#"etag: W/"a" | last-modified: {TUESDAY} | date: {FRIDAY}"#), None),
+            (r#"etag: "a" | content-encoding: gzip"#.to_owned(), None),
+        ] {
+            let response = headers(&response);
+            assert_eq!(strong_validator(&response).map(|it| it.to_str().unwrap()), expected);
+        }
     }
 
     #[test]

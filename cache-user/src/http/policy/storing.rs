@@ -170,9 +170,14 @@ impl Candidate<'_> {
     }
 }
 
-/// RFC 9110 section 15.1, less 206: only whole bodies are stored.
+/// RFC 9110 section 15.1, less 206: a part is stored only as pieces of its 200.
 pub fn is_cacheable_by_default(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+/// Whether a status speaks of the origin's state, and not of the resource.
+pub fn is_failure(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 408 | 429 | 500 | 502..=504)
 }
 
 /// How old a response is on arrival, `delay` after it was asked for (section 4.2.3). Its Date is

@@ -12,7 +12,7 @@ use super::fields;
 const MAX_VARIANT: usize = 512;
 
 /// The names in a response's Vary, sorted.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Selecting(Vec<HeaderName>);
 
 impl Selecting {
@@ -35,8 +35,17 @@ impl Selecting {
         let name = header::ACCEPT_ENCODING;
         if request.contains_key(&name)
             && response.get(header::CONTENT_ENCODING).is_some_and(|coding| coding == "gzip")
-            && let Err(at) = self.0.binary_search_by(|other| other.as_str().cmp(name.as_str()))
         {
+            self.add(name);
+        }
+    }
+
+    pub fn has(&self, name: &HeaderName) -> bool {
+        self.0.contains(name)
+    }
+
+    pub fn add(&mut self, name: HeaderName) {
+        if let Err(at) = self.0.binary_search_by(|other| other.as_str().cmp(name.as_str())) {
             self.0.insert(at, name);
         }
     }

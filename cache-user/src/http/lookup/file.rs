@@ -1,0 +1,135 @@
+//! Answering from a large file, whose pieces come from wherever they are nearest.
+
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+use cache_core::pieces::File;
+use cache_core::{Failure, FetchOptions, Provenance, Refusal, Via, Want};
+use http::{Response, header};
+
+use super::Lookup;
+use crate::engine::{Fetched, FileError, FileReader, Item};
+use crate::http::manifest;
+use crate::http::origin_stream::VERSION_GONE;
+use crate::http::payload::{Chunks, Payload};
+use crate::http::policy::reuse::Stored;
+use crate::http::report::{Forwarded, Served};
+use crate::http::respond::{Outline, length_of};
+use crate::http::target::Target;
+
+/// A range of a file, as a response's body.
+struct FileBody {
+    target: Target,
+    file: File,
+    reader: Result<FileReader, Option<FileError>>,
+}
+
+impl FileBody {
+    fn open(target: &Target, file: &File, range: Range<u64>, direct: bool) -> Self {
+        let reader = target.front.engine.read_file(file, range, direct).map_err(Some);
+        Self { target: target.clone(), file: file.clone(), reader }
+    }
+
+    /// Waits for the first piece, and says where that came from.
+    async fn start(&mut self) -> Result<Option<Provenance>, FileError> {
+        let started = match &mut self.reader {
+            Ok(reader) => reader.peek().await.map(Option::<&_>::cloned),
+            Err(error) => error.take().map_or(Ok(None), Err),
+        };
+        started.inspect_err(|error| self.note(error))
+    }
+
+    fn note(&self, error: &FileError) {
+        tracing::debug!(url = ?self.target.url.as_str(), %error, "a large file broke off");
+        if matches!(error, FileError::Unfetched(Failure::Refused(VERSION_GONE))) {
+            self.target.forget_version(&self.file);
+        }
+    }
+}
+
+impl Chunks for FileBody {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        let next = match &mut self.reader {
+            Ok(reader) => reader.next().await,
+            Err(error) => error.take().map_or(Ok(None), Err),
+        };
+        next.inspect_err(|error| self.note(error)).map_err(io::Error::other)
+    }
+}
+
+impl Lookup<'_> {
+    /// Answers from the file that `item` is the manifest of. The response begins only once its
+    /// first piece is here, so that a file which cannot be had is an error that can be mended.
+    pub(super) async fn serve_file(
+        &self,
+        item: &Item,
+        mut stored: Stored,
+        served: Served,
+    ) -> Result<Response<Payload>, Failure> {
+        let engine = &self.target.front.engine;
+        let file = manifest::read(item).ok_or(Failure::Refused(Refusal::NotHeld))?;
+        let file = self.with_length(engine.measure(&file), item).await;
+        let (len, direct) = (file.body_len(), engine.is_from_origin(item));
+        let outline = Outline::of(&self.method, &self.request, &stored, len);
+        let ranges = outline.ranges(len);
+        let all_here = ranges.iter().all(|range| engine.holds(&file, range.clone()));
+        if self.asked.only_if_cached && !all_here {
+            return Err(Failure::Refused(Refusal::NotHeld));
+        }
+
+        let mut first =
+            ranges.first().map(|it| FileBody::open(self.target, &file, it.clone(), direct));
+        let piece = match &mut first {
+            Some(body) => body.start().await.map_err(|error| match error {
+                FileError::Unfetched(failure) => failure,
+                FileError::Store(_) => Failure::Refused(Refusal::Busy),
+            })?,
+            None => None,
+        };
+        let manifest = if let Served::Held = served {
+            &Provenance::here(Via::Local)
+        } else {
+            item.provenance()
+        };
+        let source = piece.as_ref().filter(|piece| piece.via != Via::Local).unwrap_or(manifest);
+        let served = match served {
+            Served::Held => {
+                engine.count_answer(item, source);
+                if all_here { served } else { Served::StandIn(Forwarded::Partial) }
+            }
+            served => served,
+        };
+        self.report(served, source, &mut stored);
+
+        let target = self.target.clone();
+        Ok(outline.respond(stored, len, move |range| {
+            let len = length_of(&range);
+            let body =
+                first.take().unwrap_or_else(|| FileBody::open(&target, &file, range, direct));
+            Payload::pulled(body, len)
+        }))
+    }
+
+    /// A range needs the file's length. If the origin gave none, the server may have measured it
+    /// since this copy of the manifest was made.
+    async fn with_length(&self, file: File, item: &Item) -> File {
+        let engine = &self.target.front.engine;
+        let is_first_hand = engine.is_from_origin(item) || item.provenance().via == Via::Server;
+        if file.body_len().is_some()
+            || !self.request.contains_key(header::RANGE)
+            || self.asked.only_if_cached
+            || is_first_hand
+        {
+            return file;
+        }
+        let mut options = FetchOptions::default();
+        options.past_caches = true;
+        let Fetched::Item(newer) = engine.fetch_again(Want::new(file.key().clone()), options).await
+        else {
+            return file;
+        };
+        let newer = newer.for_client(true).await.ok().as_ref().and_then(manifest::read);
+        newer.filter(|newer| newer.id() == file.id()).unwrap_or(file)
+    }
+}

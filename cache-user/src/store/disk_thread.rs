@@ -1,0 +1,80 @@
+//! The thread that reads and writes pieces, so that slow flash does not hold up the daemon. It
+//! works in order, so a read finds what was written before it.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use cache_core::Trust;
+use cache_core::pieces::{FileId, Piece, PieceId, SegmentSet};
+use tokio::sync::{Notify, oneshot};
+
+use super::segment_files::{SegmentFiles, StoredPiece};
+
+const STACK: usize = 256 << 10;
+
+pub(super) enum Job {
+    Write(StoredPiece),
+    Read(PieceId, Trust, oneshot::Sender<io::Result<Piece>>),
+    Remove(FileId, u32, SegmentSet),
+}
+
+type Written = (PieceId, io::Result<()>);
+
+pub(super) struct DiskThread {
+    /// Until the first job. A thread keeps the capabilities that the daemon had when it started.
+    idle: Option<(SegmentFiles, mpsc::Sender<Written>)>,
+    running: Option<(mpsc::Sender<Job>, JoinHandle<()>)>,
+    written: mpsc::Receiver<Written>,
+    /// Told of each write that ends.
+    pub progress: Arc<Notify>,
+}
+
+impl DiskThread {
+    pub fn new(files: SegmentFiles) -> Self {
+        let (sender, written) = mpsc::channel();
+        Self { idle: Some((files, sender)), running: None, written, progress: Arc::default() }
+    }
+
+    /// Returns false if there is no thread to do it.
+    pub fn send(&mut self, job: Job) -> bool {
+        if let Some((files, written)) = self.idle.take() {
+            let ((jobs, queue), progress) = (mpsc::channel(), Arc::clone(&self.progress));
+            let builder = thread::Builder::new().name("store".into()).stack_size(STACK);
+            let thread = builder.spawn(move || work(files, &queue, &written, &progress));
+            self.running = thread.ok().map(|thread| (jobs, thread));
+        }
+        self.running.as_ref().is_some_and(|(jobs, _)| jobs.send(job).is_ok())
+    }
+
+    /// The next write that has ended.
+    pub fn take_written(&mut self) -> Option<Written> {
+        self.written.try_recv().ok()
+    }
+
+    /// Waits for the jobs that are left.
+    pub fn finish(&mut self) {
+        if let Some((jobs, thread)) = self.running.take() {
+            drop(jobs);
+            _ = thread.join();
+        }
+    }
+}
+
+fn work(
+    mut files: SegmentFiles,
+    jobs: &mpsc::Receiver<Job>,
+    written: &mpsc::Sender<Written>,
+    progress: &Notify,
+) {
+    for job in jobs {
+        match job {
+            Job::Write(piece) => {
+                _ = written.send((piece.id, files.write(&piece)));
+                progress.notify_waiters();
+            }
+            Job::Read(id, trust, reply) => _ = reply.send(files.read(&id, &trust)),
+            Job::Remove(file, extent, segments) => files.remove(file, extent, segments),
+        }
+    }
+}

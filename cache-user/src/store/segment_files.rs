@@ -1,0 +1,296 @@
+//! The pieces on the disk: a folder for each extent, and in it a file for each segment.
+//! `docs/store.md` specifies them.
+//!
+//! A file's name says which pieces it has, so a start reads folders and opens no file. Pieces are
+//! appended as they come, because the file systems of USB sticks have no holes.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::{Buf, BufMut, Bytes};
+use cache_core::catalog::StoredExtent;
+use cache_core::pieces::{
+    EXTENT_SEGMENTS, FileId, MAX_BODY, PIECE_LEN, Piece, PieceId, PieceSet, SEGMENT_LEN, SegmentSet,
+};
+use cache_core::{ItemId, Roster, Seal, Trust};
+
+use super::disk::in_folder;
+use super::name::parse_id;
+
+/// The format's version, beside that of whole items.
+const FORMAT: &str = "v2";
+
+/// The piece's index, its length, its flags and its seal.
+const SLOT_HEADER: usize = 4 + 2 + 1 + Seal::MAX_LEN;
+const SLOT: u64 = (SLOT_HEADER + PIECE_LEN) as u64;
+
+/// The flag of a piece that this node fetched from the origin.
+const OWN: u8 = 1;
+
+/// A verified piece, with all that the store records of it.
+#[derive(Clone, Debug)]
+pub struct StoredPiece {
+    /// The id of its file's manifest.
+    pub manifest: ItemId,
+    /// Which piece it is.
+    pub id: PieceId,
+    /// Its bytes and its seal.
+    pub piece: Piece,
+    /// It is the last of its file.
+    pub last: bool,
+    /// This node fetched it from the origin, so it needs nobody's signature.
+    pub own: bool,
+}
+
+/// The folder of pieces, and what is in it.
+pub struct SegmentFiles {
+    root: PathBuf,
+    extents: Roster<(FileId, u32), StoredExtent>,
+}
+
+impl SegmentFiles {
+    /// `dir` is the store's folder. Nothing is made in it until a piece is written.
+    pub fn open(dir: &Path) -> Self {
+        let mut this = Self { root: dir.join(FORMAT), extents: Roster::default() };
+        let shelves = (0..=u8::MAX).map(|shelf| dir.join(format!("{FORMAT}/{shelf:02x}")));
+        for folder in shelves.filter_map(|shelf| fs::read_dir(shelf).ok()).flatten().flatten() {
+            let named = folder.file_name().to_str().and_then(parse_folder_name);
+            if let Some(extent) = named.filter(|it| this.folder(it) == folder.path()) {
+                this.read_folder(extent);
+            }
+        }
+        this
+    }
+
+    fn read_folder(&mut self, mut extent: StoredExtent) {
+        let folder = self.folder(&extent);
+        for file in fs::read_dir(&folder).into_iter().flatten().flatten() {
+            let Some((position, pieces, last_len)) = file.file_name().to_str().and_then(parse_name)
+            else {
+                continue;
+            };
+            // Only a file system that was damaged has two files for one segment.
+            if !extent.pieces[position].is_empty() {
+                _ = fs::remove_file(file.path());
+                continue;
+            }
+            extent.pieces[position] = pieces;
+            let last = pieces.indexes(extent.number * EXTENT_SEGMENTS + position as u32).last();
+            extent.last = last.zip(last_len).or(extent.last);
+        }
+        if extent.pieces.iter().all(|pieces| pieces.is_empty()) {
+            _ = fs::remove_dir(folder);
+        } else {
+            self.extents.insert((extent.file, extent.number), extent);
+        }
+    }
+
+    /// All that is on the disk.
+    pub fn extents(&self) -> impl Iterator<Item = &StoredExtent> {
+        self.extents.iter().map(|(_, extent)| extent)
+    }
+
+    /// Adds a piece to its segment's file.
+    pub fn write(&mut self, stored: &StoredPiece) -> io::Result<()> {
+        let (id, position) = (stored.id, position(&stored.id));
+        let key = (id.file, id.extent());
+        let before = self.extents.get(&key).cloned().unwrap_or(StoredExtent {
+            manifest: stored.manifest,
+            file: id.file,
+            number: id.extent(),
+            pieces: [PieceSet(0); _],
+            last: None,
+        });
+        let (had, mut after) = (before.pieces[position], before.clone());
+        if had.contains(id.index) {
+            return Ok(());
+        }
+        after.pieces[position] = had | PieceSet::only(id.index);
+        after.last = stored.last.then_some((id.index, stored.piece.data.len())).or(before.last);
+
+        // A new file is named only once it has its piece.
+        let (from, to) = (self.path(&before, position), self.path(&after, position));
+        let open =
+            || File::options().write(true).create(had.is_empty()).truncate(false).open(&from);
+        let written = in_folder(&from, open).and_then(|file| {
+            file.write_all_at(&emit_slot(stored), u64::from(had.len()) * SLOT)?;
+            fs::rename(&from, to)
+        });
+        if written.is_err() && had.is_empty() {
+            _ = fs::remove_file(from);
+        }
+        written.map(|()| _ = self.extents.insert(key, after))
+    }
+
+    /// Reads a piece, and checks its digest and its signature.
+    pub fn read(&self, id: &PieceId, trust: &Trust) -> io::Result<Piece> {
+        let extent = self.extents.get(&(id.file, id.extent())).ok_or(ErrorKind::NotFound)?;
+        let pieces = extent.pieces[position(id)];
+        let file = File::open(self.path(extent, position(id)))?;
+        // They mostly came in order.
+        let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
+        for slot in (likely..pieces.len()).chain(0..likely) {
+            if let Some(piece) = read_slot(&file, slot, id, trust)? {
+                return Ok(piece);
+            }
+        }
+        Err(io::Error::new(ErrorKind::InvalidData, "the piece is not in its file"))
+    }
+
+    /// Deletes the files of these segments of an extent.
+    pub fn remove(&mut self, file: FileId, number: u32, segments: SegmentSet) {
+        let Some(mut extent) = self.extents.remove(&(file, number)) else { return };
+        for position in segments.iter() {
+            if !extent.pieces[position].is_empty() {
+                _ = fs::remove_file(self.path(&extent, position));
+            }
+            extent.pieces[position] = PieceSet(0);
+            extent.last = extent.last.filter(|_| last_len(&extent, position).is_none());
+        }
+        if extent.pieces.iter().all(|pieces| pieces.is_empty()) {
+            _ = fs::remove_dir_all(self.folder(&extent));
+        } else {
+            self.extents.insert((file, number), extent);
+        }
+    }
+
+    fn folder(&self, extent: &StoredExtent) -> PathBuf {
+        let StoredExtent { manifest, file, number, .. } = extent;
+        let shelf = file.extent(*number).0[1];
+        self.root.join(format!("{shelf:02x}/{manifest}_{file}_{number}"))
+    }
+
+    fn path(&self, extent: &StoredExtent, position: usize) -> PathBuf {
+        self.folder(extent).join(name(
+            position,
+            extent.pieces[position],
+            last_len(extent, position),
+        ))
+    }
+}
+
+fn position(id: &PieceId) -> usize {
+    (id.segment() % EXTENT_SEGMENTS) as usize
+}
+
+/// The length of the file's last piece, if that is in the segment at this position.
+fn last_len(extent: &StoredExtent, at: usize) -> Option<usize> {
+    let (index, len) = extent.last?;
+    (position(&PieceId { file: extent.file, index }) == at).then_some(len)
+}
+
+fn parse_folder_name(name: &str) -> Option<StoredExtent> {
+    let mut parts = name.split('_');
+    let (manifest, file) = (parse_id(parts.next()?)?, FileId(parse_id(parts.next()?)?));
+    let number: u32 = parts.next()?.parse().ok()?;
+    let exists = u64::from(number) * u64::from(EXTENT_SEGMENTS) < MAX_BODY / SEGMENT_LEN;
+    exists.then_some(StoredExtent { manifest, file, number, pieces: [PieceSet(0); _], last: None })
+}
+
+fn name(position: usize, pieces: PieceSet, last_len: Option<usize>) -> String {
+    let last = last_len.map(|len| format!("_{len}")).unwrap_or_default();
+    format!("{position:02}_{:02x}{last}", pieces.0)
+}
+
+fn parse_name(text: &str) -> Option<(usize, PieceSet, Option<usize>)> {
+    let mut parts = text.split('_');
+    let position = parts.next()?.parse().ok().filter(|&at| at < EXTENT_SEGMENTS as usize)?;
+    let pieces = PieceSet(u8::from_str_radix(parts.next()?, 16).ok()?);
+    let last_len = parts.next().and_then(|len| len.parse().ok()).filter(|&len| len <= PIECE_LEN);
+    (name(position, pieces, last_len) == text).then_some((position, pieces, last_len))
+}
+
+fn emit_slot(StoredPiece { id, piece, own, .. }: &StoredPiece) -> Vec<u8> {
+    let mut slot = Vec::with_capacity(SLOT_HEADER + piece.data.len());
+    slot.put_u32(id.index);
+    slot.put_u16(piece.data.len() as u16);
+    slot.put_u8(u8::from(*own) * OWN);
+    piece.seal.emit(&mut slot);
+    slot.resize(SLOT_HEADER, 0);
+    slot.put_slice(&piece.data);
+    slot
+}
+
+/// The piece in a slot of a segment's file, or `None` if it is another than `id`.
+pub fn read_slot(file: &File, slot: u32, id: &PieceId, trust: &Trust) -> io::Result<Option<Piece>> {
+    let damaged = |error| io::Error::new(ErrorKind::InvalidData, error);
+    let (start, mut header) = (u64::from(slot) * SLOT, vec![0; SLOT_HEADER]);
+    file.read_exact_at(&mut header, start)?;
+    let mut header = Bytes::from(header);
+    if header.get_u32() != id.index {
+        return Ok(None);
+    }
+    let (mut data, own) = (vec![0; header.get_u16().into()], header.get_u8() & OWN != 0);
+    file.read_exact_at(&mut data, start + SLOT_HEADER as u64)?;
+    let piece = Piece { data: data.into(), seal: Seal::parse(&mut header).map_err(damaged)? };
+    piece.verify(id, if own { const { &Trust(Vec::new()) } } else { trust }).map_err(damaged)?;
+    Ok(Some(piece))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    const LAST: u32 = 529;
+
+    fn stored(index: u32) -> StoredPiece {
+        let id = PieceId { file: FileId(ItemId([7; 16])), index };
+        let data = vec![index as u8; if index == LAST { 5 } else { PIECE_LEN }];
+        let piece = Piece::new(&id, data.into(), None);
+        StoredPiece { manifest: ItemId([9; 16]), id, piece, last: index == LAST, own: false }
+    }
+
+    #[test]
+    fn what_was_written_in_any_order_is_there_after_a_restart() {
+        let (dir, mut rng) = (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(1));
+        let (mut files, mut model) = (SegmentFiles::open(dir.path()), BTreeMap::new());
+        for step in 0..400 {
+            let stored = stored(rng.random_range(496..=LAST));
+            let id = stored.id;
+            if rng.random_ratio(1, 10) {
+                files.remove(id.file, id.extent(), SegmentSet(1 << position(&id)));
+                model.retain(|index, _| index / 8 != id.segment());
+            } else {
+                files.write(&stored).unwrap();
+                model.insert(id.index, stored);
+            }
+            if step % 40 == 0 {
+                files = SegmentFiles::open(dir.path());
+                let count: u32 = files.extents().flat_map(|it| it.pieces).map(PieceSet::len).sum();
+                assert_eq!(count as usize, model.len());
+                let last = files.extents().find_map(|extent| extent.last);
+                assert_eq!(last, model.contains_key(&LAST).then_some((LAST, 5)));
+                for stored in model.values() {
+                    assert_eq!(files.read(&stored.id, &Trust::default()).unwrap(), stored.piece);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_foreign_piece_needs_a_signature_and_an_own_one_does_not() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut files = SegmentFiles::open(dir.path());
+        let (foreign, own) = (stored(0), StoredPiece { own: true, ..stored(1) });
+        [&foreign, &own].into_iter().for_each(|piece| files.write(piece).unwrap());
+        let trust = Trust(vec![ed25519_dalek::SigningKey::from_bytes(&[1; 32]).verifying_key()]);
+        assert_eq!(files.read(&foreign.id, &trust).unwrap_err().kind(), ErrorKind::InvalidData);
+        assert_eq!(files.read(&own.id, &trust).unwrap(), own.piece);
+    }
+
+    #[test]
+    fn names_read_and_write_as_the_format_says() {
+        assert_eq!(parse_name("07_ff"), Some((7, PieceSet::ALL, None)));
+        assert_eq!(parse_name("63_03_0"), Some((63, PieceSet(3), Some(0))));
+        for other in ["64_ff", "7_ff", "07_FF", "07_ff_32769", "07_ff_1_1", "07_ff.tmp", "clock"] {
+            assert_eq!(parse_name(other), None, "{other}");
+        }
+    }
+}
