@@ -114,6 +114,11 @@ impl Files {
         self.extents.by_age()
     }
 
+    /// The extents of the file that has this manifest.
+    pub fn extents_of(&self, manifest: &ItemId) -> impl Iterator<Item = ItemId> {
+        self.files.get(manifest).into_iter().flat_map(|file| file.extents.iter().copied())
+    }
+
     pub fn extent_count(&self) -> usize {
         self.extents.len()
     }

@@ -10,6 +10,7 @@ use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Score, Time};
 
 use super::Turn;
+use super::placement::NEEDED;
 use crate::catalog::Entry;
 use crate::wire::{Message, Query};
 use crate::{Delivery, Source};
@@ -90,9 +91,12 @@ impl<'a> Turn<'a> {
     }
 
     pub fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
-        let fetching = self.traffic.fetches.open(item).is_some_and(|fetch| fetch.is_on_course());
-        if fetching && self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT) {
-            return Some(Hint { expires: Time::NEVER, ask_daemon: 1, ..Hint::default() });
+        if let Some(fetch) = self.traffic.fetches.open(item).filter(|fetch| fetch.is_on_course())
+            && self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT)
+        {
+            // A request for a known holder never waits, but its pull can come through here.
+            let score = if fetch.pieces.is_some() { NEEDED } else { Score(0) };
+            return Some(Hint { expires: Time::NEVER, ask_daemon: 1, score, ..Hint::default() });
         }
         self.known_hint(item, true)
     }

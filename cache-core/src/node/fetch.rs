@@ -139,6 +139,11 @@ impl Fetches {
         self.runs.len()
     }
 
+    /// The pieces that all runs still wait for.
+    pub fn pieces_due(&self) -> u32 {
+        self.with_runs().map(|(_, run)| run.pieces.len()).sum()
+    }
+
     pub fn add_run(&mut self, tag: FetchId) {
         self.runs.push(tag);
     }

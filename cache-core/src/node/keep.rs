@@ -5,7 +5,7 @@ use cache_common::{Addr, Hops, ItemId};
 
 use super::answer::Answer;
 use super::fetch::Fetch;
-use super::{Action, Provenance, Turn, Via};
+use super::{Action, PieceAction, Provenance, Turn, Via};
 use crate::catalog::{Entry, Replacement};
 use crate::schemes::{Candidate, Role};
 use crate::{Counter, Descriptor, Expiry, SmallItem};
@@ -91,6 +91,13 @@ impl Turn<'_> {
     pub(super) fn catalog_changed(&mut self, stored: Option<&ItemId>, dropped: &[ItemId]) {
         dropped.iter().for_each(|&id| self.act(Action::Evict(id)));
         self.report_dropped_segments();
+        // An extent's entry says that it is the server's own only while its manifest does.
+        if self.config().serves.anything() {
+            let state = &mut *self.cx.state;
+            let manifests = stored.into_iter().chain(dropped);
+            let extents = manifests.flat_map(|id| state.catalog.files.extents_of(id));
+            state.piece_actions.extend(extents.map(PieceAction::Index));
+        }
         if stored.is_some() || !dropped.is_empty() {
             self.scheme.on_catalog(&mut self.cx, stored, dropped);
         }

@@ -130,8 +130,13 @@ impl Turn<'_> {
     fn deliver(&mut self, file: &File, index: u32, piece: Piece, delivery: Delivery) {
         let Delivery { mut provenance, role, bulk, attempt } = delivery;
         let (id, last) = (file.piece(index), file.ends_with(index, piece.data.len()).is_some());
-        let run =
-            Run { file: file.clone(), segment: id.segment(), pieces: PieceSet::only(index), bulk };
+        let run = Run {
+            file: file.clone(),
+            segment: id.segment(),
+            pieces: PieceSet::only(index),
+            bulk,
+            until: index + 1,
+        };
         provenance.stored = role.is_some_and(|role| self.keep_piece(&run, index, &piece, role));
         let arrival = Arrival { id, piece, provenance, attempt };
 
@@ -142,6 +147,10 @@ impl Turn<'_> {
                 taken = true;
             }
             self.cx.state.piece_actions.push_back(PieceAction::Wake(reader_id));
+        }
+        let of_file = self.traffic.readers.all.values_mut().filter(|it| it.file.id() == file.id());
+        for reader in of_file.filter(|_| last) {
+            reader.unread.end = reader.unread.end.min(index + 1);
         }
         if !taken || self.keeps_anything() {
             self.remember(arrival, file.key().id());

@@ -9,7 +9,8 @@ use super::segment::PartialPiece;
 use super::{ReaderId, Turn};
 use crate::Counter;
 use crate::Refusal;
-use crate::pieces::{PieceSet, Run, SEGMENT_PIECES};
+use crate::catalog::PIECE_COST;
+use crate::pieces::{MAX_BODY, PIECE_LEN, PieceSet, Run, SEGMENT_PIECES};
 use crate::wire::PiecePull;
 
 impl Turn<'_> {
@@ -28,14 +29,14 @@ impl Turn<'_> {
         }
         let coming = self.traffic.fetches.coming(id, |fetch| fetch.stage.is_with_host());
         self.cx.state.counters.add(Counter::Collapsed, coming.meets(run.pieces - here).into());
-        let missing = run.pieces - here - coming;
+        let missing = self.fetchable(run, run.pieces - here - coming);
         let source =
             if missing.is_empty() { Err(Refusal::NotHeld) } else { self.source_for(&pull.pull) };
         let source =
             source.and_then(|stage| self.has_spare_run().then_some(stage).ok_or(Refusal::Busy));
         // With the first piece here, the puller gets what there is, and looks elsewhere for the rest.
         if let Err(refusal) = source
-            && missing.meets(run.pieces.first())
+            && !(here | coming).meets(run.pieces.first())
         {
             return Err(refusal);
         }
@@ -48,6 +49,18 @@ impl Turn<'_> {
             self.fetch_for_peer(pull, missing, stage);
         }
         Ok(reader)
+    }
+
+    /// Those of `missing` that exist, and that can wait here until they are sent.
+    fn fetchable(&self, run: &Run, missing: PieceSet) -> PieceSet {
+        let len = self.measure(&run.file).body_len().unwrap_or(MAX_BODY);
+        let due = self.traffic.fetches.pieces_due();
+        let storable = self.cx.catalog().has_room(u64::from(due + SEGMENT_PIECES) * PIECE_COST);
+        let count =
+            if storable { SEGMENT_PIECES } else { self.traffic.readers.room().saturating_sub(due) };
+        let exists = |&index: &u32| u64::from(index) * PIECE_LEN as u64 <= len;
+        let pieces = missing.indexes(run.segment).filter(exists).take(count.max(1) as usize);
+        pieces.fold(PieceSet(0), |set, index| set | PieceSet::only(index))
     }
 
     fn fetch_for_peer(&mut self, pull: &PiecePull, mut missing: PieceSet, stage: Stage) {

@@ -163,6 +163,9 @@ impl Turn<'_> {
         }
         let plan = self.traffic.plans.get(&id.extent().fingerprint());
         let planned = plan.is_some_and(|plan| plan.planned.contains(id.position()));
+        // Where two routers read a file, their requests may meet here.
+        let others = self.traffic.holdings.of_extent(&id).iter();
+        let planned = planned || others.filter(|it| it.is_reading(self.cx.now)).count() > 1;
         let needed = (planned && self.shares_holdings()).then_some(Hint { score: NEEDED, ..plain });
         let nearest = self.segment_holders(&id).first().map(Holder::hint);
         nearest.map(|hint| Hint { score: needed.unwrap_or(plain).score, ..hint }).or(needed)

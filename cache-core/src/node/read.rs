@@ -35,7 +35,12 @@ impl Turn<'_> {
         if bulk && self.traffic.readers.unread(file).is_empty() && self.keeps_anything() {
             self.make_plan(file, first);
         }
-        self.add_reader(Reader::new(file.clone(), kind, bulk, pieces, PieceSet::ALL))
+        let reader = Reader::new(file.clone(), kind, bulk, pieces, PieceSet::ALL);
+        let shared =
+            |run: &Run| run.file.id() == file.id() && reader.lacks(run.segment).meets(run.pieces);
+        let joins = !self.traffic.fetches.select_runs(|_, run| shared(run)).is_empty();
+        self.cx.state.counters.add(Counter::Collapsed, joins.into());
+        self.add_reader(reader)
     }
 
     pub(super) fn add_reader(&mut self, reader: Reader) -> Result<ReaderId, Refusal> {
@@ -174,8 +179,8 @@ impl Turn<'_> {
         let has_room = self.traffic.readers.have_room();
         let Some(reader) = self.traffic.readers.all.get_mut(&id) else { return };
         let ReaderKind::Application { direct } = reader.kind else { return };
-        let (file, bulk) = (reader.file.clone(), reader.bulk);
-        let mut run = Run { file, segment, pieces: reader.lacks(segment) & pieces, bulk };
+        let (file, bulk, until) = (reader.file.clone(), reader.bulk, reader.unread.end);
+        let mut run = Run { file, segment, pieces: reader.lacks(segment) & pieces, bulk, until };
         let segment_id = run.id();
         run.pieces = run.pieces - self.cx.catalog().files.pieces(&segment_id);
         if has_room {

@@ -122,7 +122,12 @@ impl Readers {
 
     /// Whether more pieces may wait for readers that have not got that far.
     pub fn have_room(&self) -> bool {
-        self.all.values().map(|it| it.waiting.len() as u32).sum::<u32>() < WAITING_PIECES
+        self.room() > 0
+    }
+
+    /// How many more may.
+    pub fn room(&self) -> u32 {
+        WAITING_PIECES.saturating_sub(self.all.values().map(|it| it.waiting.len() as u32).sum())
     }
 
     /// How many pieces ahead of each application to fetch.

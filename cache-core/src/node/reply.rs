@@ -75,8 +75,12 @@ impl Turn<'_> {
         if from_server && surely_server || usable && self.may_use(&fetch, &reply.holder) {
             return Some(fetch);
         }
-        // It stands in the way of the server, and would answer every retry.
-        if matches!(fetch.stage, Stage::Server) && !fetch.flags.any(Flags::NO_INTERCEPT) {
+        // It stands in the way of the server or of a holder, and would answer every retry.
+        let in_the_way = match fetch.stage {
+            Stage::Holder { addr, .. } => fetch.pieces.is_some() && addr != reply.holder,
+            _ => matches!(fetch.stage, Stage::Server),
+        };
+        if in_the_way && !fetch.flags.any(Flags::NO_INTERCEPT) {
             fetch.flags |= Flags::NO_INTERCEPT;
             self.ask(&mut fetch);
         }

@@ -1,5 +1,7 @@
 //! Items whose bytes the host moves: from an origin, or over TCP from another daemon.
 
+use std::time::Duration;
+
 use cache_common::wire::Flags;
 use cache_common::{Addr, Hops, Version};
 
@@ -12,6 +14,9 @@ use crate::pieces::MAX_WHOLE_BODY;
 use crate::schemes::Role;
 use crate::wire::stream::Pull;
 use crate::{Counter, Delivery, Descriptor, Endpoint, Expiry, ItemError, Refusal, SmallItem};
+
+/// How long a holder that has stalled is ignored.
+const STALL_PENALTY: Duration = Duration::from_secs(60);
 
 /// Where to pull from.
 #[derive(Clone, Debug)]
@@ -105,6 +110,9 @@ impl Turn<'_> {
         };
         if !self.addresses().allows(&next) || Hops(pull.relays) >= Pull::MAX_RELAYS {
             return Err(Refusal::Forbidden);
+        }
+        if pull.flags.any(Flags::PIECES) && self.is_distrusted(&next) {
+            return Err(Refusal::NotHeld);
         }
         let (from, chain) = match self.trail(&next).filter(|_| pull.flags.any(Flags::RELAY)) {
             Some(hop) => (hop, [next].into_iter().chain(chain).collect()),
@@ -234,6 +242,17 @@ impl Turn<'_> {
         }
     }
 
+    /// The sender is alive, but has got nowhere for a long time. If it is the holder, it would go on
+    /// offering, and every segment would wait for it in turn.
+    pub(crate) fn note_stall(&mut self, tag: FetchId) {
+        if let Some(Fetch { stage: Stage::Pull(link), provenance, .. }) =
+            self.traffic.fetches.get(tag)
+            && link.from.addr == provenance.holder
+        {
+            self.traffic.distrusted.put(provenance.holder, self.cx.now + STALL_PENALTY);
+        }
+    }
+
     /// The fetch goes on from elsewhere if it can, with another [`Action::Pull`].
     pub fn handle_breakage(&mut self, tag: FetchId, breakage: Breakage) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
@@ -255,6 +274,11 @@ impl Turn<'_> {
             Breakage::Bad(error) if fetch.pieces.is_some() => {
                 self.reject(&mut fetch, link.from.addr, error);
                 fetch.lookup.start_over(self.cx.now);
+                if link.from.addr != holder {
+                    let flags = link.flags.without(Flags::RELAY);
+                    let direct = Link { from: self.peer(holder), chain: Vec::new(), flags, ..link };
+                    fetch.lookup.plan.push_front(Stage::Pull(direct));
+                }
             }
             Breakage::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {
                 return self.on_refusal(fetch, refusal);

@@ -21,6 +21,8 @@ pub struct Run {
     pub pieces: PieceSet,
     /// It is part of a long download, and not a short range that someone picked out.
     pub bulk: bool,
+    /// The piece before which its reader will stop. A server asks the origin for nothing beyond.
+    pub until: u32,
 }
 
 impl Run {
@@ -44,6 +46,7 @@ impl Run {
     pub(crate) fn emit(&self, out: &mut Vec<u8>) {
         out.put_u32(self.segment);
         out.put_slice(&[self.pieces.0, u8::from(self.bulk) * BULK]);
+        out.put_u32(self.until);
         self.file.emit_version(out);
         out.put_u16(self.file.key().as_bytes().len() as u16);
         out.put_slice(self.file.key().as_bytes());
@@ -52,7 +55,7 @@ impl Run {
     /// Takes a run off the front of `bytes`, if it is a run of segment `id`.
     pub(crate) fn parse(bytes: &mut &[u8], id: &ItemId) -> Result<Self, WireError> {
         let (segment, pieces) = (bytes.try_get_u32()?, PieceSet(bytes.try_get_u8()?));
-        let bulk = bytes.try_get_u8()? & BULK != 0;
+        let (bulk, until) = (bytes.try_get_u8()? & BULK != 0, bytes.try_get_u32()?);
         let (len, generation) = parse_version(bytes).map_err(|_| WireError::Field)?;
         let key_len = usize::from(bytes.try_get_u16()?);
         let key = bytes.split_off(..key_len).ok_or(WireError::Length)?;
@@ -60,7 +63,7 @@ impl Run {
         if u64::from(segment) >= MAX_BODY / SEGMENT_LEN {
             return Err(WireError::Field);
         }
-        let run = Self { pieces: pieces & file.pieces_in(segment), file, segment, bulk };
+        let run = Self { pieces: pieces & file.pieces_in(segment), file, segment, bulk, until };
         (!run.pieces.is_empty() && run.id() == *id).then_some(run).ok_or(WireError::Field)
     }
 }

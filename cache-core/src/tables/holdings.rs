@@ -103,8 +103,11 @@ impl Holdings {
     fn put(&mut self, extent: ItemId, new: SegmentHolder) {
         let mut holders = self.extents.remove(&extent.fingerprint()).unwrap_or_default().1;
         let old = holders.iter().position(|holder| holder.addr == new.addr);
-        let before = old.map_or(0, |at| holders.remove(at).held.0);
-        let mut changed = before ^ new.held.0;
+        let old = old.map(|at| holders.remove(at));
+        let mut changed = old.map_or(0, |old| old.held.0) ^ new.held.0;
+        if old.is_some_and(|old| old.is_reading(new.heard)) != new.is_reading(new.heard) {
+            changed = u64::MAX;
+        }
         holders.push(new);
         if holders.len() > HOLDERS
             && let Some(farthest) = (0..HOLDERS).rev().max_by_key(|&at| holders[at].hops)

@@ -68,7 +68,10 @@ impl PieceDownload {
                 match self.watchdog.keep_alive(number, turn.now()) {
                     Pulse::Progress => turn.note_progress(self.fetch),
                     Pulse::Waiting => {}
-                    Pulse::Stalled => return Err(self.lost()),
+                    Pulse::Stalled => {
+                        turn.note_stall(self.fetch);
+                        return Err(Breakage::Lost { progressed: false });
+                    }
                 }
             }
             (TransferRecord::Basic(Record::Refused(refusal)), _) => {

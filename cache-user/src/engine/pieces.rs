@@ -17,6 +17,8 @@ pub struct PieceJob {
     engine: Engine,
     fetch: FetchId,
     pub file: File,
+    /// The piece before which their reader will stop.
+    pub until: u32,
     /// An application here waits for them, so this node must fetch them though it may be no server.
     pub for_application: bool,
 }
@@ -46,7 +48,8 @@ impl Engine {
     pub(super) fn carry_out_for_pieces(&self, action: PieceAction) {
         match action {
             PieceAction::Origin { fetch, run, for_application } => {
-                let job = PieceJob { engine: self.clone(), fetch, file: run.file, for_application };
+                let Run { file, until, .. } = run;
+                let job = PieceJob { engine: self.clone(), fetch, file, until, for_application };
                 _ = self.0.origin_jobs.send(OriginJob::Pieces(job));
             }
             PieceAction::Pull { fetch, from, pull, redial } => {

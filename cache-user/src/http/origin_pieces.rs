@@ -141,7 +141,7 @@ impl Target {
         while let Some(wanted) = span(job) {
             let mut stream = match slot.take().filter(|it| it.pieces.contains(&wanted.start)) {
                 Some(stream) => stream,
-                None => self.request_pieces(file, cursor, wanted.clone(), request.clone()).await?,
+                None => self.request_pieces(job, cursor, wanted.clone(), request.clone()).await?,
             };
             let (index, data) = match stream.next(file).await {
                 Ok(piece) => piece,
@@ -170,11 +170,12 @@ impl Target {
 
     async fn request_pieces(
         &self,
-        file: &File,
+        job: &PieceJob,
         cursor: &Cursor,
         wanted: Range<u32>,
         mut request: HeaderMap,
     ) -> Result<OriginStream, Refusal> {
+        let file = &job.file;
         if self.front.recall.borrow().is_silent(&self.url) {
             return Err(Refusal::OriginFailed);
         }
@@ -182,7 +183,8 @@ impl Target {
             cursor.read.set(0);
         }
         let ahead = Some(cursor.read.get()).filter(|&read| read >= SEQUENTIAL).unwrap_or(0);
-        OriginStream::narrow(&mut request, file, wanted.start..wanted.end.saturating_add(ahead));
+        let end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
+        OriginStream::narrow(&mut request, file, wanted.start..end);
         let began = Instant::now();
         let response = match self.send(&Method::GET, request.clone(), Payload::EMPTY).await {
             Ok(response) => response,
