@@ -63,6 +63,9 @@ impl Catalog {
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
+        if !self.could_hold(PIECE_COST + EXTENT_COST) || self.capacity.items < EXTENT_ITEMS {
+            return false;
+        }
         let (manifest, id) = (new.file.key().id(), new.file.piece(new.index));
         if let Some(other) = self.files.files.get(&manifest).filter(|other| other.id != id.file) {
             if new.passing && now.since(other.used) < VERSION_IN_USE {

@@ -72,9 +72,16 @@ impl Turn<'_> {
 
         let holding = |extent: &ItemId| {
             let held = self.cx.catalog().files.whole(extent);
+            // A plan says nothing once no more pieces are coming.
+            let fetching =
+                !self.traffic.fetches.select_runs(|it, _| it.id.extent() == *extent).is_empty();
             let plan = self.traffic.plans.get(&extent.fingerprint());
-            let planned = plan.map(|plan| plan.pending(now)).filter(|it| it.0 & !held.0 != 0);
-            Holding { extent: *extent, held, planned: planned.unwrap_or(SegmentSet(0)) }
+            let planned = plan.filter(|_| fetching || self.traffic.readers.watch_extent(extent));
+            Holding {
+                extent: *extent,
+                held,
+                planned: planned.map_or(SegmentSet(0), |plan| plan.planned),
+            }
         };
         let holdings: Vec<_> =
             if repeat.is_some() { changed } else { told }.iter().map(holding).collect();

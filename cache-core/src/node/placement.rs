@@ -14,7 +14,7 @@ use super::Turn;
 use crate::catalog::Priority;
 use crate::pieces::{EXTENT_SEGMENTS, File, SegmentSet};
 use crate::schemes::Holder;
-use crate::tables::padded;
+use crate::tables::{SegmentHolder, padded};
 use crate::wire::PiecePull;
 
 /// A relay that joins a Cache_List with this score needs the segment, and is never trimmed.
@@ -32,13 +32,6 @@ pub(super) struct Plan {
     pub priorities: [Priority; EXTENT_SEGMENTS as usize],
     pub planned: SegmentSet,
     used: Time,
-}
-
-impl Plan {
-    /// The segments that it means to keep, if they are still coming.
-    pub fn pending(&self, now: Time) -> SegmentSet {
-        if now.since(self.used) < PLAN_LIFE { self.planned } else { SegmentSet(0) }
-    }
 }
 
 /// How little it is worth to keep a segment that a router so far away keeps too.
@@ -78,7 +71,12 @@ impl Turn<'_> {
 
         let mut order: Vec<_> = (0..(total - first).min(EXTENT_SEGMENTS) as usize).collect();
         order.sort_by_cached_key(|&position| {
-            let others = others.iter().filter(|other| other.covers(now).contains(position));
+            // A copy that is here is given up only for one that exists.
+            let covers = |other: &&SegmentHolder| match held.contains(position) {
+                true => other.keeps(now).contains(position),
+                false => other.covers(now).contains(position),
+            };
+            let others = others.iter().filter(covers);
             let redundancy: u32 = others.map(|other| redundancy(other.hops)).sum();
             // Others count on what is here already.
             (

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use cache_common::{Fingerprint, Time};
+use cache_common::{Fingerprint, ItemId, Time};
 
 use super::{Arrival, Failure, ReaderId};
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
+use crate::tables::padded;
 
 /// The most readers of each kind.
 const MAX_READERS: usize = 128;
@@ -118,6 +119,12 @@ impl Readers {
     /// Whether an application here will soon need the segment with this fingerprint.
     pub fn watch(&self, segment: &Fingerprint) -> bool {
         self.all.values().any(|reader| reader.watched.contains(segment))
+    }
+
+    /// Whether one is reading this extent.
+    pub fn watch_extent(&self, extent: &ItemId) -> bool {
+        let mut watched = self.all.values().flat_map(|reader| &reader.watched);
+        watched.any(|segment| padded(segment).extent().fingerprint() == extent.fingerprint())
     }
 
     /// Whether more pieces may wait for readers that have not got that far.

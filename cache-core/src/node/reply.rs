@@ -318,6 +318,11 @@ impl Turn<'_> {
             Refusal::Busy if fetch.pieces.is_some() && fetch.scope == Scope::Anywhere => {
                 fetch.lookup.trouble = Some(Failure::Refused(refusal));
                 fetch.lookup.plan.clear();
+                if self.cx.now.since(fetch.started) < LONGEST_WAIT {
+                    // Not as a retry, which no relay would merge or keep a copy of.
+                    (fetch.lookup.rounds, fetch.lookup.progressed) = (0, self.cx.now);
+                    fetch.lookup.plan.push_back(Stage::Pause);
+                }
             }
             Refusal::NotShareable | Refusal::Forbidden | Refusal::OriginFailed | Refusal::Busy => {
                 fetch.lookup.refusal = Some(refusal);

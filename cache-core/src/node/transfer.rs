@@ -335,7 +335,10 @@ impl Turn<'_> {
                     self.traffic.holdings.forget_router(&holder);
                     self.holdings_changed();
                 }
-                fetch.lookup.exclude_peer(holder);
+                // The server may have been asked as a holder, and is still the last resort.
+                if fetch.lookup.server != Some(holder) {
+                    fetch.lookup.exclude_peer(holder);
+                }
                 fetch.lookup.start_over(self.cx.now);
             }
         }

@@ -29,7 +29,12 @@ pub(crate) struct SegmentHolder {
 }
 
 impl SegmentHolder {
-    /// The segments that this router can count on it for.
+    /// The segments that it has, and is not about to trade for others.
+    pub fn keeps(&self, now: Time) -> SegmentSet {
+        SegmentSet(if self.announced { self.held.0 & self.covers(now).0 } else { 0 })
+    }
+
+    /// The segments that it is expected to have in the end.
     pub fn covers(&self, now: Time) -> SegmentSet {
         let held = if self.announced { self.held.0 } else { 0 };
         // With a plan, it will trade what it holds beyond that.

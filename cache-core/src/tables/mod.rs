@@ -22,7 +22,7 @@ use lru::LruCache;
 
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
-pub(crate) use holdings::{Holdings, padded};
+pub(crate) use holdings::{Holdings, SegmentHolder, padded};
 pub(crate) use index_vector::IndexVector;
 pub(crate) use losses::{Loss, Losses};
 pub use neighbours::Neighbour;
