@@ -6,6 +6,7 @@ mod coop;
 mod delivery;
 mod hedges;
 mod mesh;
+mod pieces;
 mod properties;
 mod replacement;
 mod servers;

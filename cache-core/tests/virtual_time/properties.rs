@@ -29,7 +29,7 @@ const SMALL_TABLES: &str =
     "clir.entries=3 coop.entries=3 ixp.entries=3 cache-path.entries=3 hybrid.ttl=0 hybrid.hops=0";
 
 /// A random tree with a few more links.
-fn topology(rng: &mut SmallRng) -> Vec<(usize, usize)> {
+pub fn topology(rng: &mut SmallRng) -> Vec<(usize, usize)> {
     let nodes = rng.random_range(3..12);
     let mut links: Vec<_> = (1..nodes)
         .map(|node: usize| (node, rng.random_range(node.saturating_sub(3)..node)))

@@ -1,15 +1,16 @@
 //! Routes, and datagrams on their way.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::iter::successors;
 
 use bytes::Bytes;
 use cache_common::NeighbourKey;
-use cache_common::wire::DEFAULT_PORT;
+use cache_common::wire::{DEFAULT_PORT, INITIAL_TTL};
 use cache_core::wire::Message;
-use cache_core::{Source, Transit};
+use cache_core::{Endpoint, Source, Transit};
 use rand::Rng;
 
-use super::{Event, HOP, Mesh, Sent, addr, node_at};
+use super::{Event, Fault, HOP, Mesh, Sent, addr, node_at};
 
 #[derive(Default)]
 pub struct Routing {
@@ -23,6 +24,24 @@ pub struct Routing {
 impl Routing {
     pub(super) fn neighbours(&self, node: usize) -> impl Iterator<Item = usize> {
         self.links.range((node, 0)..(node + 1, 0)).map(|&(_, other)| other)
+    }
+
+    pub(super) fn first_hop(&self, from: usize, to: &Endpoint) -> Option<usize> {
+        match to.link {
+            Some(_) => Some(node_at(to.addr)).filter(|&to| self.links.contains(&(from, to))),
+            None => self.next_hop(from, node_at(to.addr)),
+        }
+    }
+
+    /// Every node on the way, both ends included.
+    pub(super) fn route(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        let next = |&at: &usize| if at == to { None } else { self.next_hop(at, to) };
+        let route: Vec<_> = successors(Some(from), next).take(INITIAL_TTL.into()).collect();
+        (route.last() == Some(&to)).then_some(route)
+    }
+
+    pub(super) fn is_up(&self, route: &[usize]) -> bool {
+        route.windows(2).all(|link| self.links.contains(&(link[0], link[1])))
     }
 
     pub(super) fn next_hop(&self, from: usize, to: usize) -> Option<usize> {
@@ -52,8 +71,8 @@ impl Mesh {
         ttl: u8,
         bytes: Bytes,
     ) {
-        let sent = Sent { from, message: Message::parse(&bytes).unwrap() };
-        let dropped = (self.drops)(&sent);
+        let sent = Sent { from, message: Message::parse(&bytes).unwrap(), bytes: bytes.clone() };
+        let dropped = (self.drops)(&sent) || self.faults[source] == Some(Fault::Dead);
         self.sent.push(sent);
         for at in hearers.into_iter().filter(|_| !dropped) {
             let mut happens = || u32::from(self.rng.random_bool(self.disorder));
@@ -77,7 +96,7 @@ impl Mesh {
         let neighbour = NeighbourKey(from as u32 + 1);
         let source = Source { addr: addr(origin), port: DEFAULT_PORT, link: 1, ttl, neighbour };
         let mut to = to.unwrap_or(at);
-        if !self.nodes[at].config().sockets {
+        if !self.nodes[at].config().sockets && self.faults[at] != Some(Fault::Dead) {
             match self.turn(at, |turn| turn.intercept(source, addr(to), &bytes)) {
                 Transit::Pass => {}
                 Transit::Rewritten { datagram, to: holder } => {

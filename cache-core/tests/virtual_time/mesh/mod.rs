@@ -1,21 +1,33 @@
 //! A mesh whose links take a millisecond and may lose, repeat and reorder. Node 0 is the server.
 //! Routes are shortest paths and, as on Linux, say nothing of their length.
 
+mod clients;
+mod connections;
 mod host;
+mod invariants;
+mod items;
 mod links;
+mod origin;
+mod pieces;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use bytes::Bytes;
+use cache_common::maps::Hint;
 use cache_core::wire::Message;
-use cache_core::wire::stream::Pull;
 use cache_core::*;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
+use clients::Client;
+pub use clients::{ClientId, WHOLE};
+use connections::{ConnectionEvent, ConnectionId, Puller, Sender};
+use items::Incoming;
 use links::Routing;
+use origin::Origin;
+use pieces::PieceStore;
 
 const HOP: Duration = Duration::from_millis(1);
 
@@ -42,13 +54,26 @@ pub struct Ended {
 pub struct Sent {
     pub from: usize,
     pub message: Message,
+    pub bytes: Bytes,
+}
+
+/// What is wrong with a router.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    /// It forwards other routers' packets, and nothing else.
+    Dead,
+    /// Its connections bring only keep-alives.
+    Stalled,
+    /// It changes the data that it sends.
+    Corrupting,
 }
 
 enum Event {
     Datagram { at: usize, from: usize, source: usize, to: Option<usize>, ttl: u8, bytes: Bytes },
-    Supply { at: usize, fetch: FetchId, key: Key },
-    Pull { at: usize, puller: (usize, FetchId), pull: Pull },
-    Pulled { at: usize, fetch: FetchId, result: Result<(SmallItem, Expiry), Breakage> },
+    SupplyItem { at: usize, fetch: FetchId, key: Key },
+    SupplyPiece { at: usize, fetch: FetchId },
+    Connection(ConnectionId, ConnectionEvent),
+    Client(ClientId),
 }
 
 type Shelf = HashMap<ItemId, (SmallItem, Expiry)>;
@@ -68,6 +93,9 @@ impl Host for View<'_> {
 pub struct Mesh {
     pub nodes: Vec<Node>,
     pub shelves: Vec<Shelf>,
+    pub stores: Vec<PieceStore>,
+    pub faults: Vec<Option<Fault>>,
+    pub origin: Origin,
     pub routing: Routing,
     pub now: Time,
     /// Of what the server makes next.
@@ -78,15 +106,26 @@ pub struct Mesh {
     pub disorder: f64,
     /// How long a datagram waits at each link.
     pub queue: Duration,
+    /// How long a byte of a connection takes on a link.
+    pub byte_time: Duration,
     /// Which datagrams are lost besides.
     pub drops: Box<dyn FnMut(&Sent) -> bool>,
     pub sent: Vec<Sent>,
     /// Each large item that crossed the mesh: from whom to whom.
     pub pulls: Vec<(usize, usize)>,
+    /// The bytes that senders have put on connections, once for each link crossed.
+    pub link_bytes: u64,
+    /// The routers whose bytes have failed a puller's checks.
+    pub blamed: BTreeSet<usize>,
     pub ended: HashMap<(usize, FetchId), Vec<Ended>>,
     /// The hints that each kernel would have now.
-    pub hints: Vec<BTreeSet<Fingerprint>>,
-    pullers: HashMap<(usize, FetchId), Vec<(usize, FetchId)>>,
+    pub hints: Vec<BTreeMap<Fingerprint, Hint>>,
+    clients: Vec<Client>,
+    pullers: BTreeMap<ConnectionId, Puller>,
+    senders: BTreeMap<ConnectionId, Sender>,
+    /// When each link has carried what is queued for it.
+    busy_until: HashMap<(usize, usize), Time>,
+    incoming: HashMap<(usize, FetchId), Incoming>,
     /// What was offered while it arrived.
     offered: Vec<Shelf>,
     events: BTreeMap<(Time, u64), Event>,
@@ -101,6 +140,17 @@ impl Mesh {
 
     pub fn chain(nodes: usize) -> Vec<(usize, usize)> {
         (1..nodes).map(|node| (node - 1, node)).collect()
+    }
+
+    /// Node 0 is in a corner.
+    pub fn grid(width: usize, height: usize) -> Vec<(usize, usize)> {
+        let across = (0..width * height).filter(|node| node % width > 0).map(|it| (it - 1, it));
+        across.chain((width..width * height).map(|node| (node - width, node))).collect()
+    }
+
+    /// A binary tree, with node 0 at its root.
+    pub fn tree(nodes: usize) -> Vec<(usize, usize)> {
+        (1..nodes).map(|node| ((node - 1) / 2, node)).collect()
     }
 
     /// `settings` are `key=value` words, and `adjust` has the last word on each node.
@@ -127,6 +177,9 @@ impl Mesh {
         let mut mesh = Self {
             nodes: (0..count).map(node).collect(),
             shelves: vec![Shelf::new(); count],
+            stores: (0..count).map(|_| PieceStore::default()).collect(),
+            faults: vec![None; count],
+            origin: Origin::default(),
             routing: Routing { links, ..Routing::default() },
             now: Time(1_000_000_000),
             body_len: 500,
@@ -134,12 +187,19 @@ impl Mesh {
             signer: None,
             disorder: 0.0,
             queue: Duration::ZERO,
+            byte_time: Duration::ZERO,
             drops: Box::new(|_| false),
             sent: Vec::new(),
             pulls: Vec::new(),
             ended: HashMap::new(),
-            hints: vec![BTreeSet::new(); count],
-            pullers: HashMap::new(),
+            link_bytes: 0,
+            blamed: BTreeSet::new(),
+            hints: vec![BTreeMap::new(); count],
+            clients: Vec::new(),
+            pullers: BTreeMap::new(),
+            senders: BTreeMap::new(),
+            busy_until: HashMap::new(),
+            incoming: HashMap::new(),
             offered: vec![Shelf::new(); count],
             events: BTreeMap::new(),
             serial: 0,
@@ -188,9 +248,7 @@ impl Mesh {
     /// Runs a fetch to its end, and lets the mesh fall quiet.
     pub fn try_fetch(&mut self, node: usize, want: Want) -> Result<Provenance, Failure> {
         let fetch = self.start(node, want);
-        while !self.ended.contains_key(&(node, fetch)) {
-            assert!(self.step(Time::NEVER), "the fetch never ends");
-        }
+        self.run_until(|mesh| mesh.ended.contains_key(&(node, fetch)));
         self.run_for(Duration::from_secs(1));
         self.ended[&(node, fetch)][0].outcome.clone().map(|(provenance, ..)| provenance)
     }
@@ -208,13 +266,29 @@ impl Mesh {
         self.now = until;
     }
 
+    #[track_caller]
+    pub fn run_until(&mut self, done: impl Fn(&Self) -> bool) {
+        let deadline = self.now + Duration::from_secs(600);
+        while !done(self) {
+            assert!(self.step(deadline), "it never happens");
+        }
+    }
+
     pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut Turn) -> R) -> R {
-        let mut view = View(node, &self.routing, &self.shelves[node]);
-        let result = event(&mut self.nodes[node].at(self.now, &mut view));
+        let result = self.peek(node, event);
+        while let Some(action) = self.nodes[node].poll_piece_action() {
+            self.carry_out_piece_action(node, action);
+        }
         while let Some(action) = self.nodes[node].poll_action() {
             self.carry_out(node, action);
         }
         result
+    }
+
+    /// A turn that leaves the node's actions where they are.
+    fn peek<R>(&mut self, node: usize, look: impl FnOnce(&mut Turn) -> R) -> R {
+        let mut view = View(node, &self.routing, &self.shelves[node]);
+        look(&mut self.nodes[node].at(self.now, &mut view))
     }
 
     fn after(&mut self, delay: Duration, event: Event) {
