@@ -3,6 +3,7 @@
 mod auto;
 mod clir;
 mod coop;
+mod decoder;
 mod delivery;
 mod hedges;
 mod mesh;

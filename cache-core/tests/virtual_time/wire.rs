@@ -18,7 +18,7 @@ use crate::mesh::addr;
 use crate::properties::seeded;
 
 /// `@n` is the address 10.0.0.n, and `xx*n` is n such bytes.
-fn hex(text: &str) -> Bytes {
+pub fn hex(text: &str) -> Bytes {
     let word = |word: &str| match (word.strip_prefix('@'), word.split_once('*')) {
         (Some(node), _) => addr(node.parse().unwrap()).octets().to_vec(),
         (_, Some((byte, times))) => {
@@ -117,7 +117,7 @@ fn item() -> SmallItem {
 
 const HEAD: &str = "0000003c 00c8 0009 0006 687474703a2f2f612f 613a20620d0a";
 
-fn golden_records() -> Vec<(Record, Bytes)> {
+pub fn golden_records() -> Vec<(Record, Bytes)> {
     let pull = Pull {
         id: ItemId([0xaa; 16]),
         flags: Flags::RELOAD,
@@ -191,7 +191,7 @@ fn what_later_versions_may_add_is_carried_along() {
     assert_eq!(query.emit(Kind::REQUEST), request);
 }
 
-fn damage(bytes: &[u8], changes: &[(usize, u8)], cut: usize) -> Bytes {
+pub fn damage(bytes: &[u8], changes: &[(usize, u8)], cut: usize) -> Bytes {
     let mut bytes = bytes.to_vec();
     let len = bytes.len();
     changes.iter().for_each(|&(at, change)| bytes[at % len] ^= change);

@@ -5,6 +5,7 @@ mod crossings;
 mod faults;
 mod reading;
 mod room;
+mod wire;
 
 use std::time::Duration;
 
@@ -13,6 +14,7 @@ use cache_core::pieces::{PIECE_LEN, SEGMENT_LEN, SEGMENT_PIECES};
 use cache_core::{Capacity, Config, SchemeName};
 
 use crate::mesh::Mesh;
+pub use wire::golden_records;
 
 const PIECE: u64 = PIECE_LEN as u64;
 const SEGMENT: u64 = SEGMENT_LEN;
