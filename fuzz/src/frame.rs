@@ -6,16 +6,21 @@
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
+use cache_common::Score;
 use cache_common::maps::Held;
 use cache_common::wire::{
-    CacheListEntry, FrameSet, Header, INITIAL_TTL, Kept, Kind, Prefix, Reply, Request,
+    CacheListEntry, FIXED_LEN, Flags, FrameSet, Header, INITIAL_TTL, Kept, Kind, Prefix, Reply,
+    Request,
 };
-use cache_common::{NeighbourKey, Score};
+use cache_core::pieces::Run;
 use cache_core::schemes::SchemeName;
+use cache_core::transfer::TransferRecord;
+use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{
-    Announcement, Hello, Index, Message, News, Notice, Offer, Query, Search, Zone, ZoneBody, frames,
+    Announcement, Hello, Index, Message, News, Notice, Offer, PiecePull, Query, Search, Zone,
+    ZoneBody, frames,
 };
-use cache_core::{Hops, Serves, SmallItem, Source, Time, Transit};
+use cache_core::{Breakage, Hops, Serves, SmallItem, Source, Time, Transit};
 
 use crate::rig::{self, Rig, addr};
 
@@ -28,8 +33,7 @@ pub fn run(input: &[u8]) {
         if let Ok(message) = Message::parse(&datagram) {
             assert_eq!(Message::parse(&message.emit()), Ok(message));
         }
-        let neighbour = NeighbourKey(sender.into());
-        let source = Source { addr: addr(sender & 0x7f), port: 7222, link: 1, ttl, neighbour };
+        let source = Source { ttl, ..rig::source(sender & 0x7f) };
         let destination = addr(if sender < 0x80 { 2 } else { 1 });
         rig.wait(Duration::from_millis(u64::from(delay).pow(2)));
         rig.turn(|turn| match turn.intercept(source, destination, &datagram) {
@@ -38,6 +42,10 @@ pub fn run(input: &[u8]) {
             Transit::Rewritten { datagram, .. } => assert!(Message::parse(&datagram).is_ok()),
             Transit::Pass | Transit::Answered => {}
         });
+        // Every pull fails, which sends its fetch on to the next holder.
+        for (fetch, _) in std::mem::take(&mut rig.downloads) {
+            rig.turn(|turn| turn.handle_breakage(fetch, Breakage::Lost { progressed: false }));
+        }
     }
 }
 
@@ -45,10 +53,11 @@ pub fn run(input: &[u8]) {
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for scheme in 0..SchemeName::ALL.len() as u8 {
-        let settings = [scheme, scheme * 2];
-        for (conversation, sender) in
-            conversations(Rig::new(settings).asked).iter().flat_map(|it| [(it, 3), (it, 0x83)])
-        {
+        let settings = [scheme | rig::ROOM_FOR_PIECES, scheme * 2];
+        let rig = Rig::new(settings);
+        let mut all = conversations(rig.asked);
+        all.extend(piece_conversations(rig.asked_run, &rig::wanted_run(settings)));
+        for (conversation, sender) in all.iter().flat_map(|it| [(it, 3), (it, 0x83)]) {
             let mut seed = settings.to_vec();
             for datagram in conversation {
                 seed.extend([sender, INITIAL_TTL, 0]);
@@ -112,4 +121,94 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
             ),
         ],
     ]
+}
+
+/// `own` is the header of the node's pending request, which is for `wanted`.
+fn piece_conversations(own: Header, wanted: &Run) -> Vec<Vec<Bytes>> {
+    let header = |run: &Run, flags| Header {
+        id: run.id(),
+        requester: addr(3),
+        frames: FrameSet(!run.pieces.0),
+        flags: Flags::PIECES | Flags::OFFER_ONLY | flags,
+        ..own
+    };
+    let request = |run: &Run, flags| {
+        let request = Request { header: header(run, flags), server: addr(1), ..Request::default() };
+        with_run(request, run)
+    };
+    let search = |run| {
+        let header = Header { prefix: Prefix::new(Kind::SEARCH), ..header(run, Flags::NONE) };
+        Search { header, radius: Hops(2), ..Search::default() }.emit()
+    };
+    let notice = |news| Notice::new(&own, news).emit();
+
+    let (held, other) = (rig::held_run(), Run { segment: 0, ..wanted.clone() });
+    let mut offer = rig::offer(own);
+    offer.list.0[0] = CacheListEntry::new(addr(4), Hops(1), Score(u8::MAX));
+    offer.reply.tail.list_len = 1;
+    let mut for_server = Request { header: header(&other, Flags::NONE), ..Request::default() };
+    for_server.server = addr(2);
+    vec![
+        [&held, wanted].map(|run| request(run, Flags::NONE)).into(),
+        vec![request(&other, Flags::RELAY), search(&held), search(wanted)],
+        vec![offer.emit(), request(wanted, Flags::NONE)],
+        vec![notice(News::Location(addr(5))), notice(News::Gone(addr(5))), offer.emit()],
+        vec![holdings(wanted), request(&other, Flags::NONE), with_run(for_server, &other)],
+    ]
+}
+
+/// The run follows an empty key, in the form that it has behind a pull.
+fn with_run(mut request: Request, run: &Run) -> Bytes {
+    let (mut plain, mut whole) = (Vec::new(), Vec::new());
+    let pull = Pull::default();
+    Record::Pull(pull.clone()).emit(&mut plain);
+    TransferRecord::PiecePull(PiecePull { pull, run: run.clone(), receivers: Vec::new() })
+        .emit(&mut whole);
+    let key = [&[0], &whole[plain.len()..whole.len() - 1]].concat();
+
+    request.header.prefix = Prefix::new(Kind::REQUEST);
+    let mut datagram = Vec::from(Query::new(request, None).emit(Kind::REQUEST));
+    // The key's length, and then a byte each for the Cache_List's and for the attempt.
+    datagram[FIXED_LEN - 4..][..2].copy_from_slice(&(key.len() as u16).to_be_bytes());
+    datagram.extend(key);
+    datagram.resize(datagram.len().next_multiple_of(4), 0);
+    datagram.into()
+}
+
+/// Router 3 has the first two segments of the run's file, and means to keep the third.
+fn holdings(run: &Run) -> Bytes {
+    const FLAGS_AT: usize = 23;
+    const HOLDINGS: u8 = 4;
+    let body = ZoneBody::Index(Index::default());
+    let zone = Zone { hops: Hops(0), origin: addr(3), sequence: 1, radius: Hops(2), body };
+    let mut datagram = Vec::from(zone.emit());
+    datagram[FLAGS_AT] |= HOLDINGS;
+    datagram.push(1);
+    datagram.extend(run.id().extent().0);
+    datagram.extend([0b11_u64, 0b100].into_iter().flat_map(u64::to_be_bytes));
+    datagram.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_seeds_for_pieces_are_understood() {
+        let mut rig = Rig::new([0, 0]);
+        let (own, wanted) = (rig.asked_run, rig::wanted_run([0, 0]));
+        let [_, relayed, offered, _, held] = &piece_conversations(own, &wanted)[..] else {
+            panic!("a conversation is new");
+        };
+        for datagram in [&relayed[0], &offered[0], &held[0]] {
+            rig.turn(|turn| turn.handle_datagram(rig::source(3), datagram));
+        }
+        let first = Run { segment: 0, ..wanted }.id();
+        assert_eq!((rig.asked_run.id, rig.asked_run.requester), (first, addr(2)));
+        assert_eq!(rig.downloads.len(), 1);
+        let mut rig = Rig::new([0, 0]);
+        rig.turn(|turn| turn.handle_datagram(rig::source(3), &held[0]));
+        let hint = rig.turn(|turn| turn.hint(&first.fingerprint()));
+        assert_eq!(hint.map(|hint| hint.holder), Some(addr(3)));
+    }
 }

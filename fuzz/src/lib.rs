@@ -1,5 +1,6 @@
 //! Fuzz targets. Each takes any bytes, and panics only if it has found a fault.
 
+mod connections;
 mod frame;
 mod rig;
 mod store;
@@ -20,19 +21,24 @@ pub const TARGETS: &[Target] = &[
 
 #[cfg(test)]
 mod tests {
+    use std::sync::LazyLock;
+
     use proptest::prelude::*;
     use proptest::sample::Index;
     use proptest::test_runner::RngSeed;
 
     use super::TARGETS;
 
+    static SEEDS: LazyLock<Vec<Vec<Vec<u8>>>> =
+        LazyLock::new(|| TARGETS.iter().map(|target| (target.seeds)()).collect());
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
         #[test]
         fn damaged_seeds_are_survived(seed: Index, damage in prop::collection::vec(any::<(Index, u8)>(), 0..8)) {
-            for target in TARGETS {
-                let mut input = seed.get(&(target.seeds)()).clone();
+            for (target, seeds) in TARGETS.iter().zip(&*SEEDS) {
+                let mut input = seed.get(seeds).clone();
                 for (at, byte) in &damage {
                     *at.get_mut(&mut input) = *byte;
                 }

@@ -1,19 +1,45 @@
-//! A node for parsed messages to land on. It holds one item and is fetching another.
+//! A node for parsed messages to land on. It holds one item and is fetching another. Given room,
+//! it holds one large file too, and an application is reading another.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_common::wire::Header;
-use cache_core::schemes::SchemeName;
-use cache_core::wire::Message;
-use cache_core::{
-    Action, Addr, Addresses, Capacity, Config, Delivery, Head, Hops, Host, ItemId, Key, Lifetime,
-    Node, Route, SmallItem, Time, Turn, Want,
+use cache_common::NeighbourKey;
+use cache_common::maps::Held;
+use cache_common::wire::{DEFAULT_PORT, Flags, Header, INITIAL_TTL, Kept, Reply, Request};
+use cache_core::catalog::PIECE_COST;
+use cache_core::pieces::{
+    EXTENT_SEGMENTS, File, Generation, PIECE_LEN, Piece, PieceId, PieceSet, Run, SEGMENT_LEN,
 };
+use cache_core::schemes::SchemeName;
+use cache_core::transfer::{ItemDownload, PieceDownload};
+use cache_core::wire::{Message, Offer};
+use cache_core::{
+    Action, Addr, Addresses, Capacity, Config, Delivery, FetchId, Head, Hops, Host, ItemId, Key,
+    Lifetime, Node, PieceAction, Read, ReaderId, Route, SmallItem, Source, Time, Turn, Want,
+};
+
+/// In the first byte of the settings: the store has room for pieces, and the file that is being
+/// read has no announced length.
+pub const ROOM_FOR_PIECES: u8 = 0x80;
+pub const UNKNOWN_LENGTH: u8 = 0x40;
+
+/// The length of the last piece of each file.
+pub const LAST_PIECE: usize = 10;
+
+/// The node's limits on fetches of items and of runs, together.
+const MAX_FETCHES: usize = 1024 + 96;
 
 pub fn addr(router: u8) -> Addr {
     IpAddr::from([10, 0, router, 1]).into()
+}
+
+/// How a datagram from a neighbour arrives.
+pub fn source(router: u8) -> Source {
+    let neighbour = NeighbourKey(router.into());
+    Source { addr: addr(router), port: DEFAULT_PORT, link: 1, ttl: INITIAL_TTL, neighbour }
 }
 
 pub fn item(url: &str, len: usize) -> SmallItem {
@@ -22,8 +48,12 @@ pub fn item(url: &str, len: usize) -> SmallItem {
 }
 
 /// Whatever passes a digest must be one of these bodies.
+pub fn is_unchanged(body: &[u8]) -> bool {
+    body.chunks(1024).all(|chunk| *chunk == [7; 1024][..chunk.len()])
+}
+
 pub fn assert_unchanged(body: &[u8]) {
-    assert!(body.iter().all(|&byte| byte == 7), "a changed body was taken");
+    assert!(is_unchanged(body), "a changed body was taken");
 }
 
 pub fn held() -> SmallItem {
@@ -32,6 +62,27 @@ pub fn held() -> SmallItem {
 
 pub fn wanted() -> SmallItem {
     item("http://mesh/wanted", 1_100)
+}
+
+fn file(url: &str, len: Option<u64>) -> File {
+    File::new(Key::new(url, ""), len, Generation::Response([1; 16]))
+}
+
+/// All of a file of one piece.
+pub fn held_run() -> Run {
+    let file = file("http://mesh/held-file", Some(LAST_PIECE as u64));
+    Run { file, segment: 0, pieces: PieceSet::only(0), bulk: true, until: 1 }
+}
+
+/// The second segment of a file, which has a full piece and then the last.
+pub fn wanted_run([settings, _]: [u8; 2]) -> Run {
+    let len = SEGMENT_LEN + (PIECE_LEN + LAST_PIECE) as u64;
+    let file = file("http://mesh/wanted-file", (settings & UNKNOWN_LENGTH == 0).then_some(len));
+    Run { file, segment: 1, pieces: PieceSet(0b11), bulk: false, until: 10 }
+}
+
+pub fn piece(id: PieceId, len: usize) -> Piece {
+    Piece::new(&id, vec![7; len].into(), None)
 }
 
 struct OneItem(SmallItem);
@@ -46,62 +97,177 @@ impl Host for OneItem {
     }
 }
 
+/// A pull that the node has asked for.
+pub enum Download {
+    Item(Box<ItemDownload>),
+    Pieces(Box<PieceDownload>),
+}
+
 pub struct Rig {
     node: Node,
     host: OneItem,
     now: Time,
-    /// Of the last request or search that it sent.
+    /// Of the last request or search that it sent for an item, and for pieces.
     pub asked: Header,
+    pub asked_run: Header,
+    pub downloads: Vec<(FetchId, Download)>,
+    pub store: HashMap<PieceId, Piece>,
+    /// The fetches of runs that wait for an origin.
+    at_origin: Vec<FetchId>,
+    reader: Option<ReaderId>,
+    /// The pieces that the application has had.
+    pub pieces_read: usize,
 }
 
 impl Rig {
     /// Router 2, whose server is router 1. The two bytes choose its scheme and its other settings.
-    pub fn new([scheme, mode]: [u8; 2]) -> Self {
-        let scheme = SchemeName::ALL[usize::from(scheme) % SchemeName::ALL.len()];
-        let mut config = Config::new(scheme, Addresses::single(addr(2)), Capacity::bytes(4_000));
+    pub fn new(settings @ [first, mode]: [u8; 2]) -> Self {
+        let scheme = usize::from(first & !(ROOM_FOR_PIECES | UNKNOWN_LENGTH));
+        let scheme = SchemeName::ALL[scheme % SchemeName::ALL.len()];
+        let room = 4_000 + if first & ROOM_FOR_PIECES != 0 { 3 * PIECE_COST } else { 0 };
+        let mut config = Config::new(scheme, Addresses::single(addr(2)), Capacity::bytes(room));
         config.servers = vec![(None, addr(1))];
         (config.sockets, config.discovery) = (mode & 1 != 0, mode & 2 != 0);
         config.serves.hosts.extend((mode & 4 != 0).then(|| "served".to_owned()));
         config.delivery = Delivery::ALL[usize::from(mode >> 3) % Delivery::ALL.len()];
 
-        let (node, now) = (Node::new(config), Time(0) + Duration::from_secs(1));
-        let mut rig = Self { node, host: OneItem(held()), now, asked: Header::default() };
+        let now = Time(0) + Duration::from_secs(1);
+        let mut rig = Self {
+            node: Node::new(config),
+            host: OneItem(held()),
+            now,
+            asked: Header::default(),
+            asked_run: Header::default(),
+            downloads: Vec::new(),
+            store: HashMap::new(),
+            at_origin: Vec::new(),
+            reader: None,
+            pieces_read: 0,
+        };
         let held = rig.host.0.clone();
         let expiry = held.head.lifetime().less(Duration::ZERO).from_now(now);
         rig.node.restore(held.head.key().id(), held.descriptor(expiry), Hops(3), now);
-        rig.turn(|turn| {
+        rig.reader = rig.turn(|turn| {
             turn.start();
             turn.fetch(Want::new(wanted().head.key().clone()));
+            let file = held_run().file;
+            turn.supply_piece(&file, 0, piece(file.piece(0), LAST_PIECE));
+            turn.open_reader(&wanted_run(settings).file, SEGMENT_LEN..u64::MAX, false).ok()
         });
+        rig.read();
         rig
     }
 
-    /// Lets time pass.
+    /// Lets time pass, in which origins answer and the application reads.
     pub fn wait(&mut self, span: Duration) {
         self.now = self.now + span;
         self.turn(|turn| turn.handle_timeout());
+        for fetch in std::mem::take(&mut self.at_origin) {
+            let Some(Run { file, pieces, segment, .. }) = self.turn(|turn| turn.remaining(fetch))
+            else {
+                continue;
+            };
+            let index = pieces.indexes(segment).next().expect("a fetch waits for no piece");
+            let piece = piece(file.piece(index), file.piece_len(index));
+            self.turn(|turn| turn.supply_piece(&file, index, piece));
+            self.at_origin.push(fetch);
+        }
+        self.read();
+    }
+
+    /// The application takes all that it can get.
+    pub fn read(&mut self) {
+        while let Some(reader) = self.reader {
+            let piece = match self.turn(|turn| turn.read(reader)) {
+                Read::Arrived(arrival) => arrival.piece,
+                Read::Stored(id) => self.store[&id].clone(),
+                Read::Pending => return,
+                _ => return self.close_reader(),
+            };
+            assert_unchanged(&piece.data);
+            self.turn(|turn| turn.consume(reader, piece.data.len()));
+            self.pieces_read += 1;
+            // An origin would go on for ever where no length is announced.
+            if self.pieces_read == 2 {
+                self.close_reader();
+            }
+        }
+    }
+
+    pub fn close_reader(&mut self) {
+        if let Some(reader) = self.reader.take() {
+            self.turn(|turn| turn.close_reader(reader));
+        }
     }
 
     /// Gives the node an event, and checks what it does about it.
-    pub fn turn(&mut self, event: impl FnOnce(&mut Turn)) {
-        event(&mut self.node.at(self.now, &mut self.host));
+    pub fn turn<R>(&mut self, event: impl FnOnce(&mut Turn) -> R) -> R {
+        let result = event(&mut self.node.at(self.now, &mut self.host));
         while let Some(action) = self.node.poll_action() {
-            match action {
-                Action::Send { datagram, .. } | Action::Broadcast(datagram) => {
-                    match Message::parse(&datagram).expect("the node sent what it cannot read") {
-                        Message::Request(query) => self.asked = *query.header(),
-                        Message::Search(search) => self.asked = search.header,
-                        _ => {}
-                    }
-                }
-                Action::Arrived { item, .. } => {
-                    assert_unchanged(&item.body);
-                }
-                Action::Hint(item) => _ = self.node.at(self.now, &mut self.host).hint(&item),
-                _ => {}
-            }
+            self.carry_out(action);
+        }
+        while let Some(action) = self.node.poll_piece_action() {
+            self.carry_out_piece_action(action);
         }
         let catalog = self.node.catalog();
         assert!(catalog.bytes() <= catalog.capacity().bytes);
+        assert_eq!(catalog.pieces(), self.store.len() as u64);
+        assert!(self.node.pending_fetches() <= MAX_FETCHES);
+        result
     }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Send { datagram, .. } | Action::Broadcast(datagram) => {
+                let asked = match Message::parse(&datagram) {
+                    Ok(Message::Request(query)) => *query.header(),
+                    Ok(Message::Search(search)) => search.header,
+                    Ok(_) => return,
+                    Err(error) => panic!("the node sent what it cannot read: {error}"),
+                };
+                *if asked.flags.any(Flags::PIECES) {
+                    &mut self.asked_run
+                } else {
+                    &mut self.asked
+                } = asked;
+            }
+            Action::Pull { fetch, pull, .. } => {
+                let held = (self.host.0.body_hash, self.host.0.body.len() as u64);
+                let download = ItemDownload::new(pull, Some(held));
+                self.downloads.push((fetch, Download::Item(Box::new(download))));
+            }
+            Action::Arrived { item, .. } => assert_unchanged(&item.body),
+            Action::Hint(item) => _ = self.node.at(self.now, &mut self.host).hint(&item),
+            _ => {}
+        }
+    }
+
+    fn carry_out_piece_action(&mut self, action: PieceAction) {
+        match action {
+            PieceAction::Origin { fetch, .. } => self.at_origin.push(fetch),
+            PieceAction::Pull { fetch, pull, .. } => {
+                self.downloads
+                    .push((fetch, Download::Pieces(Box::new(PieceDownload::new(fetch, pull)))));
+            }
+            PieceAction::Store { file, index, piece, .. } => {
+                assert_unchanged(&piece.data);
+                self.store.insert(file.piece(index), piece);
+            }
+            PieceAction::Evict { file, extent, segments } => self.store.retain(|id, _| {
+                let position = (id.segment() % EXTENT_SEGMENTS) as usize;
+                (id.file, id.extent()) != (file, extent) || !segments.contains(position)
+            }),
+            PieceAction::Index(id) => _ = self.node.at(self.now, &mut self.host).held(&id),
+            _ => {}
+        }
+    }
+}
+
+/// The offer with which router 1 would answer the request that has this header.
+pub fn offer(header: Header) -> Offer {
+    let flags = header.flags & Flags::PIECES;
+    let held = Held { expires: Time(1 << 36), len: SEGMENT_LEN, flags, ..Held::default() };
+    let request = Request { header, ..Request::default() };
+    let reply = Reply::offer(&request, Hops(2), Kept::NOBODY, addr(1), &held, Time(0));
+    Offer { reply, list: Default::default() }
 }
