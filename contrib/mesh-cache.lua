@@ -10,7 +10,7 @@ local KINDS = {
   "Request", "Frame", "Offer", "Redirection error", "Notice", "Search", "Index", "Hello", "Server",
 }
 ---@type table<integer, string>
-local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive" }
+local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piece" }
 ---@type table<integer, string>
 local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
@@ -19,7 +19,7 @@ local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "B
 local FLAGS = {
   { "redirected", 0x1 }, { "no_intercept", 0x2 }, { "reload", 0x4 }, { "offer_only", 0x8 },
   { "no_detours", 0x10 }, { "relay", 0x20 }, { "stale_ok", 0x40 }, { "from_server", 0x100 },
-  { "from_kernel", 0x200 }, { "found", 0x400 },
+  { "from_kernel", 0x200 }, { "found", 0x400 }, { "pieces", 0x80 },
 }
 
 ---@type table<string, ProtoField>
@@ -41,16 +41,17 @@ declare("uint8", "record", base.DEC, RECORDS)
 declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
 declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
-declare("uint8", "frames kept zone_flags start_flags signature_kind", base.HEX)
+declare("uint8", "frames kept zone_flags start_flags wanted run_flags signature_kind", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
 declare("uint32", "tag", base.HEX)
-declare("uint32", "lifetime progress")
+declare("uint32", "lifetime progress segment piece first_piece until_piece")
+declare("uint64", "held planned", base.HEX)
 declare("uint64", "length body_length offset")
 declare("int64", "remaining_ns")
-declare("bytes", "id version payload cached evicted asked lives digest have signature body_hash")
-declare("string", "key host fields")
-declare("string", "requester server holder redirector primary entry subject origin address also through")
+declare("bytes", "id version payload cached evicted asked lives digest have signature body_hash extent response")
+declare("string", "key host fields validator")
+declare("string", "requester server holder redirector primary entry subject origin address also through receiver")
 for _, flag in ipairs(FLAGS) do declare("bool", flag[1], 16, nil, flag[2]) end
 proto.fields = fields
 
@@ -88,18 +89,39 @@ local function walk(tree, tvb, at, layout)
   return at
 end
 
+---Adds a run of pieces, and returns the offset after it and its summary.
+---@param tree TreeItem
+---@param tvb Tvb
+---@param at integer
+---@return integer, string
+local function run(tree, tvb, at)
+  local known, validator = tvb(at + 10, 8):uint64() ~= UInt64.max(), tvb(at + 18, 1):uint()
+  local generation = validator > 0 and "validator:" .. validator or "response:16"
+  local layout = "segment:4 wanted:1 run_flags:1 until_piece:4 " .. (known and "body_length" or "_") .. ":8 _:1 "
+  local key_at = walk(tree, tvb, at, layout .. generation) + 2
+  local key_len = tvb(key_at - 2, 2):uint()
+  local url = key_len > 0 and tvb(key_at, key_len):string():match("[^\n]*") or ""
+  return walk(tree, tvb, key_at, "key:" .. key_len), ("%s segment %d"):format(url, tvb(at, 4):uint())
+end
+
 ---The key and the Cache_List that end a request or an offer.
 ---@param tree TreeItem
 ---@param tvb Tvb
 ---@return string
 local function tail(tree, tvb)
   local key_len = tvb(108, 2):uint()
-  walk(tree, tvb, FIXED, "key:" .. key_len)
+  local summary = ""
+  if key_len > 1 and tvb(FIXED, 1):uint() == 0 then
+    summary = select(2, run(tree, tvb, FIXED + 1))
+  elseif key_len > 0 then
+    walk(tree, tvb, FIXED, "key:" .. key_len)
+    summary = tvb(FIXED, key_len):string():match("[^\n]*")
+  end
   for position = 0, tvb(110, 1):uint() - 1 do
     local at = FIXED + math.ceil(key_len / 4) * 4 + 20 * position
     walk(address(tree, "entry", tvb(at, 16)), tvb, at + 16, "entry_hops:1 score:1")
   end
-  return key_len > 0 and tvb(FIXED, key_len):string():match("[^\n]*") or ""
+  return summary
 end
 
 local HEADER = "flags:2 _:2 tag:4 port:2 frames:1 kept:1 id:16 requester@ "
@@ -111,7 +133,7 @@ local ZONE = "origin@ sequence:2 radius:1 zone_flags:1 "
 
 ---@type Body
 local function request(tree, tvb)
-  walk(tree, tvb, 4, HEADER .. "server@ holder@ redirector@ _:15 attempt:1")
+  walk(tree, tvb, 4, HEADER .. "server@ holder@ redirector@ first_piece:4 until_piece:4 _:7 attempt:1")
   return tail(tree, tvb)
 end
 
@@ -143,6 +165,10 @@ local BODIES = {
     if tvb(23, 1):bitfield(6) == 1 then
       at = walk(tree, tvb, at, "serial:1 lives:" .. cached)
       walk(tree, tvb, at + 1, ("asked:4 "):rep(tvb(at, 1):uint()))
+    end
+    if tvb(23, 1):bitfield(5) == 1 then
+      walk(tree, tvb, at + 1, ("extent:16 held:8 planned:8 "):rep(tvb(at, 1):uint()))
+      return "holdings"
     end
     return ("+%d -%d"):format(cached, evicted)
   end,
@@ -196,7 +222,11 @@ local function record(tvb, pinfo, root)
   walk(tree, tvb, 0, "record:1")
   if RECORDS[kind] == "Pull" then
     local chain, key = ("through@ "):rep(tvb(73, 1):uint()), "key:" .. tvb(74, 2):uint()
-    walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 have:32 relays:1 _:3 " .. chain .. key)
+    local at = walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 have:32 relays:1 _:3 " .. chain .. key)
+    if tvb(7, 1):bitfield(0) == 1 then
+      at = run(tree, tvb, at)
+      walk(tree, tvb, at + 1, ("receiver@ planned:8 "):rep(tvb(at, 1):uint()))
+    end
   elseif RECORDS[kind] == "Start" then
     local known = tvb(12, 8):uint64() ~= UInt64.max()
     local at = walk(tree, tvb, 4, "remaining_ns:8 " .. (known and "body_length" or "_") .. ":8 start_flags:1")
@@ -208,7 +238,9 @@ local function record(tvb, pinfo, root)
   elseif RECORDS[kind] == "End" then
     seal(tree, tvb, 4)
   else
-    local layouts = { Data = "payload:" .. tvb:len() - 4, Refused = "refusal:1", ["Keep-alive"] = "progress:4" }
+    local layouts = {
+      Data = "payload:" .. tvb:len() - 4, Refused = "refusal:1", ["Keep-alive"] = "progress:4", Piece = "piece:4",
+    }
     walk(tree, tvb, 4, layouts[RECORDS[kind]] or "")
   end
   summarise(pinfo, RECORDS[kind] or "Unknown")

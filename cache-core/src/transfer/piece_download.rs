@@ -7,11 +7,14 @@ use super::watchdog::{Pulse, Watchdog};
 use crate::pieces::PieceSet;
 use crate::wire::PiecePull;
 use crate::wire::stream::Record;
-use crate::{Breakage, Counter, FetchId, ItemError, Turn};
+use crate::{Breakage, Counter, FetchId, ItemError, Time, Turn};
 
 /// How long keep-alives that show no progress are believed. A server that waits for its origin
 /// shows progress, so this ends only pulls that wait for each other.
 const STALL: Duration = Duration::from_secs(10);
+
+/// How long one piece may take, whatever the sender says of its progress.
+const PIECE_TIME: Duration = Duration::from_secs(300);
 
 /// What a record means for the host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,13 +37,22 @@ pub struct PieceDownload {
     due: PieceSet,
     /// The one whose data is coming.
     current: Option<u32>,
+    /// When the next piece must be whole.
+    deadline: Option<Time>,
     watchdog: Watchdog,
 }
 
 impl PieceDownload {
     /// For the pull that the node has asked for.
     pub fn new(fetch: FetchId, pull: PiecePull) -> Self {
-        Self { fetch, due: pull.run.pieces, pull, current: None, watchdog: Watchdog::new(STALL) }
+        Self {
+            fetch,
+            due: pull.run.pieces,
+            pull,
+            current: None,
+            deadline: None,
+            watchdog: Watchdog::new(STALL),
+        }
     }
 
     /// The record that opens it.
@@ -62,16 +74,16 @@ impl PieceDownload {
         if turn.remaining(self.fetch).is_none() {
             return Ok(PieceEvent::Unwanted);
         }
+        if turn.now() >= *self.deadline.get_or_insert(turn.now() + PIECE_TIME) {
+            return Err(self.stalled(turn));
+        }
         let next = self.due.indexes(self.pull.run.segment).next();
         match (record, self.current) {
             (TransferRecord::Basic(Record::KeepAlive(number)), _) => {
                 match self.watchdog.keep_alive(number, turn.now()) {
                     Pulse::Progress => turn.note_progress(self.fetch),
                     Pulse::Waiting => {}
-                    Pulse::Stalled => {
-                        turn.note_stall(self.fetch);
-                        return Err(Breakage::Lost { progressed: false });
-                    }
+                    Pulse::Stalled => return Err(self.stalled(turn)),
                 }
             }
             (TransferRecord::Basic(Record::Refused(refusal)), _) => {
@@ -89,6 +101,7 @@ impl PieceDownload {
             (TransferRecord::Basic(Record::End(seal)), Some(index)) => {
                 let last = turn.finish_piece(self.fetch, seal).map_err(Breakage::Bad)?;
                 (self.due, self.current) = (self.due - PieceSet::only(index), None);
+                self.deadline = None;
                 if last || self.due.is_empty() {
                     return Ok(PieceEvent::Finished);
                 }
@@ -96,5 +109,10 @@ impl PieceDownload {
             _ => return Err(Breakage::Bad(ItemError::Malformed)),
         }
         Ok(PieceEvent::Continues)
+    }
+
+    fn stalled(&self, turn: &mut Turn) -> Breakage {
+        turn.note_stall(self.fetch);
+        Breakage::Lost { progressed: false }
     }
 }
