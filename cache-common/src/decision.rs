@@ -3,17 +3,17 @@
 //! The eBPF programs, the socket datapath and the simulator all call [`decide`], each with its
 //! own [`Tables`].
 
-use crate::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
+use crate::maps::{Access, Features, Hint, IndexEntry, PacketInfo, Policy};
 use crate::wire::{CacheList, CacheListEntry, FRAME_PAYLOAD, Flags, FrameSet};
-use crate::wire::{Kept, MAX_DATAGRAM, Request, frame_count};
+use crate::wire::{CacheListMask, MAX_DATAGRAM, Request, frame_count};
 use crate::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
 
 /// What the decision looks up. Each is asked only when its answer matters.
 pub trait Tables {
-    fn held(&mut self, id: &ItemId) -> Option<Held>;
+    fn held(&mut self, id: &ItemId) -> Option<IndexEntry>;
     fn hint(&mut self, fingerprint: &Fingerprint) -> Option<Hint>;
-    fn standing(&mut self, addr: &Addr) -> Standing;
-    /// Charges `bytes` to the [`Allowance`](crate::maps::Allowance) of `to`.
+    fn standing(&mut self, addr: &Addr) -> Access;
+    /// Charges `bytes` to the [`TokenBucket`](crate::maps::TokenBucket) of `to`.
     fn spend(&mut self, to: &Addr, bytes: u32) -> bool;
     /// The request's Cache_List.
     fn cache_list(&mut self) -> &CacheList;
@@ -23,15 +23,15 @@ pub trait Tables {
 pub enum Verdict {
     /// Send these frames of the item to `stop`, or straight to the requester if nobody is kept.
     Item {
-        held: Held,
-        kept: Kept,
+        held: IndexEntry,
+        kept: CacheListMask,
         frames: FrameSet,
         stop: Addr,
     },
     /// Send the requester an offer; `limited` if only the rate limit made it one.
     Offer {
-        held: Held,
-        kept: Kept,
+        held: IndexEntry,
+        kept: CacheListMask,
         limited: bool,
     },
     HandUp,
@@ -60,7 +60,7 @@ impl Verdict {
 
 /// The links that `request` has crossed since it left its requester.
 #[inline(always)]
-pub fn distance(request: &Request, arrival: &Arrival) -> Hops {
+pub fn distance(request: &Request, arrival: &PacketInfo) -> Hops {
     request.header.prefix.hops + Hops::from_ttl(arrival.ttl)
 }
 
@@ -69,7 +69,7 @@ pub fn distance(request: &Request, arrival: &Arrival) -> Hops {
 pub fn decide(
     policy: &Policy,
     now: Time,
-    arrival: &Arrival,
+    arrival: &PacketInfo,
     request: &Request,
     tables: &mut impl Tables,
 ) -> Verdict {
@@ -85,10 +85,10 @@ pub fn decide(
 
     let header = &request.header;
     if let Some(held) = tables.held(&header.index_key()).and_then(|held| held.answering(header)) {
-        let intercepts = policy.duties.any(Duties::INTERCEPT) && !bypass;
+        let intercepts = policy.duties.any(Features::INTERCEPT) && !bypass;
         if now >= held.expires {
             miss = Outcome::Expired;
-        } else if intercepts || tables.standing(request.target()) == Standing::LOCAL {
+        } else if intercepts || tables.standing(request.target()) == Access::LOCAL {
             if !may_ask(arrival, request, tables) {
                 return Verdict::Pass(Outcome::Denied);
             }
@@ -103,7 +103,7 @@ pub fn decide(
         return Verdict::Pass(miss);
     };
     // Checked last, so that a plain miss costs no lookup by prefix.
-    if tables.standing(request.target()) == Standing::LOCAL {
+    if tables.standing(request.target()) == Access::LOCAL {
         Verdict::Pass(Outcome::Local)
     } else if may_ask(arrival, request, tables) {
         verdict
@@ -114,19 +114,19 @@ pub fn decide(
 
 /// Both the sender and whoever it says the answer is for must be allowed.
 #[inline(always)]
-fn may_ask(arrival: &Arrival, request: &Request, tables: &mut impl Tables) -> bool {
+fn may_ask(arrival: &PacketInfo, request: &Request, tables: &mut impl Tables) -> bool {
     let requester = &request.header.requester;
-    tables.standing(&arrival.source) == Standing::ALLOWED
-        && (*requester == arrival.source || tables.standing(requester) == Standing::ALLOWED)
+    tables.standing(&arrival.source) == Access::ALLOWED
+        && (*requester == arrival.source || tables.standing(requester) == Access::ALLOWED)
 }
 
 /// Answers from a fresh copy.
 #[inline(always)]
 fn answer(
     policy: &Policy,
-    arrival: &Arrival,
+    arrival: &PacketInfo,
     request: &Request,
-    held: Held,
+    held: IndexEntry,
     tables: &mut impl Tables,
 ) -> Verdict {
     let header = &request.header;
@@ -148,17 +148,17 @@ pub fn tunnel(
     policy: &Policy,
     distance: Hops,
     request: &Request,
-    held: Held,
+    held: IndexEntry,
     tables: &mut impl Tables,
 ) -> Verdict {
     let header = &request.header;
-    let (mut kept, mut stop) = (Kept::NOBODY, header.requester);
+    let (mut kept, mut stop) = (CacheListMask::NOBODY, header.requester);
     if request.tail.list_len != 0 {
         let list = tables.cache_list();
         let trimmed = list.trim(policy.trim, distance, held.flags.any(Flags::FROM_SERVER));
         if let Some(&next) = list.next_stop(trimmed)
             && next.is_v4() == stop.is_v4()
-            && tables.standing(&next) == Standing::ALLOWED
+            && tables.standing(&next) == Access::ALLOWED
         {
             (kept, stop) = (trimmed, next);
         }
@@ -193,12 +193,12 @@ fn datagram_bytes(len: usize, frames: FrameSet) -> u32 {
 fn detour(
     policy: &Policy,
     now: Time,
-    arrival: &Arrival,
+    arrival: &PacketInfo,
     request: &Request,
     tables: &mut impl Tables,
 ) -> Option<Verdict> {
     let header = &request.header;
-    if header.flags.any(Flags::RELAY) || policy.duties.any(Duties::HAND_UP_MISSES) {
+    if header.flags.any(Flags::RELAY) || policy.duties.any(Features::PUNT_MISSES) {
         return Some(Verdict::HandUp);
     }
     let own = policy.own_addr(&arrival.source);
@@ -234,7 +234,7 @@ fn detour(
 
 /// CLIR's conditions 3a and 3b; the daemon folds 3c into [`Hint::beyond`].
 #[inline(always)]
-fn redirects(policy: &Policy, arrival: &Arrival, request: &Request, hint: &Hint) -> bool {
+fn redirects(policy: &Policy, arrival: &PacketInfo, request: &Request, hint: &Hint) -> bool {
     !hint.holder.is_none()
         && hint.holder.is_v4() == arrival.source.is_v4()
         && hint.holder != request.header.requester

@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod addr;
+mod compat;
 pub mod decision;
 mod id;
 pub mod maps;

@@ -7,19 +7,24 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::wire::{CacheList, FIXED_LEN, FRAME_PAYLOAD, Flags, MAX_DATAGRAM, MAX_SMALL_ITEM, Trim};
 use crate::{Addr, Hops, ItemId, NeighbourKey, Score, Sum, Time, Version, bit_set};
 
+#[allow(deprecated, reason = "the first release had these names here")]
+pub use crate::compat::{
+    Allowance, Arrival, Duties, HandUp, Held, NOTE_INTERVAL, Note, Standing, Station,
+};
+
 /// How long the programs go on after the daemon's last heartbeat, in nanoseconds.
 pub const HEARTBEAT_LIFE: u64 = 30_000_000_000;
 
 /// The least time between two notes of hits on one item, in nanoseconds.
-pub const NOTE_INTERVAL: u64 = 10_000_000;
+pub const EVENT_INTERVAL: u64 = 10_000_000;
 
 bit_set! {
     /// What a router does with traffic that is only passing.
-    pub struct Duties(u8) {
+    pub struct Features(u8) {
         /// Answer passing requests from the cache.
         const INTERCEPT = 1;
         /// Give every miss to the daemon, which relays it or readdresses it to the next hop.
-        const HAND_UP_MISSES = 2;
+        const PUNT_MISSES = 2;
         /// Tell the daemon of passing misses.
         const WATCH_REQUESTS = 4;
         /// Tell the daemon of passing replies.
@@ -49,7 +54,7 @@ pub struct Policy {
     pub servers: [ServerDistance; 4],
     pub trim: Trim,
     pub port: u16,
-    pub duties: Duties,
+    pub duties: Features,
     /// How much it wants an item that no [`Hint`] speaks of.
     pub score: Score,
 }
@@ -76,7 +81,7 @@ impl Policy {
 /// [`ItemId`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Held {
+pub struct IndexEntry {
     pub expires: Time,
     /// Written by the programs: when they last told the daemon of a hit.
     pub noted: Time,
@@ -92,7 +97,7 @@ pub struct Held {
     pub reserved: [u8; 4],
 }
 
-impl Held {
+impl IndexEntry {
     #[inline(always)]
     pub const fn is_small(&self) -> bool {
         self.len <= MAX_SMALL_ITEM as u64
@@ -131,7 +136,7 @@ impl Frame {
 /// An interface and its own MAC address. XDP is not told whom a frame is for, so it looks this up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Station {
+pub struct LocalMac {
     pub ifindex: u32,
     pub mac: [u16; 3],
     pub reserved: u16,
@@ -158,10 +163,10 @@ pub struct Hint {
 /// What an address is to this router: the value of the longest prefix that covers it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub struct Standing(pub u8);
+pub struct Access(pub u8);
 
-impl Standing {
-    pub const STRANGER: Self = Self(0);
+impl Access {
+    pub const DENIED: Self = Self(0);
     /// Covered by `--allow`.
     pub const ALLOWED: Self = Self(1);
     /// One of this router's own.
@@ -181,14 +186,14 @@ pub struct RateLimit {
 /// One address's account with the [`RateLimit`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Allowance {
+pub struct TokenBucket {
     /// When all that was sent is paid for.
     pub settled: Time,
     /// It completed a TCP handshake, and is not limited before this.
     pub proved_until: Time,
 }
 
-impl Allowance {
+impl TokenBucket {
     /// Charges `bytes` and returns true, unless that passes the limit.
     #[inline(always)]
     pub fn spend(&mut self, limit: &RateLimit, now: Time, bytes: u32) -> bool {
@@ -208,7 +213,7 @@ impl Allowance {
 /// How a datagram reached a hook. It opens every ring buffer record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Arrival {
+pub struct PacketInfo {
     /// The IP source.
     pub source: Addr,
     pub neighbour: NeighbourKey,
@@ -217,7 +222,7 @@ pub struct Arrival {
     pub len: u16,
     pub source_port: u16,
     pub ttl: u8,
-    /// In a [`Note`], the [`Outcome`](crate::Outcome) that the program chose.
+    /// In a [`Event`], the [`Outcome`](crate::Outcome) that the program chose.
     pub outcome: u8,
     pub reserved: [u8; 2],
 }
@@ -225,8 +230,8 @@ pub struct Arrival {
 /// Tells the daemon of a request or reply that a program dealt with. It holds no byte of an item.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Note {
-    pub arrival: Arrival,
+pub struct Event {
+    pub arrival: PacketInfo,
     /// The [`Request`](crate::wire::Request) as it arrived, or the [`Reply`](crate::wire::Reply).
     pub fixed: [u32; FIXED_LEN / 4],
     /// After a join, the entries that were there before this router's. Of a passing reply, the
@@ -237,8 +242,8 @@ pub struct Note {
 /// A whole request, for the daemon to answer or send on.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct HandUp {
-    pub arrival: Arrival,
+pub struct Punt {
+    pub arrival: PacketInfo,
     /// Undefined past `arrival.len`.
     pub datagram: [u8; MAX_DATAGRAM],
 }

@@ -3,7 +3,7 @@
 //! A *piece* is verified by itself. A *segment* is the pieces that one request can ask for, and is
 //! an item as far as the schemes know. An *extent* is the segments that share an index entry.
 
-use crate::maps::Held;
+use crate::maps::IndexEntry;
 use crate::wire::{Flags, Header};
 use crate::{ItemId, Version};
 
@@ -78,7 +78,7 @@ impl Header {
     }
 }
 
-impl Held {
+impl IndexEntry {
     /// Makes this the entry of an extent, whose `version` and `len` are sets of segments: those
     /// that are here whole, and those of which any piece is.
     pub fn with_segments(self, whole: SegmentSet, begun: SegmentSet) -> Self {

@@ -1,10 +1,10 @@
 //! Each rule of the per-request decision, as one change to a router that could do anything.
 
 use cache_common::decision::{Tables, Verdict, decide};
-use cache_common::maps::{Arrival, Duties, Held, Hint, Policy, Standing};
+use cache_common::maps::{Access, Features, Hint, IndexEntry, PacketInfo, Policy};
 use cache_common::pieces::SegmentSet;
 use cache_common::wire::{CacheList, CacheListEntry, FIXED_LEN, FRAME_PAYLOAD, Flags, FrameSet};
-use cache_common::wire::{Kept, Request};
+use cache_common::wire::{CacheListMask, Request};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Outcome, Score, Time};
 
 const NOW: Time = Time(100);
@@ -17,16 +17,16 @@ const STRANGER: Addr = Addr::from_v4_word(5);
 #[derive(Clone, Copy, Default)]
 struct Router {
     policy: Policy,
-    arrival: Arrival,
+    arrival: PacketInfo,
     request: Request,
     list: CacheList,
-    held: Held,
+    held: IndexEntry,
     hint: Hint,
     allowance: u32,
 }
 
 impl Tables for Router {
-    fn held(&mut self, _: &ItemId) -> Option<Held> {
+    fn held(&mut self, _: &ItemId) -> Option<IndexEntry> {
         (self.held.len != 0).then_some(self.held)
     }
 
@@ -34,13 +34,13 @@ impl Tables for Router {
         Some(self.hint)
     }
 
-    fn standing(&mut self, addr: &Addr) -> Standing {
+    fn standing(&mut self, addr: &Addr) -> Access {
         if *addr == OWN {
-            Standing::LOCAL
+            Access::LOCAL
         } else if *addr == STRANGER {
-            Standing::STRANGER
+            Access::DENIED
         } else {
-            Standing::ALLOWED
+            Access::ALLOWED
         }
     }
 
@@ -57,7 +57,7 @@ impl Tables for Router {
 fn verdict(change: impl FnOnce(&mut Router)) -> Verdict {
     let mut router = Router::default();
     let Router { policy, arrival, request, held, hint, .. } = &mut router;
-    (policy.alive_until, policy.v4, policy.duties) = (Time::NEVER, OWN, Duties::INTERCEPT);
+    (policy.alive_until, policy.v4, policy.duties) = (Time::NEVER, OWN, Features::INTERCEPT);
     (policy.score, policy.trim.copies) = (Score(1), 8);
     (arrival.source, arrival.ttl, arrival.neighbour) = (REQUESTER, 62, NeighbourKey(1));
     (request.header.requester, request.header.frames) = (REQUESTER, FrameSet::ALL);
@@ -88,8 +88,8 @@ fn with_a_copy() {
             (|it| it.held.len = 8961, Outcome::Offer),
             (|it| it.held.framed = 0, Outcome::HandUp),
             (|it| it.held.expires = NOW, Outcome::Redirect),
-            (|it| it.policy.duties = Duties::NONE, Outcome::Redirect),
-            (|it| (it.policy.duties, it.request.holder) = (Duties::NONE, OWN), Outcome::Item),
+            (|it| it.policy.duties = Features::NONE, Outcome::Redirect),
+            (|it| (it.policy.duties, it.request.holder) = (Features::NONE, OWN), Outcome::Item),
             (|it| it.policy.rate.byte_cost = 1, Outcome::Limited),
             (|it| it.policy.v4 = Addr::NONE, Outcome::HandUp),
             (|it| it.request.header.flags = Flags::OFFER_ONLY, Outcome::Offer),
@@ -106,7 +106,7 @@ fn with_a_copy() {
 #[test]
 fn with_a_known_holder() {
     assert_rules(
-        |it| it.held = Held::default(),
+        |it| it.held = IndexEntry::default(),
         &[
             (|_| {}, Outcome::Redirect),
             (|it| it.hint.expires = NOW, Outcome::Join),
@@ -128,7 +128,7 @@ fn with_no_wish_for_a_copy() {
         &[
             (|_| {}, Outcome::Miss),
             (|it| (it.held.len, it.held.expires) = (1, NOW), Outcome::Expired),
-            (|it| it.policy.duties = Duties::HAND_UP_MISSES, Outcome::HandUp),
+            (|it| it.policy.duties = Features::PUNT_MISSES, Outcome::HandUp),
             (|it| it.hint.score = Score(1), Outcome::Join),
             (|it| (it.hint.score.0, it.hint.sole_neighbour.0) = (1, 1), Outcome::Miss),
             (|it| (it.hint.score.0, it.request.tail.list_len) = (1, 8), Outcome::Miss),
@@ -140,8 +140,8 @@ fn with_no_wish_for_a_copy() {
 #[test]
 fn the_missing_frames_go_to_the_next_stop_that_may_have_them() {
     for (listed, wanted, expected) in [
-        (RELAY, 0b0110, (Kept(1), 0b110, RELAY)),
-        (STRANGER, 0b1000, (Kept::NOBODY, 0b111, REQUESTER)),
+        (RELAY, 0b0110, (CacheListMask(1), 0b110, RELAY)),
+        (STRANGER, 0b1000, (CacheListMask::NOBODY, 0b111, REQUESTER)),
     ] {
         let answer = verdict(|it| {
             it.list.0[0] = CacheListEntry::new(listed, Hops(1), Score(1));

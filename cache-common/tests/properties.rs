@@ -3,15 +3,15 @@
 use std::cmp::Reverse;
 use std::net::IpAddr;
 
-use cache_common::maps::{Allowance, RateLimit};
-use cache_common::wire::{CacheList, CacheListEntry, FrameSet, Kept, Trim, frame_count};
+use cache_common::maps::{RateLimit, TokenBucket};
+use cache_common::wire::{CacheList, CacheListEntry, CacheListMask, FrameSet, Trim, frame_count};
 use cache_common::wire::{FRAME_PAYLOAD, MAX_FRAMES, MAX_SMALL_ITEM};
 use cache_common::{Addr, Hops, Score, Sum, Time};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-fn plain_trim(list: &CacheList, trim: Trim, distance: u8, from_server: bool) -> Kept {
+fn plain_trim(list: &CacheList, trim: Trim, distance: u8, from_server: bool) -> CacheListMask {
     let clearance = if from_server { 1 } else { trim.clearance.0.max(1) };
     let eligible = |hops: u8| match trim.middle_of.0 {
         0 => hops >= 1 && distance.saturating_sub(hops) >= clearance,
@@ -27,7 +27,7 @@ fn plain_trim(list: &CacheList, trim: Trim, distance: u8, from_server: bool) -> 
             kept.push((position, hops.0));
         }
     }
-    Kept(kept.iter().map(|(position, _)| 1 << position).sum())
+    CacheListMask(kept.iter().map(|(position, _)| 1 << position).sum())
 }
 
 /// Mostly as small as real distances are, and sometimes anything.
@@ -69,8 +69,8 @@ proptest! {
 
     #[test]
     fn the_next_stop_is_the_last_kept_entry(list in list(), kept: u8) {
-        let last = (0..CacheList::CAPACITY).rfind(|&position| Kept(kept).contains(position));
-        prop_assert_eq!(list.next_stop(Kept(kept)), last.map(|position| &list.0[position].addr));
+        let last = (0..CacheList::CAPACITY).rfind(|&position| CacheListMask(kept).contains(position));
+        prop_assert_eq!(list.next_stop(CacheListMask(kept)), last.map(|position| &list.0[position].addr));
     }
 
     #[test]
@@ -99,7 +99,7 @@ proptest! {
         attempts in vec((0..100_000_u64, 0..10_000_u32), 0..30),
     ) {
         let limit = RateLimit { byte_cost, burst };
-        let (mut allowance, mut now, mut bucket) = (Allowance::default(), 0, burst);
+        let (mut allowance, mut now, mut bucket) = (TokenBucket::default(), 0, burst);
         for (pause, bytes) in attempts {
             now += pause;
             bucket = burst.min(bucket + pause);

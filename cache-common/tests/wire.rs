@@ -1,8 +1,8 @@
 //! Golden bytes, both ways. If one of these changes, the protocol's version must too.
 
-use cache_common::maps::Held;
-use cache_common::wire::{CacheListEntry, Flags, FrameSet, Header, Kept, Kind, Prefix};
-use cache_common::wire::{FIXED_LEN, MAX_DATAGRAM, MAX_INLINE_KEY, Reply, Request, Tail};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListEntry, CacheListMask, Flags, FrameSet, Header, Kind, Prefix};
+use cache_common::wire::{FIXED_LEN, MAX_DATAGRAM, MAX_INLINE_KEY, Reply, Request, Trailer};
 use cache_common::{Addr, Hops, ItemId, Score, Time, Version};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -47,11 +47,11 @@ fn request() -> Request {
         tag: 0x0102_0304.into(),
         port: 40_000.into(),
         frames: FrameSet::ALL,
-        kept: Kept::NOBODY,
+        kept: CacheListMask::NOBODY,
         id: ItemId(std::array::from_fn(|i| i as u8)),
         requester: addr("10.0.0.2"),
     };
-    let tail = Tail { key_len: 261.into(), list_len: 2 };
+    let tail = Trailer { key_len: 261.into(), list_len: 2 };
     let mut request =
         Request { header, server: addr("fd00::9"), tail, attempt: 7, ..Request::default() };
     request.redirect(addr("10.0.0.5"), addr("10.0.0.3"));
@@ -60,16 +60,16 @@ fn request() -> Request {
 
 /// Of an item that went stale a microsecond ago.
 fn offer() -> Reply {
-    let held = Held {
+    let held = IndexEntry {
         expires: Time(5000),
         len: (1 << 32) + 2,
         version: Version(std::array::from_fn(|i| 0xa0 + i as u8)),
         primary: addr("fd00::7"),
         flags: Flags::FROM_SERVER,
         primary_hops: Hops(3),
-        ..Held::default()
+        ..IndexEntry::default()
     };
-    Reply::offer(&request(), Hops(4), Kept(0b10), addr("10.0.0.5"), &held, Time(6000))
+    Reply::offer(&request(), Hops(4), CacheListMask(0b10), addr("10.0.0.5"), &held, Time(6000))
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn a_request_is_valid_at_one_length_only() {
 
 #[test]
 fn the_longest_key_and_list_fill_a_datagram() {
-    let tail = |key_len: usize, list_len| Tail { key_len: (key_len as u16).into(), list_len };
+    let tail = |key_len: usize, list_len| Trailer { key_len: (key_len as u16).into(), list_len };
     assert!(tail(MAX_INLINE_KEY, 8).fills(MAX_DATAGRAM));
     for too_long in [tail(MAX_INLINE_KEY + 1, 0), tail(0, 9)] {
         assert!(!too_long.fills(too_long.end()));

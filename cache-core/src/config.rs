@@ -1,7 +1,7 @@
 //! What a node is told at the start.
 
 use cache_common::Addr;
-use cache_common::maps::Standing;
+use cache_common::maps::Access;
 use cache_common::wire::DEFAULT_PORT;
 use ipnet::IpNet;
 
@@ -35,7 +35,7 @@ pub struct Config {
     pub capacity: Capacity,
     /// Where misses go, and for which host alone.
     pub servers: Vec<(Option<String>, Addr)>,
-    pub serves: Serves,
+    pub serves: ServedHosts,
     /// Whether to ask neighbours for servers, and to announce this one.
     pub discovery: bool,
     pub trust: Trust,
@@ -56,7 +56,7 @@ impl Config {
             addresses,
             capacity,
             servers: Vec::new(),
-            serves: Serves::default(),
+            serves: ServedHosts::default(),
             discovery: false,
             trust: Trust::default(),
             seed: 0,
@@ -94,14 +94,14 @@ impl Addresses {
         same_family.some().unwrap_or(self.primary())
     }
 
-    pub fn standing(&self, addr: &Addr) -> Standing {
+    pub fn access(&self, addr: &Addr) -> Access {
         let ip = addr.ip();
         if self.local.contains(addr) {
-            Standing::LOCAL
+            Access::LOCAL
         } else if !addr.is_none() && self.allowed.iter().any(|net| net.contains(&ip)) {
-            Standing::ALLOWED
+            Access::ALLOWED
         } else {
-            Standing::STRANGER
+            Access::DENIED
         }
     }
 
@@ -111,7 +111,7 @@ impl Addresses {
 
     /// Whether `addr` is another router that this one deals with.
     pub fn allows(&self, addr: &Addr) -> bool {
-        self.standing(addr) == Standing::ALLOWED
+        self.access(addr) == Access::ALLOWED
     }
 }
 
@@ -140,14 +140,14 @@ impl Capacity {
 
 /// What a server has to give.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Serves {
+pub struct ServedHosts {
     /// Anything on the web.
     pub gateway: bool,
     /// These hosts, in lower case.
     pub hosts: Vec<String>,
 }
 
-impl Serves {
+impl ServedHosts {
     pub fn anything(&self) -> bool {
         self.gateway || !self.hosts.is_empty()
     }

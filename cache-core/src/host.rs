@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
-use cache_common::maps::Arrival;
+use cache_common::maps::PacketInfo;
 use cache_common::wire::INITIAL_TTL;
 use cache_common::{Addr, Hops, ItemId, NeighbourKey};
 
@@ -80,20 +80,20 @@ impl Source {
         before + Hops::from_ttl(self.ttl)
     }
 
-    pub(crate) fn arrival(&self) -> Arrival {
-        Arrival {
+    pub(crate) fn arrival(&self) -> PacketInfo {
+        PacketInfo {
             source: self.addr,
             source_port: self.port,
             ifindex: self.link,
             ttl: self.ttl,
             neighbour: self.neighbour,
-            ..Arrival::default()
+            ..PacketInfo::default()
         }
     }
 }
 
-impl From<&Arrival> for Source {
-    fn from(arrival: &Arrival) -> Self {
+impl From<&PacketInfo> for Source {
+    fn from(arrival: &PacketInfo) -> Self {
         Self {
             addr: arrival.source,
             port: arrival.source_port,

@@ -11,6 +11,7 @@
 //! ```
 
 pub mod catalog;
+mod compat;
 mod config;
 mod counter;
 mod host;
@@ -25,7 +26,7 @@ pub mod transfer;
 pub mod wire;
 
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
-pub use config::{Addresses, Capacity, Config, Delivery, Serves};
+pub use config::{Addresses, Capacity, Config, Delivery, ServedHosts};
 pub use counter::{Counter, Counters};
 pub use host::{Endpoint, Host, Route, Source};
 pub use item::{
@@ -33,13 +34,17 @@ pub use item::{
     SmallItem, Trust,
 };
 pub use node::{
-    Action, Arrival, Breakage, Failure, FetchId, FetchOptions, Node, PieceAction, Provenance,
-    PullAnswer, REDIALS, Read, ReaderId, Transit, Tried, Turn, Via, Want,
+    Action, EventContext, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, Interception,
+    MAX_CONNECT_RETRIES, Node, PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece,
+    TransferError, Via,
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
-pub use tables::{KnownServer, Neighbour, Roster};
+pub use tables::{KnownServer, LruMap, Neighbour};
 pub use wire::Refusal;
+
+#[allow(deprecated, reason = "the first release had these names here")]
+pub use compat::{Breakage, REDIALS, Roster, Serves, Transit, Tried, Turn, Want};
 
 /// Declares an enum whose variants have names that people type or read.
 #[macro_export]

@@ -1,6 +1,6 @@
 //! Picks the cache's datagrams out of all that arrives, and reads their fixed part.
 
-use cache_common::maps::{Arrival, Note, Policy};
+use cache_common::maps::{Event, PacketInfo, Policy};
 use cache_common::wire::{FIXED_LEN, Request};
 use zerocopy::transmute_ref;
 
@@ -17,7 +17,7 @@ pub struct Inbound<I: 'static> {
     pub envelope: &'static Envelope<I>,
     /// Kept in this form so that telling the daemon is one copy. Past the end of a short datagram
     /// it holds what an earlier one left.
-    pub note: &'static mut Note,
+    pub event: &'static mut Event,
 }
 
 impl<I: Ip> Inbound<I> {
@@ -25,7 +25,7 @@ impl<I: Ip> Inbound<I> {
     #[inline(always)]
     pub fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
         let policy = screen::<I, P>(packet)?;
-        let Scratch { note, macs, envelope, outbound } = scratch::take::<I>()?;
+        let Scratch { event, macs, envelope, outbound } = scratch::take::<I>()?;
 
         packet.load(P::LINK_LEN, envelope)?;
         let udp_len = envelope.ip.udp_len()?;
@@ -37,7 +37,7 @@ impl<I: Ip> Inbound<I> {
             return None;
         }
         let len = udp_len.checked_sub(size_of::<Udp>())?;
-        packet.load_part(Self::payload_offset::<P>(), &mut note.fixed, len.min(FIXED_LEN))?;
+        packet.load_part(Self::payload_offset::<P>(), &mut event.fixed, len.min(FIXED_LEN))?;
         if P::LINK_LEN == 0 {
             *macs = Macs::default();
         } else {
@@ -45,7 +45,7 @@ impl<I: Ip> Inbound<I> {
         }
 
         let ifindex = packet.ifindex();
-        note.arrival = Arrival {
+        event.arrival = PacketInfo {
             source: envelope.ip.source(),
             neighbour: macs.neighbour(ifindex),
             ifindex,
@@ -55,7 +55,7 @@ impl<I: Ip> Inbound<I> {
             outcome: 0,
             reserved: [0; 2],
         };
-        Some((Self { policy, macs, envelope, note }, outbound))
+        Some((Self { policy, macs, envelope, event }, outbound))
     }
 
     #[inline(always)]
@@ -66,7 +66,7 @@ impl<I: Ip> Inbound<I> {
     /// Bytes of UDP payload.
     #[inline(always)]
     pub fn len(&self) -> usize {
-        self.note.arrival.len.into()
+        self.event.arrival.len.into()
     }
 
     #[inline(always)]
@@ -81,7 +81,7 @@ impl<I: Ip> Inbound<I> {
 
     #[inline(always)]
     pub fn request(&self) -> &Request {
-        transmute_ref!(&self.note.fixed)
+        transmute_ref!(&self.event.fixed)
     }
 }
 

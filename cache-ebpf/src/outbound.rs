@@ -7,8 +7,8 @@
 //!
 //! [`Header::balance`]: cache_common::wire::Header::balance
 
-use cache_common::maps::Held;
-use cache_common::wire::{FIXED_LEN, Flags, Kept, Reply, Request};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListMask, FIXED_LEN, Flags, Reply, Request};
 use cache_common::{Addr, Sum, Time, decision};
 use zerocopy::{FromBytes, transmute, transmute_mut};
 
@@ -39,13 +39,19 @@ impl<I: Ip> Outbound<I> {
     #[inline(always)]
     pub fn copy_request(&mut self, inbound: &Inbound<I>) {
         self.envelope = *inbound.envelope;
-        self.fixed = inbound.note.fixed;
+        self.fixed = inbound.event.fixed;
     }
 
     /// Starts as this router's offer of `held`, addressed to the requester.
     #[inline(always)]
-    pub fn start_reply(&mut self, inbound: &Inbound<I>, held: &Held, kept: Kept, now: Time) {
-        let (request, arrival) = (inbound.request(), &inbound.note.arrival);
+    pub fn start_reply(
+        &mut self,
+        inbound: &Inbound<I>,
+        held: &IndexEntry,
+        kept: CacheListMask,
+        now: Time,
+    ) {
+        let (request, arrival) = (inbound.request(), &inbound.event.arrival);
         let own = inbound.policy.own_addr(&arrival.source);
         let distance = decision::distance(request, arrival);
         *self.reply() = Reply::offer(request, distance, kept, *own, held, now);
@@ -83,7 +89,7 @@ impl<I: Ip> Outbound<I> {
         if old.udp.checksum != 0 {
             let pseudo = self.envelope.pseudo_header_sum() - old.pseudo_header_sum();
             self.envelope.udp.checksum = (pseudo + old.udp.checksum.into()).fold();
-            let before = old.udp_header_sum() + Sum::of_words(&inbound.note.fixed);
+            let before = old.udp_header_sum() + Sum::of_words(&inbound.event.fixed);
             self.balance(pseudo + pseudo + appended - before);
         }
         packet.store(P::LINK_LEN, self)

@@ -3,15 +3,15 @@
 use core::marker::PhantomData;
 
 use cache_common::decision::{self, Tables, Verdict};
-use cache_common::maps::{Held, Hint, Policy, Standing};
-use cache_common::wire::{CacheList, CacheListEntry, Request, Tail};
+use cache_common::maps::{Access, Hint, IndexEntry, Policy};
+use cache_common::wire::{CacheList, CacheListEntry, Request, Trailer};
 use cache_common::{Addr, Fingerprint, ItemId, Time};
 use zerocopy::transmute_ref;
 
 use crate::headers::Ip;
 use crate::inbound::Inbound;
-use crate::maps::items::Entry;
-use crate::maps::{allowances, hints, standings};
+use crate::maps::items::IndexSlot;
+use crate::maps::{acl, hints, token_buckets};
 use crate::packet::Packet;
 
 /// Decides on a valid request, whose item has `entry` in the index.
@@ -19,26 +19,26 @@ use crate::packet::Packet;
 pub fn decide<I: Ip, P: Packet>(
     packet: &P,
     inbound: &mut Inbound<I>,
-    entry: Option<Entry>,
+    entry: Option<IndexSlot>,
     now: Time,
 ) -> Verdict {
-    let (policy, note) = (inbound.policy, &mut *inbound.note);
-    let request = transmute_ref!(&note.fixed);
+    let (policy, event) = (inbound.policy, &mut *inbound.event);
+    let request = transmute_ref!(&event.fixed);
     let mut tables = Maps::<I, P> {
         packet,
         policy,
         now,
         request,
         entry,
-        list: &mut note.list,
+        list: &mut event.list,
         family: PhantomData,
     };
-    decision::decide(policy, now, &note.arrival, request, &mut tables)
+    decision::decide(policy, now, &event.arrival, request, &mut tables)
 }
 
 /// Reads the Cache_List of a request or an offer whose `tail` is valid.
 #[inline(always)]
-pub fn load_list<I: Ip, P: Packet>(packet: &P, tail: Tail, list: &mut CacheList) {
+pub fn load_list<I: Ip, P: Packet>(packet: &P, tail: Trailer, list: &mut CacheList) {
     *list = CacheList::default();
     let offset = Inbound::<I>::payload_offset::<P>() + tail.list_offset();
     let len = usize::from(tail.list_len) * size_of::<CacheListEntry>();
@@ -51,14 +51,14 @@ struct Maps<'a, I, P> {
     policy: &'a Policy,
     now: Time,
     request: &'a Request,
-    entry: Option<Entry>,
+    entry: Option<IndexSlot>,
     list: &'a mut CacheList,
     family: PhantomData<I>,
 }
 
 impl<I: Ip, P: Packet> Tables for Maps<'_, I, P> {
     #[inline(always)]
-    fn held(&mut self, _: &ItemId) -> Option<Held> {
+    fn held(&mut self, _: &ItemId) -> Option<IndexEntry> {
         Some(self.entry?.get())
     }
 
@@ -68,13 +68,13 @@ impl<I: Ip, P: Packet> Tables for Maps<'_, I, P> {
     }
 
     #[inline(always)]
-    fn standing(&mut self, addr: &Addr) -> Standing {
-        standings::get(addr)
+    fn standing(&mut self, addr: &Addr) -> Access {
+        acl::get(addr)
     }
 
     #[inline(always)]
     fn spend(&mut self, to: &Addr, bytes: u32) -> bool {
-        allowances::spend(to, &self.policy.rate, self.now, bytes)
+        token_buckets::spend(to, &self.policy.rate, self.now, bytes)
     }
 
     #[inline(always)]

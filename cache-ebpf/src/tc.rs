@@ -6,16 +6,16 @@ use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use cache_common::decision::Verdict;
-use cache_common::maps::{Duties, Standing};
-use cache_common::wire::{CacheListEntry, FIXED_LEN, Kept, Kind, Prefix, Reply, Tail};
+use cache_common::maps::{Access, Features};
+use cache_common::wire::{CacheListEntry, CacheListMask, FIXED_LEN, Kind, Prefix, Reply, Trailer};
 use cache_common::{Outcome, Sum, Time};
 use zerocopy::transmute_ref;
 
 use crate::headers::{Ip, Ipv4, Ipv6, Macs};
 use crate::inbound::Inbound;
-use crate::maps::items::Entry;
-use crate::maps::notes::{self, Urgency};
-use crate::maps::{counters, hand_ups, policy, standings};
+use crate::maps::events::{self, Urgency};
+use crate::maps::items::IndexSlot;
+use crate::maps::{acl, counters, policy, punts};
 use crate::outbound::{self, Outbound};
 use crate::packet::{Packet, Skb};
 use crate::{frames, tables};
@@ -87,24 +87,24 @@ fn handle<I: Ip, const L: usize>(skb: &Skb<L>) -> Option<(Outcome, Fate)> {
 /// Looks at a datagram that is no request.
 #[inline(always)]
 fn observe<I: Ip>(packet: &impl Packet, inbound: &mut Inbound<I>) -> Option<Outcome> {
-    let reply: &Reply = transmute_ref!(&inbound.note.fixed);
+    let reply: &Reply = transmute_ref!(&inbound.event.fixed);
     let prefix = &reply.header.prefix;
     if inbound.len() < size_of::<Prefix>() || !prefix.is_ours() || prefix.kind == Kind::REQUEST {
         return inbound.is_to_our_port().then_some(Outcome::Malformed);
     }
-    let watched = inbound.policy.duties.any(Duties::WATCH_REPLIES)
+    let watched = inbound.policy.duties.any(Features::WATCH_REPLIES)
         && inbound.len() >= FIXED_LEN
-        && reply.leads()
+        && reply.is_first_datagram()
         && policy::now() < inbound.policy.alive_until
-        && standings::get(&inbound.envelope.ip.destination()) != Standing::LOCAL;
+        && acl::get(&inbound.envelope.ip.destination()) != Access::LOCAL;
     if !watched {
         return None;
     }
     let listed = prefix.kind == Kind::OFFER && reply.tail.fills(inbound.len());
-    let tail = if listed { reply.tail } else { Tail::default() };
-    tables::load_list::<I, _>(packet, tail, &mut inbound.note.list);
-    let noted = notes::send(inbound.note, Outcome::ReplySeen, Urgency::Prompt);
-    Some(if noted { Outcome::ReplySeen } else { Outcome::RingFull })
+    let tail = if listed { reply.tail } else { Trailer::default() };
+    tables::load_list::<I, _>(packet, tail, &mut inbound.event.list);
+    let sent = events::send(inbound.event, Outcome::ReplySeen, Urgency::Prompt);
+    Some(if sent { Outcome::ReplySeen } else { Outcome::RingFull })
 }
 
 #[inline(always)]
@@ -114,43 +114,43 @@ fn serve<I: Ip, const L: usize>(
     outbound: &mut Outbound<I>,
 ) -> Option<(Outcome, Fate)> {
     let now = policy::now();
-    let entry = Entry::find(&inbound.request().header.index_key());
+    let entry = IndexSlot::find(&inbound.request().header.index_key());
     let verdict = tables::decide(skb, inbound, entry, now);
     let outcome = verdict.outcome();
     let fate = match verdict {
         Verdict::Item { held, kept, frames, stop } => {
             outbound.start_reply(inbound, &held, kept, now);
             if !frames::can_send(skb, outbound, frames) {
-                return Some(hand_up(skb, inbound));
+                return Some(punt(skb, inbound));
             }
-            if kept != Kept::NOBODY {
+            if kept != CacheListMask::NOBODY {
                 outbound.envelope.udp.destination_port = inbound.policy.port.to_be();
             }
-            note_hit(inbound, entry, outcome, now);
+            report_hit(inbound, entry, outcome, now);
             frames::send(skb, inbound, outbound, frames, &stop, now.0 as u16)?;
             Fate::Return
         }
         Verdict::Offer { held, kept, .. } => {
             outbound.start_reply(inbound, &held, kept, now);
             outbound::offer(skb, inbound, outbound)?;
-            note_hit(inbound, entry, outcome, now);
+            report_hit(inbound, entry, outcome, now);
             Fate::Return
         }
-        Verdict::HandUp => return Some(hand_up(skb, inbound)),
+        Verdict::HandUp => return Some(punt(skb, inbound)),
         Verdict::Redirect { holder } => {
             outbound.copy_request(inbound);
             outbound.envelope.ip.set_destination(&holder);
-            let own = inbound.policy.own_addr(&inbound.note.arrival.source);
+            let own = inbound.policy.own_addr(&inbound.event.arrival.source);
             outbound.request().redirect(holder, *own);
             outbound.overwrite(skb, inbound, 0, Sum::default())?;
-            notes::send(inbound.note, outcome, Urgency::Prompt);
+            events::send(inbound.event, outcome, Urgency::Prompt);
             Fate::Pass
         }
         Verdict::Join(entry) => return Some((join(skb, inbound, outbound, &entry)?, Fate::Pass)),
         Verdict::Pass(_) => {
             let missed = matches!(outcome, Outcome::Miss | Outcome::Expired);
-            if missed && inbound.policy.duties.any(Duties::WATCH_REQUESTS) {
-                notes::send(inbound.note, outcome, Urgency::Prompt);
+            if missed && inbound.policy.duties.any(Features::WATCH_REQUESTS) {
+                events::send(inbound.event, outcome, Urgency::Prompt);
             }
             Fate::Pass
         }
@@ -159,16 +159,21 @@ fn serve<I: Ip, const L: usize>(
 }
 
 #[inline(always)]
-fn note_hit<I: Ip>(inbound: &mut Inbound<I>, entry: Option<Entry>, outcome: Outcome, now: Time) {
+fn report_hit<I: Ip>(
+    inbound: &mut Inbound<I>,
+    entry: Option<IndexSlot>,
+    outcome: Outcome,
+    now: Time,
+) {
     if let Some(entry) = entry {
-        entry.note_hit(inbound.note, outcome, now);
+        entry.report_hit(inbound.event, outcome, now);
     }
 }
 
 #[inline(always)]
-fn hand_up<I: Ip, const L: usize>(skb: &Skb<L>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
-    inbound.note.arrival.outcome = Outcome::HandUp as u8;
-    match hand_ups::send(skb, &inbound.note.arrival, Inbound::<I>::payload_offset::<Skb<L>>()) {
+fn punt<I: Ip, const L: usize>(skb: &Skb<L>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
+    inbound.event.arrival.outcome = Outcome::HandUp as u8;
+    match punts::send(skb, &inbound.event.arrival, Inbound::<I>::payload_offset::<Skb<L>>()) {
         Some(()) => (Outcome::HandUp, Fate::Drop),
         None => (Outcome::RingFull, Fate::Pass),
     }
@@ -184,8 +189,8 @@ fn join<I: Ip, const L: usize>(
     entry: &CacheListEntry,
 ) -> Option<Outcome> {
     const ENTRY_LEN: usize = size_of::<CacheListEntry>();
-    tables::load_list::<I, _>(skb, inbound.request().tail, &mut inbound.note.list);
-    if !notes::send(inbound.note, Outcome::Join, Urgency::Needed) {
+    tables::load_list::<I, _>(skb, inbound.request().tail, &mut inbound.event.list);
+    if !events::send(inbound.event, Outcome::Join, Urgency::Needed) {
         return Some(Outcome::RingFull);
     }
     let end = Inbound::<I>::payload_offset::<Skb<L>>() + inbound.len();

@@ -10,8 +10,8 @@ use cache_common::wire::Flags;
 
 use crate::headers::{Ip, Ipv4, Ipv6, Macs};
 use crate::inbound::Inbound;
-use crate::maps::items::Entry;
-use crate::maps::{counters, policy, stations};
+use crate::maps::items::IndexSlot;
+use crate::maps::{counters, local_macs, policy};
 use crate::packet::Packet;
 use crate::{outbound, tables};
 
@@ -38,12 +38,12 @@ fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
         return None;
     }
     let header = &inbound.request().header;
-    let entry = Entry::find(&header.index_key())?;
-    // Deciding on frames would charge the requester's allowance, and TC would charge it again.
+    let entry = IndexSlot::find(&header.index_key())?;
+    // Deciding on frames would charge the requester's token bucket, and TC would charge it again.
     if entry.get().is_small() && !header.flags.any(Flags::OFFER_ONLY) {
         return None;
     }
-    if !stations::is_own(ctx.ifindex(), inbound.macs.destination) {
+    if !local_macs::is_own(ctx.ifindex(), inbound.macs.destination) {
         return None;
     }
     let now = policy::now();
@@ -56,7 +56,7 @@ fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
         counters::count(Outcome::Failed);
         return Some(XDP_DROP);
     }
-    entry.note_hit(inbound.note, Outcome::XdpOffer, now);
+    entry.report_hit(inbound.event, Outcome::XdpOffer, now);
     counters::count(Outcome::XdpOffer);
     Some(XDP_TX)
 }

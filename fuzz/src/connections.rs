@@ -7,7 +7,9 @@ use cache_core::transfer::{
     TransferRecord, UploadStep,
 };
 use cache_core::wire::stream::{MAX_RECORD, Pull, RECORD_HEADER, Record};
-use cache_core::{Breakage, Descriptor, Expiry, FetchId, Head, ItemError, PullAnswer, Remaining};
+use cache_core::{
+    Descriptor, Expiry, FetchId, Head, ItemError, PullAnswer, Remaining, TransferError,
+};
 
 use crate::rig::{self, Download, Rig};
 
@@ -42,14 +44,14 @@ fn assert_readable(record: &TransferRecord, mut decoder: Decoder) {
 }
 
 /// The next record, or the error that ends the connection.
-fn decode(decoder: &mut Decoder) -> Option<Result<TransferRecord, Breakage>> {
+fn decode(decoder: &mut Decoder) -> Option<Result<TransferRecord, TransferError>> {
     let record = decoder.next_record().transpose();
     match &record {
         Some(Ok(record)) => assert_readable(record, Decoder::for_puller()),
         Some(Err(_)) => {}
         None => assert!(decoder.buffer().len() < RECORD_HEADER + MAX_RECORD),
     }
-    record.map(|record| record.map_err(|_| Breakage::Bad(ItemError::Malformed)))
+    record.map(|record| record.map_err(|_| TransferError::Bad(ItemError::Malformed)))
 }
 
 impl Connections {
@@ -154,7 +156,7 @@ impl Connections {
         fetch: FetchId,
         download: &mut Download,
         record: TransferRecord,
-    ) -> Result<bool, Breakage> {
+    ) -> Result<bool, TransferError> {
         match download {
             Download::Pieces(download) => {
                 assert_readable(&download.request(), Decoder::for_sender());
@@ -177,7 +179,7 @@ impl Connections {
     fn handle_item_event(&mut self, fetch: FetchId, event: ItemEvent) -> bool {
         let (seal, head, len, expiry) = match (event, self.incoming.get_mut(&fetch)) {
             (ItemEvent::Started { head, body_len, expiry }, None) => {
-                self.rig.turn(|turn| turn.begin(fetch, body_len, expiry));
+                self.rig.turn(|turn| turn.begin_body(fetch, body_len, expiry));
                 let item = Incoming { head, expiry, len: 0, changed: false, partial: None };
                 self.incoming.insert(fetch, item);
                 return false;
@@ -185,7 +187,7 @@ impl Connections {
             (ItemEvent::Data(data), Some(item)) => {
                 item.len += data.len() as u64;
                 item.changed |= !rig::is_unchanged(&data);
-                self.rig.turn(|turn| turn.grow(fetch, item.len));
+                self.rig.turn(|turn| turn.reserve(fetch, item.len));
                 return false;
             }
             (ItemEvent::Finished { seal, .. }, Some(item)) => {
@@ -193,7 +195,7 @@ impl Connections {
                 (seal, item.head.clone(), item.len, item.expiry)
             }
             (ItemEvent::Renewed { head, seal, expiry }, _) => {
-                self.rig.turn(|turn| turn.begin(fetch, None, expiry));
+                self.rig.turn(|turn| turn.begin_body(fetch, None, expiry));
                 (seal, head, rig::held().body.len() as u64, expiry)
             }
             _ => return false,
@@ -204,12 +206,12 @@ impl Connections {
         true
     }
 
-    fn disconnect(&mut self, fetch: FetchId, download: Download, breakage: Option<Breakage>) {
+    fn disconnect(&mut self, fetch: FetchId, download: Download, breakage: Option<TransferError>) {
         self.replies = Decoder::for_puller();
         let Some(breakage) = breakage else { return };
         if let (Download::Item(download), Some(item)) = (download, self.incoming.get_mut(&fetch)) {
             item.partial = download.into_partial().or(item.partial.take());
         }
-        self.rig.turn(|turn| turn.handle_breakage(fetch, breakage));
+        self.rig.turn(|turn| turn.handle_transfer_error(fetch, breakage));
     }
 }

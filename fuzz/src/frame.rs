@@ -7,20 +7,20 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use cache_common::Score;
-use cache_common::maps::Held;
+use cache_common::maps::IndexEntry;
 use cache_common::wire::{
-    CacheListEntry, FIXED_LEN, Flags, FrameSet, Header, INITIAL_TTL, Kept, Kind, Prefix, Reply,
-    Request,
+    CacheListEntry, CacheListMask, FIXED_LEN, Flags, FrameSet, Header, INITIAL_TTL, Kind, Prefix,
+    Reply, Request,
 };
 use cache_core::pieces::Run;
 use cache_core::schemes::SchemeName;
 use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{
-    Announcement, Hello, Index, Message, News, Notice, Offer, PiecePull, Query, Search, Zone,
+    Announcement, Hello, Index, Message, Notice, NoticeBody, Offer, PiecePull, Query, Search, Zone,
     ZoneBody, frames,
 };
-use cache_core::{Breakage, Hops, Serves, SmallItem, Source, Time, Transit};
+use cache_core::{Hops, Interception, ServedHosts, SmallItem, Source, Time, TransferError};
 
 use crate::rig::{self, Rig, addr};
 
@@ -37,14 +37,16 @@ pub fn run(input: &[u8]) {
         let destination = addr(if sender < 0x80 { 2 } else { 1 });
         rig.wait(Duration::from_millis(u64::from(delay).pow(2)));
         rig.turn(|turn| match turn.intercept(source, destination, &datagram) {
-            Transit::Pass if destination == addr(2) => turn.handle_datagram(source, &datagram),
-            Transit::HandUp => turn.handle_datagram(source, &datagram),
-            Transit::Rewritten { datagram, .. } => assert!(Message::parse(&datagram).is_ok()),
-            Transit::Pass | Transit::Answered => {}
+            Interception::Pass if destination == addr(2) => turn.handle_datagram(source, &datagram),
+            Interception::HandUp => turn.handle_datagram(source, &datagram),
+            Interception::Rewritten { datagram, .. } => assert!(Message::parse(&datagram).is_ok()),
+            Interception::Pass | Interception::Answered => {}
         });
         // Every pull fails, which sends its fetch on to the next holder.
         for (fetch, _) in std::mem::take(&mut rig.downloads) {
-            rig.turn(|turn| turn.handle_breakage(fetch, Breakage::Lost { progressed: false }));
+            rig.turn(|turn| {
+                turn.handle_transfer_error(fetch, TransferError::Lost { progressed: false })
+            });
         }
     }
 }
@@ -81,9 +83,9 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
     };
     let reply = |header: Header, item: &SmallItem| {
         let (len, version) = (item.encoded().len() as u64, item.seal.version());
-        let held = Held { expires: Time(1 << 36), len, version, ..Held::default() };
+        let held = IndexEntry { expires: Time(1 << 36), len, version, ..IndexEntry::default() };
         let request = Request { header, ..Request::default() };
-        Reply::offer(&request, Hops(2), Kept(2), addr(1), &held, Time(0))
+        Reply::offer(&request, Hops(2), CacheListMask(2), addr(1), &held, Time(0))
     };
     let whole = |header, item: &SmallItem| -> Vec<_> {
         frames(reply(header, item), item.encoded(), FrameSet::ALL).collect()
@@ -100,13 +102,15 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
     let mut bounced = query(&other);
     bounced.request.redirect(addr(5), addr(2));
     let cached = vec![other.head.key().id().fingerprint()];
-    let serves = Serves { gateway: true, hosts: vec!["mesh".into()] };
+    let serves = ServedHosts { gateway: true, hosts: vec!["mesh".into()] };
     vec![
         [&held, &wanted].map(|item| query(item).emit(Kind::REQUEST)).into(),
         [vec![query(&other).emit(Kind::REQUEST)], whole(*query(&other).header(), &other)].concat(),
         whole(own, &wanted),
         vec![Offer { reply: reply(own, &wanted), list: Default::default() }.emit()],
-        [News::Wait, News::Location(addr(5))].map(|news| Notice::new(&own, news).emit()).into(),
+        [NoticeBody::Wait, NoticeBody::Location(addr(5))]
+            .map(|news| Notice::new(&own, news).emit())
+            .into(),
         vec![search(&held), search(&other), bounced.emit(Kind::REDIRECTION_ERROR)],
         vec![
             zone(1, ZoneBody::Hello(Hello { solicits: true, socket_addresses: vec![addr(1)] })),
@@ -152,7 +156,11 @@ fn piece_conversations(own: Header, wanted: &Run) -> Vec<Vec<Bytes>> {
         [&held, wanted].map(|run| request(run, Flags::NONE)).into(),
         vec![request(&other, Flags::RELAY), search(&held), search(wanted)],
         vec![offer.emit(), request(wanted, Flags::NONE)],
-        vec![notice(News::Location(addr(5))), notice(News::Gone(addr(5))), offer.emit()],
+        vec![
+            notice(NoticeBody::Location(addr(5))),
+            notice(NoticeBody::Gone(addr(5))),
+            offer.emit(),
+        ],
         vec![holdings(wanted), request(&other, Flags::NONE), with_run(for_server, &other)],
     ]
 }

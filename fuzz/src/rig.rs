@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::NeighbourKey;
-use cache_common::maps::Held;
-use cache_common::wire::{DEFAULT_PORT, Flags, Header, INITIAL_TTL, Kept, Reply, Request};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListMask, DEFAULT_PORT, Flags, Header, INITIAL_TTL, Reply, Request};
 use cache_core::catalog::PIECE_COST;
 use cache_core::pieces::{
     EXTENT_SEGMENTS, File, Generation, PIECE_LEN, Piece, PieceId, PieceSet, Run, SEGMENT_LEN,
@@ -17,8 +17,9 @@ use cache_core::schemes::SchemeName;
 use cache_core::transfer::{ItemDownload, PieceDownload};
 use cache_core::wire::{Message, Offer};
 use cache_core::{
-    Action, Addr, Addresses, Capacity, Config, Delivery, FetchId, Head, Hops, Host, ItemId, Key,
-    Lifetime, Node, PieceAction, Read, ReaderId, Route, SmallItem, Source, Time, Turn, Want,
+    Action, Addr, Addresses, Capacity, Config, Delivery, EventContext, FetchId, FetchRequest, Head,
+    Hops, Host, ItemId, Key, Lifetime, Node, PieceAction, Read, ReaderId, Route, SmallItem, Source,
+    Time,
 };
 
 /// In the first byte of the settings: the store has room for pieces, and the file that is being
@@ -149,7 +150,7 @@ impl Rig {
         rig.node.restore(held.head.key().id(), held.descriptor(expiry), Hops(3), now);
         rig.reader = rig.turn(|turn| {
             turn.start();
-            turn.fetch(Want::new(wanted().head.key().clone()));
+            turn.fetch(FetchRequest::new(wanted().head.key().clone()));
             let file = held_run().file;
             turn.supply_piece(&file, 0, piece(file.piece(0), LAST_PIECE));
             turn.open_reader(&wanted_run(settings).file, SEGMENT_LEN..u64::MAX, false).ok()
@@ -201,7 +202,7 @@ impl Rig {
     }
 
     /// Gives the node an event, and checks what it does about it.
-    pub fn turn<R>(&mut self, event: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn turn<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = event(&mut self.node.at(self.now, &mut self.host));
         while let Some(action) = self.node.poll_action() {
             self.carry_out(action);
@@ -257,7 +258,7 @@ impl Rig {
                 let position = (id.segment() % EXTENT_SEGMENTS) as usize;
                 (id.file, id.extent()) != (file, extent) || !segments.contains(position)
             }),
-            PieceAction::Index(id) => _ = self.node.at(self.now, &mut self.host).held(&id),
+            PieceAction::Index(id) => _ = self.node.at(self.now, &mut self.host).index_entry(&id),
             _ => {}
         }
     }
@@ -266,8 +267,9 @@ impl Rig {
 /// The offer with which router 1 would answer the request that has this header.
 pub fn offer(header: Header) -> Offer {
     let flags = header.flags & Flags::PIECES;
-    let held = Held { expires: Time(1 << 36), len: SEGMENT_LEN, flags, ..Held::default() };
+    let held =
+        IndexEntry { expires: Time(1 << 36), len: SEGMENT_LEN, flags, ..IndexEntry::default() };
     let request = Request { header, ..Request::default() };
-    let reply = Reply::offer(&request, Hops(2), Kept::NOBODY, addr(1), &held, Time(0));
+    let reply = Reply::offer(&request, Hops(2), CacheListMask::NOBODY, addr(1), &held, Time(0));
     Offer { reply, list: Default::default() }
 }

@@ -34,9 +34,9 @@ pub struct CacheList(pub [CacheListEntry; CacheList::CAPACITY]);
 /// tunnel in one byte.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub struct Kept(pub u8);
+pub struct CacheListMask(pub u8);
 
-impl Kept {
+impl CacheListMask {
     pub const NOBODY: Self = Self(0);
 
     #[inline(always)]
@@ -75,12 +75,12 @@ impl CacheList {
     /// The entries that get a copy from a holder `distance` hops from the requester: the highest
     /// scores first, and of two equal ones the nearer to the requester.
     #[inline(always)]
-    pub fn trim(&self, trim: Trim, distance: Hops, from_server: bool) -> Kept {
+    pub fn trim(&self, trim: Trim, distance: Hops, from_server: bool) -> CacheListMask {
         let clearance = if from_server { 1 } else { trim.clearance.0.max(1) };
         let (mut nearest, mut farthest) = (1, distance.0.saturating_sub(clearance));
         if trim.middle_of.0 != 0 {
             if distance < trim.middle_of {
-                return Kept::NOBODY;
+                return CacheListMask::NOBODY;
             }
             (nearest, farthest) = (distance.0 / 2, distance.0 / 2);
         }
@@ -118,12 +118,12 @@ impl CacheList {
                 open &= !(close & 1 << position);
             }
         }
-        Kept(forget(kept) as u8)
+        CacheListMask(forget(kept) as u8)
     }
 
     /// Where a reply goes next: the last entry in `kept`, if there is one.
     #[inline(always)]
-    pub fn next_stop(&self, kept: Kept) -> Option<&Addr> {
+    pub fn next_stop(&self, kept: CacheListMask) -> Option<&Addr> {
         let last = forget(kept.0.checked_ilog2()?) as usize;
         Some(&self.0[last % Self::CAPACITY].addr)
     }

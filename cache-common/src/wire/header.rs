@@ -3,7 +3,7 @@
 use zerocopy::big_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Kept, MAGIC, MAX_FRAMES, VERSION, frame_count};
+use super::{CacheListMask, MAGIC, MAX_FRAMES, VERSION, frame_count};
 use crate::{Addr, Hops, ItemId, bit_set};
 
 /// The type of a message. Not an enum, because unknown kinds must be representable to be ignored.
@@ -119,7 +119,7 @@ pub struct Header {
     /// The frames a request wants, or the one that a frame is.
     pub frames: FrameSet,
     /// Reply: the Cache_List entries that survived trimming.
-    pub kept: Kept,
+    pub kept: CacheListMask,
     pub id: ItemId,
     pub requester: Addr,
 }

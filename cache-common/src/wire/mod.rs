@@ -8,10 +8,13 @@ mod header;
 mod reply;
 mod request;
 
-pub use cache_list::{CacheList, CacheListEntry, Kept, Trim};
+pub use cache_list::{CacheList, CacheListEntry, CacheListMask, Trim};
 pub use header::{Flags, FrameSet, Header, Kind, Prefix};
 pub use reply::Reply;
 pub use request::Request;
+
+#[allow(deprecated, reason = "the first release had these names here")]
+pub use crate::compat::{Kept, Tail};
 
 pub const MAGIC: u8 = 0xca;
 pub const VERSION: u8 = 1;
@@ -54,12 +57,12 @@ const _: () = assert!(size_of::<Request>() == FIXED_LEN && size_of::<Reply>() ==
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[derive(zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
 #[repr(C)]
-pub struct Tail {
+pub struct Trailer {
     pub key_len: zerocopy::big_endian::U16,
     pub list_len: u8,
 }
 
-impl Tail {
+impl Trailer {
     /// Where the Cache_List starts in the datagram.
     #[inline(always)]
     pub const fn list_offset(&self) -> usize {

@@ -3,12 +3,12 @@
 use zerocopy::big_endian::{I64, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Flags, FrameSet, Header, Kept, Kind, Prefix, Request, Tail};
-use crate::maps::Held;
+use super::{CacheListMask, Flags, FrameSet, Header, Kind, Prefix, Request, Trailer};
+use crate::maps::IndexEntry;
 use crate::{Addr, Hops, Time, Version};
 
 /// The fixed part of a frame or an offer. A frame's share of the item follows it. An offer is
-/// followed by the request's [`Tail`], in which only the Cache_List matters.
+/// followed by the request's [`Trailer`], in which only the Cache_List matters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Reply {
@@ -26,7 +26,7 @@ pub struct Reply {
     /// That of the request which it answers.
     pub attempt: u8,
     pub reserved: [u8; 2],
-    pub tail: Tail,
+    pub tail: Trailer,
     /// Links the request crossed to reach the holder.
     pub distance: Hops,
 }
@@ -37,9 +37,9 @@ impl Reply {
     pub fn offer(
         request: &Request,
         distance: Hops,
-        kept: Kept,
+        kept: CacheListMask,
         holder: Addr,
-        held: &Held,
+        held: &IndexEntry,
         now: Time,
     ) -> Self {
         let flags = (request.header.flags & Flags::REDIRECTED) | held.flags;
@@ -69,13 +69,13 @@ impl Reply {
     pub fn make_frame(&mut self, index: usize) {
         self.header.prefix.kind = Kind::FRAME;
         self.header.frames = FrameSet::only(index);
-        self.tail = Tail::default();
+        self.tail = Trailer::default();
     }
 
     /// Whether this is the one datagram of a reply that a watching router takes note of: an
     /// offer, or a first frame.
     #[inline(always)]
-    pub const fn leads(&self) -> bool {
+    pub const fn is_first_datagram(&self) -> bool {
         let Header { prefix, frames, .. } = &self.header;
         prefix.is_ours()
             && (prefix.kind.0 == Kind::OFFER.0 || prefix.kind.0 == Kind::FRAME.0 && frames.0 == 1)

@@ -2,10 +2,10 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Flags, Header, Kind, Tail};
+use super::{Flags, Header, Kind, Trailer};
 use crate::Addr;
 
-/// The fixed part of a request. Its [`Tail`] describes the rest.
+/// The fixed part of a request. Its [`Trailer`] describes the rest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Request {
@@ -17,7 +17,7 @@ pub struct Request {
     /// Who redirected it, and so who hears if the holder has nothing.
     pub redirector: Addr,
     pub reserved: [u32; 3],
-    pub tail: Tail,
+    pub tail: Trailer,
     /// Counts the requester's tries, which tells a retry from a duplicate.
     pub attempt: u8,
 }

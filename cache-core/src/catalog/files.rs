@@ -1,10 +1,10 @@
 //! Which pieces of which files a node holds. Memory grows by the extent, not by the piece.
 
-use cache_common::maps::Held;
+use cache_common::maps::IndexEntry;
 use cache_common::wire::Flags;
 use cache_common::{ItemId, Time};
 
-use crate::Roster;
+use crate::LruMap;
 use crate::pieces::{
     EXTENT_SEGMENTS, FileId, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES, SegmentSet,
 };
@@ -90,8 +90,8 @@ impl PartialFile {
 #[derive(Debug, Default)]
 pub(crate) struct Files {
     /// By the id of their manifest, in order of use.
-    pub(super) files: Roster<ItemId, PartialFile>,
-    extents: Roster<ItemId, Extent>,
+    pub(super) files: LruMap<ItemId, PartialFile>,
+    extents: LruMap<ItemId, Extent>,
     pieces: u64,
     dropped: Vec<Dropped>,
 }
@@ -145,11 +145,11 @@ impl Files {
     }
 
     /// The extent's index entry.
-    pub fn held(&self, id: &ItemId, from_server: bool) -> Option<Held> {
+    pub fn held(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
         let begun = self.extents.get(id)?.begun();
         let flags = Flags::FROM_SERVER.when(from_server);
         Some(
-            Held { expires: PIECES_EXPIRE, flags, ..Held::default() }
+            IndexEntry { expires: PIECES_EXPIRE, flags, ..IndexEntry::default() }
                 .with_segments(self.whole(id), begun),
         )
     }

@@ -8,12 +8,12 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::time::Duration;
 
-use cache_common::maps::Held;
+use cache_common::maps::IndexEntry;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
 use crate::pieces::File;
-use crate::{Capacity, Descriptor, Expiry, Roster};
+use crate::{Capacity, Descriptor, Expiry, LruMap};
 pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
 pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
 pub(crate) use piece_admission::NewPiece;
@@ -71,16 +71,16 @@ impl Entry {
 
 impl Descriptor {
     /// Its index entry, without frames.
-    pub(crate) fn held(&self, from_server: bool) -> Held {
+    pub(crate) fn held(&self, from_server: bool) -> IndexEntry {
         let (primary, primary_hops) = self.primary.unwrap_or((Addr::NONE, Hops(0)));
-        Held {
+        IndexEntry {
             expires: self.expiry.time(),
             len: self.len,
             version: self.version,
             primary,
             primary_hops,
             flags: Flags::FROM_SERVER.when(from_server),
-            ..Held::default()
+            ..IndexEntry::default()
         }
     }
 }
@@ -88,8 +88,8 @@ impl Descriptor {
 #[derive(Debug)]
 pub struct Catalog {
     capacity: Capacity,
-    entries: Roster<ItemId, Entry>,
-    by_fingerprint: Roster<Fingerprint, ItemId>,
+    entries: LruMap<ItemId, Entry>,
+    by_fingerprint: LruMap<Fingerprint, ItemId>,
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     order: Order,
     pub(crate) files: Files,
@@ -105,9 +105,9 @@ pub struct Catalog {
 
 impl Catalog {
     /// The most memory that an entry takes.
-    pub const ENTRY_COST: u64 = Roster::<ItemId, Entry>::ENTRY_COST
-        + Roster::<Fingerprint, ItemId>::ENTRY_COST
-        + Roster::<ItemId, ()>::ENTRY_COST
+    pub const ENTRY_COST: u64 = LruMap::<ItemId, Entry>::ENTRY_COST
+        + LruMap::<Fingerprint, ItemId>::ENTRY_COST
+        + LruMap::<ItemId, ()>::ENTRY_COST
         + Self::RESIDUE;
 
     /// The part of that which is in half-full B-tree nodes. The heap may keep it for later entries.
@@ -116,8 +116,8 @@ impl Catalog {
     pub fn new(capacity: Capacity, replacement: Replacement, sxo_uses: usize) -> Self {
         Self {
             capacity,
-            entries: Roster::default(),
-            by_fingerprint: Roster::default(),
+            entries: LruMap::default(),
+            by_fingerprint: LruMap::default(),
             by_expiry: BTreeSet::new(),
             order: Order::new(replacement, sxo_uses),
             files: Files::default(),
@@ -318,7 +318,7 @@ impl Catalog {
         self.reserved -= bytes;
     }
 
-    pub(crate) fn set_overhang(&mut self, bytes: u64) {
+    pub(crate) fn set_pinned_bytes(&mut self, bytes: u64) {
         self.overhang = bytes;
     }
 

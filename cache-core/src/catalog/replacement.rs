@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use cache_common::{ItemId, Time};
 
-use super::{Entry, Roster};
+use super::{Entry, LruMap};
 use crate::named_enum;
 
 /// SXO ranks this many of the least recently used items: all of a cache of the papers' size.
@@ -40,7 +40,7 @@ pub(super) struct Order {
     pub rule: Replacement,
     pub sxo_uses: usize,
     /// The lowest class goes first. None is empty.
-    classes: BTreeMap<u8, Roster<ItemId, ()>>,
+    classes: BTreeMap<u8, LruMap<ItemId, ()>>,
 }
 
 impl Order {
@@ -90,8 +90,8 @@ impl Order {
         self.rule == Replacement::PrimarySecondary && entry.item.primary.is_none()
     }
 
-    pub fn victim(&self, entries: &Roster<ItemId, Entry>, now: Time) -> Option<ItemId> {
-        let mut oldest = self.classes.values().filter_map(Roster::oldest);
+    pub fn victim(&self, entries: &LruMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
+        let mut oldest = self.classes.values().filter_map(LruMap::oldest);
         match self.rule {
             Replacement::Sxo => self.sxo_victim(entries),
             Replacement::TdsN => {
@@ -107,10 +107,10 @@ impl Order {
 
     /// The first in line but for `spared`.
     pub fn other_than(&self, spared: &ItemId) -> Option<ItemId> {
-        self.classes.values().flat_map(Roster::by_age).find(|id| id != spared)
+        self.classes.values().flat_map(LruMap::by_age).find(|id| id != spared)
     }
 
-    fn sxo_victim(&self, entries: &Roster<ItemId, Entry>) -> Option<ItemId> {
+    fn sxo_victim(&self, entries: &LruMap<ItemId, Entry>) -> Option<ItemId> {
         let list = self.classes.values().next()?;
         let oldest = list.by_age().take(SXO_CANDIDATES);
         let mut candidates: Vec<_> = oldest.map(|id| (id, &entries[&id])).collect();

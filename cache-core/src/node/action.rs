@@ -11,7 +11,7 @@ use crate::wire::stream::Pull;
 use crate::{Endpoint, Expiry, ItemError, Key, Refusal, SmallItem, named_enum};
 
 /// The most connections that race the first of an [`Action::Pull`].
-pub const REDIALS: u32 = 3;
+pub const MAX_CONNECT_RETRIES: u32 = 3;
 
 /// Names one effort to get one item. It is also the tag of that effort's requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,7 +19,7 @@ pub struct FetchId(pub(super) u32);
 
 /// What an application asks for.
 #[derive(Clone, Debug)]
-pub struct Want {
+pub struct FetchRequest {
     pub key: Key,
     /// Only the server may answer, once it has checked with the origin.
     pub reload: bool,
@@ -31,7 +31,7 @@ pub struct Want {
     pub pull: bool,
 }
 
-impl Want {
+impl FetchRequest {
     pub fn new(key: Key) -> Self {
         Self { key, reload: false, stale_ok: false, nearby_only: false, pull: false }
     }
@@ -51,7 +51,7 @@ pub struct FetchOptions {
 #[derive(Clone, Debug)]
 pub enum Action {
     /// Send a datagram. If there is no route and `fetch` is set, say so with
-    /// [`handle_unreachable`](super::Turn::handle_unreachable).
+    /// [`handle_unreachable`](super::EventContext::handle_unreachable).
     Send {
         to: Endpoint,
         datagram: Bytes,
@@ -59,20 +59,20 @@ pub enum Action {
     },
     /// Send a datagram to every neighbour, on every mesh interface.
     Broadcast(Bytes),
-    /// Get the item from its origin or folder. End with [`supply`](super::Turn::supply) or
-    /// [`refuse`](super::Turn::refuse), or [`begin`](super::Turn::begin) a transfer.
+    /// Get the item from its origin or folder. End with [`supply`](super::EventContext::supply) or
+    /// [`refuse`](super::EventContext::refuse), or [`begin_body`](super::EventContext::begin_body) a transfer.
     Origin {
         fetch: FetchId,
         key: Key,
     },
     /// Connect and send `pull`, with its `offset` and `have` filled in. When the item starts,
-    /// [`begin`](super::Turn::begin) a transfer. Report any end but a verified item with
-    /// [`handle_breakage`](super::Turn::handle_breakage).
+    /// [`begin_body`](super::EventContext::begin_body) a transfer. Report any end but a verified item with
+    /// [`handle_transfer_error`](super::EventContext::handle_transfer_error).
     Pull {
         fetch: FetchId,
         from: Endpoint,
         pull: Pull,
-        /// If the connection is not up after this long, race another against it, [`REDIALS`] times.
+        /// If the connection is not up after this long, race another against it, [`MAX_CONNECT_RETRIES`] times.
         redial: Option<Duration>,
     },
     /// A small item is here and verified, for a fetch or through a tunnel. The host stores it if
@@ -89,7 +89,7 @@ pub enum Action {
     },
     /// Drop the item's bytes and its kernel entries.
     Evict(ItemId),
-    /// [`hint`](super::Turn::hint) may have changed for this item.
+    /// [`hint`](super::EventContext::hint) may have changed for this item.
     Hint(Fingerprint),
 }
 
@@ -151,7 +151,7 @@ pub struct Provenance {
     /// Those of them that are known here: all for an offer, the nearest for frames.
     pub copies_at: Vec<Addr>,
     /// What was tried, and how long after the start.
-    pub steps: Vec<(Duration, Tried)>,
+    pub steps: Vec<(Duration, FetchStep)>,
 }
 
 impl Provenance {
@@ -178,7 +178,7 @@ impl Provenance {
 
 /// One step of a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tried {
+pub enum FetchStep {
     Holder(Addr),
     Search(Hops),
     Server(Addr),
@@ -186,7 +186,7 @@ pub enum Tried {
     Origin,
 }
 
-impl fmt::Display for Tried {
+impl fmt::Display for FetchStep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Holder(addr) => write!(f, "asked holder {addr}"),

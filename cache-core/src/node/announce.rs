@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_common::{Addr, Hops, ItemId, Time};
 
-use super::{Action, Timer, Turn};
+use super::{Action, EventContext, Timer};
 use crate::Counter;
 use crate::pieces::SegmentSet;
 use crate::wire::{Holding, Zone};
@@ -30,7 +30,7 @@ pub(super) struct Announcer {
     due: Option<Time>,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// What this router holds of `extent`, or means to keep, has changed.
     pub(super) fn announce_soon(&mut self, extent: ItemId) {
         if !self.shares_holdings() {

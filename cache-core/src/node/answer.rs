@@ -2,16 +2,16 @@
 
 use bytes::Bytes;
 use cache_common::decision::{self, Verdict};
-use cache_common::maps::Held;
-use cache_common::wire::{Flags, Header, Kept, Reply};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListMask, Flags, Header, Reply};
 use cache_common::{Addr, Hops, ItemId, Time};
 
 use super::fetch::{Fetch, Waiter};
 use super::request::MEMORY;
-use super::{Turn, Via};
+use super::{EventContext, Via};
 use crate::catalog::PIECES_EXPIRE;
 use crate::pieces::SEGMENT_LEN;
-use crate::wire::{News, Notice, Offer, Query, frames};
+use crate::wire::{Notice, NoticeBody, Offer, Query, frames};
 use crate::{Counter, Descriptor, Endpoint, Expiry, Source};
 
 pub(super) struct Sent {
@@ -23,7 +23,7 @@ pub(super) struct Sent {
 /// What a request is answered with.
 #[derive(Clone)]
 pub(super) struct Answer {
-    pub held: Held,
+    pub held: IndexEntry,
     /// The whole of a small item. Without it the answer is an offer.
     pub bytes: Option<Bytes>,
     /// The holder and its distance, if this node is passing on what it fetched from the mesh.
@@ -33,7 +33,7 @@ pub(super) struct Answer {
 impl Answer {
     pub fn of(item: &Descriptor, from_server: bool) -> Self {
         // A reply gives the time left by a wrapping difference, so a stale item's stays true.
-        let held = Held { expires: Time(item.expiry.0 as u64), ..item.held(from_server) };
+        let held = IndexEntry { expires: Time(item.expiry.0 as u64), ..item.held(from_server) };
         Self { held, bytes: None, upstream: None }
     }
 
@@ -41,7 +41,11 @@ impl Answer {
     /// `expires` now.
     pub fn unknown(expires: Time, from_server: bool) -> Self {
         let flags = Flags::FROM_SERVER.when(from_server);
-        Self { held: Held { expires, flags, ..Held::default() }, bytes: None, upstream: None }
+        Self {
+            held: IndexEntry { expires, flags, ..IndexEntry::default() },
+            bytes: None,
+            upstream: None,
+        }
     }
 
     /// An offer of pieces, which never go stale.
@@ -72,7 +76,7 @@ impl Answer {
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     pub(super) fn sent_before(&mut self, header: &Header) -> Option<Answer> {
         let sent = self.traffic.sent.peek(&(header.requester, header.tag.get()))?;
         let recent = sent.id == header.id && self.cx.now.since(sent.at) < MEMORY;
@@ -146,7 +150,7 @@ impl Turn<'_> {
 
         if let (Verdict::Item { frames: wanted, stop, .. }, Some(bytes)) = (verdict, &answer.bytes)
         {
-            let to = if kept == Kept::NOBODY { back } else { self.peer(stop) };
+            let to = if kept == CacheListMask::NOBODY { back } else { self.peer(stop) };
             return frames(reply, bytes, wanted).for_each(|frame| self.send(to, frame));
         }
         if matches!(verdict, Verdict::Offer { limited: true, .. }) {
@@ -171,7 +175,7 @@ impl Turn<'_> {
         }
     }
 
-    pub(super) fn notify(&mut self, source: Source, header: &Header, news: News) {
+    pub(super) fn notify(&mut self, source: Source, header: &Header, news: NoticeBody) {
         self.send(way_back(source, header), Notice::new(header, news).emit());
     }
 }

@@ -7,7 +7,7 @@ use cache_common::{Addr, Hops, Time};
 use rand::Rng;
 
 use super::flood::MAX_RADIUS;
-use super::{Action, Timer, Turn, announce};
+use super::{Action, EventContext, Timer, announce};
 use crate::wire::{Announcement, Hello, Zone, ZoneBody};
 use crate::{Counter, Source};
 
@@ -31,7 +31,7 @@ pub(super) struct Beacon {
     welcomed: Time,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Begins the node's hellos and announcements. Call it again when an interface comes up.
     pub fn start(&mut self) {
         self.traffic.beacon.started = self.cx.now;

@@ -4,20 +4,20 @@
 use bytes::Bytes;
 use cache_common::decision::{Tables, Verdict, decide};
 use cache_common::maps::{
-    Duties, HEARTBEAT_LIFE, Held, Hint, Policy, RateLimit, ServerDistance, Standing,
+    Access, Features, HEARTBEAT_LIFE, Hint, IndexEntry, Policy, RateLimit, ServerDistance,
 };
 use cache_common::wire::{CacheList, CacheListEntry, Flags, Kind};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Score, Time};
 
-use super::Turn;
+use super::EventContext;
 use super::placement::NEEDED;
 use crate::catalog::Entry;
 use crate::wire::{Message, Query};
 use crate::{Delivery, Source};
 
-/// What became of a datagram at [`Turn::intercept`].
+/// What became of a datagram at [`EventContext::intercept`].
 #[derive(Clone, Debug, PartialEq)]
-pub enum Transit {
+pub enum Interception {
     Pass,
     /// It goes on in this form, to another IP destination if it was redirected.
     Rewritten {
@@ -26,29 +26,32 @@ pub enum Transit {
     },
     /// The replies are among the node's actions.
     Answered,
-    /// Give it to [`Turn::handle_datagram`].
+    /// Give it to [`EventContext::handle_datagram`].
     HandUp,
 }
 
 /// The node's own tables, in place of the kernel's maps.
 pub(super) struct OwnTables<'t, 'a> {
-    turn: &'t mut Turn<'a>,
+    turn: &'t mut EventContext<'a>,
     list: &'t CacheList,
     /// The daemon has already found that it cannot answer, and will not wait.
     missed: bool,
 }
 
 impl Tables for OwnTables<'_, '_> {
-    fn held(&mut self, id: &ItemId) -> Option<Held> {
-        self.turn.held(id).filter(|_| !self.missed).map(|held| Held { framed: 1, ..held })
+    fn held(&mut self, id: &ItemId) -> Option<IndexEntry> {
+        self.turn
+            .index_entry(id)
+            .filter(|_| !self.missed)
+            .map(|held| IndexEntry { framed: 1, ..held })
     }
 
     fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
         if self.missed { self.turn.known_hint(item, false) } else { self.turn.hint(item) }
     }
 
-    fn standing(&mut self, addr: &Addr) -> Standing {
-        self.turn.addresses().standing(addr)
+    fn standing(&mut self, addr: &Addr) -> Access {
+        self.turn.addresses().access(addr)
     }
 
     fn spend(&mut self, to: &Addr, bytes: u32) -> bool {
@@ -65,7 +68,7 @@ impl Tables for OwnTables<'_, '_> {
     }
 }
 
-impl<'a> Turn<'a> {
+impl<'a> EventContext<'a> {
     /// What the kernel goes by for every item. Writing it is the heartbeat.
     pub fn policy(&mut self) -> Policy {
         let mut policy = self.base_policy();
@@ -84,7 +87,7 @@ impl<'a> Turn<'a> {
     }
 
     /// The index entry of an item, without frames, or of an extent.
-    pub fn held(&self, id: &ItemId) -> Option<Held> {
+    pub fn index_entry(&self, id: &ItemId) -> Option<IndexEntry> {
         let catalog = self.cx.catalog();
         let item = catalog.get(id).map(|entry| entry.item.held(self.is_own(entry)));
         item.or_else(|| catalog.files.held(id, self.is_own_extent(id)))
@@ -92,7 +95,7 @@ impl<'a> Turn<'a> {
 
     pub fn hint(&mut self, item: &Fingerprint) -> Option<Hint> {
         if let Some(fetch) = self.traffic.fetches.open(item).filter(|fetch| fetch.is_on_course())
-            && self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT)
+            && self.scheme.profile(&self.cx).duties.any(Features::INTERCEPT)
         {
             // A request for a known holder never waits, but its pull can come through here.
             let score = if fetch.pieces.is_some() { NEEDED } else { Score(0) };
@@ -107,30 +110,35 @@ impl<'a> Turn<'a> {
     }
 
     /// `addr` has completed a TCP handshake, so until `until` no rate limit applies to it.
-    pub fn prove(&mut self, addr: Addr, until: Time) {
+    pub fn mark_validated(&mut self, addr: Addr, until: Time) {
         self.traffic.allowances.get_or_insert_mut(addr, Default::default).proved_until = until;
     }
 
     /// Does to an arriving datagram what the eBPF programs would, by the same decision. A host
     /// without a kernel calls it at every hop, the last one too.
-    pub fn intercept(&mut self, source: Source, destination: Addr, datagram: &Bytes) -> Transit {
+    pub fn intercept(
+        &mut self,
+        source: Source,
+        destination: Addr,
+        datagram: &Bytes,
+    ) -> Interception {
         let passing = !self.addresses().is_local(&destination);
-        let watches = passing && self.scheme.profile(&self.cx).duties.any(Duties::WATCH_REPLIES);
+        let watches = passing && self.scheme.profile(&self.cx).duties.any(Features::WATCH_REPLIES);
         if !watches && datagram.get(2) != Some(&Kind::REQUEST.0) {
-            return Transit::Pass;
+            return Interception::Pass;
         }
         match Message::parse(datagram) {
             Ok(Message::Request(query)) => return self.intercept_request(source, query),
             Ok(Message::Offer(offer)) => self.observe_reply(source, &offer.reply, &offer.list),
-            Ok(Message::Frame(frame)) if frame.reply.leads() => {
+            Ok(Message::Frame(frame)) if frame.reply.is_first_datagram() => {
                 self.observe_reply(source, &frame.reply, &CacheList::default());
             }
             _ => {}
         }
-        Transit::Pass
+        Interception::Pass
     }
 
-    fn intercept_request(&mut self, source: Source, mut query: Query) -> Transit {
+    fn intercept_request(&mut self, source: Source, mut query: Query) -> Interception {
         let (mut policy, now) = (self.base_policy(), self.cx.now);
         self.add_server(&mut policy, 0, query.request.server);
         let verdict =
@@ -138,25 +146,25 @@ impl<'a> Turn<'a> {
         match verdict {
             Verdict::Item { .. } | Verdict::Offer { .. } => {
                 let Some(answer) = self.answer_from_store(query.header(), false) else {
-                    return Transit::HandUp;
+                    return Interception::HandUp;
                 };
                 self.send_answer(source, &query, &answer, verdict, Flags::FROM_KERNEL);
                 self.observe_request(source, &query.request, verdict.outcome());
-                Transit::Answered
+                Interception::Answered
             }
-            Verdict::HandUp => Transit::HandUp,
+            Verdict::HandUp => Interception::HandUp,
             Verdict::Redirect { .. } | Verdict::Join(_) => {
                 self.apply_detour(source, &mut query, verdict);
                 let to =
                     query.request.holder.some().filter(|_| verdict.outcome() == Outcome::Redirect);
-                Transit::Rewritten { datagram: query.emit(Kind::REQUEST), to }
+                Interception::Rewritten { datagram: query.emit(Kind::REQUEST), to }
             }
             Verdict::Pass(outcome) => {
                 let miss = matches!(outcome, Outcome::Miss | Outcome::Expired);
-                if miss && policy.duties.any(Duties::WATCH_REQUESTS) {
+                if miss && policy.duties.any(Features::WATCH_REQUESTS) {
                     self.observe_request(source, &query.request, outcome);
                 }
-                Transit::Pass
+                Interception::Pass
             }
         }
     }
@@ -165,7 +173,7 @@ impl<'a> Turn<'a> {
     pub(super) fn detour(&mut self, source: Source, query: &Query) -> Verdict {
         let (mut policy, mut request, now) = (self.base_policy(), query.request, self.cx.now);
         self.add_server(&mut policy, 0, request.server);
-        policy.duties = policy.duties.without(Duties::HAND_UP_MISSES);
+        policy.duties = policy.duties.without(Features::PUNT_MISSES);
         request.header.flags = request.header.flags.without(Flags::RELAY);
         let mut tables = OwnTables { missed: true, ..self.tables(&query.list) };
         match decide(&policy, now, &source.arrival(), &request, &mut tables) {
@@ -207,7 +215,7 @@ impl<'a> Turn<'a> {
             servers: Default::default(),
             trim: profile.trim,
             port: config.port,
-            duties: profile.duties | Duties::HAND_UP_MISSES.when(symmetric),
+            duties: profile.duties | Features::PUNT_MISSES.when(symmetric),
             score: profile.score.max(Score(config.settings.list_always.into())),
         }
     }
@@ -215,7 +223,7 @@ impl<'a> Turn<'a> {
     fn add_server(&mut self, policy: &mut Policy, slot: usize, addr: Addr) {
         let hops = self.cx.distance(&addr).unwrap_or(Hops::UNKNOWN);
         policy.servers[slot] = ServerDistance { addr, hops, reserved: [0; 3] };
-        policy.duties |= Duties::HAND_UP_MISSES.when(self.socket_hop(&addr).is_some());
+        policy.duties |= Features::PUNT_MISSES.when(self.socket_hop(&addr).is_some());
     }
 
     fn rate_limit(&self) -> RateLimit {

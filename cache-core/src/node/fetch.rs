@@ -15,10 +15,13 @@ use rand::Rng;
 use super::lookup::Lookup;
 use super::resolve::Stage;
 use super::segment::{self, RunFetch};
-use super::{Action, Failure, FetchId, FetchOptions, Provenance, Timer, Tried, Turn, Via, Want};
+use super::{
+    Action, EventContext, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, Provenance,
+    Timer, Via,
+};
 use crate::pieces::{PieceSet, Run};
 use crate::schemes::Role;
-use crate::wire::{Assembly, News, Query};
+use crate::wire::{NoticeBody, Query, Reassembly};
 use crate::{Counter, Delivery, Expiry, Key, Refusal, Source};
 
 /// The most fetches under way. Other routers can start half of them.
@@ -50,7 +53,7 @@ pub(super) struct Fetch {
     /// Should the item be a large file, the pieces that will be read first.
     pub first_pieces: Option<Range<u32>>,
 
-    pub assembly: Assembly,
+    pub assembly: Reassembly,
     pub provenance: Provenance,
     /// The holder's primary copy, by its offer.
     pub primary: Option<(Addr, Hops)>,
@@ -102,7 +105,7 @@ impl Fetches {
         self.all.get(&tag).map(|fetch| &**fetch)
     }
 
-    /// Takes a fetch out to work on. It ends unless it is given to [`Turn::park`].
+    /// Takes a fetch out to work on. It ends unless it is given to [`EventContext::park`].
     pub fn take(&mut self, tag: FetchId) -> Option<Box<Fetch>> {
         self.all.remove(&tag)
     }
@@ -181,7 +184,7 @@ impl Fetches {
 }
 
 impl Fetch {
-    pub fn note(&mut self, now: Time, tried: Tried) {
+    pub fn note(&mut self, now: Time, tried: FetchStep) {
         const LONGEST_STORY: usize = 16;
         if self.provenance.steps.len() < LONGEST_STORY {
             self.provenance.steps.push((now.since(self.started), tried));
@@ -228,15 +231,15 @@ impl Fetch {
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Gets an item that the store lacks, or has only stale. It ends in one [`Action::Arrived`],
-    /// [`Action::Failed`] or [`Turn::complete`], which callers given the same id share.
-    pub fn fetch(&mut self, want: Want) -> FetchId {
+    /// [`Action::Failed`] or [`EventContext::complete`], which callers given the same id share.
+    pub fn fetch(&mut self, want: FetchRequest) -> FetchId {
         self.fetch_with(want, FetchOptions::default())
     }
 
     /// As [`Self::fetch`], with `options`.
-    pub fn fetch_with(&mut self, want: Want, options: FetchOptions) -> FetchId {
+    pub fn fetch_with(&mut self, want: FetchRequest, options: FetchOptions) -> FetchId {
         self.cx.count(Counter::Fetches);
         self.scheme.on_use(&mut self.cx, want.key.id().fingerprint());
         let flags = (Flags::RELOAD | Flags::NO_INTERCEPT).when(want.reload)
@@ -277,7 +280,7 @@ impl Turn<'_> {
     }
 
     /// Begins a fetch as if [`Action::Origin`] had asked for `key`.
-    pub fn lead(&mut self, key: Key) -> FetchId {
+    pub fn begin_origin_fetch(&mut self, key: Key) -> FetchId {
         let mut fetch = self.new_fetch(key.id(), Some(key), Flags::NONE, Scope::Once);
         fetch.go_to_origin(self.cx.now);
         self.park(fetch)
@@ -294,14 +297,14 @@ impl Turn<'_> {
     }
 
     /// The host can no longer give a newcomer the start of this item.
-    pub fn close(&mut self, tag: FetchId) {
+    pub fn close_to_joiners(&mut self, tag: FetchId) {
         if let Some(item) = self.traffic.fetches.get(tag).map(|fetch| fetch.id.fingerprint()) {
             self.unlist(item, tag);
         }
     }
 
     /// Nobody wants this fetch any more. No action follows.
-    pub fn abandon(&mut self, tag: FetchId) {
+    pub fn cancel_fetch(&mut self, tag: FetchId) {
         if let Some(mut fetch) = self.traffic.fetches.take(tag) {
             self.end(&mut fetch);
         }
@@ -343,7 +346,7 @@ impl Turn<'_> {
             lookup: Lookup { progressed: self.cx.now, ..Lookup::default() },
             pieces: None,
             first_pieces: None,
-            assembly: Assembly::default(),
+            assembly: Reassembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,
             begun: None,
@@ -375,7 +378,7 @@ impl Turn<'_> {
         let vague = matches!(failure, Failure::Unreachable | Failure::Refused(Refusal::NotHeld));
         let failure = fetch.lookup.trouble.filter(|_| vague).unwrap_or(failure);
         for Waiter { source, query } in &fetch.waiters {
-            self.notify(*source, query.header(), News::Refused(failure.refusal()));
+            self.notify(*source, query.header(), NoticeBody::Refused(failure.refusal()));
         }
         if fetch.pieces.is_some() {
             return self.wake_readers_of(&fetch, Some((failure, self.cx.now)));

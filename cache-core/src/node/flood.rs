@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_common::maps::{Allowance, RateLimit};
+use cache_common::maps::{RateLimit, TokenBucket};
 use cache_common::wire::Prefix;
 use cache_common::{Addr, Hops, Time};
 use lru::LruCache;
 use rand::Rng;
 
-use super::{Timer, Turn};
+use super::{EventContext, Timer};
 use crate::tables::bounded;
 use crate::wire::Zone;
 use crate::{Counter, Source};
@@ -27,8 +27,8 @@ const NEIGHBOUR_SHARE: u32 = 8;
 
 pub(super) struct Floods {
     seen: LruCache<(Addr, u16), Time>,
-    by_origin: LruCache<Addr, Allowance>,
-    by_neighbour: LruCache<Addr, Allowance>,
+    by_origin: LruCache<Addr, TokenBucket>,
+    by_neighbour: LruCache<Addr, TokenBucket>,
 }
 
 impl Floods {
@@ -46,7 +46,7 @@ impl Floods {
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
     pub(super) fn admit_flood(&mut self, source: Source, origin: Addr) -> bool {
         if !source.is_adjacent() {
@@ -61,8 +61,8 @@ impl Turn<'_> {
             burst: 2_000_000_000,
         };
         let (floods, now) = (&mut self.traffic.floods, self.cx.now);
-        let spend = |table: &mut LruCache<Addr, Allowance>, addr, cost| {
-            table.get_or_insert_mut(addr, Allowance::default).spend(&limit, now, cost)
+        let spend = |table: &mut LruCache<Addr, TokenBucket>, addr, cost| {
+            table.get_or_insert_mut(addr, TokenBucket::default).spend(&limit, now, cost)
         };
         let admitted = spend(&mut floods.by_origin, origin, NEIGHBOUR_SHARE)
             && spend(&mut floods.by_neighbour, source.addr, 1);

@@ -10,7 +10,7 @@ use cache_common::{Addr, Hops, Time};
 
 use super::fetch::{Fetch, Scope};
 use super::resolve::Stage;
-use super::{FetchId, Timer, Turn};
+use super::{EventContext, FetchId, Timer};
 use crate::Counter;
 use crate::schemes::Flood;
 use crate::tables::Loss;
@@ -46,7 +46,7 @@ impl Fetch {
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// How long an answer from `peer` may take before it is hedged, if that is worth doing.
     pub(super) fn hedge_wait(&self, fetch: &Fetch, peer: &Addr) -> Option<Duration> {
         // A fetch that has begun to hedge goes on, or it might never get as far as its search.

@@ -5,12 +5,12 @@ use cache_common::{Addr, Hops, ItemId};
 
 use super::answer::Answer;
 use super::fetch::Fetch;
-use super::{Action, PieceAction, Provenance, Turn, Via};
+use super::{Action, EventContext, PieceAction, Provenance, Via};
 use crate::catalog::{Entry, Replacement};
 use crate::schemes::{Candidate, Role};
 use crate::{Counter, Descriptor, Expiry, SmallItem};
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// An application was served from the store.
     pub fn touch(&mut self, id: &ItemId) {
         self.cx.state.catalog.touch(id, self.cx.now);

@@ -1,6 +1,6 @@
 //! The node: its state, and the events that move it.
 //!
-//! Each file below takes one kind of event, as methods of [`Turn`].
+//! Each file below takes one kind of event, as methods of [`EventContext`].
 
 mod action;
 mod announce;
@@ -32,7 +32,7 @@ mod tunnel;
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use cache_common::maps::Allowance;
+use cache_common::maps::TokenBucket;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 use lru::LruCache;
 use rand::rngs::SmallRng;
@@ -44,12 +44,15 @@ use crate::tables::{Holdings, Losses, Neighbours, RoundTrips, Servers, bounded};
 use crate::wire::Message;
 use crate::{
     Addresses, Config, Counter, Counters, Delivery, Descriptor, Endpoint, Host, KnownServer,
-    Neighbour, Roster, Source, Trust,
+    LruMap, Neighbour, Source, Trust,
 };
-pub use action::{Action, Failure, FetchId, FetchOptions, Provenance, REDIALS, Tried, Via, Want};
-pub use datapath::Transit;
-pub use piece_action::{Arrival, PieceAction, Read, ReaderId};
-pub use transfer::{Breakage, PullAnswer};
+pub use action::{
+    Action, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, MAX_CONNECT_RETRIES,
+    Provenance, Via,
+};
+pub use datapath::Interception;
+pub use piece_action::{PieceAction, Read, ReaderId, ReceivedPiece};
+pub use transfer::{PullAnswer, TransferError};
 
 /// A request is named by its requester and its tag.
 type RequestName = (Addr, u32);
@@ -109,7 +112,7 @@ struct Traffic {
     lost_server: Option<Addr>,
     /// Holders that sent a forgery, and until when they are passed over.
     distrusted: LruCache<Addr, Time>,
-    allowances: LruCache<Addr, Allowance>,
+    allowances: LruCache<Addr, TokenBucket>,
     seen: LruCache<request::Sighting, Time>,
     /// Small items sent but not kept, so that lost frames come from the same version.
     sent: LruCache<RequestName, answer::Sent>,
@@ -126,19 +129,19 @@ struct Traffic {
     recent: recent::Recent,
     holdings: Holdings,
     /// By the fingerprint of their extent.
-    plans: Roster<Fingerprint, placement::Plan>,
+    plans: LruMap<Fingerprint, placement::Plan>,
     announcer: announce::Announcer,
 }
 
 /// A node at one moment, with its host at hand.
-pub struct Turn<'a> {
+pub struct EventContext<'a> {
     cx: Context<'a>,
     scheme: &'a mut Box<dyn Scheme>,
     traffic: &'a mut Traffic,
 }
 
 impl Node {
-    /// It is silent until [`Turn::start`].
+    /// It is silent until [`EventContext::start`].
     pub fn new(config: Config) -> Self {
         let scheme = config.scheme.build(&config.settings);
         let mut rng = SmallRng::seed_from_u64(config.seed);
@@ -177,15 +180,15 @@ impl Node {
             readers: readers::Readers::default(),
             recent: recent::Recent::default(),
             holdings: Holdings::default(),
-            plans: Roster::default(),
+            plans: LruMap::default(),
             announcer: announce::Announcer::default(),
         };
         Self { state, scheme, traffic }
     }
 
-    pub fn at<'a>(&'a mut self, now: Time, host: &'a mut dyn Host) -> Turn<'a> {
+    pub fn at<'a>(&'a mut self, now: Time, host: &'a mut dyn Host) -> EventContext<'a> {
         let cx = Context { now, host, state: &mut self.state };
-        Turn { cx, scheme: &mut self.scheme, traffic: &mut self.traffic }
+        EventContext { cx, scheme: &mut self.scheme, traffic: &mut self.traffic }
     }
 
     /// The next thing for the host to do. It takes them all after each turn.
@@ -198,7 +201,7 @@ impl Node {
         self.state.piece_actions.pop_front()
     }
 
-    /// When [`Turn::handle_timeout`] is next due.
+    /// When [`EventContext::handle_timeout`] is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.state.timers.first().map(|&(due, _)| due)
     }
@@ -233,8 +236,8 @@ impl Node {
     }
 
     /// The host still has this many bytes of evicted items, for readers that have not finished.
-    pub fn set_overhang(&mut self, bytes: u64) {
-        self.state.catalog.set_overhang(bytes);
+    pub fn set_pinned_bytes(&mut self, bytes: u64) {
+        self.state.catalog.set_pinned_bytes(bytes);
     }
 
     /// Takes back an item that the host's store had before a restart, if there is room.
@@ -265,7 +268,7 @@ impl Node {
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// A UDP datagram that was addressed to this node, or that the kernel handed up.
     pub fn handle_datagram(&mut self, source: Source, datagram: &Bytes) {
         let Ok(message) = Message::parse(datagram) else {

@@ -1,11 +1,11 @@
 //! Learning from passing requests and replies, whether the kernel noted them or the daemon met them.
 
-use cache_common::maps::Note;
+use cache_common::maps::Event;
 use cache_common::wire::{CacheList, Flags, Kind, Reply, Request};
 use cache_common::{Addr, Hops, Outcome};
 use zerocopy::transmute;
 
-use super::Turn;
+use super::EventContext;
 use super::answer::Answer;
 use crate::schemes::{PassingReply, PassingRequest};
 use crate::wire::Query;
@@ -20,9 +20,9 @@ pub(super) struct Passed {
     server: Addr,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Learns of a request or reply that a program dealt with.
-    pub fn handle_note(&mut self, note: &Note) {
+    pub fn handle_kernel_event(&mut self, note: &Event) {
         let source = Source::from(&note.arrival);
         match Outcome::from_index(note.arrival.outcome) {
             Some(Outcome::ReplySeen) => {

@@ -19,8 +19,8 @@ pub struct ReaderId(pub(super) u64);
 #[non_exhaustive]
 pub enum PieceAction {
     /// Get the pieces from their origin or folder, until the fetch has none
-    /// [`remaining`](super::Turn::remaining). Give each to
-    /// [`supply_piece`](super::Turn::supply_piece), or else [`refuse`](super::Turn::refuse). The
+    /// [`remaining`](super::EventContext::remaining). Give each to
+    /// [`supply_piece`](super::EventContext::supply_piece), or else [`refuse`](super::EventContext::refuse). The
     /// refusal for a version that the origin no longer has is
     /// [`NotShareable`](crate::Refusal::NotShareable).
     Origin {
@@ -62,9 +62,9 @@ pub enum PieceAction {
         /// Which of its segments.
         segments: SegmentSet,
     },
-    /// [`held`](super::Turn::held) has changed for this extent.
+    /// [`index_entry`](super::EventContext::index_entry) has changed for this extent.
     Index(ItemId),
-    /// [`read`](super::Turn::read) may have changed for this reader.
+    /// [`read`](super::EventContext::read) may have changed for this reader.
     Wake(ReaderId),
 }
 
@@ -73,7 +73,7 @@ pub enum PieceAction {
 #[non_exhaustive]
 pub enum Read {
     /// It has just come from the mesh or the origin.
-    Arrived(Arrival),
+    Arrived(ReceivedPiece),
     /// It is in the host's store.
     Stored(PieceId),
     /// It is being fetched, and [`PieceAction::Wake`] will follow.
@@ -87,7 +87,7 @@ pub enum Read {
 /// A verified piece, and where it came from.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct Arrival {
+pub struct ReceivedPiece {
     /// Which piece it is.
     pub id: PieceId,
     /// Its bytes and its seal.

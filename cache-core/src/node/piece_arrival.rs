@@ -5,7 +5,7 @@ use cache_common::{Hops, ItemId};
 use super::answer::Answer;
 use super::fetch::Fetch;
 use super::segment::PartialPiece;
-use super::{Arrival, FetchId, PieceAction, Provenance, Timer, Turn, Via};
+use super::{EventContext, FetchId, PieceAction, Provenance, ReceivedPiece, Timer, Via};
 use crate::catalog::{NewPiece, Priority};
 use crate::pieces::{File, Piece, PieceId, PieceSet, Run, SEGMENT_LEN, SEGMENT_PIECES};
 use crate::schemes::{Candidate, Role};
@@ -20,7 +20,7 @@ struct Delivery {
     attempt: Option<u32>,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// The origin gave a piece. The host may supply pieces that nobody has asked for yet.
     pub fn supply_piece(&mut self, file: &File, index: u32, piece: Piece) {
         let id = file.piece(index).segment_id();
@@ -138,7 +138,7 @@ impl Turn<'_> {
             until: index + 1,
         };
         provenance.stored = role.is_some_and(|role| self.keep_piece(&run, index, &piece, role));
-        let arrival = Arrival { id, piece, provenance, attempt };
+        let arrival = ReceivedPiece { id, piece, provenance, attempt };
 
         let (has_room, mut taken) = (self.traffic.readers.have_room(), false);
         for (reader_id, reader) in self.traffic.readers.awaiting(&run) {
@@ -169,7 +169,7 @@ impl Turn<'_> {
         }
     }
 
-    fn remember(&mut self, arrival: Arrival, manifest: ItemId) {
+    fn remember(&mut self, arrival: ReceivedPiece, manifest: ItemId) {
         let (recent, segment) = (&mut self.traffic.recent, arrival.id.segment_id());
         let displaced = recent.insert(arrival, manifest, self.cx.now);
         if recent.due.is_none() {

@@ -6,14 +6,14 @@ use super::fetch::{Fetch, Scope};
 use super::readers::{Reader, ReaderKind};
 use super::resolve::Stage;
 use super::segment::PartialPiece;
-use super::{ReaderId, Turn};
+use super::{EventContext, ReaderId};
 use crate::Counter;
 use crate::Refusal;
 use crate::catalog::PIECE_COST;
 use crate::pieces::{MAX_BODY, PIECE_LEN, PieceSet, Run, SEGMENT_PIECES};
 use crate::wire::PiecePull;
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Returns the reader whose pieces answer `pull`.
     pub(crate) fn handle_piece_pull(&mut self, pull: &PiecePull) -> Result<ReaderId, Refusal> {
         let (run, id) = (&pull.run, &pull.pull.id);

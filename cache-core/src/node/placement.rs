@@ -6,11 +6,11 @@
 
 use std::time::Duration;
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 use zerocopy::IntoBytes;
 
-use super::Turn;
+use super::EventContext;
 use crate::catalog::Priority;
 use crate::pieces::{EXTENT_SEGMENTS, File, SegmentSet};
 use crate::schemes::Holder;
@@ -48,7 +48,7 @@ fn rank(addr: &Addr, segment: &ItemId) -> [u8; 4] {
     Fingerprint::from_hash(hash.as_bytes()).0
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// The plan for the extent of `file` that the segment with this number is in.
     pub(super) fn plan_for(&mut self, file: &File, segment: u32) -> Plan {
         let (extent, now) = (file.id().extent(segment / EXTENT_SEGMENTS), self.cx.now);
@@ -155,7 +155,7 @@ impl Turn<'_> {
         }
         let expected = self.traffic.readers.watch(item);
         if expected || may_wait && self.traffic.recent.has_segment(item) {
-            let intercepts = self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT);
+            let intercepts = self.scheme.profile(&self.cx).duties.any(Features::INTERCEPT);
             let score = if expected { NEEDED } else { Score(0) };
             return intercepts.then_some(Hint { ask_daemon: may_wait.into(), score, ..plain });
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cache_common::ItemId;
 
 use super::readers::{Reader, ReaderKind};
-use super::{Failure, PieceAction, Read, ReaderId, Turn};
+use super::{EventContext, Failure, PieceAction, Read, ReaderId};
 use crate::catalog::Priority;
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
 use crate::{Counter, Refusal};
@@ -17,7 +17,7 @@ const BULK: usize = 32;
 /// A segment that could not be fetched is tried again by a reader that gets there after this long.
 const FAILURE_LIFE: Duration = Duration::from_secs(15);
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Begins to read the pieces that hold `bytes` of `file`, for an application. With `direct`,
     /// this node fetched the manifest from the origin itself, and looks there first for pieces too.
     ///
@@ -99,7 +99,7 @@ impl Turn<'_> {
             let wants = |reader: &Reader| reader.awaits(run);
             wants(&reader) && !readers.values().any(wants) && fetch.waiters.is_empty()
         });
-        unwanted.into_iter().for_each(|fetch| self.abandon(fetch));
+        unwanted.into_iter().for_each(|fetch| self.cancel_fetch(fetch));
         if reader.is_local() {
             self.announce_now();
         }

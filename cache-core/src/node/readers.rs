@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use cache_common::{Fingerprint, ItemId, Time};
 
-use super::{Arrival, Failure, ReaderId};
+use super::{Failure, ReaderId, ReceivedPiece};
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
 use crate::tables::padded;
 
@@ -39,7 +39,7 @@ pub(super) struct Reader {
     /// Which of them it wants, in each segment.
     pub mask: PieceSet,
     /// Pieces that have arrived for it. The store may not keep them until it gets that far.
-    pub waiting: Vec<Arrival>,
+    pub waiting: Vec<ReceivedPiece>,
     /// A segment that could not be fetched, why, and when.
     pub failed: Option<(u32, Failure, Time)>,
     /// The segments that it will soon need.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use cache_common::{Fingerprint, ItemId, Time};
 
-use super::Arrival;
+use super::ReceivedPiece;
 use crate::pieces::{PieceId, PieceSet};
 
 /// A megabyte.
@@ -15,7 +15,7 @@ const PIECES: usize = 32;
 const LIFE: Duration = Duration::from_secs(10);
 
 struct Entry {
-    arrival: Arrival,
+    arrival: ReceivedPiece,
     segment: ItemId,
     manifest: ItemId,
     expires: Time,
@@ -31,7 +31,12 @@ pub(super) struct Recent {
 
 impl Recent {
     /// Returns the segment of the piece that made way.
-    pub fn insert(&mut self, arrival: Arrival, manifest: ItemId, now: Time) -> Option<ItemId> {
+    pub fn insert(
+        &mut self,
+        arrival: ReceivedPiece,
+        manifest: ItemId,
+        now: Time,
+    ) -> Option<ItemId> {
         self.entries.retain(|entry| entry.arrival.id != arrival.id);
         let oldest = (self.entries.len() == PIECES).then(|| self.entries.pop_front()).flatten();
         let (segment, expires) = (arrival.id.segment_id(), now + LIFE);
@@ -39,7 +44,7 @@ impl Recent {
         oldest.map(|entry| entry.segment)
     }
 
-    pub fn get(&self, id: &PieceId) -> Option<&Arrival> {
+    pub fn get(&self, id: &PieceId) -> Option<&ReceivedPiece> {
         self.entries.iter().map(|entry| &entry.arrival).find(|arrival| arrival.id == *id)
     }
 

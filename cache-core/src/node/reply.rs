@@ -9,8 +9,8 @@ use super::fetch::{Fetch, Scope};
 use super::placement::NEEDED;
 use super::resolve::Stage;
 use super::transfer::Link;
-use super::{Failure, FetchId, Turn, Via};
-use crate::wire::{Frame, News, Notice, Offer};
+use super::{EventContext, Failure, FetchId, Via};
+use crate::wire::{Frame, Notice, NoticeBody, Offer};
 use crate::{Counter, ItemError, Refusal, Remaining, SmallItem, Source};
 
 /// How long "wait" keeps a fetch alive: longer than any server gives its origin.
@@ -27,7 +27,7 @@ pub(super) fn primary_of(reply: &Reply) -> Option<(Addr, Hops)> {
     reply.primary.some().map(|addr| (addr, reply.primary_hops))
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     pub(super) fn is_mine(&self, header: &Header) -> bool {
         self.addresses().is_local(&header.requester) && header.port.get() == self.config().port
     }
@@ -56,7 +56,7 @@ impl Turn<'_> {
     fn replied_fetch(&mut self, reply: &Reply) -> Option<Box<Fetch>> {
         let Some(mut fetch) = self.answered_fetch(&reply.header) else {
             // A search is answered by many.
-            if reply.leads() && !reply.header.flags.any(Flags::FOUND) {
+            if reply.is_first_datagram() && !reply.header.flags.any(Flags::FOUND) {
                 self.traffic
                     .round_trips
                     .answered_again(FetchId(reply.header.tag.get()), self.cx.now);
@@ -257,7 +257,7 @@ impl Turn<'_> {
 
     pub(super) fn handle_notice(&mut self, notice: &Notice) {
         let header = &notice.header;
-        if let News::Gone(holder) = notice.news {
+        if let NoticeBody::Gone(holder) = notice.news {
             self.cx.count(Counter::FailureNotices);
             self.forget_holder(&header.id, &holder);
         }
@@ -266,7 +266,7 @@ impl Turn<'_> {
         }
         let Some(mut fetch) = self.answered_fetch(header) else { return };
         match (notice.news, &fetch.stage) {
-            (News::Wait, Stage::Server | Stage::Holder { .. })
+            (NoticeBody::Wait, Stage::Server | Stage::Holder { .. })
                 if self.cx.now.since(fetch.started) < LONGEST_WAIT =>
             {
                 // The next request is a retry still, and must not be taken for a first one.
@@ -275,23 +275,23 @@ impl Turn<'_> {
                 fetch.lookup.told_to_wait = true;
                 self.wake(&mut fetch, Some(WAIT_POLL));
             }
-            (News::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {
+            (NoticeBody::Refused(refusal), Stage::Server | Stage::Holder { .. }) => {
                 return self.on_refusal(fetch, refusal);
             }
-            (News::Location(addr), Stage::Flood(_)) if self.may_use(&fetch, &addr) => {
+            (NoticeBody::Location(addr), Stage::Flood(_)) if self.may_use(&fetch, &addr) => {
                 return self.enter(fetch, Stage::Holder { addr, by_trail: false });
             }
-            (News::Location(addr), Stage::Server) if fetch.pieces.is_some() => {
+            (NoticeBody::Location(addr), Stage::Server) if fetch.pieces.is_some() => {
                 return self.follow_referral(fetch, addr);
             }
             // With no route to the server from here, there is hardly one from a neighbour.
-            (News::Gone(holder), &Stage::Holder { addr, .. })
+            (NoticeBody::Gone(holder), &Stage::Holder { addr, .. })
                 if holder == addr && self.searches_instead(&fetch) =>
             {
                 return self.advance(fetch);
             }
             // The request is on its way to the server now, so wait as for the server.
-            (News::Gone(holder), &Stage::Holder { addr, .. })
+            (NoticeBody::Gone(holder), &Stage::Holder { addr, .. })
                 if holder == addr && fetch.lookup.server.is_some() =>
             {
                 (fetch.stage, fetch.lookup.timed) = (Stage::Server, None);

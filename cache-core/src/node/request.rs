@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use cache_common::decision::Verdict;
-use cache_common::maps::Duties;
+use cache_common::maps::Features;
 use cache_common::wire::{Flags, INITIAL_TTL, Kind, Request};
 use cache_common::{Addr, Hops, Outcome};
 
-use super::Turn;
+use super::EventContext;
 use super::answer::{Answer, way_back};
 use super::fetch::{Fetch, Scope, Waiter};
 use super::resolve::Stage;
 use crate::schemes::Recovery;
-use crate::wire::{News, Notice, Query};
+use crate::wire::{Notice, NoticeBody, Query};
 use crate::{Counter, Delivery, Endpoint, Refusal, Source};
 
 /// How long a request is remembered, as a duplicate and for its lost frames.
@@ -28,7 +28,7 @@ pub(super) struct Sighting {
     redirector: Addr,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     pub(super) fn handle_request(&mut self, source: Source, query: Query) {
         let (request, header) = (&query.request, query.header());
         if !self.addresses().allows(&header.requester) {
@@ -44,7 +44,7 @@ impl Turn<'_> {
         if as_server {
             self.cx.count(Counter::ServerRequests);
         }
-        let intercepts = self.scheme.profile(&self.cx).duties.any(Duties::INTERCEPT)
+        let intercepts = self.scheme.profile(&self.cx).duties.any(Features::INTERCEPT)
             && !header.flags.any(Flags::NO_INTERCEPT);
 
         if let Some(answer) = self.sent_before(header) {
@@ -97,7 +97,7 @@ impl Turn<'_> {
             return self.answer(source, &query, &Answer::unknown(self.cx.now, true));
         };
         if !self.has_spare_fetch() {
-            return self.notify(source, &header, News::Refused(Refusal::Busy));
+            return self.notify(source, &header, NoticeBody::Refused(Refusal::Busy));
         }
         let mut fetch =
             self.new_fetch(header.id, Some(key), header.flags & Flags::RELOAD, Scope::Once);
@@ -115,7 +115,7 @@ impl Turn<'_> {
         } else if fetch.add_waiter(waiter) {
             self.cx.count(Counter::Collapsed);
         } else {
-            self.notify(source, &header, News::Wait);
+            self.notify(source, &header, NoticeBody::Wait);
         }
         self.park(fetch);
     }
@@ -124,12 +124,12 @@ impl Turn<'_> {
     fn recover(&mut self, source: Source, mut query: Query) {
         let Request { header, holder, redirector, server, .. } = query.request;
         if holder.is_none() {
-            return self.notify(source, &header, News::Refused(Refusal::Forbidden));
+            return self.notify(source, &header, NoticeBody::Refused(Refusal::Forbidden));
         }
         self.cx.count(Counter::RedirectionMisses);
         let onward = self.addresses().allows(&server) && !header.flags.any(Flags::RELAY);
         if !onward || !self.addresses().allows(&redirector) {
-            return self.notify(source, &header, News::Refused(Refusal::NotHeld));
+            return self.notify(source, &header, NoticeBody::Refused(Refusal::NotHeld));
         }
         let recovery = self.scheme.profile(&self.cx).recovery;
         let culprit = if redirector == header.requester {
@@ -142,7 +142,7 @@ impl Turn<'_> {
             return self.send(culprit, query.emit(Kind::REDIRECTION_ERROR));
         }
         if recovery == Recovery::ForwardAndNotify {
-            self.send(culprit, Notice::new(&header, News::Gone(holder)).emit());
+            self.send(culprit, Notice::new(&header, NoticeBody::Gone(holder)).emit());
         }
         query.request.holder = Addr::NONE;
         self.forward(&query);

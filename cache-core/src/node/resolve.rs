@@ -8,7 +8,7 @@ use cache_common::{Addr, ItemId, Time};
 use super::fetch::{Fetch, Scope};
 use super::lookup::Timed;
 use super::transfer::Link;
-use super::{Action, Failure, FetchId, Provenance, Tried, Turn, Via};
+use super::{Action, EventContext, Failure, FetchId, FetchStep, Provenance, Via};
 use crate::schemes::{Flood, Quest, Role, Step};
 use crate::wire::{Query, Search};
 use crate::{Counter, Key, Refusal};
@@ -77,11 +77,11 @@ impl Fetch {
         (self.stage, self.role) = (Stage::Origin, Some(Role::Server));
         let steps = std::mem::take(&mut self.provenance.steps);
         self.provenance = Provenance { steps, ..Provenance::here(Via::Origin) };
-        self.note(now, Tried::Origin);
+        self.note(now, FetchStep::Origin);
     }
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// A datagram sent for `fetch` had no route.
     pub fn handle_unreachable(&mut self, fetch: FetchId) {
         match self.traffic.fetches.take(fetch) {
@@ -264,12 +264,12 @@ impl Turn<'_> {
         (fetch.stage, fetch.lookup.tries, fetch.lookup.timed) = (stage.clone(), 0, None);
         match stage {
             Stage::Server => {
-                fetch.note(now, Tried::Server(fetch.lookup.server.unwrap_or_default()));
+                fetch.note(now, FetchStep::Server(fetch.lookup.server.unwrap_or_default()));
                 self.ask(&mut fetch);
             }
             Stage::Holder { addr, .. } => {
                 self.cx.count(Counter::HolderRequests);
-                fetch.note(now, Tried::Holder(addr));
+                fetch.note(now, FetchStep::Holder(addr));
                 fetch.note_holder(addr);
                 self.ask(&mut fetch);
             }
@@ -402,7 +402,7 @@ impl Turn<'_> {
             reserved: [0; 2],
         };
         fetch.lookup.attempt = fetch.lookup.attempt.wrapping_add(1);
-        fetch.note(self.cx.now, Tried::Search(flood.radius));
+        fetch.note(self.cx.now, FetchStep::Search(flood.radius));
         self.cx.count(Counter::Searches);
         self.act(Action::Broadcast(search.emit()));
     }

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use cache_common::wire::{Flags, MAX_SMALL_ITEM, Request};
 use cache_common::{Addr, Time};
 
-use super::Turn;
+use super::EventContext;
 use super::answer::Answer;
-use crate::wire::{News, Offer, Query, Search};
+use crate::wire::{NoticeBody, Offer, Query, Search};
 use crate::{Counter, Endpoint, Source};
 
 /// How long a reverse path lasts: AODV's active route timeout, as CLIR sets it.
@@ -26,7 +26,7 @@ pub(super) struct Heard {
     at: Time,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     pub(super) fn handle_search(&mut self, source: Source, search: Search, datagram: &Bytes) {
         let (header, now) = (search.header, self.cx.now);
         let name = (header.requester, header.tag.get());
@@ -61,7 +61,7 @@ impl Turn<'_> {
         }
         if let Some(holder) = location {
             self.cx.count(Counter::LocationReplies);
-            self.notify(source, &header, News::Location(holder));
+            self.notify(source, &header, NoticeBody::Location(holder));
         }
         self.rebroadcast(datagram, hops, search.radius);
     }

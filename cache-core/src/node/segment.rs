@@ -7,11 +7,11 @@ use cache_common::{Addr, Time};
 use super::answer::Answer;
 use super::fetch::{Fetch, Scope, Waiter};
 use super::resolve::Stage;
-use super::{Failure, FetchId, PieceAction, Turn, announce};
+use super::{EventContext, Failure, FetchId, PieceAction, announce};
 use crate::pieces::{PieceSet, Run};
 use crate::schemes::Role;
 use crate::wire::stream::Pull;
-use crate::wire::{News, PiecePull, Receiver};
+use crate::wire::{NoticeBody, PiecePull, Receiver};
 use crate::{Counter, Delivery, Refusal, SchemeName};
 
 /// The most fetches of runs under way. Other routers can start half of them.
@@ -53,7 +53,7 @@ pub(super) fn wanted(request: &Header) -> PieceSet {
     PieceSet(!request.frames.0)
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// The pieces that a fetch still waits for, or `None` if it has ended.
     pub fn remaining(&self, fetch: FetchId) -> Option<Run> {
         Some(self.traffic.fetches.get(fetch)?.pieces.as_ref()?.run.clone())
@@ -188,7 +188,7 @@ impl Turn<'_> {
         // A requester that comes back is told of another.
         let holder = holders[usize::from(query.request.attempt) % holders.len()];
         self.cx.count(Counter::Redirected);
-        self.notify(source, &header, News::Location(holder.addr));
+        self.notify(source, &header, NoticeBody::Location(holder.addr));
     }
 
     /// An offer, if the first piece that `request` asks for is here.

@@ -8,7 +8,7 @@ use cache_common::{Addr, Hops, Version};
 use super::answer::Answer;
 use super::fetch::{Fetch, Scope};
 use super::resolve::Stage;
-use super::{Action, Failure, FetchId, PieceAction, Provenance, Tried, Turn, Via};
+use super::{Action, EventContext, Failure, FetchId, FetchStep, PieceAction, Provenance, Via};
 use crate::catalog::Yields;
 use crate::pieces::MAX_WHOLE_BODY;
 use crate::schemes::Role;
@@ -37,7 +37,7 @@ impl Link {
 
 /// How a pull ended short of a verified item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Breakage {
+pub enum TransferError {
     /// The connection failed or fell silent, after bringing new bytes or not.
     Lost {
         progressed: bool,
@@ -59,7 +59,7 @@ pub enum PullAnswer {
     Refused(Refusal),
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// Another daemon pulls from this one. One that was offered an item in flight is the host's
     /// to serve, while it still has it.
     pub fn handle_pull(&mut self, pull: &Pull) -> PullAnswer {
@@ -132,7 +132,7 @@ impl Turn<'_> {
     }
 
     pub(super) fn pull(&mut self, fetch: &mut Fetch, link: Link) {
-        fetch.note(self.cx.now, Tried::Pull(link.from.addr));
+        fetch.note(self.cx.now, FetchStep::Pull(link.from.addr));
         let pull = Pull {
             id: fetch.id,
             key: fetch.key.clone(),
@@ -158,8 +158,13 @@ impl Turn<'_> {
     /// The item's head is here, and its body follows; `len` is all of it, if that is known.
     /// The provenance says whether it is to be kept. A resumed pull begins only once.
     ///
-    /// A length is only somebody's word, so nothing is evicted until the item [`grow`](Self::grow)s.
-    pub fn begin(&mut self, tag: FetchId, len: Option<u64>, expiry: Expiry) -> Option<Provenance> {
+    /// A length is only somebody's word, so nothing is evicted until the bytes come: see [`Self::reserve`].
+    pub fn begin_body(
+        &mut self,
+        tag: FetchId,
+        len: Option<u64>,
+        expiry: Expiry,
+    ) -> Option<Provenance> {
         let mut fetch = self.traffic.fetches.take(tag)?;
         fetch.begun = Some(expiry);
         let answer = Answer::unknown(expiry.time(), false).through(&fetch);
@@ -185,12 +190,12 @@ impl Turn<'_> {
     }
 
     /// The host cannot hold the whole item after all.
-    pub fn forgo(&mut self, tag: FetchId) {
-        self.grow(tag, u64::MAX);
+    pub fn cancel_reservation(&mut self, tag: FetchId) {
+        self.reserve(tag, u64::MAX);
     }
 
     /// So many bytes of the item have arrived. Returns whether there is room still.
-    pub fn grow(&mut self, tag: FetchId, len: u64) -> bool {
+    pub fn reserve(&mut self, tag: FetchId, len: u64) -> bool {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return false };
         // It may never end, and should not empty the whole cache before that shows.
         let too_long = !fetch.bounded && len > self.cx.catalog().capacity().bytes / 2;
@@ -254,7 +259,7 @@ impl Turn<'_> {
     }
 
     /// The fetch goes on from elsewhere if it can, with another [`Action::Pull`].
-    pub fn handle_breakage(&mut self, tag: FetchId, breakage: Breakage) {
+    pub fn handle_transfer_error(&mut self, tag: FetchId, breakage: TransferError) {
         let Some(mut fetch) = self.traffic.fetches.take(tag) else { return };
         let Stage::Pull(link) = fetch.stage.clone() else {
             self.park(fetch);
@@ -269,9 +274,9 @@ impl Turn<'_> {
         self.cx.state.counters.add(Counter::Resumed, gained.into());
         match breakage {
             // It had only some of the run.
-            Breakage::Refused(Refusal::NotHeld) if gained => return self.look_again(fetch),
+            TransferError::Refused(Refusal::NotHeld) if gained => return self.look_again(fetch),
             // A relay verifies a piece before it sends the seal, so the fault is the sender's own.
-            Breakage::Bad(error) if fetch.pieces.is_some() => {
+            TransferError::Bad(error) if fetch.pieces.is_some() => {
                 self.reject(&mut fetch, link.from.addr, error);
                 fetch.lookup.start_over(self.cx.now);
                 if link.from.addr != holder {
@@ -280,29 +285,29 @@ impl Turn<'_> {
                     fetch.lookup.plan.push_front(Stage::Pull(direct));
                 }
             }
-            Breakage::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {
+            TransferError::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {
                 return self.on_refusal(fetch, refusal);
             }
-            Breakage::Refused(refusal @ Refusal::Forbidden) if link.chain.is_empty() => {
+            TransferError::Refused(refusal @ Refusal::Forbidden) if link.chain.is_empty() => {
                 return self.on_refusal(fetch, refusal);
             }
-            Breakage::Refused(refusal @ Refusal::Busy)
+            TransferError::Refused(refusal @ Refusal::Busy)
                 if link.chain.is_empty() && fetch.provenance.via == Via::Server =>
             {
                 return self.on_refusal(fetch, refusal);
             }
-            Breakage::BadMixture => {
+            TransferError::BadMixture => {
                 self.count_rejected(ItemError::WrongDigest);
                 return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
             }
-            Breakage::Bad(error) => {
+            TransferError::Bad(error) => {
                 self.reject(&mut fetch, holder, error);
                 // Readers have had some of it, and cannot be given another in its place.
                 if fetch.begun.is_some() {
                     return self.fail(fetch, Failure::Refused(Refusal::NotHeld));
                 }
             }
-            Breakage::Lost { progressed: true }
+            TransferError::Lost { progressed: true }
                 if link.chain.is_empty() || link.flags.any(Flags::RELAY) =>
             {
                 fetch.lookup.progressed = self.cx.now;
@@ -310,7 +315,7 @@ impl Turn<'_> {
             }
             // One of the routers between has failed, so go round them all.
             _ if !link.chain.is_empty() && link.from.addr != holder => {
-                if breakage == (Breakage::Lost { progressed: true }) {
+                if breakage == (TransferError::Lost { progressed: true }) {
                     fetch.lookup.progressed = self.cx.now;
                 }
                 let flags = link.flags.without(Flags::RELAY);
@@ -321,7 +326,7 @@ impl Turn<'_> {
                 let server = fetch.lookup.server.unwrap_or(holder);
                 self.cx.state.servers.set_silent(&server, true, self.cx.now);
                 let unconnected =
-                    fetch.begun.is_none() && matches!(breakage, Breakage::Lost { .. });
+                    fetch.begun.is_none() && matches!(breakage, TransferError::Lost { .. });
                 // Behind a firewall it would go on making offers that come to nothing.
                 if !unconnected
                     || fetch.lookup.trouble.replace(Failure::Unconnected(holder)).is_none()
@@ -331,7 +336,7 @@ impl Turn<'_> {
             }
             _ => {
                 self.forget_holder(&fetch.id, &holder);
-                if matches!(breakage, Breakage::Lost { .. }) {
+                if matches!(breakage, TransferError::Lost { .. }) {
                     self.traffic.holdings.forget_router(&holder);
                     self.holdings_changed();
                 }

@@ -9,9 +9,9 @@ use cache_common::wire::{CacheList, Flags, FrameSet, Reply, Request};
 use cache_common::{Addr, ItemId, Time};
 
 use super::reply::primary_of;
-use super::{Action, Provenance, Turn, Via};
+use super::{Action, EventContext, Provenance, Via};
 use crate::schemes::{Candidate, Role};
-use crate::wire::{Assembly, Frame, frames};
+use crate::wire::{Frame, Reassembly, frames};
 use crate::{Counter, Delivery, Endpoint, Remaining, SmallItem, Source};
 
 /// Longer than a server gives its origin.
@@ -22,11 +22,11 @@ pub(super) struct Tunnel {
     /// Those that joined before this node.
     list: CacheList,
     position: usize,
-    assembly: Assembly,
+    assembly: Reassembly,
     opened: Time,
 }
 
-impl Turn<'_> {
+impl EventContext<'_> {
     /// This node has joined `request`'s Cache_List, after those in `list`.
     pub(super) fn open_tunnel(&mut self, request: &Request, list: &CacheList) {
         let header = &request.header;

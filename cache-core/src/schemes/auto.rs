@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 
 use super::{
@@ -128,7 +128,7 @@ fn has_room(cx: &Context) -> bool {
 impl Scheme for Auto {
     fn profile(&self, cx: &Context) -> Profile {
         // Passing replies tell a relay how far the server is, and so which copies are nearer.
-        let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
+        let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         Profile {
             score: if self.is_steady(cx) && has_room(cx) { ROOM } else { Score(0) },
             recovery: Recovery::ForwardAndNotify,

@@ -1,6 +1,6 @@
 //! The schemes that the papers measure themselves against.
 
-use cache_common::maps::Duties;
+use cache_common::maps::Features;
 
 use super::{Candidate, Context, Profile, Scheme};
 
@@ -16,7 +16,7 @@ pub(super) enum Baseline {
 
 impl Scheme for Baseline {
     fn profile(&self, cx: &Context) -> Profile {
-        Profile::new(Duties::INTERCEPT.when(*self == Self::HopByHop), cx.settings())
+        Profile::new(Features::INTERCEPT.when(*self == Self::HopByHop), cx.settings())
     }
 
     fn admits(&mut self, _: &mut Context, _: &Candidate) -> bool {

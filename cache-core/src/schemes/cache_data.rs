@@ -1,7 +1,7 @@
 //! CacheData (Zhao and Cao, 2.1): a relay keeps what is popular, unless all requests for it came
 //! from one neighbour, which is then the better place.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Fingerprint, NeighbourKey, Score};
 
 use super::{Context, PassingRequest, Profile, Scheme};
@@ -24,7 +24,7 @@ impl CacheData {
 impl Scheme for CacheData {
     fn profile(&self, cx: &Context) -> Profile {
         let wants_all = self.junction && cx.settings().data_requests == 1;
-        let profile = Profile::new(Duties::INTERCEPT | Duties::WATCH_REQUESTS, cx.settings());
+        let profile = Profile::new(Features::INTERCEPT | Features::WATCH_REQUESTS, cx.settings());
         Profile { score: Score(wants_all.into()), ..profile }
     }
 

@@ -1,7 +1,7 @@
 //! CachePath (Zhao and Cao, 2.1): a relay remembers where a reply went, if that is nearer than the
 //! server, and sends later requests there.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
 use super::{Context, PassingReply, Profile, Scheme};
@@ -20,7 +20,7 @@ impl CachePath {
 
 impl Scheme for CachePath {
     fn profile(&self, cx: &Context) -> Profile {
-        let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
+        let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         Profile::new(duties, cx.settings())
     }
 

@@ -1,7 +1,7 @@
 //! CLIR (González-Cañete, Casilari and Triviño-Cabrera): interception, the Redirection Cache, a
 //! copy in the middle of long routes, and a search in place of a route discovery.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::wire::Trim;
 use cache_common::{Addr, Fingerprint, Hops, Score};
 
@@ -23,7 +23,7 @@ impl Clir {
 
 impl Scheme for Clir {
     fn profile(&self, cx: &Context) -> Profile {
-        let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
+        let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         Profile {
             // Nobody knows where the middle is until the request has arrived, so all join.
             score: Score(1),

@@ -3,7 +3,7 @@
 
 use std::f64::consts::PI;
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
 use super::{Context, Flood, PassingRequest, Profile, Quest, Recovery, Scheme, Step};
@@ -56,7 +56,7 @@ impl Scheme for Coop {
             recovery: Recovery::ForwardAndNotify,
             hello: (cx.settings().coop_radius == Radius::Adaptive).then_some(Hops(1)),
             zone: self.radius,
-            ..Profile::new(Duties::INTERCEPT | Duties::WATCH_REQUESTS, cx.settings())
+            ..Profile::new(Features::INTERCEPT | Features::WATCH_REQUESTS, cx.settings())
         }
     }
 

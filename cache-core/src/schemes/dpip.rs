@@ -1,7 +1,7 @@
 //! DPIP (Chiu and Young, 3.3): IXP, but in place of pushing its index a node asks its zone. The
 //! question itself says what it is about to cache and to drop.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
 use super::ixp::Ixp;
@@ -28,7 +28,7 @@ impl Dpip {
 
 impl Scheme for Dpip {
     fn profile(&self, cx: &Context) -> Profile {
-        Profile { duties: Duties::INTERCEPT | Duties::WATCH_REQUESTS, ..self.0.profile(cx) }
+        Profile { duties: Features::INTERCEPT | Features::WATCH_REQUESTS, ..self.0.profile(cx) }
     }
 
     fn replacement(&self) -> Replacement {

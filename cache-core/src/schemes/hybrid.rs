@@ -1,7 +1,7 @@
 //! HybridCache (CLIR, section 2): a relay keeps the data of an item that is small or already has
 //! a path, and else the path to one that is long-lived and saves enough hops.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::wire::{CacheList, Trim};
 use cache_common::{Addr, Fingerprint, Hops, Score, Time};
 use lru::LruCache;
@@ -26,7 +26,7 @@ impl Hybrid {
 
 impl Scheme for Hybrid {
     fn profile(&self, cx: &Context) -> Profile {
-        let duties = Duties::INTERCEPT | Duties::WATCH_REQUESTS | Duties::WATCH_REPLIES;
+        let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         // Each relay decides for itself, so nobody is trimmed.
         let trim = Trim { copies: CacheList::CAPACITY as u8, ..Trim::default() };
         Profile { trim, ..Profile::new(duties, cx.settings()) }

@@ -1,7 +1,7 @@
 //! IXP (Chiu and Young, 3.2): a node tells its zone what it cached and what it dropped for it.
 //! Requests, own and passing, go to a zone member that is known to hold the item.
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId};
 
 use super::{Context, Profile, Scheme};
@@ -23,7 +23,7 @@ impl Ixp {
 impl Scheme for Ixp {
     fn profile(&self, cx: &Context) -> Profile {
         let hello = Some(self.index.radius());
-        Profile { hello, ..Profile::new(Duties::INTERCEPT, cx.settings()) }
+        Profile { hello, ..Profile::new(Features::INTERCEPT, cx.settings()) }
     }
 
     fn replacement(&self) -> Replacement {

@@ -1,7 +1,7 @@
 //! MobEye (CLIR, section 2): every miss floods the whole mesh, and the first to acknowledge is
 //! asked for the item.
 
-use cache_common::maps::Duties;
+use cache_common::maps::Features;
 
 use super::{Context, Flood, Profile, Quest, Scheme, Step};
 
@@ -9,7 +9,7 @@ pub(super) struct MobEye;
 
 impl Scheme for MobEye {
     fn profile(&self, cx: &Context) -> Profile {
-        Profile::new(Duties::NONE, cx.settings())
+        Profile::new(Features::NONE, cx.settings())
     }
 
     fn plan(&mut self, cx: &mut Context, _: &Quest) -> Vec<Step> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cache_common::maps::{Duties, Hint};
+use cache_common::maps::{Features, Hint};
 use cache_common::wire::{Flags, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
 
@@ -44,10 +44,10 @@ pub(crate) trait Scheme {
     /// The time given to [`Context::wake_scheme`] has come.
     fn on_timer(&mut self, _: &mut Context) {}
 
-    /// Called for passing misses only with [`Duties::WATCH_REQUESTS`].
+    /// Called for passing misses only with [`Features::WATCH_REQUESTS`].
     fn on_request(&mut self, _: &mut Context, _: &PassingRequest) {}
 
-    /// Called for replies that the kernel forwards only with [`Duties::WATCH_REPLIES`].
+    /// Called for replies that the kernel forwards only with [`Features::WATCH_REPLIES`].
     fn on_reply(&mut self, _: &mut Context, _: &PassingReply) {}
 
     /// Another router's search came `hops` far. Returns a holder to tell it of.
@@ -66,7 +66,7 @@ pub(crate) trait Scheme {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Profile {
-    pub duties: Duties,
+    pub duties: Features,
     /// How much it wants a passing item that no hint speaks of.
     pub score: Score,
     pub trim: Trim,
@@ -87,7 +87,7 @@ pub(crate) struct Profile {
 }
 
 impl Profile {
-    pub fn new(duties: Duties, settings: &Settings) -> Self {
+    pub fn new(duties: Features, settings: &Settings) -> Self {
         let spacing = Hops(settings.list_spacing);
         Self {
             duties,

@@ -1,7 +1,7 @@
 //! SimpleSearch (CLIR, section 2): ask the server if there is a route to it, and else flood. Only
 //! what came from far enough away is kept.
 
-use cache_common::maps::Duties;
+use cache_common::maps::Features;
 
 use super::{Candidate, Context, Flood, Profile, Quest, Role, Scheme, Step};
 use crate::catalog::Replacement;
@@ -10,7 +10,7 @@ pub(super) struct SimpleSearch;
 
 impl Scheme for SimpleSearch {
     fn profile(&self, cx: &Context) -> Profile {
-        Profile::new(Duties::INTERCEPT, cx.settings())
+        Profile::new(Features::INTERCEPT, cx.settings())
     }
 
     fn replacement(&self) -> Replacement {

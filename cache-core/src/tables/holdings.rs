@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
-use crate::Roster;
+use crate::LruMap;
 use crate::pieces::SegmentSet;
 use crate::wire::Holding;
 
@@ -50,7 +50,7 @@ impl SegmentHolder {
 #[derive(Debug, Default)]
 pub(crate) struct Holdings {
     /// By fingerprint, which is all that a hint is asked for by.
-    extents: Roster<Fingerprint, (ItemId, Vec<SegmentHolder>)>,
+    extents: LruMap<Fingerprint, (ItemId, Vec<SegmentHolder>)>,
     /// Segments whose holders have changed.
     changed: Vec<(ItemId, SegmentSet)>,
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_common::{Addr, Hops, Time};
 
-use crate::Serves;
+use crate::ServedHosts;
 use crate::wire::Announcement;
 
 const ANNOUNCED: usize = 32;
@@ -20,7 +20,7 @@ pub struct KnownServer {
     pub addr: Addr,
     /// Its address in the other family, or [`Addr::NONE`].
     pub also: Addr,
-    pub serves: Serves,
+    pub serves: ServedHosts,
     /// By its announcements.
     pub hops: Hops,
     pub sequence: u16,
@@ -49,7 +49,7 @@ impl Servers {
         let servers = configured.iter().map(|(host, addr)| KnownServer {
             addr: *addr,
             also: Addr::NONE,
-            serves: Serves { gateway: host.is_none(), hosts: host.iter().cloned().collect() },
+            serves: ServedHosts { gateway: host.is_none(), hosts: host.iter().cloned().collect() },
             hops: Hops::UNKNOWN,
             sequence: 0,
             expires: Time::NEVER,

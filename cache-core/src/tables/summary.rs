@@ -9,7 +9,7 @@ use rand::Rng;
 
 use crate::catalog::Cursor;
 use crate::schemes::Context;
-use crate::wire::{Gossip, Index, Life};
+use crate::wire::{CompactTtl, Gossip, Index};
 
 /// With as many evicted and asked as [`NEWS`] allows, this many still fit a datagram.
 const CHUNK: usize = 160;
@@ -139,7 +139,7 @@ impl Summary {
 
         let life = |item: Fingerprint| {
             let left = catalog.find(&item)?.item.expiry.time().since(now);
-            (Some(item) != doomed && !left.is_zero()).then(|| (item, Life::at_most(left)))
+            (Some(item) != doomed && !left.is_zero()).then(|| (item, CompactTtl::at_most(left)))
         };
         let (cached, lives): (Vec<_>, _) = items.into_iter().filter_map(life).unzip();
         let asked = std::mem::take(&mut self.asked);

@@ -8,7 +8,9 @@ use super::TransferRecord;
 use super::watchdog::{Pulse, Watchdog};
 use crate::pieces::MAX_BODY;
 use crate::wire::stream::{Pull, Record, Start};
-use crate::{BodyHash, Breakage, Counter, Expiry, Head, ItemError, Refusal, Seal, Turn};
+use crate::{
+    BodyHash, Counter, EventContext, Expiry, Head, ItemError, Refusal, Seal, TransferError,
+};
 
 /// How long keep-alives that show no progress are believed: longer than a server gives its origin.
 const STALL: Duration = Duration::from_secs(90);
@@ -103,9 +105,9 @@ impl ItemDownload {
     }
 
     /// What to report if the connection fails.
-    pub fn lost(&self) -> Breakage {
+    pub fn lost(&self) -> TransferError {
         let received = self.partial.as_ref().map_or(0, |partial| partial.hasher.count());
-        Breakage::Lost { progressed: received > self.pull.offset }
+        TransferError::Lost { progressed: received > self.pull.offset }
     }
 
     /// What has come, once the pull has broken.
@@ -116,10 +118,10 @@ impl ItemDownload {
     /// Takes the sender's next record.
     pub fn handle(
         &mut self,
-        turn: &mut Turn,
+        turn: &mut EventContext,
         record: TransferRecord,
-    ) -> Result<ItemEvent, Breakage> {
-        let malformed = Breakage::Bad(ItemError::Malformed);
+    ) -> Result<ItemEvent, TransferError> {
+        let malformed = TransferError::Bad(ItemError::Malformed);
         let TransferRecord::Basic(record) = record else { return Err(malformed) };
         if let Record::KeepAlive(number) = record {
             return match self.watchdog.keep_alive(number, turn.now()) {
@@ -130,12 +132,12 @@ impl ItemDownload {
         }
         self.watchdog.reset();
         match (record, &self.phase, &mut self.partial) {
-            (Record::Refused(refusal), ..) => Err(Breakage::Refused(refusal)),
+            (Record::Refused(refusal), ..) => Err(TransferError::Refused(refusal)),
             (Record::Start(start), Phase::Asked, _) => self.start(turn, start),
             (Record::Data(data), Phase::Receiving, Some(partial)) => {
                 if partial.hasher.count() + data.len() as u64 > partial.body_len.unwrap_or(MAX_BODY)
                 {
-                    return Err(Breakage::Bad(ItemError::TooLong));
+                    return Err(TransferError::Bad(ItemError::TooLong));
                 }
                 turn.count(Counter::ReplyBytes, data.len() as u64);
                 partial.hasher.update(&data);
@@ -149,25 +151,25 @@ impl ItemDownload {
                 }
                 match seal.verify(&self.pull.id, &partial.head, &body_hash, len, turn.trust()) {
                     Ok(()) => Ok(ItemEvent::Finished { seal, body_hash }),
-                    Err(_) if self.pull.offset > 0 => Err(Breakage::BadMixture),
-                    Err(error) => Err(Breakage::Bad(error)),
+                    Err(_) if self.pull.offset > 0 => Err(TransferError::BadMixture),
+                    Err(error) => Err(TransferError::Bad(error)),
                 }
             }
             (Record::End(seal), Phase::Renewing(head, expiry), _) => {
                 let held = self.pull.have.ok_or(malformed)?;
                 seal.verify(&self.pull.id, head, &held, self.held_len, turn.trust())
-                    .map_err(Breakage::Bad)?;
+                    .map_err(TransferError::Bad)?;
                 Ok(ItemEvent::Renewed { head: head.clone(), seal, expiry: *expiry })
             }
             _ => Err(malformed),
         }
     }
 
-    fn start(&mut self, turn: &Turn, start: Start) -> Result<ItemEvent, Breakage> {
-        self.check(turn, &start).map_err(Breakage::Bad)?;
+    fn start(&mut self, turn: &EventContext, start: Start) -> Result<ItemEvent, TransferError> {
+        self.check(turn, &start).map_err(TransferError::Bad)?;
         // Another version is no forgery, but no use either.
         if self.partial.as_ref().is_some_and(|partial| !partial.continues_under(&start)) {
-            return Err(Breakage::Refused(Refusal::NotHeld));
+            return Err(TransferError::Refused(Refusal::NotHeld));
         }
         let Start { head, remaining, body_len, unchanged, sealed } = start;
         let expiry = remaining.from_now(turn.now()).within(head.lifetime(), turn.now());
@@ -186,7 +188,7 @@ impl ItemDownload {
     }
 
     /// All that can be checked before the body.
-    fn check(&self, turn: &Turn, start: &Start) -> Result<(), ItemError> {
+    fn check(&self, turn: &EventContext, start: &Start) -> Result<(), ItemError> {
         if start.head.key().id() != self.pull.id {
             return Err(ItemError::WrongId);
         }

@@ -2,9 +2,9 @@
 
 use super::TransferRecord;
 use crate::wire::stream::{Pull, Record, Start};
-use crate::{BodyHash, Delivery, Head, Remaining, Seal, Turn};
+use crate::{BodyHash, Delivery, EventContext, Head, Remaining, Seal};
 
-/// The sender's end of one pull of an item, which [`Turn::handle_pull`] has not refused.
+/// The sender's end of one pull of an item, which [`EventContext::handle_pull`] has not refused.
 ///
 /// The host sends [`start`](Self::start), then the body from [`offset`](Self::offset) as data,
 /// and last [`end`](Self::end).
@@ -17,7 +17,7 @@ pub struct ItemUpload {
 
 impl ItemUpload {
     /// For `pull`.
-    pub fn new(turn: &Turn, pull: &Pull) -> Self {
+    pub fn new(turn: &EventContext, pull: &Pull) -> Self {
         let cut_through = turn.delivery() == Delivery::CutThrough;
         Self { have: pull.have, offset: Some(pull.offset), cut_through }
     }

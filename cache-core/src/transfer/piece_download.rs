@@ -7,7 +7,7 @@ use super::watchdog::{Pulse, Watchdog};
 use crate::pieces::PieceSet;
 use crate::wire::PiecePull;
 use crate::wire::stream::Record;
-use crate::{Breakage, Counter, FetchId, ItemError, Time, Turn};
+use crate::{Counter, EventContext, FetchId, ItemError, Time, TransferError};
 
 /// How long keep-alives that show no progress are believed. A server that waits for its origin
 /// shows progress, so this ends only pulls that wait for each other.
@@ -61,16 +61,16 @@ impl PieceDownload {
     }
 
     /// What to report if the connection fails.
-    pub fn lost(&self) -> Breakage {
-        Breakage::Lost { progressed: self.due != self.pull.run.pieces }
+    pub fn lost(&self) -> TransferError {
+        TransferError::Lost { progressed: self.due != self.pull.run.pieces }
     }
 
     /// Takes the sender's next record.
     pub fn handle(
         &mut self,
-        turn: &mut Turn,
+        turn: &mut EventContext,
         record: TransferRecord,
-    ) -> Result<PieceEvent, Breakage> {
+    ) -> Result<PieceEvent, TransferError> {
         if turn.remaining(self.fetch).is_none() {
             return Ok(PieceEvent::Unwanted);
         }
@@ -87,7 +87,7 @@ impl PieceDownload {
                 }
             }
             (TransferRecord::Basic(Record::Refused(refusal)), _) => {
-                return Err(Breakage::Refused(refusal));
+                return Err(TransferError::Refused(refusal));
             }
             (TransferRecord::Piece(index), _) if Some(index) == next => {
                 self.current = next;
@@ -96,23 +96,23 @@ impl PieceDownload {
             (TransferRecord::Basic(Record::Data(data)), Some(_)) => {
                 self.watchdog.reset();
                 turn.count(Counter::ReplyBytes, data.len() as u64);
-                turn.extend_piece(self.fetch, &data).map_err(Breakage::Bad)?;
+                turn.extend_piece(self.fetch, &data).map_err(TransferError::Bad)?;
             }
             (TransferRecord::Basic(Record::End(seal)), Some(index)) => {
-                let last = turn.finish_piece(self.fetch, seal).map_err(Breakage::Bad)?;
+                let last = turn.finish_piece(self.fetch, seal).map_err(TransferError::Bad)?;
                 (self.due, self.current) = (self.due - PieceSet::only(index), None);
                 self.deadline = None;
                 if last || self.due.is_empty() {
                     return Ok(PieceEvent::Finished);
                 }
             }
-            _ => return Err(Breakage::Bad(ItemError::Malformed)),
+            _ => return Err(TransferError::Bad(ItemError::Malformed)),
         }
         Ok(PieceEvent::Continues)
     }
 
-    fn stalled(&self, turn: &mut Turn) -> Breakage {
+    fn stalled(&self, turn: &mut EventContext) -> TransferError {
         turn.note_stall(self.fetch);
-        Breakage::Lost { progressed: false }
+        TransferError::Lost { progressed: false }
     }
 }

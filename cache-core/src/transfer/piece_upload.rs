@@ -6,7 +6,7 @@ use super::TransferRecord;
 use crate::pieces::{Piece, PieceId};
 use crate::wire::PiecePull;
 use crate::wire::stream::Record;
-use crate::{Delivery, Read, ReaderId, Refusal, Turn};
+use crate::{Delivery, EventContext, Read, ReaderId, Refusal};
 
 /// What the host does next for an upload.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,7 +15,7 @@ pub enum UploadStep {
     /// Send these, and poll again.
     Send(Vec<TransferRecord>),
     /// Read this from the store, and send what [`PieceUpload::loaded`] makes of it. If it is gone,
-    /// say so with [`Turn::lose_piece`]. Then poll again.
+    /// say so with [`EventContext::lose_piece`]. Then poll again.
     Load(PieceId),
     /// Poll again on [`PieceAction::Wake`](crate::PieceAction::Wake) for its reader.
     Wait,
@@ -24,7 +24,7 @@ pub enum UploadStep {
 }
 
 /// The sender's end of one pull of pieces. However it ends, the host closes its
-/// [`reader`](Self::reader) with [`Turn::close_reader`].
+/// [`reader`](Self::reader) with [`EventContext::close_reader`].
 #[derive(Debug)]
 pub struct PieceUpload {
     reader: ReaderId,
@@ -35,7 +35,7 @@ pub struct PieceUpload {
 
 impl PieceUpload {
     /// The host sends a refusal as the only record.
-    pub fn accept(turn: &mut Turn, pull: &PiecePull) -> Result<Self, Refusal> {
+    pub fn accept(turn: &mut EventContext, pull: &PiecePull) -> Result<Self, Refusal> {
         Ok(Self { reader: turn.handle_piece_pull(pull)?, begun: None, refused: false })
     }
 
@@ -45,7 +45,7 @@ impl PieceUpload {
     }
 
     /// What to do next.
-    pub fn poll(&mut self, turn: &mut Turn) -> UploadStep {
+    pub fn poll(&mut self, turn: &mut EventContext) -> UploadStep {
         if self.refused {
             return UploadStep::Finished;
         }
@@ -66,18 +66,23 @@ impl PieceUpload {
     }
 
     /// The records for the piece that [`UploadStep::Load`] named.
-    pub fn loaded(&mut self, turn: &mut Turn, id: PieceId, piece: Piece) -> Vec<TransferRecord> {
+    pub fn loaded(
+        &mut self,
+        turn: &mut EventContext,
+        id: PieceId,
+        piece: Piece,
+    ) -> Vec<TransferRecord> {
         self.finish(turn, id, piece, None)
     }
 
     /// The record that shows the puller that this end is alive.
-    pub fn keep_alive(&self, turn: &mut Turn) -> TransferRecord {
+    pub fn keep_alive(&self, turn: &mut EventContext) -> TransferRecord {
         Record::KeepAlive(turn.reader_progress(self.reader)).into()
     }
 
     /// Passes on what has come of the next piece. Its seal follows only once it is verified here,
     /// so the puller never blames this router for another's bad bytes.
-    fn send_ahead(&mut self, turn: &Turn) -> UploadStep {
+    fn send_ahead(&mut self, turn: &EventContext) -> UploadStep {
         let Some(partial) = turn.partial_piece(self.reader) else { return UploadStep::Wait };
         let sent = self.begun.filter(|&(attempt, _)| attempt == partial.attempt);
         let new = &partial.data[sent.map_or(0, |(_, sent)| sent)..];
@@ -92,7 +97,7 @@ impl PieceUpload {
 
     fn finish(
         &mut self,
-        turn: &mut Turn,
+        turn: &mut EventContext,
         id: PieceId,
         Piece { data, seal }: Piece,
         sent: Option<(u32, usize)>,

@@ -10,15 +10,18 @@ pub mod stream;
 mod zone;
 
 use bytes::Bytes;
-use cache_common::wire::{CacheList, Kind, MAX_DATAGRAM, Prefix, Tail};
+use cache_common::wire::{CacheList, Kind, MAX_DATAGRAM, Prefix, Trailer};
 use zerocopy::{FromBytes, IntoBytes};
 
-pub use notice::{News, Notice, Refusal};
+pub use notice::{Notice, NoticeBody, Refusal};
 pub use pieces::{Holding, PiecePull, Receiver};
-pub use reply::{Assembly, Frame, Offer, frames};
+pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;
-pub use zone::{Announcement, Gossip, Hello, Index, Life, Zone, ZoneBody};
+pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
+
+#[allow(deprecated, reason = "the first release had these names here")]
+pub use crate::compat::{Assembly, Life, News};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {
@@ -91,7 +94,7 @@ fn take<T: FromBytes>(bytes: &mut &[u8]) -> Result<T, WireError> {
 }
 
 /// The Cache_List at the end of a request or an offer.
-fn cache_list(tail: &Tail, datagram: &[u8]) -> Result<CacheList, WireError> {
+fn cache_list(tail: &Trailer, datagram: &[u8]) -> Result<CacheList, WireError> {
     if !tail.fills(datagram.len()) {
         return Err(WireError::Length);
     }
@@ -101,7 +104,7 @@ fn cache_list(tail: &Tail, datagram: &[u8]) -> Result<CacheList, WireError> {
 }
 
 /// A request's or an offer's `fixed` part, then its tail.
-fn with_tail(fixed: &[u8], tail: &Tail, key: &[u8], list: &CacheList) -> Bytes {
+fn with_tail(fixed: &[u8], tail: &Trailer, key: &[u8], list: &CacheList) -> Bytes {
     let mut out = Vec::with_capacity(tail.end());
     out.extend_from_slice(fixed);
     out.extend_from_slice(key);

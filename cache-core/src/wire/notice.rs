@@ -35,7 +35,7 @@ impl Refusal {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum News {
+pub enum NoticeBody {
     /// The item is being fetched.
     Wait,
     Refused(Refusal),
@@ -49,21 +49,21 @@ pub enum News {
 pub struct Notice {
     /// The request's.
     pub header: Header,
-    pub news: News,
+    pub news: NoticeBody,
 }
 
 impl Notice {
-    pub fn new(request: &Header, news: News) -> Self {
+    pub fn new(request: &Header, news: NoticeBody) -> Self {
         Self { header: Header { prefix: Prefix::new(Kind::NOTICE), ..*request }, news }
     }
 
     pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
         let (header, subject) = (take(&mut bytes)?, take(&mut bytes)?);
         let news = match (bytes.try_get_u8()?, bytes.try_get_u8()?) {
-            (1, _) => News::Wait,
-            (2, code) => News::Refused(Refusal::from_code(code)),
-            (3, _) => News::Gone(subject),
-            (4, _) => News::Location(subject),
+            (1, _) => NoticeBody::Wait,
+            (2, code) => NoticeBody::Refused(Refusal::from_code(code)),
+            (3, _) => NoticeBody::Gone(subject),
+            (4, _) => NoticeBody::Location(subject),
             _ => return Err(WireError::UnknownKind),
         };
         Ok(Self { header, news })
@@ -71,10 +71,10 @@ impl Notice {
 
     pub fn emit(&self) -> Bytes {
         let (subject, codes) = match self.news {
-            News::Wait => (Addr::NONE, [1, 0]),
-            News::Refused(refusal) => (Addr::NONE, [2, refusal as u8]),
-            News::Gone(holder) => (holder, [3, 0]),
-            News::Location(holder) => (holder, [4, 0]),
+            NoticeBody::Wait => (Addr::NONE, [1, 0]),
+            NoticeBody::Refused(refusal) => (Addr::NONE, [2, refusal as u8]),
+            NoticeBody::Gone(holder) => (holder, [3, 0]),
+            NoticeBody::Location(holder) => (holder, [4, 0]),
         };
         [self.header.as_bytes(), subject.as_bytes(), &codes].concat().into()
     }

@@ -68,13 +68,13 @@ pub fn frames(mut reply: Reply, item: &[u8], wanted: FrameSet) -> impl Iterator<
 
 /// The frames of one version of one item that have arrived so far.
 #[derive(Debug, Default)]
-pub struct Assembly {
+pub struct Reassembly {
     of: Option<Reply>,
     arrived: u8,
     bytes: Vec<u8>,
 }
 
-impl Assembly {
+impl Reassembly {
     /// Returns whether the frame was new. One of another version starts the assembly afresh.
     pub fn add(&mut self, frame: &Frame) -> bool {
         let reply = &frame.reply;

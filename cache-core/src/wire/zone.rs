@@ -10,7 +10,7 @@ use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Holding, WireError, take};
-use crate::Serves;
+use crate::ServedHosts;
 
 /// Prefix, origin, sequence number, radius and flags.
 const FIXED: usize = 24;
@@ -64,7 +64,7 @@ pub struct Gossip {
     /// Counts the origin's indexes, so that a gap shows a loss.
     pub serial: u8,
     /// For each of [`Index::cached`], how long it stays fresh at least.
-    pub lives: Vec<Life>,
+    pub lives: Vec<CompactTtl>,
     /// What the origin's applications have asked for since its last index.
     pub asked: Vec<Fingerprint>,
 }
@@ -72,9 +72,9 @@ pub struct Gossip {
 /// A span of time in one byte: 2^(n/8) - 1 seconds.
 #[derive(Clone, Copy, Debug, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub struct Life(pub u8);
+pub struct CompactTtl(pub u8);
 
-impl Life {
+impl CompactTtl {
     pub(crate) fn at_most(span: Duration) -> Self {
         Self(((span.as_secs_f32() + 1.0).log2() * 8.0) as u8)
     }
@@ -98,7 +98,7 @@ pub struct Announcement {
     pub also: Addr,
     /// How long to believe it; whole seconds.
     pub valid: Duration,
-    pub serves: Serves,
+    pub serves: ServedHosts,
 }
 
 impl Hello {
@@ -180,7 +180,7 @@ impl Zone {
                 let valid = Duration::from_secs(bytes.try_get_u16()?.into());
                 let count = bytes.try_get_u8()?;
                 let hosts = (0..count).map(|_| take_host(bytes)).collect::<Result<_, _>>()?;
-                let serves = Serves { gateway: flag, hosts };
+                let serves = ServedHosts { gateway: flag, hosts };
                 ZoneBody::Server(Announcement { also, valid, serves })
             }
         };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_core::wire::{Message, ZoneBody};
-use cache_core::{Capacity, Counter, SchemeName, Tried, Via, Want};
+use cache_core::{Capacity, Counter, FetchRequest, FetchStep, SchemeName, Via};
 
 use crate::mesh::{Mesh, addr, key};
 
@@ -79,8 +79,8 @@ fn a_stale_listing_costs_no_wait_when_the_server_is_out_of_reach() {
     fetch(&mut mesh, 6, "x");
     mesh.evict(5, "x");
     mesh.cut(1, 2);
-    let found = mesh.try_fetch(4, Want::new(key("x"))).unwrap();
-    let [(_, Tried::Holder(_)), (after, Tried::Search(_)), ..] = found.steps[..] else {
+    let found = mesh.try_fetch(4, FetchRequest::new(key("x"))).unwrap();
+    let [(_, FetchStep::Holder(_)), (after, FetchStep::Search(_)), ..] = found.steps[..] else {
         panic!("{found:?}")
     };
     assert!(after < Duration::from_millis(10) && found.holder == addr(6), "{found:?}");
@@ -92,9 +92,11 @@ fn without_a_route_the_neighbours_are_asked_before_the_whole_mesh() {
     fetch(&mut mesh, 6, "x");
     mesh.cut(1, 2);
     let mut radii = |node| -> Vec<_> {
-        let steps = mesh.try_fetch(node, Want::new(key("x"))).unwrap().steps.into_iter();
+        let steps = mesh.try_fetch(node, FetchRequest::new(key("x"))).unwrap().steps.into_iter();
         steps
-            .filter_map(|(_, step)| if let Tried::Search(it) = step { Some(it.0) } else { None })
+            .filter_map(
+                |(_, step)| if let FetchStep::Search(it) = step { Some(it.0) } else { None },
+            )
             .collect()
     };
     assert_eq!((radii(3), radii(5)), (vec![1], vec![1, 16]));

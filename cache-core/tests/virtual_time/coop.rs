@@ -1,7 +1,7 @@
 //! COOP's examples and its cocktail.
 
 use cache_core::schemes::best_radius;
-use cache_core::{Capacity, Counter, Hops, SchemeName, Tried, Via, Want};
+use cache_core::{Capacity, Counter, FetchRequest, FetchStep, Hops, SchemeName, Via};
 
 use crate::mesh::{Mesh, addr, key, node_at};
 
@@ -11,8 +11,8 @@ fn primary(mesh: &Mesh, node: usize, name: &str) -> Option<usize> {
     entry.item.primary.map(|(holder, _)| node_at(holder))
 }
 
-fn steps(mesh: &mut Mesh, node: usize, name: &str) -> Vec<Tried> {
-    let provenance = mesh.try_fetch(node, Want::new(key(name))).unwrap();
+fn steps(mesh: &mut Mesh, node: usize, name: &str) -> Vec<FetchStep> {
+    let provenance = mesh.try_fetch(node, FetchRequest::new(key(name))).unwrap();
     provenance.steps.into_iter().map(|(_, tried)| tried).collect()
 }
 
@@ -85,7 +85,7 @@ fn an_adaptive_radius_shrinks_where_copies_are_common() {
     let mut mesh = Mesh::new(SchemeName::Coop, &links, "coop.radius=adaptive");
     mesh.fetch(20, "warm");
     // Three nodes to a hop and 20 hops to the server: radius 3 costs 4.16, and radius 4 costs 4.13.
-    assert_eq!(steps(&mut mesh, 20, "rare")[0], Tried::Search(Hops(4)));
+    assert_eq!(steps(&mut mesh, 20, "rare")[0], FetchStep::Search(Hops(4)));
     for _ in 0..100 {
         mesh.fetch(21, "rare");
         mesh.evict(21, "rare");
@@ -93,16 +93,16 @@ fn an_adaptive_radius_shrinks_where_copies_are_common() {
         let config = mesh.nodes[21].config().clone();
         mesh.nodes[21] = cache_core::Node::new(cache_core::Config { seed: mesh.now.0, ..config });
     }
-    assert_eq!(steps(&mut mesh, 20, "other")[0], Tried::Search(Hops(1)));
+    assert_eq!(steps(&mut mesh, 20, "other")[0], FetchStep::Search(Hops(1)));
 }
 
 #[test]
 fn the_cocktail_is_table_then_flood_then_server() {
     let mut mesh = Mesh::new(SchemeName::Coop, ROW, "");
-    assert_eq!(steps(&mut mesh, 2, "D"), [Tried::Search(Hops(2)), Tried::Server(addr(0))]);
-    assert_eq!(steps(&mut mesh, 3, "D"), [Tried::Holder(addr(2))]);
+    assert_eq!(steps(&mut mesh, 2, "D"), [FetchStep::Search(Hops(2)), FetchStep::Server(addr(0))]);
+    assert_eq!(steps(&mut mesh, 3, "D"), [FetchStep::Holder(addr(2))]);
     assert_eq!(mesh.count(3, Counter::RecentRequestHits), 1);
-    assert_eq!(steps(&mut mesh, 5, "D"), [Tried::Search(Hops(2))]);
+    assert_eq!(steps(&mut mesh, 5, "D"), [FetchStep::Search(Hops(2))]);
 }
 
 #[test]
@@ -127,6 +127,7 @@ fn a_holder_that_lost_its_copy_sends_a_failure_notice_and_the_request_goes_on() 
 fn a_reload_is_not_intercepted() {
     let mut mesh = Mesh::new(SchemeName::Coop, ROW, "");
     mesh.fetch(1, "D");
-    let provenance = mesh.try_fetch(2, Want { reload: true, ..Want::new(key("D")) }).unwrap();
+    let provenance =
+        mesh.try_fetch(2, FetchRequest { reload: true, ..FetchRequest::new(key("D")) }).unwrap();
     assert_eq!((provenance.via, mesh.count(0, Counter::OriginFetches)), (Via::Server, 2));
 }

@@ -6,7 +6,8 @@ use cache_common::NeighbourKey;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Request};
 use cache_core::wire::{Message, Query};
 use cache_core::{
-    Counter, Delivery, Failure, ItemError, Key, SchemeName, Signer, Source, Trust, Via, Want,
+    Counter, Delivery, Failure, FetchRequest, ItemError, Key, SchemeName, Signer, Source, Trust,
+    Via,
 };
 use ed25519_dalek::SigningKey;
 
@@ -19,7 +20,7 @@ fn frames_reach_the_daemon_only_at_cache_list_nodes_unless_delivery_is_symmetric
             config.delivery = delivery
         });
         mesh.body_len = 5000;
-        assert_eq!(mesh.try_fetch(4, Want::new(key("d"))).unwrap().hops.0, 4);
+        assert_eq!(mesh.try_fetch(4, FetchRequest::new(key("d"))).unwrap().hops.0, 4);
         let reached = [1, 2, 3].map(|node| mesh.count(node, Counter::ReplyBytes) > 5000);
         let everywhere = delivery == Delivery::Symmetric;
         assert_eq!(reached, [everywhere, true, everywhere], "{delivery}");
@@ -82,7 +83,7 @@ fn needless_retries_stop_while_a_queue_lasts() {
     (0..100).for_each(|name| _ = mesh.fetch(1, &name.to_string()));
     let mut losses = 0..1;
     mesh.drops = Box::new(move |_| losses.next().is_some());
-    let lost_once = mesh.start(1, Want::new(key("lost once")));
+    let lost_once = mesh.start(1, FetchRequest::new(key("lost once")));
     mesh.run_for(Duration::from_millis(110));
     assert!(mesh.ended.contains_key(&(1, lost_once)));
 }
@@ -90,7 +91,7 @@ fn needless_retries_stop_while_a_queue_lasts() {
 #[test]
 fn requests_at_the_same_time_cost_the_origin_one_fetch() {
     let mut mesh = Mesh::new(SchemeName::Simple, &[(0, 1), (0, 2), (0, 3)], "");
-    let fetches = [1, 2, 3, 3].map(|node| (node, mesh.start(node, Want::new(key("d")))));
+    let fetches = [1, 2, 3, 3].map(|node| (node, mesh.start(node, FetchRequest::new(key("d")))));
     mesh.run_for(Duration::from_secs(1));
     assert!(fetches.iter().all(|fetch| mesh.ended[fetch][0].outcome.is_ok()));
     assert_eq!(mesh.count(0, Counter::OriginFetches), 1);
@@ -100,8 +101,8 @@ fn requests_at_the_same_time_cost_the_origin_one_fetch() {
 fn a_key_longer_than_a_datagram_travels_in_the_pull() {
     let mut mesh = Mesh::new(SchemeName::HopByHop, &Mesh::chain(4), "");
     let long = Key::new(&format!("http://server/{}", "x".repeat(4000)), "");
-    assert_eq!(mesh.try_fetch(2, Want::new(long.clone())).unwrap().via, Via::Server);
-    assert_eq!(mesh.try_fetch(3, Want::new(long)).unwrap().via, Via::Path);
+    assert_eq!(mesh.try_fetch(2, FetchRequest::new(long.clone())).unwrap().via, Via::Server);
+    assert_eq!(mesh.try_fetch(3, FetchRequest::new(long)).unwrap().via, Via::Path);
 }
 
 #[test]
@@ -111,8 +112,9 @@ fn a_stale_copy_answers_only_a_search_that_will_take_one() {
     mesh.fetch(1, "d");
     mesh.cut(0, 1);
     mesh.run_for(Duration::from_secs(5));
-    assert_eq!(mesh.try_fetch(2, Want::new(key("d"))), Err(Failure::Unreachable));
-    let desperate = Want { stale_ok: true, nearby_only: true, ..Want::new(key("d")) };
+    assert_eq!(mesh.try_fetch(2, FetchRequest::new(key("d"))), Err(Failure::Unreachable));
+    let desperate =
+        FetchRequest { stale_ok: true, nearby_only: true, ..FetchRequest::new(key("d")) };
     assert_eq!(mesh.try_fetch(2, desperate).unwrap().via, Via::Neighbour);
 }
 
@@ -171,7 +173,7 @@ fn an_unsigned_item_is_refused_at_once_and_not_kept() {
     let (mut mesh, _) = trusting_node_2();
     let before = mesh.now;
     assert_eq!(
-        mesh.try_fetch(2, Want::new(key("d"))),
+        mesh.try_fetch(2, FetchRequest::new(key("d"))),
         Err(Failure::Rejected { holder: addr(0), error: ItemError::Untrusted })
     );
     assert!(mesh.holders("d").is_empty() && mesh.now.since(before) < Duration::from_secs(2));

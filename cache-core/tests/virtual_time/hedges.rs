@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_core::wire::Message;
-use cache_core::{Counter, Provenance, SchemeName, Tried, Want};
+use cache_core::{Counter, FetchRequest, FetchStep, Provenance, SchemeName};
 
 use crate::mesh::{Mesh, key};
 
@@ -22,7 +22,7 @@ fn ring(scheme: SchemeName, settings: &str) -> Mesh {
 }
 
 fn timed(mesh: &mut Mesh, name: &str) -> (Duration, Provenance) {
-    let (start, fetch) = (mesh.now, mesh.start(ASKER, Want::new(key(name))));
+    let (start, fetch) = (mesh.now, mesh.start(ASKER, FetchRequest::new(key(name))));
     mesh.run_for(20 * RETRY);
     let ended = &mesh.ended[&(ASKER, fetch)][0];
     (ended.at.since(start), ended.outcome.clone().unwrap().0)
@@ -82,7 +82,10 @@ fn a_dead_server_is_not_hedged_for_long() {
     let mut mesh = ring(SchemeName::Auto, "");
     with_a_loss(&mut mesh, "a");
     mesh.drops = Box::new(|sent| sent.from == 0);
-    assert!((0..5).all(|name| mesh.try_fetch(ASKER, Want::new(key(&name.to_string()))).is_err()));
+    assert!(
+        (0..5)
+            .all(|name| mesh.try_fetch(ASKER, FetchRequest::new(key(&name.to_string()))).is_err())
+    );
     assert_eq!(mesh.total(Counter::Hedges), 8, "those of the first fetch alone");
 }
 
@@ -95,7 +98,7 @@ fn a_search_goes_round_a_broken_route_and_then_comes_first() {
     let searched_after = |mesh: &mut Mesh, name| {
         let (took, found) = timed(mesh, name);
         assert!(took < RETRY / 2, "{found:?}");
-        found.steps.iter().find(|(_, step)| matches!(step, Tried::Search(_))).unwrap().0
+        found.steps.iter().find(|(_, step)| matches!(step, FetchStep::Search(_))).unwrap().0
     };
     let (first, second) = (searched_after(&mut mesh, "b"), searched_after(&mut mesh, "c"));
     assert!(second < first / 4, "{first:?} and {second:?}");

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cache_common::wire::Flags;
 use cache_core::wire::Message;
-use cache_core::{Capacity, Delivery, SchemeName, Via, Want};
+use cache_core::{Capacity, Delivery, FetchRequest, SchemeName, Via};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::SmallRng;
@@ -66,7 +66,7 @@ fn run(
         mesh.lifetime.0 = [0, 1, 3, 600][rng.random_range(0..4)];
         let (node, key) =
             (rng.random_range(1..mesh.nodes.len()), key(&rng.random_range(0..NAMES).to_string()));
-        fetches.push((node, mesh.start(node, Want::new(key.clone())), key));
+        fetches.push((node, mesh.start(node, FetchRequest::new(key.clone())), key));
         mesh.run_for(Duration::from_millis(rng.random_range(0..20_u64).pow(2)));
         for (node, hints) in mesh.nodes.iter().zip(&mesh.hints) {
             prop_assert!(node.catalog().len() <= ITEMS);

@@ -6,11 +6,12 @@ use bytes::Bytes;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Prefix};
 use cache_core::wire::stream::{self, Pull, Record, Start};
 use cache_core::wire::{
-    Announcement, Gossip, Hello, Index, Life, Message, News, Notice, Search, Zone, ZoneBody,
+    Announcement, CompactTtl, Gossip, Hello, Index, Message, Notice, NoticeBody, Search, Zone,
+    ZoneBody,
 };
 use cache_core::{
-    Addr, Fingerprint, Head, Hops, ItemId, Key, Lifetime, Refusal, Remaining, Serves, SmallItem,
-    Trust, Version,
+    Addr, Fingerprint, Head, Hops, ItemId, Key, Lifetime, Refusal, Remaining, ServedHosts,
+    SmallItem, Trust, Version,
 };
 use proptest::prelude::*;
 
@@ -57,7 +58,7 @@ fn golden_datagrams() -> Vec<(Message, Bytes)> {
         })
     };
     let after_prefix = "0020 0000 01020304 1c36 ff 00 aa*16 @4";
-    let serves = Serves { gateway: true, hosts: vec!["a.b".into()] };
+    let serves = ServedHosts { gateway: true, hosts: vec!["a.b".into()] };
     let (evicted, cached) = (Fingerprint([0xee; 4]), Fingerprint([0xcc; 4]));
     let search = Search {
         header: header(Kind::SEARCH),
@@ -70,10 +71,10 @@ fn golden_datagrams() -> Vec<(Message, Bytes)> {
     let notice = |news| Message::Notice(Notice::new(&header(Kind::REQUEST), news));
     vec![
         (
-            notice(News::Refused(Refusal::Forbidden)),
+            notice(NoticeBody::Refused(Refusal::Forbidden)),
             hex(&format!("ca010500 {after_prefix} 00*16 02 03")),
         ),
-        (notice(News::Location(addr(7))), hex(&format!("ca010500 {after_prefix} @7 04 00"))),
+        (notice(NoticeBody::Location(addr(7))), hex(&format!("ca010500 {after_prefix} @7 04 00"))),
         (Message::Search(search), hex(&format!("ca010600 {after_prefix} @1 ee*4 03 09 0000"))),
         (
             zone(ZoneBody::Index(Index {
@@ -88,7 +89,11 @@ fn golden_datagrams() -> Vec<(Message, Bytes)> {
                 reset: true,
                 cached: vec![cached],
                 evicted: Vec::new(),
-                gossip: Some(Gossip { serial: 7, lives: vec![Life(80)], asked: vec![evicted] }),
+                gossip: Some(Gossip {
+                    serial: 7,
+                    lives: vec![CompactTtl(80)],
+                    asked: vec![evicted],
+                }),
             })),
             hex("ca010701 @4 0506 02 03 0001 0000 cc*4 07 50 01 ee*4"),
         ),

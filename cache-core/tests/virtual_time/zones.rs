@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_core::wire::{Message, ZoneBody};
-use cache_core::{Capacity, Counter, SchemeName, Via, Want};
+use cache_core::{Capacity, Counter, FetchRequest, SchemeName, Via};
 
 use crate::mesh::{Mesh, key};
 
@@ -83,7 +83,7 @@ fn a_pull_broadcast_is_an_index_push_too() {
 #[test]
 fn dpip_waits_for_its_timer_before_it_asks_the_server() {
     let mut mesh = Mesh::new(SchemeName::Dpip, TREE, "");
-    let provenance = mesh.try_fetch(5, Want::new(key("x"))).unwrap();
+    let provenance = mesh.try_fetch(5, FetchRequest::new(key("x"))).unwrap();
     assert_eq!(provenance.steps[1].0, Duration::from_millis(150));
 }
 

@@ -5,14 +5,15 @@ use core::ptr::NonNull;
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
-use cache_common::maps::{Frame, FrameKey, Held, NOTE_INTERVAL, Note};
+use cache_common::maps::{EVENT_INTERVAL, Event, Frame, FrameKey, IndexEntry};
 use cache_common::{ItemId, Outcome, Time};
 
 use super::SET_BY_LOADER;
-use super::notes::{self, Urgency};
+use super::events::{self, Urgency};
 
 #[map]
-static INDEX: HashMap<ItemId, Held> = HashMap::with_max_entries(SET_BY_LOADER, BPF_F_NO_PREALLOC);
+static INDEX: HashMap<ItemId, IndexEntry> =
+    HashMap::with_max_entries(SET_BY_LOADER, BPF_F_NO_PREALLOC);
 
 #[map]
 static FRAMES: HashMap<FrameKey, Frame> =
@@ -20,28 +21,28 @@ static FRAMES: HashMap<FrameKey, Frame> =
 
 /// An element of the index. Its memory outlives the program's run, even if the daemon deletes it.
 #[derive(Clone, Copy)]
-pub struct Entry(NonNull<Held>);
+pub struct IndexSlot(NonNull<IndexEntry>);
 
-impl Entry {
+impl IndexSlot {
     #[inline(always)]
     pub fn find(id: &ItemId) -> Option<Self> {
         NonNull::new(INDEX.get_ptr_mut(id)?).map(Self)
     }
 
     #[inline(always)]
-    pub fn get(self) -> Held {
+    pub fn get(self) -> IndexEntry {
         // SAFETY: see the type; any bytes are valid.
         unsafe { self.0.read() }
     }
 
     /// Tells the daemon of a hit, unless it has just heard of one.
     #[inline(always)]
-    pub fn note_hit(self, note: &mut Note, outcome: Outcome, now: Time) {
-        // SAFETY: see the type. A race with another CPU costs one note too many.
+    pub fn report_hit(self, event: &mut Event, outcome: Outcome, now: Time) {
+        // SAFETY: see the type. A race with another CPU costs one event too many.
         let noted = unsafe { &mut (*self.0.as_ptr()).noted };
-        if now.0.wrapping_sub(noted.0) >= NOTE_INTERVAL {
+        if now.0.wrapping_sub(noted.0) >= EVENT_INTERVAL {
             *noted = now;
-            notes::send(note, outcome, Urgency::Idle);
+            events::send(event, outcome, Urgency::Idle);
         }
     }
 }

@@ -2,14 +2,14 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
-use cache_common::maps::Note;
+use cache_common::maps::Event;
 
 use crate::headers::{Envelope, Ip, Ipv6, Macs};
 use crate::outbound::Outbound;
 
 #[repr(C, align(8))]
 pub struct Scratch<I> {
-    pub note: Note,
+    pub event: Event,
     pub outbound: Outbound<I>,
     pub envelope: Envelope<I>,
     pub macs: Macs,

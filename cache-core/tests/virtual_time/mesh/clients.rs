@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use cache_core::pieces::{File, PIECE_LEN};
-use cache_core::{Failure, FetchId, Read, ReaderId, Time, Want};
+use cache_core::{Failure, FetchId, FetchRequest, Read, ReaderId, Time};
 
 use super::{Event, Mesh, key};
 
@@ -67,7 +67,7 @@ impl Mesh {
             Some((manifest, _)) => {
                 self.open(id, File::of_item(&manifest.head, &manifest.body).unwrap())
             }
-            None => self.client(id).phase = Phase::Manifest(self.start(at, Want::new(key))),
+            None => self.client(id).phase = Phase::Manifest(self.start(at, FetchRequest::new(key))),
         }
         self.after(Duration::ZERO, Event::Client(id));
         id

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use cache_core::transfer::*;
 use cache_core::wire::stream::Record;
-use cache_core::{Breakage, Endpoint, FetchId, ItemError, Time};
+use cache_core::{Endpoint, FetchId, ItemError, Time, TransferError};
 use rand::Rng;
 
 use super::items::ItemSender;
@@ -65,7 +65,7 @@ impl Download {
         }
     }
 
-    fn lost(&self) -> Breakage {
+    fn lost(&self) -> TransferError {
         match self {
             Self::Item(download) => download.lost(),
             Self::Pieces(download) => download.lost(),
@@ -222,7 +222,7 @@ impl Mesh {
         while let Some(record) = puller.decoder.next_record().transpose() {
             let (at, fetch) = (puller.at, puller.fetch);
             let ended = match (record, &mut puller.download) {
-                (Err(_), _) => Err(Breakage::Bad(ItemError::Malformed)),
+                (Err(_), _) => Err(TransferError::Bad(ItemError::Malformed)),
                 (Ok(record), Download::Item(download)) => self
                     .turn(at, |turn| download.handle(turn, record))
                     .map(|event| self.handle_item_event(at, fetch, event)),
@@ -237,7 +237,7 @@ impl Mesh {
         self.pullers.insert(id, puller);
     }
 
-    fn disconnect(&mut self, id: ConnectionId, puller: Puller, outcome: Result<(), Breakage>) {
+    fn disconnect(&mut self, id: ConnectionId, puller: Puller, outcome: Result<(), TransferError>) {
         let hops = self.senders.get(&id).map_or(self.nodes.len(), |sender| sender.route.len() - 1);
         self.schedule(HOP * hops as u32, id, ConnectionEvent::Closed);
         let Err(breakage) = outcome else { return };
@@ -247,10 +247,10 @@ impl Mesh {
         {
             item.partial = download.into_partial();
         }
-        if let Breakage::Bad(_) = breakage {
+        if let TransferError::Bad(_) = breakage {
             self.blamed.extend(self.senders.get(&id).map(|sender| sender.route[0]));
         }
-        self.turn(at, |turn| turn.handle_breakage(fetch, breakage));
+        self.turn(at, |turn| turn.handle_transfer_error(fetch, breakage));
     }
 }
 

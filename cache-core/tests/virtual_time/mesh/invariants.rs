@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use cache_common::maps::Held;
+use cache_common::maps::IndexEntry;
 use cache_core::pieces::{PIECE_LEN, PieceId, SEGMENT_PIECES, SegmentSet};
 
 use super::Mesh;
@@ -41,8 +41,12 @@ impl Mesh {
         }
         for (extent, [whole, begun]) in segments {
             let entry = self.stores[at].index[&extent];
-            assert_eq!(Some(entry), self.peek(at, |turn| turn.held(&extent)), "index at {at}");
-            assert_eq!(entry, Held::with_segments(entry, whole, begun), "segments at {at}");
+            assert_eq!(
+                Some(entry),
+                self.peek(at, |turn| turn.index_entry(&extent)),
+                "index at {at}"
+            );
+            assert_eq!(entry, IndexEntry::with_segments(entry, whole, begun), "segments at {at}");
         }
     }
 

@@ -75,7 +75,8 @@ impl Mesh {
                 (item.head, item.expiry) = (head, expiry);
             }
             (ItemEvent::Started { head, body_len, expiry }, None) => {
-                let provenance = self.turn(at, |turn| turn.begin(fetch, body_len, expiry)).unwrap();
+                let provenance =
+                    self.turn(at, |turn| turn.begin_body(fetch, body_len, expiry)).unwrap();
                 let (body, partial) = Default::default();
                 let item = Incoming { head, body_len, expiry, body, provenance, partial };
                 self.incoming.insert((at, fetch), item);
@@ -83,7 +84,7 @@ impl Mesh {
             (ItemEvent::Data(data), Some(item)) => {
                 item.body.extend_from_slice(&data);
                 let len = item.body.len() as u64;
-                self.turn(at, |turn| turn.grow(fetch, len));
+                self.turn(at, |turn| turn.reserve(fetch, len));
             }
             (ItemEvent::Finished { seal, body_hash }, _) => {
                 let Incoming { head, expiry, body, mut provenance, .. } =

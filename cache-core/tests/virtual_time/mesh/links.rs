@@ -7,7 +7,7 @@ use bytes::Bytes;
 use cache_common::NeighbourKey;
 use cache_common::wire::{DEFAULT_PORT, INITIAL_TTL};
 use cache_core::wire::Message;
-use cache_core::{Endpoint, Source, Transit};
+use cache_core::{Endpoint, Interception, Source};
 use rand::Rng;
 
 use super::{Event, Fault, HOP, Mesh, Sent, addr, node_at};
@@ -98,12 +98,12 @@ impl Mesh {
         let mut to = to.unwrap_or(at);
         if !self.nodes[at].config().sockets && self.faults[at] != Some(Fault::Dead) {
             match self.turn(at, |turn| turn.intercept(source, addr(to), &bytes)) {
-                Transit::Pass => {}
-                Transit::Rewritten { datagram, to: holder } => {
+                Interception::Pass => {}
+                Interception::Rewritten { datagram, to: holder } => {
                     (bytes, to) = (datagram, holder.map_or(to, node_at))
                 }
-                Transit::Answered => return,
-                Transit::HandUp => to = at,
+                Interception::Answered => return,
+                Interception::HandUp => to = at,
             }
         }
         if to == at {

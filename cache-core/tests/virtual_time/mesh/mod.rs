@@ -241,12 +241,12 @@ impl Mesh {
         self.turn(node, |turn| turn.remove(&key(name).id()));
     }
 
-    pub fn start(&mut self, node: usize, want: Want) -> FetchId {
+    pub fn start(&mut self, node: usize, want: FetchRequest) -> FetchId {
         self.turn(node, |turn| turn.fetch(want))
     }
 
     /// Runs a fetch to its end, and lets the mesh fall quiet.
-    pub fn try_fetch(&mut self, node: usize, want: Want) -> Result<Provenance, Failure> {
+    pub fn try_fetch(&mut self, node: usize, want: FetchRequest) -> Result<Provenance, Failure> {
         let fetch = self.start(node, want);
         self.run_until(|mesh| mesh.ended.contains_key(&(node, fetch)));
         self.run_for(Duration::from_secs(1));
@@ -256,7 +256,7 @@ impl Mesh {
     /// Who answered, and how they were found.
     #[track_caller]
     pub fn fetch(&mut self, node: usize, name: &str) -> (usize, Via) {
-        let provenance = self.try_fetch(node, Want::new(key(name))).unwrap();
+        let provenance = self.try_fetch(node, FetchRequest::new(key(name))).unwrap();
         (node_at(provenance.holder), provenance.via)
     }
 
@@ -274,7 +274,7 @@ impl Mesh {
         }
     }
 
-    pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = self.peek(node, event);
         while let Some(action) = self.nodes[node].poll_piece_action() {
             self.carry_out_piece_action(node, action);
@@ -286,7 +286,7 @@ impl Mesh {
     }
 
     /// A turn that leaves the node's actions where they are.
-    fn peek<R>(&mut self, node: usize, look: impl FnOnce(&mut Turn) -> R) -> R {
+    fn peek<R>(&mut self, node: usize, look: impl FnOnce(&mut EventContext) -> R) -> R {
         let mut view = View(node, &self.routing, &self.shelves[node]);
         look(&mut self.nodes[node].at(self.now, &mut view))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use cache_common::maps::Held;
+use cache_common::maps::IndexEntry;
 use cache_core::pieces::{EXTENT_SEGMENTS, File, Piece, PieceId};
 use cache_core::transfer::{PieceDownload, TransferRecord, UploadStep};
 use cache_core::{ItemId, PieceAction};
@@ -17,7 +17,7 @@ pub struct PieceStore {
     /// Those of them that turn out to be gone when they are read.
     pub unreadable: HashSet<PieceId>,
     /// The kernel's entries for extents.
-    pub index: HashMap<ItemId, Held>,
+    pub index: HashMap<ItemId, IndexEntry>,
 }
 
 impl Mesh {
@@ -55,7 +55,7 @@ impl Mesh {
                 (id.file, id.extent()) != (file, extent) || !segments.contains(position)
             }),
             PieceAction::Index(id) => {
-                match self.peek(at, |turn| turn.held(&id)) {
+                match self.peek(at, |turn| turn.index_entry(&id)) {
                     Some(held) => self.stores[at].index.insert(id, held),
                     None => self.stores[at].index.remove(&id),
                 };

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_core::pieces::File;
-use cache_core::{Capacity, Config, Delivery, SchemeName, Want};
+use cache_core::{Capacity, Config, Delivery, FetchRequest, SchemeName};
 use proptest::prelude::*;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -50,7 +50,7 @@ fn disturb(mesh: &mut Mesh, clients: &mut Vec<ClientId>, rng: &mut SmallRng) {
         }
         6..8 => {
             mesh.body_len = *[900, 20_000, 200_000].choose(rng).unwrap();
-            mesh.start(node, Want::new(key(&rng.random_range(0..8).to_string())));
+            mesh.start(node, FetchRequest::new(key(&rng.random_range(0..8).to_string())));
         }
         8 => clients.last().into_iter().for_each(|&client| mesh.leave(client)),
         9 => mesh.turn(node, |turn| turn.purge_pieces(&key(name).id())),
@@ -66,7 +66,7 @@ fn disturb(mesh: &mut Mesh, clients: &mut Vec<ClientId>, rng: &mut SmallRng) {
         }
         13 => {
             publish(mesh, (name, len));
-            mesh.start(node, Want { reload: true, ..Want::new(key(name)) });
+            mesh.start(node, FetchRequest { reload: true, ..FetchRequest::new(key(name)) });
         }
         _ => {
             let mut config = mesh.nodes[node].config().clone();

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cache_core::{Counter, Delivery, SchemeName, Want};
+use cache_core::{Counter, Delivery, FetchRequest, SchemeName};
 
 use super::{SEGMENT, mesh, mesh_with, take_copies};
 use crate::mesh::{Mesh, WHOLE, key};
@@ -152,9 +152,9 @@ fn a_relays_own_client_joins_a_neighbours_pull_of_an_item() {
             (config.scheme, config.delivery) = (SchemeName::Clir, delivery);
         });
         mesh.body_len = 200_000;
-        let neighbours = mesh.start(4, Want::new(key("d")));
+        let neighbours = mesh.start(4, FetchRequest::new(key("d")));
         mesh.run_until(|mesh| mesh.count(2, Counter::ReplyBytes) > 50_000);
-        let own = mesh.start(2, Want::new(key("d")));
+        let own = mesh.start(2, FetchRequest::new(key("d")));
         mesh.assert_settles();
         assert!([(4, neighbours), (2, own)].iter().all(|it| mesh.ended[it][0].outcome.is_ok()));
         assert_eq!(mesh.count(2, Counter::ReplyBytes), 200_000, "{delivery}");

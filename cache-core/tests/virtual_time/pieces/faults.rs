@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cache_core::{Counter, Delivery, Failure, ItemError, Refusal, SchemeName, Signer, Trust, Want};
+use cache_core::{
+    Counter, Delivery, Failure, FetchRequest, ItemError, Refusal, SchemeName, Signer, Trust,
+};
 use ed25519_dalek::SigningKey;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -129,7 +131,7 @@ fn a_relay_that_dies_is_gone_round() {
 fn a_broken_pull_of_an_item_goes_on_from_where_it_was() {
     let mut mesh = mesh_with(&Mesh::grid(2, 2), 4, |_, config| config.scheme = SchemeName::Simple);
     mesh.body_len = 200_000;
-    let fetch = mesh.start(1, Want::new(key("d")));
+    let fetch = mesh.start(1, FetchRequest::new(key("d")));
     mesh.run_until(|mesh| mesh.count(1, Counter::ReplyBytes) > 100_000);
     mesh.cut(0, 1);
     mesh.assert_settles();

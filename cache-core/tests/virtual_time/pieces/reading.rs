@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_core::pieces::EXTENT_SEGMENTS;
-use cache_core::{Counter, Delivery, Failure, Refusal, SchemeName, Want};
+use cache_core::{Counter, Delivery, Failure, FetchRequest, Refusal, SchemeName};
 
 use super::{PIECE, SEGMENT, mesh, mesh_with, take_copies};
 use crate::mesh::{Mesh, WHOLE, key};
@@ -194,7 +194,7 @@ fn two_versions_cross_one_mesh_without_mixing() {
     assert_eq!(mesh.try_read(3, "image", 0..1), Ok(()));
     let old = mesh.file("image");
     mesh.origin.publish("image", 4 * SEGMENT);
-    mesh.try_fetch(2, Want { reload: true, ..Want::new(key("image")) }).unwrap();
+    mesh.try_fetch(2, FetchRequest { reload: true, ..FetchRequest::new(key("image")) }).unwrap();
 
     let clients = [3, 2].map(|node| mesh.start_reading(node, "image", WHOLE));
     assert_eq!(clients.map(|client| mesh.finish(client)), [Ok(()); 2]);

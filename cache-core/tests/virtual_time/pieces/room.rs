@@ -23,8 +23,10 @@ fn items_left(mesh: &Mesh, count: usize) -> usize {
 fn an_announced_length_evicts_nothing() {
     let mut mesh = with_items(120);
     let expiry = Remaining::from(mesh.lifetime).from_now(mesh.now);
-    let fetch = mesh.turn(1, |turn| turn.lead(key("item")));
-    assert!(mesh.turn(1, |turn| turn.begin(fetch, Some(20 * SEGMENT), expiry)).unwrap().stored);
+    let fetch = mesh.turn(1, |turn| turn.begin_origin_fetch(key("item")));
+    assert!(
+        mesh.turn(1, |turn| turn.begin_body(fetch, Some(20 * SEGMENT), expiry)).unwrap().stored
+    );
 
     mesh.origin.publish("map", 100 << 30);
     mesh.origin.delay = Duration::from_secs(100);
@@ -32,7 +34,7 @@ fn an_announced_length_evicts_nothing() {
     mesh.run_for(Duration::from_secs(50));
     assert_eq!((items_left(&mesh, 120), mesh.total(Counter::Evicted)), (120, 0));
 
-    assert!(mesh.turn(1, |turn| turn.grow(fetch, 2 * SEGMENT)));
+    assert!(mesh.turn(1, |turn| turn.reserve(fetch, 2 * SEGMENT)));
     assert!((110..120).contains(&items_left(&mesh, 120)));
 }
 

@@ -7,7 +7,7 @@ use cache_core::pieces::{File, Generation, MAX_BODY, Piece, PieceId, PieceSet, R
 use cache_core::transfer::{Decoder, TransferRecord};
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{Holding, Message, PiecePull, Receiver, WireError};
-use cache_core::{Delivery, FetchOptions, ItemError, Key, Signer, Source, Trust, Want};
+use cache_core::{Delivery, FetchOptions, FetchRequest, ItemError, Key, Signer, Source, Trust};
 use ed25519_dalek::{Signer as _, SigningKey};
 use proptest::prelude::*;
 
@@ -184,7 +184,7 @@ fn a_request_for_an_item_says_which_pieces_are_read_first() {
     let mut mesh = mesh(&Mesh::chain(2), 1);
     let mut options = FetchOptions::default();
     options.first_pieces = Some(0x0102..0x0304);
-    mesh.turn(1, |turn| turn.fetch_with(Want::new(key("f")), options));
+    mesh.turn(1, |turn| turn.fetch_with(FetchRequest::new(key("f")), options));
     let request = last_request(&mesh);
     let header = format!("ca010100 0000 0000 {} 1c36 ff 00", text(&request[8..12]));
     let golden = |range| {
@@ -198,7 +198,7 @@ fn a_request_for_an_item_says_which_pieces_are_read_first() {
     {
         let mut mesh = super::mesh(&Mesh::chain(2), 1);
         deliver(&mut mesh, 0, &golden(range));
-        let fetch = mesh.start(0, Want::new(key("f")));
+        let fetch = mesh.start(0, FetchRequest::new(key("f")));
         assert_eq!(mesh.turn(0, |turn| turn.first_pieces(fetch)), first);
     }
 }

@@ -3,15 +3,16 @@
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
-use cache_common::maps::Station;
+use cache_common::maps::LocalMac;
 
 use super::SET_BY_LOADER;
 
 #[map]
-static STATIONS: HashMap<Station, u8> = HashMap::with_max_entries(SET_BY_LOADER, BPF_F_NO_PREALLOC);
+static LOCAL_MACS: HashMap<LocalMac, u8> =
+    HashMap::with_max_entries(SET_BY_LOADER, BPF_F_NO_PREALLOC);
 
 /// If the address has changed since the program was attached, this is false and TC answers.
 #[inline(always)]
 pub fn is_own(ifindex: u32, mac: [u16; 3]) -> bool {
-    STATIONS.get_ptr(Station { ifindex, mac, reserved: 0 }).is_some()
+    LOCAL_MACS.get_ptr(LocalMac { ifindex, mac, reserved: 0 }).is_some()
 }

@@ -17,12 +17,12 @@ const NONE: Slot = Slot::MAX;
 const SLACK: usize = 16;
 
 #[derive(Debug)]
-pub struct Roster<K, V> {
+pub struct LruMap<K, V> {
     keys: Keys<K>,
     values: Vec<V>,
 }
 
-impl<K, V> Default for Roster<K, V> {
+impl<K, V> Default for LruMap<K, V> {
     fn default() -> Self {
         let (links, buckets, hasher) = Default::default();
         let keys = Keys { links, buckets, hasher, newest: NONE, oldest: NONE };
@@ -30,7 +30,7 @@ impl<K, V> Default for Roster<K, V> {
     }
 }
 
-impl<K: Copy + Eq + Hash, V> Roster<K, V> {
+impl<K: Copy + Eq + Hash, V> LruMap<K, V> {
     /// The most bytes that an entry takes: itself, two buckets, and an eighth to spare.
     pub const ENTRY_COST: u64 =
         ((size_of::<Link<K>>() + size_of::<V>() + 2 * size_of::<Slot>()) * 9).div_ceil(8) as u64;
@@ -93,15 +93,15 @@ impl<K: Copy + Eq + Hash, V> Roster<K, V> {
     }
 }
 
-impl<K: Copy + Eq + Hash, V> Index<&K> for Roster<K, V> {
+impl<K: Copy + Eq + Hash, V> Index<&K> for LruMap<K, V> {
     type Output = V;
 
     fn index(&self, key: &K) -> &V {
-        self.get(key).expect("the key is in the roster")
+        self.get(key).expect("the key is in the map")
     }
 }
 
-/// Apart from the values, so that rosters with one kind of key share their code.
+/// Apart from the values, so that maps with one kind of key share their code.
 #[derive(Debug)]
 struct Keys<K> {
     links: Vec<Link<K>>,
@@ -225,25 +225,25 @@ mod tests {
     #[test]
     fn it_agrees_with_an_lru_cache_and_keeps_to_its_cost() {
         let mut rng = SmallRng::seed_from_u64(1);
-        let (mut roster, mut model) = (Roster::<u16, u64>::default(), lru::LruCache::unbounded());
+        let (mut map, mut model) = (LruMap::<u16, u64>::default(), lru::LruCache::unbounded());
         for inserts in [0.9, 0.5, 0.0, 0.7, 0.1] {
             for value in 0..20_000 {
                 let key = rng.random_range(0..3000);
                 if rng.random_bool(0.2) {
-                    assert_eq!(roster.touch(&key), model.get_mut(&key));
+                    assert_eq!(map.touch(&key), model.get_mut(&key));
                 } else if rng.random_bool(inserts) {
-                    assert_eq!(roster.insert(key, value), model.put(key, value));
+                    assert_eq!(map.insert(key, value), model.put(key, value));
                 } else {
-                    assert_eq!(roster.remove(&key), model.pop(&key));
+                    assert_eq!(map.remove(&key), model.pop(&key));
                 }
-                let bytes = roster.keys.links.capacity() * size_of::<Link<u16>>()
-                    + roster.keys.buckets.capacity() * size_of::<Slot>()
-                    + roster.values.capacity() * size_of::<u64>();
-                let allowed = (roster.len() + 2 * SLACK) as u64 * Roster::<u16, u64>::ENTRY_COST;
-                assert!(bytes as u64 <= allowed, "{bytes} bytes for {}", roster.len());
+                let bytes = map.keys.links.capacity() * size_of::<Link<u16>>()
+                    + map.keys.buckets.capacity() * size_of::<Slot>()
+                    + map.values.capacity() * size_of::<u64>();
+                let allowed = (map.len() + 2 * SLACK) as u64 * LruMap::<u16, u64>::ENTRY_COST;
+                assert!(bytes as u64 <= allowed, "{bytes} bytes for {}", map.len());
             }
-            assert!(roster.by_age().eq(model.iter().rev().map(|(key, _)| *key)));
-            assert!(roster.iter().all(|(key, value)| model.peek(&key) == Some(value)));
+            assert!(map.by_age().eq(model.iter().rev().map(|(key, _)| *key)));
+            assert!(map.iter().all(|(key, value)| model.peek(&key) == Some(value)));
         }
     }
 }

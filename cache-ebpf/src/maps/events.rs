@@ -6,14 +6,14 @@ use aya_ebpf::bindings::{
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, RingBuf};
 use cache_common::Outcome;
-use cache_common::maps::Note;
+use cache_common::maps::Event;
 
 use super::SET_BY_LOADER;
 
 #[map]
-static NOTES: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
+static EVENTS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
 
-/// One past the position of the last note that woke the daemon.
+/// One past the position of the last event that woke the daemon.
 #[map]
 static WOKEN_AT: Array<u32> = Array::with_max_entries(1, 0);
 
@@ -29,25 +29,25 @@ pub enum Urgency {
 
 /// False if there is no room.
 #[inline(always)]
-pub fn send(note: &mut Note, outcome: Outcome, urgency: Urgency) -> bool {
-    let used = NOTES.query(BPF_RB_AVAIL_DATA.into());
-    let size = NOTES.query(BPF_RB_RING_SIZE.into());
+pub fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> bool {
+    let used = EVENTS.query(BPF_RB_AVAIL_DATA.into());
+    let size = EVENTS.query(BPF_RB_RING_SIZE.into());
     if !matches!(urgency, Urgency::Needed) && used >= size - size / 4 {
         return false;
     }
     let wake = matches!(urgency, Urgency::Prompt) || used >= size / 2;
     let flags = if wake { wake_up(used as u32) } else { BPF_RB_NO_WAKEUP };
-    note.arrival.outcome = outcome as u8;
-    NOTES.output::<Note>(&*note, flags.into()).is_ok()
+    event.arrival.outcome = outcome as u8;
+    EVENTS.output::<Event>(&*event, flags.into()).is_ok()
 }
 
-/// The flags that get the next note read. Each wake-up is an interrupt, so none is forced while the
+/// The flags that get the next event read. Each wake-up is an interrupt, so none is forced while the
 /// daemon has yet to act on the last. The kernel's own rule alone would not do: it wakes only a
-/// reader that has caught up, and this one leaves silent notes lying.
+/// reader that has caught up, and this one leaves silent events lying.
 #[inline(always)]
 fn wake_up(used: u32) -> u32 {
     const IF_CAUGHT_UP: u32 = 0;
-    let read = NOTES.query(BPF_RB_CONS_POS.into()) as u32;
+    let read = EVENTS.query(BPF_RB_CONS_POS.into()) as u32;
     // SAFETY: an array's element is never freed. A race between CPUs costs a wake-up too many.
     let Some(woken_at) = WOKEN_AT.get_ptr_mut(0).map(|at| unsafe { &mut *at }) else {
         return BPF_RB_FORCE_WAKEUP;

@@ -3,18 +3,18 @@
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::RingBuf;
-use cache_common::maps::{Arrival, HandUp};
+use cache_common::maps::{PacketInfo, Punt};
 
 use super::SET_BY_LOADER;
 use crate::packet::Packet;
 
 #[map]
-static HAND_UPS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
+static PUNTS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
 
 /// Copies the datagram at `offset` to the daemon, and wakes it. `None` if the ring is full.
 #[inline(always)]
-pub fn send(packet: &impl Packet, arrival: &Arrival, offset: usize) -> Option<()> {
-    let mut slot = HAND_UPS.reserve::<HandUp>(0)?;
+pub fn send(packet: &impl Packet, arrival: &PacketInfo, offset: usize) -> Option<()> {
+    let mut slot = PUNTS.reserve::<Punt>(0)?;
     // SAFETY: a ring starts out zeroed, and any bytes are a valid record.
     let record = unsafe { slot.assume_init_mut() };
     record.arrival = *arrival;
