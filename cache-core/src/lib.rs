@@ -10,6 +10,7 @@
 //! sleep_until(node.poll_timeout())
 //! ```
 
+mod action;
 pub mod catalog;
 mod compat;
 mod config;
@@ -21,10 +22,15 @@ pub mod pieces;
 pub mod quantity;
 pub mod schemes;
 mod settings;
+mod state;
 mod tables;
 pub mod transfer;
 pub mod wire;
 
+pub use action::{
+    Action, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, MAX_CONNECT_RETRIES,
+    PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece, TransferError, Via,
+};
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
 pub use config::{Addresses, Capacity, Config, Delivery, ServedHosts};
 pub use counter::{Counter, Counters};
@@ -33,11 +39,7 @@ pub use item::{
     BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
     SmallItem, Trust,
 };
-pub use node::{
-    Action, EventContext, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, Interception,
-    MAX_CONNECT_RETRIES, Node, PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece,
-    TransferError, Via,
-};
+pub use node::{EventContext, Interception, Node};
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
 pub use tables::{KnownServer, LruMap, Neighbour};

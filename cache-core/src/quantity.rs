@@ -1,6 +1,7 @@
 //! Sizes and times as people type them: `64M`, `64 MiB`, `90s`, `1h 30m`.
 
 use std::fmt;
+use std::ops::{AddAssign, Sub, SubAssign};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -48,6 +49,26 @@ impl fmt::Display for Size {
         let unit = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
         let tenths = (self.0 as f64 / 1024_f64.powi(power as i32) * 10.0).round();
         f.pad(&format!("{} {unit}", tenths / 10.0))
+    }
+}
+
+impl Sub for Size {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 - other.0)
+    }
+}
+
+impl AddAssign for Size {
+    fn add_assign(&mut self, other: Self) {
+        self.0 += other.0;
+    }
+}
+
+impl SubAssign for Size {
+    fn sub_assign(&mut self, other: Self) {
+        self.0 -= other.0;
     }
 }
 

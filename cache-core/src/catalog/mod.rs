@@ -13,6 +13,7 @@ use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
 use crate::pieces::File;
+use crate::quantity::Size;
 use crate::{Capacity, Descriptor, Expiry, LruMap};
 pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
 pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
@@ -33,11 +34,11 @@ impl Worth {
 
 /// What a newcomer may not displace.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Yields {
+pub(crate) struct Protected {
     /// COOP's primary copies, for a secondary one.
-    pub to_primary: bool,
+    pub primary: bool,
     /// Items that are in use, for a large one.
-    pub to_used: bool,
+    pub in_use: bool,
 }
 
 /// A position from which to go round the catalog, which stays good as items come and go.
@@ -93,11 +94,11 @@ pub struct Catalog {
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     order: Order,
     pub(crate) files: Files,
-    used: u64,
+    used: Size,
     /// Promised to items that are still arriving.
-    reserved: u64,
+    reserved: Size,
     /// Evicted, but still being read.
-    overhang: u64,
+    pinned: Size,
     /// The most items that it has had.
     most: usize,
     residence: Option<Duration>,
@@ -121,9 +122,9 @@ impl Catalog {
             by_expiry: BTreeSet::new(),
             order: Order::new(replacement, sxo_uses),
             files: Files::default(),
-            used: 0,
-            reserved: 0,
-            overhang: 0,
+            used: Size(0),
+            reserved: Size(0),
+            pinned: Size(0),
             most: 0,
             residence: None,
         }
@@ -143,7 +144,11 @@ impl Catalog {
 
     /// Bytes charged, those of items still arriving or leaving included.
     pub fn bytes(&self) -> u64 {
-        self.used + self.files.bytes() + self.reserved + self.overhang + self.residue(self.len())
+        self.used.0
+            + self.files.bytes()
+            + self.reserved.0
+            + self.pinned.0
+            + self.residue(self.len())
     }
 
     /// How many pieces of large files it has.
@@ -174,7 +179,7 @@ impl Catalog {
 
     /// The size to expect of an item that has yet to arrive.
     pub(crate) fn mean_len(&self) -> u64 {
-        self.used / self.len().max(1) as u64
+        self.used.0 / self.len().max(1) as u64
     }
 
     /// The entry, fresh or not: a stale one stays for validation until its room is needed.
@@ -213,7 +218,7 @@ impl Catalog {
         self.victim(now).filter(|id| !self.has_room(self.mean_len()) && is_next(id))
     }
 
-    /// The manifest of a file that sheds a segment before `victim` goes: its own, or one that has
+    /// The manifest of a file that loses a segment before `victim` goes: its own, or one that has
     /// been unused for longer.
     fn file_before(&self, victim: Option<ItemId>, now: Time) -> Option<ItemId> {
         let files = &self.files.files;
@@ -268,12 +273,12 @@ impl Catalog {
             entry.uses[1..].copy_from_slice(&older.uses[..3]);
         }
         let cost = self.cost(entry.item.len);
-        let yields = Yields { to_primary: entry.item.primary.is_some(), to_used: false };
-        if !self.make_room(cost, 1, yields, now, evicted) {
+        let protected = Protected { primary: entry.item.primary.is_some(), in_use: false };
+        if !self.make_room(cost, 1, protected, now, evicted) {
             evicted.extend(older.map(|_| id));
             return false;
         }
-        self.used += cost;
+        self.used += Size(cost);
         self.by_fingerprint.insert(id.fingerprint(), id);
         self.by_expiry.insert((entry.item.expiry, id));
         self.order.insert(id, &entry);
@@ -284,7 +289,7 @@ impl Catalog {
 
     pub fn remove(&mut self, id: &ItemId) -> Option<Entry> {
         let entry = self.entries.remove(id)?;
-        self.used -= self.cost(entry.item.len);
+        self.used -= Size(self.cost(entry.item.len));
         if self.by_fingerprint.get(&id.fingerprint()) == Some(id) {
             self.by_fingerprint.remove(&id.fingerprint());
         }
@@ -296,12 +301,12 @@ impl Catalog {
     /// Sets `bytes` aside for an item that is arriving, until [`Self::release`].
     pub(crate) fn reserve(
         &mut self,
-        bytes: u64,
-        yields: Yields,
+        bytes: Size,
+        protected: Protected,
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
-        let made = self.make_room(bytes, 0, yields, now, evicted);
+        let made = self.make_room(bytes.0, 0, protected, now, evicted);
         if made {
             self.reserved += bytes;
         }
@@ -310,16 +315,16 @@ impl Catalog {
 
     /// Whether an item of `len` bytes would fit if all that can be evicted were.
     pub(crate) fn could_hold(&self, len: u64) -> bool {
-        let unevictable = self.reserved + self.overhang + self.residue(0);
+        let unevictable = self.reserved.0 + self.pinned.0 + self.residue(0);
         unevictable.saturating_add(len) <= self.capacity.bytes && self.capacity.items > 0
     }
 
-    pub(crate) fn release(&mut self, bytes: u64) {
+    pub(crate) fn release(&mut self, bytes: Size) {
         self.reserved -= bytes;
     }
 
-    pub(crate) fn set_pinned_bytes(&mut self, bytes: u64) {
-        self.overhang = bytes;
+    pub(crate) fn set_pinned_bytes(&mut self, bytes: Size) {
+        self.pinned = bytes;
     }
 
     /// Takes a new capacity and rule, and keeps all that still fits.
@@ -338,11 +343,11 @@ impl Catalog {
             ids.iter().for_each(|&(_, id)| self.order.insert(id, &self.entries[&id]));
         }
         self.capacity = capacity;
-        self.used = self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum();
+        self.used = Size(self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum());
         while !self.fits(0, 0) {
             let victim = self.victim(now);
             match (self.file_before(victim, now), victim) {
-                (Some(manifest), _) => self.shed(&manifest),
+                (Some(manifest), _) => self.evict_segment(&manifest),
                 (None, Some(victim)) => {
                     self.remove(&victim);
                     evicted.push(victim);
@@ -372,7 +377,7 @@ impl Catalog {
         &mut self,
         bytes: u64,
         items: usize,
-        yields: Yields,
+        protected: Protected,
         now: Time,
         evicted: &mut Vec<ItemId>,
     ) -> bool {
@@ -382,14 +387,14 @@ impl Catalog {
         while !self.fits(bytes, items) {
             let victim = self.victim(now);
             if let Some(manifest) = self.file_before(victim, now) {
-                self.shed(&manifest);
+                self.evict_segment(&manifest);
                 continue;
             }
             let Some(id) = victim else { return false };
             let victim = &self.entries[&id];
-            let shielded = yields.to_primary && self.order.shields(victim)
-                || yields.to_used && victim.is_in_use(now);
-            if shielded && victim.item.expiry.is_fresh(now) {
+            let is_protected = protected.primary && self.order.protects(victim)
+                || protected.in_use && victim.is_in_use(now);
+            if is_protected && victim.item.expiry.is_fresh(now) {
                 return false;
             }
             self.evict(&id, now, evicted);

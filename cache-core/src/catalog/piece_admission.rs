@@ -82,7 +82,7 @@ impl Catalog {
             }
             match self.victim_for(&manifest, now) {
                 Some(Victim::Item(id)) => self.evict(&id, now, evicted),
-                Some(Victim::File(other)) => self.shed(&other),
+                Some(Victim::File(other)) => self.evict_segment(&other),
                 None if self.trade(new) => {}
                 None => return false,
             }
@@ -128,7 +128,7 @@ impl Catalog {
     }
 
     /// Drops the least wanted segment of the file that has this manifest.
-    pub(super) fn shed(&mut self, manifest: &ItemId) {
+    pub(super) fn evict_segment(&mut self, manifest: &ItemId) {
         if let Some((_, segment)) = self.files.least_wanted(manifest, |_| true) {
             self.files.remove_segment(&segment);
         }

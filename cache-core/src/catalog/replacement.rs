@@ -86,7 +86,7 @@ impl Order {
     }
 
     /// COOP's inter-category rule: whether `entry` stays rather than make way for a secondary copy.
-    pub fn shields(&self, entry: &Entry) -> bool {
+    pub fn protects(&self, entry: &Entry) -> bool {
         self.rule == Replacement::PrimarySecondary && entry.item.primary.is_none()
     }
 

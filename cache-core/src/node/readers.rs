@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use cache_common::{Fingerprint, ItemId, Time};
 
-use super::{Failure, ReaderId, ReceivedPiece};
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
 use crate::tables::padded;
+use crate::{Failure, ReaderId, ReceivedPiece};
 
 /// The most readers of each kind.
 const MAX_READERS: usize = 128;
@@ -23,14 +23,14 @@ const READ_AHEAD: u32 = 2 * SEGMENT_PIECES;
 const WATCHED_SEGMENTS: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ReaderKind {
+pub(crate) enum ReaderKind {
     /// It has fetches started for it. With `direct`, they try the origin before the server.
     Application { direct: bool },
     /// It gets what is here or on its way, and nothing else.
     Peer,
 }
 
-pub(super) struct Reader {
+pub(crate) struct Reader {
     pub file: File,
     pub kind: ReaderKind,
     pub bulk: bool,
@@ -49,7 +49,7 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub fn new(
+    pub(crate) fn new(
         file: File,
         kind: ReaderKind,
         bulk: bool,
@@ -60,35 +60,35 @@ impl Reader {
         Self { file, kind, bulk, unread, mask, waiting, failed: None, watched, progress: 0 }
     }
 
-    pub fn is_local(&self) -> bool {
+    pub(crate) fn is_local(&self) -> bool {
         self.kind != ReaderKind::Peer
     }
 
     /// The piece that it reads next.
-    pub fn next(&self) -> Option<u32> {
+    pub(crate) fn next(&self) -> Option<u32> {
         self.unread.clone().take(SEGMENT_PIECES as usize).find(|&index| self.mask.contains(index))
     }
 
     /// The segments that it has yet to read.
-    pub fn segments(&self) -> Range<u32> {
+    pub(crate) fn segments(&self) -> Range<u32> {
         let end = if self.unread.is_empty() { 0 } else { self.unread.end.div_ceil(SEGMENT_PIECES) };
         self.unread.start / SEGMENT_PIECES..end
     }
 
     /// The first of them, which it takes if they come by.
-    pub fn near_segments(&self) -> Range<u32> {
+    pub(crate) fn near_segments(&self) -> Range<u32> {
         let Range { start, end } = self.segments();
         start..end.min(start + WATCHED_SEGMENTS)
     }
 
     /// The pieces of this segment that it wants, and has not been given.
-    pub fn lacks(&self, segment: u32) -> PieceSet {
+    pub(crate) fn lacks(&self, segment: u32) -> PieceSet {
         let wanted = PieceSet::within(segment, self.unread.clone()) & self.mask;
         wanted.filter(segment, |index| self.waiting.iter().all(|it| it.id.index != index))
     }
 
     /// Whether it is soon going to need any piece of `run`.
-    pub fn awaits(&self, run: &Run) -> bool {
+    pub(crate) fn awaits(&self, run: &Run) -> bool {
         self.file.id() == run.file.id()
             && self.near_segments().contains(&run.segment)
             && self.lacks(run.segment).meets(run.pieces)
@@ -96,13 +96,13 @@ impl Reader {
 }
 
 #[derive(Default)]
-pub(super) struct Readers {
-    pub all: BTreeMap<ReaderId, Reader>,
+pub(crate) struct Readers {
+    all: BTreeMap<ReaderId, Reader>,
     opened: u64,
 }
 
 impl Readers {
-    pub fn open(&mut self, reader: Reader) -> Option<ReaderId> {
+    pub(crate) fn open(&mut self, reader: Reader) -> Option<ReaderId> {
         let alike = self.all.values().filter(|other| other.is_local() == reader.is_local());
         (alike.count() < MAX_READERS).then(|| {
             self.opened += 1;
@@ -111,40 +111,63 @@ impl Readers {
         })
     }
 
+    pub(crate) fn get(&self, id: ReaderId) -> Option<&Reader> {
+        self.all.get(&id)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: ReaderId) -> Option<&mut Reader> {
+        self.all.get_mut(&id)
+    }
+
+    pub(crate) fn remove(&mut self, id: ReaderId) -> Option<Reader> {
+        self.all.remove(&id)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (ReaderId, &Reader)> {
+        self.all.iter().map(|(id, reader)| (*id, reader))
+    }
+
+    /// The piece at `index` has turned out to be the last of `file`.
+    pub(crate) fn end_at(&mut self, file: &File, index: u32) {
+        for reader in self.all.values_mut().filter(|it| it.file.id() == file.id()) {
+            reader.unread.end = reader.unread.end.min(index + 1);
+        }
+    }
+
     /// Those that await any piece of `run`.
-    pub fn awaiting(&mut self, run: &Run) -> impl Iterator<Item = (ReaderId, &mut Reader)> {
+    pub(crate) fn awaiting(&mut self, run: &Run) -> impl Iterator<Item = (ReaderId, &mut Reader)> {
         self.all.iter_mut().filter(|(_, reader)| reader.awaits(run)).map(|(id, it)| (*id, it))
     }
 
     /// Whether an application here will soon need the segment with this fingerprint.
-    pub fn watch(&self, segment: &Fingerprint) -> bool {
+    pub(crate) fn watch(&self, segment: &Fingerprint) -> bool {
         self.all.values().any(|reader| reader.watched.contains(segment))
     }
 
     /// Whether one is reading this extent.
-    pub fn watch_extent(&self, extent: &ItemId) -> bool {
+    pub(crate) fn watch_extent(&self, extent: &ItemId) -> bool {
         let mut watched = self.all.values().flat_map(|reader| &reader.watched);
         watched.any(|segment| padded(segment).extent().fingerprint() == extent.fingerprint())
     }
 
     /// Whether more pieces may wait for readers that have not got that far.
-    pub fn have_room(&self) -> bool {
+    pub(crate) fn have_room(&self) -> bool {
         self.room() > 0
     }
 
     /// How many more may.
-    pub fn room(&self) -> u32 {
+    pub(crate) fn room(&self) -> u32 {
         WAITING_PIECES.saturating_sub(self.all.values().map(|it| it.waiting.len() as u32).sum())
     }
 
     /// How many pieces ahead of each application to fetch.
-    pub fn window(&self) -> u32 {
+    pub(crate) fn window(&self) -> u32 {
         let applications = self.all.values().filter(|reader| reader.is_local()).count();
         (WAITING_PIECES / applications.max(1) as u32).clamp(1, READ_AHEAD)
     }
 
     /// The segments of `file` that applications here have yet to read.
-    pub fn unread(&self, file: &File) -> Vec<Range<u32>> {
+    pub(crate) fn unread(&self, file: &File) -> Vec<Range<u32>> {
         let readers = self.all.values().filter(|it| it.is_local() && it.file.id() == file.id());
         readers.map(Reader::segments).collect()
     }

@@ -9,7 +9,8 @@ use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
 
 use super::{
-    Candidate, Context, Flood, Holder, PassingRequest, Profile, Quest, Recovery, Role, Scheme, Step,
+    Candidate, Context, Flood, Holder, Lookup, PassingRequest, Profile, Recovery, Role, Scheme,
+    Step,
 };
 use crate::Settings;
 use crate::catalog::{Cursor, Replacement, Worth};
@@ -144,17 +145,17 @@ impl Scheme for Auto {
         Replacement::Worth
     }
 
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
-        let hint = self.directory.nearest(cx, &quest.id.fingerprint()).as_ref().map(Holder::hint);
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+        let hint = self.directory.nearest(cx, &lookup.id.fingerprint()).as_ref().map(Holder::hint);
         let search = Flood::reverse_path(cx.settings());
-        let rest = if quest.is_cut_off(cx) {
+        let rest = if lookup.has_no_route(cx) {
             self.steady_from = cx.now + SETTLING;
             let next_door = Flood { radius: Hops(1), timer: NEXT_DOOR, ..search };
             vec![Step::Flood(next_door), Step::Flood(search), Step::Server]
         } else {
             vec![Step::Server, Step::Flood(search)]
         };
-        quest.holder_step(cx, hint).into_iter().chain(rest).collect()
+        lookup.holder_step(cx, hint).into_iter().chain(rest).collect()
     }
 
     fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {

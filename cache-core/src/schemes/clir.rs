@@ -6,7 +6,7 @@ use cache_common::wire::Trim;
 use cache_common::{Addr, Fingerprint, Hops, Score};
 
 use super::{
-    Context, Flood, Holder, PassingReply, PassingRequest, Profile, Quest, Recovery, Scheme, Step,
+    Context, Flood, Holder, Lookup, PassingReply, PassingRequest, Profile, Recovery, Scheme, Step,
 };
 use crate::Settings;
 use crate::tables::RedirectionCache;
@@ -33,10 +33,10 @@ impl Scheme for Clir {
         }
     }
 
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
-        let hint = self.hint(cx, &quest.id.fingerprint());
-        let holder = quest.holder_step(cx, hint);
-        let server = (!quest.is_cut_off(cx)).then_some(Step::Server);
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+        let hint = self.hint(cx, &lookup.id.fingerprint());
+        let holder = lookup.holder_step(cx, hint);
+        let server = (!lookup.has_no_route(cx)).then_some(Step::Server);
         let search = Step::Flood(Flood::reverse_path(cx.settings()));
         holder.into_iter().chain(server).chain([search]).collect()
     }

@@ -5,7 +5,7 @@ use lru::LruCache;
 
 use super::Holder;
 use crate::catalog::Catalog;
-use crate::node::{State, Timer};
+use crate::state::{State, Timer};
 use crate::wire::{Index, Zone, ZoneBody};
 use crate::{Action, Counter, Host, Settings};
 

@@ -6,7 +6,7 @@ use std::f64::consts::PI;
 use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
-use super::{Context, Flood, PassingRequest, Profile, Quest, Recovery, Scheme, Step};
+use super::{Context, Flood, Lookup, PassingRequest, Profile, Recovery, Scheme, Step};
 use crate::catalog::Replacement;
 use crate::tables::RecentRequests;
 use crate::wire::Search;
@@ -64,15 +64,15 @@ impl Scheme for Coop {
         Replacement::PrimarySecondary
     }
 
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
         if cx.settings().coop_radius == Radius::Adaptive
-            && let Some(server) = quest.server.and_then(|server| cx.distance(&server))
+            && let Some(server) = lookup.server.and_then(|server| cx.distance(&server))
         {
             let density = (cx.degree() + 1) as f64 / PI;
             self.radius = best_radius(server, density, self.hit_probability);
         }
-        let hint = self.hint(cx, &quest.id.fingerprint());
-        let holder = quest.holder_step(cx, hint).inspect(|_| cx.count(Counter::RecentRequestHits));
+        let hint = self.hint(cx, &lookup.id.fingerprint());
+        let holder = lookup.holder_step(cx, hint).inspect(|_| cx.count(Counter::RecentRequestHits));
         let flood = Flood::zone(self.radius, cx.settings().coop_timer.0 * self.radius.0.into());
         holder.into_iter().chain([Step::Flood(flood), Step::Server]).collect()
     }

@@ -5,7 +5,7 @@ use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
 use super::ixp::Ixp;
-use super::{Context, Flood, PassingRequest, Profile, Quest, Scheme, Step};
+use super::{Context, Flood, Lookup, PassingRequest, Profile, Scheme, Step};
 use crate::Settings;
 use crate::catalog::Replacement;
 use crate::wire::{Index, Search};
@@ -35,9 +35,9 @@ impl Scheme for Dpip {
         self.0.replacement()
     }
 
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
-        let hint = self.hint(cx, &quest.id.fingerprint());
-        let nearby = quest.holder_step(cx, hint).unwrap_or_else(|| {
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+        let hint = self.hint(cx, &lookup.id.fingerprint());
+        let nearby = lookup.holder_step(cx, hint).unwrap_or_else(|| {
             let victim = cx.catalog().next_to_go(cx.now);
             let evicted = victim.map(|id| id.fingerprint()).unwrap_or_default();
             let flood = Flood::zone(self.0.index.radius(), cx.settings().dpip_timer.0);

@@ -3,7 +3,7 @@
 
 use cache_common::maps::Features;
 
-use super::{Context, Flood, Profile, Quest, Scheme, Step};
+use super::{Context, Flood, Lookup, Profile, Scheme, Step};
 
 pub(super) struct MobEye;
 
@@ -12,7 +12,7 @@ impl Scheme for MobEye {
         Profile::new(Features::NONE, cx.settings())
     }
 
-    fn plan(&mut self, cx: &mut Context, _: &Quest) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut Context, _: &Lookup) -> Vec<Step> {
         // A flood stops at a router that runs no daemon, and the server may be behind one.
         vec![Step::Flood(Flood::wide(cx.settings())), Step::Server]
     }

@@ -18,8 +18,8 @@ mod simple_search;
 pub(crate) use context::Context;
 pub use coop::{best_radius, flood_cost};
 pub(crate) use scheme::{
-    Candidate, Flood, Holder, PassingReply, PassingRequest, Profile, Quest, Recovery, Role, Scheme,
-    Step,
+    Candidate, Flood, Holder, Lookup, PassingReply, PassingRequest, Profile, Recovery, Role,
+    Scheme, Step,
 };
 
 use crate::{Settings, named_enum};

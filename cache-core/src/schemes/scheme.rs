@@ -22,9 +22,9 @@ pub(crate) trait Scheme {
     }
 
     /// Where to look after a local miss, in order. It is asked again if all of that fails.
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
-        let holder = self.hint(cx, &quest.id.fingerprint());
-        quest.holder_step(cx, holder).into_iter().chain([Step::Server]).collect()
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+        let holder = self.hint(cx, &lookup.id.fingerprint());
+        lookup.holder_step(cx, holder).into_iter().chain([Step::Server]).collect()
     }
 
     /// What the kernel should do with a passing request for an item that is not here. Whatever
@@ -121,13 +121,13 @@ pub(crate) enum Recovery {
 }
 
 /// An item to be found.
-pub(crate) struct Quest {
+pub(crate) struct Lookup {
     pub id: ItemId,
     /// With none, [`Step::Server`] goes to the origin and ends the plan.
     pub server: Option<Addr>,
 }
 
-impl Quest {
+impl Lookup {
     /// The step to the hint's holder, if a passing request would be redirected there.
     pub fn holder_step(&self, cx: &mut Context, hint: Option<Hint>) -> Option<Step> {
         let hint = hint?;
@@ -137,7 +137,7 @@ impl Quest {
     }
 
     /// Whether a server is known, but no route to it.
-    pub fn is_cut_off(&self, cx: &mut Context) -> bool {
+    pub fn has_no_route(&self, cx: &mut Context) -> bool {
         self.server.is_some_and(|server| !cx.has_route(&server))
     }
 }

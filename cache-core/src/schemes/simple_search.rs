@@ -3,7 +3,7 @@
 
 use cache_common::maps::Features;
 
-use super::{Candidate, Context, Flood, Profile, Quest, Role, Scheme, Step};
+use super::{Candidate, Context, Flood, Lookup, Profile, Role, Scheme, Step};
 use crate::catalog::Replacement;
 
 pub(super) struct SimpleSearch;
@@ -17,8 +17,8 @@ impl Scheme for SimpleSearch {
         Replacement::TdsT
     }
 
-    fn plan(&mut self, cx: &mut Context, quest: &Quest) -> Vec<Step> {
-        let server = (!quest.is_cut_off(cx)).then_some(Step::Server);
+    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+        let server = (!lookup.has_no_route(cx)).then_some(Step::Server);
         server.into_iter().chain([Step::Flood(Flood::reverse_path(cx.settings()))]).collect()
     }
 

@@ -81,7 +81,7 @@ impl Directory {
 
     /// Takes in a summary or a change. Returns whether its sender is new, or back after a silence.
     pub fn hear(&mut self, cx: &mut Context, addr: Addr, hops: Hops, index: &Index) -> bool {
-        let (member, stranger) = self.seat(cx, addr, hops);
+        let (member, is_new) = self.slot_for(cx, addr, hops);
         let sender = &mut self.members[usize::from(member)];
         index.gossip.iter().for_each(|gossip| sender.count(gossip.serial));
         sender.generation = sender.generation.wrapping_add(index.reset.into());
@@ -95,11 +95,11 @@ impl Directory {
             let expires = u32::try_from(expires).unwrap_or(u32::MAX);
             self.list(cx, Listing { item, member, generation, expires });
         }
-        stranger
+        is_new
     }
 
     /// Finds the member's place, or gives it that of the one silent for longest.
-    fn seat(&mut self, cx: &Context, addr: Addr, hops: Hops) -> (u8, bool) {
+    fn slot_for(&mut self, cx: &Context, addr: Addr, hops: Hops) -> (u8, bool) {
         let known = self.members.iter().position(|member| member.addr == addr);
         let place = known.unwrap_or_else(|| {
             if self.members.len() < MEMBERS {
@@ -109,12 +109,12 @@ impl Directory {
             (0..MEMBERS).min_by_key(|&place| self.members[place].heard).unwrap_or(0)
         });
         let member = &mut self.members[place];
-        let stranger = known.is_none() || cx.now.since(member.heard) > cx.settings().zone_expiry.0;
+        let is_new = known.is_none() || cx.now.since(member.heard) > cx.settings().zone_expiry.0;
         if known.is_none() {
             *member = Member::new(addr, member.generation.wrapping_add(1));
         }
         (member.hops, member.heard) = (hops, cx.now);
-        (place as u8, stranger)
+        (place as u8, is_new)
     }
 
     fn set_of(&self, item: &Fingerprint) -> usize {

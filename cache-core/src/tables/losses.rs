@@ -7,7 +7,7 @@
 /// duplicate costs air.
 const WORTH: u8 = 4;
 
-const MOST_CREDIT: u8 = 12;
+const MAX_CREDIT: u8 = 12;
 
 /// A search that goes first always seems to be what helped, so repeats get another chance after
 /// this many losses.
@@ -42,7 +42,7 @@ impl Losses {
 
     /// A fetch lost a request, and sent `hedges`. The `cause` is known only if it searched.
     pub fn record(&mut self, hedges: u8, cause: Option<Loss>) {
-        self.credit = (self.credit + hedges + WORTH).min(MOST_CREDIT);
+        self.credit = (self.credit + hedges + WORTH).min(MAX_CREDIT);
         self.searches_first = match cause {
             Some(Loss::BrokenRoute) => self.searches_first.checked_sub(1).unwrap_or(SEARCHES_FIRST),
             Some(Loss::LossyLink) => 0,

@@ -49,7 +49,7 @@ impl Neighbours {
         (now.since(learnt) < DISTANCE_LIFE).then_some(hops)
     }
 
-    /// Notes a zone message from `addr`, and returns whether it was a stranger until now.
+    /// Notes a zone message from `addr`, and returns whether it was unknown until now.
     pub fn hear(&mut self, addr: Addr, hops: Hops, link: u32, now: Time) -> bool {
         let new = self.get(&addr, now).is_none();
         self.learn_distance(addr, hops, now);

@@ -9,7 +9,7 @@ use super::bounded;
 use crate::schemes::Context;
 
 #[derive(Clone, Copy, Debug)]
-struct Tally {
+struct DecayingCount {
     weight: f32,
     /// The table's clock when `weight` was true.
     at: u32,
@@ -17,7 +17,7 @@ struct Tally {
 
 #[derive(Debug)]
 pub(crate) struct Popularity {
-    items: LruCache<Fingerprint, Tally>,
+    items: LruCache<Fingerprint, DecayingCount>,
     /// Requests recorded.
     clock: u32,
     /// In requests.
@@ -31,14 +31,14 @@ impl Popularity {
 
     pub fn record(&mut self, cx: &mut Context, item: Fingerprint, weight: f32) {
         self.clock = self.clock.wrapping_add(1);
-        let tally = Tally { weight: self.get(&item) + weight, at: self.clock };
-        cx.put_hinted(&mut self.items, item, tally);
+        let count = DecayingCount { weight: self.get(&item) + weight, at: self.clock };
+        cx.put_hinted(&mut self.items, item, count);
     }
 
     /// Zero for an item that nobody has asked for.
     pub fn get(&self, item: &Fingerprint) -> f32 {
-        self.items.peek(item).map_or(0.0, |tally| {
-            tally.weight * (-(self.clock.wrapping_sub(tally.at) as f32) / self.half_life).exp2()
+        self.items.peek(item).map_or(0.0, |count| {
+            count.weight * (-(self.clock.wrapping_sub(count.at) as f32) / self.half_life).exp2()
         })
     }
 }

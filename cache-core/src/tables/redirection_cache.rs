@@ -10,12 +10,12 @@ use crate::schemes::{Context, Holder, PassingReply, PassingRequest};
 const UNKNOWN_TTL: Time = Time(0);
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Halves {
+struct Holders {
     get: Option<Holder>,
     resp: Option<Holder>,
 }
 
-impl Halves {
+impl Holders {
     fn iter(&self) -> impl Iterator<Item = &Holder> {
         self.get.iter().chain(&self.resp)
     }
@@ -24,8 +24,8 @@ impl Halves {
 /// Two LRU lists that share one capacity.
 #[derive(Debug)]
 pub(crate) struct RedirectionCache {
-    known_ttl: LruCache<Fingerprint, Halves>,
-    unknown_ttl: LruCache<Fingerprint, Halves>,
+    known_ttl: LruCache<Fingerprint, Holders>,
+    unknown_ttl: LruCache<Fingerprint, Holders>,
     capacity: usize,
 }
 
@@ -37,9 +37,9 @@ impl RedirectionCache {
     pub fn note_request(&mut self, cx: &mut Context, request: &PassingRequest) {
         let asker = Holder { addr: request.requester, hops: request.hops, expires: UNKNOWN_TTL };
         let now = cx.now;
-        self.update(cx, request.item, |halves| {
+        self.update(cx, request.item, |holders| {
             // A holder that is sure is worth more than one that may never get its reply.
-            halves.get = halves.get.filter(|holder| now < holder.expires).or(Some(asker));
+            holders.get = holders.get.filter(|holder| now < holder.expires).or(Some(asker));
         });
     }
 
@@ -54,16 +54,16 @@ impl RedirectionCache {
         // Other caches are taken to drop items as fast as this one does.
         let stay = cx.catalog().mean_residence().map_or(Time::NEVER, |stay| cx.now + stay);
         let cap = |holder: Holder| Holder { expires: holder.expires.min(stay), ..holder };
-        self.update(cx, reply.item, |halves| {
-            halves.get = get.map(cap).or(halves.get);
-            halves.resp = resp.map(cap).or(halves.resp);
+        self.update(cx, reply.item, |holders| {
+            holders.get = get.map(cap).or(holders.get);
+            holders.resp = resp.map(cap).or(holders.resp);
         });
     }
 
     pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
-        self.update(cx, item, |halves| {
-            halves.get.take_if(|holder| holder.addr == *addr);
-            halves.resp.take_if(|holder| holder.addr == *addr);
+        self.update(cx, item, |holders| {
+            holders.get.take_if(|holder| holder.addr == *addr);
+            holders.resp.take_if(|holder| holder.addr == *addr);
         });
     }
 
@@ -75,21 +75,21 @@ impl RedirectionCache {
         Some(Hint { beyond: nearest.hops.max(floor), ..nearest.hint() })
     }
 
-    fn update(&mut self, cx: &mut Context, item: Fingerprint, change: impl FnOnce(&mut Halves)) {
+    fn update(&mut self, cx: &mut Context, item: Fingerprint, change: impl FnOnce(&mut Holders)) {
         let was_known = self.known_ttl.pop(&item);
-        let mut halves = was_known.or_else(|| self.unknown_ttl.pop(&item)).unwrap_or_default();
-        change(&mut halves);
-        let known = halves.iter().any(|holder| cx.now < holder.expires);
+        let mut holders = was_known.or_else(|| self.unknown_ttl.pop(&item)).unwrap_or_default();
+        change(&mut holders);
+        let known = holders.iter().any(|holder| cx.now < holder.expires);
         if known || was_known.is_some() {
             cx.hint_changed(item);
         }
-        if !known && !halves.iter().any(|holder| holder.expires == UNKNOWN_TTL) {
+        if !known && !holders.iter().any(|holder| holder.expires == UNKNOWN_TTL) {
             return;
         }
         if self.known_ttl.len() + self.unknown_ttl.len() >= self.capacity {
             self.evict(cx);
         }
-        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.put(item, halves);
+        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.put(item, holders);
     }
 
     /// Drops the oldest known entry if it is obsolete, else the oldest unknown, else that one.

@@ -14,9 +14,9 @@ use crate::{FetchId, Settings};
 const TARGETS: usize = 64;
 const RETRIED: usize = 32;
 
-/// The first restraint, and the greatest: enough for a 2 Mbit/s channel that a hundred routers share.
-const RESTRAINT: Duration = Duration::from_secs(1);
-const MOST_RESTRAINT: Duration = Duration::from_secs(4);
+/// The first backoff, and the greatest: enough for a 2 Mbit/s channel that a hundred routers share.
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(4);
 
 /// Answers closer together than this were repeated by a link, or crossed a retry by chance.
 const ECHO: Duration = Duration::from_millis(10);
@@ -29,7 +29,7 @@ pub(crate) struct RoundTrips {
     /// The fetches that were answered only after a retry, and when.
     retried: LruCache<FetchId, Time>,
     /// The least timeout, while retries have proved needless.
-    restraint: Duration,
+    backoff: Duration,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -40,7 +40,7 @@ struct Estimate {
 
 impl RoundTrips {
     pub fn new() -> Self {
-        Self { estimates: bounded(TARGETS), retried: bounded(RETRIED), restraint: Duration::ZERO }
+        Self { estimates: bounded(TARGETS), retried: bounded(RETRIED), backoff: Duration::ZERO }
     }
 
     pub fn sample(&mut self, target: Addr, took: Duration) {
@@ -48,8 +48,8 @@ impl RoundTrips {
         let estimate = self.estimates.get_or_insert_mut(target, first);
         estimate.deviation = (estimate.deviation * 3 + estimate.mean.abs_diff(took)) / 4;
         estimate.mean = (estimate.mean * 7 + took) / 8;
-        if took < self.restraint / 4 {
-            self.restraint -= self.restraint / 32;
+        if took < self.backoff / 4 {
+            self.backoff -= self.backoff / 32;
         }
     }
 
@@ -60,13 +60,13 @@ impl RoundTrips {
     /// An answer came for a fetch that has had one.
     pub fn answered_again(&mut self, tag: FetchId, now: Time) {
         if self.retried.pop(&tag).is_some_and(|first| now.since(first) >= ECHO) {
-            self.restraint = (self.restraint * 2).clamp(RESTRAINT, MOST_RESTRAINT);
+            self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
         }
     }
 
     /// Whether the way out is thought to be full, so that more packets would do harm.
     pub fn is_congested(&self, settings: &Settings) -> bool {
-        self.restraint > settings.retry_first.0
+        self.backoff > settings.retry_first.0
     }
 
     /// The time within which nearly all of `target`'s answers have come.
@@ -77,6 +77,6 @@ impl RoundTrips {
     pub fn timeout(&self, target: &Addr, settings: &Settings) -> Duration {
         let measured = self.usual(target).map(|it| it.min(LONGEST).max(settings.retry_floor.0));
         let timeout = measured.unwrap_or(settings.retry_first.0);
-        timeout.max(self.restraint)
+        timeout.max(self.backoff)
     }
 }

@@ -12,7 +12,7 @@ const ANNOUNCED: usize = 32;
 /// Longer than a flood takes to cross a mesh.
 const TRANSIT: Duration = Duration::from_secs(3);
 
-/// How long a silent server is passed over for another.
+/// How long a silent server is ranked below the others.
 const PENALTY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]

@@ -11,11 +11,11 @@ use crate::catalog::Cursor;
 use crate::schemes::Context;
 use crate::wire::{CompactTtl, Gossip, Index};
 
-/// With as many evicted and asked as [`NEWS`] allows, this many still fit a datagram.
+/// With as many evicted and asked as [`MAX_CHANGES`] allows, this many still fit a datagram.
 const CHUNK: usize = 160;
 
 /// The most changes of each kind that wait to be told. A whole summary makes up for the rest.
-const NEWS: usize = 48;
+const MAX_CHANGES: usize = 48;
 
 /// What a broadcast costs beyond its lists, in bytes: its headers down to the radio's.
 const HEADERS: usize = 96;
@@ -24,7 +24,7 @@ const HEADERS: usize = 96;
 const LISTED: usize = 5;
 
 /// Savings stop here, so that a busy hour does not pay for chatter all night.
-const MOST_CREDIT: f32 = 16_384.0;
+const MAX_CREDIT: f32 = 16_384.0;
 
 /// Changes gather for up to this long, which also lets the reply that caused them clear the air.
 const GATHER: Duration = Duration::from_millis(400);
@@ -55,8 +55,8 @@ pub(crate) struct Summary {
     since_whole: u8,
 }
 
-fn note(list: &mut Vec<Fingerprint>, item: Fingerprint) {
-    if list.len() < NEWS {
+fn push_bounded(list: &mut Vec<Fingerprint>, item: Fingerprint) {
+    if list.len() < MAX_CHANGES {
         list.push(item);
     }
 }
@@ -67,12 +67,12 @@ impl Summary {
         // A copy here is still a hop from whoever hears of it, so beside the server it saves none.
         let saved = cx.farthest_server().map_or(1.0, |far| 1.0 - 1.0 / f32::from(far.0.max(1)));
         let share = saved * f32::from(cx.settings().auto_overhead) / 100.0;
-        self.credit = (self.credit + share * len as f32 * f32::from(hops.0)).min(MOST_CREDIT);
+        self.credit = (self.credit + share * len as f32 * f32::from(hops.0)).min(MAX_CREDIT);
     }
 
     pub fn cached(&mut self, cx: &mut Context, item: Fingerprint) {
         self.evicted.retain(|other| *other != item);
-        note(&mut self.cached, item);
+        push_bounded(&mut self.cached, item);
         self.wake(cx);
     }
 
@@ -80,7 +80,7 @@ impl Summary {
         if self.cached.contains(&item) {
             self.cached.retain(|other| *other != item);
         } else {
-            note(&mut self.evicted, item);
+            push_bounded(&mut self.evicted, item);
             self.wake(cx);
         }
     }
@@ -88,7 +88,7 @@ impl Summary {
     pub fn asked(&mut self, cx: &mut Context, item: Fingerprint) {
         // One client in a loop says little of what others want.
         if !self.asked.contains(&item) {
-            note(&mut self.asked, item);
+            push_bounded(&mut self.asked, item);
             self.wake(cx);
         }
     }
@@ -114,17 +114,18 @@ impl Summary {
         let cost = |listed: usize| (copies * (HEADERS + LISTED * listed)) as f32;
         let (catalog, now) = (cx.catalog(), cx.now);
         // What will go next is not worth a neighbour's trip.
-        let doomed = catalog.next_to_go(now).map(|id| id.fingerprint());
-        let news = !self.evicted.is_empty() || self.cached.iter().any(|it| Some(*it) != doomed);
+        let next_victim = catalog.next_to_go(now).map(|id| id.fingerprint());
+        let news =
+            !self.evicted.is_empty() || self.cached.iter().any(|it| Some(*it) != next_victim);
         let quiet = now.since(self.last_sent) < GOSSIP_GAP;
-        if self.credit < cost(0).min(MOST_CREDIT) || !news && quiet {
+        if self.credit < cost(0).min(MAX_CREDIT) || !news && quiet {
             return None;
         }
 
         let mut items = std::mem::take(&mut self.cached);
         let mut evicted = std::mem::take(&mut self.evicted);
         let part = catalog.len().min(CHUNK - items.len());
-        let whole = self.owes_whole(now) && self.credit >= cost(part).min(MOST_CREDIT);
+        let whole = self.owes_whole(now) && self.credit >= cost(part).min(MAX_CREDIT);
         let reset = whole && part == catalog.len();
         if reset {
             (items, evicted) = (Vec::new(), Vec::new());
@@ -135,11 +136,14 @@ impl Summary {
                 (0..part).filter_map(|_| Some(catalog.next(&mut self.cursor)?.fingerprint())),
             );
         }
-        self.cached.extend(doomed.filter(|doomed| items.contains(doomed) && (reset || !whole)));
+        self.cached.extend(
+            next_victim.filter(|next_victim| items.contains(next_victim) && (reset || !whole)),
+        );
 
         let life = |item: Fingerprint| {
             let left = catalog.find(&item)?.item.expiry.time().since(now);
-            (Some(item) != doomed && !left.is_zero()).then(|| (item, CompactTtl::at_most(left)))
+            (Some(item) != next_victim && !left.is_zero())
+                .then(|| (item, CompactTtl::at_most(left)))
         };
         let (cached, lives): (Vec<_>, _) = items.into_iter().filter_map(life).unzip();
         let asked = std::mem::take(&mut self.asked);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::TransferRecord;
-use super::watchdog::{Pulse, Watchdog};
+use super::watchdog::{Liveness, Watchdog};
 use crate::pieces::MAX_BODY;
 use crate::wire::stream::{Pull, Record, Start};
 use crate::{
@@ -118,28 +118,28 @@ impl ItemDownload {
     /// Takes the sender's next record.
     pub fn handle(
         &mut self,
-        turn: &mut EventContext,
+        node: &mut EventContext,
         record: TransferRecord,
     ) -> Result<ItemEvent, TransferError> {
         let malformed = TransferError::Bad(ItemError::Malformed);
         let TransferRecord::Basic(record) = record else { return Err(malformed) };
         if let Record::KeepAlive(number) = record {
-            return match self.watchdog.keep_alive(number, turn.now()) {
-                Pulse::Progress => Ok(ItemEvent::Progress),
-                Pulse::Waiting => Ok(ItemEvent::Waiting),
-                Pulse::Stalled => Err(self.lost()),
+            return match self.watchdog.keep_alive(number, node.now()) {
+                Liveness::Progress => Ok(ItemEvent::Progress),
+                Liveness::Waiting => Ok(ItemEvent::Waiting),
+                Liveness::Stalled => Err(self.lost()),
             };
         }
         self.watchdog.reset();
         match (record, &self.phase, &mut self.partial) {
             (Record::Refused(refusal), ..) => Err(TransferError::Refused(refusal)),
-            (Record::Start(start), Phase::Asked, _) => self.start(turn, start),
+            (Record::Start(start), Phase::Asked, _) => self.start(node, start),
             (Record::Data(data), Phase::Receiving, Some(partial)) => {
                 if partial.hasher.count() + data.len() as u64 > partial.body_len.unwrap_or(MAX_BODY)
                 {
                     return Err(TransferError::Bad(ItemError::TooLong));
                 }
-                turn.count(Counter::ReplyBytes, data.len() as u64);
+                node.count(Counter::ReplyBytes, data.len() as u64);
                 partial.hasher.update(&data);
                 Ok(ItemEvent::Data(data))
             }
@@ -149,7 +149,7 @@ impl ItemDownload {
                 if partial.body_len.is_some_and(|announced| announced != len) {
                     return Err(malformed);
                 }
-                match seal.verify(&self.pull.id, &partial.head, &body_hash, len, turn.trust()) {
+                match seal.verify(&self.pull.id, &partial.head, &body_hash, len, node.trust()) {
                     Ok(()) => Ok(ItemEvent::Finished { seal, body_hash }),
                     Err(_) if self.pull.offset > 0 => Err(TransferError::BadMixture),
                     Err(error) => Err(TransferError::Bad(error)),
@@ -157,7 +157,7 @@ impl ItemDownload {
             }
             (Record::End(seal), Phase::Renewing(head, expiry), _) => {
                 let held = self.pull.have.ok_or(malformed)?;
-                seal.verify(&self.pull.id, head, &held, self.held_len, turn.trust())
+                seal.verify(&self.pull.id, head, &held, self.held_len, node.trust())
                     .map_err(TransferError::Bad)?;
                 Ok(ItemEvent::Renewed { head: head.clone(), seal, expiry: *expiry })
             }
@@ -165,14 +165,14 @@ impl ItemDownload {
         }
     }
 
-    fn start(&mut self, turn: &EventContext, start: Start) -> Result<ItemEvent, TransferError> {
-        self.check(turn, &start).map_err(TransferError::Bad)?;
+    fn start(&mut self, node: &EventContext, start: Start) -> Result<ItemEvent, TransferError> {
+        self.check(node, &start).map_err(TransferError::Bad)?;
         // Another version is no forgery, but no use either.
         if self.partial.as_ref().is_some_and(|partial| !partial.continues_under(&start)) {
             return Err(TransferError::Refused(Refusal::NotHeld));
         }
         let Start { head, remaining, body_len, unchanged, sealed } = start;
-        let expiry = remaining.from_now(turn.now()).within(head.lifetime(), turn.now());
+        let expiry = remaining.from_now(node.now()).within(head.lifetime(), node.now());
         if unchanged {
             self.phase = Phase::Renewing(head, expiry);
             return Ok(ItemEvent::Waiting);
@@ -181,14 +181,14 @@ impl ItemDownload {
             let hasher = blake3::Hasher::new();
             PartialItem { head: head.clone(), body_len, hasher, unsigned: false }
         });
-        partial.unsigned |= !turn.trust().0.is_empty() && sealed.is_none();
+        partial.unsigned |= !node.trust().0.is_empty() && sealed.is_none();
         (partial.head, partial.body_len) = (head.clone(), partial.body_len.or(body_len));
         self.phase = Phase::Receiving;
         Ok(ItemEvent::Started { head, body_len: partial.body_len, expiry })
     }
 
     /// All that can be checked before the body.
-    fn check(&self, turn: &EventContext, start: &Start) -> Result<(), ItemError> {
+    fn check(&self, node: &EventContext, start: &Start) -> Result<(), ItemError> {
         if start.head.key().id() != self.pull.id {
             return Err(ItemError::WrongId);
         }
@@ -200,7 +200,7 @@ impl ItemDownload {
         }
         let Some((seal, body_hash)) = &start.sealed else { return Ok(()) };
         let body_len = start.body_len.ok_or(ItemError::Malformed)?;
-        seal.verify(&self.pull.id, &start.head, body_hash, body_len, turn.trust())
+        seal.verify(&self.pull.id, &start.head, body_hash, body_len, node.trust())
     }
 }
 

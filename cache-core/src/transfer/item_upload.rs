@@ -17,8 +17,8 @@ pub struct ItemUpload {
 
 impl ItemUpload {
     /// For `pull`.
-    pub fn new(turn: &EventContext, pull: &Pull) -> Self {
-        let cut_through = turn.delivery() == Delivery::CutThrough;
+    pub fn new(node: &EventContext, pull: &Pull) -> Self {
+        let cut_through = node.delivery() == Delivery::CutThrough;
         Self { have: pull.have, offset: Some(pull.offset), cut_through }
     }
 

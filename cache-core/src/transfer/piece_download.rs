@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::TransferRecord;
-use super::watchdog::{Pulse, Watchdog};
+use super::watchdog::{Liveness, Watchdog};
 use crate::pieces::PieceSet;
 use crate::wire::PiecePull;
 use crate::wire::stream::Record;
@@ -68,22 +68,22 @@ impl PieceDownload {
     /// Takes the sender's next record.
     pub fn handle(
         &mut self,
-        turn: &mut EventContext,
+        node: &mut EventContext,
         record: TransferRecord,
     ) -> Result<PieceEvent, TransferError> {
-        if turn.remaining(self.fetch).is_none() {
+        if node.remaining(self.fetch).is_none() {
             return Ok(PieceEvent::Unwanted);
         }
-        if turn.now() >= *self.deadline.get_or_insert(turn.now() + PIECE_TIME) {
-            return Err(self.stalled(turn));
+        if node.now() >= *self.deadline.get_or_insert(node.now() + PIECE_TIME) {
+            return Err(self.stalled(node));
         }
         let next = self.due.indexes(self.pull.run.segment).next();
         match (record, self.current) {
             (TransferRecord::Basic(Record::KeepAlive(number)), _) => {
-                match self.watchdog.keep_alive(number, turn.now()) {
-                    Pulse::Progress => turn.note_progress(self.fetch),
-                    Pulse::Waiting => {}
-                    Pulse::Stalled => return Err(self.stalled(turn)),
+                match self.watchdog.keep_alive(number, node.now()) {
+                    Liveness::Progress => node.report_progress(self.fetch),
+                    Liveness::Waiting => {}
+                    Liveness::Stalled => return Err(self.stalled(node)),
                 }
             }
             (TransferRecord::Basic(Record::Refused(refusal)), _) => {
@@ -91,15 +91,15 @@ impl PieceDownload {
             }
             (TransferRecord::Piece(index), _) if Some(index) == next => {
                 self.current = next;
-                turn.begin_piece(self.fetch, index);
+                node.begin_piece(self.fetch, index);
             }
             (TransferRecord::Basic(Record::Data(data)), Some(_)) => {
                 self.watchdog.reset();
-                turn.count(Counter::ReplyBytes, data.len() as u64);
-                turn.extend_piece(self.fetch, &data).map_err(TransferError::Bad)?;
+                node.count(Counter::ReplyBytes, data.len() as u64);
+                node.extend_piece(self.fetch, &data).map_err(TransferError::Bad)?;
             }
             (TransferRecord::Basic(Record::End(seal)), Some(index)) => {
-                let last = turn.finish_piece(self.fetch, seal).map_err(TransferError::Bad)?;
+                let last = node.finish_piece(self.fetch, seal).map_err(TransferError::Bad)?;
                 (self.due, self.current) = (self.due - PieceSet::only(index), None);
                 self.deadline = None;
                 if last || self.due.is_empty() {
@@ -111,8 +111,8 @@ impl PieceDownload {
         Ok(PieceEvent::Continues)
     }
 
-    fn stalled(&self, turn: &mut EventContext) -> TransferError {
-        turn.note_stall(self.fetch);
+    fn stalled(&self, node: &mut EventContext) -> TransferError {
+        node.report_stall(self.fetch);
         TransferError::Lost { progressed: false }
     }
 }

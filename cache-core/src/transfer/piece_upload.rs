@@ -35,8 +35,8 @@ pub struct PieceUpload {
 
 impl PieceUpload {
     /// The host sends a refusal as the only record.
-    pub fn accept(turn: &mut EventContext, pull: &PiecePull) -> Result<Self, Refusal> {
-        Ok(Self { reader: turn.handle_piece_pull(pull)?, begun: None, refused: false })
+    pub fn accept(node: &mut EventContext, pull: &PiecePull) -> Result<Self, Refusal> {
+        Ok(Self { reader: node.handle_piece_pull(pull)?, begun: None, refused: false })
     }
 
     /// The node's reader that feeds it.
@@ -45,17 +45,17 @@ impl PieceUpload {
     }
 
     /// What to do next.
-    pub fn poll(&mut self, turn: &mut EventContext) -> UploadStep {
+    pub fn poll(&mut self, node: &mut EventContext) -> UploadStep {
         if self.refused {
             return UploadStep::Finished;
         }
-        match turn.read(self.reader) {
+        match node.read(self.reader) {
             Read::Arrived(arrival) => {
                 let sent = self.begun.filter(|&(attempt, _)| Some(attempt) == arrival.attempt);
-                UploadStep::Send(self.finish(turn, arrival.id, arrival.piece, sent))
+                UploadStep::Send(self.finish(node, arrival.id, arrival.piece, sent))
             }
             Read::Stored(id) => UploadStep::Load(id),
-            Read::Pending if turn.delivery() == Delivery::CutThrough => self.send_ahead(turn),
+            Read::Pending if node.delivery() == Delivery::CutThrough => self.send_ahead(node),
             Read::Pending => UploadStep::Wait,
             Read::Failed(failure) => {
                 self.refused = true;
@@ -68,22 +68,22 @@ impl PieceUpload {
     /// The records for the piece that [`UploadStep::Load`] named.
     pub fn loaded(
         &mut self,
-        turn: &mut EventContext,
+        node: &mut EventContext,
         id: PieceId,
         piece: Piece,
     ) -> Vec<TransferRecord> {
-        self.finish(turn, id, piece, None)
+        self.finish(node, id, piece, None)
     }
 
     /// The record that shows the puller that this end is alive.
-    pub fn keep_alive(&self, turn: &mut EventContext) -> TransferRecord {
-        Record::KeepAlive(turn.reader_progress(self.reader)).into()
+    pub fn keep_alive(&self, node: &mut EventContext) -> TransferRecord {
+        Record::KeepAlive(node.reader_progress(self.reader)).into()
     }
 
     /// Passes on what has come of the next piece. Its seal follows only once it is verified here,
     /// so the puller never blames this router for another's bad bytes.
-    fn send_ahead(&mut self, turn: &EventContext) -> UploadStep {
-        let Some(partial) = turn.partial_piece(self.reader) else { return UploadStep::Wait };
+    fn send_ahead(&mut self, node: &EventContext) -> UploadStep {
+        let Some(partial) = node.partial_piece(self.reader) else { return UploadStep::Wait };
         let sent = self.begun.filter(|&(attempt, _)| attempt == partial.attempt);
         let new = &partial.data[sent.map_or(0, |(_, sent)| sent)..];
         if new.is_empty() {
@@ -97,13 +97,13 @@ impl PieceUpload {
 
     fn finish(
         &mut self,
-        turn: &mut EventContext,
+        node: &mut EventContext,
         id: PieceId,
         Piece { data, seal }: Piece,
         sent: Option<(u32, usize)>,
     ) -> Vec<TransferRecord> {
         self.begun = None;
-        turn.consume(self.reader, data.len());
+        node.consume(self.reader, data.len());
         let start = sent.is_none().then_some(TransferRecord::Piece(id.index));
         let rest = data.slice(sent.map_or(0, |(_, sent)| sent)..);
         let rest = (!rest.is_empty()).then(|| Record::Data(rest).into());

@@ -13,7 +13,7 @@ pub(super) struct Watchdog {
 }
 
 /// What a keep-alive shows.
-pub(super) enum Pulse {
+pub(super) enum Liveness {
     Progress,
     Waiting,
     Stalled,
@@ -29,14 +29,14 @@ impl Watchdog {
         *self = Self::new(self.patience);
     }
 
-    pub fn keep_alive(&mut self, number: u32, now: Time) -> Pulse {
+    pub fn keep_alive(&mut self, number: u32, now: Time) -> Liveness {
         if self.number.replace(number).is_some_and(|before| before != number) {
             self.deadline = Some(now + self.patience);
-            Pulse::Progress
+            Liveness::Progress
         } else if now < *self.deadline.get_or_insert(now + self.patience) {
-            Pulse::Waiting
+            Liveness::Waiting
         } else {
-            Pulse::Stalled
+            Liveness::Stalled
         }
     }
 }

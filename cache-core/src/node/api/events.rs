@@ -1,0 +1,158 @@
+//! Starting the node, and its datagrams, timers and settings.
+
+use bytes::Bytes;
+use cache_common::wire::Flags;
+use cache_common::{Addr, Hops};
+
+use super::EventContext;
+use crate::node::lookup::{notices, replies, timeouts};
+use crate::node::reading::reader;
+use crate::node::requests;
+use crate::node::requests::holder;
+use crate::node::zone::floods::Flooded;
+use crate::state::Timer;
+use crate::wire::Message;
+use crate::{Action, Config, Counter, FetchId, Source};
+
+impl EventContext<'_> {
+    /// Begins the node's hellos and announcements. Call it again when an interface comes up.
+    pub fn start(&mut self) {
+        self.parts.broadcasts.beacon.start(&mut self.env, &mut self.parts.store.placement);
+    }
+
+    /// A UDP datagram that was addressed to this node, or that the kernel punted.
+    pub fn handle_datagram(&mut self, source: Source, datagram: &Bytes) {
+        let Ok(message) = Message::parse(datagram) else {
+            return self.env.count(Counter::Malformed);
+        };
+        // A broadcast's IP source may be any address, so zone messages are judged by their origin.
+        let sender = match &message {
+            Message::Search(search) => &search.header.requester,
+            Message::Zone(zone) => &zone.origin,
+            _ => &source.addr,
+        };
+        if self.env.addresses().is_local(sender) {
+            return;
+        }
+        // `--allow` says who may ask. An answer needs no leave: it must match a request.
+        let answers = match &message {
+            Message::Frame(_) => true,
+            Message::Offer(offer) => self.parts.fetches.is_awaited(&self.env, &offer.reply.header),
+            Message::Notice(notice) => self.parts.fetches.is_awaited(&self.env, &notice.header),
+            _ => false,
+        };
+        if !answers && !self.env.addresses().allows(sender) {
+            return self.env.count(Counter::Denied);
+        }
+        self.dispatch(source, message, datagram);
+    }
+
+    fn dispatch(&mut self, source: Source, message: Message, datagram: &Bytes) {
+        let flooded = Flooded { source, datagram, fetches: self.parts.fetches.len() };
+        match message {
+            Message::Request(query) => {
+                let (mut fetcher, seen) = self.split();
+                requests::handle(&mut fetcher, seen, source, query);
+            }
+            Message::Frame(frame) => {
+                self.env.add(Counter::ReplyBytes, frame.payload.len() as u64);
+                if self.env.is_own_request(&frame.reply.header) {
+                    replies::handle_frame(&mut self.fetcher(), source, &frame);
+                } else {
+                    self.parts.observer.handle_tunnelled(
+                        &mut self.env,
+                        &mut self.parts.store,
+                        source,
+                        &frame,
+                    );
+                }
+            }
+            Message::Offer(offer) => {
+                let header = &offer.reply.header;
+                if header.flags.any(Flags::FOUND) && header.flags.any(Flags::RELAY) {
+                    let awaited = self.parts.fetches.is_awaited(&self.env, header);
+                    self.parts.broadcasts.paths.handle_offer(
+                        &mut self.env,
+                        source,
+                        &offer,
+                        awaited,
+                    );
+                }
+                if self.env.is_own_request(header) {
+                    replies::handle_offer(&mut self.fetcher(), source, &offer);
+                }
+            }
+            Message::RedirectionError(query) => {
+                holder::handle_redirection_error(&mut self.fetcher(), source, query)
+            }
+            Message::Notice(notice) => notices::handle_notice(&mut self.fetcher(), &notice),
+            Message::Search(search) => self.parts.broadcasts.handle_search(
+                &mut self.env,
+                &mut self.parts.store,
+                &mut self.parts.responder,
+                flooded,
+                search,
+            ),
+            Message::Zone(zone) => self.parts.broadcasts.handle_zone(
+                &mut self.env,
+                &mut self.parts.store.placement,
+                flooded,
+                zone,
+            ),
+        }
+    }
+
+    /// Runs the timers that are due. [`Node::poll_timeout`](crate::Node::poll_timeout) says when.
+    pub fn handle_timeout(&mut self) {
+        while self.env.cx.state.timers.first().is_some_and(|&(due, _)| due <= self.env.now)
+            && let Some((_, timer)) = self.env.cx.state.timers.pop_first()
+        {
+            match timer {
+                Timer::Fetch(fetch) => timeouts::on_retry_timer(&mut self.fetcher(), fetch),
+                Timer::Hedge(fetch) => timeouts::on_hedge_timer(&mut self.fetcher(), fetch),
+                Timer::Rebroadcast(datagram) => self.env.act(Action::Broadcast(datagram)),
+                Timer::Hello => self.parts.broadcasts.beacon.on_hello_timer(&mut self.env),
+                Timer::Announce => self.parts.broadcasts.beacon.on_announce_timer(&mut self.env),
+                Timer::Welcome => self
+                    .parts
+                    .broadcasts
+                    .beacon
+                    .on_welcome_timer(&mut self.env, &mut self.parts.store.placement),
+                Timer::Scheme => self.env.scheme.on_timer(&mut self.env.cx),
+                Timer::Holdings => reader::announce_holdings(&mut self.fetcher()),
+                Timer::Recent => self.parts.store.recent.on_timer(&mut self.env),
+            }
+        }
+    }
+
+    /// Takes new settings. Items stay; a scheme that changes forgets what it had learnt.
+    pub fn reconfigure(&mut self, config: Config) {
+        let state = &mut *self.env.cx.state;
+        if (config.scheme, &config.settings) != (state.config.scheme, &state.config.settings) {
+            *self.env.scheme = config.scheme.build(&config.settings);
+        }
+        state.neighbours.expiry = config.settings.zone_expiry.0;
+        state.servers.configure(&config.servers);
+        let rule = config.replacement.unwrap_or(self.env.scheme.replacement());
+        let (order, mut dropped) = ((rule, config.settings.sxo_uses), Vec::new());
+        state.catalog.rearrange(config.capacity, order, self.env.now, &mut dropped);
+        state.config = config;
+        self.parts.store.catalog_changed(&mut self.env, None, &dropped);
+        self.start();
+    }
+
+    /// A datagram sent for `fetch` had no route.
+    pub fn handle_unreachable(&mut self, fetch: FetchId) {
+        timeouts::handle_unreachable(&mut self.fetcher(), fetch);
+    }
+
+    /// On-demand routing has answered a search with a route to `server`, which ends that search.
+    pub fn handle_route(&mut self, server: Addr) {
+        timeouts::handle_route(&mut self.fetcher(), server);
+    }
+
+    /// How far `addr` is, if that is known.
+    pub fn distance(&mut self, addr: &Addr) -> Option<Hops> {
+        self.env.cx.distance(addr)
+    }
+}

@@ -1,0 +1,77 @@
+//! Reading large files, and the host's reports on their pieces.
+
+use std::ops::Range;
+
+use cache_common::ItemId;
+
+use super::EventContext;
+use crate::node::download::piece;
+use crate::node::reading::reader;
+use crate::pieces::{File, Piece, PieceId, Run};
+use crate::{FetchId, Read, ReaderId, Refusal};
+
+impl EventContext<'_> {
+    /// Begins to read the pieces that hold `bytes` of `file`, for an application. With `direct`,
+    /// this node fetched the manifest from the origin itself, and looks there first for pieces too.
+    ///
+    /// Call [`Self::read`] and [`Self::consume`] for each piece, and [`Self::close_reader`] last.
+    pub fn open_reader(
+        &mut self,
+        file: &File,
+        bytes: Range<u64>,
+        direct: bool,
+    ) -> Result<ReaderId, Refusal> {
+        reader::open(&mut self.fetcher(), file, bytes, direct)
+    }
+
+    /// The reader's next piece. It gives the same piece until that is consumed.
+    pub fn read(&mut self, id: ReaderId) -> Read {
+        reader::read(&mut self.fetcher(), id)
+    }
+
+    /// The reader has its next piece, which is `len` bytes long.
+    pub fn consume(&mut self, id: ReaderId, len: usize) {
+        reader::consume(&mut self.env, &mut self.parts.readers, id, len);
+    }
+
+    /// Ends a reader, and the fetches that nobody else waits for.
+    pub fn close_reader(&mut self, id: ReaderId) {
+        reader::close(&mut self.fetcher(), id);
+    }
+
+    /// `file`, with its length if the origin gave none and its last piece has been here.
+    pub fn measure(&self, file: &File) -> File {
+        reader::measure(&self.env, file)
+    }
+
+    /// Whether every piece that holds any of `bytes` is stored here.
+    pub fn holds(&self, file: &File, bytes: Range<u64>) -> bool {
+        reader::holds(&self.env, file, bytes)
+    }
+
+    /// The pieces that a fetch still waits for, or `None` if it has ended.
+    pub fn remaining(&self, fetch: FetchId) -> Option<Run> {
+        Some(self.parts.fetches.get(fetch)?.pieces.as_ref()?.run.clone())
+    }
+
+    /// The origin gave a piece. The host may supply pieces that nobody has asked for yet.
+    pub fn supply_piece(&mut self, file: &File, index: u32, piece: Piece) {
+        piece::supply(&mut self.fetcher(), file, index, piece);
+    }
+
+    /// The host's store has lost a piece, so the rest of its segment goes too.
+    pub fn lose_piece(&mut self, id: &PieceId) {
+        self.parts.store.lose_piece(&mut self.env, id);
+    }
+
+    /// Drops the pieces of the file that has this manifest.
+    pub fn purge_pieces(&mut self, manifest: &ItemId) {
+        self.parts.store.purge_pieces(&mut self.env, manifest);
+    }
+
+    /// The trusted keys have changed, so the pieces that the node itself has in memory go. The host
+    /// checks those in its store.
+    pub fn purge_unverified(&mut self) {
+        self.parts.store.recent.purge(&mut self.env, None);
+    }
+}

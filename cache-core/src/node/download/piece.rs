@@ -1,0 +1,145 @@
+//! A piece arrives: it is verified, given to its readers, and kept if there is room.
+
+use cache_common::Hops;
+
+use crate::node::answer::Answer;
+use crate::node::fetch::fetcher::Fetcher;
+use crate::node::fetch::record::{Fetch, PartialPiece};
+use crate::node::fetch::stage::Next;
+use crate::node::fetch::table::Fetches;
+use crate::node::fetch::{driver, record};
+use crate::node::store::admission;
+use crate::pieces::{File, Piece, PieceSet, Run, SEGMENT_LEN};
+use crate::schemes::{Candidate, Role};
+use crate::{FetchId, ItemError, PieceAction, Provenance, ReceivedPiece, Seal, Via};
+
+/// Where a piece came from, and what for.
+struct PieceSource {
+    provenance: Provenance,
+    /// Why it is kept; `None` if it is only passed on.
+    role: Option<Role>,
+    bulk: bool,
+    attempt: Option<u32>,
+}
+
+pub(crate) fn supply(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece) {
+    let id = file.piece(index).segment_id();
+    let asked = fetcher.fetches.bringing(&id, PieceSet::only(index));
+    let bulk = asked.and_then(|fetch| fetch.pieces.as_ref()).is_none_or(|it| it.run.bulk);
+    let steps = asked.map(|fetch| fetch.provenance.steps.clone()).unwrap_or_default();
+    let len = Some(SEGMENT_LEN);
+    let candidate = Candidate { item: id.fingerprint(), len, hops: Hops(0), role: Role::Server };
+    let role = (fetcher.env.shares_holdings() || admission::admits(fetcher.env, &candidate))
+        .then_some(Role::Server);
+    let provenance = Provenance { steps, ..Provenance::here(Via::Origin) };
+    deliver(fetcher, file, index, piece, PieceSource { provenance, role, bulk, attempt: None });
+}
+
+pub(crate) fn begin(fetches: &mut Fetches, tag: FetchId, index: u32) {
+    let attempt = fetches.next_attempt();
+    if let Some(pieces) = fetches.run_mut(tag) {
+        let data = Vec::with_capacity(pieces.run.file.piece_len(index));
+        pieces.partial = Some(PartialPiece { index, data, attempt });
+    }
+}
+
+pub(crate) fn extend(fetcher: &mut Fetcher, tag: FetchId, data: &[u8]) -> Result<(), ItemError> {
+    let pieces = fetcher.fetches.run_mut(tag).ok_or(ItemError::Malformed)?;
+    let partial = pieces.partial.as_mut().ok_or(ItemError::Malformed)?;
+    if partial.data.len() + data.len() > pieces.run.file.piece_len(partial.index) {
+        return Err(ItemError::TooLong);
+    }
+    partial.data.extend_from_slice(data);
+    report_progress(fetcher, tag);
+    Ok(())
+}
+
+pub(crate) fn report_progress(fetcher: &mut Fetcher, tag: FetchId) {
+    let Some(pieces) = fetcher.fetches.run_mut(tag) else { return };
+    for (id, reader) in fetcher.readers.awaiting(&pieces.run).filter(|it| !it.1.is_local()) {
+        reader.progress = reader.progress.wrapping_add(1);
+        fetcher.env.act_on_pieces(PieceAction::Wake(id));
+    }
+}
+
+pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<bool, ItemError> {
+    let pieces = fetcher.fetches.run_mut(tag).ok_or(ItemError::Malformed)?;
+    let PartialPiece { index, data, attempt } =
+        pieces.partial.take().ok_or(ItemError::Malformed)?;
+    let (file, bulk) = (pieces.run.file.clone(), pieces.run.bulk);
+    if file.announced_len().is_some() && data.len() != file.piece_len(index) {
+        return Err(ItemError::Malformed);
+    }
+    let (last, piece) = (file.ends_with(index, data.len()), Piece { data: data.into(), seal });
+    piece.verify(&file.piece(index), &fetcher.env.config().trust)?;
+
+    let decided = driver::edit(fetcher, tag, |fetcher, fetch| {
+        (role_for_pieces(fetcher, fetch), fetch.provenance.clone())
+    });
+    let (role, provenance) = decided.ok_or(ItemError::Malformed)?;
+    deliver(
+        fetcher,
+        &file,
+        index,
+        piece,
+        PieceSource { provenance, role, bulk, attempt: Some(attempt) },
+    );
+    Ok(last.is_some())
+}
+
+fn role_for_pieces(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Option<Role> {
+    let pieces = fetch.pieces.as_mut()?;
+    pieces.gained = true;
+    if let Some(role) = pieces.role {
+        return role;
+    }
+    if fetcher.readers.awaiting(&pieces.run).any(|(_, reader)| reader.is_local()) {
+        fetch.role = Some(Role::Requester);
+    }
+    let role = record::role_for(fetcher.env, fetch, Some(SEGMENT_LEN));
+    fetch.pieces.as_mut()?.role = Some(role);
+    role
+}
+
+fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source: PieceSource) {
+    let PieceSource { mut provenance, role, bulk, attempt } = source;
+    let (id, last) = (file.piece(index), file.ends_with(index, piece.data.len()).is_some());
+    let run = Run {
+        file: file.clone(),
+        segment: id.segment(),
+        pieces: PieceSet::only(index),
+        bulk,
+        until: index + 1,
+    };
+    provenance.stored = role.is_some_and(|role| {
+        fetcher.store.keep_piece(fetcher.env, fetcher.readers, &run, index, &piece, role)
+    });
+    let arrival = ReceivedPiece { id, piece, provenance, attempt };
+
+    let (has_room, mut taken) = (fetcher.readers.have_room(), false);
+    for (reader_id, reader) in fetcher.readers.awaiting(&run) {
+        if has_room || reader.next() == Some(index) {
+            reader.waiting.push(arrival.clone());
+            taken = true;
+        }
+        fetcher.env.act_on_pieces(PieceAction::Wake(reader_id));
+    }
+    if last {
+        fetcher.readers.end_at(file, index);
+    }
+    if !taken || fetcher.env.keeps_anything() {
+        fetcher.store.recent.insert(fetcher.env, arrival, file.key().id());
+    }
+
+    let rest = if last { PieceSet::up_to(index) } else { PieceSet::ALL } - run.pieces;
+    for tag in fetcher.fetches.select_runs(|_, other| other.has(file, index)) {
+        let Some(pieces) = fetcher.fetches.run_mut(tag) else { continue };
+        pieces.run.pieces = pieces.run.pieces & rest;
+        if pieces.run.pieces.is_empty() {
+            driver::update(fetcher, tag, |fetcher, fetch| {
+                fetcher.answer_waiters(fetch, &Answer::of_segment(false));
+                Next::End
+            });
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! Where a fetch looks in its next round.
+//!
+//! A run of pieces is planned like an item, so every scheme applies to it. But it knows more
+//! holders, and gives up less easily.
+
+use cache_common::Addr;
+use cache_common::wire::Flags;
+
+use super::record::{Fetch, Scope};
+use super::stage::{Next, Stage};
+use super::timing::Timing;
+use crate::Failure;
+use crate::node::env::Env;
+use crate::node::store::announcer::ANNOUNCE_RADIUS;
+use crate::node::store::placement::Placement;
+use crate::schemes::{Lookup, Step};
+
+/// The known holders of a run that are asked before the server.
+const FIRST_HOLDERS: usize = 2;
+
+pub(super) fn plan(env: &mut Env, placement: &Placement, fetch: &mut Fetch) {
+    let first = fetch.lookup.rounds == 0;
+    if fetch.scope == Scope::Relay {
+        if fetch.lookup.refusal.is_none() {
+            fetch.lookup.plan.push_back(Stage::Server);
+        }
+    } else if let Some(host) = fetch.subject().map(|key| key.host().to_owned()) {
+        let serves_it = serves(env, &host) && fetch.scope == Scope::Anywhere;
+        fetch.lookup.server =
+            choose_server(env, &host, &fetch.lookup.excluded).filter(|_| !serves_it);
+        if fetch.pieces.is_some() {
+            plan_run(env, placement, fetch, serves_it);
+        } else if serves_it {
+            fetch.lookup.plan.push_back(Stage::Origin);
+        } else if fetch.lookup.server.is_some() || fetch.lookup.refusal.is_none() {
+            follow_scheme(env, fetch);
+        }
+    }
+    if !first && !fetch.lookup.plan.is_empty() {
+        fetch.lookup.plan.push_front(Stage::Pause);
+    }
+    fetch.lookup.rounds = fetch.lookup.rounds.saturating_add(1);
+}
+
+/// Plans a round of the search for a run, once the fetch has its server.
+fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: bool) {
+    let Some(pieces) = &mut fetch.pieces else { return };
+    let serverless =
+        fetch.lookup.server.is_none() && (fetch.lookup.refusal.is_some() || pieces.asked_origin);
+    if serverless && std::mem::replace(&mut pieces.last_round, true) {
+        return;
+    }
+    let origin_first = is_server || pieces.direct;
+    let server = fetch.lookup.server.and_then(|server| env.cx.distance(&server));
+    let mut holders = placement.segment_holders(env, &fetch.id);
+    // On the way to the server there may be a nearer one, and the server knows far ones too.
+    holders.retain(|it| it.hops <= ANNOUNCE_RADIUS || server.is_none_or(|far| it.hops < far));
+    holders.retain(|holder| may_use(env, fetch, &holder.addr));
+    for holder in holders.into_iter().take(FIRST_HOLDERS) {
+        fetch.lookup.plan.push_back(Stage::Holder { addr: holder.addr, by_reverse_path: false });
+    }
+    fetch.lookup.plan.extend(origin_first.then_some(Stage::Origin));
+    follow_scheme(env, fetch);
+    // Or every segment of the file would wait for it in turn.
+    if fetch.lookup.server.is_some_and(|it| env.cx.state.servers.is_silent(&it, env.now)) {
+        fetch.lookup.plan.make_contiguous().sort_by_key(|stage| matches!(stage, Stage::Server));
+    }
+}
+
+fn follow_scheme(env: &mut Env, fetch: &mut Fetch) {
+    let past_caches =
+        fetch.flags.any(Flags::NO_INTERCEPT) && fetch.lookup.rounds == 0 && fetch.pieces.is_none();
+    let steps = if fetch.flags.any(Flags::RELOAD) || past_caches {
+        vec![Step::Server]
+    } else {
+        env.scheme.plan(&mut env.cx, &Lookup { id: fetch.id, server: fetch.lookup.server })
+    };
+    let in_mesh = !env.addresses().primary().is_none();
+    for step in steps {
+        fetch.lookup.plan.push_back(match step {
+            Step::Holder(addr) if may_use(env, fetch, &addr) => {
+                Stage::Holder { addr, by_reverse_path: false }
+            }
+            Step::Flood(flood) if in_mesh => Stage::Flood(flood),
+            Step::Server if fetch.scope == Scope::Nearby => continue,
+            Step::Server if fetch.lookup.server.is_some() => Stage::Server,
+            Step::Server if fetch.begun.is_some() => continue,
+            Step::Server if fetch.pieces.is_some() => Stage::Origin,
+            Step::Server => return fetch.lookup.plan.push_back(Stage::Origin),
+            Step::Holder(_) | Step::Flood(_) => continue,
+        });
+    }
+}
+
+/// Whether this node is the server for `host`.
+fn serves(env: &Env, host: &str) -> bool {
+    let serves = &env.config().serves;
+    let named = || env.cx.state.servers.iter(env.now).any(|it| it.serves.names(host));
+    serves.names(host) || serves.gateway && !named()
+}
+
+/// The best server that has not refused, and of those one that has a route.
+fn choose_server(env: &mut Env, host: &str, refused: &[Addr]) -> Option<Addr> {
+    let (state, routes) = (&*env.cx.state, &mut *env.cx.host);
+    let addresses = &state.config.addresses;
+    let servers = state.servers.ranked(host, env.now).into_iter();
+    let usable = servers
+        .filter(|server| !refused.contains(&server.addr) && !refused.contains(&server.also))
+        .flat_map(|server| [server.addr, server.also])
+        .filter(|addr| !addr.is_none() && !addresses.is_local(addr))
+        .filter(|addr| {
+            !addresses.primary().is_none() && addresses.toward(addr).is_v4() == addr.is_v4()
+        });
+    usable.min_by_key(|addr| routes.route(addr).is_none())
+}
+
+/// Whether `holder` is worth asking for this fetch's item.
+pub(crate) fn may_use(env: &Env, fetch: &Fetch, holder: &Addr) -> bool {
+    env.addresses().allows(holder)
+        && !fetch.lookup.excluded.contains(holder)
+        && !env.is_blocked(holder)
+}
+
+pub(crate) fn give_up(timing: &mut Timing, fetch: &Fetch) -> Next {
+    if fetch.scope == Scope::Anywhere && fetch.lookup.refusal.is_none() {
+        timing.lost_server = fetch.lookup.server;
+    }
+    Next::Fail(fetch.lookup.refusal.map_or(Failure::Unreachable, Failure::Refused))
+}

@@ -1,0 +1,219 @@
+//! All that is known of one fetch.
+
+use std::ops::Range;
+
+use cache_common::wire::{CacheListEntry, Flags, Header};
+use cache_common::{Addr, Hops, ItemId, Score, Time};
+
+use super::stage::{LookupState, Stage};
+use crate::node::answer::Answer;
+use crate::node::env::Env;
+use crate::node::store::admission;
+use crate::pieces::Run;
+use crate::quantity::Size;
+use crate::schemes::{Candidate, Role};
+use crate::wire::{Query, Reassembly, Receiver};
+use crate::{Expiry, FetchId, FetchStep, Key, Provenance, Refusal, Source, Via};
+
+/// Requests past this many are not remembered; their retries are answered from the store.
+const MAX_WAITERS: usize = 32;
+/// The most holders that are asked for one run.
+pub(crate) const MAX_HOLDERS: usize = 5;
+
+pub(crate) struct Fetch {
+    pub tag: FetchId,
+    pub id: ItemId,
+    pub key: Option<Key>,
+    /// For its requests' headers.
+    pub flags: Flags,
+    pub scope: Scope,
+    /// Why this node would keep the item; `None` if it only passes it on.
+    pub role: Option<Role>,
+    /// How much it wants a copy of what it relays.
+    pub score: Score,
+    pub waiters: Vec<Waiter>,
+    /// Links crossed by the request that this one relays.
+    pub base: Hops,
+
+    pub started: Time,
+    pub stage: Stage,
+    pub lookup: LookupState,
+    /// Set if it is for a run of pieces, and not for an item.
+    pub pieces: Option<Box<RunFetch>>,
+    /// Should the item be a large file, the pieces that will be read first.
+    pub first_pieces: Option<Range<u32>>,
+
+    pub assembly: Reassembly,
+    pub provenance: Provenance,
+    /// The holder's primary copy, by its offer.
+    pub primary: Option<(Addr, Hops)>,
+    /// The item's expiry, once the host has its head and readers may have some of its body.
+    pub begun: Option<Expiry>,
+    /// Bytes set aside in the catalog, while it is to be kept.
+    pub reserved: Option<Size>,
+    /// Its length was announced, so it cannot go on for ever.
+    pub bounded: bool,
+}
+
+/// Where a fetch looks once its plan is spent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// Wherever the scheme says, for an application.
+    Anywhere,
+    /// The same, but for server and origin.
+    Nearby,
+    /// The server that another router's request named.
+    Relay,
+    /// Nowhere: whoever asked will try elsewhere.
+    Once,
+}
+
+pub(crate) struct Waiter {
+    pub source: Source,
+    pub query: Query,
+}
+
+/// What a fetch of a run has that a fetch of an item has not.
+pub(crate) struct RunFetch {
+    /// The pieces that have not arrived yet.
+    pub run: Run,
+    /// The routers that pull them through this one.
+    pub receivers: Vec<Receiver>,
+    pub partial: Option<PartialPiece>,
+    /// The present pull has brought a piece.
+    pub gained: bool,
+    /// Why the pieces are kept, if they are. It is decided at the first of them.
+    pub role: Option<Option<Role>>,
+    /// The origin comes before the server.
+    pub direct: bool,
+    pub asked_origin: bool,
+    pub asked_holders: Vec<Addr>,
+    /// No server is left, and the caches have had their second chance.
+    pub last_round: bool,
+}
+
+/// A piece that is arriving, and is not verified yet.
+pub(crate) struct PartialPiece {
+    pub index: u32,
+    pub data: Vec<u8>,
+    /// Tells these bytes from those of another attempt at the same piece.
+    pub attempt: u32,
+}
+
+impl Fetch {
+    pub(crate) fn record_step(&mut self, now: Time, tried: FetchStep) {
+        const MAX_STEPS: usize = 16;
+        if self.provenance.steps.len() < MAX_STEPS {
+            self.provenance.steps.push((now.since(self.started), tried));
+        }
+    }
+
+    /// Whether a newcomer is answered with an offer at once.
+    pub(crate) fn has_begun(&self) -> bool {
+        self.begun.is_some()
+            || matches!(self.stage, Stage::Pull(_))
+            || self.pieces.is_some() && self.stage.is_with_host()
+    }
+
+    /// Whether a passing request does as well to wait for this as to go on to the server.
+    pub(crate) fn is_on_course(&self) -> bool {
+        let heading = match self.stage {
+            Stage::Server | Stage::Pull(_) | Stage::Origin => true,
+            // Most segments come from holders, and the request's own way may be much longer.
+            Stage::Holder { .. } => self.pieces.is_some(),
+            Stage::Flood(_) | Stage::Pause => false,
+        };
+        heading && self.lookup.rounds <= 1 && !self.flags.any(Flags::STALE_OK)
+    }
+
+    /// Whether this is the fetch that an earlier attempt of a relayed request began.
+    pub(crate) fn is_relaying(&self, request: &Header) -> bool {
+        let same = |it: &Header| (it.requester, it.tag) == (request.requester, request.tag);
+        self.has_begun() || self.waiters.iter().any(|waiter| same(waiter.query.header()))
+    }
+
+    /// Returns false if it was waiting already.
+    pub(crate) fn add_waiter(&mut self, waiter: Waiter) -> bool {
+        let name = |it: &Waiter| (it.query.header().requester, it.query.header().tag);
+        let Some(known) = self.waiters.iter_mut().find(|known| name(known) == name(&waiter)) else {
+            let fits = self.waiters.len() < MAX_WAITERS;
+            self.waiters.extend(fits.then_some(waiter));
+            return fits;
+        };
+        // A retry collects no Cache_List, but those that joined the first still want their copies.
+        if !waiter.query.header().flags.any(Flags::NO_DETOURS) {
+            *known = waiter;
+        }
+        false
+    }
+
+    /// Whom its requests are for at this stage.
+    pub(crate) fn target(&self) -> Addr {
+        match self.stage {
+            Stage::Holder { addr, .. } => addr,
+            _ => self.lookup.server.unwrap_or_default(),
+        }
+    }
+
+    /// The key of its item, or of the manifest of its run.
+    pub(crate) fn subject(&self) -> Option<&Key> {
+        self.key.as_ref().or(self.pieces.as_ref().map(|pieces| pieces.run.file.key()))
+    }
+
+    pub(crate) fn may_try_origin(&self) -> bool {
+        self.scope == Scope::Anywhere
+            && self.lookup.refusal != Some(Refusal::NotShareable)
+            && self.pieces.as_ref().is_some_and(|pieces| !pieces.asked_origin)
+    }
+
+    pub(crate) fn go_to_origin(&mut self, now: Time) {
+        (self.stage, self.role) = (Stage::Origin, Some(Role::Server));
+        let steps = std::mem::take(&mut self.provenance.steps);
+        self.provenance = Provenance { steps, ..Provenance::here(Via::Origin) };
+        self.record_step(now, FetchStep::Origin);
+    }
+
+    /// Its last request has not been answered in time.
+    pub(crate) fn record_timeout(&mut self) {
+        self.lookup.hedging.silent.get_or_insert(self.lookup.attempt.wrapping_sub(1));
+    }
+
+    pub(crate) fn record_holder(&mut self, addr: Addr) {
+        if let Some(pieces) = self.pieces.as_mut().filter(|it| it.asked_holders.len() < MAX_HOLDERS)
+        {
+            pieces.asked_holders.push(addr);
+        }
+    }
+
+    /// An offer of what it has begun to bring.
+    pub(crate) fn offer(&self, now: Time) -> Answer {
+        if self.pieces.is_none() {
+            return self.pass_on(Answer::unknown(self.begun.map_or(now, Expiry::time), false));
+        }
+        // An offer in this router's own name keeps the Cache_List behind it.
+        let offer = Answer::of_segment(false);
+        if self.flags.any(Flags::RELAY) { self.pass_on(offer) } else { offer }
+    }
+
+    /// `answer`, marked with where this fetch got it.
+    pub(crate) fn pass_on(&self, mut answer: Answer) -> Answer {
+        let Provenance { holder, hops, via, .. } = self.provenance;
+        answer.upstream = holder.some().map(|holder| (holder, hops));
+        answer.held.flags |= Flags::FROM_SERVER.when(matches!(via, Via::Server | Via::Origin))
+            | Flags::REDIRECTED.when(via == Via::Redirect);
+        answer
+    }
+}
+
+/// Why this node keeps `fetch`'s item, if it does.
+pub(crate) fn role_for(env: &mut Env, fetch: &Fetch, len: Option<u64>) -> Option<Role> {
+    let Provenance { hops, via, .. } = fetch.provenance;
+    let role = fetch.role.or_else(|| {
+        let entry = CacheListEntry::new(env.addresses().primary(), fetch.base, fetch.score);
+        admission::survives_trim(env, entry, fetch.base + hops, via == Via::Server)
+            .then_some(Role::CacheList)
+    })?;
+    let candidate = Candidate { item: fetch.id.fingerprint(), len, hops, role };
+    (fetch.pieces.is_some() && env.shares_holdings() || admission::admits(env, &candidate))
+        .then_some(role)
+}

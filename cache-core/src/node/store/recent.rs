@@ -1,0 +1,78 @@
+//! The pieces that arrived last, kept or not. They let a neighbour that is a little behind share
+//! the same download.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use cache_common::{Fingerprint, ItemId, Time};
+
+use crate::ReceivedPiece;
+use crate::node::env::Env;
+use crate::pieces::{PieceId, PieceSet};
+use crate::state::Timer;
+
+/// A megabyte.
+const PIECES: usize = 32;
+const LIFE: Duration = Duration::from_secs(10);
+
+struct RecentPiece {
+    received: ReceivedPiece,
+    segment: ItemId,
+    manifest: ItemId,
+    expires: Time,
+}
+
+#[derive(Default)]
+pub(crate) struct RecentPieces {
+    /// The oldest first.
+    entries: VecDeque<RecentPiece>,
+    due: Option<Time>,
+}
+
+impl RecentPieces {
+    pub(crate) fn insert(&mut self, env: &mut Env, received: ReceivedPiece, manifest: ItemId) {
+        self.entries.retain(|entry| entry.received.id != received.id);
+        let oldest = (self.entries.len() == PIECES).then(|| self.entries.pop_front()).flatten();
+        let (segment, expires) = (received.id.segment_id(), env.now + LIFE);
+        self.entries.push_back(RecentPiece { received, segment, manifest, expires });
+        if self.due.is_none() {
+            env.cx.state.move_timer(Timer::Recent, &mut self.due, Some(expires));
+        }
+        for id in oldest.map(|entry| entry.segment).into_iter().chain([segment]) {
+            env.cx.hint_changed(id.fingerprint());
+        }
+    }
+
+    pub(crate) fn get(&self, id: &PieceId) -> Option<&ReceivedPiece> {
+        self.entries.iter().map(|entry| &entry.received).find(|received| received.id == *id)
+    }
+
+    /// Those of segment `id` that are here.
+    pub(crate) fn pieces(&self, id: &ItemId) -> PieceSet {
+        let entries = self.entries.iter().filter(|entry| entry.segment == *id);
+        entries.fold(PieceSet(0), |set, entry| set | PieceSet::only(entry.received.id.index))
+    }
+
+    pub(crate) fn has_segment(&self, segment: &Fingerprint) -> bool {
+        self.entries.iter().any(|entry| entry.segment.fingerprint() == *segment)
+    }
+
+    pub(crate) fn on_timer(&mut self, env: &mut Env) {
+        let now = env.now;
+        self.remove(env, |entry| entry.expires <= now);
+        let last = self.entries.back().map(|entry| entry.expires);
+        env.cx.state.move_timer(Timer::Recent, &mut self.due, last);
+    }
+
+    /// Removes the pieces of the file that has this manifest, or with `None` of all files.
+    pub(crate) fn purge(&mut self, env: &mut Env, manifest: Option<&ItemId>) {
+        self.remove(env, |entry| manifest.is_none_or(|manifest| entry.manifest == *manifest));
+    }
+
+    fn remove(&mut self, env: &mut Env, goes: impl Fn(&RecentPiece) -> bool) {
+        for entry in self.entries.iter().filter(|entry| goes(entry)) {
+            env.cx.hint_changed(entry.segment.fingerprint());
+        }
+        self.entries.retain(|entry| !goes(entry));
+    }
+}

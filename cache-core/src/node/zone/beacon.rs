@@ -1,0 +1,131 @@
+//! This node's own hellos, and its announcements as a server.
+
+use std::time::Duration;
+
+use cache_common::{Addr, Hops, Time};
+use rand::Rng;
+
+use super::floods;
+use super::floods::MAX_RADIUS;
+use crate::Action;
+use crate::node::env::Env;
+use crate::node::store::placement::Placement;
+use crate::state::Timer;
+use crate::wire::{Announcement, Hello, Zone, ZoneBody};
+
+/// One small flood from each server this often is all that discovery costs at rest.
+const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
+/// Two announcements in a row may be lost.
+pub(crate) const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(100);
+/// The first hellos and announcements come this fast, and then half as fast each time, because an
+/// interface that has just come up may not carry them yet.
+const FIRST_INTERVAL: Duration = Duration::from_millis(500);
+/// The least time between two answers to newcomers.
+const WELCOME_GAP: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(crate) struct Beacon {
+    started: Time,
+    /// When newcomers were last answered, or are about to be.
+    welcomed: Time,
+}
+
+impl Beacon {
+    pub(crate) fn start(&mut self, env: &mut Env, placement: &mut Placement) {
+        self.started = env.now;
+        env.cx.state.timers.retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
+        self.on_hello_timer(env);
+        self.on_announce_timer(env);
+        placement.announcer.repeat_latest(env);
+    }
+
+    pub(crate) fn on_hello_timer(&self, env: &mut Env) {
+        let Some(radius) = hello_radius(env) else { return };
+        let every = env.settings().zone_hello.0;
+        let new = env.now.since(self.started) < 2 * FIRST_INTERVAL;
+        say_hello(env, radius, new);
+        self.repeat(env, Timer::Hello, every);
+    }
+
+    pub(crate) fn on_announce_timer(&self, env: &mut Env) {
+        if env.config().discovery && env.config().serves.anything() {
+            announce_self(env);
+            self.repeat(env, Timer::Announce, ANNOUNCE_EVERY);
+        }
+    }
+
+    /// Sets `timer` for up to `every` from now, at random so that routers do not fall into step.
+    fn repeat(&self, env: &mut Env, timer: Timer, every: Duration) {
+        let age = env.now.since(self.started);
+        let delay =
+            age.max(FIRST_INTERVAL).min(every).mul_f64(env.cx.state.rng.random_range(0.8..1.0));
+        env.cx.state.timers.insert((env.now + delay, timer));
+    }
+
+    /// Tells a new neighbour of this node and of every server, so that it need not wait to hear.
+    pub(super) fn welcome(&mut self, env: &mut Env) {
+        let (now, last) = (env.now, self.welcomed);
+        if (env.config().discovery || env.config().sockets) && last <= now {
+            let due = (now + floods::jitter(env)).max(last + WELCOME_GAP);
+            self.welcomed = due;
+            env.cx.state.timers.insert((due, Timer::Welcome));
+        }
+    }
+
+    pub(crate) fn on_welcome_timer(&self, env: &mut Env, placement: &mut Placement) {
+        say_hello(env, Hops(1), false);
+        placement.announcer.repeat_latest(env);
+        if env.config().discovery {
+            announce_servers(env);
+        }
+    }
+}
+
+/// How far hellos go, if any are sent.
+fn hello_radius(env: &Env) -> Option<Hops> {
+    let needed = env.config().sockets || env.config().discovery;
+    let radius = env.profile().hello.or(needed.then_some(Hops(1)));
+    radius.filter(|_| !env.settings().zone_hello.0.is_zero())
+}
+
+fn say_hello(env: &mut Env, radius: Hops, solicits: bool) {
+    let config = env.config();
+    let mut socket_addresses = Vec::new();
+    if config.sockets {
+        let addresses = &config.addresses;
+        let named = [addresses.v4, addresses.v6];
+        let others =
+            addresses.local.iter().filter(|it| !named.contains(it) && !it.ip().is_loopback());
+        let all = named.iter().chain(others).filter(|addr| !addr.is_none());
+        socket_addresses.extend(all.take(Hello::MAX_ADDRESSES));
+    }
+    env.cx.broadcast(radius, ZoneBody::Hello(Hello { solicits, socket_addresses }));
+}
+
+fn announce_self(env: &mut Env) {
+    let addresses = env.addresses();
+    let also = if addresses.v4.is_none() { Addr::NONE } else { addresses.v6 };
+    let serves = env.config().serves.clone();
+    let announcement = Announcement { also, valid: ANNOUNCEMENT_LIFE, serves };
+    env.cx.broadcast(MAX_RADIUS, ZoneBody::Server(announcement));
+}
+
+/// Announces this node, and repeats what other servers have announced.
+fn announce_servers(env: &mut Env) {
+    if env.config().serves.anything() {
+        announce_self(env);
+    }
+    let (state, now) = (&mut *env.cx.state, env.now);
+    for server in state.servers.iter(now).filter(|server| !server.is_configured()) {
+        let (also, serves) = (server.also, server.serves.clone());
+        let announcement = Announcement { also, valid: server.expires.since(now), serves };
+        let zone = Zone {
+            hops: server.hops,
+            origin: server.addr,
+            sequence: server.sequence,
+            radius: MAX_RADIUS,
+            body: ZoneBody::Server(announcement),
+        };
+        state.actions.push(Action::Broadcast(zone.emit()));
+    }
+}

@@ -1,0 +1,78 @@
+//! Other routers' hellos, server announcements and index pushes.
+
+use cache_common::Hops;
+
+use super::beacon::ANNOUNCEMENT_LIFE;
+use super::floods::Flooded;
+use super::{Broadcasts, floods};
+use crate::Counter;
+use crate::node::env::Env;
+use crate::node::store::announcer::ANNOUNCE_RADIUS;
+use crate::node::store::placement::Placement;
+use crate::wire::{Zone, ZoneBody};
+
+impl Broadcasts {
+    pub(crate) fn handle_zone(
+        &mut self,
+        env: &mut Env,
+        placement: &mut Placement,
+        flooded: Flooded,
+        zone: Zone,
+    ) {
+        let Flooded { source, datagram, .. } = flooded;
+        let Zone { origin, sequence, radius, .. } = zone;
+        let (hops, now) = (source.hops(zone.hops), env.now);
+        // A second copy of an announcement may have come a shorter way.
+        if self.floods.has_seen(&zone, now) && !matches!(zone.body, ZoneBody::Server(_)) {
+            return env.count(Counter::Duplicates);
+        }
+        if !self.floods.admit(env, source, origin) {
+            return;
+        }
+        self.floods.see(&zone, now);
+
+        if let Some(holdings) = zone.holdings(datagram) {
+            let Ok(holdings) = holdings else { return env.count(Counter::Malformed) };
+            env.count(Counter::IndexUpdates);
+            placement.hear_holdings(env, origin, hops, &holdings);
+            return floods::rebroadcast(env, flooded, hops, radius.min(ANNOUNCE_RADIUS));
+        }
+        match zone.body {
+            ZoneBody::Hello(hello) => {
+                let is_new = env.cx.state.neighbours.hear(origin, hops, source.link, now);
+                if hops == Hops(1) {
+                    env.cx.state.neighbours.set_socket_addresses(origin, hello.socket_addresses);
+                    if hello.solicits {
+                        placement.forget_router(env, &origin);
+                    }
+                    if is_new || hello.solicits {
+                        self.beacon.welcome(env);
+                    }
+                }
+            }
+            ZoneBody::Index(index) => {
+                env.count(Counter::IndexUpdates);
+                env.cx.state.neighbours.hear(origin, hops, source.link, now);
+                let catalog = &mut env.cx.state.catalog;
+                index.cached.iter().for_each(|item| catalog.count_copy(item, 1));
+                index.evicted.iter().for_each(|item| catalog.count_copy(item, -1));
+                env.scheme.on_index(&mut env.cx, origin, hops, &index);
+                if hops >= radius || !env.profile().relays_indexes {
+                    return;
+                }
+            }
+            ZoneBody::Server(mut news) => {
+                news.valid = news.valid.min(ANNOUNCEMENT_LIFE);
+                news.also =
+                    news.also.some().filter(|it| env.addresses().allows(it)).unwrap_or_default();
+                if !env.cx.state.servers.hear(origin, sequence, hops, news, now) {
+                    return env.count(Counter::Duplicates);
+                }
+                if env.cx.state.neighbours.distance(&origin, now).is_none() {
+                    env.cx.state.neighbours.learn_distance(origin, hops, now);
+                }
+            }
+        }
+        floods::rebroadcast(env, flooded, hops, radius);
+    }
+}

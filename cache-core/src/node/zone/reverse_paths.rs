@@ -1,0 +1,90 @@
+//! The ways back to routers that searched, and on to the holders that they found.
+
+use std::time::Duration;
+
+use cache_common::wire::Flags;
+use cache_common::{Addr, Time};
+use lru::LruCache;
+
+use crate::node::env::{Env, RequestName};
+use crate::tables::bounded;
+use crate::wire::{Offer, Search};
+use crate::{Counter, Endpoint, Source};
+
+/// How long a reverse path lasts: AODV's active route timeout, as CLIR sets it.
+const PATH_LIFE: Duration = Duration::from_secs(10);
+/// The offers passed back for a search that asks for more than the first.
+const EVERY_OFFER: u8 = 8;
+
+struct SeenSearch {
+    attempt: u8,
+    /// The neighbour it first came from.
+    back: Endpoint,
+    offers_left: u8,
+    at: Time,
+}
+
+pub(crate) struct ReversePaths {
+    searches: LruCache<RequestName, SeenSearch>,
+    /// The next hop towards each holder that a search found, and when it was found.
+    next_hops: LruCache<Addr, (Endpoint, Time)>,
+}
+
+impl ReversePaths {
+    pub(super) fn new() -> Self {
+        Self { searches: bounded(256), next_hops: bounded(128) }
+    }
+
+    pub(super) fn has_seen(&self, search: &Search, now: Time) -> bool {
+        let name = (search.header.requester, search.header.tag.get());
+        self.searches.peek(&name).is_some_and(|seen| {
+            // Attempts wrap, and an earlier one may arrive late.
+            now.since(seen.at) < PATH_LIFE && search.attempt.wrapping_sub(seen.attempt) as i8 <= 0
+        })
+    }
+
+    pub(super) fn see(&mut self, source: Source, search: &Search, now: Time) {
+        let header = &search.header;
+        let offers_left = if header.flags.any(Flags::NO_DETOURS) { EVERY_OFFER } else { 1 };
+        let seen =
+            SeenSearch { attempt: search.attempt, back: source.endpoint(), offers_left, at: now };
+        self.searches.put((header.requester, header.tag.get()), seen);
+    }
+
+    /// Notes the way to the offer's holder, and passes the offer towards whoever searched. That is
+    /// this node if the offer is `awaited`.
+    pub(crate) fn handle_offer(
+        &mut self,
+        env: &mut Env,
+        source: Source,
+        offer: &Offer,
+        awaited: bool,
+    ) {
+        let (header, now) = (&offer.reply.header, env.now);
+        if !source.is_adjacent() || !env.addresses().allows(&source.addr) {
+            return;
+        }
+
+        let heard = self.searches.get_mut(&(header.requester, header.tag.get()));
+        let back =
+            heard.filter(|it| it.offers_left > 0 && now.since(it.at) < PATH_LIFE).map(|it| {
+                it.offers_left -= 1;
+                it.back
+            });
+        if awaited || back.is_some() {
+            self.next_hops.put(offer.reply.holder, (source.endpoint(), now));
+        }
+        if let Some(back) = back {
+            let mut offer = offer.clone();
+            offer.reply.header.prefix.hops = source.hops(header.prefix.hops);
+            env.count(Counter::ReverseOffers);
+            env.send(back, offer.emit());
+        }
+    }
+
+    /// The next hop to a holder that a search found.
+    pub(crate) fn next_hop(&self, env: &Env, holder: &Addr) -> Option<Endpoint> {
+        let &(hop, laid) = self.next_hops.peek(holder)?;
+        (env.now.since(laid) < PATH_LIFE).then_some(hop)
+    }
+}

@@ -1,0 +1,76 @@
+//! The state that every part of a node shares with its scheme.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use bytes::Bytes;
+use cache_common::{Addr, Time};
+use lru::LruCache;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::catalog::{Catalog, Replacement};
+use crate::tables::{Neighbours, Servers, bounded};
+use crate::{Config, Counters, FetchId, PieceAction};
+
+use crate::action::Outbox;
+
+pub(crate) struct State {
+    pub config: Config,
+    pub catalog: Catalog,
+    pub neighbours: Neighbours,
+    pub servers: Servers,
+    /// Holders that sent a forgery or stalled, and until when they are ignored.
+    pub blocked: LruCache<Addr, Time>,
+    pub counters: Counters,
+    pub actions: Outbox,
+    pub piece_actions: VecDeque<PieceAction>,
+    pub timers: BTreeSet<(Time, Timer)>,
+    pub rng: SmallRng,
+    /// The transmissions that one broadcast takes.
+    pub interfaces: usize,
+    /// Of the last zone message sent.
+    pub sequence: u16,
+}
+
+impl State {
+    pub(crate) fn new(config: Config, replacement: Replacement) -> Self {
+        let mut rng = SmallRng::seed_from_u64(config.seed);
+        let mut servers = Servers::default();
+        servers.configure(&config.servers);
+        Self {
+            catalog: Catalog::new(config.capacity, replacement, config.settings.sxo_uses),
+            neighbours: Neighbours::new(config.settings.zone_expiry.0),
+            servers,
+            blocked: bounded(64),
+            counters: Counters::default(),
+            actions: Outbox::default(),
+            piece_actions: VecDeque::new(),
+            timers: BTreeSet::new(),
+            interfaces: 1,
+            sequence: rng.random(),
+            rng,
+            config,
+        }
+    }
+
+    /// Moves `timer` from the time in `set` to `due`. `None` stops it.
+    pub(crate) fn move_timer(&mut self, timer: Timer, set: &mut Option<Time>, due: Option<Time>) {
+        if let Some(old) = std::mem::replace(set, due) {
+            self.timers.remove(&(old, timer.clone()));
+        }
+        self.timers.extend(due.map(|due| (due, timer)));
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    Fetch(FetchId),
+    Hedge(FetchId),
+    Rebroadcast(Bytes),
+    Hello,
+    Announce,
+    Welcome,
+    Scheme,
+    Holdings,
+    Recent,
+}
