@@ -26,11 +26,13 @@ impl Addr {
         Self([0, 0, V4_PREFIX, word])
     }
 
+    /// Whether it is [`Addr::NONE`].
     #[inline(always)]
     pub const fn is_none(&self) -> bool {
         self.0[0] | self.0[1] | self.0[2] | self.0[3] == 0
     }
 
+    /// Whether it is a mapped IPv4 address.
     #[inline(always)]
     pub const fn is_v4(&self) -> bool {
         self.0[0] | self.0[1] | (self.0[2] ^ V4_PREFIX) == 0
@@ -41,10 +43,12 @@ impl Addr {
         (!self.is_none()).then_some(self)
     }
 
+    /// In network order.
     pub fn octets(self) -> [u8; 16] {
         transmute!(self)
     }
 
+    /// As the standard library's type, with IPv4 no longer mapped.
     pub fn ip(self) -> IpAddr {
         Ipv6Addr::from(self.octets()).to_canonical()
     }

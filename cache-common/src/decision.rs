@@ -10,8 +10,11 @@ use crate::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
 
 /// What the decision looks up. Each is asked only when its answer matters.
 pub trait Tables {
+    /// The index entry of an item or an extent.
     fn held(&mut self, id: &ItemId) -> Option<IndexEntry>;
+    /// What the daemon knows of an item that is not in the index.
     fn hint(&mut self, fingerprint: &Fingerprint) -> Option<Hint>;
+    /// What the access list says of `addr`.
     fn standing(&mut self, addr: &Addr) -> Access;
     /// Charges `bytes` to the [`TokenBucket`](crate::maps::TokenBucket) of `to`.
     fn spend(&mut self, to: &Addr, bytes: u32) -> bool;
@@ -19,31 +22,44 @@ pub trait Tables {
     fn cache_list(&mut self) -> &CacheList;
 }
 
+/// What to do with a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// Send these frames of the item to `stop`, or straight to the requester if nobody is kept.
     Item {
+        /// The item's index entry.
         held: IndexEntry,
+        /// The Cache_List entries that get a copy.
         kept: CacheListMask,
+        /// The frames to send.
         frames: FrameSet,
+        /// The next Cache_List node, or the requester.
         stop: Addr,
     },
     /// Send the requester an offer; `limited` if only the rate limit made it one.
     Offer {
+        /// The item's index entry.
         held: IndexEntry,
+        /// The Cache_List entries that get a copy.
         kept: CacheListMask,
+        /// The rate limit ruled out sending frames.
         limited: bool,
     },
+    /// Punt it to the daemon.
     HandUp,
+    /// Readdress it to a nearer holder.
     Redirect {
+        /// Its new destination.
         holder: Addr,
     },
     /// Append the entry to the Cache_List, and pass the request on.
     Join(CacheListEntry),
+    /// Pass it on unchanged, for this reason.
     Pass(Outcome),
 }
 
 impl Verdict {
+    /// The counter that it adds to.
     #[inline(always)]
     pub const fn outcome(&self) -> Outcome {
         match *self {

@@ -51,6 +51,7 @@ hash_prefix! {
 }
 
 impl ItemId {
+    /// Its first four bytes.
     #[inline(always)]
     pub const fn fingerprint(&self) -> Fingerprint {
         Fingerprint([self.0[0], self.0[1], self.0[2], self.0[3]])
@@ -58,5 +59,6 @@ impl ItemId {
 }
 
 impl Version {
+    /// Of an item that is still arriving.
     pub const UNKNOWN: Self = Self([0; 8]);
 }

@@ -7,6 +7,7 @@
 
 #![no_std]
 #![forbid(unsafe_code)]
+#![warn(missing_docs, unreachable_pub)]
 
 mod addr;
 mod compat;
@@ -41,6 +42,7 @@ macro_rules! bit_set {
         pub struct $name($repr);
 
         impl $name {
+            /// No bit is set.
             pub const NONE: Self = Self(0);
             $($(#[$bit_meta])* pub const $bit: Self = Self($value);)*
 
@@ -56,6 +58,7 @@ macro_rules! bit_set {
                 if condition { self } else { Self::NONE }
             }
 
+            /// With the bits of `other` cleared.
             #[inline(always)]
             pub const fn without(self, other: Self) -> Self {
                 Self(self.0 & !other.0)

@@ -15,7 +15,7 @@ pub use crate::compat::{
 /// How long the programs go on after the daemon's last heartbeat, in nanoseconds.
 pub const HEARTBEAT_LIFE: u64 = 30_000_000_000;
 
-/// The least time between two notes of hits on one item, in nanoseconds.
+/// The least time between two events for hits on one item, in nanoseconds.
 pub const EVENT_INTERVAL: u64 = 10_000_000;
 
 bit_set! {
@@ -23,7 +23,7 @@ bit_set! {
     pub struct Features(u8) {
         /// Answer passing requests from the cache.
         const INTERCEPT = 1;
-        /// Give every miss to the daemon, which relays it or readdresses it to the next hop.
+        /// Punt every miss to the daemon, which relays it or readdresses it to the next hop.
         const PUNT_MISSES = 2;
         /// Tell the daemon of passing misses.
         const WATCH_REQUESTS = 4;
@@ -36,8 +36,11 @@ bit_set! {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct ServerDistance {
+    /// The server.
     pub addr: Addr,
+    /// [`Hops::UNKNOWN`] if it has not been measured.
     pub hops: Hops,
+    /// Zero.
     pub reserved: [u8; 3],
 }
 
@@ -47,13 +50,19 @@ pub struct ServerDistance {
 pub struct Policy {
     /// The heartbeat: from then on the programs pass everything.
     pub alive_until: Time,
+    /// The limit on frames sent to one address.
     pub rate: RateLimit,
-    /// The addresses that this router goes by; [`Addr::NONE`] where it has none.
+    /// This router's IPv4 address in the mesh, or [`Addr::NONE`].
     pub v4: Addr,
+    /// As `v4`, for IPv6.
     pub v6: Addr,
+    /// The servers in use. A redirection must be nearer than the request's server.
     pub servers: [ServerDistance; 4],
+    /// How this router trims a Cache_List when it answers.
     pub trim: Trim,
+    /// The cache's UDP port.
     pub port: u16,
+    /// What to do with passing traffic.
     pub duties: Features,
     /// How much it wants an item that no [`Hint`] speaks of.
     pub score: Score,
@@ -82,22 +91,28 @@ impl Policy {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct IndexEntry {
+    /// When the item goes stale.
     pub expires: Time,
     /// Written by the programs: when they last told the daemon of a hit.
     pub noted: Time,
     /// Bytes of seal, head and body together.
     pub len: u64,
+    /// Which version is stored.
     pub version: Version,
+    /// COOP: who has the primary copy, or [`Addr::NONE`] if this is it.
     pub primary: Addr,
     /// Set in every reply: [`Flags::FROM_SERVER`], [`Flags::PIECES`], both or neither.
     pub flags: Flags,
+    /// The distance to `primary`.
     pub primary_hops: Hops,
     /// Not zero if its [`Frame`]s are at hand.
     pub framed: u8,
+    /// Zero.
     pub reserved: [u8; 4],
 }
 
 impl IndexEntry {
+    /// Whether the item travels as frames.
     #[inline(always)]
     pub const fn is_small(&self) -> bool {
         self.len <= MAX_SMALL_ITEM as u64
@@ -108,8 +123,11 @@ impl IndexEntry {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct FrameKey {
+    /// The item.
     pub id: ItemId,
+    /// Its version.
     pub version: Version,
+    /// The frame's number, from zero.
     pub index: u32,
 }
 
@@ -117,9 +135,11 @@ pub struct FrameKey {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Frame {
+    /// How many of `bytes` are used.
     pub len: u32,
     /// The one's complement sum of the bytes, which saves the programs from reading them.
     pub sum: u32,
+    /// Padded with zeros.
     pub bytes: [u8; FRAME_PAYLOAD],
 }
 
@@ -137,8 +157,11 @@ impl Frame {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct LocalMac {
+    /// The kernel's index of the interface.
     pub ifindex: u32,
+    /// Its MAC address, as it lies in a packet.
     pub mac: [u16; 3],
+    /// Zero.
     pub reserved: u16,
 }
 
@@ -146,6 +169,7 @@ pub struct LocalMac {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Hint {
+    /// From then on the hint is ignored.
     pub expires: Time,
     /// The Redirection Cache's nearer holder, or [`Addr::NONE`].
     pub holder: Addr,
@@ -157,15 +181,17 @@ pub struct Hint {
     pub score: Score,
     /// Not zero if only the daemon can decide: a fetch is under way, say.
     pub ask_daemon: u8,
+    /// Zero.
     pub reserved: u8,
 }
 
-/// What an address is to this router: the value of the longest prefix that covers it.
+/// An entry of the access list. An address has that of the longest prefix that covers it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
 pub struct Access(pub u8);
 
 impl Access {
+    /// It may not ask.
     pub const DENIED: Self = Self(0);
     /// Covered by `--allow`.
     pub const ALLOWED: Self = Self(1);
@@ -216,14 +242,19 @@ impl TokenBucket {
 pub struct PacketInfo {
     /// The IP source.
     pub source: Addr,
+    /// The router that sent it over the last link.
     pub neighbour: NeighbourKey,
+    /// The kernel's index of the interface that it came in on.
     pub ifindex: u32,
     /// Bytes of UDP payload.
     pub len: u16,
+    /// The UDP source port.
     pub source_port: u16,
+    /// What is left of the IP TTL or hop limit.
     pub ttl: u8,
     /// In a [`Event`], the [`Outcome`](crate::Outcome) that the program chose.
     pub outcome: u8,
+    /// Zero.
     pub reserved: [u8; 2],
 }
 
@@ -231,6 +262,7 @@ pub struct PacketInfo {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Event {
+    /// How the datagram arrived.
     pub arrival: PacketInfo,
     /// The [`Request`](crate::wire::Request) as it arrived, or the [`Reply`](crate::wire::Reply).
     pub fixed: [u32; FIXED_LEN / 4],
@@ -243,6 +275,7 @@ pub struct Event {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Punt {
+    /// How the datagram arrived.
     pub arrival: PacketInfo,
     /// Undefined past `arrival.len`.
     pub datagram: [u8; MAX_DATAGRAM],

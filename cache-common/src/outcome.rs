@@ -10,6 +10,7 @@ macro_rules! outcomes {
         }
 
         impl Outcome {
+            /// Every outcome, in the order of the counters.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
 
             /// Its name in `status.json`, metrics and logs.
@@ -29,7 +30,7 @@ outcomes! {
     Offer => "offer",
     /// Answered with an offer, from XDP.
     XdpOffer => "xdp_offer",
-    /// Given to the daemon.
+    /// Punted to the daemon.
     HandUp => "hand_up",
     /// Readdressed to a nearer holder.
     Redirect => "redirect",
@@ -55,13 +56,15 @@ outcomes! {
     Malformed => "malformed",
     /// A helper failed while the packet was being rewritten.
     Failed => "failed",
-    /// A passing reply, whose header was noted for the Redirection Cache.
+    /// A passing reply, whose header was reported for the Redirection Cache.
     ReplySeen => "reply_seen",
 }
 
 impl Outcome {
+    /// The number of counters.
     pub const COUNT: usize = Self::ALL.len();
 
+    /// The outcome whose counter is at `index`.
     pub fn from_index(index: u8) -> Option<Self> {
         Self::ALL.get(usize::from(index)).copied()
     }

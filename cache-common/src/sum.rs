@@ -10,11 +10,13 @@ use core::ops::{Add, Sub};
 pub struct Sum(u64);
 
 impl Sum {
+    /// Of one word, as it lies in memory.
     #[inline(always)]
     pub const fn of_word(word: u32) -> Self {
         Self(word as u64)
     }
 
+    /// Of several words, as they lie in memory.
     #[inline(always)]
     pub fn of_words<const N: usize>(words: &[u32; N]) -> Self {
         let mut sum = 0;

@@ -56,6 +56,7 @@ pub struct NeighbourKey(pub u32);
 pub struct Time(pub u64);
 
 impl Time {
+    /// Later than every other time.
     pub const NEVER: Self = Self(u64::MAX);
 
     /// Zero if `earlier` is later.

@@ -21,23 +21,32 @@ named_enum! {
     }
 }
 
+/// All that the operator and the host choose for a node.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// The caching scheme.
     pub scheme: SchemeName,
     /// `None` for the scheme's own.
     pub replacement: Option<Replacement>,
+    /// The values of `--set`.
     pub settings: Settings,
+    /// How replies travel.
     pub delivery: Delivery,
     /// No eBPF here, so neighbours must address passing requests to this node.
     pub sockets: bool,
+    /// The UDP and TCP port of every daemon.
     pub port: u16,
+    /// Who this node is, and who may ask it.
     pub addresses: Addresses,
+    /// The size of the store.
     pub capacity: Capacity,
     /// Where misses go, and for which host alone.
     pub servers: Vec<(Option<String>, Addr)>,
+    /// What this node is a server for.
     pub serves: ServedHosts,
     /// Whether to ask neighbours for servers, and to announce this one.
     pub discovery: bool,
+    /// Whose signatures it accepts.
     pub trust: Trust,
     /// For tags and jitter.
     pub seed: u64,
@@ -67,11 +76,13 @@ impl Config {
 /// Who this node is, and who may ask it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Addresses {
-    /// The addresses it goes by in the mesh; [`Addr::NONE`] where it has none.
+    /// Its IPv4 address in the mesh, or [`Addr::NONE`].
     pub v4: Addr,
+    /// As `v4`, for IPv6.
     pub v6: Addr,
     /// Every address it has.
     pub local: Vec<Addr>,
+    /// The networks that may ask it.
     pub allowed: Vec<IpNet>,
 }
 
@@ -94,6 +105,7 @@ impl Addresses {
         same_family.some().unwrap_or(self.primary())
     }
 
+    /// What the access list says of `addr`.
     pub fn access(&self, addr: &Addr) -> Access {
         let ip = addr.ip();
         if self.local.contains(addr) {
@@ -105,6 +117,7 @@ impl Addresses {
         }
     }
 
+    /// Whether `addr` is one of this node's own.
     pub fn is_local(&self, addr: &Addr) -> bool {
         self.local.contains(addr)
     }
@@ -118,7 +131,9 @@ impl Addresses {
 /// How much the store holds.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
+    /// The most bytes, as `cost` counts them.
     pub bytes: u64,
+    /// The most items.
     pub items: usize,
     /// The bytes charged for an item of a given length.
     pub cost: fn(u64) -> u64,
@@ -128,6 +143,7 @@ pub struct Capacity {
 }
 
 impl Capacity {
+    /// Any number of items, each charged its length.
     pub const fn bytes(bytes: u64) -> Self {
         Self { bytes, items: usize::MAX, cost: |len| len, residue: 0 }
     }
@@ -148,10 +164,12 @@ pub struct ServedHosts {
 }
 
 impl ServedHosts {
+    /// Whether the node is a server at all.
     pub fn anything(&self) -> bool {
         self.gateway || !self.hosts.is_empty()
     }
 
+    /// Whether `host` is listed by name.
     pub fn names(&self, host: &str) -> bool {
         self.hosts.iter().any(|served| served == host)
     }

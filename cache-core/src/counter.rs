@@ -96,6 +96,7 @@ named_enum! {
     }
 }
 
+/// A value for each [`Counter`].
 #[derive(Clone, Debug)]
 pub struct Counters([u64; Counter::ALL.len()]);
 
@@ -106,14 +107,17 @@ impl Default for Counters {
 }
 
 impl Counters {
+    /// Its present value.
     pub fn get(&self, counter: Counter) -> u64 {
         self.0[counter as usize]
     }
 
+    /// Raises it by `amount`.
     pub fn add(&mut self, counter: Counter, amount: u64) {
         self.0[counter as usize] += amount;
     }
 
+    /// Every counter with its value.
     pub fn iter(&self) -> impl Iterator<Item = (Counter, u64)> {
         Counter::ALL.iter().map(|&counter| (counter, self.get(counter)))
     }

@@ -22,6 +22,7 @@ pub trait Host {
     }
 }
 
+/// The way to another router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     /// The gateway, or the destination itself if it is on the link.
@@ -33,13 +34,16 @@ pub struct Route {
 /// Where a datagram or a connection goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Endpoint {
+    /// The router.
     pub addr: Addr,
+    /// Its UDP or TCP port.
     pub port: u16,
     /// The interface on which a neighbour is reached without asking for a route.
     pub link: Option<u32>,
 }
 
 impl Endpoint {
+    /// One that is reached by the routing table.
     pub const fn routed(addr: Addr, port: u16) -> Self {
         Self { addr, port, link: None }
     }
@@ -56,6 +60,7 @@ impl fmt::Display for Endpoint {
 pub struct Source {
     /// The IP source.
     pub addr: Addr,
+    /// The UDP source port.
     pub port: u16,
     /// The interface it came in on.
     pub link: u32,

@@ -3,12 +3,16 @@
 //! It touches no socket, clock or file, and stores no item's body. The daemon and the simulator
 //! each give it a [`Host`] and carry out what it asks.
 //!
+//! Each event is a call on an [`EventContext`]. After it, the host takes every action:
+//!
 //! ```text
 //! node.at(now, &mut host).handle_datagram(source, bytes);
 //! while let Some(action) = node.poll_action() { ... }
 //! while let Some(action) = node.poll_piece_action() { ... }
 //! sleep_until(node.poll_timeout())
 //! ```
+
+#![warn(missing_docs, unreachable_pub)]
 
 mod action;
 pub mod catalog;
@@ -62,9 +66,12 @@ macro_rules! named_enum {
         }
 
         impl $name {
+            /// Every variant, in order.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
+            /// Their names, in the same order.
             pub const LABELS: &[&str] = &[$($label,)*];
 
+            /// The name that people type or read.
             pub const fn label(self) -> &'static str {
                 Self::LABELS[self as usize]
             }

@@ -73,10 +73,12 @@ impl SubAssign for Size {
 }
 
 impl Span {
+    /// So many milliseconds.
     pub const fn millis(millis: u64) -> Self {
         Self(Duration::from_millis(millis))
     }
 
+    /// So many seconds.
     pub const fn secs(secs: u64) -> Self {
         Self(Duration::from_secs(secs))
     }

@@ -8,12 +8,27 @@ use cache_common::Hops;
 
 use crate::quantity::{Size, Span};
 
+/// Why [`Settings::set`] failed.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum SettingError {
+    /// No setting has that name.
     #[error("there is no setting `{key}`; the nearest is `{nearest}`")]
-    Unknown { key: String, nearest: &'static str },
+    Unknown {
+        /// As it was typed.
+        key: String,
+        /// The setting that looks most like it.
+        nearest: &'static str,
+    },
+    /// The value does not parse, or is out of range.
     #[error("`{value}` will not do for `{key}`: {reason}")]
-    Invalid { key: &'static str, value: String, reason: String },
+    Invalid {
+        /// The setting.
+        key: &'static str,
+        /// As it was typed.
+        value: String,
+        /// What would be valid.
+        reason: String,
+    },
 }
 
 /// The one of `known` that looks most like `word`.
@@ -25,7 +40,9 @@ pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Opti
 /// COOP's flood radius.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Radius {
+    /// Always this far.
     Fixed(Hops),
+    /// Chosen for each flood, to cost the least.
     Adaptive,
 }
 
@@ -80,8 +97,10 @@ macro_rules! settings {
         }
 
         impl Settings {
+            /// The name of every setting.
             pub const KEYS: &[&str] = &[$($key,)*];
 
+            /// Parses `value`, and checks its range.
             pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
                 match key.trim() {
                     $($key => {

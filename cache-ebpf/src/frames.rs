@@ -18,7 +18,7 @@ use crate::packet::{Packet, Skb};
 /// Whether the first of `frames` is in the map, and the link is wide enough for any of them. If
 /// not, the request is still whole and the daemon can answer it.
 #[inline(always)]
-pub fn can_send<I: Ip, const L: usize>(
+pub(crate) fn can_send<I: Ip, const L: usize>(
     skb: &Skb<L>,
     outbound: &mut Outbound<I>,
     frames: FrameSet,
@@ -34,7 +34,7 @@ pub fn can_send<I: Ip, const L: usize>(
 /// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy of
 /// the buffer, so it goes backwards: an item's last frame is its shortest.
 #[inline(always)]
-pub fn send<I: Ip, const L: usize>(
+pub(crate) fn send<I: Ip, const L: usize>(
     skb: &Skb<L>,
     inbound: &Inbound<I>,
     outbound: &mut Outbound<I>,

@@ -4,27 +4,27 @@ use cache_common::wire::INITIAL_TTL;
 use cache_common::{Addr, NeighbourKey, Sum};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute_ref};
 
-pub const UDP: u8 = 17;
+pub(crate) const UDP: u8 = 17;
 
 /// The addresses that open an Ethernet header. All zero on a link that has none.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Macs {
+pub(crate) struct Macs {
     pub destination: [u16; 3],
     pub source: [u16; 3],
 }
 
 impl Macs {
     /// With the EtherType.
-    pub const HEADER_LEN: usize = 14;
+    pub(crate) const HEADER_LEN: usize = 14;
 
     #[inline(always)]
-    pub fn reversed(&self) -> Self {
+    pub(crate) fn reversed(&self) -> Self {
         Self { destination: self.source, source: self.destination }
     }
 
     #[inline(always)]
-    pub fn neighbour(&self, ifindex: u32) -> NeighbourKey {
+    pub(crate) fn neighbour(&self, ifindex: u32) -> NeighbourKey {
         const GOLDEN_RATIO: u32 = 0x9e37_79b1;
         let mut hash = ifindex.wrapping_mul(GOLDEN_RATIO);
         for half in self.source {
@@ -35,7 +35,7 @@ impl Macs {
 }
 
 /// What the programs need of either IP header.
-pub trait Ip: Copy + FromBytes + 'static {
+pub(crate) trait Ip: Copy + FromBytes + 'static {
     const ETHER_TYPE: u16;
     const PROTOCOL_OFFSET: usize;
     /// Whether a zero UDP checksum means that there is none.
@@ -56,7 +56,7 @@ pub trait Ip: Copy + FromBytes + 'static {
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Ipv4 {
+pub(crate) struct Ipv4 {
     version_and_words: u8,
     service: u8,
     len: u16,
@@ -150,7 +150,7 @@ impl Ip for Ipv4 {
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Ipv6 {
+pub(crate) struct Ipv6 {
     version_and_flow: u32,
     payload_len: u16,
     next_header: u8,
@@ -183,7 +183,7 @@ impl Ip for Ipv6 {
 
     #[inline(always)]
     fn udp_len(&self) -> Option<usize> {
-        // A mapped source would borrow the standing of an IPv4 address.
+        // A mapped source would borrow the access of an IPv4 address.
         let plain = self.version_and_flow & Self::VERSION_MASK == Self::VERSION
             && self.next_header == UDP
             && !self.source.is_v4();
@@ -224,7 +224,7 @@ impl Ip for Ipv6 {
 /// In network order.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
-pub struct Udp {
+pub(crate) struct Udp {
     pub source_port: u16,
     pub destination_port: u16,
     pub len: u16,
@@ -234,27 +234,27 @@ pub struct Udp {
 /// All that lies between the link's header and a message.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
-pub struct Envelope<I> {
+pub(crate) struct Envelope<I> {
     pub ip: I,
     pub udp: Udp,
 }
 
 impl<I: Ip> Envelope<I> {
     #[inline(always)]
-    pub fn set_payload_len(&mut self, len: usize) {
+    pub(crate) fn set_payload_len(&mut self, len: usize) {
         let udp_len = (len + size_of::<Udp>()) as u16;
         self.udp.len = udp_len.to_be();
         self.ip.finish(udp_len);
     }
 
     #[inline(always)]
-    pub fn pseudo_header_sum(&self) -> Sum {
+    pub(crate) fn pseudo_header_sum(&self) -> Sum {
         self.ip.sum_of_addresses() + u16::from(UDP).to_be().into() + self.udp.len.into()
     }
 
     /// Without the checksum field.
     #[inline(always)]
-    pub fn udp_header_sum(&self) -> Sum {
+    pub(crate) fn udp_header_sum(&self) -> Sum {
         let udp = &self.udp;
         Sum::from(udp.source_port) + udp.destination_port.into() + udp.len.into()
     }

@@ -11,7 +11,7 @@ use crate::outbound::Outbound;
 use crate::packet::Packet;
 
 /// A UDP datagram to or from the cache's port, as it arrived.
-pub struct Inbound<I: 'static> {
+pub(crate) struct Inbound<I: 'static> {
     pub policy: &'static Policy,
     pub macs: &'static Macs,
     pub envelope: &'static Envelope<I>,
@@ -23,7 +23,7 @@ pub struct Inbound<I: 'static> {
 impl<I: Ip> Inbound<I> {
     /// The datagram, and room to build another. `None` for any other traffic.
     #[inline(always)]
-    pub fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
+    pub(crate) fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
         let policy = screen::<I, P>(packet)?;
         let Scratch { event, macs, envelope, outbound } = scratch::take::<I>()?;
 
@@ -59,28 +59,28 @@ impl<I: Ip> Inbound<I> {
     }
 
     #[inline(always)]
-    pub const fn payload_offset<P: Packet>() -> usize {
+    pub(crate) const fn payload_offset<P: Packet>() -> usize {
         P::LINK_LEN + size_of::<Envelope<I>>()
     }
 
     /// Bytes of UDP payload.
     #[inline(always)]
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.event.arrival.len.into()
     }
 
     #[inline(always)]
-    pub fn is_to_our_port(&self) -> bool {
+    pub(crate) fn is_to_our_port(&self) -> bool {
         self.envelope.udp.destination_port == self.policy.port.to_be()
     }
 
     #[inline(always)]
-    pub fn is_request(&self) -> bool {
+    pub(crate) fn is_request(&self) -> bool {
         self.is_to_our_port() && self.request().is_valid(self.len())
     }
 
     #[inline(always)]
-    pub fn request(&self) -> &Request {
+    pub(crate) fn request(&self) -> &Request {
         transmute_ref!(&self.event.fixed)
     }
 }

@@ -7,6 +7,7 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]
+#![warn(missing_docs, unreachable_pub)]
 
 mod frames;
 mod headers;

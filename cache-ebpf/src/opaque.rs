@@ -5,7 +5,7 @@ use core::arch::asm;
 /// Makes the compiler forget what it knows of a value. It would otherwise drop a check that it can
 /// prove and the verifier cannot, check one copy and use another, or unroll a long loop.
 #[inline(always)]
-pub fn value(mut value: usize) -> usize {
+pub(crate) fn value(mut value: usize) -> usize {
     // SAFETY: there is no instruction.
     unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
     value
@@ -14,7 +14,7 @@ pub fn value(mut value: usize) -> usize {
 /// Makes the compiler forget what it wrote to `place`. It would otherwise keep every field on the
 /// stack to save reading it back.
 #[inline(always)]
-pub fn memory<T>(place: &mut T) {
+pub(crate) fn memory<T>(place: &mut T) {
     // SAFETY: there is no instruction.
     unsafe { asm!("/* {0} */", in(reg) core::ptr::from_mut(place), options(nostack)) };
 }

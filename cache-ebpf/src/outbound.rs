@@ -19,32 +19,32 @@ use crate::packet::Packet;
 
 #[derive(FromBytes)]
 #[repr(C)]
-pub struct Outbound<I> {
+pub(crate) struct Outbound<I> {
     pub envelope: Envelope<I>,
     fixed: [u32; FIXED_LEN / 4],
 }
 
 impl<I: Ip> Outbound<I> {
     #[inline(always)]
-    pub fn request(&mut self) -> &mut Request {
+    pub(crate) fn request(&mut self) -> &mut Request {
         transmute_mut!(&mut self.fixed)
     }
 
     #[inline(always)]
-    pub fn reply(&mut self) -> &mut Reply {
+    pub(crate) fn reply(&mut self) -> &mut Reply {
         transmute_mut!(&mut self.fixed)
     }
 
     /// Starts as the request that came in.
     #[inline(always)]
-    pub fn copy_request(&mut self, inbound: &Inbound<I>) {
+    pub(crate) fn copy_request(&mut self, inbound: &Inbound<I>) {
         self.envelope = *inbound.envelope;
         self.fixed = inbound.event.fixed;
     }
 
     /// Starts as this router's offer of `held`, addressed to the requester.
     #[inline(always)]
-    pub fn start_reply(
+    pub(crate) fn start_reply(
         &mut self,
         inbound: &Inbound<I>,
         held: &IndexEntry,
@@ -67,7 +67,7 @@ impl<I: Ip> Outbound<I> {
 
     /// Gives a reply a new IP header. `ident` tells its fragments from those of others.
     #[inline(always)]
-    pub fn address_reply(&mut self, to: &Addr, ident: u16) {
+    pub(crate) fn address_reply(&mut self, to: &Addr, ident: u16) {
         let holder = self.reply().holder;
         self.envelope.ip = I::new(&holder, to, ident);
     }
@@ -75,7 +75,7 @@ impl<I: Ip> Outbound<I> {
     /// Writes it over the headers of `inbound`, whose tail stays and has grown by `appended_len`
     /// bytes that sum to `appended`. A checksum that was wrong stays wrong.
     #[inline(always)]
-    pub fn overwrite<P: Packet>(
+    pub(crate) fn overwrite<P: Packet>(
         &mut self,
         packet: &P,
         inbound: &Inbound<I>,
@@ -97,7 +97,12 @@ impl<I: Ip> Outbound<I> {
 
     /// Writes it in front of `len` new bytes that sum to `payload`.
     #[inline(always)]
-    pub fn prepend<P: Packet>(&mut self, packet: &P, len: usize, payload: Sum) -> Option<()> {
+    pub(crate) fn prepend<P: Packet>(
+        &mut self,
+        packet: &P,
+        len: usize,
+        payload: Sum,
+    ) -> Option<()> {
         self.envelope.set_payload_len(FIXED_LEN + len);
         let pseudo = self.envelope.pseudo_header_sum();
         self.envelope.udp.checksum = pseudo.fold();
@@ -117,13 +122,13 @@ impl<I: Ip> Outbound<I> {
 
 /// Addresses the link's header to the neighbour that `inbound` came from.
 #[inline(always)]
-pub fn turn_around<I: Ip, P: Packet>(packet: &P, inbound: &Inbound<I>) -> Option<()> {
+pub(crate) fn turn_around<I: Ip, P: Packet>(packet: &P, inbound: &Inbound<I>) -> Option<()> {
     if P::LINK_LEN == 0 { Some(()) } else { packet.store(0, &inbound.macs.reversed()) }
 }
 
 /// Turns the request in `packet` into an offer of the same length.
 #[inline(always)]
-pub fn offer<I: Ip, P: Packet>(
+pub(crate) fn offer<I: Ip, P: Packet>(
     packet: &P,
     inbound: &Inbound<I>,
     outbound: &mut Outbound<I>,

@@ -19,7 +19,7 @@ use crate::opaque;
 
 /// # Safety
 /// `linear` must give the bounds of readable memory.
-pub unsafe trait Packet {
+pub(crate) unsafe trait Packet {
     /// The length of the link's header.
     const LINK_LEN: usize;
 
@@ -78,12 +78,12 @@ fn within<T>(len: usize) -> Option<usize> {
 }
 
 /// A socket buffer at TC ingress, on a link whose header has `LINK_LEN` bytes.
-pub struct Skb<const LINK_LEN: usize>(pub TcContext);
+pub(crate) struct Skb<const LINK_LEN: usize>(pub TcContext);
 
 impl<const LINK_LEN: usize> Skb<LINK_LEN> {
     /// Cuts or grows it to `len` bytes. The kernel does not check that against the MTU.
     #[inline(always)]
-    pub fn resize(&self, len: usize) -> Option<()> {
+    pub(crate) fn resize(&self, len: usize) -> Option<()> {
         if len == self.len() {
             return Some(());
         }

@@ -16,7 +16,7 @@ use crate::packet::Packet;
 
 /// Decides on a valid request, whose item has `entry` in the index.
 #[inline(always)]
-pub fn decide<I: Ip, P: Packet>(
+pub(crate) fn decide<I: Ip, P: Packet>(
     packet: &P,
     inbound: &mut Inbound<I>,
     entry: Option<IndexSlot>,
@@ -38,7 +38,7 @@ pub fn decide<I: Ip, P: Packet>(
 
 /// Reads the Cache_List of a request or an offer whose `tail` is valid.
 #[inline(always)]
-pub fn load_list<I: Ip, P: Packet>(packet: &P, tail: Trailer, list: &mut CacheList) {
+pub(crate) fn load_list<I: Ip, P: Packet>(packet: &P, tail: Trailer, list: &mut CacheList) {
     *list = CacheList::default();
     let offset = Inbound::<I>::payload_offset::<P>() + tail.list_offset();
     let len = usize::from(tail.list_len) * size_of::<CacheListEntry>();

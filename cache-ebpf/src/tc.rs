@@ -24,14 +24,14 @@ const PACKET_HOST: u32 = 0;
 
 #[classifier]
 #[inline(always)]
-pub fn mesh_cache_eth(ctx: TcContext) -> i32 {
+pub(crate) fn mesh_cache_eth(ctx: TcContext) -> i32 {
     ingress(&Skb::<{ Macs::HEADER_LEN }>(ctx))
 }
 
 /// For links that carry bare IP: WireGuard, tun and the like.
 #[classifier]
 #[inline(always)]
-pub fn mesh_cache_ip(ctx: TcContext) -> i32 {
+pub(crate) fn mesh_cache_ip(ctx: TcContext) -> i32 {
     ingress(&Skb::<0>(ctx))
 }
 

@@ -17,7 +17,7 @@ use crate::{outbound, tables};
 
 #[xdp]
 #[inline(always)]
-pub fn mesh_cache_xdp(ctx: XdpContext) -> u32 {
+pub(crate) fn mesh_cache_xdp(ctx: XdpContext) -> u32 {
     let (start, end) = ctx.linear();
     if start + Macs::HEADER_LEN > end {
         return XDP_PASS;

@@ -8,17 +8,22 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::verifier::forget;
 use crate::{Addr, Hops, Score};
 
+/// A router that wants a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct CacheListEntry {
+    /// The router.
     pub addr: Addr,
     /// From the requester.
     pub hops: Hops,
+    /// How much it wants one.
     pub score: Score,
+    /// Zero.
     pub reserved: [u8; 2],
 }
 
 impl CacheListEntry {
+    /// For a router that is `hops` from the requester.
     #[inline(always)]
     pub const fn new(addr: Addr, hops: Hops, score: Score) -> Self {
         Self { addr, hops, score, reserved: [0; 2] }
@@ -37,8 +42,10 @@ pub struct CacheList(pub [CacheListEntry; CacheList::CAPACITY]);
 pub struct CacheListMask(pub u8);
 
 impl CacheListMask {
+    /// No entry.
     pub const NOBODY: Self = Self(0);
 
+    /// Whether the entry at `position` is in the set.
     #[inline(always)]
     pub const fn contains(self, position: usize) -> bool {
         position < CacheList::CAPACITY && self.0 >> position & 1 != 0
@@ -66,8 +73,10 @@ pub struct Trim {
 }
 
 impl CacheList {
+    /// The most routers that can join.
     pub const CAPACITY: usize = 8;
 
+    /// Those in use, the requester's end first.
     pub fn entries(&self) -> impl DoubleEndedIterator<Item = &CacheListEntry> {
         self.0.iter().filter(|entry| !entry.addr.is_none())
     }

@@ -12,15 +12,23 @@ use crate::{Addr, Hops, ItemId, bit_set};
 pub struct Kind(pub u8);
 
 impl Kind {
+    /// Asks for an item.
     pub const REQUEST: Self = Self(1);
+    /// Carries part of a small item.
     pub const FRAME: Self = Self(2);
+    /// Says where an item can be pulled from.
     pub const OFFER: Self = Self(3);
     /// A redirected request, sent back by a router that does not hold the item.
     pub const REDIRECTION_ERROR: Self = Self(4);
+    /// Tells a requester to wait, or why it gets no item.
     pub const NOTICE: Self = Self(5);
+    /// A flooded request.
     pub const SEARCH: Self = Self(6);
+    /// Tells the zone of a change to a cache.
     pub const INDEX: Self = Self(7);
+    /// Tells the zone that a router is there.
     pub const HELLO: Self = Self(8);
+    /// Announces a server.
     pub const SERVER: Self = Self(9);
 }
 
@@ -28,14 +36,18 @@ impl Kind {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Prefix {
+    /// Always [`MAGIC`].
     pub magic: u8,
+    /// The protocol's [`VERSION`].
     pub version: u8,
+    /// The type of the message.
     pub kind: Kind,
     /// Links crossed before this datagram was sent; the IP TTL counts the rest.
     pub hops: Hops,
 }
 
 impl Prefix {
+    /// For a message that starts here.
     #[inline(always)]
     pub const fn new(kind: Kind) -> Self {
         Self { magic: MAGIC, version: VERSION, kind, hops: Hops(0) }
@@ -84,6 +96,7 @@ bit_set! {
 pub struct FrameSet(pub u8);
 
 impl FrameSet {
+    /// Every frame, whatever the item's length.
     pub const ALL: Self = Self(u8::MAX);
 
     /// Every frame of an item of `len` bytes.
@@ -92,11 +105,13 @@ impl FrameSet {
         Self(((1 << frame_count(len)) - 1_u32) as u8)
     }
 
+    /// Just the frame at `index`.
     #[inline(always)]
     pub const fn only(index: usize) -> Self {
         Self(1 << (index % MAX_FRAMES))
     }
 
+    /// Whether the frame at `index` is in the set.
     #[inline(always)]
     pub const fn contains(self, index: usize) -> bool {
         self.0 & Self::only(index).0 != 0
@@ -107,7 +122,9 @@ impl FrameSet {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Header {
+    /// Protocol, type and hop count.
     pub prefix: Prefix,
+    /// Options of the request, and facts about the reply.
     pub flags: Flags,
     /// Meaningless to a receiver. A program that rewrites the datagram adjusts it so that the UDP
     /// checksum is right whether or not a device has yet to finish it.
@@ -120,6 +137,8 @@ pub struct Header {
     pub frames: FrameSet,
     /// Reply: the Cache_List entries that survived trimming.
     pub kept: CacheListMask,
+    /// The item or segment.
     pub id: ItemId,
+    /// The router that asked.
     pub requester: Addr,
 }

@@ -16,8 +16,11 @@ pub use request::Request;
 #[allow(deprecated, reason = "the first release had these names here")]
 pub use crate::compat::{Kept, Tail};
 
+/// The first byte of every datagram.
 pub const MAGIC: u8 = 0xca;
+/// The version of the protocol.
 pub const VERSION: u8 = 1;
+/// For both UDP and TCP.
 pub const DEFAULT_PORT: u16 = 7222;
 
 /// Every datagram leaves with this IP TTL, so that a receiver can count hops.
@@ -33,6 +36,7 @@ pub const FIXED_LEN: usize = 112;
 /// The bytes of an item in each frame but the last.
 pub const FRAME_PAYLOAD: usize = MAX_DATAGRAM - FIXED_LEN;
 
+/// The most frames of one item.
 pub const MAX_FRAMES: usize = 8;
 
 /// The largest item, seal and head included, that travels as frames.
@@ -58,7 +62,9 @@ const _: () = assert!(size_of::<Request>() == FIXED_LEN && size_of::<Reply>() ==
 #[derive(zerocopy::FromBytes, zerocopy::IntoBytes, zerocopy::Immutable)]
 #[repr(C)]
 pub struct Trailer {
+    /// The bytes in the key, without its padding.
     pub key_len: zerocopy::big_endian::U16,
+    /// The entries in the Cache_List.
     pub list_len: u8,
 }
 
@@ -69,6 +75,7 @@ impl Trailer {
         FIXED_LEN + ((self.key_len.get() as usize + 3) & !3)
     }
 
+    /// Where the datagram ends.
     #[inline(always)]
     pub const fn end(&self) -> usize {
         self.list_offset() + self.list_len as usize * size_of::<CacheListEntry>()

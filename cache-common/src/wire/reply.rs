@@ -12,12 +12,15 @@ use crate::{Addr, Hops, Time, Version};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Reply {
+    /// The request's, with the reply's own type and flags.
     pub header: Header,
+    /// The router that has the item.
     pub holder: Addr,
     /// COOP: who has the primary copy, if the holder's is secondary.
     pub primary: Addr,
     /// Nanoseconds of freshness left; negative for a stale item.
     pub remaining: I64,
+    /// Which version it has.
     pub version: Version,
     /// Bytes of seal, head and body together; zero while a server is still fetching.
     pub len: U64,
@@ -25,7 +28,9 @@ pub struct Reply {
     pub primary_hops: Hops,
     /// That of the request which it answers.
     pub attempt: u8,
+    /// Zero.
     pub reserved: [u8; 2],
+    /// The lengths of what follows an offer.
     pub tail: Trailer,
     /// Links the request crossed to reach the holder.
     pub distance: Hops,
@@ -72,7 +77,7 @@ impl Reply {
         self.tail = Trailer::default();
     }
 
-    /// Whether this is the one datagram of a reply that a watching router takes note of: an
+    /// Whether this is the one datagram of a reply that a watching router learns from: an
     /// offer, or a first frame.
     #[inline(always)]
     pub const fn is_first_datagram(&self) -> bool {

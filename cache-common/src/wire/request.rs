@@ -9,6 +9,7 @@ use crate::Addr;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Request {
+    /// What is asked for, and by whom.
     pub header: Header,
     /// Where it ends up if nobody else answers.
     pub server: Addr,
@@ -16,7 +17,9 @@ pub struct Request {
     pub holder: Addr,
     /// Who redirected it, and so who hears if the holder has nothing.
     pub redirector: Addr,
+    /// For daemons. The programs pass it on unchanged.
     pub reserved: [u32; 3],
+    /// The lengths of the key and the Cache_List that follow.
     pub tail: Trailer,
     /// Counts the requester's tries, which tells a retry from a duplicate.
     pub attempt: u8,
@@ -36,6 +39,7 @@ impl Request {
         if self.holder.is_none() { &self.server } else { &self.holder }
     }
 
+    /// Marks it as sent to `holder` in place of the server.
     #[inline(always)]
     pub fn redirect(&mut self, holder: Addr, redirector: Addr) {
         self.header.flags |= Flags::REDIRECTED;

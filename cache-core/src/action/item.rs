@@ -20,6 +20,7 @@ pub struct FetchId(pub(crate) u32);
 /// What an application asks for.
 #[derive(Clone, Debug)]
 pub struct FetchRequest {
+    /// The item.
     pub key: Key,
     /// Only the server may answer, once it has checked with the origin.
     pub reload: bool,
@@ -32,6 +33,7 @@ pub struct FetchRequest {
 }
 
 impl FetchRequest {
+    /// For a fresh copy from anywhere.
     pub fn new(key: Key) -> Self {
         Self { key, reload: false, stale_ok: false, nearby_only: false, pull: false }
     }
@@ -48,13 +50,17 @@ pub struct FetchOptions {
     pub past_caches: bool,
 }
 
+/// What the host is to do.
 #[derive(Clone, Debug)]
 pub enum Action {
     /// Send a datagram. If there is no route and `fetch` is set, say so with
     /// [`handle_unreachable`](crate::EventContext::handle_unreachable).
     Send {
+        /// Where it goes.
         to: Endpoint,
+        /// The UDP payload.
         datagram: Bytes,
+        /// The fetch whose request it is.
         fetch: Option<FetchId>,
     },
     /// Send a datagram to every neighbour, on every mesh interface.
@@ -62,15 +68,20 @@ pub enum Action {
     /// Get the item from its origin or folder. End with [`supply`](crate::EventContext::supply) or
     /// [`refuse`](crate::EventContext::refuse), or [`begin_body`](crate::EventContext::begin_body) a transfer.
     Origin {
+        /// The fetch that waits for it.
         fetch: FetchId,
+        /// The item.
         key: Key,
     },
     /// Connect and send `pull`, with its `offset` and `have` filled in. When the item starts,
     /// [`begin_body`](crate::EventContext::begin_body) a transfer. Report any end but a verified item with
     /// [`handle_transfer_error`](crate::EventContext::handle_transfer_error).
     Pull {
+        /// The fetch that waits for it.
         fetch: FetchId,
+        /// The daemon to connect to.
         from: Endpoint,
+        /// What to ask it.
         pull: Pull,
         /// If the connection is not up after this long, race another against it, [`MAX_CONNECT_RETRIES`] times.
         redial: Option<Duration>,
@@ -78,13 +89,20 @@ pub enum Action {
     /// A small item is here and verified, for a fetch or through a tunnel. The host stores it if
     /// the provenance says so.
     Arrived {
+        /// `None` for a copy that was taken as a Cache_List node.
         fetch: Option<FetchId>,
+        /// Its bytes.
         item: SmallItem,
+        /// When it goes stale.
         expiry: Expiry,
+        /// Where it came from.
         provenance: Provenance,
     },
+    /// A fetch has ended without its item.
     Failed {
+        /// The fetch.
         fetch: FetchId,
+        /// Why.
         failure: Failure,
     },
     /// Drop the item's bytes and its kernel entries.
@@ -93,14 +111,24 @@ pub enum Action {
     Hint(Fingerprint),
 }
 
+/// Why a fetch ended without its item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
+    /// A router or the origin would not give it.
     #[error(transparent)]
     Refused(Refusal),
+    /// Nobody answered.
     #[error("neither a server nor a copy could be reached")]
     Unreachable,
+    /// What came failed its checks.
     #[error("what came from {holder} was turned down: {error}")]
-    Rejected { holder: Addr, error: ItemError },
+    Rejected {
+        /// Who sent it.
+        holder: Addr,
+        /// What was wrong with it.
+        error: ItemError,
+    },
+    /// This router made an offer, but no TCP connection to it brought anything.
     #[error("{0} offered the item, but nothing came over TCP; is the port closed to that?")]
     Unconnected(Addr),
 }
@@ -127,6 +155,7 @@ named_enum! {
         Path => "path",
         /// At a holder that a router on the way knew of.
         Redirect => "redirect",
+        /// At the item's server.
         Server => "server",
         /// This node fetched it itself.
         Origin => "origin",
@@ -136,9 +165,11 @@ named_enum! {
 /// Where an item came from.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Provenance {
+    /// How it was found.
     pub via: Via,
     /// [`Addr::NONE`] for this node.
     pub holder: Addr,
+    /// The distance to the holder.
     pub hops: Hops,
     /// How far the server is, if that is known.
     pub server_hops: Option<Hops>,
@@ -179,10 +210,15 @@ impl Provenance {
 /// One step of a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FetchStep {
+    /// A request to a router that was believed to hold the item.
     Holder(Addr),
+    /// A search with this radius.
     Search(Hops),
+    /// A request to this server.
     Server(Addr),
+    /// A pull from this router.
     Pull(Addr),
+    /// A request to the origin.
     Origin,
 }
 
@@ -203,8 +239,10 @@ impl fmt::Display for FetchStep {
 pub enum TransferError {
     /// The connection failed or fell silent, after bringing new bytes or not.
     Lost {
+        /// It brought new bytes first.
         progressed: bool,
     },
+    /// The sender would not give it.
     Refused(Refusal),
     /// The item failed its checks.
     Bad(ItemError),
@@ -219,5 +257,6 @@ pub enum PullAnswer {
     Held,
     /// This fetch's item, as it arrives.
     Fetch(FetchId),
+    /// Only this refusal.
     Refused(Refusal),
 }

@@ -18,7 +18,7 @@ pub(crate) struct Outbox {
 const KEPT: usize = 256;
 
 impl Outbox {
-    pub fn push(&mut self, action: Action) {
+    pub(crate) fn push(&mut self, action: Action) {
         if let Action::Evict(id) = action {
             self.order.push_back(Some(id));
         } else {
@@ -27,7 +27,7 @@ impl Outbox {
         }
     }
 
-    pub fn pop(&mut self) -> Option<Action> {
+    pub(crate) fn pop(&mut self) -> Option<Action> {
         let Some(next) = self.order.pop_front() else {
             self.order.shrink_to(KEPT);
             self.others.shrink_to(KEPT);

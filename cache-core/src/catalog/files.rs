@@ -32,9 +32,9 @@ pub(crate) struct Priority(pub u8);
 
 impl Priority {
     /// The most that a segment of a long download gets.
-    pub const BULK: Self = Self(127);
+    pub(crate) const BULK: Self = Self(127);
     /// Of the short range that was read last. Those read before it count down from here.
-    pub const LATEST: Self = Self(u8::MAX);
+    pub(crate) const LATEST: Self = Self(u8::MAX);
 }
 
 /// The pieces of one extent that a store has.
@@ -82,7 +82,7 @@ pub(super) struct PartialFile {
 }
 
 impl PartialFile {
-    pub fn bytes(&self) -> u64 {
+    pub(crate) fn bytes(&self) -> u64 {
         u64::from(self.pieces) * PIECE_COST
     }
 }
@@ -97,7 +97,7 @@ pub(crate) struct Files {
 }
 
 impl Files {
-    pub fn piece_count(&self) -> u64 {
+    pub(crate) fn piece_count(&self) -> u64 {
         self.pieces
     }
 
@@ -110,30 +110,30 @@ impl Files {
     }
 
     /// The ids of the extents, the one stored to last at the end.
-    pub fn extents(&self) -> impl Iterator<Item = ItemId> {
+    pub(crate) fn extents(&self) -> impl Iterator<Item = ItemId> {
         self.extents.by_age()
     }
 
     /// The extents of the file that has this manifest.
-    pub fn extents_of(&self, manifest: &ItemId) -> impl Iterator<Item = ItemId> {
+    pub(crate) fn extents_of(&self, manifest: &ItemId) -> impl Iterator<Item = ItemId> {
         self.files.get(manifest).into_iter().flat_map(|file| file.extents.iter().copied())
     }
 
-    pub fn extent_count(&self) -> usize {
+    pub(crate) fn extent_count(&self) -> usize {
         self.extents.len()
     }
 
-    pub fn manifest_of(&self, id: &ItemId) -> Option<ItemId> {
+    pub(crate) fn manifest_of(&self, id: &ItemId) -> Option<ItemId> {
         Some(self.extents.get(&id.extent())?.manifest)
     }
 
     /// The pieces of segment `id` that are here.
-    pub fn pieces(&self, id: &ItemId) -> PieceSet {
+    pub(crate) fn pieces(&self, id: &ItemId) -> PieceSet {
         self.extents.get(&id.extent()).map(|it| it.pieces[id.position()]).unwrap_or_default()
     }
 
     /// The segments of the extent that are here whole.
-    pub fn whole(&self, extent: &ItemId) -> SegmentSet {
+    pub(crate) fn whole(&self, extent: &ItemId) -> SegmentSet {
         let Some(extent) = self.extents.get(extent) else { return SegmentSet::default() };
         let last = self.files.get(&extent.manifest).and_then(|file| file.last);
         let is_whole = |&position: &usize| {
@@ -145,7 +145,7 @@ impl Files {
     }
 
     /// The extent's index entry.
-    pub fn held(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
+    pub(crate) fn held(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
         let begun = self.extents.get(id)?.begun();
         let flags = Flags::FROM_SERVER.when(from_server);
         Some(
@@ -155,7 +155,7 @@ impl Files {
     }
 
     /// The file's length, if its last piece has been stored.
-    pub fn measured_len(&self, manifest: &ItemId, id: FileId) -> Option<u64> {
+    pub(crate) fn measured_len(&self, manifest: &ItemId, id: FileId) -> Option<u64> {
         let (index, len) = self.files.get(manifest).filter(|file| file.id == id)?.last?;
         Some(u64::from(index) * PIECE_LEN as u64 + len as u64)
     }
@@ -197,7 +197,7 @@ impl Files {
     }
 
     /// Gives segment `id` at least this priority.
-    pub fn raise(&mut self, id: &ItemId, priority: Priority) {
+    pub(crate) fn raise(&mut self, id: &ItemId, priority: Priority) {
         let Some(Extent { priorities, .. }) = self.extents.get_mut(&id.extent()) else { return };
         if priority == Priority::LATEST && priorities[id.position()] != priority {
             let earlier = priorities.iter_mut().filter(|it| it.0 > Priority::BULK.0 + 1);
@@ -207,7 +207,7 @@ impl Files {
     }
 
     /// Gives the segments that long downloads brought new priorities.
-    pub fn reorder(&mut self, extent: &ItemId, new: &[Priority; SEGMENTS]) {
+    pub(crate) fn reorder(&mut self, extent: &ItemId, new: &[Priority; SEGMENTS]) {
         let old = self.extents.get_mut(extent).into_iter().flat_map(|it| &mut it.priorities);
         old.zip(new).filter(|(old, _)| **old <= Priority::BULK).for_each(|(old, new)| *old = *new);
     }
@@ -231,12 +231,12 @@ impl Files {
         least
     }
 
-    pub fn remove_segment(&mut self, id: &ItemId) {
+    pub(crate) fn remove_segment(&mut self, id: &ItemId) {
         self.remove_segments(&id.extent(), SegmentSet(1 << id.position()));
     }
 
     /// Removes every piece of the file that has this manifest.
-    pub fn remove_file(&mut self, manifest: &ItemId) {
+    pub(crate) fn remove_file(&mut self, manifest: &ItemId) {
         while let Some(&extent) = self.files.get(manifest).and_then(|file| file.extents.front()) {
             self.remove_segments(&extent, SegmentSet(u64::MAX));
         }
@@ -264,7 +264,7 @@ impl Files {
     }
 
     /// What has gone since the last call.
-    pub fn take_dropped(&mut self) -> Vec<Dropped> {
+    pub(crate) fn take_dropped(&mut self) -> Vec<Dropped> {
         std::mem::take(&mut self.dropped)
     }
 }

@@ -48,6 +48,7 @@ pub(crate) struct Cursor((Expiry, ItemId));
 /// One item, with all that any replacement rule asks about it.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
+    /// Its version, length and expiry.
     pub item: Descriptor,
     /// How far away it came from; zero if this node fetched it from the origin.
     pub distance: Hops,
@@ -55,16 +56,19 @@ pub struct Entry {
     pub copies: u8,
     /// Set by a scheme that rates items.
     pub worth: Worth,
+    /// When it was stored.
     pub stored: Time,
     /// The latest first. The time of storing stands in for those that never were.
     uses: [Time; 4],
 }
 
 impl Entry {
+    /// For an item that is stored `now`.
     pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
         Self { item, distance, copies: 0, worth: Worth::default(), stored: now, uses: [now; 4] }
     }
 
+    /// When it was last asked for, or else stored.
     pub fn last_used(&self) -> Time {
         self.uses[0]
     }
@@ -86,6 +90,7 @@ impl Descriptor {
     }
 }
 
+/// The index of a store, which decides what is evicted.
 #[derive(Debug)]
 pub struct Catalog {
     capacity: Capacity,
@@ -114,6 +119,7 @@ impl Catalog {
     /// The part of that which is in half-full B-tree nodes. The heap may keep it for later entries.
     pub const RESIDUE: u64 = 64;
 
+    /// An empty one. `sxo_uses` matters only under [`Replacement::Sxo`].
     pub fn new(capacity: Capacity, replacement: Replacement, sxo_uses: usize) -> Self {
         Self {
             capacity,
@@ -130,14 +136,17 @@ impl Catalog {
         }
     }
 
+    /// How much it may hold.
     pub fn capacity(&self) -> Capacity {
         self.capacity
     }
 
+    /// How many items it has, not counting pieces.
     pub fn len(&self) -> usize {
         self.entries.len()
     }
 
+    /// Whether it has no item.
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
@@ -187,6 +196,7 @@ impl Catalog {
         self.entries.get(id)
     }
 
+    /// The entry whose id begins with `fingerprint`.
     pub fn find(&self, fingerprint: &Fingerprint) -> Option<&Entry> {
         self.get(self.by_fingerprint.get(fingerprint)?)
     }
@@ -229,6 +239,7 @@ impl Catalog {
         files.contains(&victim).then_some(victim).or(older.then_some(oldest))
     }
 
+    /// Records a use of the item.
     pub fn touch(&mut self, id: &ItemId, now: Time) {
         if let Some(entry) = self.entries.get_mut(id) {
             entry.uses.rotate_right(1);
@@ -287,6 +298,7 @@ impl Catalog {
         true
     }
 
+    /// Drops the item's entry, and returns it.
     pub fn remove(&mut self, id: &ItemId) -> Option<Entry> {
         let entry = self.entries.remove(id)?;
         self.used -= Size(self.cost(entry.item.len));

@@ -15,6 +15,7 @@ use crate::named_enum;
 const SXO_CANDIDATES: usize = 256;
 
 named_enum! {
+    /// A rule for which item is evicted first.
     pub enum Replacement {
         /// The least recently used.
         Lru => "lru",
@@ -44,7 +45,7 @@ pub(super) struct Order {
 }
 
 impl Order {
-    pub fn new(rule: Replacement, sxo_uses: usize) -> Self {
+    pub(crate) fn new(rule: Replacement, sxo_uses: usize) -> Self {
         Self { rule, sxo_uses, classes: BTreeMap::new() }
     }
 
@@ -58,11 +59,11 @@ impl Order {
         }
     }
 
-    pub fn insert(&mut self, id: ItemId, entry: &Entry) {
+    pub(crate) fn insert(&mut self, id: ItemId, entry: &Entry) {
         self.classes.entry(self.class(entry)).or_default().insert(id, ());
     }
 
-    pub fn remove(&mut self, id: &ItemId, entry: &Entry) {
+    pub(crate) fn remove(&mut self, id: &ItemId, entry: &Entry) {
         let class = self.class(entry);
         if let Some(list) = self.classes.get_mut(&class) {
             list.remove(id);
@@ -72,13 +73,13 @@ impl Order {
         }
     }
 
-    pub fn promote(&mut self, id: &ItemId, entry: &Entry) {
+    pub(crate) fn promote(&mut self, id: &ItemId, entry: &Entry) {
         if let Some(list) = self.classes.get_mut(&self.class(entry)) {
             list.touch(id);
         }
     }
 
-    pub fn reclass(&mut self, id: &ItemId, before: &Entry, after: &Entry) {
+    pub(crate) fn reclass(&mut self, id: &ItemId, before: &Entry, after: &Entry) {
         if self.class(before) != self.class(after) {
             self.remove(id, before);
             self.insert(*id, after);
@@ -86,11 +87,11 @@ impl Order {
     }
 
     /// COOP's inter-category rule: whether `entry` stays rather than make way for a secondary copy.
-    pub fn protects(&self, entry: &Entry) -> bool {
+    pub(crate) fn protects(&self, entry: &Entry) -> bool {
         self.rule == Replacement::PrimarySecondary && entry.item.primary.is_none()
     }
 
-    pub fn victim(&self, entries: &LruMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
+    pub(crate) fn victim(&self, entries: &LruMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
         let mut oldest = self.classes.values().filter_map(LruMap::oldest);
         match self.rule {
             Replacement::Sxo => self.sxo_victim(entries),
@@ -106,7 +107,7 @@ impl Order {
     }
 
     /// The first in line but for `spared`.
-    pub fn other_than(&self, spared: &ItemId) -> Option<ItemId> {
+    pub(crate) fn other_than(&self, spared: &ItemId) -> Option<ItemId> {
         self.classes.values().flat_map(LruMap::by_age).find(|id| id != spared)
     }
 

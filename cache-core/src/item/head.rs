@@ -7,6 +7,7 @@ use super::{ItemError, Key, Lifetime};
 /// Lifetime, status, and the lengths of key and fields.
 const FIXED: usize = 10;
 
+/// An item's key, status, lifetime and header fields, with their encoding.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
     key: Key,
@@ -16,7 +17,9 @@ pub struct Head {
 }
 
 impl Head {
+    /// The most bytes of header fields.
     pub const MAX_FIELDS: usize = u16::MAX as usize;
+    /// The most bytes of an encoded head.
     pub const MAX_LEN: usize = FIXED + Key::MAX_LEN + Self::MAX_FIELDS;
 
     /// `fields` are `name: value` lines, each ended by CRLF.
@@ -58,22 +61,27 @@ impl Head {
         Self { encoded, ..self }
     }
 
+    /// What names the item.
     pub fn key(&self) -> &Key {
         &self.key
     }
 
+    /// The HTTP status.
     pub fn status(&self) -> u16 {
         self.status
     }
 
+    /// How long the item was fresh for at age zero.
     pub fn lifetime(&self) -> Lifetime {
         self.lifetime
     }
 
+    /// The `name: value` lines.
     pub fn fields(&self) -> Bytes {
         self.encoded.slice(FIXED + self.key.as_bytes().len()..)
     }
 
+    /// As it travels, and as the digest covers it.
     pub fn encoded(&self) -> &Bytes {
         &self.encoded
     }

@@ -23,6 +23,7 @@ impl Key {
         if variant.is_empty() { Self::of(url) } else { Self::of(&format!("{url}\n{variant}")) }
     }
 
+    /// Reads what [`Self::as_bytes`] gave.
     pub fn parse(bytes: &[u8]) -> Result<Self, ItemError> {
         if bytes.len() > Self::MAX_LEN {
             return Err(ItemError::TooLong);
@@ -34,18 +35,22 @@ impl Key {
         Self { id: ItemId::from_hash(blake3::hash(text.as_bytes()).as_bytes()), text: text.into() }
     }
 
+    /// The hash by which the item is asked for.
     pub fn id(&self) -> ItemId {
         self.id
     }
 
+    /// As it travels.
     pub fn as_bytes(&self) -> &[u8] {
         self.text.as_bytes()
     }
 
+    /// Without the variant.
     pub fn url(&self) -> &str {
         self.text.split_once('\n').map_or(&self.text, |(url, _)| url)
     }
 
+    /// Empty if it has none.
     pub fn variant(&self) -> &str {
         self.text.split_once('\n').map_or("", |(_, variant)| variant)
     }

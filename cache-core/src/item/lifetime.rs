@@ -38,6 +38,7 @@ impl From<Lifetime> for Remaining {
 }
 
 impl Remaining {
+    /// Whether any is left.
     pub const fn is_fresh(self) -> bool {
         self.0 > 0
     }
@@ -47,16 +48,19 @@ impl Remaining {
         self.0.div_euclid(NANOS)
     }
 
+    /// When it runs out.
     pub const fn from_now(self, now: Time) -> Expiry {
         Expiry((now.0 as i64).saturating_add(self.0))
     }
 }
 
 impl Expiry {
+    /// The freshness that is left at `now`.
     pub const fn remaining(self, now: Time) -> Remaining {
         Remaining(self.0.saturating_sub(now.0 as i64))
     }
 
+    /// Whether it is later than `now`.
     pub const fn is_fresh(self, now: Time) -> bool {
         self.remaining(now).is_fresh()
     }
@@ -66,6 +70,7 @@ impl Expiry {
         self.min(Remaining::from(lifetime).from_now(now))
     }
 
+    /// As a time, which cannot be before the clock's zero.
     pub fn time(self) -> Time {
         Time(self.0.max(0) as u64)
     }

@@ -16,16 +16,22 @@ pub use key::Key;
 pub use lifetime::{Expiry, Lifetime, Remaining};
 pub use seal::{BodyHash, Seal, Signer, Trust};
 
+/// Why an item or a piece is not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ItemError {
+    /// It does not parse.
     #[error("the item's encoding is cut short or malformed")]
     Malformed,
+    /// It, or a part of it, is over a limit.
     #[error("the item's URL or headers are too long")]
     TooLong,
+    /// Its key is that of another item.
     #[error("the item is not the one that was asked for")]
     WrongId,
+    /// Its bytes have changed since it was sealed.
     #[error("the item does not match its digest")]
     WrongDigest,
+    /// It has no signature by a trusted key.
     #[error("the item is not signed by a --trust key")]
     Untrusted,
 }
@@ -33,15 +39,18 @@ pub enum ItemError {
 /// What a node needs to know of a whole, verified item to keep it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Descriptor {
+    /// The start of its digest.
     pub version: Version,
     /// Bytes of seal, head and body together.
     pub len: u64,
+    /// When it goes stale.
     pub expiry: Expiry,
     /// COOP: the holder of the primary copy and its distance, if this one is secondary.
     pub primary: Option<(Addr, Hops)>,
 }
 
 impl Descriptor {
+    /// For a primary copy.
     pub fn new(seal: &Seal, head: &Head, body_len: u64, expiry: Expiry) -> Self {
         let len = (seal.encoded_len() + head.encoded().len()) as u64 + body_len;
         Self { version: seal.version(), len, expiry, primary: None }
@@ -51,9 +60,13 @@ impl Descriptor {
 /// An item in one buffer, as frames carry it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SmallItem {
+    /// Its digest and signature.
     pub seal: Seal,
+    /// All of it but the body.
     pub head: Head,
+    /// The HTTP body.
     pub body: Bytes,
+    /// The hash of `body`.
     pub body_hash: BodyHash,
     encoded: Bytes,
 }
@@ -74,6 +87,7 @@ impl SmallItem {
         Self { seal, head, body: encoded.slice(body_start..), body_hash, encoded }
     }
 
+    /// The three parts in one buffer.
     pub fn encode(seal: &Seal, head: &Head, body: &[u8]) -> Bytes {
         let mut out = Vec::with_capacity(seal.encoded_len() + head.encoded().len() + body.len());
         seal.emit(&mut out);
@@ -92,10 +106,12 @@ impl SmallItem {
         Ok(Self { seal, head, body, body_hash, encoded })
     }
 
+    /// Seal, head and body, as they travel.
     pub fn encoded(&self) -> &Bytes {
         &self.encoded
     }
 
+    /// What the catalog needs to know of it.
     pub fn descriptor(&self, expiry: Expiry) -> Descriptor {
         Descriptor::new(&self.seal, &self.head, self.body.len() as u64, expiry)
     }

@@ -15,6 +15,7 @@ const PIECE_CONTEXT: &[u8] = b"mesh-cache piece 1";
 pub struct BodyHash(pub [u8; 32]);
 
 impl BodyHash {
+    /// Hashes a whole body.
     pub fn of(body: &[u8]) -> Self {
         Self(blake3::hash(body).into())
     }
@@ -28,6 +29,7 @@ pub struct Signer(pub SigningKey);
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trust(pub Vec<VerifyingKey>);
 
+/// The digest of an item or a piece, and its server's signature if there is one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Seal {
     digest: [u8; 32],
@@ -55,8 +57,10 @@ fn signed_text(head: &Head, digest: &[u8; 32], body_len: u64) -> Vec<u8> {
 }
 
 impl Seal {
+    /// The encoded length of a signed one.
     pub const MAX_LEN: usize = 32 + 1 + 64;
 
+    /// Seals an item, as a server does.
     pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
         let digest = digest(head, body);
         Self::signed(digest, || signed_text(head, &digest, body_len), signer)
@@ -89,6 +93,7 @@ impl Seal {
         Ok(Self { digest, signature })
     }
 
+    /// Appends its encoding.
     pub fn emit(&self, out: &mut impl BufMut) {
         out.put_slice(&self.digest);
         out.put_u8(self.signature.as_ref().map_or(UNSIGNED, |signed| signed.kind));
@@ -97,10 +102,12 @@ impl Seal {
         }
     }
 
+    /// How many bytes [`Self::emit`] appends.
     pub fn encoded_len(&self) -> usize {
         if self.signature.is_some() { Self::MAX_LEN } else { Self::MAX_LEN - 64 }
     }
 
+    /// The start of the digest.
     pub fn version(&self) -> Version {
         Version::from_hash(&self.digest)
     }

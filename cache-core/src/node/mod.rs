@@ -82,14 +82,17 @@ impl Node {
         self.state.timers.first().map(|&(due, _)| due)
     }
 
+    /// Its present configuration.
     pub fn config(&self) -> &Config {
         &self.state.config
     }
 
+    /// What it holds.
     pub fn catalog(&self) -> &Catalog {
         &self.state.catalog
     }
 
+    /// What it has counted.
     pub fn counters(&self) -> &Counters {
         &self.state.counters
     }
@@ -99,14 +102,17 @@ impl Node {
         self.state.counters.add(counter, amount);
     }
 
+    /// How many fetches are under way.
     pub fn pending_fetches(&self) -> usize {
         self.parts.fetches.len()
     }
 
+    /// The routers in its zone, the last heard first.
     pub fn neighbours(&self, now: Time) -> impl Iterator<Item = &Neighbour> {
         self.state.neighbours.iter(now)
     }
 
+    /// The servers that are configured, or have announced themselves.
     pub fn servers(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
         self.state.servers.iter(now)
     }

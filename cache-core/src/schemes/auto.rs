@@ -62,7 +62,7 @@ pub(super) struct Auto {
 }
 
 impl Auto {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             popularity: Popularity::new(settings.auto_entries),
             directory: Directory::new(settings.auto_listings),

@@ -16,7 +16,7 @@ pub(super) struct CacheData {
 }
 
 impl CacheData {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self { demand: Demand::new(settings.data_window.0), first_neighbour: None, junction: false }
     }
 }

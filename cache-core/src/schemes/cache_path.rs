@@ -13,7 +13,7 @@ pub(super) struct CachePath {
 }
 
 impl CachePath {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self { paths: Paths::new(settings.path_entries) }
     }
 }

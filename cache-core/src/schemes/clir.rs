@@ -16,7 +16,7 @@ pub(super) struct Clir {
 }
 
 impl Clir {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self { redirections: RedirectionCache::new(settings.clir_entries) }
     }
 }

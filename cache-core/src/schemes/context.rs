@@ -16,53 +16,53 @@ pub(crate) struct Context<'a> {
 }
 
 impl Context<'_> {
-    pub fn settings(&self) -> &Settings {
+    pub(crate) fn settings(&self) -> &Settings {
         &self.state.config.settings
     }
 
-    pub fn catalog(&self) -> &Catalog {
+    pub(crate) fn catalog(&self) -> &Catalog {
         &self.state.catalog
     }
 
-    pub fn count(&mut self, counter: Counter) {
+    pub(crate) fn count(&mut self, counter: Counter) {
         self.state.counters.add(counter, 1);
     }
 
-    pub fn has_route(&mut self, to: &Addr) -> bool {
+    pub(crate) fn has_route(&mut self, to: &Addr) -> bool {
         self.host.route(to).is_some()
     }
 
     /// By the routing protocol if it counts hops, and else by the last message from there.
-    pub fn distance(&mut self, to: &Addr) -> Option<Hops> {
+    pub(crate) fn distance(&mut self, to: &Addr) -> Option<Hops> {
         self.routed_hops(to).or_else(|| self.state.neighbours.distance(to, self.now))
     }
 
     /// As [`Self::distance`], but a router that has fallen silent has none.
-    pub fn zone_distance(&mut self, to: &Addr) -> Option<Hops> {
+    pub(crate) fn zone_distance(&mut self, to: &Addr) -> Option<Hops> {
         self.routed_hops(to).or_else(|| Some(self.state.neighbours.get(to, self.now)?.hops))
     }
 
-    pub fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
+    pub(crate) fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
         self.host.route(to)?.hops
     }
 
     /// Of the servers whose distance is known.
-    pub fn farthest_server(&mut self) -> Option<Hops> {
+    pub(crate) fn farthest_server(&mut self) -> Option<Hops> {
         let servers: Vec<_> = self.state.servers.iter(self.now).map(|it| it.addr).collect();
         servers.iter().filter_map(|server| self.distance(server)).max()
     }
 
     /// How many routers are one hop away.
-    pub fn degree(&self) -> usize {
+    pub(crate) fn degree(&self) -> usize {
         self.state.neighbours.iter(self.now).filter(|it| it.hops == Hops(1)).count()
     }
 
-    pub fn hint_changed(&mut self, item: Fingerprint) {
+    pub(crate) fn hint_changed(&mut self, item: Fingerprint) {
         self.state.actions.push(Action::Hint(item));
     }
 
     /// Puts an entry in a table that hints are made from.
-    pub fn put_hinted<V>(
+    pub(crate) fn put_hinted<V>(
         &mut self,
         table: &mut LruCache<Fingerprint, V>,
         item: Fingerprint,
@@ -75,7 +75,7 @@ impl Context<'_> {
     }
 
     /// Drops the entry for `item` if it names `addr`.
-    pub fn forget_holder(
+    pub(crate) fn forget_holder(
         &mut self,
         table: &mut LruCache<Fingerprint, Holder>,
         item: Fingerprint,
@@ -88,24 +88,24 @@ impl Context<'_> {
     }
 
     /// Has [`Scheme::on_timer`](super::Scheme::on_timer) called at `due`.
-    pub fn wake_scheme(&mut self, due: Time) {
+    pub(crate) fn wake_scheme(&mut self, due: Time) {
         self.state.timers.insert((due, Timer::Scheme));
     }
 
     /// Tells the zone of a change to the cache.
-    pub fn push_index(&mut self, radius: Hops, index: Index) {
+    pub(crate) fn push_index(&mut self, radius: Hops, index: Index) {
         self.count(Counter::IndexPushes);
         self.broadcast(radius, ZoneBody::Index(index));
     }
 
-    pub fn broadcast(&mut self, radius: Hops, body: ZoneBody) {
+    pub(crate) fn broadcast(&mut self, radius: Hops, body: ZoneBody) {
         if let Some(zone) = self.next_zone(radius, body) {
             self.state.actions.push(Action::Broadcast(zone.emit()));
         }
     }
 
     /// This node's next zone message, unless it has no address.
-    pub fn next_zone(&mut self, radius: Hops, body: ZoneBody) -> Option<Zone> {
+    pub(crate) fn next_zone(&mut self, radius: Hops, body: ZoneBody) -> Option<Zone> {
         let origin = self.state.config.addresses.primary().some()?;
         self.state.sequence = self.state.sequence.wrapping_add(1);
         Some(Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body })

@@ -38,7 +38,7 @@ pub(super) struct Coop {
 }
 
 impl Coop {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             recent: RecentRequests::new(settings.coop_entries, settings.coop_lifetime.0),
             radius: match settings.coop_radius {

@@ -13,7 +13,7 @@ use crate::wire::{Index, Search};
 pub(super) struct Dpip(Ixp);
 
 impl Dpip {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self(Ixp::new(settings))
     }
 

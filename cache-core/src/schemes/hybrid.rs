@@ -19,7 +19,7 @@ pub(super) struct Hybrid {
 }
 
 impl Hybrid {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self { paths: Paths::new(settings.path_entries), small: bounded(settings.path_entries) }
     }
 }

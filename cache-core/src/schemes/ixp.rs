@@ -15,7 +15,7 @@ pub(super) struct Ixp {
 }
 
 impl Ixp {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self { index: IndexVector::new(settings.ixp_entries, Hops(settings.ixp_radius)) }
     }
 }

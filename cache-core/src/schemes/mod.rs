@@ -28,7 +28,9 @@ macro_rules! schemes {
     ($($variant:ident => $label:literal, $new:expr;)*) => {
         named_enum! {
             /// A value of `--scheme`.
-            pub enum SchemeName { $($variant => $label,)* }
+            pub enum SchemeName {
+                $(#[doc = concat!("`--scheme ", $label, "`.")] $variant => $label,)*
+            }
         }
 
         impl SchemeName {

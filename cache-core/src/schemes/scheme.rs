@@ -87,7 +87,7 @@ pub(crate) struct Profile {
 }
 
 impl Profile {
-    pub fn new(duties: Features, settings: &Settings) -> Self {
+    pub(crate) fn new(duties: Features, settings: &Settings) -> Self {
         let spacing = Hops(settings.list_spacing);
         Self {
             duties,
@@ -129,7 +129,7 @@ pub(crate) struct Lookup {
 
 impl Lookup {
     /// The step to the hint's holder, if a passing request would be redirected there.
-    pub fn holder_step(&self, cx: &mut Context, hint: Option<Hint>) -> Option<Step> {
+    pub(crate) fn holder_step(&self, cx: &mut Context, hint: Option<Hint>) -> Option<Step> {
         let hint = hint?;
         let holder = hint.holder.some()?;
         let server = self.server.and_then(|server| cx.distance(&server));
@@ -137,7 +137,7 @@ impl Lookup {
     }
 
     /// Whether a server is known, but no route to it.
-    pub fn has_no_route(&self, cx: &mut Context) -> bool {
+    pub(crate) fn has_no_route(&self, cx: &mut Context) -> bool {
         self.server.is_some_and(|server| !cx.has_route(&server))
     }
 }
@@ -162,18 +162,18 @@ pub(crate) struct Flood {
 
 impl Flood {
     /// Every holder within `radius` sends a small item at once.
-    pub fn zone(radius: Hops, timer: Duration) -> Self {
+    pub(crate) fn zone(radius: Hops, timer: Duration) -> Self {
         Self { radius, timer, flags: Flags::NONE, evicted: Fingerprint::default() }
     }
 
     /// Holders far and wide say that they have it, and the first is asked.
-    pub fn wide(settings: &Settings) -> Self {
+    pub(crate) fn wide(settings: &Settings) -> Self {
         let flood = Self::zone(Hops(settings.search_radius), settings.search_timer.0);
         Self { flags: Flags::OFFER_ONLY, ..flood }
     }
 
     /// As [`Self::wide`], but the answer and the item come back the way the search went.
-    pub fn reverse_path(settings: &Settings) -> Self {
+    pub(crate) fn reverse_path(settings: &Settings) -> Self {
         Self { flags: Flags::OFFER_ONLY | Flags::RELAY, ..Self::wide(settings) }
     }
 }
@@ -188,13 +188,13 @@ pub(crate) struct Holder {
 
 impl Holder {
     /// With its present distance; `None` once it has expired.
-    pub fn as_of_now(&self, cx: &mut Context) -> Option<Self> {
+    pub(crate) fn as_of_now(&self, cx: &mut Context) -> Option<Self> {
         (cx.now < self.expires)
             .then(|| Self { hops: cx.distance(&self.addr).unwrap_or(self.hops), ..*self })
     }
 
     /// Redirects to it if the server is farther.
-    pub fn hint(&self) -> Hint {
+    pub(crate) fn hint(&self) -> Hint {
         Hint { expires: self.expires, holder: self.addr, beyond: self.hops, ..Hint::default() }
     }
 }
@@ -230,12 +230,12 @@ pub(crate) struct PassingReply {
 }
 
 impl PassingReply {
-    pub fn requester_as_holder(&self) -> Holder {
+    pub(crate) fn requester_as_holder(&self) -> Holder {
         Holder { addr: self.requester, hops: self.to_requester, expires: self.expiry.time() }
     }
 
     /// `None` for a server, which every request finds unaided.
-    pub fn sender_as_holder(&self) -> Option<Holder> {
+    pub(crate) fn sender_as_holder(&self) -> Option<Holder> {
         let (addr, hops, expires) = (self.holder, self.from_holder, self.expiry.time());
         (!self.from_server).then_some(Holder { addr, hops, expires })
     }
@@ -262,7 +262,7 @@ pub(crate) enum Role {
 }
 
 impl Role {
-    pub fn counter(self) -> Option<Counter> {
+    pub(crate) fn counter(self) -> Option<Counter> {
         (self == Self::CacheList).then_some(Counter::ListCopies)
     }
 }

@@ -26,11 +26,11 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
-    pub fn new(window: Duration) -> Self {
+    pub(crate) fn new(window: Duration) -> Self {
         Self { items: bounded(ITEMS), window }
     }
 
-    pub fn record(&mut self, cx: &mut Context, request: &PassingRequest) {
+    pub(crate) fn record(&mut self, cx: &mut Context, request: &PassingRequest) {
         let mut asked = Asked { requests: 1, sole_neighbour: request.neighbour, last: cx.now };
         if let Some(before) = self.get(&request.item, cx.now) {
             asked.requests = before.requests.saturating_add(1);
@@ -43,7 +43,7 @@ impl Demand {
 
     /// Joins the Cache_List of the next request, if that makes `popular` of them and they are not
     /// all from one neighbour. The score is their number.
-    pub fn hint(&self, item: &Fingerprint, popular: u8, now: Time) -> Option<Hint> {
+    pub(crate) fn hint(&self, item: &Fingerprint, popular: u8, now: Time) -> Option<Hint> {
         let asked = self.get(item, now)?;
         let requests = asked.requests.saturating_add(1);
         (requests >= popular).then(|| Hint {

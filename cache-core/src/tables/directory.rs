@@ -75,12 +75,12 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub fn new(listings: usize) -> Self {
+    pub(crate) fn new(listings: usize) -> Self {
         Self { members: Vec::new(), sets: vec![Default::default()], most_sets: listings / WAYS }
     }
 
     /// Takes in a summary or a change. Returns whether its sender is new, or back after a silence.
-    pub fn hear(&mut self, cx: &mut Context, addr: Addr, hops: Hops, index: &Index) -> bool {
+    pub(crate) fn hear(&mut self, cx: &mut Context, addr: Addr, hops: Hops, index: &Index) -> bool {
         let (member, is_new) = self.slot_for(cx, addr, hops);
         let sender = &mut self.members[usize::from(member)];
         index.gossip.iter().for_each(|gossip| sender.count(gossip.serial));
@@ -155,7 +155,7 @@ impl Directory {
         }
     }
 
-    pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
+    pub(crate) fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
         let at = self.set_of(&item);
         for listing in self.sets[at].iter_mut().filter(|it| it.item == item && it.expires != 0) {
             if self.members[usize::from(listing.member)].addr == *addr {
@@ -166,7 +166,7 @@ impl Directory {
     }
 
     /// The nearest holder that there is a route to, and of equals the one heard last.
-    pub fn nearest(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
+    pub(crate) fn nearest(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
         let listings = self.sets[self.set_of(item)].iter().filter(|it| it.item == *item);
         let holders = listings.filter_map(|listing| {
             let member = self.member_of(listing, cx.now)?;
@@ -178,11 +178,11 @@ impl Directory {
     }
 
     /// How many routers have been heard over one link. Among moving ones that is soon many.
-    pub fn adjacent(&self, now: Time) -> usize {
+    pub(crate) fn adjacent(&self, now: Time) -> usize {
         self.present(now).filter(|member| member.hops == Hops(1)).count()
     }
 
-    pub fn is_mostly_unrouted(&self, cx: &mut Context) -> bool {
+    pub(crate) fn is_mostly_unrouted(&self, cx: &mut Context) -> bool {
         let unrouted = self.present(cx.now).filter(|member| !cx.has_route(&member.addr)).count();
         2 * unrouted > self.present(cx.now).count()
     }

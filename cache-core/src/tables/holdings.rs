@@ -30,19 +30,19 @@ pub(crate) struct SegmentHolder {
 
 impl SegmentHolder {
     /// The segments that it has, and is not about to trade for others.
-    pub fn keeps(&self, now: Time) -> SegmentSet {
+    pub(crate) fn keeps(&self, now: Time) -> SegmentSet {
         SegmentSet(if self.announced { self.held.0 & self.covers(now).0 } else { 0 })
     }
 
     /// The segments that it is expected to have in the end.
-    pub fn covers(&self, now: Time) -> SegmentSet {
+    pub(crate) fn covers(&self, now: Time) -> SegmentSet {
         let held = if self.announced { self.held.0 } else { 0 };
         // With a plan, it will trade what it holds beyond that.
         if self.is_reading(now) { self.planned } else { SegmentSet(held) }
     }
 
     /// Whether it is in the middle of a long download.
-    pub fn is_reading(&self, now: Time) -> bool {
+    pub(crate) fn is_reading(&self, now: Time) -> bool {
         self.planned.0 != 0 && now.since(self.heard) < PLAN_LIFE
     }
 }
@@ -64,24 +64,24 @@ pub(crate) fn padded(fingerprint: &Fingerprint) -> ItemId {
 
 impl Holdings {
     /// All that are known to have any of the extent that segment `id` is in.
-    pub fn of_extent(&self, id: &ItemId) -> &[SegmentHolder] {
+    pub(crate) fn of_extent(&self, id: &ItemId) -> &[SegmentHolder] {
         self.extents.get(&id.extent().fingerprint()).map_or(&[], |(_, holders)| holders)
     }
 
     /// Those that are believed to have segment `id`, the one heard last first.
-    pub fn of_segment(&self, id: &ItemId) -> impl Iterator<Item = &SegmentHolder> {
+    pub(crate) fn of_segment(&self, id: &ItemId) -> impl Iterator<Item = &SegmentHolder> {
         let position = id.position();
         self.of_extent(id).iter().rev().filter(move |holder| holder.held.contains(position))
     }
 
     /// A router has said what it holds.
-    pub fn hear(&mut self, addr: Addr, hops: Hops, holding: &Holding, now: Time) {
+    pub(crate) fn hear(&mut self, addr: Addr, hops: Hops, holding: &Holding, now: Time) {
         let Holding { extent, held, planned } = *holding;
         self.put(extent, SegmentHolder { addr, hops, held, planned, announced: true, heard: now });
     }
 
     /// A router that means to keep `planned` is pulling segment `id`.
-    pub fn hear_pull(
+    pub(crate) fn hear_pull(
         &mut self,
         addr: Addr,
         hops: Hops,
@@ -129,7 +129,7 @@ impl Holdings {
     }
 
     /// The router turned out not to have segment `id`.
-    pub fn forget_segment(&mut self, id: &ItemId, addr: &Addr) {
+    pub(crate) fn forget_segment(&mut self, id: &ItemId, addr: &Addr) {
         let Some((_, holders)) = self.extents.get_mut(&id.extent().fingerprint()) else { return };
         for holder in holders.iter_mut().filter(|holder| holder.addr == *addr) {
             holder.held.0 &= !(1 << id.position());
@@ -138,7 +138,7 @@ impl Holdings {
     }
 
     /// The router has fallen silent, or has started afresh.
-    pub fn forget_router(&mut self, addr: &Addr) {
+    pub(crate) fn forget_router(&mut self, addr: &Addr) {
         for fingerprint in self.extents.by_age().collect::<Vec<_>>() {
             let Some((extent, holders)) = self.extents.get_mut(&fingerprint) else { continue };
             if let Some(at) = holders.iter().position(|holder| holder.addr == *addr) {
@@ -148,7 +148,7 @@ impl Holdings {
     }
 
     /// The segments whose holders have changed since the last call.
-    pub fn take_changed(&mut self) -> impl Iterator<Item = ItemId> + use<> {
+    pub(crate) fn take_changed(&mut self) -> impl Iterator<Item = ItemId> + use<> {
         let changed = std::mem::take(&mut self.changed).into_iter();
         changed.flat_map(|(extent, segments)| segments.iter().map(move |at| extent.segment(at)))
     }

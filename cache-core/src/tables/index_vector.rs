@@ -15,26 +15,26 @@ pub(crate) struct IndexVector {
 }
 
 impl IndexVector {
-    pub fn new(entries: usize, radius: Hops) -> Self {
+    pub(crate) fn new(entries: usize, radius: Hops) -> Self {
         Self { holders: bounded(entries), radius }
     }
 
-    pub fn radius(&self) -> Hops {
+    pub(crate) fn radius(&self) -> Hops {
         self.radius
     }
 
-    pub fn cached(&mut self, cx: &mut Context, item: Fingerprint, addr: Addr, hops: Hops) {
+    pub(crate) fn cached(&mut self, cx: &mut Context, item: Fingerprint, addr: Addr, hops: Hops) {
         if hops <= self.radius {
             cx.put_hinted(&mut self.holders, item, Holder { addr, hops, expires: Time::NEVER });
         }
     }
 
-    pub fn evicted(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
+    pub(crate) fn evicted(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
         cx.forget_holder(&mut self.holders, item, addr);
     }
 
     /// The holder, if it is still in the zone.
-    pub fn get(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
+    pub(crate) fn get(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
         let holder = self.holders.peek(item)?;
         let hops = cx.zone_distance(&holder.addr).filter(|&hops| hops <= self.radius)?;
         Some(Holder { hops, ..*holder })

@@ -31,17 +31,17 @@ pub(crate) struct Losses {
 
 impl Losses {
     /// What a silence probably means; `None` if only that the answer is slow.
-    pub fn likely(&self) -> Option<Loss> {
+    pub(crate) fn likely(&self) -> Option<Loss> {
         let cause = if self.searches_first > 0 { Loss::BrokenRoute } else { Loss::LossyLink };
         (self.credit > 0).then_some(cause)
     }
 
-    pub fn spend(&mut self) {
+    pub(crate) fn spend(&mut self) {
         self.credit = self.credit.saturating_sub(1);
     }
 
     /// A fetch lost a request, and sent `hedges`. The `cause` is known only if it searched.
-    pub fn record(&mut self, hedges: u8, cause: Option<Loss>) {
+    pub(crate) fn record(&mut self, hedges: u8, cause: Option<Loss>) {
         self.credit = (self.credit + hedges + WORTH).min(MAX_CREDIT);
         self.searches_first = match cause {
             Some(Loss::BrokenRoute) => self.searches_first.checked_sub(1).unwrap_or(SEARCHES_FIRST),

@@ -16,6 +16,7 @@ const NONE: Slot = Slot::MAX;
 /// Spare entries that are not worth a reallocation.
 const SLACK: usize = 16;
 
+/// A hash map that knows the order in which its keys were used. It evicts nothing by itself.
 #[derive(Debug)]
 pub struct LruMap<K, V> {
     keys: Keys<K>,
@@ -35,22 +36,27 @@ impl<K: Copy + Eq + Hash, V> LruMap<K, V> {
     pub const ENTRY_COST: u64 =
         ((size_of::<Link<K>>() + size_of::<V>() + 2 * size_of::<Slot>()) * 9).div_ceil(8) as u64;
 
+    /// How many entries it has.
     pub fn len(&self) -> usize {
         self.values.len()
     }
 
+    /// Whether it has none.
     pub fn is_empty(&self) -> bool {
         self.values.is_empty()
     }
 
+    /// Whether it has `key`. This is not a use.
     pub fn contains(&self, key: &K) -> bool {
         self.keys.find(key).is_some()
     }
 
+    /// The value of `key`. This is not a use.
     pub fn get(&self, key: &K) -> Option<&V> {
         Some(&self.values[self.keys.find(key)? as usize])
     }
 
+    /// As [`Self::get`], to change it.
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
         Some(&mut self.values[self.keys.find(key)? as usize])
     }
@@ -71,12 +77,14 @@ impl<K: Copy + Eq + Hash, V> LruMap<K, V> {
         None
     }
 
+    /// Removes `key`, and returns its value.
     pub fn remove(&mut self, key: &K) -> Option<V> {
         let value = self.values.swap_remove(self.keys.swap_remove(key)? as usize);
         self.values.shrink_to(self.keys.links.capacity());
         Some(value)
     }
 
+    /// The least recently used key.
     pub fn oldest(&self) -> Option<K> {
         self.by_age().next()
     }

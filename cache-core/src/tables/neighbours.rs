@@ -16,10 +16,13 @@ const DISTANCE_LIFE: Duration = Duration::from_secs(300);
 /// A router whose zone messages reach this one.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Neighbour {
+    /// The address that its zone messages carry.
     pub addr: Addr,
+    /// How far its last message came.
     pub hops: Hops,
     /// The interface it was heard on.
     pub link: u32,
+    /// When that was.
     pub heard: Time,
     /// Not empty if it runs the socket datapath.
     pub socket_addresses: Vec<Addr>,
@@ -35,22 +38,22 @@ pub(crate) struct Neighbours {
 }
 
 impl Neighbours {
-    pub fn new(expiry: Duration) -> Self {
+    pub(crate) fn new(expiry: Duration) -> Self {
         let (distances, zone) = (bounded(DISTANCES), bounded(ZONE));
         Self { distances, zone, on_sockets: bounded(ZONE), expiry }
     }
 
-    pub fn learn_distance(&mut self, addr: Addr, hops: Hops, now: Time) {
+    pub(crate) fn learn_distance(&mut self, addr: Addr, hops: Hops, now: Time) {
         self.distances.put(addr, (hops, now));
     }
 
-    pub fn distance(&self, addr: &Addr, now: Time) -> Option<Hops> {
+    pub(crate) fn distance(&self, addr: &Addr, now: Time) -> Option<Hops> {
         let &(hops, learnt) = self.distances.peek(addr)?;
         (now.since(learnt) < DISTANCE_LIFE).then_some(hops)
     }
 
-    /// Notes a zone message from `addr`, and returns whether it was unknown until now.
-    pub fn hear(&mut self, addr: Addr, hops: Hops, link: u32, now: Time) -> bool {
+    /// Records a zone message from `addr`, and returns whether it was unknown until now.
+    pub(crate) fn hear(&mut self, addr: Addr, hops: Hops, link: u32, now: Time) -> bool {
         let new = self.get(&addr, now).is_none();
         self.learn_distance(addr, hops, now);
         let blank = || Neighbour { addr, hops, link, heard: now, socket_addresses: Vec::new() };
@@ -59,7 +62,7 @@ impl Neighbours {
         new
     }
 
-    pub fn set_socket_addresses(&mut self, addr: Addr, addresses: Vec<Addr>) {
+    pub(crate) fn set_socket_addresses(&mut self, addr: Addr, addresses: Vec<Addr>) {
         if let Some(neighbour) = self.zone.peek_mut(&addr) {
             for alias in &addresses {
                 self.on_sockets.put(*alias, addr);
@@ -69,8 +72,8 @@ impl Neighbours {
     }
 
     /// The address to send a request for `target` to, if `next_hop` sees only what is addressed
-    /// to it. A neighbour lists the addresses that it goes by first.
-    pub fn socket_hop(&self, next_hop: &Addr, target: &Addr, now: Time) -> Option<Addr> {
+    /// to it. A neighbour lists its main addresses first.
+    pub(crate) fn socket_hop(&self, next_hop: &Addr, target: &Addr, now: Time) -> Option<Addr> {
         let addresses = &self.get(self.on_sockets.peek(next_hop)?, now)?.socket_addresses;
         if addresses.contains(target) {
             return None;
@@ -78,16 +81,16 @@ impl Neighbours {
         addresses.iter().copied().find(|addr| addr.is_v4() == target.is_v4())
     }
 
-    pub fn any_on_sockets(&self) -> bool {
+    pub(crate) fn any_on_sockets(&self) -> bool {
         !self.on_sockets.is_empty()
     }
 
-    pub fn get(&self, addr: &Addr, now: Time) -> Option<&Neighbour> {
+    pub(crate) fn get(&self, addr: &Addr, now: Time) -> Option<&Neighbour> {
         self.zone.peek(addr).filter(|neighbour| now.since(neighbour.heard) < self.expiry)
     }
 
     /// Those that have not expired, the last heard first.
-    pub fn iter(&self, now: Time) -> impl Iterator<Item = &Neighbour> {
+    pub(crate) fn iter(&self, now: Time) -> impl Iterator<Item = &Neighbour> {
         let all = self.zone.iter().map(|(_, neighbour)| neighbour);
         all.take_while(move |neighbour| now.since(neighbour.heard) < self.expiry)
     }

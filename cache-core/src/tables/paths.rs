@@ -11,13 +11,13 @@ use crate::schemes::{Context, Holder, PassingReply};
 pub(crate) struct Paths(LruCache<Fingerprint, Holder>);
 
 impl Paths {
-    pub fn new(entries: usize) -> Self {
+    pub(crate) fn new(entries: usize) -> Self {
         Self(bounded(entries))
     }
 
     /// Keeps the path to the reply's requester if that is at least `saving` hops nearer than the
     /// server.
-    pub fn offer(&mut self, cx: &mut Context, reply: &PassingReply, saving: Hops) {
+    pub(crate) fn offer(&mut self, cx: &mut Context, reply: &PassingReply, saving: Hops) {
         // Whoever answered was on the way to the server, which is no nearer.
         let known = reply.server.filter(|_| !reply.from_server).and_then(|it| cx.distance(&it));
         if reply.to_requester + saving <= known.unwrap_or(reply.from_holder) {
@@ -26,11 +26,11 @@ impl Paths {
         }
     }
 
-    pub fn get(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
+    pub(crate) fn get(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
         self.0.peek(item).and_then(|holder| holder.as_of_now(cx))
     }
 
-    pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
+    pub(crate) fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
         cx.forget_holder(&mut self.0, item, holder);
     }
 }

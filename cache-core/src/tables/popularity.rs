@@ -25,18 +25,18 @@ pub(crate) struct Popularity {
 }
 
 impl Popularity {
-    pub fn new(entries: usize) -> Self {
+    pub(crate) fn new(entries: usize) -> Self {
         Self { items: bounded(entries), clock: 0, half_life: 2.0 * entries as f32 }
     }
 
-    pub fn record(&mut self, cx: &mut Context, item: Fingerprint, weight: f32) {
+    pub(crate) fn record(&mut self, cx: &mut Context, item: Fingerprint, weight: f32) {
         self.clock = self.clock.wrapping_add(1);
         let count = DecayingCount { weight: self.get(&item) + weight, at: self.clock };
         cx.put_hinted(&mut self.items, item, count);
     }
 
     /// Zero for an item that nobody has asked for.
-    pub fn get(&self, item: &Fingerprint) -> f32 {
+    pub(crate) fn get(&self, item: &Fingerprint) -> f32 {
         self.items.peek(item).map_or(0.0, |count| {
             count.weight * (-(self.clock.wrapping_sub(count.at) as f32) / self.half_life).exp2()
         })

@@ -16,11 +16,11 @@ pub(crate) struct RecentRequests {
 }
 
 impl RecentRequests {
-    pub fn new(capacity: usize, lifetime: Duration) -> Self {
+    pub(crate) fn new(capacity: usize, lifetime: Duration) -> Self {
         Self { entries: VecDeque::new(), capacity, lifetime }
     }
 
-    pub fn record(&mut self, cx: &mut Context, item: Fingerprint, addr: Addr, hops: Hops) {
+    pub(crate) fn record(&mut self, cx: &mut Context, item: Fingerprint, addr: Addr, hops: Hops) {
         self.forget(cx, item, &addr);
         if self.entries.len() == self.capacity
             && let Some((oldest, _)) = self.entries.pop_front()
@@ -31,12 +31,12 @@ impl RecentRequests {
     }
 
     /// The nearest, and of equals the latest.
-    pub fn nearest(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
+    pub(crate) fn nearest(&self, cx: &mut Context, item: &Fingerprint) -> Option<Holder> {
         let matches = self.entries.iter().rev().filter(|(asked, _)| asked == item);
         matches.filter_map(|(_, holder)| holder.as_of_now(cx)).min_by_key(|holder| holder.hops)
     }
 
-    pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
+    pub(crate) fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
         self.entries.retain(|(asked, holder)| *asked != item || holder.addr != *addr);
         cx.hint_changed(item);
     }

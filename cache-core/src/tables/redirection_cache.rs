@@ -30,11 +30,11 @@ pub(crate) struct RedirectionCache {
 }
 
 impl RedirectionCache {
-    pub fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize) -> Self {
         Self { known_ttl: LruCache::unbounded(), unknown_ttl: LruCache::unbounded(), capacity }
     }
 
-    pub fn note_request(&mut self, cx: &mut Context, request: &PassingRequest) {
+    pub(crate) fn note_request(&mut self, cx: &mut Context, request: &PassingRequest) {
         let asker = Holder { addr: request.requester, hops: request.hops, expires: UNKNOWN_TTL };
         let now = cx.now;
         self.update(cx, request.item, |holders| {
@@ -44,7 +44,7 @@ impl RedirectionCache {
     }
 
     /// Records the ends of a passing reply that `get` and `resp` name.
-    pub fn note_reply(
+    pub(crate) fn note_reply(
         &mut self,
         cx: &mut Context,
         reply: &PassingReply,
@@ -60,14 +60,14 @@ impl RedirectionCache {
         });
     }
 
-    pub fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
+    pub(crate) fn forget(&mut self, cx: &mut Context, item: Fingerprint, addr: &Addr) {
         self.update(cx, item, |holders| {
             holders.get.take_if(|holder| holder.addr == *addr);
             holders.resp.take_if(|holder| holder.addr == *addr);
         });
     }
 
-    pub fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+    pub(crate) fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
         let usable = self.known_ttl.peek(item)?.iter().filter_map(|holder| holder.as_of_now(cx));
         let nearest = usable.min_by_key(|holder| holder.hops)?;
         // Condition 3c: with no route to the holder, only in place of a server past two hops.

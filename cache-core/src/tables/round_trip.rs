@@ -39,11 +39,11 @@ struct Estimate {
 }
 
 impl RoundTrips {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { estimates: bounded(TARGETS), retried: bounded(RETRIED), backoff: Duration::ZERO }
     }
 
-    pub fn sample(&mut self, target: Addr, took: Duration) {
+    pub(crate) fn sample(&mut self, target: Addr, took: Duration) {
         let first = || Estimate { mean: took, deviation: took / 2 };
         let estimate = self.estimates.get_or_insert_mut(target, first);
         estimate.deviation = (estimate.deviation * 3 + estimate.mean.abs_diff(took)) / 4;
@@ -53,28 +53,28 @@ impl RoundTrips {
         }
     }
 
-    pub fn answered_after_retry(&mut self, tag: FetchId, now: Time) {
+    pub(crate) fn answered_after_retry(&mut self, tag: FetchId, now: Time) {
         self.retried.put(tag, now);
     }
 
     /// An answer came for a fetch that has had one.
-    pub fn answered_again(&mut self, tag: FetchId, now: Time) {
+    pub(crate) fn answered_again(&mut self, tag: FetchId, now: Time) {
         if self.retried.pop(&tag).is_some_and(|first| now.since(first) >= ECHO) {
             self.backoff = (self.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
         }
     }
 
     /// Whether the way out is thought to be full, so that more packets would do harm.
-    pub fn is_congested(&self, settings: &Settings) -> bool {
+    pub(crate) fn is_congested(&self, settings: &Settings) -> bool {
         self.backoff > settings.retry_first.0
     }
 
     /// The time within which nearly all of `target`'s answers have come.
-    pub fn usual(&self, target: &Addr) -> Option<Duration> {
+    pub(crate) fn usual(&self, target: &Addr) -> Option<Duration> {
         self.estimates.peek(target).map(|estimate| estimate.mean + estimate.deviation * 4)
     }
 
-    pub fn timeout(&self, target: &Addr, settings: &Settings) -> Duration {
+    pub(crate) fn timeout(&self, target: &Addr, settings: &Settings) -> Duration {
         let measured = self.usual(target).map(|it| it.min(LONGEST).max(settings.retry_floor.0));
         let timeout = measured.unwrap_or(settings.retry_first.0);
         timeout.max(self.backoff)

@@ -15,14 +15,18 @@ const TRANSIT: Duration = Duration::from_secs(3);
 /// How long a silent server is ranked below the others.
 const PENALTY: Duration = Duration::from_secs(30);
 
+/// A server that misses can go to.
 #[derive(Clone, Debug, PartialEq)]
 pub struct KnownServer {
+    /// The address that it is known by.
     pub addr: Addr,
     /// Its address in the other family, or [`Addr::NONE`].
     pub also: Addr,
+    /// What it has to give.
     pub serves: ServedHosts,
     /// By its announcements.
     pub hops: Hops,
+    /// Of its last announcement.
     pub sequence: u16,
     /// [`Time::NEVER`] for a configured one.
     pub expires: Time,
@@ -31,6 +35,7 @@ pub struct KnownServer {
 }
 
 impl KnownServer {
+    /// Whether the operator named it.
     pub fn is_configured(&self) -> bool {
         self.expires == Time::NEVER
     }
@@ -44,7 +49,7 @@ impl KnownServer {
 pub(crate) struct Servers(Vec<KnownServer>);
 
 impl Servers {
-    pub fn configure(&mut self, configured: &[(Option<String>, Addr)]) {
+    pub(crate) fn configure(&mut self, configured: &[(Option<String>, Addr)]) {
         self.0.retain(|server| !server.is_configured());
         let servers = configured.iter().map(|(host, addr)| KnownServer {
             addr: *addr,
@@ -59,7 +64,7 @@ impl Servers {
     }
 
     /// Returns whether the announcement was news, and so worth passing on.
-    pub fn hear(
+    pub(crate) fn hear(
         &mut self,
         addr: Addr,
         sequence: u16,
@@ -100,13 +105,13 @@ impl Servers {
         true
     }
 
-    pub fn iter(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
+    pub(crate) fn iter(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
         self.0.iter().filter(move |server| now < server.expires)
     }
 
     /// Those that may be asked for `host`, the best first. Servers that name the host shut out
     /// gateways, which could not resolve it.
-    pub fn ranked(&self, host: &str, now: Time) -> Vec<&KnownServer> {
+    pub(crate) fn ranked(&self, host: &str, now: Time) -> Vec<&KnownServer> {
         let mut servers: Vec<_> = self.iter(now).filter(|it| it.serves.names(host)).collect();
         if servers.is_empty() {
             servers.extend(self.iter(now).filter(|it| it.serves.gateway));
@@ -115,11 +120,11 @@ impl Servers {
         servers
     }
 
-    pub fn is_silent(&self, addr: &Addr, now: Time) -> bool {
+    pub(crate) fn is_silent(&self, addr: &Addr, now: Time) -> bool {
         self.0.iter().any(|server| server.has(addr) && now < server.silent_until)
     }
 
-    pub fn set_silent(&mut self, addr: &Addr, silent: bool, now: Time) {
+    pub(crate) fn set_silent(&mut self, addr: &Addr, silent: bool, now: Time) {
         for server in self.0.iter_mut().filter(|server| server.has(addr)) {
             server.silent_until = if silent { now + PENALTY } else { Time(0) };
         }

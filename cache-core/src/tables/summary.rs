@@ -63,20 +63,20 @@ fn push_bounded(list: &mut Vec<Fingerprint>, item: Fingerprint) {
 
 impl Summary {
     /// An item of `len` bytes has come `hops` to this router.
-    pub fn earn(&mut self, cx: &mut Context, len: u64, hops: Hops) {
+    pub(crate) fn earn(&mut self, cx: &mut Context, len: u64, hops: Hops) {
         // A copy here is still a hop from whoever hears of it, so beside the server it saves none.
         let saved = cx.farthest_server().map_or(1.0, |far| 1.0 - 1.0 / f32::from(far.0.max(1)));
         let share = saved * f32::from(cx.settings().auto_overhead) / 100.0;
         self.credit = (self.credit + share * len as f32 * f32::from(hops.0)).min(MAX_CREDIT);
     }
 
-    pub fn cached(&mut self, cx: &mut Context, item: Fingerprint) {
+    pub(crate) fn cached(&mut self, cx: &mut Context, item: Fingerprint) {
         self.evicted.retain(|other| *other != item);
         push_bounded(&mut self.cached, item);
         self.wake(cx);
     }
 
-    pub fn evicted(&mut self, cx: &mut Context, item: Fingerprint) {
+    pub(crate) fn evicted(&mut self, cx: &mut Context, item: Fingerprint) {
         if self.cached.contains(&item) {
             self.cached.retain(|other| *other != item);
         } else {
@@ -85,7 +85,7 @@ impl Summary {
         }
     }
 
-    pub fn asked(&mut self, cx: &mut Context, item: Fingerprint) {
+    pub(crate) fn asked(&mut self, cx: &mut Context, item: Fingerprint) {
         // One client in a loop says little of what others want.
         if !self.asked.contains(&item) {
             push_bounded(&mut self.asked, item);
@@ -93,7 +93,7 @@ impl Summary {
         }
     }
 
-    pub fn owe(&mut self) {
+    pub(crate) fn owe(&mut self) {
         self.owed = true;
     }
 
@@ -109,7 +109,7 @@ impl Summary {
     }
 
     /// The broadcast that is due, if it is worth its bytes when it is sent `copies` times.
-    pub fn take(&mut self, cx: &Context, copies: usize) -> Option<Index> {
+    pub(crate) fn take(&mut self, cx: &Context, copies: usize) -> Option<Index> {
         self.waiting = false;
         let cost = |listed: usize| (copies * (HEADERS + LISTED * listed)) as f32;
         let (catalog, now) = (cx.catalog(), cx.now);

@@ -20,16 +20,16 @@ pub(super) enum Liveness {
 }
 
 impl Watchdog {
-    pub fn new(patience: Duration) -> Self {
+    pub(crate) fn new(patience: Duration) -> Self {
         Self { patience, deadline: None, number: None }
     }
 
     /// Something other than a keep-alive has come.
-    pub fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         *self = Self::new(self.patience);
     }
 
-    pub fn keep_alive(&mut self, number: u32, now: Time) -> Liveness {
+    pub(crate) fn keep_alive(&mut self, number: u32, now: Time) -> Liveness {
         if self.number.replace(number).is_some_and(|before| before != number) {
             self.deadline = Some(now + self.patience);
             Liveness::Progress

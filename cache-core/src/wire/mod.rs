@@ -23,14 +23,19 @@ pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
 #[allow(deprecated, reason = "the first release had these names here")]
 pub use crate::compat::{Assembly, Life, News};
 
+/// Why a message or a record does not parse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {
+    /// Its magic byte or its version is not this protocol's.
     #[error("not this protocol, or another version of it")]
     Foreign,
+    /// Its type is from a later version.
     #[error("a kind of message that this version does not know")]
     UnknownKind,
+    /// It is shorter or longer than it says.
     #[error("the message is shorter or longer than it says")]
     Length,
+    /// A field is out of range.
     #[error("a field holds a value that it may not")]
     Field,
 }
@@ -41,18 +46,27 @@ impl From<bytes::TryGetError> for WireError {
     }
 }
 
+/// Any datagram between daemons.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Message {
+    /// Asks for an item.
     Request(Query),
+    /// Carries part of a small item.
     Frame(Frame),
+    /// Says where an item can be pulled from.
     Offer(Offer),
+    /// CLIR: a redirected request, sent back by a router that has no copy.
     RedirectionError(Query),
+    /// Tells a requester to wait, or why it gets no item.
     Notice(Notice),
+    /// A flooded request.
     Search(Search),
+    /// What a router broadcasts about itself.
     Zone(Zone),
 }
 
 impl Message {
+    /// Reads a UDP payload.
     pub fn parse(datagram: &Bytes) -> Result<Self, WireError> {
         let prefix: Prefix = take(&mut &datagram[..])?;
         if !prefix.is_ours() {
@@ -73,6 +87,7 @@ impl Message {
         }
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         match self {
             Self::Request(query) => query.emit(Kind::REQUEST),

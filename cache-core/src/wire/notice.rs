@@ -1,4 +1,4 @@
-//! News about a request, in place of its item.
+//! Answers to a request that bring no item.
 
 use bytes::{Buf, Bytes};
 use cache_common::Addr;
@@ -11,16 +11,22 @@ use super::{WireError, take};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[repr(u8)]
 pub enum Refusal {
+    /// It has no copy.
     #[error("the router has no copy")]
     NotHeld = 1,
+    /// The origin's response is for one client only.
     #[error("the response may not be shared")]
     NotShareable = 2,
+    /// It does not serve that host, or may not connect to it.
     #[error("the server does not serve that host, or may not dial it")]
     Forbidden = 3,
+    /// The origin did not answer, or broke off.
     #[error("the server could not get it from the origin, and its log says why")]
     OriginFailed = 4,
+    /// It has too many fetches under way.
     #[error("too many requests are pending")]
     Busy = 5,
+    /// It could not reach a server.
     #[error("the router could not reach a server")]
     Unreachable = 6,
 }
@@ -34,10 +40,12 @@ impl Refusal {
     }
 }
 
+/// What a notice says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NoticeBody {
     /// The item is being fetched.
     Wait,
+    /// The item will not come from this router.
     Refused(Refusal),
     /// COOP's failure notice: this holder has no copy, and has sent the request on to the server.
     Gone(Addr),
@@ -45,14 +53,17 @@ pub enum NoticeBody {
     Location(Addr),
 }
 
+/// An answer to a request that brings no item.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Notice {
     /// The request's.
     pub header: Header,
+    /// What it says.
     pub news: NoticeBody,
 }
 
 impl Notice {
+    /// In answer to `request`.
     pub fn new(request: &Header, news: NoticeBody) -> Self {
         Self { header: Header { prefix: Prefix::new(Kind::NOTICE), ..*request }, news }
     }
@@ -69,6 +80,7 @@ impl Notice {
         Ok(Self { header, news })
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         let (subject, codes) = match self.news {
             NoticeBody::Wait => (Addr::NONE, [1, 0]),

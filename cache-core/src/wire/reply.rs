@@ -6,9 +6,12 @@ use zerocopy::IntoBytes;
 
 use super::{WireError, cache_list, take, with_tail};
 
+/// Says where an item can be pulled from, and through which routers.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
+    /// The fixed part.
     pub reply: Reply,
+    /// The request's Cache_List. The header says which entries are kept.
     pub list: CacheList,
 }
 
@@ -21,6 +24,7 @@ impl Offer {
         Ok(Self { reply, list })
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         let mut reply = self.reply;
         reply.tail.key_len.set(0);
@@ -28,9 +32,12 @@ impl Offer {
     }
 }
 
+/// One datagram of a small item.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Frame {
+    /// The fixed part.
     pub reply: Reply,
+    /// Its share of the item.
     pub payload: Bytes,
 }
 
@@ -48,6 +55,7 @@ impl Frame {
         Ok(frame)
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         [self.reply.as_bytes(), &self.payload].concat().into()
     }

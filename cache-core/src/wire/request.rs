@@ -12,9 +12,12 @@ use super::{WireError, cache_list, take, with_tail};
 use crate::Key;
 use crate::pieces::Run;
 
+/// A whole request: the fixed part, the key and the Cache_List.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Query {
+    /// The fixed part.
     pub request: Request,
+    /// The routers that have joined so far.
     pub list: CacheList,
     key: Bytes,
 }
@@ -46,12 +49,14 @@ impl Query {
         Ok(Self { request, list, key })
     }
 
+    /// Its UDP payload, as a request or as a redirection error.
     pub fn emit(&self, kind: Kind) -> Bytes {
         let mut request = self.request;
         request.header.prefix = Prefix { hops: request.header.prefix.hops, ..Prefix::new(kind) };
         with_tail(request.as_bytes(), &request.tail, &self.key, &self.list)
     }
 
+    /// What is asked for, and by whom.
     pub fn header(&self) -> &Header {
         &self.request.header
     }

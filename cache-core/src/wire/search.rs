@@ -12,14 +12,17 @@ use super::{WireError, take};
 #[derive(Clone, Copy, Debug, Default, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Search {
+    /// What is searched for, and by whom.
     pub header: Header,
     /// It answers too, with an offer.
     pub server: Addr,
     /// DPIP: what the requester will drop to make room; zero for nothing.
     pub evicted: Fingerprint,
+    /// How far it is flooded.
     pub radius: Hops,
     /// Tells a second search for one fetch from an echo of the first.
     pub attempt: u8,
+    /// Zero.
     pub reserved: [u8; 2],
 }
 
@@ -28,6 +31,7 @@ impl Search {
         take(&mut bytes)
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         Bytes::copy_from_slice(self.as_bytes())
     }

@@ -33,8 +33,10 @@ const REFUSED: u8 = 5;
 const KEEP_ALIVE: u8 = 6;
 pub(crate) const PIECE: u8 = 7;
 
+/// Asks for an item over TCP.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Pull {
+    /// The item, or the segment.
     pub id: ItemId,
     /// Lets a server fetch an item whose key was too long for the request.
     pub key: Option<Key>,
@@ -53,9 +55,12 @@ pub struct Pull {
     pub relays: u8,
 }
 
+/// The record that comes before an item's body.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Start {
+    /// All of the item but its body.
     pub head: Head,
+    /// How long it stays fresh.
     pub remaining: Remaining,
     /// `None` while an origin that did not say is still sending.
     pub body_len: Option<u64>,
@@ -99,12 +104,18 @@ impl Start {
     }
 }
 
+/// One record of an item's transfer.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Record {
+    /// Opens a transfer.
     Pull(Pull),
+    /// The body follows.
     Start(Start),
+    /// The next bytes of the body.
     Data(Bytes),
+    /// The body is complete, and this seal covers it.
     End(Seal),
+    /// No item follows, or no more of it.
     Refused(Refusal),
     /// The number changes as the sender gets more of the item from its own source.
     KeepAlive(u32),
@@ -116,6 +127,7 @@ pub fn parse_header(header: [u8; RECORD_HEADER]) -> Result<(u8, usize), WireErro
     if len > MAX_RECORD { Err(WireError::Length) } else { Ok((header[0], len)) }
 }
 
+/// The header of a record whose payload is `len` bytes.
 pub fn emit_header(kind: u8, len: usize) -> [u8; RECORD_HEADER] {
     (u32::from(kind) << 24 | len as u32).to_be_bytes()
 }

@@ -23,23 +23,33 @@ const HOLDINGS: u8 = 4;
 
 pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
+/// A message that is flooded to the routers within a radius.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Zone {
     /// Links crossed before this broadcast.
     pub hops: Hops,
+    /// The router that it is about.
     pub origin: Addr,
+    /// Counts the origin's messages, so that a copy is passed on only once.
     pub sequence: u16,
+    /// How far it is flooded.
     pub radius: Hops,
+    /// What it says.
     pub body: ZoneBody,
 }
 
+/// What a zone message says.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ZoneBody {
+    /// The origin is there.
     Hello(Hello),
+    /// Its cache has changed.
     Index(Index),
+    /// It is a server.
     Server(Announcement),
 }
 
+/// Tells the zone that a router is there.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Hello {
     /// The origin has just come up, and wants to hear of its neighbours and of servers.
@@ -53,8 +63,11 @@ pub struct Hello {
 pub struct Index {
     /// Forget what was heard from the origin before.
     pub reset: bool,
+    /// Items that it has gained.
     pub cached: Vec<Fingerprint>,
+    /// Items that it has dropped.
     pub evicted: Vec<Fingerprint>,
+    /// Only `auto` sends it.
     pub gossip: Option<Gossip>,
 }
 
@@ -79,6 +92,7 @@ impl CompactTtl {
         Self(((span.as_secs_f32() + 1.0).log2() * 8.0) as u8)
     }
 
+    /// Rounded down.
     pub fn seconds(self) -> u64 {
         ((f32::from(self.0) / 8.0).exp2() - 1.0) as u64
     }
@@ -92,16 +106,19 @@ impl Gossip {
     }
 }
 
+/// Tells the mesh that a router is a server.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Announcement {
     /// The server's address in the other family, or [`Addr::NONE`].
     pub also: Addr,
     /// How long to believe it; whole seconds.
     pub valid: Duration,
+    /// What it has to give.
     pub serves: ServedHosts,
 }
 
 impl Hello {
+    /// The most addresses in one hello.
     pub const MAX_ADDRESSES: usize = 64;
 }
 
@@ -187,6 +204,7 @@ impl Zone {
         Ok(Self { hops: prefix.hops, origin, sequence, radius, body })
     }
 
+    /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
         let (kind, flag) = match &self.body {
             ZoneBody::Hello(hello) => (Kind::HELLO, hello.solicits),

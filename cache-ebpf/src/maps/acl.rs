@@ -14,7 +14,7 @@ use super::SET_BY_LOADER;
 static ACL: LpmTrie<Addr, Access> = LpmTrie::with_max_entries(SET_BY_LOADER, 0);
 
 #[inline(always)]
-pub fn get(addr: &Addr) -> Access {
+pub(crate) fn get(addr: &Addr) -> Access {
     // aya's `Key` is packed, and would be written a byte at a time.
     let words = [128, addr.0[0], addr.0[1], addr.0[2], addr.0[3]];
     // SAFETY: a key is a prefix length and an address, with no padding.

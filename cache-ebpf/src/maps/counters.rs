@@ -8,7 +8,7 @@ use cache_common::Outcome;
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(Outcome::COUNT as u32, 0);
 
 #[inline(always)]
-pub fn count(outcome: Outcome) {
+pub(crate) fn count(outcome: Outcome) {
     if let Some(counter) = COUNTERS.get_ptr_mut(outcome as u32) {
         // SAFETY: only this CPU writes it.
         unsafe { *counter += 1 };

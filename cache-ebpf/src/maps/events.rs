@@ -18,7 +18,7 @@ static EVENTS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
 static WOKEN_AT: Array<u32> = Array::with_max_entries(1, 0);
 
 #[derive(Clone, Copy)]
-pub enum Urgency {
+pub(crate) enum Urgency {
     /// It can wait, or be lost.
     Idle,
     /// The daemon should act on it now, but it can be lost.
@@ -29,7 +29,7 @@ pub enum Urgency {
 
 /// False if there is no room.
 #[inline(always)]
-pub fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> bool {
+pub(crate) fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> bool {
     let used = EVENTS.query(BPF_RB_AVAIL_DATA.into());
     let size = EVENTS.query(BPF_RB_RING_SIZE.into());
     if !matches!(urgency, Urgency::Needed) && used >= size - size / 4 {

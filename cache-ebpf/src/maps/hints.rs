@@ -13,7 +13,7 @@ static HINTS: HashMap<Fingerprint, Hint> =
     HashMap::with_max_entries(SET_BY_LOADER, BPF_F_NO_PREALLOC);
 
 #[inline(always)]
-pub fn get(fingerprint: &Fingerprint) -> Option<Hint> {
+pub(crate) fn get(fingerprint: &Fingerprint) -> Option<Hint> {
     // SAFETY: an element's memory outlives the program's run, and any bytes are valid.
     unsafe { HINTS.get(fingerprint) }.copied()
 }

@@ -21,23 +21,23 @@ static FRAMES: HashMap<FrameKey, Frame> =
 
 /// An element of the index. Its memory outlives the program's run, even if the daemon deletes it.
 #[derive(Clone, Copy)]
-pub struct IndexSlot(NonNull<IndexEntry>);
+pub(crate) struct IndexSlot(NonNull<IndexEntry>);
 
 impl IndexSlot {
     #[inline(always)]
-    pub fn find(id: &ItemId) -> Option<Self> {
+    pub(crate) fn find(id: &ItemId) -> Option<Self> {
         NonNull::new(INDEX.get_ptr_mut(id)?).map(Self)
     }
 
     #[inline(always)]
-    pub fn get(self) -> IndexEntry {
+    pub(crate) fn get(self) -> IndexEntry {
         // SAFETY: see the type; any bytes are valid.
         unsafe { self.0.read() }
     }
 
     /// Tells the daemon of a hit, unless it has just heard of one.
     #[inline(always)]
-    pub fn report_hit(self, event: &mut Event, outcome: Outcome, now: Time) {
+    pub(crate) fn report_hit(self, event: &mut Event, outcome: Outcome, now: Time) {
         // SAFETY: see the type. A race with another CPU costs one event too many.
         let noted = unsafe { &mut (*self.0.as_ptr()).noted };
         if now.0.wrapping_sub(noted.0) >= EVENT_INTERVAL {
@@ -48,7 +48,7 @@ impl IndexSlot {
 }
 
 #[inline(always)]
-pub fn frame(key: &FrameKey) -> Option<&'static Frame> {
+pub(crate) fn frame(key: &FrameKey) -> Option<&'static Frame> {
     // SAFETY: an element's memory outlives the program's run, and any bytes are valid.
     unsafe { FRAMES.get(key) }
 }

@@ -13,6 +13,6 @@ static LOCAL_MACS: HashMap<LocalMac, u8> =
 
 /// If the address has changed since the program was attached, this is false and TC answers.
 #[inline(always)]
-pub fn is_own(ifindex: u32, mac: [u16; 3]) -> bool {
+pub(crate) fn is_own(ifindex: u32, mac: [u16; 3]) -> bool {
     LOCAL_MACS.get_ptr(LocalMac { ifindex, mac, reserved: 0 }).is_some()
 }

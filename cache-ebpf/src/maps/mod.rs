@@ -1,14 +1,14 @@
 //! The maps, one to a file. The loader sizes those whose size is [`SET_BY_LOADER`].
 
-pub mod acl;
-pub mod counters;
-pub mod events;
-pub mod hints;
-pub mod items;
-pub mod local_macs;
-pub mod policy;
-pub mod punts;
-pub mod scratch;
-pub mod token_buckets;
+pub(crate) mod acl;
+pub(crate) mod counters;
+pub(crate) mod events;
+pub(crate) mod hints;
+pub(crate) mod items;
+pub(crate) mod local_macs;
+pub(crate) mod policy;
+pub(crate) mod punts;
+pub(crate) mod scratch;
+pub(crate) mod token_buckets;
 
 const SET_BY_LOADER: u32 = 0;

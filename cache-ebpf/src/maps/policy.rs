@@ -10,13 +10,13 @@ use cache_common::maps::Policy;
 static POLICY: Array<Policy> = Array::with_max_entries(1, 0);
 
 #[inline(always)]
-pub fn get() -> Option<&'static Policy> {
+pub(crate) fn get() -> Option<&'static Policy> {
     POLICY.get(0)
 }
 
 /// `CLOCK_BOOTTIME`: it is never stepped, and items age through a suspend.
 #[inline(always)]
-pub fn now() -> Time {
+pub(crate) fn now() -> Time {
     // SAFETY: the helper takes nothing.
     Time(unsafe { bpf_ktime_get_boot_ns() })
 }

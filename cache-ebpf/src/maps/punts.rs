@@ -13,7 +13,7 @@ static PUNTS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
 
 /// Copies the datagram at `offset` to the daemon, and wakes it. `None` if the ring is full.
 #[inline(always)]
-pub fn send(packet: &impl Packet, arrival: &PacketInfo, offset: usize) -> Option<()> {
+pub(crate) fn send(packet: &impl Packet, arrival: &PacketInfo, offset: usize) -> Option<()> {
     let mut slot = PUNTS.reserve::<Punt>(0)?;
     // SAFETY: a ring starts out zeroed, and any bytes are a valid record.
     let record = unsafe { slot.assume_init_mut() };

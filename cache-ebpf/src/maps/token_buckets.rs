@@ -13,7 +13,7 @@ static TOKEN_BUCKETS: LruHashMap<Addr, TokenBucket> =
 
 /// Two CPUs that charge one address at once may lose one of the charges.
 #[inline(always)]
-pub fn spend(to: &Addr, limit: &RateLimit, now: Time, bytes: u32) -> bool {
+pub(crate) fn spend(to: &Addr, limit: &RateLimit, now: Time, bytes: u32) -> bool {
     if let Some(bucket) = TOKEN_BUCKETS.get_ptr_mut(to) {
         // SAFETY: an element's memory outlives the program's run, and any bytes are valid.
         return unsafe { &mut *bucket }.spend(limit, now, bytes);

@@ -6,6 +6,8 @@ use cache_common::ItemId;
 use cache_common::wire::Flags;
 
 use super::EventContext;
+#[cfg(doc)]
+use crate::Action;
 use crate::node::download::{body, failures};
 use crate::node::fetch::driver;
 use crate::node::lookup::start;

@@ -10,7 +10,7 @@ use crate::node::datapath::Datapath;
 use crate::{Interception, Source};
 
 impl EventContext<'_> {
-    /// What the kernel goes by for every item. Writing it is the heartbeat.
+    /// The kernel's rules for every item. Writing it is the heartbeat.
     pub fn policy(&mut self) -> Policy {
         Datapath::of(&mut self.fetcher()).policy()
     }

@@ -11,18 +11,21 @@ use crate::Source;
 use crate::node::{policy, responder};
 use crate::wire::{Message, Query};
 
-/// What became of a datagram at [`EventContext::intercept`].
+/// What became of a datagram at [`intercept`](crate::EventContext::intercept).
 #[derive(Clone, Debug, PartialEq)]
 pub enum Interception {
+    /// It goes on unchanged.
     Pass,
     /// It goes on in this form, to another IP destination if it was redirected.
     Rewritten {
+        /// The new UDP payload.
         datagram: Bytes,
+        /// The holder that it was redirected to.
         to: Option<Addr>,
     },
     /// The replies are among the node's actions.
     Answered,
-    /// Give it to [`EventContext::handle_datagram`].
+    /// It is punted: give it to [`handle_datagram`](crate::EventContext::handle_datagram).
     HandUp,
 }
 

@@ -81,7 +81,7 @@ fn take_notice(fetcher: &mut Fetcher, fetch: &mut Fetch, notice: &Notice) -> Nex
     Next::Wait
 }
 
-/// Whether the fetch's next step is a search that stands in for a missing route.
+/// Whether the fetch's next step is a search in place of a missing route.
 fn searches_instead(env: &mut Env, fetch: &Fetch) -> bool {
     matches!(fetch.lookup.plan.front(), Some(Stage::Flood(flood)) if flood.flags.any(Flags::RELAY))
         && fetch.lookup.server.is_some_and(|server| !env.cx.has_route(&server))

@@ -46,7 +46,7 @@ fn accepts(fetcher: &mut Fetcher, fetch: &mut Fetch, reply: &Reply) -> bool {
     let usable = Remaining(reply.remaining.get()).is_fresh()
         || reply.version == Version::UNKNOWN
         || fetch.flags.any(Flags::STALE_OK);
-    // Anybody can claim to be the server, which may also go by several addresses.
+    // Anybody can claim to be the server, which may also have several addresses.
     let surely_server = Some(reply.holder) == fetch.lookup.server
         || fetch.flags.any(Flags::NO_INTERCEPT)
         || !fetcher.env.is_blocked(&reply.holder);
@@ -99,7 +99,7 @@ fn take_offer(fetcher: &mut Fetcher, fetch: &mut Fetch, source: Source, offer: &
     let mut reply = offer.reply;
     let flags = reply.header.flags;
 
-    // A server may go by another address than the one that it was asked at.
+    // A server may answer from another address than the one that it was asked at.
     if flags.any(Flags::FROM_SERVER) && !fetcher.env.addresses().allows(&reply.holder) {
         reply.holder = fetch.lookup.server.unwrap_or_default();
     }
@@ -159,7 +159,7 @@ fn take_offer(fetcher: &mut Fetcher, fetch: &mut Fetch, source: Source, offer: &
     Next::Enter(Stage::Pull(path))
 }
 
-/// Notes who answered, and what that says about the way there.
+/// Records who answered, and what that says about the way there.
 fn record_reply(env: &mut Env, timing: &mut Timing, fetch: &mut Fetch, reply: &Reply) {
     let (now, flags) = (env.now, reply.header.flags);
     let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));

@@ -124,7 +124,7 @@ impl Placement {
         self.holdings_changed(env);
     }
 
-    /// Notes what the routers that a pull's pieces will reach mean to keep.
+    /// Records what the routers that a pull's pieces will reach mean to keep.
     pub(crate) fn hear_receivers(&mut self, env: &mut Env, pull: &PiecePull) {
         for (between, receiver) in pull.receivers.iter().rev().enumerate() {
             if receiver.planned.0 != 0 && env.addresses().allows(&receiver.addr) {

@@ -51,8 +51,8 @@ impl ReversePaths {
         self.searches.put((header.requester, header.tag.get()), seen);
     }
 
-    /// Notes the way to the offer's holder, and passes the offer towards whoever searched. That is
-    /// this node if the offer is `awaited`.
+    /// Records the way to the offer's holder, and passes the offer towards whoever searched. That
+    /// is this node if the offer is `awaited`.
     pub(crate) fn handle_offer(
         &mut self,
         env: &mut Env,
