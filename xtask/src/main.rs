@@ -5,6 +5,7 @@ mod conformance;
 mod demo;
 mod dist;
 mod ebpf;
+mod first_release;
 mod fuzz;
 mod install;
 mod process;
@@ -23,6 +24,8 @@ use clap::Parser;
 enum Task {
     /// Run every check and test
     Test,
+    /// Check that code written for the first release builds against today's libraries
+    CheckApi,
     /// Rebuild the checked-in eBPF objects
     BuildEbpf,
     /// Show routers sharing files, in network namespaces
@@ -48,6 +51,7 @@ fn main() -> Result<()> {
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
         Task::Test => test::run(),
+        Task::CheckApi => first_release::check_api(),
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
         Task::Conformance(options) => conformance::run(&options),

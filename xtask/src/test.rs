@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use cache_lab::Program;
 
 use crate::process::{Run, cargo, is_root, this_program};
-use crate::{dist, ebpf, install, vm};
+use crate::{dist, ebpf, first_release, install, vm};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &[
@@ -36,6 +36,7 @@ pub fn run() -> Result<()> {
     step("clippy", &|| {
         cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
     })?;
+    step("the first release's API", &first_release::check_api)?;
     step("eBPF lints", &ebpf::lint)?;
     step("tests", &tests)?;
     step("demo", &|| task(&["demo"]))?;
