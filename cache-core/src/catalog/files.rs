@@ -76,6 +76,8 @@ pub(super) struct PartialFile {
     pub id: FileId,
     pub used: Time,
     pub pieces: u32,
+    /// Somebody has picked a short range out of it, as from a map, and is likely to come back.
+    pub read_in_ranges: bool,
     last: Option<(u32, usize)>,
     /// The search for a segment to drop starts at the front, and moves what it saw to the back.
     extents: std::collections::VecDeque<ItemId>,
@@ -165,7 +167,14 @@ impl Files {
         let (id, number) = (first.segment_id(), first.extent());
         if !self.files.contains(&manifest) {
             let extents = Default::default();
-            let file = PartialFile { id: first.file, used: now, pieces: 0, last: None, extents };
+            let file = PartialFile {
+                id: first.file,
+                used: now,
+                pieces: 0,
+                read_in_ranges: false,
+                last: None,
+                extents,
+            };
             self.files.insert(manifest, file);
         }
         let Some(file) = self.files.touch(&manifest) else { return };
@@ -198,7 +207,12 @@ impl Files {
 
     /// Gives segment `id` at least this priority.
     pub(crate) fn raise(&mut self, id: &ItemId, priority: Priority) {
-        let Some(Extent { priorities, .. }) = self.extents.get_mut(&id.extent()) else { return };
+        let Some(Extent { priorities, manifest, .. }) = self.extents.get_mut(&id.extent()) else {
+            return;
+        };
+        if let Some(file) = self.files.get_mut(manifest) {
+            file.read_in_ranges |= priority == Priority::LATEST;
+        }
         if priority == Priority::LATEST && priorities[id.position()] != priority {
             let earlier = priorities.iter_mut().filter(|it| it.0 > Priority::BULK.0 + 1);
             earlier.for_each(|it| it.0 -= 1);

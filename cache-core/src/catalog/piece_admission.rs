@@ -16,7 +16,8 @@ use crate::pieces::{EXTENT_SEGMENTS, File, PieceId, PieceSet, SEGMENT_PIECES};
 /// What has not been asked for in this long is not in use.
 const IDLE: Duration = Duration::from_secs(3600);
 
-/// Until a file has one part in so many of the store, it displaces what was used only once.
+/// Until a file has one part in so many of the store, it displaces items that were used only once
+/// and other downloads, the least recently used first.
 const FAIR_SHARE: u64 = 3;
 
 /// Until it has one part in so many, it displaces anything, or a busy store would never take it.
@@ -161,8 +162,11 @@ impl Catalog {
             return Some(Victim::File(id));
         }
         let unused = next.filter(|(id, entry)| !entry.is_in_use(now) && !files.contains(id));
-        match (unused, oldest) {
-            (Some((id, _)), _) if share(FAIR_SHARE) => Some(Victim::Item(id)),
+        let unused = unused.map(|(id, entry)| (entry.last_used(), Victim::Item(id)));
+        let download = others().find(|id| !files[id].read_in_ranges);
+        let download = download.map(|id| (files[&id].used, Victim::File(id)));
+        match (unused.into_iter().chain(download).min_by_key(|&(used, _)| used), oldest) {
+            (Some((_, victim)), _) if share(FAIR_SHARE) => Some(victim),
             (_, Some(id)) if share(LEAST_SHARE) => Some(Victim::File(id)),
             _ => next.filter(|_| share(LEAST_SHARE)).map(|(id, _)| item(id)),
         }

@@ -87,6 +87,36 @@ fn several_files_share_a_store_evenly() {
     mesh.assert_settles();
 }
 
+/// Node 1 downloads ten files of 22 pieces, and keeps all of each at first.
+fn download_ten_files(mesh: &mut Mesh) {
+    for name in (0..10).map(|name| name.to_string()) {
+        mesh.origin.publish(&name, 3 * SEGMENT - 80_000);
+        mesh.download(1, &name);
+        assert_eq!(
+            mesh.stores[1].pieces.keys().filter(|id| id.file == mesh.file(&name).id()).count(),
+            22,
+            "file {name}"
+        );
+    }
+    mesh.assert_settles();
+}
+
+#[test]
+fn of_many_small_files_the_latest_is_whole() {
+    let mut mesh = mesh(&Mesh::chain(2), 15);
+    download_ten_files(&mut mesh);
+    assert!(mesh.segments(1, "0").is_empty());
+}
+
+#[test]
+fn downloads_do_not_flush_the_ranges_of_a_map() {
+    let mut mesh = mesh(&Mesh::chain(2), 15);
+    mesh.origin.publish("map", 1 << 30);
+    assert_eq!(mesh.try_read(1, "map", 9 * SEGMENT..10 * SEGMENT), Ok(()));
+    download_ten_files(&mut mesh);
+    assert_eq!(mesh.segments(1, "map"), [9].into());
+}
+
 #[test]
 fn a_full_store_keeps_the_ranges_that_were_read_last() {
     let mut mesh = mesh(&Mesh::chain(2), 3);
