@@ -3,13 +3,12 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use cache_common::{Addr, Time};
-use lru::LruCache;
+use cache_common::Time;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Replacement};
-use crate::tables::{Neighbours, Servers, bounded};
+use crate::tables::{Blocklist, Neighbours, Servers};
 use crate::{Config, Counters, FetchId, PieceAction};
 
 use crate::action::Outbox;
@@ -19,8 +18,7 @@ pub(crate) struct State {
     pub catalog: Catalog,
     pub neighbours: Neighbours,
     pub servers: Servers,
-    /// Holders that sent a forgery or stalled, and until when they are ignored.
-    pub blocked: LruCache<Addr, Time>,
+    pub blocked: Blocklist,
     pub counters: Counters,
     pub actions: Outbox,
     pub piece_actions: VecDeque<PieceAction>,
@@ -41,7 +39,7 @@ impl State {
             catalog: Catalog::new(config.capacity, replacement, config.settings.sxo_uses),
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,
-            blocked: bounded(64),
+            blocked: Blocklist::new(),
             counters: Counters::default(),
             actions: Outbox::default(),
             piece_actions: VecDeque::new(),

@@ -1,13 +1,12 @@
 //! What every part of the node is given with an event.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use cache_common::wire::Header;
 use cache_common::{Addr, Time};
 
 use crate::catalog::Catalog;
 use crate::schemes::{Context, Profile, Scheme};
+use crate::tables::Offence;
 use crate::{
     Action, Addresses, Config, Counter, Endpoint, ItemError, PieceAction, SchemeName, Settings,
 };
@@ -58,12 +57,11 @@ impl Env<'_> {
     }
 
     pub(crate) fn is_blocked(&self, holder: &Addr) -> bool {
-        self.cx.state.blocked.peek(holder).is_some_and(|&until| self.now < until)
+        self.cx.state.blocked.contains(holder, self.now)
     }
 
-    /// Ignores `holder` for `penalty`.
-    pub(crate) fn block(&mut self, holder: Addr, penalty: Duration) {
-        self.cx.state.blocked.put(holder, self.now + penalty);
+    pub(crate) fn block(&mut self, holder: Addr, offence: Offence) {
+        self.cx.state.blocked.block(holder, offence, self.now);
     }
 
     pub(crate) fn count(&mut self, counter: Counter) {

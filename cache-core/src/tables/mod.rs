@@ -1,5 +1,6 @@
 //! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
 
+mod blocklist;
 mod demand;
 mod directory;
 mod holdings;
@@ -20,6 +21,7 @@ use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
+pub(crate) use blocklist::{Blocklist, Offence};
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
 pub(crate) use holdings::{Holdings, SegmentHolder, padded};

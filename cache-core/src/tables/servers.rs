@@ -120,6 +120,10 @@ impl Servers {
         servers
     }
 
+    pub(crate) fn contains(&self, addr: &Addr) -> bool {
+        self.0.iter().any(|server| server.has(addr))
+    }
+
     pub(crate) fn is_silent(&self, addr: &Addr, now: Time) -> bool {
         self.0.iter().any(|server| server.has(addr) && now < server.silent_until)
     }

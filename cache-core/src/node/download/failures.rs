@@ -1,7 +1,5 @@
 //! How a fetch goes on when its transfer breaks, or its origin refuses.
 
-use std::time::Duration;
-
 use cache_common::wire::Flags;
 
 use crate::node::env::Env;
@@ -12,10 +10,8 @@ use crate::node::fetch::table::Fetches;
 use crate::node::fetch::{driver, planner};
 use crate::node::lookup::recovery;
 use crate::schemes::Role;
+use crate::tables::Offence;
 use crate::{Counter, Failure, FetchId, ItemError, Refusal, TransferError, Via};
-
-/// How long a holder that has stalled is ignored.
-const STALL_PENALTY: Duration = Duration::from_secs(60);
 
 pub(crate) fn refuse(fetcher: &mut Fetcher, tag: FetchId, refusal: Refusal) {
     driver::update(fetcher, tag, |fetcher, fetch| {
@@ -46,7 +42,7 @@ pub(crate) fn report_stall(env: &mut Env, fetches: &Fetches, tag: FetchId) {
     if let Some(Fetch { stage: Stage::Pull(path), provenance, .. }) = fetches.get(tag)
         && path.from.addr == provenance.holder
     {
-        env.block(provenance.holder, STALL_PENALTY);
+        env.block(provenance.holder, Offence::Stall);
     }
 }
 
@@ -64,7 +60,8 @@ fn after_error(fetcher: &mut Fetcher, fetch: &mut Fetch, error: TransferError) -
         fetch.flags |= Flags::OFFER_ONLY;
     }
     let gained = fetch.pieces.as_ref().is_some_and(|pieces| pieces.gained);
-    fetcher.env.add(Counter::Resumed, gained.into());
+    let lost_run = fetch.pieces.is_some() && matches!(error, TransferError::Lost { .. });
+    fetcher.env.add(Counter::Resumed, u64::from(gained || lost_run));
     match error {
         // It had only some of the run.
         TransferError::Refused(Refusal::NotHeld) if gained => {
@@ -138,6 +135,10 @@ fn after_error(fetcher: &mut Fetcher, fetch: &mut Fetch, error: TransferError) -
             // The server may have been asked as a holder, and is still the last resort.
             if fetch.lookup.server != Some(holder) {
                 fetch.lookup.exclude_peer(holder);
+                // If only its daemon is frozen, its kernel goes on offering every segment.
+                if lost_run {
+                    fetcher.env.block(holder, Offence::Stall);
+                }
             }
             fetch.lookup.start_over(fetcher.env.now);
         }

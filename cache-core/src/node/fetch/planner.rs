@@ -51,6 +51,15 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
         return;
     }
     let origin_first = is_server || pieces.direct;
+    let servers = &env.cx.state.servers;
+    let silent = fetch.lookup.server.is_some_and(|it| servers.is_silent(&it, env.now));
+    // With no server to fall back on, a holder that failed once may be the only one.
+    if (serverless || silent && fetch.lookup.rounds > 0)
+        && !std::mem::replace(&mut pieces.forgave_holders, true)
+    {
+        fetch.lookup.excluded.retain(|addr| servers.contains(addr));
+        env.cx.state.blocked.forgive_stalls();
+    }
     let server = fetch.lookup.server.and_then(|server| env.cx.distance(&server));
     let mut holders = placement.segment_holders(env, &fetch.id);
     // On the way to the server there may be a nearer one, and the server knows far ones too.
@@ -62,7 +71,7 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
     fetch.lookup.plan.extend(origin_first.then_some(Stage::Origin));
     follow_scheme(env, fetch);
     // Or every segment of the file would wait for it in turn.
-    if fetch.lookup.server.is_some_and(|it| env.cx.state.servers.is_silent(&it, env.now)) {
+    if silent {
         fetch.lookup.plan.make_contiguous().sort_by_key(|stage| matches!(stage, Stage::Server));
     }
 }

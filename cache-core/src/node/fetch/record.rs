@@ -90,6 +90,8 @@ pub(crate) struct RunFetch {
     pub asked_holders: Vec<Addr>,
     /// No server is left, and the caches have had their second chance.
     pub last_round: bool,
+    /// Holders that failed it have been let back in, which happens once.
+    pub forgave_holders: bool,
 }
 
 /// A piece that is arriving, and is not verified yet.

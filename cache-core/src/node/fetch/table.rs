@@ -204,6 +204,7 @@ impl Fetches {
             asked_origin: false,
             asked_holders: Vec::new(),
             last_round: false,
+            forgave_holders: false,
         }));
         fetch
     }

@@ -9,12 +9,11 @@ use crate::node::env::Env;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, Scope};
 use crate::node::fetch::stage::{Next, Stage};
+use crate::tables::Offence;
 use crate::{Failure, ItemError, Refusal};
 
 /// How long "wait" keeps a fetch alive: longer than any server gives its origin.
 pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(90);
-/// How long a holder that sent a forgery is ignored.
-const FORGERY_PENALTY: Duration = Duration::from_secs(600);
 
 pub(crate) fn on_refusal(fetcher: &mut Fetcher, fetch: &mut Fetch, refusal: Refusal) -> Next {
     match refusal {
@@ -59,7 +58,7 @@ pub(crate) fn reject(env: &mut Env, fetch: &mut Fetch, holder: Addr, error: Item
     // Where items are signed, a true signature on other bytes is a forgery too.
     // The sender of a bad piece is known for certain, and would be asked for every segment.
     if !env.config().trust.0.is_empty() || fetch.pieces.is_some() {
-        env.block(holder, FORGERY_PENALTY);
+        env.block(holder, Offence::Forgery);
     }
     // The holder's name is its own word, so a second bad item rules out interception, and a
     // third the server.

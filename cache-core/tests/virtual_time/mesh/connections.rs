@@ -160,12 +160,16 @@ impl Mesh {
     }
 
     fn write(&mut self, id: ConnectionId) {
-        if self.senders.get(&id).is_none_or(|sender| self.now < sender.writable) {
+        let waits = |sender: &Sender| {
+            self.now < sender.writable || self.faults[sender.route[0]] == Some(Fault::Frozen)
+        };
+        if self.senders.get(&id).is_none_or(waits) {
             return;
         }
         let mut sender = self.senders.remove(&id).unwrap();
         let fault = self.faults[sender.route[0]];
-        if sender.unsent.is_empty() && fault != Some(Fault::Stalled) {
+        if sender.unsent.is_empty() && !matches!(fault, Some(Fault::Stalled | Fault::FalseProgress))
+        {
             let mut records = match sender.upload {
                 Some(Upload::Item(_)) => self.poll_item_upload(&mut sender),
                 Some(Upload::Pieces(_)) => self.poll_piece_upload(&mut sender),
@@ -204,6 +208,9 @@ impl Mesh {
         let mut wait = (sender.writable + KEEP_ALIVE).since(self.now);
         if wait.is_zero() {
             let record = sender.upload.as_ref().map(|upload| match upload {
+                _ if self.faults[sender.route[0]] == Some(Fault::FalseProgress) => {
+                    Record::KeepAlive(self.serial as u32).into()
+                }
                 Upload::Item(item) => self.item_keep_alive(sender.route[0], item),
                 Upload::Pieces(it) => self.turn(sender.route[0], |turn| it.keep_alive(turn)),
             });

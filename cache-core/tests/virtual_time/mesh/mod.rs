@@ -64,6 +64,10 @@ pub enum Fault {
     Dead,
     /// Its connections bring only keep-alives.
     Stalled,
+    /// Its connections bring only keep-alives, each of which claims progress.
+    FalseProgress,
+    /// It still makes offers, as its kernel would, but its connections bring nothing.
+    Frozen,
     /// It changes the data that it sends.
     Corrupting,
 }

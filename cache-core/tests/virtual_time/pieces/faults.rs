@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use cache_core::transfer::SILENCE;
 use cache_core::{
     Counter, Delivery, Failure, FetchRequest, ItemError, Refusal, SchemeName, Signer, Trust,
 };
@@ -69,6 +70,51 @@ fn a_holder_that_stalls_is_waited_for_once() {
         assert!(took < Duration::from_secs(30), "{took:?}");
         assert!(mesh.origin.bytes < IMAGE && mesh.blamed.is_empty());
     });
+}
+
+#[test]
+fn a_holder_that_only_claims_progress_is_given_up_after_five_minutes() {
+    let mut mesh = holder_off_the_path(Delivery::CutThrough);
+    let took = download_across(&mut mesh, &[4], |it| it.faults[3] = Some(Fault::FalseProgress));
+    assert!((300..320).contains(&took.as_secs()), "{took:?}");
+    assert!(mesh.origin.bytes < IMAGE && mesh.blamed.is_empty());
+}
+
+#[test]
+fn a_frozen_holder_is_waited_for_once() {
+    for &scheme in &[SchemeName::Auto, SchemeName::Coop] {
+        // Node 1 is on the way to the server, so it offers every segment.
+        let mut mesh = mesh_with(&Mesh::chain(3), 24, |_, config| config.scheme = scheme);
+        mesh.origin.publish("image", 20 * SEGMENT);
+        mesh.download(1, "image");
+        let client = mesh.start_reading(2, "image", WHOLE);
+        mesh.run_until_received(client, 11);
+        mesh.faults[1] = Some(Fault::Frozen);
+        let froze = mesh.now;
+        assert_eq!(mesh.finish(client), Ok(()), "{scheme}");
+        let took = mesh.now.since(froze);
+        assert!(took < Duration::from_secs(14), "{scheme}: {took:?}");
+        assert!(mesh.count(2, Counter::Resumed) > 0);
+    }
+}
+
+#[test]
+fn the_only_holder_gets_a_second_chance() {
+    for server_is_dead in [false, true] {
+        let mut mesh = mesh(&Mesh::chain(3), 8);
+        mesh.origin.publish("image", IMAGE);
+        mesh.download(1, "image");
+        mesh.turn(0, |node| node.purge_pieces(&key("image").id()));
+        (mesh.origin.down, mesh.faults[0]) = (true, server_is_dead.then_some(Fault::Dead));
+        mesh.run_for(Duration::from_secs(11));
+        let client = mesh.start_reading(2, "image", WHOLE);
+        mesh.run_until_received(client, 11);
+        mesh.faults[1] = Some(Fault::Frozen);
+        mesh.run_for(SILENCE + Duration::from_millis(100));
+        mesh.faults[1] = None;
+        assert_eq!(mesh.finish(client), Ok(()), "server is dead: {server_is_dead}");
+        mesh.assert_settles();
+    }
 }
 
 #[test]
