@@ -9,7 +9,7 @@ use bytes::Bytes;
 use cache_common::Addr;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Reply, Request};
 use cache_core::wire::stream::{self, Pull, Record};
-use cache_core::wire::{Assembly, Message, News, Notice, Offer, Query};
+use cache_core::wire::{Message, Notice, NoticeBody, Offer, Query, Reassembly};
 use cache_core::{Head, Key, Seal};
 
 use super::datagrams::Datagrams;
@@ -30,7 +30,7 @@ pub struct Mesh {
 /// How far one request has got.
 enum Progress {
     /// Holds when the first frame came.
-    Waiting(Assembly, Option<Instant>),
+    Waiting(Reassembly, Option<Instant>),
     Offered(Box<Offer>, Instant),
     Ended(Result<Answer, Fault>),
 }
@@ -129,7 +129,7 @@ impl Mesh {
 
 impl Transport for Mesh {
     fn fetch(&mut self, items: &[Item]) -> Vec<Result<Answer, Fault>> {
-        let waiting = |_| Progress::Waiting(Assembly::default(), None);
+        let waiting = |_| Progress::Waiting(Reassembly::default(), None);
         let mut progress: Vec<_> = items.iter().map(waiting).collect();
         let asked = match self.ask(items, &mut progress) {
             Ok(asked) => asked,
@@ -173,7 +173,7 @@ impl Progress {
                 }
             }
             Message::Offer(offer) => *self = Self::Offered(Box::new(offer), now),
-            Message::Notice(Notice { news: News::Refused(refusal), .. }) => {
+            Message::Notice(Notice { news: NoticeBody::Refused(refusal), .. }) => {
                 *self = Self::Ended(Err(Fault::failed(refusal)));
             }
             _ => {}

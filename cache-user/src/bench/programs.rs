@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Context, Result, ensure};
-use cache_common::maps::{Duties, Held, Hint, Policy};
+use cache_common::maps::{Features, Hint, IndexEntry, Policy};
 use cache_common::wire::{DEFAULT_PORT, FrameSet, Header, Kind, Prefix, Request};
 use cache_common::{Addr, ItemId, Outcome, Sum, Time};
 use zerocopy::IntoBytes;
@@ -28,11 +28,11 @@ pub fn run(json: bool) -> Result<()> {
     let (mut kernel, rings) = Kernel::load(16 << 20)?;
     for number in 0..ENTRIES {
         let id = ItemId::from_hash(blake3::hash(number.as_bytes()).as_bytes());
-        kernel.hold(&id, Held { len: 1 << 20, ..Held::default() }, None);
+        kernel.hold(&id, IndexEntry { len: 1 << 20, ..IndexEntry::default() }, None);
         kernel.set_hint(id.fingerprint(), Some(Hint::default()));
     }
     let stopwatch = Stopwatch::new().context("cannot load an empty program")?;
-    let (quiet, watching) = (Duties::INTERCEPT, Duties::INTERCEPT | Duties::WATCH_REQUESTS);
+    let (quiet, watching) = (Features::INTERCEPT, Features::INTERCEPT | Features::WATCH_REQUESTS);
     let cases = [
         ("tc: empty program", Subject::EmptyTc, frame(TCP, 443), quiet),
         ("tc: other TCP", Subject::Tc, frame(TCP, 443), quiet),

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use cache_core::quantity::Size;
-use cache_core::{Addresses, Capacity, Serves, Settings, Signer, Trust};
+use cache_core::{Addresses, Capacity, ServedHosts, Settings, Signer, Trust};
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches};
 
@@ -150,7 +150,7 @@ impl Config {
             sockets,
             port: flags.port,
             servers: flags.server.clone(),
-            serves: Serves { gateway: flags.gateway, hosts },
+            serves: ServedHosts { gateway: flags.gateway, hosts },
             discovery: true,
             trust: Trust(flags.trust.clone()),
             seed: rand::random(),

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::{Result, bail};
-use cache_common::maps::Standing;
+use cache_common::maps::Access;
 use cache_core::{Addr, Addresses};
 use ipnet::IpNet;
 use tracing::{info, warn};
@@ -55,8 +55,7 @@ pub(super) fn addresses(
     let mut addresses = inventory.addresses(mesh, &sources, &config.flags.allow, before);
     // To name a server is to deal with it.
     let servers = config.flags.server.iter().map(|(_, server)| server);
-    let outside: Vec<_> =
-        servers.filter(|it| addresses.standing(it) == Standing::STRANGER).collect();
+    let outside: Vec<_> = servers.filter(|it| addresses.access(it) == Access::DENIED).collect();
     addresses.allowed.extend(outside.into_iter().map(|server| IpNet::from(server.ip())));
     addresses
 }
@@ -89,8 +88,8 @@ impl Daemon {
 
 fn set_addresses(inner: &mut Inner, addresses: Addresses) -> Result<(), kernel::Error> {
     if let Some(maps) = &mut inner.maps {
-        let allowed = addresses.allowed.iter().map(|net| (*net, Standing::ALLOWED));
-        let local = addresses.local.iter().map(|addr| (IpNet::from(addr.ip()), Standing::LOCAL));
+        let allowed = addresses.allowed.iter().map(|net| (*net, Access::ALLOWED));
+        let local = addresses.local.iter().map(|addr| (IpNet::from(addr.ip()), Access::LOCAL));
         let mut standings: Vec<_> = local.collect();
         let others: Vec<_> =
             allowed.filter(|(net, _)| standings.iter().all(|(own, _)| own != net)).collect();

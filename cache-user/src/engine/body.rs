@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use cache_core::Want;
+use cache_core::{Failure, FetchRequest};
 use tracing::warn;
 
 use super::flow::{AWAITING_END, Found};
@@ -18,6 +18,8 @@ const REFETCHES: usize = 3;
 pub enum ReadError {
     #[error("the item's transfer broke, or it failed its checks")]
     Broken,
+    #[error(transparent)]
+    Failed(Failure),
     #[error("the item changed while it was being read")]
     Changed,
 }
@@ -151,7 +153,7 @@ impl Body {
         self.item.move_cursor(AWAITING_END);
         let (engine, key) = (&self.item.engine, self.item.head().key().clone());
         let Fetched::Item(item) =
-            engine.fetch_for_reader(Want { pull: true, ..Want::new(key) }).await
+            engine.fetch_for_reader(FetchRequest { pull: true, ..FetchRequest::new(key) }).await
         else {
             return Err(ReadError::Broken);
         };

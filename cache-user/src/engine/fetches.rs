@@ -6,8 +6,8 @@ use cache_common::wire::{FRAME_PAYLOAD, Flags};
 use cache_core::transfer::PartialItem;
 use cache_core::wire::stream::Pull;
 use cache_core::{
-    Failure, FetchId, FetchOptions, ItemId, Key, Provenance, PullAnswer, Refusal, Version, Via,
-    Want,
+    Failure, FetchId, FetchOptions, FetchRequest, ItemId, Key, Provenance, PullAnswer, Refusal,
+    Version, Via,
 };
 use tokio::sync::oneshot;
 
@@ -47,7 +47,7 @@ enum Asker {
 
 impl Engine {
     /// Gets an item that is not held, or not fresh. Callers that want the same one share a fetch.
-    pub async fn fetch(&self, mut want: Want, options: FetchOptions) -> Fetched {
+    pub async fn fetch(&self, mut want: FetchRequest, options: FetchOptions) -> Fetched {
         // Frames would bring the whole body again; a pull says which body is here.
         let held =
             self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
@@ -63,7 +63,7 @@ impl Engine {
     }
 
     /// As [`Self::fetch`], for a reader that lost its source and cannot ask an origin.
-    pub(super) async fn fetch_for_reader(&self, want: Want) -> Fetched {
+    pub(super) async fn fetch_for_reader(&self, want: FetchRequest) -> Fetched {
         if let Some(item) = self.held(&want.key.id()).filter(|item| item.remaining().is_fresh()) {
             return Fetched::Item(item);
         }
@@ -71,7 +71,7 @@ impl Engine {
     }
 
     /// Gets another copy of an item that an application has begun to use.
-    pub async fn fetch_again(&self, want: Want, options: FetchOptions) -> Fetched {
+    pub async fn fetch_again(&self, want: FetchRequest, options: FetchOptions) -> Fetched {
         let fetch = self.with(|inner| inner.turn(|turn| turn.fetch_with(want, options)));
         self.wait_for(fetch, Asker::Reader).await
     }
@@ -154,6 +154,9 @@ impl Engine {
     /// The fetch is over, for all that still wait.
     pub(super) fn settle(&self, fetch: FetchId, outcome: Result<&Item, Failure>) {
         let Some(pending) = self.with(|inner| inner.pending.remove(&fetch)) else { return };
+        if let (Some(item), Err(failure)) = (&pending.item, outcome) {
+            item.fail(failure);
+        }
         for waiter in pending.waiters {
             _ = waiter.wake.send(outcome.cloned().map_or_else(Fetched::Failed, Fetched::Item));
         }
@@ -189,14 +192,14 @@ impl Engine {
 
     /// Ends a fetch with an item that was whole when the node first heard of it.
     pub(super) fn complete_at_once(&self, fetch: FetchId, object: &Rc<Object>) {
-        if let Some(provenance) = self.turn(|turn| turn.begin(fetch, None, object.expiry)) {
+        if let Some(provenance) = self.turn(|turn| turn.begin_body(fetch, None, object.expiry)) {
             self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
             self.complete(fetch, object, None);
         }
     }
 
     pub(super) fn abandon(&self, fetch: FetchId) {
-        self.turn(|turn| turn.abandon(fetch));
+        self.turn(|turn| turn.cancel_fetch(fetch));
         self.settle(fetch, Err(Failure::Unreachable));
     }
 }

@@ -86,7 +86,7 @@ impl Inflow {
     /// Asks the node whether to keep the item, and gives it to all that wait.
     pub fn begin(&mut self) -> Option<Provenance> {
         let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
-        let mut provenance = self.engine.turn(|turn| turn.begin(fetch, total, self.expiry))?;
+        let mut provenance = self.engine.turn(|turn| turn.begin_body(fetch, total, self.expiry))?;
         self.keeping = self.place();
         let whole = !matches!(self.keeping, Keeping::Window);
         if !whole && !self.engine.open_window(fetch, self.may_be_short()) {
@@ -106,7 +106,7 @@ impl Inflow {
     fn place(&mut self) -> Keeping {
         let fetch = self.fetch;
         if self.dispensable && !self.engine.has_spare_room(self.body_len.unwrap_or(MAX_BODY)) {
-            self.engine.turn(|turn| turn.forgo(fetch));
+            self.engine.turn(|turn| turn.cancel_reservation(fetch));
         }
         if !self.engine.turn(|turn| turn.has_room_for(fetch)) {
             return Keeping::Window;
@@ -119,7 +119,7 @@ impl Inflow {
         if !long || self.engine.gather(fetch, self.room) {
             return Keeping::Memory;
         }
-        self.engine.turn(|turn| turn.forgo(fetch));
+        self.engine.turn(|turn| turn.cancel_reservation(fetch));
         Keeping::Window
     }
 
@@ -127,7 +127,7 @@ impl Inflow {
         self.keeping = Keeping::Window;
         self.flow.state.borrow_mut().stays_whole = false;
         self.flow.grown.notify_waiters();
-        self.engine.turn(|turn| turn.forgo(self.fetch));
+        self.engine.turn(|turn| turn.cancel_reservation(self.fetch));
         self.engine.with(|inner| inner.watch_draining(&self.flow));
         self.engine.open_window(self.fetch, self.may_be_short()).then_some(()).ok_or(Unwanted)
     }
@@ -174,7 +174,7 @@ impl Inflow {
             self.room = (received + CHUNK as u64).min(self.body_len.unwrap_or(MAX_BODY));
             let (fetch, total) = (self.fetch, self.total(self.room));
             let in_memory = matches!(self.keeping, Keeping::Memory);
-            if !self.engine.turn(|turn| turn.grow(fetch, total))
+            if !self.engine.turn(|turn| turn.reserve(fetch, total))
                 || in_memory && !self.engine.gather(fetch, self.room)
             {
                 self.stop_keeping()?;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{BodyHash, Expiry, Head, Provenance, Remaining, Seal, Version, Via};
+use cache_core::{BodyHash, Expiry, Failure, Head, Provenance, Remaining, Seal, Version, Via};
 
 use super::flow::{Cursor, Flow, Found, PARKED};
 use super::verified::ChunkHashes;
@@ -183,9 +183,14 @@ impl Item {
         self.flow().is_none_or(|flow| flow.state.borrow().end.is_some())
     }
 
-    /// Whether its transfer ended without a verified body.
-    pub(super) fn has_failed(&self) -> bool {
-        self.flow().is_some_and(|flow| matches!(flow.state.borrow().end, Some(Err(_))))
+    /// Why its transfer ended without a verified body, if it did.
+    pub(super) fn error(&self) -> Option<ReadError> {
+        self.flow()?.state.borrow().end.as_ref()?.as_ref().err().copied()
+    }
+
+    /// Tells its readers why no more of it will come.
+    pub(super) fn fail(&self, failure: Failure) {
+        self.flow().iter().for_each(|flow| flow.end(Err(ReadError::Failed(failure))));
     }
 
     /// Whether all of the body has come, and passed its checks.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cache_common::Outcome;
-use cache_common::maps::{Note, Policy};
+use cache_common::maps::{Event, Policy};
 use cache_common::wire::{Flags, Request};
 use cache_core::catalog::Catalog;
 use cache_core::{ItemId, Time};
@@ -54,8 +54,8 @@ impl Maps {
 }
 
 impl Inner {
-    pub(super) fn handle_note(&mut self, note: &Note) {
-        self.turn(|turn| turn.handle_note(note));
+    pub(super) fn handle_kernel_event(&mut self, note: &Event) {
+        self.turn(|turn| turn.handle_kernel_event(note));
         let Some(maps) = &mut self.maps else { return };
         let request: Request = zerocopy::transmute!(note.fixed);
         let (id, catalog) = (request.header.index_key(), self.node.catalog());
@@ -82,7 +82,7 @@ impl Inner {
     }
 
     fn index(&mut self, id: &ItemId, with_frames: bool) {
-        let Some(held) = self.turn(|turn| turn.held(id)) else {
+        let Some(held) = self.turn(|turn| turn.index_entry(id)) else {
             return self.maps.iter_mut().for_each(|maps| maps.kernel.release(id));
         };
         let is_item = !held.flags.any(Flags::PIECES);

@@ -32,8 +32,8 @@ use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
 use cache_core::{
-    Addr, Failure, FetchId, Hops, Host, ItemId, Key, Node, Provenance, ReaderId, Roster, Route,
-    Signer, Time, Turn, Via,
+    Addr, EventContext, Failure, FetchId, Hops, Host, ItemId, Key, LruMap, Node, Provenance,
+    ReaderId, Route, Signer, Time, Via,
 };
 use foldhash::HashMap;
 use tokio::sync::{Notify, mpsc};
@@ -104,7 +104,7 @@ pub struct Inner {
     draining: Vec<Weak<flow::Flow>>,
     offers: offers::Offers,
     /// A count that grows as each item arrives.
-    progress: Roster<ItemId, u32>,
+    progress: LruMap<ItemId, u32>,
     idle: pool::Pool,
     /// What wakes each of the node's readers.
     readers: HashMap<ReaderId, Rc<Notify>>,
@@ -141,7 +141,7 @@ impl Host for Surroundings<'_> {
 
 impl Inner {
     /// Runs one event. Its actions wait for [`Engine::act`].
-    pub fn turn<R>(&mut self, event: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn turn<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let now = now();
         let Self { node, routes, store, maps, .. } = self;
         event(&mut node.at(now, &mut Surroundings { routes, store, maps: maps.as_mut(), now }))
@@ -166,7 +166,7 @@ impl Engine {
             pending: HashMap::default(),
             draining: Vec::new(),
             offers: offers::Offers::default(),
-            progress: Roster::default(),
+            progress: LruMap::default(),
             idle: pool::Pool::default(),
             readers: HashMap::default(),
             wakes: Time::NEVER,
@@ -194,7 +194,7 @@ impl Engine {
     }
 
     /// Runs one event, and carries out its actions.
-    pub fn turn<R>(&self, event: impl FnOnce(&mut Turn) -> R) -> R {
+    pub fn turn<R>(&self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = self.with(|inner| inner.turn(event));
         self.act();
         result
@@ -257,7 +257,7 @@ impl Engine {
 
     /// A permit for an item that nobody asked for by this key: a variant, say.
     pub fn permit(&self, key: Key) -> Permit {
-        let fetch = self.turn(|turn| turn.lead(key.clone()));
+        let fetch = self.turn(|turn| turn.begin_origin_fetch(key.clone()));
         self.with(|inner| inner.offers.withdraw(&key.id()));
         Permit::new(self.clone(), fetch, key, false)
     }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cache_core::{ItemId, Roster, Time};
+use cache_core::{ItemId, LruMap, Time};
 
 use super::Item;
 use super::flow::PARKED;
@@ -18,7 +18,7 @@ const MAX_BYTES: u64 = 1 << 20;
 const LIFE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(super) struct Offers(Roster<ItemId, (Item, Time)>);
+pub(super) struct Offers(LruMap<ItemId, (Item, Time)>);
 
 impl Offers {
     /// It does not hold the item's transfer up.

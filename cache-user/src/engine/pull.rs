@@ -9,7 +9,7 @@ use cache_core::transfer::{
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Pull;
-use cache_core::{Breakage, Endpoint, FetchId, ItemId};
+use cache_core::{Endpoint, FetchId, ItemId, TransferError};
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -26,7 +26,7 @@ const VERIFIED_FIRST: u64 = 16 << 10;
 /// Why a pull stopped short.
 enum Stop {
     Io(io::Error),
-    Broke(Breakage),
+    Broke(TransferError),
     Unwanted,
 }
 
@@ -36,8 +36,8 @@ impl From<io::Error> for Stop {
     }
 }
 
-impl From<Breakage> for Stop {
-    fn from(breakage: Breakage) -> Self {
+impl From<TransferError> for Stop {
+    fn from(breakage: TransferError) -> Self {
         Self::Broke(breakage)
     }
 }
@@ -83,7 +83,7 @@ impl Engine {
         let broken =
             transfer.download.into_partial().zip(transfer.inflow.filter(Inflow::has_begun));
         self.with(|inner| inner.pending(fetch).broken = broken);
-        self.turn(|turn| turn.handle_breakage(fetch, breakage));
+        self.turn(|turn| turn.handle_transfer_error(fetch, breakage));
     }
 
     async fn receive_item(&self, peer: Peer, transfer: &mut Transfer) -> Result<(), Stop> {
@@ -130,7 +130,7 @@ impl Engine {
                 download.lost()
             }
         };
-        self.turn(|turn| turn.handle_breakage(fetch, breakage));
+        self.turn(|turn| turn.handle_transfer_error(fetch, breakage));
     }
 
     async fn receive_pieces(&self, peer: Peer, download: &mut PieceDownload) -> Result<(), Stop> {

@@ -96,7 +96,7 @@ impl Engine {
         rings.drain(|record| {
             any = true;
             match record {
-                Record::Note(note) => self.with(|inner| inner.handle_note(note)),
+                Record::Note(note) => self.with(|inner| inner.handle_kernel_event(note)),
                 Record::HandUp(request) => {
                     let Some(datagram) = request.datagram.get(..request.arrival.len.into()) else {
                         return;

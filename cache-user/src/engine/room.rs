@@ -80,7 +80,7 @@ impl Inner {
 
     pub(super) fn count_overhang(&mut self) {
         if !self.store.has_disk() {
-            self.node.set_overhang(self.overhang());
+            self.node.set_pinned_bytes(self.overhang());
         }
     }
 

@@ -93,7 +93,7 @@ impl Engine {
     fn prove(&self, peer: Addr) {
         self.with(|inner| {
             let until = now() + PROOF;
-            inner.turn(|turn| turn.prove(peer, until));
+            inner.turn(|turn| turn.mark_validated(peer, until));
             inner.maps.iter_mut().for_each(|maps| maps.kernel.prove(peer, until));
         });
     }
@@ -126,7 +126,7 @@ impl Engine {
                     Ok(Some(data)) => connection.send(&[Record::Data(data).into()]).await?,
                     Ok(None) => break,
                     // Asking again would only have the origin fail again.
-                    Err(_) if item.provenance().via == Via::Origin && item.has_failed() => {
+                    Err(_) if item.provenance().via == Via::Origin && item.error().is_some() => {
                         return Ok(Record::Refused(Refusal::OriginFailed).into());
                     }
                     Err(_) => return Err(io::Error::other("the item broke off")),

@@ -40,7 +40,7 @@ impl Item {
                 self.chunk_hashes = Some(self.hash_chunks().await?);
             }
         }
-        if self.has_failed() && !is_own { Err(ReadError::Broken) } else { Ok(self) }
+        self.error().filter(|_| !is_own).map_or(Ok(self), Err)
     }
 
     async fn hash_chunks(&self) -> Result<ChunkHashes, ReadError> {

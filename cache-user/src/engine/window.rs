@@ -76,7 +76,7 @@ impl Engine {
                 flow.state.borrow_mut().drop_oldest_chunk();
                 // Whoever asks from now on cannot start at the beginning, so must not join.
                 if first == 0 || flow.state.borrow().file.is_some() {
-                    self.turn(|turn| turn.close(fetch));
+                    self.turn(|turn| turn.close_to_joiners(fetch));
                 }
                 starving_since = None;
             } else {

@@ -3,7 +3,7 @@
 use aya::Ebpf;
 use cache_common::Fingerprint;
 use cache_common::maps::Hint;
-use cache_core::Roster;
+use cache_core::LruMap;
 
 use super::object::Table;
 use super::{Budget, Error};
@@ -11,14 +11,14 @@ use super::{Budget, Error};
 pub struct Hints {
     map: Table<Fingerprint, Hint>,
     /// The keys of `map`.
-    present: Roster<Fingerprint, ()>,
+    present: LruMap<Fingerprint, ()>,
     capacity: usize,
 }
 
 impl Hints {
     pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
         let map = Table::take(ebpf, "HINTS")?;
-        Ok(Self { map, present: Roster::default(), capacity: budget.hints.get() })
+        Ok(Self { map, present: LruMap::default(), capacity: budget.hints.get() })
     }
 
     pub fn set(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {

@@ -7,7 +7,7 @@ use aya::Ebpf;
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
-use cache_common::maps::Station;
+use cache_common::maps::LocalMac;
 use tracing::debug;
 
 use super::link::Link;
@@ -55,13 +55,13 @@ impl fmt::Display for Hook {
 
 /// Dropping a link detaches it.
 struct Attachment {
-    xdp: Option<(XdpLink, Station)>,
+    xdp: Option<(XdpLink, LocalMac)>,
     _tc: SchedClassifierLink,
 }
 
 pub struct Hooks {
     attached: HashMap<u32, Attachment>,
-    stations: Table<Station, u8>,
+    stations: Table<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
     xdp_refusal: Option<String>,
     ebpf: Ebpf,
@@ -69,7 +69,7 @@ pub struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub fn load(mut ebpf: Ebpf, stations: Table<Station, u8>) -> Result<Self, Error> {
+    pub fn load(mut ebpf: Ebpf, stations: Table<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -98,7 +98,7 @@ impl Hooks {
         let mut hook = Hook { xdp: None, tc };
 
         if let Some(mac) = link.mac {
-            let station = Station { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
+            let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
             let native =
                 (mode != Mode::Tc && link.native_answers_arrive).then_some(XdpHook::Native);
             let generic = (mode == Mode::Xdp).then_some(XdpHook::Generic);
@@ -147,7 +147,7 @@ impl Hooks {
         Ok((attach(TcAttachOptions::Netlink(NlOptions::default()))?, TcHook::Netlink))
     }
 
-    fn attach_xdp(&mut self, station: Station, hook: XdpHook) -> Result<XdpLink, String> {
+    fn attach_xdp(&mut self, station: LocalMac, hook: XdpHook) -> Result<XdpLink, String> {
         if let Some(refusal) = &self.xdp_refusal {
             return Err(refusal.clone());
         }

@@ -4,22 +4,22 @@
 //! the version. So a program never sends frames of two versions for one request.
 
 use aya::Ebpf;
-use cache_common::maps::{Frame, FrameKey, Held};
+use cache_common::maps::{Frame, FrameKey, IndexEntry};
 use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
-use cache_core::Roster;
+use cache_core::LruMap;
 
 use super::budget::ENTRIES_A_FRAME;
 use super::object::Table;
 use super::{Budget, Error};
 
 pub struct Items {
-    index: Table<ItemId, Held>,
+    index: Table<ItemId, IndexEntry>,
     frames: Table<FrameKey, Frame>,
     /// What `index` holds.
-    indexed: Roster<ItemId, Held>,
+    indexed: LruMap<ItemId, IndexEntry>,
     /// Those of them that have frames.
-    framed: Roster<ItemId, ()>,
+    framed: LruMap<ItemId, ()>,
     max_items: usize,
     /// Those that the index has taken the room of included.
     free_frames: usize,
@@ -30,14 +30,14 @@ impl Items {
         Ok(Self {
             index: Table::take(ebpf, "INDEX")?,
             frames: Table::take(ebpf, "FRAMES")?,
-            indexed: Roster::default(),
-            framed: Roster::default(),
+            indexed: LruMap::default(),
+            framed: LruMap::default(),
             max_items: budget.items.get(),
             free_frames: budget.frames.get(),
         })
     }
 
-    pub fn hold(&mut self, id: &ItemId, held: Held, small: Option<&[u8]>) -> bool {
+    pub fn hold(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
         let small = small.filter(|bytes| {
             held.is_small() && held.len == bytes.len() as u64 && held.version != Version::UNKNOWN
         });
@@ -58,7 +58,7 @@ impl Items {
         {
             self.frame(id, &held, bytes);
         }
-        let held = Held { framed: self.is_framed(id).into(), noted: Time(0), ..held };
+        let held = IndexEntry { framed: self.is_framed(id).into(), noted: Time(0), ..held };
         self.indexed.insert(*id, held);
         self.framed.touch(id);
         let indexed = self.index.insert(id, &held);
@@ -98,7 +98,7 @@ impl Items {
     }
 
     /// Writes all of an item's frames, or none.
-    fn frame(&mut self, id: &ItemId, held: &Held, bytes: &[u8]) {
+    fn frame(&mut self, id: &ItemId, held: &IndexEntry, bytes: &[u8]) {
         self.free_frames -= frame_count(bytes.len());
         self.framed.insert(*id, ());
         let mut shares = keys(id, held).zip(bytes.chunks(FRAME_PAYLOAD));
@@ -118,7 +118,7 @@ impl Items {
         }
     }
 
-    fn remove_frames(&mut self, id: &ItemId, held: &Held) {
+    fn remove_frames(&mut self, id: &ItemId, held: &IndexEntry) {
         if self.framed.remove(id).is_some() {
             for key in keys(id, held) {
                 self.frames.remove(&key);
@@ -128,7 +128,7 @@ impl Items {
     }
 }
 
-fn keys(id: &ItemId, held: &Held) -> impl Iterator<Item = FrameKey> {
+fn keys(id: &ItemId, held: &IndexEntry) -> impl Iterator<Item = FrameKey> {
     let count = frame_count(held.len as usize) as u32;
     (0..count).map(|index| FrameKey { id: *id, version: held.version, index })
 }

@@ -22,7 +22,7 @@ mod stopwatch;
 
 use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray};
-use cache_common::maps::{Allowance, Held, Hint, Policy, Standing};
+use cache_common::maps::{Access, Hint, IndexEntry, Policy, TokenBucket};
 use cache_common::{Addr, Fingerprint, ItemId, Outcome, Time};
 use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
@@ -57,7 +57,7 @@ pub struct Kernel {
     hints: Hints,
     standings: Standings,
     policy: Array<MapData, Plain<Policy>>,
-    allowances: Table<Addr, Allowance>,
+    allowances: Table<Addr, TokenBucket>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -71,7 +71,7 @@ impl Kernel {
     /// The same, from another build of `cache-ebpf` or with other sizes.
     pub fn load_object(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
         let mut ebpf = object::load(object, &budget)?;
-        let stations = Table::take(&mut ebpf, "STATIONS")?;
+        let stations = Table::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
         let rings = Rings::take(&mut ebpf)?;
         let kernel = Self {
@@ -79,7 +79,7 @@ impl Kernel {
             hints: Hints::take(&mut ebpf, &budget)?,
             standings: Standings::take(&mut ebpf)?,
             policy: take_map(&mut ebpf, "POLICY")?,
-            allowances: Table::take(&mut ebpf, "ALLOWANCES")?,
+            allowances: Table::take(&mut ebpf, "TOKEN_BUCKETS")?,
             counters: take_map(&mut ebpf, "COUNTERS")?,
             hooks: Hooks::load(ebpf, stations)?,
         };
@@ -102,13 +102,13 @@ impl Kernel {
     }
 
     /// Replaces the whole set. Of two entries for one prefix, the later counts.
-    pub fn set_standings(&mut self, standings: &[(IpNet, Standing)]) -> Result<(), Error> {
+    pub fn set_standings(&mut self, standings: &[(IpNet, Access)]) -> Result<(), Error> {
         self.standings.replace(standings)
     }
 
     /// Indexes an item, with its frames if `small` is all its bytes. Without them, frames of the
     /// same version stay. Items that were not used for longest make room. False if not indexed.
-    pub fn hold(&mut self, id: &ItemId, held: Held, small: Option<&[u8]>) -> bool {
+    pub fn hold(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
         self.items.hold(id, held, small)
     }
 
@@ -136,7 +136,7 @@ impl Kernel {
 
     /// Lifts the rate limit for an address that has shown that it is no forgery.
     pub fn prove(&mut self, addr: Addr, until: Time) {
-        self.allowances.insert(&addr, &Allowance { settled: Time(0), proved_until: until });
+        self.allowances.insert(&addr, &TokenBucket { settled: Time(0), proved_until: until });
     }
 
     /// Indexed by [`Outcome`].

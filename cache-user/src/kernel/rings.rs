@@ -9,7 +9,7 @@ use std::task::Poll;
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
-use cache_common::maps::{HandUp, Note};
+use cache_common::maps::{Event, Punt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use zerocopy::FromBytes;
@@ -22,8 +22,8 @@ const BATCH: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub enum Record<'a> {
-    Note(&'a Note),
-    HandUp(&'a HandUp),
+    Note(&'a Event),
+    HandUp(&'a Punt),
 }
 
 /// Notes of hits and joins come without a wake-up. So drain it on every tick, and before acting on a reply that
@@ -46,8 +46,8 @@ impl Rings {
         Ok(Self {
             wakers: OnceCell::new(),
             backlog: Cell::new(false),
-            notes: RefCell::new(take_map(ebpf, "NOTES")?),
-            hand_ups: RefCell::new(take_map(ebpf, "HAND_UPS")?),
+            notes: RefCell::new(take_map(ebpf, "EVENTS")?),
+            hand_ups: RefCell::new(take_map(ebpf, "PUNTS")?),
             log: RefCell::new(log),
         })
     }

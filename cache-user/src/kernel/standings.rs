@@ -6,21 +6,21 @@ use aya::Ebpf;
 use aya::maps::MapData;
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use cache_common::Addr;
-use cache_common::maps::Standing;
+use cache_common::maps::Access;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::Error;
 use super::object::{Plain, take_map};
 
-const NAME: &str = "STANDINGS";
+const NAME: &str = "ACL";
 
 /// Entries take memory only when they are used.
 pub const CAPACITY: usize = 4096;
 
 pub struct Standings {
-    trie: LpmTrie<MapData, Plain<Addr>, Plain<Standing>>,
+    trie: LpmTrie<MapData, Plain<Addr>, Plain<Access>>,
     /// What `trie` holds.
-    present: BTreeMap<IpNet, Standing>,
+    present: BTreeMap<IpNet, Access>,
 }
 
 impl Standings {
@@ -29,9 +29,9 @@ impl Standings {
     }
 
     /// Adds before it removes, so that an address in both sets never loses its standing.
-    pub fn replace(&mut self, standings: &[(IpNet, Standing)]) -> Result<(), Error> {
+    pub fn replace(&mut self, standings: &[(IpNet, Access)]) -> Result<(), Error> {
         // IPv4 is mapped into IPv6, and `::/0` must not speak for it.
-        let mut wanted = BTreeMap::from([(Ipv4Net::default().into(), Standing::STRANGER)]);
+        let mut wanted = BTreeMap::from([(Ipv4Net::default().into(), Access::DENIED)]);
         wanted.extend(standings.iter().map(|(net, standing)| (net.trunc(), *standing)));
         if wanted.len() > CAPACITY / 2 {
             return Err(Error::TooManyStandings(standings.len()));

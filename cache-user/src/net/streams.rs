@@ -7,7 +7,7 @@ use std::num::NonZeroU32;
 use std::task::Poll;
 use std::time::Duration;
 
-use cache_core::{Addr, Endpoint, REDIALS};
+use cache_core::{Addr, Endpoint, MAX_CONNECT_RETRIES};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
@@ -64,7 +64,7 @@ pub async fn connect(
             connected => connected,
         }
     };
-    let mut dials: Vec<_> = (0..=REDIALS).map(|nth| Box::pin(delayed(nth))).collect();
+    let mut dials: Vec<_> = (0..=MAX_CONNECT_RETRIES).map(|nth| Box::pin(delayed(nth))).collect();
     poll_fn(|cx| {
         let mut polls = dials.iter_mut().map(|dial| dial.as_mut().poll(cx));
         polls.find(Poll::is_ready).unwrap_or(Poll::Pending)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::{Descriptor, Hops, ItemId, Roster, Time, Trust};
+use cache_core::{Descriptor, Hops, ItemId, LruMap, Time, Trust};
 use tracing::{info, warn};
 
 use super::clock::Clock;
@@ -37,7 +37,7 @@ impl Drop for Draft {
 
 pub(super) struct Disk {
     root: PathBuf,
-    index: Roster<ItemId, Name>,
+    index: LruMap<ItemId, Name>,
     /// The most files that it has had.
     most: usize,
     pub clock: Clock,
@@ -262,8 +262,8 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
         || matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG))
 }
 
-fn read_index(root: &Path) -> Roster<ItemId, Name> {
-    let mut index = Roster::default();
+fn read_index(root: &Path) -> LruMap<ItemId, Name> {
+    let mut index = LruMap::default();
     let shelves =
         (0..=u8::MAX).filter_map(|shelf| fs::read_dir(root.join(format!("{shelf:02x}"))).ok());
     for file in shelves.flatten().flatten() {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use bytes::{Buf, BufMut, Bytes};
-use cache_core::{Expiry, Head, ItemId, Roster, Seal};
+use cache_core::{Expiry, Head, ItemId, LruMap, Seal};
 
 use super::cells::{self, CellNumber, Cells};
 use super::file::Trailer;
@@ -33,9 +33,9 @@ const OBJECT_COST: usize = 512;
 #[derive(Default)]
 pub struct Memory {
     cells: Cells,
-    places: Roster<ItemId, Place>,
+    places: LruMap<ItemId, Place>,
     /// The bodies that are not in their records.
-    bodies: Roster<ItemId, Body>,
+    bodies: LruMap<ItemId, Body>,
     /// The oldest first, with their sizes.
     unpacked: VecDeque<(ItemId, usize)>,
     unpacked_bytes: usize,
@@ -52,14 +52,14 @@ struct Place {
 impl Memory {
     /// The most that an item takes here, if its seal, head and body are `len` bytes.
     pub fn cost(len: u64) -> u64 {
-        let place = Roster::<ItemId, Place>::ENTRY_COST;
+        let place = LruMap::<ItemId, Place>::ENTRY_COST;
         if len <= MAX_PACKED_BODY as u64 {
             return place + cells::cost(FIXED as u64 + len);
         }
         // Any part of it may be head, and the body may end just inside a page.
         let record = len.saturating_add(FIXED as u64).min(MAX_RECORD as u64);
         let waste = FIXED as u64 + cells::most_waste(record) + page_size();
-        let handles = Roster::<ItemId, Body>::ENTRY_COST + (len / CHUNK as u64 + 2) * HANDLE_COST;
+        let handles = LruMap::<ItemId, Body>::ENTRY_COST + (len / CHUNK as u64 + 2) * HANDLE_COST;
         len.saturating_add(place + waste + handles)
     }
 

@@ -21,7 +21,7 @@ use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
 use cache_core::catalog::Catalog;
-use cache_core::{Descriptor, Hops, ItemId, Key, Roster, Time, Trust};
+use cache_core::{Descriptor, Hops, ItemId, Key, LruMap, Time, Trust};
 use tracing::warn;
 
 pub use capacity::{capacity, working_room};
@@ -44,7 +44,7 @@ pub struct Store {
     /// Items that had no file and were pushed out of memory.
     lost: Vec<ItemId>,
     /// The variants that are stored, each with the id of its bare URL.
-    variants: Roster<ItemId, ItemId>,
+    variants: LruMap<ItemId, ItemId>,
     pieces: pieces::Pieces,
     /// How many extents the catalog has, whose index takes memory.
     extents: usize,

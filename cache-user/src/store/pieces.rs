@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cache_core::catalog::{PIECE_COST, StoredExtent};
 use cache_core::pieces::{EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, SegmentSet};
-use cache_core::{Roster, Time, Trust};
+use cache_core::{LruMap, Time, Trust};
 use tokio::sync::futures::OwnedNotified;
 use tokio::sync::oneshot;
 
@@ -22,8 +22,8 @@ const MAX_UNWRITTEN: usize = 16;
 #[derive(Default)]
 pub(super) struct Pieces {
     /// The oldest first.
-    in_memory: Roster<PieceId, StoredPiece>,
-    unwritten: Roster<PieceId, StoredPiece>,
+    in_memory: LruMap<PieceId, StoredPiece>,
+    unwritten: LruMap<PieceId, StoredPiece>,
     disk: Option<DiskThread>,
     lost: Vec<PieceId>,
 }

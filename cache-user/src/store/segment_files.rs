@@ -14,7 +14,7 @@ use cache_core::catalog::StoredExtent;
 use cache_core::pieces::{
     EXTENT_SEGMENTS, FileId, MAX_BODY, PIECE_LEN, Piece, PieceId, PieceSet, SEGMENT_LEN, SegmentSet,
 };
-use cache_core::{ItemId, Roster, Seal, Trust};
+use cache_core::{ItemId, LruMap, Seal, Trust};
 
 use super::disk::in_folder;
 use super::name::parse_id;
@@ -47,13 +47,13 @@ pub struct StoredPiece {
 /// The folder of pieces, and what is in it.
 pub struct SegmentFiles {
     root: PathBuf,
-    extents: Roster<(FileId, u32), StoredExtent>,
+    extents: LruMap<(FileId, u32), StoredExtent>,
 }
 
 impl SegmentFiles {
     /// `dir` is the store's folder. Nothing is made in it until a piece is written.
     pub fn open(dir: &Path) -> Self {
-        let mut this = Self { root: dir.join(FORMAT), extents: Roster::default() };
+        let mut this = Self { root: dir.join(FORMAT), extents: LruMap::default() };
         let shelves = (0..=u8::MAX).map(|shelf| dir.join(format!("{FORMAT}/{shelf:02x}")));
         for folder in shelves.filter_map(|shelf| fs::read_dir(shelf).ok()).flatten().flatten() {
             let named = folder.file_name().to_str().and_then(parse_folder_name);

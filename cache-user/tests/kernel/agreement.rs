@@ -4,9 +4,11 @@ use std::iter;
 use std::net::SocketAddr;
 
 use cache_common::decision::{Verdict, decide, distance};
-use cache_common::maps::{Arrival, Duties, Held, Policy};
+use cache_common::maps::{Features, IndexEntry, PacketInfo, Policy};
 use cache_common::wire::{CacheListEntry, Reply, Request};
-use cache_common::wire::{DEFAULT_PORT, FIXED_LEN, FRAME_PAYLOAD, Flags, INITIAL_TTL, Kept, Kind};
+use cache_common::wire::{
+    CacheListMask, DEFAULT_PORT, FIXED_LEN, FRAME_PAYLOAD, Flags, INITIAL_TTL, Kind,
+};
 use cache_common::{Addr, Hops, NeighbourKey, Outcome, Score, Time};
 use cache_lab::require_lab;
 use cache_user::kernel;
@@ -30,14 +32,14 @@ fn both_hooks_agree_with_the_host() {
         let datagram = &world.datagram;
         let states = [Checksum::Finished, Checksum::Partial, Checksum::Absent];
         let checksum = states[rng.random_range(0..if datagram.from.is_ipv4() { 3 } else { 2 })];
-        let arrival = Arrival {
+        let arrival = PacketInfo {
             source: datagram.from.ip().into(),
             neighbour,
             ifindex: rig.ifindex,
             len: datagram.payload.len() as u16,
             source_port: datagram.from.port(),
             ttl: datagram.ttl,
-            ..Arrival::default()
+            ..PacketInfo::default()
         };
         let verdict = decide(&world.policy, kernel::now(), &arrival, &world.request, &mut &world);
         let case = Case { world: &world, arrival, verdict, checksum };
@@ -61,7 +63,7 @@ fn both_hooks_agree_with_the_host() {
 }
 
 fn neighbour_key(rig: &mut Rig) -> NeighbourKey {
-    rig.kernel.set_policy(&Policy { duties: Duties::WATCH_REQUESTS, ..rig::policy() }).unwrap();
+    rig.kernel.set_policy(&Policy { duties: Features::WATCH_REQUESTS, ..rig::policy() }).unwrap();
     let mut other = rig::request(true, 0);
     other.macs[1][5] ^= 1;
     rig.tc(&rig::request_frame(0));
@@ -74,7 +76,7 @@ fn neighbour_key(rig: &mut Rig) -> NeighbourKey {
 #[derive(Debug)]
 struct Case<'a> {
     world: &'a World,
-    arrival: Arrival,
+    arrival: PacketInfo,
     verdict: Verdict,
     checksum: Checksum,
 }
@@ -115,11 +117,11 @@ impl Case<'_> {
 
     fn check_records(&self, rig: &Rig, outcome: Outcome) {
         let World { policy, datagram, list, .. } = self.world;
-        let arrival = Arrival { outcome: outcome as u8, ..self.arrival };
+        let arrival = PacketInfo { outcome: outcome as u8, ..self.arrival };
         let (notes, hand_ups) = rig.drain();
         let noted = match self.verdict {
             Verdict::Pass(Outcome::Miss | Outcome::Expired) => {
-                policy.duties.any(Duties::WATCH_REQUESTS)
+                policy.duties.any(Features::WATCH_REQUESTS)
             }
             Verdict::Pass(_) | Verdict::HandUp => false,
             _ => true,
@@ -144,7 +146,7 @@ impl Case<'_> {
         let World { policy, datagram, request, bytes, .. } = self.world;
         let own = *policy.own_addr(&self.arrival.source);
         let tail = &datagram.payload[FIXED_LEN..];
-        let offer = |held: Held, kept| {
+        let offer = |held: IndexEntry, kept| {
             let distance = distance(request, &self.arrival);
             let mut offer = Reply::offer(request, distance, kept, own, &held, held.expires);
             offer.header.flags |= Flags::FROM_KERNEL;
@@ -160,7 +162,8 @@ impl Case<'_> {
         let (mut changed, mut onward) = (*request, datagram.clone());
         match self.verdict {
             Verdict::Item { held, kept, frames, stop } => {
-                let port = if kept == Kept::NOBODY { rig::REQUESTER_PORT } else { DEFAULT_PORT };
+                let port =
+                    if kept == CacheListMask::NOBODY { rig::REQUESTER_PORT } else { DEFAULT_PORT };
                 let shares = bytes.chunks(FRAME_PAYLOAD).enumerate();
                 let wanted = shares.filter(|(index, _)| frames.contains(*index));
                 let sent = wanted.map(|(index, share)| {
@@ -239,7 +242,7 @@ fn other_traffic_passes_unchanged_and_uncounted() {
 fn only_the_first_datagram_of_a_passing_reply_is_noted() {
     require_lab!();
     let mut rig = Rig::new();
-    let watching = Policy { duties: Duties::WATCH_REPLIES, ..rig::policy() };
+    let watching = Policy { duties: Features::WATCH_REPLIES, ..rig::policy() };
     let cases = [
         (watching, None, 2, true),
         (watching, Some(0), 2, true),

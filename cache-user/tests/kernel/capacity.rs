@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use cache_common::maps::{Duties, Hint, Policy, RateLimit, Standing};
+use cache_common::maps::{Access, Features, Hint, Policy, RateLimit};
 use cache_common::wire::{FIXED_LEN, FRAME_PAYLOAD, MAX_SMALL_ITEM, Reply};
 use cache_common::{Outcome, Score, Time};
 use cache_lab::require_lab;
@@ -158,7 +158,7 @@ fn requests_pass_unchanged_while_a_ring_is_full() {
     require_lab!();
     let mut rig = cramped();
     let request = request_frame(0);
-    let hand_up = Policy { duties: Duties::HAND_UP_MISSES, ..rig::policy() };
+    let hand_up = Policy { duties: Features::PUNT_MISSES, ..rig::policy() };
     let join = Policy { score: Score(1), ..rig::policy() };
     for (policy, wanted) in [(hand_up, Outcome::HandUp), (join, Outcome::Join)] {
         rig.kernel.set_policy(&policy).unwrap();
@@ -177,7 +177,7 @@ fn a_flood_of_misses_leaves_room_to_join_and_never_stops_a_hit() {
     require_lab!();
     let mut rig = cramped();
     rig.hold(1, 100);
-    rig.kernel.set_policy(&Policy { duties: Duties::WATCH_REQUESTS, ..rig::policy() }).unwrap();
+    rig.kernel.set_policy(&Policy { duties: Features::WATCH_REQUESTS, ..rig::policy() }).unwrap();
     assert!((0..300).all(|_| outcome(&rig, 0) == Outcome::Miss));
     rig.kernel.set_policy(&Policy { score: Score(1), ..rig::policy() }).unwrap();
     assert_eq!([0, 1].map(|n| outcome(&rig, n)), [Outcome::Join, Outcome::Item]);
@@ -218,7 +218,7 @@ fn standings_are_replaced_and_keep_to_their_family() {
         ("10.0.0.4/30", Outcome::Denied),
         ("10.0.0.3/31", Outcome::Item),
     ] {
-        rig.kernel.set_standings(&[(net.parse().unwrap(), Standing::ALLOWED)]).unwrap();
+        rig.kernel.set_standings(&[(net.parse().unwrap(), Access::ALLOWED)]).unwrap();
         assert_eq!(outcome(&rig, 0), wanted, "{net}");
     }
 }
@@ -228,7 +228,7 @@ async fn joins_wake_the_daemon_only_in_bulk_and_misses_and_hand_ups_at_once() {
     require_lab!();
     let mut rig = cramped();
     let join = Policy { score: Score(1), ..rig::policy() };
-    let [hand_up, watch] = [Duties::HAND_UP_MISSES, Duties::WATCH_REQUESTS]
+    let [hand_up, watch] = [Features::PUNT_MISSES, Features::WATCH_REQUESTS]
         .map(|duties| Policy { duties, ..rig::policy() });
     // Once it is watched, a ring stays quiet although it is not empty.
     let woken =

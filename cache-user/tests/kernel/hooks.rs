@@ -38,10 +38,10 @@ fn a_killed_daemons_filter_is_replaced_and_a_drop_leaves_nothing() {
     let mut rig = Rig::new();
     without_other_children(|| rig.kernel.detach(rig.ifindex));
     let mut earlier = aya::EbpfLoader::new();
-    for map in ["INDEX", "FRAMES", "HINTS", "ALLOWANCES", "STANDINGS", "STATIONS"] {
+    for map in ["INDEX", "FRAMES", "HINTS", "TOKEN_BUCKETS", "ACL", "LOCAL_MACS"] {
         earlier.map_max_entries(map, 1);
     }
-    earlier.map_max_entries("NOTES", 1 << 16).map_max_entries("HAND_UPS", 1 << 16);
+    earlier.map_max_entries("EVENTS", 1 << 16).map_max_entries("PUNTS", 1 << 16);
     let mut earlier = earlier.load(&rig::object()).unwrap();
     let program = earlier.program_mut(kernel::TC_ETHERNET).unwrap();
     let program: &mut SchedClassifier = program.try_into().unwrap();

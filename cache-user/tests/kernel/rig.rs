@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::Mutex;
 
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, Xdp};
-use cache_common::maps::{Duties, HandUp, Held, Note, Policy, Standing};
+use cache_common::maps::{Access, Event, Features, IndexEntry, Policy, Punt};
 use cache_common::wire::{DEFAULT_PORT, FrameSet, Header, Kind, Prefix, Request};
 use cache_common::{Addr, ItemId, Outcome, Time, Version};
 use cache_user::kernel::{self, Budget, Kernel, Mode, Record, Rings};
@@ -81,7 +81,7 @@ impl Rig {
         self.kernel.counters()[outcome as usize]
     }
 
-    pub fn drain(&self) -> (Vec<Note>, Vec<HandUp>) {
+    pub fn drain(&self) -> (Vec<Event>, Vec<Punt>) {
         let (mut notes, mut hand_ups) = (vec![], vec![]);
         self.rings.drain(|record| match record {
             Record::Note(note) => notes.push(*note),
@@ -146,9 +146,9 @@ pub fn host(v4: bool, number: u8) -> Addr {
     text.parse::<std::net::IpAddr>().unwrap().into()
 }
 
-pub fn standings() -> Vec<(ipnet::IpNet, Standing)> {
-    let allowed = ["10.0.0.0/25", "fd00::/121"].map(|net| (net, Standing::ALLOWED));
-    let own = ["10.0.0.1/32", "fd00::1/128"].map(|net| (net, Standing::LOCAL));
+pub fn standings() -> Vec<(ipnet::IpNet, Access)> {
+    let allowed = ["10.0.0.0/25", "fd00::/121"].map(|net| (net, Access::ALLOWED));
+    let own = ["10.0.0.1/32", "fd00::1/128"].map(|net| (net, Access::LOCAL));
     allowed.into_iter().chain(own).map(|(net, standing)| (net.parse().unwrap(), standing)).collect()
 }
 
@@ -158,7 +158,7 @@ pub fn policy() -> Policy {
         v4: host(true, 1),
         v6: host(false, 1),
         port: DEFAULT_PORT,
-        duties: Duties::INTERCEPT,
+        duties: Features::INTERCEPT,
         ..Policy::default()
     }
 }
@@ -167,9 +167,14 @@ pub fn id(number: u32) -> ItemId {
     ItemId::from_hash(blake3::hash(&number.to_be_bytes()).as_bytes())
 }
 
-pub fn held(bytes: &[u8]) -> Held {
+pub fn held(bytes: &[u8]) -> IndexEntry {
     let version = Version::from_hash(blake3::hash(bytes).as_bytes());
-    Held { expires: Time(u64::MAX / 2), len: bytes.len() as u64, version, ..Held::default() }
+    IndexEntry {
+        expires: Time(u64::MAX / 2),
+        len: bytes.len() as u64,
+        version,
+        ..IndexEntry::default()
+    }
 }
 
 /// Host 2 asks host 9 for item `number`.

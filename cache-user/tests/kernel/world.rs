@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use cache_common::decision::Tables;
-use cache_common::maps::{Duties, Held, Hint, Policy, RateLimit, ServerDistance, Standing};
+use cache_common::maps::{Access, Features, Hint, IndexEntry, Policy, RateLimit, ServerDistance};
 use cache_common::pieces::SegmentSet;
 use cache_common::wire::{CacheList, CacheListEntry, DEFAULT_PORT, Flags, FrameSet, Request};
 use cache_common::wire::{MAX_INLINE_KEY, MAX_SMALL_ITEM, Trim};
@@ -25,7 +25,7 @@ const PROVED: u8 = 3;
 #[derive(Debug)]
 pub struct World {
     pub policy: Policy,
-    pub held: Option<Held>,
+    pub held: Option<IndexEntry>,
     pub bytes: Vec<u8>,
     pub hint: Option<Hint>,
     pub request: Request,
@@ -71,7 +71,7 @@ impl World {
         let mut held = rng.random::<bool>().then(|| held(rng, &bytes));
         if request.header.flags.any(Flags::PIECES) != rng.random_ratio(1, 20) {
             let [whole, begun] = rng.random::<[u64; 2]>().map(SegmentSet);
-            held = held.map(|held| Held { framed: 0, ..held.with_segments(whole, begun) });
+            held = held.map(|held| IndexEntry { framed: 0, ..held.with_segments(whole, begun) });
         }
         let hint = rng.random::<bool>().then(|| Hint {
             expires: deadline(rng),
@@ -100,7 +100,7 @@ impl World {
 }
 
 impl Tables for &World {
-    fn held(&mut self, _: &ItemId) -> Option<Held> {
+    fn held(&mut self, _: &ItemId) -> Option<IndexEntry> {
         self.held
     }
 
@@ -108,10 +108,10 @@ impl Tables for &World {
         self.hint
     }
 
-    fn standing(&mut self, addr: &Addr) -> Standing {
+    fn standing(&mut self, addr: &Addr) -> Access {
         let covering = rig::standings().into_iter().filter(|(net, _)| net.contains(&addr.ip()));
         let longest = covering.max_by_key(|(net, _)| net.prefix_len());
-        longest.map_or(Standing::STRANGER, |(_, standing)| standing)
+        longest.map_or(Access::DENIED, |(_, standing)| standing)
     }
 
     /// A generated limit allows no burst at all.
@@ -144,16 +144,16 @@ fn policy(rng: &mut StdRng, v4: bool) -> Policy {
             middle_of: Hops(if rng.random_ratio(1, 5) { 4 } else { 0 }),
         },
         port: DEFAULT_PORT,
-        duties: Duties::INTERCEPT.when(rng.random_ratio(9, 10))
-            | Duties::HAND_UP_MISSES.when(rng.random_ratio(1, 10))
-            | Duties::WATCH_REQUESTS.when(rng.random()),
+        duties: Features::INTERCEPT.when(rng.random_ratio(9, 10))
+            | Features::PUNT_MISSES.when(rng.random_ratio(1, 10))
+            | Features::WATCH_REQUESTS.when(rng.random()),
         score: Score(small(rng) / 2),
     }
 }
 
-fn held(rng: &mut StdRng, bytes: &[u8]) -> Held {
+fn held(rng: &mut StdRng, bytes: &[u8]) -> IndexEntry {
     let large = rng.random_ratio(1, 3);
-    Held {
+    IndexEntry {
         expires: deadline(rng),
         len: if large { rng.random_range(8961..1 << 40) } else { bytes.len() as u64 },
         primary: anyone(rng, true),

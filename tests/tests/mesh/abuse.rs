@@ -7,9 +7,10 @@ use std::time::Instant;
 use cache_common::wire::{CacheListEntry, Kind, Prefix};
 use cache_common::{Hops, Score};
 use cache_core::wire::stream::{self, Pull, Record};
-use cache_core::wire::{Message, News, Refusal, Search};
+use cache_core::wire::{Message, NoticeBody, Refusal, Search};
 use cache_lab::{
-    Item, Mesh, Origin, PROXY, Reply, Request, Topology, patience, require_lab, wait_until,
+    Item, Mesh, Origin, PROXY, Reply, Request, StaticFile, Topology, patience, require_lab,
+    wait_until,
 };
 
 use crate::peer::Peer;
@@ -235,7 +236,9 @@ fn a_record_longer_than_any_pull_is_not_waited_for() {
 fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), "--memory 1M --set retry.patience=3s");
-    let head = Reply::fresh(vec![0; 4 << 20], 600).head();
+    // Only a 200 travels in pieces.
+    let whole = Reply::new(203, vec![0; 4 << 20]).header("Cache-Control", "max-age=600");
+    let head = whole.head();
     let open = |n| {
         let (path, head) = (format!("/{n}"), head.clone());
         // The body never ends.
@@ -247,15 +250,32 @@ fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
         mesh.daemon(2).request(&mesh.origin.url(&path)).open().unwrap()
     };
     let downloads: Vec<_> = (0..32).map(open).collect();
-    assert!(downloads.iter().all(|it| it.response.status == 200));
+    assert!(downloads.iter().all(|it| it.response.status == 203));
     assert_eq!(open(32).response.status, 503);
     assert!((1..=3).contains(&mesh.daemon(1).status().counter("busy")));
     // The gateway's own client needs no window, and is told that nothing was kept.
-    let own = mesh.publish("/own", 4 << 20, 600);
-    let response = mesh.daemon(1).get(&own.url);
-    own.check(&response);
+    mesh.origin.serve("/own", whole.clone());
+    let response = mesh.daemon(1).get(&mesh.origin.url("/own"));
+    assert!(response.status == 203 && response.body == vec![0; 4 << 20], "{response:?}");
     assert!(!response.header("cache-status").unwrap().contains("stored"));
     mesh.fetch(1, &mesh.publish("/meanwhile", SMALL, 600));
+}
+
+#[test]
+fn only_so_many_pieces_are_fetched_for_others_at_once_and_the_rest_wait_their_turn() {
+    require_lab!();
+    let mesh = Mesh::start(Topology::chain(2).build(), "--memory 4M");
+    let files: Vec<_> =
+        (0..60).map(|n| mesh.origin.host(&format!("/{n}"), StaticFile::new(300_000))).collect();
+    files.iter().for_each(|file| file.stall_at(1000));
+    std::thread::scope(|scope| {
+        files.iter().for_each(|file| _ = scope.spawn(|| mesh.fetch(2, &file.item())));
+        mesh.daemon(1).wait_for_status("a refusal", |status| status.counter("busy") > 0);
+        let pending = mesh.daemon(1).status().0["pending"].as_u64().unwrap();
+        assert!(pending <= 60, "{pending} fetches");
+        mesh.fetch(1, &mesh.publish("/meanwhile", SMALL, 600));
+        files.iter().for_each(|file| file.release());
+    });
 }
 
 #[test]
@@ -266,7 +286,7 @@ fn past_the_limit_on_pending_requests_a_server_says_that_it_is_busy() {
     let peer = Peer::on(mesh.node(2));
     (0..600)
         .for_each(|n| peer.ask(&peer.query(&format!("http://10.255.0.1:81/{n}"), mesh.node(1))));
-    let busy = News::Refused(Refusal::Busy);
+    let busy = NoticeBody::Refused(Refusal::Busy);
     wait_until(
         "a refusal",
         || matches!(peer.receive(), Some(Message::Notice(it)) if it.news == busy),

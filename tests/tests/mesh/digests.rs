@@ -1,14 +1,14 @@
 //! A server, played by hand, whose items do not match their digests.
 
 use std::io::Write;
-use std::net::TcpListener;
+use std::net::{TcpListener, TcpStream};
 
-use cache_common::maps::Held;
-use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kept, Reply};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListMask, DEFAULT_PORT, Flags, FrameSet, Reply};
 use cache_core::wire::stream::{Record, Start};
 use cache_core::wire::{Message, Offer, Query, frames};
 use cache_core::{Head, Hops, Key, Lifetime, SmallItem, Time};
-use cache_lab::{Topology, content, require_lab, wait_for};
+use cache_lab::{Daemon, Topology, content, require_lab, wait_for};
 
 use crate::peer::Peer;
 use crate::placement::{INTERCEPT, SMALL};
@@ -34,9 +34,15 @@ fn next_request(server: &Peer, item: &SmallItem) -> (Query, Reply) {
         _ => None,
     });
     let (len, version) = (item.encoded().len() as u64, item.seal.version());
-    let held =
-        Held { expires: Time(1 << 35), len, version, flags: Flags::FROM_SERVER, ..Held::default() };
-    let reply = Reply::offer(&query.request, Hops(1), Kept::NOBODY, server.addr, &held, Time(0));
+    let held = IndexEntry {
+        expires: Time(1 << 35),
+        len,
+        version,
+        flags: Flags::FROM_SERVER,
+        ..IndexEntry::default()
+    };
+    let reply =
+        Reply::offer(&query.request, Hops(1), CacheListMask::NOBODY, server.addr, &held, Time(0));
     (query, reply)
 }
 
@@ -58,38 +64,69 @@ fn damaged_frames_are_asked_for_again() {
     assert_eq!(daemon.status().counter("corrupt"), 1);
 }
 
-#[test]
-fn a_damaged_stream_is_neither_completed_nor_stored() {
-    require_lab!();
+/// Offers `item`, and answers the pull with its head and `body`. The seal is the caller's to send.
+fn start_stream(server: &Peer, pulls: &TcpListener, item: &SmallItem, body: Vec<u8>) -> TcpStream {
+    let (query, reply) = next_request(server, item);
+    server.send(&Offer { reply, list: query.list }.emit(), query.header().requester);
+    let (stream, _) = wait_for("the pull", || pulls.accept().ok());
+    let (head, remaining) = (item.head.clone(), item.head.lifetime().into());
+    let body_len = Some(body.len() as u64);
+    send(
+        &stream,
+        Record::Start(Start { head, remaining, body_len, unchanged: false, sealed: None }),
+    );
+    body.chunks(100_000).for_each(|data| send(&stream, Record::Data(data.to_vec().into())));
+    stream
+}
+
+fn send(mut stream: &TcpStream, record: Record) {
+    let mut bytes = Vec::new();
+    record.emit(&mut bytes);
+    stream.write_all(&bytes).unwrap();
+}
+
+fn with_played_server(test: impl FnOnce(&Peer, &TcpListener, &Daemon)) {
     let lab = Topology::chain(2).build();
-    let (server, item) = (Peer::on(lab.node(1)), sealed(100_000));
     let pulls = lab.node(1).enter(|| TcpListener::bind(("10.0.1.1", DEFAULT_PORT))).unwrap();
     pulls.set_nonblocking(true).unwrap();
-    let daemon = lab.node(2).daemon(&format!("{INTERCEPT} --server 10.0.1.1"));
-    std::thread::scope(|scope| {
-        let client = scope.spawn(|| daemon.request(URL).open().unwrap());
-        let (query, reply) = next_request(&server, &item);
-        server.send(&Offer { reply, list: query.list }.emit(), query.header().requester);
-        let (mut stream, _) = wait_for("the pull", || pulls.accept().ok());
-        let mut send = |record: Record| {
-            let mut bytes = Vec::new();
-            record.emit(&mut bytes);
-            stream.write_all(&bytes).unwrap();
-        };
-        let (head, remaining) = (item.head.clone(), item.head.lifetime().into());
-        send(Record::Start(Start {
-            head,
-            remaining,
-            body_len: Some(100_000),
-            unchanged: false,
-            sealed: None,
-        }));
-        send(Record::Data(damaged(&item.body).into()));
-        let mut download = client.join().unwrap();
-        assert_eq!(download.advance(99_000).unwrap(), 99_000);
-        send(Record::End(item.seal.clone()));
-        assert!(download.finish().is_err());
+    let server = Peer::on(lab.node(1));
+    test(&server, &pulls, &lab.node(2).daemon(&format!("{INTERCEPT} --server 10.0.1.1")));
+}
+
+#[test]
+fn no_byte_of_a_damaged_stream_reaches_the_client() {
+    require_lab!();
+    let item = sealed(100_000);
+    with_played_server(|server, pulls, daemon| {
+        std::thread::scope(|scope| {
+            let client = scope.spawn(|| daemon.get(URL));
+            let streams = [damaged(&item.body), item.body.to_vec()].map(|body| {
+                let stream = start_stream(server, pulls, &item, body);
+                send(&stream, Record::End(item.seal.clone()));
+                stream
+            });
+            assert!(client.join().unwrap().body == item.body);
+            drop(streams);
+        });
+        assert_eq!(daemon.status().counter("corrupt"), 1);
     });
-    let status = daemon.status();
-    assert_eq!((status.counter("corrupt"), status.items()), (1, 0));
+}
+
+/// Only a server of the first release sends a 200 this long in one piece.
+#[test]
+fn a_damaged_long_stream_is_neither_completed_nor_stored() {
+    require_lab!();
+    let item = sealed(300_000);
+    with_played_server(|server, pulls, daemon| {
+        std::thread::scope(|scope| {
+            let client = scope.spawn(|| daemon.request(URL).open().unwrap());
+            let stream = start_stream(server, pulls, &item, damaged(&item.body));
+            let mut download = client.join().unwrap();
+            assert_eq!(download.advance(299_000).unwrap(), 299_000);
+            send(&stream, Record::End(item.seal.clone()));
+            assert!(download.finish().is_err());
+        });
+        let status = daemon.status();
+        assert_eq!((status.counter("corrupt"), status.items()), (1, 0));
+    });
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use cache_lab::{Daemon, Mesh, Topology, require_lab, wait_until};
+use cache_lab::{Daemon, Mesh, Reply, Topology, content, require_lab, wait_until};
 
 use crate::peer::Peer;
 use crate::placement::{EVERY_RELAY, INTERCEPT, SMALL};
@@ -47,23 +47,31 @@ const LONG: usize = 6_000_000;
 /// N4 is fetching a long item that the gateway also holds, when `fault` strikes N3 or N2. With
 /// `holder`, the victim has the item already; otherwise it is on the Cache_List.
 fn transfer_survives(victim: usize, holder: bool, fault: fn(&Daemon)) {
-    let lab = Topology::chain(4).build();
-    let mesh = Mesh::start(lab, if holder { INTERCEPT } else { EVERY_RELAY });
-    let item = mesh.publish("/long", LONG, 600);
-    mesh.fetch(if holder { victim } else { 1 }, &item);
-    mesh.lab.links().for_each(|link| link.shape("16mbit"));
+    // A 200 travels in pieces, and any other status whole.
+    for status in [200, 203] {
+        let lab = Topology::chain(4).build();
+        let mesh = Mesh::start(lab, if holder { INTERCEPT } else { EVERY_RELAY });
+        let (url, body) = (mesh.origin.url("/long"), content("/long", LONG));
+        mesh.origin
+            .serve("/long", Reply::new(status, &body).header("Cache-Control", "max-age=600"));
+        assert!(mesh.daemon(if holder { victim } else { 1 }).get(&url).body == body);
+        mesh.lab.links().for_each(|link| link.shape("16mbit"));
 
-    let mut download = mesh.daemon(4).request(&item.url).open().unwrap();
-    download.advance(LONG as u64 / 4).unwrap();
-    assert_eq!(download.response.answerer().is(mesh.node(victim)), holder);
-    fault(mesh.daemon(victim));
-    item.check(&download.finish().unwrap());
+        let mut download = mesh.daemon(4).request(&url).open().unwrap();
+        download.advance(LONG as u64 / 4).unwrap();
+        assert_eq!(download.response.answerer().is(mesh.node(victim)), holder);
+        fault(mesh.daemon(victim));
+        let before = mesh.daemon(4).status().counter("reply_bytes");
+        assert!(before < LONG as u64, "the fault came too late");
+        assert!(download.finish().unwrap().body == body);
 
-    let statuses = (victim + 1..=4).map(|n| mesh.daemon(n).status()).collect::<Vec<_>>();
-    assert!(statuses.iter().any(|status| status.counter("resumed") > 0));
-    let received = statuses.last().unwrap().counter("reply_bytes");
-    assert!(received < LONG as u64 * 11 / 10, "{received} bytes: it began again");
-    assert_eq!(mesh.origin.hits("/long"), 1);
+        let statuses = (victim + 1..=4).map(|n| mesh.daemon(n).status()).collect::<Vec<_>>();
+        // The pulls of pieces that were under way can end from the dead router's socket buffers.
+        assert!(status == 200 || statuses.iter().any(|status| status.counter("resumed") > 0));
+        let received = statuses.last().unwrap().counter("reply_bytes");
+        assert!(received < LONG as u64 * 11 / 10, "{received} bytes: it began again");
+        assert_eq!(mesh.origin.hits("/long"), 1);
+    }
 }
 
 #[test]

@@ -105,3 +105,36 @@ fn its_store_opens_whole_and_serves_the_mesh() {
         }
     });
 }
+
+/// Such an item has one signature, which is checked only at its end.
+#[test]
+fn under_trust_no_byte_of_its_long_items_reaches_a_client_before_the_last() {
+    with_first_release(|first_release| {
+        let lab = Topology::chain(3).build();
+        let key = lab.node(1).cache_user("keygen key").success();
+        let role = Mesh::roles(&lab);
+        let mesh = Mesh::start_each(lab, |node| {
+            let trust = format!("--scheme simple --trust {}", key.trim());
+            let (program, args) = match node.number() {
+                1 => (first_release, "--sign key".to_owned()),
+                2 => (Program::under_test(), trust),
+                // It has no room for the item, and so fetches it twice.
+                _ => (Program::under_test(), format!("{trust} --memory 1M")),
+            };
+            Some(start(node, program, &format!("{} {args}", role(node))))
+        });
+        for router in [2, 3] {
+            let file = mesh.origin.host(&format!("/{router}"), StaticFile::new(2_000_000));
+            file.stall_at(1_500_000);
+            let daemon = mesh.daemon(router);
+            std::thread::scope(|scope| {
+                let client = scope.spawn(|| daemon.request(&file.url).open().unwrap());
+                daemon.wait_for_status("most of it", |it| it.counter("reply_bytes") > 1_400_000);
+                assert!(!client.is_finished(), "N{router} answered before the item was verified");
+                file.release();
+                file.item().check(&client.join().unwrap().finish().unwrap());
+            });
+            daemon.fetch_range(&file, 100_000..200_001);
+        }
+    });
+}

@@ -3,8 +3,8 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
-use cache_common::maps::Held;
-use cache_common::wire::{DEFAULT_PORT, Flags, Kept};
+use cache_common::maps::IndexEntry;
+use cache_common::wire::{CacheListMask, DEFAULT_PORT, Flags};
 use cache_core::wire::stream::{Record, Start};
 use cache_core::wire::{Message, Offer};
 use cache_core::{Head, Hops, Lifetime, Time};
@@ -89,12 +89,12 @@ fn a_head_that_nobody_signed_makes_no_whole_response() {
             }
             _ => None,
         });
-        let arriving = Held { flags: Flags::FROM_SERVER, ..Held::default() };
+        let arriving = IndexEntry { flags: Flags::FROM_SERVER, ..IndexEntry::default() };
         let (requester, list) = (query.header().requester, query.list);
         let reply = cache_common::wire::Reply::offer(
             &query.request,
             Hops(1),
-            Kept::NOBODY,
+            CacheListMask::NOBODY,
             forger.addr,
             &arriving,
             Time(0),

@@ -10,8 +10,8 @@ use cache_lab::{
     Daemon, Item, Lab, Mesh, Node, Origin, Program, Reply, Topology, content, require_lab,
 };
 
-/// Sizes for an empty item, one of frames, one of a chunk, and one of many.
-const SIZES: [usize; 4] = [0, 1000, 30_000, 700_000];
+/// Sizes for an empty item, one of frames, one of a chunk, one of many, and a file in pieces.
+const SIZES: [usize; 5] = [0, 1000, 30_000, 200_000, 500_000];
 
 struct Router {
     origin: Origin,
@@ -40,7 +40,7 @@ impl Router {
         Daemon::start(self.node(), &Program::under_test().behind("sh -e start.sh"), &args)
     }
 
-    fn publish(&self, name: &str) -> [Item; 4] {
+    fn publish(&self, name: &str) -> [Item; 5] {
         SIZES.map(|len| self.origin.publish(&format!("/{name}{len}"), len, 7200))
     }
 
@@ -102,28 +102,35 @@ fn after_a_kill_at_any_moment_an_item_is_whole_or_absent() {
     }
     router.origin.stop();
     let daemon = router.start();
-    let answers = items.iter().map(|item| (item, daemon.get(&item.url)));
-    let whole = answers
-        .filter(|(_, response)| response.status != 502)
-        .map(|(item, response)| item.check(&response));
-    let whole = whole.count();
+    let held = daemon.status().items() as usize;
+    let mut whole = 0;
+    for item in &items {
+        match daemon.request(&item.url).send() {
+            Ok(response) if response.status == 502 => {}
+            Ok(response) => whole += usize::from(item.check(&response).detail == "local"),
+            // Of a file in pieces only a part may be left, and then its download breaks off.
+            Err(error) => assert_eq!(item.body.len(), SIZES[4], "{}: {error}", item.url),
+        }
+    }
     assert!(whole >= 12 * 3);
-    assert_eq!(router.files().len(), whole, "half-written files were left behind");
+    let files = router.files().into_iter().filter(|path| path.iter().any(|part| part == "v1"));
+    assert_eq!(files.count(), held, "half-written files were left behind");
+    assert!(held - whole <= 12 * 4, "{held} items are listed, and {whole} can be read");
 }
 
 #[test]
 fn a_kill_in_the_middle_of_a_body_keeps_none_of_it() {
     require_lab!();
     let router = Router::new();
-    let body = content("/a", 1_000_000);
+    let body = content("/a", 250_000);
     router.origin.script("/a", move |_, stream| {
         stream.write_all(Reply::fresh(&body, 600).head().as_bytes())?;
-        stream.write_all(&body[..900_000])?;
+        stream.write_all(&body[..220_000])?;
         stream.peek(&mut [0]).map(drop)
     });
     let mut daemon = router.start();
     let mut download = daemon.request(&router.origin.url("/a")).open().unwrap();
-    download.advance(800_000).unwrap();
+    download.advance(200_000).unwrap();
     assert_eq!(router.files().len(), 1);
     daemon.restart();
     assert_eq!((daemon.status().items(), router.files().len()), (0, 0));
@@ -150,7 +157,7 @@ fn a_damaged_file_is_dropped_and_fetched_again() {
         }
         daemon.restart();
         items.iter().for_each(|item| drop(daemon.fetch(item)));
-        assert_eq!(SIZES.map(|len| router.origin.hits(&format!("/{len}"))), [round + 2; 4]);
+        assert_eq!(SIZES.map(|len| router.origin.hits(&format!("/{len}"))), [round + 2; 5]);
         assert_held(&daemon, &items);
     }
 }
@@ -249,4 +256,21 @@ fn a_store_of_format_1_opens_whole() {
         let response = request.send().unwrap();
         assert_eq!((&*response.text(), &*response.answerer().detail), (body, "local"));
     }
+}
+
+/// It has the last two pieces of a file of 263,000 bytes, one in each of two segments.
+#[test]
+fn a_store_of_format_2_opens_whole() {
+    require_lab!();
+    let router = Router::new();
+    router.node().sh(&format!("cp -r '{}/stores/v2/.' store", env!("CARGO_MANIFEST_DIR")));
+    let daemon = router.start();
+    assert_eq!((daemon.status().items(), daemon.status().pieces()), (1, 2));
+    let request = daemon.request(&router.origin.url("/file")).header("Range", "bytes=230000-");
+    let response = request.send().unwrap();
+    assert_eq!(response.header("content-range").unwrap(), "bytes 230000-262999/263000");
+    assert_eq!(
+        (response.text(), &*response.answerer().detail),
+        ("0123456789".repeat(3300), "local")
+    );
 }

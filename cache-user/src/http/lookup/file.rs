@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cache_core::pieces::File;
-use cache_core::{Failure, FetchOptions, Provenance, Refusal, Via, Want};
+use cache_core::{Failure, FetchOptions, FetchRequest, Provenance, Refusal, Via};
 use http::{Response, header};
 
 use super::Lookup;
@@ -125,7 +125,8 @@ impl Lookup<'_> {
         }
         let mut options = FetchOptions::default();
         options.past_caches = true;
-        let Fetched::Item(newer) = engine.fetch_again(Want::new(file.key().clone()), options).await
+        let Fetched::Item(newer) =
+            engine.fetch_again(FetchRequest::new(file.key().clone()), options).await
         else {
             return file;
         };

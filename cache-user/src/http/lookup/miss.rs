@@ -1,7 +1,7 @@
 //! The life of a miss: the mesh, then the origin itself, and last any copy that may stand in for
 //! an origin that fails.
 
-use cache_core::{Failure, FetchOptions, Key, Refusal, Want};
+use cache_core::{Failure, FetchOptions, FetchRequest, Key, Refusal};
 use http::{Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
@@ -99,16 +99,17 @@ impl Lookup<'_> {
             || self.held.as_ref().is_some_and(|item| item.remaining().is_fresh())
             || front.recall.borrow().is_invalidated(url);
         loop {
-            let item = match self.fetch(|key| Want { reload, ..Want::new(key) }).await? {
-                Fetched::Item(item) => item,
-                Fetched::Lead(permit) => return self.ask_origin(Some(permit)).await,
-                Fetched::Failed(failure) => {
-                    if failure == Failure::Refused(Refusal::NotShareable) {
-                        self.note_unshareable();
+            let item =
+                match self.fetch(|key| FetchRequest { reload, ..FetchRequest::new(key) }).await? {
+                    Fetched::Item(item) => item,
+                    Fetched::Lead(permit) => return self.ask_origin(Some(permit)).await,
+                    Fetched::Failed(failure) => {
+                        if failure == Failure::Refused(Refusal::NotShareable) {
+                            self.note_unshareable();
+                        }
+                        return Err(Setback::Mesh(failure));
                     }
-                    return Err(Setback::Mesh(failure));
-                }
-            };
+                };
             let stored = self.target.read(&item);
             if !self.fits_client(&stored) {
                 return Err(Setback::Unfit);
@@ -117,6 +118,9 @@ impl Lookup<'_> {
             if reload || !item.remaining().is_fresh() || self.reuse(&stored) == Reuse::Serve {
                 match self.deliver(item, self.fetched()).await {
                     Ok(response) => return Ok(response),
+                    Err(failure @ Failure::Refused(Refusal::OriginFailed | Refusal::Busy)) => {
+                        return Err(Setback::Mesh(failure));
+                    }
                     Err(failure) if reload => return Err(Setback::Mesh(failure)),
                     // The copy was bad, or its pieces are of a version that is gone.
                     Err(_) => {}
@@ -127,7 +131,7 @@ impl Lookup<'_> {
     }
 
     /// Fetches this request's item, by way of its marker if it has one.
-    async fn fetch(&mut self, want: impl Fn(Key) -> Want) -> Result<Fetched, Setback> {
+    async fn fetch(&mut self, want: impl Fn(Key) -> FetchRequest) -> Result<Fetched, Setback> {
         let engine = &self.target.front.engine;
         loop {
             let key = self.key.clone().ok_or(Setback::Unfit)?;
@@ -229,7 +233,14 @@ impl Lookup<'_> {
         if here.is_some() || !self.may_use_mesh() || front.recall.borrow().is_invalidated(url) {
             return here;
         }
-        match self.fetch(|key| Want { stale_ok: true, nearby_only: true, ..Want::new(key) }).await {
+        match self
+            .fetch(|key| FetchRequest {
+                stale_ok: true,
+                nearby_only: true,
+                ..FetchRequest::new(key)
+            })
+            .await
+        {
             Ok(Fetched::Item(item)) => self.covering(item),
             _ => None,
         }

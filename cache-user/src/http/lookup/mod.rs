@@ -21,7 +21,7 @@ use super::report::{self, Served};
 use super::respond::respond;
 use super::target::Target;
 use super::{manifest, marker};
-use crate::engine::Item;
+use crate::engine::{Item, ReadError};
 
 pub struct Lookup<'a> {
     target: &'a Target,
@@ -162,7 +162,10 @@ impl<'a> Lookup<'a> {
     /// Answers with an item that has been fetched, once it is verified.
     async fn deliver(&self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
         let item = item.for_client(self.request.contains_key(header::RANGE)).await;
-        let item = item.map_err(|_| Failure::Refused(Refusal::NotHeld))?;
+        let item = item.map_err(|error| match error {
+            ReadError::Failed(failure) => failure,
+            _ => Failure::Refused(Refusal::NotHeld),
+        })?;
         let stored = self.target.read(&item);
         if manifest::is_manifest(&item) {
             Box::pin(self.serve_file(&item, stored, served)).await

@@ -128,9 +128,9 @@ fn ranges_are_exact_though_the_origin_ignores_them() {
         }
         let several = send(request(2).header("Range", "bytes=0-9,100-109"));
         let outdated = send(request(2).header("Range", "bytes=5-").header("If-Range", "\"v0\""));
-        for whole in [several, outdated] {
-            assert!(whole.status == 200 && whole.body == body, "{whole:?}");
-        }
+        assert!(outdated.status == 200 && outdated.body == body, "{outdated:?}");
+        let has = |part: &[u8]| several.body.windows(part.len()).any(|it| it == part);
+        assert!(several.status == 206 && has(&body[..10]) && has(&body[100..110]), "{several:?}");
         assert_eq!(mesh.origin.hits(&path), 1);
     }
     let empty = mesh.publish("/empty", 0, 600);
@@ -150,14 +150,15 @@ fn a_range_of_a_body_too_large_to_keep_is_exact_whoever_cuts_it() {
     mesh.origin.serve("/ignores", whole.clone());
     mesh.origin
         .handle("/obeys", move |request| request.header("range").map_or(&whole, |_| &part).clone());
-    for (number, path, by_origin) in
-        [(2, "/obeys", false), (1, "/obeys", true), (1, "/ignores", false)]
-    {
-        let part = send(
-            mesh.daemon(number)
-                .request(&mesh.origin.url(path))
-                .header("Range", "bytes=5000000-5000009"),
-        );
+    // What was fetched with a cookie stays whole, and so is not kept.
+    for (number, path, field, by_origin) in [
+        (1, "/obeys", "Cookie", true),
+        (1, "/ignores", "Cookie", false),
+        (2, "/obeys", "Referer", false),
+        (1, "/ignores", "Referer", false),
+    ] {
+        let request = mesh.daemon(number).request(&mesh.origin.url(path)).header(field, "a");
+        let part = send(request.header("Range", "bytes=5000000-5000009"));
         assert!(part.status == 206 && part.body == body[5_000_000..5_000_010], "{part:?}");
         assert_eq!(part.answerer().fwd.as_deref() == Some("bypass"), by_origin);
     }

@@ -96,7 +96,7 @@ fn get_saves_a_file_and_tells_its_story() {
     let cut = Arc::new(AtomicBool::new(false));
     let cue = cut.clone();
     mesh.origin.script("/cut", move |_, stream| {
-        stream.write_all(Reply::fresh(content("cut", 200_000), 600).head().as_bytes())?;
+        stream.write_all(Reply::fresh(content("cut", 400_000), 600).head().as_bytes())?;
         stream.write_all(&content("cut", 100_000))?;
         wait_until("the cue to cut", || cue.load(Ordering::SeqCst));
         Ok(())
