@@ -7,7 +7,7 @@ use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::commands::{get, keygen, purge, status};
-use crate::config::{Flags, Source};
+use crate::config::{ConfigSource, Flags};
 use crate::{bench, daemon};
 
 /// A cooperative HTTP cache for mesh routers. With no command, it runs the daemon.
@@ -53,7 +53,7 @@ pub fn main() -> ExitCode {
     };
     let done = on_one_thread(async {
         match cli.command {
-            None => daemon::run(Source::new(&matches)).await,
+            None => daemon::run(ConfigSource::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Get(args)) => get::run(args).await,
             Some(Command::Purge(args)) => purge::run(args).await,

@@ -22,10 +22,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use serde::Serialize;
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::engine::Engine;
-use crate::http::{Front, Url};
-use crate::kernel::now;
-use crate::net::{Acceptor, Arrival, Limits, Seat};
+use crate::engine::Inspector;
+use crate::http::{Proxy, Url};
+use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
+use crate::os::now;
 use status::Status;
 
 /// What a command sends, and a web page cannot.
@@ -49,18 +49,18 @@ const POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; sty
 type Reply = Response<Full<Bytes>>;
 
 struct Admin {
-    engine: Engine,
-    front: Front,
+    engine: Inspector,
+    proxy: Proxy,
     started: Time,
 }
 
-pub async fn serve(listener: TcpListener, engine: Engine, front: Front) {
-    let admin = Rc::new(Admin { engine, front, started: now() });
+pub async fn serve(listener: TcpListener, engine: Inspector, proxy: Proxy) {
+    let admin = Rc::new(Admin { engine, proxy, started: now() });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
-        let Arrival { stream, seat, .. } = acceptor.next().await;
-        if let Some(seat) = seat.filter(|seat| admin.allows(seat.peer())) {
-            tokio::task::spawn_local(Rc::clone(&admin).converse(stream, seat));
+        let Accepted { stream, permit, .. } = acceptor.next().await;
+        if let Some(permit) = permit.filter(|permit| admin.allows(permit.peer())) {
+            tokio::task::spawn_local(Rc::clone(&admin).serve_connection(stream, permit));
         }
     }
 }
@@ -103,17 +103,17 @@ fn is_safe_host(host: &str) -> bool {
 impl Admin {
     fn is_local(&self, peer: IpAddr) -> bool {
         peer.is_loopback()
-            || self.engine.with(|inner| inner.node.config().addresses.is_local(&peer.into()))
+            || self.engine.view(|view| view.node.config().addresses.is_local(&peer.into()))
     }
 
     fn allows(&self, peer: IpAddr) -> bool {
         self.is_local(peer)
-            || self.engine.with(|inner| inner.node.config().addresses.allows(&peer.into()))
+            || self.engine.view(|view| view.node.config().addresses.allows(&peer.into()))
     }
 
-    async fn converse(self: Rc<Self>, stream: TcpStream, seat: Seat) {
+    async fn serve_connection(self: Rc<Self>, stream: TcpStream, permit: ConnectionPermit) {
         let service = service_fn(|request| async {
-            Ok::<_, Infallible>(self.answer(seat.peer(), request).await)
+            Ok::<_, Infallible>(self.answer(permit.peer(), request).await)
         });
         let mut http = hyper::server::conn::http1::Builder::new();
         http.timer(TokioTimer::new())
@@ -131,7 +131,7 @@ impl Admin {
         {
             return text(StatusCode::FORBIDDEN, "use this router's address, or a local name");
         }
-        self.engine.catch_up();
+        self.engine.refresh();
         let status = || Status::take(&self.engine, self.started);
         let limit =
             request.uri().query().and_then(|query| query.strip_prefix("limit=")?.parse().ok());
@@ -163,7 +163,7 @@ impl Admin {
             return text(StatusCode::PAYLOAD_TOO_LARGE, "that is longer than any URL");
         };
         match String::from_utf8_lossy(&body.to_bytes()).trim().parse::<Url>() {
-            Ok(url) => text(StatusCode::OK, self.front.purge(&url)),
+            Ok(url) => text(StatusCode::OK, self.proxy.purge(&url)),
             Err(error) => text(StatusCode::BAD_REQUEST, error),
         }
     }

@@ -9,8 +9,10 @@ use cache_core::pieces::File;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Engine, Inner};
-use crate::kernel::now;
+use crate::engine::Inspector;
+use crate::kernel::Kernel;
+use crate::net::IfIndex;
+use crate::os::now;
 
 /// The most items that one listing has, which bounds its memory.
 const LONGEST_LISTING: usize = 10_000;
@@ -113,13 +115,13 @@ fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<Strin
 }
 
 impl Status {
-    pub fn take(engine: &Engine, started: Time) -> Self {
-        engine.with(|inner| {
-            let (now, servers) = (now(), servers(inner));
-            let (node, tally) = (&inner.node, &inner.tally);
+    pub fn take(engine: &Inspector, started: Time) -> Self {
+        let (servers, totals) = (servers(engine), engine.totals());
+        engine.view(|view| {
+            let (now, node) = (now(), view.node);
             let (config, catalog) = (node.config(), node.catalog());
-            let outcomes = inner.maps.as_ref().map(|maps| maps.kernel.counters());
-            let hooks = || inner.interfaces.values().map(|interface| &interface.hook);
+            let outcomes = view.kernel.map(Kernel::counters);
+            let hooks = || view.interfaces.values().map(|interface| &interface.hook);
             let datapath = match outcomes {
                 Some(_) if hooks().any(|hook| hook.contains("xdp")) => "xdp",
                 Some(_) if !config.sockets => "tc",
@@ -127,9 +129,9 @@ impl Status {
             };
             let neighbours = node.neighbours(now).map(|neighbour| Neighbour {
                 address: neighbour.addr.ip(),
-                interface: inner
+                interface: view
                     .interfaces
-                    .get(&neighbour.link)
+                    .get(&IfIndex(neighbour.link))
                     .map(|it| it.name.clone())
                     .unwrap_or_default(),
                 hops: neighbour.hops.0,
@@ -146,11 +148,11 @@ impl Status {
                 datapath: datapath.to_owned(),
                 serves: config.serves.anything(),
                 addresses: own.iter().filter_map(|addr| Some(addr.some()?.ip())).collect(),
-                interfaces: (inner.interfaces.values())
+                interfaces: (view.interfaces.values())
                     .map(|it| Interface { name: it.name.clone(), hook: it.hook.clone() })
                     .collect(),
-                hits: named(tally.answers()),
-                saved: Saved { bytes: tally.bytes_saved, hops: tally.hops_saved },
+                hits: named(totals.answers()),
+                saved: Saved { bytes: totals.bytes_saved, hops: totals.hops_saved },
                 kernel: named(
                     Outcome::ALL.iter().map(|it| it.label()).zip(outcomes.unwrap_or([0; _])),
                 ),
@@ -163,8 +165,8 @@ impl Status {
                     pieces: catalog.pieces(),
                     bytes: catalog.bytes(),
                     limit: catalog.capacity().bytes,
-                    on_disk: inner.store.has_disk(),
-                    memory_bytes: inner.store.memory_bytes(),
+                    on_disk: view.store.has_disk(),
+                    memory_bytes: view.store.memory_bytes(),
                 },
                 neighbours,
                 servers,
@@ -185,13 +187,13 @@ impl Server {
     }
 }
 
-fn servers(inner: &mut Inner) -> Vec<Server> {
-    let known: Vec<_> = inner.node.servers(now()).cloned().collect();
+fn servers(engine: &Inspector) -> Vec<Server> {
+    let known: Vec<_> = engine.view(|view| view.node.servers(now()).cloned().collect());
     let describe = |server: cache_core::KnownServer| {
         let announced = Some(server.hops).filter(|&hops| hops != Hops::UNKNOWN);
         Server {
             address: server.addr.ip(),
-            hops: inner.turn(|turn| turn.distance(&server.addr)).or(announced).map(|hops| hops.0),
+            hops: engine.distance(&server.addr).or(announced).map(|hops| hops.0),
             configured: server.is_configured(),
             silent: now() < server.silent_until,
             gateway: server.serves.gateway,
@@ -210,17 +212,17 @@ fn servers(inner: &mut Inner) -> Vec<Server> {
 }
 
 /// The items most recently used.
-pub async fn items(engine: &Engine, limit: Option<usize>) -> Vec<HeldItem> {
-    let mut ids: Vec<_> = engine.with(|inner| {
-        inner.node.catalog().iter().map(|(id, entry)| (entry.last_used(), id)).collect()
+pub async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldItem> {
+    let mut ids: Vec<_> = engine.view(|view| {
+        view.node.catalog().iter().map(|(id, entry)| (entry.last_used(), id)).collect()
     });
     ids.sort_unstable_by(|a, b| b.cmp(a));
     ids.truncate(limit.unwrap_or(usize::MAX).min(LONGEST_LISTING));
     let mut items = Vec::new();
     for (_, id) in ids {
-        items.extend(engine.with(|inner| {
-            let (entry, object) = (inner.node.catalog().get(&id)?, inner.store.inspect(&id)?);
-            let kernel = match inner.maps.as_ref().map(|maps| &maps.kernel) {
+        items.extend(engine.view(|view| {
+            let (entry, object) = (view.node.catalog().get(&id)?, view.store.inspect(&id)?);
+            let kernel = match view.kernel {
                 Some(kernel) if kernel.is_framed(&id) => "item",
                 Some(kernel) if kernel.is_indexed(&id) && object.encode_small().is_none() => {
                     "offer"
@@ -233,7 +235,7 @@ pub async fn items(engine: &Engine, limit: Option<usize>) -> Vec<HeldItem> {
                 url: object.head.key().url().to_owned(),
                 variant: object.head.key().variant().to_owned(),
                 bytes: file.as_ref().map_or(object.body_len, |file| file.body_len().unwrap_or(0)),
-                pieces: file.map(|file| inner.node.catalog().pieces_of(&file)),
+                pieces: file.map(|file| view.node.catalog().pieces_of(&file)),
                 ttl_s: object.expiry.remaining(now()).as_secs(),
                 hops: entry.distance.0,
                 kernel: kernel.to_owned(),
@@ -245,12 +247,12 @@ pub async fn items(engine: &Engine, limit: Option<usize>) -> Vec<HeldItem> {
     items
 }
 
-pub fn redirections(engine: &Engine) -> Vec<Redirection> {
-    let describe = |(item, hint): (&Fingerprint, &Hint)| Redirection {
+pub fn redirections(engine: &Inspector) -> Vec<Redirection> {
+    let describe = |(item, hint): (Fingerprint, Hint)| Redirection {
         item: item.to_string(),
         holder: hint.holder.ip(),
         hops: hint.beyond.0,
         ttl_s: (hint.expires != Time::NEVER).then(|| hint.expires.since(now()).as_secs() as i64),
     };
-    engine.with(|inner| inner.hints.redirections().map(describe).collect())
+    engine.redirections().into_iter().map(describe).collect()
 }

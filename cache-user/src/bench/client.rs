@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::http::Http;
-use super::item::Item;
+use super::item::BenchItem;
+use super::measurements::{Measurements, Summary};
 use super::memcached::Memcached;
 use super::mesh::Mesh;
-use super::options::Options;
+use super::options::LoadOptions;
 use super::pattern::Chooser;
-use super::tally::{Summary, Tally};
 use super::transport::{Fault, Transport};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -25,7 +25,7 @@ const SPIN: Duration = Duration::from_micros(150);
 /// Keeps a refused connection from becoming a flood of attempts.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(options: &LoadOptions) -> Result<()> {
     let longest = options.time.0.max(options.timeout.0);
     let sane = !options.time.0.min(options.timeout.0).is_zero() && longest <= 86_400 * SECOND;
     ensure!(sane, "--time and --timeout must be more than zero, and at most a day");
@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn open(options: &Options) -> Result<Box<dyn Transport>> {
+fn open(options: &LoadOptions) -> Result<Box<dyn Transport>> {
     Ok(if let Some(server) = options.mesh {
         let mesh = Mesh::new((server, options.port).into(), options);
         Box::new(mesh.with_context(|| format!("cannot reach {server}"))?)
@@ -65,27 +65,27 @@ fn open(options: &Options) -> Result<Box<dyn Transport>> {
     })
 }
 
-fn warm(options: &Options, size: u64) -> Result<()> {
+fn warm(options: &LoadOptions, size: u64) -> Result<()> {
     let mut transport = open(options)?;
-    (0..options.items.into()).map(|number| Item { size, number }).try_for_each(|item| {
+    (0..options.items.into()).map(|number| BenchItem { size, number }).try_for_each(|item| {
         transport.warm(item).with_context(|| format!("cannot warm the cache with {item}"))
     })
 }
 
 /// One size's run.
 struct Run<'a> {
-    options: &'a Options,
+    options: &'a LoadOptions,
     chooser: &'a Chooser,
     size: u64,
     /// Of the whole run, and of this second.
-    tallies: Mutex<[Tally; 2]>,
+    tallies: Mutex<[Measurements; 2]>,
     /// Requests that clients have taken on.
     taken: AtomicUsize,
     start: Instant,
 }
 
 impl<'a> Run<'a> {
-    fn new(options: &'a Options, chooser: &'a Chooser, size: u64) -> Self {
+    fn new(options: &'a LoadOptions, chooser: &'a Chooser, size: u64) -> Self {
         let (tallies, taken) = Default::default();
         Self { options, chooser, size, tallies, taken, start: Instant::now() }
     }
@@ -120,7 +120,7 @@ impl<'a> Run<'a> {
             {
                 break;
             }
-            let fresh = Tally::default();
+            let fresh = Measurements::default();
             let past = std::mem::replace(&mut self.tallies()[1], fresh);
             writeln!(io::stdout(), "{second:>4} s {}", past.summary(self.size, SECOND).brief())?;
         }
@@ -129,7 +129,7 @@ impl<'a> Run<'a> {
 
     /// Returns how many requests it sent.
     fn client(&self) -> Result<u64> {
-        let Options { burst, rate, time, .. } = *self.options;
+        let LoadOptions { burst, rate, time, .. } = *self.options;
         let (mut transport, mut rng, mut sent) = (open(self.options)?, rand::rng(), 0);
         loop {
             let first = self.taken.fetch_add(burst as usize, Ordering::Relaxed);
@@ -138,13 +138,13 @@ impl<'a> Run<'a> {
             if count == 0 || self.start.elapsed().max(due.unwrap_or_default()) >= time.0 {
                 return Ok(sent);
             }
-            let choose = |_| Item { size: self.size, number: self.chooser.choose(&mut rng) };
+            let choose = |_| BenchItem { size: self.size, number: self.chooser.choose(&mut rng) };
             let items: Vec<_> = (0..count).map(choose).collect();
             let due = due.map(|due| self.start + due).inspect(|&due| wait_until(due));
             let results = transport.fetch(&items);
             sent += count as u64;
-            for tally in self.tallies().iter_mut() {
-                results.iter().for_each(|result| tally.record(result, due));
+            for measurements in self.tallies().iter_mut() {
+                results.iter().for_each(|result| measurements.record(result, due));
             }
             if results.iter().all(|result| matches!(result, Err(Fault::Failed(_)))) {
                 thread::sleep(PAUSE_AFTER_FAILURE);
@@ -156,7 +156,7 @@ impl<'a> Run<'a> {
         self.options.requests.map_or(usize::MAX, |requests| requests as usize)
     }
 
-    fn tallies(&self) -> MutexGuard<'_, [Tally; 2]> {
+    fn tallies(&self) -> MutexGuard<'_, [Measurements; 2]> {
         self.tallies.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -5,8 +5,8 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use super::item::Item;
-use super::options::Options;
+use super::item::BenchItem;
+use super::options::LoadOptions;
 use super::transport::{Answer, Answerer, Fault, Transport, connect};
 
 /// The details that a node's Cache-Status gives.
@@ -31,7 +31,7 @@ struct Head {
 }
 
 impl Http {
-    pub fn new(options: &Options) -> io::Result<Self> {
+    pub fn new(options: &LoadOptions) -> io::Result<Self> {
         let origin = options.origin.clone();
         let (peer, prefix) = match options.proxy {
             Some(proxy) => (Some(proxy), format!("http://{origin}")),
@@ -42,7 +42,7 @@ impl Http {
         Ok(Self { peer, prefix, origin, timeout: options.timeout.0, connection: None, buffer })
     }
 
-    fn get(&mut self, item: &Item) -> Result<Answer, Fault> {
+    fn get(&mut self, item: &BenchItem) -> Result<Answer, Fault> {
         let request =
             format!("GET {}{item} HTTP/1.1\r\nHost: {}\r\n\r\n", self.prefix, self.origin);
         let asked = Instant::now();
@@ -78,7 +78,7 @@ impl Http {
 }
 
 impl Transport for Http {
-    fn fetch(&mut self, items: &[Item]) -> Vec<Result<Answer, Fault>> {
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
         items.iter().map(|item| self.get(item)).collect()
     }
 }
@@ -92,7 +92,7 @@ fn read(stream: &mut TcpStream, buffer: &mut [u8]) -> Result<usize, Fault> {
 
 impl Head {
     /// `None` until `bytes` hold all of it.
-    fn parse(bytes: &[u8], item: &Item) -> Result<Option<Self>, Fault> {
+    fn parse(bytes: &[u8], item: &BenchItem) -> Result<Option<Self>, Fault> {
         let mut fields = [httparse::EMPTY_HEADER; 48];
         let mut response = httparse::Response::new(&mut fields);
         let httparse::Status::Complete(len) = response.parse(bytes).map_err(Fault::failed)? else {

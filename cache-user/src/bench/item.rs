@@ -16,12 +16,12 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 
 /// It prints as its path, whose length depends on `size` alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Item {
+pub struct BenchItem {
     pub size: u64,
     pub number: u64,
 }
 
-impl Item {
+impl BenchItem {
     pub fn parse(path: &str) -> Option<Self> {
         let (size, number) = path.strip_prefix('/')?.split_once('/')?;
         Some(Self { size: size.parse().ok()?, number: u64::from_str_radix(number, 16).ok()? })
@@ -51,7 +51,7 @@ impl Item {
     }
 }
 
-impl fmt::Display for Item {
+impl fmt::Display for BenchItem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "/{}/{:016x}", self.size, self.number)
     }
@@ -63,12 +63,12 @@ mod tests {
 
     #[test]
     fn a_body_passes_its_own_check_and_no_other() {
-        let item = Item { size: 200_000, number: u64::MAX };
-        assert_eq!(Item::parse(&item.to_string()), Some(item));
+        let item = BenchItem { size: 200_000, number: u64::MAX };
+        assert_eq!(BenchItem::parse(&item.to_string()), Some(item));
         let mut body = item.chunks(0).collect::<Vec<_>>().concat();
         assert!(item.is(&body) && item.has_at(70_001, &body[70_001..]));
         assert!(!item.is(&body[..199_999]) && !item.has_at(65_536, &body[..100]));
-        assert!(!Item { number: 1, ..item }.is(&body));
+        assert!(!BenchItem { number: 1, ..item }.is(&body));
         body[199_999] ^= 1;
         assert!(!item.is(&body));
     }

@@ -5,8 +5,8 @@ use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use super::datagrams::Datagrams;
-use super::item::Item;
-use super::options::Options;
+use super::item::BenchItem;
+use super::options::LoadOptions;
 use super::transport::{Answer, Answerer, Fault, Transport, connect};
 
 pub struct Memcached {
@@ -27,13 +27,18 @@ struct Response {
 }
 
 impl Memcached {
-    pub fn new(addr: SocketAddr, options: &Options) -> io::Result<Self> {
+    pub fn new(addr: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
         let socket = Datagrams::new(addr, options.burst as usize, timeout)?;
         Ok(Self { socket, addr, timeout, next_id: 0, connection: None })
     }
 
-    fn check(&self, item: &Item, response: &Response, asked: Instant) -> Result<Answer, Fault> {
+    fn check(
+        &self,
+        item: &BenchItem,
+        response: &Response,
+        asked: Instant,
+    ) -> Result<Answer, Fault> {
         let (first_byte, last_byte) =
             response.first_byte.zip(response.last_byte).ok_or(Fault::Lost)?;
         let head = format!("VALUE {item} 0 {}\r\n", item.size);
@@ -48,7 +53,7 @@ impl Memcached {
 }
 
 impl Transport for Memcached {
-    fn fetch(&mut self, items: &[Item]) -> Vec<Result<Answer, Fault>> {
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
         // A datagram opens with a request's id, its own place, their number, and two zeros.
         let (first_id, mut burst) = (self.next_id, Vec::new());
         for item in items {
@@ -82,7 +87,7 @@ impl Transport for Memcached {
         items.iter().zip(&responses).map(|(item, it)| self.check(item, it, asked)).collect()
     }
 
-    fn warm(&mut self, item: Item) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
         let connection = match &mut self.connection {
             Some(connection) => connection,
             none => none.insert(BufReader::new(connect(self.addr, self.timeout)?)),

@@ -13,8 +13,8 @@ use cache_core::wire::{Message, Notice, NoticeBody, Offer, Query, Reassembly};
 use cache_core::{Head, Key, Seal};
 
 use super::datagrams::Datagrams;
-use super::item::Item;
-use super::options::Options;
+use super::item::BenchItem;
+use super::options::LoadOptions;
 use super::transport::{Answer, Answerer, Fault, Transport, connect};
 
 pub struct Mesh {
@@ -36,7 +36,7 @@ enum Progress {
 }
 
 impl Mesh {
-    pub fn new(server: SocketAddr, options: &Options) -> io::Result<Self> {
+    pub fn new(server: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
         let socket = Datagrams::new(server, options.burst as usize, timeout)?;
         let local = socket.local_addr()?;
@@ -58,12 +58,12 @@ impl Mesh {
         })
     }
 
-    fn key(&self, item: &Item) -> Key {
+    fn key(&self, item: &BenchItem) -> Key {
         Key::new(&format!("http://{}{item}", self.origin), "")
     }
 
     /// Sends the requests, and reads until none of `progress` is waiting.
-    fn ask(&mut self, items: &[Item], progress: &mut [Progress]) -> io::Result<Instant> {
+    fn ask(&mut self, items: &[BenchItem], progress: &mut [Progress]) -> io::Result<Instant> {
         let first_tag = self.request.header.tag.get();
         let mut burst = Vec::new();
         for item in items {
@@ -95,7 +95,11 @@ impl Mesh {
     }
 
     /// Pulls an offered item through its Cache_List, and says when its body began and ended.
-    fn pull(&mut self, item: &Item, Offer { reply, list }: &Offer) -> Result<[Instant; 2], Fault> {
+    fn pull(
+        &mut self,
+        item: &BenchItem,
+        Offer { reply, list }: &Offer,
+    ) -> Result<[Instant; 2], Fault> {
         let kept = list.0.iter().enumerate().filter(|(at, _)| reply.header.kept.contains(*at));
         let mut chain: Vec<_> = kept.map(|(_, entry)| entry.addr).chain([reply.holder]).collect();
         let peer = chain.remove(0);
@@ -128,7 +132,7 @@ impl Mesh {
 }
 
 impl Transport for Mesh {
-    fn fetch(&mut self, items: &[Item]) -> Vec<Result<Answer, Fault>> {
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
         let waiting = |_| Progress::Waiting(Reassembly::default(), None);
         let mut progress: Vec<_> = items.iter().map(waiting).collect();
         let asked = match self.ask(items, &mut progress) {
@@ -149,7 +153,7 @@ impl Transport for Mesh {
         items.iter().zip(progress).map(finish).collect()
     }
 
-    fn warm(&mut self, item: Item) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
         // A gateway may drop a fetch that nobody pulls.
         let flags = std::mem::take(&mut self.request.header.flags);
         let result = self.fetch(&[item]).remove(0);
@@ -159,7 +163,7 @@ impl Transport for Mesh {
 }
 
 impl Progress {
-    fn advance(&mut self, message: Message, item: &Item, asked: Instant, now: Instant) {
+    fn advance(&mut self, message: Message, item: &BenchItem, asked: Instant, now: Instant) {
         let Self::Waiting(assembly, first_byte) = self else { return };
         match message {
             Message::Frame(frame) => {

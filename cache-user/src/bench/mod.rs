@@ -4,20 +4,20 @@ mod client;
 mod datagrams;
 mod http;
 mod item;
+mod measurements;
 mod memcached;
 mod mesh;
 mod options;
 mod pattern;
 mod programs;
 mod server;
-mod tally;
 mod transport;
 
 use std::net::SocketAddr;
 
 use anyhow::Result;
 
-use options::{ORIGIN, Options};
+use options::{LoadOptions, ORIGIN};
 
 #[derive(clap::Subcommand, Debug)]
 pub enum Command {
@@ -27,7 +27,7 @@ pub enum Command {
         listen: SocketAddr,
     },
     /// Ask for such items, check them, and time them
-    Client(Box<Options>),
+    Client(Box<LoadOptions>),
     /// Time the eBPF programs on this CPU, without attaching them
     Programs {
         /// Print one JSON object

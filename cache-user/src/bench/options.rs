@@ -15,7 +15,7 @@ pub const ORIGIN: &str = "127.0.0.1:7224";
 #[group(skip)]
 #[command(group = clap::ArgGroup::new("way").args(["mesh", "proxy", "memcached"]))]
 #[command(group = clap::ArgGroup::new("udp").args(["mesh", "memcached"]))]
-pub struct Options {
+pub struct LoadOptions {
     /// Where `bench server` listens, as the gateway sees it. With no other way given, it is asked
     /// directly
     #[arg(long, value_name = "HOST:PORT", default_value = ORIGIN)]

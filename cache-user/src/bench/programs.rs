@@ -28,7 +28,7 @@ pub fn run(json: bool) -> Result<()> {
     let (mut kernel, rings) = Kernel::load(16 << 20)?;
     for number in 0..ENTRIES {
         let id = ItemId::from_hash(blake3::hash(number.as_bytes()).as_bytes());
-        kernel.hold(&id, IndexEntry { len: 1 << 20, ..IndexEntry::default() }, None);
+        kernel.insert(&id, IndexEntry { len: 1 << 20, ..IndexEntry::default() }, None);
         kernel.set_hint(id.fingerprint(), Some(Hint::default()));
     }
     let stopwatch = Stopwatch::new().context("cannot load an empty program")?;

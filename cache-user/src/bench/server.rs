@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 
-use super::item::Item;
+use super::item::BenchItem;
 
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_HEAD: u64 = 16 << 10;
@@ -41,7 +41,7 @@ fn converse(stream: &TcpStream) -> io::Result<()> {
         while !lines.next().ok_or(io::ErrorKind::UnexpectedEof)??.is_empty() {}
 
         let path = first.strip_prefix("GET ").and_then(|rest| rest.split(' ').next());
-        let Some(item) = path.and_then(Item::parse) else {
+        let Some(item) = path.and_then(BenchItem::parse) else {
             return writer.write_all(b"HTTP/1.1 404 Not Found\r\nConnection: close\r\n\r\n");
         };
         write!(

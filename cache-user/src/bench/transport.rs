@@ -4,14 +4,14 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use super::item::Item;
+use super::item::BenchItem;
 
 pub trait Transport {
     /// Asks for all of `items`, and gives one result for each.
-    fn fetch(&mut self, items: &[Item]) -> Vec<Result<Answer, Fault>>;
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>>;
 
     /// Gets `item` into the cache.
-    fn warm(&mut self, item: Item) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
         self.fetch(&[item]).into_iter().try_for_each(|result| result.map(drop))
     }
 }

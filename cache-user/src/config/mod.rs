@@ -19,7 +19,7 @@ use crate::store;
 pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
 
 /// Where settings come from. It is read again on SIGHUP.
-pub struct Source {
+pub struct ConfigSource {
     /// The flags as they were typed, by their long names.
     typed: Vec<(String, OsString)>,
     file: Option<PathBuf>,
@@ -57,7 +57,7 @@ pub fn one_line(error: &clap::Error) -> String {
     line.strip_prefix("error: ").unwrap_or(&line).to_owned()
 }
 
-impl Source {
+impl ConfigSource {
     pub fn new(matches: &ArgMatches) -> Self {
         let mut typed = Vec::new();
         for flag in command().get_arguments() {
@@ -191,7 +191,7 @@ mod tests {
         let path = dir.path().join("cache.toml");
         fs::write(&path, file).unwrap();
         let words = flags.split_whitespace().chain(["--config", path.to_str().unwrap()]);
-        Source::new(&command().get_matches_from(words)).load()
+        ConfigSource::new(&command().get_matches_from(words)).load()
     }
 
     const FILE: &str = "# Café\ninterface = [\"wlan0\", \"wlan1\"]\nscheme = \"coop\"\nmemory = \"64 MiB\"\n\

@@ -1,5 +1,5 @@
 //! Following the interfaces: attaching to those that join the mesh, and telling the node, the
-//! kernel and the front who this router is now.
+//! kernel and the proxy who this router is now.
 
 use std::collections::BTreeSet;
 
@@ -11,9 +11,9 @@ use tracing::{info, warn};
 
 use super::Daemon;
 use crate::config::{Config, Datapath};
-use crate::engine::Inner;
-use crate::kernel::{self, Mode, now};
-use crate::net::{Inventory, MeshInterface, Routes};
+use crate::engine::Control;
+use crate::kernel::{self, Mode};
+use crate::net::{IfIndex, Inventory, MeshInterface};
 
 const SOCKET_HOOK: &str = "socket";
 
@@ -45,13 +45,12 @@ pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
 pub(super) fn addresses(
     config: &Config,
     inventory: &Inventory,
-    mesh: &BTreeSet<u32>,
-    routes: &mut Routes,
+    mesh: &BTreeSet<IfIndex>,
+    mut source_toward: impl FnMut(&Addr) -> Option<Addr>,
     before: &Addresses,
 ) -> Addresses {
     let servers = config.flags.server.iter();
-    let sources: Vec<_> =
-        servers.filter_map(|(_, server)| routes.lookup(server, now())?.source.some()).collect();
+    let sources: Vec<_> = servers.filter_map(|(_, server)| source_toward(server)).collect();
     let mut addresses = inventory.addresses(mesh, &sources, &config.flags.allow, before);
     // To name a server is to deal with it.
     let servers = config.flags.server.iter().map(|(_, server)| server);
@@ -62,66 +61,47 @@ pub(super) fn addresses(
 
 impl Daemon {
     pub(super) fn follow(&mut self, inventory: &Inventory, errors: Errors) -> Result<()> {
-        let config = &self.config;
-        let (greet, changed) = self.engine.with(|inner| {
-            let mesh = inventory
-                .mesh(&config.flags.interface, &inner.interfaces.keys().copied().collect());
-            let before = inner.node.config().addresses.clone();
-            let addresses = addresses(config, inventory, &mesh, &mut inner.routes, &before);
-            let changed = (addresses != before).then(|| addresses.clone());
-            if changed.is_some() {
-                set_addresses(inner, addresses)?;
-            }
-            let interfaces = inner.interfaces.clone();
-            attach(inner, inventory, &mesh, config.flags.datapath, errors)?;
-            anyhow::Ok((changed.is_some() || interfaces != inner.interfaces, changed))
-        })?;
-        if let Some(addresses) = changed {
-            self.front.reload(config.http(&addresses))?;
+        let (config, engine) = (&self.config, &self.engine);
+        let (old_interfaces, old_addresses) = (engine.interfaces(), engine.config().addresses);
+        let mesh =
+            inventory.mesh(&config.flags.interface, &old_interfaces.keys().copied().collect());
+        let addresses =
+            addresses(config, inventory, &mesh, |to| engine.source_toward(to), &old_addresses);
+        let moved = addresses != old_addresses;
+        if moved {
+            engine.set_addresses(addresses.clone())?;
         }
-        if greet {
-            self.engine.turn(|turn| turn.start());
+        attach(engine, inventory, &mesh, config.flags.datapath, errors)?;
+        if moved {
+            self.proxy.reload(config.http(&addresses))?;
+        }
+        if moved || engine.interfaces() != old_interfaces {
+            engine.announce();
         }
         Ok(())
     }
 }
 
-fn set_addresses(inner: &mut Inner, addresses: Addresses) -> Result<(), kernel::Error> {
-    if let Some(maps) = &mut inner.maps {
-        let allowed = addresses.allowed.iter().map(|net| (*net, Access::ALLOWED));
-        let local = addresses.local.iter().map(|addr| (IpNet::from(addr.ip()), Access::LOCAL));
-        let mut standings: Vec<_> = local.collect();
-        let others: Vec<_> =
-            allowed.filter(|(net, _)| standings.iter().all(|(own, _)| own != net)).collect();
-        standings.extend(others);
-        maps.kernel.set_standings(&standings)?;
-    }
-    inner.node.set_addresses(addresses);
-    inner.write_policy();
-    Ok(())
-}
-
 fn attach(
-    inner: &mut Inner,
+    engine: &Control,
     inventory: &Inventory,
-    mesh: &BTreeSet<u32>,
+    mesh: &BTreeSet<IfIndex>,
     datapath: Datapath,
     errors: Errors,
 ) -> Result<(), kernel::Error> {
-    let Inner { interfaces, maps, node, .. } = inner;
-    let mut kernel = maps.as_mut().map(|maps| &mut maps.kernel);
+    let mut interfaces = engine.interfaces();
     for (index, gone) in interfaces.extract_if(.., |index, _| !mesh.contains(index)) {
         info!("{} has left the mesh", gone.name);
-        kernel.iter_mut().for_each(|kernel| kernel.detach(index));
+        engine.detach(index);
     }
     for (&index, link) in inventory.links.iter().filter(|(index, _)| mesh.contains(index)) {
         let name = link.name.clone();
         let addresses =
             link.addresses.iter().filter(|_| link.up).map(|net| Addr::from(net.addr())).collect();
-        let hook = match (interfaces.remove(&index), kernel.as_mut().zip(mode(datapath))) {
-            (Some(known), _) => known.hook,
-            (None, hook) => {
-                let hook = match hook.map(|(kernel, mode)| kernel.attach(&name, index, mode)) {
+        let hook = match interfaces.remove(&index) {
+            Some(known) => known.hook,
+            None => {
+                let hook = match mode(datapath).and_then(|mode| engine.attach(&name, index, mode)) {
                     Some(Ok(hook)) => hook.to_string(),
                     Some(Err(error)) if errors == Errors::Fatal && datapath != Datapath::Auto => {
                         return Err(error);
@@ -138,9 +118,7 @@ fn attach(
         };
         interfaces.insert(index, MeshInterface { name, hook, addresses });
     }
-    node.set_interfaces(interfaces.len());
-    node.set_sockets(
-        kernel.is_none() || interfaces.values().any(|interface| interface.hook == SOCKET_HOOK),
-    );
+    let sockets = !engine.has_kernel() || interfaces.values().any(|it| it.hook == SOCKET_HOOK);
+    engine.set_interfaces(interfaces, sockets);
     Ok(())
 }

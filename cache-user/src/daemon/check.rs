@@ -10,8 +10,10 @@ use nix::unistd::{AccessFlags, access};
 
 use super::attach;
 use crate::config::{Config, Datapath, machine_memory};
+use crate::http::Proxy;
 use crate::kernel;
 use crate::net::{Inventory, Routes};
+use crate::os;
 
 fn line(topic: &str, text: impl std::fmt::Display) {
     println!("{topic:<12}{text}");
@@ -20,8 +22,14 @@ fn line(topic: &str, text: impl std::fmt::Display) {
 pub(super) fn report(config: &Config, inventory: &Inventory) -> Result<()> {
     let (flags, mut routes) = (&config.flags, Routes::open()?);
     let mesh = inventory.mesh(&flags.interface, &BTreeSet::new());
-    let addresses = attach::addresses(config, inventory, &mesh, &mut routes, &Addresses::default());
-    config.http(&addresses).check()?;
+    let addresses = attach::addresses(
+        config,
+        inventory,
+        &mesh,
+        |to| routes.source_toward(to),
+        &Addresses::default(),
+    );
+    Proxy::check(config.http(&addresses))?;
     line(
         "Settings",
         format!(
@@ -70,7 +78,7 @@ pub(super) fn report(config: &Config, inventory: &Inventory) -> Result<()> {
         line("Missing", format!("the RAM for --memory: this machine has {ram}"));
     }
     for (_, server) in &flags.server {
-        let trouble = match routes.lookup(server, kernel::now()) {
+        let trouble = match routes.lookup(server, os::now()) {
             _ if addresses.is_local(server) => ": that is this router",
             None => ": there is no route to it now",
             Some(_) => "",

@@ -17,26 +17,27 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info, warn};
 
-use crate::config::{Config, Datapath, Source};
-use crate::engine::{Engine, Parts};
-use crate::http::Front;
-use crate::kernel::{self, Kernel, Rings, now};
+use crate::config::{Config, ConfigSource, Datapath};
+use crate::engine::{self, Control, Setup};
+use crate::http::Proxy;
+use crate::kernel::{self, Kernel, Rings};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
+use crate::os::{self, now};
 use crate::store::{SegmentFiles, Store, warn_if_in_ram};
 
 /// The least time between two looks at the interfaces, for routes that change all the time.
 const RESCAN_GAP: Duration = Duration::from_millis(500);
 
 struct Daemon {
-    source: Source,
+    source: ConfigSource,
     config: Config,
-    engine: Engine,
-    front: Front,
+    engine: Control,
+    proxy: Proxy,
     log: log::Handle,
 }
 
-pub async fn run(source: Source) -> Result<()> {
-    kernel::restrain_heap();
+pub async fn run(source: ConfigSource) -> Result<()> {
+    os::restrain_heap();
     let config = source.load()?;
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;
@@ -65,37 +66,33 @@ pub async fn run(source: Source) -> Result<()> {
             .map_err(|error| taken(&error, flags.listen, "--listen"))?,
     );
     let admin = open(flags.admin, "--admin")?;
-    config.http(&Addresses::default()).check()?;
+    Proxy::check(config.http(&Addresses::default()))?;
 
     let kernel = load_kernel(&config)?;
     let (node, store) = open_store(&config, kernel.is_some())?;
     let (routes, signer) = (Routes::open()?, config.signer.clone());
-    let (engine, mut origin_jobs) =
-        Engine::new(Parts { node, store, routes, datagrams, kernel, signer });
-    let front = Front::new(engine.clone(), config.http(&Addresses::default()))?;
-    let mut daemon = Daemon { source, config, engine: engine.clone(), front: front.clone(), log };
+    let (cache, engine, inspector) =
+        engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
+    let proxy = Proxy::new(cache, config.http(&Addresses::default()))?;
+    let mut daemon = Daemon { source, config, engine: engine.clone(), proxy: proxy.clone(), log };
 
     let life = async {
         daemon.follow(&inventory, attach::Errors::Fatal)?;
         daemon.introduce();
-        let proxy = open(daemon.config.flags.listen, "--listen")?;
-        privileges::narrow(&daemon.config, daemon.has_kernel())
+        let clients = open(daemon.config.flags.listen, "--listen")?;
+        privileges::narrow(&daemon.config, engine.has_kernel())
             .context("cannot drop capabilities")?;
-        spawn_local(engine.clone().serve_pulls(pulls));
-        spawn_local(crate::admin::serve(admin, engine.clone(), front.clone()));
-        let (mut pump, mut serving) = (Box::pin(engine.run()), Box::pin(front.serve(proxy)));
+        spawn_local(crate::admin::serve(admin, inspector, proxy.clone()));
+        let (mut running, mut serving) =
+            (Box::pin(engine.run(pulls, proxy.origin())), Box::pin(proxy.serve(clients)));
         let (mut rescan_at, mut scanned) = (None, Instant::now());
         loop {
             tokio::select! {
-                failed = &mut pump => return failed.context("the mesh's socket failed"),
+                failed = &mut running => return failed.context("the mesh's socket failed"),
                 () = &mut serving => return Ok(()),
-                Some(job) = origin_jobs.recv() => {
-                    let front = front.clone();
-                    spawn_local(async move { front.serve_mesh(job).await });
-                }
                 changed = changes.next() => {
                     changed.context("cannot watch the interfaces")?;
-                    engine.with(|inner| inner.routes.forget_all());
+                    engine.forget_routes();
                     rescan_at = Some(scanned + RESCAN_GAP);
                 }
                 () = sleep_until(rescan_at.unwrap_or(scanned)), if rescan_at.is_some() => {
@@ -189,14 +186,10 @@ fn open_store(config: &Config, with_kernel: bool) -> Result<(Node, Store)> {
 }
 
 impl Daemon {
-    fn has_kernel(&self) -> bool {
-        self.engine.with(|inner| inner.maps.is_some())
-    }
-
     /// What an operator should know at the start.
     fn introduce(&self) {
         let flags = &self.config.flags;
-        if self.engine.with(|inner| inner.interfaces.is_empty()) {
+        if self.engine.interfaces().is_empty() {
             warn!(
                 "no mesh interface found, so this is a local cache for now; name one with --interface"
             );
@@ -235,28 +228,19 @@ impl Daemon {
             ("datapath", std::mem::replace(&mut new.datapath, old.datapath) != old.datapath),
             ("store", std::mem::replace(&mut new.store, old.store.clone()) != old.store),
         ];
-        let (addresses, sockets, with_disk) = self.engine.with(|inner| {
-            let node = inner.node.config();
-            (node.addresses.clone(), node.sockets, inner.store.has_disk())
-        });
-        self.front.reload(config.http(&addresses))?;
+        let cache_core::Config { addresses, sockets, .. } = self.engine.config();
+        self.proxy.reload(config.http(&addresses))?;
         for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
             warn!("`{key}` changes only with a restart");
         }
         self.log.set(config.flags.log);
-        let with_kernel = self.has_kernel();
+        let with_kernel = self.engine.has_kernel();
         if with_kernel && config.kernel_budget() != self.config.kernel_budget() {
             warn!("the kernel's maps take their share of the new `memory` only after a restart");
         }
-        let node = config.node(addresses, config.capacity(with_kernel, with_disk), sockets);
-        self.engine.with(|inner| {
-            inner.signer = config.signer.clone();
-            inner.store.set_budget(config.store_budget(with_kernel));
-        });
-        self.engine.turn(|turn| turn.reconfigure(node));
-        if config.flags.trust != self.config.flags.trust {
-            self.engine.drop_untrusted();
-        }
+        let node =
+            config.node(addresses, config.capacity(with_kernel, self.engine.has_disk()), sockets);
+        self.engine.reconfigure(node, config.signer.clone(), config.store_budget(with_kernel));
         self.config = config;
         self.rescan();
         Ok(())

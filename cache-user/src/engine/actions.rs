@@ -3,117 +3,145 @@
 use std::io::ErrorKind;
 use std::rc::Rc;
 
-use cache_core::{Action, Failure, Time};
+use bytes::Bytes;
+use cache_core::{Action, Endpoint, Failure, FetchId, PieceAction};
+use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
-use super::pull::Peer;
-use super::{Engine, Item};
-use crate::store::Object;
+use super::peers::{self, Peer};
+use super::{Engine, Item, fetches, memory_budget, origin};
+use crate::os::now;
+use crate::store::{Object, StoredPiece};
 
-impl Engine {
-    /// Carries out every action that is due, and then brings the kernel's maps up to date.
-    pub(super) fn act(&self) {
-        // An action can cause a turn, whose own actions must wait for the earlier ones.
-        if self.0.acting.replace(true) {
-            return;
-        }
-        loop {
-            while let Some(action) = self.with(|inner| inner.node.poll_action()) {
-                self.carry_out(action);
-            }
-            if let Some(action) = self.with(|inner| inner.node.poll_piece_action()) {
-                self.carry_out_for_pieces(action);
-                continue;
-            }
-            let settled = self.with(|inner| {
-                inner.write_items();
-                inner.write_hints();
-                let (items, pieces) = (inner.store.take_lost(), inner.store.take_lost_pieces());
-                inner.turn(|turn| {
-                    items.iter().for_each(|id| turn.remove(id));
-                    pieces.iter().for_each(|id| turn.lose_piece(id));
-                });
-                items.is_empty() && pieces.is_empty()
-            });
-            if settled {
-                break;
-            }
-        }
-        self.0.acting.set(false);
-        if self.with(|inner| inner.node.poll_timeout().unwrap_or(Time::NEVER) < inner.wakes) {
-            self.0.sooner.notify_one();
+/// Carries out every action that is due, and then brings the kernel's maps up to date.
+pub(super) fn carry_out_all(engine: &Engine) {
+    // An action can cause an event, whose own actions must wait for the earlier ones.
+    if engine.acting.replace(true) {
+        return;
+    }
+    loop {
+        if let Some(action) = engine.host.with(|host| host.node.poll_action()) {
+            carry_out(engine, action);
+        } else if let Some(action) = engine.host.with(|host| host.node.poll_piece_action()) {
+            carry_out_for_pieces(engine, action);
+        } else if settle(engine) {
+            break;
         }
     }
+    engine.acting.set(false);
+    engine.timer.advance_to(engine.host.with(|host| host.node.poll_timeout()));
+}
 
-    fn carry_out(&self, action: Action) {
-        match action {
-            Action::Send { to, datagram, fetch } => {
-                let from = self.with(|inner| inner.node.config().addresses.toward(&to.addr));
-                let Err(error) = self.0.datagrams.send(&to, from, &datagram) else { return };
-                debug!("cannot send to {to}: {error}");
-                // A full queue or a firewall's drop is only a loss.
-                let lost =
-                    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied)
-                        || error.raw_os_error() == Some(libc::ENOBUFS);
-                if let Some(fetch) = fetch.filter(|_| !lost) {
-                    self.turn(|turn| turn.handle_unreachable(fetch));
-                }
+/// Writes the maps, and tells the node what the store has lost. Returns whether that was nothing.
+fn settle(engine: &Engine) -> bool {
+    engine.host.with(|host| {
+        host.write_items();
+        host.write_hints();
+        let (items, pieces) = (host.store.take_lost(), host.store.take_lost_pieces());
+        host.event(|node| {
+            items.iter().for_each(|id| node.remove(id));
+            pieces.iter().for_each(|id| node.lose_piece(id));
+        });
+        items.is_empty() && pieces.is_empty()
+    })
+}
+
+fn carry_out(engine: &Engine, action: Action) {
+    match action {
+        Action::Send { to, datagram, fetch } => send(engine, &to, &datagram, fetch),
+        Action::Broadcast(datagram) => broadcast(engine, &datagram),
+        Action::Origin { fetch, key } => origin::fetch_item(engine, fetch, key),
+        Action::Pull { fetch, from, pull, redial } => {
+            engine.offers.withdraw(&pull.id);
+            let peer = Peer { endpoint: from, connect_retry: redial };
+            spawn_local(peers::download_item(engine.clone(), fetch, peer, pull));
+        }
+        Action::Arrived { fetch, item, expiry, provenance } => {
+            debug!(
+                "{:?} came from {} ({})",
+                item.head.key(),
+                provenance.holder,
+                provenance.label()
+            );
+            let (object, stored) = (Rc::new(Object::small(item, expiry)), provenance.stored);
+            let item = Item::whole_object(engine, Rc::clone(&object), Some(provenance));
+            if stored {
+                engine.offers.withdraw(&object.head.key().id());
+                engine.host.keep(&object, None);
+                memory_budget::trim_spare_pages(engine);
+            } else {
+                engine.offers.insert(&item);
             }
-            Action::Broadcast(datagram) => self.with(|inner| {
-                let from = inner.node.config().addresses.v4;
-                for (&index, interface) in &inner.interfaces {
-                    if let Err(error) = self.0.datagrams.broadcast(index, from, &datagram) {
-                        debug!("cannot broadcast on {}: {error}", interface.name);
-                    }
-                }
-            }),
-            Action::Origin { fetch, key } => self.appoint(fetch, key),
-            Action::Pull { fetch, from, pull, redial } => {
-                self.with(|inner| inner.offers.withdraw(&pull.id));
-                tokio::task::spawn_local(self.clone().pull(
-                    fetch,
-                    Peer { endpoint: from, redial },
-                    pull,
-                ));
+            if let Some(fetch) = fetch {
+                fetches::end(engine, fetch, Ok(&item));
             }
-            Action::Arrived { fetch, item, expiry, provenance } => {
-                debug!(
-                    "{:?} came from {} ({})",
-                    item.head.key(),
-                    provenance.holder,
-                    provenance.label()
-                );
-                let (object, stored) = (Rc::new(Object::small(item, expiry)), provenance.stored);
-                let item = Item::whole_object(self, Rc::clone(&object), Some(provenance));
-                self.with(|inner| {
-                    if stored {
-                        inner.offers.withdraw(&object.head.key().id());
-                        inner.keep(&object, None);
-                    } else {
-                        inner.offers.insert(&item);
-                    }
-                });
-                if let Some(fetch) = fetch {
-                    self.settle(fetch, Ok(&item));
-                }
+        }
+        Action::Failed { fetch, failure } => {
+            let amiss = matches!(failure, Failure::Rejected { .. } | Failure::Unconnected(_));
+            if amiss && engine.warnings.permits() {
+                warn!("a fetch failed: {failure}");
+            } else {
+                debug!("a fetch failed: {failure}");
             }
-            Action::Failed { fetch, failure } => {
-                let amiss = matches!(failure, Failure::Rejected { .. } | Failure::Unconnected(_));
-                if amiss && self.0.warnings.permits() {
-                    warn!("a fetch failed: {failure}");
-                } else {
-                    debug!("a fetch failed: {failure}");
-                }
-                self.settle(fetch, Err(failure));
-            }
-            Action::Evict(id) => self.with(|inner| {
-                inner.offers.withdraw(&id);
-                inner.store.remove(&id);
-                if let Some(maps) = &mut inner.maps {
-                    maps.kernel.release(&id);
-                }
-            }),
-            Action::Hint(item) => self.with(|inner| inner.hints.changed(item)),
+            fetches::end(engine, fetch, Err(failure));
+        }
+        Action::Evict(id) => {
+            engine.offers.withdraw(&id);
+            engine.host.with(|host| {
+                host.store.remove(&id);
+                host.maps.iter_mut().for_each(|maps| maps.kernel.remove(&id));
+            });
+        }
+        Action::Hint(item) => engine.host.with(|host| host.hints.changed(item)),
+    }
+}
+
+fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
+    match action {
+        PieceAction::Origin { fetch, run, for_application } => {
+            origin::fetch_pieces(engine, fetch, run, for_application);
+        }
+        PieceAction::Pull { fetch, from, pull, redial } => {
+            let peer = Peer { endpoint: from, connect_retry: redial };
+            spawn_local(peers::download_pieces(engine.clone(), fetch, peer, pull));
+        }
+        PieceAction::Store { file, index, piece, own } => {
+            let (manifest, id) = (file.key().id(), file.piece(index));
+            let last = file.ends_with(index, piece.data.len()).is_some();
+            let stored = StoredPiece { manifest, id, piece, last, own };
+            engine.host.with(|host| host.store.put_piece(stored, now()));
+        }
+        PieceAction::Evict { file, extent, segments } => {
+            engine.host.with(|host| host.store.remove_segments(file, extent, segments));
+        }
+        PieceAction::Index(extent) => {
+            engine.host.with(|host| host.maps.iter_mut().for_each(|maps| maps.replace(extent)));
+        }
+        PieceAction::Wake(reader) => engine.wakers.wake(reader),
+        action => debug!("ignoring {action:?}"),
+    }
+}
+
+fn send(engine: &Engine, to: &Endpoint, datagram: &Bytes, fetch: Option<FetchId>) {
+    let from = engine.host.with(|host| host.node.config().addresses.toward(&to.addr));
+    let Err(error) = engine.datagrams.send(to, from, datagram) else { return };
+    debug!("cannot send to {to}: {error}");
+    // A full queue or a firewall's drop is only a loss.
+    let lost = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied)
+        || error.raw_os_error() == Some(libc::ENOBUFS);
+    if let Some(fetch) = fetch.filter(|_| !lost) {
+        engine.event(|node| node.handle_unreachable(fetch));
+    }
+}
+
+fn broadcast(engine: &Engine, datagram: &Bytes) {
+    let (from, interfaces): (_, Vec<_>) = engine
+        .host
+        .with(|host| (host.node.config().addresses.v4, host.interfaces.keys().copied().collect()));
+    for index in interfaces {
+        if let Err(error) = engine.datagrams.broadcast(index, from, datagram) {
+            let name = engine.host.with(|host| host.interfaces[&index].name.clone());
+            debug!("cannot broadcast on {name}: {error}");
         }
     }
 }

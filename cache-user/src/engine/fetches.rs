@@ -1,43 +1,30 @@
 //! Who waits for each of the node's fetches, and handing them what comes of it.
 
+use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 
-use cache_common::wire::{FRAME_PAYLOAD, Flags};
 use cache_core::transfer::PartialItem;
-use cache_core::wire::stream::Pull;
-use cache_core::{
-    Failure, FetchId, FetchOptions, FetchRequest, ItemId, Key, Provenance, PullAnswer, Refusal,
-    Version, Via,
-};
+use cache_core::{Failure, FetchId, FetchOptions, FetchRequest, ItemId, LruMap};
+use foldhash::HashMap;
 use tokio::sync::oneshot;
 
-use super::flow::PARKED;
-use super::inflow::Inflow;
-use super::room::Holding;
-use super::{Engine, Fetched, Inner, Item, OriginJob, Permit};
-use crate::kernel::now;
+use super::body::{BodyWriter, PARKED};
+use super::{Engine, Item, WritePermit, actions, memory_budget};
 use crate::store::{Draft, Object};
 
 /// Items whose progress is remembered, for keep-alives.
 const PROGRESSING: usize = 256;
 
-#[derive(Default)]
-pub(super) struct Pending {
-    waiters: Vec<Waiter>,
-    /// Once it has begun to arrive.
-    pub item: Option<Item>,
-    /// The transfer so far, between a pull that broke and the next.
-    pub broken: Option<(PartialItem, Inflow)>,
-    pub holding: Holding,
-}
-
-struct Waiter {
-    wake: oneshot::Sender<Fetched>,
-    asker: Asker,
+/// How a fetch ended for one of those that waited.
+pub enum Fetched {
+    Item(Item),
+    /// This node is the server or knows none, and the caller is the one to ask the origin.
+    FromOrigin(WritePermit),
+    Failed(Failure),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Asker {
+pub(super) enum WaiterKind {
     /// It can go to the origin with its own headers.
     Application,
     /// An application's reader that lost its source.
@@ -45,178 +32,145 @@ enum Asker {
     Peer,
 }
 
-impl Engine {
-    /// Gets an item that is not held, or not fresh. Callers that want the same one share a fetch.
-    pub async fn fetch(&self, mut want: FetchRequest, options: FetchOptions) -> Fetched {
-        // Frames would bring the whole body again; a pull says which body is here.
-        let held =
-            self.with(|inner| inner.node.catalog().get(&want.key.id()).map(|it| it.item.len));
-        want.pull |= held.is_some_and(|len| len > FRAME_PAYLOAD as u64);
-        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch_with(want, options)));
-        let fetched = self.wait_for(fetch, Asker::Application).await;
-        self.with(|inner| match &fetched {
-            Fetched::Item(item) => inner.tally.count(item.provenance(), item.body_len()),
-            Fetched::Lead(_) => inner.tally.count(&Provenance::here(Via::Origin), None),
-            Fetched::Failed(_) => {}
-        });
-        fetched
+#[derive(Default)]
+struct Pending {
+    waiters: Vec<(WaiterKind, oneshot::Sender<Fetched>)>,
+    /// Once it has begun to arrive.
+    item: Option<Item>,
+    /// The transfer so far, between a pull that broke and the next.
+    interrupted: Option<(PartialItem, BodyWriter)>,
+}
+
+#[derive(Default)]
+pub(super) struct Fetches {
+    pending: RefCell<HashMap<FetchId, Pending>>,
+    /// A count that grows as each item arrives.
+    progress: RefCell<LruMap<ItemId, u32>>,
+}
+
+impl Fetches {
+    fn entry(&self, fetch: FetchId) -> RefMut<'_, Pending> {
+        RefMut::map(self.pending.borrow_mut(), |pending| pending.entry(fetch).or_default())
     }
 
-    /// As [`Self::fetch`], for a reader that lost its source and cannot ask an origin.
-    pub(super) async fn fetch_for_reader(&self, want: FetchRequest) -> Fetched {
-        if let Some(item) = self.held(&want.key.id()).filter(|item| item.remaining().is_fresh()) {
-            return Fetched::Item(item);
-        }
-        self.fetch_again(want, FetchOptions::default()).await
+    /// Takes out the first application that still waits.
+    pub fn take_application(&self, fetch: FetchId) -> Option<oneshot::Sender<Fetched>> {
+        let waiters = &mut self.entry(fetch).waiters;
+        waiters.retain(|(_, wake)| !wake.is_closed());
+        let first = waiters.iter().position(|(kind, _)| *kind == WaiterKind::Application)?;
+        Some(waiters.remove(first).1)
     }
 
-    /// Gets another copy of an item that an application has begun to use.
-    pub async fn fetch_again(&self, want: FetchRequest, options: FetchOptions) -> Fetched {
-        let fetch = self.with(|inner| inner.turn(|turn| turn.fetch_with(want, options)));
-        self.wait_for(fetch, Asker::Reader).await
+    pub fn has_reader(&self, fetch: FetchId) -> bool {
+        self.entry(fetch).waiters.iter().any(|(kind, _)| *kind == WaiterKind::Reader)
     }
 
-    /// The item that another daemon pulls.
-    pub(super) async fn open(&self, pull: &Pull) -> Result<Item, Refusal> {
-        let offered = self.with(|inner| inner.offers.get(&pull.id).cloned());
-        let meant = |item: &Item| match pull.version {
-            // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
-            Version::UNKNOWN => {
-                !pull.flags.any(Flags::RELOAD)
-                    && (pull.chain.is_empty() || pull.flags.any(Flags::RELAY))
-            }
-            version => item.sealed().is_some_and(|(seal, _)| seal.version() == version),
-        };
-        if let Some(item) = offered.filter(|item| meant(item) && item.reaches(pull.offset)) {
-            return Ok(item.with_cursor(pull.offset));
-        }
-        match self.with(|inner| inner.turn(|turn| turn.handle_pull(pull))) {
-            PullAnswer::Held => self.held(&pull.id).ok_or(Refusal::NotHeld),
-            PullAnswer::Refused(refusal) => Err(refusal),
-            PullAnswer::Fetch(fetch) => match self.wait_for(fetch, Asker::Peer).await {
-                Fetched::Item(item) => Ok(item),
-                Fetched::Failed(failure) => Err(failure.refusal()),
-                Fetched::Lead(_) => Err(Refusal::Unreachable),
-            },
-        }
+    /// Leaves what has come of an item for the fetch's next pull, and returns what the last left.
+    pub fn swap_interrupted(
+        &self,
+        fetch: FetchId,
+        transfer: Option<(PartialItem, BodyWriter)>,
+    ) -> Option<(PartialItem, BodyWriter)> {
+        std::mem::replace(&mut self.entry(fetch).interrupted, transfer)
     }
 
-    /// Joins a fetch whose first actions have not been carried out yet.
-    async fn wait_for(&self, fetch: FetchId, asker: Asker) -> Fetched {
-        let (wake, woken) = oneshot::channel();
-        let begun = self.with(|inner| {
-            let pending = inner.pending(fetch);
-            if pending.item.is_none() {
-                pending.waiters.retain(|waiter| !waiter.wake.is_closed());
-                pending.waiters.push(Waiter { wake, asker });
-            }
-            pending.item.as_ref().map(|item| item.with_cursor(0))
-        });
-        self.act();
-        match begun {
-            Some(item) => Fetched::Item(item),
-            None => woken.await.unwrap_or(Fetched::Failed(Failure::Unreachable)),
-        }
-    }
-
-    /// Gives the permit to the first application that still waits, or else to the server's front.
-    pub(super) fn appoint(&self, fetch: FetchId, key: Key) {
-        let (leader, for_reader) = self.with(|inner| {
-            inner.offers.withdraw(&key.id());
-            let waiters = &mut inner.pending(fetch).waiters;
-            waiters.retain(|it| !it.wake.is_closed());
-            let first = waiters.iter().position(|it| it.asker == Asker::Application);
-            (
-                first.map(|first| waiters.remove(first)),
-                waiters.iter().any(|it| it.asker == Asker::Reader),
-            )
-        });
-        let permit = Permit::new(self.clone(), fetch, key, for_reader);
-        match leader {
-            Some(leader) => _ = leader.wake.send(Fetched::Lead(permit)),
-            None => _ = self.0.origin_jobs.send(OriginJob::Item(permit)),
-        }
-    }
-
-    /// The item has begun to arrive.
-    pub(super) fn publish(&self, fetch: FetchId, item: Item) {
-        let waiters = self.with(|inner| {
-            inner.offers.insert(&item);
-            let pending = inner.pending(fetch);
-            pending.item = Some(item.with_cursor(PARKED));
-            std::mem::take(&mut pending.waiters)
-        });
-        for waiter in waiters {
-            _ = waiter.wake.send(Fetched::Item(item.with_cursor(0)));
-        }
-    }
-
-    /// The fetch is over, for all that still wait.
-    pub(super) fn settle(&self, fetch: FetchId, outcome: Result<&Item, Failure>) {
-        let Some(pending) = self.with(|inner| inner.pending.remove(&fetch)) else { return };
-        if let (Some(item), Err(failure)) = (&pending.item, outcome) {
-            item.fail(failure);
-        }
-        for waiter in pending.waiters {
-            _ = waiter.wake.send(outcome.cloned().map_or_else(Fetched::Failed, Fetched::Item));
-        }
+    /// The bytes of body that have come for a fetch.
+    pub fn arrived(&self, fetch: FetchId) -> u64 {
+        self.pending.borrow().get(&fetch).and_then(|it| it.item.as_ref()).map_or(0, Item::arrived)
     }
 
     /// More of `id` has reached this node, or the router that it pulls from.
-    pub(super) fn note_progress(&self, id: ItemId) {
-        self.with(|inner| {
-            let count = inner.progress.get(&id).map_or(1, |count| count.wrapping_add(1));
-            inner.progress.insert(id, count);
-            if let Some(idlest) =
-                inner.progress.oldest().filter(|_| inner.progress.len() > PROGRESSING)
-            {
-                inner.progress.remove(&idlest);
-            }
-        });
-    }
-
-    /// Ends a transfer that was published.
-    pub(super) fn complete(&self, fetch: FetchId, object: &Object, draft: Option<Draft>) {
-        let pending = self.with(|inner| {
-            inner.offers.trim();
-            if inner.turn(|turn| turn.complete(fetch, object.descriptor())) {
-                inner.keep(object, draft);
-            } else {
-                inner.store.watch(object);
-            }
-            inner.pending.remove(&fetch)
-        });
-        drop(pending);
-        self.act();
-    }
-
-    /// Ends a fetch with an item that was whole when the node first heard of it.
-    pub(super) fn complete_at_once(&self, fetch: FetchId, object: &Rc<Object>) {
-        if let Some(provenance) = self.turn(|turn| turn.begin_body(fetch, None, object.expiry)) {
-            self.publish(fetch, Item::whole_object(self, Rc::clone(object), Some(provenance)));
-            self.complete(fetch, object, None);
+    pub fn note_progress(&self, id: ItemId) {
+        let count = self.progress(&id).wrapping_add(1);
+        let progress = &mut *self.progress.borrow_mut();
+        progress.insert(id, count);
+        if let Some(idlest) = progress.oldest().filter(|_| progress.len() > PROGRESSING) {
+            progress.remove(&idlest);
         }
     }
 
-    pub(super) fn abandon(&self, fetch: FetchId) {
-        self.turn(|turn| turn.cancel_fetch(fetch));
-        self.settle(fetch, Err(Failure::Unreachable));
+    pub fn progress(&self, id: &ItemId) -> u32 {
+        self.progress.borrow().get(id).copied().unwrap_or(0)
     }
 }
 
-impl Inner {
-    /// Puts an item that the catalog has taken into the store and the kernel.
-    pub(super) fn keep(&mut self, object: &Object, draft: Option<Draft>) {
-        let id = object.head.key().id();
-        let distance = self.node.catalog().get(&id).map(|entry| entry.distance);
-        self.store.put(object, draft, distance.unwrap_or_default(), now());
-        if let Some(maps) = &mut self.maps {
-            maps.replace(id);
-        }
-        self.trim_spare_pages();
-    }
+/// Has the node fetch an item, and waits for that to begin.
+pub(super) async fn fetch(
+    engine: &Engine,
+    request: FetchRequest,
+    options: FetchOptions,
+    kind: WaiterKind,
+) -> Fetched {
+    let fetch = engine.host.event(|node| node.fetch_with(request, options));
+    join(engine, fetch, kind).await
+}
 
-    pub(super) fn pending(&mut self, fetch: FetchId) -> &mut Pending {
-        self.pending.entry(fetch).or_default()
+/// Waits for a fetch whose first actions have not been carried out yet.
+pub(super) async fn join(engine: &Engine, fetch: FetchId, kind: WaiterKind) -> Fetched {
+    let (wake, woken) = oneshot::channel();
+    let begun = {
+        let mut pending = engine.fetches.entry(fetch);
+        if pending.item.is_none() {
+            pending.waiters.retain(|(_, wake)| !wake.is_closed());
+            pending.waiters.push((kind, wake));
+        }
+        pending.item.as_ref().map(|item| item.with_cursor(0))
+    };
+    actions::carry_out_all(engine);
+    match begun {
+        Some(item) => Fetched::Item(item),
+        None => woken.await.unwrap_or(Fetched::Failed(Failure::Unreachable)),
     }
+}
+
+/// The item has begun to arrive.
+pub(super) fn publish(engine: &Engine, fetch: FetchId, item: &Item) {
+    engine.offers.insert(item);
+    let mut pending = engine.fetches.entry(fetch);
+    pending.item = Some(item.with_cursor(PARKED));
+    for (_, wake) in std::mem::take(&mut pending.waiters) {
+        _ = wake.send(Fetched::Item(item.with_cursor(0)));
+    }
+}
+
+/// The fetch is over, for all that still wait.
+pub(super) fn end(engine: &Engine, fetch: FetchId, outcome: Result<&Item, Failure>) {
+    engine.memory.release(fetch);
+    let Some(pending) = engine.fetches.pending.borrow_mut().remove(&fetch) else { return };
+    if let (Some(item), Err(failure)) = (&pending.item, outcome) {
+        item.fail(failure);
+    }
+    for (_, wake) in pending.waiters {
+        _ = wake.send(outcome.cloned().map_or_else(Fetched::Failed, Fetched::Item));
+    }
+}
+
+/// Ends a transfer that was published, and stores its item if the node wants that.
+pub(super) fn complete(engine: &Engine, fetch: FetchId, object: &Object, draft: Option<Draft>) {
+    engine.offers.trim();
+    let descriptor = object.descriptor();
+    if engine.host.event(|node| node.complete(fetch, descriptor)) {
+        engine.host.keep(object, draft);
+        memory_budget::trim_spare_pages(engine);
+    } else {
+        engine.host.watch(object);
+    }
+    engine.memory.release(fetch);
+    engine.fetches.pending.borrow_mut().remove(&fetch);
+    actions::carry_out_all(engine);
+}
+
+/// Ends a fetch with an item that was whole when the node first heard of it.
+pub(super) fn complete_at_once(engine: &Engine, fetch: FetchId, object: &Rc<Object>) {
+    let expiry = object.expiry;
+    if let Some(provenance) = engine.event(|node| node.begin_body(fetch, None, expiry)) {
+        publish(engine, fetch, &Item::whole_object(engine, Rc::clone(object), Some(provenance)));
+        complete(engine, fetch, object, None);
+    }
+}
+
+/// Nobody wants the rest of the fetch's item.
+pub(super) fn cancel(engine: &Engine, fetch: FetchId) {
+    engine.event(|node| node.cancel_fetch(fetch));
+    end(engine, fetch, Err(Failure::Unreachable));
 }

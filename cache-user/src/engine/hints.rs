@@ -4,16 +4,16 @@ use cache_common::maps::Hint;
 use cache_core::Fingerprint;
 use foldhash::HashMap;
 
-use super::Inner;
-use crate::kernel::now;
+use super::host::NodeHost;
+use crate::os::now;
 
 #[derive(Default)]
-pub struct Hints {
+pub(super) struct WrittenHints {
     written: HashMap<Fingerprint, Hint>,
     stale: Vec<Fingerprint>,
 }
 
-impl Hints {
+impl WrittenHints {
     pub(super) fn changed(&mut self, item: Fingerprint) {
         if self.stale.last() != Some(&item) {
             self.stale.push(item);
@@ -26,15 +26,18 @@ impl Hints {
     }
 
     /// Those that name a holder: the Redirection Cache, whichever scheme fills it.
-    pub fn redirections(&self) -> impl Iterator<Item = (&Fingerprint, &Hint)> {
-        self.written.iter().filter(|(_, hint)| !hint.holder.is_none())
+    pub fn redirections(&self) -> impl Iterator<Item = (Fingerprint, Hint)> {
+        self.written
+            .iter()
+            .filter(|(_, hint)| !hint.holder.is_none())
+            .map(|(item, hint)| (*item, *hint))
     }
 }
 
-impl Inner {
+impl NodeHost {
     pub(super) fn write_hints(&mut self) {
         while let Some(item) = self.hints.stale.pop() {
-            let hint = self.turn(|turn| turn.hint(&item)).filter(|hint| now() < hint.expires);
+            let hint = self.event(|node| node.hint(&item)).filter(|hint| now() < hint.expires);
             let before = match hint {
                 Some(hint) => self.hints.written.insert(item, hint),
                 None => self.hints.written.remove(&item),

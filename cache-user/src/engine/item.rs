@@ -5,10 +5,9 @@ use std::rc::Rc;
 use bytes::Bytes;
 use cache_core::{BodyHash, Expiry, Failure, Head, Provenance, Remaining, Seal, Version, Via};
 
-use super::flow::{Cursor, Flow, Found, PARKED};
-use super::verified::ChunkHashes;
-use super::{Body, Engine, ReadError};
-use crate::kernel::now;
+use super::body::{BodyBuffer, ChunkHashes, Cursor, Found, PARKED};
+use super::{BodyReader, Engine, ReadError};
+use crate::os::now;
 use crate::store::{self, CHUNK, Object};
 
 #[derive(Clone)]
@@ -26,7 +25,7 @@ enum Content {
     Whole(Rc<Object>),
     /// The cursor keeps the start of the body until it is read.
     Arriving {
-        flow: Rc<Flow>,
+        buffer: Rc<BodyBuffer>,
         opening: Rc<Opening>,
         cursor: Cursor,
     },
@@ -52,16 +51,17 @@ impl Item {
         }
     }
 
-    pub(super) fn flowing(
+    pub(super) fn arriving(
         engine: &Engine,
-        flow: &Rc<Flow>,
+        buffer: &Rc<BodyBuffer>,
         head: Head,
         body_len: Option<u64>,
         expiry: Expiry,
         provenance: Provenance,
     ) -> Self {
         let opening = Rc::new(Opening { head, body_len, expiry });
-        let content = Content::Arriving { flow: Rc::clone(flow), opening, cursor: flow.cursor(0) };
+        let content =
+            Content::Arriving { buffer: Rc::clone(buffer), opening, cursor: buffer.cursor(0) };
         Self {
             engine: engine.clone(),
             content,
@@ -81,8 +81,8 @@ impl Item {
     pub fn body_len(&self) -> Option<u64> {
         match &self.content {
             Content::Whole(object) => Some(object.body_len),
-            Content::Arriving { flow, opening, .. } => {
-                let state = flow.state.borrow();
+            Content::Arriving { buffer, opening, .. } => {
+                let state = buffer.state.borrow();
                 opening.body_len.or(matches!(state.end, Some(Ok(_))).then(|| state.len()))
             }
         }
@@ -124,8 +124,8 @@ impl Item {
     }
 
     /// Reads the body from `from` up to, and not including, `to`.
-    pub fn body(&self, from: u64, to: Option<u64>) -> Body {
-        let body = Body::new(self, from..to.unwrap_or(u64::MAX));
+    pub fn body(&self, from: u64, to: Option<u64>) -> BodyReader {
+        let body = BodyReader::new(self, from..to.unwrap_or(u64::MAX));
         self.move_cursor(PARKED);
         body
     }
@@ -133,8 +133,8 @@ impl Item {
     /// The same item for another reader, who is at `at`.
     pub(super) fn with_cursor(&self, at: u64) -> Self {
         let mut item = self.clone();
-        if let Content::Arriving { flow, cursor, .. } = &mut item.content {
-            *cursor = flow.cursor(at);
+        if let Content::Arriving { buffer, cursor, .. } = &mut item.content {
+            *cursor = buffer.cursor(at);
         }
         item
     }
@@ -142,8 +142,8 @@ impl Item {
     pub(super) fn object(&self) -> Option<Rc<Object>> {
         match &self.content {
             Content::Whole(object) => Some(Rc::clone(object)),
-            Content::Arriving { flow, .. } => {
-                flow.state.borrow().end.as_ref()?.as_ref().ok()?.object.clone()
+            Content::Arriving { buffer, .. } => {
+                buffer.state.borrow().end.as_ref()?.as_ref().ok()?.object.clone()
             }
         }
     }
@@ -152,7 +152,7 @@ impl Item {
     pub(super) fn sealed(&self) -> Option<(Seal, BodyHash)> {
         match &self.content {
             Content::Whole(object) => Some((object.seal.clone(), object.body_hash)),
-            Content::Arriving { flow, opening, .. } => match &flow.state.borrow().end {
+            Content::Arriving { buffer, opening, .. } => match &buffer.state.borrow().end {
                 Some(Ok(end)) if end.head == opening.head => {
                     Some((end.seal.clone(), end.body_hash))
                 }
@@ -166,8 +166,8 @@ impl Item {
         match (&self.content, self.in_memory()) {
             (_, Some(_)) => self.body_len(),
             (Content::Whole(_), None) => Some(0),
-            (Content::Arriving { flow, .. }, None) => {
-                let state = flow.state.borrow();
+            (Content::Arriving { buffer, .. }, None) => {
+                let state = buffer.state.borrow();
                 let window = (state.chunks.len() + 1) * CHUNK;
                 state.end.is_some().then_some(window as u64)
             }
@@ -176,69 +176,69 @@ impl Item {
 
     /// Whether a reader could start at `offset` without fetching the item again.
     pub(super) fn reaches(&self, offset: u64) -> bool {
-        self.flow().is_none_or(|flow| flow.state.borrow().reaches(offset))
+        self.buffer().is_none_or(|buffer| buffer.state.borrow().reaches(offset))
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        self.flow().is_none_or(|flow| flow.state.borrow().end.is_some())
+        self.buffer().is_none_or(|buffer| buffer.state.borrow().end.is_some())
     }
 
     /// Why its transfer ended without a verified body, if it did.
     pub(super) fn error(&self) -> Option<ReadError> {
-        self.flow()?.state.borrow().end.as_ref()?.as_ref().err().copied()
+        self.buffer()?.state.borrow().end.as_ref()?.as_ref().err().copied()
     }
 
     /// Tells its readers why no more of it will come.
     pub(super) fn fail(&self, failure: Failure) {
-        self.flow().iter().for_each(|flow| flow.end(Err(ReadError::Failed(failure))));
+        self.buffer().iter().for_each(|buffer| buffer.end(Err(ReadError::Failed(failure))));
     }
 
     /// Whether all of the body has come, and passed its checks.
     pub(super) fn is_verified(&self) -> bool {
-        self.flow().is_none_or(|flow| matches!(flow.state.borrow().end, Some(Ok(_))))
+        self.buffer().is_none_or(|buffer| matches!(buffer.state.borrow().end, Some(Ok(_))))
     }
 
     /// Bytes of body so far.
     pub(super) fn arrived(&self) -> u64 {
         match &self.content {
             Content::Whole(object) => object.body_len,
-            Content::Arriving { flow, .. } => flow.state.borrow().len(),
+            Content::Arriving { buffer, .. } => buffer.state.borrow().len(),
         }
     }
 
     pub(super) fn find(&self, offset: u64) -> Result<Found, ReadError> {
         match &self.content {
             Content::Whole(object) => Ok(Found::InObject(Rc::clone(object))),
-            Content::Arriving { flow, .. } => flow.state.borrow().find(offset),
+            Content::Arriving { buffer, .. } => buffer.state.borrow().find(offset),
         }
     }
 
     pub(super) fn move_cursor(&self, to: u64) {
-        if let Content::Arriving { flow, cursor, .. } = &self.content {
+        if let Content::Arriving { buffer, cursor, .. } = &self.content {
             cursor.set(to);
-            flow.drained.notify_waiters();
+            buffer.drained.notify_waiters();
         }
     }
 
-    fn flow(&self) -> Option<&Flow> {
+    fn buffer(&self) -> Option<&BodyBuffer> {
         match &self.content {
             Content::Whole(_) => None,
-            Content::Arriving { flow, .. } => Some(flow),
+            Content::Arriving { buffer, .. } => Some(buffer),
         }
     }
 
     /// Waits for more of the body, or its end.
     pub(super) async fn grown(&self) {
-        if let Some(flow) = self.flow().filter(|flow| flow.state.borrow().end.is_none()) {
-            flow.grown.notified().await;
+        if let Some(buffer) = self.buffer().filter(|buffer| buffer.state.borrow().end.is_none()) {
+            buffer.grown.notified().await;
         }
     }
 
     /// Waits until it has arrived, unless it is too large to hold.
     pub(super) async fn taken_whole(&self) {
-        if let Content::Arriving { flow, .. } = &self.content {
-            while flow.state.borrow().is_gathering() {
-                flow.grown.notified().await;
+        if let Content::Arriving { buffer, .. } = &self.content {
+            while buffer.state.borrow().is_gathering() {
+                buffer.grown.notified().await;
             }
         }
     }
@@ -247,7 +247,7 @@ impl Item {
     pub(super) async fn body_hash(&self) -> Result<BodyHash, ReadError> {
         match &self.content {
             Content::Whole(object) => Ok(object.body_hash),
-            Content::Arriving { flow, .. } => flow.ended().await.map(|end| end.body_hash),
+            Content::Arriving { buffer, .. } => buffer.ended().await.map(|end| end.body_hash),
         }
     }
 }

@@ -9,8 +9,9 @@ use cache_core::catalog::Catalog;
 use cache_core::{ItemId, Time};
 use tracing::warn;
 
-use super::Inner;
-use crate::kernel::{Kernel, now};
+use super::host::NodeHost;
+use crate::kernel::Kernel;
+use crate::os::now;
 
 /// How often the heartbeat is written.
 const REFRESH: Duration = Duration::from_secs(5);
@@ -18,7 +19,7 @@ const REFRESH: Duration = Duration::from_secs(5);
 /// Items from the disk that enter the index at each tick after a start.
 const RESTORE_BATCH: usize = 2048;
 
-pub struct Maps {
+pub(super) struct Maps {
     pub kernel: Kernel,
     /// What the kernel has now.
     policy: Policy,
@@ -53,13 +54,13 @@ impl Maps {
     }
 }
 
-impl Inner {
-    pub(super) fn handle_kernel_event(&mut self, note: &Event) {
-        self.turn(|turn| turn.handle_kernel_event(note));
+impl NodeHost {
+    pub(super) fn handle_kernel_event(&mut self, event: &Event) {
+        self.event(|node| node.handle_kernel_event(event));
         let Some(maps) = &mut self.maps else { return };
-        let request: Request = zerocopy::transmute!(note.fixed);
+        let request: Request = zerocopy::transmute!(event.fixed);
         let (id, catalog) = (request.header.index_key(), self.node.catalog());
-        match Outcome::from_index(note.arrival.outcome) {
+        match Outcome::from_index(event.arrival.outcome) {
             Some(Outcome::Item | Outcome::Offer | Outcome::XdpOffer | Outcome::Limited) => {
                 maps.kernel.touch(&id)
             }
@@ -82,14 +83,14 @@ impl Inner {
     }
 
     fn index(&mut self, id: &ItemId, with_frames: bool) {
-        let Some(held) = self.turn(|turn| turn.index_entry(id)) else {
-            return self.maps.iter_mut().for_each(|maps| maps.kernel.release(id));
+        let Some(held) = self.event(|node| node.index_entry(id)) else {
+            return self.maps.iter_mut().for_each(|maps| maps.kernel.remove(id));
         };
         let is_item = !held.flags.any(Flags::PIECES);
         let framed = with_frames && is_item && held.is_small() && now() < held.expires;
         let bytes = framed.then(|| self.store.get(id)?.encode_small()).flatten();
         if let Some(maps) = &mut self.maps {
-            maps.kernel.hold(id, held, bytes.as_deref());
+            maps.kernel.insert(id, held, bytes.as_deref());
         }
     }
 
@@ -98,7 +99,7 @@ impl Inner {
         if self.maps.is_none() {
             return;
         }
-        let (policy, now) = (self.turn(|turn| turn.policy()), now());
+        let (policy, now) = (self.event(|node| node.policy()), now());
         let Some(maps) = &mut self.maps else { return };
         let due = now.since(maps.refreshed) >= REFRESH;
         if due || policy != (Policy { alive_until: policy.alive_until, ..maps.policy }) {

@@ -1,13 +1,16 @@
 //! Items that were offered while they arrived or are not stored, kept for the pulls that follow.
 //! A pull that comes too late fetches anew.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
-use cache_core::{ItemId, LruMap, Time};
+use cache_common::wire::Flags;
+use cache_core::wire::stream::Pull;
+use cache_core::{ItemId, LruMap, Time, Version};
 
 use super::Item;
-use super::flow::PARKED;
-use crate::kernel::now;
+use super::body::PARKED;
+use crate::os::now;
 
 const MAX_ITEMS: usize = 64;
 
@@ -18,41 +21,58 @@ const MAX_BYTES: u64 = 1 << 20;
 const LIFE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(super) struct Offers(LruMap<ItemId, (Item, Time)>);
+pub(super) struct Offers(RefCell<LruMap<ItemId, (Item, Time)>>);
 
 impl Offers {
     /// It does not hold the item's transfer up.
-    pub fn insert(&mut self, item: &Item) {
-        self.0.insert(item.head().key().id(), (item.with_cursor(PARKED), now()));
-        if let Some(oldest) = self.0.oldest().filter(|_| self.0.len() > MAX_ITEMS) {
-            self.withdraw(&oldest);
+    pub fn insert(&self, item: &Item) {
+        let offers = &mut *self.0.borrow_mut();
+        offers.insert(item.head().key().id(), (item.with_cursor(PARKED), now()));
+        if let Some(oldest) = offers.oldest().filter(|_| offers.len() > MAX_ITEMS) {
+            offers.remove(&oldest);
         }
     }
 
-    pub fn get(&self, id: &ItemId) -> Option<&Item> {
-        self.0.get(id).map(|(item, _)| item)
+    /// The item that `pull` was offered, if that can still be read from the pull's offset.
+    pub fn get(&self, pull: &Pull) -> Option<Item> {
+        let (item, _) = self.0.borrow().get(&pull.id)?.clone();
+        let is_meant = match pull.version {
+            // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
+            Version::UNKNOWN => {
+                !pull.flags.any(Flags::RELOAD)
+                    && (pull.chain.is_empty() || pull.flags.any(Flags::RELAY))
+            }
+            version => item.sealed().is_some_and(|(seal, _)| seal.version() == version),
+        };
+        (is_meant && item.reaches(pull.offset)).then(|| item.with_cursor(pull.offset))
     }
 
-    pub fn withdraw(&mut self, id: &ItemId) {
-        self.0.remove(id);
+    pub fn withdraw(&self, id: &ItemId) {
+        self.0.borrow_mut().remove(id);
+    }
+
+    pub fn clear(&self) {
+        self.0.take();
     }
 
     /// Forgets the oldest of those that have ended, to keep to [`MAX_BYTES`].
-    pub fn trim(&mut self) {
-        let ended = |id| Some((id, self.get(&id)?.footprint()?));
-        let ended: Vec<_> = self.0.by_age().filter_map(ended).collect();
+    pub fn trim(&self) {
+        let offers = &mut *self.0.borrow_mut();
+        let ended: Vec<_> =
+            offers.by_age().filter_map(|id| Some((id, offers[&id].0.footprint()?))).collect();
         let mut total = 0;
         for (id, bytes) in ended.iter().rev().skip(1) {
             total += bytes;
             if total > MAX_BYTES {
-                self.withdraw(id);
+                offers.remove(id);
             }
         }
     }
 
-    pub fn expire(&mut self, now: Time) {
-        while let Some(oldest) = self.0.oldest().filter(|id| now.since(self.0[id].1) > LIFE) {
-            self.withdraw(&oldest);
+    pub fn expire(&self, now: Time) {
+        let offers = &mut *self.0.borrow_mut();
+        while let Some(oldest) = offers.oldest().filter(|id| now.since(offers[id].1) > LIFE) {
+            offers.remove(&oldest);
         }
     }
 }

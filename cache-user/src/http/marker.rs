@@ -9,7 +9,7 @@ use super::manifest;
 use super::policy::fields;
 use super::policy::storing::Terms;
 use super::policy::vary::Selecting;
-use crate::engine::{Item, Permit};
+use crate::engine::{Item, WritePermit};
 
 /// No final response has it. A marker is told from a manifest by having no body.
 const STATUS: u16 = File::MANIFEST_STATUS;
@@ -29,13 +29,13 @@ pub fn read(item: &Item) -> Option<Selecting> {
 
 /// Answers `permit`, which is for a bare URL, with the marker of a response stored on `terms`.
 /// With `large`, it leads to variants that may be manifests.
-pub fn write(permit: Permit, terms: &Terms, large: bool) {
+pub fn write(permit: WritePermit, terms: &Terms, large: bool) {
     let lifetime = Lifetime(terms.lifetime.max(60));
     let mut vary = HeaderMap::from_iter([(header::VARY, terms.selecting.to_field())]);
     vary.extend(large.then(|| (manifest::PIECES, 1.into())));
     if let Ok(head) = Head::new(permit.key().clone(), STATUS, lifetime, &fields::encode(&vary))
-        && let Some((filler, _)) = permit.fill(head, Some(0), lifetime.into())
+        && let Some((writer, _)) = permit.fill(head, Some(0), lifetime.into())
     {
-        filler.finish();
+        writer.finish();
     }
 }

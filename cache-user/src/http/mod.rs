@@ -1,41 +1,45 @@
-//! The HTTP front: the papers' Cooperative Cache Agent. `docs/http.md` says how it behaves.
+//! The HTTP proxy: the papers' Cooperative Cache Agent. `docs/http.md` says how it behaves.
 //!
-//! A client's request goes `listener` → `route` → `lookup`, or to `forward` if it cannot be cached.
-//! `express` is a short cut for plain hits.
-//! A miss that this node must fetch itself, for a client or as another router's gateway, goes
-//! `pull` → `origin` or `folder`. There `split` makes a `manifest` of a large file, whose pieces
-//! `origin_pieces` fetches as they are wanted. What the RFCs allow is decided in `policy`.
+//! Each module uses only those below it.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `proxy` | What the rest of the daemon sees |
+//! | `listener`, `fast_path`, `route` | Accept a client's request, and sort it |
+//! | `gateway` | Fetch for other routers |
+//! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
+//! | `fill` | Ask the origin, and make items and pieces of its answer |
+//! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
+//! | `upstream` | Connect to origins, and read published folders |
+//! | `policy` | What the RFCs allow, as pure functions |
 
-mod express;
+mod cache_status;
+mod error;
+mod fast_path;
+mod fill;
 #[cfg(test)]
 mod fixtures;
-mod folder;
 mod forward;
-mod front;
-mod guard;
+mod gateway;
+mod idle_timeout;
 mod listener;
 mod lookup;
 mod manifest;
 mod marker;
 mod options;
-mod origin;
-mod origin_pieces;
-mod origin_stream;
-mod paced;
 mod payload;
 mod policy;
-mod problem;
-mod pull;
-mod recall;
-mod report;
+mod proxy;
 mod respond;
 mod route;
-mod split;
+mod shared;
 mod target;
+mod upstream;
 mod url;
+mod url_state;
 
-pub use front::Front;
+pub use cache_status::STORY;
 pub use options::{Mirror, Options, Site};
 pub use policy::rules::Rule;
-pub use report::STORY;
+pub use proxy::Proxy;
 pub use url::Url;

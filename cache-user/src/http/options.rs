@@ -1,4 +1,4 @@
-//! The front's settings, and the flags' values that only it understands.
+//! The proxy's settings, and the flags' values that only it understands.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use super::url::{Url, UrlError};
 
 #[derive(Clone)]
 pub struct Options {
-    /// Where the front itself is reached.
+    /// Where the proxy itself is reached.
     pub own: Vec<SocketAddr>,
     pub mirrors: Vec<Mirror>,
     pub serve: Vec<Site>,

@@ -1,4 +1,4 @@
-//! The one body type of the front: bytes at hand, a peer's body passed on, or chunks pulled from a
+//! The one body type of the proxy: bytes at hand, a peer's body passed on, or chunks read from a
 //! file or an item. An error in it always breaks the connection that carries it.
 
 use std::io;
@@ -17,15 +17,15 @@ pub trait Chunks: 'static {
 pub enum Payload {
     Whole(Bytes),
     Relayed(Incoming),
-    Pulled { next: Option<Pull>, left: Option<u64> },
+    Generated { next: Option<NextChunk>, left: Option<u64> },
 }
 
-pub struct Pull(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
+pub struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
 
 /// The next chunk, with the means to get the one after.
-type Step = Option<(Bytes, Pull)>;
+type Step = Option<(Bytes, NextChunk)>;
 
-impl Pull {
+impl NextChunk {
     fn new(mut chunks: impl Chunks) -> Self {
         Self(Box::pin(async move {
             Ok(chunks.next_chunk().await?.map(|chunk| (chunk, Self::new(chunks))))
@@ -36,8 +36,8 @@ impl Pull {
 impl Payload {
     pub const EMPTY: Self = Self::Whole(Bytes::new());
 
-    pub fn pulled(chunks: impl Chunks, len: Option<u64>) -> Self {
-        Self::Pulled { next: Some(Pull::new(chunks)), left: len }
+    pub fn generated(chunks: impl Chunks, len: Option<u64>) -> Self {
+        Self::Generated { next: Some(NextChunk::new(chunks)), left: len }
     }
 
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
@@ -59,11 +59,11 @@ impl Body for Payload {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
             Self::Relayed(incoming) => Pin::new(incoming).poll_frame(cx).map_err(io::Error::other),
-            Self::Pulled { next, left } => {
-                let Some(Pull(pull)) = next else { return Poll::Ready(None) };
-                let pulled = ready!(pull.as_mut().poll(cx));
+            Self::Generated { next, left } => {
+                let Some(NextChunk(next_chunk)) = next else { return Poll::Ready(None) };
+                let generated = ready!(next_chunk.as_mut().poll(cx));
                 *next = None;
-                Poll::Ready(pulled?.map(|(chunk, after)| {
+                Poll::Ready(generated?.map(|(chunk, after)| {
                     *next = Some(after);
                     *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
                     Ok(Frame::data(chunk))
@@ -76,7 +76,7 @@ impl Body for Payload {
         match self {
             Self::Whole(bytes) => bytes.is_empty(),
             Self::Relayed(incoming) => incoming.is_end_stream(),
-            Self::Pulled { next, .. } => next.is_none(),
+            Self::Generated { next, .. } => next.is_none(),
         }
     }
 
@@ -84,7 +84,7 @@ impl Body for Payload {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(incoming) => incoming.size_hint(),
-            Self::Pulled { left, .. } => left.map(SizeHint::with_exact).unwrap_or_default(),
+            Self::Generated { left, .. } => left.map(SizeHint::with_exact).unwrap_or_default(),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::policy::conditional::{self, Precondition};
 use super::policy::fields;
 use super::policy::range::{self, Selection};
 use super::policy::reuse::Stored;
-use crate::engine::{Body, Item};
+use crate::engine::{BodyReader, Item};
 
 /// What a request gets of a stored response.
 #[derive(Debug, PartialEq, Eq)]
@@ -124,7 +124,7 @@ pub fn respond(
         Some(bytes) => Payload::Whole(bytes.slice(range.start as usize..range.end as usize)),
         None => {
             let len = length_of(&range);
-            Payload::pulled(item.body(range.start, len.map(|_| range.end)), len)
+            Payload::generated(item.body(range.start, len.map(|_| range.end)), len)
         }
     })
 }
@@ -150,7 +150,7 @@ fn multipart(
     };
     let part_len = |part: &Range<u64>| body.preamble(part).len() as u64 + (part.end - part.start);
     let len = body.parts.iter().map(part_len).sum::<u64>() + body.closing().len() as u64;
-    Payload::pulled(body, Some(len))
+    Payload::generated(body, Some(len))
 }
 
 struct Multipart<F> {
@@ -194,7 +194,7 @@ impl<F: FnMut(Range<u64>) -> Payload + 'static> Chunks for Multipart<F> {
     }
 }
 
-impl Chunks for Body {
+impl Chunks for BodyReader {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
         self.next().await.map_err(io::Error::other)
     }

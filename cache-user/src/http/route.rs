@@ -6,53 +6,61 @@ use std::rc::Rc;
 use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
 use hyper::body::{Body, Incoming};
 
-use super::front::Front;
+use super::error::ProxyError;
+use super::fill::LargeFiles;
+use super::forward::{forward, tunnel};
 use super::lookup::Lookup;
 use super::options::{Mirror, Options};
 use super::payload::Payload;
 use super::policy::fields;
 use super::policy::rules::Kind;
-use super::problem::Problem;
+use super::shared::Shared;
 use super::target::Target;
 use super::url::Url;
-use crate::net::Seat;
+use crate::net::ConnectionPermit;
 
-impl Front {
-    pub(super) async fn route(
+#[derive(Clone)]
+pub struct Router {
+    pub shared: Rc<Shared>,
+    pub files: LargeFiles,
+}
+
+impl Router {
+    pub async fn route(
         &self,
         request: Request<Incoming>,
-        seat: &Rc<Seat>,
+        permit: &Rc<ConnectionPermit>,
     ) -> Response<Payload> {
         let mut response =
-            self.dispatch(request, seat).await.unwrap_or_else(Problem::into_response);
+            self.dispatch(request, permit).await.unwrap_or_else(ProxyError::into_response);
         *response.version_mut() = Version::HTTP_11;
-        response.headers_mut().append(header::VIA, self.via.clone());
+        response.headers_mut().append(header::VIA, self.shared.via.clone());
         response
     }
 
     async fn dispatch(
         &self,
         request: Request<Incoming>,
-        seat: &Rc<Seat>,
-    ) -> Result<Response<Payload>, Problem> {
-        if fields::members(request.headers(), header::VIA).any(|hop| self.via == *hop) {
-            return Err(Problem::Loop);
+        permit: &Rc<ConnectionPermit>,
+    ) -> Result<Response<Payload>, ProxyError> {
+        if fields::members(request.headers(), header::VIA).any(|hop| self.shared.via == *hop) {
+            return Err(ProxyError::Loop);
         }
         // The rare paths are boxed, so that a hit moves a small future.
         if request.method() == Method::CONNECT {
-            return Box::pin(self.tunnel(request, Rc::clone(seat))).await;
+            return Box::pin(tunnel(&self.shared, request, Rc::clone(permit))).await;
         }
         let (mut parts, body) = request.into_parts();
-        let settings = self.settings();
+        let settings = self.shared.settings();
         let (mirror, url) = locate(&parts.uri, &settings.options)?;
-        let target = Target::new(self, url);
+        let target = Target::new(&self.shared, url);
         fields::strip_hop_by_hop(&mut parts.headers);
 
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
         let mut response = if is_read && target.treatment.kind != Kind::Direct {
-            Lookup::new(&target, parts.method, parts.headers).answer().await?
+            Lookup::new(&target, &self.files, parts.method, parts.headers).answer().await?
         } else {
-            Box::pin(target.forward(&parts.method, parts.headers, Payload::Relayed(body))).await?
+            Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?
         };
         if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
             keep_on_mirror(response.headers_mut(), &target.url, mirror);
@@ -64,16 +72,16 @@ impl Front {
 pub(super) fn locate<'a>(
     uri: &Uri,
     options: &'a Options,
-) -> Result<(Option<&'a Mirror>, Url), Problem> {
+) -> Result<(Option<&'a Mirror>, Url), ProxyError> {
     // A client that has this proxy set sends it the mirrors' own URLs too.
     let is_for_us = uri.scheme().is_none() || names_one_of(uri, &options.own);
     let mirrored = is_for_us.then(|| Mirror::resolve(&options.mirrors, uri.path(), uri.query()));
     let (mirror, url) = match mirrored.flatten() {
         Some(mirrored) => mirrored,
         None if uri.scheme().is_some() => return Ok((None, Url::from_uri(uri)?)),
-        None => return Err(Problem::NoMirror),
+        None => return Err(ProxyError::NoMirror),
     };
-    Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(Problem::NoMirror)?))
+    Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(ProxyError::NoMirror)?))
 }
 
 fn names_one_of(uri: &Uri, listeners: &[SocketAddr]) -> bool {

@@ -1,4 +1,4 @@
-//! A URL as this node's settings see it: its rule, who may be dialled for it, and who answers it.
+//! A URL as this node's settings see it: its rule, who may be connected to for it, and who answers it.
 
 use std::fmt::Display;
 use std::rc::Rc;
@@ -8,19 +8,19 @@ use cache_core::Key;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use tracing::warn;
 
-use super::folder;
-use super::front::{Front, Settings};
-use super::guard::Reach;
+use super::cache_status::STORY;
 use super::manifest;
 use super::options::{Options, Site};
-use super::origin::OriginError;
 use super::payload::Payload;
 use super::policy::directives::Role;
 use super::policy::fields;
 use super::policy::reuse::Stored;
 use super::policy::rules::Treatment;
 use super::policy::storing::Candidate;
-use super::report::STORY;
+use super::shared::{Settings, Shared};
+use super::upstream::client::OriginError;
+use super::upstream::folder;
+use super::upstream::guard::Reach;
 use super::url::Url;
 use crate::engine::Item;
 
@@ -28,7 +28,7 @@ const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Clone)]
 pub struct Target {
-    pub front: Front,
+    pub shared: Rc<Shared>,
     pub url: Url,
     pub treatment: Treatment,
     /// It goes by the URL, so that an item is the same by proxy and by mirror.
@@ -37,11 +37,11 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn new(front: &Front, url: Url) -> Self {
-        let settings = front.settings();
+    pub fn new(shared: &Rc<Shared>, url: Url) -> Self {
+        let settings = shared.settings();
         let mirrored = settings.options.mirrors.iter().any(|mirror| mirror.covers(&url));
         Self {
-            front: front.clone(),
+            shared: Rc::clone(shared),
             treatment: Treatment::of(&url, &settings.options.rules),
             role: if mirrored { Role::Mirror } else { Role::Proxy },
             url,
@@ -95,7 +95,7 @@ impl Target {
 
     /// Logs why the origin failed another router, which is told only that it did.
     pub fn warn_of_failure(&self, why: &dyn Display) {
-        if self.front.warnings.permits() {
+        if self.shared.warnings.permits() {
             warn!("cannot fetch from {} for the mesh: {why}", self.url.host());
         }
     }
@@ -115,12 +115,12 @@ impl Target {
                 Role::Proxy => Reach::PublicAnd(&self.options().allow_origin),
             };
             headers.remove(STORY);
-            headers.append(header::VIA, self.front.via.clone());
+            headers.append(header::VIA, self.shared.via.clone());
             headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
             let sent = self.settings.origins.send(method, &self.url, &headers, body, reach).await;
             let response =
                 sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?;
-            self.front.recall.borrow_mut().set_silent(&self.url, false);
+            self.shared.url_state.borrow_mut().set_silent(&self.url, false);
             response
         };
         if !response.headers().contains_key(header::DATE) {

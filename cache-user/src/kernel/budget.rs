@@ -9,7 +9,7 @@ const BUCKETS_COST: u64 = 32;
 const FRAME_COST: u64 = 2048;
 const INDEX_COST: u64 = 128 + 128;
 const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
-const ALLOWANCE_COST: u64 = 80 + BUCKETS_COST;
+const TOKEN_BUCKET_COST: u64 = 80 + BUCKETS_COST;
 
 /// Index entries that take the room of one frame.
 pub const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
@@ -20,7 +20,7 @@ const MOST_ENTRIES_A_FRAME: u64 = FRAME_COST / INDEX_COST * 3 / 4;
 /// Past this many entries the index grows more slowly, to spare an idle router its buckets.
 const AMPLE_ENTRIES: u64 = 1 << 16;
 
-/// The size of each map. Only the rings, the allowances and the hash buckets take memory before
+/// The size of each map. Only the rings, the token buckets and the hash buckets take memory before
 /// they are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
@@ -28,6 +28,7 @@ pub struct Budget {
     /// With an empty index. Entries come first, since an item without one is not found at all.
     pub frames: NonZeroUsize,
     pub hints: NonZeroUsize,
+    /// Token buckets of the rate limit.
     pub allowances: NonZeroUsize,
     /// Of each of the two rings; a power of two.
     pub ring_bytes: u32,
@@ -40,9 +41,10 @@ impl Budget {
     pub fn split(bytes: u64) -> Self {
         let bytes = bytes.max(Self::LEAST_BYTES);
         let ring_bytes = 1 << (bytes / 32).clamp(64 << 10, 256 << 10).ilog2();
-        let allowances = (bytes / 64 / ALLOWANCE_COST).clamp(256, 8192);
+        let token_buckets = (bytes / 64 / TOKEN_BUCKET_COST).clamp(256, 8192);
         let hints = (bytes / 32 / HINT_COST).min(1 << 16);
-        let spent = 2 * u64::from(ring_bytes) + allowances * ALLOWANCE_COST + hints * HINT_COST;
+        let spent =
+            2 * u64::from(ring_bytes) + token_buckets * TOKEN_BUCKET_COST + hints * HINT_COST;
         let each = FRAME_COST + (1 + MOST_ENTRIES_A_FRAME) * BUCKETS_COST;
         let frames = ((bytes - spent) / each).min(1 << 19);
         let items = (frames * MOST_ENTRIES_A_FRAME).min(AMPLE_ENTRIES.max(2 * frames));
@@ -51,7 +53,7 @@ impl Budget {
             items: count(items),
             frames: count(frames),
             hints: count(hints),
-            allowances: count(allowances),
+            allowances: count(token_buckets),
             ring_bytes,
         }
     }
@@ -76,7 +78,7 @@ mod tests {
             let full = cost(budget.items, BUCKETS_COST)
                 + cost(budget.frames, FRAME_COST + BUCKETS_COST)
                 + cost(budget.hints, HINT_COST)
-                + cost(budget.allowances, ALLOWANCE_COST)
+                + cost(budget.allowances, TOKEN_BUCKET_COST)
                 + 2 * u64::from(budget.ring_bytes);
             prop_assert!(full <= bytes.max(Budget::LEAST_BYTES));
             prop_assert!(budget.frames.get() >= MAX_FRAMES + budget.items.get() / ENTRIES_A_FRAME);

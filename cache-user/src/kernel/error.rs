@@ -32,10 +32,10 @@ pub enum Error {
     TooManyStandings(usize),
 }
 
-type Source<'a> = &'a (dyn std::error::Error + 'static);
+type Cause<'a> = &'a (dyn std::error::Error + 'static);
 
 impl Error {
-    pub(super) fn load(action: &str, source: Source) -> Self {
+    pub(super) fn load(action: &str, source: Cause) -> Self {
         let action = action.to_owned();
         match errno(source) {
             Some(libc::EPERM) => Self::Privilege { action },
@@ -44,7 +44,7 @@ impl Error {
         }
     }
 
-    pub(super) fn tc(interface: &str, source: Source) -> Self {
+    pub(super) fn tc(interface: &str, source: Cause) -> Self {
         match errno(source) {
             Some(libc::EPERM) => Self::Privilege { action: format!("attach to {interface}") },
             _ => Self::Tc { interface: interface.to_owned(), cause: cause(source) },
@@ -56,16 +56,16 @@ impl Error {
     }
 }
 
-fn chain(error: Source<'_>) -> impl Iterator<Item = Source<'_>> {
+fn chain(error: Cause<'_>) -> impl Iterator<Item = Cause<'_>> {
     iter::successors(Some(error), |error| error.source())
 }
 
-fn errno(error: Source) -> Option<i32> {
+fn errno(error: Cause) -> Option<i32> {
     chain(error).find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error())
 }
 
 /// The innermost error. The outer ones may hold the verifier's whole log, which goes to `debug`.
-pub(super) fn cause(error: Source) -> String {
+pub(super) fn cause(error: Cause) -> String {
     tracing::debug!("{error}");
     let innermost = chain(error).last().unwrap_or(error).to_string();
     innermost.lines().next().unwrap_or_default().to_owned()

@@ -10,7 +10,7 @@ use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp,
 use cache_common::maps::LocalMac;
 use tracing::debug;
 
-use super::link::Link;
+use super::device::Device;
 use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
 use super::{Error, error};
 
@@ -61,7 +61,7 @@ struct Attachment {
 
 pub struct Hooks {
     attached: HashMap<u32, Attachment>,
-    stations: Table<LocalMac, u8>,
+    local_macs: Table<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
     xdp_refusal: Option<String>,
     ebpf: Ebpf,
@@ -69,7 +69,7 @@ pub struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub fn load(mut ebpf: Ebpf, stations: Table<LocalMac, u8>) -> Result<Self, Error> {
+    pub fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -78,7 +78,7 @@ impl Hooks {
         let xdp_refusal = program(&mut ebpf, XDP).and_then(Xdp::load).err().map(|source| {
             format!("the program needs Linux 5.18, and got: {}", error::cause(&source))
         });
-        Ok(Self { attached: HashMap::new(), stations, xdp_refusal, ebpf })
+        Ok(Self { attached: HashMap::new(), local_macs, xdp_refusal, ebpf })
     }
 
     pub fn programs(&self) -> &Ebpf {
@@ -91,7 +91,7 @@ impl Hooks {
 
     pub fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.detach(ifindex);
-        let link = Link::inspect(name)
+        let link = Device::inspect(name)
             .map_err(|cause| Error::Interface { interface: name.to_owned(), cause })?;
         let (tc_link, tc) = self.attach_tc(name, &link).map_err(|e| Error::tc(name, &e))?;
         let mut attachment = Attachment { xdp: None, _tc: tc_link };
@@ -119,14 +119,14 @@ impl Hooks {
 
     pub fn detach(&mut self, ifindex: u32) {
         if let Some(Attachment { xdp: Some((_, station)), .. }) = self.attached.remove(&ifindex) {
-            self.stations.remove(&station);
+            self.local_macs.remove(&station);
         }
     }
 
     fn attach_tc(
         &mut self,
         name: &str,
-        link: &Link,
+        link: &Device,
     ) -> Result<(SchedClassifierLink, TcHook), ProgramError> {
         let ours = if link.mac.is_some() { TC_ETHERNET } else { TC_IP };
         if tc::qdisc_detach_program(name, TcAttachType::Ingress, ours).is_ok() {
@@ -157,7 +157,7 @@ impl Hooks {
             program.take_link(id)
         });
         let link = link.map_err(|source| error::cause(&source))?;
-        let known = self.stations.insert(&station, &1);
+        let known = self.local_macs.insert(&station, &1);
         known.then_some(link).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
     }
 }

@@ -37,7 +37,7 @@ impl Items {
         })
     }
 
-    pub fn hold(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
+    pub fn insert(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
         let small = small.filter(|bytes| {
             held.is_small() && held.len == bytes.len() as u64 && held.version != Version::UNKNOWN
         });
@@ -48,7 +48,7 @@ impl Items {
             }
             None if self.indexed.len() >= self.max_items => {
                 if let Some(idlest) = self.indexed.oldest() {
-                    self.release(&idlest);
+                    self.remove(&idlest);
                 }
             }
             _ => {}
@@ -63,7 +63,7 @@ impl Items {
         self.framed.touch(id);
         let indexed = self.index.insert(id, &held);
         if !indexed {
-            self.release(id);
+            self.remove(id);
         }
         indexed
     }
@@ -81,7 +81,7 @@ impl Items {
         self.framed.contains(id)
     }
 
-    pub fn release(&mut self, id: &ItemId) {
+    pub fn remove(&mut self, id: &ItemId) {
         if let Some(held) = self.indexed.remove(id) {
             self.index.remove(id);
             self.remove_frames(id, &held);

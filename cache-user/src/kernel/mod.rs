@@ -1,23 +1,20 @@
-//! Loads the eBPF programs, attaches them, and keeps their maps. The clock and the pages that the
-//! daemon has straight from the kernel are here too.
+//! Loads the eBPF programs, attaches them, and keeps their maps.
 //!
 //! The maps are a write-through index of what the daemon knows. An update that the kernel refuses
 //! costs speed and never correctness, so most are logged and not returned.
 
-#![expect(unsafe_code, reason = "map values, ioctls, pages and libc's allocator")]
+#![expect(unsafe_code, reason = "map values and ioctls")]
 
+mod acl;
 mod budget;
+mod device;
 mod error;
-mod heap;
 mod hints;
 mod hooks;
 mod items;
-mod link;
 mod object;
-mod pages;
 mod probe;
 mod rings;
-mod standings;
 mod stopwatch;
 
 use aya::Ebpf;
@@ -25,39 +22,32 @@ use aya::maps::{Array, MapData, PerCpuArray};
 use cache_common::maps::{Access, Hint, IndexEntry, Policy, TokenBucket};
 use cache_common::{Addr, Fingerprint, ItemId, Outcome, Time};
 use ipnet::IpNet;
-use nix::time::{ClockId, clock_gettime};
 use tracing::debug;
 
+#[expect(deprecated, reason = "the first release's names")]
+pub use crate::compat::{Features, now};
 pub use budget::Budget;
 pub use error::Error;
-pub(crate) use heap::{restrain_heap, trim_heap};
 pub use hooks::{Hook, Mode, TcHook, XdpHook};
 pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
-pub(crate) use pages::{GrowingPages, Pages, page_size};
-pub use probe::{Features, probe};
+pub use probe::{KernelSupport, probe};
 pub use rings::{Record, Rings};
 pub use stopwatch::{Stopwatch, Subject};
 
+use acl::Acl;
 use hints::Hints;
 use hooks::Hooks;
 use items::Items;
 use object::{Plain, Table, take_map};
-use standings::Standings;
-
-/// The clock of the programs: `CLOCK_BOOTTIME`.
-pub fn now() -> Time {
-    let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had it since 2.6.39");
-    Time(0) + since_boot.into()
-}
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
     hooks: Hooks,
     items: Items,
     hints: Hints,
-    standings: Standings,
+    acl: Acl,
     policy: Array<MapData, Plain<Policy>>,
-    allowances: Table<Addr, TokenBucket>,
+    token_buckets: Table<Addr, TokenBucket>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -71,17 +61,17 @@ impl Kernel {
     /// The same, from another build of `cache-ebpf` or with other sizes.
     pub fn load_object(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
         let mut ebpf = object::load(object, &budget)?;
-        let stations = Table::take(&mut ebpf, "LOCAL_MACS")?;
+        let local_macs = Table::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
         let rings = Rings::take(&mut ebpf)?;
         let kernel = Self {
             items: Items::take(&mut ebpf, &budget)?,
             hints: Hints::take(&mut ebpf, &budget)?,
-            standings: Standings::take(&mut ebpf)?,
+            acl: Acl::take(&mut ebpf)?,
             policy: take_map(&mut ebpf, "POLICY")?,
-            allowances: Table::take(&mut ebpf, "TOKEN_BUCKETS")?,
+            token_buckets: Table::take(&mut ebpf, "TOKEN_BUCKETS")?,
             counters: take_map(&mut ebpf, "COUNTERS")?,
-            hooks: Hooks::load(ebpf, stations)?,
+            hooks: Hooks::load(ebpf, local_macs)?,
         };
         Ok((kernel, rings))
     }
@@ -102,14 +92,14 @@ impl Kernel {
     }
 
     /// Replaces the whole set. Of two entries for one prefix, the later counts.
-    pub fn set_standings(&mut self, standings: &[(IpNet, Access)]) -> Result<(), Error> {
-        self.standings.replace(standings)
+    pub fn set_acl(&mut self, acl: &[(IpNet, Access)]) -> Result<(), Error> {
+        self.acl.replace(acl)
     }
 
     /// Indexes an item, with its frames if `small` is all its bytes. Without them, frames of the
     /// same version stay. Items that were not used for longest make room. False if not indexed.
-    pub fn hold(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
-        self.items.hold(id, held, small)
+    pub fn insert(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
+        self.items.insert(id, held, small)
     }
 
     /// Counts as a use of the item.
@@ -125,8 +115,8 @@ impl Kernel {
         self.items.is_framed(id)
     }
 
-    pub fn release(&mut self, id: &ItemId) {
-        self.items.release(id);
+    pub fn remove(&mut self, id: &ItemId) {
+        self.items.remove(id);
     }
 
     /// In a full map, it displaces the hint that was set longest ago.
@@ -135,8 +125,8 @@ impl Kernel {
     }
 
     /// Lifts the rate limit for an address that has shown that it is no forgery.
-    pub fn prove(&mut self, addr: Addr, until: Time) {
-        self.allowances.insert(&addr, &TokenBucket { settled: Time(0), proved_until: until });
+    pub fn mark_validated(&mut self, addr: Addr, until: Time) {
+        self.token_buckets.insert(&addr, &TokenBucket { settled: Time(0), proved_until: until });
     }
 
     /// Indexed by [`Outcome`].

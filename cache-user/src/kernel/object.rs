@@ -6,7 +6,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{Budget, Error, hooks, standings};
+use super::{Budget, Error, acl, hooks};
 
 #[cfg(target_endian = "little")]
 pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objects/bpfel.o");
@@ -33,7 +33,7 @@ pub fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
         .map_max_entries("FRAMES", budget.frames.get() as u32)
         .map_max_entries("HINTS", budget.hints.get() as u32)
         .map_max_entries("TOKEN_BUCKETS", budget.allowances.get() as u32)
-        .map_max_entries("ACL", standings::CAPACITY as u32)
+        .map_max_entries("ACL", acl::CAPACITY as u32)
         .map_max_entries("LOCAL_MACS", hooks::MAX_XDP_INTERFACES)
         .map_max_entries("EVENTS", budget.ring_bytes)
         .map_max_entries("PUNTS", budget.ring_bytes)

@@ -4,11 +4,11 @@ use std::{fmt, fs};
 
 use aya::programs::{SchedClassifier, TcAttachType};
 
-use super::link::Link;
+use super::device::Device;
 use super::{Budget, Error, Kernel, Mode};
 
 #[derive(Clone, Debug)]
-pub struct Features {
+pub struct KernelSupport {
     pub tcx: bool,
     /// Why there can be no XDP.
     pub xdp_refusal: Option<String>,
@@ -17,20 +17,20 @@ pub struct Features {
 }
 
 /// Loads the programs and unloads them again. An error means that only sockets will work.
-pub fn probe() -> Result<Features, Error> {
+pub fn probe() -> Result<KernelSupport, Error> {
     let (kernel, _) = Kernel::load(Budget::LEAST_BYTES)?;
     let jit = fs::read_to_string("/proc/sys/net/core/bpf_jit_enable");
-    Ok(Features {
+    Ok(KernelSupport {
         tcx: SchedClassifier::query_tcx("lo", TcAttachType::Ingress).is_ok(),
         xdp_refusal: kernel.hooks.xdp_refusal().map(str::to_owned),
         jit: jit.ok().map(|setting| setting.trim() != "0"),
     })
 }
 
-impl Features {
+impl KernelSupport {
     /// What attaching to `interface` would come to.
     pub fn plan(&self, interface: &str, mode: Mode) -> Result<String, Error> {
-        let link = Link::inspect(interface)
+        let link = Device::inspect(interface)
             .map_err(|cause| Error::Interface { interface: interface.to_owned(), cause })?;
         let tc = if self.tcx { "tcx" } else { "tc" };
         Ok(match (mode, &self.xdp_refusal) {
@@ -47,7 +47,7 @@ impl Features {
     }
 }
 
-impl fmt::Display for Features {
+impl fmt::Display for KernelSupport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let tc = if self.tcx { "tcx" } else { "a netlink filter (sch_ingress and cls_bpf)" };
         write!(f, "TC through {tc}; ")?;

@@ -34,8 +34,8 @@ pub struct Rings {
     wakers: OnceCell<[AsyncFd<RawFd>; 3]>,
     /// The last drain stopped short.
     backlog: Cell<bool>,
-    notes: RefCell<RingBuf<MapData>>,
-    hand_ups: RefCell<RingBuf<MapData>>,
+    events: RefCell<RingBuf<MapData>>,
+    punts: RefCell<RingBuf<MapData>>,
     log: RefCell<EbpfLogger<&'static dyn log::Log>>,
 }
 
@@ -46,8 +46,8 @@ impl Rings {
         Ok(Self {
             wakers: OnceCell::new(),
             backlog: Cell::new(false),
-            notes: RefCell::new(take_map(ebpf, "EVENTS")?),
-            hand_ups: RefCell::new(take_map(ebpf, "PUNTS")?),
+            events: RefCell::new(take_map(ebpf, "EVENTS")?),
+            punts: RefCell::new(take_map(ebpf, "PUNTS")?),
             log: RefCell::new(log),
         })
     }
@@ -72,11 +72,11 @@ impl Rings {
         .await
     }
 
-    /// Gives `each` the waiting records, notes first. It makes no system call. `each` must not
+    /// Gives `each` the waiting records, events first. It makes no system call. `each` must not
     /// drain.
     pub fn drain(&self, mut each: impl FnMut(Record<'_>)) {
-        let notes_left = read(&self.notes, |note| each(Record::Note(note)));
-        let hand_ups_left = read(&self.hand_ups, |hand_up| each(Record::HandUp(hand_up)));
+        let notes_left = read(&self.events, |note| each(Record::Note(note)));
+        let hand_ups_left = read(&self.punts, |hand_up| each(Record::HandUp(hand_up)));
         self.backlog.set(notes_left || hand_ups_left);
         self.log.borrow_mut().flush();
     }
@@ -90,8 +90,8 @@ impl Rings {
             AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE)
         };
         let wakers = [
-            watch(&*self.notes.borrow())?,
-            watch(&*self.hand_ups.borrow())?,
+            watch(&*self.events.borrow())?,
+            watch(&*self.punts.borrow())?,
             watch(&*self.log.borrow())?,
         ];
         Ok(self.wakers.get_or_init(|| wakers))

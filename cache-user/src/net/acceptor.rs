@@ -22,36 +22,40 @@ pub struct Limits {
 pub struct Acceptor {
     listener: TcpListener,
     limits: Limits,
-    census: Census,
+    open_counts: OpenCounts,
 }
 
-pub struct Arrival {
+pub struct Accepted {
     pub stream: TcpStream,
     pub from: SocketAddr,
     /// `None` past the limits. Each protocol has its own way to say so.
-    pub seat: Option<Seat>,
+    pub permit: Option<ConnectionPermit>,
 }
 
 /// Open connections, by address.
-type Census = Rc<RefCell<HashMap<IpAddr, usize>>>;
+type OpenCounts = Rc<RefCell<HashMap<IpAddr, usize>>>;
 
 /// A place among the open connections, given up when dropped.
-pub struct Seat {
-    census: Census,
+pub struct ConnectionPermit {
+    open_counts: OpenCounts,
     peer: IpAddr,
 }
 
 impl Acceptor {
     pub fn new(listener: TcpListener, limits: Limits) -> Self {
-        Self { listener, limits, census: Census::default() }
+        Self { listener, limits, open_counts: OpenCounts::default() }
     }
 
-    pub async fn next(&self) -> Arrival {
+    pub async fn next(&self) -> Accepted {
         loop {
             match self.listener.accept().await {
                 Ok((stream, from)) => {
-                    let seat = Seat::take(&self.census, self.limits, from.ip().to_canonical());
-                    return Arrival { stream, from, seat };
+                    let permit = ConnectionPermit::take(
+                        &self.open_counts,
+                        self.limits,
+                        from.ip().to_canonical(),
+                    );
+                    return Accepted { stream, from, permit };
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -62,15 +66,15 @@ impl Acceptor {
     }
 }
 
-impl Seat {
-    fn take(census: &Census, limits: Limits, peer: IpAddr) -> Option<Self> {
-        let mut counts = census.borrow_mut();
+impl ConnectionPermit {
+    fn take(open_counts: &OpenCounts, limits: Limits, peer: IpAddr) -> Option<Self> {
+        let mut counts = open_counts.borrow_mut();
         let greedy = !peer.is_loopback() && counts.get(&peer) >= Some(&limits.per_address);
         if greedy || counts.values().sum::<usize>() >= limits.total {
             return None;
         }
         *counts.entry(peer).or_default() += 1;
-        Some(Self { census: Rc::clone(census), peer })
+        Some(Self { open_counts: Rc::clone(open_counts), peer })
     }
 
     pub fn peer(&self) -> IpAddr {
@@ -78,9 +82,9 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        self.census.borrow_mut().retain(|peer, count| {
+        self.open_counts.borrow_mut().retain(|peer, count| {
             *count -= usize::from(*peer == self.peer);
             *count > 0
         });
@@ -93,13 +97,14 @@ mod tests {
 
     #[test]
     fn one_address_cannot_take_every_seat() {
-        let (census, limits) = (Census::default(), Limits { total: 10, per_address: 3 });
+        let (open_counts, limits) = (OpenCounts::default(), Limits { total: 10, per_address: 3 });
         let take_all = |peer: [u8; 4]| -> Vec<_> {
-            std::iter::from_fn(|| Seat::take(&census, limits, peer.into())).collect()
+            std::iter::from_fn(|| ConnectionPermit::take(&open_counts, limits, peer.into()))
+                .collect()
         };
         let (remote, local) = (take_all([10, 0, 0, 1]), take_all([127, 0, 0, 1]));
         assert_eq!((remote.len(), local.len()), (3, 7));
         drop((remote, local));
-        assert!(census.borrow().is_empty());
+        assert!(open_counts.borrow().is_empty());
     }
 }

@@ -16,6 +16,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::IfIndex;
 use super::streams::{is_scoped, socket_addr};
 
 /// All nodes on the link, which needs no membership and passes every snooping switch.
@@ -99,7 +100,12 @@ impl Datagrams {
 
     /// Sends to every neighbour on a link: over IPv6, which needs no route and no address but its
     /// own link-local one, or else over IPv4.
-    pub fn broadcast(&self, link: u32, own_v4: Addr, datagram: &[u8]) -> io::Result<()> {
+    pub fn broadcast(
+        &self,
+        IfIndex(link): IfIndex,
+        own_v4: Addr,
+        datagram: &[u8],
+    ) -> io::Result<()> {
         let group = SocketAddrV6::new(ALL_NODES, self.port, 0, link);
         self.send_to(group.into(), link, Addr::NONE, datagram).or_else(|error| match error.kind() {
             io::ErrorKind::PermissionDenied | io::ErrorKind::WouldBlock => Err(error),

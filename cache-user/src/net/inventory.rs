@@ -7,6 +7,7 @@ use cache_core::Addr;
 use ipnet::IpNet;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::IfIndex;
 use super::netlink::{Message, Netlink};
 use super::radios;
 use super::routes::{KernelRoute, RouteMessage};
@@ -21,7 +22,7 @@ type AddressMessage = Message<8>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inventory {
-    pub links: BTreeMap<u32, Link>,
+    pub links: BTreeMap<IfIndex, Link>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -30,7 +31,7 @@ pub struct Link {
     pub up: bool,
     pub loopback: bool,
     /// The bridge or batman-adv device that it belongs to.
-    pub master: Option<u32>,
+    pub master: Option<IfIndex>,
     /// Every address, with its prefix.
     pub addresses: Vec<IpNet>,
     /// Those that can be sent from now, and are more than link-local.
@@ -56,7 +57,7 @@ impl Inventory {
         Ok(this)
     }
 
-    pub fn index_of(&self, name: &str) -> Option<u32> {
+    pub fn index_of(&self, name: &str) -> Option<IfIndex> {
         self.links.iter().find(|(_, link)| link.name == name).map(|(index, _)| *index)
     }
 
@@ -67,17 +68,18 @@ impl Inventory {
             name: String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
-            master: message.number(libc::IFLA_MASTER),
+            master: message.number(libc::IFLA_MASTER).map(IfIndex),
             ..Link::default()
         };
-        self.links.insert(index, link);
+        self.links.insert(IfIndex(index), link);
     }
 
     fn add_address(&mut self, message: &AddressMessage) {
         let [_, prefix_len, flags, scope, index @ ..] = message.header;
         // On a point-to-point link `IFA_ADDRESS` is the peer's, and `IFA_LOCAL` this end's.
         let ip = message.ip(libc::IFA_LOCAL).or_else(|| message.ip(libc::IFA_ADDRESS));
-        let Some((ip, link)) = ip.zip(self.links.get_mut(&u32::from_ne_bytes(index))) else {
+        let Some((ip, link)) = ip.zip(self.links.get_mut(&IfIndex(u32::from_ne_bytes(index))))
+        else {
             return;
         };
         link.addresses.extend(IpNet::new(ip, prefix_len));
@@ -101,7 +103,7 @@ impl Inventory {
     }
 
     /// IP sees a radio's packets on the device at the top of its stack.
-    fn mark_top(&mut self, mut index: u32) {
+    fn mark_top(&mut self, mut index: IfIndex) {
         for _ in 0..self.links.len() {
             index = self.links.get(&index).and_then(|link| link.master).unwrap_or(index);
         }

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use cache_core::{Addr, Addresses};
 use ipnet::IpNet;
 
+use super::IfIndex;
 use super::inventory::{Inventory, Link};
 
 /// Neighbours' zone messages and reverse paths use it, whatever `--allow` says.
@@ -35,7 +36,7 @@ fn default_allow() -> Vec<IpNet> {
 impl Inventory {
     /// Those `named`, or with none named those that look like a mesh. One that was the mesh stays
     /// so while it exists, because a partition takes its routes away just when it is needed.
-    pub fn mesh(&self, named: &[String], before: &BTreeSet<u32>) -> BTreeSet<u32> {
+    pub fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
         let chosen = self.links.iter().filter(|(index, link)| match named {
             [] => link.looks_like_mesh || before.contains(index),
             _ => named.contains(&link.name),
@@ -47,7 +48,7 @@ impl Inventory {
     /// `allow` is empty for the default.
     pub fn addresses(
         &self,
-        mesh: &BTreeSet<u32>,
+        mesh: &BTreeSet<IfIndex>,
         towards_servers: &[Addr],
         allow: &[IpNet],
         before: &Addresses,
@@ -128,19 +129,19 @@ mod tests {
             link("wan", "198.51.100.7/24", false),
             link("wlan", "44.1.2.3/24", true),
         ];
-        Inventory { links: (1..).zip(links).collect() }
+        Inventory { links: (1..).map(IfIndex).zip(links).collect() }
     }
 
     #[test]
     fn the_uplink_is_never_taken_for_the_mesh() {
         let mut router = router();
         let mesh = router.mesh(&[], &BTreeSet::new());
-        assert_eq!(mesh, [3].into());
+        assert_eq!(mesh, [IfIndex(3)].into());
         let addresses = router.addresses(&mesh, &[], &[], &Addresses::default());
         assert_eq!(addresses.v4, addr("44.1.2.3"));
         assert!(addresses.allows(&addr("44.1.2.9")) && !addresses.allows(&addr("198.51.100.8")));
 
-        router.links.get_mut(&3).unwrap().looks_like_mesh = false;
+        router.links.get_mut(&IfIndex(3)).unwrap().looks_like_mesh = false;
         assert_eq!(router.mesh(&[], &mesh), mesh);
         let none = router.mesh(&[], &BTreeSet::new());
         assert!(none.is_empty());
@@ -151,7 +152,7 @@ mod tests {
     fn the_source_towards_the_server_wins_and_allow_replaces_the_default() {
         let allow = ["10.1.0.0/16".parse().unwrap()];
         let addresses =
-            router().addresses(&[3].into(), &[addr("10.9.9.9")], &allow, &Addresses::default());
+            router().addresses(&[IfIndex(3)].into(), &[addr("10.9.9.9")], &allow, &Addresses::default());
         assert_eq!(addresses.v4, addr("10.9.9.9"));
         assert!(addresses.allows(&addr("10.1.0.1")) && !addresses.allows(&addr("10.2.0.1")));
     }

@@ -5,6 +5,7 @@ use std::io;
 use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
+use super::IfIndex;
 use super::netlink::{Message, Netlink};
 
 const NL80211_CMD_GET_INTERFACE: u8 = 5;
@@ -19,7 +20,7 @@ fn generic(family: u16, command: u8, attributes: &[DefaultNla]) -> Message<4> {
 }
 
 /// Their indexes. It fails on a kernel without Wi-Fi.
-pub(super) fn in_mesh_mode() -> io::Result<Vec<u32>> {
+pub(super) fn in_mesh_mode() -> io::Result<Vec<IfIndex>> {
     let mut netlink = Netlink::open(NETLINK_GENERIC)?;
     let name = DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0".to_vec());
     let question = generic(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, &[name]);
@@ -33,7 +34,7 @@ pub(super) fn in_mesh_mode() -> io::Result<Vec<u32>> {
     netlink.ask(generic(family, NL80211_CMD_GET_INTERFACE, &[]), true, &mut |interface| {
         let mode = interface.number(NL80211_ATTR_IFTYPE);
         if matches!(mode, Some(NL80211_IFTYPE_ADHOC | NL80211_IFTYPE_MESH_POINT)) {
-            radios.extend(interface.number(NL80211_ATTR_IFINDEX));
+            radios.extend(interface.number(NL80211_ATTR_IFINDEX).map(IfIndex));
         }
     })?;
     Ok(radios)

@@ -10,7 +10,9 @@ use lru::LruCache;
 use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::IfIndex;
 use super::netlink::{Message, Netlink};
+use crate::os::now;
 
 /// Its header is a `struct rtmsg`.
 pub(super) type RouteMessage = Message<12>;
@@ -26,7 +28,7 @@ const LIFE: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct KernelRoute {
     pub next_hop: Addr,
-    pub link: u32,
+    pub link: IfIndex,
     /// The address that the kernel sends from; [`Addr::NONE`] if it names none.
     pub source: Addr,
     pub(super) prefix_len: u8,
@@ -43,7 +45,7 @@ impl KernelRoute {
         let via = || message.fixed::<18>(RTA_VIA).map(|[_, _, v6 @ ..]| IpAddr::from(v6));
         Self {
             next_hop: message.ip(libc::RTA_GATEWAY).or_else(via).map_or(Addr::NONE, Addr::from),
-            link: message.number(libc::RTA_OIF).unwrap_or(0),
+            link: IfIndex(message.number(libc::RTA_OIF).unwrap_or(0)),
             source: message.ip(libc::RTA_PREFSRC).map_or(Addr::NONE, Addr::from),
             prefix_len,
             protocol,
@@ -60,6 +62,11 @@ pub struct Routes {
 impl Routes {
     pub fn open() -> io::Result<Self> {
         Ok(Self { netlink: Netlink::open(NETLINK_ROUTE)?, known: LruCache::new(REMEMBERED) })
+    }
+
+    /// The address from which the kernel would send to `addr`.
+    pub fn source_toward(&mut self, addr: &Addr) -> Option<Addr> {
+        self.lookup(addr, now())?.source.some()
     }
 
     pub fn forget_all(&mut self) {

@@ -1,15 +1,15 @@
 //! TCP between daemons.
 
-use std::future::{pending, poll_fn};
 use std::io;
 use std::net::{SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
-use std::task::Poll;
 use std::time::Duration;
 
 use cache_core::{Addr, Endpoint, MAX_CONNECT_RETRIES};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use super::race::{OnFailure, race};
 
 const BACKLOG: i32 = 1024;
 
@@ -46,33 +46,15 @@ pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
 
 /// Connects from `own`, so that the handshake proves the address that requests carry.
 ///
-/// TCP waits a second before it repeats a lost SYN. With `redial`, further dials start at that
-/// interval, and the first to connect wins. Only the first dial can fail it.
-pub async fn connect(
-    peer: &Endpoint,
-    own: Addr,
-    redial: Option<Duration>,
-) -> io::Result<TcpStream> {
-    let Some(interval) = redial else { return dial(peer, own).await };
-    let delayed = async |nth: u32| {
-        if nth == 0 {
-            return dial(peer, own).await;
-        }
-        tokio::time::sleep(interval * nth).await;
-        match dial(peer, own).await {
-            Err(_) => pending().await,
-            connected => connected,
-        }
-    };
-    let mut dials: Vec<_> = (0..=MAX_CONNECT_RETRIES).map(|nth| Box::pin(delayed(nth))).collect();
-    poll_fn(|cx| {
-        let mut polls = dials.iter_mut().map(|dial| dial.as_mut().poll(cx));
-        polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
-    })
-    .await
+/// TCP waits a second before it repeats a lost SYN. With `retry`, further attempts start at that
+/// interval, and the first to connect wins.
+pub async fn connect(peer: &Endpoint, own: Addr, retry: Option<Duration>) -> io::Result<TcpStream> {
+    let Some(interval) = retry else { return connect_once(peer, own).await };
+    let attempts = (0..=MAX_CONNECT_RETRIES).map(|_| connect_once(peer, own));
+    race(attempts, interval, OnFailure::FirstDecides).await
 }
 
-async fn dial(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
+async fn connect_once(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
     let socket = if peer.addr.is_v4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     if peer.addr.is_v4() && peer.link.is_some() {
         SockRef::from(&socket).bind_device_by_index_v4(peer.link.and_then(NonZeroU32::new))?;

@@ -4,7 +4,7 @@ use cache_core::catalog::{Catalog, EXTENT_ITEMS};
 use cache_core::{Capacity, ItemId, LruMap};
 
 use super::memory::Memory;
-use super::name::Name;
+use super::name::FileName;
 
 /// A file wastes half a block on average, and has an inode.
 const FILE_OVERHEAD: u64 = 2560;
@@ -12,7 +12,7 @@ const FILE_OVERHEAD: u64 = 2560;
 const VARIANT_COST: u64 = LruMap::<ItemId, ItemId>::ENTRY_COST;
 
 /// The RAM that an item on disk takes.
-const INDEX_COST: u64 = Catalog::ENTRY_COST + LruMap::<ItemId, Name>::ENTRY_COST;
+const INDEX_COST: u64 = Catalog::ENTRY_COST + LruMap::<ItemId, FileName>::ENTRY_COST;
 
 /// With a disk, one part in so many of the RAM is for items however large the index is.
 const LEAST_CACHE_SHARE: u64 = 16;

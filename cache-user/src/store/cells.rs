@@ -3,7 +3,7 @@
 //! A record is a chain of cells of one size, in one array. The array's last cells move into the
 //! place of a record that goes, so its pages are all full but the last. Readers get copies.
 
-use crate::kernel::Pages;
+use crate::os::Pages;
 
 const CELL: usize = 512;
 
@@ -17,7 +17,7 @@ const CELLS_A_BLOCK: usize = Pages::MAX_LEN / CELL;
 pub struct CellNumber(u32);
 
 #[derive(Clone, Copy)]
-enum Link {
+enum Direction {
     Before,
     After,
 }
@@ -73,7 +73,8 @@ impl Cells {
             self.len -= 1;
             let last = CellNumber(self.len);
             if hole != last {
-                let (before, after) = (self.link(last, Link::Before), self.link(last, Link::After));
+                let (before, after) =
+                    (self.link(last, Direction::Before), self.link(last, Direction::After));
                 *self.cell_mut(hole) = *self.cell(last);
                 self.join(before, Some(hole));
                 self.join(Some(hole), after);
@@ -86,16 +87,18 @@ impl Cells {
     }
 
     fn chain(&self, first: CellNumber) -> impl Iterator<Item = CellNumber> {
-        std::iter::successors(Some(first), |&cell| self.link(cell, Link::After))
+        std::iter::successors(Some(first), |&cell| self.link(cell, Direction::After))
     }
 
-    fn link(&self, cell: CellNumber, link: Link) -> Option<CellNumber> {
+    fn link(&self, cell: CellNumber, link: Direction) -> Option<CellNumber> {
         let number = u32::from_ne_bytes(self.cell(cell).as_chunks().0[link as usize]);
         (number != u32::MAX).then_some(CellNumber(number))
     }
 
     fn join(&mut self, before: Option<CellNumber>, after: Option<CellNumber>) {
-        for (cell, link, to) in [(before, Link::After, after), (after, Link::Before, before)] {
+        for (cell, link, to) in
+            [(before, Direction::After, after), (after, Direction::Before, before)]
+        {
             if let Some(cell) = cell {
                 let number = to.map_or(u32::MAX, |to| to.0);
                 self.cell_mut(cell).as_chunks_mut().0[link as usize] = number.to_ne_bytes();

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 
 use super::clock::Clock;
 use super::file::ItemFile;
-use super::name::Name;
+use super::name::FileName;
 use super::{Body, CHUNK, Object};
 use crate::throttle::Throttle;
 
@@ -37,7 +37,7 @@ impl Drop for Draft {
 
 pub(super) struct Disk {
     root: PathBuf,
-    index: LruMap<ItemId, Name>,
+    index: LruMap<ItemId, FileName>,
     /// The most files that it has had.
     most: usize,
     pub clock: Clock,
@@ -76,7 +76,7 @@ impl Disk {
     }
 
     pub fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
-        let describe = |(id, &Name { version, len, expires, distance, .. })| {
+        let describe = |(id, &FileName { version, len, expires, distance, .. })| {
             let expiry = self.clock.to_local(expires);
             (id, Descriptor { version, len, expiry, primary: None }, distance)
         };
@@ -163,14 +163,14 @@ impl Disk {
     ) -> bool {
         let id = object.head.key().id();
         let expires = self.clock.to_store(object.expiry);
-        let name = Name {
+        let name = FileName {
             version: object.seal.version(),
             len: object.len(),
             expires,
             distance,
             bare: object.bare_id(),
         };
-        if self.index.get(&id).is_some_and(|old| Name { distance, ..*old } == name) {
+        if self.index.get(&id).is_some_and(|old| FileName { distance, ..*old } == name) {
             return true;
         }
         let saved = self.write(object, draft, &name, now).unwrap_or_else(|error| {
@@ -190,7 +190,7 @@ impl Disk {
         &mut self,
         object: &Object,
         draft: Option<Draft>,
-        name: &Name,
+        name: &FileName,
         now: Time,
     ) -> io::Result<bool> {
         let id = object.head.key().id();
@@ -249,7 +249,7 @@ impl Disk {
         }
     }
 
-    fn path(&self, id: &ItemId, name: &Name) -> PathBuf {
+    fn path(&self, id: &ItemId, name: &FileName) -> PathBuf {
         self.root.join(format!("{:02x}/{}", id.0[0], name.emit(id)))
     }
 }
@@ -262,12 +262,14 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
         || matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG))
 }
 
-fn read_index(root: &Path) -> LruMap<ItemId, Name> {
+fn read_index(root: &Path) -> LruMap<ItemId, FileName> {
     let mut index = LruMap::default();
     let shelves =
         (0..=u8::MAX).filter_map(|shelf| fs::read_dir(root.join(format!("{shelf:02x}"))).ok());
     for file in shelves.flatten().flatten() {
-        let Some((id, name)) = file.file_name().to_str().and_then(Name::parse) else { continue };
+        let Some((id, name)) = file.file_name().to_str().and_then(FileName::parse) else {
+            continue;
+        };
         // A crash while one version replaced another leaves both.
         if let Some(other) = index.insert(id, name).filter(|other| *other != name) {
             let (older, newer) =

@@ -14,7 +14,7 @@ use super::cells::{self, CellNumber, Cells};
 use super::file::Trailer;
 use super::object::MAX_PACKED_BODY;
 use super::{Body, CHUNK, Object};
-use crate::kernel::page_size;
+use crate::os::page_size;
 
 /// A record's bytes besides seal, head and body.
 const FIXED: usize = size_of::<ItemId>() + size_of::<Expiry>() + Trailer::FIXED_LEN;

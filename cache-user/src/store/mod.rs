@@ -134,7 +134,7 @@ impl Store {
     /// Whether a body of `len` that the disk will not take may be gathered in memory, beside
     /// `arriving` bytes of others. Without a disk, the catalog has made room already.
     pub fn make_room(&mut self, len: u64, arriving: u64) -> bool {
-        let needed = len.saturating_add(arriving + self.overhang());
+        let needed = len.saturating_add(arriving + self.pinned_bytes());
         let fits = !self.has_disk() || needed <= self.cache_room() / 2;
         self.trim(if fits { needed } else { 0 });
         fits
@@ -178,7 +178,7 @@ impl Store {
         }
     }
 
-    /// Counts a body as overhang for as long as anybody reads it, unless it is counted already:
+    /// Counts a body as pinned for as long as anybody reads it, unless it is counted already:
     /// a validated item shares its body with other versions.
     pub fn watch(&mut self, object: &Object) {
         let stored = self.memory.long_body(&object.head.key().id());
@@ -203,7 +203,7 @@ impl Store {
     }
 
     /// Bytes of memory held by readers of items that are not stored.
-    pub fn overhang(&self) -> u64 {
+    pub fn pinned_bytes(&self) -> u64 {
         self.leaving.iter().filter(|(body, _)| body.strong_count() > 0).map(|(_, len)| len).sum()
     }
 

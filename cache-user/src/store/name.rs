@@ -6,7 +6,7 @@ use super::clock::StoreTime;
 
 /// What it says besides the item's id.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Name {
+pub struct FileName {
     pub version: Version,
     /// Bytes of seal, head and body together.
     pub len: u64,
@@ -16,7 +16,7 @@ pub struct Name {
     pub bare: Option<ItemId>,
 }
 
-impl Name {
+impl FileName {
     pub fn emit(&self, id: &ItemId) -> String {
         let Self { version, len, expires: StoreTime(expires), distance, bare } = self;
         let bare = bare.map(|bare| format!("_{bare}")).unwrap_or_default();
@@ -49,13 +49,14 @@ mod tests {
     fn a_name_reads_and_writes_as_the_format_says() {
         let (id, bare) = (ItemId([0x0a; 16]), ItemId([0xb0; 16]));
         let (version, expires) = (Version([0, 1, 2, 3, 4, 5, 6, 7]), StoreTime(-5));
-        let plain = Name { version, len: 1200, expires, distance: Hops(3), bare: None };
+        let plain = FileName { version, len: 1200, expires, distance: Hops(3), bare: None };
         let text = format!("{}_0001020304050607_1200_-5_3", "0a".repeat(16));
-        let variant = (Name { bare: Some(bare), ..plain }, format!("{text}_{}", "b0".repeat(16)));
+        let variant =
+            (FileName { bare: Some(bare), ..plain }, format!("{text}_{}", "b0".repeat(16)));
         for (name, text) in [(plain, text), variant] {
             assert_eq!(name.emit(&id), text);
-            assert_eq!(Name::parse(&text), Some((id, name)));
+            assert_eq!(FileName::parse(&text), Some((id, name)));
         }
-        assert_eq!(Name::parse("clock"), None);
+        assert_eq!(FileName::parse("clock"), None);
     }
 }

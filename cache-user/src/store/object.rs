@@ -8,7 +8,7 @@ use bytes::Bytes;
 use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallItem, Trust};
 
 use super::file::{ItemFile, Trailer};
-use crate::kernel::Pages;
+use crate::os::Pages;
 
 /// Bodies are held, checked and read in pieces of this size.
 pub const CHUNK: usize = 64 << 10;

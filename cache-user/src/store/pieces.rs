@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::Store;
 use super::disk_thread::{DiskThread, Job};
 use super::segment_files::{SegmentFiles, StoredPiece};
-use crate::kernel::Pages;
+use crate::os::Pages;
 
 /// With so many pieces waiting for the disk, downloads wait too.
 const MAX_UNWRITTEN: usize = 16;

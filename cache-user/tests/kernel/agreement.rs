@@ -41,7 +41,7 @@ fn both_hooks_agree_with_the_host() {
             ttl: datagram.ttl,
             ..PacketInfo::default()
         };
-        let verdict = decide(&world.policy, kernel::now(), &arrival, &world.request, &mut &world);
+        let verdict = decide(&world.policy, os::now(), &arrival, &world.request, &mut &world);
         let case = Case { world: &world, arrival, verdict, checksum };
 
         world.install(&mut rig.kernel);
@@ -84,9 +84,9 @@ struct Case<'a> {
 impl Case<'_> {
     fn check(&self, rig: &Rig, hook: fn(&Rig, &[u8]) -> (Fate, Vec<u8>), outcome: Outcome) {
         let frame = self.world.datagram.frame(self.checksum);
-        let before = kernel::now();
+        let before = os::now();
         let (fate, last) = hook(rig, &frame);
-        let span = before..=kernel::now();
+        let span = before..=os::now();
         self.check_records(rig, outcome);
 
         let (expected_fate, expected) = self.expected();

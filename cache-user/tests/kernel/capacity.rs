@@ -8,6 +8,7 @@ use cache_common::wire::{FIXED_LEN, FRAME_PAYLOAD, MAX_SMALL_ITEM, Reply};
 use cache_common::{Outcome, Score, Time};
 use cache_lab::require_lab;
 use cache_user::kernel::{self, Budget, Mode, Rings};
+use cache_user::os;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use zerocopy::FromBytes;
@@ -71,17 +72,17 @@ fn the_maps_follow_any_run_of_changes() {
         let number = rng.random_range(0..10);
         let bytes = &mut latest[number as usize];
         match rng.random_range(0..5) {
-            0 => rig.kernel.release(&id(number)),
+            0 => rig.kernel.remove(&id(number)),
             1 if !bytes.is_empty() => {
                 let framed = rig.kernel.is_framed(&id(number));
-                assert!(rig.kernel.hold(&id(number), rig::held(bytes), None));
+                assert!(rig.kernel.insert(&id(number), rig::held(bytes), None));
                 assert_eq!(rig.kernel.is_framed(&id(number)), framed);
             }
             choice => {
                 let len = rng.random_range(1..=MAX_SMALL_ITEM);
                 *bytes = crate::world::noise(rng, len);
                 let given = (choice != 2).then_some(&bytes[..]);
-                assert!(rig.kernel.hold(&id(number), rig::held(bytes), given));
+                assert!(rig.kernel.insert(&id(number), rig::held(bytes), given));
                 assert_eq!(rig.kernel.is_framed(&id(number)), given.is_some());
             }
         }
@@ -132,7 +133,7 @@ fn a_frame_always_holds_the_version_that_it_names() {
             });
         });
         for which in [0, 1].into_iter().cycle().take_while(|_| !asker.is_finished()) {
-            assert!(kernel.hold(&id(0), names[which], Some(&versions[which])));
+            assert!(kernel.insert(&id(0), names[which], Some(&versions[which])));
             std::thread::sleep(Duration::from_micros(20));
         }
     });
@@ -188,9 +189,9 @@ fn hits_on_one_item_are_noted_sparingly() {
     require_lab!();
     let mut rig = cramped();
     rig.hold(0, 100);
-    let (request, start) = (request_frame(0), kernel::now());
+    let (request, start) = (request_frame(0), os::now());
     assert!((0..200).all(|_| rig.tc(&request).0 == Fate::Returned));
-    let intervals = kernel::now().since(start).as_millis() as usize / 10;
+    let intervals = os::now().since(start).as_millis() as usize / 10;
     assert!((1..=intervals + 1).contains(&rig.drain().0.len()));
 }
 
@@ -203,7 +204,7 @@ fn an_unproved_address_gets_a_burst_and_then_offers() {
     let rate = RateLimit { byte_cost: SECOND, burst: 2500 * SECOND };
     rig.kernel.set_policy(&Policy { rate, ..rig::policy() }).unwrap();
     assert_eq!([0; 3].map(|n| outcome(&rig, n)), [Outcome::Item, Outcome::Item, Outcome::Limited]);
-    rig.kernel.prove(host(true, 2), Time::NEVER);
+    rig.kernel.mark_validated(host(true, 2), Time::NEVER);
     assert_eq!([0; 4].map(|n| outcome(&rig, n)), [Outcome::Item; 4]);
 }
 
@@ -218,7 +219,7 @@ fn standings_are_replaced_and_keep_to_their_family() {
         ("10.0.0.4/30", Outcome::Denied),
         ("10.0.0.3/31", Outcome::Item),
     ] {
-        rig.kernel.set_standings(&[(net.parse().unwrap(), Access::ALLOWED)]).unwrap();
+        rig.kernel.set_acl(&[(net.parse().unwrap(), Access::ALLOWED)]).unwrap();
         assert_eq!(outcome(&rig, 0), wanted, "{net}");
     }
 }

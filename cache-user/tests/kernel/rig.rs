@@ -51,7 +51,7 @@ impl Rig {
         let (mut kernel, rings) = Kernel::load_object(&object(), budget).unwrap();
         kernel.attach(INTERFACE, ifindex, mode).unwrap();
         kernel.set_policy(&policy()).unwrap();
-        kernel.set_standings(&standings()).unwrap();
+        kernel.set_acl(&standings()).unwrap();
         Self { kernel, rings, tap, ifindex }
     }
 
@@ -93,7 +93,7 @@ impl Rig {
     /// Holds item `number`, with frames if it is small, and returns its bytes.
     pub fn hold(&mut self, number: u32, len: usize) -> Vec<u8> {
         let bytes = cache_lab::content(&number.to_string(), len);
-        assert!(self.kernel.hold(&id(number), held(&bytes), Some(&bytes)));
+        assert!(self.kernel.insert(&id(number), held(&bytes), Some(&bytes)));
         bytes
     }
 }

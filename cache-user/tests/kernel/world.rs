@@ -10,6 +10,7 @@ use cache_common::wire::{CacheList, CacheListEntry, DEFAULT_PORT, Flags, FrameSe
 use cache_common::wire::{MAX_INLINE_KEY, MAX_SMALL_ITEM, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
 use cache_user::kernel::{self, Kernel};
+use cache_user::os;
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -89,12 +90,12 @@ impl World {
         let id = self.request.header.index_key();
         kernel.set_policy(&self.policy).unwrap();
         kernel.set_hint(self.request.header.id.fingerprint(), self.hint);
-        kernel.release(&id);
+        kernel.remove(&id);
         if let Some(held) = self.held {
-            assert!(kernel.hold(&id, held, (held.framed != 0).then_some(&self.bytes)));
+            assert!(kernel.insert(&id, held, (held.framed != 0).then_some(&self.bytes)));
         }
         for v4 in [true, false] {
-            kernel.prove(host(v4, PROVED), Time::NEVER);
+            kernel.mark_validated(host(v4, PROVED), Time::NEVER);
         }
     }
 }
@@ -172,7 +173,7 @@ fn anyone(rng: &mut StdRng, v4: bool) -> Addr {
 
 /// Mostly far ahead, and sometimes just past.
 fn deadline(rng: &mut StdRng) -> Time {
-    kernel::now() + Duration::from_secs(if rng.random_ratio(1, 12) { 0 } else { 3600 })
+    os::now() + Duration::from_secs(if rng.random_ratio(1, 12) { 0 } else { 3600 })
 }
 
 pub fn noise(rng: &mut StdRng, len: usize) -> Vec<u8> {

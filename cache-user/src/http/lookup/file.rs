@@ -10,11 +10,11 @@ use http::{Response, header};
 
 use super::Lookup;
 use crate::engine::{Fetched, FileError, FileReader, Item};
+use crate::http::cache_status::{Forwarded, Served};
+use crate::http::fill::{VERSION_GONE, forget_version};
 use crate::http::manifest;
-use crate::http::origin_stream::VERSION_GONE;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::reuse::Stored;
-use crate::http::report::{Forwarded, Served};
 use crate::http::respond::{Outline, length_of};
 use crate::http::target::Target;
 
@@ -27,7 +27,7 @@ struct FileBody {
 
 impl FileBody {
     fn open(target: &Target, file: &File, range: Range<u64>, direct: bool) -> Self {
-        let reader = target.front.engine.read_file(file, range, direct).map_err(Some);
+        let reader = target.shared.cache.read_file(file, range, direct).map_err(Some);
         Self { target: target.clone(), file: file.clone(), reader }
     }
 
@@ -43,7 +43,7 @@ impl FileBody {
     fn note(&self, error: &FileError) {
         tracing::debug!(url = ?self.target.url.as_str(), %error, "a large file broke off");
         if matches!(error, FileError::Unfetched(Failure::Refused(VERSION_GONE))) {
-            self.target.forget_version(&self.file);
+            forget_version(&self.target, &self.file);
         }
     }
 }
@@ -67,13 +67,13 @@ impl Lookup<'_> {
         mut stored: Stored,
         served: Served,
     ) -> Result<Response<Payload>, Failure> {
-        let engine = &self.target.front.engine;
+        let cache = &self.target.shared.cache;
         let file = manifest::read(item).ok_or(Failure::Refused(Refusal::NotHeld))?;
-        let file = self.with_length(engine.measure(&file), item).await;
-        let (len, direct) = (file.body_len(), engine.is_from_origin(item));
+        let file = self.with_length(cache.measure(&file), item).await;
+        let (len, direct) = (file.body_len(), cache.is_from_origin(item));
         let outline = Outline::of(&self.method, &self.request, &stored, len);
         let ranges = outline.ranges(len);
-        let all_here = ranges.iter().all(|range| engine.holds(&file, range.clone()));
+        let all_here = ranges.iter().all(|range| cache.holds(&file, range.clone()));
         if self.asked.only_if_cached && !all_here {
             return Err(Failure::Refused(Refusal::NotHeld));
         }
@@ -95,8 +95,8 @@ impl Lookup<'_> {
         let source = piece.as_ref().filter(|piece| piece.via != Via::Local).unwrap_or(manifest);
         let served = match served {
             Served::Held => {
-                engine.count_answer(item, source);
-                if all_here { served } else { Served::StandIn(Forwarded::Partial) }
+                cache.count_hit(item, source);
+                if all_here { served } else { Served::Fallback(Forwarded::Partial) }
             }
             served => served,
         };
@@ -107,15 +107,15 @@ impl Lookup<'_> {
             let len = length_of(&range);
             let body =
                 first.take().unwrap_or_else(|| FileBody::open(&target, &file, range, direct));
-            Payload::pulled(body, len)
+            Payload::generated(body, len)
         }))
     }
 
     /// A range needs the file's length. If the origin gave none, the server may have measured it
     /// since this copy of the manifest was made.
     async fn with_length(&self, file: File, item: &Item) -> File {
-        let engine = &self.target.front.engine;
-        let is_first_hand = engine.is_from_origin(item) || item.provenance().via == Via::Server;
+        let cache = &self.target.shared.cache;
+        let is_first_hand = cache.is_from_origin(item) || item.provenance().via == Via::Server;
         if file.body_len().is_some()
             || !self.request.contains_key(header::RANGE)
             || self.asked.only_if_cached
@@ -126,7 +126,7 @@ impl Lookup<'_> {
         let mut options = FetchOptions::default();
         options.past_caches = true;
         let Fetched::Item(newer) =
-            engine.fetch_again(FetchRequest::new(file.key().clone()), options).await
+            cache.fetch_again(FetchRequest::new(file.key().clone()), options).await
         else {
             return file;
         };

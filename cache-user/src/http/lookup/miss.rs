@@ -1,27 +1,28 @@
-//! The life of a miss: the mesh, then the origin itself, and last any copy that may stand in for
-//! an origin that fails.
+//! The life of a miss: the mesh, then the origin itself, and last any copy that may be served
+//! because the origin fails.
 
 use cache_core::{Failure, FetchOptions, FetchRequest, Key, Refusal};
 use http::{Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
 use super::Lookup;
-use crate::engine::{Fetched, Item, Permit};
-use crate::http::front::VIA_NAME;
-use crate::http::origin::OriginError;
+use crate::engine::{Fetched, Item, WritePermit};
+use crate::http::cache_status::{self, Forwarded, Served};
+use crate::http::error::ProxyError;
+use crate::http::fill::{self, FillOutcome, ItemFill};
+use crate::http::forward::forward;
 use crate::http::payload::Payload;
 use crate::http::policy::reuse::Reuse;
 use crate::http::policy::rules::Kind;
 use crate::http::policy::storing::is_failure;
 use crate::http::policy::{fields, range, vary};
-use crate::http::problem::Problem;
-use crate::http::pull::{Pull, Pulled};
-use crate::http::report::{self, Forwarded, Served};
+use crate::http::shared::VIA_NAME;
 use crate::http::target::Target;
+use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker};
 
 /// Why one way of getting the response did not.
-enum Setback {
+enum MissError {
     Mesh(Failure),
     /// The mesh has nothing that fits this client, though its origin may.
     Unfit,
@@ -30,12 +31,12 @@ enum Setback {
     Unreached(OriginError),
 }
 
-type Attempt = Result<Response<Payload>, Setback>;
+type Attempt = Result<Response<Payload>, MissError>;
 
 impl Lookup<'_> {
-    pub(super) async fn miss(&mut self) -> Result<Response<Payload>, Problem> {
-        let Target { front, url, .. } = self.target;
-        let mut setbacks = Vec::new();
+    pub(super) async fn miss(&mut self) -> Result<Response<Payload>, ProxyError> {
+        let Target { shared, url, .. } = self.target;
+        let mut errors = Vec::new();
         let mesh_first = self.is_for_the_mesh();
         for through_mesh in [mesh_first, !mesh_first] {
             let attempt = match through_mesh {
@@ -45,17 +46,17 @@ impl Lookup<'_> {
             };
             match attempt {
                 Ok(response) => {
-                    front.recall.borrow_mut().set_cut_off(url, false);
+                    shared.url_state.borrow_mut().set_unreachable(url, false);
                     return Ok(response);
                 }
-                Err(setback) => setbacks.push(setback),
+                Err(error) => errors.push(error),
             }
             // The origin has been tried, by this node or for it.
-            let tried = match setbacks.last() {
-                Some(Setback::Failing(_)) => true,
-                Some(Setback::Unreached(_)) => through_mesh,
-                Some(Setback::Mesh(Failure::Refused(Refusal::OriginFailed))) => {
-                    self.stand_in_here().is_some()
+            let tried = match errors.last() {
+                Some(MissError::Failing(_)) => true,
+                Some(MissError::Unreached(_)) => through_mesh,
+                Some(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))) => {
+                    self.local_fallback().is_some()
                 }
                 _ => false,
             };
@@ -63,23 +64,24 @@ impl Lookup<'_> {
                 break;
             }
         }
-        let answered = setbacks.iter().any(|it| matches!(it, Setback::Failing(_) | Setback::Unfit));
-        front.recall.borrow_mut().set_cut_off(url, !answered);
-        match self.stand_in().await {
+        let answered =
+            errors.iter().any(|it| matches!(it, MissError::Failing(_) | MissError::Unfit));
+        shared.url_state.borrow_mut().set_unreachable(url, !answered);
+        match self.fallback().await {
             Some(item) => {
-                self.deliver(item, Served::StandIn(self.why())).await.or_else(|_| explain(setbacks))
+                self.deliver(item, Served::Fallback(self.why())).await.or_else(|_| explain(errors))
             }
-            None => explain(setbacks),
+            None => explain(errors),
         }
     }
 
     /// Whether the response is likely to be one that the mesh can share.
     fn is_for_the_mesh(&self) -> bool {
-        let Target { front, url, .. } = self.target;
+        let Target { shared, url, .. } = self.target;
         let plain = self.method == Method::GET && !self.request.contains_key(header::AUTHORIZATION);
         // A published folder has no origin to try first.
-        (plain || front.engine.has_server_for(url.authority()))
-            && !front.recall.borrow().is_unshareable(url)
+        (plain || shared.cache.has_server_for(url.authority()))
+            && !shared.url_state.borrow().is_unshareable(url)
     }
 
     fn may_use_mesh(&self) -> bool {
@@ -92,36 +94,36 @@ impl Lookup<'_> {
     }
 
     async fn ask_mesh(&mut self) -> Attempt {
-        let Target { front, url, treatment, .. } = self.target;
+        let Target { shared, url, treatment, .. } = self.target;
         let mut reload = self.asked.no_cache
             || self.asked.max_age == Some(0)
             || treatment.kind == Kind::Index
             || self.held.as_ref().is_some_and(|item| item.remaining().is_fresh())
-            || front.recall.borrow().is_invalidated(url);
+            || shared.url_state.borrow().is_invalidated(url);
         loop {
             let item =
                 match self.fetch(|key| FetchRequest { reload, ..FetchRequest::new(key) }).await? {
                     Fetched::Item(item) => item,
-                    Fetched::Lead(permit) => return self.ask_origin(Some(permit)).await,
+                    Fetched::FromOrigin(permit) => return self.ask_origin(Some(permit)).await,
                     Fetched::Failed(failure) => {
                         if failure == Failure::Refused(Refusal::NotShareable) {
                             self.note_unshareable();
                         }
-                        return Err(Setback::Mesh(failure));
+                        return Err(MissError::Mesh(failure));
                     }
                 };
             let stored = self.target.read(&item);
             if !self.fits_client(&stored) {
-                return Err(Setback::Unfit);
+                return Err(MissError::Unfit);
             }
             // An expired item comes only from a server that has just been to the origin.
             if reload || !item.remaining().is_fresh() || self.reuse(&stored) == Reuse::Serve {
                 match self.deliver(item, self.fetched()).await {
                     Ok(response) => return Ok(response),
                     Err(failure @ Failure::Refused(Refusal::OriginFailed | Refusal::Busy)) => {
-                        return Err(Setback::Mesh(failure));
+                        return Err(MissError::Mesh(failure));
                     }
-                    Err(failure) if reload => return Err(Setback::Mesh(failure)),
+                    Err(failure) if reload => return Err(MissError::Mesh(failure)),
                     // The copy was bad, or its pieces are of a version that is gone.
                     Err(_) => {}
                 }
@@ -131,13 +133,13 @@ impl Lookup<'_> {
     }
 
     /// Fetches this request's item, by way of its marker if it has one.
-    async fn fetch(&mut self, want: impl Fn(Key) -> FetchRequest) -> Result<Fetched, Setback> {
-        let engine = &self.target.front.engine;
+    async fn fetch(&mut self, want: impl Fn(Key) -> FetchRequest) -> Result<Fetched, MissError> {
+        let cache = &self.target.shared.cache;
         loop {
-            let key = self.key.clone().ok_or(Setback::Unfit)?;
+            let key = self.key.clone().ok_or(MissError::Unfit)?;
             let mut options = FetchOptions::default();
             options.first_pieces = range::first_pieces(&self.request);
-            let fetched = engine.fetch(want(key.clone()), options).await;
+            let fetched = cache.fetch(want(key.clone()), options).await;
             let Fetched::Item(item) = &fetched else { return Ok(fetched) };
             let Some(selecting) = marker::read(item) else { return Ok(fetched) };
             let leads_on = key.variant().is_empty() && !selecting.is_empty();
@@ -147,32 +149,35 @@ impl Lookup<'_> {
     }
 
     fn note_unshareable(&mut self) {
-        let Target { front, url, .. } = self.target;
-        front.recall.borrow_mut().found_unshareable(url);
+        let Target { shared, url, .. } = self.target;
+        shared.url_state.borrow_mut().found_unshareable(url);
         if self.key.as_ref().is_some_and(|key| !key.variant().is_empty()) {
             // The marker may be out of date.
-            front.engine.purge(url.as_str());
+            shared.cache.purge(url.as_str());
             (self.key, self.held) = (Some(self.target.key("")), None);
         }
     }
 
     /// Goes to the origin with the client's own fields.
-    async fn ask_origin(&self, permit: Option<Permit>) -> Attempt {
+    async fn ask_origin(&self, permit: Option<WritePermit>) -> Attempt {
         let is_narrow = fields::NARROWING.iter().any(|name| self.request.contains_key(name));
         let as_it_came = self.method == Method::HEAD || (is_narrow && !self.is_for_the_mesh());
         let Some(key) = self.key.clone().filter(|_| permit.is_some() || !as_it_came) else {
             return self.pass().await;
         };
-        let stale = permit.as_ref().map_or_else(|| self.held.clone(), Permit::stale);
-        let (target, request) = (self.target.clone(), vary::shared_request(&self.request));
+        let stale = permit.as_ref().map_or_else(|| self.held.clone(), WritePermit::stale);
+        let (target, files, request) =
+            (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
         // In a task of its own: others may be waiting, and this client may hang up.
         let first_pieces = range::first_pieces(&self.request);
-        let pull = async move {
-            Pull::new(&target, key, stale, request, permit).ask_origin(first_pieces).await
+        let fill = async move {
+            ItemFill::new(&target, &files, key, stale, request, permit)
+                .ask_origin(first_pieces)
+                .await
         };
-        let pulled = spawn_local(pull).await;
-        match pulled.map_err(|_| Setback::Unfit)? {
-            Pulled::Shared(item, withheld) => {
+        let outcome = spawn_local(fill).await;
+        match outcome.map_err(|_| MissError::Unfit)? {
+            FillOutcome::Shared(item, withheld) => {
                 if let Some(part) = self.part_of_unkept(&item).await {
                     return Ok(part);
                 }
@@ -182,13 +187,13 @@ impl Lookup<'_> {
                 response.headers_mut().extend(withheld);
                 Ok(response)
             }
-            Pulled::Unshared(whole) if is_narrow && whole.status() == StatusCode::OK => {
+            FillOutcome::Unshared(whole) if is_narrow && whole.status() == StatusCode::OK => {
                 drop(whole);
                 self.pass().await
             }
-            Pulled::Unshared(response) => Ok(self.passed(response)),
-            Pulled::Failing(response) => Err(Setback::Failing(self.passed(response))),
-            Pulled::Unreached(error) => Err(Setback::Unreached(error)),
+            FillOutcome::Unshared(response) => Ok(self.passed(response)),
+            FillOutcome::Failing(response) => Err(MissError::Failing(self.passed(response))),
+            FillOutcome::Unreached(error) => Err(MissError::Unreached(error)),
         }
     }
 
@@ -206,16 +211,18 @@ impl Lookup<'_> {
 
     /// Sends the request just as it came, and stores nothing.
     async fn pass(&self) -> Attempt {
-        let forwarded = self.target.forward(&self.method, self.request.clone(), Payload::EMPTY);
-        let response = forwarded.await.map_err(Setback::Unreached)?;
+        let forwarded = forward(self.target, &self.method, self.request.clone(), Payload::EMPTY);
+        let response = forwarded.await.map_err(MissError::Unreached)?;
         if is_failure(response.status()) {
-            return Err(Setback::Failing(response));
+            return Err(MissError::Failing(response));
         }
         if self.method == Method::HEAD
             && response.status() == StatusCode::OK
             && let Some(held) = &self.held
         {
-            self.target.heed_head(
+            fill::update_from_head(
+                self.target,
+                self.files,
                 held,
                 vary::shared_request(&self.request),
                 response.headers(),
@@ -226,11 +233,11 @@ impl Lookup<'_> {
     }
 
     /// A copy, here or nearby, that may be served although the origin could not vouch for it.
-    async fn stand_in(&mut self) -> Option<Item> {
+    async fn fallback(&mut self) -> Option<Item> {
         self.find_held();
-        let here = self.stand_in_here();
-        let Target { front, url, .. } = self.target;
-        if here.is_some() || !self.may_use_mesh() || front.recall.borrow().is_invalidated(url) {
+        let here = self.local_fallback();
+        let Target { shared, url, .. } = self.target;
+        if here.is_some() || !self.may_use_mesh() || shared.url_state.borrow().is_invalidated(url) {
             return here;
         }
         match self
@@ -246,7 +253,7 @@ impl Lookup<'_> {
         }
     }
 
-    fn stand_in_here(&self) -> Option<Item> {
+    fn local_fallback(&self) -> Option<Item> {
         self.covering(self.held.clone()?)
     }
 
@@ -270,24 +277,24 @@ impl Lookup<'_> {
     }
 
     fn passed(&self, mut response: Response<Payload>) -> Response<Payload> {
-        report::passed(self.target.front.name(), self.why(), &mut response);
+        cache_status::passed(self.target.shared.name(), self.why(), &mut response);
         response
     }
 }
 
 /// The origin's own error if it sent one, or else what went wrong on each way to it.
-fn explain(setbacks: Vec<Setback>) -> Result<Response<Payload>, Problem> {
+fn explain(errors: Vec<MissError>) -> Result<Response<Payload>, ProxyError> {
     let (mut mesh, mut direct) = (None, OriginError::Timeout);
-    for setback in setbacks {
-        match setback {
-            Setback::Failing(response) => return Ok(response),
-            Setback::Mesh(failure) => mesh = Some(failure),
-            Setback::Unfit => mesh = Some(Failure::Refused(Refusal::NotShareable)),
-            Setback::Unreached(error) => direct = error,
+    for error in errors {
+        match error {
+            MissError::Failing(response) => return Ok(response),
+            MissError::Mesh(failure) => mesh = Some(failure),
+            MissError::Unfit => mesh = Some(Failure::Refused(Refusal::NotShareable)),
+            MissError::Unreached(error) => direct = error,
         }
     }
     Err(match mesh {
-        Some(failure) => Problem::Everywhere(failure, direct),
-        None => Problem::Origin(direct),
+        Some(failure) => ProxyError::Everywhere(failure, direct),
+        None => ProxyError::Origin(direct),
     })
 }

@@ -9,6 +9,9 @@ use cache_core::{Failure, Key, Provenance, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
+use super::cache_status::{self, Served};
+use super::error::ProxyError;
+use super::fill::LargeFiles;
 use super::payload::Payload;
 use super::policy::conditional::{self, Precondition};
 use super::policy::directives::Directives;
@@ -16,8 +19,6 @@ use super::policy::reuse::{Reuse, Stored};
 use super::policy::rules::Kind;
 use super::policy::storing::Identity;
 use super::policy::vary;
-use super::problem::Problem;
-use super::report::{self, Served};
 use super::respond::respond;
 use super::target::Target;
 use super::{manifest, marker};
@@ -25,6 +26,7 @@ use crate::engine::{Item, ReadError};
 
 pub struct Lookup<'a> {
     target: &'a Target,
+    files: &'a LargeFiles,
     method: Method,
     request: HeaderMap,
     asked: Directives,
@@ -36,10 +38,16 @@ pub struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
-    pub fn new(target: &'a Target, method: Method, request: HeaderMap) -> Self {
+    pub fn new(
+        target: &'a Target,
+        files: &'a LargeFiles,
+        method: Method,
+        request: HeaderMap,
+    ) -> Self {
         let asked = Directives::of_request(&request);
         Self {
             target,
+            files,
             method,
             request,
             asked,
@@ -49,7 +57,7 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    pub async fn answer(mut self) -> Result<Response<Payload>, Problem> {
+    pub async fn answer(mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
         if let Some(item) = &self.held {
             let stored = self.target.read(item);
@@ -58,7 +66,7 @@ impl<'a> Lookup<'a> {
                 self.validate_behind();
             }
             if reuse != Reuse::Validate && !manifest::is_manifest(item) {
-                self.target.front.engine.count_local_hit(item);
+                self.target.shared.cache.count_hit(item, item.provenance());
                 return Ok(self.serve(item, stored, Served::Held));
             }
             if reuse != Reuse::Validate {
@@ -69,14 +77,14 @@ impl<'a> Lookup<'a> {
             }
         }
         if self.asked.only_if_cached {
-            return Err(Problem::NotCached);
+            return Err(ProxyError::NotCached);
         }
         Box::pin(self.miss()).await
     }
 
     /// What is in memory under the bare URL.
     pub fn unvaried(&self) -> Option<Item> {
-        self.target.front.engine.held_in_memory(&self.key.as_ref()?.id())
+        self.target.shared.cache.stored_in_memory(&self.key.as_ref()?.id())
     }
 
     /// The fields of a 200 from `item`, if nothing but time can make it unfit.
@@ -91,7 +99,7 @@ impl<'a> Lookup<'a> {
     }
 
     fn find_held(&mut self) {
-        let held = |key: &Option<Key>| self.target.front.engine.held(&key.as_ref()?.id());
+        let held = |key: &Option<Key>| self.target.shared.cache.stored(&key.as_ref()?.id());
         self.held = held(&self.key);
         if let Some(selecting) = self.held.as_ref().and_then(marker::read) {
             self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
@@ -101,11 +109,11 @@ impl<'a> Lookup<'a> {
 
     /// The RFC's verdict, made stricter for package repositories.
     fn reuse(&self, stored: &Stored) -> Reuse {
-        let Target { front, url, treatment, .. } = self.target;
+        let Target { shared, url, treatment, .. } = self.target;
         let doubted = match treatment.kind {
             Kind::Index => true,
             Kind::Package => {
-                front.recall.borrow().repositories.predates_index(url, &stored.headers)
+                shared.url_state.borrow().repositories.predates_index(url, &stored.headers)
             }
             _ => false,
         };
@@ -125,19 +133,20 @@ impl<'a> Lookup<'a> {
     /// to find that out again.
     fn is_offline_for(&self, stored: &Stored) -> bool {
         self.target.options().offline
-            && self.target.front.recall.borrow().is_cut_off(&self.target.url)
+            && self.target.shared.url_state.borrow().is_unreachable(&self.target.url)
             && stored.covers_failure(&self.asked, true)
     }
 
     /// stale-while-revalidate: the same lookup again, for nobody.
     fn validate_behind(&self) {
         let Some(key) = self.key.clone() else { return };
-        if !self.target.front.recall.borrow_mut().begin_validating(key.id()) {
+        if !self.target.shared.url_state.borrow_mut().begin_validating(key.id()) {
             return;
         }
-        let (target, request) = (self.target.clone(), vary::shared_request(&self.request));
+        let (target, files, request) =
+            (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
         spawn_local(async move {
-            let mut lookup = Lookup::new(&target, Method::GET, request);
+            let mut lookup = Lookup::new(&target, &files, Method::GET, request);
             lookup.find_held();
             if let Ok(response) = lookup.miss().await {
                 // A large file's pieces are fetched when somebody reads them.
@@ -146,7 +155,7 @@ impl<'a> Lookup<'a> {
                     response.into_body().drain().await;
                 }
             }
-            target.front.recall.borrow_mut().end_validating(key.id());
+            target.shared.url_state.borrow_mut().end_validating(key.id());
         });
     }
 
@@ -180,10 +189,10 @@ impl<'a> Lookup<'a> {
     }
 
     fn report(&self, served: Served, source: &Provenance, stored: &mut Stored) {
-        let Target { front, url, treatment, .. } = self.target;
+        let Target { shared, url, treatment, .. } = self.target;
         if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
-            front.recall.borrow_mut().repositories.saw_index(url, &stored.headers);
+            shared.url_state.borrow_mut().repositories.saw_index(url, &stored.headers);
         }
-        report::served(front.name(), served, source, stored, &self.request);
+        cache_status::served(shared.name(), served, source, stored, &self.request);
     }
 }

@@ -1,0 +1,155 @@
+//! A body while it arrives: one writer, and readers that each go at their own pace.
+//!
+//! A body that will be stored stays whole, in memory or in its file. Any other passes through a
+//! small window, and the writer waits for the slowest reader, unless that starves a faster one.
+//! A reader that the window leaves behind fetches the item again for itself.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use cache_core::{BodyHash, Head, Seal};
+use tokio::sync::Notify;
+
+use super::ReadError;
+use super::chunk_buffer::ChunkBuffer;
+use crate::store::file::ItemFile;
+use crate::store::{CHUNK, Object};
+
+/// Where a reader is. The buffer is wanted for as long as one exists.
+pub(in crate::engine) type Cursor = Rc<Cell<u64>>;
+
+/// The position of one that holds nothing up.
+pub(in crate::engine) const PARKED: u64 = u64::MAX;
+
+/// The position of one that reads no more, but needs the buffer to reach its end.
+pub(in crate::engine) const AWAITING_END: u64 = PARKED - 1;
+
+#[derive(Default)]
+pub(in crate::engine) struct BodyBuffer {
+    pub state: RefCell<BufferState>,
+    /// For readers: there is more, or the end.
+    pub grown: Notify,
+    /// For the writer: a reader came, moved on or left.
+    pub drained: Notify,
+}
+
+#[derive(Default)]
+pub(in crate::engine) struct BufferState {
+    /// Full chunks, from number `first`.
+    pub chunks: VecDeque<Bytes>,
+    pub first: u64,
+    pub tail: ChunkBuffer,
+    /// The file that has the first so many chunks.
+    pub file: Option<(Arc<ItemFile>, u64)>,
+    /// No byte is dropped, so a relay may wait for all of it.
+    pub stays_whole: bool,
+    pub end: Option<Result<Ending, ReadError>>,
+    readers: Vec<Weak<Cell<u64>>>,
+}
+
+/// How a body that was verified ended.
+#[derive(Clone)]
+pub(in crate::engine) struct Ending {
+    /// Not the first head, if the transfer went on from a server that fetched it anew.
+    pub head: Head,
+    pub seal: Seal,
+    pub body_hash: BodyHash,
+    /// The item, if all of it is still here.
+    pub object: Option<Rc<Object>>,
+}
+
+/// What a reader finds at an offset.
+pub(in crate::engine) enum Found {
+    Bytes(Bytes),
+    InFile(Arc<ItemFile>),
+    InObject(Rc<Object>),
+    NotYet,
+    Dropped,
+}
+
+impl BodyBuffer {
+    pub fn cursor(&self, at: u64) -> Cursor {
+        let cursor = Rc::new(Cell::new(at));
+        let readers = &mut self.state.borrow_mut().readers;
+        readers.retain(|reader| reader.strong_count() > 0);
+        readers.push(Rc::downgrade(&cursor));
+        self.drained.notify_waiters();
+        cursor
+    }
+
+    pub fn end(&self, end: Result<Ending, ReadError>) {
+        let mut state = self.state.borrow_mut();
+        if state.end.is_none() {
+            if end.is_err() {
+                (state.chunks, state.tail) = Default::default();
+            }
+            state.end = Some(end);
+        }
+        self.grown.notify_waiters();
+    }
+
+    pub async fn ended(&self) -> Result<Ending, ReadError> {
+        loop {
+            if let Some(end) = &self.state.borrow().end {
+                return end.clone();
+            }
+            self.grown.notified().await;
+        }
+    }
+}
+
+impl BufferState {
+    pub fn drop_oldest_chunk(&mut self) {
+        self.chunks.pop_front();
+        self.first += 1;
+    }
+
+    fn tail_start(&self) -> u64 {
+        (self.first + self.chunks.len() as u64) * CHUNK as u64
+    }
+
+    /// Whether the body is still arriving, and will be here whole.
+    pub fn is_gathering(&self) -> bool {
+        self.stays_whole && self.end.is_none()
+    }
+
+    pub fn len(&self) -> u64 {
+        match &self.end {
+            Some(Ok(Ending { object: Some(object), .. })) => object.body_len,
+            _ => self.tail_start() + self.tail.len() as u64,
+        }
+    }
+
+    pub fn find(&self, offset: u64) -> Result<Found, ReadError> {
+        let (index, skip) = (offset / CHUNK as u64, (offset % CHUNK as u64) as usize);
+        Ok(match (&self.end, &self.file) {
+            (Some(Err(error)), _) => return Err(*error),
+            _ if offset >= self.len() => Found::NotYet,
+            (Some(Ok(Ending { object: Some(object), .. })), _) => {
+                Found::InObject(Rc::clone(object))
+            }
+            _ if offset >= self.tail_start() => Found::Bytes(self.tail.read(skip)),
+            _ if index >= self.first => {
+                Found::Bytes(self.chunks[(index - self.first) as usize].slice(skip..))
+            }
+            (_, Some((file, written))) if index < *written => Found::InFile(Arc::clone(file)),
+            _ => Found::Dropped,
+        })
+    }
+
+    /// Whether a reader could still start at `offset`.
+    pub fn reaches(&self, offset: u64) -> bool {
+        let in_file = self.file.as_ref().map_or(0, |(_, written)| *written);
+        !matches!(self.end, Some(Err(_)))
+            && (in_file >= self.first || offset >= self.first * CHUNK as u64)
+    }
+
+    /// The positions of the readers that the window has not left behind.
+    pub fn positions(&self) -> impl Iterator<Item = u64> {
+        let all = self.readers.iter().filter_map(|reader| Some(reader.upgrade()?.get()));
+        all.filter(|&at| at != PARKED && self.reaches(at))
+    }
+}

@@ -1,0 +1,265 @@
+//! Writing a body, for an origin's body and a pulled one alike: where the bytes are
+//! put, and how the item is stored at the end.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY};
+use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
+
+use super::{BodyBuffer, Ending, ReadError, window};
+use crate::engine::{Engine, Item, fetches, memory_budget};
+use crate::os::now;
+use crate::store::file::Trailer;
+use crate::store::{Body, CHUNK, Draft, Object};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the body is longer than it may be, or nobody wants the rest of it")]
+pub struct Unwanted;
+
+enum Placement {
+    /// The node has not been asked yet.
+    Undecided,
+    Memory,
+    Disk(Draft),
+    Window,
+}
+
+pub(in crate::engine) struct BodyWriter {
+    engine: Engine,
+    pub fetch: FetchId,
+    pub buffer: Rc<BodyBuffer>,
+    pub head: Head,
+    pub body_len: Option<u64>,
+    pub expiry: Expiry,
+    /// It is kept only if that evicts nothing.
+    pub dispensable: bool,
+    received: u64,
+    placement: Placement,
+    /// Body bytes for which the node has set room aside.
+    room: u64,
+}
+
+impl BodyWriter {
+    pub fn new(
+        engine: Engine,
+        fetch: FetchId,
+        head: Head,
+        body_len: Option<u64>,
+        expiry: Expiry,
+    ) -> Self {
+        let expiry = expiry.within(head.lifetime(), now());
+        Self {
+            engine,
+            fetch,
+            buffer: Rc::default(),
+            head,
+            body_len,
+            expiry,
+            dispensable: false,
+            received: 0,
+            placement: Placement::Undecided,
+            room: 0,
+        }
+    }
+
+    pub fn received(&self) -> u64 {
+        self.received
+    }
+
+    pub fn has_begun(&self) -> bool {
+        !matches!(self.placement, Placement::Undecided)
+    }
+
+    pub fn item(&self, provenance: Provenance) -> Item {
+        Item::arriving(
+            &self.engine,
+            &self.buffer,
+            self.head.clone(),
+            self.body_len,
+            self.expiry,
+            provenance,
+        )
+    }
+
+    /// Bytes of seal, head and a body of `body_len`, at most.
+    pub fn total(&self, body_len: u64) -> u64 {
+        body_len.saturating_add((Seal::MAX_LEN + self.head.encoded().len()) as u64)
+    }
+
+    /// Asks the node whether to keep the item, and gives it to all that wait.
+    pub fn begin(&mut self) -> Option<Provenance> {
+        let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
+        let mut provenance =
+            self.engine.event(|node| node.begin_body(fetch, total, self.expiry))?;
+        self.placement = self.place();
+        let whole = !matches!(self.placement, Placement::Window);
+        if !whole && !memory_budget::open_window(&self.engine, fetch, self.may_be_short()) {
+            return None;
+        }
+        provenance.stored &= whole;
+        self.buffer.state.borrow_mut().stays_whole = whole;
+        fetches::publish(&self.engine, fetch, &self.item(provenance.clone()));
+        Some(provenance)
+    }
+
+    /// Whether a client will wait for all of it, so that none of it may be dropped yet.
+    fn may_be_short(&self) -> bool {
+        self.body_len.unwrap_or(self.received) <= MAX_WHOLE_BODY
+    }
+
+    fn place(&mut self) -> Placement {
+        let fetch = self.fetch;
+        if self.dispensable
+            && !memory_budget::has_spare_room(&self.engine, self.body_len.unwrap_or(MAX_BODY))
+        {
+            self.engine.event(|node| node.cancel_reservation(fetch));
+        }
+        if !self.engine.event(|node| node.has_room_for(fetch)) {
+            return Placement::Window;
+        }
+        let long = self.body_len.is_none_or(|len| len > CHUNK as u64);
+        if long && let Some(draft) = self.engine.host.with(|host| host.store.draft(now())) {
+            self.buffer.state.borrow_mut().file = Some((Arc::clone(&draft.file), 0));
+            return Placement::Disk(draft);
+        }
+        if !long || memory_budget::reserve_body(&self.engine, fetch, self.room) {
+            return Placement::Memory;
+        }
+        self.engine.event(|node| node.cancel_reservation(fetch));
+        Placement::Window
+    }
+
+    fn stop_keeping(&mut self) -> Result<(), Unwanted> {
+        self.placement = Placement::Window;
+        self.buffer.state.borrow_mut().stays_whole = false;
+        self.buffer.grown.notify_waiters();
+        self.engine.event(|node| node.cancel_reservation(self.fetch));
+        memory_budget::watch_draining(&self.engine, &self.buffer);
+        memory_budget::open_window(&self.engine, self.fetch, self.may_be_short())
+            .then_some(())
+            .ok_or(Unwanted)
+    }
+
+    /// `bytes` fit the last chunk.
+    fn append(&mut self, bytes: &[u8]) {
+        let expected = match self.body_len {
+            Some(len) => len - self.received(),
+            // What has filled one chunk will probably fill another.
+            None => self.received().max(bytes.len() as u64),
+        };
+        self.received += bytes.len() as u64;
+        self.buffer.state.borrow_mut().tail.extend(bytes, expected);
+        self.buffer.grown.notify_waiters();
+    }
+
+    /// Appends to the body, and waits while the window is full.
+    pub async fn push(&mut self, mut bytes: &[u8]) -> Result<(), Unwanted> {
+        if self.received() + bytes.len() as u64 > self.body_len.unwrap_or(MAX_BODY).min(MAX_BODY) {
+            return Err(Unwanted);
+        }
+        while !bytes.is_empty() {
+            let space = CHUNK - self.buffer.state.borrow().tail.len();
+            let (piece, rest) = bytes.split_at(space.min(bytes.len()));
+            self.append(piece);
+            bytes = rest;
+            if piece.len() == space {
+                self.close_chunk().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn close_chunk(&mut self) -> Result<(), Unwanted> {
+        let chunk = {
+            let state = &mut *self.buffer.state.borrow_mut();
+            let chunk = state.tail.take();
+            state.chunks.push_back(chunk.clone());
+            chunk
+        };
+        self.engine.fetches.note_progress(self.head.key().id());
+        let received = self.received();
+        if received > self.room && !matches!(self.placement, Placement::Window) {
+            self.room = (received + CHUNK as u64).min(self.body_len.unwrap_or(MAX_BODY));
+            let (fetch, total) = (self.fetch, self.total(self.room));
+            let in_memory = matches!(self.placement, Placement::Memory);
+            if !self.engine.event(|node| node.reserve(fetch, total))
+                || in_memory && !memory_budget::reserve_body(&self.engine, fetch, self.room)
+            {
+                self.stop_keeping()?;
+            }
+        }
+        if let Placement::Disk(draft) = &self.placement {
+            let index = received / CHUNK as u64 - 1;
+            match draft.file.write_chunk_off_thread(index, chunk).await {
+                Ok(()) => {
+                    let state = &mut *self.buffer.state.borrow_mut();
+                    state.file = Some((Arc::clone(&draft.file), index + 1));
+                    // The last chunk stays, for readers that keep up.
+                    while state.chunks.len() > 1 {
+                        state.drop_oldest_chunk();
+                    }
+                }
+                Err(error) => {
+                    self.engine.host.with(|host| host.store.disk_failed(&error, now()));
+                    self.stop_keeping()?;
+                }
+            }
+        }
+        if matches!(self.placement, Placement::Window) && !self.may_be_short() {
+            window::slide(&self.engine, self.fetch, &self.buffer).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The body is whole and matches `seal`.
+    pub fn finish(mut self, seal: Seal, body_hash: BodyHash) {
+        if !self.has_begun() {
+            self.begin();
+        }
+        let body_len = self.received();
+        let (body, draft) = self.take_body();
+        let trailer =
+            || Trailer { body_len, body_hash, seal: seal.clone(), head: self.head.clone() };
+        let object = body.map(|body| Rc::new(Object::new(trailer(), self.expiry, body)));
+        let head = self.head.clone();
+        self.buffer.end(Ok(Ending { head, seal, body_hash, object: object.clone() }));
+        match object {
+            Some(object) => fetches::complete(&self.engine, self.fetch, &object, draft),
+            // Only a window of it is left, which is of no use to a later pull.
+            None => {
+                self.engine.offers.withdraw(&self.head.key().id());
+                fetches::cancel(&self.engine, self.fetch);
+            }
+        }
+    }
+
+    /// The body of the object to be, unless only a window of it is left.
+    fn take_body(&mut self) -> (Option<Body>, Option<Draft>) {
+        let state = &mut *self.buffer.state.borrow_mut();
+        match std::mem::replace(&mut self.placement, Placement::Window) {
+            Placement::Disk(draft) if self.received() > CHUNK as u64 => {
+                if !state.tail.is_empty()
+                    && let Err(error) =
+                        draft.file.write_chunk(self.received() / CHUNK as u64, &state.tail)
+                {
+                    self.engine.host.with(|host| host.store.disk_failed(&error, now()));
+                    return (None, None);
+                }
+                (Some(Body::File(Arc::clone(&draft.file))), Some(draft))
+            }
+            _ if state.first == 0 => {
+                let tail = state.tail.take();
+                (Some(Body::gathered(state.chunks.drain(..), tail)), None)
+            }
+            _ => (None, None),
+        }
+    }
+}
+
+impl Drop for BodyWriter {
+    fn drop(&mut self) {
+        self.buffer.end(Err(ReadError::Broken));
+    }
+}

@@ -1,0 +1,130 @@
+//! The engine as the daemon's life sees it: starting, changing and stopping it.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::rc::Rc;
+
+use cache_common::maps::Access;
+use cache_core::{Addr, Addresses, Config, Hops, Signer};
+use ipnet::IpNet;
+use tokio::net::TcpListener;
+
+use super::{Engine, Origin, event_loop, peers};
+use crate::kernel::{self, Hook, Mode};
+use crate::net::{IfIndex, MeshInterface};
+use crate::os::now;
+
+#[derive(Clone)]
+pub struct Control(pub(super) Engine);
+
+impl Control {
+    /// Runs until a socket or a ring fails. Other daemons pull through `listener`.
+    pub async fn run(&self, listener: TcpListener, origin: Rc<dyn Origin>) -> io::Result<()> {
+        self.0.origin.get_or_init(|| origin);
+        tokio::task::spawn_local(peers::accept(self.0.clone(), listener));
+        event_loop::run(&self.0).await
+    }
+
+    /// Detaches the programs, and leaves the store's clock exact.
+    pub fn shut_down(&self) {
+        self.0.host.with(|host| {
+            host.maps = None;
+            host.store.tick(now(), true);
+        });
+    }
+
+    pub fn has_kernel(&self) -> bool {
+        self.0.host.with(|host| host.maps.is_some())
+    }
+
+    pub fn has_disk(&self) -> bool {
+        self.0.host.with(|host| host.store.has_disk())
+    }
+
+    /// The node's present settings.
+    pub fn config(&self) -> Config {
+        self.0.host.with(|host| host.node.config().clone())
+    }
+
+    /// Takes new settings. Items stay, but for those that new keys did not sign.
+    pub fn reconfigure(&self, config: Config, signer: Option<Signer>, memory_budget: u64) {
+        let keys_change = self.0.host.with(|host| {
+            host.signer = signer;
+            host.store.set_budget(memory_budget);
+            host.node.config().trust != config.trust
+        });
+        self.0.event(|node| node.reconfigure(config));
+        if keys_change {
+            self.drop_untrusted();
+        }
+    }
+
+    /// Files are checked when they are read.
+    fn drop_untrusted(&self) {
+        self.0.offers.clear();
+        self.0.host.with(|host| {
+            let foreign = host.node.catalog().iter().filter(|(_, entry)| entry.distance != Hops(0));
+            let foreign: Vec<_> = foreign.map(|(id, _)| id).collect();
+            host.store.set_trust(host.node.config().trust.clone(), &foreign);
+            if let Some(maps) = &mut host.maps {
+                foreign.iter().for_each(|id| maps.kernel.remove(id));
+            }
+        });
+        self.0.event(|node| node.purge_unverified());
+    }
+
+    /// The routing table has changed.
+    pub fn forget_routes(&self) {
+        self.0.host.with(|host| host.routes.forget_all());
+    }
+
+    /// The address from which the kernel would send to `addr`.
+    pub fn source_toward(&self, addr: &Addr) -> Option<Addr> {
+        self.0.host.with(|host| host.routes.source_toward(addr))
+    }
+
+    pub fn set_addresses(&self, addresses: Addresses) -> Result<(), kernel::Error> {
+        let local = addresses.local.iter().map(|addr| (IpNet::from(addr.ip()), Access::LOCAL));
+        let mut acl: Vec<_> = local.collect();
+        let others = addresses.allowed.iter().filter(|net| acl.iter().all(|(own, _)| own != *net));
+        acl.extend(others.map(|net| (*net, Access::ALLOWED)).collect::<Vec<_>>());
+        self.0.host.with(|host| {
+            host.maps.iter_mut().try_for_each(|maps| maps.kernel.set_acl(&acl))?;
+            host.node.set_addresses(addresses);
+            host.write_policy();
+            Ok(())
+        })
+    }
+
+    pub fn interfaces(&self) -> BTreeMap<IfIndex, MeshInterface> {
+        self.0.host.with(|host| host.interfaces.clone())
+    }
+
+    /// `None` if the programs are not loaded.
+    pub fn attach(
+        &self,
+        name: &str,
+        index: IfIndex,
+        mode: Mode,
+    ) -> Option<Result<Hook, kernel::Error>> {
+        self.0.host.with(|host| Some(host.maps.as_mut()?.kernel.attach(name, index.0, mode)))
+    }
+
+    pub fn detach(&self, index: IfIndex) {
+        self.0.host.with(|host| host.maps.iter_mut().for_each(|maps| maps.kernel.detach(index.0)));
+    }
+
+    /// With `sockets`, the programs are missing on at least one of them.
+    pub fn set_interfaces(&self, interfaces: BTreeMap<IfIndex, MeshInterface>, sockets: bool) {
+        self.0.host.with(|host| {
+            host.node.set_interfaces(interfaces.len());
+            host.node.set_sockets(sockets);
+            host.interfaces = interfaces;
+        });
+    }
+
+    /// Tells the neighbours that this router is here.
+    pub fn announce(&self) {
+        self.0.event(|node| node.start());
+    }
+}

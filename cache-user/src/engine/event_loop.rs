@@ -1,0 +1,140 @@
+//! The loop that feeds the node: datagrams, the kernel's rings, and the time.
+
+use std::cell::Cell;
+use std::future::pending;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::wire::Kind;
+use cache_core::{Source, Time};
+use tokio::sync::Notify;
+use tokio::time::{Instant, MissedTickBehavior};
+
+use super::{Engine, actions, memory_budget};
+use crate::kernel::Record;
+use crate::net::IfIndex;
+use crate::os::{now, trim_heap};
+
+/// How often the events that do not wake the daemon are read, and other chores done.
+const TICK: Duration = Duration::from_millis(500);
+
+const HINT_REFRESH: Duration = Duration::from_secs(5);
+
+/// Keeps a timeout that never comes within what the timer can be set to.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+
+/// Datagrams read before other tasks get their turn.
+const BATCH: usize = 64;
+
+/// When the loop will next give the node a timeout.
+#[derive(Default)]
+pub(super) struct NodeTimer {
+    due: Cell<Option<Time>>,
+    sooner: Notify,
+}
+
+impl NodeTimer {
+    /// Wakes the loop if the node's next timeout is sooner than the loop believes.
+    pub fn advance_to(&self, due: Option<Time>) {
+        if due.is_some_and(|due| self.is_later_than(due)) {
+            self.sooner.notify_one();
+        }
+    }
+
+    fn is_later_than(&self, time: Time) -> bool {
+        self.due.get().is_none_or(|due| time < due)
+    }
+}
+
+/// Runs until a socket or a ring fails.
+pub(super) async fn run(engine: &Engine) -> io::Result<()> {
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut refreshes = tokio::time::interval(HINT_REFRESH);
+    refreshes.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
+    let rings = || async {
+        match &engine.rings {
+            Some(rings) => rings.readable().await,
+            None => pending().await,
+        }
+    };
+    loop {
+        tokio::select! {
+            ready = engine.datagrams.readable() => ready.map(|()| read_datagrams(engine))?,
+            ready = rings() => ready.map(|()| read_rings(engine))?,
+            () = &mut timer => {
+                engine.timer.due.set(None);
+                engine.event(|node| node.handle_timeout());
+            }
+            () = engine.timer.sooner.notified() => {}
+            _ = ticks.tick() => tick(engine),
+            _ = refreshes.tick() => engine.host.with(|host| host.hints.refresh()),
+        }
+        // A timer that is early does no harm, and resetting one costs.
+        let (now, due) = (now(), engine.host.with(|host| host.node.poll_timeout()));
+        let due = due.unwrap_or(Time::NEVER).min(now + LONGEST_SLEEP);
+        if engine.timer.is_later_than(due) {
+            engine.timer.due.set(Some(due));
+            timer.as_mut().reset(Instant::now() + due.since(now));
+        }
+        tokio::task::consume_budget().await;
+    }
+}
+
+fn read_datagrams(engine: &Engine) {
+    for _ in 0..BATCH {
+        let Some((source, datagram)) = engine.datagrams.receive() else { return };
+        let kind = Kind(datagram.get(2).copied().unwrap_or(0));
+        // The event of a join must be known before the reply that it brings.
+        if kind == Kind::FRAME {
+            read_rings(engine);
+        }
+        // A reply must match a request of this node's, so it may come by any interface.
+        let answers =
+            matches!(kind, Kind::FRAME | Kind::OFFER | Kind::NOTICE | Kind::REDIRECTION_ERROR);
+        if answers || engine.host.with(|host| host.interfaces.contains_key(&IfIndex(source.link))) {
+            engine.event(|node| node.handle_datagram(source, &datagram));
+        }
+    }
+}
+
+/// Reads the kernel's events, and the requests that it has punted.
+pub(super) fn read_rings(engine: &Engine) {
+    let Some(rings) = &engine.rings else { return };
+    let mut any = false;
+    rings.drain(|record| {
+        any = true;
+        match record {
+            Record::Note(event) => engine.host.with(|host| host.handle_kernel_event(event)),
+            Record::HandUp(punt) => {
+                let Some(datagram) = punt.datagram.get(..punt.arrival.len.into()) else { return };
+                let (source, datagram) =
+                    (Source::from(&punt.arrival), Bytes::copy_from_slice(datagram));
+                engine.event(|node| node.handle_datagram(source, &datagram));
+            }
+        }
+    });
+    if any {
+        engine.host.with(|host| host.write_policy());
+        actions::carry_out_all(engine);
+    }
+}
+
+fn tick(engine: &Engine) {
+    read_rings(engine);
+    let now = now();
+    engine.offers.expire(now);
+    engine.pool.expire(now);
+    engine.host.with(|host| {
+        host.store.set_extents(host.node.catalog().extent_count());
+        host.store.tick(now, false);
+        host.index_restored();
+        host.write_policy();
+    });
+    memory_budget::count_pinned_bytes(engine);
+    memory_budget::trim_spare_pages(engine);
+    actions::carry_out_all(engine);
+    trim_heap();
+}

@@ -1,0 +1,57 @@
+//! The engine as the admin port sees it. Nothing can be changed through it.
+
+use std::collections::BTreeMap;
+
+use cache_common::maps::Hint;
+use cache_core::{Addr, Fingerprint, Hops, Node};
+
+use super::statistics::Totals;
+use super::{Engine, event_loop};
+use crate::kernel::Kernel;
+use crate::net::{IfIndex, MeshInterface};
+use crate::store::Store;
+
+#[derive(Clone)]
+pub struct Inspector(pub(super) Engine);
+
+/// The engine's state at one moment.
+pub struct View<'a> {
+    pub node: &'a Node,
+    pub store: &'a Store,
+    pub kernel: Option<&'a Kernel>,
+    pub interfaces: &'a BTreeMap<IfIndex, MeshInterface>,
+}
+
+impl Inspector {
+    /// Reads the kernel's events, so that what follows is up to date.
+    pub fn refresh(&self) {
+        event_loop::read_rings(&self.0);
+    }
+
+    /// `look` is `Send` so that it cannot hold a handle on the engine.
+    pub fn view<R>(&self, look: impl FnOnce(View) -> R + Send) -> R {
+        self.0.host.with(|host| {
+            let kernel = host.maps.as_ref().map(|maps| &maps.kernel);
+            look(View {
+                node: &host.node,
+                store: &host.store,
+                kernel,
+                interfaces: &host.interfaces,
+            })
+        })
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.0.statistics.totals()
+    }
+
+    /// How far `addr` is, if that is known.
+    pub fn distance(&self, addr: &Addr) -> Option<Hops> {
+        self.0.host.event(|node| node.distance(addr))
+    }
+
+    /// The hints that name a holder: the Redirection Cache, whichever scheme fills it.
+    pub fn redirections(&self) -> Vec<(Fingerprint, Hint)> {
+        self.0.host.with(|host| host.hints.redirections().collect())
+    }
+}

@@ -1,0 +1,135 @@
+//! The store's memory that is not in stored items: bodies that arrive or leave, and spare pages.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+use cache_core::{Counter, FetchId, Refusal};
+use foldhash::HashMap;
+
+use super::Engine;
+use super::body::{BodyBuffer, WIDEST_WINDOW};
+use crate::os::Pages;
+use crate::store::CHUNK;
+
+/// Windows are not charged to the store, so their number is bounded instead: this many, and one
+/// more for each [`WINDOW_SHARE`] bytes of the store.
+const WINDOWS: u64 = 32;
+const WINDOW_SHARE: u64 = 1 << 20;
+
+/// What a fetch has in memory, if that is more than a chunk or two.
+#[derive(Clone, Copy)]
+enum Usage {
+    /// The whole body, with room for so many bytes.
+    Body(u64),
+    /// A few chunks, or with `wide` all of a short body.
+    Window { wide: bool },
+}
+
+#[derive(Default)]
+pub(super) struct MemoryBudget {
+    usage: RefCell<HashMap<FetchId, Usage>>,
+    /// Bodies that outgrew their room, and that readers have yet to catch up with.
+    draining: RefCell<Vec<Weak<BodyBuffer>>>,
+}
+
+/// The bytes that a buffer has beyond a window's.
+fn backlog(buffer: &Weak<BodyBuffer>) -> u64 {
+    let chunks = buffer.upgrade().map_or(0, |buffer| buffer.state.borrow().chunks.len());
+    (chunks.saturating_sub(WIDEST_WINDOW) * CHUNK) as u64
+}
+
+impl MemoryBudget {
+    pub fn release(&self, fetch: FetchId) {
+        self.usage.borrow_mut().remove(&fetch);
+    }
+
+    /// How many windows are open. A wide one counts as two.
+    pub fn windows(&self) -> usize {
+        let weight = |usage: &Usage| match *usage {
+            Usage::Window { wide } => 1 + usize::from(wide),
+            Usage::Body(_) => 0,
+        };
+        self.usage.borrow().values().map(weight).sum()
+    }
+
+    /// The sum of `bytes` over the bodies that are gathered whole, given the room of each.
+    fn sum_bodies(&self, bytes: impl Fn(FetchId, u64) -> u64) -> u64 {
+        let of =
+            |(&fetch, &usage)| if let Usage::Body(room) = usage { bytes(fetch, room) } else { 0 };
+        self.usage.borrow().iter().map(of).sum()
+    }
+
+    fn draining(&self) -> u64 {
+        self.draining.borrow().iter().map(backlog).sum()
+    }
+}
+
+/// Whether the store has room for `len` bytes twice over.
+pub(super) fn has_spare_room(engine: &Engine, len: u64) -> bool {
+    engine.host.with(|host| {
+        let catalog = host.node.catalog();
+        catalog.bytes().saturating_add(len.saturating_mul(2)) <= catalog.capacity().bytes
+    })
+}
+
+/// Whether a body of `len` may be gathered in memory for `fetch`.
+pub(super) fn reserve_body(engine: &Engine, fetch: FetchId, len: u64) -> bool {
+    engine.memory.release(fetch);
+    let arriving = engine.memory.sum_bodies(|_, room| room) + engine.memory.draining();
+    // What was evicted to make room may still be in a reader's hands.
+    count_pinned_bytes(engine);
+    let fits = engine.host.with(|host| {
+        let catalog = host.node.catalog();
+        catalog.bytes() <= catalog.capacity().bytes && host.store.make_room(len, arriving)
+    });
+    if fits {
+        engine.memory.usage.borrow_mut().insert(fetch, Usage::Body(len));
+    }
+    fits
+}
+
+/// Whether `fetch` may pass through a window. If not, it is refused as busy.
+pub(super) fn open_window(engine: &Engine, fetch: FetchId, wide: bool) -> bool {
+    let most = WINDOWS + engine.host.with(|host| host.store.budget()) / WINDOW_SHARE;
+    let opened = (engine.memory.windows() as u64) < most;
+    if opened {
+        engine.memory.usage.borrow_mut().insert(fetch, Usage::Window { wide });
+    } else {
+        engine.host.with(|host| host.node.count(Counter::Busy, 1));
+        engine.event(|node| node.refuse(fetch, Refusal::Busy));
+    }
+    opened
+}
+
+/// `buffer` has outgrown its room, but keeps what it has until its readers get that far.
+pub(super) fn watch_draining(engine: &Engine, buffer: &Rc<BodyBuffer>) {
+    engine.memory.draining.borrow_mut().retain(|buffer| backlog(buffer) > 0);
+    engine.memory.draining.borrow_mut().push(Rc::downgrade(buffer));
+    count_pinned_bytes(engine);
+}
+
+/// Tells the node how much memory readers hold of items that are not stored.
+pub(super) fn count_pinned_bytes(engine: &Engine) {
+    let draining = engine.memory.draining();
+    engine.host.with(|host| {
+        if !host.store.has_disk() {
+            host.node.set_pinned_bytes(host.store.pinned_bytes() + draining);
+        }
+    });
+}
+
+/// The pages of evicted items serve for those that come next, for as long as they fit.
+pub(super) fn trim_spare_pages(engine: &Engine) {
+    if !Pages::has_spare() {
+        return;
+    }
+    let unfilled =
+        engine.memory.sum_bodies(|fetch, room| room.saturating_sub(engine.fetches.arrived(fetch)));
+    let draining = engine.memory.draining();
+    Pages::keep_spare(engine.host.with(|host| {
+        let catalog = host.node.catalog();
+        let room = catalog.capacity().bytes.saturating_add(unfilled);
+        let spare = room.saturating_sub(catalog.bytes() + host.store.pinned_bytes() + draining);
+        if host.store.has_disk() { 0 } else { spare }
+    }));
+}

@@ -1,0 +1,245 @@
+//! Answering a fetch with what its origin sends, for all that wait for it.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_common::wire::MAX_SMALL_ITEM;
+use cache_core::{
+    BodyHash, Expiry, FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal,
+    SmallItem, Via,
+};
+use tokio::sync::oneshot;
+use tokio::task::{JoinHandle, spawn_local};
+
+use crate::engine::body::{BodyWriter, Ending, Unwanted};
+use crate::engine::{Engine, Item, fetches};
+use crate::os::now;
+use crate::store::Object;
+
+/// How long a body that may prove small is waited for. After that, waiters are sent offers.
+const SMALL_ITEM_WAIT: Duration = Duration::from_millis(100);
+
+/// A fetch from an origin, while somebody is working on it.
+struct Attempt {
+    engine: Engine,
+    fetch: FetchId,
+    /// The task in [`WritePermit::issue`] waits for this to go.
+    _running: oneshot::Sender<()>,
+}
+
+/// Lets its holder answer a fetch: with a new item, with the stale one, or with a refusal.
+pub struct WritePermit {
+    attempt: Attempt,
+    key: Key,
+    for_reader: bool,
+    dispensable: bool,
+}
+
+impl WritePermit {
+    pub(in crate::engine) fn issue(
+        engine: &Engine,
+        fetch: FetchId,
+        key: Key,
+        for_reader: bool,
+    ) -> Self {
+        engine.offers.withdraw(&key.id());
+        let ((running, stopped), watcher) = (oneshot::channel(), engine.clone());
+        spawn_local(async move {
+            _ = stopped.await;
+            // If the fetch is still open now, its client has left or its origin has broken off.
+            watcher.event(|node| node.refuse(fetch, Refusal::OriginFailed));
+        });
+        let attempt = Attempt { engine: engine.clone(), fetch, _running: running };
+        Self { attempt, key, for_reader, dispensable: false }
+    }
+
+    pub fn key(&self) -> &Key {
+        &self.key
+    }
+
+    /// Whether an application here waits for the rest of a body, so that this node must fetch it
+    /// though it may be no server.
+    pub fn is_for_reader(&self) -> bool {
+        self.for_reader
+    }
+
+    /// Should the item be a large file, the pieces that its requester will read first.
+    pub fn first_pieces(&self) -> Option<Range<u32>> {
+        let fetch = self.attempt.fetch;
+        self.attempt.engine.host.event(|node| node.first_pieces(fetch))
+    }
+
+    /// Whether its requester wants the origin asked, whatever is stored.
+    pub fn is_reload(&self) -> bool {
+        let fetch = self.attempt.fetch;
+        self.attempt.engine.host.event(|node| node.is_reload(fetch))
+    }
+
+    /// The item can be made again from what is here, so it is kept only if that evicts nothing.
+    pub fn dispensable(self) -> Self {
+        Self { dispensable: true, ..self }
+    }
+
+    /// This node's copy, to validate.
+    pub fn stale(&self) -> Option<Item> {
+        self.attempt.engine.stored(&self.key.id())
+    }
+
+    /// The origin has answered with `head`. The item is the caller's own view of the response.
+    /// `None` if the node is too busy to pass it on, which all that wait have then been told.
+    pub fn fill(
+        self,
+        head: Head,
+        body_len: Option<u64>,
+        remaining: Remaining,
+    ) -> Option<(ItemWriter, Item)> {
+        let Attempt { engine, fetch, .. } = &self.attempt;
+        let mut writer =
+            BodyWriter::new(engine.clone(), *fetch, head, body_len, remaining.from_now(now()));
+        writer.dispensable = self.dispensable;
+        let large = writer.total(body_len.unwrap_or(0)) > (MAX_SMALL_ITEM + Seal::MAX_LEN) as u64;
+        let provenance = if large { writer.begin()? } else { self.attempt.own_provenance() };
+        let item = writer.item(provenance);
+        let writer = Rc::new(RefCell::new(Some(writer)));
+        let timer = (!large).then(|| {
+            let writer = Rc::downgrade(&writer);
+            spawn_local(async move {
+                tokio::time::sleep(SMALL_ITEM_WAIT).await;
+                if let Some(writer) = writer.upgrade() {
+                    // One that cannot begin is dropped, which fails its next write.
+                    writer.borrow_mut().take_if(|it| !it.has_begun() && it.begin().is_none());
+                }
+            })
+        });
+        Some((
+            ItemWriter {
+                writer,
+                hasher: Box::default(),
+                attempt: self.attempt,
+                _timer: timer.map(AbortOnDrop),
+            },
+            item,
+        ))
+    }
+
+    /// As [`Self::fill`], with a short body that is all at hand.
+    pub async fn supply(self, head: Head, body: Bytes, remaining: Remaining) -> Option<Item> {
+        let (mut filler, item) = self.fill(head, Some(body.len() as u64), remaining)?;
+        filler.write(body).await.ok()?;
+        filler.finish();
+        Some(item)
+    }
+
+    /// The origin has confirmed `stale`, which goes on under `head`.
+    pub fn refresh(self, stale: Item, head: Head, remaining: Remaining) -> Item {
+        let Some(old) = stale.object() else { return stale };
+        let expiry = remaining.from_now(now()).within(head.lifetime(), now());
+        let seal = self.attempt.seal(&head, &old.body_hash, old.body_len);
+        self.attempt.renew(old.renewed(head, seal, expiry))
+    }
+
+    /// Gives `stale` as it is to all that wait.
+    pub fn serve_stale(self, stale: Item) -> Item {
+        if let Some(old) = stale.object() {
+            let same = old.renewed(old.head.clone(), old.seal.clone(), old.expiry);
+            self.attempt.renew(same);
+        }
+        stale
+    }
+
+    pub fn refuse(self, refusal: Refusal) {
+        self.attempt.engine.event(|node| node.refuse(self.attempt.fetch, refusal));
+    }
+}
+
+/// Takes an origin's body. Left unfinished, it fails every reader and stores nothing.
+pub struct ItemWriter {
+    /// Empty during a write.
+    writer: Rc<RefCell<Option<BodyWriter>>>,
+    hasher: Box<blake3::Hasher>,
+    attempt: Attempt,
+    _timer: Option<AbortOnDrop>,
+}
+
+/// Ends its task when dropped. At thousands of items a second, those left to run out hold megabytes.
+struct AbortOnDrop(JoinHandle<()>);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl ItemWriter {
+    /// Waits while readers are behind. After an error, or if cancelled, the item has failed.
+    pub async fn write(&mut self, bytes: Bytes) -> Result<(), Unwanted> {
+        let mut writer = self.writer.take().ok_or(Unwanted)?;
+        if !writer.has_begun() && writer.received() + bytes.len() as u64 > MAX_SMALL_ITEM as u64 {
+            writer.begin().ok_or(Unwanted)?;
+        }
+        self.hasher.update(&bytes);
+        writer.push(&bytes).await?;
+        self.writer.replace(Some(writer));
+        Ok(())
+    }
+
+    /// The body has ended. One shorter than was announced fails the item.
+    pub fn finish(self) {
+        let whole =
+            |writer: &BodyWriter| writer.body_len.is_none_or(|len| len == writer.received());
+        let Some(writer) = self.writer.take().filter(whole) else { return };
+        let (head, body_hash) = (writer.head.clone(), BodyHash(self.hasher.finalize().into()));
+        let seal = self.attempt.seal(&head, &body_hash, writer.received());
+        let len = (seal.encoded_len() + head.encoded().len()) as u64 + writer.received();
+        if writer.has_begun() || len > MAX_SMALL_ITEM as u64 {
+            return writer.finish(seal, body_hash);
+        }
+        let item = SmallItem::sealed(
+            seal.clone(),
+            head.clone(),
+            &writer.buffer.state.borrow().tail,
+            body_hash,
+        );
+        let object = Some(Rc::new(Object::small(item.clone(), writer.expiry)));
+        writer.buffer.end(Ok(Ending { head, seal, body_hash, object }));
+        self.attempt.supply(item, writer.expiry);
+    }
+}
+
+impl Attempt {
+    fn seal(&self, head: &Head, body_hash: &BodyHash, body_len: u64) -> Seal {
+        self.engine.host.with(|host| Seal::new(head, body_hash, body_len, host.signer.as_ref()))
+    }
+
+    /// Of a small item from the origin, before the node has been asked about it.
+    fn own_provenance(&self) -> Provenance {
+        let stored = self.engine.host.with(|host| host.node.config().scheme != SchemeName::None);
+        Provenance { stored, ..Provenance::here(Via::Origin) }
+    }
+
+    /// Ends `fetch` with an item whose body was here all along.
+    fn renew(&self, object: Object) -> Item {
+        let object = Rc::new(object);
+        match object.whole().filter(|_| object.descriptor().len <= MAX_SMALL_ITEM as u64) {
+            Some(body) => {
+                let item = SmallItem::sealed(
+                    object.seal.clone(),
+                    object.head.clone(),
+                    &body,
+                    object.body_hash,
+                );
+                self.supply(item, object.expiry);
+            }
+            None => fetches::complete_at_once(&self.engine, self.fetch, &object),
+        }
+        Item::whole_object(&self.engine, object, Some(self.own_provenance()))
+    }
+
+    fn supply(&self, item: SmallItem, expiry: Expiry) {
+        let fetch = self.fetch;
+        self.engine.event(|node| node.supply(fetch, item, expiry));
+    }
+}

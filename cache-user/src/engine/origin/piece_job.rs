@@ -1,0 +1,41 @@
+//! Pieces that are to be fetched from their origin.
+
+use bytes::Bytes;
+use cache_core::FetchId;
+use cache_core::pieces::{File, Piece, Run};
+
+use crate::engine::{Engine, file_reader};
+
+pub struct PieceJob {
+    engine: Engine,
+    fetch: FetchId,
+    pub file: File,
+    /// The piece before which their reader will stop.
+    pub until: u32,
+    /// An application here waits for them, so this node must fetch them though it may be no server.
+    pub for_application: bool,
+}
+
+impl PieceJob {
+    pub(super) fn new(engine: &Engine, fetch: FetchId, run: Run, for_application: bool) -> Self {
+        Self { engine: engine.clone(), fetch, file: run.file, until: run.until, for_application }
+    }
+
+    /// The pieces that are still wanted, if any are.
+    pub fn remaining(&self) -> Option<Run> {
+        let fetch = self.fetch;
+        self.engine.host.event(|node| node.remaining(fetch))
+    }
+
+    pub fn seal(&self, index: u32, data: Bytes) -> Piece {
+        let id = self.file.piece(index);
+        self.engine.host.with(|host| Piece::new(&id, data, host.signer.as_ref()))
+    }
+
+    /// It need not be one that was asked for.
+    pub async fn supply(&self, index: u32, piece: Piece) {
+        let file = &self.file;
+        self.engine.event(|node| node.supply_piece(file, index, piece));
+        file_reader::keep_pace_with_disk(&self.engine).await;
+    }
+}

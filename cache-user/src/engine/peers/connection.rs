@@ -1,0 +1,72 @@
+//! A TCP connection between two daemons, a record at a time.
+
+use std::io::{self, ErrorKind};
+use std::time::Duration;
+
+use bytes::Buf;
+use cache_core::transfer::{Decoder, TransferRecord};
+use cache_core::wire::stream::{self, DATA, Record};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+/// How long a peer may take no bytes. One that was only slow pulls again from its offset.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub(super) struct PeerConnection {
+    stream: TcpStream,
+    decoder: Decoder,
+    outbound: Vec<u8>,
+}
+
+impl PeerConnection {
+    pub fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        Ok(Self { stream, decoder, outbound: Vec::new() })
+    }
+
+    /// The next record, unless the peer is silent for `silence`.
+    pub async fn read(&mut self, silence: Duration) -> io::Result<TransferRecord> {
+        loop {
+            let malformed = |error| io::Error::new(ErrorKind::InvalidData, error);
+            if let Some(record) = self.decoder.next_record().map_err(malformed)? {
+                return Ok(record);
+            }
+            if timeout(silence, self.stream.read_buf(self.decoder.buffer())).await?? == 0 {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+
+    /// Adds `record` to the next write.
+    pub fn queue(&mut self, record: &TransferRecord) {
+        record.emit(&mut self.outbound);
+    }
+
+    /// Writes what is queued, and then `records`. The first data among them is not copied.
+    pub async fn send(&mut self, records: &[TransferRecord]) -> io::Result<()> {
+        let (mut data, mut before) = (&[][..], 0);
+        for record in records {
+            match record {
+                TransferRecord::Basic(Record::Data(bytes)) if data.is_empty() => {
+                    self.outbound.extend(stream::emit_header(DATA, bytes.len()));
+                    (data, before) = (bytes, self.outbound.len());
+                }
+                record => self.queue(record),
+            }
+        }
+        let (before, after) = self.outbound.split_at(before);
+        let mut bytes = Buf::chain(Buf::chain(before, data), after);
+        while bytes.has_remaining() {
+            timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
+        }
+        self.outbound.clear();
+        Ok(())
+    }
+
+    /// Gives up the buffers of a connection that is going to be idle.
+    pub fn shrink(&mut self) {
+        self.outbound = Vec::new();
+        self.decoder.shrink();
+    }
+}

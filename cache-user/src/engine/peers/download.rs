@@ -1,0 +1,185 @@
+//! Running the node's downloads over connections to other daemons.
+
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use cache_core::transfer::{
+    Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
+};
+use cache_core::wire::PiecePull;
+use cache_core::wire::stream::Pull;
+use cache_core::{Endpoint, FetchId, ItemId, TransferError};
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::connection::PeerConnection;
+use crate::engine::body::BodyWriter;
+use crate::engine::file_reader::keep_pace_with_disk;
+use crate::engine::{Engine, fetches};
+use crate::net::connect;
+use crate::store::Object;
+
+/// A shorter body is not passed on to other routers until it is verified, so that a bad one can
+/// still be fetched from elsewhere.
+const VERIFIED_FIRST: u64 = 16 << 10;
+
+/// Why a pull stopped short.
+enum Stop {
+    Io(io::Error),
+    Broke(TransferError),
+    Unwanted,
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<TransferError> for Stop {
+    fn from(error: TransferError) -> Self {
+        Self::Broke(error)
+    }
+}
+
+/// Whom a pull goes to, and how soon to race another connection against the first.
+#[derive(Clone, Copy)]
+pub(in crate::engine) struct Peer {
+    pub endpoint: Endpoint,
+    pub connect_retry: Option<Duration>,
+}
+
+/// An item's download, and where its bytes go.
+struct Transfer {
+    fetch: FetchId,
+    id: ItemId,
+    download: ItemDownload,
+    /// The copy whose body need not be sent again.
+    held: Option<Rc<Object>>,
+    writer: Option<BodyWriter>,
+}
+
+pub(in crate::engine) async fn download_item(
+    engine: Engine,
+    fetch: FetchId,
+    peer: Peer,
+    pull: Pull,
+) {
+    let (id, broken) = (pull.id, engine.fetches.swap_interrupted(fetch, None));
+    let held = engine.stored(&id).and_then(|item| item.object()).filter(|_| broken.is_none());
+    let (download, writer) = match broken {
+        Some((partial, writer)) => (ItemDownload::resume(pull, partial), Some(writer)),
+        None => {
+            (ItemDownload::new(pull, held.as_ref().map(|it| (it.body_hash, it.body_len))), None)
+        }
+    };
+    let mut transfer = Transfer { fetch, id, download, held, writer };
+    let error = match receive_item(&engine, peer, &mut transfer).await {
+        Ok(()) => return,
+        Err(Stop::Unwanted) => return fetches::cancel(&engine, fetch),
+        Err(Stop::Broke(error)) => error,
+        Err(Stop::Io(error)) => {
+            debug!("a pull from {} broke: {error}", peer.endpoint);
+            transfer.download.lost()
+        }
+    };
+    // What nobody has seen is not worth resuming, and may be what was wrong.
+    let broken =
+        transfer.download.into_partial().zip(transfer.writer.filter(BodyWriter::has_begun));
+    engine.fetches.swap_interrupted(fetch, broken);
+    engine.event(|node| node.handle_transfer_error(fetch, error));
+}
+
+async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> Result<(), Stop> {
+    let Transfer { fetch, id, download, held, writer } = transfer;
+    let (mut connection, mut record) = ask(engine, peer, download.request()).await?;
+    loop {
+        match engine.host.event(|node| download.handle(node, record))? {
+            ItemEvent::Progress => engine.fetches.note_progress(*id),
+            ItemEvent::Started { head, body_len, expiry } => {
+                *held = None;
+                let new =
+                    || BodyWriter::new(engine.clone(), *fetch, head.clone(), body_len, expiry);
+                let writer = writer.get_or_insert_with(new);
+                (writer.head, writer.body_len, writer.expiry) = (head, body_len, expiry);
+                if body_len.is_none_or(|len| len >= VERIFIED_FIRST) && !writer.has_begun() {
+                    writer.begin().ok_or(Stop::Unwanted)?;
+                }
+            }
+            ItemEvent::Data(data) => {
+                let writer = writer.as_mut().ok_or(Stop::Unwanted)?;
+                writer.push(&data).await.map_err(|_| Stop::Unwanted)?;
+            }
+            ItemEvent::Finished { seal, body_hash } => {
+                break writer.take().ok_or(Stop::Unwanted)?.finish(seal, body_hash);
+            }
+            ItemEvent::Renewed { head, seal, expiry } => {
+                let renewed = held.take().ok_or(Stop::Unwanted)?.renewed(head, seal, expiry);
+                break fetches::complete_at_once(engine, *fetch, &Rc::new(renewed));
+            }
+            _ => {}
+        }
+        record = connection.read(SILENCE).await?;
+    }
+    engine.pool.put(peer.endpoint, connection);
+    Ok(())
+}
+
+pub(in crate::engine) async fn download_pieces(
+    engine: Engine,
+    fetch: FetchId,
+    peer: Peer,
+    pull: PiecePull,
+) {
+    let mut download = PieceDownload::new(fetch, pull);
+    let error = match receive_pieces(&engine, peer, &mut download).await {
+        Ok(()) | Err(Stop::Unwanted) => return,
+        Err(Stop::Broke(error)) => error,
+        Err(Stop::Io(error)) => {
+            debug!("a pull of pieces from {} broke: {error}", peer.endpoint);
+            download.lost()
+        }
+    };
+    engine.event(|node| node.handle_transfer_error(fetch, error));
+}
+
+async fn receive_pieces(
+    engine: &Engine,
+    peer: Peer,
+    download: &mut PieceDownload,
+) -> Result<(), Stop> {
+    let (mut connection, mut record) = ask(engine, peer, download.request()).await?;
+    loop {
+        match engine.event(|node| download.handle(node, record))? {
+            PieceEvent::Finished => break,
+            PieceEvent::Unwanted => return Err(Stop::Unwanted),
+            _ => keep_pace_with_disk(engine).await,
+        }
+        record = connection.read(SILENCE).await?;
+    }
+    engine.pool.put(peer.endpoint, connection);
+    Ok(())
+}
+
+/// Sends a pull, and waits for the first record of its answer.
+async fn ask(
+    engine: &Engine,
+    peer: Peer,
+    pull: TransferRecord,
+) -> io::Result<(PeerConnection, TransferRecord)> {
+    let ask = async |mut connection: PeerConnection| {
+        connection.send(std::slice::from_ref(&pull)).await?;
+        connection.read(SILENCE).await.map(|record| (connection, record))
+    };
+    if let Some(connection) = engine.pool.take(&peer.endpoint) {
+        match ask(connection).await {
+            // The peer closed it while it was idle.
+            Err(error) if error.kind() != io::ErrorKind::TimedOut => {}
+            result => return result,
+        }
+    }
+    let own = engine.host.with(|host| host.node.config().addresses.toward(&peer.endpoint.addr));
+    let stream = timeout(SILENCE, connect(&peer.endpoint, own, peer.connect_retry)).await??;
+    ask(PeerConnection::new(stream, Decoder::for_puller())?).await
+}

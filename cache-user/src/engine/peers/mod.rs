@@ -1,0 +1,10 @@
+//! TCP between daemons: the sockets under `cache_core::transfer`.
+
+mod connection;
+mod download;
+mod pool;
+mod upload;
+
+pub(super) use download::{Peer, download_item, download_pieces};
+pub(super) use pool::ConnectionPool;
+pub(super) use upload::accept;

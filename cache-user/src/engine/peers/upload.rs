@@ -1,0 +1,210 @@
+//! Serving other daemons' pulls.
+
+use std::io;
+use std::net::SocketAddr;
+use std::task::Poll;
+use std::time::Duration;
+
+use cache_core::transfer::{
+    Decoder, ItemUpload, KEEP_ALIVE, PieceUpload, TransferRecord, UploadStep,
+};
+use cache_core::wire::PiecePull;
+use cache_core::wire::stream::{Pull, Record};
+use cache_core::{Addr, Counter, PullAnswer, Refusal, Via};
+use tokio::net::TcpListener;
+use tokio::time::{Instant, timeout, timeout_at};
+use tracing::debug;
+
+use super::connection::PeerConnection;
+use crate::engine::fetches::{self, WaiterKind};
+use crate::engine::file_reader::{OpenReader, load_piece};
+use crate::engine::{Engine, Fetched, Item};
+use crate::net::{Accepted, Acceptor, IfIndex, Limits};
+use crate::os::now;
+
+const CONNECTIONS: Limits = Limits { total: 256, per_address: 64 };
+
+/// How long a connection may wait for its next pull.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// How long a TCP handshake lifts the rate limit for its address.
+const VALIDATION: Duration = Duration::from_secs(600);
+
+pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
+    let acceptor = Acceptor::new(listener, CONNECTIONS);
+    loop {
+        let Accepted { stream, from, permit } = acceptor.next().await;
+        let peer = Addr::from(from.ip());
+        if !admits(&engine, from) {
+            engine.host.with(|host| host.node.count(Counter::Denied, 1));
+            continue;
+        }
+        let Ok(mut connection) = PeerConnection::new(stream, Decoder::for_sender()) else {
+            continue;
+        };
+        let Some(permit) = permit else {
+            engine.host.with(|host| host.node.count(Counter::Busy, 1));
+            // An empty socket takes these few bytes at once.
+            _ = connection.send(&[Record::Refused(Refusal::Busy).into()]).await;
+            continue;
+        };
+        let engine = engine.clone();
+        tokio::task::spawn_local(async move {
+            if let Err(error) = serve_peer(&engine, peer, connection).await {
+                debug!("the connection from {peer} ended: {error}");
+            }
+            drop(permit);
+        });
+    }
+}
+
+/// Whether `from` may ask, and is reached through a mesh interface.
+fn admits(engine: &Engine, from: SocketAddr) -> bool {
+    let peer = Addr::from(from.ip());
+    engine.host.with(|host| {
+        let link = match from {
+            SocketAddr::V6(from) if from.scope_id() != 0 => Some(IfIndex(from.scope_id())),
+            _ => host.routes.lookup(&peer, now()).map(|route| route.link),
+        };
+        link.is_some_and(|link| host.interfaces.contains_key(&link))
+            && host.node.config().addresses.allows(&peer)
+    })
+}
+
+async fn serve_peer(engine: &Engine, peer: Addr, mut connection: PeerConnection) -> io::Result<()> {
+    loop {
+        let record = timeout(IDLE, connection.read(IDLE)).await??;
+        match &record {
+            TransferRecord::Basic(Record::Pull(pull)) => {
+                mark_validated(engine, peer);
+                let last = send_item(engine, pull, &mut connection).await?;
+                connection.send(&[last]).await?;
+            }
+            TransferRecord::PiecePull(pull) => {
+                mark_validated(engine, peer);
+                send_pieces(engine, pull, &mut connection).await?;
+            }
+            _ => return Err(io::ErrorKind::InvalidData.into()),
+        }
+        connection.shrink();
+    }
+}
+
+fn mark_validated(engine: &Engine, peer: Addr) {
+    engine.host.with(|host| {
+        let until = now() + VALIDATION;
+        host.event(|node| node.mark_validated(peer, until));
+        host.maps.iter_mut().for_each(|maps| maps.kernel.mark_validated(peer, until));
+    });
+}
+
+/// Sends all but the last record, which it returns.
+async fn send_item(
+    engine: &Engine,
+    pull: &Pull,
+    connection: &mut PeerConnection,
+) -> io::Result<TransferRecord> {
+    let keep_alive = || Record::KeepAlive(engine.fetches.progress(&pull.id)).into();
+    let item = match with_keep_alives(connection, keep_alive, open(engine, pull)).await? {
+        Ok(item) => item,
+        Err(refusal) => return Ok(Record::Refused(refusal).into()),
+    };
+    let mut upload = engine.host.event(|node| ItemUpload::new(node, pull));
+    if upload.waits_for_whole() {
+        with_keep_alives(connection, keep_alive, item.taken_whole()).await?;
+    }
+    let head = item.head().clone();
+    connection.queue(&upload.start(head, item.remaining(), item.body_len(), item.sealed()));
+
+    if let Some(offset) = upload.offset() {
+        let mut body = item.body(offset, None).for_peer();
+        loop {
+            match with_keep_alives(connection, keep_alive, body.next()).await? {
+                Ok(Some(data)) => connection.send(&[Record::Data(data).into()]).await?,
+                Ok(None) => break,
+                // Asking again would only have the origin fail again.
+                Err(_) if item.provenance().via == Via::Origin && item.error().is_some() => {
+                    return Ok(Record::Refused(Refusal::OriginFailed).into());
+                }
+                Err(_) => return Err(io::Error::other("the item broke off")),
+            }
+        }
+    }
+    match item.sealed() {
+        Some((seal, _)) => Ok(upload.end(seal)),
+        // It ended under another head, which the peer gets by resuming.
+        None => {
+            engine.offers.withdraw(&pull.id);
+            Err(io::Error::other("the item's head changed"))
+        }
+    }
+}
+
+async fn send_pieces(
+    engine: &Engine,
+    pull: &PiecePull,
+    connection: &mut PeerConnection,
+) -> io::Result<()> {
+    let mut upload = match engine.event(|node| PieceUpload::accept(node, pull)) {
+        Ok(upload) => upload,
+        Err(refusal) => return connection.send(&[Record::Refused(refusal).into()]).await,
+    };
+    let reader = OpenReader::new(engine, upload.reader());
+    // Wakes that bring nothing to send must not put off the keep-alive.
+    let mut sent = Instant::now();
+    loop {
+        let records = match engine.event(|node| upload.poll(node)) {
+            UploadStep::Send(records) => records,
+            UploadStep::Load(id) => {
+                let keep_alive = || engine.event(|node| upload.keep_alive(node));
+                let loaded =
+                    with_keep_alives(connection, keep_alive, load_piece(engine, &id)).await??;
+                let Some(piece) = loaded else { continue };
+                engine.event(|node| upload.loaded(node, id, piece))
+            }
+            UploadStep::Wait => match timeout_at(sent + KEEP_ALIVE, reader.woken()).await {
+                Ok(()) if sent.elapsed() < KEEP_ALIVE => continue,
+                _ => vec![engine.event(|node| upload.keep_alive(node))],
+            },
+            _ => return Ok(()),
+        };
+        connection.send(&records).await?;
+        sent = Instant::now();
+    }
+}
+
+/// The item that another daemon pulls.
+async fn open(engine: &Engine, pull: &Pull) -> Result<Item, Refusal> {
+    if let Some(offered) = engine.offers.get(pull) {
+        return Ok(offered);
+    }
+    match engine.host.event(|node| node.handle_pull(pull)) {
+        PullAnswer::Held => engine.stored(&pull.id).ok_or(Refusal::NotHeld),
+        PullAnswer::Refused(refusal) => Err(refusal),
+        PullAnswer::Fetch(fetch) => match fetches::join(engine, fetch, WaiterKind::Peer).await {
+            Fetched::Item(item) => Ok(item),
+            Fetched::Failed(failure) => Err(failure.refusal()),
+            Fetched::FromOrigin(_) => Err(Refusal::Unreachable),
+        },
+    }
+}
+
+/// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
+async fn with_keep_alives<T>(
+    connection: &mut PeerConnection,
+    keep_alive: impl Fn() -> TransferRecord,
+    work: impl Future<Output = T>,
+) -> io::Result<T> {
+    let mut work = std::pin::pin!(work);
+    // What is queued goes out with the work's result if that is ready, and else now.
+    if let Poll::Ready(done) = std::future::poll_fn(|cx| work.as_mut().poll(cx).into()).await {
+        return Ok(done);
+    }
+    connection.send(&[]).await?;
+    loop {
+        match timeout(KEEP_ALIVE, &mut work).await {
+            Ok(done) => return Ok(done),
+            Err(_) => connection.send(&[keep_alive()]).await?,
+        }
+    }
+}

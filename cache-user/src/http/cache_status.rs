@@ -1,0 +1,148 @@
+//! Tells the client who answered: Cache-Status (RFC 9211), and on request the whole story.
+
+use std::fmt::{self, Write};
+use std::time::Duration;
+
+use cache_core::{Addr, Provenance, Via};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+
+use super::payload::Payload;
+use super::policy::fields;
+use super::policy::reuse::Stored;
+
+/// In a request it asks for the story; in the response each line is one step of it.
+pub const STORY: HeaderName = HeaderName::from_static("cache-user-story");
+
+/// Why this node's store did not answer: RFC 9211's `fwd`.
+#[derive(Clone, Copy, Debug)]
+pub enum Forwarded {
+    Bypass,
+    Method,
+    UriMiss,
+    VaryMiss,
+    /// The copy here was fresh, but not fresh enough.
+    Request,
+    Stale,
+    /// Some pieces of the file are not here.
+    Partial,
+}
+
+/// How an item came to be the answer.
+#[derive(Clone, Copy, Debug)]
+pub enum Served {
+    /// From this node's store, without asking anyone.
+    Held,
+    /// Fetched for this request, which has waited so long.
+    Fetched(Forwarded, Duration),
+    /// Without word from the origin: it could not be asked, or only pieces had to be fetched.
+    Fallback(Forwarded),
+}
+
+/// A cache's name: its mesh address, if it has one.
+#[derive(Clone, Copy)]
+pub struct CacheName(pub Addr);
+
+pub fn served(
+    me: CacheName,
+    served: Served,
+    source: &Provenance,
+    stored: &mut Stored,
+    request: &HeaderMap,
+) {
+    let source = if let Served::Held = served { &Provenance::here(Via::Local) } else { source };
+    let ttl = stored.ttl();
+    let mut status = String::with_capacity(64);
+    let kept = if source.stored { "; stored" } else { "" };
+    let _ = match (served, source.via) {
+        (Served::Fallback(why @ Forwarded::Partial), Via::Local) => {
+            write!(status, "{me}; fwd={why}; ttl={ttl}; hops=0; detail=partial")
+        }
+        (Served::Held, _) | (_, Via::Local) => {
+            write!(status, "{me}; hit; ttl={ttl}; hops=0; detail=local")
+        }
+        (Served::Fetched(why, _) | Served::Fallback(why), Via::Origin) => {
+            write!(status, "{me}; fwd={why}{kept}; ttl={ttl}; hops=0; detail=origin")
+        }
+        (Served::Fetched(why, _) | Served::Fallback(why), via) => {
+            let (holder, hops) = (CacheName(source.holder), source.hops);
+            let detail = if source.kernel { "kernel" } else { via.label() };
+            write!(
+                status,
+                "{holder}; hit; ttl={ttl}; hops={hops}; detail={detail}, {me}; fwd={why}{kept}"
+            )
+        }
+    };
+    stored.headers.insert(header::CACHE_STATUS, fields::value(status));
+
+    // What is never fresh is still first-hand if the origin sent it while the client waited.
+    let first_hand = matches!(served, Served::Fetched(_, waited) if source.via == Via::Origin || stored.age <= waited);
+    let stale = !stored.is_fresh() && !first_hand;
+    if stale {
+        stored
+            .headers
+            .append(header::WARNING, HeaderValue::from_static("110 - \"Response is Stale\""));
+    }
+    if request.contains_key(STORY) {
+        stored.headers.remove(STORY);
+        for line in story(source, ttl, stale) {
+            stored.headers.append(STORY, fields::value(line));
+        }
+    }
+}
+
+/// For a response that came from the origin and is not an item.
+pub fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payload>) {
+    let status = format!(
+        "{me}; fwd={why}; fwd-status={}; hops=0; detail=origin",
+        response.status().as_u16()
+    );
+    response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
+    response.headers_mut().remove(STORY);
+}
+
+fn story(source: &Provenance, ttl: i64, stale: bool) -> Vec<String> {
+    let step = |(at, tried): &(Duration, _)| format!("at {:.1} ms {tried}", at.as_secs_f64() * 1e3);
+    let mut lines: Vec<_> = source.steps.iter().map(step).collect();
+    lines.push(match source.via {
+        Via::Local => "answered from this node's store".to_owned(),
+        Via::Origin => "answered by the origin".to_owned(),
+        via => {
+            let (holder, hops) = (source.holder, source.hops);
+            let part = if source.kernel { "kernel" } else { "daemon" };
+            let unit = if hops.0 == 1 { "hop" } else { "hops" };
+            format!("answered by the {part} of {holder} ({via}), {hops} {unit} away")
+        }
+    });
+    lines.push(if stale {
+        format!("stale for {} s", -ttl)
+    } else {
+        format!("fresh for {} s", ttl.max(0))
+    });
+
+    let mut keepers: Vec<_> = source.copies_at.iter().map(ToString::to_string).collect();
+    let unnamed = usize::from(source.copies).saturating_sub(keepers.len());
+    keepers.extend((unnamed > 0).then(|| format!("{unnamed} more on the way")));
+    keepers.extend(source.stored.then(|| "this node".to_owned()));
+    lines.extend((!keepers.is_empty()).then(|| format!("kept by {}", keepers.join(", "))));
+    lines
+}
+
+impl fmt::Display for CacheName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.is_none() { f.write_str("cache-user") } else { write!(f, "\"{}\"", self.0) }
+    }
+}
+
+impl fmt::Display for Forwarded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Bypass => "bypass",
+            Self::Method => "method",
+            Self::UriMiss => "uri-miss",
+            Self::VaryMiss => "vary-miss",
+            Self::Request => "request",
+            Self::Stale => "stale",
+            Self::Partial => "partial",
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! The errors that the proxy itself answers with.
+
+use cache_core::{Failure, Refusal};
+use http::{HeaderValue, Response, StatusCode, header};
+
+use super::payload::Payload;
+use super::upstream::client::OriginError;
+use super::url::UrlError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ProxyError {
+    #[error(transparent)]
+    Url(#[from] UrlError),
+    #[error("this is a proxy: ask it for a full URL, or give this path a --mirror")]
+    NoMirror,
+    #[error("the request has come back to a proxy that it already passed")]
+    Loop,
+    #[error("CONNECT needs HOST:PORT")]
+    NoAuthority,
+    #[error("CONNECT to port {0} is not allowed; name it with --connect-port")]
+    Port(u16),
+    #[error("there is no stored copy, and the request said only-if-cached")]
+    NotCached,
+    #[error(transparent)]
+    Origin(#[from] OriginError),
+    #[error("through the mesh: {0}; directly: {1}")]
+    Everywhere(Failure, OriginError),
+}
+
+impl ProxyError {
+    fn status(&self) -> StatusCode {
+        use OriginError::{Forbidden, Timeout};
+        match self {
+            Self::Url(UrlError::TooLong) => StatusCode::URI_TOO_LONG,
+            Self::Url(_) | Self::NoAuthority => StatusCode::BAD_REQUEST,
+            Self::NoMirror => StatusCode::NOT_FOUND,
+            Self::Loop => StatusCode::LOOP_DETECTED,
+            Self::Port(_)
+            | Self::Origin(Forbidden(_))
+            | Self::Everywhere(Failure::Refused(Refusal::Forbidden), Forbidden(_)) => {
+                StatusCode::FORBIDDEN
+            }
+            Self::Everywhere(Failure::Refused(Refusal::Busy), _) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::NotCached
+            | Self::Origin(Timeout)
+            | Self::Everywhere(Failure::Unreachable | Failure::Unconnected(_), _) => {
+                StatusCode::GATEWAY_TIMEOUT
+            }
+            Self::Origin(_) | Self::Everywhere(..) => StatusCode::BAD_GATEWAY,
+        }
+    }
+
+    /// One line of plain text, which no browser will take for a page.
+    pub fn into_response(self) -> Response<Payload> {
+        let mut response = Response::new(Payload::Whole(format!("cache-user: {self}\n").into()));
+        *response.status_mut() = self.status();
+        for (name, value) in [
+            (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-store"),
+        ] {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
+        response
+    }
+}

@@ -1,0 +1,245 @@
+//! A fast path past hyper, for as long as a connection asks only for plain, fresh hits.
+//!
+//! Without it the proxy trails nginx. It decides nothing about caching: `lookup` judges the item
+//! and makes the response's head, and here that is kept, as bytes, until its Age changes. At the
+//! first request that is anything more, hyper takes over.
+
+use std::cell::RefCell;
+use std::io::{self, IoSlice};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use cache_core::{ItemId, Version};
+use http::{HeaderMap, Uri, header};
+use lru::LruCache;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::time::{Instant, sleep};
+
+use super::idle_timeout::IdleTimeout;
+use super::lookup::Lookup;
+use super::policy::fields::INERT;
+use super::route::{Router, locate};
+use super::target::Target;
+use crate::engine::Item;
+
+/// A longer request is left to hyper.
+const REQUEST_LEN: usize = 1024;
+
+/// CachedHead heads may take one part in so many of the store's size, within the room left to transfers.
+const HEADS_SHARE: u64 = 128;
+const MOST_HEAD_BYTES: u64 = 2 << 20;
+
+/// The heap that a kept head takes besides its own bytes and its target's.
+const HEAD_COST: usize = 160;
+
+/// Chunks in one write.
+const GATHER: usize = 16;
+
+/// The heads that were sent last, by request target.
+struct Heads {
+    kept: LruCache<Box<str>, CachedHead>,
+    bytes: usize,
+}
+
+impl Default for Heads {
+    fn default() -> Self {
+        Self { kept: LruCache::unbounded(), bytes: 0 }
+    }
+}
+
+impl Heads {
+    fn keep(&mut self, target: &str, kept: CachedHead, room: usize) {
+        let cost = |target: &str, kept: &CachedHead| target.len() + kept.head.len() + HEAD_COST;
+        self.bytes += cost(target, &kept);
+        self.bytes -= self.kept.put(target.into(), kept).map_or(0, |old| cost(target, &old));
+        while self.bytes > room
+            && let Some((target, old)) = self.kept.pop_lru()
+        {
+            self.bytes -= cost(&target, &old);
+        }
+    }
+}
+
+struct CachedHead {
+    id: ItemId,
+    stamp: Stamp,
+    head: Bytes,
+}
+
+/// All that a head depends on but the settings: the item's version, and its age in seconds.
+type Stamp = (Option<Version>, u64);
+
+fn stamp(item: &Item) -> Stamp {
+    (item.version(), item.head().lifetime().age(item.remaining()).as_secs())
+}
+
+pub struct FastPath {
+    router: Router,
+    heads: RefCell<Heads>,
+}
+
+impl FastPath {
+    pub fn new(router: Router) -> Self {
+        Self { router, heads: RefCell::default() }
+    }
+
+    /// The settings have changed.
+    pub fn forget_heads(&self) {
+        self.heads.take();
+    }
+
+    /// Answers until a request needs hyper, and returns what it has read of that one. `None` if the
+    /// client has left, or has been silent for `idle`.
+    pub async fn serve(
+        &self,
+        stream: &mut IdleTimeout,
+        idle: Duration,
+    ) -> io::Result<Option<Bytes>> {
+        let mut unread = BytesMut::with_capacity(REQUEST_LEN);
+        let mut silence = std::pin::pin!(sleep(idle));
+        loop {
+            if unread.is_empty() {
+                unread.reserve(REQUEST_LEN);
+                let len = tokio::select! {
+                    biased;
+                    len = stream.read_buf(&mut unread) => len?,
+                    () = &mut silence => 0,
+                };
+                if len == 0 {
+                    return Ok(None);
+                }
+            }
+            let hit = plain_get(&unread).and_then(|(target, len)| Some((self.hit(target)?, len)));
+            let Some(((head, body), len)) = hit else { return Ok(Some(unread.freeze())) };
+            unread.advance(len);
+            write_all(stream, &head, &body).await?;
+            silence.as_mut().reset(Instant::now() + idle);
+        }
+    }
+
+    /// The head and the body's chunks, if `target` is a plain hit in memory.
+    fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
+        let (cache, heads) = (&self.router.shared.cache, &mut *self.heads.borrow_mut());
+        let kept = heads.kept.get(target).and_then(|kept| {
+            let item = cache.stored_in_memory(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
+            Some((item, kept.head.clone()))
+        });
+        let (item, head) = match kept {
+            Some(kept) => kept,
+            None => {
+                let (item, kept) = self.look_up(target)?;
+                let head = kept.head.clone();
+                let room = cache.memory_budget() / HEADS_SHARE;
+                heads.keep(target, kept, room.min(MOST_HEAD_BYTES) as usize);
+                (item, head)
+            }
+        };
+        let body = item.in_memory()?;
+        cache.count_hit(&item, item.provenance());
+        Some((head, body))
+    }
+
+    fn look_up(&self, target: &str) -> Option<(Item, CachedHead)> {
+        let Router { shared, files } = &self.router;
+        let uri = Uri::try_from(target).ok()?;
+        let target = Target::new(shared, locate(&uri, &shared.settings().options).ok()?.1);
+        let lookup = Lookup::new(&target, files, http::Method::GET, HeaderMap::new());
+        let item = lookup.unvaried()?;
+        // Taken first, so that a head made across the turn of a second is not kept for the next.
+        let stamp = stamp(&item);
+        let mut fields = lookup.plain_hit(&item)?;
+        fields.append(header::VIA, shared.via.clone());
+        fields.insert(header::CONTENT_LENGTH, item.body_len()?.into());
+        // hyper would add one.
+        fields.get(header::DATE)?;
+        let kept = CachedHead { id: item.head().key().id(), stamp, head: encode(&fields) };
+        Some((item, kept))
+    }
+}
+
+/// The target and the length of the request that `bytes` start with, if it is whole, has no body,
+/// and asks for nothing but the item.
+fn plain_get(bytes: &[u8]) -> Option<(&str, usize)> {
+    let mut fields = [httparse::EMPTY_HEADER; INERT.len() + 2];
+    let mut request = httparse::Request::new(&mut fields);
+    let httparse::Status::Complete(len) = request.parse(bytes).ok()? else { return None };
+    let is_inert = |field: &httparse::Header| {
+        let is = |name: &&str| field.name.eq_ignore_ascii_case(name);
+        INERT.iter().any(is)
+            || ["connection", "proxy-connection"].iter().any(is)
+                && field.value.eq_ignore_ascii_case(b"keep-alive")
+    };
+    let plain = (request.method, request.version) == (Some("GET"), Some(1))
+        && request.headers.iter().all(is_inert);
+    plain.then_some((request.path?, len))
+}
+
+/// With names in title case, as hyper writes them.
+fn encode(fields: &HeaderMap) -> Bytes {
+    let mut head = Vec::with_capacity(512);
+    head.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    for (name, value) in fields {
+        let start = head.len();
+        head.extend_from_slice(name.as_ref());
+        for word in head[start..].split_inclusive_mut(|&byte| byte == b'-') {
+            word[0].make_ascii_uppercase();
+        }
+        [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|piece| head.extend_from_slice(piece));
+    }
+    head.extend_from_slice(b"\r\n");
+    Bytes::copy_from_slice(&head)
+}
+
+async fn write_all(stream: &mut IdleTimeout, head: &Bytes, body: &[Bytes]) -> io::Result<()> {
+    let mut pieces = [head].into_iter().chain(body).peekable();
+    while pieces.peek().is_some() {
+        let mut slices = [IoSlice::new(&[]); 1 + GATHER];
+        let count =
+            slices.iter_mut().zip(&mut pieces).map(|(to, it)| *to = IoSlice::new(it)).count();
+        let mut left = &mut slices[..count];
+        while !left.is_empty() {
+            match stream.write_vectored(left).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => IoSlice::advance_slices(&mut left, written),
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kept_heads_stay_within_their_room() {
+        let mut heads = Heads::default();
+        for number in 0..100 {
+            let head = vec![0; 100 + number % 2].into();
+            let kept = CachedHead { id: ItemId([0; 16]), stamp: (None, 0), head };
+            heads.keep(&format!("/{:02}", number / 2), kept, 1000);
+        }
+        assert_eq!((heads.kept.len(), heads.bytes), (3, 3 * (3 + 101 + HEAD_COST)));
+    }
+
+    #[test]
+    fn only_a_whole_get_with_inert_fields_is_plain() {
+        let plain = "GET /a HTTP/1.1\r\nHost: h\r\nProxy-Connection: Keep-Alive\r\n\r\n";
+        assert_eq!(plain_get(format!("{plain}GET").as_bytes()), Some(("/a", plain.len())));
+        for (old, new) in [
+            ("GET", "HEAD"),
+            ("1.1", "1.0"),
+            ("Keep-Alive", "close"),
+            ("Host: h", "Content-Length: 4"),
+            ("Host: h", "Transfer-Encoding: chunked"),
+            ("Host: h", "Range: bytes=1-"),
+            ("Host: h", "Cookie: a=b"),
+            ("Host: h", "Via: 1.1 other"),
+            ("Host:", "Host :"),
+            ("\r\n\r\n", "\r\n"),
+        ] {
+            assert_eq!(plain_get(plain.replace(old, new).as_bytes()), None, "{new}");
+        }
+    }
+}

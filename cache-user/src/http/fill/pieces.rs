@@ -1,0 +1,284 @@
+//! Getting pieces from their origin.
+//!
+//! A response is read only as far as pieces are wanted, and then left open for a while. So a
+//! download from start to end is one request, a range is a request for that range, and nothing
+//! more is read once the last reader has left.
+
+use std::cell::{Cell, RefCell};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use cache_core::Refusal;
+use cache_core::pieces::{File, FileId, Generation, Piece, SEGMENT_PIECES};
+use http::{HeaderMap, Method};
+use lru::LruCache;
+use tokio::sync::Mutex;
+use tokio::task::spawn_local;
+
+use super::stream::{Digests, OriginStream, VERSION_GONE};
+use crate::engine::PieceJob;
+use crate::http::manifest;
+use crate::http::payload::Payload;
+use crate::http::target::Target;
+use crate::http::upstream::client::OriginError;
+
+/// How long a response is left open, and how long if another would have to start from the top.
+const LINGER: Duration = Duration::from_secs(5);
+const LINGER_UNSEEKABLE: Duration = Duration::from_secs(25);
+
+/// The most responses that are left open.
+const MAX_IDLE: usize = 16;
+
+/// A response is read on over a gap of up to so many pieces. Pulls can overtake each other.
+const MAX_GAP: u32 = 2 * SEGMENT_PIECES;
+
+/// Once so many pieces have been read in a row, each request asks for as many again.
+const SEQUENTIAL: u32 = 4 * SEGMENT_PIECES;
+
+/// The files whose first request is remembered, and the digests of all of them together.
+const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const MAX_DIGESTS: usize = 1 << 16;
+
+/// An origin that takes this long to fail is not tried again for every segment.
+const SLOW_FAILURE: Duration = Duration::from_secs(2);
+
+/// What is known of a file whose manifest this node made.
+struct KnownFile {
+    /// The fields of the request for it, which an application's own downloads go on with.
+    request: HeaderMap,
+    digests: Digests,
+}
+
+/// A position in a file, where jobs queue for the response that is there.
+struct Position {
+    file: FileId,
+    source: Option<Rc<KnownFile>>,
+    stream: Mutex<Option<OriginStream>>,
+    /// From the next piece that it will read, to the last that a job waits for.
+    next: Cell<u32>,
+    promised: Cell<u32>,
+    /// Pieces that it has read in a row.
+    read: Cell<u32>,
+    seekable: Cell<bool>,
+    used: Cell<Instant>,
+}
+
+struct OriginFiles {
+    sources: LruCache<FileId, Rc<KnownFile>>,
+    positions: Vec<Rc<Position>>,
+}
+
+impl Default for OriginFiles {
+    fn default() -> Self {
+        Self { sources: LruCache::new(FILES), positions: Vec::new() }
+    }
+}
+
+impl Position {
+    fn reaches(&self, index: u32) -> bool {
+        let gap = if self.seekable.get() { MAX_GAP } else { u32::MAX };
+        (self.next.get()..=self.promised.get().saturating_add(gap)).contains(&index)
+    }
+
+    fn is_idle(self: &Rc<Self>) -> bool {
+        Rc::strong_count(self) == 1
+    }
+
+    fn deadline(&self) -> Instant {
+        self.used.get() + if self.seekable.get() { LINGER } else { LINGER_UNSEEKABLE }
+    }
+}
+
+/// The large files that this node is fetching from their origins.
+#[derive(Clone, Default)]
+pub struct LargeFiles {
+    files: Rc<RefCell<OriginFiles>>,
+    probing: Rc<Cell<usize>>,
+}
+
+impl LargeFiles {
+    /// Bytes of bodies of unknown length that have been read ahead.
+    pub(super) fn probing(&self) -> &Cell<usize> {
+        &self.probing
+    }
+
+    /// Leaves the response that `file`'s manifest was made from open for the pulls that follow.
+    pub(super) fn adopt(&self, file: &File, request: HeaderMap, stream: OriginStream) {
+        {
+            let sources = &mut self.files.borrow_mut().sources;
+            sources.put(file.id(), Rc::new(KnownFile { request, digests: Digests::default() }));
+            while sources.iter().map(|(_, it)| it.digests.len()).sum::<usize>() > MAX_DIGESTS {
+                sources.pop_lru();
+            }
+        }
+        self.add_position(file, stream.pieces.start, Some(stream));
+    }
+
+    /// Supplies the job's pieces. `request` has the fields that select the file's variant.
+    pub async fn fetch(
+        &self,
+        target: &Target,
+        job: &PieceJob,
+        request: HeaderMap,
+    ) -> Result<(), Refusal> {
+        let Some(pieces) = span(job) else { return Ok(()) };
+        let position = self.position_at(&job.file, pieces.start);
+        position.promised.set(position.promised.get().max(pieces.end));
+        let own = position.source.as_ref().filter(|_| job.for_application);
+        let request = own.map_or(request, |source| source.request.clone());
+        let fetched = read_pieces(target, job, &position, &request).await;
+        position.used.set(Instant::now());
+        if fetched == Err(VERSION_GONE) {
+            forget_version(target, &job.file);
+        }
+        fetched
+    }
+
+    fn position_at(&self, file: &File, index: u32) -> Rc<Position> {
+        let near = {
+            let positions = &self.files.borrow().positions;
+            let near = positions.iter().filter(|it| it.file == file.id() && it.reaches(index));
+            near.max_by_key(|position| position.next.get()).cloned()
+        };
+        near.unwrap_or_else(|| self.add_position(file, index, None))
+    }
+
+    fn add_position(&self, file: &File, index: u32, stream: Option<OriginStream>) -> Rc<Position> {
+        let files = &mut *self.files.borrow_mut();
+        let position = Rc::new(Position {
+            file: file.id(),
+            source: files.sources.get(&file.id()).cloned(),
+            next: index.into(),
+            promised: index.into(),
+            read: 0.into(),
+            seekable: stream.as_ref().is_none_or(|stream| stream.seekable).into(),
+            stream: Mutex::new(stream),
+            used: Instant::now().into(),
+        });
+        let idle = || (0..files.positions.len()).filter(|&at| files.positions[at].is_idle());
+        if idle().count() >= MAX_IDLE
+            && let Some(first) = idle().min_by_key(|&at| files.positions[at].deadline())
+        {
+            files.positions.swap_remove(first);
+        }
+        files.positions.push(Rc::clone(&position));
+
+        let (files, watched) = (Rc::clone(&self.files), Rc::downgrade(&position));
+        spawn_local(async move {
+            while watched.strong_count() > 0 {
+                tokio::time::sleep(LINGER / 4).await;
+                let positions = &mut files.borrow_mut().positions;
+                positions
+                    .retain(|position| !position.is_idle() || Instant::now() < position.deadline());
+            }
+        });
+        position
+    }
+}
+
+/// Drops `file`, which its origin no longer has, unless a newer one has taken its place.
+pub fn forget_version(target: &Target, file: &File) {
+    let held = target.shared.cache.stored(&file.key().id());
+    if held.is_none_or(|item| manifest::read(&item).is_some_and(|it| it.id() == file.id())) {
+        target.shared.purge(&target.url);
+    }
+}
+
+async fn read_pieces(
+    target: &Target,
+    job: &PieceJob,
+    position: &Position,
+    request: &HeaderMap,
+) -> Result<(), Refusal> {
+    let (file, mut slot) = (&job.file, position.stream.lock().await);
+    let unvalidated = !matches!(file.generation(), Generation::Validator(_));
+    // Without the digests nothing can be fetched again. That ends a version only once the origin
+    // has answered, since what is left of it still serves while the origin is down.
+    let admits = |index, piece: &Piece, first| {
+        !unvalidated || position.source.as_ref().is_some_and(|it| it.digests.admit(index, piece, first))
+    };
+    // A response that was left open may have died meanwhile, so one break is no failure.
+    let mut broke = false;
+    while let Some(wanted) = span(job) {
+        let mut stream = match slot.take().filter(|it| it.pieces.contains(&wanted.start)) {
+            Some(stream) => stream,
+            None => request_pieces(target, job, position, wanted.clone(), request.clone()).await?,
+        };
+        let (index, data) = match stream.next(file).await {
+            Ok(piece) => piece,
+            Err(_) if !std::mem::replace(&mut broke, true) => continue,
+            Err(_) => return Err(Refusal::OriginFailed),
+        };
+        let (end, piece) = (file.ends_with(index, data.len()), job.seal(index, data));
+        if !admits(index, &piece, stream.first) {
+            return Err(VERSION_GONE);
+        }
+        broke &= index < wanted.start;
+        position.next.set(index + 1);
+        position.read.set(position.read.get().saturating_add(1));
+        // At its end it is dropped, which frees its connection.
+        *slot = Some(stream).filter(|stream| !stream.pieces.is_empty());
+        if let Some(len) = end.filter(|_| file.announced_len().is_none()) {
+            note_length(target, file, len).await;
+        }
+        job.supply(index, piece).await;
+        if end.is_some() && index < wanted.start {
+            return Err(Refusal::OriginFailed);
+        }
+    }
+    Ok(())
+}
+
+async fn request_pieces(
+    target: &Target,
+    job: &PieceJob,
+    position: &Position,
+    wanted: Range<u32>,
+    mut request: HeaderMap,
+) -> Result<OriginStream, Refusal> {
+    let file = &job.file;
+    if target.shared.url_state.borrow().is_silent(&target.url) {
+        return Err(Refusal::OriginFailed);
+    }
+    if position.next.get() != wanted.start {
+        position.read.set(0);
+    }
+    let ahead = Some(position.read.get()).filter(|&read| read >= SEQUENTIAL).unwrap_or(0);
+    let end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
+    OriginStream::narrow(&mut request, file, wanted.start..end);
+    let began = Instant::now();
+    let response = match target.send(&Method::GET, request.clone(), Payload::EMPTY).await {
+        Ok(response) => response,
+        Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
+        Err(error) => {
+            target
+                .shared
+                .url_state
+                .borrow_mut()
+                .set_silent(&target.url, began.elapsed() >= SLOW_FAILURE);
+            target.warn_of_failure(&error);
+            return Err(Refusal::OriginFailed);
+        }
+    };
+    let stream = OriginStream::open(target, file, wanted.start, &request, response)?;
+    position.seekable.set(stream.seekable);
+    Ok(stream)
+}
+
+/// Gives the manifest of a file whose origin announced no length the one that it has.
+async fn note_length(target: &Target, file: &File, len: u64) {
+    let Some(held) = target.shared.cache.stored(&file.key().id()) else { return };
+    if manifest::read(&held).is_some_and(|it| it.id() == file.id() && it.body_len().is_none()) {
+        let (permit, body) =
+            (target.shared.cache.write_permit(file.key().clone()), file.measured(len).manifest());
+        permit.supply(held.head().clone(), body.into(), held.remaining()).await;
+    }
+}
+
+/// From the first to the last of the pieces that `job` still wants.
+fn span(job: &PieceJob) -> Option<Range<u32>> {
+    let run = job.remaining()?;
+    Some(run.indexes().next()?..run.indexes().next_back()? + 1)
+}

@@ -1,0 +1,120 @@
+//! Deciding whether an origin's response is a large file.
+
+use std::cell::Cell;
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
+use http::{Response, StatusCode, header};
+use http_body_util::BodyExt;
+use hyper::body::Body;
+use tokio::time::{Instant, timeout_at};
+
+use crate::http::manifest;
+use crate::http::payload::{Chunks, Payload};
+use crate::http::policy::range::ContentRange;
+
+/// How long a body of unknown length is read to see whether it is large.
+const PROBE_TIME: Duration = Duration::from_secs(1);
+
+/// The bytes that all such bodies together may have been read ahead.
+const PROBE_BYTES: usize = 2 << 20;
+
+/// Marks a 200 that was made from a 206, and has only these bytes of its body.
+#[derive(Clone)]
+struct Part(ContentRange);
+
+/// Turns the answer to a request for `pieces` into a 200, if it is all of the body, or a part that
+/// pieces can be made of.
+pub fn widen(mut response: Response<Payload>, pieces: &Range<u32>) -> Option<Response<Payload>> {
+    let range = ContentRange::of(response.headers())?;
+    if range.part != (0..range.len) {
+        let usable = range.part.start == u64::from(pieces.start) * PIECE_LEN as u64
+            && is_large(range.len)
+            && manifest::lasting_generation(response.headers()).is_some();
+        response.extensions_mut().insert(usable.then_some(Part(range))?);
+    }
+    *response.status_mut() = StatusCode::OK;
+    response.headers_mut().remove(header::CONTENT_RANGE);
+    Some(response)
+}
+
+pub fn is_large(len: u64) -> bool {
+    (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
+}
+
+/// A response's body, of which the start may have been read.
+pub struct Probed {
+    pub ahead: Bytes,
+    pub rest: Payload,
+    /// What broke it while it was read ahead.
+    error: Option<io::Error>,
+    pub len: Option<u64>,
+    pub part: Option<Range<u64>>,
+}
+
+/// Counts bytes against [`PROBE_BYTES`] until it is dropped.
+struct Charge<'a>(&'a Cell<usize>, usize);
+
+impl Drop for Charge<'_> {
+    fn drop(&mut self) {
+        self.0.set(self.0.get() - self.1);
+    }
+}
+
+impl Probed {
+    /// Reads a body of unknown length until it ends, proves large, or proves slow. `probing` counts
+    /// the bytes that all such reads hold.
+    pub async fn read(response: &mut Response<Payload>, probing: &Cell<usize>) -> Self {
+        let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
+        let (len, part) = match response.extensions().get() {
+            Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
+            None => (rest.size_hint().exact(), None),
+        };
+        let mut this = Self { ahead: Bytes::new(), rest, error: None, len, part };
+        let (deadline, mut charge) = (Instant::now() + PROBE_TIME, Charge(probing, 0));
+        let mut ahead = Vec::new();
+        while this.len.is_none()
+            && this.error.is_none()
+            && ahead.len() as u64 <= MAX_WHOLE_BODY
+            && (probing.get() < PROBE_BYTES || ahead.is_empty())
+            && let Ok(frame) = timeout_at(deadline, this.rest.frame()).await
+        {
+            match frame {
+                Some(Ok(frame)) => ahead.extend(frame.into_data().unwrap_or_default()),
+                Some(Err(error)) => this.error = Some(error),
+                None => (this.len, this.rest) = (Some(ahead.len() as u64), Payload::EMPTY),
+            }
+            probing
+                .set(probing.get() + ahead.len() - std::mem::replace(&mut charge.1, ahead.len()));
+        }
+        Self { ahead: ahead.into(), ..this }
+    }
+
+    /// A body that trickles stays whole, so that it need not wait for each piece to fill.
+    pub fn is_large(&self) -> bool {
+        self.error.is_none() && self.len.map_or(self.ahead.len() >= PIECE_LEN, is_large)
+    }
+
+    /// All of it, as it was.
+    pub fn into_body(self) -> Payload {
+        if self.ahead.is_empty() && self.error.is_none() {
+            return self.rest;
+        }
+        let len = self.len;
+        Payload::generated(self, len)
+    }
+}
+
+impl Chunks for Probed {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        if !self.ahead.is_empty() {
+            return Ok(Some(std::mem::take(&mut self.ahead)));
+        }
+        self.error.take().map_or(Ok(()), Err)?;
+        let frame = self.rest.frame().await.transpose()?;
+        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+}

@@ -1,0 +1,158 @@
+//! One response of an origin, cut into pieces, and the checks that it is of the right version.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::time::SystemTime;
+
+use bytes::{Bytes, BytesMut};
+use cache_core::pieces::{File, Generation, PIECE_LEN, Piece};
+use cache_core::{Refusal, Version};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http_body_util::BodyExt;
+
+use crate::http::manifest;
+use crate::http::payload::Payload;
+use crate::http::policy::conditional;
+use crate::http::policy::range::{self, ContentRange};
+use crate::http::policy::storing::{Unshareable, is_failure};
+use crate::http::target::Target;
+
+/// The refusal for a version that the origin no longer has.
+pub const VERSION_GONE: Refusal = Refusal::NotShareable;
+
+/// The most pieces of one file whose digests are remembered: half a gigabyte.
+const MAX_DIGESTS: usize = 1 << 14;
+
+/// The digests of the pieces that one response gave, from its first. With no validator, they are
+/// all that can show that a later response has the same bytes.
+#[derive(Default)]
+pub struct Digests(RefCell<Vec<Version>>);
+
+impl Digests {
+    pub fn len(&self) -> usize {
+        self.0.borrow().len()
+    }
+
+    /// Whether the piece at `index` of a response, which has matched so far, fits the file.
+    /// Past the digests that are remembered, only the response that was `first` does.
+    pub fn admit(&self, index: u32, piece: &Piece, first: bool) -> bool {
+        let (digests, digest) = (&mut *self.0.borrow_mut(), piece.seal.version());
+        match digests.get(index as usize) {
+            Some(known) => *known == digest,
+            None if digests.len() == MAX_DIGESTS => first,
+            None => {
+                digests.push(digest);
+                true
+            }
+        }
+    }
+}
+
+pub struct OriginStream {
+    body: Payload,
+    /// Read from the body, but not yet part of a piece.
+    ahead: Bytes,
+    /// The pieces that it has yet to give.
+    pub pieces: Range<u32>,
+    /// The file's manifest was made from this very response.
+    pub first: bool,
+    /// Another response could begin at any piece.
+    pub seekable: bool,
+}
+
+impl OriginStream {
+    /// The response that `file` was made from: `ahead` and then `body`, which are all of it, or
+    /// its `part`.
+    pub fn first(file: &File, ahead: Bytes, body: Payload, part: Option<Range<u64>>) -> Self {
+        Self { ahead, first: true, ..Self::new(file, body, part) }
+    }
+
+    fn new(file: &File, body: Payload, part: Option<Range<u64>>) -> Self {
+        let pieces = match part {
+            Some(part) if Some(part.end) == file.announced_len() => file.pieces_of(part),
+            Some(part) => file.pieces_of(part.start..part.end - part.end % PIECE_LEN as u64),
+            None => 0..u32::MAX,
+        };
+        Self { body, ahead: Bytes::new(), pieces, first: false, seekable: is_seekable(file) }
+    }
+
+    /// Makes `request` ask for `pieces` of `file`, if its origin can be asked for a part.
+    pub fn narrow(request: &mut HeaderMap, file: &File, pieces: Range<u32>) {
+        if let Generation::Validator(validator) = file.generation()
+            && let Ok(validator) = HeaderValue::from_bytes(validator)
+            && is_seekable(file)
+        {
+            request.insert(header::RANGE, range::of_pieces(pieces, file.announced_len()));
+            request.insert(header::IF_RANGE, validator);
+        }
+    }
+
+    /// Takes the answer to `request`, if it has the piece at `index` of this very file.
+    pub fn open(
+        target: &Target,
+        file: &File,
+        index: u32,
+        request: &HeaderMap,
+        response: Response<Payload>,
+    ) -> Result<Self, Refusal> {
+        let (status, headers) = (response.status(), response.headers());
+        let (part, len) = match status {
+            StatusCode::OK => (None, hyper::body::Body::size_hint(response.body()).exact()),
+            StatusCode::PARTIAL_CONTENT if request.contains_key(header::RANGE) => {
+                let ContentRange { part, len } =
+                    ContentRange::of(headers).ok_or(Refusal::OriginFailed)?;
+                (Some(part), Some(len))
+            }
+            _ if is_failure(status) => return Err(Refusal::OriginFailed),
+            _ => return Err(VERSION_GONE),
+        };
+        let same_version = match file.generation() {
+            // An origin that has heeded If-Range need not repeat its validators.
+            Generation::Validator(_) if part.is_some() && !conditional::has_validator(headers) => {
+                true
+            }
+            Generation::Validator(_) => {
+                manifest::lasting_generation(headers).as_ref() == Some(file.generation())
+            }
+            _ => true,
+        };
+        // Another router named the file, and may have named one that is not for all.
+        let judged = target.candidate(request, StatusCode::OK, headers).judge(SystemTime::now());
+        let same_len = len.zip(file.announced_len()).is_none_or(|(now, then)| now == then);
+        if !same_version || !same_len || judged.is_err_and(|why| why != Unshareable::Useless) {
+            return Err(VERSION_GONE);
+        }
+        let aligned = part.as_ref().is_none_or(|part| part.start.is_multiple_of(PIECE_LEN as u64));
+        let mut stream = Self::new(file, response.into_body(), part.clone());
+        stream.seekable &= part.is_some();
+        (aligned && stream.pieces.contains(&index)).then_some(stream).ok_or(Refusal::OriginFailed)
+    }
+
+    /// The next piece's index and bytes.
+    pub async fn next(&mut self, file: &File) -> io::Result<(u32, Bytes)> {
+        let index = self.pieces.start;
+        let (len, mut piece) = (file.piece_len(index), BytesMut::new());
+        piece.reserve(len);
+        loop {
+            piece.extend_from_slice(&self.ahead.split_to(self.ahead.len().min(len - piece.len())));
+            if piece.len() == len {
+                break;
+            }
+            match self.body.frame().await {
+                Some(frame) => self.ahead = frame?.into_data().unwrap_or_default(),
+                None if file.announced_len().is_none() => break,
+                None => return Err(io::ErrorKind::UnexpectedEof.into()),
+            }
+        }
+        self.pieces.start += 1;
+        if file.ends_with(index, piece.len()).is_some() {
+            self.pieces.end = self.pieces.start;
+        }
+        Ok((index, piece.freeze()))
+    }
+}
+
+fn is_seekable(file: &File) -> bool {
+    matches!(file.generation(), Generation::Validator(_)) && file.announced_len().is_some()
+}

@@ -1,0 +1,89 @@
+//! Fetching for other routers, as a gateway or as the server of a folder.
+
+use std::rc::Rc;
+
+use cache_core::{Key, Refusal};
+use http::{HeaderMap, Method, header};
+
+use super::fill::{FillOutcome, ItemFill, LargeFiles};
+use super::lookup::Lookup;
+use super::policy::rules::Kind;
+use super::policy::{fields, vary};
+use super::shared::Shared;
+use super::target::Target;
+use super::upstream::client::OriginError;
+use super::url::Url;
+use super::{manifest, marker};
+use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
+
+pub struct Gateway {
+    pub shared: Rc<Shared>,
+    pub files: LargeFiles,
+}
+
+impl Origin for Gateway {
+    fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()> {
+        Box::pin(async move {
+            match self.admit(permit.key(), permit.is_for_reader()) {
+                Ok((target, request)) => self.fill(&target, request, permit).await,
+                Err(refusal) => permit.refuse(refusal),
+            }
+        })
+    }
+
+    fn fetch_pieces<'a>(&'a self, job: &'a PieceJob) -> OriginTask<'a, Result<(), Refusal>> {
+        Box::pin(async move {
+            let (target, request) = self.admit(job.file.key(), job.for_application)?;
+            self.files.fetch(&target, job, request).await
+        })
+    }
+}
+
+impl Gateway {
+    /// The URL and the request that `key` stands for, if this node may fetch that.
+    fn admit(&self, key: &Key, for_application: bool) -> Result<(Target, HeaderMap), Refusal> {
+        let url = key.url().parse::<Url>().ok().filter(|url| url.as_str() == key.url());
+        let target = Target::new(&self.shared, url.ok_or(Refusal::Forbidden)?);
+        if !target.options().gateway && target.site().is_none() && !for_application {
+            return Err(Refusal::Forbidden);
+        }
+        let request =
+            vary::request_of(key.variant()).filter(|_| target.treatment.kind != Kind::Direct);
+        Ok((target, request.ok_or(Refusal::NotShareable)?))
+    }
+
+    async fn fill(&self, target: &Target, request: HeaderMap, permit: WritePermit) {
+        let (key, stale) = (permit.key().clone(), permit.stale());
+        let (reload, first_pieces) = (permit.is_reload(), permit.first_pieces());
+        let is_whole_file = self.is_whole_file(target, &key);
+        let permit = Some(if is_whole_file { permit.dispensable() } else { permit });
+        let fill = ItemFill::new(target, &self.files, key, stale, request, permit);
+        let from_pieces = async |mut request: HeaderMap| {
+            request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
+            let lookup = Lookup::new(target, &self.files, Method::GET, request);
+            Box::pin(lookup.answer())
+                .await
+                .map_err(|error| OriginError::Protocol(error.to_string()))
+        };
+        let outcome = if is_whole_file {
+            fill.run(from_pieces).await
+        } else {
+            fill.ask_origin(first_pieces).await
+        };
+        match outcome {
+            FillOutcome::Unreached(error) => target.warn_of_failure(&error),
+            FillOutcome::Failing(response) => {
+                target.warn_of_failure(&format!("it answered {}", response.status()))
+            }
+            FillOutcome::Shared(..) | FillOutcome::Unshared(_) => {}
+        }
+    }
+
+    /// Whether `key` is the one by which a router that knows no pieces asks for a large file.
+    fn is_whole_file(&self, target: &Target, key: &Key) -> bool {
+        let marked =
+            || self.shared.cache.stored(&target.key("").id()).as_ref().and_then(marker::read);
+        manifest::names(key, &manifest::WHOLE)
+            || !manifest::may_be_under(key) && marked().is_some_and(|it| it.has(&manifest::PIECES))
+    }
+}

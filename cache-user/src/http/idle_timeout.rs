@@ -1,0 +1,136 @@
+//! A TCP stream that fails when nothing moves on it, so that no silent peer holds it for ever.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Sleep};
+
+/// Its reads and writes must be polled by one task.
+pub struct IdleTimeout {
+    stream: TcpStream,
+    /// Looked at four times in each span of patience, so that moving bytes reads no clock.
+    check: Pin<Box<Sleep>>,
+    period: Duration,
+    quiet_checks: u8,
+    times_reads: bool,
+    unread: Bytes,
+}
+
+const CHECKS: u8 = 4;
+
+impl IdleTimeout {
+    pub fn new(stream: TcpStream, patience: Duration) -> Self {
+        let _ = stream.set_nodelay(true);
+        let period = patience / CHECKS.into();
+        let check = Box::pin(tokio::time::sleep(period));
+        Self { stream, check, period, quiet_checks: 0, times_reads: true, unread: Bytes::new() }
+    }
+
+    /// For a peer that is rightly silent for as long as it waits for this node.
+    pub fn on_writes_only(mut self) -> Self {
+        self.times_reads = false;
+        self
+    }
+
+    /// Ends it with a reset. To an HTTP/1.0 client, an orderly close would pass a broken body off
+    /// as whole.
+    pub fn abort(self) {
+        let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
+    }
+
+    /// The next reads give these bytes again.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        self.unread = bytes;
+    }
+
+    fn pace<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        operation: impl FnOnce(Pin<&mut TcpStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if let Poll::Ready(result) = operation(Pin::new(&mut self.stream), cx) {
+            self.quiet_checks = 0;
+            return Poll::Ready(result);
+        }
+        while self.quiet_checks <= CHECKS {
+            ready!(self.check.as_mut().poll(cx));
+            self.check.as_mut().reset(Instant::now() + self.period);
+            self.quiet_checks += 1;
+        }
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+    }
+}
+
+impl AsyncRead for IdleTimeout {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if !self.unread.is_empty() {
+            let len = self.unread.len().min(buf.remaining());
+            buf.put_slice(&self.unread.split_to(len));
+            return Poll::Ready(Ok(()));
+        }
+        if !self.times_reads {
+            return Pin::new(&mut self.stream).poll_read(cx, buf);
+        }
+        self.pace(cx, |stream, cx| stream.poll_read(cx, buf))
+    }
+}
+
+impl AsyncWrite for IdleTimeout {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.pace(cx, |stream, cx| stream.poll_write(cx, buf))
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.pace(cx, |stream, cx| stream.poll_write_vectored(cx, bufs))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_peer_that_stops_reading_is_timed_out_and_reset() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut peer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut paced =
+            IdleTimeout::new(listener.accept().await.unwrap().0, Duration::from_millis(40));
+        let error = paced.write_all(&vec![0; 64 << 20]).await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::TimedOut);
+        paced.abort();
+        let error = peer.read_to_end(&mut Vec::new()).await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
+    }
+}

@@ -1,0 +1,218 @@
+//! `--serve`: a folder that answers as a web origin would, with no way out of it.
+
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
+use tokio::task::spawn_blocking;
+
+use crate::http::payload::{Chunks, Payload};
+use crate::http::policy::fields;
+use crate::http::policy::range::{self, Selection};
+use crate::http::url::Url;
+
+/// How long a changed file may go unnoticed, unless a rule says otherwise.
+const CACHE_CONTROL: &str = "max-age=300";
+const CHUNK: u64 = 64 << 10;
+
+/// Whatever cannot be published is "not found", whatever the reason.
+pub async fn respond(
+    folder: &Path,
+    method: &Method,
+    url: &Url,
+    request: &HeaderMap,
+) -> Response<Payload> {
+    let mut response = Response::new(Payload::EMPTY);
+    if !matches!(*method, Method::GET | Method::HEAD) {
+        *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+        response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+        return response;
+    }
+    let mut path = url.decoded_path();
+    if path.ends_with(b"/") {
+        path.extend_from_slice(b"index.html");
+    }
+    let content_type = content_type(&path);
+    let folder = folder.to_owned();
+    let opened = spawn_blocking(move || open_beneath(&folder, &path)).await;
+    match opened.unwrap_or_else(|error| Err(error.into())) {
+        Ok((file, metadata)) if metadata.is_file() => {
+            let etag = fields::value(etag(&metadata));
+            let unchanged = request.get(header::IF_NONE_MATCH) == Some(&etag);
+            response.headers_mut().insert(header::ETAG, etag);
+            if unchanged {
+                *response.status_mut() = StatusCode::NOT_MODIFIED;
+            } else {
+                let unread = narrow(request, &mut response, metadata.len());
+                let len = unread.end - unread.start;
+                let reader = Reader { file: Arc::new(file), opened: metadata.clone(), unread };
+                *response.body_mut() = Payload::generated(reader, Some(len));
+            }
+            let headers = response.headers_mut();
+            headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(CACHE_CONTROL));
+            headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+            headers.extend(
+                metadata
+                    .modified()
+                    .ok()
+                    .and_then(fields::date_value)
+                    .map(|date| (header::LAST_MODIFIED, date)),
+            );
+        }
+        Ok((_, metadata)) if metadata.is_dir() => {
+            *response.status_mut() = StatusCode::MOVED_PERMANENTLY;
+            let location = fields::value(format!("{}/", url.without_query()));
+            response.headers_mut().insert(header::LOCATION, location);
+        }
+        other => {
+            tracing::debug!(url = ?url.as_str(), error = ?other.err(), "not published");
+            *response.status_mut() = StatusCode::NOT_FOUND;
+            *response.body_mut() = Payload::Whole(Bytes::from_static(b"not found\n"));
+        }
+    }
+    response
+}
+
+/// The bytes to send of a file of `len`. The cache asks for one range at most.
+fn narrow(request: &HeaderMap, response: &mut Response<Payload>, len: u64) -> Range<u64> {
+    let Selection::Parts(parts) = range::select(request, response.headers(), len) else {
+        return 0..len;
+    };
+    let [part] = &parts[..] else { return 0..len };
+    *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    response.headers_mut().insert(header::CONTENT_RANGE, fields::value(range::describe(part, len)));
+    part.clone()
+}
+
+/// Follows links only as far as they stay in `folder`. The resolved path is then opened a step at
+/// a time, following none, so a link swapped in after the check leads nowhere.
+fn open_beneath(folder: &Path, path: &[u8]) -> io::Result<(File, Metadata)> {
+    let folder = folder.canonicalize()?;
+    let resolved = folder.join(OsStr::from_bytes(&[b".", path].concat())).canonicalize()?;
+    let inside = resolved
+        .strip_prefix(&folder)
+        .map_err(|_| io::Error::other("it leads out of the folder"))?;
+    // Opening a FIFO must not wait for a writer.
+    let flags = OFlag::O_RDONLY
+        | OFlag::O_NOFOLLOW
+        | OFlag::O_NONBLOCK
+        | OFlag::O_CLOEXEC
+        | OFlag::O_NOCTTY;
+    let step = |parent: File, name| openat(parent, name, flags, Mode::empty()).map(File::from);
+    let file = inside.iter().try_fold(File::open(&folder)?, step)?;
+    let metadata = file.metadata()?;
+    Ok((file, metadata))
+}
+
+/// Equal on servers that hold copies with the same times, so that anycast validates.
+fn etag(metadata: &Metadata) -> String {
+    format!("\"{:x}.{:x}-{:x}\"", metadata.mtime(), metadata.mtime_nsec(), metadata.len())
+}
+
+fn content_type(path: &[u8]) -> &'static str {
+    match path.rsplit(|&byte| byte == b'.').next().unwrap_or_default() {
+        b"css" => "text/css",
+        b"gif" => "image/gif",
+        b"htm" | b"html" => "text/html",
+        b"jpeg" | b"jpg" => "image/jpeg",
+        b"js" | b"mjs" => "text/javascript",
+        b"json" => "application/json",
+        b"md" | b"txt" => "text/plain; charset=utf-8",
+        b"mp4" => "video/mp4",
+        b"pdf" => "application/pdf",
+        b"png" => "image/png",
+        b"svg" => "image/svg+xml",
+        b"wasm" => "application/wasm",
+        b"webp" => "image/webp",
+        b"xml" => "application/xml",
+        _ => "application/octet-stream",
+    }
+}
+
+struct Reader {
+    file: Arc<File>,
+    opened: Metadata,
+    unread: Range<u64>,
+}
+
+impl Chunks for Reader {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        let (file, offset) = (Arc::clone(&self.file), self.unread.start);
+        let len = CHUNK.min(self.unread.end - offset);
+        if len == 0 {
+            return Ok(None);
+        }
+        let read = move || {
+            let mut chunk = vec![0; len as usize];
+            file.read_exact_at(&mut chunk, offset)?;
+            io::Result::Ok((chunk, file.metadata()?))
+        };
+        let (chunk, now) = spawn_blocking(read).await??;
+        if (now.modified()?, now.len()) != (self.opened.modified()?, self.opened.len()) {
+            return Err(io::Error::other("the file changed while it was being read"));
+        }
+        self.unread.start += len;
+        Ok(Some(chunk.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use http_body_util::BodyExt;
+
+    use super::*;
+    use crate::http::fixtures::url;
+
+    async fn get(folder: &Path, path: &str) -> Response<Payload> {
+        respond(folder, &Method::GET, &url(&format!("http://files{path}")), &HeaderMap::new()).await
+    }
+
+    #[tokio::test]
+    async fn nothing_outside_the_folder_is_published() {
+        let top = tempfile::tempdir().unwrap();
+        let folder = top.path().join("site");
+        fs::create_dir_all(folder.join("sub")).unwrap();
+        fs::write(top.path().join("outside"), "outside").unwrap();
+        fs::write(folder.join("sub/index.html"), "inside").unwrap();
+        symlink(folder.join("sub/index.html"), folder.join("a link")).unwrap();
+        symlink("../outside", folder.join("out")).unwrap();
+        symlink("..", folder.join("up")).unwrap();
+        nix::unistd::mkfifo(&folder.join("fifo"), Mode::S_IRWXU).unwrap();
+
+        for path in ["/sub/", "/a%20link"] {
+            let body = get(&folder, path).await.into_body().collect().await.unwrap();
+            assert_eq!(body.to_bytes(), "inside");
+        }
+        assert_eq!(get(&folder, "/sub").await.headers()["location"], "http://files/sub/");
+        let absolute = format!("/{}/outside", top.path().display());
+        for path in
+            ["/../outside", "/..%2Foutside", "/out", "/up/outside", "/fifo", "/a%00", &absolute]
+        {
+            assert_eq!(get(&folder, path).await.status(), 404, "{path}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_file_rewritten_while_it_is_read_never_completes() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        fs::write(&path, [1; 100_000]).unwrap();
+        let mut body = get(folder.path(), "/file").await.into_body();
+        body.frame().await.unwrap().unwrap();
+        fs::write(&path, [2; 100_001]).unwrap();
+        assert!(body.collect().await.is_err());
+    }
+}

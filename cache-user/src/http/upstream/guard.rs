@@ -1,0 +1,93 @@
+//! Who may ask the proxy, and which addresses it may connect_guarded for them.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+/// Whether any of `networks` holds `address`, however a dual-stack socket spells it.
+pub fn is_within(networks: &[IpNet], address: IpAddr) -> bool {
+    networks.iter().any(|network| network.contains(&address.to_canonical()))
+}
+
+/// Which addresses one request may reach.
+#[derive(Clone, Copy)]
+pub enum Reach<'a> {
+    /// The operator named its target as a mirror.
+    Anywhere,
+    /// Public addresses, and those of `--allow-origin`.
+    PublicAnd(&'a [IpNet]),
+}
+
+impl Reach<'_> {
+    pub fn permits(self, address: IpAddr) -> bool {
+        match self {
+            Self::Anywhere => true,
+            Self::PublicAnd(allowed) => is_public(address) || is_within(allowed, address),
+        }
+    }
+}
+
+/// By IANA's registries of special-purpose addresses.
+fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => is_public_v4(address),
+        IpAddr::V6(address) => is_public_v6(address),
+    }
+}
+
+fn is_public_v4(address: Ipv4Addr) -> bool {
+    let special = matches!(
+        address.octets(),
+        [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
+    );
+    !(special
+        || address.is_private()
+        || address.is_loopback()
+        || address.is_link_local()
+        || address.is_documentation())
+}
+
+fn is_public_v6(address: Ipv6Addr) -> bool {
+    let embedded = |high: u16, low: u16| Ipv4Addr::from(u32::from(high) << 16 | u32::from(low));
+    match address.segments() {
+        // NAT64 and 6to4 lead to the IPv4 address inside.
+        [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
+            is_public_v4(embedded(high, low))
+        }
+        [0x2001, ..0x200 | 0xdb8, ..] | [0x3fff, ..0x1000, ..] => false,
+        [first, ..] => (0x2000..0x4000).contains(&first),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn permits(allowed: &[&str], address: &str) -> bool {
+        let allowed: Vec<_> = allowed.iter().map(|network| network.parse().unwrap()).collect();
+        Reach::PublicAnd(&allowed).permits(address.parse().unwrap())
+    }
+
+    #[test]
+    fn only_public_addresses_are_dialled_by_default() {
+        let special = "0.0.0.0 10.1.2.3 100.64.0.1 127.8.8.8 169.254.1.1 172.31.0.1 192.0.0.8 \
+            192.168.1.1 198.19.0.1 203.0.113.1 224.0.0.1 255.255.255.255 :: ::1 ::127.0.0.1 \
+            ::ffff:10.0.0.1 64:ff9b::10.0.0.1 2002:7f00:1:: 2001::1 2001:db8::1 fd00::1 fe80::1 ff02::1";
+        for address in special.split_whitespace() {
+            assert!(!permits(&[], address), "{address}");
+        }
+        for address in
+            ["100.128.0.1", "172.32.0.1", "::ffff:11.0.0.1", "64:ff9b::11.0.0.1", "2a00::1"]
+        {
+            assert!(permits(&[], address), "{address}");
+        }
+    }
+
+    #[test]
+    fn allow_origin_opens_just_what_it_names() {
+        assert!(
+            permits(&["10.1.0.0/16"], "10.1.2.3") && permits(&["10.1.0.0/16"], "::ffff:10.1.2.3")
+        );
+        assert!(!permits(&["10.1.0.0/16"], "10.2.0.1"));
+    }
+}

@@ -1,0 +1,102 @@
+//! What the proxy remembers about URLs, beside the items themselves. All of it is bounded.
+
+use std::collections::HashSet;
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use cache_core::ItemId;
+use lru::LruCache;
+
+use super::policy::repositories::Repositories;
+use super::url::Url;
+
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
+const MAX_VALIDATING: usize = 32;
+const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
+
+pub struct UrlState {
+    pub repositories: Repositories,
+    /// Asking the mesh for these would cost a round trip, and the origin a second request.
+    unshareable: LruCache<blake3::Hash, Instant>,
+    /// Other routers' copies of these are known to be out of date.
+    invalidated: LruCache<blake3::Hash, ()>,
+    /// When each origin was last out of reach, by the hash of its name.
+    unreachable: LruCache<blake3::Hash, Instant>,
+    /// When each origin last took seconds to fail.
+    silent: LruCache<blake3::Hash, Instant>,
+    /// Items being validated in the background.
+    validating: HashSet<ItemId>,
+}
+
+impl Default for UrlState {
+    fn default() -> Self {
+        Self {
+            repositories: Repositories::default(),
+            unshareable: LruCache::new(REMEMBERED),
+            invalidated: LruCache::new(REMEMBERED),
+            unreachable: LruCache::new(REMEMBERED),
+            silent: LruCache::unbounded(),
+            validating: HashSet::new(),
+        }
+    }
+}
+
+impl UrlState {
+    pub fn found_unshareable(&mut self, url: &Url) {
+        self.unshareable.put(url.hash(), Instant::now());
+    }
+
+    pub fn found_shareable(&mut self, url: &Url) {
+        self.unshareable.pop(&url.hash());
+    }
+
+    pub fn is_unshareable(&self, url: &Url) -> bool {
+        self.unshareable.peek(&url.hash()).is_some_and(|since| since.elapsed() < UNSHAREABLE_FOR)
+    }
+
+    pub fn invalidate(&mut self, url: &Url) {
+        self.invalidated.put(url.hash(), ());
+    }
+
+    pub fn is_invalidated(&self, url: &Url) -> bool {
+        self.invalidated.contains(&url.hash())
+    }
+
+    pub fn set_unreachable(&mut self, url: &Url, unreachable: bool) {
+        let origin = blake3::hash(url.origin().as_bytes());
+        let _ = if unreachable {
+            self.unreachable.put(origin, Instant::now())
+        } else {
+            self.unreachable.pop(&origin)
+        };
+    }
+
+    pub fn is_unreachable(&self, url: &Url) -> bool {
+        let since = self.unreachable.peek(&blake3::hash(url.origin().as_bytes()));
+        since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
+    }
+
+    pub fn set_silent(&mut self, url: &Url, silent: bool) {
+        if silent {
+            self.silent.put(blake3::hash(url.origin().as_bytes()), Instant::now());
+            self.silent.resize(REMEMBERED);
+        } else if !self.silent.is_empty() {
+            self.silent.pop(&blake3::hash(url.origin().as_bytes()));
+        }
+    }
+
+    pub fn is_silent(&self, url: &Url) -> bool {
+        let since = self.silent.peek(&blake3::hash(url.origin().as_bytes()));
+        since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
+    }
+
+    /// Whether the caller is to validate `id`: nobody else is, and there is room.
+    pub fn begin_validating(&mut self, id: ItemId) -> bool {
+        self.validating.len() < MAX_VALIDATING && self.validating.insert(id)
+    }
+
+    pub fn end_validating(&mut self, id: ItemId) {
+        self.validating.remove(&id);
+    }
+}

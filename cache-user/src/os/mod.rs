@@ -1,0 +1,18 @@
+//! The clock and the memory that the daemon has straight from the operating system.
+
+#![expect(unsafe_code, reason = "pages and libc's allocator")]
+
+mod heap;
+mod pages;
+
+use cache_core::Time;
+use nix::time::{ClockId, clock_gettime};
+
+pub(crate) use heap::{restrain_heap, trim_heap};
+pub(crate) use pages::{GrowingPages, Pages, page_size};
+
+/// The clock of the daemon and of its eBPF programs: `CLOCK_BOOTTIME`.
+pub fn now() -> Time {
+    let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had it since 2.6.39");
+    Time(0) + since_boot.into()
+}
