@@ -36,6 +36,7 @@ enum Command {
     Bench(bench::Command),
 }
 
+/// Runs the command that the arguments name, and prints its error if it fails.
 pub fn main() -> ExitCode {
     let parsed =
         Cli::command().try_get_matches().and_then(|it| Ok((Cli::from_arg_matches(&it)?, it)));

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 const GAP: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Throttle(Cell<Option<Instant>>);
+pub(crate) struct Throttle(Cell<Option<Instant>>);
 
 impl Throttle {
     /// True at most once a minute.
-    pub fn permits(&self) -> bool {
+    pub(crate) fn permits(&self) -> bool {
         let due = self.0.get().is_none_or(|last| last.elapsed() >= GAP);
         if due {
             self.0.set(Some(Instant::now()));

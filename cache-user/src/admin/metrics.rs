@@ -8,7 +8,7 @@ use std::fmt::{Display, Write};
 
 use super::status::Status;
 
-pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 #[derive(Default)]
 struct Metrics(String);
@@ -48,7 +48,7 @@ fn labels(pairs: &[(&str, &String)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-pub fn render(status: &Status) -> String {
+pub(super) fn render(status: &Status) -> String {
     let Status { version, scheme, delivery, datapath, store, saved, .. } = status;
     let mut out = Metrics::default();
     let info =

@@ -5,7 +5,7 @@
 //! anything, because that takes a header which it may not send.
 
 mod metrics;
-pub mod status;
+pub(crate) mod status;
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -29,7 +29,7 @@ use crate::os::now;
 use status::Status;
 
 /// What a command sends, and a web page cannot.
-pub const COMMAND_HEADER: &str = "x-cache-user";
+pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
 
 const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
 const CONNECTION_LIFE: Duration = Duration::from_secs(60);
@@ -54,7 +54,7 @@ struct Admin {
     started: Time,
 }
 
-pub async fn serve(listener: TcpListener, engine: Inspector, proxy: Proxy) {
+pub(crate) async fn serve(listener: TcpListener, engine: Inspector, proxy: Proxy) {
     let admin = Rc::new(Admin { engine, proxy, started: now() });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {

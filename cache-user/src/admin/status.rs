@@ -18,7 +18,7 @@ use crate::os::now;
 const LONGEST_LISTING: usize = 10_000;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Status {
+pub(crate) struct Status {
     pub version: String,
     pub uptime_s: u64,
     pub scheme: String,
@@ -42,19 +42,19 @@ pub struct Status {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Interface {
+pub(crate) struct Interface {
     pub name: String,
     pub hook: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Saved {
+pub(crate) struct Saved {
     pub bytes: u64,
     pub hops: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct StoreUse {
+pub(crate) struct StoreUse {
     pub items: usize,
     /// Of large files. A daemon of the first release reports none.
     #[serde(default)]
@@ -66,7 +66,7 @@ pub struct StoreUse {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Neighbour {
+pub(crate) struct Neighbour {
     pub address: IpAddr,
     pub interface: String,
     pub hops: u8,
@@ -74,7 +74,7 @@ pub struct Neighbour {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Server {
+pub(crate) struct Server {
     pub address: IpAddr,
     pub gateway: bool,
     pub hosts: Vec<String>,
@@ -84,7 +84,7 @@ pub struct Server {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct HeldItem {
+pub(crate) struct HeldItem {
     pub id: String,
     pub url: String,
     pub variant: String,
@@ -101,7 +101,7 @@ pub struct HeldItem {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Redirection {
+pub(crate) struct Redirection {
     /// The first eight digits of its id.
     pub item: String,
     pub holder: IpAddr,
@@ -115,7 +115,7 @@ fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<Strin
 }
 
 impl Status {
-    pub fn take(engine: &Inspector, started: Time) -> Self {
+    pub(crate) fn take(engine: &Inspector, started: Time) -> Self {
         let (servers, totals) = (servers(engine), engine.totals());
         engine.view(|view| {
             let (now, node) = (now(), view.node);
@@ -212,7 +212,7 @@ fn servers(engine: &Inspector) -> Vec<Server> {
 }
 
 /// The items most recently used.
-pub async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldItem> {
+pub(crate) async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldItem> {
     let mut ids: Vec<_> = engine.view(|view| {
         view.node.catalog().iter().map(|(id, entry)| (entry.last_used(), id)).collect()
     });
@@ -247,7 +247,7 @@ pub async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldItem> {
     items
 }
 
-pub fn redirections(engine: &Inspector) -> Vec<Redirection> {
+pub(crate) fn redirections(engine: &Inspector) -> Vec<Redirection> {
     let describe = |(item, hint): (Fingerprint, Hint)| Redirection {
         item: item.to_string(),
         holder: hint.holder.ip(),

@@ -25,7 +25,7 @@ const SPIN: Duration = Duration::from_micros(150);
 /// Keeps a refused connection from becoming a flood of attempts.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
 
-pub fn run(options: &LoadOptions) -> Result<()> {
+pub(super) fn run(options: &LoadOptions) -> Result<()> {
     let longest = options.time.0.max(options.timeout.0);
     let sane = !options.time.0.min(options.timeout.0).is_zero() && longest <= 86_400 * SECOND;
     ensure!(sane, "--time and --timeout must be more than zero, and at most a day");

@@ -10,11 +10,11 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt};
 use socket2::SockRef;
 
 /// What the kernel's segmentation takes at once.
-pub const MAX_BURST: usize = 64;
+pub(super) const MAX_BURST: usize = 64;
 
 const BUFFER_LEN: usize = 1500;
 
-pub struct Datagrams {
+pub(super) struct Datagrams {
     socket: UdpSocket,
     to: SocketAddr,
     segment_len: usize,
@@ -23,7 +23,7 @@ pub struct Datagrams {
 }
 
 impl Datagrams {
-    pub fn new(to: SocketAddr, burst: usize, timeout: Duration) -> io::Result<Self> {
+    pub(super) fn new(to: SocketAddr, burst: usize, timeout: Duration) -> io::Result<Self> {
         // Not connected itself, because any router on the way may answer.
         let any: IpAddr =
             if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
@@ -43,12 +43,12 @@ impl Datagrams {
         Ok(Self { socket, to, segment_len: 0, headers, buffers: vec![[0; BUFFER_LEN]; count] })
     }
 
-    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+    pub(super) fn local_addr(&self) -> io::Result<SocketAddr> {
         self.socket.local_addr()
     }
 
     /// Sends `bytes` as `count` datagrams of equal length, and says when.
-    pub fn send(&mut self, bytes: &[u8], count: usize) -> io::Result<Instant> {
+    pub(super) fn send(&mut self, bytes: &[u8], count: usize) -> io::Result<Instant> {
         let segment_len = if count > 1 { bytes.len() / count } else { 0 };
         if segment_len != self.segment_len {
             setsockopt(&self.socket, sockopt::UdpGsoSegment, &(segment_len as i32))?;
@@ -59,7 +59,7 @@ impl Datagrams {
     }
 
     /// Waits for a datagram, and gives `each` all that have come, with the time they were read.
-    pub fn receive(&mut self, mut each: impl FnMut(&[u8], Instant)) -> io::Result<()> {
+    pub(super) fn receive(&mut self, mut each: impl FnMut(&[u8], Instant)) -> io::Result<()> {
         let mut slices: Vec<_> = self.buffers.iter_mut().map(|it| [IoSliceMut::new(it)]).collect();
         let (fd, flags) = (self.socket.as_raw_fd(), MsgFlags::MSG_WAITFORONE);
         let received = recvmmsg(fd, &mut self.headers, &mut slices, flags, None)?;

@@ -12,7 +12,7 @@ use super::transport::{Answer, Answerer, Fault, Transport, connect};
 /// The details that a node's Cache-Status gives.
 const ROLES: [&str; 7] = ["kernel", "local", "neighbour", "path", "redirect", "server", "origin"];
 
-pub struct Http {
+pub(super) struct Http {
     peer: SocketAddr,
     /// What comes before an item's path in a request's target.
     prefix: String,
@@ -31,7 +31,7 @@ struct Head {
 }
 
 impl Http {
-    pub fn new(options: &LoadOptions) -> io::Result<Self> {
+    pub(super) fn new(options: &LoadOptions) -> io::Result<Self> {
         let origin = options.origin.clone();
         let (peer, prefix) = match options.proxy {
             Some(proxy) => (Some(proxy), format!("http://{origin}")),

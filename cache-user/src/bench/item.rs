@@ -16,19 +16,19 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 
 /// It prints as its path, whose length depends on `size` alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BenchItem {
+pub(super) struct BenchItem {
     pub size: u64,
     pub number: u64,
 }
 
 impl BenchItem {
-    pub fn parse(path: &str) -> Option<Self> {
+    pub(super) fn parse(path: &str) -> Option<Self> {
         let (size, number) = path.strip_prefix('/')?.split_once('/')?;
         Some(Self { size: size.parse().ok()?, number: u64::from_str_radix(number, 16).ok()? })
     }
 
     /// The body from `offset` on.
-    pub fn chunks(&self, offset: u64) -> impl Iterator<Item = &'static [u8]> + use<> {
+    pub(super) fn chunks(&self, offset: u64) -> impl Iterator<Item = &'static [u8]> + use<> {
         let period = PERIOD as u64;
         let phase = ((self.number % period * 7919 + offset % period) % period) as usize;
         let mut left = self.size.saturating_sub(offset);
@@ -40,13 +40,13 @@ impl BenchItem {
     }
 
     /// Whether the body has `bytes` at `offset`.
-    pub fn has_at(&self, offset: u64, bytes: &[u8]) -> bool {
+    pub(super) fn has_at(&self, offset: u64, bytes: &[u8]) -> bool {
         offset + bytes.len() as u64 <= self.size
             && iter::zip(self.chunks(offset), bytes.chunks(PERIOD))
                 .all(|(due, got)| due.starts_with(got))
     }
 
-    pub fn is(&self, body: &[u8]) -> bool {
+    pub(super) fn is(&self, body: &[u8]) -> bool {
         body.len() as u64 == self.size && self.has_at(0, body)
     }
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::transport::{Answer, Answerer, Fault};
 
-pub struct Measurements {
+pub(super) struct Measurements {
     /// In nanoseconds.
     first_byte: Histogram<u64>,
     last_byte: Histogram<u64>,
@@ -43,7 +43,7 @@ impl Default for Measurements {
 
 impl Measurements {
     /// A request that was `due` at some time is timed from then.
-    pub fn record(&mut self, result: &Result<Answer, Fault>, due: Option<Instant>) {
+    pub(super) fn record(&mut self, result: &Result<Answer, Fault>, due: Option<Instant>) {
         match result {
             Ok(answer) => {
                 let since = |at: Instant| (at - due.unwrap_or(answer.asked)).as_nanos() as u64;
@@ -64,7 +64,7 @@ impl Measurements {
         }
     }
 
-    pub fn summary(&self, size: u64, elapsed: Duration) -> Summary {
+    pub(super) fn summary(&self, size: u64, elapsed: Duration) -> Summary {
         let (answered, seconds) = (self.last_byte.len(), elapsed.as_secs_f64());
         Summary {
             size,
@@ -86,7 +86,7 @@ impl Measurements {
 }
 
 #[derive(Serialize)]
-pub struct Summary {
+pub(super) struct Summary {
     size: u64,
     seconds: f64,
     pub answered: u64,
@@ -106,7 +106,7 @@ pub struct Summary {
 
 impl Summary {
     /// All that fits on one line.
-    pub fn brief(&self) -> String {
+    pub(super) fn brief(&self) -> String {
         format!(
             "{:>9.1} req/s {:>9.2} Mbit/s   p50 {:>9.1?}   p99 {:>9.1?}   {} lost",
             self.requests_per_second,

@@ -9,7 +9,7 @@ use super::item::BenchItem;
 use super::options::LoadOptions;
 use super::transport::{Answer, Answerer, Fault, Transport, connect};
 
-pub struct Memcached {
+pub(super) struct Memcached {
     socket: Datagrams,
     addr: SocketAddr,
     timeout: Duration,
@@ -27,7 +27,7 @@ struct Response {
 }
 
 impl Memcached {
-    pub fn new(addr: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
+    pub(super) fn new(addr: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
         let socket = Datagrams::new(addr, options.burst as usize, timeout)?;
         Ok(Self { socket, addr, timeout, next_id: 0, connection: None })

@@ -17,7 +17,7 @@ use super::item::BenchItem;
 use super::options::LoadOptions;
 use super::transport::{Answer, Answerer, Fault, Transport, connect};
 
-pub struct Mesh {
+pub(super) struct Mesh {
     socket: Datagrams,
     /// All but the id and the tag.
     request: Request,
@@ -36,7 +36,7 @@ enum Progress {
 }
 
 impl Mesh {
-    pub fn new(server: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
+    pub(super) fn new(server: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
         let socket = Datagrams::new(server, options.burst as usize, timeout)?;
         let local = socket.local_addr()?;

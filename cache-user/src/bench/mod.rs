@@ -20,7 +20,7 @@ use anyhow::Result;
 use options::{LoadOptions, ORIGIN};
 
 #[derive(clap::Subcommand, Debug)]
-pub enum Command {
+pub(crate) enum Command {
     /// Be a web origin that makes up items of any size
     Server {
         #[arg(long, value_name = "ADDR:PORT", default_value = ORIGIN)]
@@ -38,7 +38,7 @@ pub enum Command {
 
 impl Command {
     /// It blocks, and needs no runtime.
-    pub fn run(&self) -> Result<()> {
+    pub(crate) fn run(&self) -> Result<()> {
         match self {
             Self::Server { listen } => server::run(*listen),
             Self::Client(options) => client::run(options),

@@ -9,13 +9,13 @@ use clap::value_parser;
 use super::datagrams::MAX_BURST;
 use super::pattern::Pattern;
 
-pub const ORIGIN: &str = "127.0.0.1:7224";
+pub(super) const ORIGIN: &str = "127.0.0.1:7224";
 
 #[derive(clap::Args, Debug)]
 #[group(skip)]
 #[command(group = clap::ArgGroup::new("way").args(["mesh", "proxy", "memcached"]))]
 #[command(group = clap::ArgGroup::new("udp").args(["mesh", "memcached"]))]
-pub struct LoadOptions {
+pub(crate) struct LoadOptions {
     /// Where `bench server` listens, as the gateway sees it. With no other way given, it is asked
     /// directly
     #[arg(long, value_name = "HOST:PORT", default_value = ORIGIN)]

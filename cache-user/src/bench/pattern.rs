@@ -3,7 +3,7 @@
 use rand::Rng;
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pattern {
+pub(crate) enum Pattern {
     /// A few items often and the rest seldom
     Zipf,
     /// An item that nobody has asked for before
@@ -11,14 +11,14 @@ pub enum Pattern {
 }
 
 /// Draws the numbers of items.
-pub enum Chooser {
+pub(super) enum Chooser {
     /// The running total of the items' weights.
     Weighted(Vec<f64>),
     Fresh,
 }
 
 impl Chooser {
-    pub fn new(pattern: Pattern, items: u32, skew: f64) -> Self {
+    pub(super) fn new(pattern: Pattern, items: u32, skew: f64) -> Self {
         let totals = (1..=items).scan(0.0, |total, rank| {
             *total += f64::from(rank).powf(-skew);
             Some(*total)
@@ -29,7 +29,7 @@ impl Chooser {
         }
     }
 
-    pub fn choose(&self, rng: &mut impl Rng) -> u64 {
+    pub(super) fn choose(&self, rng: &mut impl Rng) -> u64 {
         match self {
             Self::Weighted(totals) => {
                 let point = rng.random::<f64>() * totals[totals.len() - 1];

@@ -18,13 +18,13 @@ const ENTRIES: u32 = 1000;
 const ROUNDS: usize = 11;
 const REPEATS: u32 = 20_000;
 
-/// Runs between two drains: few enough that their notes do not fill half the ring.
+/// Runs between two drains: few enough that their events do not fill half the ring.
 const NOTED_BATCH: u32 = 400;
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 
-pub fn run(json: bool) -> Result<()> {
+pub(super) fn run(json: bool) -> Result<()> {
     let (mut kernel, rings) = Kernel::load(16 << 20)?;
     for number in 0..ENTRIES {
         let id = ItemId::from_hash(blake3::hash(number.as_bytes()).as_bytes());

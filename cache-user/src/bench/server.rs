@@ -14,7 +14,7 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_HEAD: u64 = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(600);
 
-pub fn run(listen: SocketAddr) -> Result<()> {
+pub(super) fn run(listen: SocketAddr) -> Result<()> {
     let listener = TcpListener::bind(listen)
         .with_context(|| format!("cannot listen on {listen}: choose another --listen"))?;
     println!("Serving http://{}/SIZE/NUMBER", listener.local_addr()?);

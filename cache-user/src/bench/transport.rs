@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use super::item::BenchItem;
 
-pub trait Transport {
+pub(super) trait Transport {
     /// Asks for all of `items`, and gives one result for each.
     fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>>;
 
@@ -17,7 +17,7 @@ pub trait Transport {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Answer {
+pub(super) struct Answer {
     pub asked: Instant,
     pub first_byte: Instant,
     pub last_byte: Instant,
@@ -28,7 +28,7 @@ pub struct Answer {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Answerer {
+pub(super) struct Answerer {
     pub addr: Option<IpAddr>,
     /// `kernel` or `server`, say.
     pub role: &'static str,
@@ -42,7 +42,7 @@ impl fmt::Display for Answerer {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub(super) enum Fault {
     #[error("no answer in time")]
     Lost,
     #[error("the bytes are not the item's")]
@@ -52,7 +52,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub fn failed(cause: impl fmt::Display) -> Self {
+    pub(super) fn failed(cause: impl fmt::Display) -> Self {
         Self::Failed(cause.to_string())
     }
 }
@@ -66,7 +66,7 @@ impl From<io::Error> for Fault {
     }
 }
 
-pub fn connect(to: SocketAddr, timeout: Duration) -> io::Result<TcpStream> {
+pub(super) fn connect(to: SocketAddr, timeout: Duration) -> io::Result<TcpStream> {
     let stream = TcpStream::connect_timeout(&to, timeout)
         .map_err(|error| io::Error::new(error.kind(), format!("cannot reach {to}: {error}")))?;
     stream.set_nodelay(true)?;

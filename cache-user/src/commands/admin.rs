@@ -14,7 +14,12 @@ use crate::admin::COMMAND_HEADER;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Returns the body of a successful answer.
-pub async fn ask(admin: SocketAddr, method: Method, path: &str, body: &str) -> Result<Bytes> {
+pub(super) async fn ask(
+    admin: SocketAddr,
+    method: Method,
+    path: &str,
+    body: &str,
+) -> Result<Bytes> {
     let exchange = async {
         let mut sender = connection::open(admin, "--admin").await?;
         let request =

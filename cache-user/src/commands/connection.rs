@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 /// `flag` is the one that sets `port`, here and in the daemon.
-pub async fn open(port: SocketAddr, flag: &str) -> Result<SendRequest<Full<Bytes>>> {
+pub(super) async fn open(port: SocketAddr, flag: &str) -> Result<SendRequest<Full<Bytes>>> {
     let stream = TcpStream::connect(port).await.map_err(|error| {
         anyhow!("no daemon at {port} ({error}): is cache-user running, and with this {flag}?")
     })?;

@@ -21,7 +21,7 @@ const MAX_REDIRECTS: usize = 10;
 
 /// Fetch a URL through the daemon
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// An http:// or https:// URL; redirects are followed
     url: Url,
     /// Save it here, and only if it arrives whole [default: standard output]
@@ -35,7 +35,7 @@ pub struct Args {
     listen: SocketAddr,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub(crate) async fn run(args: Args) -> Result<()> {
     let began = Instant::now();
     let mut output = Output::open(args.output.as_deref())?;
     let download = async {

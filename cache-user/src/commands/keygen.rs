@@ -13,13 +13,13 @@ use crate::config::keys;
 
 /// Make a server's signing key, and print the public half for other routers' --trust
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// Where the secret half goes, for the server's --sign
     #[arg(default_value = "cache-user.key")]
     file: PathBuf,
 }
 
-pub fn run(args: &Args) -> Result<()> {
+pub(crate) fn run(args: &Args) -> Result<()> {
     let (mut seed, name) = ([0; 32], args.file.display());
     rand::rngs::OsRng.try_fill_bytes(&mut seed).context("the kernel gave no random bytes")?;
     let key = SigningKey::from_bytes(&seed);

@@ -2,7 +2,7 @@
 
 mod admin;
 mod connection;
-pub mod get;
-pub mod keygen;
-pub mod purge;
-pub mod status;
+pub(crate) mod get;
+pub(crate) mod keygen;
+pub(crate) mod purge;
+pub(crate) mod status;

@@ -11,7 +11,7 @@ use crate::http::Url;
 
 /// Drop this node's copies of a URL, and fetch it from the origin next time
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// The full URL; for a mirror, the origin's
     url: Url,
     /// The daemon's admin port
@@ -19,7 +19,7 @@ pub struct Args {
     admin: SocketAddr,
 }
 
-pub async fn run(Args { url, admin }: Args) -> Result<()> {
+pub(crate) async fn run(Args { url, admin }: Args) -> Result<()> {
     let answer = ask(admin, Method::POST, "/purge", url.as_str()).await?;
     let count = String::from_utf8_lossy(&answer).trim().parse::<usize>();
     match count.with_context(|| format!("{admin} is not a daemon's admin port"))? {

@@ -16,7 +16,7 @@ use crate::config::{DEFAULT_ADMIN, socket};
 
 /// Show what the daemon is doing
 #[derive(clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -31,7 +31,7 @@ pub struct Args {
     admin: SocketAddr,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub(crate) async fn run(args: Args) -> Result<()> {
     let text = if args.items {
         args.show("/items.json", |items: Vec<_>| list_items(&items)).await?
     } else if args.redirections {

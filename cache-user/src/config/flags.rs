@@ -17,8 +17,8 @@ use tracing::level_filters::LevelFilter;
 use super::keys;
 use crate::http::{Mirror, Site};
 
-pub const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
-pub const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
+pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
+pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
 pub(super) const DEFAULT_STORE_SIZE: u64 = 1 << 30;
 
 const MESH: &str = "The mesh";
@@ -29,7 +29,7 @@ const TRUST: &str = "Trust";
 
 #[derive(Args, Clone, Debug)]
 #[command(about = None, long_about = None)]
-pub struct Flags {
+pub(crate) struct Flags {
     /// A TOML file with the flags' names as keys; flags win
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -111,7 +111,7 @@ pub struct Flags {
     /// interfaces' own]
     #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
     pub allow: Vec<IpNet>,
-    /// Non-public addresses that may be dialled as origins, for any client; repeatable
+    /// Non-public addresses that may be connected to as origins, for any client; repeatable
     #[arg(long, value_name = "CIDR", value_parser = range, help_heading = TRUST)]
     pub allow_origin: Vec<IpNet>,
     /// Sign what this server serves, with a secret key from `keygen`
@@ -123,7 +123,7 @@ pub struct Flags {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Datapath {
+pub(crate) enum Datapath {
     Auto,
     Xdp,
     Tc,
@@ -139,7 +139,7 @@ where
         .try_map(|label| label.parse().map_err(|error: T::Err| error.to_string()))
 }
 
-pub fn socket(text: &str) -> Result<SocketAddr, &'static str> {
+pub(crate) fn socket(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
     text.parse().map_err(|_| "write an address and a port, such as 127.0.0.1:3128 or [::]:3128")
 }

@@ -19,21 +19,21 @@ fn unhex(text: &str, prefix: &str) -> Option<[u8; 32]> {
     blake3::Hash::from_hex(text.trim().strip_prefix(prefix)?).ok().map(Into::into)
 }
 
-pub fn format_public(key: &VerifyingKey) -> String {
+pub(crate) fn format_public(key: &VerifyingKey) -> String {
     format!("{PUBLIC}{}", hex(key.to_bytes()))
 }
 
-pub fn format_secret(key: &SigningKey) -> String {
+pub(crate) fn format_secret(key: &SigningKey) -> String {
     format!("{SECRET}{}", hex(key.to_bytes()))
 }
 
-pub fn parse_public(text: &str) -> Result<VerifyingKey, &'static str> {
+pub(crate) fn parse_public(text: &str) -> Result<VerifyingKey, &'static str> {
     let key = unhex(text, PUBLIC).and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
     key.filter(|key| !key.is_weak())
         .ok_or("give a public key as `keygen` printed it: ed25519: and 64 hex digits")
 }
 
-pub fn read_secret(path: &Path) -> Result<Signer> {
+pub(crate) fn read_secret(path: &Path) -> Result<Signer> {
     let name = path.display();
     let text = fs::read_to_string(path).with_context(|| format!("cannot read the key {name}"))?;
     let bytes = unhex(&text, SECRET)

@@ -2,7 +2,7 @@
 
 mod file;
 mod flags;
-pub mod keys;
+pub(crate) mod keys;
 
 use std::ffi::OsString;
 use std::fs;
@@ -16,16 +16,16 @@ use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
 use crate::store;
-pub use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
+pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
 
 /// Where settings come from. It is read again on SIGHUP.
-pub struct ConfigSource {
+pub(crate) struct ConfigSource {
     /// The flags as they were typed, by their long names.
     typed: Vec<(String, OsString)>,
     file: Option<PathBuf>,
 }
 
-pub struct Config {
+pub(crate) struct Config {
     pub flags: Flags,
     pub settings: Settings,
     pub rules: Vec<Rule>,
@@ -47,7 +47,7 @@ fn word(name: &str, value: Option<impl Into<OsString>>) -> OsString {
 }
 
 /// One of clap's errors without its usage, as one line.
-pub fn one_line(error: &clap::Error) -> String {
+pub(crate) fn one_line(error: &clap::Error) -> String {
     let text = error.render().to_string();
     let lines = text
         .lines()
@@ -58,7 +58,7 @@ pub fn one_line(error: &clap::Error) -> String {
 }
 
 impl ConfigSource {
-    pub fn new(matches: &ArgMatches) -> Self {
+    pub(crate) fn new(matches: &ArgMatches) -> Self {
         let mut typed = Vec::new();
         for flag in command().get_arguments() {
             let (id, name) = (flag.get_id().as_str(), flag.get_long().unwrap_or_default());
@@ -73,7 +73,7 @@ impl ConfigSource {
         Self { typed, file: matches.get_one("config").cloned() }
     }
 
-    pub fn load(&self) -> Result<Config> {
+    pub(crate) fn load(&self) -> Result<Config> {
         let file = self.file.as_deref().map(file::read).transpose()?.unwrap_or_default();
         // A flag replaces the file's key, but `--set` replaces only the setting that it names.
         let overridden =
@@ -85,7 +85,7 @@ impl ConfigSource {
     }
 }
 
-pub fn machine_memory() -> Option<Size> {
+pub(crate) fn machine_memory() -> Option<Size> {
     let info = fs::read_to_string("/proc/meminfo").ok()?;
     info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.parse().ok())
 }
@@ -120,22 +120,22 @@ impl Config {
     }
 
     /// The part of `--memory` for the kernel's maps.
-    pub fn kernel_budget(&self) -> u64 {
+    pub(crate) fn kernel_budget(&self) -> u64 {
         self.memory.0 / 4
     }
 
     /// The part of `--memory` for the store.
-    pub fn store_budget(&self, with_kernel: bool) -> u64 {
+    pub(crate) fn store_budget(&self, with_kernel: bool) -> u64 {
         let maps = if with_kernel { self.kernel_budget() } else { 0 };
         self.memory.0 - maps - store::working_room(self.memory.0)
     }
 
-    pub fn capacity(&self, with_kernel: bool, with_disk: bool) -> Capacity {
+    pub(crate) fn capacity(&self, with_kernel: bool, with_disk: bool) -> Capacity {
         let disk = self.flags.store_size.map_or(flags::DEFAULT_STORE_SIZE, |size| size.0);
         store::capacity(self.store_budget(with_kernel), with_disk.then_some(disk))
     }
 
-    pub fn node(
+    pub(crate) fn node(
         &self,
         addresses: Addresses,
         capacity: Capacity,
@@ -159,7 +159,7 @@ impl Config {
     }
 
     /// `addresses` say who may ask.
-    pub fn http(&self, addresses: &Addresses) -> http::Options {
+    pub(crate) fn http(&self, addresses: &Addresses) -> http::Options {
         let flags = &self.flags;
         let hosts = match flags.listen.ip() {
             any if any.is_unspecified() => addresses.local.iter().map(|addr| addr.ip()).collect(),

@@ -19,7 +19,7 @@ pub(super) fn start(level: LevelFilter) -> Handle {
 }
 
 impl Handle {
-    pub fn set(&self, level: LevelFilter) {
+    pub(super) fn set(&self, level: LevelFilter) {
         _ = self.0.reload(level);
     }
 }

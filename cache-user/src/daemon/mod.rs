@@ -36,7 +36,7 @@ struct Daemon {
     log: log::Handle,
 }
 
-pub async fn run(source: ConfigSource) -> Result<()> {
+pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     os::restrain_heap();
     let config = source.load()?;
     let log = log::start(config.flags.log);

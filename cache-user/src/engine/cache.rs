@@ -11,36 +11,36 @@ use super::{Engine, Fetched, FileError, FileReader, Item, WritePermit};
 use crate::os::now;
 
 #[derive(Clone)]
-pub struct Cache(pub(super) Engine);
+pub(crate) struct Cache(pub(super) Engine);
 
 impl Cache {
     /// The address that identifies this node; [`Addr::NONE`] outside a mesh.
-    pub fn address(&self) -> Addr {
+    pub(crate) fn address(&self) -> Addr {
         self.0.host.with(|host| host.node.config().addresses.primary())
     }
 
     /// Whether some server is known for the host `name` in particular.
-    pub fn has_server_for(&self, name: &str) -> bool {
+    pub(crate) fn has_server_for(&self, name: &str) -> bool {
         self.0.host.with(|host| host.node.servers(now()).any(|server| server.serves.names(name)))
     }
 
     /// The bytes of memory that the store may take.
-    pub fn memory_budget(&self) -> u64 {
+    pub(crate) fn memory_budget(&self) -> u64 {
         self.0.host.with(|host| host.store.budget())
     }
 
     /// This node's copy, fresh or stale.
-    pub fn stored(&self, id: &ItemId) -> Option<Item> {
+    pub(crate) fn stored(&self, id: &ItemId) -> Option<Item> {
         self.0.stored(id)
     }
 
     /// As [`Self::stored`], unless that would open a file only to leave the body in it.
-    pub fn stored_in_memory(&self, id: &ItemId) -> Option<Item> {
+    pub(crate) fn stored_in_memory(&self, id: &ItemId) -> Option<Item> {
         if self.0.host.with(|host| host.store.is_long_on_disk(id)) { None } else { self.stored(id) }
     }
 
     /// Whether this node fetched `item` from the origin itself.
-    pub fn is_from_origin(&self, item: &Item) -> bool {
+    pub(crate) fn is_from_origin(&self, item: &Item) -> bool {
         let id = item.head().key().id();
         let distance =
             || self.0.host.with(|host| host.node.catalog().get(&id).map(|it| it.distance));
@@ -52,14 +52,14 @@ impl Cache {
 
     /// An application was answered from the stored `item`. If that is a manifest, the first piece
     /// came from `source`.
-    pub fn count_hit(&self, item: &Item, source: &Provenance) {
+    pub(crate) fn count_hit(&self, item: &Item, source: &Provenance) {
         let id = item.head().key().id();
         self.0.host.event(|node| node.touch(&id));
         self.0.statistics.count_answer(source, item.body_len());
     }
 
     /// Gets an item that is not stored, or not fresh. Callers that want the same one share a fetch.
-    pub async fn fetch(&self, mut request: FetchRequest, options: FetchOptions) -> Fetched {
+    pub(crate) async fn fetch(&self, mut request: FetchRequest, options: FetchOptions) -> Fetched {
         // Datagrams would bring the whole body again, but a pull says which body is here.
         let id = request.key.id();
         let stored = self.0.host.with(|host| host.node.catalog().get(&id).map(|it| it.item.len));
@@ -78,18 +78,22 @@ impl Cache {
     }
 
     /// Gets another copy of an item that an application has begun to use.
-    pub async fn fetch_again(&self, request: FetchRequest, options: FetchOptions) -> Fetched {
+    pub(crate) async fn fetch_again(
+        &self,
+        request: FetchRequest,
+        options: FetchOptions,
+    ) -> Fetched {
         fetches::fetch(&self.0, request, options, WaiterKind::Reader).await
     }
 
     /// A permit for an item that nobody asked for by this key: a variant, say.
-    pub fn write_permit(&self, key: Key) -> WritePermit {
+    pub(crate) fn write_permit(&self, key: Key) -> WritePermit {
         let fetch = self.0.event(|node| node.begin_origin_fetch(key.clone()));
         WritePermit::issue(&self.0, fetch, key, false)
     }
 
     /// Drops every variant of `url`, from the kernel too, and returns how many there were.
-    pub fn purge(&self, url: &str) -> usize {
+    pub(crate) fn purge(&self, url: &str) -> usize {
         let mut ids = self.0.host.with(|host| host.store.variants(url));
         ids.push(Key::new(url, "").id());
         ids.iter().for_each(|id| self.0.offers.withdraw(id));
@@ -106,7 +110,7 @@ impl Cache {
     }
 
     /// Reads `bytes` of a large file. With `direct`, its manifest came straight from the origin.
-    pub fn read_file(
+    pub(crate) fn read_file(
         &self,
         file: &File,
         bytes: Range<u64>,
@@ -116,12 +120,12 @@ impl Cache {
     }
 
     /// `file`, with its length if only this node's store knows that.
-    pub fn measure(&self, file: &File) -> File {
+    pub(crate) fn measure(&self, file: &File) -> File {
         self.0.host.event(|node| node.measure(file))
     }
 
     /// Whether the store has all these bytes of `file`.
-    pub fn holds(&self, file: &File, bytes: Range<u64>) -> bool {
+    pub(crate) fn holds(&self, file: &File, bytes: Range<u64>) -> bool {
         self.0.host.event(|node| node.holds(file, bytes))
     }
 }

@@ -15,39 +15,43 @@ use crate::net::{IfIndex, MeshInterface};
 use crate::os::now;
 
 #[derive(Clone)]
-pub struct Control(pub(super) Engine);
+pub(crate) struct Control(pub(super) Engine);
 
 impl Control {
     /// Runs until a socket or a ring fails. Other daemons pull through `listener`.
-    pub async fn run(&self, listener: TcpListener, origin: Rc<dyn Origin>) -> io::Result<()> {
+    pub(crate) async fn run(
+        &self,
+        listener: TcpListener,
+        origin: Rc<dyn Origin>,
+    ) -> io::Result<()> {
         self.0.origin.get_or_init(|| origin);
         tokio::task::spawn_local(peers::accept(self.0.clone(), listener));
         event_loop::run(&self.0).await
     }
 
     /// Detaches the programs, and leaves the store's clock exact.
-    pub fn shut_down(&self) {
+    pub(crate) fn shut_down(&self) {
         self.0.host.with(|host| {
             host.maps = None;
             host.store.tick(now(), true);
         });
     }
 
-    pub fn has_kernel(&self) -> bool {
+    pub(crate) fn has_kernel(&self) -> bool {
         self.0.host.with(|host| host.maps.is_some())
     }
 
-    pub fn has_disk(&self) -> bool {
+    pub(crate) fn has_disk(&self) -> bool {
         self.0.host.with(|host| host.store.has_disk())
     }
 
     /// The node's present settings.
-    pub fn config(&self) -> Config {
+    pub(crate) fn config(&self) -> Config {
         self.0.host.with(|host| host.node.config().clone())
     }
 
     /// Takes new settings. Items stay, but for those that new keys did not sign.
-    pub fn reconfigure(&self, config: Config, signer: Option<Signer>, memory_budget: u64) {
+    pub(crate) fn reconfigure(&self, config: Config, signer: Option<Signer>, memory_budget: u64) {
         let keys_change = self.0.host.with(|host| {
             host.signer = signer;
             host.store.set_budget(memory_budget);
@@ -74,16 +78,16 @@ impl Control {
     }
 
     /// The routing table has changed.
-    pub fn forget_routes(&self) {
+    pub(crate) fn forget_routes(&self) {
         self.0.host.with(|host| host.routes.forget_all());
     }
 
     /// The address from which the kernel would send to `addr`.
-    pub fn source_toward(&self, addr: &Addr) -> Option<Addr> {
+    pub(crate) fn source_toward(&self, addr: &Addr) -> Option<Addr> {
         self.0.host.with(|host| host.routes.source_toward(addr))
     }
 
-    pub fn set_addresses(&self, addresses: Addresses) -> Result<(), kernel::Error> {
+    pub(crate) fn set_addresses(&self, addresses: Addresses) -> Result<(), kernel::Error> {
         let local = addresses.local.iter().map(|addr| (IpNet::from(addr.ip()), Access::LOCAL));
         let mut acl: Vec<_> = local.collect();
         let others = addresses.allowed.iter().filter(|net| acl.iter().all(|(own, _)| own != *net));
@@ -96,12 +100,12 @@ impl Control {
         })
     }
 
-    pub fn interfaces(&self) -> BTreeMap<IfIndex, MeshInterface> {
+    pub(crate) fn interfaces(&self) -> BTreeMap<IfIndex, MeshInterface> {
         self.0.host.with(|host| host.interfaces.clone())
     }
 
     /// `None` if the programs are not loaded.
-    pub fn attach(
+    pub(crate) fn attach(
         &self,
         name: &str,
         index: IfIndex,
@@ -110,12 +114,16 @@ impl Control {
         self.0.host.with(|host| Some(host.maps.as_mut()?.kernel.attach(name, index.0, mode)))
     }
 
-    pub fn detach(&self, index: IfIndex) {
+    pub(crate) fn detach(&self, index: IfIndex) {
         self.0.host.with(|host| host.maps.iter_mut().for_each(|maps| maps.kernel.detach(index.0)));
     }
 
     /// With `sockets`, the programs are missing on at least one of them.
-    pub fn set_interfaces(&self, interfaces: BTreeMap<IfIndex, MeshInterface>, sockets: bool) {
+    pub(crate) fn set_interfaces(
+        &self,
+        interfaces: BTreeMap<IfIndex, MeshInterface>,
+        sockets: bool,
+    ) {
         self.0.host.with(|host| {
             host.node.set_interfaces(interfaces.len());
             host.node.set_sockets(sockets);
@@ -124,7 +132,7 @@ impl Control {
     }
 
     /// Tells the neighbours that this router is here.
-    pub fn announce(&self) {
+    pub(crate) fn announce(&self) {
         self.0.event(|node| node.start());
     }
 }

@@ -36,7 +36,7 @@ pub(super) struct NodeTimer {
 
 impl NodeTimer {
     /// Wakes the loop if the node's next timeout is sooner than the loop believes.
-    pub fn advance_to(&self, due: Option<Time>) {
+    pub(super) fn advance_to(&self, due: Option<Time>) {
         if due.is_some_and(|due| self.is_later_than(due)) {
             self.sooner.notify_one();
         }

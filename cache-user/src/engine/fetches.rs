@@ -16,7 +16,7 @@ use crate::store::{Draft, Object};
 const PROGRESSING: usize = 256;
 
 /// How a fetch ended for one of those that waited.
-pub enum Fetched {
+pub(crate) enum Fetched {
     Item(Item),
     /// This node is the server or knows none, and the caller is the one to ask the origin.
     FromOrigin(WritePermit),
@@ -54,19 +54,19 @@ impl Fetches {
     }
 
     /// Takes out the first application that still waits.
-    pub fn take_application(&self, fetch: FetchId) -> Option<oneshot::Sender<Fetched>> {
+    pub(super) fn take_application(&self, fetch: FetchId) -> Option<oneshot::Sender<Fetched>> {
         let waiters = &mut self.entry(fetch).waiters;
         waiters.retain(|(_, wake)| !wake.is_closed());
         let first = waiters.iter().position(|(kind, _)| *kind == WaiterKind::Application)?;
         Some(waiters.remove(first).1)
     }
 
-    pub fn has_reader(&self, fetch: FetchId) -> bool {
+    pub(super) fn has_reader(&self, fetch: FetchId) -> bool {
         self.entry(fetch).waiters.iter().any(|(kind, _)| *kind == WaiterKind::Reader)
     }
 
     /// Leaves what has come of an item for the fetch's next pull, and returns what the last left.
-    pub fn swap_interrupted(
+    pub(super) fn swap_interrupted(
         &self,
         fetch: FetchId,
         transfer: Option<(PartialItem, BodyWriter)>,
@@ -75,12 +75,12 @@ impl Fetches {
     }
 
     /// The bytes of body that have come for a fetch.
-    pub fn arrived(&self, fetch: FetchId) -> u64 {
+    pub(super) fn arrived(&self, fetch: FetchId) -> u64 {
         self.pending.borrow().get(&fetch).and_then(|it| it.item.as_ref()).map_or(0, Item::arrived)
     }
 
     /// More of `id` has reached this node, or the router that it pulls from.
-    pub fn note_progress(&self, id: ItemId) {
+    pub(super) fn note_progress(&self, id: ItemId) {
         let count = self.progress(&id).wrapping_add(1);
         let progress = &mut *self.progress.borrow_mut();
         progress.insert(id, count);
@@ -89,7 +89,7 @@ impl Fetches {
         }
     }
 
-    pub fn progress(&self, id: &ItemId) -> u32 {
+    pub(super) fn progress(&self, id: &ItemId) -> u32 {
         self.progress.borrow().get(id).copied().unwrap_or(0)
     }
 }

@@ -17,7 +17,7 @@ use crate::os::now;
 use crate::store::is_damage;
 
 #[derive(Debug, thiserror::Error)]
-pub enum FileError {
+pub(crate) enum FileError {
     #[error(transparent)]
     Unfetched(Failure),
     #[error("cannot read the store: {0}")]
@@ -29,7 +29,7 @@ pub enum FileError {
 pub(super) struct Wakers(RefCell<HashMap<ReaderId, Rc<Notify>>>);
 
 impl Wakers {
-    pub fn wake(&self, reader: ReaderId) {
+    pub(super) fn wake(&self, reader: ReaderId) {
         if let Some(waker) = self.0.borrow().get(&reader) {
             waker.notify_one();
         }
@@ -45,14 +45,14 @@ pub(super) struct OpenReader {
 }
 
 impl OpenReader {
-    pub fn new(engine: &Engine, id: ReaderId) -> Self {
+    pub(super) fn new(engine: &Engine, id: ReaderId) -> Self {
         let waker = Rc::new(Notify::new());
         engine.wakers.0.borrow_mut().insert(id, Rc::clone(&waker));
         Self { engine: engine.clone(), id, waker }
     }
 
     /// Waits until there may be more to read.
-    pub async fn woken(&self) {
+    pub(super) async fn woken(&self) {
         self.waker.notified().await;
     }
 }
@@ -65,7 +65,7 @@ impl Drop for OpenReader {
     }
 }
 
-pub struct FileReader {
+pub(crate) struct FileReader {
     reader: OpenReader,
     /// The bytes that are still to be returned.
     unread: Range<u64>,
@@ -86,7 +86,7 @@ impl FileReader {
     }
 
     /// Waits for the next piece, and says where that came from. `None` at the end.
-    pub async fn peek(&mut self) -> Result<Option<&Provenance>, FileError> {
+    pub(crate) async fn peek(&mut self) -> Result<Option<&Provenance>, FileError> {
         let OpenReader { engine, id, .. } = &self.reader;
         while self.next.is_none() {
             match engine.event(|node| node.read(*id)) {
@@ -106,7 +106,7 @@ impl FileReader {
     }
 
     /// The next bytes, or `None` at the end.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, FileError> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, FileError> {
         self.peek().await?;
         let Some((piece, provenance)) = self.next.take() else { return Ok(None) };
         let OpenReader { engine, id, .. } = &self.reader;

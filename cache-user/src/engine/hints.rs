@@ -26,7 +26,7 @@ impl WrittenHints {
     }
 
     /// Those that name a holder: the Redirection Cache, whichever scheme fills it.
-    pub fn redirections(&self) -> impl Iterator<Item = (Fingerprint, Hint)> {
+    pub(super) fn redirections(&self) -> impl Iterator<Item = (Fingerprint, Hint)> {
         self.written
             .iter()
             .filter(|(_, hint)| !hint.holder.is_none())

@@ -31,7 +31,7 @@ pub(super) struct NodeHost {
 pub(super) struct HostCell(RefCell<NodeHost>);
 
 impl HostCell {
-    pub fn new(
+    pub(super) fn new(
         node: Node,
         store: Store,
         routes: Routes,
@@ -43,17 +43,17 @@ impl HostCell {
         Self(RefCell::new(NodeHost { node, store, routes, maps, hints, interfaces, signer }))
     }
 
-    pub fn with<R>(&self, work: impl FnOnce(&mut NodeHost) -> R + Send) -> R {
+    pub(super) fn with<R>(&self, work: impl FnOnce(&mut NodeHost) -> R + Send) -> R {
         work(&mut self.0.borrow_mut())
     }
 
     /// Gives the node one event. Its actions are left for the caller to carry out.
-    pub fn event<R>(&self, event: impl FnOnce(&mut EventContext) -> R + Send) -> R {
+    pub(super) fn event<R>(&self, event: impl FnOnce(&mut EventContext) -> R + Send) -> R {
         self.with(|host| host.event(event))
     }
 
     /// Puts an item that the catalog has taken into the store and the kernel.
-    pub fn keep(&self, object: &Object, draft: Option<Draft>) {
+    pub(super) fn keep(&self, object: &Object, draft: Option<Draft>) {
         let (host, id) = (&mut *self.0.borrow_mut(), object.head.key().id());
         let distance = host.node.catalog().get(&id).map(|entry| entry.distance);
         host.store.put(object, draft, distance.unwrap_or_default(), now());
@@ -63,13 +63,13 @@ impl HostCell {
     }
 
     /// Counts the body of an item that is not kept, for as long as anybody reads it.
-    pub fn watch(&self, object: &Object) {
+    pub(super) fn watch(&self, object: &Object) {
         self.0.borrow_mut().store.watch(object);
     }
 }
 
 impl NodeHost {
-    pub fn event<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
+    pub(super) fn event<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let now = now();
         let Self { node, routes, store, maps, .. } = self;
         event(&mut node.at(now, &mut Lookups { routes, store, maps: maps.as_mut(), now }))

@@ -12,10 +12,10 @@ use crate::net::{IfIndex, MeshInterface};
 use crate::store::Store;
 
 #[derive(Clone)]
-pub struct Inspector(pub(super) Engine);
+pub(crate) struct Inspector(pub(super) Engine);
 
 /// The engine's state at one moment.
-pub struct View<'a> {
+pub(crate) struct View<'a> {
     pub node: &'a Node,
     pub store: &'a Store,
     pub kernel: Option<&'a Kernel>,
@@ -24,12 +24,12 @@ pub struct View<'a> {
 
 impl Inspector {
     /// Reads the kernel's events, so that what follows is up to date.
-    pub fn refresh(&self) {
+    pub(crate) fn refresh(&self) {
         event_loop::read_rings(&self.0);
     }
 
     /// `look` is `Send` so that it cannot hold a handle on the engine.
-    pub fn view<R>(&self, look: impl FnOnce(View) -> R + Send) -> R {
+    pub(crate) fn view<R>(&self, look: impl FnOnce(View) -> R + Send) -> R {
         self.0.host.with(|host| {
             let kernel = host.maps.as_ref().map(|maps| &maps.kernel);
             look(View {
@@ -41,17 +41,17 @@ impl Inspector {
         })
     }
 
-    pub fn totals(&self) -> Totals {
+    pub(crate) fn totals(&self) -> Totals {
         self.0.statistics.totals()
     }
 
     /// How far `addr` is, if that is known.
-    pub fn distance(&self, addr: &Addr) -> Option<Hops> {
+    pub(crate) fn distance(&self, addr: &Addr) -> Option<Hops> {
         self.0.host.event(|node| node.distance(addr))
     }
 
     /// The hints that name a holder: the Redirection Cache, whichever scheme fills it.
-    pub fn redirections(&self) -> Vec<(Fingerprint, Hint)> {
+    pub(crate) fn redirections(&self) -> Vec<(Fingerprint, Hint)> {
         self.0.host.with(|host| host.hints.redirections().collect())
     }
 }

@@ -11,7 +11,7 @@ use crate::os::now;
 use crate::store::{self, CHUNK, Object};
 
 #[derive(Clone)]
-pub struct Item {
+pub(crate) struct Item {
     pub(super) engine: Engine,
     content: Content,
     /// `None` for the store's own.
@@ -70,7 +70,7 @@ impl Item {
         }
     }
 
-    pub fn head(&self) -> &Head {
+    pub(crate) fn head(&self) -> &Head {
         match &self.content {
             Content::Whole(object) => &object.head,
             Content::Arriving { opening, .. } => &opening.head,
@@ -78,7 +78,7 @@ impl Item {
     }
 
     /// `None` while an origin that did not say is still sending.
-    pub fn body_len(&self) -> Option<u64> {
+    pub(crate) fn body_len(&self) -> Option<u64> {
         match &self.content {
             Content::Whole(object) => Some(object.body_len),
             Content::Arriving { buffer, opening, .. } => {
@@ -88,25 +88,25 @@ impl Item {
         }
     }
 
-    pub fn remaining(&self) -> Remaining {
+    pub(crate) fn remaining(&self) -> Remaining {
         match &self.content {
             Content::Whole(object) => object.expiry.remaining(now()),
             Content::Arriving { opening, .. } => opening.expiry.remaining(now()),
         }
     }
 
-    pub fn provenance(&self) -> &Provenance {
+    pub(crate) fn provenance(&self) -> &Provenance {
         static LOCAL: Provenance = Provenance::here(Via::Local);
         self.provenance.as_deref().unwrap_or(&LOCAL)
     }
 
-    /// The body, if it is verified and one piece in memory.
-    pub fn whole(&self) -> Option<Bytes> {
+    /// The body, if it is verified and one chunk in memory.
+    pub(crate) fn whole(&self) -> Option<Bytes> {
         self.object()?.whole()
     }
 
     /// The body's chunks, if it is verified and in memory.
-    pub fn in_memory(&self) -> Option<Rc<[Bytes]>> {
+    pub(crate) fn in_memory(&self) -> Option<Rc<[Bytes]>> {
         match &self.object()?.body {
             store::Body::Memory(chunks) => Some(Rc::clone(chunks)),
             store::Body::File(_) => None,
@@ -114,17 +114,17 @@ impl Item {
     }
 
     /// Whether it is verified, and all of it is here.
-    pub fn is_whole(&self) -> bool {
+    pub(crate) fn is_whole(&self) -> bool {
         self.object().is_some()
     }
 
     /// `None` until it is verified.
-    pub fn version(&self) -> Option<Version> {
+    pub(crate) fn version(&self) -> Option<Version> {
         Some(self.object()?.seal.version())
     }
 
     /// Reads the body from `from` up to, and not including, `to`.
-    pub fn body(&self, from: u64, to: Option<u64>) -> BodyReader {
+    pub(crate) fn body(&self, from: u64, to: Option<u64>) -> BodyReader {
         let body = BodyReader::new(self, from..to.unwrap_or(u64::MAX));
         self.move_cursor(PARKED);
         body

@@ -95,7 +95,7 @@ impl NodeHost {
     }
 
     /// Writes the policy if it has changed, or the heartbeat is due.
-    pub fn write_policy(&mut self) {
+    pub(super) fn write_policy(&mut self) {
         if self.maps.is_none() {
             return;
         }

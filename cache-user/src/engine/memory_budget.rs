@@ -39,12 +39,12 @@ fn backlog(buffer: &Weak<BodyBuffer>) -> u64 {
 }
 
 impl MemoryBudget {
-    pub fn release(&self, fetch: FetchId) {
+    pub(super) fn release(&self, fetch: FetchId) {
         self.usage.borrow_mut().remove(&fetch);
     }
 
     /// How many windows are open. A wide one counts as two.
-    pub fn windows(&self) -> usize {
+    pub(super) fn windows(&self) -> usize {
         let weight = |usage: &Usage| match *usage {
             Usage::Window { wide } => 1 + usize::from(wide),
             Usage::Body(_) => 0,

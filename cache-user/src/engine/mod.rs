@@ -38,17 +38,17 @@ use crate::kernel::{Kernel, Rings};
 use crate::net::{Datagrams, Routes};
 use crate::store::Store;
 use crate::throttle::Throttle;
-pub use body::{BodyReader, ReadError};
-pub use cache::Cache;
-pub use control::Control;
-pub use fetches::Fetched;
-pub use file_reader::{FileError, FileReader};
-pub use inspector::Inspector;
-pub use item::Item;
-pub use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
+pub(crate) use body::{BodyReader, ReadError};
+pub(crate) use cache::Cache;
+pub(crate) use control::Control;
+pub(crate) use fetches::Fetched;
+pub(crate) use file_reader::{FileError, FileReader};
+pub(crate) use inspector::Inspector;
+pub(crate) use item::Item;
+pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
 
 /// What an engine is made from.
-pub struct Setup {
+pub(crate) struct Setup {
     pub node: Node,
     pub store: Store,
     pub routes: Routes,
@@ -88,7 +88,7 @@ impl std::ops::Deref for Engine {
 }
 
 /// Makes an engine. Nothing moves until [`Control::run`].
-pub fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
+pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
     let Setup { node, store, routes, datagrams, kernel, signer } = setup;
     let (kernel, rings) = kernel.unzip();
     let engine = Engine(Rc::new(Parts {

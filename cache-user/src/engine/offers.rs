@@ -25,7 +25,7 @@ pub(super) struct Offers(RefCell<LruMap<ItemId, (Item, Time)>>);
 
 impl Offers {
     /// It does not hold the item's transfer up.
-    pub fn insert(&self, item: &Item) {
+    pub(super) fn insert(&self, item: &Item) {
         let offers = &mut *self.0.borrow_mut();
         offers.insert(item.head().key().id(), (item.with_cursor(PARKED), now()));
         if let Some(oldest) = offers.oldest().filter(|_| offers.len() > MAX_ITEMS) {
@@ -34,7 +34,7 @@ impl Offers {
     }
 
     /// The item that `pull` was offered, if that can still be read from the pull's offset.
-    pub fn get(&self, pull: &Pull) -> Option<Item> {
+    pub(super) fn get(&self, pull: &Pull) -> Option<Item> {
         let (item, _) = self.0.borrow().get(&pull.id)?.clone();
         let is_meant = match pull.version {
             // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
@@ -47,16 +47,16 @@ impl Offers {
         (is_meant && item.reaches(pull.offset)).then(|| item.with_cursor(pull.offset))
     }
 
-    pub fn withdraw(&self, id: &ItemId) {
+    pub(super) fn withdraw(&self, id: &ItemId) {
         self.0.borrow_mut().remove(id);
     }
 
-    pub fn clear(&self) {
+    pub(super) fn clear(&self) {
         self.0.take();
     }
 
     /// Forgets the oldest of those that have ended, to keep to [`MAX_BYTES`].
-    pub fn trim(&self) {
+    pub(super) fn trim(&self) {
         let offers = &mut *self.0.borrow_mut();
         let ended: Vec<_> =
             offers.by_age().filter_map(|id| Some((id, offers[&id].0.footprint()?))).collect();
@@ -69,7 +69,7 @@ impl Offers {
         }
     }
 
-    pub fn expire(&self, now: Time) {
+    pub(super) fn expire(&self, now: Time) {
         let offers = &mut *self.0.borrow_mut();
         while let Some(oldest) = offers.oldest().filter(|id| now.since(offers[id].1) > LIFE) {
             offers.remove(&oldest);

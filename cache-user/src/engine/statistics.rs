@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use cache_core::{Hops, Provenance, Via};
 
 #[derive(Clone, Debug, Default)]
-pub struct Totals {
+pub(crate) struct Totals {
     /// Indexed by [`Via`], with a passing router's kernel last.
     answers: [u64; Via::ALL.len() + 1],
     /// Body bytes that no server had to send.
@@ -19,7 +19,7 @@ pub struct Totals {
 
 impl Totals {
     /// By [`Provenance::label`].
-    pub fn answers(&self) -> BTreeMap<&'static str, u64> {
+    pub(crate) fn answers(&self) -> BTreeMap<&'static str, u64> {
         Via::LABELS.iter().copied().chain(["kernel"]).zip(self.answers).collect()
     }
 }
@@ -32,7 +32,7 @@ fn spares_server(provenance: &Provenance) -> bool {
 }
 
 impl Statistics {
-    pub fn count_answer(&self, provenance: &Provenance, body_len: Option<u64>) {
+    pub(super) fn count_answer(&self, provenance: &Provenance, body_len: Option<u64>) {
         self.count_bytes(provenance, body_len.unwrap_or(0));
         let totals = &mut *self.0.borrow_mut();
         let by_kernel = provenance.kernel && provenance.via == Via::Path;
@@ -43,11 +43,11 @@ impl Statistics {
         }
     }
 
-    pub fn count_bytes(&self, provenance: &Provenance, len: u64) {
+    pub(super) fn count_bytes(&self, provenance: &Provenance, len: u64) {
         self.0.borrow_mut().bytes_saved += if spares_server(provenance) { len } else { 0 };
     }
 
-    pub fn totals(&self) -> Totals {
+    pub(super) fn totals(&self) -> Totals {
         self.0.borrow().clone()
     }
 }

@@ -11,11 +11,11 @@ use super::policy::fields;
 use super::policy::reuse::Stored;
 
 /// In a request it asks for the story; in the response each line is one step of it.
-pub const STORY: HeaderName = HeaderName::from_static("cache-user-story");
+pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]
-pub enum Forwarded {
+pub(super) enum Forwarded {
     Bypass,
     Method,
     UriMiss,
@@ -29,7 +29,7 @@ pub enum Forwarded {
 
 /// How an item came to be the answer.
 #[derive(Clone, Copy, Debug)]
-pub enum Served {
+pub(super) enum Served {
     /// From this node's store, without asking anyone.
     Held,
     /// Fetched for this request, which has waited so long.
@@ -40,9 +40,9 @@ pub enum Served {
 
 /// A cache's name: its mesh address, if it has one.
 #[derive(Clone, Copy)]
-pub struct CacheName(pub Addr);
+pub(super) struct CacheName(pub Addr);
 
-pub fn served(
+pub(super) fn served(
     me: CacheName,
     served: Served,
     source: &Provenance,
@@ -91,7 +91,7 @@ pub fn served(
 }
 
 /// For a response that came from the origin and is not an item.
-pub fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payload>) {
+pub(super) fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payload>) {
     let status = format!(
         "{me}; fwd={why}; fwd-status={}; hops=0; detail=origin",
         response.status().as_u16()

@@ -8,7 +8,7 @@ use super::upstream::client::OriginError;
 use super::url::UrlError;
 
 #[derive(Debug, thiserror::Error)]
-pub enum ProxyError {
+pub(super) enum ProxyError {
     #[error(transparent)]
     Url(#[from] UrlError),
     #[error("this is a proxy: ask it for a full URL, or give this path a --mirror")]
@@ -51,7 +51,7 @@ impl ProxyError {
     }
 
     /// One line of plain text, which no browser will take for a page.
-    pub fn into_response(self) -> Response<Payload> {
+    pub(super) fn into_response(self) -> Response<Payload> {
         let mut response = Response::new(Payload::Whole(format!("cache-user: {self}\n").into()));
         *response.status_mut() = self.status();
         for (name, value) in [

@@ -74,24 +74,24 @@ fn stamp(item: &Item) -> Stamp {
     (item.version(), item.head().lifetime().age(item.remaining()).as_secs())
 }
 
-pub struct FastPath {
+pub(super) struct FastPath {
     router: Router,
     heads: RefCell<Heads>,
 }
 
 impl FastPath {
-    pub fn new(router: Router) -> Self {
+    pub(super) fn new(router: Router) -> Self {
         Self { router, heads: RefCell::default() }
     }
 
     /// The settings have changed.
-    pub fn forget_heads(&self) {
+    pub(super) fn forget_heads(&self) {
         self.heads.take();
     }
 
     /// Answers until a request needs hyper, and returns what it has read of that one. `None` if the
     /// client has left, or has been silent for `idle`.
-    pub async fn serve(
+    pub(super) async fn serve(
         &self,
         stream: &mut IdleTimeout,
         idle: Duration,

@@ -7,16 +7,16 @@ use proptest::test_runner::{Config, RngSeed};
 use super::policy::fields;
 use super::url::Url;
 
-pub fn url(text: &str) -> Url {
+pub(crate) fn url(text: &str) -> Url {
     text.parse().unwrap()
 }
 
 /// Fields written as `name: value | name: value`.
-pub fn headers(text: &str) -> HeaderMap {
+pub(crate) fn headers(text: &str) -> HeaderMap {
     let lines: String = text.split(" | ").map(|line| format!("{line}\r\n")).collect();
     fields::decode(&Bytes::from(lines))
 }
 
-pub fn seeded() -> Config {
+pub(crate) fn seeded() -> Config {
     Config { rng_seed: RngSeed::Fixed(9111), failure_persistence: None, ..Config::default() }
 }

@@ -21,7 +21,7 @@ use crate::net::ConnectionPermit;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Sends a request as it came.
-pub async fn forward(
+pub(super) async fn forward(
     target: &Target,
     method: &Method,
     headers: HeaderMap,
@@ -52,7 +52,7 @@ fn invalidate(target: &Target, response: &HeaderMap) {
 }
 
 /// CONNECT. The tunnel keeps its connection's `permit`.
-pub async fn tunnel(
+pub(super) async fn tunnel(
     shared: &Shared,
     request: Request<Incoming>,
     permit: Rc<ConnectionPermit>,

@@ -16,7 +16,7 @@ use super::url::Url;
 use super::{manifest, marker};
 use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
 
-pub struct Gateway {
+pub(super) struct Gateway {
     pub shared: Rc<Shared>,
     pub files: LargeFiles,
 }

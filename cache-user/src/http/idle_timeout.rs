@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
 /// Its reads and writes must be polled by one task.
-pub struct IdleTimeout {
+pub(super) struct IdleTimeout {
     stream: TcpStream,
     /// Looked at four times in each span of patience, so that moving bytes reads no clock.
     check: Pin<Box<Sleep>>,
@@ -24,7 +24,7 @@ pub struct IdleTimeout {
 const CHECKS: u8 = 4;
 
 impl IdleTimeout {
-    pub fn new(stream: TcpStream, patience: Duration) -> Self {
+    pub(super) fn new(stream: TcpStream, patience: Duration) -> Self {
         let _ = stream.set_nodelay(true);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
@@ -32,19 +32,19 @@ impl IdleTimeout {
     }
 
     /// For a peer that is rightly silent for as long as it waits for this node.
-    pub fn on_writes_only(mut self) -> Self {
+    pub(super) fn on_writes_only(mut self) -> Self {
         self.times_reads = false;
         self
     }
 
     /// Ends it with a reset. To an HTTP/1.0 client, an orderly close would pass a broken body off
     /// as whole.
-    pub fn abort(self) {
+    pub(super) fn abort(self) {
         let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
     }
 
     /// The next reads give these bytes again.
-    pub fn put_back(&mut self, bytes: Bytes) {
+    pub(super) fn put_back(&mut self, bytes: Bytes) {
         self.unread = bytes;
     }
 

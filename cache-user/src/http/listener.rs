@@ -26,7 +26,7 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Serves clients for ever.
-pub async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
+pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, from, permit } = acceptor.next().await;

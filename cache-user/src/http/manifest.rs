@@ -12,42 +12,42 @@ use http::{HeaderMap, HeaderName, header};
 use super::policy::conditional;
 use crate::engine::Item;
 
-pub const WHOLE: HeaderName = HeaderName::from_static("cache-user-whole");
-pub const PIECES: HeaderName = HeaderName::from_static("cache-user-pieces");
+pub(super) const WHOLE: HeaderName = HeaderName::from_static("cache-user-whole");
+pub(super) const PIECES: HeaderName = HeaderName::from_static("cache-user-pieces");
 
-pub fn is_manifest(item: &Item) -> bool {
+pub(super) fn is_manifest(item: &Item) -> bool {
     item.head().status() == File::MANIFEST_STATUS && item.body_len() != Some(0)
 }
 
 /// The file that `item` describes, if it is a manifest of a format that this version knows.
-pub fn read(item: &Item) -> Option<File> {
+pub(super) fn read(item: &Item) -> Option<File> {
     File::of_item(item.head(), &item.whole()?)
 }
 
 /// The head of the manifest of a 200 with these `fields`.
-pub fn head(key: Key, lifetime: Lifetime, fields: &[u8]) -> Result<Head, ItemError> {
+pub(super) fn head(key: Key, lifetime: Lifetime, fields: &[u8]) -> Result<Head, ItemError> {
     let lead = if key.variant().is_empty() { format!("vary: {WHOLE}\r\n") } else { String::new() };
     Head::new(key, File::MANIFEST_STATUS, lifetime, &[fields, lead.as_bytes()].concat())
 }
 
 /// Takes out of a manifest's fields what [`head`] added.
-pub fn restore_fields(key: &Key, fields: &mut HeaderMap) {
+pub(super) fn restore_fields(key: &Key, fields: &mut HeaderMap) {
     if key.variant().is_empty() {
         fields.remove(header::VARY);
     }
 }
 
 /// Whether a manifest may be stored under `key`.
-pub fn may_be_under(key: &Key) -> bool {
+pub(super) fn may_be_under(key: &Key) -> bool {
     key.variant().is_empty() || names(key, &PIECES)
 }
 
 /// Whether `key`'s variant has a line for `name`.
-pub fn names(key: &Key, name: &HeaderName) -> bool {
+pub(super) fn names(key: &Key, name: &HeaderName) -> bool {
     key.variant().lines().any(|line| line.split(':').next() == Some(name.as_str()))
 }
 
 /// The generation that every response with the same bytes as this one has, if there is one.
-pub fn lasting_generation(response: &HeaderMap) -> Option<Generation> {
+pub(super) fn lasting_generation(response: &HeaderMap) -> Option<Generation> {
     Generation::of_validator(conditional::strong_validator(response)?.as_bytes())
 }

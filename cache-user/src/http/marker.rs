@@ -16,7 +16,7 @@ const STATUS: u16 = File::MANIFEST_STATUS;
 
 /// The fields that select a variant, if `item` is a marker. Its age does not matter: each
 /// variant is checked against the origin's Vary when it is fetched.
-pub fn read(item: &Item) -> Option<Selecting> {
+pub(super) fn read(item: &Item) -> Option<Selecting> {
     let head = item.head();
     let fields = (head.status() == STATUS && !manifest::is_manifest(item))
         .then(|| fields::decode(&head.fields()))?;
@@ -29,7 +29,7 @@ pub fn read(item: &Item) -> Option<Selecting> {
 
 /// Answers `permit`, which is for a bare URL, with the marker of a response stored on `terms`.
 /// With `large`, it leads to variants that may be manifests.
-pub fn write(permit: WritePermit, terms: &Terms, large: bool) {
+pub(super) fn write(permit: WritePermit, terms: &Terms, large: bool) {
     let lifetime = Lifetime(terms.lifetime.max(60));
     let mut vary = HeaderMap::from_iter([(header::VARY, terms.selecting.to_field())]);
     vary.extend(large.then(|| (manifest::PIECES, 1.into())));

@@ -10,7 +10,7 @@ use super::policy::rules::Rule;
 use super::url::{Url, UrlError};
 
 #[derive(Clone)]
-pub struct Options {
+pub(crate) struct Options {
     /// Where the proxy itself is reached.
     pub own: Vec<SocketAddr>,
     pub mirrors: Vec<Mirror>,
@@ -30,7 +30,7 @@ pub struct Options {
 
 /// `--mirror /PREFIX=URL`.
 #[derive(Clone, Debug)]
-pub struct Mirror {
+pub(crate) struct Mirror {
     /// Without its final slash, so empty for the root.
     prefix: String,
     target: Url,
@@ -38,7 +38,7 @@ pub struct Mirror {
 
 impl Mirror {
     /// The URL that a request's path and query stand for, under the longest prefix that fits.
-    pub fn resolve<'a>(
+    pub(crate) fn resolve<'a>(
         mirrors: &'a [Self],
         path: &str,
         query: Option<&str>,
@@ -55,7 +55,7 @@ impl Mirror {
     }
 
     /// Whether `url` lies under the target, even at an origin that decodes before it resolves.
-    pub fn covers(&self, url: &Url) -> bool {
+    pub(crate) fn covers(&self, url: &Url) -> bool {
         let climbs = || {
             let path = url.decoded_path();
             path.split(|byte| matches!(byte, b'/' | b'\\' | b';')).any(|segment| segment == b"..")
@@ -66,7 +66,7 @@ impl Mirror {
     }
 
     /// The path on this node that stands for `url`.
-    pub fn local_path(&self, url: &Url) -> Option<String> {
+    pub(crate) fn local_path(&self, url: &Url) -> Option<String> {
         let rest =
             url.path_and_query().strip_prefix(self.base_path()).filter(|_| self.covers(url))?;
         // Two slashes would begin a host name.
@@ -102,7 +102,7 @@ impl FromStr for Mirror {
 
 /// `--serve HOST=DIR`.
 #[derive(Clone, Debug)]
-pub struct Site {
+pub(crate) struct Site {
     /// In lower case, as in a normal URL.
     pub host: String,
     pub folder: PathBuf,

@@ -10,17 +10,17 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 /// Something that yields a body chunk by chunk.
-pub trait Chunks: 'static {
+pub(super) trait Chunks: 'static {
     fn next_chunk(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
 }
 
-pub enum Payload {
+pub(super) enum Payload {
     Whole(Bytes),
     Relayed(Incoming),
     Generated { next: Option<NextChunk>, left: Option<u64> },
 }
 
-pub struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
+pub(super) struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
 
 /// The next chunk, with the means to get the one after.
 type Step = Option<(Bytes, NextChunk)>;
@@ -34,14 +34,14 @@ impl NextChunk {
 }
 
 impl Payload {
-    pub const EMPTY: Self = Self::Whole(Bytes::new());
+    pub(super) const EMPTY: Self = Self::Whole(Bytes::new());
 
-    pub fn generated(chunks: impl Chunks, len: Option<u64>) -> Self {
+    pub(super) fn generated(chunks: impl Chunks, len: Option<u64>) -> Self {
         Self::Generated { next: Some(NextChunk::new(chunks)), left: len }
     }
 
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
-    pub async fn drain(mut self) {
+    pub(super) async fn drain(mut self) {
         while let Some(Ok(_)) = self.frame().await {}
     }
 }

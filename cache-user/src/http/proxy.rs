@@ -16,43 +16,43 @@ use super::url::Url;
 use crate::engine::{Cache, Origin};
 
 #[derive(Clone)]
-pub struct Proxy {
+pub(crate) struct Proxy {
     router: Router,
     fast_path: Rc<FastPath>,
 }
 
 impl Proxy {
-    pub fn new(cache: Cache, options: Options) -> Result<Self> {
+    pub(crate) fn new(cache: Cache, options: Options) -> Result<Self> {
         let shared = Rc::new(Shared::new(cache, Settings::new(options)?));
         let router = Router { shared, files: LargeFiles::default() };
         Ok(Self { fast_path: Rc::new(FastPath::new(router.clone())), router })
     }
 
     /// Tries the folders and files that `options` name.
-    pub fn check(options: Options) -> Result<()> {
+    pub(crate) fn check(options: Options) -> Result<()> {
         Settings::new(options).map(drop)
     }
 
     /// Serves clients for ever.
-    pub async fn serve(&self, listener: TcpListener) {
+    pub(crate) async fn serve(&self, listener: TcpListener) {
         listener::serve(listener, &self.router, &self.fast_path).await;
     }
 
     /// What fetches from origins for the engine.
-    pub fn origin(&self) -> Rc<dyn Origin> {
+    pub(crate) fn origin(&self) -> Rc<dyn Origin> {
         let Router { shared, files } = self.router.clone();
         Rc::new(Gateway { shared, files })
     }
 
     /// Keeps the old options if the new cannot be used.
-    pub fn reload(&self, options: Options) -> Result<()> {
+    pub(crate) fn reload(&self, options: Options) -> Result<()> {
         self.router.shared.set_settings(Settings::new(options)?);
         self.fast_path.forget_heads();
         Ok(())
     }
 
     /// Drops every variant of `url` here, and says how many items that was.
-    pub fn purge(&self, url: &Url) -> usize {
+    pub(crate) fn purge(&self, url: &Url) -> usize {
         self.router.shared.purge(url)
     }
 }

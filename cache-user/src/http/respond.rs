@@ -17,7 +17,7 @@ use crate::engine::{BodyReader, Item};
 
 /// What a request gets of a stored response.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Outline {
+pub(super) enum Outline {
     PreconditionFailed,
     NotModified,
     HeadOnly,
@@ -26,7 +26,12 @@ pub enum Outline {
 
 impl Outline {
     /// `len` is the length of the body, if that is known.
-    pub fn of(method: &Method, request: &HeaderMap, stored: &Stored, len: Option<u64>) -> Self {
+    pub(super) fn of(
+        method: &Method,
+        request: &HeaderMap,
+        stored: &Stored,
+        len: Option<u64>,
+    ) -> Self {
         let precondition = match stored.status.is_success() {
             true => conditional::evaluate(request, &stored.headers),
             false => Precondition::Proceed,
@@ -43,7 +48,7 @@ impl Outline {
     }
 
     /// The bytes of the body that it takes, in order.
-    pub fn ranges(&self, len: Option<u64>) -> Vec<Range<u64>> {
+    pub(super) fn ranges(&self, len: Option<u64>) -> Vec<Range<u64>> {
         match self {
             Self::Body(Selection::Whole) => vec![whole(len)],
             Self::Body(Selection::Parts(parts)) => parts.clone(),
@@ -52,7 +57,7 @@ impl Outline {
     }
 
     /// `open` gives each of [`Self::ranges`], once the one before it has been sent.
-    pub fn respond(
+    pub(super) fn respond(
         self,
         stored: Stored,
         len: Option<u64>,
@@ -102,11 +107,11 @@ fn whole(len: Option<u64>) -> Range<u64> {
 }
 
 /// The length of a range that [`Outline::respond`] opens, unless it runs to an unknown end.
-pub fn length_of(range: &Range<u64>) -> Option<u64> {
+pub(super) fn length_of(range: &Range<u64>) -> Option<u64> {
     (range.end != u64::MAX).then(|| range.end - range.start)
 }
 
-pub fn respond(
+pub(super) fn respond(
     method: &Method,
     request: &HeaderMap,
     item: &Item,

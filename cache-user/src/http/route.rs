@@ -20,13 +20,13 @@ use super::url::Url;
 use crate::net::ConnectionPermit;
 
 #[derive(Clone)]
-pub struct Router {
+pub(super) struct Router {
     pub shared: Rc<Shared>,
     pub files: LargeFiles,
 }
 
 impl Router {
-    pub async fn route(
+    pub(super) async fn route(
         &self,
         request: Request<Incoming>,
         permit: &Rc<ConnectionPermit>,

@@ -16,9 +16,9 @@ use crate::engine::Cache;
 use crate::throttle::Throttle;
 
 /// Opens this program's name in Via fields.
-pub const VIA_NAME: &str = "cache-user-";
+pub(super) const VIA_NAME: &str = "cache-user-";
 
-pub struct Shared {
+pub(super) struct Shared {
     pub cache: Cache,
     pub url_state: RefCell<UrlState>,
     /// Names this run of this daemon, and gives away no address.
@@ -28,13 +28,13 @@ pub struct Shared {
 }
 
 /// What a reload replaces. A request keeps those that it began with.
-pub struct Settings {
+pub(super) struct Settings {
     pub options: Options,
     pub origins: OriginClient,
 }
 
 impl Settings {
-    pub fn new(options: Options) -> Result<Rc<Self>> {
+    pub(super) fn new(options: Options) -> Result<Rc<Self>> {
         for site in &options.serve {
             let folder = site.folder.display();
             site.folder.read_dir().with_context(|| format!("cannot serve the folder {folder}"))?;
@@ -44,28 +44,28 @@ impl Settings {
 }
 
 impl Shared {
-    pub fn new(cache: Cache, settings: Rc<Settings>) -> Self {
+    pub(super) fn new(cache: Cache, settings: Rc<Settings>) -> Self {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
         let (url_state, warnings) = Default::default();
         Self { cache, url_state, via, warnings, settings: settings.into() }
     }
 
-    pub fn settings(&self) -> Rc<Settings> {
+    pub(super) fn settings(&self) -> Rc<Settings> {
         Rc::clone(&self.settings.borrow())
     }
 
-    pub fn set_settings(&self, settings: Rc<Settings>) {
+    pub(super) fn set_settings(&self, settings: Rc<Settings>) {
         self.settings.replace(settings);
     }
 
     /// Drops every variant of `url` here, and says how many items that was. From then on a miss
     /// for it goes to the origin, past the copies that other routers still hold.
-    pub fn purge(&self, url: &Url) -> usize {
+    pub(super) fn purge(&self, url: &Url) -> usize {
         self.url_state.borrow_mut().invalidate(url);
         self.cache.purge(url.as_str())
     }
 
-    pub fn name(&self) -> CacheName {
+    pub(super) fn name(&self) -> CacheName {
         CacheName(self.cache.address())
     }
 }

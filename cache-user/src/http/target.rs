@@ -27,17 +27,17 @@ use crate::engine::Item;
 const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Clone)]
-pub struct Target {
+pub(super) struct Target {
     pub shared: Rc<Shared>,
     pub url: Url,
     pub treatment: Treatment,
-    /// It goes by the URL, so that an item is the same by proxy and by mirror.
+    /// It depends on the URL, so that an item is the same by proxy and by mirror.
     pub role: Role,
     settings: Rc<Settings>,
 }
 
 impl Target {
-    pub fn new(shared: &Rc<Shared>, url: Url) -> Self {
+    pub(super) fn new(shared: &Rc<Shared>, url: Url) -> Self {
         let settings = shared.settings();
         let mirrored = settings.options.mirrors.iter().any(|mirror| mirror.covers(&url));
         Self {
@@ -49,22 +49,22 @@ impl Target {
         }
     }
 
-    pub fn options(&self) -> &Options {
+    pub(super) fn options(&self) -> &Options {
         &self.settings.options
     }
 
-    pub fn key(&self, variant: &str) -> Key {
+    pub(super) fn key(&self, variant: &str) -> Key {
         Key::new(self.url.as_str(), variant)
     }
 
     /// The folder that this node publishes the URL from, if it does.
-    pub fn site(&self) -> Option<&Site> {
+    pub(super) fn site(&self) -> Option<&Site> {
         let sites = &self.options().serve;
         sites.iter().find(|site| self.url.port() == 80 && site.host == self.url.host())
     }
 
     /// An item's head, under this node's rules.
-    pub fn read(&self, item: &Item) -> Stored {
+    pub(super) fn read(&self, item: &Item) -> Stored {
         let head = item.head();
         let mut status =
             StatusCode::from_u16(head.status()).ok().filter(|status| !status.is_informational());
@@ -84,7 +84,7 @@ impl Target {
     }
 
     /// A response to a GET of the URL, to be judged.
-    pub fn candidate<'a>(
+    pub(super) fn candidate<'a>(
         &self,
         request: &'a HeaderMap,
         status: StatusCode,
@@ -94,14 +94,14 @@ impl Target {
     }
 
     /// Logs why the origin failed another router, which is told only that it did.
-    pub fn warn_of_failure(&self, why: &dyn Display) {
+    pub(super) fn warn_of_failure(&self, why: &dyn Display) {
         if self.shared.warnings.permits() {
             warn!("cannot fetch from {} for the mesh: {why}", self.url.host());
         }
     }
 
     /// Asks the folder or the origin.
-    pub async fn send(
+    pub(super) async fn send(
         &self,
         method: &Method,
         mut headers: HeaderMap,

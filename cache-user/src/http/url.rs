@@ -12,7 +12,7 @@ use http::Uri;
 const MAX_URL: usize = 8000;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum UrlError {
+pub(crate) enum UrlError {
     #[error("the URL is longer than {MAX_URL} bytes")]
     TooLong,
     #[error("the URL is malformed")]
@@ -25,7 +25,7 @@ pub enum UrlError {
 
 /// An absolute `http` or `https` URL.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Url {
+pub(crate) struct Url {
     text: String,
     host_end: usize,
     path_start: usize,
@@ -33,7 +33,7 @@ pub struct Url {
 }
 
 impl Url {
-    pub fn from_uri(uri: &Uri) -> Result<Self, UrlError> {
+    pub(crate) fn from_uri(uri: &Uri) -> Result<Self, UrlError> {
         let (scheme, default_port) = match uri.scheme_str() {
             Some("http") => ("http://", 80),
             Some("https") => ("https://", 443),
@@ -58,7 +58,7 @@ impl Url {
     }
 
     /// The URL of `path` and `query` at this one's origin.
-    pub fn with_path(&self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
+    pub(crate) fn with_path(&self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
         Self { text: self.origin().to_owned(), ..*self }.ending_in(path, query)
     }
 
@@ -73,7 +73,7 @@ impl Url {
     }
 
     /// Resolves a reference such as the value of a `Location` field.
-    pub fn join(&self, reference: &str) -> Result<Self, UrlError> {
+    pub(crate) fn join(&self, reference: &str) -> Result<Self, UrlError> {
         let before_query = reference.split(['?', '#']).next().unwrap_or_default();
         let base = match before_query.as_bytes() {
             [] => self.without_query(),
@@ -85,52 +85,52 @@ impl Url {
         format!("{base}{reference}").parse()
     }
 
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.text
     }
 
     /// Stands for it in tables whose size must not depend on the length of URLs.
-    pub fn hash(&self) -> blake3::Hash {
+    pub(crate) fn hash(&self) -> blake3::Hash {
         blake3::hash(self.text.as_bytes())
     }
 
-    pub fn is_tls(&self) -> bool {
+    pub(crate) fn is_tls(&self) -> bool {
         self.text.starts_with("https")
     }
 
     /// Scheme, host and port.
-    pub fn origin(&self) -> &str {
+    pub(crate) fn origin(&self) -> &str {
         &self.text[..self.path_start]
     }
 
     /// The value of a `Host` field.
-    pub fn authority(&self) -> &str {
+    pub(crate) fn authority(&self) -> &str {
         &self.text[self.host_start()..self.path_start]
     }
 
     /// A name or an address, without brackets.
-    pub fn host(&self) -> &str {
+    pub(crate) fn host(&self) -> &str {
         self.text[self.host_start()..self.host_end].trim_matches(['[', ']'])
     }
 
-    pub fn port(&self) -> u16 {
+    pub(crate) fn port(&self) -> u16 {
         self.port
     }
 
-    pub fn path(&self) -> &str {
+    pub(crate) fn path(&self) -> &str {
         &self.without_query()[self.path_start..]
     }
 
-    pub fn path_and_query(&self) -> &str {
+    pub(crate) fn path_and_query(&self) -> &str {
         &self.text[self.path_start..]
     }
 
-    pub fn without_query(&self) -> &str {
+    pub(crate) fn without_query(&self) -> &str {
         self.text.split_once('?').map_or(&self.text, |(before, _)| before)
     }
 
     /// The path's bytes with every escape undone.
-    pub fn decoded_path(&self) -> Vec<u8> {
+    pub(crate) fn decoded_path(&self) -> Vec<u8> {
         octets(self.path()).map(|(byte, _)| byte).collect()
     }
 

@@ -15,7 +15,7 @@ const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
 
-pub struct UrlState {
+pub(super) struct UrlState {
     pub repositories: Repositories,
     /// Asking the mesh for these would cost a round trip, and the origin a second request.
     unshareable: LruCache<blake3::Hash, Instant>,
@@ -43,27 +43,27 @@ impl Default for UrlState {
 }
 
 impl UrlState {
-    pub fn found_unshareable(&mut self, url: &Url) {
+    pub(super) fn found_unshareable(&mut self, url: &Url) {
         self.unshareable.put(url.hash(), Instant::now());
     }
 
-    pub fn found_shareable(&mut self, url: &Url) {
+    pub(super) fn found_shareable(&mut self, url: &Url) {
         self.unshareable.pop(&url.hash());
     }
 
-    pub fn is_unshareable(&self, url: &Url) -> bool {
+    pub(super) fn is_unshareable(&self, url: &Url) -> bool {
         self.unshareable.peek(&url.hash()).is_some_and(|since| since.elapsed() < UNSHAREABLE_FOR)
     }
 
-    pub fn invalidate(&mut self, url: &Url) {
+    pub(super) fn invalidate(&mut self, url: &Url) {
         self.invalidated.put(url.hash(), ());
     }
 
-    pub fn is_invalidated(&self, url: &Url) -> bool {
+    pub(super) fn is_invalidated(&self, url: &Url) -> bool {
         self.invalidated.contains(&url.hash())
     }
 
-    pub fn set_unreachable(&mut self, url: &Url, unreachable: bool) {
+    pub(super) fn set_unreachable(&mut self, url: &Url, unreachable: bool) {
         let origin = blake3::hash(url.origin().as_bytes());
         let _ = if unreachable {
             self.unreachable.put(origin, Instant::now())
@@ -72,12 +72,12 @@ impl UrlState {
         };
     }
 
-    pub fn is_unreachable(&self, url: &Url) -> bool {
+    pub(super) fn is_unreachable(&self, url: &Url) -> bool {
         let since = self.unreachable.peek(&blake3::hash(url.origin().as_bytes()));
         since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
     }
 
-    pub fn set_silent(&mut self, url: &Url, silent: bool) {
+    pub(super) fn set_silent(&mut self, url: &Url, silent: bool) {
         if silent {
             self.silent.put(blake3::hash(url.origin().as_bytes()), Instant::now());
             self.silent.resize(REMEMBERED);
@@ -86,17 +86,17 @@ impl UrlState {
         }
     }
 
-    pub fn is_silent(&self, url: &Url) -> bool {
+    pub(super) fn is_silent(&self, url: &Url) -> bool {
         let since = self.silent.peek(&blake3::hash(url.origin().as_bytes()));
         since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
     }
 
     /// Whether the caller is to validate `id`: nobody else is, and there is room.
-    pub fn begin_validating(&mut self, id: ItemId) -> bool {
+    pub(super) fn begin_validating(&mut self, id: ItemId) -> bool {
         self.validating.len() < MAX_VALIDATING && self.validating.insert(id)
     }
 
-    pub fn end_validating(&mut self, id: ItemId) {
+    pub(super) fn end_validating(&mut self, id: ItemId) {
         self.validating.remove(&id);
     }
 }

@@ -15,21 +15,21 @@ use super::object::{Plain, take_map};
 const NAME: &str = "ACL";
 
 /// Entries take memory only when they are used.
-pub const CAPACITY: usize = 4096;
+pub(super) const CAPACITY: usize = 4096;
 
-pub struct Acl {
+pub(super) struct Acl {
     trie: LpmTrie<MapData, Plain<Addr>, Plain<Access>>,
     /// What `trie` holds.
     present: BTreeMap<IpNet, Access>,
 }
 
 impl Acl {
-    pub fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
+    pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
         Ok(Self { trie: take_map(ebpf, NAME)?, present: BTreeMap::new() })
     }
 
     /// Adds before it removes, so that an address in both sets never loses its standing.
-    pub fn replace(&mut self, acl: &[(IpNet, Access)]) -> Result<(), Error> {
+    pub(super) fn replace(&mut self, acl: &[(IpNet, Access)]) -> Result<(), Error> {
         // IPv4 is mapped into IPv6, and `::/0` must not speak for it.
         let mut wanted = BTreeMap::from([(Ipv4Net::default().into(), Access::DENIED)]);
         wanted.extend(acl.iter().map(|(net, standing)| (net.trunc(), *standing)));

@@ -12,7 +12,7 @@ const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
 const TOKEN_BUCKET_COST: u64 = 80 + BUCKETS_COST;
 
 /// Index entries that take the room of one frame.
-pub const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
+pub(super) const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
 
 /// The index may take three quarters of the frames' room.
 const MOST_ENTRIES_A_FRAME: u64 = FRAME_COST / INDEX_COST * 3 / 4;
@@ -24,9 +24,11 @@ const AMPLE_ENTRIES: u64 = 1 << 16;
 /// they are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
+    /// Entries of the index.
     pub items: NonZeroUsize,
     /// With an empty index. Entries come first, since an item without one is not found at all.
     pub frames: NonZeroUsize,
+    /// Entries of the hints.
     pub hints: NonZeroUsize,
     /// Token buckets of the rate limit.
     pub allowances: NonZeroUsize,
@@ -38,6 +40,7 @@ impl Budget {
     /// Less than this is treated as this much.
     pub const LEAST_BYTES: u64 = 512 << 10;
 
+    /// Shares out `bytes`.
     pub fn split(bytes: u64) -> Self {
         let bytes = bytes.max(Self::LEAST_BYTES);
         let ring_bytes = 1 << (bytes / 32).clamp(64 << 10, 256 << 10).ilog2();

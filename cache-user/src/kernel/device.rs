@@ -6,7 +6,7 @@ use std::{fs, io, mem};
 
 const ETHTOOL_GDRVINFO: u32 = 3;
 
-pub struct Device {
+pub(super) struct Device {
     /// Its own address, if its frames have an Ethernet header.
     pub mac: Option<[u8; 6]>,
     /// Whether an answer from the driver's own XDP hook would reach the neighbour.
@@ -14,7 +14,7 @@ pub struct Device {
 }
 
 impl Device {
-    pub fn inspect(name: &str) -> io::Result<Self> {
+    pub(super) fn inspect(name: &str) -> io::Result<Self> {
         let filled = ask(name, libc::SIOCGIFHWADDR as _, std::ptr::null_mut())?;
         // SAFETY: that request fills in this member.
         let address = unsafe { filled.ifr_ifru.ifru_hwaddr };

@@ -4,6 +4,7 @@ use std::{io, iter};
 
 /// Each message is complete, so none has a `source`.
 #[derive(Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant's message says what it and its fields are")]
 pub enum Error {
     #[error(
         "no privilege to {action}: run as root, or with CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, \

@@ -8,7 +8,7 @@ use cache_core::LruMap;
 use super::object::Table;
 use super::{Budget, Error};
 
-pub struct Hints {
+pub(super) struct Hints {
     map: Table<Fingerprint, Hint>,
     /// The keys of `map`.
     present: LruMap<Fingerprint, ()>,
@@ -16,12 +16,12 @@ pub struct Hints {
 }
 
 impl Hints {
-    pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
+    pub(super) fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
         let map = Table::take(ebpf, "HINTS")?;
         Ok(Self { map, present: LruMap::default(), capacity: budget.hints.get() })
     }
 
-    pub fn set(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {
+    pub(super) fn set(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {
         if let Some(hint) = hint {
             self.present.insert(fingerprint, ());
             if self.present.len() > self.capacity

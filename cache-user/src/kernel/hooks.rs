@@ -14,17 +14,20 @@ use super::device::Device;
 use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
 use super::{Error, error};
 
-pub const MAX_XDP_INTERFACES: u32 = 256;
+pub(super) const MAX_XDP_INTERFACES: u32 = 256;
 
+/// Which hooks to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// XDP too where the driver runs it natively and its answers arrive.
     Auto,
     /// XDP too on every Ethernet link, in generic mode if need be.
     Xdp,
+    /// TC only.
     Tc,
 }
 
+/// How the TC program is attached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TcHook {
     /// Linux 6.6 and later. It goes when the daemon does.
@@ -33,16 +36,21 @@ pub enum TcHook {
     Netlink,
 }
 
+/// How the XDP program is attached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XdpHook {
+    /// In the driver.
     Native,
+    /// In the network stack, which any driver allows.
     Generic,
 }
 
 /// Where an interface's programs run. It prints as `tcx`, `tc`, `xdp+tcx` or `xdp+tc`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hook {
+    /// `None` if there is no XDP program.
     pub xdp: Option<XdpHook>,
+    /// There is always a TC program.
     pub tc: TcHook,
 }
 
@@ -59,7 +67,7 @@ struct Attachment {
     _tc: SchedClassifierLink,
 }
 
-pub struct Hooks {
+pub(super) struct Hooks {
     attached: HashMap<u32, Attachment>,
     local_macs: Table<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
@@ -69,7 +77,7 @@ pub struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
+    pub(super) fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -81,15 +89,15 @@ impl Hooks {
         Ok(Self { attached: HashMap::new(), local_macs, xdp_refusal, ebpf })
     }
 
-    pub fn programs(&self) -> &Ebpf {
+    pub(super) fn programs(&self) -> &Ebpf {
         &self.ebpf
     }
 
-    pub fn xdp_refusal(&self) -> Option<&str> {
+    pub(super) fn xdp_refusal(&self) -> Option<&str> {
         self.xdp_refusal.as_deref()
     }
 
-    pub fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
+    pub(super) fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.detach(ifindex);
         let link = Device::inspect(name)
             .map_err(|cause| Error::Interface { interface: name.to_owned(), cause })?;
@@ -117,7 +125,7 @@ impl Hooks {
         Ok(hook)
     }
 
-    pub fn detach(&mut self, ifindex: u32) {
+    pub(super) fn detach(&mut self, ifindex: u32) {
         if let Some(Attachment { xdp: Some((_, station)), .. }) = self.attached.remove(&ifindex) {
             self.local_macs.remove(&station);
         }

@@ -13,7 +13,7 @@ use super::budget::ENTRIES_A_FRAME;
 use super::object::Table;
 use super::{Budget, Error};
 
-pub struct Items {
+pub(super) struct Items {
     index: Table<ItemId, IndexEntry>,
     frames: Table<FrameKey, Frame>,
     /// What `index` holds.
@@ -26,7 +26,7 @@ pub struct Items {
 }
 
 impl Items {
-    pub fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
+    pub(super) fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
         Ok(Self {
             index: Table::take(ebpf, "INDEX")?,
             frames: Table::take(ebpf, "FRAMES")?,
@@ -37,7 +37,7 @@ impl Items {
         })
     }
 
-    pub fn insert(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
+    pub(super) fn insert(&mut self, id: &ItemId, held: IndexEntry, small: Option<&[u8]>) -> bool {
         let small = small.filter(|bytes| {
             held.is_small() && held.len == bytes.len() as u64 && held.version != Version::UNKNOWN
         });
@@ -68,20 +68,20 @@ impl Items {
         indexed
     }
 
-    pub fn touch(&mut self, id: &ItemId) {
+    pub(super) fn touch(&mut self, id: &ItemId) {
         self.indexed.touch(id);
         self.framed.touch(id);
     }
 
-    pub fn is_indexed(&self, id: &ItemId) -> bool {
+    pub(super) fn is_indexed(&self, id: &ItemId) -> bool {
         self.indexed.contains(id)
     }
 
-    pub fn is_framed(&self, id: &ItemId) -> bool {
+    pub(super) fn is_framed(&self, id: &ItemId) -> bool {
         self.framed.contains(id)
     }
 
-    pub fn remove(&mut self, id: &ItemId) {
+    pub(super) fn remove(&mut self, id: &ItemId) {
         if let Some(held) = self.indexed.remove(id) {
             self.index.remove(id);
             self.remove_frames(id, &held);

@@ -107,14 +107,17 @@ impl Kernel {
         self.items.touch(id);
     }
 
+    /// Whether the programs know of the item or extent.
     pub fn is_indexed(&self, id: &ItemId) -> bool {
         self.items.is_indexed(id)
     }
 
+    /// Whether they have all its bytes, and so can answer without the daemon.
     pub fn is_framed(&self, id: &ItemId) -> bool {
         self.items.is_framed(id)
     }
 
+    /// Takes an item or extent out of the maps.
     pub fn remove(&mut self, id: &ItemId) {
         self.items.remove(id);
     }

@@ -8,8 +8,10 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::{Budget, Error, acl, hooks};
 
+/// The compiled programs.
 #[cfg(target_endian = "little")]
 pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objects/bpfel.o");
+/// The compiled programs.
 #[cfg(target_endian = "big")]
 pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objects/bpfeb.o");
 
@@ -17,12 +19,13 @@ pub const OBJECT: &[u8] = aya::include_bytes_aligned!("../../../cache-ebpf/objec
 pub const TC_ETHERNET: &str = "mesh_cache_eth";
 /// The TC program for links without one.
 pub const TC_IP: &str = "mesh_cache_ip";
+/// The XDP program.
 pub const XDP: &str = "mesh_cache_xdp";
 
 const LOG_RING_BYTES: u32 = 16 << 10;
 
 /// Creates the maps. The programs are not yet in the kernel.
-pub fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
+pub(super) fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
     // The verifier removes the logging that this turns off.
     let level = if enabled!(Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn };
     let mut loader = loader().map_err(|source| Error::load("create eBPF maps", &source))?;
@@ -56,7 +59,7 @@ fn loader<'a>() -> std::io::Result<EbpfLoader<'a>> {
     Ok(loader)
 }
 
-pub fn take_map<M>(ebpf: &mut Ebpf, name: &'static str) -> Result<M, Error>
+pub(super) fn take_map<M>(ebpf: &mut Ebpf, name: &'static str) -> Result<M, Error>
 where
     M: TryFrom<Map, Error = MapError>,
 {
@@ -67,9 +70,9 @@ where
 /// A layout from `cache-common`, which knows nothing of aya.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub struct Plain<T>(pub T);
+pub(super) struct Plain<T>(pub T);
 
-pub trait Layout: Copy + FromBytes + IntoBytes + 'static {}
+pub(super) trait Layout: Copy + FromBytes + IntoBytes + 'static {}
 
 impl<T: Copy + FromBytes + IntoBytes + 'static> Layout for T {}
 
@@ -77,23 +80,23 @@ impl<T: Copy + FromBytes + IntoBytes + 'static> Layout for T {}
 unsafe impl<T: Layout> Pod for Plain<T> {}
 
 /// A hash map that is only written to.
-pub struct Table<K, V> {
+pub(super) struct Table<K, V> {
     name: &'static str,
     map: HashMap<MapData, Plain<K>, Plain<V>>,
 }
 
 impl<K: Layout, V: Layout> Table<K, V> {
-    pub fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
+    pub(super) fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
         Ok(Self { name, map: take_map(ebpf, name)? })
     }
 
     /// Replaces a whole value at once. False if the kernel has no memory for it.
-    pub fn insert(&mut self, key: &K, value: &V) -> bool {
+    pub(super) fn insert(&mut self, key: &K, value: &V) -> bool {
         let inserted = self.map.insert(Plain(*key), Plain(*value), 0);
         inserted.inspect_err(|error| debug!(self.name, ?error, "cannot write to a map")).is_ok()
     }
 
-    pub fn remove(&mut self, key: &K) {
+    pub(super) fn remove(&mut self, key: &K) {
         // It fails only if the key is not there.
         let _ = self.map.remove(&Plain(*key));
     }

@@ -7,8 +7,10 @@ use aya::programs::{SchedClassifier, TcAttachType};
 use super::device::Device;
 use super::{Budget, Error, Kernel, Mode};
 
+/// What this kernel can do for the programs.
 #[derive(Clone, Debug)]
 pub struct KernelSupport {
+    /// Whether TC programs can be attached through tcx.
     pub tcx: bool,
     /// Why there can be no XDP.
     pub xdp_refusal: Option<String>,

@@ -20,9 +20,12 @@ use super::object::take_map;
 /// More than a ring holds of either record. Only a flood that keeps refilling one reaches it.
 const BATCH: usize = 1024;
 
+/// What the programs send to the daemon.
 #[derive(Clone, Copy)]
 pub enum Record<'a> {
+    /// A request or reply that they have dealt with.
     Note(&'a Event),
+    /// A request that they leave to the daemon.
     HandUp(&'a Punt),
 }
 

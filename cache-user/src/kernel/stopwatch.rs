@@ -14,20 +14,27 @@ const PROG_TEST_RUN: libc::c_int = 10;
 const TYPE_SCHED_CLS: u32 = 3;
 const TYPE_XDP: u32 = 6;
 
+/// A program to time.
 #[derive(Clone, Copy, Debug)]
 pub enum Subject {
+    /// A TC program that does nothing, for comparison.
     EmptyTc,
+    /// The same for XDP.
     EmptyXdp,
+    /// The cache's TC program.
     Tc,
+    /// The cache's XDP program.
     Xdp,
 }
 
+/// Times programs with `BPF_PROG_TEST_RUN`.
 pub struct Stopwatch {
     empty_tc: OwnedFd,
     empty_xdp: OwnedFd,
 }
 
 impl Stopwatch {
+    /// Loads the empty programs.
     pub fn new() -> io::Result<Self> {
         Ok(Self { empty_tc: load_empty(TYPE_SCHED_CLS)?, empty_xdp: load_empty(TYPE_XDP)? })
     }

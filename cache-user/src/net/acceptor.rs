@@ -13,19 +13,19 @@ const PAUSE: Duration = Duration::from_millis(500);
 
 /// How many connections may be open at once.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub(crate) struct Limits {
     pub total: usize,
     /// So that one host cannot take them all. Loopback is not held to it.
     pub per_address: usize,
 }
 
-pub struct Acceptor {
+pub(crate) struct Acceptor {
     listener: TcpListener,
     limits: Limits,
     open_counts: OpenCounts,
 }
 
-pub struct Accepted {
+pub(crate) struct Accepted {
     pub stream: TcpStream,
     pub from: SocketAddr,
     /// `None` past the limits. Each protocol has its own way to say so.
@@ -36,17 +36,17 @@ pub struct Accepted {
 type OpenCounts = Rc<RefCell<HashMap<IpAddr, usize>>>;
 
 /// A place among the open connections, given up when dropped.
-pub struct ConnectionPermit {
+pub(crate) struct ConnectionPermit {
     open_counts: OpenCounts,
     peer: IpAddr,
 }
 
 impl Acceptor {
-    pub fn new(listener: TcpListener, limits: Limits) -> Self {
+    pub(crate) fn new(listener: TcpListener, limits: Limits) -> Self {
         Self { listener, limits, open_counts: OpenCounts::default() }
     }
 
-    pub async fn next(&self) -> Accepted {
+    pub(crate) async fn next(&self) -> Accepted {
         loop {
             match self.listener.accept().await {
                 Ok((stream, from)) => {
@@ -77,7 +77,7 @@ impl ConnectionPermit {
         Some(Self { open_counts: Rc::clone(open_counts), peer })
     }
 
-    pub fn peer(&self) -> IpAddr {
+    pub(crate) fn peer(&self) -> IpAddr {
         self.peer
     }
 }

@@ -28,7 +28,7 @@ const RECEIVE_BUFFER: usize = 1 << 20;
 /// Frames count against it until the device has sent them, and one that does not fit is lost.
 const SEND_BUFFER: usize = 512 << 10;
 
-pub struct Datagrams {
+pub(crate) struct Datagrams {
     port: u16,
     v4: AsyncFd<Socket>,
     /// `None` on a kernel without IPv6.
@@ -48,7 +48,7 @@ fn bind(socket: Socket, addr: SocketAddr) -> io::Result<AsyncFd<Socket>> {
 }
 
 impl Datagrams {
-    pub fn bind(port: u16) -> io::Result<Self> {
+    pub(crate) fn bind(port: u16) -> io::Result<Self> {
         let (kind, ttl) = (Type::DGRAM.nonblocking(), u32::from(INITIAL_TTL));
         let v4 = Socket::new(Domain::IPV4, kind, None)?;
         v4.set_ttl_v4(ttl)?;
@@ -69,11 +69,11 @@ impl Datagrams {
         Ok(Self { port, v4, v6: v6.transpose()? })
     }
 
-    pub fn has_ipv6(&self) -> bool {
+    pub(crate) fn has_ipv6(&self) -> bool {
         self.v6.is_some()
     }
 
-    pub async fn readable(&self) -> io::Result<()> {
+    pub(crate) async fn readable(&self) -> io::Result<()> {
         let v6 = self.v6.as_ref().unwrap_or(&self.v4);
         tokio::select! {
             ready = self.v4.readable() => ready.map(drop),
@@ -82,13 +82,13 @@ impl Datagrams {
     }
 
     /// A datagram that is waiting, if any is.
-    pub fn receive(&self) -> Option<(Source, Bytes)> {
+    pub(crate) fn receive(&self) -> Option<(Source, Bytes)> {
         let mut sockets = [&self.v4].into_iter().chain(&self.v6);
         sockets.find_map(|socket| socket.try_io(Interest::READABLE, receive).ok())
     }
 
     /// Sends from `own` where that is of the right family, so that peers see one address.
-    pub fn send(&self, to: &Endpoint, own: Addr, datagram: &[u8]) -> io::Result<()> {
+    pub(crate) fn send(&self, to: &Endpoint, own: Addr, datagram: &[u8]) -> io::Result<()> {
         let usable = own.is_v4() == to.addr.is_v4() && !is_scoped(&to.addr);
         self.send_to(
             socket_addr(to),
@@ -100,7 +100,7 @@ impl Datagrams {
 
     /// Sends to every neighbour on a link: over IPv6, which needs no route and no address but its
     /// own link-local one, or else over IPv4.
-    pub fn broadcast(
+    pub(crate) fn broadcast(
         &self,
         IfIndex(link): IfIndex,
         own_v4: Addr,

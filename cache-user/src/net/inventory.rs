@@ -21,12 +21,12 @@ type LinkMessage = Message<16>;
 type AddressMessage = Message<8>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Inventory {
+pub(crate) struct Inventory {
     pub links: BTreeMap<IfIndex, Link>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Link {
+pub(crate) struct Link {
     pub name: String,
     pub up: bool,
     pub loopback: bool,
@@ -43,7 +43,7 @@ pub struct Link {
 }
 
 impl Inventory {
-    pub fn take() -> io::Result<Self> {
+    pub(crate) fn take() -> io::Result<Self> {
         let (mut this, mut netlink) = (Self::default(), Netlink::open(NETLINK_ROUTE)?);
         let links = Message::new(libc::RTM_GETLINK, [0; _], &[]);
         netlink.ask(links, true, &mut |link| this.add_link(&link))?;
@@ -57,7 +57,7 @@ impl Inventory {
         Ok(this)
     }
 
-    pub fn index_of(&self, name: &str) -> Option<IfIndex> {
+    pub(crate) fn index_of(&self, name: &str) -> Option<IfIndex> {
         self.links.iter().find(|(_, link)| link.name == name).map(|(index, _)| *index)
     }
 

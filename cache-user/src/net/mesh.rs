@@ -1,4 +1,4 @@
-//! Which interfaces are the mesh, and which addresses this router goes by there.
+//! Which interfaces are the mesh, and which addresses identify this router there.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,7 @@ use super::inventory::{Inventory, Link};
 const IPV6_LINK_LOCAL: &str = "fe80::/10";
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct MeshInterface {
+pub(crate) struct MeshInterface {
     pub name: String,
     /// What sees passing requests there: "tcx", "xdp+tc", "socket" and so on.
     pub hook: String,
@@ -36,7 +36,7 @@ fn default_allow() -> Vec<IpNet> {
 impl Inventory {
     /// Those `named`, or with none named those that look like a mesh. One that was the mesh stays
     /// so while it exists, because a partition takes its routes away just when it is needed.
-    pub fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
+    pub(crate) fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
         let chosen = self.links.iter().filter(|(index, link)| match named {
             [] => link.looks_like_mesh || before.contains(index),
             _ => named.contains(&link.name),
@@ -46,7 +46,7 @@ impl Inventory {
 
     /// `towards_servers` are the sources that the kernel picks for the configured servers, and
     /// `allow` is empty for the default.
-    pub fn addresses(
+    pub(crate) fn addresses(
         &self,
         mesh: &BTreeSet<IfIndex>,
         towards_servers: &[Addr],
@@ -151,8 +151,12 @@ mod tests {
     #[test]
     fn the_source_towards_the_server_wins_and_allow_replaces_the_default() {
         let allow = ["10.1.0.0/16".parse().unwrap()];
-        let addresses =
-            router().addresses(&[IfIndex(3)].into(), &[addr("10.9.9.9")], &allow, &Addresses::default());
+        let addresses = router().addresses(
+            &[IfIndex(3)].into(),
+            &[addr("10.9.9.9")],
+            &allow,
+            &Addresses::default(),
+        );
         assert_eq!(addresses.v4, addr("10.9.9.9"));
         assert!(addresses.allows(&addr("10.1.0.1")) && !addresses.allows(&addr("10.2.0.1")));
     }

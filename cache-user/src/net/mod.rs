@@ -16,18 +16,18 @@ use std::os::fd::{AsFd, AsRawFd};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-pub use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits};
-pub use datagrams::Datagrams;
-pub use inventory::Inventory;
-pub use mesh::MeshInterface;
-pub use netlink::Changes;
-pub use race::{OnFailure, race};
-pub use routes::Routes;
-pub use streams::{connect, listen, reserve};
+pub(crate) use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits};
+pub(crate) use datagrams::Datagrams;
+pub(crate) use inventory::Inventory;
+pub(crate) use mesh::MeshInterface;
+pub(crate) use netlink::Changes;
+pub(crate) use race::{OnFailure, race};
+pub(crate) use routes::Routes;
+pub(crate) use streams::{connect, listen, reserve};
 
 /// The kernel's number for a network interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct IfIndex(pub u32);
+pub(crate) struct IfIndex(pub u32);
 
 /// Has the runtime watch `socket` for reading alone: watching for writing too would wake the
 /// daemon after every datagram that it sends.

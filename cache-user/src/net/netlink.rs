@@ -26,7 +26,7 @@ pub(super) struct Netlink {
 }
 
 impl Netlink {
-    pub fn open(protocol: isize) -> io::Result<Self> {
+    pub(super) fn open(protocol: isize) -> io::Result<Self> {
         let mut socket = Socket::new(protocol)?;
         socket.bind_auto()?;
         socket.connect(&SocketAddr::new(0, 0))?;
@@ -34,7 +34,7 @@ impl Netlink {
     }
 
     /// Sends `message`, and gives `each` the answer, or with `dump` all the answers.
-    pub fn ask<const N: usize>(
+    pub(super) fn ask<const N: usize>(
         &mut self,
         message: Message<N>,
         dump: bool,
@@ -83,26 +83,26 @@ pub(super) struct Message<const N: usize> {
 }
 
 impl<const N: usize> Message<N> {
-    pub fn new(kind: u16, header: [u8; N], attributes: &[DefaultNla]) -> Self {
+    pub(super) fn new(kind: u16, header: [u8; N], attributes: &[DefaultNla]) -> Self {
         let mut bytes = vec![0; attributes.buffer_len()];
         attributes.emit(&mut bytes);
         Self { kind, header, attributes: bytes }
     }
 
-    pub fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
+    pub(super) fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
         let mut attributes = NlasIterator::new(&self.attributes[..]).map_while(Result::ok);
         Some(attributes.find(|attribute| attribute.kind() == kind)?.value().to_vec())
     }
 
-    pub fn fixed<const LEN: usize>(&self, kind: u16) -> Option<[u8; LEN]> {
+    pub(super) fn fixed<const LEN: usize>(&self, kind: u16) -> Option<[u8; LEN]> {
         self.attribute(kind)?.try_into().ok()
     }
 
-    pub fn number(&self, kind: u16) -> Option<u32> {
+    pub(super) fn number(&self, kind: u16) -> Option<u32> {
         self.fixed(kind).map(u32::from_ne_bytes)
     }
 
-    pub fn ip(&self, kind: u16) -> Option<IpAddr> {
+    pub(super) fn ip(&self, kind: u16) -> Option<IpAddr> {
         self.fixed::<4>(kind).map(IpAddr::from).or_else(|| self.fixed::<16>(kind).map(IpAddr::from))
     }
 }
@@ -131,10 +131,10 @@ impl<const N: usize> NetlinkDeserializable for Message<N> {
 }
 
 /// Wakes when a link, an address or a route changes.
-pub struct Changes(AsyncFd<Socket>);
+pub(crate) struct Changes(AsyncFd<Socket>);
 
 impl Changes {
-    pub fn watch() -> io::Result<Self> {
+    pub(crate) fn watch() -> io::Result<Self> {
         let groups = libc::RTMGRP_LINK
             | libc::RTMGRP_IPV4_IFADDR
             | libc::RTMGRP_IPV6_IFADDR
@@ -147,7 +147,7 @@ impl Changes {
     }
 
     /// What changed is not read: the daemon looks at everything again, so an overrun loses nothing.
-    pub async fn next(&self) -> io::Result<()> {
+    pub(crate) async fn next(&self) -> io::Result<()> {
         let mut ready = self.0.readable().await?;
         while ready.try_io(|socket| socket.get_ref().recv(&mut &mut [0; 16][..], 0)).is_ok() {}
         Ok(())

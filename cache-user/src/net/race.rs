@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 /// What an attempt that fails means for the race.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum OnFailure {
+pub(crate) enum OnFailure {
     /// The attempts go to different addresses, so the next starts at once.
     TryNext,
     /// They all go to one address, and only make up for lost packets. The first one's error stands.
@@ -17,7 +17,7 @@ pub enum OnFailure {
 }
 
 /// The first of `attempts` to succeed. The others are dropped.
-pub async fn race<T, F: Future<Output = io::Result<T>>>(
+pub(crate) async fn race<T, F: Future<Output = io::Result<T>>>(
     attempts: impl IntoIterator<Item = F>,
     head_start: Duration,
     on_failure: OnFailure,

@@ -26,7 +26,7 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const LIFE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct KernelRoute {
+pub(crate) struct KernelRoute {
     pub next_hop: Addr,
     pub link: IfIndex,
     /// The address that the kernel sends from; [`Addr::NONE`] if it names none.
@@ -54,26 +54,26 @@ impl KernelRoute {
     }
 }
 
-pub struct Routes {
+pub(crate) struct Routes {
     netlink: Netlink,
     known: LruCache<Addr, (Option<KernelRoute>, Time)>,
 }
 
 impl Routes {
-    pub fn open() -> io::Result<Self> {
+    pub(crate) fn open() -> io::Result<Self> {
         Ok(Self { netlink: Netlink::open(NETLINK_ROUTE)?, known: LruCache::new(REMEMBERED) })
     }
 
     /// The address from which the kernel would send to `addr`.
-    pub fn source_toward(&mut self, addr: &Addr) -> Option<Addr> {
+    pub(crate) fn source_toward(&mut self, addr: &Addr) -> Option<Addr> {
         self.lookup(addr, now())?.source.some()
     }
 
-    pub fn forget_all(&mut self) {
+    pub(crate) fn forget_all(&mut self) {
         self.known.clear();
     }
 
-    pub fn lookup(&mut self, to: &Addr, now: Time) -> Option<KernelRoute> {
+    pub(crate) fn lookup(&mut self, to: &Addr, now: Time) -> Option<KernelRoute> {
         if let Some(&(route, _)) = self.known.get(to).filter(|(_, asked)| now.since(*asked) < LIFE)
         {
             return route;

@@ -28,7 +28,7 @@ pub(super) fn socket_addr(peer: &Endpoint) -> SocketAddr {
 }
 
 /// Binds without listening. `[::]` takes IPv4 too.
-pub fn reserve(addr: SocketAddr) -> io::Result<Socket> {
+pub(crate) fn reserve(addr: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(addr), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
     if addr.is_ipv6() {
@@ -38,7 +38,7 @@ pub fn reserve(addr: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
+pub(crate) fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
     let socket = reserve(addr)?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
@@ -48,7 +48,11 @@ pub fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
 ///
 /// TCP waits a second before it repeats a lost SYN. With `retry`, further attempts start at that
 /// interval, and the first to connect wins.
-pub async fn connect(peer: &Endpoint, own: Addr, retry: Option<Duration>) -> io::Result<TcpStream> {
+pub(crate) async fn connect(
+    peer: &Endpoint,
+    own: Addr,
+    retry: Option<Duration>,
+) -> io::Result<TcpStream> {
     let Some(interval) = retry else { return connect_once(peer, own).await };
     let attempts = (0..=MAX_CONNECT_RETRIES).map(|_| connect_once(peer, own));
     race(attempts, interval, OnFailure::FirstDecides).await

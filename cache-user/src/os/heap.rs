@@ -2,7 +2,7 @@
 
 /// Once a large block has been freed, glibc would put arrays of up to 32 MB on its heap, where
 /// each that grows leaves a hole. It would also give every thread a heap of its own.
-pub fn restrain_heap() {
+pub(crate) fn restrain_heap() {
     #[cfg(target_env = "gnu")]
     for (setting, value) in [
         (libc::M_MMAP_THRESHOLD, 256 << 10),
@@ -15,7 +15,7 @@ pub fn restrain_heap() {
 }
 
 /// Gives the kernel the free pages inside the heap, as glibc does by itself only at its top.
-pub fn trim_heap() {
+pub(crate) fn trim_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it touches no block that is in use.
     unsafe {

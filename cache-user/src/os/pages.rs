@@ -23,23 +23,23 @@ fn free_list() -> MutexGuard<'static, FreeList> {
     FREE_LIST.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub fn page_size() -> u64 {
+pub(crate) fn page_size() -> u64 {
     // SAFETY: it only reads a value.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
 }
 
 /// It has [`Pages::MAX_LEN`] of addresses, and takes memory only for the pages that it reaches.
-pub struct Pages {
+pub(crate) struct Pages {
     start: usize,
     len: usize,
 }
 
 impl Pages {
     /// A multiple of every page size that Linux uses.
-    pub const MAX_LEN: usize = 64 << 10;
+    pub(crate) const MAX_LEN: usize = 64 << 10;
 
     /// Its bytes are zeros, or those of an earlier buffer.
-    pub fn new(len: usize) -> Self {
+    pub(crate) fn new(len: usize) -> Self {
         assert!(len <= Self::MAX_LEN);
         let mut free_list = free_list();
         if let Some(start) = free_list.warm.pop() {
@@ -59,12 +59,12 @@ impl Pages {
         pages
     }
 
-    pub fn has_spare() -> bool {
+    pub(crate) fn has_spare() -> bool {
         !free_list().warm.is_empty()
     }
 
     /// Gives the kernel the pages of dropped buffers, but for `bytes` of them.
-    pub fn keep_spare(bytes: u64) {
+    pub(crate) fn keep_spare(bytes: u64) {
         let mut free_list = free_list();
         while free_list.warm.len() as u64 > bytes / Self::MAX_LEN as u64
             && let Some(start) = free_list.warm.pop()
@@ -137,7 +137,7 @@ impl AsRef<[u8]> for Pages {
 }
 
 /// A buffer that is only added to, so that what it has so far can be shared without a copy.
-pub struct GrowingPages(Prefix);
+pub(crate) struct GrowingPages(Prefix);
 
 /// Bytes that never change again. It does not dereference `pages`, whose rest may be changing.
 #[derive(Clone)]
@@ -147,11 +147,11 @@ struct Prefix {
 }
 
 impl GrowingPages {
-    pub fn with_capacity(capacity: usize) -> Self {
+    pub(crate) fn with_capacity(capacity: usize) -> Self {
         Self(Prefix { pages: Arc::new(Pages::new(capacity)), len: 0 })
     }
 
-    pub fn extend(&mut self, bytes: &[u8]) {
+    pub(crate) fn extend(&mut self, bytes: &[u8]) {
         let Prefix { pages, len } = &mut self.0;
         assert!(bytes.len() <= pages.len - *len);
         // SAFETY: the range is within the buffer, and past every prefix that has been shared.
@@ -159,11 +159,11 @@ impl GrowingPages {
         *len += bytes.len();
     }
 
-    pub fn filled(&self) -> &[u8] {
+    pub(crate) fn filled(&self) -> &[u8] {
         self.0.as_ref()
     }
 
-    pub fn share(&self) -> Bytes {
+    pub(crate) fn share(&self) -> Bytes {
         Bytes::from_owner(self.0.clone())
     }
 }

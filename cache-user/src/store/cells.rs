@@ -14,7 +14,7 @@ const PAYLOAD: usize = CELL - LINKS;
 const CELLS_A_BLOCK: usize = Pages::MAX_LEN / CELL;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct CellNumber(u32);
+pub(super) struct CellNumber(u32);
 
 #[derive(Clone, Copy)]
 enum Direction {
@@ -23,24 +23,24 @@ enum Direction {
 }
 
 #[derive(Default)]
-pub struct Cells {
+pub(super) struct Cells {
     blocks: Vec<Pages>,
     len: u32,
 }
 
 /// The memory that a record of `len` takes.
-pub const fn cost(len: u64) -> u64 {
+pub(super) const fn cost(len: u64) -> u64 {
     len.div_ceil(PAYLOAD as u64) * CELL as u64
 }
 
 /// The most that a record of up to `len` takes beyond its bytes.
-pub const fn most_waste(len: u64) -> u64 {
+pub(super) const fn most_waste(len: u64) -> u64 {
     len / PAYLOAD as u64 * LINKS as u64 + CELL as u64
 }
 
 impl Cells {
     /// Returns the first cell of `record`, which is not empty.
-    pub fn push(&mut self, record: &[u8]) -> CellNumber {
+    pub(super) fn push(&mut self, record: &[u8]) -> CellNumber {
         let (first, mut before) = (CellNumber(self.len), None);
         for piece in record.chunks(PAYLOAD) {
             if self.len as usize == self.blocks.len() * CELLS_A_BLOCK {
@@ -57,7 +57,7 @@ impl Cells {
     }
 
     /// `len` is the record's length.
-    pub fn read(&self, first: CellNumber, len: usize) -> Vec<u8> {
+    pub(super) fn read(&self, first: CellNumber, len: usize) -> Vec<u8> {
         let mut record = Vec::with_capacity(len);
         for cell in self.chain(first) {
             record.extend_from_slice(&self.cell(cell)[LINKS..][..PAYLOAD.min(len - record.len())]);
@@ -66,7 +66,7 @@ impl Cells {
     }
 
     /// Tells `moved` the opening bytes and the new first cell of each record whose start moves.
-    pub fn remove(&mut self, first: CellNumber, mut moved: impl FnMut(&[u8], CellNumber)) {
+    pub(super) fn remove(&mut self, first: CellNumber, mut moved: impl FnMut(&[u8], CellNumber)) {
         // From the highest down, so that a cell that moves is never one of the record's own.
         let mut holes: std::collections::BinaryHeap<_> = self.chain(first).collect();
         while let Some(hole) = holes.pop() {

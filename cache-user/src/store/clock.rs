@@ -22,7 +22,7 @@ const NANOS_PER_MILLI: i64 = 1_000_000;
 
 /// Milliseconds by the store's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct StoreTime(pub i64);
+pub(super) struct StoreTime(pub i64);
 
 /// The machine's clocks, in milliseconds.
 #[derive(Clone, Debug, PartialEq)]
@@ -85,7 +85,7 @@ impl Checkpoint {
 }
 
 #[derive(Debug)]
-pub struct Clock {
+pub(super) struct Clock {
     path: PathBuf,
     /// The store's time less the uptime.
     offset: i64,
@@ -95,7 +95,11 @@ pub struct Clock {
 impl Clock {
     /// Also returns whether it could take a lease. If the last one cannot be read or believed, the
     /// clock starts at `latest`, by which every file is stale.
-    pub fn open(dir: &Path, now: Time, StoreTime(latest): StoreTime) -> (Self, io::Result<()>) {
+    pub(super) fn open(
+        dir: &Path,
+        now: Time,
+        StoreTime(latest): StoreTime,
+    ) -> (Self, io::Result<()>) {
         let (path, reading) = (dir.join("clock"), Reading::take(now));
         let checkpoint = fs::read_to_string(&path).ok().and_then(|text| Checkpoint::parse(&text));
         let store = checkpoint.as_ref().map_or(latest, |it| it.project(&reading));
@@ -109,16 +113,16 @@ impl Clock {
     }
 
     /// Rounded down.
-    pub fn to_store(&self, expiry: Expiry) -> StoreTime {
+    pub(super) fn to_store(&self, expiry: Expiry) -> StoreTime {
         StoreTime(expiry.0.div_euclid(NANOS_PER_MILLI).saturating_add(self.offset))
     }
 
-    pub fn to_local(&self, StoreTime(store): StoreTime) -> Expiry {
+    pub(super) fn to_local(&self, StoreTime(store): StoreTime) -> Expiry {
         Expiry(store.saturating_sub(self.offset).saturating_mul(NANOS_PER_MILLI))
     }
 
     /// Renews the lease if that is due. With `closing` it ends the lease now.
-    pub fn tick(&mut self, now: Time, closing: bool) -> io::Result<()> {
+    pub(super) fn tick(&mut self, now: Time, closing: bool) -> io::Result<()> {
         let store = millis(now) + self.offset;
         if store < self.renew_at && !closing {
             return Ok(());

@@ -25,6 +25,7 @@ const REST: Duration = Duration::from_secs(60);
 
 /// A file that is still being written. It is deleted unless it is saved.
 pub struct Draft {
+    /// Where its chunks go.
     pub file: Arc<ItemFile>,
     path: PathBuf,
 }
@@ -48,7 +49,7 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub fn open(dir: &Path, now: Time) -> io::Result<Self> {
+    pub(super) fn open(dir: &Path, now: Time) -> io::Result<Self> {
         let root = dir.join(FORMAT);
         fs::create_dir_all(&root)?;
         let lock = File::open(&root)?;
@@ -75,7 +76,7 @@ impl Disk {
         Ok(disk)
     }
 
-    pub fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
+    pub(super) fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
         let describe = |(id, &FileName { version, len, expires, distance, .. })| {
             let expiry = self.clock.to_local(expires);
             (id, Descriptor { version, len, expiry, primary: None }, distance)
@@ -86,29 +87,29 @@ impl Disk {
     }
 
     /// Each variant's id, and that of its bare URL.
-    pub fn variants(&self) -> impl Iterator<Item = (ItemId, ItemId)> {
+    pub(super) fn variants(&self) -> impl Iterator<Item = (ItemId, ItemId)> {
         self.index.iter().filter_map(|(id, name)| Some((id, name.bare?)))
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.index.len()
     }
 
-    pub fn most(&self) -> usize {
+    pub(super) fn most(&self) -> usize {
         self.most
     }
 
-    pub fn has(&self, id: &ItemId) -> bool {
+    pub(super) fn has(&self, id: &ItemId) -> bool {
         self.index.contains(id)
     }
 
     /// Whether the item is too long for [`Self::load`] to read its body.
-    pub fn has_long(&self, id: &ItemId) -> bool {
+    pub(super) fn has_long(&self, id: &ItemId) -> bool {
         self.index.get(id).is_some_and(|name| name.len > CHUNK as u64)
     }
 
     /// A body of one chunk is read now; a longer one stays in its file.
-    pub fn load(&self, id: &ItemId, trust: &Trust) -> io::Result<Object> {
+    pub(super) fn load(&self, id: &ItemId, trust: &Trust) -> io::Result<Object> {
         let name = *self.index.get(id).ok_or(io::ErrorKind::NotFound)?;
         let path = self.path(id, &name);
         let load = || {
@@ -133,11 +134,11 @@ impl Disk {
         trusted.then_some(object).ok_or(io::ErrorKind::InvalidData.into())
     }
 
-    pub fn takes_writes(&self, now: Time) -> bool {
+    pub(super) fn takes_writes(&self, now: Time) -> bool {
         self.resting_until.is_none_or(|until| now >= until)
     }
 
-    pub fn draft(&mut self, now: Time) -> Option<Draft> {
+    pub(super) fn draft(&mut self, now: Time) -> Option<Draft> {
         if !self.takes_writes(now) {
             return None;
         }
@@ -154,7 +155,7 @@ impl Disk {
     }
 
     /// Returns whether the item is on disk now. If not, no other version of it is either.
-    pub fn save(
+    pub(super) fn save(
         &mut self,
         object: &Object,
         draft: Option<Draft>,
@@ -226,21 +227,21 @@ impl Disk {
         fs::rename(from, to).map(|()| true)
     }
 
-    pub fn remove(&mut self, id: &ItemId) {
+    pub(super) fn remove(&mut self, id: &ItemId) {
         if let Some(name) = self.index.remove(id) {
             _ = fs::remove_file(self.path(id, &name));
         }
     }
 
     /// A write has succeeded.
-    pub fn resume(&mut self, now: Time) {
+    pub(super) fn resume(&mut self, now: Time) {
         if self.resting_until.take_if(|until| now >= *until).is_some() {
             info!("the store {} takes writes again", self.root.display());
         }
     }
 
     /// Stops writing for a while. What is on the disk is still read.
-    pub fn suspend(&mut self, error: &io::Error, now: Time) {
+    pub(super) fn suspend(&mut self, error: &io::Error, now: Time) {
         if self.resting_until.replace(now + REST).is_none() {
             let store = self.root.display();
             warn!(

@@ -31,13 +31,13 @@ pub(super) struct DiskThread {
 }
 
 impl DiskThread {
-    pub fn new(files: SegmentFiles) -> Self {
+    pub(super) fn new(files: SegmentFiles) -> Self {
         let (sender, written) = mpsc::channel();
         Self { idle: Some((files, sender)), running: None, written, progress: Arc::default() }
     }
 
     /// Returns false if there is no thread to do it.
-    pub fn send(&mut self, job: Job) -> bool {
+    pub(super) fn send(&mut self, job: Job) -> bool {
         if let Some((files, written)) = self.idle.take() {
             let ((jobs, queue), progress) = (mpsc::channel(), Arc::clone(&self.progress));
             let builder = thread::Builder::new().name("store".into()).stack_size(STACK);
@@ -48,12 +48,12 @@ impl DiskThread {
     }
 
     /// The next write that has ended.
-    pub fn take_written(&mut self) -> Option<Written> {
+    pub(super) fn take_written(&mut self) -> Option<Written> {
         self.written.try_recv().ok()
     }
 
     /// Waits for the jobs that are left.
-    pub fn finish(&mut self) {
+    pub(super) fn finish(&mut self) {
         if let Some((jobs, thread)) = self.running.take() {
             drop(jobs);
             _ = thread.join();

@@ -24,6 +24,7 @@ const TRAILER: u64 = u64::MAX;
 
 const MAX_TRAILER: usize = Trailer::FIXED_LEN + Seal::MAX_LEN + Head::MAX_LEN + CHECK;
 
+/// An item's file, open.
 #[derive(Debug)]
 pub struct ItemFile {
     file: File,
@@ -34,9 +35,13 @@ pub struct ItemFile {
 /// All of an item but its body.
 #[derive(Debug, PartialEq)]
 pub struct Trailer {
+    /// Bytes of body.
     pub body_len: u64,
+    /// Of the whole body.
     pub body_hash: BodyHash,
+    /// Its server's.
     pub seal: Seal,
+    /// Its key, status, lifetime and fields.
     pub head: Head,
 }
 
@@ -58,6 +63,7 @@ impl ItemFile {
         Ok(Self { file, salt })
     }
 
+    /// Checks the start and the end of `file`, and returns its trailer too.
     pub fn open(file: File) -> io::Result<(Self, Trailer)> {
         let mut preamble = [0; PREAMBLE];
         file.read_exact_at(&mut preamble, 0)?;
@@ -75,6 +81,7 @@ impl ItemFile {
         Ok((this, trailer.ok_or_else(|| damaged("its head"))?))
     }
 
+    /// Writes the chunk with this number, and its check.
     pub fn write_chunk(&self, index: u64, chunk: &[u8]) -> io::Result<()> {
         let at = position(index * CHUNK as u64);
         self.file.write_all_at(&[chunk, &self.check(index, chunk)].concat(), at)
@@ -91,6 +98,7 @@ impl ItemFile {
         self.file.set_len(at + out.len() as u64)
     }
 
+    /// Reads the chunk with this number, and checks it.
     pub fn read_chunk(&self, index: u64, len: usize) -> io::Result<Bytes> {
         self.read_checked(index, position(index * CHUNK as u64), len)
     }
@@ -105,6 +113,7 @@ impl ItemFile {
         tokio::task::spawn_blocking(move || this.read_chunk(index, len)).await?
     }
 
+    /// As [`Self::write_chunk`], on another thread.
     pub async fn write_chunk_off_thread(
         self: &Arc<Self>,
         index: u64,

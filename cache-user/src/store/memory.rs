@@ -31,7 +31,7 @@ const UNPACKED_BYTES: usize = 256 << 10;
 const OBJECT_COST: usize = 512;
 
 #[derive(Default)]
-pub struct Memory {
+pub(super) struct Memory {
     cells: Cells,
     places: LruMap<ItemId, Place>,
     /// The bodies that are not in their records.
@@ -51,7 +51,7 @@ struct Place {
 
 impl Memory {
     /// The most that an item takes here, if its seal, head and body are `len` bytes.
-    pub fn cost(len: u64) -> u64 {
+    pub(super) fn cost(len: u64) -> u64 {
         let place = LruMap::<ItemId, Place>::ENTRY_COST;
         if len <= MAX_PACKED_BODY as u64 {
             return place + cells::cost(FIXED as u64 + len);
@@ -63,28 +63,28 @@ impl Memory {
         len.saturating_add(place + waste + handles)
     }
 
-    pub fn used(&self) -> u64 {
+    pub(super) fn used(&self) -> u64 {
         self.used
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.places.len()
     }
 
-    pub fn has(&self, id: &ItemId) -> bool {
+    pub(super) fn has(&self, id: &ItemId) -> bool {
         self.places.contains(id)
     }
 
-    pub fn least_recently_used(&self) -> Option<ItemId> {
+    pub(super) fn least_recently_used(&self) -> Option<ItemId> {
         self.places.oldest()
     }
 
     /// The item's body, unless that is short.
-    pub fn long_body(&self, id: &ItemId) -> Option<&Body> {
+    pub(super) fn long_body(&self, id: &ItemId) -> Option<&Body> {
         self.bodies.get(id)
     }
 
-    pub fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
+    pub(super) fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
         if let Some(object) = &self.places.touch(id)?.unpacked {
             return Some(Rc::clone(object));
         }
@@ -106,7 +106,7 @@ impl Memory {
     }
 
     /// As [`Self::get`], but it does not count as a use.
-    pub fn peek(&self, id: &ItemId) -> Option<Rc<Object>> {
+    pub(super) fn peek(&self, id: &ItemId) -> Option<Rc<Object>> {
         let place = self.places.get(id)?;
         let mut record = Bytes::from(self.cells.read(place.first, place.record_len as usize));
         record.advance(size_of::<ItemId>());
@@ -120,7 +120,7 @@ impl Memory {
     }
 
     /// Copies all of `object` but a long body. No other version of it is here.
-    pub fn insert(&mut self, object: &Object) {
+    pub(super) fn insert(&mut self, object: &Object) {
         let id = object.head.key().id();
         let short = object.whole().filter(|body| body.len() <= MAX_PACKED_BODY);
         if short.is_none() {
@@ -144,7 +144,7 @@ impl Memory {
     }
 
     /// Returns the item's body, unless that was short.
-    pub fn remove(&mut self, id: &ItemId) -> Option<Body> {
+    pub(super) fn remove(&mut self, id: &ItemId) -> Option<Body> {
         let place = self.places.remove(id)?;
         self.used -= place.cost;
         self.cells.remove(place.first, |record, first| {

@@ -33,6 +33,7 @@ use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
 pub(crate) use segment_files::{SegmentFiles, StoredPiece};
 
+/// Items and pieces, by id.
 pub struct Store {
     memory: Memory,
     budget: u64,
@@ -51,6 +52,7 @@ pub struct Store {
 }
 
 impl Store {
+    /// A store in memory alone, of up to `budget` bytes.
     pub fn new(budget: u64, trust: Trust) -> Self {
         let (memory, leaving, lost, variants, pieces) = Default::default();
         Self { memory, budget, trust, disk: None, leaving, lost, variants, pieces, extents: 0 }
@@ -69,10 +71,12 @@ impl Store {
         Ok(disk.contents())
     }
 
+    /// Whether [`Self::open_disk`] has succeeded.
     pub fn has_disk(&self) -> bool {
         self.disk.is_some()
     }
 
+    /// Changes how much memory it may take.
     pub fn set_budget(&mut self, budget: u64) {
         self.budget = budget;
         self.trim(0);
@@ -87,6 +91,7 @@ impl Store {
         self.trust = trust;
     }
 
+    /// The memory that its items and pieces take.
     pub fn memory_bytes(&self) -> u64 {
         self.memory.used() + self.pieces.memory_bytes()
     }
@@ -140,10 +145,12 @@ impl Store {
         fits
     }
 
+    /// How much memory it may take.
     pub fn budget(&self) -> u64 {
         self.budget
     }
 
+    /// A write has failed, so the disk is left alone for a while.
     pub fn disk_failed(&mut self, error: &io::Error, now: Time) {
         if let Some(disk) = &mut self.disk {
             disk.suspend(error, now);
@@ -170,6 +177,7 @@ impl Store {
         self.variants.iter().filter(|(_, its)| **its == bare).map(|(id, _)| id).collect()
     }
 
+    /// Drops an item from memory and from the disk.
     pub fn remove(&mut self, id: &ItemId) {
         self.variants.remove(id);
         self.forget(id);

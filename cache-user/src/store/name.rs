@@ -6,7 +6,7 @@ use super::clock::StoreTime;
 
 /// What it says besides the item's id.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct FileName {
+pub(super) struct FileName {
     pub version: Version,
     /// Bytes of seal, head and body together.
     pub len: u64,
@@ -17,13 +17,13 @@ pub struct FileName {
 }
 
 impl FileName {
-    pub fn emit(&self, id: &ItemId) -> String {
+    pub(super) fn emit(&self, id: &ItemId) -> String {
         let Self { version, len, expires: StoreTime(expires), distance, bare } = self;
         let bare = bare.map(|bare| format!("_{bare}")).unwrap_or_default();
         format!("{id}_{version}_{len}_{expires}_{distance}{bare}")
     }
 
-    pub fn parse(text: &str) -> Option<(ItemId, Self)> {
+    pub(super) fn parse(text: &str) -> Option<(ItemId, Self)> {
         let mut parts = text.split('_');
         let id = parse_id(parts.next()?)?;
         let name = Self {

@@ -10,25 +10,34 @@ use cache_core::{BodyHash, Descriptor, Expiry, Head, ItemId, Key, Seal, SmallIte
 use super::file::{ItemFile, Trailer};
 use crate::os::Pages;
 
-/// Bodies are held, checked and read in pieces of this size.
+/// The bodies of whole items are held, checked and read in chunks of this size.
 pub const CHUNK: usize = 64 << 10;
 
 /// A longer body has pages of its own. For a shorter one they would waste more than a copy costs.
 pub(super) const MAX_PACKED_BODY: usize = 32 << 10;
 
+/// A whole, verified item.
 pub struct Object {
+    /// Its key, status, lifetime and fields.
     pub head: Head,
+    /// Its server's.
     pub seal: Seal,
+    /// Of the whole body.
     pub body_hash: BodyHash,
+    /// Bytes of body.
     pub body_len: u64,
+    /// When it goes stale.
     pub expiry: Expiry,
+    /// Where its bytes are.
     pub body: Body,
 }
 
+/// Where an item's body is.
 #[derive(Clone)]
 pub enum Body {
-    /// There is at least one piece, and each but the last is a full [`CHUNK`].
+    /// There is at least one chunk, and each but the last is a full [`CHUNK`].
     Memory(Rc<[Bytes]>),
+    /// On the disk.
     File(Arc<ItemFile>),
 }
 
@@ -48,11 +57,13 @@ impl Body {
 }
 
 impl Object {
+    /// From its parts, which are known to belong together.
     pub fn new(trailer: Trailer, expiry: Expiry, body: Body) -> Self {
         let Trailer { body_len, body_hash, seal, head } = trailer;
         Self { head, seal, body_hash, body_len, expiry, body }
     }
 
+    /// From an item that came in datagrams.
     pub fn small(item: SmallItem, expiry: Expiry) -> Self {
         let SmallItem { seal, head, body, body_hash, .. } = item;
         let body_len = body.len() as u64;
@@ -64,10 +75,12 @@ impl Object {
         Self { head, seal, expiry, body: self.body.clone(), ..*self }
     }
 
+    /// What the catalog needs to know of it.
     pub fn descriptor(&self) -> Descriptor {
         Descriptor::new(&self.seal, &self.head, self.body_len, self.expiry)
     }
 
+    /// All of it but its body and its expiry.
     pub fn trailer(&self) -> Trailer {
         let Self { body_len, body_hash, .. } = *self;
         Trailer { body_len, body_hash, seal: self.seal.clone(), head: self.head.clone() }
@@ -88,7 +101,7 @@ impl Object {
         self.descriptor().len
     }
 
-    /// The body, if it is one piece in memory.
+    /// The body, if it is one chunk in memory.
     pub fn whole(&self) -> Option<Bytes> {
         match &self.body {
             Body::Memory(chunks) if chunks.len() == 1 => Some(chunks[0].clone()),

@@ -29,11 +29,11 @@ pub(super) struct Pieces {
 }
 
 impl Pieces {
-    pub fn memory_bytes(&self) -> u64 {
+    pub(super) fn memory_bytes(&self) -> u64 {
         self.in_memory.len() as u64 * PIECE_COST
     }
 
-    pub fn finish(&mut self) {
+    pub(super) fn finish(&mut self) {
         self.disk.iter_mut().for_each(DiskThread::finish);
     }
 
@@ -46,7 +46,7 @@ impl Pieces {
     }
 
     /// Loses those in memory that `trust` does not cover.
-    pub fn set_trust(&mut self, trust: &Trust) {
+    pub(super) fn set_trust(&mut self, trust: &Trust) {
         let foreign = self.in_memory.iter().chain(self.unwritten.iter()).filter(|(_, it)| !it.own);
         let untrusted = foreign.filter(|(id, stored)| stored.piece.verify(id, trust).is_err());
         self.lost.extend(untrusted.map(|(id, _)| id));

@@ -11,7 +11,7 @@ use cache_common::wire::{
 };
 use cache_common::{Addr, Hops, NeighbourKey, Outcome, Score, Time};
 use cache_lab::require_lab;
-use cache_user::kernel;
+use cache_user::os;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use zerocopy::{FromBytes, IntoBytes};

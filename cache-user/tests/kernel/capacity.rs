@@ -7,7 +7,7 @@ use cache_common::maps::{Access, Features, Hint, Policy, RateLimit};
 use cache_common::wire::{FIXED_LEN, FRAME_PAYLOAD, MAX_SMALL_ITEM, Reply};
 use cache_common::{Outcome, Score, Time};
 use cache_lab::require_lab;
-use cache_user::kernel::{self, Budget, Mode, Rings};
+use cache_user::kernel::{Budget, Mode, Rings};
 use cache_user::os;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

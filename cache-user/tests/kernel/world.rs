@@ -9,7 +9,7 @@ use cache_common::pieces::SegmentSet;
 use cache_common::wire::{CacheList, CacheListEntry, DEFAULT_PORT, Flags, FrameSet, Request};
 use cache_common::wire::{MAX_INLINE_KEY, MAX_SMALL_ITEM, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
-use cache_user::kernel::{self, Kernel};
+use cache_user::kernel::Kernel;
 use cache_user::os;
 use rand::Rng;
 use rand::rngs::StdRng;

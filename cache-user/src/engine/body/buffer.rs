@@ -71,7 +71,7 @@ pub(in crate::engine) enum Found {
 }
 
 impl BodyBuffer {
-    pub fn cursor(&self, at: u64) -> Cursor {
+    pub(crate) fn cursor(&self, at: u64) -> Cursor {
         let cursor = Rc::new(Cell::new(at));
         let readers = &mut self.state.borrow_mut().readers;
         readers.retain(|reader| reader.strong_count() > 0);
@@ -80,7 +80,7 @@ impl BodyBuffer {
         cursor
     }
 
-    pub fn end(&self, end: Result<Ending, ReadError>) {
+    pub(crate) fn end(&self, end: Result<Ending, ReadError>) {
         let mut state = self.state.borrow_mut();
         if state.end.is_none() {
             if end.is_err() {
@@ -91,7 +91,7 @@ impl BodyBuffer {
         self.grown.notify_waiters();
     }
 
-    pub async fn ended(&self) -> Result<Ending, ReadError> {
+    pub(crate) async fn ended(&self) -> Result<Ending, ReadError> {
         loop {
             if let Some(end) = &self.state.borrow().end {
                 return end.clone();
@@ -102,7 +102,7 @@ impl BodyBuffer {
 }
 
 impl BufferState {
-    pub fn drop_oldest_chunk(&mut self) {
+    pub(crate) fn drop_oldest_chunk(&mut self) {
         self.chunks.pop_front();
         self.first += 1;
     }
@@ -112,18 +112,18 @@ impl BufferState {
     }
 
     /// Whether the body is still arriving, and will be here whole.
-    pub fn is_gathering(&self) -> bool {
+    pub(crate) fn is_gathering(&self) -> bool {
         self.stays_whole && self.end.is_none()
     }
 
-    pub fn len(&self) -> u64 {
+    pub(crate) fn len(&self) -> u64 {
         match &self.end {
             Some(Ok(Ending { object: Some(object), .. })) => object.body_len,
             _ => self.tail_start() + self.tail.len() as u64,
         }
     }
 
-    pub fn find(&self, offset: u64) -> Result<Found, ReadError> {
+    pub(crate) fn find(&self, offset: u64) -> Result<Found, ReadError> {
         let (index, skip) = (offset / CHUNK as u64, (offset % CHUNK as u64) as usize);
         Ok(match (&self.end, &self.file) {
             (Some(Err(error)), _) => return Err(*error),
@@ -141,14 +141,14 @@ impl BufferState {
     }
 
     /// Whether a reader could still start at `offset`.
-    pub fn reaches(&self, offset: u64) -> bool {
+    pub(crate) fn reaches(&self, offset: u64) -> bool {
         let in_file = self.file.as_ref().map_or(0, |(_, written)| *written);
         !matches!(self.end, Some(Err(_)))
             && (in_file >= self.first || offset >= self.first * CHUNK as u64)
     }
 
     /// The positions of the readers that the window has not left behind.
-    pub fn positions(&self) -> impl Iterator<Item = u64> {
+    pub(crate) fn positions(&self) -> impl Iterator<Item = u64> {
         let all = self.readers.iter().filter_map(|reader| Some(reader.upgrade()?.get()));
         all.filter(|&at| at != PARKED && self.reaches(at))
     }

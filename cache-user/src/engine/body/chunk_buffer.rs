@@ -21,7 +21,7 @@ impl Default for ChunkBuffer {
 
 impl ChunkBuffer {
     /// `bytes` fit the chunk. With them, `expected` more are due.
-    pub fn extend(&mut self, bytes: &[u8], expected: u64) {
+    pub(crate) fn extend(&mut self, bytes: &[u8], expected: u64) {
         match self {
             Self::Paged(pages) => pages.extend(bytes),
             Self::Heap(heap) if expected < (CHUNK - heap.len()) as u64 => {
@@ -37,7 +37,7 @@ impl ChunkBuffer {
         }
     }
 
-    pub fn read(&self, from: usize) -> Bytes {
+    pub(crate) fn read(&self, from: usize) -> Bytes {
         match self {
             Self::Heap(heap) => Bytes::copy_from_slice(&heap[from..]),
             Self::Paged(pages) => pages.share().slice(from..),
@@ -45,7 +45,7 @@ impl ChunkBuffer {
     }
 
     /// Leaves it empty. A full chunk is always in pages.
-    pub fn take(&mut self) -> Bytes {
+    pub(crate) fn take(&mut self) -> Bytes {
         match std::mem::take(self) {
             Self::Heap(heap) => heap.into(),
             Self::Paged(pages) => pages.share(),

@@ -8,8 +8,8 @@ mod window;
 mod writer;
 
 pub(super) use buffer::{BodyBuffer, Cursor, Ending, Found, PARKED};
-pub use reader::{BodyReader, ReadError};
+pub(crate) use reader::{BodyReader, ReadError};
 pub(super) use verified::ChunkHashes;
 pub(super) use window::WIDEST_WINDOW;
 pub(super) use writer::BodyWriter;
-pub use writer::Unwanted;
+pub(super) use writer::Unwanted;

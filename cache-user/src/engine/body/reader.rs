@@ -16,7 +16,7 @@ use crate::store::{CHUNK, is_damage};
 const REFETCHES: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ReadError {
+pub(crate) enum ReadError {
     #[error("the item's transfer broke, or it failed its checks")]
     Broken,
     #[error(transparent)]
@@ -26,7 +26,7 @@ pub enum ReadError {
 }
 
 /// A reader of an item's body. Its last byte, and its end, come only once the item is verified.
-pub struct BodyReader {
+pub(crate) struct BodyReader {
     item: Item,
     offset: u64,
     to: u64,
@@ -60,7 +60,7 @@ impl BodyReader {
     }
 
     /// The next bytes, or `None` at the end. It is cancel safe.
-    pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
         loop {
             let bytes = self.next_unchecked().await?;
             let Some(checker) = &mut self.checker else { return Ok(bytes) };

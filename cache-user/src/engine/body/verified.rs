@@ -29,7 +29,7 @@ fn hash(chunk: &[u8]) -> [u8; 16] {
 impl Item {
     /// The item, once a client may have it. With `whole`, a short item from this node's own origin
     /// is waited for too.
-    pub async fn for_client(mut self, whole: bool) -> Result<Self, ReadError> {
+    pub(crate) async fn for_client(mut self, whole: bool) -> Result<Self, ReadError> {
         let is_own = self.provenance().via == Via::Origin;
         let is_short = |item: &Self| item.body_len().unwrap_or(item.arrived()) <= MAX_WHOLE_BODY;
         while (whole || !is_own) && is_short(&self) && !self.has_ended() {
@@ -74,20 +74,20 @@ pub(in crate::engine) struct ChunkChecker {
 
 impl ChunkChecker {
     /// Also returns the whole chunks that must be read.
-    pub fn new(hashes: ChunkHashes, wanted: Range<u64>) -> (Self, Range<u64>) {
+    pub(super) fn new(hashes: ChunkHashes, wanted: Range<u64>) -> (Self, Range<u64>) {
         let start = wanted.start - wanted.start % CHUNK as u64;
         let end = wanted.end.checked_next_multiple_of(CHUNK as u64).unwrap_or(u64::MAX);
         (Self { hashes, wanted, chunk: Vec::new() }, start..end)
     }
 
     /// Takes bytes from within one chunk, and returns whether that is full.
-    pub fn extend(&mut self, bytes: &[u8]) -> bool {
+    pub(super) fn extend(&mut self, bytes: &[u8]) -> bool {
         self.chunk.extend_from_slice(bytes);
         self.chunk.len() == CHUNK
     }
 
     /// The client's part of the chunk, which is full or the last. `None` if it is empty.
-    pub fn take(&mut self) -> Result<Option<Bytes>, ReadError> {
+    pub(super) fn take(&mut self) -> Result<Option<Bytes>, ReadError> {
         let (chunk, Range { start, end }) = (std::mem::take(&mut self.chunk), self.wanted.clone());
         if chunk.is_empty() {
             return Ok(None);

@@ -15,7 +15,7 @@ use crate::store::{Body, CHUNK, Draft, Object};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the body is longer than it may be, or nobody wants the rest of it")]
-pub struct Unwanted;
+pub(crate) struct Unwanted;
 
 enum Placement {
     /// The node has not been asked yet.
@@ -41,7 +41,7 @@ pub(in crate::engine) struct BodyWriter {
 }
 
 impl BodyWriter {
-    pub fn new(
+    pub(crate) fn new(
         engine: Engine,
         fetch: FetchId,
         head: Head,
@@ -63,15 +63,15 @@ impl BodyWriter {
         }
     }
 
-    pub fn received(&self) -> u64 {
+    pub(crate) fn received(&self) -> u64 {
         self.received
     }
 
-    pub fn has_begun(&self) -> bool {
+    pub(crate) fn has_begun(&self) -> bool {
         !matches!(self.placement, Placement::Undecided)
     }
 
-    pub fn item(&self, provenance: Provenance) -> Item {
+    pub(crate) fn item(&self, provenance: Provenance) -> Item {
         Item::arriving(
             &self.engine,
             &self.buffer,
@@ -83,12 +83,12 @@ impl BodyWriter {
     }
 
     /// Bytes of seal, head and a body of `body_len`, at most.
-    pub fn total(&self, body_len: u64) -> u64 {
+    pub(crate) fn total(&self, body_len: u64) -> u64 {
         body_len.saturating_add((Seal::MAX_LEN + self.head.encoded().len()) as u64)
     }
 
     /// Asks the node whether to keep the item, and gives it to all that wait.
-    pub fn begin(&mut self) -> Option<Provenance> {
+    pub(crate) fn begin(&mut self) -> Option<Provenance> {
         let (fetch, total) = (self.fetch, self.body_len.map(|len| self.total(len)));
         let mut provenance =
             self.engine.event(|node| node.begin_body(fetch, total, self.expiry))?;
@@ -154,7 +154,7 @@ impl BodyWriter {
     }
 
     /// Appends to the body, and waits while the window is full.
-    pub async fn push(&mut self, mut bytes: &[u8]) -> Result<(), Unwanted> {
+    pub(crate) async fn push(&mut self, mut bytes: &[u8]) -> Result<(), Unwanted> {
         if self.received() + bytes.len() as u64 > self.body_len.unwrap_or(MAX_BODY).min(MAX_BODY) {
             return Err(Unwanted);
         }
@@ -214,7 +214,7 @@ impl BodyWriter {
     }
 
     /// The body is whole and matches `seal`.
-    pub fn finish(mut self, seal: Seal, body_hash: BodyHash) {
+    pub(crate) fn finish(mut self, seal: Seal, body_hash: BodyHash) {
         if !self.has_begun() {
             self.begin();
         }

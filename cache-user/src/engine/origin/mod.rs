@@ -10,13 +10,13 @@ use cache_core::{FetchId, Key, Refusal};
 use tokio::task::spawn_local;
 
 use super::{Engine, Fetched};
-pub use permit::{ItemWriter, WritePermit};
-pub use piece_job::PieceJob;
+pub(crate) use permit::{ItemWriter, WritePermit};
+pub(crate) use piece_job::PieceJob;
 
-pub type OriginTask<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+pub(crate) type OriginTask<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
 /// Gets things from web origins and published folders.
-pub trait Origin {
+pub(crate) trait Origin {
     /// Fills `permit`, or refuses it.
     fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()>;
 

@@ -31,7 +31,7 @@ struct Attempt {
 }
 
 /// Lets its holder answer a fetch: with a new item, with the stale one, or with a refusal.
-pub struct WritePermit {
+pub(crate) struct WritePermit {
     attempt: Attempt,
     key: Key,
     for_reader: bool,
@@ -56,41 +56,41 @@ impl WritePermit {
         Self { attempt, key, for_reader, dispensable: false }
     }
 
-    pub fn key(&self) -> &Key {
+    pub(crate) fn key(&self) -> &Key {
         &self.key
     }
 
     /// Whether an application here waits for the rest of a body, so that this node must fetch it
     /// though it may be no server.
-    pub fn is_for_reader(&self) -> bool {
+    pub(crate) fn is_for_reader(&self) -> bool {
         self.for_reader
     }
 
     /// Should the item be a large file, the pieces that its requester will read first.
-    pub fn first_pieces(&self) -> Option<Range<u32>> {
+    pub(crate) fn first_pieces(&self) -> Option<Range<u32>> {
         let fetch = self.attempt.fetch;
         self.attempt.engine.host.event(|node| node.first_pieces(fetch))
     }
 
     /// Whether its requester wants the origin asked, whatever is stored.
-    pub fn is_reload(&self) -> bool {
+    pub(crate) fn is_reload(&self) -> bool {
         let fetch = self.attempt.fetch;
         self.attempt.engine.host.event(|node| node.is_reload(fetch))
     }
 
     /// The item can be made again from what is here, so it is kept only if that evicts nothing.
-    pub fn dispensable(self) -> Self {
+    pub(crate) fn dispensable(self) -> Self {
         Self { dispensable: true, ..self }
     }
 
     /// This node's copy, to validate.
-    pub fn stale(&self) -> Option<Item> {
+    pub(crate) fn stale(&self) -> Option<Item> {
         self.attempt.engine.stored(&self.key.id())
     }
 
     /// The origin has answered with `head`. The item is the caller's own view of the response.
     /// `None` if the node is too busy to pass it on, which all that wait have then been told.
-    pub fn fill(
+    pub(crate) fn fill(
         self,
         head: Head,
         body_len: Option<u64>,
@@ -126,7 +126,12 @@ impl WritePermit {
     }
 
     /// As [`Self::fill`], with a short body that is all at hand.
-    pub async fn supply(self, head: Head, body: Bytes, remaining: Remaining) -> Option<Item> {
+    pub(crate) async fn supply(
+        self,
+        head: Head,
+        body: Bytes,
+        remaining: Remaining,
+    ) -> Option<Item> {
         let (mut filler, item) = self.fill(head, Some(body.len() as u64), remaining)?;
         filler.write(body).await.ok()?;
         filler.finish();
@@ -134,7 +139,7 @@ impl WritePermit {
     }
 
     /// The origin has confirmed `stale`, which goes on under `head`.
-    pub fn refresh(self, stale: Item, head: Head, remaining: Remaining) -> Item {
+    pub(crate) fn refresh(self, stale: Item, head: Head, remaining: Remaining) -> Item {
         let Some(old) = stale.object() else { return stale };
         let expiry = remaining.from_now(now()).within(head.lifetime(), now());
         let seal = self.attempt.seal(&head, &old.body_hash, old.body_len);
@@ -142,7 +147,7 @@ impl WritePermit {
     }
 
     /// Gives `stale` as it is to all that wait.
-    pub fn serve_stale(self, stale: Item) -> Item {
+    pub(crate) fn serve_stale(self, stale: Item) -> Item {
         if let Some(old) = stale.object() {
             let same = old.renewed(old.head.clone(), old.seal.clone(), old.expiry);
             self.attempt.renew(same);
@@ -150,13 +155,13 @@ impl WritePermit {
         stale
     }
 
-    pub fn refuse(self, refusal: Refusal) {
+    pub(crate) fn refuse(self, refusal: Refusal) {
         self.attempt.engine.event(|node| node.refuse(self.attempt.fetch, refusal));
     }
 }
 
 /// Takes an origin's body. Left unfinished, it fails every reader and stores nothing.
-pub struct ItemWriter {
+pub(crate) struct ItemWriter {
     /// Empty during a write.
     writer: Rc<RefCell<Option<BodyWriter>>>,
     hasher: Box<blake3::Hasher>,
@@ -175,7 +180,7 @@ impl Drop for AbortOnDrop {
 
 impl ItemWriter {
     /// Waits while readers are behind. After an error, or if cancelled, the item has failed.
-    pub async fn write(&mut self, bytes: Bytes) -> Result<(), Unwanted> {
+    pub(crate) async fn write(&mut self, bytes: Bytes) -> Result<(), Unwanted> {
         let mut writer = self.writer.take().ok_or(Unwanted)?;
         if !writer.has_begun() && writer.received() + bytes.len() as u64 > MAX_SMALL_ITEM as u64 {
             writer.begin().ok_or(Unwanted)?;
@@ -187,7 +192,7 @@ impl ItemWriter {
     }
 
     /// The body has ended. One shorter than was announced fails the item.
-    pub fn finish(self) {
+    pub(crate) fn finish(self) {
         let whole =
             |writer: &BodyWriter| writer.body_len.is_none_or(|len| len == writer.received());
         let Some(writer) = self.writer.take().filter(whole) else { return };

@@ -6,7 +6,7 @@ use cache_core::pieces::{File, Piece, Run};
 
 use crate::engine::{Engine, file_reader};
 
-pub struct PieceJob {
+pub(crate) struct PieceJob {
     engine: Engine,
     fetch: FetchId,
     pub file: File,
@@ -22,18 +22,18 @@ impl PieceJob {
     }
 
     /// The pieces that are still wanted, if any are.
-    pub fn remaining(&self) -> Option<Run> {
+    pub(crate) fn remaining(&self) -> Option<Run> {
         let fetch = self.fetch;
         self.engine.host.event(|node| node.remaining(fetch))
     }
 
-    pub fn seal(&self, index: u32, data: Bytes) -> Piece {
+    pub(crate) fn seal(&self, index: u32, data: Bytes) -> Piece {
         let id = self.file.piece(index);
         self.engine.host.with(|host| Piece::new(&id, data, host.signer.as_ref()))
     }
 
     /// It need not be one that was asked for.
-    pub async fn supply(&self, index: u32, piece: Piece) {
+    pub(crate) async fn supply(&self, index: u32, piece: Piece) {
         let file = &self.file;
         self.engine.event(|node| node.supply_piece(file, index, piece));
         file_reader::keep_pace_with_disk(&self.engine).await;

@@ -20,13 +20,13 @@ pub(super) struct PeerConnection {
 }
 
 impl PeerConnection {
-    pub fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
+    pub(super) fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         Ok(Self { stream, decoder, outbound: Vec::new() })
     }
 
     /// The next record, unless the peer is silent for `silence`.
-    pub async fn read(&mut self, silence: Duration) -> io::Result<TransferRecord> {
+    pub(super) async fn read(&mut self, silence: Duration) -> io::Result<TransferRecord> {
         loop {
             let malformed = |error| io::Error::new(ErrorKind::InvalidData, error);
             if let Some(record) = self.decoder.next_record().map_err(malformed)? {
@@ -39,12 +39,12 @@ impl PeerConnection {
     }
 
     /// Adds `record` to the next write.
-    pub fn queue(&mut self, record: &TransferRecord) {
+    pub(super) fn queue(&mut self, record: &TransferRecord) {
         record.emit(&mut self.outbound);
     }
 
     /// Writes what is queued, and then `records`. The first data among them is not copied.
-    pub async fn send(&mut self, records: &[TransferRecord]) -> io::Result<()> {
+    pub(super) async fn send(&mut self, records: &[TransferRecord]) -> io::Result<()> {
         let (mut data, mut before) = (&[][..], 0);
         for record in records {
             match record {
@@ -65,7 +65,7 @@ impl PeerConnection {
     }
 
     /// Gives up the buffers of a connection that is going to be idle.
-    pub fn shrink(&mut self) {
+    pub(super) fn shrink(&mut self) {
         self.outbound = Vec::new();
         self.decoder.shrink();
     }

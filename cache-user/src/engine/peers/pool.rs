@@ -28,7 +28,7 @@ impl ConnectionPool {
         self.0.borrow_mut().push((peer, connection, now()));
     }
 
-    pub fn expire(&self, now: Time) {
+    pub(crate) fn expire(&self, now: Time) {
         self.0.borrow_mut().retain(|(.., since)| now.since(*since) < IDLE_LIFE);
     }
 }

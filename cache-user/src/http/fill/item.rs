@@ -25,7 +25,7 @@ use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker};
 
-pub enum FillOutcome {
+pub(crate) enum FillOutcome {
     /// With the fields that are for the client that asked alone.
     Shared(Item, HeaderMap),
     Unshared(Response<Payload>),
@@ -35,7 +35,7 @@ pub enum FillOutcome {
 }
 
 /// One trip to the origin.
-pub struct ItemFill<'a> {
+pub(crate) struct ItemFill<'a> {
     target: &'a Target,
     files: &'a LargeFiles,
     key: Key,
@@ -48,7 +48,7 @@ pub struct ItemFill<'a> {
 
 /// Freshens `held` by the origin's answer to a HEAD, or drops it if that speaks of another
 /// body (RFC 9111 section 4.3.5).
-pub fn update_from_head(
+pub(crate) fn update_from_head(
     target: &Target,
     files: &LargeFiles,
     held: &Item,
@@ -69,7 +69,7 @@ pub fn update_from_head(
 
 impl<'a> ItemFill<'a> {
     /// `request` has no conditions and no range.
-    pub fn new(
+    pub(crate) fn new(
         target: &'a Target,
         files: &'a LargeFiles,
         key: Key,
@@ -86,7 +86,7 @@ impl<'a> ItemFill<'a> {
 
     /// Should the response be a large file, only its `first_pieces` are asked for. An unshared 200
     /// may then have only a part of its body.
-    pub async fn ask_origin(self, first_pieces: Option<Range<u32>>) -> FillOutcome {
+    pub(crate) async fn ask_origin(self, first_pieces: Option<Range<u32>>) -> FillOutcome {
         let (target, first_pieces) = (self.target, first_pieces.filter(|_| self.may_split()));
         let send = async |request| target.send(&Method::GET, request, Payload::EMPTY).await;
         self.run(async |request: HeaderMap| {
@@ -106,7 +106,7 @@ impl<'a> ItemFill<'a> {
 
     /// Whatever `send` answers, the permit gets its answer, and the stale copy stays in the store
     /// unless something better replaces it.
-    pub async fn run(
+    pub(crate) async fn run(
         mut self,
         send: impl AsyncFn(HeaderMap) -> Result<Response<Payload>, OriginError>,
     ) -> FillOutcome {

@@ -5,6 +5,6 @@ mod pieces;
 mod split;
 mod stream;
 
-pub use item::{FillOutcome, ItemFill, update_from_head};
-pub use pieces::{LargeFiles, forget_version};
-pub use stream::VERSION_GONE;
+pub(super) use item::{FillOutcome, ItemFill, update_from_head};
+pub(super) use pieces::{LargeFiles, forget_version};
+pub(super) use stream::VERSION_GONE;

@@ -93,7 +93,7 @@ impl Position {
 
 /// The large files that this node is fetching from their origins.
 #[derive(Clone, Default)]
-pub struct LargeFiles {
+pub(crate) struct LargeFiles {
     files: Rc<RefCell<OriginFiles>>,
     probing: Rc<Cell<usize>>,
 }
@@ -117,7 +117,7 @@ impl LargeFiles {
     }
 
     /// Supplies the job's pieces. `request` has the fields that select the file's variant.
-    pub async fn fetch(
+    pub(crate) async fn fetch(
         &self,
         target: &Target,
         job: &PieceJob,
@@ -179,7 +179,7 @@ impl LargeFiles {
 }
 
 /// Drops `file`, which its origin no longer has, unless a newer one has taken its place.
-pub fn forget_version(target: &Target, file: &File) {
+pub(crate) fn forget_version(target: &Target, file: &File) {
     let held = target.shared.cache.stored(&file.key().id());
     if held.is_none_or(|item| manifest::read(&item).is_some_and(|it| it.id() == file.id())) {
         target.shared.purge(&target.url);
@@ -197,7 +197,8 @@ async fn read_pieces(
     // Without the digests nothing can be fetched again. That ends a version only once the origin
     // has answered, since what is left of it still serves while the origin is down.
     let admits = |index, piece: &Piece, first| {
-        !unvalidated || position.source.as_ref().is_some_and(|it| it.digests.admit(index, piece, first))
+        !unvalidated
+            || position.source.as_ref().is_some_and(|it| it.digests.admit(index, piece, first))
     };
     // A response that was left open may have died meanwhile, so one break is no failure.
     let mut broke = false;

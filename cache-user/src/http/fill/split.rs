@@ -28,7 +28,10 @@ struct Part(ContentRange);
 
 /// Turns the answer to a request for `pieces` into a 200, if it is all of the body, or a part that
 /// pieces can be made of.
-pub fn widen(mut response: Response<Payload>, pieces: &Range<u32>) -> Option<Response<Payload>> {
+pub(super) fn widen(
+    mut response: Response<Payload>,
+    pieces: &Range<u32>,
+) -> Option<Response<Payload>> {
     let range = ContentRange::of(response.headers())?;
     if range.part != (0..range.len) {
         let usable = range.part.start == u64::from(pieces.start) * PIECE_LEN as u64
@@ -41,12 +44,12 @@ pub fn widen(mut response: Response<Payload>, pieces: &Range<u32>) -> Option<Res
     Some(response)
 }
 
-pub fn is_large(len: u64) -> bool {
+pub(super) fn is_large(len: u64) -> bool {
     (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
 }
 
 /// A response's body, of which the start may have been read.
-pub struct Probed {
+pub(super) struct Probed {
     pub ahead: Bytes,
     pub rest: Payload,
     /// What broke it while it was read ahead.
@@ -67,7 +70,7 @@ impl Drop for Charge<'_> {
 impl Probed {
     /// Reads a body of unknown length until it ends, proves large, or proves slow. `probing` counts
     /// the bytes that all such reads hold.
-    pub async fn read(response: &mut Response<Payload>, probing: &Cell<usize>) -> Self {
+    pub(super) async fn read(response: &mut Response<Payload>, probing: &Cell<usize>) -> Self {
         let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
         let (len, part) = match response.extensions().get() {
             Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
@@ -94,12 +97,12 @@ impl Probed {
     }
 
     /// A body that trickles stays whole, so that it need not wait for each piece to fill.
-    pub fn is_large(&self) -> bool {
+    pub(super) fn is_large(&self) -> bool {
         self.error.is_none() && self.len.map_or(self.ahead.len() >= PIECE_LEN, is_large)
     }
 
     /// All of it, as it was.
-    pub fn into_body(self) -> Payload {
+    pub(super) fn into_body(self) -> Payload {
         if self.ahead.is_empty() && self.error.is_none() {
             return self.rest;
         }

@@ -19,7 +19,7 @@ use crate::http::policy::storing::{Unshareable, is_failure};
 use crate::http::target::Target;
 
 /// The refusal for a version that the origin no longer has.
-pub const VERSION_GONE: Refusal = Refusal::NotShareable;
+pub(crate) const VERSION_GONE: Refusal = Refusal::NotShareable;
 
 /// The most pieces of one file whose digests are remembered: half a gigabyte.
 const MAX_DIGESTS: usize = 1 << 14;
@@ -27,16 +27,16 @@ const MAX_DIGESTS: usize = 1 << 14;
 /// The digests of the pieces that one response gave, from its first. With no validator, they are
 /// all that can show that a later response has the same bytes.
 #[derive(Default)]
-pub struct Digests(RefCell<Vec<Version>>);
+pub(super) struct Digests(RefCell<Vec<Version>>);
 
 impl Digests {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.0.borrow().len()
     }
 
     /// Whether the piece at `index` of a response, which has matched so far, fits the file.
     /// Past the digests that are remembered, only the response that was `first` does.
-    pub fn admit(&self, index: u32, piece: &Piece, first: bool) -> bool {
+    pub(super) fn admit(&self, index: u32, piece: &Piece, first: bool) -> bool {
         let (digests, digest) = (&mut *self.0.borrow_mut(), piece.seal.version());
         match digests.get(index as usize) {
             Some(known) => *known == digest,
@@ -49,7 +49,7 @@ impl Digests {
     }
 }
 
-pub struct OriginStream {
+pub(super) struct OriginStream {
     body: Payload,
     /// Read from the body, but not yet part of a piece.
     ahead: Bytes,
@@ -64,7 +64,12 @@ pub struct OriginStream {
 impl OriginStream {
     /// The response that `file` was made from: `ahead` and then `body`, which are all of it, or
     /// its `part`.
-    pub fn first(file: &File, ahead: Bytes, body: Payload, part: Option<Range<u64>>) -> Self {
+    pub(super) fn first(
+        file: &File,
+        ahead: Bytes,
+        body: Payload,
+        part: Option<Range<u64>>,
+    ) -> Self {
         Self { ahead, first: true, ..Self::new(file, body, part) }
     }
 
@@ -78,7 +83,7 @@ impl OriginStream {
     }
 
     /// Makes `request` ask for `pieces` of `file`, if its origin can be asked for a part.
-    pub fn narrow(request: &mut HeaderMap, file: &File, pieces: Range<u32>) {
+    pub(super) fn narrow(request: &mut HeaderMap, file: &File, pieces: Range<u32>) {
         if let Generation::Validator(validator) = file.generation()
             && let Ok(validator) = HeaderValue::from_bytes(validator)
             && is_seekable(file)
@@ -89,7 +94,7 @@ impl OriginStream {
     }
 
     /// Takes the answer to `request`, if it has the piece at `index` of this very file.
-    pub fn open(
+    pub(super) fn open(
         target: &Target,
         file: &File,
         index: u32,
@@ -130,7 +135,7 @@ impl OriginStream {
     }
 
     /// The next piece's index and bytes.
-    pub async fn next(&mut self, file: &File) -> io::Result<(u32, Bytes)> {
+    pub(super) async fn next(&mut self, file: &File) -> io::Result<(u32, Bytes)> {
         let index = self.pieces.start;
         let (len, mut piece) = (file.piece_len(index), BytesMut::new());
         piece.reserve(len);

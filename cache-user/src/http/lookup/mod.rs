@@ -24,7 +24,7 @@ use super::target::Target;
 use super::{manifest, marker};
 use crate::engine::{Item, ReadError};
 
-pub struct Lookup<'a> {
+pub(super) struct Lookup<'a> {
     target: &'a Target,
     files: &'a LargeFiles,
     method: Method,
@@ -38,7 +38,7 @@ pub struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
-    pub fn new(
+    pub(super) fn new(
         target: &'a Target,
         files: &'a LargeFiles,
         method: Method,
@@ -57,7 +57,7 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    pub async fn answer(mut self) -> Result<Response<Payload>, ProxyError> {
+    pub(super) async fn answer(mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
         if let Some(item) = &self.held {
             let stored = self.target.read(item);
@@ -83,12 +83,12 @@ impl<'a> Lookup<'a> {
     }
 
     /// What is in memory under the bare URL.
-    pub fn unvaried(&self) -> Option<Item> {
+    pub(super) fn unvaried(&self) -> Option<Item> {
         self.target.shared.cache.stored_in_memory(&self.key.as_ref()?.id())
     }
 
     /// The fields of a 200 from `item`, if nothing but time can make it unfit.
-    pub fn plain_hit(&self, item: &Item) -> Option<HeaderMap> {
+    pub(super) fn plain_hit(&self, item: &Item) -> Option<HeaderMap> {
         let stored = self.target.read(item);
         let plain = matches!(self.target.treatment.kind, Kind::Plain | Kind::Immutable)
             && stored.status == StatusCode::OK

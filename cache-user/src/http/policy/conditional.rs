@@ -8,14 +8,14 @@ use super::fields;
 
 /// What a client's preconditions make of a stored response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Precondition {
+pub(crate) enum Precondition {
     Proceed,
     NotModified,
     Failed,
 }
 
 /// In the order of RFC 9110 section 13.2.2, for a GET or HEAD.
-pub fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
+pub(crate) fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
     let unchanged_since = |name| {
         let since = fields::date(request, name)?;
         let modified = fields::date(stored, header::LAST_MODIFIED);
@@ -37,7 +37,7 @@ pub fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
 }
 
 /// Whether the part that the client has is of this very response (If-Range).
-pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
+pub(crate) fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(validator) = request.get(header::IF_RANGE) else { return true };
     match fields::date(request, header::IF_RANGE) {
         Some(date) => strong_date(stored) == Some(date),
@@ -53,7 +53,7 @@ fn strong_date(response: &HeaderMap) -> Option<SystemTime> {
 
 /// The validator that only these very bytes have, as If-Range takes it (RFC 9110 section 13.1.5).
 /// A body that is compressed on the fly can differ from one response to the next, whatever it says.
-pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
+pub(crate) fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     let validator = match response.get(header::ETAG) {
         Some(etag) => Some(etag).filter(|etag| etag.as_bytes().starts_with(b"\"")),
         None => strong_date(response).and(response.get(header::LAST_MODIFIED)),
@@ -61,18 +61,18 @@ pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     validator.filter(|_| !response.contains_key(header::CONTENT_ENCODING))
 }
 
-pub fn has_validator(response: &HeaderMap) -> bool {
+pub(crate) fn has_validator(response: &HeaderMap) -> bool {
     response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED)
 }
 
-pub fn shares_validator(a: &HeaderMap, b: &HeaderMap) -> bool {
+pub(crate) fn shares_validator(a: &HeaderMap, b: &HeaderMap) -> bool {
     [header::ETAG, header::LAST_MODIFIED]
         .iter()
         .any(|name| a.contains_key(name) && a.get(name) == b.get(name))
 }
 
 /// Makes `request` ask whether `stored` is still current.
-pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
+pub(crate) fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
     for (validator, condition) in
         [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
     {
@@ -83,7 +83,7 @@ pub fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
 }
 
 /// Whether a 304, or the answer to a HEAD, speaks of the stored body and not of another.
-pub fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
+pub(crate) fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
     if let (Some(new), Some(old)) = (etag(update), etag(stored)) {
         return weakly_equal(new, old);
     }
@@ -93,7 +93,7 @@ pub fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
 
 /// `stored` with the fields of `update` in place of its own, but for those that describe the
 /// stored bytes (RFC 9111 section 3.2).
-pub fn freshen(mut stored: HeaderMap, update: &HeaderMap) -> HeaderMap {
+pub(crate) fn freshen(mut stored: HeaderMap, update: &HeaderMap) -> HeaderMap {
     const OF_THE_BYTES: [&str; 5] =
         ["content-digest", "content-encoding", "content-length", "content-md5", "content-range"];
     for name in update.keys().filter(|name| !OF_THE_BYTES.contains(&name.as_str())) {

@@ -6,16 +6,16 @@ use super::fields;
 
 /// Whose instructions this cache follows for a URL.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub(crate) enum Role {
     /// Any shared cache's.
     Proxy,
-    /// It stands in for the origin, as a CDN does, so CDN-Cache-Control comes first.
+    /// It acts for the origin, as a CDN does, so CDN-Cache-Control comes first.
     Mirror,
 }
 
 /// The directives of one message. Times are in seconds.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Directives {
+pub(crate) struct Directives {
     pub max_age: Option<u32>,
     pub s_maxage: Option<u32>,
     pub max_stale: Option<u32>,
@@ -38,7 +38,7 @@ pub struct Directives {
 }
 
 impl Directives {
-    pub fn of_request(headers: &HeaderMap) -> Self {
+    pub(crate) fn of_request(headers: &HeaderMap) -> Self {
         let mut directives = Self::parse(fields::members(headers, header::CACHE_CONTROL));
         if !headers.contains_key(header::CACHE_CONTROL) {
             let mut pragmas = fields::members(headers, header::PRAGMA);
@@ -47,7 +47,7 @@ impl Directives {
         directives
     }
 
-    pub fn of_response(headers: &HeaderMap, role: Role) -> Self {
+    pub(crate) fn of_response(headers: &HeaderMap, role: Role) -> Self {
         let targeted = || fields::members(headers, header::CDN_CACHE_CONTROL);
         if role == Role::Mirror && targeted().next().is_some() && targeted().all(is_structured) {
             // In a structured dictionary the last of two members wins, and `?0` is false.
@@ -58,7 +58,7 @@ impl Directives {
     }
 
     /// RFC 9111 section 4.2.4.
-    pub fn forbid_stale(&self) -> bool {
+    pub(crate) fn forbid_stale(&self) -> bool {
         self.no_cache || self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some()
     }
 

@@ -20,7 +20,7 @@ const HOP_BY_HOP: [&str; 10] = [
 ];
 
 /// Fields with which a client asks for less than the whole response.
-pub const NARROWING: [HeaderName; 6] = [
+pub(crate) const NARROWING: [HeaderName; 6] = [
     header::IF_MATCH,
     header::IF_MODIFIED_SINCE,
     header::IF_NONE_MATCH,
@@ -30,23 +30,23 @@ pub const NARROWING: [HeaderName; 6] = [
 ];
 
 /// Request fields that no rule reads when a stored response that does not vary is reused.
-pub const INERT: [&str; 6] =
+pub(crate) const INERT: [&str; 6] =
     ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
 
 /// Parts of the names under which applications send secrets, such as `X-Api-Key`.
 const SECRET_WORDS: [&str; 10] =
     ["auth", "cookie", "credential", "jwt", "key", "pass", "secret", "session", "sign", "token"];
 
-pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+pub(crate) fn is_hop_by_hop(name: &HeaderName) -> bool {
     HOP_BY_HOP.contains(&name.as_str())
 }
 
 /// Whether a request field's value may identify a user.
-pub fn is_secret(name: &HeaderName) -> bool {
+pub(crate) fn is_secret(name: &HeaderName) -> bool {
     !is_hop_by_hop(name) && SECRET_WORDS.iter().any(|word| name.as_str().contains(word))
 }
 
-pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     // RFC 9112 section 6.3: a length beside a transfer coding is not to be believed.
     if headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
@@ -61,12 +61,12 @@ pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
 }
 
 /// The members of a list-valued field, over all its lines.
-pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
 }
 
 /// Splits at the commas outside quoted strings, and drops empty members.
-pub fn split_list(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn split_list(list: &[u8]) -> impl Iterator<Item = &[u8]> {
     let (mut quoted, mut escaped) = (false, false);
     list.split(move |&byte| {
         match byte {
@@ -82,7 +82,7 @@ pub fn split_list(list: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// A run of decimal digits; too many saturate.
-pub fn number(digits: &[u8]) -> Option<u64> {
+pub(crate) fn number(digits: &[u8]) -> Option<u64> {
     let append =
         |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add((digit - b'0').into());
     (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
@@ -90,13 +90,13 @@ pub fn number(digits: &[u8]) -> Option<u64> {
 }
 
 /// A delta-seconds value, which RFC 9111 section 1.2.2 lets saturate at 31 bits.
-pub fn seconds(digits: &[u8]) -> Option<u32> {
+pub(crate) fn seconds(digits: &[u8]) -> Option<u32> {
     number(digits).map(|value| value.min(i32::MAX as u64) as u32)
 }
 
 /// The date in a field that has exactly one, in any case (RFC 9111 section 4.2) and whatever
 /// weekday it claims.
-pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
+pub(crate) fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     let mut lines = headers.get_all(name).into_iter();
     let (Some(line), None) = (lines.next(), lines.next()) else { return None };
     let text = line.to_str().ok()?;
@@ -110,7 +110,7 @@ pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
 }
 
 /// `None` for a time that an HTTP date cannot hold.
-pub fn date_value(time: SystemTime) -> Option<HeaderValue> {
+pub(crate) fn date_value(time: SystemTime) -> Option<HeaderValue> {
     const YEAR_9999: u64 = 253_370_764_800;
     let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH).ok()?;
     (since_epoch.as_secs() < YEAR_9999).then(|| value(httpdate::fmt_http_date(time)))
@@ -126,14 +126,14 @@ fn recase(date: &str) -> String {
 }
 
 /// A field value from text that may hold anything: what a field cannot carry becomes `?`.
-pub fn value(text: impl Into<String>) -> HeaderValue {
+pub(crate) fn value(text: impl Into<String>) -> HeaderValue {
     let mut bytes = text.into().into_bytes();
     bytes.iter_mut().filter(|byte| byte.is_ascii_control()).for_each(|byte| *byte = b'?');
     HeaderValue::from_maybe_shared(Bytes::from(bytes)).unwrap_or(HeaderValue::from_static("?"))
 }
 
 /// The `name: value\r\n` lines of an item's head.
-pub fn encode(headers: &HeaderMap) -> Vec<u8> {
+pub(crate) fn encode(headers: &HeaderMap) -> Vec<u8> {
     let mut lines = Vec::new();
     for (name, value) in headers {
         for piece in [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"] {
@@ -145,7 +145,7 @@ pub fn encode(headers: &HeaderMap) -> Vec<u8> {
 
 /// Reads stored lines without copying their values. Another router wrote them, so lines that are
 /// malformed, would reframe the response or would set a cookie are skipped.
-pub fn decode(lines: &Bytes) -> HeaderMap {
+pub(crate) fn decode(lines: &Bytes) -> HeaderMap {
     const MAX_FIELDS: usize = 256;
     let field = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);

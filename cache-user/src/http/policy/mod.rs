@@ -4,12 +4,12 @@
 //! http-cache-semantics would not do. It takes a response's age from the wall clock, which a router
 //! may lack, and keeps its request's fields with it, which must not travel to other routers.
 
-pub mod conditional;
-pub mod directives;
-pub mod fields;
-pub mod range;
-pub mod repositories;
-pub mod reuse;
-pub mod rules;
-pub mod storing;
-pub mod vary;
+pub(super) mod conditional;
+pub(super) mod directives;
+pub(super) mod fields;
+pub(super) mod range;
+pub(super) mod repositories;
+pub(super) mod reuse;
+pub(super) mod rules;
+pub(super) mod storing;
+pub(super) mod vary;

@@ -8,7 +8,7 @@ use http::header::{self, HeaderMap, HeaderValue};
 use super::{conditional, fields};
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Selection {
+pub(crate) enum Selection {
     Whole,
     /// At least one, in order, with gaps between them.
     Parts(Vec<Range<u64>>),
@@ -16,7 +16,7 @@ pub enum Selection {
 }
 
 /// A malformed field selects the whole body: a server may always answer 200.
-pub fn select(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Selection {
+pub(crate) fn select(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Selection {
     let Some(mut ranges) =
         request.get(header::RANGE).and_then(|field| parse(field.as_bytes(), len))
     else {
@@ -37,7 +37,7 @@ pub fn select(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Selection {
 
 /// The pieces of the first range of a body whose length is not known yet, unless that is all of it.
 /// For a range that counts from the end it is the first piece, whose response tells the length.
-pub fn first_pieces(request: &HeaderMap) -> Option<Range<u32>> {
+pub(crate) fn first_pieces(request: &HeaderMap) -> Option<Range<u32>> {
     let ranges = parse(request.get(header::RANGE)?.as_bytes(), 2 * MAX_BODY)?;
     let first = ranges.into_iter().min_by_key(|range| range.start).filter(|it| !it.is_empty())?;
     let piece = PIECE_LEN as u64;
@@ -50,7 +50,7 @@ pub fn first_pieces(request: &HeaderMap) -> Option<Range<u32>> {
 }
 
 /// The Range field that asks for `pieces` of a body of `len`.
-pub fn of_pieces(pieces: Range<u32>, len: Option<u64>) -> HeaderValue {
+pub(crate) fn of_pieces(pieces: Range<u32>, len: Option<u64>) -> HeaderValue {
     let [start, end] = [pieces.start, pieces.end].map(|index| u64::from(index) * PIECE_LEN as u64);
     match end.min(len.unwrap_or(end)) {
         end if end > MAX_BODY => fields::value(format!("bytes={start}-")),
@@ -59,19 +59,19 @@ pub fn of_pieces(pieces: Range<u32>, len: Option<u64>) -> HeaderValue {
 }
 
 /// The value of the Content-Range field for `part` of a body of `len`.
-pub fn describe(part: &Range<u64>, len: u64) -> String {
+pub(crate) fn describe(part: &Range<u64>, len: u64) -> String {
     format!("bytes {}-{}/{len}", part.start, part.end - 1)
 }
 
 /// What a 206 says that it has.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ContentRange {
+pub(crate) struct ContentRange {
     pub part: Range<u64>,
     pub len: u64,
 }
 
 impl ContentRange {
-    pub fn of(response: &HeaderMap) -> Option<Self> {
+    pub(crate) fn of(response: &HeaderMap) -> Option<Self> {
         let text = response.get(header::CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes ")?;
         let (first, rest) = text.split_once('-')?;
         let (last, len) = rest.split_once('/')?;

@@ -14,7 +14,7 @@ use crate::http::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-pub struct Repositories {
+pub(crate) struct Repositories {
     /// The version of each index last delivered, by the hash of its URL.
     indexes: LruCache<blake3::Hash, blake3::Hash>,
     /// By origin: a flat repository's packages may lie anywhere on it.
@@ -29,7 +29,7 @@ impl Default for Repositories {
 
 impl Repositories {
     /// Notes an index that a client is being given.
-    pub fn saw_index(&mut self, url: &Url, index: &HeaderMap) {
+    pub(crate) fn saw_index(&mut self, url: &Url, index: &HeaderMap) {
         let Some(date) = fields::date(index, header::DATE) else { return };
         let validator = index.get(header::ETAG).or(index.get(header::LAST_MODIFIED));
         let version = validator.or(index.get(header::DATE)).map_or(&[][..], HeaderValue::as_bytes);
@@ -45,7 +45,7 @@ impl Repositories {
     }
 
     /// Whether the origin last vouched for this package before its index changed.
-    pub fn predates_index(&self, url: &Url, package: &HeaderMap) -> bool {
+    pub(crate) fn predates_index(&self, url: &Url, package: &HeaderMap) -> bool {
         self.republished.peek(url.origin()).is_some_and(|republished| {
             fields::date(package, header::DATE).is_none_or(|date| date < *republished)
         })

@@ -9,7 +9,7 @@ use super::directives::{Directives, Role};
 use super::storing::is_cacheable_by_default;
 
 /// A stored response's head, and how old it is.
-pub struct Stored {
+pub(crate) struct Stored {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub lifetime: Duration,
@@ -18,7 +18,7 @@ pub struct Stored {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reuse {
+pub(crate) enum Reuse {
     Serve,
     /// stale-while-revalidate.
     ServeAndValidate,
@@ -26,16 +26,16 @@ pub enum Reuse {
 }
 
 impl Stored {
-    pub fn is_fresh(&self) -> bool {
+    pub(crate) fn is_fresh(&self) -> bool {
         self.age < self.lifetime
     }
 
     /// Whole seconds of freshness left; negative once stale.
-    pub fn ttl(&self) -> i64 {
+    pub(crate) fn ttl(&self) -> i64 {
         self.lifetime.as_secs() as i64 - self.age.as_secs() as i64
     }
 
-    pub fn reuse(&self, asked: &Directives) -> Reuse {
+    pub(crate) fn reuse(&self, asked: &Directives) -> Reuse {
         if asked.no_cache {
             return Reuse::Validate;
         }
@@ -59,9 +59,9 @@ impl Stored {
         }
     }
 
-    /// Whether it may stand in when the origin cannot be reached or fails. A fresh copy may even
+    /// Whether it may be served when the origin cannot be reached or fails. A fresh copy may even
     /// if the client would have liked a newer one: apt asks `max-age=0` of every index.
-    pub fn covers_failure(&self, asked: &Directives, offline: bool) -> bool {
+    pub(crate) fn covers_failure(&self, asked: &Directives, offline: bool) -> bool {
         if self.is_fresh() {
             return offline || !asked.no_cache;
         }
@@ -72,7 +72,7 @@ impl Stored {
     }
 
     /// Whether the origin itself said that it is good for anyone, for a while.
-    pub fn is_declared_shareable(&self) -> bool {
+    pub(crate) fn is_declared_shareable(&self) -> bool {
         let said = self.directives();
         let timed =
             said.max_age.or(said.s_maxage).is_some() || self.headers.contains_key(header::EXPIRES);

@@ -10,7 +10,7 @@ use crate::http::url::Url;
 /// What a URL is to a package repository.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Kind {
+pub(crate) enum Kind {
     #[default]
     Plain,
     /// Lists other files by hash, and is replaced in place: validated whenever it is asked for.
@@ -26,7 +26,7 @@ pub enum Kind {
 /// One `[[rule]]` of the configuration.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Rule {
+pub(crate) struct Rule {
     /// The URL without its query; `*` stands for any run of characters.
     #[serde(rename = "match", deserialize_with = "pattern")]
     pub pattern: String,
@@ -64,14 +64,14 @@ fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> 
 
 /// What the rules say of one URL.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Treatment {
+pub(crate) struct Treatment {
     pub kind: Kind,
     pub pinned: Option<u32>,
 }
 
 impl Treatment {
     /// The first rule that matches decides.
-    pub fn of(url: &Url, rules: &[Rule]) -> Self {
+    pub(crate) fn of(url: &Url, rules: &[Rule]) -> Self {
         let rule = rules.iter().find(|rule| matches(&rule.pattern, url.without_query()));
         let pinned = rule.and_then(|rule| rule.lifetime);
         let kind =
@@ -84,7 +84,7 @@ impl Treatment {
     }
 
     /// Seconds of freshness for a file whose origin states none.
-    pub fn default_lifetime(self, status: StatusCode) -> Option<u32> {
+    pub(crate) fn default_lifetime(self, status: StatusCode) -> Option<u32> {
         const HOUR: u32 = 3600;
         match (self.kind, status) {
             // apt tries several names, and gives up unless it is told which do not exist.

@@ -14,7 +14,7 @@ const MAX_HEURISTIC_LIFETIME: u32 = 24 * 3600;
 
 /// What a request says of who sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Identity {
+pub(crate) enum Identity {
     Anonymous,
     /// A cookie, or a field that looks like an application's own credential.
     Cookie,
@@ -22,7 +22,7 @@ pub enum Identity {
 }
 
 impl Identity {
-    pub fn of(request: &HeaderMap) -> Self {
+    pub(crate) fn of(request: &HeaderMap) -> Self {
         if request.contains_key(header::AUTHORIZATION) {
             Self::Authorization
         } else if request.keys().any(fields::is_secret) {
@@ -35,7 +35,7 @@ impl Identity {
 
 /// Why a response is for the client that asked and for nobody else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unshareable {
+pub(crate) enum Unshareable {
     Rule,
     NoStore,
     Private,
@@ -51,7 +51,7 @@ pub enum Unshareable {
 
 /// The terms on which a response is stored.
 #[derive(Debug)]
-pub struct Terms {
+pub(crate) struct Terms {
     /// Seconds of freshness, counted from the origin.
     pub lifetime: u32,
     pub selecting: Selecting,
@@ -63,7 +63,7 @@ pub struct Terms {
 }
 
 /// A response to a GET, with what bears on storing it.
-pub struct Candidate<'a> {
+pub(crate) struct Candidate<'a> {
     pub request: &'a HeaderMap,
     pub status: StatusCode,
     pub response: &'a HeaderMap,
@@ -73,7 +73,7 @@ pub struct Candidate<'a> {
 
 impl Candidate<'_> {
     /// `now` matters only if the origin's Date is malformed.
-    pub fn judge(&self, now: SystemTime) -> Result<Terms, Unshareable> {
+    pub(crate) fn judge(&self, now: SystemTime) -> Result<Terms, Unshareable> {
         let directives = Directives::of_response(self.response, self.role);
         let stated = self.stated_lifetime(&directives, now);
         self.check_audience(&directives, stated)?;
@@ -92,7 +92,7 @@ impl Candidate<'_> {
 
     /// Terms for handing a redirect or a "not found" that cannot be reused to the router that
     /// asked. It may have no other way to the origin, and apt needs to see its 404s.
-    pub fn relay(&self) -> Result<Terms, Unshareable> {
+    pub(crate) fn relay(&self) -> Result<Terms, Unshareable> {
         let directives = Directives::of_response(self.response, self.role);
         self.check_audience(&directives, None)?;
         match self.status.as_u16() {
@@ -171,18 +171,18 @@ impl Candidate<'_> {
 }
 
 /// RFC 9110 section 15.1, less 206: a part is stored only as pieces of its 200.
-pub fn is_cacheable_by_default(status: StatusCode) -> bool {
+pub(crate) fn is_cacheable_by_default(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
 }
 
 /// Whether a status speaks of the origin's state, and not of the resource.
-pub fn is_failure(status: StatusCode) -> bool {
+pub(crate) fn is_failure(status: StatusCode) -> bool {
     matches!(status.as_u16(), 408 | 429 | 500 | 502..=504)
 }
 
 /// How old a response is on arrival, `delay` after it was asked for (section 4.2.3). Its Date is
 /// not compared with this node's clock, which may be years off.
-pub fn initial_age(response: &HeaderMap, delay: Duration) -> Duration {
+pub(crate) fn initial_age(response: &HeaderMap, delay: Duration) -> Duration {
     let age = fields::members(response, header::AGE).next().and_then(fields::seconds);
     Duration::from_secs(age.unwrap_or(0).into()) + delay
 }

@@ -13,11 +13,11 @@ const MAX_VARIANT: usize = 512;
 
 /// The names in a response's Vary, sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Selecting(Vec<HeaderName>);
+pub(crate) struct Selecting(Vec<HeaderName>);
 
 impl Selecting {
     /// `None` if no request can match: `Vary: *`, or a malformed name.
-    pub fn of(response: &HeaderMap) -> Option<Self> {
+    pub(crate) fn of(response: &HeaderMap) -> Option<Self> {
         let name = |member| HeaderName::from_bytes(member).ok().filter(|name| name != "*");
         let mut names: Vec<_> =
             fields::members(response, header::VARY).map(name).collect::<Option<_>>()?;
@@ -26,12 +26,12 @@ impl Selecting {
         Some(Self(names))
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     /// Adds Accept-Encoding for an origin that compressed on request and forgot to say so.
-    pub fn mind_encoding(&mut self, request: &HeaderMap, response: &HeaderMap) {
+    pub(crate) fn mind_encoding(&mut self, request: &HeaderMap, response: &HeaderMap) {
         let name = header::ACCEPT_ENCODING;
         if request.contains_key(&name)
             && response.get(header::CONTENT_ENCODING).is_some_and(|coding| coding == "gzip")
@@ -40,29 +40,29 @@ impl Selecting {
         }
     }
 
-    pub fn has(&self, name: &HeaderName) -> bool {
+    pub(crate) fn has(&self, name: &HeaderName) -> bool {
         self.0.contains(name)
     }
 
-    pub fn add(&mut self, name: HeaderName) {
+    pub(crate) fn add(&mut self, name: HeaderName) {
         if let Err(at) = self.0.binary_search_by(|other| other.as_str().cmp(name.as_str())) {
             self.0.insert(at, name);
         }
     }
 
     /// Whether `variant` settles every one of these fields.
-    pub fn settled_by(&self, variant: &str) -> bool {
+    pub(crate) fn settled_by(&self, variant: &str) -> bool {
         let names = || variant.lines().filter_map(|line| line.split(':').next());
         self.0.iter().all(|name| names().any(|settled| name == settled))
     }
 
     /// The value of a Vary field.
-    pub fn to_field(&self) -> HeaderValue {
+    pub(crate) fn to_field(&self) -> HeaderValue {
         fields::value(self.0.iter().map(HeaderName::as_str).collect::<Vec<_>>().join(", "))
     }
 
     /// The variant that `request` selects, unless that would carry a secret or be too long.
-    pub fn variant(&self, request: &HeaderMap) -> Option<String> {
+    pub(crate) fn variant(&self, request: &HeaderMap) -> Option<String> {
         let mut variant = String::new();
         for name in &self.0 {
             variant.push_str(name.as_str());
@@ -78,7 +78,7 @@ impl Selecting {
 }
 
 /// The request that a variant stands for. `None` if it sets a field that no variant may.
-pub fn request_of(variant: &str) -> Option<HeaderMap> {
+pub(crate) fn request_of(variant: &str) -> Option<HeaderMap> {
     let mut request = HeaderMap::new();
     for line in variant.lines() {
         let (name, value) = line.split_once(':').map_or((line, None), |(n, v)| (n, Some(v)));
@@ -94,7 +94,7 @@ pub fn request_of(variant: &str) -> Option<HeaderMap> {
 }
 
 /// The client's fields as they go with a request for a whole, shareable response.
-pub fn shared_request(client: &HeaderMap) -> HeaderMap {
+pub(crate) fn shared_request(client: &HeaderMap) -> HeaderMap {
     let mut request = client.clone();
     for name in client.keys().filter(|&name| is_ours_to_set(name) && name != header::VIA) {
         request.remove(name);

@@ -42,8 +42,10 @@ const MAX_IDLE: usize = 16;
 const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
-pub enum OriginError {
-    #[error("{0} is not a public address; name it with --allow-origin on the router that dials it")]
+pub(crate) enum OriginError {
+    #[error(
+        "{0} is not a public address; name it with --allow-origin on the router that connects to it"
+    )]
     Forbidden(IpAddr),
     #[error("cannot resolve the origin's name: {0}")]
     Dns(io::Error),
@@ -74,14 +76,14 @@ struct OriginConnection {
     sender: SendRequest<Payload>,
 }
 
-pub struct OriginClient {
+pub(crate) struct OriginClient {
     /// The system's roots are loaded at first use: most routers never need them in memory.
     tls: OnceCell<TlsConnector>,
     idle: Rc<RefCell<VecDeque<OriginConnection>>>,
 }
 
 impl OriginClient {
-    pub fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
+    pub(crate) fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
         let tls = OnceCell::new();
         if let Some(path) = ca_file {
             let roots = read_roots(path)
@@ -92,7 +94,7 @@ impl OriginClient {
     }
 
     /// Sends one request. The response has no hop-by-hop fields.
-    pub async fn send(
+    pub(crate) async fn send(
         &self,
         method: &Method,
         url: &Url,
@@ -165,7 +167,7 @@ impl OriginClient {
 
 /// Connects to `host`. The guard judges the very addresses that are connected to, so a name cannot
 /// resolve to one thing for the check and another for the connection.
-pub async fn connect_guarded(
+pub(crate) async fn connect_guarded(
     host: &str,
     port: u16,
     reach: Reach<'_>,

@@ -25,7 +25,7 @@ const CACHE_CONTROL: &str = "max-age=300";
 const CHUNK: u64 = 64 << 10;
 
 /// Whatever cannot be published is "not found", whatever the reason.
-pub async fn respond(
+pub(crate) async fn respond(
     folder: &Path,
     method: &Method,
     url: &Url,

@@ -5,13 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 /// Whether any of `networks` holds `address`, however a dual-stack socket spells it.
-pub fn is_within(networks: &[IpNet], address: IpAddr) -> bool {
+pub(crate) fn is_within(networks: &[IpNet], address: IpAddr) -> bool {
     networks.iter().any(|network| network.contains(&address.to_canonical()))
 }
 
 /// Which addresses one request may reach.
 #[derive(Clone, Copy)]
-pub enum Reach<'a> {
+pub(crate) enum Reach<'a> {
     /// The operator named its target as a mirror.
     Anywhere,
     /// Public addresses, and those of `--allow-origin`.
@@ -19,7 +19,7 @@ pub enum Reach<'a> {
 }
 
 impl Reach<'_> {
-    pub fn permits(self, address: IpAddr) -> bool {
+    pub(crate) fn permits(self, address: IpAddr) -> bool {
         match self {
             Self::Anywhere => true,
             Self::PublicAnd(allowed) => is_public(address) || is_within(allowed, address),

@@ -1,5 +1,5 @@
 //! Where responses come from: web origins, and folders that this node publishes.
 
-pub mod client;
-pub mod folder;
-pub mod guard;
+pub(super) mod client;
+pub(super) mod folder;
+pub(super) mod guard;
