@@ -3,6 +3,8 @@
 //! It touches no socket, clock or file, and stores no item's body. The daemon and the simulator
 //! each give it a [`Host`] and carry out what it asks.
 //!
+//! Each event is a call on an [`EventContext`]. After it, the host takes every action:
+//!
 //! ```text
 //! node.at(now, &mut host).handle_datagram(source, bytes);
 //! while let Some(action) = node.poll_action() { ... }
@@ -10,6 +12,9 @@
 //! sleep_until(node.poll_timeout())
 //! ```
 
+#![warn(missing_docs, unreachable_pub)]
+
+mod action;
 pub mod catalog;
 mod compat;
 mod config;
@@ -21,10 +26,15 @@ pub mod pieces;
 pub mod quantity;
 pub mod schemes;
 mod settings;
+mod state;
 mod tables;
 pub mod transfer;
 pub mod wire;
 
+pub use action::{
+    Action, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, MAX_CONNECT_RETRIES,
+    PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece, TransferError, Via,
+};
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
 pub use config::{Addresses, Capacity, Config, Delivery, ServedHosts};
 pub use counter::{Counter, Counters};
@@ -33,11 +43,7 @@ pub use item::{
     BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
     SmallItem, Trust,
 };
-pub use node::{
-    Action, EventContext, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, Interception,
-    MAX_CONNECT_RETRIES, Node, PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece,
-    TransferError, Via,
-};
+pub use node::{EventContext, Interception, Node};
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
 pub use tables::{KnownServer, LruMap, Neighbour};
@@ -60,9 +66,12 @@ macro_rules! named_enum {
         }
 
         impl $name {
+            /// Every variant, in order.
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
+            /// Their names, in the same order.
             pub const LABELS: &[&str] = &[$($label,)*];
 
+            /// The name that people type or read.
             pub const fn label(self) -> &'static str {
                 Self::LABELS[self as usize]
             }

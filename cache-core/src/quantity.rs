@@ -1,6 +1,7 @@
 //! Sizes and times as people type them: `64M`, `64 MiB`, `90s`, `1h 30m`.
 
 use std::fmt;
+use std::ops::{AddAssign, Sub, SubAssign};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -51,11 +52,33 @@ impl fmt::Display for Size {
     }
 }
 
+impl Sub for Size {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 - other.0)
+    }
+}
+
+impl AddAssign for Size {
+    fn add_assign(&mut self, other: Self) {
+        self.0 += other.0;
+    }
+}
+
+impl SubAssign for Size {
+    fn sub_assign(&mut self, other: Self) {
+        self.0 -= other.0;
+    }
+}
+
 impl Span {
+    /// So many milliseconds.
     pub const fn millis(millis: u64) -> Self {
         Self(Duration::from_millis(millis))
     }
 
+    /// So many seconds.
     pub const fn secs(secs: u64) -> Self {
         Self(Duration::from_secs(secs))
     }

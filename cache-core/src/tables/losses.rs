@@ -7,7 +7,7 @@
 /// duplicate costs air.
 const WORTH: u8 = 4;
 
-const MOST_CREDIT: u8 = 12;
+const MAX_CREDIT: u8 = 12;
 
 /// A search that goes first always seems to be what helped, so repeats get another chance after
 /// this many losses.
@@ -31,18 +31,18 @@ pub(crate) struct Losses {
 
 impl Losses {
     /// What a silence probably means; `None` if only that the answer is slow.
-    pub fn likely(&self) -> Option<Loss> {
+    pub(crate) fn likely(&self) -> Option<Loss> {
         let cause = if self.searches_first > 0 { Loss::BrokenRoute } else { Loss::LossyLink };
         (self.credit > 0).then_some(cause)
     }
 
-    pub fn spend(&mut self) {
+    pub(crate) fn spend(&mut self) {
         self.credit = self.credit.saturating_sub(1);
     }
 
     /// A fetch lost a request, and sent `hedges`. The `cause` is known only if it searched.
-    pub fn record(&mut self, hedges: u8, cause: Option<Loss>) {
-        self.credit = (self.credit + hedges + WORTH).min(MOST_CREDIT);
+    pub(crate) fn record(&mut self, hedges: u8, cause: Option<Loss>) {
+        self.credit = (self.credit + hedges + WORTH).min(MAX_CREDIT);
         self.searches_first = match cause {
             Some(Loss::BrokenRoute) => self.searches_first.checked_sub(1).unwrap_or(SEARCHES_FIRST),
             Some(Loss::LossyLink) => 0,

@@ -13,30 +13,30 @@ pub(super) struct Watchdog {
 }
 
 /// What a keep-alive shows.
-pub(super) enum Pulse {
+pub(super) enum Liveness {
     Progress,
     Waiting,
     Stalled,
 }
 
 impl Watchdog {
-    pub fn new(patience: Duration) -> Self {
+    pub(crate) fn new(patience: Duration) -> Self {
         Self { patience, deadline: None, number: None }
     }
 
     /// Something other than a keep-alive has come.
-    pub fn reset(&mut self) {
+    pub(crate) fn reset(&mut self) {
         *self = Self::new(self.patience);
     }
 
-    pub fn keep_alive(&mut self, number: u32, now: Time) -> Pulse {
+    pub(crate) fn keep_alive(&mut self, number: u32, now: Time) -> Liveness {
         if self.number.replace(number).is_some_and(|before| before != number) {
             self.deadline = Some(now + self.patience);
-            Pulse::Progress
+            Liveness::Progress
         } else if now < *self.deadline.get_or_insert(now + self.patience) {
-            Pulse::Waiting
+            Liveness::Waiting
         } else {
-            Pulse::Stalled
+            Liveness::Stalled
         }
     }
 }
