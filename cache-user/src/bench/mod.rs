@@ -4,30 +4,30 @@ mod client;
 mod datagrams;
 mod http;
 mod item;
+mod measurements;
 mod memcached;
 mod mesh;
 mod options;
 mod pattern;
 mod programs;
 mod server;
-mod tally;
 mod transport;
 
 use std::net::SocketAddr;
 
 use anyhow::Result;
 
-use options::{ORIGIN, Options};
+use options::{LoadOptions, ORIGIN};
 
 #[derive(clap::Subcommand, Debug)]
-pub enum Command {
+pub(crate) enum Command {
     /// Be a web origin that makes up items of any size
     Server {
         #[arg(long, value_name = "ADDR:PORT", default_value = ORIGIN)]
         listen: SocketAddr,
     },
     /// Ask for such items, check them, and time them
-    Client(Box<Options>),
+    Client(Box<LoadOptions>),
     /// Time the eBPF programs on this CPU, without attaching them
     Programs {
         /// Print one JSON object
@@ -38,7 +38,7 @@ pub enum Command {
 
 impl Command {
     /// It blocks, and needs no runtime.
-    pub fn run(&self) -> Result<()> {
+    pub(crate) fn run(&self) -> Result<()> {
         match self {
             Self::Server { listen } => server::run(*listen),
             Self::Client(options) => client::run(options),

@@ -13,11 +13,11 @@ use super::policy::conditional::{self, Precondition};
 use super::policy::fields;
 use super::policy::range::{self, Selection};
 use super::policy::reuse::Stored;
-use crate::engine::{Body, Item};
+use crate::engine::{BodyReader, Item};
 
 /// What a request gets of a stored response.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Outline {
+pub(super) enum Outline {
     PreconditionFailed,
     NotModified,
     HeadOnly,
@@ -26,7 +26,12 @@ pub enum Outline {
 
 impl Outline {
     /// `len` is the length of the body, if that is known.
-    pub fn of(method: &Method, request: &HeaderMap, stored: &Stored, len: Option<u64>) -> Self {
+    pub(super) fn of(
+        method: &Method,
+        request: &HeaderMap,
+        stored: &Stored,
+        len: Option<u64>,
+    ) -> Self {
         let precondition = match stored.status.is_success() {
             true => conditional::evaluate(request, &stored.headers),
             false => Precondition::Proceed,
@@ -43,7 +48,7 @@ impl Outline {
     }
 
     /// The bytes of the body that it takes, in order.
-    pub fn ranges(&self, len: Option<u64>) -> Vec<Range<u64>> {
+    pub(super) fn ranges(&self, len: Option<u64>) -> Vec<Range<u64>> {
         match self {
             Self::Body(Selection::Whole) => vec![whole(len)],
             Self::Body(Selection::Parts(parts)) => parts.clone(),
@@ -52,7 +57,7 @@ impl Outline {
     }
 
     /// `open` gives each of [`Self::ranges`], once the one before it has been sent.
-    pub fn respond(
+    pub(super) fn respond(
         self,
         stored: Stored,
         len: Option<u64>,
@@ -102,11 +107,11 @@ fn whole(len: Option<u64>) -> Range<u64> {
 }
 
 /// The length of a range that [`Outline::respond`] opens, unless it runs to an unknown end.
-pub fn length_of(range: &Range<u64>) -> Option<u64> {
+pub(super) fn length_of(range: &Range<u64>) -> Option<u64> {
     (range.end != u64::MAX).then(|| range.end - range.start)
 }
 
-pub fn respond(
+pub(super) fn respond(
     method: &Method,
     request: &HeaderMap,
     item: &Item,
@@ -124,7 +129,7 @@ pub fn respond(
         Some(bytes) => Payload::Whole(bytes.slice(range.start as usize..range.end as usize)),
         None => {
             let len = length_of(&range);
-            Payload::pulled(item.body(range.start, len.map(|_| range.end)), len)
+            Payload::generated(item.body(range.start, len.map(|_| range.end)), len)
         }
     })
 }
@@ -150,7 +155,7 @@ fn multipart(
     };
     let part_len = |part: &Range<u64>| body.preamble(part).len() as u64 + (part.end - part.start);
     let len = body.parts.iter().map(part_len).sum::<u64>() + body.closing().len() as u64;
-    Payload::pulled(body, Some(len))
+    Payload::generated(body, Some(len))
 }
 
 struct Multipart<F> {
@@ -194,7 +199,7 @@ impl<F: FnMut(Range<u64>) -> Payload + 'static> Chunks for Multipart<F> {
     }
 }
 
-impl Chunks for Body {
+impl Chunks for BodyReader {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
         self.next().await.map_err(io::Error::other)
     }

@@ -7,24 +7,27 @@ use aya::Ebpf;
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
-use cache_common::maps::Station;
+use cache_common::maps::LocalMac;
 use tracing::debug;
 
-use super::link::Link;
+use super::device::Device;
 use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
 use super::{Error, error};
 
-pub const MAX_XDP_INTERFACES: u32 = 256;
+pub(super) const MAX_XDP_INTERFACES: u32 = 256;
 
+/// Which hooks to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// XDP too where the driver runs it natively and its answers arrive.
     Auto,
     /// XDP too on every Ethernet link, in generic mode if need be.
     Xdp,
+    /// TC only.
     Tc,
 }
 
+/// How the TC program is attached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TcHook {
     /// Linux 6.6 and later. It goes when the daemon does.
@@ -33,16 +36,21 @@ pub enum TcHook {
     Netlink,
 }
 
+/// How the XDP program is attached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XdpHook {
+    /// In the driver.
     Native,
+    /// In the network stack, which any driver allows.
     Generic,
 }
 
 /// Where an interface's programs run. It prints as `tcx`, `tc`, `xdp+tcx` or `xdp+tc`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hook {
+    /// `None` if there is no XDP program.
     pub xdp: Option<XdpHook>,
+    /// There is always a TC program.
     pub tc: TcHook,
 }
 
@@ -55,13 +63,13 @@ impl fmt::Display for Hook {
 
 /// Dropping a link detaches it.
 struct Attachment {
-    xdp: Option<(XdpLink, Station)>,
+    xdp: Option<(XdpLink, LocalMac)>,
     _tc: SchedClassifierLink,
 }
 
-pub struct Hooks {
+pub(super) struct Hooks {
     attached: HashMap<u32, Attachment>,
-    stations: Table<Station, u8>,
+    local_macs: Table<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
     xdp_refusal: Option<String>,
     ebpf: Ebpf,
@@ -69,7 +77,7 @@ pub struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub fn load(mut ebpf: Ebpf, stations: Table<Station, u8>) -> Result<Self, Error> {
+    pub(super) fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -78,27 +86,27 @@ impl Hooks {
         let xdp_refusal = program(&mut ebpf, XDP).and_then(Xdp::load).err().map(|source| {
             format!("the program needs Linux 5.18, and got: {}", error::cause(&source))
         });
-        Ok(Self { attached: HashMap::new(), stations, xdp_refusal, ebpf })
+        Ok(Self { attached: HashMap::new(), local_macs, xdp_refusal, ebpf })
     }
 
-    pub fn programs(&self) -> &Ebpf {
+    pub(super) fn programs(&self) -> &Ebpf {
         &self.ebpf
     }
 
-    pub fn xdp_refusal(&self) -> Option<&str> {
+    pub(super) fn xdp_refusal(&self) -> Option<&str> {
         self.xdp_refusal.as_deref()
     }
 
-    pub fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
+    pub(super) fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.detach(ifindex);
-        let link = Link::inspect(name)
+        let link = Device::inspect(name)
             .map_err(|cause| Error::Interface { interface: name.to_owned(), cause })?;
         let (tc_link, tc) = self.attach_tc(name, &link).map_err(|e| Error::tc(name, &e))?;
         let mut attachment = Attachment { xdp: None, _tc: tc_link };
         let mut hook = Hook { xdp: None, tc };
 
         if let Some(mac) = link.mac {
-            let station = Station { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
+            let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
             let native =
                 (mode != Mode::Tc && link.native_answers_arrive).then_some(XdpHook::Native);
             let generic = (mode == Mode::Xdp).then_some(XdpHook::Generic);
@@ -117,16 +125,16 @@ impl Hooks {
         Ok(hook)
     }
 
-    pub fn detach(&mut self, ifindex: u32) {
+    pub(super) fn detach(&mut self, ifindex: u32) {
         if let Some(Attachment { xdp: Some((_, station)), .. }) = self.attached.remove(&ifindex) {
-            self.stations.remove(&station);
+            self.local_macs.remove(&station);
         }
     }
 
     fn attach_tc(
         &mut self,
         name: &str,
-        link: &Link,
+        link: &Device,
     ) -> Result<(SchedClassifierLink, TcHook), ProgramError> {
         let ours = if link.mac.is_some() { TC_ETHERNET } else { TC_IP };
         if tc::qdisc_detach_program(name, TcAttachType::Ingress, ours).is_ok() {
@@ -147,7 +155,7 @@ impl Hooks {
         Ok((attach(TcAttachOptions::Netlink(NlOptions::default()))?, TcHook::Netlink))
     }
 
-    fn attach_xdp(&mut self, station: Station, hook: XdpHook) -> Result<XdpLink, String> {
+    fn attach_xdp(&mut self, station: LocalMac, hook: XdpHook) -> Result<XdpLink, String> {
         if let Some(refusal) = &self.xdp_refusal {
             return Err(refusal.clone());
         }
@@ -157,7 +165,7 @@ impl Hooks {
             program.take_link(id)
         });
         let link = link.map_err(|source| error::cause(&source))?;
-        let known = self.stations.insert(&station, &1);
+        let known = self.local_macs.insert(&station, &1);
         known.then_some(link).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
     }
 }

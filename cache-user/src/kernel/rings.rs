@@ -9,7 +9,7 @@ use std::task::Poll;
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
-use cache_common::maps::{HandUp, Note};
+use cache_common::maps::{Event, Punt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use zerocopy::FromBytes;
@@ -20,10 +20,13 @@ use super::object::take_map;
 /// More than a ring holds of either record. Only a flood that keeps refilling one reaches it.
 const BATCH: usize = 1024;
 
+/// What the programs send to the daemon.
 #[derive(Clone, Copy)]
 pub enum Record<'a> {
-    Note(&'a Note),
-    HandUp(&'a HandUp),
+    /// A request or reply that they have dealt with.
+    Note(&'a Event),
+    /// A request that they leave to the daemon.
+    HandUp(&'a Punt),
 }
 
 /// Notes of hits and joins come without a wake-up. So drain it on every tick, and before acting on a reply that
@@ -34,8 +37,8 @@ pub struct Rings {
     wakers: OnceCell<[AsyncFd<RawFd>; 3]>,
     /// The last drain stopped short.
     backlog: Cell<bool>,
-    notes: RefCell<RingBuf<MapData>>,
-    hand_ups: RefCell<RingBuf<MapData>>,
+    events: RefCell<RingBuf<MapData>>,
+    punts: RefCell<RingBuf<MapData>>,
     log: RefCell<EbpfLogger<&'static dyn log::Log>>,
 }
 
@@ -46,8 +49,8 @@ impl Rings {
         Ok(Self {
             wakers: OnceCell::new(),
             backlog: Cell::new(false),
-            notes: RefCell::new(take_map(ebpf, "NOTES")?),
-            hand_ups: RefCell::new(take_map(ebpf, "HAND_UPS")?),
+            events: RefCell::new(take_map(ebpf, "EVENTS")?),
+            punts: RefCell::new(take_map(ebpf, "PUNTS")?),
             log: RefCell::new(log),
         })
     }
@@ -72,11 +75,11 @@ impl Rings {
         .await
     }
 
-    /// Gives `each` the waiting records, notes first. It makes no system call. `each` must not
+    /// Gives `each` the waiting records, events first. It makes no system call. `each` must not
     /// drain.
     pub fn drain(&self, mut each: impl FnMut(Record<'_>)) {
-        let notes_left = read(&self.notes, |note| each(Record::Note(note)));
-        let hand_ups_left = read(&self.hand_ups, |hand_up| each(Record::HandUp(hand_up)));
+        let notes_left = read(&self.events, |note| each(Record::Note(note)));
+        let hand_ups_left = read(&self.punts, |hand_up| each(Record::HandUp(hand_up)));
         self.backlog.set(notes_left || hand_ups_left);
         self.log.borrow_mut().flush();
     }
@@ -90,8 +93,8 @@ impl Rings {
             AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE)
         };
         let wakers = [
-            watch(&*self.notes.borrow())?,
-            watch(&*self.hand_ups.borrow())?,
+            watch(&*self.events.borrow())?,
+            watch(&*self.punts.borrow())?,
             watch(&*self.log.borrow())?,
         ];
         Ok(self.wakers.get_or_init(|| wakers))

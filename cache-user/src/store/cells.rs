@@ -3,7 +3,7 @@
 //! A record is a chain of cells of one size, in one array. The array's last cells move into the
 //! place of a record that goes, so its pages are all full but the last. Readers get copies.
 
-use crate::kernel::Pages;
+use crate::os::Pages;
 
 const CELL: usize = 512;
 
@@ -14,33 +14,33 @@ const PAYLOAD: usize = CELL - LINKS;
 const CELLS_A_BLOCK: usize = Pages::MAX_LEN / CELL;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct CellNumber(u32);
+pub(super) struct CellNumber(u32);
 
 #[derive(Clone, Copy)]
-enum Link {
+enum Direction {
     Before,
     After,
 }
 
 #[derive(Default)]
-pub struct Cells {
+pub(super) struct Cells {
     blocks: Vec<Pages>,
     len: u32,
 }
 
 /// The memory that a record of `len` takes.
-pub const fn cost(len: u64) -> u64 {
+pub(super) const fn cost(len: u64) -> u64 {
     len.div_ceil(PAYLOAD as u64) * CELL as u64
 }
 
 /// The most that a record of up to `len` takes beyond its bytes.
-pub const fn most_waste(len: u64) -> u64 {
+pub(super) const fn most_waste(len: u64) -> u64 {
     len / PAYLOAD as u64 * LINKS as u64 + CELL as u64
 }
 
 impl Cells {
     /// Returns the first cell of `record`, which is not empty.
-    pub fn push(&mut self, record: &[u8]) -> CellNumber {
+    pub(super) fn push(&mut self, record: &[u8]) -> CellNumber {
         let (first, mut before) = (CellNumber(self.len), None);
         for piece in record.chunks(PAYLOAD) {
             if self.len as usize == self.blocks.len() * CELLS_A_BLOCK {
@@ -57,7 +57,7 @@ impl Cells {
     }
 
     /// `len` is the record's length.
-    pub fn read(&self, first: CellNumber, len: usize) -> Vec<u8> {
+    pub(super) fn read(&self, first: CellNumber, len: usize) -> Vec<u8> {
         let mut record = Vec::with_capacity(len);
         for cell in self.chain(first) {
             record.extend_from_slice(&self.cell(cell)[LINKS..][..PAYLOAD.min(len - record.len())]);
@@ -66,14 +66,15 @@ impl Cells {
     }
 
     /// Tells `moved` the opening bytes and the new first cell of each record whose start moves.
-    pub fn remove(&mut self, first: CellNumber, mut moved: impl FnMut(&[u8], CellNumber)) {
+    pub(super) fn remove(&mut self, first: CellNumber, mut moved: impl FnMut(&[u8], CellNumber)) {
         // From the highest down, so that a cell that moves is never one of the record's own.
         let mut holes: std::collections::BinaryHeap<_> = self.chain(first).collect();
         while let Some(hole) = holes.pop() {
             self.len -= 1;
             let last = CellNumber(self.len);
             if hole != last {
-                let (before, after) = (self.link(last, Link::Before), self.link(last, Link::After));
+                let (before, after) =
+                    (self.link(last, Direction::Before), self.link(last, Direction::After));
                 *self.cell_mut(hole) = *self.cell(last);
                 self.join(before, Some(hole));
                 self.join(Some(hole), after);
@@ -86,16 +87,18 @@ impl Cells {
     }
 
     fn chain(&self, first: CellNumber) -> impl Iterator<Item = CellNumber> {
-        std::iter::successors(Some(first), |&cell| self.link(cell, Link::After))
+        std::iter::successors(Some(first), |&cell| self.link(cell, Direction::After))
     }
 
-    fn link(&self, cell: CellNumber, link: Link) -> Option<CellNumber> {
+    fn link(&self, cell: CellNumber, link: Direction) -> Option<CellNumber> {
         let number = u32::from_ne_bytes(self.cell(cell).as_chunks().0[link as usize]);
         (number != u32::MAX).then_some(CellNumber(number))
     }
 
     fn join(&mut self, before: Option<CellNumber>, after: Option<CellNumber>) {
-        for (cell, link, to) in [(before, Link::After, after), (after, Link::Before, before)] {
+        for (cell, link, to) in
+            [(before, Direction::After, after), (after, Direction::Before, before)]
+        {
             if let Some(cell) = cell {
                 let number = to.map_or(u32::MAX, |to| to.0);
                 self.cell_mut(cell).as_chunks_mut().0[link as usize] = number.to_ne_bytes();

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::{Descriptor, Hops, ItemId, Roster, Time, Trust};
+use cache_core::{Descriptor, Hops, ItemId, LruMap, Time, Trust};
 use tracing::{info, warn};
 
 use super::clock::Clock;
 use super::file::ItemFile;
-use super::name::Name;
+use super::name::FileName;
 use super::{Body, CHUNK, Object};
 use crate::throttle::Throttle;
 
@@ -25,6 +25,7 @@ const REST: Duration = Duration::from_secs(60);
 
 /// A file that is still being written. It is deleted unless it is saved.
 pub struct Draft {
+    /// Where its chunks go.
     pub file: Arc<ItemFile>,
     path: PathBuf,
 }
@@ -37,7 +38,7 @@ impl Drop for Draft {
 
 pub(super) struct Disk {
     root: PathBuf,
-    index: Roster<ItemId, Name>,
+    index: LruMap<ItemId, FileName>,
     /// The most files that it has had.
     most: usize,
     pub clock: Clock,
@@ -48,7 +49,7 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub fn open(dir: &Path, now: Time) -> io::Result<Self> {
+    pub(super) fn open(dir: &Path, now: Time) -> io::Result<Self> {
         let root = dir.join(FORMAT);
         fs::create_dir_all(&root)?;
         let lock = File::open(&root)?;
@@ -75,8 +76,8 @@ impl Disk {
         Ok(disk)
     }
 
-    pub fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
-        let describe = |(id, &Name { version, len, expires, distance, .. })| {
+    pub(super) fn contents(&self) -> Vec<(ItemId, Descriptor, Hops)> {
+        let describe = |(id, &FileName { version, len, expires, distance, .. })| {
             let expiry = self.clock.to_local(expires);
             (id, Descriptor { version, len, expiry, primary: None }, distance)
         };
@@ -86,29 +87,29 @@ impl Disk {
     }
 
     /// Each variant's id, and that of its bare URL.
-    pub fn variants(&self) -> impl Iterator<Item = (ItemId, ItemId)> {
+    pub(super) fn variants(&self) -> impl Iterator<Item = (ItemId, ItemId)> {
         self.index.iter().filter_map(|(id, name)| Some((id, name.bare?)))
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.index.len()
     }
 
-    pub fn most(&self) -> usize {
+    pub(super) fn most(&self) -> usize {
         self.most
     }
 
-    pub fn has(&self, id: &ItemId) -> bool {
+    pub(super) fn has(&self, id: &ItemId) -> bool {
         self.index.contains(id)
     }
 
     /// Whether the item is too long for [`Self::load`] to read its body.
-    pub fn has_long(&self, id: &ItemId) -> bool {
+    pub(super) fn has_long(&self, id: &ItemId) -> bool {
         self.index.get(id).is_some_and(|name| name.len > CHUNK as u64)
     }
 
     /// A body of one chunk is read now; a longer one stays in its file.
-    pub fn load(&self, id: &ItemId, trust: &Trust) -> io::Result<Object> {
+    pub(super) fn load(&self, id: &ItemId, trust: &Trust) -> io::Result<Object> {
         let name = *self.index.get(id).ok_or(io::ErrorKind::NotFound)?;
         let path = self.path(id, &name);
         let load = || {
@@ -133,11 +134,11 @@ impl Disk {
         trusted.then_some(object).ok_or(io::ErrorKind::InvalidData.into())
     }
 
-    pub fn takes_writes(&self, now: Time) -> bool {
+    pub(super) fn takes_writes(&self, now: Time) -> bool {
         self.resting_until.is_none_or(|until| now >= until)
     }
 
-    pub fn draft(&mut self, now: Time) -> Option<Draft> {
+    pub(super) fn draft(&mut self, now: Time) -> Option<Draft> {
         if !self.takes_writes(now) {
             return None;
         }
@@ -154,7 +155,7 @@ impl Disk {
     }
 
     /// Returns whether the item is on disk now. If not, no other version of it is either.
-    pub fn save(
+    pub(super) fn save(
         &mut self,
         object: &Object,
         draft: Option<Draft>,
@@ -163,14 +164,14 @@ impl Disk {
     ) -> bool {
         let id = object.head.key().id();
         let expires = self.clock.to_store(object.expiry);
-        let name = Name {
+        let name = FileName {
             version: object.seal.version(),
             len: object.len(),
             expires,
             distance,
             bare: object.bare_id(),
         };
-        if self.index.get(&id).is_some_and(|old| Name { distance, ..*old } == name) {
+        if self.index.get(&id).is_some_and(|old| FileName { distance, ..*old } == name) {
             return true;
         }
         let saved = self.write(object, draft, &name, now).unwrap_or_else(|error| {
@@ -190,7 +191,7 @@ impl Disk {
         &mut self,
         object: &Object,
         draft: Option<Draft>,
-        name: &Name,
+        name: &FileName,
         now: Time,
     ) -> io::Result<bool> {
         let id = object.head.key().id();
@@ -226,21 +227,21 @@ impl Disk {
         fs::rename(from, to).map(|()| true)
     }
 
-    pub fn remove(&mut self, id: &ItemId) {
+    pub(super) fn remove(&mut self, id: &ItemId) {
         if let Some(name) = self.index.remove(id) {
             _ = fs::remove_file(self.path(id, &name));
         }
     }
 
     /// A write has succeeded.
-    pub fn resume(&mut self, now: Time) {
+    pub(super) fn resume(&mut self, now: Time) {
         if self.resting_until.take_if(|until| now >= *until).is_some() {
             info!("the store {} takes writes again", self.root.display());
         }
     }
 
     /// Stops writing for a while. What is on the disk is still read.
-    pub fn suspend(&mut self, error: &io::Error, now: Time) {
+    pub(super) fn suspend(&mut self, error: &io::Error, now: Time) {
         if self.resting_until.replace(now + REST).is_none() {
             let store = self.root.display();
             warn!(
@@ -249,7 +250,7 @@ impl Disk {
         }
     }
 
-    fn path(&self, id: &ItemId, name: &Name) -> PathBuf {
+    fn path(&self, id: &ItemId, name: &FileName) -> PathBuf {
         self.root.join(format!("{:02x}/{}", id.0[0], name.emit(id)))
     }
 }
@@ -262,12 +263,14 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
         || matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG))
 }
 
-fn read_index(root: &Path) -> Roster<ItemId, Name> {
-    let mut index = Roster::default();
+fn read_index(root: &Path) -> LruMap<ItemId, FileName> {
+    let mut index = LruMap::default();
     let shelves =
         (0..=u8::MAX).filter_map(|shelf| fs::read_dir(root.join(format!("{shelf:02x}"))).ok());
     for file in shelves.flatten().flatten() {
-        let Some((id, name)) = file.file_name().to_str().and_then(Name::parse) else { continue };
+        let Some((id, name)) = file.file_name().to_str().and_then(FileName::parse) else {
+            continue;
+        };
         // A crash while one version replaced another leaves both.
         if let Some(other) = index.insert(id, name).filter(|other| *other != name) {
             let (older, newer) =

@@ -21,7 +21,7 @@ use std::rc::{Rc, Weak};
 
 use bytes::Bytes;
 use cache_core::catalog::Catalog;
-use cache_core::{Descriptor, Hops, ItemId, Key, Roster, Time, Trust};
+use cache_core::{Descriptor, Hops, ItemId, Key, LruMap, Time, Trust};
 use tracing::warn;
 
 pub use capacity::{capacity, working_room};
@@ -33,6 +33,7 @@ use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
 pub(crate) use segment_files::{SegmentFiles, StoredPiece};
 
+/// Items and pieces, by id.
 pub struct Store {
     memory: Memory,
     budget: u64,
@@ -44,13 +45,14 @@ pub struct Store {
     /// Items that had no file and were pushed out of memory.
     lost: Vec<ItemId>,
     /// The variants that are stored, each with the id of its bare URL.
-    variants: Roster<ItemId, ItemId>,
+    variants: LruMap<ItemId, ItemId>,
     pieces: pieces::Pieces,
     /// How many extents the catalog has, whose index takes memory.
     extents: usize,
 }
 
 impl Store {
+    /// A store in memory alone, of up to `budget` bytes.
     pub fn new(budget: u64, trust: Trust) -> Self {
         let (memory, leaving, lost, variants, pieces) = Default::default();
         Self { memory, budget, trust, disk: None, leaving, lost, variants, pieces, extents: 0 }
@@ -69,10 +71,12 @@ impl Store {
         Ok(disk.contents())
     }
 
+    /// Whether [`Self::open_disk`] has succeeded.
     pub fn has_disk(&self) -> bool {
         self.disk.is_some()
     }
 
+    /// Changes how much memory it may take.
     pub fn set_budget(&mut self, budget: u64) {
         self.budget = budget;
         self.trim(0);
@@ -87,6 +91,7 @@ impl Store {
         self.trust = trust;
     }
 
+    /// The memory that its items and pieces take.
     pub fn memory_bytes(&self) -> u64 {
         self.memory.used() + self.pieces.memory_bytes()
     }
@@ -134,16 +139,18 @@ impl Store {
     /// Whether a body of `len` that the disk will not take may be gathered in memory, beside
     /// `arriving` bytes of others. Without a disk, the catalog has made room already.
     pub fn make_room(&mut self, len: u64, arriving: u64) -> bool {
-        let needed = len.saturating_add(arriving + self.overhang());
+        let needed = len.saturating_add(arriving + self.pinned_bytes());
         let fits = !self.has_disk() || needed <= self.cache_room() / 2;
         self.trim(if fits { needed } else { 0 });
         fits
     }
 
+    /// How much memory it may take.
     pub fn budget(&self) -> u64 {
         self.budget
     }
 
+    /// A write has failed, so the disk is left alone for a while.
     pub fn disk_failed(&mut self, error: &io::Error, now: Time) {
         if let Some(disk) = &mut self.disk {
             disk.suspend(error, now);
@@ -170,6 +177,7 @@ impl Store {
         self.variants.iter().filter(|(_, its)| **its == bare).map(|(id, _)| id).collect()
     }
 
+    /// Drops an item from memory and from the disk.
     pub fn remove(&mut self, id: &ItemId) {
         self.variants.remove(id);
         self.forget(id);
@@ -178,7 +186,7 @@ impl Store {
         }
     }
 
-    /// Counts a body as overhang for as long as anybody reads it, unless it is counted already:
+    /// Counts a body as pinned for as long as anybody reads it, unless it is counted already:
     /// a validated item shares its body with other versions.
     pub fn watch(&mut self, object: &Object) {
         let stored = self.memory.long_body(&object.head.key().id());
@@ -203,7 +211,7 @@ impl Store {
     }
 
     /// Bytes of memory held by readers of items that are not stored.
-    pub fn overhang(&self) -> u64 {
+    pub fn pinned_bytes(&self) -> u64 {
         self.leaving.iter().filter(|(body, _)| body.strong_count() > 0).map(|(_, len)| len).sum()
     }
 

@@ -7,14 +7,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cache_core::catalog::{PIECE_COST, StoredExtent};
 use cache_core::pieces::{EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, SegmentSet};
-use cache_core::{Roster, Time, Trust};
+use cache_core::{LruMap, Time, Trust};
 use tokio::sync::futures::OwnedNotified;
 use tokio::sync::oneshot;
 
 use super::Store;
 use super::disk_thread::{DiskThread, Job};
 use super::segment_files::{SegmentFiles, StoredPiece};
-use crate::kernel::Pages;
+use crate::os::Pages;
 
 /// With so many pieces waiting for the disk, downloads wait too.
 const MAX_UNWRITTEN: usize = 16;
@@ -22,18 +22,18 @@ const MAX_UNWRITTEN: usize = 16;
 #[derive(Default)]
 pub(super) struct Pieces {
     /// The oldest first.
-    in_memory: Roster<PieceId, StoredPiece>,
-    unwritten: Roster<PieceId, StoredPiece>,
+    in_memory: LruMap<PieceId, StoredPiece>,
+    unwritten: LruMap<PieceId, StoredPiece>,
     disk: Option<DiskThread>,
     lost: Vec<PieceId>,
 }
 
 impl Pieces {
-    pub fn memory_bytes(&self) -> u64 {
+    pub(super) fn memory_bytes(&self) -> u64 {
         self.in_memory.len() as u64 * PIECE_COST
     }
 
-    pub fn finish(&mut self) {
+    pub(super) fn finish(&mut self) {
         self.disk.iter_mut().for_each(DiskThread::finish);
     }
 
@@ -46,7 +46,7 @@ impl Pieces {
     }
 
     /// Loses those in memory that `trust` does not cover.
-    pub fn set_trust(&mut self, trust: &Trust) {
+    pub(super) fn set_trust(&mut self, trust: &Trust) {
         let foreign = self.in_memory.iter().chain(self.unwritten.iter()).filter(|(_, it)| !it.own);
         let untrusted = foreign.filter(|(id, stored)| stored.piece.verify(id, trust).is_err());
         self.lost.extend(untrusted.map(|(id, _)| id));

@@ -1,0 +1,10 @@
+//! Filling the cache from an origin: whole items, and the manifests and pieces of large files.
+
+mod item;
+mod pieces;
+mod split;
+mod stream;
+
+pub(super) use item::{FillOutcome, ItemFill, update_from_head};
+pub(super) use pieces::{LargeFiles, forget_version};
+pub(super) use stream::VERSION_GONE;

@@ -1,0 +1,5 @@
+//! Where responses come from: web origins, and folders that this node publishes.
+
+pub(super) mod client;
+pub(super) mod folder;
+pub(super) mod guard;
