@@ -109,6 +109,13 @@ impl Cache {
         stored
     }
 
+    /// Drops the pieces of this version of a file.
+    pub(crate) fn purge_pieces(&self, file: &File) {
+        if self.0.host.with(|host| host.node.catalog().pieces_of(file)) > 0 {
+            self.0.event(|node| node.purge_pieces(&file.key().id()));
+        }
+    }
+
     /// Reads `bytes` of a large file. With `direct`, its manifest came straight from the origin.
     pub(crate) fn read_file(
         &self,

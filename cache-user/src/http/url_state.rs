@@ -21,6 +21,8 @@ pub(super) struct UrlState {
     unshareable: LruCache<blake3::Hash, Instant>,
     /// Other routers' copies of these are known to be out of date.
     invalidated: LruCache<blake3::Hash, ()>,
+    /// The same, until this node has the version that took their place.
+    superseded: LruCache<blake3::Hash, ()>,
     /// When each origin was last out of reach, by the hash of its name.
     unreachable: LruCache<blake3::Hash, Instant>,
     /// When each origin last took seconds to fail.
@@ -35,6 +37,7 @@ impl Default for UrlState {
             repositories: Repositories::default(),
             unshareable: LruCache::new(REMEMBERED),
             invalidated: LruCache::new(REMEMBERED),
+            superseded: LruCache::unbounded(),
             unreachable: LruCache::new(REMEMBERED),
             silent: LruCache::unbounded(),
             validating: HashSet::new(),
@@ -60,7 +63,16 @@ impl UrlState {
     }
 
     pub(super) fn is_invalidated(&self, url: &Url) -> bool {
-        self.invalidated.contains(&url.hash())
+        self.invalidated.contains(&url.hash()) || self.superseded.contains(&url.hash())
+    }
+
+    pub(super) fn set_superseded(&mut self, url: &Url, superseded: bool) {
+        if superseded {
+            self.superseded.put(url.hash(), ());
+            self.superseded.resize(REMEMBERED);
+        } else if !self.superseded.is_empty() {
+            self.superseded.pop(&url.hash());
+        }
     }
 
     pub(super) fn set_unreachable(&mut self, url: &Url, unreachable: bool) {

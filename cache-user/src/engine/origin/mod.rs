@@ -40,7 +40,10 @@ pub(super) fn fetch_pieces(engine: &Engine, fetch: FetchId, run: Run, for_applic
     let (engine, job) = (engine.clone(), PieceJob::new(engine, fetch, run, for_application));
     spawn_local(async move {
         let fetched = match engine.origin.get() {
-            Some(origin) => origin.fetch_pieces(&job).await,
+            Some(origin) => tokio::select! {
+                fetched = origin.fetch_pieces(&job) => fetched,
+                () = job.abandoned() => Ok(()),
+            },
             None => Err(Refusal::OriginFailed),
         };
         if let Err(refusal) = fetched {

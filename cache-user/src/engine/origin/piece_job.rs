@@ -1,10 +1,16 @@
 //! Pieces that are to be fetched from their origin.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use cache_core::FetchId;
 use cache_core::pieces::{File, Piece, Run};
 
 use crate::engine::{Engine, file_reader};
+
+/// How long a job may go on with a piece that is no longer wanted. To break off ends the origin's
+/// response, which the next job may need.
+const GRACE: Duration = Duration::from_secs(2);
 
 pub(crate) struct PieceJob {
     engine: Engine,
@@ -25,6 +31,14 @@ impl PieceJob {
     pub(crate) fn remaining(&self) -> Option<Run> {
         let fetch = self.fetch;
         self.engine.host.event(|node| node.remaining(fetch))
+    }
+
+    /// Returns a while after the last of its pieces has stopped being wanted.
+    pub(super) async fn abandoned(&self) {
+        while self.remaining().is_some() {
+            tokio::time::sleep(GRACE).await;
+        }
+        tokio::time::sleep(GRACE).await;
     }
 
     pub(crate) fn seal(&self, index: u32, data: Bytes) -> Piece {

@@ -95,7 +95,7 @@ impl<'a> ItemFill<'a> {
             narrowed.insert(header::RANGE, range::of_pieces(pieces.clone(), None));
             let response = send(narrowed).await?;
             let usable = match response.status() {
-                StatusCode::PARTIAL_CONTENT => split::widen(response, pieces),
+                _ if split::is_part(&response) => split::widen(response, pieces),
                 StatusCode::RANGE_NOT_SATISFIABLE => None,
                 _ => Some(response),
             };
@@ -233,7 +233,7 @@ impl<'a> ItemFill<'a> {
                 let generation = manifest::lasting_generation(response.headers());
                 let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
                 let file = File::new(head.key().clone(), body.len, generation);
-                let stream = OriginStream::first(&file, body.ahead, body.rest, body.part);
+                let stream = OriginStream::first(&file, body);
                 self.files.adopt(&file, self.request.clone(), stream);
                 let supplied = permit.supply(head, file.manifest().into(), remaining).await;
                 let busy = || OriginError::Protocol("there is no room for its head".into());

@@ -18,7 +18,7 @@ use tokio::sync::Mutex;
 use tokio::task::spawn_local;
 
 use super::stream::{Digests, OriginStream, VERSION_GONE};
-use crate::engine::PieceJob;
+use crate::engine::{Item, PieceJob};
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::target::Target;
@@ -76,6 +76,14 @@ impl Default for OriginFiles {
     }
 }
 
+impl OriginFiles {
+    fn trim_digests(&mut self) {
+        while self.sources.iter().map(|(_, it)| it.digests.len()).sum::<usize>() > MAX_DIGESTS {
+            self.sources.pop_lru();
+        }
+    }
+}
+
 impl Position {
     fn reaches(&self, index: u32) -> bool {
         let gap = if self.seekable.get() { MAX_GAP } else { u32::MAX };
@@ -100,19 +108,14 @@ pub(crate) struct LargeFiles {
 
 impl LargeFiles {
     /// Bytes of bodies of unknown length that have been read ahead.
-    pub(super) fn probing(&self) -> &Cell<usize> {
+    pub(super) fn probing(&self) -> &Rc<Cell<usize>> {
         &self.probing
     }
 
     /// Leaves the response that `file`'s manifest was made from open for the pulls that follow.
     pub(super) fn adopt(&self, file: &File, request: HeaderMap, stream: OriginStream) {
-        {
-            let sources = &mut self.files.borrow_mut().sources;
-            sources.put(file.id(), Rc::new(KnownFile { request, digests: Digests::default() }));
-            while sources.iter().map(|(_, it)| it.digests.len()).sum::<usize>() > MAX_DIGESTS {
-                sources.pop_lru();
-            }
-        }
+        let known = Rc::new(KnownFile { request, digests: Digests::default() });
+        self.files.borrow_mut().sources.put(file.id(), known);
         self.add_position(file, stream.pieces.start, Some(stream));
     }
 
@@ -130,6 +133,7 @@ impl LargeFiles {
         let request = own.map_or(request, |source| source.request.clone());
         let fetched = read_pieces(target, job, &position, &request).await;
         position.used.set(Instant::now());
+        self.files.borrow_mut().trim_digests();
         if fetched == Err(VERSION_GONE) {
             forget_version(target, &job.file);
         }
@@ -180,10 +184,22 @@ impl LargeFiles {
 
 /// Drops `file`, which its origin no longer has, unless a newer one has taken its place.
 pub(crate) fn forget_version(target: &Target, file: &File) {
-    let held = target.shared.cache.stored(&file.key().id());
-    if held.is_none_or(|item| manifest::read(&item).is_some_and(|it| it.id() == file.id())) {
-        target.shared.purge(&target.url);
+    let Target { shared, url, .. } = target;
+    if held_manifest(target, file).is_some() {
+        shared.cache.purge(url.as_str());
+    } else if shared.cache.stored(&file.key().id()).is_some() {
+        return;
+    } else {
+        // Another router may have made the file up, so nothing else of its URL goes.
+        shared.cache.purge_pieces(file);
     }
+    shared.url_state.borrow_mut().set_superseded(url, true);
+}
+
+/// The stored manifest and what it says, if it is of this very file.
+fn held_manifest(target: &Target, file: &File) -> Option<(Item, File)> {
+    let item = target.shared.cache.stored(&file.key().id())?;
+    manifest::read(&item).filter(|it| it.id() == file.id()).map(|file| (item, file))
 }
 
 async fn read_pieces(
@@ -213,6 +229,14 @@ async fn read_pieces(
             Err(_) => return Err(Refusal::OriginFailed),
         };
         let (end, piece) = (file.ends_with(index, data.len()), job.seal(index, data));
+        // A body that ends with its connection may only have been cut.
+        let known_len = || held_manifest(target, file).and_then(|(_, it)| it.body_len());
+        if let Some(len) = end
+            && !stream.first
+            && known_len().map_or(index < wanted.start, |known| known != len)
+        {
+            return Err(Refusal::OriginFailed);
+        }
         if !admits(index, &piece, stream.first) {
             return Err(VERSION_GONE);
         }
@@ -270,8 +294,7 @@ async fn request_pieces(
 
 /// Gives the manifest of a file whose origin announced no length the one that it has.
 async fn note_length(target: &Target, file: &File, len: u64) {
-    let Some(held) = target.shared.cache.stored(&file.key().id()) else { return };
-    if manifest::read(&held).is_some_and(|it| it.id() == file.id() && it.body_len().is_none()) {
+    if let Some((held, _)) = held_manifest(target, file).filter(|(_, it)| it.body_len().is_none()) {
         let (permit, body) =
             (target.shared.cache.write_permit(file.key().clone()), file.measured(len).manifest());
         permit.supply(held.head().clone(), body.into(), held.remaining()).await;

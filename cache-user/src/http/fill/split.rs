@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,6 +27,13 @@ const PROBE_BYTES: usize = 2 << 20;
 #[derive(Clone)]
 struct Part(ContentRange);
 
+/// Whether the answer to a request with `Range` is a part. Some origins call that a 200.
+pub(super) fn is_part(response: &Response<Payload>) -> bool {
+    response.status() == StatusCode::PARTIAL_CONTENT
+        || response.status() == StatusCode::OK
+            && response.headers().contains_key(header::CONTENT_RANGE)
+}
+
 /// Turns the answer to a request for `pieces` into a 200, if it is all of the body, or a part that
 /// pieces can be made of.
 pub(super) fn widen(
@@ -33,11 +41,15 @@ pub(super) fn widen(
     pieces: &Range<u32>,
 ) -> Option<Response<Payload>> {
     let range = ContentRange::of(response.headers())?;
-    if range.part != (0..range.len) {
+    // Only a length in the framing would show a body that is cut short.
+    if range.part != (0..range.len) || response.body().size_hint().exact() != Some(range.len) {
         let usable = range.part.start == u64::from(pieces.start) * PIECE_LEN as u64
             && is_large(range.len)
             && manifest::lasting_generation(response.headers()).is_some();
         response.extensions_mut().insert(usable.then_some(Part(range))?);
+        // These describe the part alone.
+        response.headers_mut().remove("content-digest");
+        response.headers_mut().remove("content-md5");
     }
     *response.status_mut() = StatusCode::OK;
     response.headers_mut().remove(header::CONTENT_RANGE);
@@ -51,6 +63,7 @@ pub(super) fn is_large(len: u64) -> bool {
 /// A response's body, of which the start may have been read.
 pub(super) struct Probed {
     pub ahead: Bytes,
+    pub charge: Charge,
     pub rest: Payload,
     /// What broke it while it was read ahead.
     error: Option<io::Error>,
@@ -59,25 +72,31 @@ pub(super) struct Probed {
 }
 
 /// Counts bytes against [`PROBE_BYTES`] until it is dropped.
-struct Charge<'a>(&'a Cell<usize>, usize);
+pub(super) struct Charge(Rc<Cell<usize>>, usize);
 
-impl Drop for Charge<'_> {
+impl Charge {
+    fn set(&mut self, bytes: usize) {
+        self.0.set(self.0.get() - std::mem::replace(&mut self.1, bytes) + bytes);
+    }
+}
+
+impl Drop for Charge {
     fn drop(&mut self) {
-        self.0.set(self.0.get() - self.1);
+        self.set(0);
     }
 }
 
 impl Probed {
     /// Reads a body of unknown length until it ends, proves large, or proves slow. `probing` counts
     /// the bytes that all such reads hold.
-    pub(super) async fn read(response: &mut Response<Payload>, probing: &Cell<usize>) -> Self {
+    pub(super) async fn read(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
         let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
         let (len, part) = match response.extensions().get() {
             Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
             None => (rest.size_hint().exact(), None),
         };
-        let mut this = Self { ahead: Bytes::new(), rest, error: None, len, part };
-        let (deadline, mut charge) = (Instant::now() + PROBE_TIME, Charge(probing, 0));
+        let (deadline, charge) = (Instant::now() + PROBE_TIME, Charge(Rc::clone(probing), 0));
+        let mut this = Self { ahead: Bytes::new(), charge, rest, error: None, len, part };
         let mut ahead = Vec::new();
         while this.len.is_none()
             && this.error.is_none()
@@ -90,8 +109,7 @@ impl Probed {
                 Some(Err(error)) => this.error = Some(error),
                 None => (this.len, this.rest) = (Some(ahead.len() as u64), Payload::EMPTY),
             }
-            probing
-                .set(probing.get() + ahead.len() - std::mem::replace(&mut charge.1, ahead.len()));
+            this.charge.set(ahead.len());
         }
         Self { ahead: ahead.into(), ..this }
     }
@@ -114,6 +132,7 @@ impl Probed {
 impl Chunks for Probed {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
         if !self.ahead.is_empty() {
+            self.charge.set(0);
             return Ok(Some(std::mem::take(&mut self.ahead)));
         }
         self.error.take().map_or(Ok(()), Err)?;

@@ -11,11 +11,12 @@ use cache_core::{Refusal, Version};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 
+use super::split::{self, Charge, Probed};
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::policy::conditional;
 use crate::http::policy::range::{self, ContentRange};
-use crate::http::policy::storing::{Unshareable, is_failure};
+use crate::http::policy::storing::Unshareable;
 use crate::http::target::Target;
 
 /// The refusal for a version that the origin no longer has.
@@ -53,6 +54,8 @@ pub(super) struct OriginStream {
     body: Payload,
     /// Read from the body, but not yet part of a piece.
     ahead: Bytes,
+    /// For as long as that is what was read to see whether the file is large.
+    charge: Option<Charge>,
     /// The pieces that it has yet to give.
     pub pieces: Range<u32>,
     /// The file's manifest was made from this very response.
@@ -62,15 +65,10 @@ pub(super) struct OriginStream {
 }
 
 impl OriginStream {
-    /// The response that `file` was made from: `ahead` and then `body`, which are all of it, or
-    /// its `part`.
-    pub(super) fn first(
-        file: &File,
-        ahead: Bytes,
-        body: Payload,
-        part: Option<Range<u64>>,
-    ) -> Self {
-        Self { ahead, first: true, ..Self::new(file, body, part) }
+    /// The response that `file` was made from.
+    pub(super) fn first(file: &File, body: Probed) -> Self {
+        let Probed { ahead, charge, rest, part, .. } = body;
+        Self { ahead, charge: Some(charge), first: true, ..Self::new(file, rest, part) }
     }
 
     fn new(file: &File, body: Payload, part: Option<Range<u64>>) -> Self {
@@ -79,7 +77,8 @@ impl OriginStream {
             Some(part) => file.pieces_of(part.start..part.end - part.end % PIECE_LEN as u64),
             None => 0..u32::MAX,
         };
-        Self { body, ahead: Bytes::new(), pieces, first: false, seekable: is_seekable(file) }
+        let seekable = is_seekable(file);
+        Self { body, ahead: Bytes::new(), charge: None, pieces, first: false, seekable }
     }
 
     /// Makes `request` ask for `pieces` of `file`, if its origin can be asked for a part.
@@ -103,14 +102,18 @@ impl OriginStream {
     ) -> Result<Self, Refusal> {
         let (status, headers) = (response.status(), response.headers());
         let (part, len) = match status {
-            StatusCode::OK => (None, hyper::body::Body::size_hint(response.body()).exact()),
-            StatusCode::PARTIAL_CONTENT if request.contains_key(header::RANGE) => {
+            _ if request.contains_key(header::RANGE) && split::is_part(&response) => {
                 let ContentRange { part, len } =
                     ContentRange::of(headers).ok_or(Refusal::OriginFailed)?;
                 (Some(part), Some(len))
             }
-            _ if is_failure(status) => return Err(Refusal::OriginFailed),
-            _ => return Err(VERSION_GONE),
+            StatusCode::OK => (None, hyper::body::Body::size_hint(response.body()).exact()),
+            StatusCode::NOT_FOUND
+            | StatusCode::GONE
+            | StatusCode::PRECONDITION_FAILED
+            | StatusCode::RANGE_NOT_SATISFIABLE => return Err(VERSION_GONE),
+            // Anything else may come from a captive portal, or from a CDN whose origin is down.
+            _ => return Err(Refusal::OriginFailed),
         };
         let same_version = match file.generation() {
             // An origin that has heeded If-Range need not repeat its validators.
@@ -144,6 +147,7 @@ impl OriginStream {
             if piece.len() == len {
                 break;
             }
+            self.charge = None;
             match self.body.frame().await {
                 Some(frame) => self.ahead = frame?.into_data().unwrap_or_default(),
                 None if file.announced_len().is_none() => break,

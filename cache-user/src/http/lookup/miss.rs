@@ -47,6 +47,7 @@ impl Lookup<'_> {
             match attempt {
                 Ok(response) => {
                     shared.url_state.borrow_mut().set_unreachable(url, false);
+                    shared.url_state.borrow_mut().set_superseded(url, false);
                     return Ok(response);
                 }
                 Err(error) => errors.push(error),

@@ -34,6 +34,8 @@ pub(super) struct Lookup<'a> {
     key: Option<Key>,
     /// This node's copy, which would not do as it was.
     held: Option<Item>,
+    /// No client waits for the response.
+    in_background: bool,
     began: Instant,
 }
 
@@ -53,6 +55,7 @@ impl<'a> Lookup<'a> {
             asked,
             key: Some(target.key("")),
             held: None,
+            in_background: false,
             began: Instant::now(),
         }
     }
@@ -146,14 +149,11 @@ impl<'a> Lookup<'a> {
         let (target, files, request) =
             (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
         spawn_local(async move {
-            let mut lookup = Lookup::new(&target, &files, Method::GET, request);
+            let lookup = Lookup::new(&target, &files, Method::GET, request);
+            let mut lookup = Lookup { in_background: true, ..lookup };
             lookup.find_held();
             if let Ok(response) = lookup.miss().await {
-                // A large file's pieces are fetched when somebody reads them.
-                lookup.find_held();
-                if !lookup.held.as_ref().is_some_and(manifest::is_manifest) {
-                    response.into_body().drain().await;
-                }
+                response.into_body().drain().await;
             }
             target.shared.url_state.borrow_mut().end_validating(key.id());
         });
@@ -176,10 +176,11 @@ impl<'a> Lookup<'a> {
             _ => Failure::Refused(Refusal::NotHeld),
         })?;
         let stored = self.target.read(&item);
-        if manifest::is_manifest(&item) {
-            Box::pin(self.serve_file(&item, stored, served)).await
-        } else {
-            Ok(self.serve(&item, stored, served))
+        match manifest::is_manifest(&item) {
+            // A large file's pieces are fetched when somebody reads them.
+            true if self.in_background => Ok(Response::new(Payload::EMPTY)),
+            true => Box::pin(self.serve_file(&item, stored, served)).await,
+            false => Ok(self.serve(&item, stored, served)),
         }
     }
 

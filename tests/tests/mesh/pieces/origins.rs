@@ -1,8 +1,13 @@
 //! Origins that change a file, ignore `Range`, or give no validator or no length.
 
 use std::io::ErrorKind::{ConnectionReset, UnexpectedEof};
+use std::io::Write;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use cache_lab::{Download, Item, Mesh, StaticFile, Topology, Validators, require_lab};
+use cache_lab::{
+    Download, Item, Mesh, Received, Reply, StaticFile, Topology, Validators, content, require_lab,
+    wait_until,
+};
 
 use super::{MB, PIECE, begin, start, wait_for_all_pieces};
 use crate::placement::EVERY_RELAY;
@@ -138,4 +143,110 @@ fn revalidation_moves_no_piece_unless_the_file_has_changed() {
     assert!(traffic.uplink.max(traffic.busiest_link()) < PIECE, "{traffic:?}");
     file.replace();
     reload();
+}
+
+/// Answers a range with the part of `body` that was asked for, and lets `bend` change the head.
+fn answer_range(body: &[u8], request: &Received, bend: impl Fn(String) -> String) -> Vec<u8> {
+    let range = request.header("range").and_then(|field| {
+        let (first, last) = field.strip_prefix("bytes=")?.split_once('-')?;
+        Some(first.parse().ok()?..body.len().min(last.parse::<usize>().ok()? + 1))
+    });
+    let reply = |status, part| {
+        Reply::new(status, part).header("ETag", "\"1\"").header("Cache-Control", "max-age=600")
+    };
+    let Some(range) = range else { return [reply(200, body).head().as_bytes(), body].concat() };
+    let field = format!("bytes {}-{}/{}", range.start, range.end - 1, body.len());
+    let head = reply(206, &body[range.clone()]).header("Content-Range", &field);
+    [bend(head.header("Content-MD5", "part").head()).as_bytes(), &body[range]].concat()
+}
+
+#[test]
+fn a_part_is_never_taken_for_the_whole_file() {
+    require_lab!();
+    let mesh = mesh();
+    let bends = [
+        ("/part-called-200", 600_000, [" 206 ", " 200 "]),
+        ("/short-206", 20_000, ["Length: 20000", "Length: 5000"]),
+    ];
+    for (path, len, [right, wrong]) in bends {
+        let item = Item { url: mesh.origin.url(path), body: content(path, len).into() };
+        let body = item.body.clone();
+        mesh.origin.script(path, move |request, stream| {
+            stream.write_all(&answer_range(&body, request, |head| head.replace(right, wrong)))
+        });
+        let part = mesh.daemon(3).request(&item.url).range(&(0..100)).send().unwrap();
+        assert_eq!(part.header("content-range"), Some(format!("bytes 0-99/{len}")), "{path}");
+        let whole = mesh.daemon(4).get(&item.url);
+        item.check(&whole);
+        assert_eq!(whole.header("content-md5"), None, "{path}");
+    }
+}
+
+#[test]
+fn pieces_outlast_a_captive_portal_and_a_cdn_whose_origin_is_down() {
+    require_lab!();
+    let mesh = mesh();
+    for status in [302, 511, 522] {
+        let path = format!("/{status}");
+        let file = mesh.origin.host(&path, StaticFile::new(LEN));
+        mesh.daemon(3).fetch_range(&file, 0..1_000);
+        mesh.origin.serve(&path, Reply::new(status, "").header("Location", "/portal"));
+        let missing = mesh.daemon(3).request(&file.url).range(&(MB..MB + 1_000)).send().unwrap();
+        assert_ne!(missing.status, 206);
+        mesh.daemon(3).fetch_range(&file, 0..1_000);
+    }
+}
+
+#[test]
+fn a_second_response_that_is_cut_does_not_end_the_file_early() {
+    require_lab!();
+    let mesh = mesh();
+    let item = Item { url: mesh.origin.url("/cut"), body: content("cut", LEN as usize).into() };
+    let (body, responses) = (item.body.clone(), AtomicUsize::new(0));
+    mesh.origin.script("/cut", move |_, stream| {
+        let head = "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nCache-Control: max-age=600\r\n";
+        // The first breaks inside its only chunk. The others end with their connections.
+        let (framing, len) = match responses.fetch_add(1, Ordering::Relaxed) {
+            0 => (format!("Transfer-Encoding: chunked\r\n\r\n{LEN:x}\r\n"), MB),
+            _ => ("Connection: close\r\n\r\n".into(), MB / 2),
+        };
+        stream.write_all(&[head.as_bytes(), framing.as_bytes(), &body[..len as usize]].concat())
+    });
+    assert_cut_short(mesh.daemon(3).request(&item.url).open().unwrap(), &item);
+}
+
+#[test]
+fn a_stalled_origin_is_left_when_the_last_reader_leaves() {
+    require_lab!();
+    let mesh = mesh();
+    let file = mesh.origin.host("/stalls", StaticFile::new(LEN));
+    file.stall_at(MB);
+    drop(begin(mesh.daemon(3), &file, MB - 2 * PIECE));
+    file.wait_until_idle();
+    // A timeout would have been followed by a second try.
+    assert_eq!(mesh.origin.hits("/stalls"), 1);
+}
+
+#[test]
+fn revalidation_in_the_background_fetches_no_piece() {
+    require_lab!();
+    let mesh = mesh();
+    let (url, body) = (mesh.origin.url("/map"), content("map", LEN as usize));
+    mesh.origin.script("/map", move |request, stream| {
+        let stale = |head: String| head.replace("age=600", "age=0, stale-while-revalidate=600");
+        match request.header("if-none-match") {
+            Some(_) => {
+                let reply = Reply::new(304, "").header("Cache-Control", "max-age=600");
+                stream.write_all(reply.head().as_bytes())
+            }
+            None => stream.write_all(&answer_range(&body, request, stale)),
+        }
+    });
+    let read = || mesh.daemon(1).request(&url).range(&(MB..MB + 10)).send().unwrap();
+    wait_until("the revalidation", || {
+        read().header("cache-control").is_some_and(|field| field == "max-age=600")
+    });
+    read();
+    let asked = mesh.origin.received("/map");
+    assert_eq!(asked.len(), 2, "{asked:?}");
 }
