@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{get, keygen, purge, status};
+use crate::commands::{free, get, keygen, purge, status};
 use crate::config::{ConfigSource, Flags};
 use crate::{bench, daemon};
 
@@ -30,6 +30,7 @@ enum Command {
     Get(get::Args),
     Status(status::Args),
     Purge(purge::Args),
+    Free(free::Args),
     Keygen(keygen::Args),
     /// Measure a mesh, a node or this CPU, in the manner of iperf3
     #[command(subcommand)]
@@ -58,6 +59,7 @@ pub fn main() -> ExitCode {
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Get(args)) => get::run(args).await,
             Some(Command::Purge(args)) => purge::run(args).await,
+            Some(Command::Free(args)) => free::run(args).await,
             Some(Command::Keygen(args)) => keygen::run(&args),
             Some(Command::Bench(command)) => command.run(),
         }

@@ -356,6 +356,12 @@ impl Catalog {
         }
         self.capacity = capacity;
         self.used = Size(self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum());
+        self.resize(capacity.bytes, now, evicted);
+    }
+
+    /// Takes a new size, and keeps all that still fits.
+    pub(crate) fn resize(&mut self, bytes: u64, now: Time, evicted: &mut Vec<ItemId>) {
+        self.capacity.bytes = bytes;
         while !self.fits(0, 0) {
             let victim = self.victim(now);
             match (self.file_before(victim, now), victim) {

@@ -1,4 +1,4 @@
-//! The admin port: the status page, JSON, metrics, and `purge`.
+//! The admin port: the status page, JSON, metrics, `purge` and `free`.
 //!
 //! A web page in the operator's browser can reach this port too. It cannot read from it, because
 //! no origin is allowed and no name that it could rebind is answered, and it cannot change
@@ -8,12 +8,15 @@ mod metrics;
 pub(crate) mod status;
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::str::FromStr;
 use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::Time;
+use cache_core::quantity::Span;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
@@ -22,7 +25,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use serde::Serialize;
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::engine::Inspector;
+use crate::engine::{Control, Inspector};
 use crate::http::{Proxy, Url};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 use crate::os::now;
@@ -50,12 +53,18 @@ type Reply = Response<Full<Bytes>>;
 
 struct Admin {
     engine: Inspector,
+    control: Control,
     proxy: Proxy,
     started: Time,
 }
 
-pub(crate) async fn serve(listener: TcpListener, engine: Inspector, proxy: Proxy) {
-    let admin = Rc::new(Admin { engine, proxy, started: now() });
+pub(crate) async fn serve(
+    listener: TcpListener,
+    engine: Inspector,
+    control: Control,
+    proxy: Proxy,
+) {
+    let admin = Rc::new(Admin { engine, control, proxy, started: now() });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
@@ -78,7 +87,7 @@ fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Repl
     reply
 }
 
-fn text(status: StatusCode, line: impl std::fmt::Display) -> Reply {
+fn text(status: StatusCode, line: impl Display) -> Reply {
     reply(status, "text/plain; charset=utf-8", format!("{line}\n"))
 }
 
@@ -136,7 +145,12 @@ impl Admin {
         let limit =
             request.uri().query().and_then(|query| query.strip_prefix("limit=")?.parse().ok());
         match (request.method(), request.uri().path()) {
-            (&Method::POST, "/purge") => self.purge(peer, request).await,
+            (&Method::POST, "/purge") => {
+                self.command(peer, request, "purge URL", |url: Url| self.proxy.purge(&url)).await
+            }
+            (&Method::POST, "/free") => {
+                self.command(peer, request, "free", |Span(period)| self.control.free(period)).await
+            }
             (&Method::GET | &Method::HEAD, path) => match path {
                 "/" => reply(StatusCode::OK, "text/html; charset=utf-8", PAGE),
                 "/status.json" => json(&status()),
@@ -151,19 +165,26 @@ impl Admin {
         }
     }
 
-    async fn purge(&self, peer: IpAddr, request: Request<Incoming>) -> Reply {
+    /// Runs a command that changes something. Its one argument is the request's body.
+    async fn command<T: FromStr<Err: Display>, R: Display>(
+        &self,
+        peer: IpAddr,
+        request: Request<Incoming>,
+        usage: &str,
+        run: impl FnOnce(T) -> R,
+    ) -> Reply {
         let headers = request.headers();
         // Via: it came through a proxy, perhaps this router's own.
         let relayed = [header::ORIGIN, header::VIA].iter().any(|name| headers.contains_key(name));
         if relayed || !headers.contains_key(COMMAND_HEADER) || !self.is_local(peer) {
-            return text(StatusCode::FORBIDDEN, "run `cache-user purge URL` on this router");
+            return text(StatusCode::FORBIDDEN, format!("run `cache-user {usage}` on this router"));
         }
         let Ok(body) = Limited::new(request.into_body(), cache_core::Key::MAX_LEN).collect().await
         else {
             return text(StatusCode::PAYLOAD_TOO_LARGE, "that is longer than any URL");
         };
-        match String::from_utf8_lossy(&body.to_bytes()).trim().parse::<Url>() {
-            Ok(url) => text(StatusCode::OK, self.proxy.purge(&url)),
+        match String::from_utf8_lossy(&body.to_bytes()).trim().parse() {
+            Ok(argument) => text(StatusCode::OK, run(argument)),
             Err(error) => text(StatusCode::BAD_REQUEST, error),
         }
     }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod connection;
+pub(crate) mod free;
 pub(crate) mod get;
 pub(crate) mod keygen;
 pub(crate) mod purge;

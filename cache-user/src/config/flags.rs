@@ -97,7 +97,7 @@ pub(crate) struct Flags {
     /// A parameter of a scheme or of the protocol, such as coop.radius=3; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = setting, help_heading = CACHE)]
     pub set: Vec<(String, String)>,
-    /// RAM for items, transfers and the kernel's maps [default: an eighth of the machine's, at most 256M]
+    /// RAM for items, transfers and the kernel's maps [default: two fifths of what is available, from 4M to 256M]
     #[arg(long, value_name = "SIZE", help_heading = CACHE)]
     pub memory: Option<Size>,
     /// Keep items in this folder too, across restarts

@@ -5,8 +5,8 @@ mod flags;
 pub(crate) mod keys;
 
 use std::ffi::OsString;
-use std::fs;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
 use cache_core::quantity::Size;
@@ -15,6 +15,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
+use crate::os::Ram;
 use crate::store;
 pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
 
@@ -85,14 +86,11 @@ impl ConfigSource {
     }
 }
 
-pub(crate) fn machine_memory() -> Option<Size> {
-    let info = fs::read_to_string("/proc/meminfo").ok()?;
-    info.lines().find_map(|line| line.strip_prefix("MemTotal:")?.parse().ok())
-}
-
-fn default_memory() -> Size {
-    Size((machine_memory().unwrap_or_default().0 / 8).clamp(4 << 20, 256 << 20))
-}
+/// Read once, since the cache itself makes less available.
+static DEFAULT_MEMORY: LazyLock<Size> = LazyLock::new(|| {
+    let available = Ram::read().map_or(0, |ram| ram.available);
+    Size((available / 5 * 2).clamp(4 << 20, 256 << 20) >> 20 << 20)
+});
 
 impl Config {
     fn new(flags: Flags, rules: Vec<Rule>) -> Result<Self> {
@@ -105,7 +103,7 @@ impl Config {
             "--store-size bounds a folder, and none is named: add --store DIR, or use --memory"
         );
         let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
-        let memory = flags.memory.unwrap_or_else(default_memory);
+        let memory = flags.memory.unwrap_or_else(|| *DEFAULT_MEMORY);
         ensure!(
             !(1..4096).contains(&memory.0),
             "--memory {0} is in bytes; did you mean {0}M?",
@@ -189,7 +187,7 @@ mod tests {
     fn load(flags: &str, file: &[u8]) -> Result<Config> {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("cache.toml");
-        fs::write(&path, file).unwrap();
+        std::fs::write(&path, file).unwrap();
         let words = flags.split_whitespace().chain(["--config", path.to_str().unwrap()]);
         ConfigSource::new(&command().get_matches_from(words)).load()
     }

@@ -9,7 +9,7 @@ use cache_core::quantity::Size;
 use nix::unistd::{AccessFlags, access};
 
 use super::attach;
-use crate::config::{Config, Datapath, machine_memory};
+use crate::config::{Config, Datapath};
 use crate::http::Proxy;
 use crate::kernel;
 use crate::net::{Inventory, Routes};
@@ -74,7 +74,9 @@ pub(super) fn report(config: &Config, inventory: &Inventory) -> Result<()> {
             line("Missing", format!("the address {addr}, which {flag} names"));
         }
     }
-    if let Some(ram) = machine_memory().filter(|ram| ram.0 < config.memory.0) {
+    if let Some(ram) =
+        os::Ram::read().map(|ram| Size(ram.total)).filter(|ram| ram.0 < config.memory.0)
+    {
         line("Missing", format!("the RAM for --memory: this machine has {ram}"));
     }
     for (_, server) in &flags.server {

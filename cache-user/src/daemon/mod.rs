@@ -82,7 +82,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         let clients = open(daemon.config.flags.listen, "--listen")?;
         privileges::narrow(&daemon.config, engine.has_kernel())
             .context("cannot drop capabilities")?;
-        spawn_local(crate::admin::serve(admin, inspector, proxy.clone()));
+        spawn_local(crate::admin::serve(admin, inspector, engine.clone(), proxy.clone()));
         let (mut running, mut serving) =
             (Box::pin(engine.run(pulls, proxy.origin())), Box::pin(proxy.serve(clients)));
         let (mut rescan_at, mut scanned) = (None, Instant::now());

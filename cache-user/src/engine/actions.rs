@@ -32,17 +32,18 @@ pub(super) fn carry_out_all(engine: &Engine) {
     engine.timer.advance_to(engine.host.with(|host| host.node.poll_timeout()));
 }
 
-/// Writes the maps, and tells the node what the store has lost. Returns whether that was nothing.
+/// Writes the maps, and tells the node what the store has lost. Returns whether that is all.
 fn settle(engine: &Engine) -> bool {
     engine.host.with(|host| {
         host.write_items();
         host.write_hints();
+        let resized = host.follow_limit();
         let (items, pieces) = (host.store.take_lost(), host.store.take_lost_pieces());
         host.event(|node| {
             items.iter().for_each(|id| node.remove(id));
             pieces.iter().for_each(|id| node.lose_piece(id));
         });
-        items.is_empty() && pieces.is_empty()
+        items.is_empty() && pieces.is_empty() && !resized
     })
 }
 

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
 
 use cache_common::maps::Access;
 use cache_core::{Addr, Addresses, Config, Hops, Signer};
 use ipnet::IpNet;
 use tokio::net::TcpListener;
 
-use super::{Engine, Origin, event_loop, peers};
+use super::{Engine, Origin, event_loop, memory_pressure, peers};
 use crate::kernel::{self, Hook, Mode};
 use crate::net::{IfIndex, MeshInterface};
 use crate::os::now;
@@ -51,16 +52,30 @@ impl Control {
     }
 
     /// Takes new settings. Items stay, but for those that new keys did not sign.
-    pub(crate) fn reconfigure(&self, config: Config, signer: Option<Signer>, memory_budget: u64) {
+    pub(crate) fn reconfigure(
+        &self,
+        mut config: Config,
+        signer: Option<Signer>,
+        memory_budget: u64,
+    ) {
         let keys_change = self.0.host.with(|host| {
             host.signer = signer;
-            host.store.set_budget(memory_budget);
+            host.limit.configured = memory_budget;
+            host.store.set_budget(host.store_limit());
+            if !host.store.has_disk() {
+                config.capacity.bytes = host.store.budget();
+            }
             host.node.config().trust != config.trust
         });
         self.0.event(|node| node.reconfigure(config));
         if keys_change {
             self.drop_untrusted();
         }
+    }
+
+    /// Empties the RAM, and keeps it nearly empty for `period`. Returns how many bytes it held.
+    pub(crate) fn free(&self, period: Duration) -> u64 {
+        memory_pressure::free(&self.0, period)
     }
 
     /// Files are checked when they are read.

@@ -11,7 +11,7 @@ use cache_core::{Source, Time};
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::{Engine, actions, memory_budget};
+use super::{Engine, actions, memory_budget, memory_pressure};
 use crate::kernel::Record;
 use crate::net::IfIndex;
 use crate::os::{now, trim_heap};
@@ -54,6 +54,7 @@ pub(super) async fn run(engine: &Engine) -> io::Result<()> {
     let mut refreshes = tokio::time::interval(HINT_REFRESH);
     refreshes.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
+    let mut ram_timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
     let rings = || async {
         match &engine.rings {
             Some(rings) => rings.readable().await,
@@ -70,6 +71,9 @@ pub(super) async fn run(engine: &Engine) -> io::Result<()> {
             }
             () = engine.timer.sooner.notified() => {}
             _ = ticks.tick() => tick(engine),
+            () = &mut ram_timer => {
+                ram_timer.as_mut().reset(Instant::now() + memory_pressure::poll(engine));
+            }
             _ = refreshes.tick() => engine.host.with(|host| host.hints.refresh()),
         }
         // A timer that is early does no harm, and resetting one costs.

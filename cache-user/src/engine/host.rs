@@ -9,6 +9,7 @@ use cache_core::{Addr, EventContext, Host, ItemId, Node, Route, Signer, Time};
 
 use super::hints::WrittenHints;
 use super::maps::Maps;
+use super::memory_pressure::StoreLimit;
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface, Routes};
 use crate::os::now;
@@ -17,6 +18,7 @@ use crate::store::{Draft, Object, Store};
 pub(super) struct NodeHost {
     pub node: Node,
     pub store: Store,
+    pub limit: StoreLimit,
     pub routes: Routes,
     pub maps: Option<Maps>,
     pub hints: WrittenHints,
@@ -39,8 +41,8 @@ impl HostCell {
         signer: Option<Signer>,
     ) -> Self {
         let maps = kernel.map(|kernel| Maps::new(kernel, node.catalog()));
-        let (hints, interfaces) = Default::default();
-        Self(RefCell::new(NodeHost { node, store, routes, maps, hints, interfaces, signer }))
+        let (limit, (hints, interfaces)) = (StoreLimit::new(store.budget()), Default::default());
+        Self(RefCell::new(NodeHost { node, store, limit, routes, maps, hints, interfaces, signer }))
     }
 
     pub(super) fn with<R>(&self, work: impl FnOnce(&mut NodeHost) -> R + Send) -> R {

@@ -24,6 +24,7 @@ mod inspector;
 mod item;
 mod maps;
 mod memory_budget;
+mod memory_pressure;
 mod offers;
 mod origin;
 mod peers;

@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 const BUCKETS_COST: u64 = 32;
 
 /// What one element costs at worst: the kernel's slab, and the loader's own record of it.
-const FRAME_COST: u64 = 2048;
+pub(super) const FRAME_COST: u64 = 2048;
 const INDEX_COST: u64 = 128 + 128;
 const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
 const TOKEN_BUCKET_COST: u64 = 80 + BUCKETS_COST;

@@ -9,7 +9,7 @@ use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
 use cache_core::LruMap;
 
-use super::budget::ENTRIES_A_FRAME;
+use super::budget::{ENTRIES_A_FRAME, FRAME_COST};
 use super::object::Table;
 use super::{Budget, Error};
 
@@ -85,6 +85,18 @@ impl Items {
         if let Some(held) = self.indexed.remove(id) {
             self.index.remove(id);
             self.remove_frames(id, &held);
+        }
+    }
+
+    /// The memory that these maps may take, and do not.
+    pub(super) fn idle_bytes(&self) -> u64 {
+        self.free_frames.saturating_sub(self.indexed.len() / ENTRIES_A_FRAME) as u64 * FRAME_COST
+    }
+
+    pub(super) fn drop_frames(&mut self) {
+        while let Some(id) = self.framed.oldest() {
+            self.unframe(&id);
+            self.framed.remove(&id);
         }
     }
 

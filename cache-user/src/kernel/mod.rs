@@ -122,6 +122,16 @@ impl Kernel {
         self.items.remove(id);
     }
 
+    /// The part of its budget that it could fill with items, and has not.
+    pub(crate) fn idle_bytes(&self) -> u64 {
+        self.items.idle_bytes()
+    }
+
+    /// Frees the bytes of all items. They stay in the index.
+    pub(crate) fn drop_frames(&mut self) {
+        self.items.drop_frames();
+    }
+
     /// In a full map, it displaces the hint that was set longest ago.
     pub fn set_hint(&mut self, fingerprint: Fingerprint, hint: Option<Hint>) {
         self.hints.set(fingerprint, hint);

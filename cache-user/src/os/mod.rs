@@ -4,12 +4,14 @@
 
 mod heap;
 mod pages;
+mod ram;
 
 use cache_core::Time;
 use nix::time::{ClockId, clock_gettime};
 
 pub(crate) use heap::{restrain_heap, trim_heap};
 pub(crate) use pages::{GrowingPages, Pages, page_size};
+pub(crate) use ram::Ram;
 
 /// The clock of the daemon and of its eBPF programs: `CLOCK_BOOTTIME`.
 pub fn now() -> Time {

@@ -79,7 +79,7 @@ impl Store {
     /// Changes how much memory it may take.
     pub fn set_budget(&mut self, budget: u64) {
         self.budget = budget;
-        self.trim(0);
+        self.trim_pieces();
     }
 
     /// Of the `foreign` items, those in memory that `trust` does not cover are lost.
@@ -94,6 +94,11 @@ impl Store {
     /// The memory that its items and pieces take.
     pub fn memory_bytes(&self) -> u64 {
         self.memory.used() + self.pieces.memory_bytes()
+    }
+
+    /// With a disk, the part of its budget that is in use, the disk's index included.
+    pub(crate) fn usage(&self) -> u64 {
+        self.budget - self.cache_room() + self.memory_bytes()
     }
 
     pub(crate) fn set_extents(&mut self, extents: usize) {

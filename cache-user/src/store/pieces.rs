@@ -138,7 +138,7 @@ impl Store {
     }
 
     /// With a disk, the catalog does not bound memory.
-    fn trim_pieces(&mut self) {
+    pub(super) fn trim_pieces(&mut self) {
         while self.has_disk()
             && self.pieces.memory_bytes() > self.cache_room() / 2
             && let Some(oldest) = self.pieces.in_memory.oldest()

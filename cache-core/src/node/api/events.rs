@@ -141,6 +141,14 @@ impl EventContext<'_> {
         self.start();
     }
 
+    /// The store may now take `bytes`. What no longer fits is evicted.
+    pub fn resize(&mut self, bytes: u64) {
+        let (state, mut dropped) = (&mut *self.env.cx.state, Vec::new());
+        state.config.capacity.bytes = bytes;
+        state.catalog.resize(bytes, self.env.now, &mut dropped);
+        self.parts.store.catalog_changed(&mut self.env, None, &dropped);
+    }
+
     /// A datagram sent for `fetch` had no route.
     pub fn handle_unreachable(&mut self, fetch: FetchId) {
         timeouts::handle_unreachable(&mut self.fetcher(), fetch);

@@ -1,0 +1,190 @@
+//! The store's size from one moment to the next. It borrows the room that the kernel's maps do not
+//! use, and shrinks when the system runs short of RAM.
+
+use std::time::Duration;
+
+use cache_core::Time;
+use cache_core::quantity::Size;
+use tracing::{info, warn};
+
+use super::host::NodeHost;
+use super::{Engine, actions, memory_budget};
+use crate::os::{Ram, now, trim_heap};
+
+/// The store keeps this much whatever happens, for the manifests of downloads under way.
+const FLOOR: u64 = 256 << 10;
+
+/// The store's size changes by whole steps, and so not with every item.
+const STEP: u64 = 64 << 10;
+
+/// What is left for others: a twentieth of the RAM, within these bounds.
+const RESERVE: (u64, u64) = (4 << 20, 64 << 20);
+
+/// No program is expected to fill all of the RAM faster than this.
+const FILL_TIME: Duration = Duration::from_secs(2);
+
+/// The least and the most time between two looks at the RAM.
+const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+
+pub(super) struct StoreLimit {
+    /// The store's share of `--memory`.
+    pub configured: u64,
+    /// What the system can spare for the store.
+    ceiling: u64,
+    /// Until then it stays at its floor.
+    freed_until: Time,
+    /// Whether the log last said that RAM is short.
+    short: bool,
+}
+
+impl StoreLimit {
+    pub(super) fn new(configured: u64) -> Self {
+        Self { configured, ceiling: u64::MAX, freed_until: Time(0), short: false }
+    }
+
+    /// Takes a reading made while the store had `used` bytes, and says when the next is due.
+    fn observe(&mut self, ram: Ram, used: u64, now: Time) -> Duration {
+        let reserve = (ram.total / 20).clamp(RESERVE.0, RESERVE.1);
+        let leaving = |reserve| (used + ram.available).saturating_sub(reserve) / STEP * STEP;
+        // Between the two it stays, so that it does not follow every small change.
+        self.ceiling = self.ceiling.clamp(leaving(reserve + reserve / 4), leaving(reserve));
+        if now < self.freed_until {
+            self.ceiling = 0;
+        }
+        if used <= FLOOR {
+            return POLL.1;
+        }
+        let thousandths = ram.available.saturating_sub(reserve) / (ram.total / 1000).max(1);
+        (FILL_TIME * thousandths.min(1000) as u32 / 1000).clamp(POLL.0, POLL.1)
+    }
+
+    /// The store's size, while the maps do not use `idle` bytes of their share.
+    fn bytes(&self, idle: u64) -> u64 {
+        // With a very small `--memory`, the maps have more than their share.
+        let borrowed = idle.min(self.configured / 3) / STEP * STEP;
+        (self.configured + borrowed).min(self.ceiling.max(FLOOR))
+    }
+}
+
+impl NodeHost {
+    /// The size that the store should have now.
+    pub(super) fn store_limit(&self) -> u64 {
+        self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()))
+    }
+
+    /// Gives the store that size, and says whether it had another.
+    pub(super) fn follow_limit(&mut self) -> bool {
+        let bytes = self.store_limit();
+        let differs = bytes != self.store.budget();
+        if differs {
+            self.resize_store(bytes);
+        }
+        differs
+    }
+
+    fn resize_store(&mut self, bytes: u64) {
+        self.store.set_budget(bytes);
+        if !self.store.has_disk() {
+            self.event(|node| node.resize(bytes));
+        }
+    }
+
+    /// The part of the store's size that is in use.
+    fn store_usage(&self) -> u64 {
+        if self.store.has_disk() { self.store.usage() } else { self.node.catalog().bytes() }
+    }
+
+    /// With a disk, items stay, and so their frames would.
+    fn drop_frames(&mut self) {
+        self.maps.iter_mut().for_each(|maps| maps.kernel.drop_frames());
+    }
+
+    fn log_shortage(&mut self, ram: Ram) {
+        let limit = &mut self.limit;
+        let short = limit.ceiling < limit.configured;
+        if now() < limit.freed_until || short == limit.short {
+            return;
+        }
+        // Saying so only once the store feels it, and unsaying it only well after.
+        if short && self.store.budget() <= self.store_usage() + STEP {
+            self.limit.short = true;
+            warn!("only {} of RAM is available, so the cache shrinks", Size(ram.available));
+        } else if self.limit.ceiling >= self.limit.configured + RESERVE.0 / 4 {
+            self.limit.short = false;
+            info!("there is enough RAM again for all of --memory");
+        }
+    }
+}
+
+/// Looks at the system's RAM, and says when to look again.
+pub(super) fn poll(engine: &Engine) -> Duration {
+    let Some(ram) = Ram::read() else { return POLL.1 };
+    let (next, changed) = engine.host.with(|host| {
+        let next = host.limit.observe(ram, host.store_usage(), now());
+        if host.limit.ceiling < FLOOR && host.store.has_disk() {
+            host.drop_frames();
+        }
+        let changed = host.follow_limit();
+        (next, changed)
+    });
+    if changed {
+        return_pages(engine);
+    }
+    engine.host.with(|host| host.log_shortage(ram));
+    next
+}
+
+/// Empties the RAM, and keeps the store at its floor for `period`. Returns the bytes that it had.
+pub(super) fn free(engine: &Engine, period: Duration) -> u64 {
+    let had = engine.host.with(|host| {
+        let had = host.store.memory_bytes();
+        (host.limit.ceiling, host.limit.freed_until) = (0, now() + period);
+        host.resize_store(0);
+        host.drop_frames();
+        had
+    });
+    return_pages(engine);
+    had
+}
+
+fn return_pages(engine: &Engine) {
+    actions::carry_out_all(engine);
+    memory_budget::count_pinned_bytes(engine);
+    memory_budget::trim_spare_pages(engine);
+    trim_heap();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MB: u64 = 1 << 20;
+
+    fn observe(limit: &mut StoreLimit, available: u64, used: u64) -> (u64, Duration) {
+        let next = limit.observe(Ram { total: 60 * MB, available }, used, Time(0));
+        (limit.bytes(0), next)
+    }
+
+    #[test]
+    fn the_store_gives_up_what_the_reserve_lacks_and_grows_back() {
+        let mut limit = StoreLimit::new(8 * MB);
+        assert_eq!(observe(&mut limit, 12 * MB, 8 * MB).0, 8 * MB);
+        assert_eq!(observe(&mut limit, MB, 8 * MB), (5 * MB, POLL.0));
+        assert_eq!(observe(&mut limit, 4 * MB + MB / 2, 5 * MB).0, 5 * MB);
+        assert_eq!(observe(&mut limit, 0, MB).0, FLOOR);
+        assert_eq!(observe(&mut limit, 7 * MB, 0), (2 * MB, POLL.1));
+        assert_eq!(observe(&mut limit, 20 * MB, 2 * MB).0, 8 * MB);
+    }
+
+    #[test]
+    fn it_looks_again_before_the_spare_ram_can_be_gone() {
+        let (_, next) = observe(&mut StoreLimit::new(8 * MB), 10 * MB, 8 * MB);
+        assert_eq!(next, FILL_TIME / 10);
+    }
+
+    #[test]
+    fn no_memory_stays_no_memory() {
+        let mut limit = StoreLimit::new(0);
+        assert_eq!((observe(&mut limit, 0, 0).0, limit.bytes(MB)), (0, 0));
+    }
+}
