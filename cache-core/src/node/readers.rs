@@ -46,6 +46,8 @@ pub(crate) struct Reader {
     pub watched: Vec<Fingerprint>,
     /// Changes as its pieces arrive.
     pub progress: u32,
+    /// Another router has sent it a piece, so the mesh is known to work.
+    pub fed_by_mesh: bool,
 }
 
 impl Reader {
@@ -57,7 +59,18 @@ impl Reader {
         mask: PieceSet,
     ) -> Self {
         let (waiting, watched) = Default::default();
-        Self { file, kind, bulk, unread, mask, waiting, failed: None, watched, progress: 0 }
+        Self {
+            file,
+            kind,
+            bulk,
+            unread,
+            mask,
+            waiting,
+            failed: None,
+            watched,
+            progress: 0,
+            fed_by_mesh: false,
+        }
     }
 
     pub(crate) fn is_local(&self) -> bool {
@@ -132,6 +145,11 @@ impl Readers {
         for reader in self.all.values_mut().filter(|it| it.file.id() == file.id()) {
             reader.unread.end = reader.unread.end.min(index + 1);
         }
+    }
+
+    /// Whether `run` is for an application that has had pieces from the mesh already.
+    pub(crate) fn is_under_way(&self, run: &Run) -> bool {
+        self.all.values().any(|it| it.is_local() && it.fed_by_mesh && it.awaits(run))
     }
 
     /// Those that await any piece of `run`.

@@ -119,7 +119,9 @@ fn after_error(fetcher: &mut Fetcher, fetch: &mut Fetch, error: TransferError) -
         _ if fetch.provenance.via == Via::Server => {
             let server = fetch.lookup.server.unwrap_or(holder);
             fetcher.env.cx.state.servers.set_silent(&server, true, fetcher.env.now);
-            let unconnected = fetch.begun.is_none() && matches!(error, TransferError::Lost { .. });
+            let unconnected = fetch.begun.is_none()
+                && !fetcher.continues_download(fetch)
+                && matches!(error, TransferError::Lost { .. });
             // Behind a firewall it would go on making offers that come to nothing.
             if !unconnected
                 || fetch.lookup.last_error.replace(Failure::Unconnected(holder)).is_none()

@@ -118,6 +118,7 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
 
     let (has_room, mut taken) = (fetcher.readers.have_room(), false);
     for (reader_id, reader) in fetcher.readers.awaiting(&run) {
+        reader.fed_by_mesh |= !arrival.provenance.holder.is_none();
         if has_room || reader.next() == Some(index) {
             reader.waiting.push(arrival.clone());
             taken = true;

@@ -27,6 +27,11 @@ pub(crate) struct Fetcher<'a, 'e> {
 }
 
 impl Fetcher<'_, '_> {
+    /// Whether giving up on `fetch` would break off a download that has been getting pieces.
+    pub(crate) fn continues_download(&self, fetch: &Fetch) -> bool {
+        fetch.pieces.as_ref().is_some_and(|pieces| self.readers.is_under_way(&pieces.run))
+    }
+
     /// Answers those that waited for `fetch`.
     pub(crate) fn answer_waiters(&mut self, fetch: &mut Fetch, answer: &Answer) {
         for Waiter { source, query } in std::mem::take(&mut fetch.waiters) {

@@ -22,6 +22,8 @@ const MAX_HEDGES: u8 = 8;
 const REPEATS_FIRST: u8 = 2;
 /// How much longer than the broken route a way round it may be.
 const DETOUR: Hops = Hops(2);
+/// A download that has begun waits so many times as long, because its silence is probably a queue.
+const DOWNLOAD_PATIENCE: u32 = 3;
 
 pub(crate) struct Timing {
     round_trips: RoundTrips,
@@ -41,8 +43,11 @@ impl Timing {
         timeout * (2 + u32::from(fetch.lookup.tries.min(4))) / 2
     }
 
-    pub(super) fn may_go_on(&self, env: &Env, fetch: &Fetch) -> bool {
+    pub(super) fn may_go_on(&self, env: &Env, fetch: &Fetch, continues_download: bool) -> bool {
         let mut patience = env.settings().retry_patience.0;
+        if continues_download {
+            patience *= DOWNLOAD_PATIENCE;
+        }
         // While the server is known to be gone, applications should hear so quickly.
         if fetch.lookup.server.is_some() && fetch.lookup.server == self.lost_server {
             patience /= 4;

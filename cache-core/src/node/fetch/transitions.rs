@@ -20,7 +20,9 @@ const PAUSE: Duration = Duration::from_millis(250);
 
 /// Goes on to the next stage, with a new plan if this one is spent.
 pub(super) fn advance(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Next {
-    if fetch.lookup.plan.is_empty() && fetcher.timing.may_go_on(fetcher.env, fetch) {
+    if fetch.lookup.plan.is_empty()
+        && fetcher.timing.may_go_on(fetcher.env, fetch, fetcher.continues_download(fetch))
+    {
         planner::plan(fetcher.env, &fetcher.store.placement, fetch);
     }
     match fetch.lookup.plan.pop_front() {

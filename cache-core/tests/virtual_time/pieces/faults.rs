@@ -118,6 +118,22 @@ fn the_only_holder_gets_a_second_chance() {
 }
 
 #[test]
+fn a_download_that_has_begun_is_patient_with_its_server_but_not_for_ever() {
+    for (seconds, outcome) in [(30, Ok(())), (70, Err(Failure::Unreachable))] {
+        let mut mesh = mesh(&Mesh::chain(2), 8);
+        mesh.origin.publish("image", IMAGE);
+        let client = mesh.start_reading(1, "image", WHOLE);
+        mesh.run_until_received(client, 11);
+        // To the puller, a link that is full looks the same.
+        mesh.faults[0] = Some(Fault::Frozen);
+        mesh.run_for(Duration::from_secs(seconds));
+        mesh.faults[0] = None;
+        assert_eq!(mesh.finish(client), outcome, "after {seconds} s");
+        mesh.assert_settles();
+    }
+}
+
+#[test]
 fn a_piece_that_its_holder_has_lost_costs_only_its_segment() {
     each_case(|mut mesh, readers| {
         let lost = mesh.file("image").piece(4 * 8 + 3);
