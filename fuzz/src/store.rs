@@ -1,20 +1,29 @@
-//! An item's file on the disk. An input is read as a whole file and, since no fuzzer gets past the
-//! file's checks, also as the trailer and as the item that they protect.
+//! The store's files on the disk. An input is read as an item's file and, since no fuzzer gets past
+//! the file's checks, also as the trailer and as the item that they protect. It is read as a
+//! segment's file too.
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 
 use bytes::Bytes;
-use cache_core::{SmallItem, Trust};
+use cache_core::pieces::PieceId;
+use cache_core::{Seal, SmallItem, Trust};
 use cache_user::store::CHUNK;
 use cache_user::store::file::{ItemFile, Trailer};
+use cache_user::store::segment_files::read_slot;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use crate::rig;
 
 fn file_in_memory() -> File {
     memfd_create("item", MFdFlags::empty()).expect("cannot make a file in memory").into()
+}
+
+fn file_of(bytes: &[u8]) -> File {
+    let file = file_in_memory();
+    file.write_all_at(bytes, 0).expect("cannot write to memory");
+    file
 }
 
 fn read(file: File) -> io::Result<(Trailer, Vec<u8>)> {
@@ -34,11 +43,30 @@ fn write(trailer: &Trailer, body: &[u8]) -> io::Result<File> {
     Ok(file)
 }
 
+fn stored_piece() -> PieceId {
+    rig::held_run().file.piece(0)
+}
+
+/// The first slot of a segment's file: index, length, flags, room for a seal, and the data.
+fn slot() -> Vec<u8> {
+    let (id, len) = (stored_piece(), 10);
+    let piece = rig::piece(id, usize::from(len));
+    let mut slot = [&id.index.to_be_bytes()[..], &u16::to_be_bytes(len), &[0]].concat();
+    let header_len = slot.len() + Seal::MAX_LEN;
+    piece.seal.emit(&mut slot);
+    slot.resize(header_len, 0);
+    slot.extend(&piece.data);
+    let read = read_slot(&file_of(&slot), 0, &id, &Trust::default());
+    assert_eq!(read.expect("the seed is a slot"), Some(piece));
+    slot
+}
+
 pub fn run(input: &[u8]) {
-    let file = file_in_memory();
-    file.write_all_at(input, 0).expect("cannot write to memory");
-    if let Ok((_, body)) = read(file) {
+    if let Ok((_, body)) = read(file_of(input)) {
         rig::assert_unchanged(&body);
+    }
+    if let Ok(Some(piece)) = read_slot(&file_of(input), 0, &stored_piece(), &Trust::default()) {
+        rig::assert_unchanged(&piece.data);
     }
 
     let input = Bytes::copy_from_slice(input);
@@ -62,5 +90,5 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let mut whole = Vec::new();
     let written = write(&trailer, &item.body).and_then(|mut file| file.read_to_end(&mut whole));
     written.expect("cannot write to memory");
-    vec![whole, bare, item.encoded().to_vec()]
+    vec![whole, bare, item.encoded().to_vec(), slot()]
 }
