@@ -31,8 +31,8 @@ pub(crate) fn can_send<I: Ip, const L: usize>(
     fits && items::frame(&key(outbound, index)).is_some()
 }
 
-/// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy of
-/// the buffer, so it goes backwards: an item's last frame is its shortest.
+/// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy
+/// of the buffer, so it goes backwards: an item's last frame is its shortest.
 #[inline(always)]
 pub(crate) fn send<I: Ip, const L: usize>(
     skb: &Skb<L>,

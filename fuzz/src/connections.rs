@@ -206,12 +206,12 @@ impl Connections {
         true
     }
 
-    fn disconnect(&mut self, fetch: FetchId, download: Download, breakage: Option<TransferError>) {
+    fn disconnect(&mut self, fetch: FetchId, download: Download, error: Option<TransferError>) {
         self.replies = Decoder::for_puller();
-        let Some(breakage) = breakage else { return };
+        let Some(error) = error else { return };
         if let (Download::Item(download), Some(item)) = (download, self.incoming.get_mut(&fetch)) {
             item.partial = download.into_partial().or(item.partial.take());
         }
-        self.rig.turn(|turn| turn.handle_transfer_error(fetch, breakage));
+        self.rig.turn(|turn| turn.handle_transfer_error(fetch, error));
     }
 }

@@ -66,7 +66,8 @@ pub enum Action {
     /// Send a datagram to every neighbour, on every mesh interface.
     Broadcast(Bytes),
     /// Get the item from its origin or folder. End with [`supply`](crate::EventContext::supply) or
-    /// [`refuse`](crate::EventContext::refuse), or [`begin_body`](crate::EventContext::begin_body) a transfer.
+    /// [`refuse`](crate::EventContext::refuse), or [`begin_body`](crate::EventContext::begin_body)
+    /// a transfer.
     Origin {
         /// The fetch that waits for it.
         fetch: FetchId,
@@ -74,8 +75,8 @@ pub enum Action {
         key: Key,
     },
     /// Connect and send `pull`, with its `offset` and `have` filled in. When the item starts,
-    /// [`begin_body`](crate::EventContext::begin_body) a transfer. Report any end but a verified item with
-    /// [`handle_transfer_error`](crate::EventContext::handle_transfer_error).
+    /// [`begin_body`](crate::EventContext::begin_body) a transfer. Report any end but a verified
+    /// item with [`handle_transfer_error`](crate::EventContext::handle_transfer_error).
     Pull {
         /// The fetch that waits for it.
         fetch: FetchId,
@@ -83,7 +84,8 @@ pub enum Action {
         from: Endpoint,
         /// What to ask it.
         pull: Pull,
-        /// If the connection is not up after this long, race another against it, [`MAX_CONNECT_RETRIES`] times.
+        /// If the connection is not up after this long, race another against it,
+        /// [`MAX_CONNECT_RETRIES`] times.
         redial: Option<Duration>,
     },
     /// A small item is here and verified, for a fetch or through a tunnel. The host stores it if

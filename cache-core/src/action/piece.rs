@@ -20,9 +20,9 @@ pub struct ReaderId(pub(crate) u64);
 pub enum PieceAction {
     /// Get the pieces from their origin or folder, until the fetch has none
     /// [`remaining`](crate::EventContext::remaining). Give each to
-    /// [`supply_piece`](crate::EventContext::supply_piece), or else [`refuse`](crate::EventContext::refuse). The
-    /// refusal for a version that the origin no longer has is
-    /// [`NotShareable`](crate::Refusal::NotShareable).
+    /// [`supply_piece`](crate::EventContext::supply_piece), or else
+    /// [`refuse`](crate::EventContext::refuse). The refusal for a version that the origin no longer
+    /// has is [`NotShareable`](crate::Refusal::NotShareable).
     Origin {
         /// The fetch that waits for them.
         fetch: FetchId,

@@ -147,7 +147,7 @@ impl Files {
     }
 
     /// The extent's index entry.
-    pub(crate) fn held(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
+    pub(crate) fn index_entry(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
         let begun = self.extents.get(id)?.begun();
         let flags = Flags::FROM_SERVER.when(from_server);
         Some(

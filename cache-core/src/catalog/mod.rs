@@ -76,7 +76,7 @@ impl Entry {
 
 impl Descriptor {
     /// Its index entry, without frames.
-    pub(crate) fn held(&self, from_server: bool) -> IndexEntry {
+    pub(crate) fn index_entry(&self, from_server: bool) -> IndexEntry {
         let (primary, primary_hops) = self.primary.unwrap_or((Addr::NONE, Hops(0)));
         IndexEntry {
             expires: self.expiry.time(),

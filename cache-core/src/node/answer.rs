@@ -11,7 +11,7 @@ use crate::pieces::{PieceSet, SEGMENT_LEN};
 
 #[derive(Clone)]
 pub(crate) struct Answer {
-    pub held: IndexEntry,
+    pub entry: IndexEntry,
     /// The whole of a small item. Without it the answer is an offer.
     pub bytes: Option<Bytes>,
     /// The holder and its distance, if this node is passing on what it fetched from the mesh.
@@ -21,8 +21,9 @@ pub(crate) struct Answer {
 impl Answer {
     pub(crate) fn of(item: &Descriptor, from_server: bool) -> Self {
         // A reply gives the time left by a wrapping difference, so a stale item's stays true.
-        let held = IndexEntry { expires: Time(item.expiry.0 as u64), ..item.held(from_server) };
-        Self { held, bytes: None, upstream: None }
+        let entry =
+            IndexEntry { expires: Time(item.expiry.0 as u64), ..item.index_entry(from_server) };
+        Self { entry, bytes: None, upstream: None }
     }
 
     /// Of an item whose length and version only a pull will tell. Until its head is here, it
@@ -30,7 +31,7 @@ impl Answer {
     pub(crate) fn unknown(expires: Time, from_server: bool) -> Self {
         let flags = Flags::FROM_SERVER.when(from_server);
         Self {
-            held: IndexEntry { expires, flags, ..IndexEntry::default() },
+            entry: IndexEntry { expires, flags, ..IndexEntry::default() },
             bytes: None,
             upstream: None,
         }
@@ -39,7 +40,7 @@ impl Answer {
     /// An offer of pieces, which never go stale.
     pub(crate) fn of_segment(from_server: bool) -> Self {
         let mut answer = Self::unknown(PIECES_EXPIRE, from_server);
-        (answer.held.len, answer.held.flags) = (SEGMENT_LEN, answer.held.flags | Flags::PIECES);
+        (answer.entry.len, answer.entry.flags) = (SEGMENT_LEN, answer.entry.flags | Flags::PIECES);
         answer
     }
 }

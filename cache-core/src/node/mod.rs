@@ -6,7 +6,7 @@
 //! |---|---|
 //! | `api` | [`EventContext`], which gives each event to the part that it is for |
 //! | `requests` | Other routers' requests that reach the daemon |
-//! | `datapath`, `reading`, `download` | The kernel's maps; readers of large files; bodies that arrive |
+//! | `datapath`, `reading`, `download` | The kernel's maps; reading large files; arriving bodies |
 //! | `lookup` | What starts a fetch, and what replies and timeouts do to it |
 //! | `fetch` | The fetches under way, and the one loop that moves them |
 //! | `zone`, `observer` | Broadcasts; traffic that is only passing |

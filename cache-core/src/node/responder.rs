@@ -60,7 +60,7 @@ impl Responder {
         }
         let (policy, distance) = (policy::base(env), source.hops(request.header.prefix.hops));
         let mut tables = ReplyTables { env, responder: self, list: &query.list };
-        let verdict = decision::tunnel(&policy, distance, &request, answer.held, &mut tables);
+        let verdict = decision::tunnel(&policy, distance, &request, answer.entry, &mut tables);
         if let Verdict::Item { kept, .. } | Verdict::Offer { kept, .. } = verdict {
             let trimmed = u32::from(request.tail.list_len).saturating_sub(kept.0.count_ones());
             env.add(Counter::Trimmed, trimmed.into());
@@ -93,7 +93,7 @@ pub(crate) fn send_answer(
     let own = (env.addresses().toward(&header.requester), Hops(0));
     let (holder, beyond) = answer.upstream.unwrap_or(own);
     let distance = source.hops(header.prefix.hops) + beyond;
-    let mut reply = Reply::offer(&query.request, distance, kept, holder, &answer.held, env.now);
+    let mut reply = Reply::offer(&query.request, distance, kept, holder, &answer.entry, env.now);
     reply.header.prefix.hops = beyond;
     reply.header.flags |= flags;
     let back = reply_endpoint(source, header);

@@ -10,8 +10,9 @@
 //!
 //! A puller sends its download's `request`, and passes each record that comes to `handle`, until
 //! that says it has finished. It reports an error from `handle`, or `lost` if the connection fails
-//! or is silent for [`SILENCE`], to [`handle_transfer_error`](crate::EventContext::handle_transfer_error). A sender
-//! that has had nothing to send for [`KEEP_ALIVE`] sends a keep-alive.
+//! or is silent for [`SILENCE`], to
+//! [`handle_transfer_error`](crate::EventContext::handle_transfer_error). A sender that has had
+//! nothing to send for [`KEEP_ALIVE`] sends a keep-alive.
 
 mod item_download;
 mod item_upload;

@@ -50,9 +50,9 @@ impl PieceUpload {
             return UploadStep::Finished;
         }
         match node.read(self.reader) {
-            Read::Arrived(arrival) => {
-                let sent = self.begun.filter(|&(attempt, _)| Some(attempt) == arrival.attempt);
-                UploadStep::Send(self.finish(node, arrival.id, arrival.piece, sent))
+            Read::Arrived(received) => {
+                let sent = self.begun.filter(|&(attempt, _)| Some(attempt) == received.attempt);
+                UploadStep::Send(self.finish(node, received.id, received.piece, sent))
             }
             Read::Stored(id) => UploadStep::Load(id),
             Read::Pending if node.delivery() == Delivery::CutThrough => self.send_ahead(node),

@@ -2,6 +2,7 @@
 
 mod auto;
 mod clir;
+mod compat;
 mod coop;
 mod decoder;
 mod delivery;

@@ -41,8 +41,8 @@ pub(crate) fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> boo
     EVENTS.output::<Event>(&*event, flags.into()).is_ok()
 }
 
-/// The flags that get the next event read. Each wake-up is an interrupt, so none is forced while the
-/// daemon has yet to act on the last. The kernel's own rule alone would not do: it wakes only a
+/// The flags that get the next event read. Each wake-up is an interrupt, so none is forced while
+/// the daemon has yet to act on the last. The kernel's own rule alone would not do: it wakes only a
 /// reader that has caught up, and this one leaves silent events lying.
 #[inline(always)]
 fn wake_up(used: u32) -> u32 {

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Hops};
 
-use super::EventContext;
+use super::{EventContext, Parts};
 use crate::node::lookup::{notices, replies, timeouts};
 use crate::node::reading::reader;
 use crate::node::requests;
@@ -34,7 +34,7 @@ impl EventContext<'_> {
         if self.env.addresses().is_local(sender) {
             return;
         }
-        // `--allow` says who may ask. An answer needs no leave: it must match a request.
+        // `--allow` says who may ask. An answer needs no permission: it must match a request.
         let answers = match &message {
             Message::Frame(_) => true,
             Message::Offer(offer) => self.parts.fetches.is_awaited(&self.env, &offer.reply.header),
@@ -48,37 +48,29 @@ impl EventContext<'_> {
     }
 
     fn dispatch(&mut self, source: Source, message: Message, datagram: &Bytes) {
-        let flooded = Flooded { source, datagram, fetches: self.parts.fetches.len() };
+        let (env, Parts { fetches, store, responder, observer, broadcasts, .. }) =
+            (&mut self.env, &mut *self.parts);
+        let flooded = Flooded { source, datagram, fetches: fetches.len() };
         match message {
             Message::Request(query) => {
                 let (mut fetcher, seen) = self.split();
                 requests::handle(&mut fetcher, seen, source, query);
             }
             Message::Frame(frame) => {
-                self.env.add(Counter::ReplyBytes, frame.payload.len() as u64);
-                if self.env.is_own_request(&frame.reply.header) {
+                env.add(Counter::ReplyBytes, frame.payload.len() as u64);
+                if env.is_own_request(&frame.reply.header) {
                     replies::handle_frame(&mut self.fetcher(), source, &frame);
                 } else {
-                    self.parts.observer.handle_tunnelled(
-                        &mut self.env,
-                        &mut self.parts.store,
-                        source,
-                        &frame,
-                    );
+                    observer.handle_tunnelled(env, store, source, &frame);
                 }
             }
             Message::Offer(offer) => {
                 let header = &offer.reply.header;
                 if header.flags.any(Flags::FOUND) && header.flags.any(Flags::RELAY) {
-                    let awaited = self.parts.fetches.is_awaited(&self.env, header);
-                    self.parts.broadcasts.paths.handle_offer(
-                        &mut self.env,
-                        source,
-                        &offer,
-                        awaited,
-                    );
+                    let awaited = fetches.is_awaited(env, header);
+                    broadcasts.paths.handle_offer(env, source, &offer, awaited);
                 }
-                if self.env.is_own_request(header) {
+                if env.is_own_request(header) {
                     replies::handle_offer(&mut self.fetcher(), source, &offer);
                 }
             }
@@ -86,19 +78,10 @@ impl EventContext<'_> {
                 holder::handle_redirection_error(&mut self.fetcher(), source, query)
             }
             Message::Notice(notice) => notices::handle_notice(&mut self.fetcher(), &notice),
-            Message::Search(search) => self.parts.broadcasts.handle_search(
-                &mut self.env,
-                &mut self.parts.store,
-                &mut self.parts.responder,
-                flooded,
-                search,
-            ),
-            Message::Zone(zone) => self.parts.broadcasts.handle_zone(
-                &mut self.env,
-                &mut self.parts.store.placement,
-                flooded,
-                zone,
-            ),
+            Message::Search(search) => {
+                broadcasts.handle_search(env, store, responder, flooded, search)
+            }
+            Message::Zone(zone) => broadcasts.handle_zone(env, &mut store.placement, flooded, zone),
         }
     }
 
@@ -107,20 +90,17 @@ impl EventContext<'_> {
         while self.env.cx.state.timers.first().is_some_and(|&(due, _)| due <= self.env.now)
             && let Some((_, timer)) = self.env.cx.state.timers.pop_first()
         {
+            let (env, Parts { store, broadcasts, .. }) = (&mut self.env, &mut *self.parts);
             match timer {
                 Timer::Fetch(fetch) => timeouts::on_retry_timer(&mut self.fetcher(), fetch),
                 Timer::Hedge(fetch) => timeouts::on_hedge_timer(&mut self.fetcher(), fetch),
-                Timer::Rebroadcast(datagram) => self.env.act(Action::Broadcast(datagram)),
-                Timer::Hello => self.parts.broadcasts.beacon.on_hello_timer(&mut self.env),
-                Timer::Announce => self.parts.broadcasts.beacon.on_announce_timer(&mut self.env),
-                Timer::Welcome => self
-                    .parts
-                    .broadcasts
-                    .beacon
-                    .on_welcome_timer(&mut self.env, &mut self.parts.store.placement),
-                Timer::Scheme => self.env.scheme.on_timer(&mut self.env.cx),
+                Timer::Rebroadcast(datagram) => env.act(Action::Broadcast(datagram)),
+                Timer::Hello => broadcasts.beacon.on_hello_timer(env),
+                Timer::Announce => broadcasts.beacon.on_announce_timer(env),
+                Timer::Welcome => broadcasts.beacon.on_welcome_timer(env, &mut store.placement),
+                Timer::Scheme => env.scheme.on_timer(&mut env.cx),
                 Timer::Holdings => reader::announce_holdings(&mut self.fetcher()),
-                Timer::Recent => self.parts.store.recent.on_timer(&mut self.env),
+                Timer::Recent => store.recent.on_timer(env),
             }
         }
     }

@@ -40,7 +40,8 @@ impl EventContext<'_> {
         start::for_pull(&mut self.fetcher(), pull)
     }
 
-    /// [`FetchOptions::first_pieces`], as given here or at the router whose request began the fetch.
+    /// [`FetchOptions::first_pieces`], as given here or at the router whose request began the
+    /// fetch.
     pub fn first_pieces(&self, tag: FetchId) -> Option<Range<u32>> {
         self.parts.fetches.get(tag)?.first_pieces.clone()
     }
@@ -63,7 +64,8 @@ impl EventContext<'_> {
     /// The item's head is here, and its body follows; `len` is all of it, if that is known.
     /// The provenance says whether it is to be kept. A resumed pull begins only once.
     ///
-    /// A length is only somebody's word, so nothing is evicted until the bytes come: see [`Self::reserve`].
+    /// A length is only somebody's word, so nothing is evicted until the bytes come: see
+    /// [`Self::reserve`].
     pub fn begin_body(
         &mut self,
         tag: FetchId,

@@ -44,8 +44,8 @@ impl EventContext<'_> {
         piece::report_progress(&mut self.fetcher(), tag);
     }
 
-    /// The sender is alive, but has got nowhere for a long time. If it is the holder, it would go on
-    /// offering, and every segment would wait for it in turn.
+    /// The sender is alive, but has got nowhere for a long time. If it is the holder, it would go
+    /// on offering, and every segment would wait for it in turn.
     pub(crate) fn report_stall(&mut self, tag: FetchId) {
         failures::report_stall(&mut self.env, &self.parts.fetches, tag);
     }

@@ -36,6 +36,6 @@ impl<'a, 'e> Datapath<'a, 'e> {
 
 pub(crate) fn index_entry(env: &Env, id: &ItemId) -> Option<IndexEntry> {
     let catalog = env.catalog();
-    let item = catalog.get(id).map(|entry| entry.item.held(admission::is_own(env, entry)));
-    item.or_else(|| catalog.files.held(id, admission::is_own_extent(env, id)))
+    let item = catalog.get(id).map(|entry| entry.item.index_entry(admission::is_own(env, entry)));
+    item.or_else(|| catalog.files.index_entry(id, admission::is_own_extent(env, id)))
 }

@@ -114,13 +114,13 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
     provenance.stored = role.is_some_and(|role| {
         fetcher.store.keep_piece(fetcher.env, fetcher.readers, &run, index, &piece, role)
     });
-    let arrival = ReceivedPiece { id, piece, provenance, attempt };
+    let received = ReceivedPiece { id, piece, provenance, attempt };
 
     let (has_room, mut taken) = (fetcher.readers.have_room(), false);
     for (reader_id, reader) in fetcher.readers.awaiting(&run) {
-        reader.fed_by_mesh |= !arrival.provenance.holder.is_none();
+        reader.fed_by_mesh |= !received.provenance.holder.is_none();
         if has_room || reader.next() == Some(index) {
-            reader.waiting.push(arrival.clone());
+            reader.waiting.push(received.clone());
             taken = true;
         }
         fetcher.env.act_on_pieces(PieceAction::Wake(reader_id));
@@ -129,7 +129,7 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
         fetcher.readers.end_at(file, index);
     }
     if !taken || fetcher.env.keeps_anything() {
-        fetcher.store.recent.insert(fetcher.env, arrival, file.key().id());
+        fetcher.store.recent.insert(fetcher.env, received, file.key().id());
     }
 
     let rest = if last { PieceSet::up_to(index) } else { PieceSet::ALL } - run.pieces;

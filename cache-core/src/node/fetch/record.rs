@@ -201,7 +201,7 @@ impl Fetch {
     pub(crate) fn pass_on(&self, mut answer: Answer) -> Answer {
         let Provenance { holder, hops, via, .. } = self.provenance;
         answer.upstream = holder.some().map(|holder| (holder, hops));
-        answer.held.flags |= Flags::FROM_SERVER.when(matches!(via, Via::Server | Via::Origin))
+        answer.entry.flags |= Flags::FROM_SERVER.when(matches!(via, Via::Server | Via::Origin))
             | Flags::REDIRECTED.when(via == Via::Redirect);
         answer
     }

@@ -144,7 +144,7 @@ impl Observer {
             distance,
             Default::default(),
             holder,
-            &answer.held,
+            &answer.entry,
             env.now,
         );
         self.learn_from_reply(env, &reply, hops, None);

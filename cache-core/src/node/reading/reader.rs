@@ -53,15 +53,15 @@ pub(crate) fn read(fetcher: &mut Fetcher, id: ReaderId) -> Read {
     let Some(piece) = reader.next().map(|index| reader.file.piece(index)) else {
         return Read::End;
     };
-    if let Some(arrival) = reader.waiting.iter().find(|arrival| arrival.id == piece) {
-        return Read::Arrived(arrival.clone());
+    if let Some(received) = reader.waiting.iter().find(|received| received.id == piece) {
+        return Read::Arrived(received.clone());
     }
     let segment = piece.segment_id();
     if fetcher.env.catalog().files.pieces(&segment).contains(piece.index) {
         return Read::Stored(piece);
     }
-    if let Some(arrival) = fetcher.store.recent.get(&piece) {
-        return Read::Arrived(arrival.clone());
+    if let Some(received) = fetcher.store.recent.get(&piece) {
+        return Read::Arrived(received.clone());
     }
     let coming = fetcher.fetches.bringing(&segment, PieceSet::only(piece.index));
     match reader.failed.filter(|&(failed, ..)| failed == piece.segment()) {
@@ -78,7 +78,7 @@ pub(crate) fn consume(env: &mut Env, readers: &mut Readers, id: ReaderId, len: u
     let Some(index) = reader.next() else { return };
     let last = reader.file.ends_with(index, len).is_some();
     reader.unread.start = if last { reader.unread.end } else { index + 1 };
-    reader.waiting.retain(|arrival| arrival.id.index > index);
+    reader.waiting.retain(|received| received.id.index > index);
     if reader.unread.start.is_multiple_of(SEGMENT_PIECES) {
         enter_segment(env, readers, id);
     }

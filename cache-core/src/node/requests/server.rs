@@ -41,7 +41,7 @@ pub(super) fn serve(fetcher: &mut Fetcher, source: Source, query: Query) {
     driver::start(fetcher, fetch, Next::Enter(Stage::Origin));
 }
 
-///  The pull says which file it is, so an offer costs nothing yet.
+/// The pull says which file it is, so an offer costs nothing yet.
 pub(super) fn serve_run(fetcher: &mut Fetcher, waiter: Waiter) {
     let Waiter { source, query } = waiter;
     let header = *query.header();

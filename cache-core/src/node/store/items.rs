@@ -60,7 +60,7 @@ impl Store {
             return None;
         }
         let mut answer = Answer::of(&entry.item, admission::is_own(env, entry));
-        if answer.held.is_small() {
+        if answer.entry.is_small() {
             answer.bytes = env.cx.host.small_item(id);
             if answer.bytes.is_none() {
                 if env.cx.host.has_lost(id) {

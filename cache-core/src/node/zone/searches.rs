@@ -61,12 +61,12 @@ fn answer_search(
     let header = &search.header;
     env.count(Counter::SearchAnswers);
     // A large item is only offered, so it is sent once however many hold it.
-    if header.flags.any(Flags::OFFER_ONLY) || answer.held.len > MAX_SMALL_ITEM as u64 {
+    if header.flags.any(Flags::OFFER_ONLY) || answer.entry.len > MAX_SMALL_ITEM as u64 {
         answer.bytes = None;
     }
     match answer.bytes {
         Some(_) => env.cx.state.catalog.touch(&header.id, env.now),
-        None => answer.held.flags |= Flags::FOUND,
+        None => answer.entry.flags |= Flags::FOUND,
     }
     let query = Query::new(
         Request { header: *header, attempt: search.attempt, ..Request::default() },

@@ -247,17 +247,17 @@ impl Mesh {
     fn disconnect(&mut self, id: ConnectionId, puller: Puller, outcome: Result<(), TransferError>) {
         let hops = self.senders.get(&id).map_or(self.nodes.len(), |sender| sender.route.len() - 1);
         self.schedule(HOP * hops as u32, id, ConnectionEvent::Closed);
-        let Err(breakage) = outcome else { return };
+        let Err(error) = outcome else { return };
         let Puller { at, fetch, download, .. } = puller;
         if let (Download::Item(download), Some(item)) =
             (download, self.incoming.get_mut(&(at, fetch)))
         {
             item.partial = download.into_partial();
         }
-        if let TransferError::Bad(_) = breakage {
+        if let TransferError::Bad(_) = error {
             self.blamed.extend(self.senders.get(&id).map(|sender| sender.route[0]));
         }
-        self.turn(at, |turn| turn.handle_transfer_error(fetch, breakage));
+        self.turn(at, |turn| turn.handle_transfer_error(fetch, error));
     }
 }
 
