@@ -13,6 +13,7 @@ use crate::{dist, ebpf, install, vm};
 const PACKAGES: &[&str] = &[
     "aria2",
     "babeld",
+    "busybox-static",
     "chromium",
     "curl",
     "faketime",

@@ -18,6 +18,7 @@ mod hedges;
 mod http;
 mod lab;
 mod malformed;
+mod openwrt;
 mod packages;
 mod pieces;
 mod routing;

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use cache_lab::{Daemon, Family, Mesh, Node, Program, Topology, require_lab};
 
-fn package() -> String {
+pub fn package() -> String {
     std::env::var("CACHE_PACKAGE").expect("run this through `cargo xtask dist --test`")
 }
 
@@ -88,7 +88,9 @@ fn the_openwrt_package_shares_items_with_routers_of_another_architecture() {
                 "tar xf {} && tar xf data.tar.gz && sh -n etc/init.d/cache-user",
                 package()
             ));
-            assert!(node.sh("tar xOf control.tar.gz ./control").contains("kmod-sched-bpf"));
+            // Self-built firmware can install no kernel module, and tcx needs none.
+            assert!(!node.sh("tar xOf control.tar.gz ./control").contains("Depends"));
+            node.sh("for it in $(tar xOf control.tar.gz ./conffiles); do test -f .$it; done");
             let program = Program::at(node.dir().join("usr/bin/cache-user")).behind(&emulator);
             (program, "--datapath socket --config etc/cache-user.toml".to_owned())
         });

@@ -45,12 +45,14 @@ pub fn run(options: &Options) -> Result<()> {
         ensure!(size <= LARGEST_DAEMON, "that is more than {LARGEST_DAEMON}");
 
         let contents = Contents { target, daemon: &daemon, manual: manual.path(), out: &out };
-        let (tarball, deb, ipk) = (contents.tarball()?, contents.deb()?, contents.ipk()?);
-        [&tarball, &ipk].into_iter().chain(&deb).for_each(|it| println!("  {}", it.display()));
+        let (tarball, deb) = (contents.tarball()?, contents.deb()?);
+        let ipks = target.openwrt_archs().iter().map(|arch| contents.ipk(arch));
+        let ipks = ipks.collect::<Result<Vec<_>>>()?;
+        ipks.iter().chain([&tarball]).chain(&deb).for_each(|it| println!("  {}", it.display()));
         match deb.filter(|_| target == host) {
             _ if !options.test => {}
-            Some(deb) => trial::deb(&deb)?,
-            None => trial::ipk(&ipk, target)?,
+            Some(deb) => trial::tarball(&tarball).and_then(|()| trial::deb(&deb))?,
+            None => trial::ipk(&ipks[0], target)?,
         }
     }
     Ok(())
@@ -62,12 +64,13 @@ pub fn test() -> Result<()> {
     let (manual, daemon) = (write_manual(&out)?, Program::under_test().path());
     let contents =
         Contents { target: Target::host()?, daemon: &daemon, manual: manual.path(), out: &out };
-    contents.tarball()?;
+    trial::tarball(&contents.tarball()?)?;
     contents.deb()?.as_deref().map(trial::deb).transpose()?;
     trial::install_from_git()?;
 
     let (target, daemon) = (Target::Mips, Target::Mips.build("dev")?);
-    trial::ipk(&Contents { target, daemon: &daemon, ..contents }.ipk()?, target)
+    let ipk = Contents { target, daemon: &daemon, ..contents }.ipk(target.openwrt_archs()[0])?;
+    trial::ipk(&ipk, target)
 }
 
 /// The man page and the completions, in a scratch folder under `out`.

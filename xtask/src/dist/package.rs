@@ -1,4 +1,4 @@
-//! A tarball, a Debian package and an OpenWrt package of one daemon.
+//! A tarball, a Debian package and OpenWrt packages of one daemon.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -14,6 +14,9 @@ use crate::process::Run;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 const SUMMARY: &str = "cooperative HTTP cache for mesh routers";
 const CONFIG: &str = "etc/cache-user.toml";
+const UCI_CONFIG: &str = "etc/config/cache-user";
+/// What OpenWrt gets besides the daemon and `CONFIG`, laid out as on the router.
+const OPENWRT_FILES: &str = "packaging/openwrt/files";
 
 pub struct Contents<'a> {
     pub target: Target,
@@ -50,6 +53,19 @@ impl Tree {
         self.write(to, bytes, if runs { 0o755 } else { 0o644 })
     }
 
+    fn copy_folder(&self, from: &Path, to: &Path) -> Result<()> {
+        for entry in fs::read_dir(from)? {
+            let entry = entry?;
+            let (from, to) = (entry.path(), to.join(entry.file_name()));
+            if from.is_dir() {
+                self.copy_folder(&from, &to)?;
+            } else {
+                self.copy(from, &to.to_string_lossy())?;
+            }
+        }
+        Ok(())
+    }
+
     fn tar(&self, members: &[&str], to: &Path) -> Result<()> {
         let mut tar = Command::new("tar");
         tar.args([
@@ -75,12 +91,14 @@ impl Contents<'_> {
             tree.copy(file, &format!("{name}/{}", file.file_name().unwrap_or_default().display()))?;
         }
         tree.copy(self.daemon, &format!("{name}/cache-user"))?;
+        tree.copy("packaging/openwrt/install.sh", &format!("{name}/install.sh"))?;
+        tree.copy_folder(OPENWRT_FILES.as_ref(), &Path::new(&name).join("openwrt"))?;
         let tarball = self.out.join(format!("{name}.tar.gz"));
         tree.tar(&[&name], &tarball)?;
         Ok(tarball)
     }
 
-    /// `None` for a target that Debian does not run on.
+    /// `None` for a target that gets no Debian package.
     pub fn deb(&self) -> Result<Option<PathBuf>> {
         let Some(arch) = self.target.debian_arch() else { return Ok(None) };
         let tree = self.base()?;
@@ -102,6 +120,7 @@ impl Contents<'_> {
         let fields =
             format!("Installed-Size: {kib}\nPriority: optional\nRecommends: ca-certificates\n");
         self.control(&tree, "DEBIAN/", VERSION, arch, &fields)?;
+        tree.write("DEBIAN/conffiles", format!("/{CONFIG}\n"), 0o644)?;
         for script in ["postinst", "postrm", "prerm"] {
             tree.copy(format!("packaging/debian/{script}"), &format!("DEBIAN/{script}"))?;
         }
@@ -114,19 +133,15 @@ impl Contents<'_> {
         Ok(Some(deb))
     }
 
-    pub fn ipk(&self) -> Result<PathBuf> {
+    /// `arch` is one of the target's `openwrt_archs`.
+    pub fn ipk(&self, arch: &str) -> Result<PathBuf> {
         let (data, control, outer) = (self.base()?, Tree::new(self.out)?, Tree::new(self.out)?);
-        data.copy("packaging/openwrt/cache-user.init", "etc/init.d/cache-user")?;
-        let (arch, bytes) = (self.target.openwrt_arch(), self.daemon.metadata()?.len());
-        let version = format!("{VERSION}-1");
-        let modules = "kmod-sched-core, kmod-sched-bpf";
-        self.control(
-            &control,
-            "",
-            &version,
-            arch,
-            &format!("Installed-Size: {bytes}\nDepends: {modules}\nLicense: MIT OR Apache-2.0\n"),
-        )?;
+        data.copy_folder(OPENWRT_FILES.as_ref(), "".as_ref())?;
+        let (version, bytes) = (format!("{VERSION}-1"), self.daemon.metadata()?.len());
+        // No kernel modules: tcx needs none, and self-built firmware cannot install them.
+        let fields = format!("Installed-Size: {bytes}\nLicense: MIT OR Apache-2.0\n");
+        self.control(&control, "", &version, arch, &fields)?;
+        control.write("conffiles", format!("/{CONFIG}\n/{UCI_CONFIG}\n"), 0o644)?;
         for script in ["postinst", "prerm"] {
             control.copy(format!("packaging/openwrt/{script}"), script)?;
         }
@@ -157,7 +172,6 @@ impl Contents<'_> {
             "Package: cache-user\nVersion: {version}\nArchitecture: {arch}\nSection: net\n\
              Maintainer: The mesh cache contributors\n{fields}Description: {SUMMARY}\n"
         );
-        tree.write(&format!("{folder}control"), control, 0o644)?;
-        tree.write(&format!("{folder}conffiles"), format!("/{CONFIG}\n"), 0o644).map(drop)
+        tree.write(&format!("{folder}control"), control, 0o644).map(drop)
     }
 }

@@ -19,6 +19,9 @@ pub enum Target {
     X86_64,
     #[value(alias = "aarch64-unknown-linux-musl")]
     Aarch64,
+    /// Soft-float, because some of these routers have no FPU
+    #[value(alias = "armv7-unknown-linux-musleabi")]
+    Armv7,
     /// Big-endian and soft-float
     #[value(alias = "mips-unknown-linux-musl")]
     Mips,
@@ -40,36 +43,60 @@ impl Target {
         match self {
             Self::X86_64 => "x86_64",
             Self::Aarch64 => "aarch64",
+            Self::Armv7 => "armv7",
             Self::Mips => "mips",
             Self::Mipsel => "mipsel",
         }
     }
 
     pub fn triple(self) -> String {
-        format!("{}-unknown-linux-musl", self.arch())
+        let abi = if self == Self::Armv7 { "eabi" } else { "" };
+        format!("{}-unknown-linux-musl{abi}", self.arch())
     }
 
     pub fn debian_arch(self) -> Option<&'static str> {
         match self {
             Self::X86_64 => Some("amd64"),
             Self::Aarch64 => Some("arm64"),
-            Self::Mips | Self::Mipsel => None,
+            Self::Armv7 | Self::Mips | Self::Mipsel => None,
         }
     }
 
-    pub fn openwrt_arch(self) -> &'static str {
+    /// OpenWrt's names for the CPUs that run this target. opkg takes only the router's own name.
+    /// `mips_mips32` and `mipsel_mips32` are missing because the daemon needs MIPS32 release 2.
+    pub fn openwrt_archs(self) -> &'static [&'static str] {
         match self {
-            Self::X86_64 => "x86_64",
-            Self::Aarch64 => "aarch64_generic",
-            Self::Mips => "mips_24kc",
-            Self::Mipsel => "mipsel_24kc",
+            Self::X86_64 => &["x86_64"],
+            Self::Aarch64 => &[
+                "aarch64_generic",
+                "aarch64_cortex-a53",
+                "aarch64_cortex-a72",
+                "aarch64_cortex-a76",
+            ],
+            Self::Armv7 => &[
+                "arm_cortex-a7_neon-vfpv4",
+                "arm_cortex-a5_vfpv4",
+                "arm_cortex-a7",
+                "arm_cortex-a7_vfpv4",
+                "arm_cortex-a8_vfpv3",
+                "arm_cortex-a9",
+                "arm_cortex-a9_neon",
+                "arm_cortex-a9_vfpv3-d16",
+                "arm_cortex-a15_neon-vfpv4",
+            ],
+            Self::Mips => &["mips_24kc", "mips_4kec"],
+            Self::Mipsel => &["mipsel_24kc", "mipsel_24kc_24kf", "mipsel_74kc"],
         }
     }
 
     /// The command that runs its binaries here.
     pub fn emulator(self) -> String {
-        let without_fpu = matches!(self, Self::Mips | Self::Mipsel);
-        format!("qemu-{}-static{}", self.arch(), if without_fpu { " -cpu 24Kc" } else { "" })
+        // CPUs with no FPU, where some of the target's routers lack one.
+        match self {
+            Self::Armv7 => "qemu-arm-static -cpu cortex-a9,vfp=off,neon=off".to_owned(),
+            Self::Mips | Self::Mipsel => format!("qemu-{}-static -cpu 24Kc", self.arch()),
+            Self::X86_64 | Self::Aarch64 => format!("qemu-{}-static", self.arch()),
+        }
     }
 
     /// Builds the static daemon, and returns its path.

@@ -11,20 +11,25 @@ use crate::{install, test, vm, workspace};
 fn run(name: &str, package: &Path, emulator: &str) -> Result<()> {
     install::packages(install::LAB)?;
     let mut tests = test::as_root_tests();
-    tests.args(["--test", "mesh", "--", "--ignored", &format!("packages::{name}")]);
+    tests.args(["--test", "mesh", "--", "--ignored", name]);
     tests.env("CACHE_PACKAGE", package).env("CACHE_EMULATOR", emulator).run()
 }
 
 pub fn deb(deb: &Path) -> Result<()> {
     install::packages(&["groff-base", "systemd"])?;
-    run("the_deb", deb, "")?;
+    run("packages::the_deb", deb, "")?;
     // The guests are x86-64.
     if cfg!(target_arch = "x86_64") { vm::service::run(deb) } else { Ok(()) }
 }
 
+pub fn tarball(tarball: &Path) -> Result<()> {
+    install::packages(&["busybox-static"])?;
+    run("openwrt::the_tarball", tarball, "")
+}
+
 pub fn ipk(ipk: &Path, target: Target) -> Result<()> {
     install::packages(&["qemu-user-static"])?;
-    run("the_openwrt_package", ipk, &target.emulator())
+    run("packages::the_openwrt_package", ipk, &target.emulator())
 }
 
 /// Installs the last commit as a stranger would, from a folder outside the checkout.
@@ -46,5 +51,5 @@ pub fn install_from_git() -> Result<()> {
         .arg("--target-dir")
         .arg(workspace().join("target/install"))
         .run()?;
-    run("an_installed_daemon", &root.path().join("bin/cache-user"), "")
+    run("packages::an_installed_daemon", &root.path().join("bin/cache-user"), "")
 }
