@@ -19,6 +19,7 @@ mod http;
 mod lab;
 mod malformed;
 mod memory;
+mod openwrt;
 mod packages;
 mod pieces;
 mod routing;
