@@ -7,6 +7,7 @@ pub mod compare;
 mod engine;
 pub mod formulas;
 mod input;
+mod item;
 pub mod metrics;
 mod mobility;
 pub mod report;

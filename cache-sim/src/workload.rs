@@ -1,14 +1,16 @@
 //! What there is to ask for, and who asks for it when.
 
+use std::rc::Rc;
 use std::time::Duration;
 
-use cache_common::wire::MAX_SMALL_ITEM;
-use cache_core::{BodyHash, Descriptor, Expiry, Head, Key, Lifetime, Seal, SmallItem, Time};
+use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY};
+use cache_core::{Descriptor, Expiry, Head, Key, Lifetime, SmallItem, Time};
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 
 use crate::input::Trace;
+use crate::item::{WholeItem, zeros};
 use crate::terrain::Terrain;
 use crate::{Chance, NodeId, Scenario};
 
@@ -28,8 +30,10 @@ pub fn host(index: usize) -> String {
 #[derive(Clone)]
 pub struct Edition {
     pub descriptor: Descriptor,
-    /// A large item's bytes are only counted.
+    pub item: Rc<WholeItem>,
     pub small: Option<SmallItem>,
+    /// If it is a large file, whose manifest the item is.
+    pub file: Option<File>,
 }
 
 struct Item {
@@ -73,6 +77,11 @@ impl Library {
         &self.items[index].key
     }
 
+    /// Whether it travels in pieces.
+    pub fn is_large_file(&self, index: usize) -> bool {
+        self.items[index].size > MAX_WHOLE_BODY
+    }
+
     pub fn index(&self, key: &Key) -> Option<usize> {
         key.url().rsplit_once('/')?.1.parse().ok()
     }
@@ -90,19 +99,21 @@ impl Library {
             let life = exponential(self.ttl, &mut item.lifetimes);
             item.expires = item.expires + if self.ttl.is_zero() { FOR_EVER } else { life };
         }
+        let is_large_file = self.is_large_file(index);
         let Item { key, size, serial, expires, edition, .. } = &mut self.items[index];
         edition.get_or_insert_with(|| {
             let lifetime = Lifetime(expires.since(now).as_secs_f64().ceil() as u32);
-            let fields = format!("etag: \"{serial}\"\r\n");
+            let etag = format!("\"{serial}\"");
+            let fields = format!("etag: {etag}\r\n");
             let head = Head::new(key.clone(), 200, lifetime, fields.as_bytes());
             let head = head.expect("the key and the fields are short");
-            let seal = Seal::new(&head, &BodyHash::of(&[]), *size, None);
-            let expiry = Expiry(expires.0 as i64);
-            let large = Descriptor::new(&seal, &head, *size, expiry);
-            let small = (large.len <= MAX_SMALL_ITEM as u64)
-                .then(|| SmallItem::new(head, &vec![0; *size as usize], None));
-            let descriptor = small.as_ref().map_or(large, |item| item.descriptor(expiry));
-            Edition { descriptor, small }
+            let generation = Generation::of_validator(etag.as_bytes()).filter(|_| is_large_file);
+            let file = generation.map(|generation| File::new(key.clone(), Some(*size), generation));
+            let body =
+                file.as_ref().map_or_else(|| zeros(*size as usize), |it| it.manifest().into());
+            let item = Rc::new(WholeItem::new(head, body));
+            let descriptor = item.descriptor(Expiry(expires.0 as i64));
+            Edition { descriptor, small: item.to_small(), item, file }
         })
     }
 }

@@ -1,15 +1,17 @@
 //! The applications: they ask their own router for items, and record what came of it.
 
-use cache_core::{FetchId, Provenance, Time, Version, Via, Want};
+use cache_core::{FetchId, Provenance, Refusal, Time, Version, Via, Want};
 
 use super::packet::node_at;
 use super::{Event, World};
 use crate::NodeId;
+use crate::item::WholeItem;
 use crate::metrics::{Answer, Record};
 
 /// A request that has not ended.
 pub struct Asking {
-    asked: Time,
+    pub asked: Time,
+    pub item: usize,
     /// The origin's version at that time.
     version: Version,
     /// Its place in the outcome, unless it was made in the warm-up.
@@ -50,16 +52,20 @@ impl World<'_> {
             self.outcome.records.len() - 1
         });
         let version = self.library.current(item, asked).descriptor.version;
-        let asking = Asking { asked, version, record };
+        let asking = Asking { asked, item, version, record };
 
         let held = self.routers[client].node.catalog().get(&key.id()).map(|entry| entry.item);
         if let Some(held) = held.filter(|held| held.expiry.is_fresh(asked)) {
-            self.tell(client, |turn| turn.touch(&key.id()));
-            return self.end_request(
-                client,
-                asking,
-                Some((&Provenance::here(Via::Local), held.version)),
-            );
+            self.turn(client, |turn| turn.touch(&key.id()));
+            let local = Provenance::here(Via::Local);
+            if self.library.is_large_file(item) {
+                let manifest = self.routers[client].store.item(&key.id());
+                let manifest = manifest.expect("the store has what the catalog lists");
+                self.start_reading(client, asking, &manifest, &local);
+            } else {
+                self.end_request(client, asking, Some((&local, held.version)));
+            }
+            return self.settle(client);
         }
         let fetch = self.turn(client, |turn| turn.fetch(Want::new(key)));
         self.asking.entry((client, fetch)).or_default().push(asking);
@@ -74,7 +80,7 @@ impl World<'_> {
         if waiting.is_empty() {
             self.asking.remove(&(client, fetch));
             self.tell(client, |turn| turn.abandon(fetch));
-            self.end_inflow(client, fetch, None);
+            self.end_fetch(client, fetch, Err(Refusal::Unreachable));
         }
         self.end_request(client, asking, None);
     }
@@ -83,14 +89,22 @@ impl World<'_> {
         &mut self,
         client: NodeId,
         fetch: FetchId,
-        item: Option<(&Provenance, Version)>,
+        item: Option<(&Provenance, &WholeItem)>,
     ) {
         for asking in self.asking.remove(&(client, fetch)).unwrap_or_default() {
-            self.end_request(client, asking, item);
+            match item {
+                Some((provenance, manifest)) if self.library.is_large_file(asking.item) => {
+                    self.start_reading(client, asking, manifest, provenance);
+                }
+                _ => {
+                    let item = item.map(|(provenance, item)| (provenance, item.seal.version()));
+                    self.end_request(client, asking, item);
+                }
+            }
         }
     }
 
-    fn end_request(
+    pub(super) fn end_request(
         &mut self,
         client: NodeId,
         asking: Asking,

@@ -4,18 +4,22 @@
 
 mod agenda;
 mod client;
+mod origin;
 mod packet;
 mod radio;
+mod reader;
 mod router;
 mod routing;
-mod stream;
+mod store;
+mod tcp;
+mod transfer;
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use cache_core::{FetchId, ItemId, Source, Time};
+use cache_core::{FetchId, ItemId, ReaderId, Source, Time};
 use foldhash::HashMap;
 use lru::LruCache;
 use rand::Rng;
@@ -26,6 +30,7 @@ use crate::workload::{self, Cue, Demand, Library, exponential};
 use crate::{Chance, Inputs, NodeId, Outcome, Scenario};
 use agenda::Agenda;
 use packet::Packet;
+use tcp::ConnectionId;
 
 /// How often moving nodes' links are worked out anew.
 const STEP: Duration = Duration::from_millis(500);
@@ -47,6 +52,10 @@ enum Event {
     Deadline {
         client: NodeId,
         fetch: FetchId,
+    },
+    ReadDeadline {
+        client: NodeId,
+        reader: ReaderId,
     },
     Update,
     /// A server goes down, or comes back.
@@ -85,8 +94,10 @@ enum Event {
         source: Source,
         datagram: Bytes,
     },
-    AnswerPull(u32),
-    Resend(stream::Segment),
+    AnswerPull(ConnectionId),
+    Silence(ConnectionId),
+    KeepAlive(ConnectionId),
+    Resend(tcp::Segment),
 }
 
 struct World<'a> {
@@ -101,11 +112,13 @@ struct World<'a> {
     /// Each flooded message as it set out, by its bytes.
     origins: LruCache<Bytes, Packet>,
     routers: Vec<router::Router>,
-    streams: stream::Streams,
+    connections: tcp::Connections,
+    transfers: transfer::Transfers,
     library: Library,
     demand: Demand,
     script: std::vec::IntoIter<Cue>,
     asking: HashMap<(NodeId, FetchId), Vec<client::Asking>>,
+    reading: HashMap<(NodeId, ReaderId), reader::Reading>,
     /// When a request of each client for each item last got to its server.
     at_server: HashMap<(NodeId, ItemId), Time>,
     outages: SmallRng,
@@ -119,7 +132,7 @@ pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
     let mut world = World::new(scenario, inputs, seed)?;
     world.start();
     while let Some((time, event)) = world.agenda.pop()
-        && (time <= world.end || !world.asking.is_empty())
+        && (time <= world.end || !world.asking.is_empty() || !world.reading.is_empty())
     {
         world.now = time;
         world.handle(event);
@@ -157,11 +170,13 @@ impl<'a> World<'a> {
             routers: (0..nodes)
                 .map(|it| router::Router::new(scenario, &terrain, it, seed))
                 .collect(),
-            streams: stream::Streams::default(),
+            connections: tcp::Connections::default(),
+            transfers: transfer::Transfers::default(),
             library: Library::new(scenario, trace, terrain.servers.len(), seed),
             demand: Demand::new(scenario, nodes, seed),
             script: script(&terrain).unwrap_or_default().into_iter(),
             asking: HashMap::default(),
+            reading: HashMap::default(),
             at_server: HashMap::default(),
             outages: Chance::Outages.of(seed, 0),
             updates: Chance::Updates.of(seed, 0),
@@ -200,6 +215,10 @@ impl<'a> World<'a> {
             Event::Timer(node) => self.on_timer(node),
             Event::Ask { client, item } => self.ask(client, item),
             Event::Deadline { client, fetch } => self.deadline(client, fetch),
+            Event::ReadDeadline { client, reader } => {
+                self.stop_reading(client, reader, false);
+                self.settle(client);
+            }
             Event::Update => self.update(),
             Event::Outage(server) => {
                 self.routers[server].down ^= true;
@@ -214,7 +233,9 @@ impl<'a> World<'a> {
             Event::AdvertiseRoutes(node) => self.advertise_routes(node),
             Event::Intercept { node, from, packet } => self.intercept(node, from, packet),
             Event::Deliver { node, source, datagram } => self.deliver(node, source, &datagram),
-            Event::AnswerPull(stream) => self.answer_pull(stream),
+            Event::AnswerPull(connection) => self.answer_pull(connection),
+            Event::Silence(connection) => self.check_silence(connection),
+            Event::KeepAlive(connection) => self.keep_alive(connection),
             Event::Resend(segment) => self.send_segment(segment),
         }
     }

@@ -7,7 +7,7 @@ use cache_common::wire::{INITIAL_TTL, Kind};
 use cache_core::{Addr, Time};
 
 use super::routing::Control;
-use super::stream::Segment;
+use super::tcp::Segment;
 use crate::NodeId;
 use crate::metrics::Traffic;
 

@@ -1,20 +1,24 @@
 //! A simulated router: the real node, with the simulator as its kernel and its daemon.
 
+use std::collections::VecDeque;
+
 use bytes::Bytes;
 use cache_common::NeighbourKey;
 use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind};
+use cache_core::pieces::{Piece, PieceId};
 use cache_core::wire::{Message, Query};
 use cache_core::{
-    Action, Addr, Addresses, Capacity, Config, Endpoint, FetchId, Host, ItemId, Key, Node, Refusal,
+    Action, Addr, Addresses, Capacity, Config, Endpoint, Host, ItemId, Node, PieceAction, ReaderId,
     Route, Serves, Source, Time, Transit, Turn,
 };
-use foldhash::HashMap;
 use rand::Rng;
 
 use super::packet::{Destination, Packet, Payload, address, kind, node_at};
 use super::routing::Routing;
-use super::stream::Cargo;
+use super::store::Store;
+use super::transfer::Transfers;
 use super::{Event, World};
+use crate::item::WholeItem;
 use crate::terrain::Terrain;
 use crate::workload::host;
 use crate::{Chance, NodeId, Scenario};
@@ -26,8 +30,9 @@ const UNLIMITED: Capacity = Capacity::items(usize::MAX);
 
 pub struct Router {
     pub node: Node,
-    /// The bytes of the small items in its catalog.
-    pub store: HashMap<ItemId, Bytes>,
+    pub store: Store,
+    /// The readers that may be able to go on.
+    pub woken: VecDeque<ReaderId>,
     /// A server in an outage still forwards, but answers nothing.
     pub down: bool,
     /// When its earliest [`Event::Timer`] is due.
@@ -56,10 +61,21 @@ impl Router {
             seed: Chance::Nodes.of(seed, node).random(),
             ..Config::new(scenario.scheme, Addresses::single(address(node)), capacity)
         };
-        let (interfaces, store) = (terrain.interfaces(node), HashMap::default());
+        let (interfaces, store) = (terrain.interfaces(node), Store::default());
         let mut node = Node::new(config);
         node.set_interfaces(interfaces);
-        Self { node, store, down: false, alarm: Time::NEVER, idle_at: Time(0) }
+        Self {
+            node,
+            store,
+            woken: VecDeque::new(),
+            down: false,
+            alarm: Time::NEVER,
+            idle_at: Time(0),
+        }
+    }
+
+    pub fn stored_piece(&self, id: &PieceId) -> Piece {
+        self.store.piece(id).expect("the store has what the catalog lists")
     }
 
     pub fn holds(&self, id: &ItemId, now: Time) -> bool {
@@ -74,7 +90,7 @@ struct View<'a> {
     tells_hops: bool,
     terrain: &'a Terrain,
     routing: &'a mut Routing,
-    store: &'a HashMap<ItemId, Bytes>,
+    store: &'a Store,
 }
 
 impl Host for View<'_> {
@@ -85,18 +101,27 @@ impl Host for View<'_> {
     }
 
     fn small_item(&mut self, id: &ItemId) -> Option<Bytes> {
-        self.store.get(id).cloned()
+        self.store.small_item(id)
     }
 }
 
 impl World<'_> {
     /// Gives the node an event. Its actions wait for [`Self::settle`].
     pub(super) fn turn<T>(&mut self, node: NodeId, event: impl FnOnce(&mut Turn) -> T) -> T {
-        let Self { routers, routing, terrain, now, scenario, .. } = self;
+        self.turn_with(node, |turn, _| event(turn))
+    }
+
+    /// As [`Self::turn`], for an event that goes through a transfer's state machine.
+    pub(super) fn turn_with<T>(
+        &mut self,
+        node: NodeId,
+        event: impl FnOnce(&mut Turn, &mut Transfers) -> T,
+    ) -> T {
+        let Self { routers, routing, terrain, now, scenario, transfers, .. } = self;
         let Router { node: core, store, .. } = &mut routers[node];
         let tells_hops = scenario.routing_hops;
         let mut view = View { node, now: *now, tells_hops, terrain, routing, store };
-        event(&mut core.at(*now, &mut view))
+        event(&mut core.at(*now, &mut view), transfers)
     }
 
     /// Gives the node an event, and does what it then asks.
@@ -107,8 +132,19 @@ impl World<'_> {
     }
 
     pub(super) fn settle(&mut self, node: NodeId) {
-        while let Some(action) = self.routers[node].node.poll_action() {
-            self.perform(node, action);
+        loop {
+            let router = &mut self.routers[node];
+            if let Some(action) = router.node.poll_action() {
+                self.perform(node, action);
+            } else if let Some(action) = router.node.poll_piece_action() {
+                self.perform_for_pieces(node, action);
+            } else if let Some(reader) = router.woken.pop_front() {
+                // Last, so that the store has every piece that the node will say is there.
+                self.wake_upload(node, reader);
+                self.wake_application(node, reader);
+            } else {
+                break;
+            }
         }
         let router = &mut self.routers[node];
         if let Some(due) = router.node.poll_timeout().filter(|&due| due < router.alarm) {
@@ -137,40 +173,45 @@ impl World<'_> {
             }
             Action::Origin { fetch, key } => self.fetch_from_origin(node, fetch, &key),
             Action::Pull { fetch, from, pull, redial } => {
-                self.open_stream(node, fetch, destination(&from), pull, redial);
+                self.pull_item((node, fetch), &from, pull, redial);
             }
             Action::Arrived { fetch, item, expiry, provenance } => {
-                let bytes = item.encoded().clone();
                 if provenance.stored {
-                    self.routers[node].store.insert(item.head.key().id(), bytes.clone());
+                    self.routers[node].store.insert_small(&item);
                 }
                 if let Some(fetch) = fetch {
-                    let descriptor = item.descriptor(expiry);
-                    self.end_inflow(node, fetch, Some(Cargo { descriptor, bytes: Some(bytes) }));
-                    self.end_requests(node, fetch, Some((&provenance, descriptor.version)));
+                    let item = WholeItem::from(item);
+                    self.end_fetch(node, fetch, Ok((&item, expiry)));
+                    self.end_requests(node, fetch, Some((&provenance, &item)));
                 }
             }
-            Action::Failed { fetch, .. } => {
-                self.end_inflow(node, fetch, None);
+            Action::Failed { fetch, failure } => {
+                self.end_fetch(node, fetch, Err(failure.refusal()));
                 self.end_requests(node, fetch, None);
             }
-            Action::Evict(id) => _ = self.routers[node].store.remove(&id),
+            Action::Evict(id) => self.routers[node].store.remove(&id),
             // The decision reads the node's own tables here, so there is no map to write.
             Action::Hint(_) => {}
         }
     }
 
-    /// An origin answers at once, and only to its own server.
-    fn fetch_from_origin(&mut self, node: NodeId, fetch: FetchId, key: &Key) {
-        let serves = self.routers[node].node.config().serves.names(key.host());
-        let Some(item) = self.library.index(key).filter(|_| serves) else {
-            return self.turn(node, |turn| turn.refuse(fetch, Refusal::OriginFailed));
-        };
-        let edition = self.library.current(item, self.now).clone();
-        let descriptor = edition.descriptor;
-        match edition.small {
-            Some(item) => self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry)),
-            None => self.take_whole(node, fetch, key.id(), Cargo { descriptor, bytes: None }),
+    fn perform_for_pieces(&mut self, node: NodeId, action: PieceAction) {
+        let router = &mut self.routers[node];
+        match action {
+            PieceAction::Origin { fetch, run, .. } => self.fetch_run_from_origin(node, fetch, &run),
+            PieceAction::Pull { fetch, from, pull, redial } => {
+                self.pull_pieces((node, fetch), &from, pull, redial);
+            }
+            PieceAction::Store { file, index, piece, .. } => {
+                router.store.insert_piece(file.piece(index), piece);
+            }
+            PieceAction::Evict { file, extent, segments } => {
+                router.store.remove_segments(file, extent, segments);
+            }
+            PieceAction::Wake(reader) if !router.woken.contains(&reader) => {
+                router.woken.push_back(reader);
+            }
+            _ => {}
         }
     }
 
@@ -273,7 +314,7 @@ impl World<'_> {
     }
 }
 
-fn destination(endpoint: &Endpoint) -> Destination {
+pub(super) fn destination(endpoint: &Endpoint) -> Destination {
     let node = node_at(&endpoint.addr).expect("nodes send only to addresses that they allow");
     if endpoint.link.is_some() { Destination::Neighbour(node) } else { Destination::Routed(node) }
 }
