@@ -8,6 +8,7 @@ use cache_core::schemes::SchemeName;
 use indicatif::{ProgressBar, ProgressStyle};
 use rayon::prelude::*;
 
+use crate::rollout::Copies;
 use crate::scenario::ensure_settable;
 use crate::statistics::Estimate;
 use crate::{Inputs, Metric, Scenario};
@@ -39,6 +40,7 @@ pub struct Row {
     pub scheme: SchemeName,
     /// Of the swept parameter; empty if there is none.
     pub value: String,
+    /// Every [`Metric`], and after them any [`Copies`].
     runs: Vec<Vec<f64>>,
 }
 
@@ -49,6 +51,12 @@ impl Row {
 
     pub fn estimate(&self, metric: Metric) -> Estimate {
         Estimate::of(self.samples(metric))
+    }
+
+    /// Zero unless it is of a roll-out.
+    fn copies(&self, figure: Copies) -> Estimate {
+        let at = Metric::ALL.len() + figure as usize;
+        Estimate::of(self.runs.iter().map(|figures| figures.get(at).copied().unwrap_or(0.0)))
     }
 
     /// Adds the seeds of `more`.
@@ -98,7 +106,8 @@ impl Comparison {
             let runs = seeds.clone().into_par_iter().map(|seed| {
                 let outcome = crate::run(&scenario, inputs, seed)?;
                 progress.inc(1);
-                Ok(Metric::ALL.iter().map(|&metric| outcome.get(metric)).collect())
+                let metrics = Metric::ALL.iter().map(|&metric| outcome.get(metric));
+                Ok(metrics.chain(outcome.copies.into_iter().flatten()).collect())
             });
             Ok(Row { scheme, value: value.clone(), runs: runs.collect::<Result<_>>()? })
         });
@@ -107,13 +116,24 @@ impl Comparison {
         Ok(Self { rows: rows?, scenario, sweep, seeds })
     }
 
+    fn copies(&self) -> &'static [Copies] {
+        if self.scenario.is_rollout() { Copies::ALL } else { &[] }
+    }
+
     /// The titles, and then a line of cells for each row.
     pub fn cells(&self) -> Vec<Vec<String>> {
-        let titles = Metric::MAIN.map(|metric| metric.title().to_owned());
+        let metrics: &[_] = match self.scenario.is_rollout() {
+            true => &[Metric::Delay, Metric::Success],
+            false => &Metric::MAIN,
+        };
+        let titles = metrics.iter().map(|metric| metric.title());
+        let titles = titles.chain(self.copies().iter().map(|it| it.title())).map(str::to_owned);
         let key = self.sweep.iter().map(|sweep| sweep.key.clone());
         let titles = key.chain(["Scheme".to_owned()]).chain(titles).collect();
         let lines = self.rows.iter().map(|row| {
-            let figures = Metric::MAIN.map(|metric| row.shown(metric).to_string());
+            let figures = metrics.iter().map(|&metric| row.shown(metric));
+            let figures = figures.chain(self.copies().iter().map(|&it| row.copies(it)));
+            let figures = figures.map(|estimate| estimate.to_string());
             let value = self.sweep.iter().map(|_| row.value.clone());
             value.chain([row.scheme.to_string()]).chain(figures).collect()
         });
@@ -124,10 +144,13 @@ impl Comparison {
     pub fn write_csv(&self, out: impl Write) -> csv::Result<()> {
         let mut out = csv::Writer::from_writer(out);
         let key = self.sweep.iter().map(|sweep| sweep.key.clone());
-        let titles = Metric::ALL.iter().flat_map(|it| [it.to_string(), format!("{it}_ci95")]);
+        let labels =
+            Metric::LABELS.iter().copied().chain(self.copies().iter().map(|it| it.label()));
+        let titles = labels.flat_map(|it| [it.to_string(), format!("{it}_ci95")]);
         out.write_record(["scheme".to_owned()].into_iter().chain(key).chain(titles))?;
         for row in &self.rows {
             let estimates = Metric::ALL.iter().map(|&metric| row.estimate(metric));
+            let estimates = estimates.chain(self.copies().iter().map(|&it| row.copies(it)));
             let figures =
                 estimates.flat_map(|it| [it.mean, it.margin]).map(|it| format!("{it:.4}"));
             let value = self.sweep.iter().map(|_| row.value.clone());

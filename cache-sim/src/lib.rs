@@ -12,6 +12,7 @@ pub mod metrics;
 mod mobility;
 pub mod report;
 pub mod reproduce;
+pub mod rollout;
 mod scenario;
 mod statistics;
 mod terrain;

@@ -13,6 +13,7 @@ use cache_sim::compare::{Comparison, Sweep};
 use cache_sim::formulas::Model;
 use cache_sim::metrics::Traffic;
 use cache_sim::report::{self, table};
+use cache_sim::rollout::Copies;
 use cache_sim::{Inputs, Metric, Outcome, Scenario, reproduce};
 use clap::{Args, Parser, value_parser};
 use serde_json::{Value, json};
@@ -35,11 +36,11 @@ enum Command {
 
 #[derive(Args)]
 struct Subject {
-    /// A TOML file, or coop-2005, coop-thesis, zone, zhao-cao-testbed, zhao-cao or clir
+    /// A TOML file, or coop-2005, coop-thesis, zone, zhao-cao-testbed, zhao-cao, clir or firmware
     #[arg(long, value_name = "NAME|FILE", required_unless_present = "topology")]
     scenario: Option<String>,
-    /// A JSON map of nodes and links; the server is on the best-connected node
-    #[arg(long, value_name = "FILE", conflicts_with = "scenario")]
+    /// A JSON map of nodes and links, alone or in place of the scenario's; the server is on the best-connected node
+    #[arg(long, value_name = "FILE")]
     topology: Option<PathBuf>,
     /// Requests to replay: CSV with time_s, client, object and bytes, or one key a line
     #[arg(long, value_name = "FILE")]
@@ -155,9 +156,12 @@ fn create(file: Option<PathBuf>) -> Result<Option<File>> {
 
 impl Subject {
     fn load(self) -> Result<(Scenario, Inputs)> {
-        let mut scenario = match self.topology {
-            Some(file) => Scenario::of_topology(file),
-            None => Scenario::load(&self.scenario.unwrap_or_default())?,
+        let mut scenario = match (self.scenario, self.topology) {
+            (None, Some(file)) => Scenario::of_topology(file),
+            (name, topology) => {
+                let scenario = Scenario::load(&name.unwrap_or_default())?;
+                Scenario { topology: topology.or(scenario.topology.clone()), ..scenario }
+            }
         };
         if let Some(file) = self.trace {
             scenario.replay(file);
@@ -187,15 +191,21 @@ impl Run {
         let figures = Metric::ALL.iter().map(|&metric| {
             vec![metric.title().to_owned(), format!("{:.2}", outcome.get(metric) * metric.scale())]
         });
+        let copies =
+            copies(&outcome).map(|(it, value)| vec![it.title().into(), format!("{value:.2}")]);
         let (requests, nodes) = (outcome.records.len(), outcome.names.len());
         Ok(format!(
             "{} on {}, seed {}: {requests} requests, {nodes} routers\n{}",
             scenario.scheme,
             scenario.name,
             self.seed,
-            table::aligned(&figures.collect::<Vec<_>>())
+            table::aligned(&figures.chain(copies).collect::<Vec<_>>())
         ))
     }
+}
+
+fn copies(outcome: &Outcome) -> impl Iterator<Item = (Copies, f64)> {
+    Copies::ALL.iter().copied().zip(outcome.copies.into_iter().flatten())
 }
 
 fn to_json(outcome: &Outcome) -> Value {
@@ -210,6 +220,7 @@ fn to_json(outcome: &Outcome) -> Value {
     for &metric in Metric::ALL {
         object[metric.label()] = outcome.get(metric).into();
     }
+    copies(outcome).for_each(|(figure, value)| object[figure.label()] = value.into());
     object
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use cache_core::{Counters, Hops, Time, Via, named_enum};
 
 use crate::NodeId;
+use crate::rollout::Copies;
 
 /// One request made after the warm-up.
 #[derive(Clone, Debug, PartialEq)]
@@ -59,6 +60,8 @@ pub struct Outcome {
     pub redirections: (u64, u64),
     /// The routers' own counters, summed over the whole run.
     pub counters: Counters,
+    /// Of a roll-out, by [`Copies`].
+    pub copies: Option<[f64; Copies::ALL.len()]>,
 }
 
 named_enum! {

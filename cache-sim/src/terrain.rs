@@ -1,6 +1,10 @@
 //! Who can hear whom: from positions, or from a topology file.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use anyhow::{Result, anyhow, ensure};
+use cache_core::Hops;
 
 use crate::input::{Names, Topology};
 use crate::mobility::Track;
@@ -9,6 +13,9 @@ use crate::{Chance, Inputs, NodeId, Scenario};
 
 /// Nodes that stand still are placed this many times at most, until all are connected.
 const PLACEMENTS: usize = 1000;
+
+/// Each node's next hop towards one destination, and its distance.
+pub type Tree = Vec<Option<(u32, Hops)>>;
 
 /// One direction of a link.
 #[derive(Clone, Copy, Debug)]
@@ -141,6 +148,26 @@ impl Terrain {
     pub fn link(&self, from: NodeId, to: NodeId) -> Option<&Link> {
         let links = &self.links[from];
         links.binary_search_by_key(&to, |link| link.to).ok().map(|at| &links[at])
+    }
+
+    /// Dijkstra's algorithm. Costs are positive, so their bits order them.
+    pub fn cheapest_paths(&self, root: NodeId) -> Tree {
+        let (mut tree, mut costs) = (vec![None; self.len()], vec![f32::INFINITY; self.len()]);
+        let mut open = BinaryHeap::from([Reverse((0, root, Hops(0)))]);
+        (tree[root], costs[root]) = (Some((root as u32, Hops(0))), 0.0);
+        while let Some(Reverse((bits, node, hops))) = open.pop() {
+            if bits > costs[node].to_bits() {
+                continue;
+            }
+            for link in &self.links[node] {
+                let (cost, hops) = (costs[node] + link.cost, hops + Hops(1));
+                if cost < costs[link.to] {
+                    (tree[link.to], costs[link.to]) = (Some((node as u32, hops)), cost);
+                    open.push(Reverse((cost.to_bits(), link.to, hops)));
+                }
+            }
+        }
+        tree
     }
 
     /// One for each wire, and one radio.

@@ -56,16 +56,18 @@ impl Library {
         let item = |index: usize| {
             let (mut rng, (least, most)) = (Chance::Items.of(seed, index), scenario.item_size);
             let traced = trace.and_then(|trace| trace.sizes[index]);
+            let given = scenario.images.get(index).copied().or(traced);
             Item {
                 key: Key::new(&format!("http://{}/{index}", host(index % servers)), ""),
-                size: traced.unwrap_or_else(|| rng.random_range(least..=most)),
+                size: given.unwrap_or_else(|| rng.random_range(least..=most)),
                 serial: 0,
                 expires: Time(0),
                 edition: None,
                 lifetimes: rng,
             }
         };
-        let count = trace.map_or(scenario.items, |trace| trace.sizes.len());
+        let listed = if scenario.is_rollout() { scenario.images.len() } else { scenario.items };
+        let count = trace.map_or(listed, |trace| trace.sizes.len());
         Self { items: (0..count).map(item).collect(), ttl: scenario.ttl }
     }
 

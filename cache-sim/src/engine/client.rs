@@ -7,6 +7,7 @@ use super::{Event, World};
 use crate::NodeId;
 use crate::item::WholeItem;
 use crate::metrics::{Answer, Record};
+use crate::scenario::Order;
 
 /// A request that has not ended.
 pub struct Asking {
@@ -34,10 +35,23 @@ impl World<'_> {
         }
     }
 
+    /// Schedules the roll-out's next request, or at once all of them.
+    pub(super) fn roll_out(&mut self, at: Time) {
+        let count = if self.scenario.order == Order::AtOnce { usize::MAX } else { 1 };
+        if at <= self.end {
+            for (client, item) in self.rollout.by_ref().take(count) {
+                self.agenda.push(at, Event::Ask { client, item });
+            }
+        }
+        if self.rollout.len() == 0 {
+            self.end = self.end.min(at);
+        }
+    }
+
     pub(super) fn ask(&mut self, client: NodeId, item: usize) {
         if self.scenario.trace.is_some() {
             self.cue();
-        } else if !self.scenario.wait {
+        } else if !self.scenario.wait && !self.scenario.is_rollout() {
             self.think(client);
         }
         let (asked, key) = (self.now, self.library.key(item).clone());
@@ -127,7 +141,9 @@ impl World<'_> {
                 outdated: version != asking.version && version != current,
             });
         }
-        if self.scenario.wait && self.scenario.trace.is_none() {
+        if self.scenario.is_rollout() {
+            self.roll_out(self.now + self.scenario.interval);
+        } else if self.scenario.wait && self.scenario.trace.is_none() {
             self.think(client);
         }
     }

@@ -25,6 +25,7 @@ use lru::LruCache;
 use rand::Rng;
 use rand::rngs::SmallRng;
 
+use crate::rollout::{self, Moved};
 use crate::terrain::Terrain;
 use crate::workload::{self, Cue, Demand, Library, exponential};
 use crate::{Chance, Inputs, NodeId, Outcome, Scenario};
@@ -117,12 +118,15 @@ struct World<'a> {
     library: Library,
     demand: Demand,
     script: std::vec::IntoIter<Cue>,
+    /// The clients that have yet to ask, each with its image.
+    rollout: std::vec::IntoIter<(NodeId, usize)>,
     asking: HashMap<(NodeId, FetchId), Vec<client::Asking>>,
     reading: HashMap<(NodeId, ReaderId), reader::Reading>,
     /// When a request of each client for each item last got to its server.
     at_server: HashMap<(NodeId, ItemId), Time>,
     outages: SmallRng,
     updates: SmallRng,
+    moved: Moved,
     outcome: Outcome,
 }
 
@@ -141,6 +145,9 @@ pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
     for (counter, count) in world.routers.iter().flat_map(|it| it.node.counters().iter()) {
         world.outcome.counters.add(counter, count);
     }
+    world.outcome.copies = scenario.is_rollout().then(|| {
+        rollout::copies(&scenario.images, &world.terrain, &world.outcome.records, world.moved)
+    });
     let objects = inputs.trace.iter().flat_map(|trace| trace.objects.list.clone()).collect();
     Ok(Outcome { names: world.terrain.names.list, objects, ..world.outcome })
 }
@@ -158,6 +165,10 @@ impl<'a> World<'a> {
         }
         let terrain =
             Terrain::new(scenario, inputs, seed, end.since(Time(0)).as_secs_f64().max(1.0))?;
+        if scenario.duration.is_zero() && scenario.is_rollout() {
+            ensure!(!terrain.moves(), "a roll-out on nodes that move needs a `duration`");
+            end = Time::NEVER;
+        }
         let nodes = terrain.len();
         Ok(Self {
             scenario,
@@ -175,11 +186,13 @@ impl<'a> World<'a> {
             library: Library::new(scenario, trace, terrain.servers.len(), seed),
             demand: Demand::new(scenario, nodes, seed),
             script: script(&terrain).unwrap_or_default().into_iter(),
+            rollout: rollout::requests(scenario, &terrain, seed).into_iter(),
             asking: HashMap::default(),
             reading: HashMap::default(),
             at_server: HashMap::default(),
             outages: Chance::Outages.of(seed, 0),
             updates: Chance::Updates.of(seed, 0),
+            moved: Moved::default(),
             outcome: Outcome::default(),
             terrain,
         })
@@ -195,6 +208,8 @@ impl<'a> World<'a> {
         }
         if self.scenario.trace.is_some() {
             self.cue();
+        } else if self.scenario.is_rollout() {
+            self.roll_out(self.now + self.scenario.warm_up);
         } else {
             self.terrain.clients.clone().into_iter().for_each(|client| self.think(client));
         }

@@ -13,6 +13,7 @@ impl World<'_> {
         let Some(Edition { descriptor, item, small, .. }) = self.edition_for(node, key) else {
             return self.turn(node, |turn| turn.refuse(fetch, Refusal::OriginFailed));
         };
+        self.count_uplink(item.body.len());
         match small {
             Some(item) => self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry)),
             None => self.take_from_origin(node, fetch, &item, descriptor),
@@ -31,6 +32,7 @@ impl World<'_> {
         let remaining = self.turn(node, |turn| turn.remaining(fetch));
         for index in remaining.iter().flat_map(Run::indexes) {
             let piece = Piece::new(&run.file.piece(index), zeros(run.file.piece_len(index)), None);
+            self.count_uplink(piece.data.len());
             self.turn(node, |turn| turn.supply_piece(&run.file, index, piece));
         }
     }
@@ -39,5 +41,11 @@ impl World<'_> {
         let serves = self.routers[node].node.config().serves.names(key.host());
         let item = self.library.index(key).filter(|_| serves)?;
         Some(self.library.current(item, self.now).clone())
+    }
+
+    fn count_uplink(&mut self, bytes: usize) {
+        if self.is_measured(self.now) {
+            self.moved.uplink += bytes as u64;
+        }
     }
 }

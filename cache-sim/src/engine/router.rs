@@ -46,7 +46,7 @@ impl Router {
         let servers = || terrain.servers.iter().enumerate();
         let hosts: Vec<_> = servers().filter(|it| *it.1 == node).map(|it| host(it.0)).collect();
         let mut capacity = UNLIMITED;
-        if hosts.is_empty() {
+        if hosts.is_empty() || scenario.cache_servers {
             capacity.items =
                 Some(scenario.cache_items).filter(|&it| it > 0).unwrap_or(capacity.items);
             capacity.bytes =

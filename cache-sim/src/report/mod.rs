@@ -74,6 +74,9 @@ fn summary(scenario: &Scenario, terrain: &Terrain) -> String {
     let Scenario { channels, routing, delivery, items, zipf, interval, .. } = scenario;
     let requests = match &scenario.trace {
         Some(file) => format!("from {}", file.file_name().unwrap_or_default().display()),
+        None if scenario.is_rollout() => {
+            format!("for one of {} images, {}", scenario.images.len(), scenario.order)
+        }
         None => format!("every {} for {items} items, Zipf {zipf}", Span(*interval)),
     };
     let cache = match (scenario.cache_items, scenario.cache_size) {

@@ -14,8 +14,15 @@ macro_rules! built_in {
     };
 }
 
-const BUILT_IN: &[(&str, &str)] =
-    built_in!("coop-2005", "coop-thesis", "zone", "zhao-cao-testbed", "zhao-cao", "clir");
+const BUILT_IN: &[(&str, &str)] = built_in!(
+    "coop-2005",
+    "coop-thesis",
+    "zone",
+    "zhao-cao-testbed",
+    "zhao-cao",
+    "clir",
+    "firmware"
+);
 
 struct Assignment {
     key: String,

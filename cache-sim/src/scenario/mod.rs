@@ -11,9 +11,9 @@ use cache_core::catalog::Replacement;
 use cache_core::schemes::SchemeName;
 use cache_core::{Delivery, Settings, nearest};
 
-pub use value::{Channels, Point, RoutingKind, Standard};
+pub use value::{Channels, Order, Point, RoutingKind, Standard};
 use value::{
-    count, flag, name, names, number, path, point, points, range, rate, share, size, span,
+    count, flag, images, name, names, number, path, point, points, range, rate, share, size, span,
 };
 
 macro_rules! parameters {
@@ -68,7 +68,7 @@ parameters! {
     "delivery" => delivery: Delivery = "cut-through", str::parse;
     /// A replacement rule in place of the scheme's own.
     "replacement" => replacement: Option<Replacement> = "", name;
-    /// Simulated time; 0 is as long as the trace.
+    /// Simulated time; 0 is as long as the trace or the roll-out.
     "duration" => duration: Duration = "2000s", span;
     /// Time at the start that no figure counts.
     "warm-up" => warm_up: Duration = "0s", span;
@@ -145,10 +145,17 @@ parameters! {
     /// When a request counts as failed.
     "requests.timeout" => timeout: Duration = "3s", span;
 
+    /// Sizes of firmware images. If set, each client fetches one of them, and nothing else.
+    "rollout.images" => images: Vec<u64> = "", images;
+    /// in-turn, with requests.interval between one download and the next, or at-once.
+    "rollout.order" => order: Order = "in-turn", str::parse;
+
     /// Items that a router keeps; 0 sets no limit.
     "cache.items" => cache_items: usize = "50", |text| count(text, 0..=usize::MAX);
     /// Bytes that a router keeps; 0 sets no limit.
     "cache.size" => cache_size: u64 = "0", size;
+    /// Whether those limits hold for servers too. Otherwise a server keeps everything.
+    "cache.servers" => cache_servers: bool = "false", flag;
 
     /// The share of the time for which each server is down.
     "server.down" => server_down: f64 = "0", share;
@@ -201,11 +208,19 @@ impl Scenario {
         self.set(key, value)
     }
 
+    pub(crate) fn is_rollout(&self) -> bool {
+        !self.images.is_empty()
+    }
+
     /// Finds parameters that are valid each by itself, but not together.
     pub(crate) fn check(&self) -> Result<()> {
-        let whole_trace = self.duration.is_zero() && self.trace.is_some();
         ensure!(
-            whole_trace || self.warm_up < self.duration,
+            !self.is_rollout() || self.trace.is_none(),
+            "`rollout.images` makes its own requests, so it cannot take a trace"
+        );
+        let to_the_end = self.duration.is_zero() && (self.trace.is_some() || self.is_rollout());
+        ensure!(
+            to_the_end || self.warm_up < self.duration,
             "`duration` ({:?}) must be longer than `warm-up` ({:?})",
             self.duration,
             self.warm_up

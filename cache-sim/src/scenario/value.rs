@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use cache_core::named_enum;
+use cache_core::pieces::MAX_BODY;
 use cache_core::quantity::{Size, Span};
 
 type Parsed<T> = Result<T, String>;
@@ -28,6 +29,13 @@ named_enum! {
     pub enum RoutingKind {
         OnDemand => "on-demand",
         Proactive => "proactive",
+    }
+}
+
+named_enum! {
+    pub enum Order {
+        InTurn => "in-turn",
+        AtOnce => "at-once",
     }
 }
 
@@ -98,6 +106,15 @@ pub fn span(text: &str) -> Parsed<Duration> {
 
 pub fn size(text: &str) -> Parsed<u64> {
     text.parse().map(|Size(bytes)| bytes)
+}
+
+/// Sizes with commas between them.
+pub fn images(text: &str) -> Parsed<Vec<u64>> {
+    let image = |text: &str| match size(text)? {
+        bytes @ 1..=MAX_BODY => Ok(bytes),
+        _ => Err("an image has from 1 byte to 1T".to_owned()),
+    };
+    text.split_terminator(',').map(image).collect()
 }
 
 /// One value, or the least and the most with a comma between them.

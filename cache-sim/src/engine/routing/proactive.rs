@@ -1,7 +1,5 @@
 //! Proactive routing: every node has the cheapest route to every other, as of the last update.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use cache_core::{Hops, Time};
@@ -10,16 +8,13 @@ use super::{Control, Routing};
 use crate::NodeId;
 use crate::engine::packet::{Destination, Packet, Payload};
 use crate::engine::{Event, World};
-use crate::terrain::Terrain;
+use crate::terrain::{Terrain, Tree};
 
 /// How long the news of a broken link takes to reach everybody.
 const CONVERGENCE: Duration = Duration::from_secs(1);
 
 /// Routes are worked out anew this often while nodes move, even if none has broken.
 const REFRESH: Duration = Duration::from_secs(5);
-
-/// Each node's next hop towards one destination, and its distance.
-type Tree = Vec<Option<(u32, Hops)>>;
 
 pub struct Proactive {
     /// By destination; empty until one is needed.
@@ -45,7 +40,7 @@ impl Proactive {
         }
         let tree = &mut self.trees[to];
         if tree.is_empty() {
-            *tree = cheapest_paths(terrain, to);
+            *tree = terrain.cheapest_paths(to);
         }
         tree[from].map(|(next, hops)| (next as NodeId, hops))
     }
@@ -53,26 +48,6 @@ impl Proactive {
     pub fn notice_break(&mut self, now: Time) {
         self.valid_until = self.valid_until.min(now + CONVERGENCE);
     }
-}
-
-/// Dijkstra's algorithm. Costs are positive, so their bits order them.
-fn cheapest_paths(terrain: &Terrain, root: NodeId) -> Tree {
-    let (mut tree, mut costs) = (vec![None; terrain.len()], vec![f32::INFINITY; terrain.len()]);
-    let mut open = BinaryHeap::from([Reverse((0, root, Hops(0)))]);
-    (tree[root], costs[root]) = (Some((root as u32, Hops(0))), 0.0);
-    while let Some(Reverse((bits, node, hops))) = open.pop() {
-        if bits > costs[node].to_bits() {
-            continue;
-        }
-        for link in &terrain.links[node] {
-            let (cost, hops) = (costs[node] + link.cost, hops + Hops(1));
-            if cost < costs[link.to] {
-                (tree[link.to], costs[link.to]) = (Some((node as u32, hops)), cost);
-                open.push(Reverse((cost.to_bits(), link.to, hops)));
-            }
-        }
-    }
-    tree
 }
 
 impl World<'_> {
