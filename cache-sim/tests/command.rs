@@ -82,6 +82,17 @@ fn a_sweep_gives_a_line_a_variant_and_a_page_that_stands_alone() {
 }
 
 #[test]
+fn a_roll_out_on_a_map_gives_its_link_crossings() {
+    let folder = Folder::with(&[("map.json", MAP)]);
+    let subject = "--scenario firmware --topology map.json --set rollout.images=300K";
+    let figures: Value = folder.sim(&format!("run {subject} --json")).unwrap().parse().unwrap();
+    let keys = ["uplink_copies", "mesh_floor_copies", "mesh_uncached_copies"];
+    assert_eq!(keys.map(|key| figures[key].as_f64().unwrap().round()), [1.0, 4.0, 5.0]);
+    let csv = folder.sim(&format!("compare {subject} --schemes auto --seeds 1 --csv")).unwrap();
+    assert!(csv.contains(",mesh_uncached_copies_ci95\n") && csv.ends_with(",5.0000,0.0000\n"));
+}
+
+#[test]
 fn mistakes_are_named() {
     let folder =
         Folder::with(&[("bad.toml", "nodes = 9\n\n[radio]\nrnage = 100\n"), ("bad.json", "[")]);
@@ -95,6 +106,9 @@ fn mistakes_are_named() {
         ("--scenario zone --set servers=99", "no such node"),
         ("--scenario zone --set trace=t.csv", "with --trace"),
         ("--scenario zone --set radio.loss=2", "0 to 1"),
+        ("--scenario firmware --set rollout.images=6,5M", "from 1K"),
+        ("--scenario firmware --set rollout.order=later", "in-turn, at-once"),
+        ("--scenario firmware --set speed=1 --set nodes=20", "needs a `duration`"),
     ] {
         let error = folder.sim(&format!("run {arguments}")).unwrap_err();
         assert!(error.contains(cause) && error.lines().count() == 1, "{error}");

@@ -111,8 +111,9 @@ pub fn size(text: &str) -> Parsed<u64> {
 /// Sizes with commas between them.
 pub fn images(text: &str) -> Parsed<Vec<u64>> {
     let image = |text: &str| match size(text)? {
-        bytes @ 1..=MAX_BODY => Ok(bytes),
-        _ => Err("an image has from 1 byte to 1T".to_owned()),
+        // Less is a slip, such as "6,5M" for 6.5M.
+        bytes @ 1024..=MAX_BODY => Ok(bytes),
+        _ => Err("write sizes from 1K to 1T, such as 6.5M,10M".to_owned()),
     };
     text.split_terminator(',').map(image).collect()
 }
