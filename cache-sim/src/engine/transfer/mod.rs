@@ -22,7 +22,7 @@ use items::{IncomingItem, OutgoingItem};
 
 enum Download {
     Item(Box<ItemDownload>),
-    Pieces(PieceDownload),
+    Pieces(Box<PieceDownload>),
 }
 
 enum Upload {

@@ -21,7 +21,7 @@ impl World<'_> {
         redial: Option<Duration>,
     ) {
         self.stop_download(node, fetch);
-        let download = Download::Pieces(PieceDownload::new(fetch, pull));
+        let download = Download::Pieces(Box::new(PieceDownload::new(fetch, pull)));
         self.start_download((node, fetch), from, download, redial);
     }
 
