@@ -1,15 +1,18 @@
 //! The applications: they ask their own router for items, and record what came of it.
 
-use cache_core::{FetchId, Provenance, Time, Version, Via, Want};
+use cache_core::{FetchId, Provenance, Refusal, Time, Version, Via, Want};
 
 use super::packet::node_at;
 use super::{Event, World};
 use crate::NodeId;
+use crate::item::WholeItem;
 use crate::metrics::{Answer, Record};
+use crate::scenario::Order;
 
 /// A request that has not ended.
 pub struct Asking {
-    asked: Time,
+    pub asked: Time,
+    pub item: usize,
     /// The origin's version at that time.
     version: Version,
     /// Its place in the outcome, unless it was made in the warm-up.
@@ -32,10 +35,23 @@ impl World<'_> {
         }
     }
 
+    /// Schedules the roll-out's next request, or at once all of them.
+    pub(super) fn roll_out(&mut self, at: Time) {
+        let count = if self.scenario.order == Order::AtOnce { usize::MAX } else { 1 };
+        if at <= self.end {
+            for (client, item) in self.rollout.by_ref().take(count) {
+                self.agenda.push(at, Event::Ask { client, item });
+            }
+        }
+        if self.rollout.len() == 0 {
+            self.end = self.end.min(at);
+        }
+    }
+
     pub(super) fn ask(&mut self, client: NodeId, item: usize) {
         if self.scenario.trace.is_some() {
             self.cue();
-        } else if !self.scenario.wait {
+        } else if !self.scenario.wait && !self.scenario.is_rollout() {
             self.think(client);
         }
         let (asked, key) = (self.now, self.library.key(item).clone());
@@ -50,16 +66,20 @@ impl World<'_> {
             self.outcome.records.len() - 1
         });
         let version = self.library.current(item, asked).descriptor.version;
-        let asking = Asking { asked, version, record };
+        let asking = Asking { asked, item, version, record };
 
         let held = self.routers[client].node.catalog().get(&key.id()).map(|entry| entry.item);
         if let Some(held) = held.filter(|held| held.expiry.is_fresh(asked)) {
-            self.tell(client, |turn| turn.touch(&key.id()));
-            return self.end_request(
-                client,
-                asking,
-                Some((&Provenance::here(Via::Local), held.version)),
-            );
+            self.turn(client, |turn| turn.touch(&key.id()));
+            let local = Provenance::here(Via::Local);
+            if self.library.is_large_file(item) {
+                let manifest = self.routers[client].store.item(&key.id());
+                let manifest = manifest.expect("the store has what the catalog lists");
+                self.start_reading(client, asking, &manifest, &local);
+            } else {
+                self.end_request(client, asking, Some((&local, held.version)));
+            }
+            return self.settle(client);
         }
         let fetch = self.turn(client, |turn| turn.fetch(Want::new(key)));
         self.asking.entry((client, fetch)).or_default().push(asking);
@@ -74,7 +94,7 @@ impl World<'_> {
         if waiting.is_empty() {
             self.asking.remove(&(client, fetch));
             self.tell(client, |turn| turn.abandon(fetch));
-            self.end_inflow(client, fetch, None);
+            self.end_fetch(client, fetch, Err(Refusal::Unreachable));
         }
         self.end_request(client, asking, None);
     }
@@ -83,14 +103,22 @@ impl World<'_> {
         &mut self,
         client: NodeId,
         fetch: FetchId,
-        item: Option<(&Provenance, Version)>,
+        item: Option<(&Provenance, &WholeItem)>,
     ) {
         for asking in self.asking.remove(&(client, fetch)).unwrap_or_default() {
-            self.end_request(client, asking, item);
+            match item {
+                Some((provenance, manifest)) if self.library.is_large_file(asking.item) => {
+                    self.start_reading(client, asking, manifest, provenance);
+                }
+                _ => {
+                    let item = item.map(|(provenance, item)| (provenance, item.seal.version()));
+                    self.end_request(client, asking, item);
+                }
+            }
         }
     }
 
-    fn end_request(
+    pub(super) fn end_request(
         &mut self,
         client: NodeId,
         asking: Asking,
@@ -113,7 +141,9 @@ impl World<'_> {
                 outdated: version != asking.version && version != current,
             });
         }
-        if self.scenario.wait && self.scenario.trace.is_none() {
+        if self.scenario.is_rollout() {
+            self.roll_out(self.now + self.scenario.interval);
+        } else if self.scenario.wait && self.scenario.trace.is_none() {
             self.think(client);
         }
     }

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use cache_core::named_enum;
+use cache_core::pieces::MAX_BODY;
 use cache_core::quantity::{Size, Span};
 
 type Parsed<T> = Result<T, String>;
@@ -28,6 +29,13 @@ named_enum! {
     pub enum RoutingKind {
         OnDemand => "on-demand",
         Proactive => "proactive",
+    }
+}
+
+named_enum! {
+    pub enum Order {
+        InTurn => "in-turn",
+        AtOnce => "at-once",
     }
 }
 
@@ -98,6 +106,16 @@ pub fn span(text: &str) -> Parsed<Duration> {
 
 pub fn size(text: &str) -> Parsed<u64> {
     text.parse().map(|Size(bytes)| bytes)
+}
+
+/// Sizes with commas between them.
+pub fn images(text: &str) -> Parsed<Vec<u64>> {
+    let image = |text: &str| match size(text)? {
+        // Less is a slip, such as "6,5M" for 6.5M.
+        bytes @ 1024..=MAX_BODY => Ok(bytes),
+        _ => Err("write sizes from 1K to 1T, such as 6.5M,10M".to_owned()),
+    };
+    text.split_terminator(',').map(image).collect()
 }
 
 /// One value, or the least and the most with a comma between them.
