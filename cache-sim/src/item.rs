@@ -22,17 +22,17 @@ pub(crate) struct WholeItem {
 
 impl WholeItem {
     /// Seals `head` and `body`, as a server does.
-    pub fn new(head: Head, body: Bytes) -> Self {
+    pub(crate) fn new(head: Head, body: Bytes) -> Self {
         let body_hash = BodyHash::of(&body);
         Self { seal: Seal::new(&head, &body_hash, body.len() as u64, None), head, body, body_hash }
     }
 
-    pub fn descriptor(&self, expiry: Expiry) -> Descriptor {
+    pub(crate) fn descriptor(&self, expiry: Expiry) -> Descriptor {
         Descriptor::new(&self.seal, &self.head, self.body.len() as u64, expiry)
     }
 
     /// The item as frames carry it, if it fits them.
-    pub fn to_small(&self) -> Option<SmallItem> {
+    pub(crate) fn to_small(&self) -> Option<SmallItem> {
         let Self { seal, head, body, body_hash } = self;
         (self.descriptor(Expiry(0)).len <= MAX_SMALL_ITEM as u64)
             .then(|| SmallItem::sealed(seal.clone(), head.clone(), body, *body_hash))

@@ -3,6 +3,8 @@
 //! A [`Scenario`] says what to simulate, [`Inputs`] are the files it names, and [`run`] gives the
 //! [`Outcome`] of one seed. The same three always give the same outcome.
 
+#![warn(missing_docs, unreachable_pub)]
+
 pub mod compare;
 mod engine;
 pub mod formulas;

@@ -7,15 +7,15 @@ use crate::scenario::Point;
 
 /// Times in seconds, with the position at each. A node moves evenly from one to the next.
 #[derive(Clone, Debug)]
-pub struct Track(Vec<(f64, Point)>);
+pub(crate) struct Track(Vec<(f64, Point)>);
 
 impl Track {
-    pub fn still(at: Point) -> Self {
+    pub(crate) fn still(at: Point) -> Self {
         Self(vec![(0.0, at)])
     }
 
     /// Random waypoint until `end`. Nodes set off at once, so that they do not pause in step.
-    pub fn random(scenario: &Scenario, end: f64, rng: &mut impl Rng) -> Self {
+    pub(crate) fn random(scenario: &Scenario, end: f64, rng: &mut impl Rng) -> Self {
         let (Point { x: width, y: height }, (slowest, fastest)) = (scenario.area, scenario.speed);
         let mut anywhere = || {
             let point = Point { x: rng.random::<f64>() * width, y: rng.random::<f64>() * height };
@@ -30,7 +30,7 @@ impl Track {
     }
 
     /// Sets off at `time` from wherever it then is, and returns when it will arrive.
-    pub fn head_for(&mut self, time: f64, to: Point, speed: f64) -> f64 {
+    pub(crate) fn head_for(&mut self, time: f64, to: Point, speed: f64) -> f64 {
         let from = self.at(time);
         self.0.truncate(self.0.partition_point(|&(at, _)| at < time));
         self.0.push((time, from));
@@ -42,11 +42,11 @@ impl Track {
         arrival
     }
 
-    pub fn moves(&self) -> bool {
+    pub(crate) fn moves(&self) -> bool {
         self.0.len() > 1
     }
 
-    pub fn at(&self, time: f64) -> Point {
+    pub(crate) fn at(&self, time: f64) -> Point {
         let next = self.0.partition_point(|&(at, _)| at <= time);
         let (left, from) = self.0[next.saturating_sub(1)];
         self.0.get(next).map_or(from, |&(due, to)| from.towards(to, (time - left) / (due - left)))

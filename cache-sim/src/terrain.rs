@@ -15,11 +15,11 @@ use crate::{Chance, Inputs, NodeId, Scenario};
 const PLACEMENTS: usize = 1000;
 
 /// Each node's next hop towards one destination, and its distance.
-pub type Tree = Vec<Option<(u32, Hops)>>;
+pub(crate) type Tree = Vec<Option<(u32, Hops)>>;
 
 /// One direction of a link.
 #[derive(Clone, Copy, Debug)]
-pub struct Link {
+pub(crate) struct Link {
     pub to: NodeId,
     /// The same for both directions, and below [`Terrain::channels`].
     pub channel: usize,
@@ -31,7 +31,7 @@ pub struct Link {
 }
 
 #[derive(Default)]
-pub struct Terrain {
+pub(crate) struct Terrain {
     pub names: Names,
     /// Each node's links, in order of their far ends.
     pub links: Vec<Vec<Link>>,
@@ -46,7 +46,7 @@ pub struct Terrain {
 }
 
 impl Terrain {
-    pub fn new(scenario: &Scenario, inputs: &Inputs, seed: u64, end: f64) -> Result<Self> {
+    pub(crate) fn new(scenario: &Scenario, inputs: &Inputs, seed: u64, end: f64) -> Result<Self> {
         let mut terrain = match (&inputs.topology, &inputs.movement) {
             (Some(topology), _) => Self::mapped(scenario, topology),
             (None, Some(tracks)) => Self::tracked(scenario, tracks.clone()),
@@ -137,21 +137,21 @@ impl Terrain {
         !seen.contains(&false)
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.links.len()
     }
 
-    pub fn moves(&self) -> bool {
+    pub(crate) fn moves(&self) -> bool {
         self.tracks.iter().any(Track::moves)
     }
 
-    pub fn link(&self, from: NodeId, to: NodeId) -> Option<&Link> {
+    pub(crate) fn link(&self, from: NodeId, to: NodeId) -> Option<&Link> {
         let links = &self.links[from];
         links.binary_search_by_key(&to, |link| link.to).ok().map(|at| &links[at])
     }
 
     /// Dijkstra's algorithm. Costs are positive, so their bits order them.
-    pub fn cheapest_paths(&self, root: NodeId) -> Tree {
+    pub(crate) fn cheapest_paths(&self, root: NodeId) -> Tree {
         let (mut tree, mut costs) = (vec![None; self.len()], vec![f32::INFINITY; self.len()]);
         let mut open = BinaryHeap::from([Reverse((0, root, Hops(0)))]);
         (tree[root], costs[root]) = (Some((root as u32, Hops(0))), 0.0);
@@ -171,13 +171,13 @@ impl Terrain {
     }
 
     /// One for each wire, and one radio.
-    pub fn interfaces(&self, node: NodeId) -> usize {
+    pub(crate) fn interfaces(&self, node: NodeId) -> usize {
         let wires = self.links[node].iter().filter(|link| link.wired).count();
         wires + usize::from(wires < self.links[node].len())
     }
 
     /// Works out the links anew for the positions at `time`.
-    pub fn move_to(&mut self, scenario: &Scenario, time: f64) {
+    pub(crate) fn move_to(&mut self, scenario: &Scenario, time: f64) {
         self.positions = self.tracks.iter().map(|track| track.at(time)).collect();
         let (range, interference) = (scenario.range.powi(2), scenario.interference.powi(2));
         let (quality, nodes) = (1.0 - scenario.loss as f32, self.len());

@@ -17,18 +17,18 @@ use crate::{Chance, NodeId, Scenario};
 /// The lifetime of an item that never expires.
 const FOR_EVER: Duration = Duration::from_secs(1 << 31);
 
-pub fn exponential(mean: Duration, rng: &mut impl Rng) -> Duration {
+pub(crate) fn exponential(mean: Duration, rng: &mut impl Rng) -> Duration {
     mean.mul_f64(-(1.0 - rng.random::<f64>()).ln())
 }
 
 /// The host name under which the `index`th server publishes.
-pub fn host(index: usize) -> String {
+pub(crate) fn host(index: usize) -> String {
     format!("s{index}")
 }
 
 /// One version of an item, as its origin gives it.
 #[derive(Clone)]
-pub struct Edition {
+pub(crate) struct Edition {
     pub descriptor: Descriptor,
     pub item: Rc<WholeItem>,
     pub small: Option<SmallItem>,
@@ -46,13 +46,13 @@ struct Item {
 }
 
 /// The origins' items.
-pub struct Library {
+pub(crate) struct Library {
     items: Vec<Item>,
     ttl: Duration,
 }
 
 impl Library {
-    pub fn new(scenario: &Scenario, trace: Option<&Trace>, servers: usize, seed: u64) -> Self {
+    pub(crate) fn new(scenario: &Scenario, trace: Option<&Trace>, servers: usize, seed: u64) -> Self {
         let item = |index: usize| {
             let (mut rng, (least, most)) = (Chance::Items.of(seed, index), scenario.item_size);
             let traced = trace.and_then(|trace| trace.sizes[index]);
@@ -71,30 +71,30 @@ impl Library {
         Self { items: (0..count).map(item).collect(), ttl: scenario.ttl }
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.items.len()
     }
 
-    pub fn key(&self, index: usize) -> &Key {
+    pub(crate) fn key(&self, index: usize) -> &Key {
         &self.items[index].key
     }
 
     /// Whether it travels in pieces.
-    pub fn is_large_file(&self, index: usize) -> bool {
+    pub(crate) fn is_large_file(&self, index: usize) -> bool {
         self.items[index].size > MAX_WHOLE_BODY
     }
 
-    pub fn index(&self, key: &Key) -> Option<usize> {
+    pub(crate) fn index(&self, key: &Key) -> Option<usize> {
         key.url().rsplit_once('/')?.1.parse().ok()
     }
 
     /// Changes an item before its time.
-    pub fn update(&mut self, index: usize) {
+    pub(crate) fn update(&mut self, index: usize) {
         let item = &mut self.items[index];
         (item.serial, item.edition) = (item.serial + 1, None);
     }
 
-    pub fn current(&mut self, index: usize, now: Time) -> &Edition {
+    pub(crate) fn current(&mut self, index: usize, now: Time) -> &Edition {
         while self.items[index].expires <= now {
             self.update(index);
             let item = &mut self.items[index];
@@ -121,7 +121,7 @@ impl Library {
 }
 
 /// Random requests: each client draws its own times, and items by a Zipf law.
-pub struct Demand {
+pub(crate) struct Demand {
     /// The running sum of the items' weights.
     popularity: Vec<f64>,
     interval: Duration,
@@ -129,7 +129,7 @@ pub struct Demand {
 }
 
 impl Demand {
-    pub fn new(scenario: &Scenario, nodes: usize, seed: u64) -> Self {
+    pub(crate) fn new(scenario: &Scenario, nodes: usize, seed: u64) -> Self {
         let popularity = (1..=scenario.items).scan(0.0, |sum, rank| {
             *sum += (rank as f64).powf(-scenario.zipf);
             Some(*sum)
@@ -142,7 +142,7 @@ impl Demand {
     }
 
     /// How long until the client's next request, and for which item.
-    pub fn next(&mut self, client: NodeId) -> (Duration, usize) {
+    pub(crate) fn next(&mut self, client: NodeId) -> (Duration, usize) {
         let rng = &mut self.generators[client];
         let drawn = rng.random::<f64>() * self.popularity[self.popularity.len() - 1];
         (exponential(self.interval, rng), self.popularity.partition_point(|&sum| sum < drawn))
@@ -151,7 +151,7 @@ impl Demand {
 
 /// One request of a trace.
 #[derive(Clone, Copy)]
-pub struct Cue {
+pub(crate) struct Cue {
     pub at: Time,
     pub client: NodeId,
     pub item: usize,
@@ -159,7 +159,7 @@ pub struct Cue {
 
 /// Gives each request of `trace` a time and a node. If all its clients are names of nodes they are
 /// those nodes; otherwise they are dealt out at random.
-pub fn script(scenario: &Scenario, trace: &Trace, terrain: &Terrain, seed: u64) -> Vec<Cue> {
+pub(crate) fn script(scenario: &Scenario, trace: &Trace, terrain: &Terrain, seed: u64) -> Vec<Cue> {
     let mut rng = Chance::Clients.of(seed, 0);
     let mut nodes = terrain.clients.clone();
     nodes.shuffle(&mut rng);

@@ -33,7 +33,7 @@ enum Command {
     Free(free::Args),
     Keygen(keygen::Args),
     /// Measure a mesh, a node or this CPU, in the manner of iperf3
-    #[command(subcommand)]
+    #[cfg_attr(feature = "bench", command(subcommand))]
     Bench(bench::Command),
 }
 

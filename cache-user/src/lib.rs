@@ -3,6 +3,7 @@
 #![warn(missing_docs, unreachable_pub)]
 
 mod admin;
+#[cfg(feature = "bench")]
 mod bench;
 pub mod cli;
 mod commands;
@@ -14,5 +15,9 @@ mod http;
 pub mod kernel;
 mod net;
 pub mod os;
+mod small_build;
 pub mod store;
 mod throttle;
+
+#[cfg(not(feature = "bench"))]
+use small_build::bench;

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use cache_core::Time;
 
-pub struct Agenda<E> {
+pub(crate) struct Agenda<E> {
     /// Time, serial number and slot. Events stay in their slots, so that the heap moves little.
     order: BinaryHeap<Reverse<u128>>,
     slots: Vec<Option<E>>,
@@ -14,11 +14,11 @@ pub struct Agenda<E> {
 }
 
 impl<E> Agenda<E> {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { order: BinaryHeap::new(), slots: Vec::new(), free: Vec::new(), serial: 0 }
     }
 
-    pub fn push(&mut self, at: Time, event: E) {
+    pub(crate) fn push(&mut self, at: Time, event: E) {
         let slot = self.free.pop().unwrap_or_else(|| {
             self.slots.push(None);
             self.slots.len() as u32 - 1
@@ -29,7 +29,7 @@ impl<E> Agenda<E> {
         self.order.push(Reverse(key));
     }
 
-    pub fn pop(&mut self) -> Option<(Time, E)> {
+    pub(crate) fn pop(&mut self) -> Option<(Time, E)> {
         let Reverse(key) = self.order.pop()?;
         self.free.push(key as u32);
         Some((Time((key >> 64) as u64), self.slots[key as u32 as usize].take()?))

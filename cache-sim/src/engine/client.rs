@@ -1,6 +1,6 @@
 //! The applications: they ask their own router for items, and record what came of it.
 
-use cache_core::{FetchId, Provenance, Refusal, Time, Version, Via, Want};
+use cache_core::{FetchId, FetchRequest, Provenance, Refusal, Time, Version, Via};
 
 use super::packet::node_at;
 use super::{Event, World};
@@ -10,7 +10,7 @@ use crate::metrics::{Answer, Record};
 use crate::scenario::Order;
 
 /// A request that has not ended.
-pub struct Asking {
+pub(crate) struct Asking {
     pub asked: Time,
     pub item: usize,
     /// The origin's version at that time.
@@ -81,7 +81,7 @@ impl World<'_> {
             }
             return self.settle(client);
         }
-        let fetch = self.turn(client, |turn| turn.fetch(Want::new(key)));
+        let fetch = self.turn(client, |turn| turn.fetch(FetchRequest::new(key)));
         self.asking.entry((client, fetch)).or_default().push(asking);
         self.agenda.push(asked + self.scenario.timeout, Event::Deadline { client, fetch });
         self.settle(client);
@@ -93,7 +93,7 @@ impl World<'_> {
         let asking = waiting.remove(0);
         if waiting.is_empty() {
             self.asking.remove(&(client, fetch));
-            self.tell(client, |turn| turn.abandon(fetch));
+            self.tell(client, |turn| turn.cancel_fetch(fetch));
             self.end_fetch(client, fetch, Err(Refusal::Unreachable));
         }
         self.end_request(client, asking, None);

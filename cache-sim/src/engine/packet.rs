@@ -19,17 +19,17 @@ const IP_AND_TCP: usize = 52;
 
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
 
-pub fn address(node: NodeId) -> Addr {
+pub(crate) fn address(node: NodeId) -> Addr {
     IpAddr::from(Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + node as u32)).into()
 }
 
 /// `None` for [`Addr::NONE`].
-pub fn node_at(addr: &Addr) -> Option<NodeId> {
+pub(crate) fn node_at(addr: &Addr) -> Option<NodeId> {
     u32::from_be(addr.0[3]).checked_sub(FIRST_ADDRESS.to_bits()).map(|node| node as NodeId)
 }
 
 #[derive(Clone)]
-pub struct Packet {
+pub(crate) struct Packet {
     pub source: NodeId,
     pub destination: Destination,
     pub ttl: u8,
@@ -41,7 +41,7 @@ pub struct Packet {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Destination {
+pub(crate) enum Destination {
     Routed(NodeId),
     /// Sent on the link, whatever the routes say.
     Neighbour(NodeId),
@@ -49,27 +49,27 @@ pub enum Destination {
 }
 
 #[derive(Clone, Copy)]
-pub struct Origin {
+pub(crate) struct Origin {
     pub node: NodeId,
     pub time: Time,
     pub hops: u8,
 }
 
 #[derive(Clone)]
-pub enum Payload {
+pub(crate) enum Payload {
     Datagram(Bytes),
     Segment(Segment),
     Routing(Control),
 }
 
 impl Packet {
-    pub fn new(source: NodeId, destination: Destination, now: Time, payload: Payload) -> Self {
+    pub(crate) fn new(source: NodeId, destination: Destination, now: Time, payload: Payload) -> Self {
         let origin = Origin { node: source, time: now, hops: 0 };
         Self { source, destination, ttl: INITIAL_TTL, origin, seeks: None, payload }
     }
 
     /// Bytes on the link.
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         LINK_HEADER
             + match &self.payload {
                 Payload::Datagram(datagram) => IP_AND_UDP + datagram.len(),
@@ -78,7 +78,7 @@ impl Packet {
             }
     }
 
-    pub fn traffic(&self) -> Traffic {
+    pub(crate) fn traffic(&self) -> Traffic {
         match &self.payload {
             Payload::Routing(_) => Traffic::Routing,
             _ if self.destination == Destination::Everybody => Traffic::Broadcasts,
@@ -89,6 +89,6 @@ impl Packet {
 }
 
 /// The kind of a datagram that a node emitted.
-pub fn kind(datagram: &[u8]) -> Kind {
+pub(crate) fn kind(datagram: &[u8]) -> Kind {
     Kind(datagram[std::mem::offset_of!(cache_common::wire::Prefix, kind)])
 }

@@ -58,7 +58,7 @@ struct Station {
     hearers: Vec<NodeId>,
 }
 
-pub struct Radio {
+pub(crate) struct Radio {
     timing: Timing,
     byte_time: f64,
     stations: Vec<Station>,
@@ -70,7 +70,7 @@ pub struct Radio {
 }
 
 impl Radio {
-    pub fn new(scenario: &Scenario, terrain: &Terrain, rng: SmallRng) -> Self {
+    pub(crate) fn new(scenario: &Scenario, terrain: &Terrain, rng: SmallRng) -> Self {
         Self {
             timing: Timing::of(scenario.standard),
             byte_time: 8e9 / scenario.bandwidth,

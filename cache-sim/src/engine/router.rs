@@ -8,8 +8,8 @@ use cache_common::wire::{DEFAULT_PORT, Flags, FrameSet, Kind};
 use cache_core::pieces::{Piece, PieceId};
 use cache_core::wire::{Message, Query};
 use cache_core::{
-    Action, Addr, Addresses, Capacity, Config, Endpoint, Host, ItemId, Node, PieceAction, ReaderId,
-    Route, Serves, Source, Time, Transit, Turn,
+    Action, Addr, Addresses, Capacity, Config, Endpoint, EventContext, Host, Interception, ItemId,
+    Node, PieceAction, ReaderId, Route, ServedHosts, Source, Time,
 };
 use rand::Rng;
 
@@ -28,7 +28,7 @@ const INTERFACE: u32 = 1;
 
 const UNLIMITED: Capacity = Capacity::items(usize::MAX);
 
-pub struct Router {
+pub(crate) struct Router {
     pub node: Node,
     pub store: Store,
     /// The readers that may be able to go on.
@@ -42,7 +42,7 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(scenario: &Scenario, terrain: &Terrain, node: NodeId, seed: u64) -> Self {
+    pub(crate) fn new(scenario: &Scenario, terrain: &Terrain, node: NodeId, seed: u64) -> Self {
         let servers = || terrain.servers.iter().enumerate();
         let hosts: Vec<_> = servers().filter(|it| *it.1 == node).map(|it| host(it.0)).collect();
         let mut capacity = UNLIMITED;
@@ -57,7 +57,7 @@ impl Router {
             settings: scenario.settings.clone(),
             delivery: scenario.delivery,
             servers: servers().map(|(index, &at)| (Some(host(index)), address(at))).collect(),
-            serves: Serves { gateway: false, hosts },
+            serves: ServedHosts { gateway: false, hosts },
             seed: Chance::Nodes.of(seed, node).random(),
             ..Config::new(scenario.scheme, Addresses::single(address(node)), capacity)
         };
@@ -74,11 +74,11 @@ impl Router {
         }
     }
 
-    pub fn stored_piece(&self, id: &PieceId) -> Piece {
+    pub(crate) fn stored_piece(&self, id: &PieceId) -> Piece {
         self.store.piece(id).expect("the store has what the catalog lists")
     }
 
-    pub fn holds(&self, id: &ItemId, now: Time) -> bool {
+    pub(crate) fn holds(&self, id: &ItemId, now: Time) -> bool {
         self.node.catalog().get(id).is_some_and(|entry| entry.item.expiry.is_fresh(now))
     }
 }
@@ -107,7 +107,11 @@ impl Host for View<'_> {
 
 impl World<'_> {
     /// Gives the node an event. Its actions wait for [`Self::settle`].
-    pub(super) fn turn<T>(&mut self, node: NodeId, event: impl FnOnce(&mut Turn) -> T) -> T {
+    pub(super) fn turn<T>(
+        &mut self,
+        node: NodeId,
+        event: impl FnOnce(&mut EventContext) -> T,
+    ) -> T {
         self.turn_with(node, |turn, _| event(turn))
     }
 
@@ -115,7 +119,7 @@ impl World<'_> {
     pub(super) fn turn_with<T>(
         &mut self,
         node: NodeId,
-        event: impl FnOnce(&mut Turn, &mut Transfers) -> T,
+        event: impl FnOnce(&mut EventContext, &mut Transfers) -> T,
     ) -> T {
         let Self { routers, routing, terrain, now, scenario, transfers, .. } = self;
         let Router { node: core, store, .. } = &mut routers[node];
@@ -125,7 +129,11 @@ impl World<'_> {
     }
 
     /// Gives the node an event, and does what it then asks.
-    pub(super) fn tell<T>(&mut self, node: NodeId, event: impl FnOnce(&mut Turn) -> T) -> T {
+    pub(super) fn tell<T>(
+        &mut self,
+        node: NodeId,
+        event: impl FnOnce(&mut EventContext) -> T,
+    ) -> T {
         let result = self.turn(node, event);
         self.settle(node);
         result
@@ -254,10 +262,10 @@ impl World<'_> {
         }
         if !self.routers[node].down {
             match self.tell(node, |turn| turn.intercept(source, address(to), datagram)) {
-                Transit::Answered => return,
-                Transit::HandUp => to = node,
-                Transit::Pass => {}
-                Transit::Rewritten { datagram: rewritten, to: holder } => {
+                Interception::Answered => return,
+                Interception::HandUp => to = node,
+                Interception::Pass => {}
+                Interception::Rewritten { datagram: rewritten, to: holder } => {
                     *datagram = rewritten;
                     to = holder.as_ref().and_then(node_at).unwrap_or(to);
                     packet.destination = Destination::Routed(to);

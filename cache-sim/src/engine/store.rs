@@ -22,29 +22,29 @@ pub(super) struct Store {
 }
 
 impl Store {
-    pub fn insert_small(&mut self, item: &SmallItem) {
+    pub(crate) fn insert_small(&mut self, item: &SmallItem) {
         self.items.insert(item.head.key().id(), Stored::Small(item.encoded().clone()));
     }
 
-    pub fn insert(&mut self, item: &Rc<WholeItem>) {
+    pub(crate) fn insert(&mut self, item: &Rc<WholeItem>) {
         match item.to_small() {
             Some(small) => self.insert_small(&small),
             None => _ = self.items.insert(item.head.key().id(), Stored::Large(item.clone())),
         }
     }
 
-    pub fn remove(&mut self, id: &ItemId) {
+    pub(crate) fn remove(&mut self, id: &ItemId) {
         self.items.remove(id);
     }
 
-    pub fn small_item(&self, id: &ItemId) -> Option<Bytes> {
+    pub(crate) fn small_item(&self, id: &ItemId) -> Option<Bytes> {
         match self.items.get(id)? {
             Stored::Small(encoded) => Some(encoded.clone()),
             Stored::Large(_) => None,
         }
     }
 
-    pub fn item(&self, id: &ItemId) -> Option<Rc<WholeItem>> {
+    pub(crate) fn item(&self, id: &ItemId) -> Option<Rc<WholeItem>> {
         match self.items.get(id)? {
             Stored::Small(encoded) => {
                 let item = SmallItem::verify(encoded.clone(), id, &Trust::default()).ok()?;
@@ -55,15 +55,15 @@ impl Store {
     }
 
     /// Its own buffer is dropped, or a large mesh would take gigabytes.
-    pub fn insert_piece(&mut self, id: PieceId, piece: Piece) {
+    pub(crate) fn insert_piece(&mut self, id: PieceId, piece: Piece) {
         self.pieces.insert(id, Piece { data: zeros(piece.data.len()), ..piece });
     }
 
-    pub fn piece(&self, id: &PieceId) -> Option<Piece> {
+    pub(crate) fn piece(&self, id: &PieceId) -> Option<Piece> {
         self.pieces.get(id).cloned()
     }
 
-    pub fn remove_segments(&mut self, file: FileId, extent: u32, segments: SegmentSet) {
+    pub(crate) fn remove_segments(&mut self, file: FileId, extent: u32, segments: SegmentSet) {
         for position in segments.iter() {
             for index in PieceSet::ALL.indexes(extent * EXTENT_SEGMENTS + position as u32) {
                 self.pieces.remove(&PieceId { file, index });

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{IDLE_LIFE, RECORD_HEADER, Record};
-use cache_core::{REDIALS, Time};
+use cache_core::{MAX_CONNECT_RETRIES, Time};
 use foldhash::HashMap;
 
 use super::packet::{Destination, Packet, Payload};
@@ -34,7 +34,7 @@ const BACKOFFS: u8 = 6;
 pub(super) struct ConnectionId(u32);
 
 #[derive(Clone, Copy)]
-pub struct Segment {
+pub(crate) struct Segment {
     connection: ConnectionId,
     losses: u8,
     content: Content,
@@ -51,7 +51,7 @@ enum Content {
 }
 
 impl Segment {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         match self.content {
             Content::Syn | Content::SynAck | Content::Ack(_) | Content::Reset => 0,
             Content::Request(len) => len,
@@ -87,12 +87,12 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn is_writable(&self) -> bool {
+    pub(crate) fn is_writable(&self) -> bool {
         self.written - self.acknowledged < SEND_BUFFER
     }
 
     /// The puller's next record. As from the daemon's decoder, data comes out as it arrives.
-    pub fn read(&mut self) -> Option<TransferRecord> {
+    pub(crate) fn read(&mut self) -> Option<TransferRecord> {
         let (end, record) = self.unread.front_mut()?;
         let missing = end.saturating_sub(self.received) as usize;
         match record {
@@ -114,12 +114,12 @@ pub(super) struct Connections {
 }
 
 impl Connections {
-    pub fn get(&mut self, id: ConnectionId) -> Option<&mut Connection> {
+    pub(crate) fn get(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         self.open.get_mut(&id)
     }
 
     /// The pull has finished, and its connection waits for the next.
-    pub fn release(&mut self, id: ConnectionId, now: Time) {
+    pub(crate) fn release(&mut self, id: ConnectionId, now: Time) {
         if let Some(Connection { puller, sender, .. }) = self.open.remove(&id) {
             self.pool.entry((puller, sender)).or_default().push(now);
         }
@@ -180,7 +180,7 @@ impl World<'_> {
         self.emit(id, first);
         if let Some(redial) = redial.filter(|_| !pooled) {
             let syn = Segment { connection: id, losses: 0, content: Content::Syn };
-            (1..=REDIALS)
+            (1..=MAX_CONNECT_RETRIES)
                 .for_each(|nth| self.agenda.push(self.now + redial * nth, Event::Resend(syn)));
         }
         id

@@ -54,7 +54,7 @@ pub(crate) struct Names {
 }
 
 impl Names {
-    pub fn number(&mut self, name: &str) -> usize {
+    pub(crate) fn number(&mut self, name: &str) -> usize {
         self.find(name).unwrap_or_else(|| {
             self.numbers.insert(name.to_owned(), self.list.len());
             self.list.push(name.to_owned());
@@ -62,7 +62,7 @@ impl Names {
         })
     }
 
-    pub fn find(&self, name: &str) -> Option<usize> {
+    pub(crate) fn find(&self, name: &str) -> Option<usize> {
         self.numbers.get(name).copied()
     }
 }

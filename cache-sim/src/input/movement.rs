@@ -17,7 +17,7 @@ struct Orders {
     line: Option<usize>,
 }
 
-pub fn parse(text: &str) -> Result<Vec<Track>> {
+pub(crate) fn parse(text: &str) -> Result<Vec<Track>> {
     let mut nodes = Vec::new();
     for (index, line) in text.lines().enumerate() {
         read_line(line, index + 1, &mut nodes).with_context(|| format!("line {}", index + 1))?;

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 /// The file's text, with line feeds alone ending its lines.
-pub fn read(file: &Path) -> Result<String> {
+pub(crate) fn read(file: &Path) -> Result<String> {
     let bytes = std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     decode(&bytes).with_context(|| file.display().to_string())
 }
@@ -29,7 +29,7 @@ fn decode(bytes: &[u8]) -> Result<String> {
 }
 
 /// The number of the line that holds the byte at `offset`.
-pub fn line_at(text: &str, offset: usize) -> usize {
+pub(crate) fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
 }
 

@@ -10,13 +10,13 @@ use serde_json::value::RawValue;
 use super::{Names, text};
 use crate::NodeId;
 
-pub struct Topology {
+pub(crate) struct Topology {
     pub names: Names,
     pub links: Vec<MapLink>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct MapLink {
+pub(crate) struct MapLink {
     pub ends: [NodeId; 2],
     /// The share of the frames from each end that arrive.
     pub quality: [f64; 2],
@@ -25,7 +25,7 @@ pub struct MapLink {
 }
 
 impl Topology {
-    pub fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let top: BTreeMap<String, &RawValue> = serde_json::from_str(text)
             .map_err(|error| anyhow!("line {}: not a JSON object: {error}", error.line()))?;
         ensure!(top.contains_key("links"), "line 1: there is no `links` list");
@@ -59,7 +59,7 @@ impl Topology {
     }
 
     /// The nodes outside the map's largest connected part.
-    pub fn outliers(&self) -> Vec<&str> {
+    pub(crate) fn outliers(&self) -> Vec<&str> {
         // Each node takes the lowest number that it is connected to.
         let mut parts: Vec<NodeId> = (0..self.names.list.len()).collect();
         while let Some(ends) =

@@ -21,7 +21,7 @@ const LINES_BEFORE_HEADER: usize = 20;
 const LONGEST_GAP: Duration = Duration::from_secs(366 * 86_400);
 
 #[derive(Default)]
-pub struct Trace {
+pub(crate) struct Trace {
     /// In order of time.
     pub requests: Vec<Line>,
     pub clients: Names,
@@ -31,7 +31,7 @@ pub struct Trace {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Line {
+pub(crate) struct Line {
     /// Since the first request.
     pub time: Option<Duration>,
     pub client: Option<usize>,
@@ -66,7 +66,7 @@ fn title(cell: &str) -> String {
 }
 
 impl Trace {
-    pub fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let mut trace = Self::default();
         let lines = text.lines().take(LINES_BEFORE_HEADER);
         let headers = lines.filter_map(|line| Some((line, Columns::of_header(line)?)));

@@ -14,18 +14,18 @@ const COLOURS: [&str; 13] = [
     "#e07ab1", "#7a9a01", "#8d96a3", "#5bc0eb", "#6b4226",
 ];
 
-pub struct Bar {
+pub(crate) struct Bar {
     pub label: String,
     pub value: Estimate,
     pub stands_out: bool,
 }
 
-pub struct Series {
+pub(crate) struct Series {
     pub label: String,
     pub values: Vec<Estimate>,
 }
 
-pub fn svg(title: &str, (width, height): (f64, f64), body: &str) -> String {
+pub(crate) fn svg(title: &str, (width, height): (f64, f64), body: &str) -> String {
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {width} {height}' role='img' \
          font-family='sans-serif' font-size='12' fill='{INK}'><title>{}</title>\
@@ -42,16 +42,16 @@ fn heading(title: &str) -> String {
     format!("<g font-weight='bold' font-size='13'>{}</g>", text(8.0, 18.0, "start", title))
 }
 
-pub fn line(from: (f64, f64), to: (f64, f64), colour: &str) -> String {
+pub(crate) fn line(from: (f64, f64), to: (f64, f64), colour: &str) -> String {
     format!("<path d='M{:.1} {:.1}L{:.1} {:.1}' stroke='{colour}'/>\n", from.0, from.1, to.0, to.1)
 }
 
-pub fn bars_height(bars: usize) -> f64 {
+pub(crate) fn bars_height(bars: usize) -> f64 {
     36.0 + 20.0 * bars as f64
 }
 
 /// Horizontal bars from zero, each with its interval. One that dwarfs the median is cut short.
-pub fn bars(title: &str, bars: &[Bar]) -> String {
+pub(crate) fn bars(title: &str, bars: &[Bar]) -> String {
     const LEFT: f64 = 104.0;
     const LONGEST: f64 = WIDTH - LEFT - 110.0;
     let mut ends: Vec<_> = bars.iter().map(|bar| bar.value.mean + bar.value.margin).collect();
@@ -80,7 +80,7 @@ pub fn bars(title: &str, bars: &[Bar]) -> String {
 }
 
 /// A line for each series over evenly spaced `steps` of the parameter `key`.
-pub fn lines(title: &str, key: &str, steps: &[String], series: &[Series]) -> String {
+pub(crate) fn lines(title: &str, key: &str, steps: &[String], series: &[Series]) -> String {
     const HEIGHT: f64 = 290.0;
     let (left, right, top, bottom) = (56.0, WIDTH - 112.0, 34.0, HEIGHT - 42.0);
     let most = series.iter().flat_map(|it| &it.values).map(|it| it.mean).fold(1e-9, f64::max);
@@ -115,7 +115,7 @@ pub fn lines(title: &str, key: &str, steps: &[String], series: &[Series]) -> Str
 }
 
 /// Charts of one size as one picture, `columns` to a row.
-pub fn grid(title: &str, charts: &[String], columns: usize, height: f64) -> String {
+pub(crate) fn grid(title: &str, charts: &[String], columns: usize, height: f64) -> String {
     let place = |(index, chart): (usize, &String)| {
         let (x, y) = ((index % columns) as f64 * WIDTH, (index / columns) as f64 * height);
         chart.replacen(

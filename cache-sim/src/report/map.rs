@@ -10,7 +10,7 @@ use crate::terrain::Terrain;
 const SIZE: f64 = 860.0;
 const MARGIN: f64 = 14.0;
 
-pub fn draw(terrain: &Terrain) -> String {
+pub(crate) fn draw(terrain: &Terrain) -> String {
     let points =
         if terrain.positions.is_empty() { rings(terrain) } else { terrain.positions.clone() };
     let bounds = |axis: fn(&Point) -> f64| {

@@ -78,7 +78,7 @@ impl Check {
     }
 }
 
-pub fn check(runs: &mut Runs) -> Result<Vec<Vec<String>>> {
+pub(crate) fn check(runs: &mut Runs) -> Result<Vec<Vec<String>>> {
     let mut cells = vec![["Claim", "Paper", "Here"].map(String::from).to_vec()];
     for (what, paper, check) in CLAIMS {
         cells.push(vec![(*what).to_owned(), (*paper).to_owned(), check.measure(runs)?]);

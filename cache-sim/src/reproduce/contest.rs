@@ -10,11 +10,11 @@ use crate::report::bar_chart;
 use crate::statistics::Estimate;
 
 /// Bars in a chart: `auto` and its fastest rivals.
-pub const CHARTED: usize = 3;
+pub(crate) const CHARTED: usize = 3;
 
 const JUDGED: [Metric; 3] = [Metric::Delay, Metric::Bytes, Metric::Success];
 
-pub struct Contest {
+pub(crate) struct Contest {
     scenario: String,
     auto: Row,
     /// `auto` with its hedges off, so that it retries just as the others do.
@@ -35,7 +35,7 @@ fn ranked(rows: &[Row], metric: Metric) -> Vec<Row> {
 impl Contest {
     /// Every caching scheme runs on the first seed. The two fastest, the thriftiest and the most
     /// successful go on to the others.
-    pub fn hold(runs: &mut Runs, scenario: &str) -> Result<Self> {
+    pub(crate) fn hold(runs: &mut Runs, scenario: &str) -> Result<Self> {
         let of_papers =
             |scheme: &SchemeName| ![SchemeName::Auto, SchemeName::None].contains(scheme);
         let entrants: Vec<_> = SchemeName::ALL.iter().copied().filter(of_papers).collect();
@@ -53,7 +53,7 @@ impl Contest {
         Ok(Self { scenario: scenario.to_owned(), auto: rivals.remove(0), unhedged, rivals })
     }
 
-    pub fn chart(&self) -> String {
+    pub(crate) fn chart(&self) -> String {
         let mut rows = ranked(&self.rivals, Metric::Delay);
         rows.insert(0, self.auto.clone());
         bar_chart(&rows[..CHARTED], Metric::Delay, &format!("{}: mean delay, ms", self.scenario))
@@ -92,7 +92,7 @@ impl Contest {
     }
 }
 
-pub fn table(contests: &[Contest]) -> Vec<Vec<String>> {
+pub(crate) fn table(contests: &[Contest]) -> Vec<Vec<String>> {
     let titles = ["Scenario", "Figure", "`auto`", "Best other", "`auto` against it", "Aim"];
     let lines = contests.iter().flat_map(Contest::lines);
     [titles.map(String::from).to_vec()].into_iter().chain(lines).collect()

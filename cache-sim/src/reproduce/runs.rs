@@ -8,23 +8,23 @@ use crate::Scenario;
 use crate::compare::{Comparison, Row};
 
 /// Every published figure is a mean over seeds 1 to this.
-pub const SEEDS: u64 = 5;
+pub(crate) const SEEDS: u64 = 5;
 
 #[derive(Default)]
-pub struct Runs {
+pub(crate) struct Runs {
     scenarios: HashMap<String, Scenario>,
     /// By variant and scheme, each with the number of seeds it has.
     done: HashMap<(String, SchemeName), (Row, u64)>,
 }
 
 impl Runs {
-    pub fn add(&mut self, scenario: Scenario) {
+    pub(crate) fn add(&mut self, scenario: Scenario) {
         self.scenarios.insert(scenario.name.clone(), scenario);
     }
 
     /// The figures of `variant` on at least `seeds` seeds. That is a scenario's name, and after
     /// commas any `KEY=VALUE`.
-    pub fn rows(&mut self, variant: &str, schemes: &[SchemeName], seeds: u64) -> Result<Vec<Row>> {
+    pub(crate) fn rows(&mut self, variant: &str, schemes: &[SchemeName], seeds: u64) -> Result<Vec<Row>> {
         let mut words = variant.split(", ");
         let scenario = words.next().and_then(|name| self.scenarios.get(name));
         let mut scenario = scenario.with_context(|| format!("no scenario for {variant}"))?.clone();
@@ -49,7 +49,7 @@ impl Runs {
         Ok(schemes.iter().map(|&scheme| self.done[&key(scheme)].0.clone()).collect())
     }
 
-    pub fn row(&mut self, variant: &str, scheme: SchemeName) -> Result<Row> {
+    pub(crate) fn row(&mut self, variant: &str, scheme: SchemeName) -> Result<Row> {
         Ok(self.rows(variant, &[scheme], SEEDS)?.remove(0))
     }
 }

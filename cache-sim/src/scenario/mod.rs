@@ -11,7 +11,7 @@ use cache_core::catalog::Replacement;
 use cache_core::schemes::SchemeName;
 use cache_core::{Delivery, Settings, nearest};
 
-pub use value::{Channels, Order, Point, RoutingKind, Standard};
+pub(crate) use value::{Channels, Order, Point, RoutingKind, Standard};
 use value::{
     count, flag, images, name, names, number, path, point, points, range, rate, share, size, span,
 };

@@ -61,12 +61,12 @@ fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split([',', ' ']).filter(|word| !word.is_empty())
 }
 
-pub fn number(text: &str) -> Parsed<f64> {
+pub(crate) fn number(text: &str) -> Parsed<f64> {
     let number = text.parse().ok().filter(|number| (0.0..1e12).contains(number));
     number.ok_or_else(|| "write a number, 0 or more, such as 250 or 0.8".to_owned())
 }
 
-pub fn count(text: &str, within: RangeInclusive<usize>) -> Parsed<usize> {
+pub(crate) fn count(text: &str, within: RangeInclusive<usize>) -> Parsed<usize> {
     let whole = number(text).ok().filter(|number| number.fract() == 0.0);
     whole
         .map(|number| number as usize)
@@ -74,7 +74,7 @@ pub fn count(text: &str, within: RangeInclusive<usize>) -> Parsed<usize> {
         .ok_or_else(|| format!("write a whole number from {} to {}", within.start(), within.end()))
 }
 
-pub fn share(text: &str) -> Parsed<f64> {
+pub(crate) fn share(text: &str) -> Parsed<f64> {
     let share = match text.strip_suffix('%') {
         Some(percent) => number(percent.trim()).map(|percent| percent / 100.0),
         None => number(text),
@@ -83,7 +83,7 @@ pub fn share(text: &str) -> Parsed<f64> {
 }
 
 /// Bits a second, in powers of ten as radios count them.
-pub fn rate(text: &str) -> Parsed<f64> {
+pub(crate) fn rate(text: &str) -> Parsed<f64> {
     let text = text.to_lowercase();
     let digits = text.trim_end_matches(|c: char| c.is_alphabetic() || c == '/');
     let unit = ["bit/s", "bps", "bit"]
@@ -96,20 +96,20 @@ pub fn rate(text: &str) -> Parsed<f64> {
         .ok_or_else(|| "write 1k or more, such as 2M or 54 Mbit/s".into())
 }
 
-pub fn flag(text: &str) -> Parsed<bool> {
+pub(crate) fn flag(text: &str) -> Parsed<bool> {
     text.to_lowercase().parse().map_err(|_| "write true or false".to_owned())
 }
 
-pub fn span(text: &str) -> Parsed<Duration> {
+pub(crate) fn span(text: &str) -> Parsed<Duration> {
     text.parse().map(|Span(duration)| duration)
 }
 
-pub fn size(text: &str) -> Parsed<u64> {
+pub(crate) fn size(text: &str) -> Parsed<u64> {
     text.parse().map(|Size(bytes)| bytes)
 }
 
 /// Sizes with commas between them.
-pub fn images(text: &str) -> Parsed<Vec<u64>> {
+pub(crate) fn images(text: &str) -> Parsed<Vec<u64>> {
     let image = |text: &str| match size(text)? {
         // Less is a slip, such as "6,5M" for 6.5M.
         bytes @ 1024..=MAX_BODY => Ok(bytes),
@@ -119,13 +119,13 @@ pub fn images(text: &str) -> Parsed<Vec<u64>> {
 }
 
 /// One value, or the least and the most with a comma between them.
-pub fn range<T: PartialOrd>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<(T, T)> {
+pub(crate) fn range<T: PartialOrd>(text: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<(T, T)> {
     let (least, most) = text.split_once(',').unwrap_or((text, text));
     let (least, most) = (parse(least.trim())?, parse(most.trim())?);
     if least <= most { Ok((least, most)) } else { Err("the least comes first".to_owned()) }
 }
 
-pub fn points(text: &str) -> Parsed<Vec<Point>> {
+pub(crate) fn points(text: &str) -> Parsed<Vec<Point>> {
     let numbers = words(text).map(number).collect::<Parsed<Vec<_>>>()?;
     match numbers.as_chunks() {
         (pairs, []) => Ok(pairs.iter().map(|&[x, y]| Point { x, y }).collect()),
@@ -133,21 +133,21 @@ pub fn points(text: &str) -> Parsed<Vec<Point>> {
     }
 }
 
-pub fn point(text: &str) -> Parsed<Point> {
+pub(crate) fn point(text: &str) -> Parsed<Point> {
     match points(text).as_deref() {
         Ok(&[point]) => Ok(point),
         _ => Err("write two numbers, such as [1500, 300]".to_owned()),
     }
 }
 
-pub fn names(text: &str) -> Parsed<Vec<String>> {
+pub(crate) fn names(text: &str) -> Parsed<Vec<String>> {
     Ok(words(text).map(str::to_owned).collect())
 }
 
-pub fn name<T: FromStr<Err = String>>(text: &str) -> Parsed<Option<T>> {
+pub(crate) fn name<T: FromStr<Err = String>>(text: &str) -> Parsed<Option<T>> {
     (!text.is_empty()).then(|| text.parse()).transpose()
 }
 
-pub fn path(text: &str) -> Parsed<Option<PathBuf>> {
+pub(crate) fn path(text: &str) -> Parsed<Option<PathBuf>> {
     Ok((!text.is_empty()).then(|| text.into()))
 }

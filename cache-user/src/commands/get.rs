@@ -1,7 +1,7 @@
 //! `cache-user get`: a download through the local daemon's proxy.
 
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -10,8 +10,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use cache_core::quantity::Size;
 use http::{Request, Response, header};
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::{Body, Incoming};
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use hyper::body::Incoming;
 
 use super::connection;
 use crate::config::{DEFAULT_LISTEN, socket};
@@ -40,15 +39,18 @@ pub(crate) async fn run(args: Args) -> Result<()> {
     let mut output = Output::open(args.output.as_deref())?;
     let download = async {
         let mut body = args.follow_redirects().await?;
-        let bar = progress_bar(body.size_hint().exact(), args.output.is_none())?;
+        #[cfg(feature = "terminal")]
+        let bar = progress_bar(hyper::body::Body::size_hint(&body).exact(), args.output.is_none())?;
+        let mut len = 0;
         while let Some(frame) = body.frame().await {
-            let frame = frame
-                .map_err(|_| anyhow!("the transfer broke off after {}", Size(bar.position())))?;
+            let frame = frame.map_err(|_| anyhow!("the transfer broke off after {}", Size(len)))?;
             let bytes = frame.into_data().unwrap_or_default();
             output.write(&bytes)?;
-            bar.inc(bytes.len() as u64);
+            len += bytes.len() as u64;
+            #[cfg(feature = "terminal")]
+            bar.set_position(len);
         }
-        anyhow::Ok(bar.position())
+        anyhow::Ok(len)
     };
     let len = tokio::select! {
         len = download => len?,
@@ -117,7 +119,12 @@ fn printable(text: &[u8]) -> String {
     String::from_utf8_lossy(text).replace(char::is_control, "")
 }
 
-fn progress_bar(len: Option<u64>, to_stdout: bool) -> Result<ProgressBar> {
+#[cfg(feature = "terminal")]
+fn progress_bar(len: Option<u64>, to_stdout: bool) -> Result<indicatif::ProgressBar> {
+    use std::io::IsTerminal;
+
+    use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+
     let template = match len {
         Some(_) => "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",
         None => "{spinner} {bytes} {bytes_per_sec}",

@@ -106,3 +106,41 @@ fn the_openwrt_package_shares_items_with_routers_of_another_architecture() {
         }
     }
 }
+
+#[test]
+#[ignore = "`cargo xtask dist --small --test` builds it"]
+fn the_small_build_relays_signed_files_and_names_the_full_package_for_the_rest() {
+    require_lab!();
+    let small = Program::at(package()).behind(&std::env::var("CACHE_EMULATOR").unwrap());
+    let lab = Topology::chain(3).build();
+    let key = lab.node(1).cache_user("keygen key").success();
+    let args = format!("--scheme hop-by-hop --trust {key} --server {}", lab.node(1).addr());
+    let mesh = Mesh::start_each(lab, |node| {
+        Some(match node.number() {
+            1 => node.daemon(&format!("{} --scheme hop-by-hop --sign key", Mesh::GATEWAY)),
+            2 => {
+                let args = format!("{} {args} --datapath socket", node.interface_flags());
+                Daemon::start(node, &small, &args)
+            }
+            _ => node.daemon(&args),
+        })
+    });
+    let items = [7000, 100_000, 1_000_000].map(|len| mesh.publish(&format!("/{len}"), len, 600));
+    items.iter().for_each(|item| drop(mesh.fetch(2, item)));
+    mesh.daemon(1).kill();
+    items.iter().for_each(|item| assert!(mesh.fetch(3, item).is(mesh.node(2))));
+
+    // A gateway that does not sign.
+    let _unsigned = mesh.node(1).daemon(Mesh::GATEWAY);
+    let item = mesh.publish("/unsigned", 7000, 600);
+    mesh.daemon(2).request(&item.url).send().unwrap();
+    assert!(mesh.daemon(2).status().counter("forged") > 0);
+
+    mesh.daemon(2).kill();
+    let names_it = |said: &str| assert!(said.contains("the full package, cache-user"), "{said}");
+    for args in ["bench client --help", "--ca-file roots.pem"] {
+        names_it(&mesh.node(2).run(&mut small.command(args)).stderr);
+    }
+    let alone = Daemon::start(mesh.node(2), &small, "--datapath socket --allow-origin 0.0.0.0/0");
+    names_it(&alone.get(&format!("https://{}/", mesh.origin.addr())).text());
+}

@@ -6,23 +6,30 @@ mod trial;
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 use cache_lab::Program;
 
 use crate::process::{Run, cargo};
-use crate::workspace;
+use crate::{install, workspace};
 use package::Contents;
 use target::Target;
 
 /// What fits beside OpenWrt in 16 MB of flash.
 const LARGEST_DAEMON: u64 = 6_000_000;
 
+/// The same for the small build on MIPS: as it is, and as a firmware's squashfs would hold it.
+const LARGEST_SMALL: (u64, u64) = (2 << 20, 700 << 10);
+
 #[derive(clap::Args)]
 pub struct Options {
     /// Also build for this kind of router; repeatable
     #[arg(long, value_enum, ignore_case = true)]
     target: Vec<Target>,
+    /// Leave out what a relay or leaf can do without, and build only for the targets named
+    #[arg(long)]
+    small: bool,
     /// Then run what was built in the lab
     #[arg(long)]
     test: bool,
@@ -38,13 +45,14 @@ pub fn run(options: &Options) -> Result<()> {
     let (out, host) = (workspace().join("target/dist"), Target::host()?);
     let manual = write_manual(&out)?;
     let others = options.target.iter().copied().filter(|&target| target != host);
-    for target in [host].into_iter().chain(others) {
-        let daemon = target.build("dist")?;
-        let size = daemon.metadata()?.len();
-        println!("{}: the daemon is {size} bytes", target.triple());
-        ensure!(size <= LARGEST_DAEMON, "that is more than {LARGEST_DAEMON}");
+    let small = options.small;
+    let with_host = !small || options.target.is_empty() || options.target.contains(&host);
+    for target in with_host.then_some(host).into_iter().chain(others) {
+        let daemon = target.build(if small { target::SMALL } else { "dist" })?;
+        check_size(target, &daemon, small)?;
 
-        let contents = Contents { target, daemon: &daemon, manual: manual.path(), out: &out };
+        let contents =
+            Contents { target, daemon: &daemon, small, manual: manual.path(), out: &out };
         let (tarball, deb) = (contents.tarball()?, contents.deb()?);
         let ipks = target.openwrt_archs().iter().map(|arch| contents.ipk(arch));
         let ipks = ipks.collect::<Result<Vec<_>>>()?;
@@ -54,6 +62,23 @@ pub fn run(options: &Options) -> Result<()> {
             Some(deb) => trial::tarball(&tarball).and_then(|()| trial::deb(&deb))?,
             None => trial::ipk(&ipks[0], target)?,
         }
+        if small && options.test {
+            trial::small(&daemon, target)?;
+        }
+    }
+    Ok(())
+}
+
+fn check_size(target: Target, daemon: &Path, small: bool) -> Result<()> {
+    install::packages(&["xz-utils"])?;
+    let xz = Command::new("xz").args(["-9e", "--stdout"]).arg(daemon).output()?;
+    ensure!(xz.status.success(), "xz failed");
+    let (size, packed) = (daemon.metadata()?.len(), xz.stdout.len() as u64);
+    println!("{}: the daemon is {size} bytes, and {packed} under xz", target.triple());
+    ensure!(size <= LARGEST_DAEMON, "that is more than {LARGEST_DAEMON}");
+    if small && matches!(target, Target::Mips | Target::Mipsel) {
+        let (most, most_packed) = LARGEST_SMALL;
+        ensure!(size <= most && packed <= most_packed, "the limits are {most} and {most_packed}");
     }
     Ok(())
 }
@@ -62,8 +87,13 @@ pub fn run(options: &Options) -> Result<()> {
 pub fn test() -> Result<()> {
     let out = workspace().join("target/dist-test");
     let (manual, daemon) = (write_manual(&out)?, Program::under_test().path());
-    let contents =
-        Contents { target: Target::host()?, daemon: &daemon, manual: manual.path(), out: &out };
+    let contents = Contents {
+        target: Target::host()?,
+        daemon: &daemon,
+        small: false,
+        manual: manual.path(),
+        out: &out,
+    };
     trial::tarball(&contents.tarball()?)?;
     contents.deb()?.as_deref().map(trial::deb).transpose()?;
     trial::install_from_git()?;

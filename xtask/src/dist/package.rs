@@ -21,6 +21,8 @@ const OPENWRT_FILES: &str = "packaging/openwrt/files";
 pub struct Contents<'a> {
     pub target: Target,
     pub daemon: &'a Path,
+    /// It is the small build, whose packages have another name.
+    pub small: bool,
     /// The folder with the man page and the completions.
     pub manual: &'a Path,
     pub out: &'a Path,
@@ -84,7 +86,7 @@ impl Tree {
 impl Contents<'_> {
     pub fn tarball(&self) -> Result<PathBuf> {
         let (tree, name) =
-            (Tree::new(self.out)?, format!("cache-user-{VERSION}-{}", self.target.triple()));
+            (Tree::new(self.out)?, format!("{}-{VERSION}-{}", self.name(), self.target.triple()));
         let page = self.manual.join("cache-user.8");
         let texts = ["README.md", "LICENSE-APACHE", "LICENSE-MIT", "packaging/cache-user.toml"];
         for file in texts.map(Path::new).into_iter().chain([&*page]) {
@@ -100,7 +102,7 @@ impl Contents<'_> {
 
     /// `None` for a target that gets no Debian package.
     pub fn deb(&self) -> Result<Option<PathBuf>> {
-        let Some(arch) = self.target.debian_arch() else { return Ok(None) };
+        let Some(arch) = self.target.debian_arch().filter(|_| !self.small) else { return Ok(None) };
         let tree = self.base()?;
         tree.copy("packaging/debian/cache-user.service", "lib/systemd/system/cache-user.service")?;
         tree.copy("LICENSE-MIT", "usr/share/doc/cache-user/copyright")?;
@@ -140,7 +142,8 @@ impl Contents<'_> {
         let (version, bytes) = (format!("{VERSION}-1"), self.daemon.metadata()?.len());
         // No kernel modules: tcx needs none, and self-built firmware cannot install them.
         let fields = format!("Installed-Size: {bytes}\nLicense: MIT OR Apache-2.0\n");
-        self.control(&control, "", &version, arch, &fields)?;
+        let other = if self.small { "cache-user" } else { "cache-user-small" };
+        self.control(&control, "", &version, arch, &format!("{fields}Conflicts: {other}\n"))?;
         control.write("conffiles", format!("/{CONFIG}\n/{UCI_CONFIG}\n"), 0o644)?;
         for script in ["postinst", "prerm"] {
             control.copy(format!("packaging/openwrt/{script}"), script)?;
@@ -148,9 +151,13 @@ impl Contents<'_> {
         outer.write("debian-binary", "2.0\n", 0o644)?;
         data.tar(&["."], &outer.0.path().join("data.tar.gz"))?;
         control.tar(&["."], &outer.0.path().join("control.tar.gz"))?;
-        let ipk = self.out.join(format!("cache-user_{version}_{arch}.ipk"));
+        let ipk = self.out.join(format!("{}_{version}_{arch}.ipk", self.name()));
         outer.tar(&["./debian-binary", "./data.tar.gz", "./control.tar.gz"], &ipk)?;
         Ok(ipk)
+    }
+
+    fn name(&self) -> &'static str {
+        if self.small { "cache-user-small" } else { "cache-user" }
     }
 
     fn base(&self) -> Result<Tree> {
@@ -168,8 +175,9 @@ impl Contents<'_> {
         arch: &str,
         fields: &str,
     ) -> Result<()> {
+        let name = self.name();
         let control = format!(
-            "Package: cache-user\nVersion: {version}\nArchitecture: {arch}\nSection: net\n\
+            "Package: {name}\nVersion: {version}\nArchitecture: {arch}\nSection: net\n\
              Maintainer: The mesh cache contributors\n{fields}Description: {SUMMARY}\n"
         );
         tree.write(&format!("{folder}control"), control, 0o644).map(drop)

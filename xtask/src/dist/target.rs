@@ -13,6 +13,9 @@ use crate::{install, workspace};
 
 const ZIG: [&str; 2] = ["ziglang==0.17.1", "cargo-zigbuild==0.24.1"];
 
+/// The profile of the small build, which also has none of the daemon's default features.
+pub const SMALL: &str = "dist-small";
+
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Target {
     #[value(name = "x86_64", alias = "x86_64-unknown-linux-musl")]
@@ -128,13 +131,16 @@ impl Target {
             "-Zbuild-std=std,panic_abort",
             "-Zbuild-std-features=backtrace-trace-only",
         ]);
+        if profile == SMALL {
+            cargo.args(["--no-default-features", "-Zbuild-std-features=optimize_for_size"]);
+        }
         cargo.args(["--config", "profile.dev.panic='abort'", "--target-dir"]).arg(&dir).run()?;
         let folder = if profile == "dev" { "debug" } else { profile };
         let built = dir.join(self.triple()).join(folder).join("cache-user");
-        // Stripping leaves MIPS's table of procedures, which only debuggers read.
+        // MIPS has a table of procedures too, which only debuggers read.
         let daemon = built.with_extension("trimmed");
         Command::new("llvm-objcopy-22")
-            .arg("--remove-section=.pdr")
+            .args(["--strip-all", "--remove-section=.pdr"])
             .args([&built, &daemon])
             .run()?;
         Ok(daemon)

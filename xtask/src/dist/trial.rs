@@ -32,6 +32,11 @@ pub fn ipk(ipk: &Path, target: Target) -> Result<()> {
     run("packages::the_openwrt_package", ipk, &target.emulator())
 }
 
+pub fn small(daemon: &Path, target: Target) -> Result<()> {
+    install::packages(&["qemu-user-static"])?;
+    run("packages::the_small_build", daemon, &target.emulator())
+}
+
 /// Installs the last commit as a stranger would, from a folder outside the checkout.
 pub fn install_from_git() -> Result<()> {
     let root = tempfile::tempdir()?;

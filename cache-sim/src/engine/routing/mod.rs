@@ -11,13 +11,13 @@ use super::packet::{Destination, Packet, Payload};
 use crate::scenario::RoutingKind;
 use crate::terrain::Terrain;
 use crate::{NodeId, Scenario};
-pub use on_demand::Discovery;
+pub(crate) use on_demand::Discovery;
 use on_demand::OnDemand;
 use proactive::Proactive;
 
 /// A routing protocol's own message.
 #[derive(Clone, Copy)]
-pub enum Control {
+pub(crate) enum Control {
     Discovery(Discovery),
     /// A proactive router's table of so many routes.
     Table(usize),
@@ -25,7 +25,7 @@ pub enum Control {
 
 impl Control {
     /// As RFC 3561 and DSDV lay them out.
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         match self {
             Self::Discovery(Discovery::Request { .. }) => 24,
             Self::Discovery(Discovery::Reply { .. }) => 20,
@@ -35,13 +35,13 @@ impl Control {
     }
 }
 
-pub enum Routing {
+pub(crate) enum Routing {
     OnDemand(OnDemand),
     Proactive(Proactive),
 }
 
 impl Routing {
-    pub fn new(scenario: &Scenario, nodes: usize) -> Self {
+    pub(crate) fn new(scenario: &Scenario, nodes: usize) -> Self {
         match scenario.routing {
             RoutingKind::OnDemand => Self::OnDemand(OnDemand::new(nodes)),
             RoutingKind::Proactive => Self::Proactive(Proactive::new(nodes)),
@@ -49,7 +49,7 @@ impl Routing {
     }
 
     /// The next hop and the route's length, by the tables as they are.
-    pub fn lookup(
+    pub(crate) fn lookup(
         &mut self,
         terrain: &Terrain,
         now: Time,

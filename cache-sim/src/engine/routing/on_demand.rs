@@ -28,7 +28,7 @@ const BUFFER: usize = 64;
 /// Whom each speaks of is the [`Origin`] of its packet: the seeker of a request, and the
 /// destination of a reply.
 #[derive(Clone, Copy)]
-pub enum Discovery {
+pub(crate) enum Discovery {
     /// For a route to `to` that is newer than `after`.
     Request {
         to: NodeId,
@@ -61,7 +61,7 @@ struct Seeking {
     due: Time,
 }
 
-pub struct OnDemand {
+pub(crate) struct OnDemand {
     nodes: usize,
     /// By destination and then by node, so that the hearers of a broadcast are side by side.
     routes: Vec<Route>,
@@ -69,7 +69,7 @@ pub struct OnDemand {
 }
 
 impl OnDemand {
-    pub fn new(nodes: usize) -> Self {
+    pub(crate) fn new(nodes: usize) -> Self {
         Self { nodes, routes: vec![Route::default(); nodes * nodes], seekings: HashMap::default() }
     }
 
@@ -77,27 +77,27 @@ impl OnDemand {
         &mut self.routes[to * self.nodes + from]
     }
 
-    pub fn lookup(&mut self, now: Time, from: NodeId, to: NodeId) -> Option<(NodeId, Hops)> {
+    pub(crate) fn lookup(&mut self, now: Time, from: NodeId, to: NodeId) -> Option<(NodeId, Hops)> {
         let route = self.route(from, to);
         (now < route.expires).then_some((route.next as NodeId, Hops(route.hops)))
     }
 
     /// What `node` says of `to` in a route reply; `None` if that is itself, or it has no route.
-    pub fn vouch(&mut self, now: Time, node: NodeId, to: NodeId) -> Option<Origin> {
+    pub(crate) fn vouch(&mut self, now: Time, node: NodeId, to: NodeId) -> Option<Origin> {
         let Route { sequence: time, hops, expires, .. } = *self.route(node, to);
         (to != node && now < expires).then_some(Origin { node: to, time, hops })
     }
 
-    pub fn sequence(&mut self, node: NodeId, to: NodeId) -> Time {
+    pub(crate) fn sequence(&mut self, node: NodeId, to: NodeId) -> Time {
         self.route(node, to).sequence
     }
 
-    pub fn knows_newer(&mut self, now: Time, node: NodeId, to: NodeId, after: Time) -> bool {
+    pub(crate) fn knows_newer(&mut self, now: Time, node: NodeId, to: NodeId, after: Time) -> bool {
         self.vouch(now, node, to).is_some_and(|route| route.time > after)
     }
 
     /// Whether `node` has yet to deal with this request for a route to `to`.
-    pub fn is_news(&mut self, node: NodeId, origin: Origin, to: NodeId) -> bool {
+    pub(crate) fn is_news(&mut self, node: NodeId, origin: Origin, to: NodeId) -> bool {
         let back = self.route(node, origin.node);
         // Jitter lets a long way win the race, so the destination answers a shorter one too.
         let shorter = back.last_request == origin.time && origin.hops < back.request_hops;
@@ -109,12 +109,12 @@ impl OnDemand {
         news
     }
 
-    pub fn keep_alive(&mut self, now: Time, from: NodeId, to: NodeId) {
+    pub(crate) fn keep_alive(&mut self, now: Time, from: NodeId, to: NodeId) {
         self.route(from, to).expires = now + ROUTE_LIFE;
     }
 
     /// Learns the way to the neighbour `from`, and through it to the packet's origin.
-    pub fn overhear(&mut self, now: Time, node: NodeId, from: NodeId, packet: &Packet) {
+    pub(crate) fn overhear(&mut self, now: Time, node: NodeId, from: NodeId, packet: &Packet) {
         let hops = packet.origin.hops.saturating_add(Hops::from_ttl(packet.ttl).0);
         let expires = Time(now.0 + ROUTE_LIFE.as_nanos() as u64);
         for (to, sequence, hops) in [(from, now, 1), (packet.origin.node, packet.origin.time, hops)]
@@ -127,7 +127,7 @@ impl OnDemand {
         }
     }
 
-    pub fn break_link(&mut self, node: NodeId, next: NodeId) {
+    pub(crate) fn break_link(&mut self, node: NodeId, next: NodeId) {
         for to in 0..self.nodes {
             self.invalidate(node, to, next);
         }

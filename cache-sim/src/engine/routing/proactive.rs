@@ -16,18 +16,18 @@ const CONVERGENCE: Duration = Duration::from_secs(1);
 /// Routes are worked out anew this often while nodes move, even if none has broken.
 const REFRESH: Duration = Duration::from_secs(5);
 
-pub struct Proactive {
+pub(crate) struct Proactive {
     /// By destination; empty until one is needed.
     trees: Vec<Tree>,
     valid_until: Time,
 }
 
 impl Proactive {
-    pub fn new(nodes: usize) -> Self {
+    pub(crate) fn new(nodes: usize) -> Self {
         Self { trees: vec![Vec::new(); nodes], valid_until: Time(0) }
     }
 
-    pub fn lookup(
+    pub(crate) fn lookup(
         &mut self,
         terrain: &Terrain,
         now: Time,
@@ -45,7 +45,7 @@ impl Proactive {
         tree[from].map(|(next, hops)| (next as NodeId, hops))
     }
 
-    pub fn notice_break(&mut self, now: Time) {
+    pub(crate) fn notice_break(&mut self, now: Time) {
         self.valid_until = self.valid_until.min(now + CONVERGENCE);
     }
 }

@@ -8,8 +8,8 @@ use cache_common::wire::MAX_SMALL_ITEM;
 use cache_core::transfer::{ItemDownload, ItemEvent, ItemUpload, PartialItem, TransferRecord};
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::{
-    Breakage, Descriptor, Endpoint, Expiry, FetchId, Head, Provenance, PullAnswer, Refusal, Seal,
-    Time,
+    Descriptor, Endpoint, Expiry, FetchId, Head, Provenance, PullAnswer, Refusal, Seal, Time,
+    TransferError,
 };
 
 use super::{Download, Upload};
@@ -89,7 +89,7 @@ impl World<'_> {
         id: ConnectionId,
         (node, fetch): (NodeId, FetchId),
         record: TransferRecord,
-    ) -> Result<(), Breakage> {
+    ) -> Result<(), TransferError> {
         let event =
             self.turn_with(node, |turn, transfers| match transfers.downloads.get_mut(&id) {
                 Some((.., Download::Item(download))) => download.handle(turn, record),
@@ -104,7 +104,7 @@ impl World<'_> {
             (ItemEvent::Data(data), Some(begun)) => {
                 begun.body.extend_from_slice(&data);
                 let len = SEAL_LEN + begun.head.encoded().len() + begun.body.len();
-                self.turn(node, |turn| turn.grow(fetch, len as u64));
+                self.turn(node, |turn| turn.reserve(fetch, len as u64));
                 self.send_ahead(node, fetch);
             }
             (ItemEvent::Finished { seal, body_hash }, begun) => {
@@ -131,7 +131,7 @@ impl World<'_> {
         expiry: Expiry,
     ) {
         let len = body_len.map(|len| (SEAL_LEN + head.encoded().len()) as u64 + len);
-        let Some(provenance) = self.turn(node, |turn| turn.begin(fetch, len, expiry)) else {
+        let Some(provenance) = self.turn(node, |turn| turn.begin_body(fetch, len, expiry)) else {
             return self.end_fetch(node, fetch, Err(Refusal::Unreachable));
         };
         let body = Vec::with_capacity(body_len.unwrap_or(0) as usize);
@@ -147,8 +147,9 @@ impl World<'_> {
         item: &Rc<WholeItem>,
         Descriptor { len, expiry, .. }: Descriptor,
     ) {
-        if let Some(provenance) = self.turn(node, |turn| turn.begin(fetch, Some(len), expiry)) {
-            self.turn(node, |turn| turn.grow(fetch, len));
+        if let Some(provenance) = self.turn(node, |turn| turn.begin_body(fetch, Some(len), expiry))
+        {
+            self.turn(node, |turn| turn.reserve(fetch, len));
             self.complete_item(node, fetch, item, expiry, &provenance);
         }
     }

@@ -11,7 +11,7 @@ use cache_core::transfer::{
     ItemDownload, KEEP_ALIVE, PieceDownload, PieceUpload, SILENCE, TransferRecord,
 };
 use cache_core::wire::stream::Record;
-use cache_core::{Breakage, Endpoint, FetchId, ReaderId};
+use cache_core::{Endpoint, FetchId, ReaderId, TransferError};
 use foldhash::HashMap;
 
 use super::router::destination;
@@ -109,9 +109,9 @@ impl World<'_> {
         self.reset(id);
     }
 
-    fn break_download(&mut self, node: NodeId, fetch: FetchId, breakage: Breakage) {
+    fn break_download(&mut self, node: NodeId, fetch: FetchId, breakage: TransferError) {
         self.stop_download(node, fetch);
-        self.turn(node, |turn| turn.handle_breakage(fetch, breakage));
+        self.turn(node, |turn| turn.handle_transfer_error(fetch, breakage));
     }
 
     /// The sender's daemon has read the request.

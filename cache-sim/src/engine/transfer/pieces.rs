@@ -5,7 +5,7 @@ use std::time::Duration;
 use cache_core::transfer::{PieceDownload, PieceEvent, PieceUpload, TransferRecord, UploadStep};
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Record;
-use cache_core::{Breakage, Endpoint, FetchId, ReaderId, Turn};
+use cache_core::{Endpoint, EventContext, FetchId, ReaderId, TransferError};
 
 use super::{Download, Upload};
 use crate::NodeId;
@@ -30,7 +30,7 @@ impl World<'_> {
         id: ConnectionId,
         (node, fetch): (NodeId, FetchId),
         record: TransferRecord,
-    ) -> Result<(), Breakage> {
+    ) -> Result<(), TransferError> {
         let event =
             self.turn_with(node, |turn, transfers| match transfers.downloads.get_mut(&id) {
                 Some((.., Download::Pieces(download))) => download.handle(turn, record),
@@ -82,7 +82,7 @@ impl World<'_> {
         &mut self,
         id: ConnectionId,
         node: NodeId,
-        step: impl FnOnce(&mut PieceUpload, &mut Turn) -> T,
+        step: impl FnOnce(&mut PieceUpload, &mut EventContext) -> T,
     ) -> T {
         self.turn_with(node, |turn, transfers| match transfers.uploads.get_mut(&id) {
             Some((_, Upload::Pieces(upload))) => step(upload, turn),

@@ -1,30 +1,25 @@
 //! The client that talks to web origins: guarded connections, TLS, and a few kept connections.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, RootCertStore};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::task::{spawn_blocking, spawn_local};
 use tokio::time::timeout;
-use tokio_rustls::TlsConnector;
 
 use super::guard::Reach;
+use super::tls::TlsClient;
 use crate::http::idle_timeout::IdleTimeout;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
@@ -77,20 +72,13 @@ struct OriginConnection {
 }
 
 pub(crate) struct OriginClient {
-    /// The system's roots are loaded at first use: most routers never need them in memory.
-    tls: OnceCell<TlsConnector>,
+    tls: TlsClient,
     idle: Rc<RefCell<VecDeque<OriginConnection>>>,
 }
 
 impl OriginClient {
     pub(crate) fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        let tls = OnceCell::new();
-        if let Some(path) = ca_file {
-            let roots = read_roots(path)
-                .with_context(|| format!("cannot use the CA file {}", path.display()))?;
-            tls.get_or_init(|| connector(roots));
-        }
-        Ok(Self { tls, idle: Rc::default() })
+        Ok(Self { tls: TlsClient::new(ca_file)?, idle: Rc::default() })
     }
 
     /// Sends one request. The response has no hop-by-hop fields.
@@ -130,10 +118,7 @@ impl OriginClient {
         let peer = stream.peer_addr().map_err(OriginError::Connect)?.ip();
         let stream = IdleTimeout::new(stream, IDLE_TIMEOUT);
         let sender = if url.is_tls() {
-            let name = ServerName::try_from(url.host().to_owned())
-                .map_err(|error| OriginError::Tls(io::Error::other(error)))?;
-            let tls = self.tls.get_or_init(|| connector(system_roots()));
-            handshake(tls.connect(name, stream).await.map_err(OriginError::Tls)?).await?
+            handshake(self.tls.connect(url.host(), stream).await.map_err(OriginError::Tls)?).await?
         } else {
             handshake(stream).await?
         };
@@ -222,31 +207,4 @@ fn request(
     request.headers_mut().clone_from(headers);
     request.headers_mut().insert(header::HOST, fields::value(url.authority()));
     Ok(request)
-}
-
-fn read_roots(path: &Path) -> anyhow::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    for certificate in CertificateDer::pem_file_iter(path)? {
-        roots.add(certificate?)?;
-    }
-    ensure!(!roots.is_empty(), "it holds no PEM certificate");
-    Ok(roots)
-}
-
-fn system_roots() -> RootCertStore {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    if roots.is_empty() {
-        tracing::warn!("no root certificates found: install ca-certificates, or give --ca-file");
-    }
-    roots
-}
-
-#[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds for MIPS")]
-fn connector(roots: RootCertStore) -> TlsConnector {
-    let config =
-        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .expect("ring supports rustls's default versions");
-    Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into()
 }

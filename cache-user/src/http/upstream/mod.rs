@@ -3,3 +3,8 @@
 pub(super) mod client;
 pub(super) mod folder;
 pub(super) mod guard;
+#[cfg(feature = "tls")]
+mod tls;
+
+#[cfg(not(feature = "tls"))]
+use crate::small_build::tls;

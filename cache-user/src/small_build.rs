@@ -1,0 +1,41 @@
+//! What takes the place of the parts that `cargo xtask dist --small` leaves out.
+
+#[cfg(not(all(feature = "bench", feature = "tls")))]
+fn lacks(part: &str) -> String {
+    format!("this small build has no {part}: install the full package, cache-user")
+}
+
+#[cfg(not(feature = "bench"))]
+pub(crate) mod bench {
+    #[derive(clap::Args)]
+    #[command(disable_help_flag = true)]
+    pub(crate) struct Command {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        ignored: Vec<String>,
+    }
+
+    impl Command {
+        pub(crate) fn run(&self) -> anyhow::Result<()> {
+            anyhow::bail!(super::lacks("`bench` command"))
+        }
+    }
+}
+
+#[cfg(not(feature = "tls"))]
+pub(crate) mod tls {
+    use std::io;
+    use std::path::Path;
+
+    pub(crate) struct TlsClient;
+
+    impl TlsClient {
+        pub(crate) fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
+            anyhow::ensure!(ca_file.is_none(), super::lacks("TLS client, which --ca-file is for"));
+            Ok(Self)
+        }
+
+        pub(crate) async fn connect<S>(&self, _host: &str, _stream: S) -> io::Result<S> {
+            Err(io::Error::other(super::lacks("TLS client")))
+        }
+    }
+}
