@@ -1,7 +1,8 @@
 //! Following the interfaces: attaching to those that join the mesh, and telling the node, the
 //! kernel and the proxy who this router is now.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use cache_common::maps::Access;
@@ -16,6 +17,9 @@ use crate::kernel::{self, Mode};
 use crate::net::{IfIndex, Inventory, MeshInterface};
 
 const SOCKET_HOOK: &str = "socket";
+
+/// How often the hooks are checked. The kernel sends no word of a link that is detached.
+pub(super) const HOOK_CHECK: Duration = Duration::from_secs(5);
 
 /// What comes of a hook that was asked for by name and cannot be had.
 #[derive(Clone, Copy, PartialEq)]
@@ -80,6 +84,26 @@ impl Daemon {
         }
         Ok(())
     }
+
+    /// Brings back the hooks that someone has removed. Sockets stand in where that fails.
+    pub(super) fn restore_hooks(&self) {
+        let (mut interfaces, mut changed) = (self.engine.interfaces(), false);
+        for (&index, MeshInterface { name, hook, .. }) in &mut interfaces {
+            let Some(restored) = self.engine.restore(name, index) else { continue };
+            let now = restored.as_ref().map_or(SOCKET_HOOK.to_owned(), ToString::to_string);
+            if now != *hook {
+                match restored {
+                    Ok(_) => info!("mesh interface {name} ({now})"),
+                    Err(why) => warn!("falling back to the socket datapath on {name}: {why}"),
+                }
+                (*hook, changed) = (now, true);
+            }
+        }
+        if changed {
+            set_interfaces(&self.engine, interfaces);
+            self.engine.announce();
+        }
+    }
 }
 
 fn attach(
@@ -118,7 +142,11 @@ fn attach(
         };
         interfaces.insert(index, MeshInterface { name, hook, addresses });
     }
+    set_interfaces(engine, interfaces);
+    Ok(())
+}
+
+fn set_interfaces(engine: &Control, interfaces: BTreeMap<IfIndex, MeshInterface>) {
     let sockets = !engine.has_kernel() || interfaces.values().any(|it| it.hook == SOCKET_HOOK);
     engine.set_interfaces(interfaces, sockets);
-    Ok(())
 }

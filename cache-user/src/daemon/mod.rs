@@ -86,6 +86,8 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         let (mut running, mut serving) =
             (Box::pin(engine.run(pulls, proxy.origin())), Box::pin(proxy.serve(clients)));
         let (mut rescan_at, mut scanned) = (None, Instant::now());
+        let mut hook_checks = tokio::time::interval(attach::HOOK_CHECK);
+        hook_checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
                 failed = &mut running => return failed.context("the mesh's socket failed"),
@@ -99,6 +101,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
                     (rescan_at, scanned) = (None, Instant::now());
                     daemon.rescan();
                 }
+                _ = hook_checks.tick() => daemon.restore_hooks(),
                 _ = hang_up.recv() => match daemon.reload() {
                     Ok(()) => info!("settings reloaded"),
                     Err(error) => error!("keeping the old settings: {error:#}"),

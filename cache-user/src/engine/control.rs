@@ -114,6 +114,15 @@ impl Control {
         self.0.host.with(|host| Some(host.maps.as_mut()?.kernel.attach(name, index.0, mode)))
     }
 
+    /// `None` if the programs were never attached there.
+    pub(crate) fn restore(
+        &self,
+        name: &str,
+        index: IfIndex,
+    ) -> Option<Result<Hook, kernel::Error>> {
+        self.0.host.with(|host| host.maps.as_mut()?.kernel.restore(name, index.0))
+    }
+
     pub(crate) fn detach(&self, index: IfIndex) {
         self.0.host.with(|host| host.maps.iter_mut().for_each(|maps| maps.kernel.detach(index.0)));
     }

@@ -2,7 +2,9 @@
 
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
-use std::{fs, io, mem};
+use std::{io, mem};
+
+use crate::net::{IfIndex, Ingress};
 
 const ETHTOOL_GDRVINFO: u32 = 3;
 
@@ -23,7 +25,7 @@ impl Device {
             mac: ethernet.then(|| std::array::from_fn(|i| address.sa_data[i].to_ne_bytes()[0])),
             // veth drops them unless its peer has XDP or GRO. And a device may strip a VLAN's tag
             // before XDP sees the frame, so that the answer would leave without one.
-            native_answers_arrive: !is_veth(name) && !carries_vlans(name),
+            native_answers_arrive: !is_veth(name) && !carries_vlans(name)?,
         })
     }
 }
@@ -41,10 +43,9 @@ fn is_veth(name: &str) -> bool {
         && info.driver.starts_with(b"veth\0")
 }
 
-fn carries_vlans(name: &str) -> bool {
-    // Lines of "VLAN | id | parent". Without the 8021q module there is no file, and no VLAN.
-    let vlans = fs::read_to_string("/proc/thread-self/net/vlan/config").unwrap_or_default();
-    vlans.lines().any(|line| line.split('|').nth(2).map(str::trim) == Some(name))
+/// Asked over netlink, since OpenWrt may strip `/proc/net/vlan`.
+fn carries_vlans(name: &str) -> io::Result<bool> {
+    Ingress(IfIndex(nix::net::if_::if_nametoindex(name)?)).carries_vlans()
 }
 
 /// An interface ioctl, whose argument is `data` if it takes one.

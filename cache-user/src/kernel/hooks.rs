@@ -1,20 +1,24 @@
 //! Attaches the programs to interfaces: TC always, and XDP in front of it where that helps.
 
 use std::collections::HashMap;
-use std::fmt;
+use std::{fmt, io, mem};
 
 use aya::Ebpf;
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use cache_common::maps::LocalMac;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::device::Device;
 use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
-use super::{Error, error};
+use super::{Error, error, tcx};
+use crate::net::{IfIndex, Ingress, Qdisc};
 
 pub(super) const MAX_XDP_INTERFACES: u32 = 256;
+
+/// Ahead of SQM's filter, which takes every packet away from those behind it.
+const FILTER_PRIORITY: u16 = 1;
 
 /// Which hooks to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,10 +65,45 @@ impl fmt::Display for Hook {
     }
 }
 
-/// Dropping a link detaches it.
+/// What an interface should have, and what it has. Dropping a link detaches it.
 struct Attachment {
-    xdp: Option<(XdpLink, LocalMac)>,
-    _tc: SchedClassifierLink,
+    mode: Mode,
+    tc: Option<TcLink>,
+    xdp: Option<XdpAttachment>,
+    /// Whether to try the driver's hook: it has taken the program before, or was never asked.
+    try_native: bool,
+    /// The kind that last held the filter. SQM cannot start while the other kind is in its place.
+    qdisc: Qdisc,
+}
+
+struct TcLink {
+    link: SchedClassifierLink,
+    hook: TcHook,
+    program: u32,
+}
+
+struct XdpAttachment {
+    _link: XdpLink,
+    hook: XdpHook,
+    program: u32,
+    station: LocalMac,
+}
+
+impl TcLink {
+    fn is_in_place(&self, ifindex: u32) -> io::Result<bool> {
+        match self.hook {
+            TcHook::Tcx => tcx::has_program(ifindex, self.program),
+            TcHook::Netlink => Ingress(IfIndex(ifindex)).has_filter(self.program),
+        }
+    }
+
+    /// Lets go of a link that someone has removed.
+    fn abandon(self) {
+        // Dropping it would delete whichever filter has its priority and handle now.
+        if self.hook == TcHook::Netlink {
+            mem::forget(self.link);
+        }
+    }
 }
 
 pub(super) struct Hooks {
@@ -99,75 +138,163 @@ impl Hooks {
 
     pub(super) fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.detach(ifindex);
-        let link = Device::inspect(name)
-            .map_err(|cause| Error::Interface { interface: name.to_owned(), cause })?;
-        let (tc_link, tc) = self.attach_tc(name, &link).map_err(|e| Error::tc(name, &e))?;
-        let mut attachment = Attachment { xdp: None, _tc: tc_link };
-        let mut hook = Hook { xdp: None, tc };
-
-        if let Some(mac) = link.mac {
-            let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
-            let native =
-                (mode != Mode::Tc && link.native_answers_arrive).then_some(XdpHook::Native);
-            let generic = (mode == Mode::Xdp).then_some(XdpHook::Generic);
-            for xdp in native.into_iter().chain(generic) {
-                match self.attach_xdp(station, xdp) {
-                    Ok(xdp_link) => {
-                        (attachment.xdp, hook.xdp) = (Some((xdp_link, station)), Some(xdp));
-                        break;
-                    }
-                    Err(cause) if xdp == XdpHook::Native => debug!(name, cause, "no native XDP"),
-                    Err(cause) => return Err(Error::Xdp { interface: name.to_owned(), cause }),
-                }
-            }
+        let device = Device::inspect(name).map_err(|cause| unreadable(name, cause))?;
+        // Not when restoring, or two daemons would take turns at removing each other's.
+        if tc::qdisc_detach_program(name, TcAttachType::Ingress, tc_program(&device)).is_ok() {
+            debug!(name, "removed the filter of an earlier daemon");
         }
+        let mut attachment =
+            Attachment { mode, tc: None, xdp: None, try_native: true, qdisc: Qdisc::default() };
+        let tc = self.ensure_tc(name, ifindex, &device, &mut attachment)?;
+        let xdp = self.ensure_xdp(name, ifindex, &device, &mut attachment)?;
+        attachment.try_native = xdp == Some(XdpHook::Native) || !device.native_answers_arrive;
         self.attached.insert(ifindex, attachment);
-        Ok(hook)
+        Ok(Hook { xdp, tc })
+    }
+
+    pub(super) fn restore(&mut self, name: &str, ifindex: u32) -> Option<Result<Hook, Error>> {
+        let mut attachment = self.attached.remove(&ifindex)?;
+        let hook = self.mend(name, ifindex, &mut attachment);
+        self.attached.insert(ifindex, attachment);
+        Some(hook)
     }
 
     pub(super) fn detach(&mut self, ifindex: u32) {
-        if let Some(Attachment { xdp: Some((_, station)), .. }) = self.attached.remove(&ifindex) {
-            self.local_macs.remove(&station);
+        let Some(mut attachment) = self.attached.remove(&ifindex) else { return };
+        self.detach_xdp(&mut attachment);
+        if let Some(lost) = attachment.tc.take_if(|it| matches!(it.is_in_place(ifindex), Ok(false)))
+        {
+            lost.abandon();
         }
+    }
+
+    fn mend(&mut self, name: &str, ifindex: u32, it: &mut Attachment) -> Result<Hook, Error> {
+        let failed = |cause| unreadable(name, cause);
+        let device = Device::inspect(name).map_err(failed)?;
+        if let Some(tc) = &it.tc
+            && !tc.is_in_place(ifindex).map_err(failed)?
+        {
+            warn!("the TC program was removed from {name}: attaching it again");
+            it.tc.take().into_iter().for_each(TcLink::abandon);
+        }
+        if let Some(xdp) = &it.xdp {
+            if Ingress(IfIndex(ifindex)).xdp_program().map_err(failed)? != Some(xdp.program) {
+                warn!("the XDP program was removed from {name}: attaching it again");
+                self.detach_xdp(it);
+            } else if xdp.hook == XdpHook::Native && !device.native_answers_arrive {
+                self.detach_xdp(it);
+            }
+        }
+        let tc = self.ensure_tc(name, ifindex, &device, it)?;
+        // Another program may have the XDP hook for now. TC does all the work until it leaves.
+        let xdp = self.ensure_xdp(name, ifindex, &device, it);
+        Ok(Hook { xdp: xdp.inspect_err(|error| debug!(%error)).unwrap_or_default(), tc })
+    }
+
+    fn ensure_tc(
+        &mut self,
+        name: &str,
+        ifindex: u32,
+        device: &Device,
+        attachment: &mut Attachment,
+    ) -> Result<TcHook, Error> {
+        let ingress = Ingress(IfIndex(ifindex));
+        let link = match attachment.tc.take() {
+            Some(link) => link,
+            None => self
+                .attach_tc(name, ingress, device, attachment.qdisc)
+                .map_err(|source| Error::tc(name, &source))?,
+        };
+        let hook = attachment.tc.insert(link).hook;
+        if hook == TcHook::Netlink
+            && let Ok(Some(qdisc)) = ingress.qdisc()
+        {
+            attachment.qdisc = qdisc;
+        }
+        Ok(hook)
     }
 
     fn attach_tc(
         &mut self,
         name: &str,
-        link: &Device,
-    ) -> Result<(SchedClassifierLink, TcHook), ProgramError> {
-        let ours = if link.mac.is_some() { TC_ETHERNET } else { TC_IP };
-        if tc::qdisc_detach_program(name, TcAttachType::Ingress, ours).is_ok() {
-            debug!(name, "removed the filter of an earlier daemon");
-        }
-        let program: &mut SchedClassifier = program(&mut self.ebpf, ours)?;
-        let mut attach = |options| {
-            let id = program.attach_with_options(name, TcAttachType::Ingress, options)?;
-            program.take_link(id)
+        ingress: Ingress,
+        device: &Device,
+        qdisc: Qdisc,
+    ) -> Result<TcLink, ProgramError> {
+        let classifier: &mut SchedClassifier = program(&mut self.ebpf, tc_program(device))?;
+        let program = classifier.info()?.id();
+        let mut attach = |hook, options| {
+            let id = classifier.attach_with_options(name, TcAttachType::Ingress, options)?;
+            Ok(TcLink { link: classifier.take_link(id)?, hook, program })
         };
         // Asked rather than told from the version, which says nothing of the kernel's options.
-        match attach(TcAttachOptions::TcxOrder(LinkOrder::default())) {
-            Ok(link) => return Ok((link, TcHook::Tcx)),
+        match attach(TcHook::Tcx, TcAttachOptions::TcxOrder(LinkOrder::default())) {
+            Ok(link) => return Ok(link),
             Err(error) => debug!(name, ?error, "no tcx"),
         }
-        // It may be there already; and if it cannot be added, the filter's error says so.
-        let _ = tc::qdisc_add_clsact(name);
-        Ok((attach(TcAttachOptions::Netlink(NlOptions::default()))?, TcHook::Netlink))
+        // One may be there already; and if it cannot be added, the filter's error says so.
+        let _ = ingress.add_qdisc(qdisc);
+        let mut filter = |options| attach(TcHook::Netlink, TcAttachOptions::Netlink(options));
+        // A priority is for one kind of filter. If another kind has this one, the kernel chooses.
+        filter(NlOptions { priority: FILTER_PRIORITY, ..NlOptions::default() })
+            .or_else(|_| filter(NlOptions::default()))
     }
 
-    fn attach_xdp(&mut self, station: LocalMac, hook: XdpHook) -> Result<XdpLink, String> {
+    fn ensure_xdp(
+        &mut self,
+        name: &str,
+        ifindex: u32,
+        device: &Device,
+        attachment: &mut Attachment,
+    ) -> Result<Option<XdpHook>, Error> {
+        if let (None, Some(mac)) = (&attachment.xdp, device.mac) {
+            let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
+            let native = attachment.mode != Mode::Tc
+                && attachment.try_native
+                && device.native_answers_arrive;
+            let generic = (attachment.mode == Mode::Xdp).then_some(XdpHook::Generic);
+            for hook in native.then_some(XdpHook::Native).into_iter().chain(generic) {
+                match self.attach_xdp(station, hook) {
+                    Ok(xdp) => {
+                        attachment.xdp = Some(xdp);
+                        break;
+                    }
+                    Err(cause) if hook == XdpHook::Native => debug!(name, cause, "no native XDP"),
+                    Err(cause) => return Err(Error::Xdp { interface: name.to_owned(), cause }),
+                }
+            }
+        }
+        Ok(attachment.xdp.as_ref().map(|xdp| xdp.hook))
+    }
+
+    fn attach_xdp(&mut self, station: LocalMac, hook: XdpHook) -> Result<XdpAttachment, String> {
         if let Some(refusal) = &self.xdp_refusal {
             return Err(refusal.clone());
         }
         let mode = if hook == XdpHook::Native { XdpMode::Driver } else { XdpMode::Skb };
-        let link = program(&mut self.ebpf, XDP).and_then(|program: &mut Xdp| {
-            let id = program.attach_to_if_index(station.ifindex, mode)?;
-            program.take_link(id)
+        let xdp = program(&mut self.ebpf, XDP).and_then(|xdp: &mut Xdp| {
+            let program = xdp.info()?.id();
+            let id = xdp.attach_to_if_index(station.ifindex, mode)?;
+            Ok(XdpAttachment { _link: xdp.take_link(id)?, hook, program, station })
         });
-        let link = link.map_err(|source| error::cause(&source))?;
+        let xdp = xdp.map_err(|source| error::cause(&source))?;
         let known = self.local_macs.insert(&station, &1);
-        known.then_some(link).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
+        known.then_some(xdp).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
     }
+
+    fn detach_xdp(&mut self, attachment: &mut Attachment) {
+        if let Some(xdp) = attachment.xdp.take() {
+            self.local_macs.remove(&xdp.station);
+        }
+    }
+}
+
+fn tc_program(device: &Device) -> &'static str {
+    if device.mac.is_some() { TC_ETHERNET } else { TC_IP }
+}
+
+fn unreadable(name: &str, cause: io::Error) -> Error {
+    Error::Interface { interface: name.to_owned(), cause }
 }
 
 fn program<'a, P>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut P, ProgramError>

@@ -16,6 +16,7 @@ mod object;
 mod probe;
 mod rings;
 mod stopwatch;
+mod tcx;
 
 use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray};
@@ -79,6 +80,12 @@ impl Kernel {
     /// Attaches to an interface, in place of whatever this or an earlier daemon had attached.
     pub fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.hooks.attach(name, ifindex, mode)
+    }
+
+    /// Attaches again whatever has been removed from an interface, and takes XDP out of a driver that
+    /// has since got a VLAN. `None` if [`Kernel::attach`] has not succeeded there.
+    pub fn restore(&mut self, name: &str, ifindex: u32) -> Option<Result<Hook, Error>> {
+        self.hooks.restore(name, ifindex)
     }
 
     /// The interface may be gone already.

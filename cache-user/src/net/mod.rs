@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod datagrams;
+mod ingress;
 mod inventory;
 mod mesh;
 mod netlink;
@@ -18,6 +19,7 @@ use tokio::io::unix::AsyncFd;
 
 pub(crate) use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits};
 pub(crate) use datagrams::Datagrams;
+pub(crate) use ingress::{Ingress, Qdisc};
 pub(crate) use inventory::Inventory;
 pub(crate) use mesh::MeshInterface;
 pub(crate) use netlink::Changes;

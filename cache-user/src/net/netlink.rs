@@ -9,8 +9,9 @@ use std::io;
 use std::net::IpAddr;
 
 use netlink_packet_core::{
-    DefaultNla, Emitable, NLM_F_DUMP, NLM_F_REQUEST, NetlinkDeserializable, NetlinkHeader,
-    NetlinkMessage, NetlinkPayload, NetlinkSerializable, NlasIterator,
+    DefaultNla, Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REQUEST,
+    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable,
+    NlasIterator,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -40,10 +41,24 @@ impl Netlink {
         dump: bool,
         each: &mut dyn FnMut(Message<N>),
     ) -> io::Result<()> {
+        self.exchange(message, if dump { NLM_F_DUMP } else { 0 }, each)
+    }
+
+    /// Has the kernel make what `message` describes, unless it is there.
+    pub(super) fn create<const N: usize>(&mut self, message: Message<N>) -> io::Result<()> {
+        self.exchange(message, NLM_F_CREATE | NLM_F_EXCL | NLM_F_ACK, &mut drop)
+    }
+
+    fn exchange<const N: usize>(
+        &mut self,
+        message: Message<N>,
+        flags: u16,
+        each: &mut dyn FnMut(Message<N>),
+    ) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         let mut request =
             NetlinkMessage::new(Default::default(), NetlinkPayload::InnerMessage(message));
-        request.header.flags = NLM_F_REQUEST | if dump { NLM_F_DUMP } else { 0 };
+        request.header.flags = NLM_F_REQUEST | flags;
         request.header.sequence_number = self.sequence;
         request.finalize();
         let mut bytes = vec![0; request.buffer_len()];
@@ -62,12 +77,14 @@ impl Netlink {
                     Ok(answer) if answer.header.sequence_number != self.sequence => continue,
                     Ok(answer) => match answer.payload {
                         NetlinkPayload::InnerMessage(message) => each(message),
-                        NetlinkPayload::Error(error) => return Err(error.to_io()),
+                        NetlinkPayload::Error(error) if error.code.is_some() => {
+                            return Err(error.to_io());
+                        }
                         _ => return Ok(()),
                     },
                     Err(error) => tracing::debug!("skipping a netlink message: {error}"),
                 }
-                if !dump {
+                if flags != NLM_F_DUMP {
                     return Ok(());
                 }
             }
@@ -92,6 +109,11 @@ impl<const N: usize> Message<N> {
     pub(super) fn attribute(&self, kind: u16) -> Option<Vec<u8>> {
         let mut attributes = NlasIterator::new(&self.attributes[..]).map_while(Result::ok);
         Some(attributes.find(|attribute| attribute.kind() == kind)?.value().to_vec())
+    }
+
+    /// The attributes inside attribute `kind`; none if it is missing.
+    pub(super) fn nested(&self, kind: u16) -> Message<0> {
+        Message { kind, header: [], attributes: self.attribute(kind).unwrap_or_default() }
     }
 
     pub(super) fn fixed<const LEN: usize>(&self, kind: u16) -> Option<[u8; LEN]> {

@@ -9,7 +9,7 @@ use nix::net::if_::if_nametoindex;
 use crate::rig::{self, INTERFACE, Rig, run, without_other_children};
 
 /// How many programs the interface has at TC ingress, and whether it has one at XDP.
-fn attached(name: &str) -> (usize, bool) {
+pub fn attached(name: &str) -> (usize, bool) {
     let tcx = SchedClassifier::query_tcx(name, TcAttachType::Ingress).map_or(0, |(_, it)| it.len());
     let filters = run(&format!("tc filter show dev {name} ingress"));
     let xdp = run(&format!("ip link show dev {name}")).contains("xdp");

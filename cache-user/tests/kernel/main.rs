@@ -1,4 +1,4 @@
-//! The eBPF programs in a real kernel, without a daemon.
+//! The eBPF programs in a real kernel, nearly all without a daemon.
 //!
 //! `CACHE_EBPF_OBJECT` names another build to test than the checked-in one, and
 //! `CACHE_SLOW_MACHINE` cuts the number of generated cases.
@@ -9,6 +9,7 @@ mod datagram;
 mod hooks;
 mod instructions;
 mod links;
+mod removal;
 mod rig;
 mod tap;
 mod world;
