@@ -8,7 +8,7 @@ use aya_ebpf::maps::{Array, RingBuf};
 use cache_common::Outcome;
 use cache_common::maps::Event;
 
-use super::SET_BY_LOADER;
+use super::{SET_BY_LOADER, queues};
 
 #[map]
 static EVENTS: RingBuf = RingBuf::with_byte_size(SET_BY_LOADER, 0);
@@ -30,6 +30,10 @@ pub(crate) enum Urgency {
 /// False if there is no room.
 #[inline(always)]
 pub(crate) fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> bool {
+    event.arrival.outcome = outcome as u8;
+    if queues::in_use() {
+        return queues::send_event(event, urgency).is_some();
+    }
     let used = EVENTS.query(BPF_RB_AVAIL_DATA.into());
     let size = EVENTS.query(BPF_RB_RING_SIZE.into());
     if !matches!(urgency, Urgency::Needed) && used >= size - size / 4 {
@@ -37,8 +41,15 @@ pub(crate) fn send(event: &mut Event, outcome: Outcome, urgency: Urgency) -> boo
     }
     let wake = matches!(urgency, Urgency::Prompt) || used >= size / 2;
     let flags = if wake { wake_up(used as u32) } else { BPF_RB_NO_WAKEUP };
-    event.arrival.outcome = outcome as u8;
     EVENTS.output::<Event>(&*event, flags.into()).is_ok()
+}
+
+/// Wakes the daemon with an empty record. False if the ring takes none.
+#[inline(always)]
+pub(super) fn ring_bell() -> bool {
+    let Some(record) = EVENTS.reserve::<()>(0) else { return false };
+    record.discard(BPF_RB_FORCE_WAKEUP.into());
+    true
 }
 
 /// The flags that get the next event read. Each wake-up is an interrupt, so none is forced while the

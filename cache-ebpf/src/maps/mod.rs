@@ -8,6 +8,7 @@ pub(crate) mod items;
 pub(crate) mod local_macs;
 pub(crate) mod policy;
 pub(crate) mod punts;
+mod queues;
 pub(crate) mod scratch;
 pub(crate) mod token_buckets;
 

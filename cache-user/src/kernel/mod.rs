@@ -14,6 +14,7 @@ mod hooks;
 mod items;
 mod object;
 mod probe;
+mod queues;
 mod rings;
 mod stopwatch;
 mod tcx;
@@ -39,7 +40,7 @@ use acl::Acl;
 use hints::Hints;
 use hooks::Hooks;
 use items::Items;
-use object::{Plain, Table, take_map};
+use object::{Channel, Plain, Table, take_map};
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
@@ -61,10 +62,20 @@ impl Kernel {
 
     /// The same, from another build of `cache-ebpf` or with other sizes.
     pub fn load_object(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
-        let mut ebpf = object::load(object, &budget)?;
+        Self::load_with(object, budget, Channel::NATIVE)
+    }
+
+    /// The same, with the queues that a 32-bit machine has in place of rings. It is for tests.
+    #[doc(hidden)]
+    pub fn load_with_queues(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
+        Self::load_with(object, budget, Channel::Queues)
+    }
+
+    fn load_with(object: &[u8], budget: Budget, channel: Channel) -> Result<(Self, Rings), Error> {
+        let mut ebpf = object::load(object, &budget, channel)?;
         let local_macs = Table::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
-        let rings = Rings::take(&mut ebpf)?;
+        let rings = Rings::take(&mut ebpf, channel)?;
         let kernel = Self {
             items: Items::take(&mut ebpf, &budget)?,
             hints: Hints::take(&mut ebpf, &budget)?,

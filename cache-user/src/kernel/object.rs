@@ -2,11 +2,12 @@
 
 use aya::maps::{HashMap, Map, MapData, MapError};
 use aya::{Ebpf, EbpfLoader, Pod};
+use cache_common::maps::{Event, Punt};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{Budget, Error, acl, hooks};
+use super::{Budget, Error, acl, hooks, queues};
 
 /// The compiled programs.
 #[cfg(target_endian = "little")]
@@ -24,11 +25,41 @@ pub const XDP: &str = "mesh_cache_xdp";
 
 const LOG_RING_BYTES: u32 = 16 << 10;
 
+/// aya rounds it up to a page.
+const UNUSED_RING_BYTES: u32 = 4 << 10;
+
+/// How the programs' records reach the daemon.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Channel {
+    Rings,
+    Queues,
+}
+
+impl Channel {
+    /// See [`queues`] for why 32-bit machines do without rings.
+    pub(super) const NATIVE: Self = if usize::BITS < 64 { Self::Queues } else { Self::Rings };
+}
+
 /// Creates the maps. The programs are not yet in the kernel.
-pub(super) fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
+pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<Ebpf, Error> {
     // The verifier removes the logging that this turns off.
-    let level = if enabled!(Level::DEBUG) { aya_log::Level::Debug } else { aya_log::Level::Warn };
+    let logs = channel == Channel::Rings && enabled!(Level::DEBUG);
+    let events = queues::capacity::<Event>(budget.ring_bytes);
+    let level = if logs { aya_log::Level::Debug } else { aya_log::Level::Warn };
     let mut loader = loader().map_err(|source| Error::load("create eBPF maps", &source))?;
+    match channel {
+        Channel::Rings => loader
+            .map_max_entries("EVENTS", budget.ring_bytes)
+            .map_max_entries("PUNTS", budget.ring_bytes)
+            .map_max_entries("AYA_LOGS", LOG_RING_BYTES),
+        Channel::Queues => loader
+            .override_global("EVENT_QUEUE_LEN", &events, true)
+            .map_max_entries("EVENT_QUEUE", events)
+            .map_max_entries("PUNT_QUEUE", queues::capacity::<Punt>(budget.ring_bytes))
+            .map_max_entries("EVENTS", queues::BELL_BYTES)
+            .map_max_entries("PUNTS", UNUSED_RING_BYTES)
+            .map_max_entries("AYA_LOGS", UNUSED_RING_BYTES),
+    };
     loader
         .btf(None)
         .override_global(aya_log::LEVEL, &(level as u8), true)
@@ -38,9 +69,6 @@ pub(super) fn load(object: &[u8], budget: &Budget) -> Result<Ebpf, Error> {
         .map_max_entries("TOKEN_BUCKETS", budget.allowances.get() as u32)
         .map_max_entries("ACL", acl::CAPACITY as u32)
         .map_max_entries("LOCAL_MACS", hooks::MAX_XDP_INTERFACES)
-        .map_max_entries("EVENTS", budget.ring_bytes)
-        .map_max_entries("PUNTS", budget.ring_bytes)
-        .map_max_entries("AYA_LOGS", LOG_RING_BYTES)
         .load(object)
         .map_err(|source| Error::load("create eBPF maps", &source))
 }

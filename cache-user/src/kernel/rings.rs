@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::task::Poll;
+use std::time::Duration;
 
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
@@ -12,13 +13,18 @@ use aya_log::EbpfLogger;
 use cache_common::maps::{Event, Punt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::time::{Instant, sleep_until};
 use zerocopy::FromBytes;
 
 use super::Error;
-use super::object::take_map;
+use super::object::{Channel, take_map};
+use super::queues::Queues;
 
 /// More than a ring holds of either record. Only a flood that keeps refilling one reaches it.
-const BATCH: usize = 1024;
+pub(super) const BATCH: usize = 1024;
+
+/// How often the queues are read while their bell does not work.
+const POLL: Duration = Duration::from_millis(10);
 
 /// What the programs send to the daemon.
 #[derive(Clone, Copy)]
@@ -34,24 +40,39 @@ pub enum Record<'a> {
 pub struct Rings {
     /// Registered on the first wait, so that loading needs no runtime. It is dropped first, while
     /// the descriptors are open.
-    wakers: OnceCell<[AsyncFd<RawFd>; 3]>,
+    wakers: OnceCell<Vec<AsyncFd<RawFd>>>,
     /// The last drain stopped short.
     backlog: Cell<bool>,
-    events: RefCell<RingBuf<MapData>>,
-    punts: RefCell<RingBuf<MapData>>,
-    log: RefCell<EbpfLogger<&'static dyn log::Log>>,
+    /// When to look again, if no wake-up can be expected.
+    next_poll: Cell<Option<Instant>>,
+    source: RefCell<Source>,
+}
+
+enum Source {
+    Rings {
+        events: RingBuf<MapData>,
+        punts: RingBuf<MapData>,
+        log: EbpfLogger<&'static dyn log::Log>,
+    },
+    Queues(Queues),
 }
 
 impl Rings {
-    pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
-        let log = EbpfLogger::init(ebpf)
-            .map_err(|error| Error::Map { name: "AYA_LOGS", cause: error.to_string() })?;
+    pub(super) fn take(ebpf: &mut Ebpf, channel: Channel) -> Result<Self, Error> {
+        let source = match channel {
+            Channel::Rings => Source::Rings {
+                events: take_map(ebpf, "EVENTS")?,
+                punts: take_map(ebpf, "PUNTS")?,
+                log: EbpfLogger::init(ebpf)
+                    .map_err(|error| Error::Map { name: "AYA_LOGS", cause: error.to_string() })?,
+            },
+            Channel::Queues => Source::Queues(Queues::take(ebpf)?),
+        };
         Ok(Self {
             wakers: OnceCell::new(),
             backlog: Cell::new(false),
-            events: RefCell::new(take_map(ebpf, "EVENTS")?),
-            punts: RefCell::new(take_map(ebpf, "PUNTS")?),
-            log: RefCell::new(log),
+            next_poll: Cell::new(None),
+            source: RefCell::new(source),
         })
     }
 
@@ -59,6 +80,10 @@ impl Rings {
     pub async fn readable(&self) -> io::Result<()> {
         if self.backlog.get() {
             tokio::task::yield_now().await;
+            return Ok(());
+        }
+        if let Some(due) = self.next_poll.get() {
+            sleep_until(due).await;
             return Ok(());
         }
         let wakers = self.wakers()?;
@@ -75,35 +100,42 @@ impl Rings {
         .await
     }
 
-    /// Gives `each` the waiting records, events first. It makes no system call. `each` must not
-    /// drain.
+    /// Gives `each` the waiting records, events first. On a 64-bit machine it makes no system call.
+    /// `each` must not drain.
     pub fn drain(&self, mut each: impl FnMut(Record<'_>)) {
-        let notes_left = read(&self.events, |note| each(Record::Note(note)));
-        let hand_ups_left = read(&self.punts, |hand_up| each(Record::HandUp(hand_up)));
-        self.backlog.set(notes_left || hand_ups_left);
-        self.log.borrow_mut().flush();
+        match &mut *self.source.borrow_mut() {
+            Source::Rings { events, punts, log } => {
+                let notes_left = read(events, |note| each(Record::Note(note)));
+                let hand_ups_left = read(punts, |hand_up| each(Record::HandUp(hand_up)));
+                self.backlog.set(notes_left || hand_ups_left);
+                log.flush();
+            }
+            Source::Queues(queues) => {
+                self.backlog.set(queues.drain(each));
+                self.next_poll.set(queues.need_polling().then(|| Instant::now() + POLL));
+            }
+        }
     }
 
-    fn wakers(&self) -> io::Result<&[AsyncFd<RawFd>; 3]> {
+    fn wakers(&self) -> io::Result<&[AsyncFd<RawFd>]> {
         if let Some(wakers) = self.wakers.get() {
             return Ok(wakers);
         }
-        // SAFETY: the rings outlive `wakers`, and keep their descriptors.
-        let watch = |ring: &dyn AsRawFd| unsafe {
-            AsyncFd::register_with_interest(ring.as_raw_fd(), Interest::READABLE)
+        let descriptors = match &*self.source.borrow() {
+            Source::Rings { events, punts, log } => {
+                vec![events.as_raw_fd(), punts.as_raw_fd(), log.as_raw_fd()]
+            }
+            Source::Queues(queues) => vec![queues.descriptor()],
         };
-        let wakers = [
-            watch(&*self.events.borrow())?,
-            watch(&*self.punts.borrow())?,
-            watch(&*self.log.borrow())?,
-        ];
+        // SAFETY: the rings outlive `wakers`, and keep their descriptors.
+        let watch = |ring| unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };
+        let wakers = descriptors.into_iter().map(watch).collect::<Result<_, _>>()?;
         Ok(self.wakers.get_or_init(|| wakers))
     }
 }
 
 /// True if it stopped before the ring was empty.
-fn read<T: FromBytes>(ring: &RefCell<RingBuf<MapData>>, mut each: impl FnMut(&T)) -> bool {
-    let mut ring = ring.borrow_mut();
+fn read<T: FromBytes>(ring: &mut RingBuf<MapData>, mut each: impl FnMut(&T)) -> bool {
     for _ in 0..BATCH {
         let Some(bytes) = ring.next() else { return false };
         if let Ok(record) = T::read_from_bytes(&bytes) {

@@ -9,6 +9,7 @@ mod datagram;
 mod hooks;
 mod instructions;
 mod links;
+mod queues;
 mod removal;
 mod rig;
 mod tap;

@@ -39,6 +39,16 @@ impl Rig {
     }
 
     pub fn with(tap_flags: libc::c_int, mode: Mode, budget: Budget) -> Self {
+        Self::loaded(tap_flags, mode, || Kernel::load_object(&object(), budget).unwrap())
+    }
+
+    /// As on a 32-bit machine, with the least memory.
+    pub fn with_queues() -> Self {
+        let load = || Kernel::load_with_queues(&object(), Budget::split(0)).unwrap();
+        Self::loaded(libc::IFF_TAP, Mode::Xdp, load)
+    }
+
+    fn loaded(tap_flags: libc::c_int, mode: Mode, load: impl Fn() -> (Kernel, Rings)) -> Self {
         unshare(CloneFlags::CLONE_NEWNET).unwrap();
         // Or the stack would send solicitations of its own.
         std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1").unwrap();
@@ -48,7 +58,7 @@ impl Rig {
         }
         run(&format!("ip link set dev {INTERFACE} up"));
         let ifindex = nix::net::if_::if_nametoindex(INTERFACE).unwrap();
-        let (mut kernel, rings) = Kernel::load_object(&object(), budget).unwrap();
+        let (mut kernel, rings) = load();
         kernel.attach(INTERFACE, ifindex, mode).unwrap();
         kernel.set_policy(&policy()).unwrap();
         kernel.set_acl(&standings()).unwrap();
