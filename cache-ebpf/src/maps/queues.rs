@@ -64,7 +64,9 @@ pub(super) fn send_punt(packet: &impl Packet, arrival: &PacketInfo, offset: usiz
     let record = unsafe { &mut *PUNT_SCRATCH.get_ptr_mut(0)? };
     record.arrival = *arrival;
     packet.load_part(offset, &mut record.datagram, arrival.len.into())?;
-    PUNT_QUEUE.push(&*record, 0).ok()?;
+    // By reference, since the stack has no room for a copy.
+    let record: &Punt = record;
+    PUNT_QUEUE.push(record, 0).ok()?;
     wake_daemon();
     Some(())
 }
