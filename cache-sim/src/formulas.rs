@@ -4,6 +4,7 @@ use std::f64::consts::PI;
 
 use cache_core::schemes::flood_cost;
 
+/// The parameters of the cost model in Du's thesis.
 #[derive(Clone, Copy, Debug)]
 pub struct Model {
     /// L: hops to the server.
@@ -14,9 +15,12 @@ pub struct Model {
     pub density: f64,
 }
 
+/// What one request costs on average.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cost {
+    /// In hops.
     pub delay: f64,
+    /// In messages.
     pub energy: f64,
 }
 

@@ -52,7 +52,12 @@ pub(crate) struct Library {
 }
 
 impl Library {
-    pub(crate) fn new(scenario: &Scenario, trace: Option<&Trace>, servers: usize, seed: u64) -> Self {
+    pub(crate) fn new(
+        scenario: &Scenario,
+        trace: Option<&Trace>,
+        servers: usize,
+        seed: u64,
+    ) -> Self {
         let item = |index: usize| {
             let (mut rng, (least, most)) = (Chance::Items.of(seed, index), scenario.item_size);
             let traced = trace.and_then(|trace| trace.sizes[index]);

@@ -63,7 +63,12 @@ pub(crate) enum Payload {
 }
 
 impl Packet {
-    pub(crate) fn new(source: NodeId, destination: Destination, now: Time, payload: Payload) -> Self {
+    pub(crate) fn new(
+        source: NodeId,
+        destination: Destination,
+        now: Time,
+        payload: Payload,
+    ) -> Self {
         let origin = Origin { node: source, time: now, hops: 0 };
         Self { source, destination, ttl: INITIAL_TTL, origin, seeks: None, payload }
     }

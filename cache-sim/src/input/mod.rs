@@ -23,6 +23,7 @@ pub struct Inputs {
 }
 
 impl Inputs {
+    /// Reads the files that `scenario` names.
     pub fn read(scenario: &Scenario) -> Result<Self> {
         Ok(Self {
             topology: read(scenario.topology.as_deref(), Topology::parse)?,

@@ -17,6 +17,7 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('\'', "&#39;")
 }
 
+/// The comparison as one HTML page.
 pub fn page(comparison: &Comparison) -> Result<String> {
     let Comparison { scenario, seeds, .. } = comparison;
     let terrain = Terrain::new(scenario, &Inputs::read(scenario)?, seeds.start, 1.0)?;

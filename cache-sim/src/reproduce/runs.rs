@@ -24,7 +24,12 @@ impl Runs {
 
     /// The figures of `variant` on at least `seeds` seeds. That is a scenario's name, and after
     /// commas any `KEY=VALUE`.
-    pub(crate) fn rows(&mut self, variant: &str, schemes: &[SchemeName], seeds: u64) -> Result<Vec<Row>> {
+    pub(crate) fn rows(
+        &mut self,
+        variant: &str,
+        schemes: &[SchemeName],
+        seeds: u64,
+    ) -> Result<Vec<Row>> {
         let mut words = variant.split(", ");
         let scenario = words.next().and_then(|name| self.scenarios.get(name));
         let mut scenario = scenario.with_context(|| format!("no scenario for {variant}"))?.clone();

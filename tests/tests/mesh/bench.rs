@@ -27,9 +27,13 @@ fn the_client_sweeps_sizes_by_either_protocol_and_says_who_answered() {
         (format!("--mesh {gateway}"), format!("kernel at {gateway}"), 2.0),
         ("--proxy 127.0.0.1:3128".to_owned(), format!("local at {near}"), 0.0),
     ] {
-        let args = format!("{way} --size 0,5K,200K --items 3 --warm --requests 20 --parallel 2");
+        let args =
+            format!("{way} --size 0,5K,200K,600K --items 3 --warm --requests 20 --parallel 2");
         let summaries = client(mesh.node(3), &args);
-        assert_eq!(summaries.iter().map(|it| &it["size"]).collect::<Vec<_>>(), [0, 5120, 204_800]);
+        assert_eq!(
+            summaries.iter().map(|it| &it["size"]).collect::<Vec<_>>(),
+            [0, 5120, 204_800, 614_400]
+        );
         for summary in summaries {
             assert_eq!(summary["answered_by"], json!({ by.as_str(): 20 }), "{summary}");
             assert_eq!(summary["mean_hops"].as_f64().unwrap_or(0.0), hops, "{summary}");

@@ -47,8 +47,8 @@ pub fn round_trip(options: &Options) -> Result<()> {
 }
 
 pub fn local_http(options: &Options) -> Result<()> {
-    let servers = [Kind::Front, Kind::Nginx].map(|kind| Server::start(kind, SERVER_CORE));
-    heading(&["", "HTTP front", "nginx", "Ratio", "Target"]);
+    let servers = [Kind::Proxy, Kind::Nginx].map(|kind| Server::start(kind, SERVER_CORE));
+    heading(&["", "Proxy", "nginx", "Ratio", "Target"]);
     for (size, items, clients, target) in
         [("1K", 20, 16, 1.2), ("1K", 5000, 16, 1.2), ("1M", 20, 4, 1.0)]
     {
