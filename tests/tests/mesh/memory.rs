@@ -30,7 +30,12 @@ impl Router {
             .unwrap();
         let wrapper = format!("unshare --mount sh {}", script.display());
         let (node, program) = (lab.node(1), Program::under_test().behind(&wrapper));
-        let args = format!("{} --datapath tc {}", node.interface_flags(), args(&lab));
+        let args = format!(
+            "{} --datapath tc --allow-origin {} {}",
+            node.interface_flags(),
+            node.addr(),
+            args(&lab)
+        );
         let (daemon, origin) = (Daemon::start(node, &program, &args), Origin::start(node));
         Self { daemon, origin, meminfo: path, _lab: lab }
     }

@@ -226,6 +226,8 @@ async fn read_pieces(
         let (index, data) = match stream.next(file).await {
             Ok(piece) => piece,
             Err(_) if !std::mem::replace(&mut broke, true) => continue,
+            // Each further response would begin at the top, so the file may never be whole.
+            Err(_) if unvalidated => return Err(VERSION_GONE),
             Err(_) => return Err(Refusal::OriginFailed),
         };
         let (end, piece) = (file.ends_with(index, data.len()), job.seal(index, data));

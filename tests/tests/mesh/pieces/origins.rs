@@ -216,12 +216,13 @@ fn a_second_response_that_is_cut_does_not_end_the_file_early() {
 }
 
 #[test]
-fn a_stalled_origin_is_left_when_the_last_reader_leaves() {
+fn a_stalled_origin_is_left_when_the_router_that_asked_has_gone() {
     require_lab!();
     let mesh = mesh();
     let file = mesh.origin.host("/stalls", StaticFile::new(LEN));
     file.stall_at(MB);
-    drop(begin(mesh.daemon(3), &file, MB - 2 * PIECE));
+    let _download = begin(mesh.daemon(3), &file, MB - 2 * PIECE);
+    mesh.daemon(3).kill();
     file.wait_until_idle();
     // A timeout would have been followed by a second try.
     assert_eq!(mesh.origin.hits("/stalls"), 1);
