@@ -134,8 +134,10 @@ fn wireshark_dissects_a_capture() {
     let mesh = Mesh::start_with(lab, |router| Some(schemes[router - 1].to_owned()));
     let (small, large) = (mesh.publish("/small", 2000, 600), mesh.publish("/large", 20_000, 600));
     [&small, &large].into_iter().for_each(|item| _ = mesh.fetch(3, item));
-    // The gateway may not dial a router.
+    // The gateway may not connect to a router.
     mesh.daemon(3).get(&format!("http://{}/", node.addr()));
+    let file = mesh.publish("/file", 300_000, 600);
+    mesh.fetch(3, &file);
 
     let joined = format!("Request {0}||1||{0}|{1}|", small.url, node.addr());
     let lines = [
@@ -149,7 +151,15 @@ fn wireshark_dissects_a_capture() {
         "Pull",
         "|20000",
         "Notice Refused",
+        "/file segment 1",
+        "Piece",
     ];
-    wait_until("every kind of message", || lines.iter().all(|line| tshark.log().contains(line)));
+    lines.iter().for_each(|line| wait_until(line, || tshark.log().contains(line)));
+
+    // Only `auto` says which pieces it holds.
+    mesh.daemon(1).kill();
+    let gateway = mesh.node(1).daemon(Mesh::GATEWAY);
+    gateway.fetch(&file);
+    wait_until("holdings", || tshark.log().contains("Index holdings"));
     assert!(!tshark.log().contains("Lua Error"), "{}", tshark.log());
 }
