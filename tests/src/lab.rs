@@ -59,6 +59,11 @@ impl Lab {
         self.topology.edges.iter().map(|&(a, b)| self.link(a, b))
     }
 
+    /// Each router that `from` can reach, with the first hop of a shortest path to it.
+    pub(crate) fn first_hops(&self, from: usize) -> Vec<(usize, usize)> {
+        self.topology.first_hops(from)
+    }
+
     /// Makes a link. Router `a` calls its end `to-nB`.
     pub fn connect(&self, a: usize, b: usize) -> Link<'_> {
         let link = self.link(a, b);

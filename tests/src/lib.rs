@@ -13,11 +13,13 @@
 //! its callers are tests.
 
 mod babel;
+mod board;
 mod cache_status;
 mod client;
 mod content;
 mod daemon;
 mod first_release;
+mod guest;
 mod hosted_file;
 mod lab;
 mod link;
@@ -40,6 +42,7 @@ pub use cache_status::Answerer;
 pub use client::{Download, Request, Response};
 pub use content::{Item, content};
 pub use daemon::{ADMIN, Daemon, PROXY};
+pub use guest::Guest;
 pub use hosted_file::HostedFile;
 pub use lab::Lab;
 pub use link::Link;

@@ -31,8 +31,15 @@ impl Mesh {
     /// As [`Mesh::start`], with the origin across an [`Uplink`] from router 1.
     #[track_caller]
     pub fn start_with_uplink(lab: Lab, args: &str) -> Self {
-        let (role, uplink) = (Self::roles(&lab), Uplink::new(lab.node(1)));
-        let start = |node: &Node| Some(node.daemon(&format!("{} {args}", role(node))));
+        let role = Self::roles(&lab);
+        Self::start_each_with_uplink(lab, |node| {
+            Some(node.daemon(&format!("{} {args}", role(node))))
+        })
+    }
+
+    /// As [`Mesh::start_each`], with the origin across an [`Uplink`] from router 1.
+    pub fn start_each_with_uplink(lab: Lab, start: impl FnMut(&Node) -> Option<Daemon>) -> Self {
+        let uplink = Uplink::new(lab.node(1));
         let daemons = lab.nodes().iter().map(start).collect();
         Self { daemons, origin: uplink.start_origin(), uplink: Some(uplink), lab }
     }

@@ -129,14 +129,17 @@ impl Node {
         let mut script = String::new();
         for (to, via, device) in routes {
             for addr in to.addrs() {
-                let gateway = match addr {
-                    IpAddr::V4(_) => format!("{} onlink", via.v4()),
-                    IpAddr::V6(_) => via.link_local().to_string(),
-                };
-                script += &format!("route replace {addr} via {gateway} dev {device}\n");
+                let gateway = via.as_gateway_to(addr);
+                let onlink = if addr.is_ipv4() { "onlink" } else { "" };
+                script += &format!("route replace {addr} via {gateway} dev {device} {onlink}\n");
             }
         }
         self.ip(&script);
+    }
+
+    /// The address by which a neighbour's route to `destination` names this router.
+    pub(crate) fn as_gateway_to(&self, destination: IpAddr) -> IpAddr {
+        if destination.is_ipv4() { self.v4().into() } else { self.link_local().into() }
     }
 
     /// What `ip ... netns` and `iw ... netns` take to mean this router.

@@ -1,5 +1,6 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
+mod background;
 mod bench;
 mod conformance;
 mod demo;
@@ -22,15 +23,15 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about)]
 enum Task {
-    /// Run every check and test
-    Test,
+    /// Run the checks and tests
+    Test(test::Options),
     /// Check that code written for the first release builds against today's libraries
     CheckApi,
     /// Rebuild the checked-in eBPF objects
     BuildEbpf,
     /// Show routers sharing files, in network namespaces
     Demo,
-    /// Run the kernel and lab tests on Debian's kernels, in QEMU
+    /// Run tests on other kernels and CPUs, in QEMU
     Vm(vm::Options),
     /// Score the HTTP front on the public cache tests
     Conformance(conformance::Options),
@@ -50,7 +51,7 @@ fn main() -> Result<()> {
     process::this_program();
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
-        Task::Test => test::run(),
+        Task::Test(options) => test::run(&options),
         Task::CheckApi => first_release::check_api(),
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),

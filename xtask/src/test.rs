@@ -1,13 +1,19 @@
-//! `cargo xtask test`: every check and test, the quickest first.
+//! `cargo xtask test`: the checks and tests, the quickest first.
+//!
+//! The default steps must take less than 30 minutes on a fresh machine with two cores.
 
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use cache_lab::Program;
+use clap::ValueEnum;
 
+use crate::background::Background;
 use crate::process::{Run, cargo, is_root, this_program};
-use crate::{dist, ebpf, first_release, install, vm};
+use crate::vm::{debian, router};
+use crate::{dist, ebpf, first_release, install};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &[
@@ -25,36 +31,166 @@ const PACKAGES: &[&str] = &[
     "wget",
 ];
 
-pub fn run() -> Result<()> {
+/// The reason with which a test is left to `--all`.
+const SLOW: &str = "slow: cargo xtask test --all";
+
+#[derive(Clone, Copy, PartialEq, PartialOrd, ValueEnum)]
+enum Step {
+    Rustfmt,
+    Clippy,
+    /// Code for the first release, against today's libraries
+    Api,
+    /// rustfmt and clippy for the eBPF programs
+    Ebpf,
+    /// `cargo test`, as root
+    Tests,
+    Demo,
+    /// 30 seconds of load and faults
+    Soak,
+    /// The tarball and the .deb
+    Packages,
+    /// What only Debian's Linux 6.1 can show, in QEMU
+    Vm,
+    /// The OpenWrt package on a MIPS guest with 64 MB
+    Mips,
+    /// With --all: the tests that are marked as slow
+    Slow,
+    /// With --all: `cargo install --git`
+    Install,
+    /// With --all: the .deb under systemd, in QEMU
+    Service,
+    /// With --all: the longer run in QEMU, on Linux 6.1 and 6.12
+    VmFull,
+    /// With --all: the OpenWrt package on an ARMv7 guest
+    Armv7,
+    /// With --all: the OpenWrt package on an AArch64 guest
+    Aarch64,
+}
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Also run the steps that CI has no time for
+    #[arg(long, group = "choice")]
+    all: bool,
+    /// Run only the steps that --all adds
+    #[arg(long, group = "choice")]
+    extra: bool,
+    /// Run only these steps
+    #[arg(long, value_enum, value_delimiter = ',', group = "choice")]
+    step: Vec<Step>,
+}
+
+impl Options {
+    fn includes(&self, step: Step) -> bool {
+        let is_extra = step >= Step::Slow;
+        if !self.step.is_empty() {
+            self.step.contains(&step)
+        } else if self.all {
+            // `VmFull` has all of it.
+            step != Step::Vm
+        } else {
+            is_extra == self.extra
+        }
+    }
+}
+
+pub fn run(options: &Options) -> Result<()> {
     let start = Instant::now();
-    let step = |name: &str, work: &dyn Fn() -> Result<()>| {
+    install::packages(&[install::LAB, PACKAGES].concat())?;
+    // Its kernel and daemon take minutes to compile, and the steps before it often leave a core idle.
+    let mut mips_build = None;
+    if options.includes(Step::Mips) && options.step.is_empty() {
+        router::MIPS.install_tools()?;
+        mips_build = Some(Background::start(&["vm", "--arch=mips", "--build-only"])?);
+    }
+    for &step in Step::value_variants().iter().filter(|&&step| options.includes(step)) {
+        let name = step.to_possible_value().context("every step has a name")?;
+        let name = name.get_name();
         eprintln!("\n==== {name} (at {} s)", start.elapsed().as_secs());
-        work().with_context(|| format!("the step \"{name}\" failed"))
-    };
-    step("packages", &|| install::packages(&[install::LAB, PACKAGES].concat()))?;
-    step("rustfmt", &|| cargo().args(["fmt", "--all", "--check"]).run())?;
-    step("check", &|| cargo().args(["check", "--workspace", "--locked"]).run())?;
-    step("clippy", &|| {
-        cargo().args(["clippy", "--workspace", "--all-targets", "--", "-D", "warnings"]).run()
-    })?;
-    step("the first release's API", &first_release::check_api)?;
-    step("eBPF lints", &ebpf::lint)?;
-    step("tests", &tests)?;
-    step("demo", &|| task(&["demo"]))?;
-    step("soak", &|| task(&["soak", "--seconds=30", "--seed=1"]))?;
-    step("what users install", &dist::test)?;
-    step("virtual machines", &|| vm::run(&vm::Options::default()))?;
+        let built = mips_build.take_if(|_| step == Step::Mips).map_or(Ok(()), Background::wait);
+        built.and_then(|()| step.run()).with_context(|| {
+            format!("the step \"{name}\" failed; `cargo xtask test --step {name}` repeats it")
+        })?;
+    }
     eprintln!("\nEverything passed in {} s.", start.elapsed().as_secs());
     Ok(())
 }
 
-fn tests() -> Result<()> {
+impl Step {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::Rustfmt => cargo().args(["fmt", "--all", "--check"]).run(),
+            Self::Clippy => cargo()
+                .args(["clippy", "--workspace", "--all-targets", "--locked"])
+                .args(["--", "-D", "warnings"])
+                .run(),
+            Self::Api => first_release::check_api(),
+            Self::Ebpf => ebpf::lint(),
+            Self::Tests => run_with_tools(as_root_tests().arg("--no-fail-fast")),
+            Self::Demo => task(&["demo"]),
+            Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
+            Self::Packages => dist::test(),
+            Self::Vm => debian::test_quickly(),
+            Self::Mips => router::MIPS.test(&[]),
+            Self::Slow => run_with_tools(&mut exactly(ignored(SLOW)?)?),
+            Self::Install => dist::install_from_git(),
+            Self::Service => dist::test_service(),
+            Self::VmFull => debian::test(None, debian::Selection::Full),
+            Self::Armv7 => router::ARMV7.test(&[]),
+            Self::Aarch64 => router::AARCH64.test(&[]),
+        }
+    }
+}
+
+/// Runs `tests` with all that any test may need.
+fn run_with_tools(tests: &mut Command) -> Result<()> {
     install::pmtiles()?;
     // Built here, as the user. If it cannot be, the tests that need it say so.
     _ = Program::first_release();
+    tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?).run()
+}
+
+/// Builds the tests, and returns the name and the path of each binary.
+pub fn binaries() -> Result<Vec<(String, PathBuf)>> {
+    let json = "--message-format=json-render-diagnostics";
+    let output = cargo().args(["test", "--workspace", "--no-run", "--quiet", json]).read()?;
+    let messages = output.lines().flat_map(serde_json::from_str::<serde_json::Value>);
+    let binary = |message: serde_json::Value| {
+        Some((message["target"]["name"].as_str()?.into(), message["executable"].as_str()?.into()))
+    };
+    Ok(messages.filter(|message| message["profile"]["test"] == true).filter_map(binary).collect())
+}
+
+/// The tests that are ignored for a reason that starts with `reason`.
+pub fn ignored(reason: &str) -> Result<Vec<String>> {
+    let mut found = Vec::new();
+    for (_, binary) in binaries()? {
+        let list = Command::new(&binary).args(["--list", "--ignored"]).read()?;
+        let names: Vec<_> = list.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+        if !names.is_empty() {
+            // The harness tells a reason only when it declines to run the test.
+            let report =
+                Command::new(&binary).args(["--color=never", "--exact"]).args(names).read()?;
+            found.extend(with_reason(&report, reason).map(str::to_owned));
+        }
+    }
+    Ok(found)
+}
+
+fn with_reason<'a>(report: &'a str, reason: &'a str) -> impl Iterator<Item = &'a str> {
+    report.lines().filter_map(move |line| {
+        let (name, given) = line.strip_prefix("test ")?.split_once(" ... ignored, ")?;
+        given.starts_with(reason).then(|| name.trim_end_matches(" - should panic"))
+    })
+}
+
+/// The command that runs these ignored tests, and no others.
+pub fn exactly(names: Vec<String>) -> Result<Command> {
+    // With no name, the harness would run every ignored test.
+    ensure!(!names.is_empty(), "no test matches");
     let mut tests = as_root_tests();
-    tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?);
-    tests.arg("--no-fail-fast").run()
+    tests.args(["--tests", "--no-fail-fast", "--", "--ignored", "--exact"]).args(names);
+    Ok(tests)
 }
 
 /// Another task, in a process of its own because it becomes root, with the daemon under test.
@@ -73,4 +209,28 @@ pub fn as_root_tests() -> Command {
     }
     tests.env("CACHE_USER", Program::under_test().path());
     tests
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_tests_that_are_ignored_as_slow_count_as_slow() {
+        let report = "running 3 tests\n\
+            test a::long ... ignored, slow: cargo xtask test --all\n\
+            test b::radio ... ignored, run by `cargo xtask vm`\n\
+            test c::bare ... ignored\n";
+        assert_eq!(with_reason(report, SLOW).collect::<Vec<_>>(), ["a::long"]);
+    }
+
+    #[test]
+    fn each_step_is_either_default_or_extra() {
+        let [default, extra] =
+            [false, true].map(|extra| Options { all: false, extra, step: vec![] });
+        for &step in Step::value_variants() {
+            assert_ne!(default.includes(step), extra.includes(step));
+        }
+        assert!(default.includes(Step::Mips) && extra.includes(Step::Slow));
+    }
 }

@@ -11,6 +11,7 @@ mod commands;
 mod datapaths;
 mod delivery;
 mod digests;
+mod emulated;
 mod faults;
 mod first_release;
 mod guest;

@@ -1,4 +1,4 @@
-//! A million malformed datagrams, through a relay's programs and into a server's daemon.
+//! Malformed datagrams, through a relay's programs and into a server's daemon.
 
 use bytes::Bytes;
 use cache_common::wire::{Kind, MAX_DATAGRAM};
@@ -11,7 +11,6 @@ use rand::{Rng, SeedableRng};
 use crate::peer::Peer;
 use crate::placement::{LARGE, SMALL};
 
-const MALFORMED: u64 = 1_000_000;
 /// Few enough to fit a socket's buffer.
 const BATCH: u64 = 64;
 
@@ -46,8 +45,19 @@ fn caught_up(daemon: &Daemon) -> bool {
 }
 
 #[test]
+fn a_hundred_thousand_malformed_datagrams_break_nothing() {
+    require_lab!();
+    break_nothing(100_000);
+}
+
+#[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_million_malformed_datagrams_break_nothing() {
     require_lab!();
+    break_nothing(1_000_000);
+}
+
+fn break_nothing(count: u64) {
     let mesh = Mesh::start_with(Topology::chain(3).build(), |n| (n < 3).then(String::new));
     let (server, relay, peer) = (mesh.daemon(1), mesh.daemon(2), Peer::on(mesh.node(3)));
     let mut originals = Vec::new();
@@ -64,7 +74,7 @@ fn a_million_malformed_datagrams_break_nothing() {
 
     let mut random = SmallRng::seed_from_u64(1);
     let (mut sent, mut malformed) = (0, 0);
-    while malformed < MALFORMED {
+    while malformed < count {
         let datagram = mutate(originals.choose(&mut random).unwrap(), &mut random);
         // Those that still parse go too: they reach further in.
         malformed += u64::from(Message::parse(&datagram).is_err());
@@ -80,7 +90,7 @@ fn a_million_malformed_datagrams_break_nothing() {
     println!(
         "{sent} sent, {malformed} malformed: {counted} by the daemon, {in_kernel} by a program"
     );
-    assert!(counted > MALFORMED * 8 / 10 && in_kernel > MALFORMED / 10);
+    assert!(counted > count * 8 / 10 && in_kernel > count / 10);
     for (daemon, before) in [server, relay].into_iter().zip(resident) {
         assert!(daemon.resident() < before + (8 << 20));
         assert!(daemon.log().lines().count() < 100, "the log grew with the junk");

@@ -5,7 +5,7 @@ mod target;
 mod trial;
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use cache_lab::Program;
@@ -13,7 +13,8 @@ use cache_lab::Program;
 use crate::process::{Run, cargo};
 use crate::workspace;
 use package::Contents;
-use target::Target;
+pub use target::{TOOLCHAIN, Target};
+pub use trial::install_from_git;
 
 /// What fits beside OpenWrt in 16 MB of flash.
 const LARGEST_DAEMON: u64 = 6_000_000;
@@ -26,7 +27,7 @@ pub struct Options {
     /// Then run what was built in the lab
     #[arg(long)]
     test: bool,
-    /// Do only what `cargo xtask test` does: try packages of unoptimised daemons
+    /// Only try the tarball and the .deb, with an unoptimised daemon
     #[arg(long, exclusive = true)]
     quick: bool,
 }
@@ -51,26 +52,40 @@ pub fn run(options: &Options) -> Result<()> {
         ipks.iter().chain([&tarball]).chain(&deb).for_each(|it| println!("  {}", it.display()));
         match deb.filter(|_| target == host) {
             _ if !options.test => {}
-            Some(deb) => trial::tarball(&tarball).and_then(|()| trial::deb(&deb))?,
+            Some(deb) => trial::tarball(&tarball)
+                .and_then(|()| trial::deb(&deb))
+                .and_then(|()| trial::service(&deb))?,
             None => trial::ipk(&ipks[0], target)?,
         }
     }
     Ok(())
 }
 
-/// The same packages and trials with unoptimised daemons, which is all that CI has time for.
+/// The same trials in the lab with an unoptimised daemon, which is all that CI has time for.
 pub fn test() -> Result<()> {
-    let out = workspace().join("target/dist-test");
-    let (manual, daemon) = (write_manual(&out)?, Program::under_test().path());
-    let contents =
-        Contents { target: Target::host()?, daemon: &daemon, manual: manual.path(), out: &out };
-    trial::tarball(&contents.tarball()?)?;
-    contents.deb()?.as_deref().map(trial::deb).transpose()?;
-    trial::install_from_git()?;
+    for_trial(Target::host()?, &Program::under_test().path(), |contents| {
+        trial::tarball(&contents.tarball()?)?;
+        contents.deb()?.map_or(Ok(()), |deb| trial::deb(&deb))
+    })
+}
 
-    let (target, daemon) = (Target::Mips, Target::Mips.build("dev")?);
-    let ipk = Contents { target, daemon: &daemon, ..contents }.ipk(target.openwrt_archs()[0])?;
-    trial::ipk(&ipk, target)
+/// The .deb of an unoptimised daemon, under systemd.
+pub fn test_service() -> Result<()> {
+    for_trial(Target::host()?, &Program::under_test().path(), |contents| {
+        contents.deb()?.map_or(Ok(()), |deb| trial::service(&deb))
+    })
+}
+
+/// Builds the OpenWrt package as it is released, and tries it under qemu-user.
+pub fn tried_ipk(target: Target) -> Result<PathBuf> {
+    let ipk = for_trial(target, &target.build("dist")?, |it| it.ipk(target.openwrt_archs()[0]))?;
+    trial::ipk(&ipk, target).map(|()| ipk)
+}
+
+/// Packages that are made only to be tested stay out of `target/dist`.
+fn for_trial<T>(target: Target, daemon: &Path, work: impl Fn(&Contents) -> Result<T>) -> Result<T> {
+    let out = workspace().join("target/dist-test");
+    work(&Contents { target, daemon, manual: write_manual(&out)?.path(), out: &out })
 }
 
 /// The man page and the completions, in a scratch folder under `out`.

@@ -11,6 +11,9 @@ use anyhow::{Result, bail};
 use crate::process::Run;
 use crate::{install, workspace};
 
+/// Debian's part of the toolchain.
+pub const TOOLCHAIN: &[&str] =
+    &["cargo-web", "llvm-22", "python3-venv", "rust-web-src", "rustc-web"];
 const ZIG: [&str; 2] = ["ziglang==0.17.1", "cargo-zigbuild==0.24.1"];
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -101,6 +104,11 @@ impl Target {
 
     /// Builds the static daemon, and returns its path.
     pub fn build(self, profile: &str) -> Result<PathBuf> {
+        self.build_program("cache-user", profile)
+    }
+
+    /// The same for any program of the workspace that is named after its package.
+    pub fn build_program(self, name: &str, profile: &str) -> Result<PathBuf> {
         let (bin, dir) = (install_zig()?, workspace().join("target/cross"));
         let home = std::env::var("HOME").unwrap_or_else(|_| "/root".to_owned());
         let flags = [
@@ -119,7 +127,7 @@ impl Target {
             .env("RUSTC", "/usr/bin/rustc")
             .env("CARGO", "/usr/bin/cargo");
         cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
-        cargo.args(["zigbuild", "--locked", "--package", "cache-user", "--bin", "cache-user"]);
+        cargo.args(["zigbuild", "--locked", "--package", name, "--bin", name]);
         cargo.args([
             "--profile",
             profile,
@@ -130,7 +138,7 @@ impl Target {
         ]);
         cargo.args(["--config", "profile.dev.panic='abort'", "--target-dir"]).arg(&dir).run()?;
         let folder = if profile == "dev" { "debug" } else { profile };
-        let built = dir.join(self.triple()).join(folder).join("cache-user");
+        let built = dir.join(self.triple()).join(folder).join(name);
         // Stripping leaves MIPS's table of procedures, which only debuggers read.
         let daemon = built.with_extension("trimmed");
         Command::new("llvm-objcopy-22")
@@ -143,7 +151,7 @@ impl Target {
 
 /// Returns the folder that has `cargo-zigbuild`.
 fn install_zig() -> Result<PathBuf> {
-    install::packages(&["cargo-web", "llvm-22", "python3-venv", "rust-web-src", "rustc-web"])?;
+    install::packages(TOOLCHAIN)?;
     let venv = install::tools().join("zig");
     let stamp = venv.join("contents");
     if !std::fs::read_to_string(&stamp).is_ok_and(|kept| kept == ZIG.join(" ")) {

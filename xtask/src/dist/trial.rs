@@ -17,7 +17,10 @@ fn run(name: &str, package: &Path, emulator: &str) -> Result<()> {
 
 pub fn deb(deb: &Path) -> Result<()> {
     install::packages(&["groff-base", "systemd"])?;
-    run("packages::the_deb", deb, "")?;
+    run("packages::the_deb", deb, "")
+}
+
+pub fn service(deb: &Path) -> Result<()> {
     // The guests are x86-64.
     if cfg!(target_arch = "x86_64") { vm::service::run(deb) } else { Ok(()) }
 }

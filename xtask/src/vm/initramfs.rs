@@ -1,4 +1,4 @@
-//! The guest's only file system: busybox, this machine's network tools, the modules and the tests.
+//! A guest's only file system.
 
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -17,8 +17,13 @@ pub struct Initramfs {
 }
 
 impl Initramfs {
+    pub fn empty() -> Result<Self> {
+        Ok(Self { root: tempfile::tempdir()? })
+    }
+
+    /// One with busybox, this machine's network tools, and a kernel's modules.
     pub fn new(modules: &Path) -> Result<Self> {
-        let image = Self { root: tempfile::tempdir()? };
+        let image = Self::empty()?;
         Command::new("cp").arg("-a").arg(modules.join("lib")).arg(image.root.path()).run()?;
         for dir in ["bin", "dev", "etc", "proc", "sbin", "sys", "tmp", "usr/bin"] {
             fs::create_dir_all(image.path(dir))?;
@@ -76,9 +81,8 @@ impl Initramfs {
         fs::write(self.path(to), text).with_context(|| format!("cannot write the guest's /{to}"))
     }
 
-    /// Writes the archive, with `init` as the script that the kernel starts.
-    pub fn pack(self, init: &str, archive: &Path) -> Result<()> {
-        self.write("init", init)?;
+    /// Writes the archive, which must have an `init` for the kernel to start.
+    pub fn pack(self, archive: &Path) -> Result<()> {
         for path in [self.path("init"), self.path("")] {
             fs::set_permissions(path, fs::Permissions::from_mode(0o755))?;
         }
@@ -95,7 +99,7 @@ impl Initramfs {
         fs::copy(from, to).map(drop).with_context(|| format!("cannot copy {}", from.display()))
     }
 
-    fn path(&self, inside: &str) -> PathBuf {
+    pub fn path(&self, inside: &str) -> PathBuf {
         self.root.path().join(inside)
     }
 }

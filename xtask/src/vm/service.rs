@@ -4,8 +4,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::debian::{Selection, boot_each};
 use super::initramfs::Initramfs;
-use super::{Options, boot_each};
 use crate::install;
 
 /// The least of Debian on which a package's scripts run. The guest gets this machine's copies.
@@ -30,8 +30,7 @@ StandardOutput=tty
 
 pub fn run(deb: &Path) -> Result<()> {
     install::packages(DEBIAN)?;
-    let options = Options { kernel: None, filters: vec!["service::".to_owned()] };
-    boot_each(&options, |files: &Initramfs| {
+    boot_each(None, Selection::Named(&["service::".to_owned()]), |files: &Initramfs| {
         DEBIAN.iter().try_for_each(|package| files.add_package(package))?;
         files.copy(deb, "package.deb")?;
         files.write("lib/systemd/system/tests.service", UNIT)?;

@@ -1,0 +1,225 @@
+//! A lab router that is an emulated machine, with a kernel and a CPU of its own.
+//!
+//! QEMU runs in the router's namespace, where each link is bridged to one of the guest's network
+//! cards. One more card, `control`, reaches the guest's first process, which is `tests/init`.
+
+use std::io::{Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpStream};
+
+use nix::sys::signal::Signal;
+
+use crate::board::Board;
+use crate::link::device_to;
+use crate::{ADMIN, Daemon, Lab, Node, PROXY, Process, Program, patience, wait_until};
+
+const HOST: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
+const GUEST: IpAddr = IpAddr::V4(Ipv4Addr::new(169, 254, 0, 2));
+const INIT: SocketAddr = SocketAddr::new(GUEST, 7000);
+const DAEMON: &str = "/usr/bin/cache-user";
+
+/// Stands for a program in the guest: it has that program's output, and each ends with the other.
+const REMOTE_SHELL: &str = r#"exec 3<>"/dev/tcp/$1/$2"; shift 2; echo run "$@" >&3; exec cat <&3"#;
+
+pub struct Guest {
+    node: Node,
+    qemu: Process,
+}
+
+fn mac(node: &Node, card: usize) -> String {
+    format!("02:00:00:00:{:02x}:{card:02x}", node.number())
+}
+
+impl Guest {
+    /// Boots the board that `$CACHE_GUEST` names, and hands it the links, addresses and static
+    /// routes of router `number`.
+    pub fn boot(lab: &Lab, number: usize) -> Self {
+        let node = lab.node(number).clone();
+        let links = node.interfaces();
+        node.sysctl("ipv6/conf/all/disable_ipv6", 1);
+        node.ip(&format!(
+            "tuntap add dev tap0 mode tap\naddress add {HOST}/30 dev tap0\nlink set dev tap0 up"
+        ));
+        for (card, link) in (1..).zip(&links) {
+            node.ip(&format!(
+                "address flush dev {link}
+                 tuntap add dev tap{card} mode tap
+                 link add name bridge{card} up type bridge mcast_snooping 0
+                 link set dev tap{card} master bridge{card} up
+                 link set dev {link} master bridge{card}"
+            ));
+        }
+        let cards: Vec<_> = (0..=links.len()).map(|n| (format!("tap{n}"), mac(&node, n))).collect();
+        let control = format!("control_mac={} control_address={INIT}", mac(&node, 0));
+        let qemu = node.spawn(&mut Board::under_test().command(&cards, &control));
+        let guest = Self { node, qemu };
+        wait_until("the guest to boot", || {
+            assert!(guest.qemu.exit_status().is_none(), "the guest ended");
+            guest.node.enter(|| TcpStream::connect(INIT).is_ok())
+        });
+        guest.join(lab);
+        guest
+    }
+
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
+    fn join(&self, lab: &Lab) {
+        let node = &self.node;
+        for (name, value) in [
+            // As OpenWrt does at each boot.
+            ("core/bpf_jit_enable", "1"),
+            ("ipv4/ip_forward", "1"),
+            ("ipv6/conf/all/forwarding", "1"),
+        ] {
+            self.write(&format!("/proc/sys/net/{name}"), value);
+        }
+        for (card, link) in (1..).zip(node.interfaces()) {
+            self.ask(&format!("link {} {link}", mac(node, card)));
+            for addr in node.addrs() {
+                self.ask(&format!(
+                    "address {link} {addr} {}",
+                    if addr.is_ipv4() { 32 } else { 128 }
+                ));
+            }
+            if node.addrs().iter().any(IpAddr::is_ipv6) {
+                self.ask(&format!("address {link} {} 64", node.link_local()));
+            }
+        }
+        for (to, via) in lab.first_hops(node.number()) {
+            for addr in lab.node(to).addrs() {
+                let gateway = lab.node(via).as_gateway_to(addr);
+                self.ask(&format!("route {addr} {gateway} {}", device_to(via)));
+            }
+        }
+    }
+
+    /// Starts the packaged daemon on every mesh interface. Killing the result kills that daemon, but
+    /// other signals must go through [`Guest::signal_daemon`].
+    #[track_caller]
+    pub fn daemon(&self, args: &str) -> Daemon {
+        wait_until("the last daemon to end", || self.daemon_id().is_none());
+        let script = self.node.write("remote-shell", REMOTE_SHELL);
+        let shell = format!("bash {} {GUEST} {}", script.display(), INIT.port());
+        let args = format!(
+            "--config /etc/cache-user.toml {} {} {} {args}",
+            Self::listen_flag(),
+            Self::admin_flag(),
+            self.node.interface_flags()
+        );
+        Daemon::start(&self.node, &Program::at(DAEMON).behind(&shell), &args)
+    }
+
+    /// Tells a command where the daemon's proxy is.
+    pub fn listen_flag() -> String {
+        format!("--listen {GUEST}:{}", PROXY.port())
+    }
+
+    /// Tells a command where the daemon's admin port is.
+    pub fn admin_flag() -> String {
+        format!("--admin {GUEST}:{}", ADMIN.port())
+    }
+
+    /// The daemon's process id in the guest, if it runs.
+    pub fn daemon_id(&self) -> Option<u32> {
+        let mut ids =
+            self.list("/proc").into_iter().filter_map(|name| name.strip_suffix('/')?.parse().ok());
+        // A process may end while it is looked at.
+        ids.rfind(|id| {
+            let name = self.try_ask(&format!("read /proc/{id}/comm"), &[]);
+            name.is_ok_and(|name| name == b"cache-user\n")
+        })
+    }
+
+    #[track_caller]
+    pub fn signal_daemon(&self, signal: Signal) {
+        self.ask(&format!("signal {} {signal}", self.daemon_id().expect("no daemon runs")));
+    }
+
+    /// Runs a `cache-user` command that must succeed, in `/tmp`, and returns its output.
+    #[track_caller]
+    pub fn cache_user(&self, args: &str) -> String {
+        text(self.ask(&format!("run {DAEMON} {args}")))
+    }
+
+    #[track_caller]
+    pub fn read(&self, path: &str) -> Vec<u8> {
+        self.ask(&format!("read {path}"))
+    }
+
+    /// The number after `name` in a file of `/proc`, if the file and such a line are there.
+    pub fn number(&self, path: &str, name: &str) -> Option<u64> {
+        text(self.try_ask(&format!("read {path}"), &[]).ok()?).lines().find_map(|line| {
+            let mut words = line.split([':', ' ', '\t']).filter(|word| !word.is_empty());
+            (words.next()? == name).then(|| words.next()?.parse().ok())?
+        })
+    }
+
+    /// Makes the file's folder too.
+    #[track_caller]
+    pub fn write(&self, path: &str, bytes: impl AsRef<[u8]>) {
+        if let Err(error) = self.try_ask(&format!("write {path}"), bytes.as_ref()) {
+            panic!("the guest cannot write {path}: {error}");
+        }
+    }
+
+    #[track_caller]
+    pub fn remove(&self, path: &str) {
+        self.ask(&format!("remove {path}"));
+    }
+
+    /// The names in a folder. Those of folders end in a slash.
+    #[track_caller]
+    pub fn list(&self, folder: &str) -> Vec<String> {
+        text(self.ask(&format!("list {folder}"))).lines().map(str::to_owned).collect()
+    }
+
+    /// The kernel's `MemAvailable`, in bytes.
+    pub fn available_memory(&self) -> u64 {
+        self.number("/proc/meminfo", "MemAvailable").expect("Linux has had it since 3.14") * 1024
+    }
+
+    /// Takes this much of the guest's memory for good, as other programs would.
+    pub fn occupy(&self, bytes: u64) {
+        self.ask(&format!("occupy {bytes}"));
+    }
+
+    #[track_caller]
+    fn ask(&self, request: &str) -> Vec<u8> {
+        match self.try_ask(request, &[]) {
+            Ok(output) => output,
+            Err(error) => panic!("the guest cannot {request}: {error}"),
+        }
+    }
+
+    fn try_ask(&self, request: &str, body: &[u8]) -> std::io::Result<Vec<u8>> {
+        let mut stream = self.node.enter(|| TcpStream::connect_timeout(&INIT, patience()))?;
+        // A whole download may pass in silence.
+        stream.set_read_timeout(Some(5 * patience()))?;
+        stream.write_all(&[request.as_bytes(), b"\n", body].concat())?;
+        if !request.starts_with("run ") {
+            stream.shutdown(Shutdown::Write)?;
+        }
+        let mut reply = Vec::new();
+        stream.read_to_end(&mut reply)?;
+        match reply.strip_suffix(b"\nok") {
+            Some(output) => Ok(output.to_vec()),
+            None => Err(std::io::Error::other(text(reply))),
+        }
+    }
+}
+
+fn text(bytes: Vec<u8>) -> String {
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+/// Fails the test if the kernel has complained, or has killed a process for lack of memory.
+impl Drop for Guest {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            let console = self.qemu.log();
+            let faults = ["WARNING:", "BUG:", "Oops", "Out of memory", "Kernel panic"];
+            assert!(!faults.iter().any(|fault| console.contains(fault)), "{console}");
+        }
+    }
+}
