@@ -33,7 +33,7 @@ enum Task {
     Demo,
     /// Run tests on other kernels and CPUs, in QEMU
     Vm(vm::Options),
-    /// Score the HTTP front on the public cache tests
+    /// Score the proxy on the public cache tests
     Conformance(conformance::Options),
     /// Put a babeld mesh under load and random faults, and check every body
     Soak(soak::Options),

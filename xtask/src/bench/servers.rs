@@ -12,8 +12,8 @@ pub enum Kind {
     Tc,
     Xdp,
     Socket,
-    /// The daemon's HTTP front.
-    Front,
+    /// The daemon's proxy.
+    Proxy,
     Memcached,
     Nginx,
     Squid,
@@ -53,7 +53,7 @@ impl Server {
             Kind::Tc => ("TC", "kernel", daemon("--datapath tc")),
             Kind::Xdp => ("XDP", "kernel", daemon("--datapath xdp")),
             Kind::Socket => ("socket datapath", "daemon", daemon("--datapath socket")),
-            Kind::Front => ("HTTP front", "local", daemon(&format!("--listen {addr}"))),
+            Kind::Proxy => ("proxy", "local", daemon(&format!("--listen {addr}"))),
             Kind::Memcached => ("memcached", "memcached", peer("memcached", memcached(addr))),
             Kind::Nginx => ("nginx", "proxy", peer("nginx", nginx(node, addr))),
             Kind::Squid => ("Squid", "proxy", peer("squid", squid(node, addr))),
@@ -61,7 +61,7 @@ impl Server {
         let way = match kind {
             Kind::Tc | Kind::Xdp | Kind::Socket => format!("--mesh {}", addr.ip()),
             Kind::Memcached => format!("--memcached {addr}"),
-            Kind::Front | Kind::Nginx | Kind::Squid => format!("--proxy {addr}"),
+            Kind::Proxy | Kind::Nginx | Kind::Squid => format!("--proxy {addr}"),
         };
         Self { name, way, role, running, _origin: origin, lab }
     }
