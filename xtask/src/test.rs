@@ -37,6 +37,8 @@ const SLOW: &str = "slow: cargo xtask test --all";
 #[derive(Clone, Copy, PartialEq, PartialOrd, ValueEnum)]
 enum Step {
     Rustfmt,
+    /// `cargo check`, also of the small build
+    Check,
     Clippy,
     /// Code for the first release, against today's libraries
     Api,
@@ -120,6 +122,11 @@ impl Step {
     fn run(self) -> Result<()> {
         match self {
             Self::Rustfmt => cargo().args(["fmt", "--all", "--check"]).run(),
+            Self::Check => {
+                let check = ["check", "--locked"];
+                cargo().args(check).arg("--workspace").run()?;
+                cargo().args(check).args(["--package=cache-user", "--no-default-features"]).run()
+            }
             Self::Clippy => cargo()
                 .args(["clippy", "--workspace", "--all-targets", "--locked"])
                 .args(["--", "-D", "warnings"])
