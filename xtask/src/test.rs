@@ -19,6 +19,7 @@ const PACKAGES: &[&str] = &[
     "faketime",
     "git",
     "openssl",
+    "pacman-package-manager",
     "strace",
     "tshark",
     "util-linux",

@@ -14,7 +14,7 @@ use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
 use crate::pieces::File;
 use crate::quantity::Size;
-use crate::{Capacity, Descriptor, Expiry, LruMap};
+use crate::{Capacity, Descriptor, Expiry, Lifetime, LruMap, Remaining};
 pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
 pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
 pub(crate) use piece_admission::NewPiece;
@@ -60,12 +60,19 @@ pub struct Entry {
     pub stored: Time,
     /// The latest first. The time of storing stands in for those that never were.
     uses: [Time; 4],
+    grace: Lifetime,
 }
 
 impl Entry {
     /// For an item that is stored `now`.
     pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
-        Self { item, distance, copies: 0, worth: Worth::default(), stored: now, uses: [now; 4] }
+        let (worth, grace) = Default::default();
+        Self { item, distance, copies: 0, worth, stored: now, uses: [now; 4], grace }
+    }
+
+    /// From when it is the first to be evicted.
+    pub(crate) fn useful_until(&self) -> Expiry {
+        Expiry(self.item.expiry.0.saturating_add(Remaining::from(self.grace).0))
     }
 
     /// When it was last asked for, or else stored.
@@ -96,6 +103,7 @@ pub struct Catalog {
     capacity: Capacity,
     entries: LruMap<ItemId, Entry>,
     by_fingerprint: LruMap<Fingerprint, ItemId>,
+    /// By [`Entry::useful_until`].
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     order: Order,
     pub(crate) files: Files,
@@ -235,7 +243,7 @@ impl Catalog {
         let oldest = files.oldest()?;
         let Some(victim) = victim else { return Some(oldest) };
         let entry = &self.entries[&victim];
-        let older = entry.item.expiry.is_fresh(now) && files[&oldest].used < entry.last_used();
+        let older = entry.useful_until().is_fresh(now) && files[&oldest].used < entry.last_used();
         files.contains(&victim).then_some(victim).or(older.then_some(oldest))
     }
 
@@ -252,6 +260,15 @@ impl Catalog {
     pub fn count_copy(&mut self, fingerprint: &Fingerprint, change: i8) {
         if self.order.rule == Replacement::Count {
             self.amend(fingerprint, |it| it.copies = it.copies.saturating_add_signed(change));
+        }
+    }
+
+    /// Has the item evicted like a fresh one for `grace` after it has expired.
+    pub(crate) fn set_grace(&mut self, id: &ItemId, grace: Lifetime) {
+        if let Some(entry) = self.entries.get_mut(id) {
+            self.by_expiry.remove(&(entry.useful_until(), *id));
+            entry.grace = grace;
+            self.by_expiry.insert((entry.useful_until(), *id));
         }
     }
 
@@ -291,7 +308,7 @@ impl Catalog {
         }
         self.used += Size(cost);
         self.by_fingerprint.insert(id.fingerprint(), id);
-        self.by_expiry.insert((entry.item.expiry, id));
+        self.by_expiry.insert((entry.useful_until(), id));
         self.order.insert(id, &entry);
         self.entries.insert(id, entry);
         self.most = self.most.max(self.len());
@@ -305,7 +322,7 @@ impl Catalog {
         if self.by_fingerprint.get(&id.fingerprint()) == Some(id) {
             self.by_fingerprint.remove(&id.fingerprint());
         }
-        self.by_expiry.remove(&(entry.item.expiry, *id));
+        self.by_expiry.remove(&(entry.useful_until(), *id));
         self.order.remove(id, &entry);
         Some(entry)
     }
@@ -412,7 +429,7 @@ impl Catalog {
             let victim = &self.entries[&id];
             let is_protected = protected.primary && self.order.protects(victim)
                 || protected.in_use && victim.is_in_use(now);
-            if is_protected && victim.item.expiry.is_fresh(now) {
+            if is_protected && victim.useful_until().is_fresh(now) {
                 return false;
             }
             self.evict(&id, now, evicted);

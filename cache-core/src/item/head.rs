@@ -22,6 +22,9 @@ impl Head {
     /// The most bytes of an encoded head.
     pub const MAX_LEN: usize = FIXED + Key::MAX_LEN + Self::MAX_FIELDS;
 
+    /// The name of the field that gives [`Self::grace`] in seconds.
+    pub const GRACE_FIELD: &str = "cache-user-grace";
+
     /// `fields` are `name: value` lines, each ended by CRLF.
     pub fn new(
         key: Key,
@@ -74,6 +77,18 @@ impl Head {
     /// How long the item was fresh for at age zero.
     pub fn lifetime(&self) -> Lifetime {
         self.lifetime
+    }
+
+    /// For how long after its lifetime the item is still served if its origin fails, and so is
+    /// worth as much room as a fresh one.
+    pub fn grace(&self) -> Lifetime {
+        let fields = &self.encoded[FIXED + self.key.as_bytes().len()..];
+        // It is written last, or last but for a manifest's Vary.
+        let seconds = fields.rsplit(|&byte| byte == b'\n').take(3).find_map(|line| {
+            let value = line.strip_prefix(Self::GRACE_FIELD.as_bytes())?.strip_prefix(b":")?;
+            str::from_utf8(value).ok()?.trim().parse().ok()
+        });
+        Lifetime(seconds.unwrap_or(0))
     }
 
     /// The `name: value` lines.

@@ -102,7 +102,7 @@ impl Auto {
     /// How much better it would be to hold this item than the one it would displace.
     fn gain(&self, cx: &mut Context, item: &Fingerprint, len: Option<u64>) -> Score {
         let victim = cx.catalog().victim(cx.now).and_then(|id| cx.catalog().get(&id));
-        let fresh = victim.filter(|victim| victim.item.expiry.is_fresh(cx.now));
+        let fresh = victim.filter(|victim| victim.useful_until().is_fresh(cx.now));
         let Some(Worth(least)) = fresh.map(|victim| victim.worth) else { return ROOM };
         Score(self.worth(cx, item, len).0.saturating_sub(least).saturating_sub(MARGIN))
     }

@@ -58,6 +58,7 @@ impl HostCell {
     pub(super) fn keep(&self, object: &Object, draft: Option<Draft>) {
         let (host, id) = (&mut *self.0.borrow_mut(), object.head.key().id());
         let distance = host.node.catalog().get(&id).map(|entry| entry.distance);
+        host.event(|node| node.note_head(&object.head));
         host.store.put(object, draft, distance.unwrap_or_default(), now());
         if let Some(maps) = &mut host.maps {
             maps.replace(id);

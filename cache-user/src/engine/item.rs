@@ -123,6 +123,11 @@ impl Item {
         Some(self.object()?.seal.version())
     }
 
+    /// The hash of its body, once that is verified.
+    pub(crate) fn verified_hash(&self) -> Option<BodyHash> {
+        self.sealed().map(|(_, hash)| hash)
+    }
+
     /// Reads the body from `from` up to, and not including, `to`.
     pub(crate) fn body(&self, from: u64, to: Option<u64>) -> BodyReader {
         let body = BodyReader::new(self, from..to.unwrap_or(u64::MAX));

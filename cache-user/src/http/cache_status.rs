@@ -4,14 +4,11 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use cache_core::{Addr, Provenance, Via};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use http::{HeaderMap, HeaderValue, Response, header};
 
 use super::payload::Payload;
-use super::policy::fields;
+use super::policy::fields::{self, STORY};
 use super::policy::reuse::Stored;
-
-/// In a request it asks for the story; in the response each line is one step of it.
-pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]

@@ -18,8 +18,9 @@ use tokio::time::{Instant, sleep};
 
 use super::idle_timeout::IdleTimeout;
 use super::lookup::Lookup;
-use super::policy::fields::INERT;
+use super::policy::fields::{INERT, strip_internal};
 use super::route::{Router, locate};
+use super::shared::Shared;
 use super::target::Target;
 use crate::engine::Item;
 
@@ -67,11 +68,13 @@ struct CachedHead {
     head: Bytes,
 }
 
-/// All that a head depends on but the settings: the item's version, and its age in seconds.
-type Stamp = (Option<Version>, u64);
+/// All that a head depends on but the settings: the item's version, its age in seconds, and the
+/// indexes that have been seen.
+type Stamp = (Option<Version>, u64, u32);
 
-fn stamp(item: &Item) -> Stamp {
-    (item.version(), item.head().lifetime().age(item.remaining()).as_secs())
+fn stamp(shared: &Shared, item: &Item) -> Stamp {
+    let age = item.head().lifetime().age(item.remaining());
+    (item.version(), age.as_secs(), shared.url_state.borrow().repositories.changes())
 }
 
 pub(super) struct FastPath {
@@ -122,7 +125,9 @@ impl FastPath {
     fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
         let (cache, heads) = (&self.router.shared.cache, &mut *self.heads.borrow_mut());
         let kept = heads.kept.get(target).and_then(|kept| {
-            let item = cache.stored_in_memory(&kept.id).filter(|item| stamp(item) == kept.stamp)?;
+            let item = cache
+                .stored_in_memory(&kept.id)
+                .filter(|item| stamp(&self.router.shared, item) == kept.stamp)?;
             Some((item, kept.head.clone()))
         });
         let (item, head) = match kept {
@@ -147,8 +152,9 @@ impl FastPath {
         let lookup = Lookup::new(&target, files, http::Method::GET, HeaderMap::new());
         let item = lookup.unvaried()?;
         // Taken first, so that a head made across the turn of a second is not kept for the next.
-        let stamp = stamp(&item);
+        let stamp = stamp(shared, &item);
         let mut fields = lookup.plain_hit(&item)?;
+        strip_internal(&mut fields);
         fields.append(header::VIA, shared.via.clone());
         fields.insert(header::CONTENT_LENGTH, item.body_len()?.into());
         // hyper would add one.
@@ -217,7 +223,7 @@ mod tests {
         let mut heads = Heads::default();
         for number in 0..100 {
             let head = vec![0; 100 + number % 2].into();
-            let kept = CachedHead { id: ItemId([0; 16]), stamp: (None, 0), head };
+            let kept = CachedHead { id: ItemId([0; 16]), stamp: (None, 0, 0), head };
             heads.keep(&format!("/{:02}", number / 2), kept, 1000);
         }
         assert_eq!((heads.kept.len(), heads.bytes), (3, 3 * (3 + 101 + HEAD_COST)));

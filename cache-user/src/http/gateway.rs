@@ -7,7 +7,7 @@ use http::{HeaderMap, Method, header};
 
 use super::fill::{FillOutcome, ItemFill, LargeFiles};
 use super::lookup::Lookup;
-use super::policy::rules::Kind;
+use super::policy::kinds::Kind;
 use super::policy::{fields, vary};
 use super::shared::Shared;
 use super::target::Target;

@@ -38,8 +38,8 @@ mod upstream;
 mod url;
 mod url_state;
 
-pub(crate) use cache_status::STORY;
 pub(crate) use options::{Mirror, Options, Site};
+pub(crate) use policy::fields::STORY;
 pub(crate) use policy::rules::Rule;
 pub(crate) use proxy::Proxy;
 pub(crate) use url::Url;

@@ -13,7 +13,7 @@ use super::lookup::Lookup;
 use super::options::{Mirror, Options};
 use super::payload::Payload;
 use super::policy::fields;
-use super::policy::rules::Kind;
+use super::policy::kinds::Kind;
 use super::shared::Shared;
 use super::target::Target;
 use super::url::Url;
@@ -34,6 +34,7 @@ impl Router {
         let mut response =
             self.dispatch(request, permit).await.unwrap_or_else(ProxyError::into_response);
         *response.version_mut() = Version::HTTP_11;
+        fields::strip_internal(response.headers_mut());
         response.headers_mut().append(header::VIA, self.shared.via.clone());
         response
     }

@@ -8,7 +8,6 @@ use cache_core::Key;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use tracing::warn;
 
-use super::cache_status::STORY;
 use super::manifest;
 use super::options::{Options, Site};
 use super::payload::Payload;
@@ -16,7 +15,7 @@ use super::policy::directives::Role;
 use super::policy::fields;
 use super::policy::reuse::Stored;
 use super::policy::rules::Treatment;
-use super::policy::storing::Candidate;
+use super::policy::storing::{self, Candidate};
 use super::shared::{Settings, Shared};
 use super::upstream::client::OriginError;
 use super::upstream::folder;
@@ -74,10 +73,16 @@ impl Target {
             manifest::restore_fields(head.key(), &mut headers);
         }
         let pinned = self.treatment.pinned.filter(|_| status == Some(StatusCode::OK));
+        let (mut lifetime, mut grace) = (pinned.unwrap_or(head.lifetime().0), head.grace().0);
+        // The first release, as a gateway or in this store, gave the whole guess as the lifetime.
+        if pinned.is_none() && storing::is_long_guess(self.treatment.kind, &headers, lifetime) {
+            (lifetime, grace) = (storing::UNKNOWN_LIFETIME, lifetime - storing::UNKNOWN_LIFETIME);
+        }
         Stored {
+            grace: Duration::from_secs(grace.into()),
             status: status.unwrap_or(StatusCode::BAD_GATEWAY),
             headers,
-            lifetime: Duration::from_secs(pinned.unwrap_or(head.lifetime().0).into()),
+            lifetime: Duration::from_secs(lifetime.into()),
             age: head.lifetime().age(item.remaining()),
             role: self.role,
         }
@@ -114,12 +119,14 @@ impl Target {
                 Role::Mirror => Reach::Anywhere,
                 Role::Proxy => Reach::PublicAnd(&self.options().allow_origin),
             };
-            headers.remove(STORY);
+            headers.remove(fields::STORY);
+            fields::strip_internal(&mut headers);
             headers.append(header::VIA, self.shared.via.clone());
             headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
             let sent = self.settings.origins.send(method, &self.url, &headers, body, reach).await;
-            let response =
+            let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?;
+            fields::strip_internal(response.headers_mut());
             self.shared.url_state.borrow_mut().set_silent(&self.url, false);
             response
         };

@@ -116,6 +116,12 @@ impl EventContext<'_> {
         self.env.scheme.on_use(&mut self.env.cx, id.fingerprint());
     }
 
+    /// The host has stored the item with this head, whose [`grace`](crate::Head::grace) only the
+    /// host has seen.
+    pub fn note_head(&mut self, head: &crate::Head) {
+        self.env.cx.state.catalog.set_grace(&head.key().id(), head.grace());
+    }
+
     /// Drops an item that was purged, or that the host has lost.
     pub fn remove(&mut self, id: &ItemId) {
         self.parts.store.remove(&mut self.env, id);

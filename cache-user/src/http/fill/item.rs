@@ -16,11 +16,12 @@ use super::stream::OriginStream;
 use crate::engine::{Item, ItemWriter, WritePermit};
 use crate::http::payload::Payload;
 use crate::http::policy::directives::Directives;
+use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Stored;
 use crate::http::policy::storing::{
     Candidate, Identity, Terms, Unshareable, initial_age, is_failure,
 };
-use crate::http::policy::{conditional, range};
+use crate::http::policy::{conditional, fields, range};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker};
@@ -166,7 +167,12 @@ impl<'a> ItemFill<'a> {
         Some(FillOutcome::Shared(self.permit().refresh(item, head, remaining), terms.withheld))
     }
 
-    async fn take(&mut self, response: Response<Payload>) -> FillOutcome {
+    async fn take(&mut self, mut response: Response<Payload>) -> FillOutcome {
+        if self.target.treatment.kind == Kind::Index && self.stale.is_some() {
+            // For routers that never saw the old index, but may get a package from before.
+            let date = response.headers().get(header::DATE).cloned();
+            response.headers_mut().extend(date.map(|date| (fields::CHANGED, date)));
+        }
         let (status, url) = (response.status(), &self.target.url);
         let candidate = self.candidate(status, response.headers());
         let mut terms = candidate.judge(SystemTime::now());

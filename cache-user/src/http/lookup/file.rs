@@ -100,7 +100,7 @@ impl Lookup<'_> {
             }
             served => served,
         };
-        self.report(served, source, &mut stored);
+        self.report(item, served, source, &mut stored);
 
         let target = self.target.clone();
         Ok(outline.respond(stored, len, move |range| {

@@ -5,7 +5,7 @@ mod miss;
 
 use std::time::Instant;
 
-use cache_core::{Failure, Key, Provenance, Refusal};
+use cache_core::{BodyHash, Failure, Key, Provenance, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
@@ -15,8 +15,8 @@ use super::fill::LargeFiles;
 use super::payload::Payload;
 use super::policy::conditional::{self, Precondition};
 use super::policy::directives::Directives;
+use super::policy::kinds::Kind;
 use super::policy::reuse::{Reuse, Stored};
-use super::policy::rules::Kind;
 use super::policy::storing::Identity;
 use super::policy::vary;
 use super::respond::respond;
@@ -93,8 +93,7 @@ impl<'a> Lookup<'a> {
     /// The fields of a 200 from `item`, if nothing but time can make it unfit.
     pub(super) fn plain_hit(&self, item: &Item) -> Option<HeaderMap> {
         let stored = self.target.read(item);
-        let plain = matches!(self.target.treatment.kind, Kind::Plain | Kind::Immutable)
-            && stored.status == StatusCode::OK
+        let plain = stored.status == StatusCode::OK
             && !manifest::is_manifest(item)
             && stored.is_fresh()
             && self.reuse(&stored) == Reuse::Serve;
@@ -113,11 +112,13 @@ impl<'a> Lookup<'a> {
     /// The RFC's verdict, made stricter for package repositories.
     fn reuse(&self, stored: &Stored) -> Reuse {
         let Target { shared, url, treatment, .. } = self.target;
+        let predates_index =
+            || shared.url_state.borrow().repositories.predates_index(url, &stored.headers);
         let doubted = match treatment.kind {
             Kind::Index => true,
-            Kind::Package => {
-                shared.url_state.borrow().repositories.predates_index(url, &stored.headers)
-            }
+            Kind::Package | Kind::Firmware => predates_index(),
+            // Beside an index it may be a package of an unknown format, or any file of a web site.
+            Kind::Plain => predates_index() && !stored.states_lifetime(),
             _ => false,
         };
         // If-Match is the origin's to refuse: the client may know of a newer version than this.
@@ -132,12 +133,13 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    /// Once an origin is known to be out of reach, offline mode does not make every request wait
-    /// to find that out again.
+    /// Once an origin is known to be out of reach, a request for which a stale copy will do does not
+    /// wait to find that out again.
     fn is_offline_for(&self, stored: &Stored) -> bool {
-        self.target.options().offline
+        let offline = self.target.options().offline;
+        (offline || stored.is_in_grace())
             && self.target.shared.url_state.borrow().is_unreachable(&self.target.url)
-            && stored.covers_failure(&self.asked, true)
+            && stored.covers_failure(&self.asked, offline)
     }
 
     /// stale-while-revalidate: the same lookup again, for nobody.
@@ -162,7 +164,7 @@ impl<'a> Lookup<'a> {
     /// A gateway asks without the client's credentials, so its answer may be meant for strangers.
     fn fits_client(&self, stored: &Stored) -> bool {
         let is_package =
-            self.target.treatment.kind != Kind::Plain && stored.status == StatusCode::OK;
+            self.target.treatment.kind.is_published() && stored.status == StatusCode::OK;
         Identity::of(&self.request) == Identity::Anonymous
             || is_package
             || stored.is_declared_shareable()
@@ -170,7 +172,9 @@ impl<'a> Lookup<'a> {
 
     /// Answers with an item that has been fetched, once it is verified.
     async fn deliver(&self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
-        let item = item.for_client(self.request.contains_key(header::RANGE)).await;
+        let whole =
+            self.request.contains_key(header::RANGE) || self.target.treatment.kind == Kind::Index;
+        let item = item.for_client(whole).await;
         let item = item.map_err(|error| match error {
             ReadError::Failed(failure) => failure,
             _ => Failure::Refused(Refusal::NotHeld),
@@ -185,14 +189,16 @@ impl<'a> Lookup<'a> {
     }
 
     fn serve(&self, item: &Item, mut stored: Stored, served: Served) -> Response<Payload> {
-        self.report(served, item.provenance(), &mut stored);
+        self.report(item, served, item.provenance(), &mut stored);
         respond(&self.method, &self.request, item, stored)
     }
 
-    fn report(&self, served: Served, source: &Provenance, stored: &mut Stored) {
+    fn report(&self, item: &Item, served: Served, source: &Provenance, stored: &mut Stored) {
         let Target { shared, url, treatment, .. } = self.target;
         if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
-            shared.url_state.borrow_mut().repositories.saw_index(url, &stored.headers);
+            // One that is still on its way from the origin has no hash yet, and counts as changed.
+            let body = item.verified_hash().unwrap_or(BodyHash(rand::random()));
+            shared.url_state.borrow_mut().repositories.saw_index(url, &stored.headers, body);
         }
         cache_status::served(shared.name(), served, source, stored, &self.request);
     }

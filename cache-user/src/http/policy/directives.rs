@@ -57,6 +57,11 @@ impl Directives {
         Self::parse(fields::members(headers, header::CACHE_CONTROL))
     }
 
+    /// Whether `response`, whose directives these are, has an explicit lifetime.
+    pub(crate) fn states_lifetime(&self, response: &HeaderMap) -> bool {
+        self.max_age.or(self.s_maxage).is_some() || response.contains_key(header::EXPIRES)
+    }
+
     /// RFC 9111 section 4.2.4.
     pub(crate) fn forbid_stale(&self) -> bool {
         self.no_cache || self.must_revalidate || self.proxy_revalidate || self.s_maxage.is_some()

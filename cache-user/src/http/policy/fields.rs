@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use cache_core::Head;
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 /// Fields about one connection or one proxy (RFC 9110 section 7.6.1, RFC 9111 section 3.1).
@@ -33,6 +34,18 @@ pub(crate) const NARROWING: [HeaderName; 6] = [
 pub(crate) const INERT: [&str; 6] =
     ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
 
+/// Opens the names of the fields that only routers write and read.
+const INTERNAL: &str = "cache-user-";
+
+/// In a stored response: see [`Head::grace`].
+pub(crate) const GRACE: HeaderName = HeaderName::from_static(Head::GRACE_FIELD);
+
+/// In a stored index: the origin's Date when this body was found in place of another.
+pub(crate) const CHANGED: HeaderName = HeaderName::from_static("cache-user-changed");
+
+/// In a request it asks for the story; in the response each line is one step of it.
+pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
+
 /// Parts of the names under which applications send secrets, such as `X-Api-Key`.
 const SECRET_WORDS: [&str; 10] =
     ["auth", "cookie", "credential", "jwt", "key", "pass", "secret", "session", "sign", "token"];
@@ -56,6 +69,14 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
         headers.remove(name);
     }
     for name in HOP_BY_HOP {
+        headers.remove(name);
+    }
+}
+
+/// Removes what neither an origin may say nor a client need see. The story is for clients.
+pub(crate) fn strip_internal(headers: &mut HeaderMap) {
+    let is_internal = |name: &&HeaderName| name.as_str().starts_with(INTERNAL) && **name != STORY;
+    for name in headers.keys().filter(is_internal).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }

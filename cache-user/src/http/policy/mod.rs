@@ -7,6 +7,7 @@
 pub(super) mod conditional;
 pub(super) mod directives;
 pub(super) mod fields;
+pub(super) mod kinds;
 pub(super) mod range;
 pub(super) mod repositories;
 pub(super) mod reuse;

@@ -1,54 +1,85 @@
-//! When each package repository was last republished, so that a package from before is not served
-//! beside an index from after. OpenWrt, for one, rebuilds packages under the same name.
+//! When each repository was last republished, so that a file from before is not served beside an
+//! index from after. OpenWrt, for one, rebuilds packages under the same name.
 //!
 //! Every time here is the origin's own, read from its fields: no router's clock takes part.
 
+use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::time::{Duration, SystemTime};
 
-use http::header::{self, HeaderMap, HeaderValue};
+use cache_core::BodyHash;
+use http::header::{self, HeaderMap};
 use lru::LruCache;
 
-use super::fields;
+use super::{fields, kinds};
 use crate::http::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
+/// Stands in for the folder of the packages that lie under no index.
+const ANYWHERE: &str = "*";
+
 pub(crate) struct Repositories {
-    /// The version of each index last delivered, by the hash of its URL.
-    indexes: LruCache<blake3::Hash, blake3::Hash>,
-    /// By origin: a flat repository's packages may lie anywhere on it.
-    republished: LruCache<String, SystemTime>,
+    /// The body of each index last delivered, by the hash of its URL. Validators would not do: two
+    /// servers behind one name give the same bytes different ones.
+    indexes: LruCache<blake3::Hash, BodyHash>,
+    /// By the hash of origin and folder. A collision costs only a validation.
+    republished: LruCache<u64, SystemTime>,
+    hasher: foldhash::fast::RandomState,
+    changes: u32,
 }
 
 impl Default for Repositories {
     fn default() -> Self {
-        Self { indexes: LruCache::new(REMEMBERED), republished: LruCache::new(REMEMBERED) }
+        Self {
+            indexes: LruCache::new(REMEMBERED),
+            republished: LruCache::new(REMEMBERED),
+            hasher: Default::default(),
+            changes: 0,
+        }
     }
 }
 
 impl Repositories {
     /// Notes an index that a client is being given.
-    pub(crate) fn saw_index(&mut self, url: &Url, index: &HeaderMap) {
+    pub(crate) fn saw_index(&mut self, url: &Url, index: &HeaderMap, body: BodyHash) {
         let Some(date) = fields::date(index, header::DATE) else { return };
-        let validator = index.get(header::ETAG).or(index.get(header::LAST_MODIFIED));
-        let version = validator.or(index.get(header::DATE)).map_or(&[][..], HeaderValue::as_bytes);
-        let version = blake3::hash(version);
-        let when = match self.indexes.put(url.hash(), version) {
-            Some(known) if known == version => return,
-            // Mirrors keep the times of files they copy late, so Last-Modified may be too early.
-            Some(_) => date + Duration::from_secs(1),
-            None => fields::date(index, header::LAST_MODIFIED).map_or(date, |time| time.min(date)),
+        let after = |time: SystemTime| time.min(date) + Duration::from_secs(1);
+        // Mirrors keep the times of files they copy late, so Last-Modified may be too early.
+        let when = match (self.indexes.put(url.hash(), body), fields::date(index, fields::CHANGED))
+        {
+            (Some(known), _) if known == body => return,
+            (_, Some(changed)) => after(changed),
+            (Some(_), None) => after(date),
+            (None, None) => {
+                fields::date(index, header::LAST_MODIFIED).map_or(date, |it| it.min(date))
+            }
         };
-        let latest = self.republished.get_or_insert_mut(url.origin().to_owned(), || when);
-        *latest = when.max(*latest);
+        let flat = kinds::is_flat_index(url.path()).then_some(ANYWHERE);
+        for folder in flat.into_iter().chain([kinds::repository(url.path())]) {
+            let latest = self.republished.get_or_insert_mut(self.key(url, folder), || when);
+            *latest = when.max(*latest);
+        }
+        self.changes = self.changes.wrapping_add(1);
     }
 
-    /// Whether the origin last vouched for this package before its index changed.
-    pub(crate) fn predates_index(&self, url: &Url, package: &HeaderMap) -> bool {
-        self.republished.peek(url.origin()).is_some_and(|republished| {
-            fields::date(package, header::DATE).is_none_or(|date| date < *republished)
+    /// Whether the origin last vouched for this file before an index of its repository changed.
+    pub(crate) fn predates_index(&self, url: &Url, file: &HeaderMap) -> bool {
+        let (path, of) = (url.path(), |folder| self.republished.peek(&self.key(url, folder)));
+        let above = path.match_indices('/').filter_map(|(at, _)| of(&path[..=at])).max();
+        let republished = above.or_else(|| of(ANYWHERE).filter(|_| path.ends_with(".deb")));
+        republished.is_some_and(|republished| {
+            fields::date(file, header::DATE).is_none_or(|date| date < *republished)
         })
+    }
+
+    /// A number that changes whenever a verdict of [`Self::predates_index`] may.
+    pub(crate) fn changes(&self) -> u32 {
+        self.changes
+    }
+
+    fn key(&self, url: &Url, folder: &str) -> u64 {
+        self.hasher.hash_one((url.origin(), folder))
     }
 }
 
@@ -57,8 +88,11 @@ mod tests {
     use super::*;
     use crate::http::fixtures::{headers, url};
 
+    fn at(hour: u32) -> String {
+        format!("Mon, 01 Jan 2024 {hour:02}:00:00 GMT")
+    }
+
     fn dated(sent: u32, modified: u32) -> HeaderMap {
-        let at = |hour| format!("Mon, 01 Jan 2024 {hour:02}:00:00 GMT");
         headers(&format!("date: {} | last-modified: {}", at(sent), at(modified)))
     }
 
@@ -68,15 +102,35 @@ mod tests {
         let mut repositories = Repositories::default();
         assert!(!repositories.predates_index(&package, &dated(1, 0)));
 
-        repositories.saw_index(&index, &dated(5, 2));
-        repositories.saw_index(&index, &dated(6, 2));
+        repositories.saw_index(&index, &dated(5, 2), BodyHash::of(b"one"));
+        repositories.saw_index(&index, &dated(6, 6), BodyHash::of(b"one"));
         assert!(repositories.predates_index(&package, &dated(1, 0)));
         assert!(!repositories.predates_index(&package, &dated(4, 0)));
 
         // Built at 3, but it reached this mirror only after 6.
-        repositories.saw_index(&index, &dated(8, 3));
+        repositories.saw_index(&index, &dated(8, 3), BodyHash::of(b"two"));
         assert!(repositories.predates_index(&package, &dated(4, 0)));
         assert!(!repositories.predates_index(&package, &dated(9, 0)));
         assert!(!repositories.predates_index(&url("http://b/x.ipk"), &dated(1, 0)));
+    }
+
+    #[test]
+    fn an_index_renews_its_own_repository_alone() {
+        for (index, file, renewed) in [
+            ("/snapshots/x/sha256sums", "/snapshots/x/packages/a.ipk", true),
+            ("/snapshots/x/sha256sums", "/snapshots/xy/a.ipk", false),
+            ("/snapshots/x/sha256sums", "/releases/a.deb", false),
+            ("/debian/dists/stable/InRelease", "/debian/pool/a.deb", true),
+            ("/debian/dists/stable/InRelease", "/ubuntu/pool/a.deb", false),
+            ("/flat/amd64/Release", "/flat/files/a.deb", true),
+            ("/flat/amd64/Release", "/other/a.deb", false),
+            ("/base/Packages.gz", "/luci/a.ipk", false),
+        ] {
+            let mut repositories = Repositories::default();
+            let (url, body) = (|path| url(&format!("http://a{path}")), BodyHash::of(b""));
+            repositories.saw_index(&url("/other/Release"), &dated(1, 0), body);
+            repositories.saw_index(&url(index), &dated(5, 4), body);
+            assert_eq!(repositories.predates_index(&url(file), &dated(2, 0)), renewed, "{file}");
+        }
     }
 }

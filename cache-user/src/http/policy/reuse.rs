@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use http::StatusCode;
-use http::header::{self, HeaderMap};
+use http::{HeaderMap, StatusCode};
 
 use super::directives::{Directives, Role};
 use super::storing::is_cacheable_by_default;
@@ -13,6 +12,8 @@ pub(crate) struct Stored {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub lifetime: Duration,
+    /// For how much longer it is as good as fresh while the origin fails.
+    pub grace: Duration,
     pub age: Duration,
     pub role: Role,
 }
@@ -67,16 +68,23 @@ impl Stored {
         }
         let said = self.directives();
         let leave = [said.stale_if_error, asked.stale_if_error, asked.max_stale];
-        let allowed = !asked.no_cache && leave.into_iter().any(|limit| self.stale_within(limit));
-        self.may_go_stale(&said) && (offline || allowed)
+        let allowed = self.is_in_grace() || leave.into_iter().any(|limit| self.stale_within(limit));
+        self.may_go_stale(&said) && (offline || allowed && !asked.no_cache)
+    }
+
+    /// Whether it is stale only because this cache is more careful than its origin asks.
+    pub(crate) fn is_in_grace(&self) -> bool {
+        (self.lifetime..self.lifetime + self.grace).contains(&self.age)
+    }
+
+    pub(crate) fn states_lifetime(&self) -> bool {
+        self.directives().states_lifetime(&self.headers)
     }
 
     /// Whether the origin itself said that it is good for anyone, for a while.
     pub(crate) fn is_declared_shareable(&self) -> bool {
         let said = self.directives();
-        let timed =
-            said.max_age.or(said.s_maxage).is_some() || self.headers.contains_key(header::EXPIRES);
-        said.public || (timed && !self.lifetime.is_zero())
+        said.public || (said.states_lifetime(&self.headers) && !self.lifetime.is_zero())
     }
 
     fn may_go_stale(&self, said: &Directives) -> bool {
@@ -111,6 +119,7 @@ mod tests {
             status: StatusCode::OK,
             headers,
             lifetime: seconds(100),
+            grace: Duration::ZERO,
             age: seconds(age),
             role: Role::Proxy,
         }
@@ -140,6 +149,15 @@ mod tests {
                 expected,
                 "{age} {said} {request}"
             );
+        }
+    }
+
+    #[test]
+    fn grace_counts_only_when_the_origin_fails() {
+        for (age, covers) in [(110, true), (130, false)] {
+            let stored = Stored { grace: seconds(20), ..stored(age, "") };
+            assert_eq!(stored.reuse(&asked("")), Validate);
+            assert_eq!(stored.covers_failure(&asked(""), false), covers);
         }
     }
 

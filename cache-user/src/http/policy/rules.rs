@@ -1,27 +1,12 @@
-//! Per-URL rules: the operator's, then defaults that tell package files from their indexes.
+//! Per-URL rules: the operator's, and then the defaults for the file's kind.
 
 use cache_core::quantity::Span;
 use http::StatusCode;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::kinds::{Kind, matches};
 use crate::http::url::Url;
-
-/// What a URL is to a package repository.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Kind {
-    #[default]
-    Plain,
-    /// Lists other files by hash, and is replaced in place: validated whenever it is asked for.
-    Index,
-    /// Listed by an index: validated once after the index changes.
-    Package,
-    /// Named by its own hash.
-    Immutable,
-    /// Never stored, and always fetched from the origin.
-    Direct,
-}
 
 /// One `[[rule]]` of the configuration.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -74,12 +59,11 @@ impl Treatment {
     pub(crate) fn of(url: &Url, rules: &[Rule]) -> Self {
         let rule = rules.iter().find(|rule| matches(&rule.pattern, url.without_query()));
         let pinned = rule.and_then(|rule| rule.lifetime);
-        let kind =
-            rule.and_then(|rule| rule.kind).unwrap_or_else(|| match default_kind(url.path()) {
-                // Pinning an index asks for it not to be validated every time.
-                Kind::Index if pinned.is_some() => Kind::Plain,
-                kind => kind,
-            });
+        let kind = rule.and_then(|rule| rule.kind).unwrap_or_else(|| match Kind::of(url.path()) {
+            // Pinning an index asks for it not to be validated every time.
+            Kind::Index if pinned.is_some() => Kind::Plain,
+            kind => kind,
+        });
         Self { kind, pinned }
     }
 
@@ -95,72 +79,10 @@ impl Treatment {
     }
 }
 
-/// Knows the layouts of apt, opkg, apk and dnf repositories, and of OpenWrt's firmware folders.
-fn default_kind(path: &str) -> Kind {
-    let name = path.rsplit('/').next().unwrap_or_default();
-    let stem = name.split(['.', '-']).next().unwrap_or_default();
-    let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
-    let is_list = matches!(
-        extension,
-        "" | "gz" | "xz" | "bz2" | "lzma" | "lz4" | "zst" | "sig" | "asc" | "gpg"
-    );
-    if path.contains("/by-hash/") {
-        return Kind::Immutable;
-    }
-    match (stem, extension) {
-        (_, "deb" | "udeb" | "ddeb" | "dsc" | "ipk" | "apk" | "rpm") => Kind::Package,
-        ("InRelease" | "Release" | "Packages" | "Sources" | "APKINDEX" | "sha256sums", _)
-            if is_list =>
-        {
-            Kind::Index
-        }
-        ("packages", "adb") | ("repomd", "xml" | "asc") => Kind::Index,
-        ("openwrt", "bin" | "img" | "itb" | "gz") => Kind::Package,
-        _ if is_list && path.contains("/dists/") => Kind::Index,
-        _ if is_list && path.contains("/pool/") => Kind::Package,
-        _ => Kind::Plain,
-    }
-}
-
-fn matches(pattern: &str, text: &str) -> bool {
-    let Some((head, pattern)) = pattern.split_once('*') else { return pattern == text };
-    let (middle, tail) = pattern.rsplit_once('*').unwrap_or(("", pattern));
-    let between = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
-    between.is_some_and(|between| {
-        middle.split('*').try_fold(between, |rest, piece| Some(rest.split_once(piece)?.1)).is_some()
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::http::fixtures::url;
-
-    #[test]
-    fn defaults_know_packages_from_indexes() {
-        for (path, kind) in [
-            ("/debian/dists/stable/InRelease", Kind::Index),
-            ("/debian/dists/stable/main/i18n/Translation-en.xz", Kind::Index),
-            ("/debian/dists/stable/main/binary-all/by-hash/SHA256/0a1b", Kind::Immutable),
-            ("/debian/pool/main/h/hello/hello_2.10-3_mips.deb", Kind::Package),
-            ("/debian/pool/main/h/hello/hello_2.10.orig.tar.gz", Kind::Package),
-            ("/packages/mips_24kc/base/Packages.sig", Kind::Index),
-            ("/packages/mips_24kc/base/packages.adb", Kind::Index),
-            ("/packages/mips_24kc/base/babeld_1.13-1_mips_24kc.ipk", Kind::Package),
-            ("/targets/ath79/generic/openwrt-ath79-squashfs-sysupgrade.bin", Kind::Package),
-            ("/docs/Release-notes.html", Kind::Plain),
-            ("/tiles/3/4/5.png", Kind::Plain),
-        ] {
-            assert_eq!(default_kind(path), kind, "{path}");
-        }
-    }
-
-    #[test]
-    fn stars_match_any_run() {
-        assert!(matches("http://*.org/*/*.png", "http://a.b.org/1/2/3.png"));
-        assert!(matches("*", "") && matches("a", "a"));
-        assert!(!matches("ab*ba", "aba") && !matches("*b*a*", "ab") && !matches("a", "ab"));
-    }
 
     #[test]
     fn the_first_matching_rule_wins() {

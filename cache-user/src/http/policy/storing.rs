@@ -6,11 +6,15 @@ use http::StatusCode;
 use http::header::{self, HeaderMap};
 
 use super::directives::{Directives, Role};
-use super::rules::{Kind, Treatment};
+use super::kinds::Kind;
+use super::rules::Treatment;
 use super::vary::Selecting;
 use super::{conditional, fields};
 
 const MAX_HEURISTIC_LIFETIME: u32 = 24 * 3600;
+
+/// The longest that a file of unknown kind is taken to be unchanged, if its origin does not say.
+pub(crate) const UNKNOWN_LIFETIME: u32 = 60;
 
 /// What a request says of who sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,12 +86,12 @@ impl Candidate<'_> {
         if is_partial || (stated.is_none() && !may_guess) {
             return Err(Unshareable::Status);
         }
-        let lifetime = stated.or_else(|| self.guessed_lifetime()).unwrap_or(0);
+        let (lifetime, usable) = stated.map_or_else(|| self.guessed_lifetimes(), |it| (it, it));
         let never_stale = stated.is_none() || directives.forbid_stale();
         if lifetime == 0 && never_stale && !conditional::has_validator(self.response) {
             return Err(Unshareable::Useless);
         }
-        self.terms(&directives, lifetime)
+        self.terms(&directives, lifetime, usable.saturating_sub(lifetime))
     }
 
     /// Terms for handing a redirect or a "not found" that cannot be reused to the router that
@@ -96,7 +100,7 @@ impl Candidate<'_> {
         let directives = Directives::of_response(self.response, self.role);
         self.check_audience(&directives, None)?;
         match self.status.as_u16() {
-            301..=303 | 307 | 308 | 404 | 410 => self.terms(&directives, 0),
+            301..=303 | 307 | 308 | 404 | 410 => self.terms(&directives, 0, 0),
             _ => Err(Unshareable::Status),
         }
     }
@@ -144,16 +148,17 @@ impl Candidate<'_> {
         }
     }
 
-    /// The default for its kind of file, or a tenth of the time for which it has not changed.
-    fn guessed_lifetime(&self) -> Option<u32> {
-        self.treatment.default_lifetime(self.status).or_else(|| {
-            let modified = fields::date(self.response, header::LAST_MODIFIED)?;
-            let unchanged = seconds_between(modified, fields::date(self.response, header::DATE)?);
-            Some((unchanged / 10).min(MAX_HEURISTIC_LIFETIME))
-        })
+    /// For how long it is fresh, and for how long it may be served if the origin fails.
+    fn guessed_lifetimes(&self) -> (u32, u32) {
+        let heuristic = heuristic_lifetime(self.response).unwrap_or(0);
+        match self.treatment.default_lifetime(self.status) {
+            Some(default) => (default, default.max(heuristic)),
+            None if is_image(self.treatment.kind, self.response) => (heuristic, heuristic),
+            None => (heuristic.min(UNKNOWN_LIFETIME), heuristic),
+        }
     }
 
-    fn terms(&self, said: &Directives, lifetime: u32) -> Result<Terms, Unshareable> {
+    fn terms(&self, said: &Directives, lifetime: u32, grace: u32) -> Result<Terms, Unshareable> {
         let mut selecting = Selecting::of(self.response).ok_or(Unshareable::Vary)?;
         selecting.mind_encoding(self.request, self.response);
         let variant = selecting.variant(self.request).ok_or(Unshareable::Vary)?;
@@ -161,13 +166,38 @@ impl Candidate<'_> {
         for (name, value) in self.response {
             match *name {
                 header::AGE | header::CACHE_STATUS | header::CONTENT_LENGTH => continue,
+                _ if name == fields::GRACE => continue,
                 header::SET_COOKIE => withheld.append(name, value.clone()),
                 _ if said.withheld.contains(name) => withheld.append(name, value.clone()),
                 _ => stored.append(name, value.clone()),
             };
         }
+        stored.extend((grace > 0).then(|| (fields::GRACE, grace.into())));
         Ok(Terms { lifetime, selecting, variant, fields: fields::encode(&stored), withheld })
     }
+}
+
+/// A tenth of the time for which the file has not changed (section 4.2.2).
+fn heuristic_lifetime(response: &HeaderMap) -> Option<u32> {
+    let modified = fields::date(response, header::LAST_MODIFIED)?;
+    let unchanged = seconds_between(modified, fields::date(response, header::DATE)?);
+    Some((unchanged / 10).min(MAX_HEURISTIC_LIFETIME))
+}
+
+fn is_image(kind: Kind, response: &HeaderMap) -> bool {
+    const TYPES: [&str; 3] =
+        ["image/", "application/vnd.mapbox-vector-tile", "application/vnd.pmtiles"];
+    let said = response.get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+    kind == Kind::Image || TYPES.iter().any(|start| said.starts_with(start.as_bytes()))
+}
+
+/// Whether a stored `lifetime` is a heuristic one that [`UNKNOWN_LIFETIME`] should have cut short.
+pub(crate) fn is_long_guess(kind: Kind, response: &HeaderMap, lifetime: u32) -> bool {
+    lifetime > UNKNOWN_LIFETIME
+        && matches!(kind, Kind::Plain | Kind::Firmware)
+        && !is_image(kind, response)
+        && heuristic_lifetime(response) == Some(lifetime)
+        && !Directives::of_response(response, Role::Mirror).states_lifetime(response)
 }
 
 /// RFC 9110 section 15.1, less 206: a part is stored only as pieces of its 200.
@@ -228,8 +258,8 @@ mod tests {
             (200, "cache-control: no-cache", Err(Useless)),
             (200, "expires: Mon, 01 Jan 2024 10:01:00 GMT", Ok(60)),
             (200, "expires: 0 | last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(0)),
-            (404, "last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(360)),
-            (200, "last-modified: Sun, 06 Nov 1994 08:49:37 GMT", Ok(MAX_HEURISTIC_LIFETIME)),
+            (404, "last-modified: Mon, 01 Jan 2024 09:55:00 GMT", Ok(30)),
+            (200, "last-modified: Sun, 06 Nov 1994 08:49:37 GMT", Ok(UNKNOWN_LIFETIME)),
             (200, r#"etag: "a""#, Ok(0)),
             (302, "cache-control: max-age=5", Ok(5)),
             (302, "last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Err(Status)),
@@ -240,6 +270,29 @@ mod tests {
             (599, "cache-control: max-age=5, must-understand", Err(NoStore)),
         ] {
             assert_eq!(lifetime("", status, response), expected, "{status} {response}");
+        }
+    }
+
+    #[test]
+    fn only_an_image_is_guessed_fresh_for_long_but_any_copy_outlasts_a_failure() {
+        const DAY: u32 = MAX_HEURISTIC_LIFETIME;
+        for (kind, content_type, lifetime) in [
+            (Kind::Plain, "text/plain", 60),
+            (Kind::Firmware, "text/plain", 60),
+            (Kind::Index, "text/plain", 3600),
+            (Kind::Plain, "image/png", DAY),
+            (Kind::Image, "application/x-protobuf", DAY),
+        ] {
+            let response = format!(
+                "last-modified: Sun, 06 Nov 1994 08:49:37 GMT | content-type: {content_type}"
+            );
+            let terms =
+                judge("", 200, &response, Treatment { kind, ..Default::default() }).unwrap();
+            let stored = fields::decode(&terms.fields.into());
+            let grace = stored.get(fields::GRACE).and_then(|it| fields::seconds(it.as_bytes()));
+            assert_eq!((terms.lifetime, grace.unwrap_or(0)), (lifetime, DAY - lifetime));
+            assert_eq!(is_long_guess(kind, &stored, DAY), lifetime == 60);
+            assert!(!is_long_guess(kind, &stored, 7 * DAY), "a gateway's rule must stand");
         }
     }
 

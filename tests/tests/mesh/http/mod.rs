@@ -7,6 +7,7 @@ mod failures;
 mod guards;
 mod mirrors;
 mod privacy;
+mod repositories;
 mod semantics;
 
 use std::io::Write;
@@ -58,6 +59,16 @@ fn tagged(body: &[u8], etag: &str, cache_control: &str) -> impl Fn(&Received) ->
         let known = request.header("if-none-match").as_ref() == Some(&etag);
         let reply = if known { Reply::new(304, "") } else { Reply::new(200, &body) };
         reply.header("ETag", &etag).header("Cache-Control", &cache_control)
+    }
+}
+
+/// A file on a plain static server: modified long ago, with an ETag and no lifetime.
+fn static_file(body: &[u8], etag: &str) -> impl Fn(&Received) -> Reply + use<> {
+    let (body, etag) = (body.to_vec(), format!("\"{etag}\""));
+    move |request| {
+        let known = request.header("if-none-match").is_some_and(|tags| tags.contains(&etag));
+        let reply = if known { Reply::new(304, "") } else { Reply::new(200, &body) };
+        reply.header("ETag", &etag).header("Last-Modified", "Mon, 01 Jan 2024 00:00:00 GMT")
     }
 }
 

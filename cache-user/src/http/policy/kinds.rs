@@ -1,0 +1,198 @@
+//! What a file is to a repository, by its path. The known kinds are all in [`KNOWN`].
+
+use serde::Deserialize;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Kind {
+    /// Of no known kind, so it may be an index of a format that is not listed here.
+    #[default]
+    Plain,
+    /// Lists other files by hash, and is replaced in place: validated whenever it is asked for.
+    Index,
+    /// Listed by an index: validated once after the index changes.
+    Package,
+    /// As a package, but it is often replaced with no index to say so.
+    Firmware,
+    /// A picture or a map tile, where an old copy does little harm.
+    Image,
+    /// Named by its own hash.
+    Immutable,
+    /// Never stored, and always fetched from the origin.
+    Direct,
+}
+
+use Kind::{Firmware, Image, Immutable, Index, Package};
+
+/// A kind, the folder that the path must pass through, and patterns for the file's name. The first
+/// row that fits decides. An index may also have any of the [`INDEX_SUFFIXES`], and its repository
+/// is what lies beside that folder, or with no folder given, beside the index itself.
+#[rustfmt::skip]
+const KNOWN: &[(Kind, &str, &[&str])] = &[
+    (Immutable, "/by-hash/", &["*"]),
+    // apt, opkg, apk, dnf and zypper, pacman, xbps, pip, conda
+    (Package, "", &["*.deb", "*.udeb", "*.ddeb", "*.dsc", "*.ipk", "*.apk", "*.rpm", "*.drpm",
+                    "*.pkg.tar.*", "*.xbps", "*.whl", "*.conda"]),
+    // apt
+    (Index, "/dists/", &["InRelease", "Release", "Packages", "Sources", "Index", "Contents-*",
+                         "Translation-*", "*.gz", "*.xz", "*.bz2", "*.lzma", "*.lz4", "*.zst"]),
+    // Flat apt repositories, opkg, Portage
+    (Index, "", &FLAT),
+    // dnf and zypper
+    (Index, "/repodata/", &["repomd.xml"]),
+    // apk, pacman, xbps
+    (Index, "", &["APKINDEX.tar", "packages.adb", "*.db", "*.db.tar", "*.files", "*.files.tar",
+                  "*-repodata"]),
+    // F-Droid, conda, Maven, Flatpak, FreeBSD's pkg
+    (Index, "", &["entry.jar", "index-v1.jar", "index-v2.json", "repodata.json", "repomd.xml",
+                  "maven-metadata.xml", "summary.idx", "packagesite.pkg"]),
+    // OpenWrt and AREDN, Gluon, and lists of checksums
+    (Index, "", &["profiles.json", "index.json", "overview.json", ".overview.json",
+                  ".versions.json", "*.manifest", "sha256sums", "SHA256SUMS", "SHA512SUMS"]),
+    // LibreMesh
+    (Index, "/latest/", &["*.json", "*.sig"]),
+    (Package, "/pool/", &["*.gz", "*.xz", "*.bz2", "*.lzma", "*.lz4", "*.zst", "*.asc", "*.sig"]),
+    (Package, "", &["openwrt-*.bin", "openwrt-*.img", "openwrt-*.itb", "openwrt-*.gz"]),
+    (Image, "", &["*.png", "*.jpg", "*.jpeg", "*.webp", "*.avif", "*.gif", "*.svg", "*.ico",
+                  "*.mvt", "*.pmtiles"]),
+    (Firmware, "", &["openwrt-*.*", "gluon-*.*", "aredn-*.*", "*sysupgrade*.*", "*.bin", "*.img",
+                     "*.img.*", "*.itb", "*.trx", "*.ubi", "*.chk", "*.iso"]),
+];
+
+/// The indexes of repositories whose packages need not lie beside them.
+const FLAT: [&str; 4] = ["InRelease", "Release", "Packages", "Sources"];
+
+/// Compression, and detached signatures.
+const INDEX_SUFFIXES: [&str; 9] = ["gz", "xz", "bz2", "lzma", "lz4", "zst", "sig", "asc", "gpg"];
+
+impl Kind {
+    pub(crate) fn of(path: &str) -> Self {
+        match known(path) {
+            Some((kind, _)) => kind,
+            None if is_tile(path) => Image,
+            None => Self::Plain,
+        }
+    }
+
+    /// Whether such a file is the same for every user, whatever cookies they send.
+    pub(crate) fn is_published(self) -> bool {
+        matches!(self, Index | Package | Immutable)
+    }
+}
+
+/// The folder, with its final slash, of the repository that the index at `path` describes.
+pub(crate) fn repository(path: &str) -> &str {
+    let folder = known(path).map(|(_, folder)| folder).filter(|folder| !folder.is_empty());
+    let end = folder.map_or(path.rfind('/'), |folder| path.rfind(folder));
+    &path[..end.map_or(0, |end| end + 1)]
+}
+
+/// Whether the index at `path` may list packages anywhere on its origin.
+pub(crate) fn is_flat_index(path: &str) -> bool {
+    known(path) == Some((Index, "")) && FLAT.contains(&without_suffixes(name(path)))
+}
+
+fn known(path: &str) -> Option<(Kind, &'static str)> {
+    let name = name(path);
+    let stem = without_suffixes(name);
+    let row = KNOWN.iter().find(|(kind, folder, patterns)| {
+        let fits = |pattern: &&str| {
+            matches(pattern, name) || *kind == Index && stem != name && matches(pattern, stem)
+        };
+        path.contains(folder) && patterns.iter().any(fits)
+    });
+    row.map(|&(kind, folder, _)| (kind, folder))
+}
+
+fn name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or_default()
+}
+
+fn without_suffixes(mut name: &str) -> &str {
+    while let Some((stem, _)) = name.rsplit_once('.').filter(|it| INDEX_SUFFIXES.contains(&it.1)) {
+        name = stem;
+    }
+    name
+}
+
+/// Whether `path` ends in `/{z}/{x}/{y}.pbf`.
+fn is_tile(path: &str) -> bool {
+    let is_number = |part: &str| part.parse::<u32>().is_ok();
+    path.strip_suffix(".pbf").is_some_and(|path| path.rsplit('/').take(3).all(is_number))
+}
+
+/// Whether `text` fits `pattern`, in which `*` stands for any run of characters.
+pub(crate) fn matches(pattern: &str, text: &str) -> bool {
+    let Some((head, pattern)) = pattern.split_once('*') else { return pattern == text };
+    let (middle, tail) = pattern.rsplit_once('*').unwrap_or(("", pattern));
+    let between = text.strip_prefix(head).and_then(|rest| rest.strip_suffix(tail));
+    between.is_some_and(|between| {
+        middle.split('*').try_fold(between, |rest, piece| Some(rest.split_once(piece)?.1)).is_some()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::http::fixtures::seeded;
+
+    #[test]
+    fn indexes_are_known_with_their_repositories() {
+        for (root, rest) in [
+            ("/debian/", "dists/stable/InRelease"),
+            ("/debian/", "dists/stable/main/i18n/Translation-en.xz"),
+            ("/packages/mips_24kc/base/", "Packages.sig"),
+            ("/packages/mips_24kc/base/", "packages.adb"),
+            ("/alpine/v3.20/main/x86_64/", "APKINDEX.tar.gz"),
+            ("/fedora/40/os/", "repodata/repomd.xml.asc"),
+            ("/core/os/x86_64/", "core.db"),
+            ("/core/os/x86_64/", "core.files.tar.gz.sig"),
+            ("/stable/sysupgrade/", "stable.manifest"),
+            ("/targets/ath79/generic/", "profiles.json"),
+            ("/api/v1/", "latest/librerouter-v1.json.sig"),
+            ("/", "sha256sums"),
+        ] {
+            let path = format!("{root}{rest}");
+            assert_eq!((Kind::of(&path), repository(&path)), (Index, root), "{path}");
+        }
+    }
+
+    #[test]
+    fn other_files_are_told_from_indexes() {
+        for (path, kind) in [
+            ("/debian/dists/stable/main/binary-all/by-hash/SHA256/0a1b", Immutable),
+            ("/debian/pool/main/h/hello/hello_2.10-3_mips.deb", Package),
+            ("/debian/pool/main/h/hello/hello_2.10.orig.tar.gz", Package),
+            ("/packages/mips_24kc/base/babeld_1.13-1_mips_24kc.ipk", Package),
+            ("/core/os/x86_64/acl-2.3-1-x86_64.pkg.tar.zst.sig", Package),
+            ("/targets/ath79/generic/openwrt-ath79-squashfs-sysupgrade.bin", Package),
+            ("/targets/ath79/generic/openwrt-imagebuilder.tar.zst", Firmware),
+            ("/stable/sysupgrade/gluon-ffx-1.0-tp-link-sysupgrade.bin", Firmware),
+            ("/docs/Release-notes.html", Kind::Plain),
+            ("/europe/monaco-latest.osm.pbf", Kind::Plain),
+            ("/tiles/3/4/5.png", Image),
+            ("/tiles/3/4/5.pbf", Image),
+        ] {
+            assert_eq!(Kind::of(path), kind, "{path}");
+        }
+    }
+
+    #[test]
+    fn stars_match_any_run() {
+        assert!(matches("http://*.org/*/*.png", "http://a.b.org/1/2/3.png"));
+        assert!(matches("*", "") && matches("a", "a"));
+        assert!(!matches("ab*ba", "aba") && !matches("*b*a*", "ab") && !matches("a", "ab"));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_repository_is_a_folder_above_its_index(path in "(/(dists|latest|a|Release|a.json|)){1,5}") {
+            let root = repository(&path);
+            prop_assert!(path.starts_with(root) && root.ends_with('/'));
+        }
+    }
+}
