@@ -16,7 +16,9 @@ use crate::{Inputs, Metric, Scenario};
 /// One parameter, and the values to give it.
 #[derive(Clone, Debug)]
 pub struct Sweep {
+    /// The parameter that changes.
     pub key: String,
+    /// Each value that it takes.
     pub values: Vec<String>,
 }
 
@@ -37,6 +39,7 @@ impl std::str::FromStr for Sweep {
 /// One variant's figures on every seed.
 #[derive(Clone, Debug)]
 pub struct Row {
+    /// The scheme that ran.
     pub scheme: SchemeName,
     /// Of the swept parameter; empty if there is none.
     pub value: String,
@@ -45,10 +48,12 @@ pub struct Row {
 }
 
 impl Row {
+    /// The metric of each run.
     pub fn samples(&self, metric: Metric) -> impl Iterator<Item = f64> {
         self.runs.iter().map(move |figures| figures[metric as usize])
     }
 
+    /// The mean of the metric, with its confidence interval.
     pub fn estimate(&self, metric: Metric) -> Estimate {
         Estimate::of(self.samples(metric))
     }
@@ -70,9 +75,13 @@ impl Row {
     }
 }
 
+/// The runs of several schemes on one scenario.
 pub struct Comparison {
+    /// Before any sweep.
     pub scenario: Scenario,
+    /// The parameter that was swept, if any.
     pub sweep: Option<Sweep>,
+    /// Each has one run of every scheme and value.
     pub seeds: Range<u64>,
     /// By swept value, and then by scheme.
     pub rows: Vec<Row>,

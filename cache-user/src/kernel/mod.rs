@@ -14,8 +14,10 @@ mod hooks;
 mod items;
 mod object;
 mod probe;
+mod queues;
 mod rings;
 mod stopwatch;
+mod tcx;
 
 use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray};
@@ -38,7 +40,7 @@ use acl::Acl;
 use hints::Hints;
 use hooks::Hooks;
 use items::Items;
-use object::{Plain, Table, take_map};
+use object::{Channel, Plain, Table, take_map};
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
@@ -60,10 +62,20 @@ impl Kernel {
 
     /// The same, from another build of `cache-ebpf` or with other sizes.
     pub fn load_object(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
-        let mut ebpf = object::load(object, &budget)?;
+        Self::load_with(object, budget, Channel::NATIVE)
+    }
+
+    /// The same, with the queues that a 32-bit machine has in place of rings. It is for tests.
+    #[doc(hidden)]
+    pub fn load_with_queues(object: &[u8], budget: Budget) -> Result<(Self, Rings), Error> {
+        Self::load_with(object, budget, Channel::Queues)
+    }
+
+    fn load_with(object: &[u8], budget: Budget, channel: Channel) -> Result<(Self, Rings), Error> {
+        let mut ebpf = object::load(object, &budget, channel)?;
         let local_macs = Table::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
-        let rings = Rings::take(&mut ebpf)?;
+        let rings = Rings::take(&mut ebpf, channel)?;
         let kernel = Self {
             items: Items::take(&mut ebpf, &budget)?,
             hints: Hints::take(&mut ebpf, &budget)?,
@@ -79,6 +91,12 @@ impl Kernel {
     /// Attaches to an interface, in place of whatever this or an earlier daemon had attached.
     pub fn attach(&mut self, name: &str, ifindex: u32, mode: Mode) -> Result<Hook, Error> {
         self.hooks.attach(name, ifindex, mode)
+    }
+
+    /// Attaches again whatever has been removed from an interface, and takes XDP out of a driver that
+    /// has since got a VLAN. `None` if [`Kernel::attach`] has not succeeded there.
+    pub fn restore(&mut self, name: &str, ifindex: u32) -> Option<Result<Hook, Error>> {
+        self.hooks.restore(name, ifindex)
     }
 
     /// The interface may be gone already.
