@@ -107,6 +107,7 @@ impl Origin {
         self.handle(path, move |_| reply.clone());
     }
 
+    /// A `path` that ends in `?*` stands for every query.
     pub fn handle(&self, path: &str, answer: impl Fn(&Received) -> Reply + Send + Sync + 'static) {
         self.route(path, move |request, stream| {
             let reply = answer(request);
@@ -130,7 +131,9 @@ impl Origin {
     /// The requests for `path` so far.
     pub fn received(&self, path: &str) -> Vec<Received> {
         let state = self.state.lock().unwrap();
-        state.received.iter().filter(|request| request.path == path).cloned().collect()
+        let fits =
+            |asked: &str| path.strip_suffix('*').map_or(asked == path, |it| asked.starts_with(it));
+        state.received.iter().filter(|request| fits(&request.path)).cloned().collect()
     }
 
     pub fn hits(&self, path: &str) -> usize {
@@ -200,7 +203,8 @@ fn converse(mut stream: TcpStream, peer: SocketAddr, state: &Mutex<State>) -> io
         let handler = {
             let mut state = state.lock().unwrap();
             state.received.push(request.clone());
-            state.handlers.get(&request.path).cloned()
+            let bare = request.path.split('?').next().unwrap_or_default();
+            state.handlers.get(&request.path).or(state.handlers.get(&format!("{bare}?*"))).cloned()
         };
         match handler {
             Some(handler) => handler(&request, &mut stream)?,

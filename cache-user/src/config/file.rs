@@ -93,9 +93,14 @@ fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
     if value.get_ref().is_table() {
         return Err((span, "write [[rule]] with two brackets, once for each rule".into()));
     }
-    Vec::deserialize(ValueDeserializer::from(value)).map_err(|error| {
-        (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
-    })
+    let rules =
+        Vec::<Spanned<Rule>>::deserialize(ValueDeserializer::from(value)).map_err(|error| {
+            (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
+        })?;
+    if let Some(rule) = rules.iter().find(|rule| !rule.get_ref().is_complete()) {
+        return Err((rule.span(), "a [[rule]] needs `match` or `mirrors`".into()));
+    }
+    Ok(rules.into_iter().map(Spanned::into_inner).collect())
 }
 
 /// A value as it would be typed after a flag.

@@ -245,6 +245,7 @@ mod tests {
             ("scheme = [\"coop\", \"clir\"]", 1, "one value"),
             ("[[rule]]\nmatch = \"*\"\nlifetmie = 1", 3, "`lifetime`"),
             ("[[rule]]\nmatch = \"a.org/*\"", 2, "http://a.org/*"),
+            ("\n[[rule]]\nlifetime = 1", 2, "needs `match`"),
             ("[rule]\nmatch = \"*\"", 1, "two brackets"),
             ("[coop]\nradius = 2\nmemory = \"1M\"", 3, "above the first"),
         ] {

@@ -44,8 +44,8 @@ pub(super) async fn forward(
 fn invalidate(target: &Target, response: &HeaderMap) {
     let named = [header::LOCATION, header::CONTENT_LOCATION]
         .into_iter()
-        .filter_map(|name| target.url.join(response.get(name)?.to_str().ok()?).ok())
-        .filter(|url| url.origin() == target.url.origin());
+        .filter_map(|name| target.as_asked().join(response.get(name)?.to_str().ok()?).ok())
+        .filter(|url| url.origin() == target.as_asked().origin());
     for url in named.chain([target.url.clone()]) {
         target.shared.purge(&url);
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, Method, header};
 
-use super::fill::{FillOutcome, ItemFill, LargeFiles};
+use super::fill::{FillOutcome, ItemFill, LargeFiles, VERSION_GONE};
 use super::lookup::Lookup;
 use super::policy::kinds::Kind;
 use super::policy::{fields, vary};
@@ -13,7 +13,7 @@ use super::shared::Shared;
 use super::target::Target;
 use super::upstream::client::OriginError;
 use super::url::Url;
-use super::{manifest, marker};
+use super::{alias, manifest, marker};
 use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
 
 pub(super) struct Gateway {
@@ -25,6 +25,7 @@ impl Origin for Gateway {
     fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()> {
         Box::pin(async move {
             match self.admit(permit.key(), permit.is_for_reader()) {
+                Ok((target, _)) if target.asked.is_some() => alias::write(permit, &target.url),
                 Ok((target, request)) => self.fill(&target, request, permit).await,
                 Err(refusal) => permit.refuse(refusal),
             }
@@ -34,6 +35,9 @@ impl Origin for Gateway {
     fn fetch_pieces<'a>(&'a self, job: &'a PieceJob) -> OriginTask<'a, Result<(), Refusal>> {
         Box::pin(async move {
             let (target, request) = self.admit(job.file.key(), job.for_application)?;
+            if target.asked.is_some() {
+                return Err(VERSION_GONE);
+            }
             self.files.fetch(&target, job, request).await
         })
     }
@@ -43,10 +47,14 @@ impl Gateway {
     /// The URL and the request that `key` stands for, if this node may fetch that.
     fn admit(&self, key: &Key, for_application: bool) -> Result<(Target, HeaderMap), Refusal> {
         let url = key.url().parse::<Url>().ok().filter(|url| url.as_str() == key.url());
-        let target = Target::new(&self.shared, url.ok_or(Refusal::Forbidden)?);
+        let mut target = Target::new(&self.shared, url.ok_or(Refusal::Forbidden)?);
         if !target.options().gateway && target.site().is_none() && !for_application {
             return Err(Refusal::Forbidden);
         }
+        if let Some(asked) = &target.asked {
+            self.shared.url_state.borrow_mut().set_asked_as(&target.url, asked.clone());
+        }
+        target.treatment.follow |= manifest::names(key, &fields::FOLLOW);
         let request =
             vary::request_of(key.variant()).filter(|_| target.treatment.kind != Kind::Direct);
         Ok((target, request.ok_or(Refusal::NotShareable)?))
@@ -60,7 +68,7 @@ impl Gateway {
         let fill = ItemFill::new(target, &self.files, key, stale, request, permit);
         let from_pieces = async |mut request: HeaderMap| {
             request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
-            let lookup = Lookup::new(target, &self.files, Method::GET, request);
+            let mut lookup = Lookup::new(target, &self.files, Method::GET, request);
             Box::pin(lookup.answer())
                 .await
                 .map_err(|error| OriginError::Protocol(error.to_string()))

@@ -9,10 +9,12 @@
 //! | `gateway` | Fetch for other routers |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
+//! | `origin_request` | Send one request, through redirects and mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
 //! | `upstream` | Connect to origins, and read published folders |
 //! | `policy` | What the RFCs allow, as pure functions |
 
+mod alias;
 mod cache_status;
 mod error;
 mod fast_path;
@@ -27,6 +29,7 @@ mod lookup;
 mod manifest;
 mod marker;
 mod options;
+mod origin_request;
 mod payload;
 mod policy;
 mod proxy;

@@ -28,6 +28,13 @@ pub(crate) struct Options {
     pub offline: bool,
 }
 
+impl Options {
+    /// The folder that this node publishes `url` from, if it does.
+    pub(super) fn site(&self, url: &Url) -> Option<&Site> {
+        self.serve.iter().find(|site| url.port() == 80 && site.host == url.host())
+    }
+}
+
 /// `--mirror /PREFIX=URL`.
 #[derive(Clone, Debug)]
 pub(crate) struct Mirror {

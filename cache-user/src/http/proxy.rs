@@ -12,6 +12,7 @@ use super::listener;
 use super::options::Options;
 use super::route::Router;
 use super::shared::{Settings, Shared};
+use super::target::Target;
 use super::url::Url;
 use crate::engine::{Cache, Origin};
 
@@ -53,6 +54,7 @@ impl Proxy {
 
     /// Drops every variant of `url` here, and says how many items that was.
     pub(crate) fn purge(&self, url: &Url) -> usize {
-        self.router.shared.purge(url)
+        let shared = &self.router.shared;
+        shared.purge(&Target::new(shared, url.clone()).url)
     }
 }

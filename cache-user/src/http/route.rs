@@ -6,6 +6,7 @@ use std::rc::Rc;
 use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
 use hyper::body::{Body, Incoming};
 
+use super::alias;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
@@ -54,19 +55,33 @@ impl Router {
         let (mut parts, body) = request.into_parts();
         let settings = self.shared.settings();
         let (mirror, url) = locate(&parts.uri, &settings.options)?;
-        let target = Target::new(&self.shared, url);
+        let mut target = Target::new(&self.shared, url);
         fields::strip_hop_by_hop(&mut parts.headers);
 
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
         let mut response = if is_read && target.treatment.kind != Kind::Direct {
-            Lookup::new(&target, &self.files, parts.method, parts.headers).answer().await?
+            self.look_up(&mut target, parts.method, parts.headers).await?
         } else {
             Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?
         };
         if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
-            keep_on_mirror(response.headers_mut(), &target.url, mirror);
+            keep_on_mirror(response.headers_mut(), target.as_asked(), mirror);
         }
         Ok(response)
+    }
+
+    async fn look_up(
+        &self,
+        target: &mut Target,
+        method: Method,
+        request: HeaderMap,
+    ) -> Result<Response<Payload>, ProxyError> {
+        let mut lookup = Lookup::new(target, &self.files, method.clone(), request);
+        let response = lookup.answer().await?;
+        let Some(url) = alias::read(response.headers()) else { return Ok(response) };
+        let request = lookup.into_request();
+        *target = target.clone().stored_as(url);
+        Box::pin(Lookup::new(target, &self.files, method, request).answer()).await
     }
 }
 

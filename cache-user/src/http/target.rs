@@ -1,51 +1,65 @@
-//! A URL as this node's settings see it: its rule, who may be connected to for it, and who answers it.
+//! A URL as this node's settings see it: its rule, and what it is stored under.
 
 use std::fmt::Display;
 use std::rc::Rc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use cache_core::Key;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderMap, StatusCode};
 use tracing::warn;
 
 use super::manifest;
 use super::options::{Options, Site};
-use super::payload::Payload;
 use super::policy::directives::Role;
 use super::policy::fields;
 use super::policy::reuse::Stored;
-use super::policy::rules::Treatment;
+use super::policy::rules::{self, Treatment};
 use super::policy::storing::{self, Candidate};
 use super::shared::{Settings, Shared};
-use super::upstream::client::OriginError;
-use super::upstream::folder;
-use super::upstream::guard::Reach;
 use super::url::Url;
 use crate::engine::Item;
-
-const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Clone)]
 pub(super) struct Target {
     pub shared: Rc<Shared>,
+    /// What it is stored under.
     pub url: Url,
+    /// What the client asked for, if a rule stores that under another URL.
+    pub asked: Option<Url>,
     pub treatment: Treatment,
     /// It depends on the URL, so that an item is the same by proxy and by mirror.
     pub role: Role,
-    settings: Rc<Settings>,
+    pub settings: Rc<Settings>,
 }
 
 impl Target {
     pub(super) fn new(shared: &Rc<Shared>, url: Url) -> Self {
         let settings = shared.settings();
-        let mirrored = settings.options.mirrors.iter().any(|mirror| mirror.covers(&url));
+        let Options { mirrors, rules, .. } = &settings.options;
+        let mirrored = mirrors.iter().any(|mirror| mirror.covers(&url));
+        let (url, asked) = match rules::stored_as(rules, &url) {
+            Some(stored) => (stored, Some(url)),
+            None => (url, None),
+        };
         Self {
             shared: Rc::clone(shared),
-            treatment: Treatment::of(&url, &settings.options.rules),
+            treatment: Treatment::of(&url, rules, mirrored),
             role: if mirrored { Role::Mirror } else { Role::Proxy },
             url,
+            asked,
             settings,
         }
+    }
+
+    /// The same request, which the gateway's rules store under `url`.
+    pub(super) fn stored_as(self, url: Url) -> Self {
+        let treatment = Treatment::of(&url, &self.options().rules, self.treatment.follow);
+        Self { asked: self.asked.or(Some(self.url)), url, treatment, ..self }
+    }
+
+    /// The URL as the client knows it.
+    pub(super) fn as_asked(&self) -> &Url {
+        self.asked.as_ref().unwrap_or(&self.url)
     }
 
     pub(super) fn options(&self) -> &Options {
@@ -58,8 +72,7 @@ impl Target {
 
     /// The folder that this node publishes the URL from, if it does.
     pub(super) fn site(&self) -> Option<&Site> {
-        let sites = &self.options().serve;
-        sites.iter().find(|site| self.url.port() == 80 && site.host == self.url.host())
+        self.options().site(&self.url)
     }
 
     /// An item's head, under this node's rules.
@@ -103,37 +116,5 @@ impl Target {
         if self.shared.warnings.permits() {
             warn!("cannot fetch from {} for the mesh: {why}", self.url.host());
         }
-    }
-
-    /// Asks the folder or the origin.
-    pub(super) async fn send(
-        &self,
-        method: &Method,
-        mut headers: HeaderMap,
-        body: Payload,
-    ) -> Result<Response<Payload>, OriginError> {
-        let mut response = if let Some(site) = self.site() {
-            folder::respond(&site.folder, method, &self.url, &headers).await
-        } else {
-            let reach = match self.role {
-                Role::Mirror => Reach::Anywhere,
-                Role::Proxy => Reach::PublicAnd(&self.options().allow_origin),
-            };
-            headers.remove(fields::STORY);
-            fields::strip_internal(&mut headers);
-            headers.append(header::VIA, self.shared.via.clone());
-            headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
-            let sent = self.settings.origins.send(method, &self.url, &headers, body, reach).await;
-            let mut response =
-                sent.inspect_err(|error| tracing::debug!(url = ?self.url.as_str(), %error))?;
-            fields::strip_internal(response.headers_mut());
-            self.shared.url_state.borrow_mut().set_silent(&self.url, false);
-            response
-        };
-        if !response.headers().contains_key(header::DATE) {
-            let now = fields::date_value(SystemTime::now());
-            response.headers_mut().extend(now.map(|date| (header::DATE, date)));
-        }
-        Ok(response)
     }
 }

@@ -125,6 +125,15 @@ impl Url {
         &self.text[self.path_start..]
     }
 
+    pub(crate) fn query(&self) -> Option<&str> {
+        self.text.split_once('?').map(|(_, query)| query)
+    }
+
+    /// The last segment of the path.
+    pub(crate) fn file_name(&self) -> &str {
+        self.path().rsplit('/').next().unwrap_or_default()
+    }
+
     pub(crate) fn without_query(&self) -> &str {
         self.text.split_once('?').map_or(&self.text, |(before, _)| before)
     }

@@ -11,6 +11,7 @@ use super::policy::repositories::Repositories;
 use super::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+const WHOLE_URLS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
@@ -27,6 +28,8 @@ pub(super) struct UrlState {
     unreachable: LruCache<blake3::Hash, Instant>,
     /// When each origin last took seconds to fail.
     silent: LruCache<blake3::Hash, Instant>,
+    /// What other routers last asked for, by the URL that a rule stores it under.
+    asked_as: LruCache<blake3::Hash, Url>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -40,6 +43,7 @@ impl Default for UrlState {
             superseded: LruCache::unbounded(),
             unreachable: LruCache::new(REMEMBERED),
             silent: LruCache::unbounded(),
+            asked_as: LruCache::new(WHOLE_URLS),
             validating: HashSet::new(),
         }
     }
@@ -101,6 +105,14 @@ impl UrlState {
     pub(super) fn is_silent(&self, url: &Url) -> bool {
         let since = self.silent.peek(&blake3::hash(url.origin().as_bytes()));
         since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
+    }
+
+    pub(super) fn set_asked_as(&mut self, stored: &Url, asked: Url) {
+        self.asked_as.put(stored.hash(), asked);
+    }
+
+    pub(super) fn last_asked_as(&self, stored: &Url) -> Option<Url> {
+        self.asked_as.peek(&stored.hash()).cloned()
     }
 
     /// Whether the caller is to validate `id`: nobody else is, and there is room.

@@ -6,10 +6,11 @@ use std::time::{Instant, SystemTime};
 
 use cache_core::pieces::{File, Generation};
 use cache_core::{Head, Key, Lifetime, Refusal, Remaining};
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
+use super::compare::{Comparison, compare};
 use super::pieces::LargeFiles;
 use super::split::{self, Probed};
 use super::stream::OriginStream;
@@ -120,17 +121,37 @@ impl<'a> ItemFill<'a> {
         &mut self,
         send: impl AsyncFn(HeaderMap) -> Result<Response<Payload>, OriginError>,
     ) -> Result<FillOutcome, OriginError> {
-        if let Some(conditional) = self.conditional_request() {
-            let response = send(conditional).await?;
-            if response.status() != StatusCode::NOT_MODIFIED {
-                return Ok(self.take(response).await);
-            }
-            if let Some(refreshed) = self.refresh(response.headers()) {
-                return Ok(refreshed);
-            }
+        let mut response =
+            send(self.conditional_request().unwrap_or_else(|| self.request.clone())).await?;
+        let renewed = match response.status() {
+            StatusCode::NOT_MODIFIED if self.stale.is_some() => self.refresh(response.headers()),
+            _ => match self.compare(&mut response).await {
+                Comparison::Different => return Ok(self.take(response).await),
+                Comparison::Same => self.keep_body(response.headers()),
+                Comparison::Spent => None,
+            },
+        };
+        if let Some(renewed) = renewed {
+            return Ok(renewed);
         }
+        drop(response);
         let response = send(self.request.clone()).await?;
         Ok(self.take(response).await)
+    }
+
+    /// Whether `response` could replace the stale copy, and has the same body.
+    async fn compare(&self, response: &mut Response<Payload>) -> Comparison {
+        let headers = response.headers();
+        let is_alike = |(_, stored): &&(Item, Stored)| {
+            stored.status == StatusCode::OK
+                && stored.headers.get(header::CONTENT_ENCODING)
+                    == headers.get(header::CONTENT_ENCODING)
+                && self.terms_here(response.status(), headers).is_some()
+        };
+        match self.stale.as_ref().filter(is_alike) {
+            Some((item, _)) => compare(&self.target.shared.cache, self.files, item, response).await,
+            None => Comparison::Different,
+        }
     }
 
     /// Pieces are fetched later and for anybody, so nobody's credentials can go with them.
@@ -153,14 +174,36 @@ impl<'a> ItemFill<'a> {
 
     /// Puts a 304's fields on the stored body. `None` if they do not belong there.
     fn refresh(&mut self, update: &HeaderMap) -> Option<FillOutcome> {
-        let (item, stored) = self.stale.as_ref()?;
+        let (_, stored) = self.stale.as_ref()?;
         let response = conditional::freshen(stored.headers.clone(), update);
-        let terms = self.candidate(stored.status, &response).judge(SystemTime::now()).ok()?;
-        if !conditional::describes(update, &stored.headers)
-            || !terms.selecting.settled_by(self.key.variant())
-        {
-            return None;
+        conditional::describes(update, &stored.headers).then(|| self.renew(&response, update))?
+    }
+
+    /// Puts the fields of a 200 on the stored body, which is the same as its own.
+    fn keep_body(&mut self, update: &HeaderMap) -> Option<FillOutcome> {
+        let ((item, stored), mut response) = (self.stale.as_ref()?, update.clone());
+        conditional::merge_validators(&mut response, &stored.headers);
+        let mut carry_over = |name: HeaderName| {
+            response.extend(stored.headers.get(&name).map(|value| (name, value.clone())));
+        };
+        carry_over(fields::CHANGED);
+        // Clients that read ranges give up if the ETag changes between them.
+        if manifest::is_manifest(item) && update.contains_key(header::ETAG) {
+            carry_over(header::ETAG);
         }
+        self.renew(&response, update)
+    }
+
+    /// The terms on which a response may be stored under this very key.
+    fn terms_here(&self, status: StatusCode, response: &HeaderMap) -> Option<Terms> {
+        let terms = self.candidate(status, response).judge(SystemTime::now()).ok();
+        terms.filter(|terms| terms.selecting.settled_by(self.key.variant()))
+    }
+
+    /// Stores the stale body under `response`, which the origin's `update` has led to.
+    fn renew(&mut self, response: &HeaderMap, update: &HeaderMap) -> Option<FillOutcome> {
+        let (item, stored) = self.stale.as_ref()?;
+        let terms = self.terms_here(stored.status, response)?;
         let status = (!manifest::is_manifest(item)).then_some(stored.status);
         let (head, remaining) = self.head(self.key.clone(), status, &terms, update)?;
         let item = item.clone();
@@ -240,7 +283,8 @@ impl<'a> ItemFill<'a> {
                 let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
                 let file = File::new(head.key().clone(), body.len, generation);
                 let stream = OriginStream::first(&file, body);
-                self.files.adopt(&file, self.request.clone(), stream);
+                let location = response.extensions_mut().remove();
+                self.files.adopt(&file, self.request.clone(), location, stream);
                 let supplied = permit.supply(head, file.manifest().into(), remaining).await;
                 let busy = || OriginError::Protocol("there is no room for its head".into());
                 let Some(item) = supplied else { return FillOutcome::Unreached(busy()) };

@@ -10,17 +10,19 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use cache_core::Refusal;
 use cache_core::pieces::{File, FileId, Generation, Piece, SEGMENT_PIECES};
-use http::{HeaderMap, Method};
+use cache_core::{Refusal, Version};
+use http::{HeaderMap, header};
 use lru::LruCache;
 use tokio::sync::Mutex;
 use tokio::task::spawn_local;
 
+use super::compare::MAX_COMPARED;
 use super::stream::{Digests, OriginStream, VERSION_GONE};
 use crate::engine::{Item, PieceJob};
 use crate::http::manifest;
-use crate::http::payload::Payload;
+use crate::http::origin_request::Location;
+use crate::http::policy::fields;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 
@@ -48,6 +50,7 @@ const SLOW_FAILURE: Duration = Duration::from_secs(2);
 struct KnownFile {
     /// The fields of the request for it, which an application's own downloads go on with.
     request: HeaderMap,
+    location: Option<Location>,
     digests: Digests,
 }
 
@@ -113,10 +116,21 @@ impl LargeFiles {
     }
 
     /// Leaves the response that `file`'s manifest was made from open for the pulls that follow.
-    pub(super) fn adopt(&self, file: &File, request: HeaderMap, stream: OriginStream) {
-        let known = Rc::new(KnownFile { request, digests: Digests::default() });
+    pub(super) fn adopt(
+        &self,
+        file: &File,
+        request: HeaderMap,
+        location: Option<Location>,
+        stream: OriginStream,
+    ) {
+        let known = Rc::new(KnownFile { request, location, digests: Digests::default() });
         self.files.borrow_mut().sources.put(file.id(), known);
         self.add_position(file, stream.pieces.start, Some(stream));
+    }
+
+    /// The digest that a piece had when this node read it from the origin, if it remembers.
+    pub(super) fn digest(&self, file: &File, index: u32) -> Option<Version> {
+        self.files.borrow().sources.peek(&file.id())?.digests.get(index)
     }
 
     /// Supplies the job's pieces. `request` has the fields that select the file's variant.
@@ -242,6 +256,11 @@ async fn read_pieces(
         if !admits(index, &piece, stream.first) {
             return Err(VERSION_GONE);
         }
+        if let Some(source) = position.source.as_ref()
+            && file.announced_len().is_some_and(|len| len <= MAX_COMPARED)
+        {
+            source.digests.note(index, &piece);
+        }
         broke &= index < wanted.start;
         position.next.set(index + 1);
         position.read.set(position.read.get().saturating_add(1));
@@ -275,8 +294,15 @@ async fn request_pieces(
     let ahead = Some(position.read.get()).filter(|&read| read >= SEQUENTIAL).unwrap_or(0);
     let end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
     OriginStream::narrow(&mut request, file, wanted.start..end);
-    let began = Instant::now();
-    let response = match target.send(&Method::GET, request.clone(), Payload::EMPTY).await {
+    let stored = held_manifest(target, file).map(|(item, _)| target.read(&item).headers);
+    let stored = stored.unwrap_or_default();
+    // If-Range takes one validator, and the server that answers may know another.
+    if stored.contains_key(fields::VALIDATORS) {
+        request.remove(header::IF_RANGE);
+    }
+    let (began, location) =
+        (Instant::now(), position.source.as_ref().and_then(|it| it.location.as_ref()));
+    let response = match target.send_again(location, request.clone()).await {
         Ok(response) => response,
         Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
         Err(error) => {
@@ -289,7 +315,7 @@ async fn request_pieces(
             return Err(Refusal::OriginFailed);
         }
     };
-    let stream = OriginStream::open(target, file, wanted.start, &request, response)?;
+    let stream = OriginStream::open(target, file, &stored, wanted.start, &request, response)?;
     position.seekable.set(stream.seekable);
     Ok(stream)
 }

@@ -20,6 +20,9 @@ use crate::http::policy::range::ContentRange;
 /// How long a body of unknown length is read to see whether it is large.
 const PROBE_TIME: Duration = Duration::from_secs(1);
 
+/// How long the start of a body is waited for, to compare it with a stored one.
+const COMPARE_TIME: Duration = Duration::from_secs(10);
+
 /// The bytes that all such bodies together may have been read ahead.
 const PROBE_BYTES: usize = 2 << 20;
 
@@ -56,6 +59,11 @@ pub(super) fn widen(
     Some(response)
 }
 
+/// Whether it was made from a 206, and has only a part of its body.
+pub(super) fn is_widened(response: &Response<Payload>) -> bool {
+    response.extensions().get::<Part>().is_some()
+}
+
 pub(super) fn is_large(len: u64) -> bool {
     (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
 }
@@ -90,28 +98,52 @@ impl Probed {
     /// Reads a body of unknown length until it ends, proves large, or proves slow. `probing` counts
     /// the bytes that all such reads hold.
     pub(super) async fn read(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
+        let body = Self::new(response, probing);
+        if body.len.is_some() { body } else { body.read_ahead(MAX_WHOLE_BODY, PROBE_TIME).await }
+    }
+
+    /// Reads any body until it ends, or has more than `len` bytes.
+    pub(super) async fn read_past(
+        response: &mut Response<Payload>,
+        len: u64,
+        probing: &Rc<Cell<usize>>,
+    ) -> Self {
+        Self::new(response, probing).read_ahead(len, COMPARE_TIME).await
+    }
+
+    fn new(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
         let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
         let (len, part) = match response.extensions().get() {
             Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
             None => (rest.size_hint().exact(), None),
         };
-        let (deadline, charge) = (Instant::now() + PROBE_TIME, Charge(Rc::clone(probing), 0));
-        let mut this = Self { ahead: Bytes::new(), charge, rest, error: None, len, part };
-        let mut ahead = Vec::new();
-        while this.len.is_none()
-            && this.error.is_none()
-            && ahead.len() as u64 <= MAX_WHOLE_BODY
-            && (probing.get() < PROBE_BYTES || ahead.is_empty())
-            && let Ok(frame) = timeout_at(deadline, this.rest.frame()).await
+        let charge = Charge(Rc::clone(probing), 0);
+        Self { ahead: Bytes::new(), charge, rest, error: None, len, part }
+    }
+
+    async fn read_ahead(mut self, len: u64, time: Duration) -> Self {
+        let (deadline, mut ahead) = (Instant::now() + time, Vec::new());
+        while self.error.is_none()
+            && ahead.len() as u64 <= len
+            && (self.charge.0.get() < PROBE_BYTES || ahead.is_empty())
+            && let Ok(frame) = timeout_at(deadline, self.rest.frame()).await
         {
             match frame {
                 Some(Ok(frame)) => ahead.extend(frame.into_data().unwrap_or_default()),
-                Some(Err(error)) => this.error = Some(error),
-                None => (this.len, this.rest) = (Some(ahead.len() as u64), Payload::EMPTY),
+                Some(Err(error)) => self.error = Some(error),
+                None => {
+                    (self.len, self.rest) = (Some(ahead.len() as u64), Payload::EMPTY);
+                    break;
+                }
             }
-            this.charge.set(ahead.len());
+            self.charge.set(ahead.len());
         }
-        Self { ahead: ahead.into(), ..this }
+        Self { ahead: ahead.into(), ..self }
+    }
+
+    /// Whether all of it has been read ahead.
+    pub(super) fn is_complete(&self) -> bool {
+        self.error.is_none() && self.len == Some(self.ahead.len() as u64)
     }
 
     /// A body that trickles stays whole, so that it need not wait for each piece to fill.

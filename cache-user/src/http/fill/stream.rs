@@ -35,6 +35,17 @@ impl Digests {
         self.0.borrow().len()
     }
 
+    pub(super) fn get(&self, index: u32) -> Option<Version> {
+        self.0.borrow().get(index as usize).copied()
+    }
+
+    /// Remembers a piece's digest, if it is the next.
+    pub(super) fn note(&self, index: u32, piece: &Piece) {
+        if self.len() == index as usize {
+            self.0.borrow_mut().push(piece.seal.version());
+        }
+    }
+
     /// Whether the piece at `index` of a response, which has matched so far, fits the file.
     /// Past the digests that are remembered, only the response that was `first` does.
     pub(super) fn admit(&self, index: u32, piece: &Piece, first: bool) -> bool {
@@ -92,10 +103,12 @@ impl OriginStream {
         }
     }
 
-    /// Takes the answer to `request`, if it has the piece at `index` of this very file.
+    /// Takes the answer to `request`, if it has the piece at `index` of this very file, whose
+    /// manifest has the `stored` fields.
     pub(super) fn open(
         target: &Target,
         file: &File,
+        stored: &HeaderMap,
         index: u32,
         request: &HeaderMap,
         response: Response<Payload>,
@@ -118,10 +131,12 @@ impl OriginStream {
         let same_version = match file.generation() {
             // An origin that has heeded If-Range need not repeat its validators.
             Generation::Validator(_) if part.is_some() && !conditional::has_validator(headers) => {
-                true
+                request.contains_key(header::IF_RANGE)
             }
             Generation::Validator(_) => {
                 manifest::lasting_generation(headers).as_ref() == Some(file.generation())
+                    || conditional::strong_validator(headers).is_some()
+                        && conditional::has_merged_validator(headers, stored)
             }
             _ => true,
         };

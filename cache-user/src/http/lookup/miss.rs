@@ -19,7 +19,7 @@ use crate::http::policy::{fields, range, vary};
 use crate::http::shared::VIA_NAME;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
-use crate::http::{manifest, marker};
+use crate::http::{alias, manifest, marker};
 
 /// Why one way of getting the response did not.
 enum MissError {
@@ -101,6 +101,7 @@ impl Lookup<'_> {
             || treatment.kind == Kind::Index
             || self.held.as_ref().is_some_and(|item| item.remaining().is_fresh())
             || shared.url_state.borrow().is_invalidated(url);
+        alias::introduce(self.target).await;
         loop {
             let item =
                 match self.fetch(|key| FetchRequest { reload, ..FetchRequest::new(key) }).await? {
@@ -142,9 +143,16 @@ impl Lookup<'_> {
             options.first_pieces = range::first_pieces(&self.request);
             let fetched = cache.fetch(want(key.clone()), options).await;
             let Fetched::Item(item) = &fetched else { return Ok(fetched) };
-            let Some(selecting) = marker::read(item) else { return Ok(fetched) };
-            let leads_on = key.variant().is_empty() && !selecting.is_empty();
-            let variant = selecting.variant(&self.request).filter(|_| leads_on);
+            let selecting = match marker::read(item) {
+                Some(marked) => {
+                    Some(marked).filter(|it| key.variant().is_empty() && !it.is_empty())
+                }
+                None => match self.narrower(item) {
+                    None => return Ok(fetched),
+                    narrower => narrower,
+                },
+            };
+            let variant = selecting.and_then(|selecting| selecting.variant(&self.request));
             self.key = variant.map(|variant| self.target.key(&variant));
         }
     }

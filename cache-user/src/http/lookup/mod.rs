@@ -2,6 +2,7 @@
 
 mod file;
 mod miss;
+mod variants;
 
 use std::time::Instant;
 
@@ -60,7 +61,7 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    pub(super) async fn answer(mut self) -> Result<Response<Payload>, ProxyError> {
+    pub(super) async fn answer(&mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
         if let Some(item) = &self.held {
             let stored = self.target.read(item);
@@ -85,6 +86,10 @@ impl<'a> Lookup<'a> {
         Box::pin(self.miss()).await
     }
 
+    pub(super) fn into_request(self) -> HeaderMap {
+        self.request
+    }
+
     /// What is in memory under the bare URL.
     pub(super) fn unvaried(&self) -> Option<Item> {
         self.target.shared.cache.stored_in_memory(&self.key.as_ref()?.id())
@@ -104,6 +109,10 @@ impl<'a> Lookup<'a> {
         let held = |key: &Option<Key>| self.target.shared.cache.stored(&key.as_ref()?.id());
         self.held = held(&self.key);
         if let Some(selecting) = self.held.as_ref().and_then(marker::read) {
+            self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
+            self.held = held(&self.key);
+        }
+        while let Some(selecting) = self.held.as_ref().and_then(|item| self.narrower(item)) {
             self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
             self.held = held(&self.key);
         }

@@ -6,6 +6,9 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::fields;
 
+/// The most validators that are remembered for one body.
+const MAX_VALIDATORS: usize = 8;
+
 /// What a client's preconditions make of a stored response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Precondition {
@@ -80,10 +83,48 @@ pub(crate) fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
             request.insert(condition, value.clone());
         }
     }
+    let known = stored.get_all(fields::VALIDATORS).into_iter().map(HeaderValue::as_bytes);
+    let tags: Vec<_> = known.filter(|tag| tag.ends_with(b"\"")).collect();
+    if !tags.is_empty()
+        && let Ok(tags) = HeaderValue::from_bytes(&tags.join(&b", "[..]))
+    {
+        request.insert(header::IF_NONE_MATCH, tags);
+    }
+}
+
+fn validator(response: &HeaderMap) -> Option<&HeaderValue> {
+    response.get(header::ETAG).or(response.get(header::LAST_MODIFIED))
+}
+
+/// `response` has proved to have the very bytes of `stored`. Has it remember the validators of both.
+pub(crate) fn merge_validators(response: &mut HeaderMap, stored: &HeaderMap) {
+    let mut known = Vec::new();
+    let both = validator(response).into_iter().chain(validator(stored));
+    for value in both.chain(stored.get_all(fields::VALIDATORS)) {
+        if known.len() < MAX_VALIDATORS && !known.contains(value) {
+            known.push(value.clone());
+        }
+    }
+    if known.len() > 1 {
+        known.into_iter().for_each(|value| _ = response.append(fields::VALIDATORS, value));
+    }
+}
+
+/// Whether `response` bears one of the validators that `stored` has been seen under.
+pub(crate) fn has_merged_validator(response: &HeaderMap, stored: &HeaderMap) -> bool {
+    let mut known = stored.get_all(fields::VALIDATORS).into_iter();
+    validator(response).is_some_and(|new| known.any(|known| known == new))
 }
 
 /// Whether a 304, or the answer to a HEAD, speaks of the stored body and not of another.
 pub(crate) fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
+    // Validators say nothing across files, and a redirect may lead to another by now.
+    if update.get(fields::SOURCE) != stored.get(fields::SOURCE) {
+        return false;
+    }
+    if has_merged_validator(update, stored) {
+        return true;
+    }
     if let (Some(new), Some(old)) = (etag(update), etag(stored)) {
         return weakly_equal(new, old);
     }
@@ -96,7 +137,11 @@ pub(crate) fn describes(update: &HeaderMap, stored: &HeaderMap) -> bool {
 pub(crate) fn freshen(mut stored: HeaderMap, update: &HeaderMap) -> HeaderMap {
     const OF_THE_BYTES: [&str; 5] =
         ["content-digest", "content-encoding", "content-length", "content-md5", "content-range"];
-    for name in update.keys().filter(|name| !OF_THE_BYTES.contains(&name.as_str())) {
+    // Clients that read ranges give up if the ETag changes between them.
+    let keeps_etag = has_merged_validator(update, &stored);
+    let is_kept = |name| OF_THE_BYTES.contains(&name) || keeps_etag && name == header::ETAG;
+    stored.remove(fields::MAX_LIFETIME);
+    for name in update.keys().filter(|name| !is_kept(name.as_str())) {
         stored.remove(name);
         for value in update.get_all(name) {
             stored.append(name, value.clone());
@@ -177,6 +222,22 @@ mod tests {
         assert!(describes(&headers("x: y"), &stored()));
         assert!(!describes(&headers(r#"etag: "b""#), &stored()));
         assert!(!describes(&headers(&format!("last-modified: {MONDAY}")), &stored()));
+    }
+
+    #[test]
+    fn the_same_bytes_are_asked_about_under_each_of_their_tags() {
+        let mut merged = stored();
+        for tag in 0..20 {
+            let mut response = headers(&format!(r#"etag: "{}""#, tag % 10));
+            merge_validators(&mut response, &merged);
+            merged = response;
+        }
+        let mut request = HeaderMap::new();
+        add_validators(&mut request, &merged);
+        assert_eq!(request[header::IF_NONE_MATCH], r#""9", "8", "7", "6", "5", "4", "3", "2""#);
+        assert!(describes(&headers(r#"etag: "3""#), &merged));
+        assert!(!describes(&headers(r#"etag: "a""#), &merged));
+        assert_eq!(freshen(merged, &headers(r#"etag: "3""#))[header::ETAG], r#""9""#);
     }
 
     #[test]

@@ -43,6 +43,21 @@ pub(crate) const GRACE: HeaderName = HeaderName::from_static(Head::GRACE_FIELD);
 /// In a stored index: the origin's Date when this body was found in place of another.
 pub(crate) const CHANGED: HeaderName = HeaderName::from_static("cache-user-changed");
 
+/// In a stored response, a line for each validator that the origin has given these same bytes.
+pub(crate) const VALIDATORS: HeaderName = HeaderName::from_static("cache-user-validator");
+
+/// In a response that redirects led to: the most seconds that it is fresh under the first URL.
+pub(crate) const MAX_LIFETIME: HeaderName = HeaderName::from_static("cache-user-max-lifetime");
+
+/// In such a response: the name of its file, if that is not the one that was asked for.
+pub(crate) const SOURCE: HeaderName = HeaderName::from_static("cache-user-source");
+
+/// Marks a gateway's redirect to the URL that its rules store the file under.
+pub(crate) const ALIAS: HeaderName = HeaderName::from_static("cache-user-alias");
+
+/// In a variant, it has the gateway follow redirects.
+pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
+
 /// In a request it asks for the story; in the response each line is one step of it.
 pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
@@ -75,8 +90,11 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
 
 /// Removes what neither an origin may say nor a client need see. The story is for clients.
 pub(crate) fn strip_internal(headers: &mut HeaderMap) {
-    let is_internal = |name: &&HeaderName| name.as_str().starts_with(INTERNAL) && **name != STORY;
-    for name in headers.keys().filter(is_internal).cloned().collect::<Vec<_>>() {
+    retain(headers, |name| !name.as_str().starts_with(INTERNAL) || name == STORY);
+}
+
+pub(crate) fn retain(headers: &mut HeaderMap, keeps: impl Fn(&HeaderName) -> bool) {
+    for name in headers.keys().filter(|name| !keeps(name)).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
@@ -113,6 +131,11 @@ pub(crate) fn number(digits: &[u8]) -> Option<u64> {
 /// A delta-seconds value, which RFC 9111 section 1.2.2 lets saturate at 31 bits.
 pub(crate) fn seconds(digits: &[u8]) -> Option<u32> {
     number(digits).map(|value| value.min(i32::MAX as u64) as u32)
+}
+
+/// The first number of seconds in a field.
+pub(crate) fn count(headers: &HeaderMap, name: HeaderName) -> Option<u32> {
+    members(headers, name).next().and_then(seconds)
 }
 
 /// The date in a field that has exactly one, in any case (RFC 9111 section 4.2) and whatever

@@ -9,6 +9,7 @@ pub(super) mod directives;
 pub(super) mod fields;
 pub(super) mod kinds;
 pub(super) mod range;
+pub(super) mod redirects;
 pub(super) mod repositories;
 pub(super) mod reuse;
 pub(super) mod rules;

@@ -1,32 +1,126 @@
 //! Per-URL rules: the operator's, and then the defaults for the file's kind.
 
+use std::collections::BTreeMap;
+
 use cache_core::quantity::Span;
-use http::StatusCode;
+use http::{HeaderName, HeaderValue, StatusCode, header};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::kinds::{Kind, matches};
+use super::vary;
 use crate::http::url::Url;
 
 /// One `[[rule]]` of the configuration.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct Rule {
     /// The URL without its query; `*` stands for any run of characters.
     #[serde(rename = "match", deserialize_with = "pattern")]
-    pub pattern: String,
+    pub pattern: Option<String>,
     /// Seconds of freshness, whatever the origin says.
-    #[serde(default, deserialize_with = "seconds")]
+    #[serde(deserialize_with = "seconds")]
     pub lifetime: Option<u32>,
     pub kind: Option<Kind>,
+    pub follow_redirects: Option<bool>,
+    /// Folders with the same files, which are stored under the first one's URLs.
+    #[serde(deserialize_with = "folders")]
+    pub mirrors: Vec<String>,
+    /// Patterns for the names of query fields that are no part of the key.
+    pub drop_query: Vec<String>,
+    /// Fields for requests to the origin.
+    #[serde(deserialize_with = "request_fields")]
+    pub headers: Vec<(HeaderName, HeaderValue)>,
 }
 
-fn pattern<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
+impl Rule {
+    /// Whether it says which URLs it is for.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.pattern.is_some() || !self.mirrors.is_empty()
+    }
+
+    fn applies_to(&self, url: &Url) -> bool {
+        self.pattern.as_ref().is_none_or(|pattern| matches(pattern, url.without_query()))
+            && (self.mirrors.is_empty() || self.below_mirror(url).is_some())
+    }
+
+    fn below_mirror<'a>(&self, url: &'a Url) -> Option<&'a str> {
+        let rests = self.mirrors.iter().filter_map(|folder| url.as_str().strip_prefix(folder));
+        rests.min_by_key(|rest| rest.len())
+    }
+
+    /// Whether all that it says is how to fetch, so that it leaves kind and lifetime to later rules.
+    fn is_for_fetching(&self) -> bool {
+        let lists = self.mirrors.len() + self.drop_query.len() + self.headers.len();
+        (self.lifetime, self.kind) == (None, None) && (self.follow_redirects.is_some() || lists > 0)
+    }
+}
+
+fn applying<'a>(rules: &'a [Rule], url: &'a Url) -> impl Iterator<Item = &'a Rule> {
+    rules.iter().filter(|rule| rule.applies_to(url))
+}
+
+/// The URL that `url` is stored under, if that is another.
+pub(crate) fn stored_as(rules: &[Rule], url: &Url) -> Option<Url> {
+    let first = on_mirrors(rules, url).next();
+    let named = first.as_ref().unwrap_or(url);
+    let mut dropping = applying(rules, url).chain(applying(rules, named));
+    let dropped = dropping.find(|rule| !rule.drop_query.is_empty()).zip(named.query());
+    let shortened = dropped.and_then(|(rule, query)| {
+        let is_kept = |field: &&str| {
+            let name = field.split('=').next().unwrap_or_default();
+            !rule.drop_query.iter().any(|pattern| matches(pattern, name))
+        };
+        let kept = query.split('&').filter(is_kept).collect::<Vec<_>>().join("&");
+        named.with_path(named.path(), Some(&*kept).filter(|kept| !kept.is_empty())).ok()
+    });
+    shortened.or(first.clone()).filter(|stored| stored != url)
+}
+
+/// The same file on each mirror of its repository, if a rule names any.
+pub(crate) fn on_mirrors<'a>(rules: &'a [Rule], url: &'a Url) -> impl Iterator<Item = Url> {
+    let found = applying(rules, url).find_map(|rule| Some((rule, rule.below_mirror(url)?)));
+    found.into_iter().flat_map(|(rule, rest)| {
+        rule.mirrors.iter().filter_map(move |folder| [folder, rest].concat().parse().ok())
+    })
+}
+
+/// The fields that a rule adds to requests for `url`.
+pub(crate) fn added_fields<'a>(rules: &'a [Rule], url: &'a Url) -> &'a [(HeaderName, HeaderValue)] {
+    applying(rules, url).map(|rule| &rule.headers[..]).find(|it| !it.is_empty()).unwrap_or(&[])
+}
+
+fn folders<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    let folder = |text: &String| match text.parse::<Url>() {
+        Ok(url) if url.query().is_none() && !text.contains('*') => {
+            Ok(format!("{}/", url.as_str().trim_end_matches('/')))
+        }
+        _ => Err(D::Error::custom(format!(
+            "{text:?} in `mirrors` is not a folder's URL, such as \"http://deb.debian.org/debian\""
+        ))),
+    };
+    Vec::<String>::deserialize(from)?.iter().map(folder).collect()
+}
+
+fn request_fields<'de, D: Deserializer<'de>>(
+    from: D,
+) -> Result<Vec<(HeaderName, HeaderValue)>, D::Error> {
+    let field = |(name, value): (String, String)| match (name.parse(), value.parse()) {
+        (Ok(name), _) if vary::is_ours_to_set(&name) || name == header::ACCEPT_ENCODING => {
+            Err(D::Error::custom(format!("`headers` cannot set {name}: the cache does that")))
+        }
+        (Ok(name), Ok(value)) => Ok((name, value)),
+        _ => Err(D::Error::custom(format!("{name:?} in `headers` is not a valid header field"))),
+    };
+    BTreeMap::deserialize(from)?.into_iter().map(field).collect()
+}
+
+fn pattern<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
     let pattern = String::deserialize(from)?;
     let fixed = pattern.split('*').next().unwrap_or_default();
     let fits = |scheme: &&str| fixed.starts_with(scheme) || scheme.starts_with(fixed);
     if ["http://", "https://"].iter().any(fits) {
-        return Ok(pattern);
+        return Ok(Some(pattern));
     }
     Err(D::Error::custom(format!("`match` is a whole URL, such as \"http://{pattern}\"")))
 }
@@ -52,19 +146,24 @@ fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> 
 pub(crate) struct Treatment {
     pub kind: Kind,
     pub pinned: Option<u32>,
+    /// Redirects are followed, and the result is kept under the URL that was asked for.
+    pub follow: bool,
 }
 
 impl Treatment {
-    /// The first rule that matches decides.
-    pub(crate) fn of(url: &Url, rules: &[Rule]) -> Self {
-        let rule = rules.iter().find(|rule| matches(&rule.pattern, url.without_query()));
+    /// The first rule that matches decides. `mirrored` URLs are reached under a path of the proxy.
+    pub(crate) fn of(url: &Url, rules: &[Rule], mirrored: bool) -> Self {
+        let rule = applying(rules, url).find(|rule| !rule.is_for_fetching());
         let pinned = rule.and_then(|rule| rule.lifetime);
         let kind = rule.and_then(|rule| rule.kind).unwrap_or_else(|| match Kind::of(url.path()) {
             // Pinning an index asks for it not to be validated every time.
             Kind::Index if pinned.is_some() => Kind::Plain,
             kind => kind,
         });
-        Self { kind, pinned }
+        // An index too, or it would belong to another repository than its packages.
+        let by_default = mirrored || kind.is_published() || kind == Kind::Firmware;
+        let follow = applying(rules, url).find_map(|rule| rule.follow_redirects);
+        Self { kind, pinned, follow: follow.unwrap_or(by_default) }
     }
 
     /// Seconds of freshness for a file whose origin states none.
@@ -84,14 +183,55 @@ mod tests {
     use super::*;
     use crate::http::fixtures::url;
 
+    fn rules(text: &str) -> Result<Vec<Rule>, toml::de::Error> {
+        text.split(" | ").map(|rule| toml::from_str(&rule.replace("; ", "\n"))).collect()
+    }
+
     #[test]
     fn the_first_matching_rule_wins() {
-        let rule = |pattern: &str, lifetime, kind| Rule { pattern: pattern.into(), lifetime, kind };
-        let rules = [rule("*/live/*", None, Some(Kind::Direct)), rule("http://a/*", Some(9), None)];
-        let treat = |text| Treatment::of(&url(text), &rules);
-        assert_eq!(treat("http://a/live/x"), Treatment { kind: Kind::Direct, pinned: None });
-        assert_eq!(treat("http://a/x.deb?v=1"), Treatment { kind: Kind::Package, pinned: Some(9) });
-        assert_eq!(treat("http://a/InRelease"), Treatment { kind: Kind::Plain, pinned: Some(9) });
-        assert_eq!(treat("http://b/x"), Treatment::default());
+        let text = "match = '*.iso'; follow-redirects = false | match = '*/live/*'; kind = 'direct' \
+            | match = 'http://a/*'; lifetime = 9";
+        let rules = rules(text).unwrap();
+        for (text, kind, pinned, follow) in [
+            ("http://a/live/x", Kind::Direct, None, false),
+            ("http://a/x.deb?v=1", Kind::Package, Some(9), true),
+            ("http://a/InRelease", Kind::Plain, Some(9), false),
+            ("http://a/x.iso", Kind::Firmware, Some(9), false),
+            ("http://b/x", Kind::Plain, None, false),
+        ] {
+            assert_eq!(
+                Treatment::of(&url(text), &rules, false),
+                Treatment { kind, pinned, follow }
+            );
+        }
+    }
+
+    #[test]
+    fn mirrors_and_dropped_fields_lead_to_one_url() {
+        let text = "mirrors = ['http://a/pub/', 'https://B/x', 'http://a'] \
+            | match = 'http://a/*'; drop-query = ['sig', 'utm_*']";
+        let rules = rules(text).unwrap();
+        for (asked, stored) in [
+            ("https://b/x/f?v=1&sig=2&utm_a&signal", Some("http://a/pub/f?v=1&signal")),
+            ("http://a/f?sig=1", Some("http://a/pub/f")),
+            ("http://a/pub/f?v=1", None),
+            ("https://b/xy/f?sig=1", None),
+        ] {
+            let found = stored_as(&rules, &url(asked));
+            assert_eq!(found, stored.map(url), "{asked}");
+            assert_eq!(found.and_then(|found| stored_as(&rules, &found)), None);
+        }
+    }
+
+    #[test]
+    fn bad_values_are_named() {
+        for (text, cause) in [
+            ("mirrors = ['a.org/debian']", "folder's URL"),
+            ("mirrors = ['http://a/*']", "folder's URL"),
+            ("headers = { Host = 'a' }", "cannot set host"),
+            ("headers = { 'a b' = 'c' }", "not a valid header"),
+        ] {
+            assert!(rules(text).unwrap_err().message().contains(cause), "{text}");
+        }
     }
 }

@@ -87,6 +87,9 @@ impl Candidate<'_> {
             return Err(Unshareable::Status);
         }
         let (lifetime, usable) = stated.map_or_else(|| self.guessed_lifetimes(), |it| (it, it));
+        let limit = fields::count(self.response, fields::MAX_LIFETIME);
+        let limit = limit.filter(|_| self.treatment.pinned.is_none());
+        let lifetime = lifetime.min(limit.unwrap_or(u32::MAX));
         let never_stale = stated.is_none() || directives.forbid_stale();
         if lifetime == 0 && never_stale && !conditional::has_validator(self.response) {
             return Err(Unshareable::Useless);
@@ -213,7 +216,7 @@ pub(crate) fn is_failure(status: StatusCode) -> bool {
 /// How old a response is on arrival, `delay` after it was asked for (section 4.2.3). Its Date is
 /// not compared with this node's clock, which may be years off.
 pub(crate) fn initial_age(response: &HeaderMap, delay: Duration) -> Duration {
-    let age = fields::members(response, header::AGE).next().and_then(fields::seconds);
+    let age = fields::count(response, header::AGE);
     Duration::from_secs(age.unwrap_or(0).into()) + delay
 }
 
@@ -289,7 +292,7 @@ mod tests {
             let terms =
                 judge("", 200, &response, Treatment { kind, ..Default::default() }).unwrap();
             let stored = fields::decode(&terms.fields.into());
-            let grace = stored.get(fields::GRACE).and_then(|it| fields::seconds(it.as_bytes()));
+            let grace = fields::count(&stored, fields::GRACE);
             assert_eq!((terms.lifetime, grace.unwrap_or(0)), (lifetime, DAY - lifetime));
             assert_eq!(is_long_guess(kind, &stored, DAY), lifetime == 60);
             assert!(!is_long_guess(kind, &stored, 7 * DAY), "a gateway's rule must stand");
@@ -324,7 +327,7 @@ mod tests {
 
     #[test]
     fn a_pin_overrides_freshness_but_not_privacy() {
-        let pinned = Treatment { kind: Kind::Plain, pinned: Some(99) };
+        let pinned = Treatment { pinned: Some(99), ..Default::default() };
         let lifetime =
             |status, response| judge("", status, response, pinned).map(|terms| terms.lifetime);
         assert_eq!(lifetime(200, "cache-control: no-cache"), Ok(99));

@@ -26,6 +26,14 @@ impl Selecting {
         Some(Self(names))
     }
 
+    /// The fields that a variant has lines for.
+    pub(crate) fn of_variant(variant: &str) -> Self {
+        let mut selecting = Self::default();
+        let names = variant.lines().filter_map(|line| line.split(':').next()?.parse().ok());
+        names.for_each(|name| selecting.add(name));
+        selecting
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -106,7 +114,8 @@ pub(crate) fn shared_request(client: &HeaderMap) -> HeaderMap {
     request
 }
 
-fn is_ours_to_set(name: &HeaderName) -> bool {
+/// Whether the cache, and not its client or a rule, decides what the origin gets in this field.
+pub(crate) fn is_ours_to_set(name: &HeaderName) -> bool {
     fields::is_hop_by_hop(name)
         || fields::NARROWING.contains(name)
         || [header::CONTENT_LENGTH, header::EXPECT, header::HOST, header::VIA].contains(name)

@@ -21,7 +21,9 @@ fn an_item_is_the_same_by_mirror_and_by_proxy() {
     assert_eq!(mesh.origin.hits("/pub/a?v=1"), 1);
 
     mesh.origin.serve("/pub/old", Reply::new(302, "").header("Location", &item.url));
-    assert_eq!(mesh.daemon(2).get("/m/old").header("location").unwrap(), "/m/a?v=1");
+    item.check(&mesh.daemon(2).get("/m/old"));
+    mesh.origin.serve("/pub/dir", Reply::new(301, "").header("Location", "/pub/dir/"));
+    assert_eq!(mesh.daemon(2).get("/m/dir").header("location").unwrap(), "/m/dir/");
     mesh.publish("/above", 10, 600);
     for path in ["/m/../above", "/m/%2e%2e/above", "/m/..%2fabove"] {
         assert_eq!(mesh.daemon(2).get(path).status, 404);

@@ -6,6 +6,7 @@ mod express;
 mod failures;
 mod guards;
 mod mirrors;
+mod one_copy;
 mod privacy;
 mod repositories;
 mod semantics;

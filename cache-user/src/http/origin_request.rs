@@ -1,0 +1,119 @@
+//! Sends a request for a target to its origin or folder: at the URL that was asked for, through
+//! redirects, and at the repository's other mirrors if that fails.
+
+use std::time::SystemTime;
+
+use http::{HeaderMap, HeaderValue, Method, Response, header};
+use hyper::body::Body;
+
+use super::payload::Payload;
+use super::policy::redirects::{Chain, TooMany};
+use super::policy::storing::{Identity, is_failure};
+use super::policy::{fields, rules};
+use super::target::Target;
+use super::upstream::client::OriginError;
+use super::upstream::folder;
+use super::upstream::guard::Reach;
+use super::url::Url;
+
+const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
+
+/// In a response's extensions: where it came from, if that is not its target's URL.
+#[derive(Clone)]
+pub(super) struct Location(pub Url);
+
+type Sent = Result<Response<Payload>, OriginError>;
+
+impl Target {
+    pub(super) async fn send(&self, method: &Method, headers: HeaderMap, body: Payload) -> Sent {
+        if !matches!(*method, Method::GET | Method::HEAD) || !body.is_end_stream() {
+            return self.send_once(self.as_asked(), method, headers, body).await;
+        }
+        // A credential goes only to the host that the client meant it for.
+        let is_anonymous = Identity::of(&headers) == Identity::Anonymous;
+        let lately = || self.shared.url_state.borrow().last_asked_as(&self.url);
+        let first = self.asked.clone().or_else(|| lately().filter(|_| is_anonymous));
+        let first = first.as_ref().unwrap_or(&self.url);
+        let mut sent = self.send_from(first, method, headers.clone()).await;
+        for other in rules::on_mirrors(&self.options().rules, first).filter(|it| it != first) {
+            if is_anonymous && !sent.as_ref().is_ok_and(|it| !is_failure(it.status())) {
+                sent = self.send_from(&other, method, headers.clone()).await;
+            }
+        }
+        sent
+    }
+
+    /// Asks for more of a file where its first response came from. Other mirrors may have other
+    /// validators for it. But a signed URL expires, and then the file's own is asked.
+    pub(super) async fn send_again(&self, at: Option<&Location>, headers: HeaderMap) -> Sent {
+        if let Some(Location(url)) = at {
+            let sent = self.send_once(url, &Method::GET, headers.clone(), Payload::EMPTY);
+            if let Some(response) = sent.await.ok().filter(|it| it.status().is_success()) {
+                return Ok(response);
+            }
+        }
+        self.send(&Method::GET, headers, Payload::EMPTY).await
+    }
+
+    async fn send_from(&self, start: &Url, method: &Method, headers: HeaderMap) -> Sent {
+        let mut chain = Chain::new(start.clone(), headers);
+        loop {
+            let (url, headers) = (&chain.url, chain.request.clone());
+            let mut response = self.send_once(url, method, headers, Payload::EMPTY).await?;
+            let endless = |TooMany| OriginError::Protocol("its redirects do not end".into());
+            if !self.treatment.follow
+                || !chain.follow(response.status(), response.headers()).map_err(endless)?
+            {
+                chain.annotate(self.treatment.kind, response.headers_mut());
+                if chain.url != self.url {
+                    response.extensions_mut().insert(Location(chain.url));
+                }
+                return Ok(response);
+            }
+        }
+    }
+
+    /// One exchange, under the address guard for `url` itself.
+    async fn send_once(
+        &self,
+        url: &Url,
+        method: &Method,
+        mut headers: HeaderMap,
+        body: Payload,
+    ) -> Sent {
+        let options = self.options();
+        let mut response = if let Some(site) = options.site(url) {
+            folder::respond(&site.folder, method, url, &headers).await
+        } else {
+            let reach = match options.mirrors.iter().any(|mirror| mirror.covers(url)) {
+                true => Reach::Anywhere,
+                false => Reach::PublicAnd(&options.allow_origin),
+            };
+            // Any other field of a rule may be a credential, under whatever name.
+            let is_own = url.origin() == self.url.origin();
+            for (name, value) in rules::added_fields(&options.rules, &self.url) {
+                if is_own || matches!(*name, header::REFERER | header::USER_AGENT) {
+                    headers.insert(name, value.clone());
+                }
+            }
+            for (name, value) in rules::added_fields(&options.rules, url) {
+                headers.insert(name, value.clone());
+            }
+            headers.remove(fields::STORY);
+            fields::strip_internal(&mut headers);
+            headers.append(header::VIA, self.shared.via.clone());
+            headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+            let sent = self.settings.origins.send(method, url, &headers, body, reach).await;
+            let mut response =
+                sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
+            fields::strip_internal(response.headers_mut());
+            self.shared.url_state.borrow_mut().set_silent(&self.url, false);
+            response
+        };
+        if !response.headers().contains_key(header::DATE) {
+            let now = fields::date_value(SystemTime::now());
+            response.headers_mut().extend(now.map(|date| (header::DATE, date)));
+        }
+        Ok(response)
+    }
+}
