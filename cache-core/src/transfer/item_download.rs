@@ -12,7 +12,8 @@ use crate::{
     BodyHash, Counter, EventContext, Expiry, Head, ItemError, Refusal, Seal, TransferError,
 };
 
-/// How long keep-alives that show no progress are believed: longer than a server gives its origin.
+/// How long keep-alives that show no progress are believed. A server that waits for its origin
+/// shows progress, unless it is of the first release, which gives up sooner than this.
 const STALL: Duration = Duration::from_secs(90);
 
 /// As much of an item as has come. It outlasts a pull that breaks, for the next to go on from.

@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use cache_common::wire::DEFAULT_PORT;
 use cache_core::catalog::Replacement;
-use cache_core::quantity::Size;
+use cache_core::quantity::{Size, Span};
+use cache_core::transfer::MAX_ORIGIN_WAIT;
 use cache_core::{Addr, Delivery, SchemeName, Settings};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
@@ -15,7 +16,7 @@ use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
 use super::keys;
-use crate::http::{Mirror, Site};
+use crate::http::{Mirror, ParentProxies, Site};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
@@ -72,6 +73,12 @@ pub(crate) struct Flags {
     /// Trust these PEM certificates for HTTPS origins, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = SERVER)]
     pub ca_file: Option<PathBuf>,
+    /// Reach origins through this HTTP proxy; "env" reads http_proxy, https_proxy and no_proxy
+    #[arg(long, value_name = "URL", help_heading = SERVER)]
+    pub parent_proxy: Option<ParentProxies>,
+    /// How long an origin may be silent, at most 4 minutes
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = origin_timeout, help_heading = SERVER)]
+    pub origin_timeout: Span,
 
     /// The HTTP proxy
     #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket, help_heading = APPLICATIONS)]
@@ -165,6 +172,11 @@ fn range(text: &str) -> Result<IpNet, &'static str> {
         text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     net.map(|net| net.trunc())
         .map_err(|_| "write an address or a range, such as 10.0.0.0/8 or fd00::/8")
+}
+
+fn origin_timeout(text: &str) -> Result<Span, &'static str> {
+    let allowed = |span: &Span| span.0.as_secs() > 0 && span.0 <= MAX_ORIGIN_WAIT;
+    text.parse().ok().filter(allowed).ok_or("write a time from 1s to 240s")
 }
 
 fn setting(text: &str) -> Result<(String, String), String> {

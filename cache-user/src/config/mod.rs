@@ -171,6 +171,8 @@ impl Config {
             allow: addresses.allowed.clone(),
             allow_origin: flags.allow_origin.clone(),
             ca_file: flags.ca_file.clone(),
+            parent_proxy: flags.parent_proxy.clone(),
+            origin_timeout: flags.origin_timeout.0,
             connect_ports: flags.connect_port.clone(),
             rules: self.rules.clone(),
             offline: flags.offline,

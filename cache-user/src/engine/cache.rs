@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use cache_common::wire::FRAME_PAYLOAD;
 use cache_core::pieces::File;
-use cache_core::{Addr, FetchOptions, FetchRequest, Hops, ItemId, Key, Provenance, Via};
+use cache_core::transfer::Pass;
+use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Hops, ItemId, Key, Provenance, Via};
 
 use super::fetches::{self, WaiterKind};
-use super::{Engine, Fetched, FileError, FileReader, Item, WritePermit};
+use super::{Engine, Fetched, FileError, FileReader, Item, PassReader, WritePermit};
 use crate::os::now;
 
 #[derive(Clone)]
@@ -84,6 +85,11 @@ impl Cache {
         options: FetchOptions,
     ) -> Fetched {
         fetches::fetch(&self.0, request, options, WaiterKind::Reader).await
+    }
+
+    /// Has a server send one client's request to the origin. `None` if no other router can.
+    pub(crate) async fn pass(&self, pass: Pass) -> Option<Result<PassReader, Failure>> {
+        PassReader::open(&self.0, pass).await
     }
 
     /// A permit for an item that nobody asked for by this key: a variant, say.

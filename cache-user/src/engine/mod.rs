@@ -47,6 +47,7 @@ pub(crate) use file_reader::{FileError, FileReader};
 pub(crate) use inspector::Inspector;
 pub(crate) use item::Item;
 pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
+pub(crate) use peers::PassReader;
 
 /// What an engine is made from.
 pub(crate) struct Setup {

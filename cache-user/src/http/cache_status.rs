@@ -97,6 +97,19 @@ pub(super) fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payl
     response.headers_mut().remove(STORY);
 }
 
+/// For a response that `gateway` passed on.
+pub(super) fn passed_by(
+    gateway: CacheName,
+    me: CacheName,
+    why: Forwarded,
+    response: &mut Response<Payload>,
+) {
+    let code = response.status().as_u16();
+    let status = format!("{gateway}; fwd=bypass; fwd-status={code}; detail=pass, {me}; fwd={why}");
+    response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
+    response.headers_mut().remove(STORY);
+}
+
 fn story(source: &Provenance, ttl: i64, stale: bool) -> Vec<String> {
     let step = |(at, tried): &(Duration, _)| format!("at {:.1} ms {tried}", at.as_secs_f64() * 1e3);
     let mut lines: Vec<_> = source.steps.iter().map(step).collect();

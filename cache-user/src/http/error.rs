@@ -29,7 +29,7 @@ pub(super) enum ProxyError {
 
 impl ProxyError {
     fn status(&self) -> StatusCode {
-        use OriginError::{Forbidden, Timeout};
+        use OriginError::{ConnectTimeout, Forbidden, Timeout};
         match self {
             Self::Url(UrlError::TooLong) => StatusCode::URI_TOO_LONG,
             Self::Url(_) | Self::NoAuthority => StatusCode::BAD_REQUEST,
@@ -42,7 +42,7 @@ impl ProxyError {
             }
             Self::Everywhere(Failure::Refused(Refusal::Busy), _) => StatusCode::SERVICE_UNAVAILABLE,
             Self::NotCached
-            | Self::Origin(Timeout)
+            | Self::Origin(Timeout | ConnectTimeout)
             | Self::Everywhere(Failure::Unreachable | Failure::Unconnected(_), _) => {
                 StatusCode::GATEWAY_TIMEOUT
             }

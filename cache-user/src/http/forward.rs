@@ -4,24 +4,58 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, Request, Response, header};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper_util::rt::TokioIo;
 
 use super::cache_status::{self, Forwarded};
 use super::error::ProxyError;
 use super::idle_timeout::IdleTimeout;
+use super::pass;
 use super::payload::Payload;
-use super::shared::Shared;
+use super::shared::{Settings, Shared};
 use super::target::Target;
-use super::upstream::client::{self, OriginError};
+use super::upstream::client::OriginError;
 use super::upstream::guard::Reach;
 use crate::net::ConnectionPermit;
 
 /// How long a tunnel may carry nothing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Sends a request as it came.
+/// Sends a request as it came: to the origin, or if that cannot be reached, through the gateway.
 pub(super) async fn forward(
+    target: &Target,
+    method: &Method,
+    headers: HeaderMap,
+    body: Payload,
+) -> Result<Response<Payload>, ProxyError> {
+    if !body.is_end_stream() || !pass::is_allowed(method, &headers) {
+        return Ok(directly(target, method, headers, body).await?);
+    }
+    let sent = match target.is_only_by_gateway() {
+        true => Err(OriginError::no_route()),
+        false => directly(target, method, headers.clone(), body).await,
+    };
+    match sent {
+        Err(error) if error.is_unsent() => {
+            match pass::send(target, method, headers, why(method), false).await {
+                Some(passed) => passed.map_err(|failure| ProxyError::Everywhere(failure, error)),
+                None => Err(error.into()),
+            }
+        }
+        sent => Ok(sent?),
+    }
+}
+
+fn why(method: &Method) -> Forwarded {
+    if matches!(*method, Method::GET | Method::HEAD) {
+        Forwarded::Bypass
+    } else {
+        Forwarded::Method
+    }
+}
+
+/// Sends a request to the origin as it came.
+pub(super) async fn directly(
     target: &Target,
     method: &Method,
     headers: HeaderMap,
@@ -31,12 +65,7 @@ pub(super) async fn forward(
     if !method.is_safe() && response.status().as_u16() < 400 {
         invalidate(target, response.headers());
     }
-    let why = if matches!(*method, Method::GET | Method::HEAD) {
-        Forwarded::Bypass
-    } else {
-        Forwarded::Method
-    };
-    cache_status::passed(target.shared.name(), why, &mut response);
+    cache_status::passed(target.shared.name(), why(method), &mut response);
     Ok(response)
 }
 
@@ -59,15 +88,13 @@ pub(super) async fn tunnel(
 ) -> Result<Response<Payload>, ProxyError> {
     let (host, port) =
         request.uri().host().zip(request.uri().port_u16()).ok_or(ProxyError::NoAuthority)?;
-    let options = &shared.settings().options;
+    let Settings { options, origins } = &*shared.settings();
     if !options.connect_ports.contains(&port) {
         return Err(ProxyError::Port(port));
     }
     let reach = Reach::PublicAnd(&options.allow_origin);
-    let mut origin = IdleTimeout::new(
-        client::connect_guarded(host.trim_matches(['[', ']']), port, reach).await?,
-        IDLE_TIMEOUT,
-    );
+    let connected = origins.connector.connect(host.trim_matches(['[', ']']), port, reach, true);
+    let mut origin = IdleTimeout::new(connected.await?.stream, IDLE_TIMEOUT);
     tokio::task::spawn_local(async move {
         if let Ok(client) = hyper::upgrade::on(request).await {
             let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut origin).await;

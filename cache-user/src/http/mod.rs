@@ -8,6 +8,7 @@
 //! | `listener`, `fast_path`, `route` | Accept a client's request, and sort it |
 //! | `gateway` | Fetch for other routers |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
+//! | `pass`, `alias` | Have the gateway send a request on, or name the URL that it stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
 //! | `origin_request` | Send one request, through redirects and mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
@@ -30,9 +31,11 @@ mod manifest;
 mod marker;
 mod options;
 mod origin_request;
+mod pass;
 mod payload;
 mod policy;
 mod proxy;
+mod refused;
 mod respond;
 mod route;
 mod shared;
@@ -45,4 +48,5 @@ pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;
 pub(crate) use policy::rules::Rule;
 pub(crate) use proxy::Proxy;
+pub(crate) use upstream::parent::ParentProxies;
 pub(crate) use url::Url;

@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::policy::rules::Rule;
+use super::upstream::parent::ParentProxies;
 use super::url::{Url, UrlError};
 
 #[derive(Clone)]
@@ -22,6 +24,9 @@ pub(crate) struct Options {
     pub allow_origin: Vec<IpNet>,
     /// PEM certificates to trust in place of the system's.
     pub ca_file: Option<PathBuf>,
+    pub parent_proxy: Option<ParentProxies>,
+    /// How long an origin may be silent.
+    pub origin_timeout: Duration,
     pub connect_ports: Vec<u16>,
     pub rules: Vec<Rule>,
     /// Serve stale copies when no server can be reached.

@@ -89,10 +89,9 @@ impl Target {
                 true => Reach::Anywhere,
                 false => Reach::PublicAnd(&options.allow_origin),
             };
-            // Any other field of a rule may be a credential, under whatever name.
             let is_own = url.origin() == self.url.origin();
             for (name, value) in rules::added_fields(&options.rules, &self.url) {
-                if is_own || matches!(*name, header::REFERER | header::USER_AGENT) {
+                if is_own || rules::is_harmless(name) {
                     headers.insert(name, value.clone());
                 }
             }

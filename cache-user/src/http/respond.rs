@@ -68,7 +68,8 @@ impl Outline {
         let (mut body, total) = (Payload::EMPTY, len.unwrap_or_default());
         match self {
             Self::PreconditionFailed => {
-                (status, headers) = (StatusCode::PRECONDITION_FAILED, HeaderMap::new());
+                status = StatusCode::PRECONDITION_FAILED;
+                fields::retain(&mut headers, is_for_cors);
             }
             Self::NotModified => {
                 status = StatusCode::NOT_MODIFIED;
@@ -93,13 +94,19 @@ impl Outline {
             Self::Body(Selection::Unsatisfiable) => {
                 status = StatusCode::RANGE_NOT_SATISFIABLE;
                 let range = fields::value(format!("bytes */{total}"));
-                headers = HeaderMap::from_iter([(header::CONTENT_RANGE, range)]);
+                fields::retain(&mut headers, is_for_cors);
+                headers.insert(header::CONTENT_RANGE, range);
             }
         }
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         response
     }
+}
+
+/// Without these a page's script does not even learn the status.
+fn is_for_cors(name: &http::HeaderName) -> bool {
+    name.as_str().starts_with("access-control-")
 }
 
 fn whole(len: Option<u64>) -> Range<u64> {

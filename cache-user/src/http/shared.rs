@@ -9,6 +9,7 @@ use http::HeaderValue;
 use super::cache_status::CacheName;
 use super::options::Options;
 use super::policy::fields;
+use super::refused::RefusedFetches;
 use super::upstream::client::OriginClient;
 use super::url::Url;
 use super::url_state::UrlState;
@@ -21,6 +22,7 @@ pub(super) const VIA_NAME: &str = "cache-user-";
 pub(super) struct Shared {
     pub cache: Cache,
     pub url_state: RefCell<UrlState>,
+    pub refused: RefusedFetches,
     /// Names this run of this daemon, and gives away no address.
     pub via: HeaderValue,
     pub warnings: Throttle,
@@ -39,15 +41,15 @@ impl Settings {
             let folder = site.folder.display();
             site.folder.read_dir().with_context(|| format!("cannot serve the folder {folder}"))?;
         }
-        Ok(Rc::new(Self { origins: OriginClient::new(options.ca_file.as_deref())?, options }))
+        Ok(Rc::new(Self { origins: OriginClient::new(&options)?, options }))
     }
 }
 
 impl Shared {
     pub(super) fn new(cache: Cache, settings: Rc<Settings>) -> Self {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
-        let (url_state, warnings) = Default::default();
-        Self { cache, url_state, via, warnings, settings: settings.into() }
+        let (url_state, refused, warnings) = Default::default();
+        Self { cache, url_state, refused, via, warnings, settings: settings.into() }
     }
 
     pub(super) fn settings(&self) -> Rc<Settings> {

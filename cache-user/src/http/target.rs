@@ -62,6 +62,11 @@ impl Target {
         self.asked.as_ref().unwrap_or(&self.url)
     }
 
+    /// Whether this node has lately reached the origin through its gateway, and not by itself.
+    pub(super) fn is_only_by_gateway(&self) -> bool {
+        self.shared.url_state.borrow().is_only_by_gateway(&self.url)
+    }
+
     pub(super) fn options(&self) -> &Options {
         &self.settings.options
     }

@@ -94,6 +94,11 @@ impl Url {
         blake3::hash(self.text.as_bytes())
     }
 
+    /// The same for its origin.
+    pub(crate) fn origin_hash(&self) -> blake3::Hash {
+        blake3::hash(self.origin().as_bytes())
+    }
+
     pub(crate) fn is_tls(&self) -> bool {
         self.text.starts_with("https")
     }
@@ -140,7 +145,7 @@ impl Url {
 
     /// The path's bytes with every escape undone.
     pub(crate) fn decoded_path(&self) -> Vec<u8> {
-        octets(self.path()).map(|(byte, _)| byte).collect()
+        decode(self.path())
     }
 
     fn host_start(&self) -> usize {
@@ -205,6 +210,11 @@ fn push_path(text: &mut String, path: &str) {
             text.push('/');
         }
     }
+}
+
+/// The bytes of `text`, with every escape undone.
+pub(super) fn decode(text: &str) -> Vec<u8> {
+    octets(text).map(|(byte, _)| byte).collect()
 }
 
 /// Each byte that `text` stands for, and whether it was written as an escape.

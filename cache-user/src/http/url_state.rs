@@ -12,6 +12,8 @@ use super::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const WHOLE_URLS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const ORIGINS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const ONLY_BY_GATEWAY_FOR: Duration = Duration::from_secs(300);
 const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
@@ -30,6 +32,10 @@ pub(super) struct UrlState {
     silent: LruCache<blake3::Hash, Instant>,
     /// What other routers last asked for, by the URL that a rule stores it under.
     asked_as: LruCache<blake3::Hash, Url>,
+    /// When each origin, which this node could not connect to, first answered through the gateway.
+    only_by_gateway: LruCache<blake3::Hash, Instant>,
+    /// Origins whose responses allow no other site to read them unless the request has `Origin`.
+    wanting_origin: LruCache<blake3::Hash, ()>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -44,6 +50,8 @@ impl Default for UrlState {
             unreachable: LruCache::new(REMEMBERED),
             silent: LruCache::unbounded(),
             asked_as: LruCache::new(WHOLE_URLS),
+            only_by_gateway: LruCache::new(ORIGINS),
+            wanting_origin: LruCache::new(ORIGINS),
             validating: HashSet::new(),
         }
     }
@@ -80,7 +88,7 @@ impl UrlState {
     }
 
     pub(super) fn set_unreachable(&mut self, url: &Url, unreachable: bool) {
-        let origin = blake3::hash(url.origin().as_bytes());
+        let origin = url.origin_hash();
         let _ = if unreachable {
             self.unreachable.put(origin, Instant::now())
         } else {
@@ -89,21 +97,21 @@ impl UrlState {
     }
 
     pub(super) fn is_unreachable(&self, url: &Url) -> bool {
-        let since = self.unreachable.peek(&blake3::hash(url.origin().as_bytes()));
+        let since = self.unreachable.peek(&url.origin_hash());
         since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
     }
 
     pub(super) fn set_silent(&mut self, url: &Url, silent: bool) {
         if silent {
-            self.silent.put(blake3::hash(url.origin().as_bytes()), Instant::now());
+            self.silent.put(url.origin_hash(), Instant::now());
             self.silent.resize(REMEMBERED);
         } else if !self.silent.is_empty() {
-            self.silent.pop(&blake3::hash(url.origin().as_bytes()));
+            self.silent.pop(&url.origin_hash());
         }
     }
 
     pub(super) fn is_silent(&self, url: &Url) -> bool {
-        let since = self.silent.peek(&blake3::hash(url.origin().as_bytes()));
+        let since = self.silent.peek(&url.origin_hash());
         since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
     }
 
@@ -113,6 +121,33 @@ impl UrlState {
 
     pub(super) fn last_asked_as(&self, stored: &Url) -> Option<Url> {
         self.asked_as.peek(&stored.hash()).cloned()
+    }
+
+    pub(super) fn set_only_by_gateway(&mut self, url: &Url, only: bool) {
+        if !only {
+            self.only_by_gateway.pop(&url.origin_hash());
+        } else if !self.is_only_by_gateway(url) {
+            self.only_by_gateway.put(url.origin_hash(), Instant::now());
+        }
+    }
+
+    /// Whether trying the origin from here would only cost time.
+    pub(super) fn is_only_by_gateway(&self, url: &Url) -> bool {
+        let since = self.only_by_gateway.peek(&url.origin_hash());
+        since.is_some_and(|since| since.elapsed() < ONLY_BY_GATEWAY_FOR)
+    }
+
+    pub(super) fn set_wants_origin(&mut self, url: &Url, wants: bool) {
+        let origin = url.origin_hash();
+        let _ = if wants {
+            self.wanting_origin.put(origin, ())
+        } else {
+            self.wanting_origin.pop(&origin)
+        };
+    }
+
+    pub(super) fn wants_origin(&self, url: &Url) -> bool {
+        self.wanting_origin.contains(&url.origin_hash())
     }
 
     /// Whether the caller is to validate `id`: nobody else is, and there is room.

@@ -138,3 +138,24 @@ fn under_trust_no_byte_of_its_long_items_reaches_a_client_before_the_last() {
         }
     });
 }
+
+#[test]
+fn an_old_gateway_refuses_a_pass_and_an_old_leaf_follows_an_alias() {
+    with_first_release(|old| {
+        let lab = Topology::chain(2).build();
+        let (origin, role) = (Mesh::origin_behind(lab.node(1)), Mesh::roles(&lab));
+        let item = origin.publish("/a/x", 100, 600);
+        let start = |number, program, args| {
+            start(lab.node(number), program, &format!("{} {args}", role(lab.node(number))))
+        };
+
+        let daemons = [start(1, old, ""), start(2, Program::under_test(), "")];
+        let refused = daemons[1].request(&item.url).method("OPTIONS").send().unwrap();
+        assert_eq!((refused.status, origin.hits("/a/x")), (502, 0), "{refused:?}");
+        daemons.iter().for_each(|daemon| _ = daemon.terminate());
+
+        lab.node(1).write("rules", "[[rule]]\nmirrors = ['http://10.255.0.1/a', 'http://b']");
+        let daemons = [start(1, Program::under_test(), "--config rules"), start(2, old, "")];
+        assert_eq!(daemons[1].get("http://b/x").header("location"), Some(item.url));
+    });
+}

@@ -9,7 +9,7 @@ use super::EventContext;
 #[cfg(doc)]
 use crate::Action;
 use crate::node::download::{body, failures};
-use crate::node::fetch::driver;
+use crate::node::fetch::{driver, planner};
 use crate::node::lookup::start;
 use crate::wire::stream::Pull;
 use crate::{
@@ -27,6 +27,12 @@ impl EventContext<'_> {
     /// As [`Self::fetch`], with `options`.
     pub fn fetch_with(&mut self, want: FetchRequest, options: FetchOptions) -> FetchId {
         start::for_application(&mut self.fetcher(), want, options)
+    }
+
+    /// The daemon to send a [`Pass`](crate::transfer::Pass) for `host` to, unless this node is
+    /// that host's server or knows none.
+    pub fn server_for(&mut self, host: &str) -> Option<crate::Endpoint> {
+        planner::other_server(&mut self.env, host).map(|server| self.env.peer(server))
     }
 
     /// Begins a fetch as if [`Action::Origin`] had asked for `key`.

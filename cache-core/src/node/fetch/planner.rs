@@ -101,6 +101,11 @@ fn follow_scheme(env: &mut Env, fetch: &mut Fetch) {
     }
 }
 
+/// The server to ask for `host`, unless that is this node.
+pub(crate) fn other_server(env: &mut Env, host: &str) -> Option<Addr> {
+    choose_server(env, host, &[]).filter(|_| !serves(env, host))
+}
+
 /// Whether this node is the server for `host`.
 fn serves(env: &Env, host: &str) -> bool {
     let serves = &env.config().serves;

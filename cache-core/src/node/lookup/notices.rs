@@ -6,14 +6,17 @@ use cache_common::Addr;
 use cache_common::wire::{Flags, Header};
 
 use super::recovery;
-use super::recovery::LONGEST_WAIT;
 use crate::Counter;
 use crate::node::env::Env;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, MAX_HOLDERS};
 use crate::node::fetch::stage::{Next, Stage};
 use crate::node::fetch::{driver, planner};
+use crate::transfer::MAX_ORIGIN_WAIT;
 use crate::wire::{Notice, NoticeBody};
+
+/// How long "wait" keeps a fetch alive.
+const LONGEST_WAIT: Duration = MAX_ORIGIN_WAIT.saturating_add(Duration::from_secs(60));
 
 /// How often a fetch that was told to wait asks again.
 const WAIT_POLL: Duration = Duration::from_millis(500);

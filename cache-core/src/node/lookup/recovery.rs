@@ -12,8 +12,8 @@ use crate::node::fetch::stage::{Next, Stage};
 use crate::tables::Offence;
 use crate::{Failure, ItemError, Refusal};
 
-/// How long "wait" keeps a fetch alive: longer than any server gives its origin.
-pub(crate) const LONGEST_WAIT: Duration = Duration::from_secs(90);
+/// How long a download waits for a busy server.
+const LONGEST_WAIT: Duration = Duration::from_secs(90);
 
 pub(crate) fn on_refusal(fetcher: &mut Fetcher, fetch: &mut Fetch, refusal: Refusal) -> Next {
     match refusal {

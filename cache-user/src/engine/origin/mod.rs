@@ -6,7 +6,9 @@ mod piece_job;
 use std::pin::Pin;
 
 use cache_core::pieces::Run;
+use cache_core::transfer::{Pass, PassPart};
 use cache_core::{FetchId, Key, Refusal};
+use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 
 use super::{Engine, Fetched};
@@ -22,6 +24,13 @@ pub(crate) trait Origin {
 
     /// Supplies all of the job's pieces, or says why not.
     fn fetch_pieces<'a>(&'a self, job: &'a PieceJob) -> OriginTask<'a, Result<(), Refusal>>;
+
+    /// Sends the response to another router's pass to `parts`, or says why not all of it.
+    fn pass<'a>(
+        &'a self,
+        pass: &'a Pass,
+        parts: mpsc::Sender<PassPart>,
+    ) -> OriginTask<'a, Result<(), Refusal>>;
 }
 
 /// The first application that waits for the item asks the origin, with its own header fields. If

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::wire::MAX_SMALL_ITEM;
+use cache_core::transfer::MAX_ORIGIN_WAIT;
 use cache_core::{
     BodyHash, Expiry, FetchId, Head, Key, Provenance, Refusal, Remaining, SchemeName, Seal,
     SmallItem, Via,
 };
 use tokio::sync::oneshot;
 use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::{Instant, timeout};
 
 use crate::engine::body::{BodyWriter, Ending, Unwanted};
 use crate::engine::{Engine, Item, fetches};
@@ -21,6 +23,9 @@ use crate::store::Object;
 
 /// How long a body that may prove small is waited for. After that, waiters are sent offers.
 const SMALL_ITEM_WAIT: Duration = Duration::from_millis(100);
+
+/// How often routers that pull are shown that the origin is still being waited for.
+const PROGRESS_PERIOD: Duration = Duration::from_secs(20);
 
 /// A fetch from an origin, while somebody is working on it.
 struct Attempt {
@@ -46,9 +51,15 @@ impl WritePermit {
         for_reader: bool,
     ) -> Self {
         engine.offers.withdraw(&key.id());
-        let ((running, stopped), watcher) = (oneshot::channel(), engine.clone());
+        let ((running, mut stopped), watcher, id) = (oneshot::channel(), engine.clone(), key.id());
         spawn_local(async move {
-            _ = stopped.await;
+            // The origin's client has its own time limit, so routers that pull need not give up.
+            let began = Instant::now();
+            while timeout(PROGRESS_PERIOD, &mut stopped).await.is_err() {
+                if began.elapsed() < MAX_ORIGIN_WAIT {
+                    watcher.fetches.note_progress(id);
+                }
+            }
             // If the fetch is still open now, its client has left or its origin has broken off.
             watcher.event(|node| node.refuse(fetch, Refusal::OriginFailed));
         });

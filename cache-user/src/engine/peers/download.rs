@@ -163,7 +163,7 @@ async fn receive_pieces(
 }
 
 /// Sends a pull, and waits for the first record of its answer.
-async fn ask(
+pub(super) async fn ask(
     engine: &Engine,
     peer: Peer,
     pull: TransferRecord,

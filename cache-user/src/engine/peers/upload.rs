@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use cache_core::transfer::{
-    Decoder, ItemUpload, KEEP_ALIVE, PieceUpload, TransferRecord, UploadStep,
+    Decoder, ItemUpload, KEEP_ALIVE, Pass, PieceUpload, TransferRecord, UploadStep,
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::{Pull, Record};
@@ -77,8 +77,12 @@ async fn serve_peer(engine: &Engine, peer: Addr, mut connection: PeerConnection)
         match &record {
             TransferRecord::Basic(Record::Pull(pull)) => {
                 mark_validated(engine, peer);
-                let last = send_item(engine, pull, &mut connection).await?;
-                connection.send(&[last]).await?;
+                if let Some(pass) = Pass::of(pull) {
+                    Box::pin(super::pass::serve(engine, &pass, &mut connection)).await?;
+                } else {
+                    let last = send_item(engine, pull, &mut connection).await?;
+                    connection.send(&[last]).await?;
+                }
             }
             TransferRecord::PiecePull(pull) => {
                 mark_validated(engine, peer);
@@ -190,7 +194,7 @@ async fn open(engine: &Engine, pull: &Pull) -> Result<Item, Refusal> {
 }
 
 /// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
-async fn with_keep_alives<T>(
+pub(super) async fn with_keep_alives<T>(
     connection: &mut PeerConnection,
     keep_alive: impl Fn() -> TransferRecord,
     work: impl Future<Output = T>,

@@ -1,5 +1,5 @@
-//! The life of a miss: the mesh, then the origin itself, and last any copy that may be served
-//! because the origin fails.
+//! The life of a miss: the mesh, then the origin itself or through the gateway, and last any copy
+//! that may be served because the origin fails.
 
 use cache_core::{Failure, FetchOptions, FetchRequest, Key, Refusal};
 use http::{Method, Response, StatusCode, header};
@@ -10,7 +10,6 @@ use crate::engine::{Fetched, Item, WritePermit};
 use crate::http::cache_status::{self, Forwarded, Served};
 use crate::http::error::ProxyError;
 use crate::http::fill::{self, FillOutcome, ItemFill};
-use crate::http::forward::forward;
 use crate::http::payload::Payload;
 use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Reuse;
@@ -19,7 +18,17 @@ use crate::http::policy::{fields, range, vary};
 use crate::http::shared::VIA_NAME;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
-use crate::http::{alias, manifest, marker};
+use crate::http::{alias, forward, manifest, marker, pass};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    /// For an item, which any cache may have.
+    Mesh,
+    /// From this node, with the client's own fields.
+    Origin,
+    /// The same from the gateway.
+    Gateway,
+}
 
 /// Why one way of getting the response did not.
 enum MissError {
@@ -37,12 +46,25 @@ impl Lookup<'_> {
     pub(super) async fn miss(&mut self) -> Result<Response<Payload>, ProxyError> {
         let Target { shared, url, .. } = self.target;
         let mut errors = Vec::new();
-        let mesh_first = self.is_for_the_mesh();
-        for through_mesh in [mesh_first, !mesh_first] {
-            let attempt = match through_mesh {
-                true if self.may_use_mesh() => self.ask_mesh().await,
-                true => continue,
-                false => self.ask_origin(None).await,
+        let ways = if self.is_for_the_mesh() {
+            [Way::Mesh, Way::Origin, Way::Gateway]
+        } else if shared.url_state.borrow().is_unshareable(url) {
+            [Way::Origin, Way::Gateway, Way::Mesh]
+        } else {
+            [Way::Origin, Way::Mesh, Way::Gateway]
+        };
+        for way in ways {
+            let attempt = match way {
+                Way::Mesh if self.may_use_mesh() => self.ask_mesh().await,
+                Way::Origin if self.may_pass(&errors) && self.target.is_only_by_gateway() => {
+                    Err(MissError::Unreached(OriginError::no_route()))
+                }
+                Way::Origin => self.ask_origin(None).await,
+                Way::Gateway => match self.ask_gateway(&errors).await {
+                    Some(attempt) => attempt,
+                    None => continue,
+                },
+                Way::Mesh => continue,
             };
             match attempt {
                 Ok(response) => {
@@ -55,9 +77,9 @@ impl Lookup<'_> {
             // The origin has been tried, by this node or for it.
             let tried = match errors.last() {
                 Some(MissError::Failing(_)) => true,
-                Some(MissError::Unreached(_)) => through_mesh,
+                Some(MissError::Unreached(_)) => way == Way::Mesh,
                 Some(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))) => {
-                    self.local_fallback().is_some()
+                    way == Way::Gateway || self.local_fallback().is_some()
                 }
                 _ => false,
             };
@@ -65,8 +87,11 @@ impl Lookup<'_> {
                 break;
             }
         }
-        let answered =
-            errors.iter().any(|it| matches!(it, MissError::Failing(_) | MissError::Unfit));
+        let answered = errors.iter().any(|error| match error {
+            MissError::Mesh(failure) => *failure == Failure::Refused(Refusal::NotShareable),
+            MissError::Failing(_) | MissError::Unfit => true,
+            MissError::Unreached(_) => false,
+        });
         shared.url_state.borrow_mut().set_unreachable(url, !answered);
         match self.fallback().await {
             Some(item) => {
@@ -92,6 +117,29 @@ impl Lookup<'_> {
         self.key.is_some()
             && !self.asked.no_store
             && !fields::members(&self.request, header::VIA).any(ours)
+    }
+
+    /// Whether the gateway may be asked to pass the request on, as far as `errors` tell.
+    fn may_pass(&self, errors: &[MissError]) -> bool {
+        let leaves_hope = |error: &MissError| match error {
+            MissError::Mesh(failure) => {
+                matches!(failure, Failure::Refused(Refusal::NotShareable | Refusal::OriginFailed))
+            }
+            MissError::Unreached(error) => error.is_unsent(),
+            MissError::Unfit | MissError::Failing(_) => true,
+        };
+        !self.in_background
+            && pass::is_allowed(&self.method, &self.request)
+            && errors.iter().all(leaves_hope)
+    }
+
+    async fn ask_gateway(&self, errors: &[MissError]) -> Option<Attempt> {
+        let refused = errors.iter().any(|error| matches!(error, MissError::Mesh(_)));
+        let request = self.may_pass(errors).then(|| self.request.clone())?;
+        Some(match pass::send(self.target, &self.method, request, self.why(), refused).await? {
+            Ok(response) if is_failure(response.status()) => Err(MissError::Failing(response)),
+            passed => passed.map_err(MissError::Mesh),
+        })
     }
 
     async fn ask_mesh(&mut self) -> Attempt {
@@ -163,6 +211,7 @@ impl Lookup<'_> {
         if self.key.as_ref().is_some_and(|key| !key.variant().is_empty()) {
             // The marker may be out of date.
             shared.cache.purge(url.as_str());
+            shared.url_state.borrow_mut().set_wants_origin(url, false);
             (self.key, self.held) = (Some(self.target.key("")), None);
         }
     }
@@ -172,7 +221,7 @@ impl Lookup<'_> {
         let is_narrow = fields::NARROWING.iter().any(|name| self.request.contains_key(name));
         let as_it_came = self.method == Method::HEAD || (is_narrow && !self.is_for_the_mesh());
         let Some(key) = self.key.clone().filter(|_| permit.is_some() || !as_it_came) else {
-            return self.pass().await;
+            return self.forward().await;
         };
         let stale = permit.as_ref().map_or_else(|| self.held.clone(), WritePermit::stale);
         let (target, files, request) =
@@ -191,14 +240,14 @@ impl Lookup<'_> {
                     return Ok(part);
                 }
                 let Ok(mut response) = self.deliver(item, self.fetched()).await else {
-                    return self.pass().await;
+                    return self.forward().await;
                 };
                 response.headers_mut().extend(withheld);
                 Ok(response)
             }
             FillOutcome::Unshared(whole) if is_narrow && whole.status() == StatusCode::OK => {
                 drop(whole);
-                self.pass().await
+                self.forward().await
             }
             FillOutcome::Unshared(response) => Ok(self.passed(response)),
             FillOutcome::Failing(response) => Err(MissError::Failing(self.passed(response))),
@@ -215,12 +264,13 @@ impl Lookup<'_> {
         {
             return None;
         }
-        self.pass().await.ok().filter(|part| part.status() == StatusCode::PARTIAL_CONTENT)
+        self.forward().await.ok().filter(|part| part.status() == StatusCode::PARTIAL_CONTENT)
     }
 
     /// Sends the request just as it came, and stores nothing.
-    async fn pass(&self) -> Attempt {
-        let forwarded = forward(self.target, &self.method, self.request.clone(), Payload::EMPTY);
+    async fn forward(&self) -> Attempt {
+        let forwarded =
+            forward::directly(self.target, &self.method, self.request.clone(), Payload::EMPTY);
         let response = forwarded.await.map_err(MissError::Unreached)?;
         if is_failure(response.status()) {
             return Err(MissError::Failing(response));

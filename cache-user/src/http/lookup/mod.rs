@@ -108,7 +108,11 @@ impl<'a> Lookup<'a> {
     fn find_held(&mut self) {
         let held = |key: &Option<Key>| self.target.shared.cache.stored(&key.as_ref()?.id());
         self.held = held(&self.key);
-        if let Some(selecting) = self.held.as_ref().and_then(marker::read) {
+        let selecting = match (&self.held, &self.key) {
+            (None, Some(key)) if key.variant().is_empty() => self.expected_variant(),
+            (held, _) => held.as_ref().and_then(marker::read),
+        };
+        if let Some(selecting) = selecting {
             self.key = selecting.variant(&self.request).map(|variant| self.target.key(&variant));
             self.held = held(&self.key);
         }

@@ -1,10 +1,11 @@
 //! Variants that a request needs although the origin's Vary does not say so.
 
-use http::header;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use super::Lookup;
 use crate::engine::Item;
 use crate::http::manifest;
+use crate::http::policy::reuse::Stored;
 use crate::http::policy::vary::Selecting;
 use crate::http::policy::{fields, redirects};
 
@@ -12,20 +13,58 @@ impl Lookup<'_> {
     /// If `item` was fetched without something that this request needs, the fields that select a
     /// variant which has that. They are always more than the item's own.
     pub(super) fn narrower(&self, item: &Item) -> Option<Selecting> {
+        let (key, origin) = (item.head().key(), self.other_site());
         // The gateway may not know that this router has a mirror or a rule for the URL.
-        if !self.target.treatment.follow || !redirects::is_redirect(item.head().status()) {
-            return None;
+        let may_follow = self.target.treatment.follow
+            && redirects::is_redirect(item.head().status())
+            && !manifest::names(key, &fields::FOLLOW);
+        // Object stores send the fields for CORS, Vary too, only to a request that has Origin.
+        let origin = origin.filter(|_| !manifest::names(key, &header::ORIGIN));
+        let stored = (may_follow || origin.is_some()).then(|| self.target.read(item));
+        let stored = stored.filter(|stored| !stored.headers.contains_key(fields::ALIAS))?;
+
+        let allowed = stored.headers.get(header::ACCESS_CONTROL_ALLOW_ORIGIN);
+        let follow = may_follow && self.leads_on(&stored);
+        let cors = origin.is_some_and(|own| allowed.is_none_or(|it| it != "*" && it != own));
+        if cors && stored.status == StatusCode::OK {
+            self.target.shared.url_state.borrow_mut().set_wants_origin(&self.target.url, true);
         }
-        let (stored, key) = (self.target.read(item), item.head().key());
-        let mut chain = redirects::Chain::new(self.target.url.clone(), Default::default());
-        let follow = !manifest::names(key, &fields::FOLLOW)
-            && !stored.headers.contains_key(fields::ALIAS)
-            && chain.follow(stored.status, &stored.headers) == Ok(true);
-        let mut selecting = Selecting::of_variant(key.variant());
-        selecting.add(follow.then_some(fields::FOLLOW)?);
-        // No marker will say whether the response is compressed, or a large file.
-        selecting.add(header::ACCEPT_ENCODING);
-        selecting.add(manifest::PIECES);
-        Some(selecting)
+        (follow || cors).then(|| extended(key.variant(), follow, cors))
     }
+
+    /// The fields to begin with at an origin whose other files needed Origin. Fetching the file
+    /// without it first would bring it across the mesh twice.
+    pub(super) fn expected_variant(&self) -> Option<Selecting> {
+        let wanted = || self.target.shared.url_state.borrow().wants_origin(&self.target.url);
+        (self.other_site().is_some() && wanted()).then(|| extended("", false, true))
+    }
+
+    /// The request's Origin, unless that is the very site that it is sent to.
+    fn other_site(&self) -> Option<&HeaderValue> {
+        let host = || self.request.get(header::HOST).map(HeaderValue::as_bytes);
+        let is_own =
+            |site: &[u8]| site.strip_prefix(b"http://").is_some_and(|it| Some(it) == host());
+        self.request.get(header::ORIGIN).filter(|site| !is_own(site.as_bytes()))
+    }
+
+    fn leads_on(&self, redirect: &Stored) -> bool {
+        let mut chain = redirects::Chain::new(self.target.url.clone(), HeaderMap::new());
+        chain.follow(redirect.status, &redirect.headers) == Ok(true)
+    }
+}
+
+fn extended(variant: &str, follow: bool, cors: bool) -> Selecting {
+    let mut selecting = Selecting::of_variant(variant);
+    // No marker will say what the response varies on, or whether it is a large file.
+    selecting.add(header::ACCEPT_ENCODING);
+    selecting.add(manifest::PIECES);
+    if follow {
+        selecting.add(fields::FOLLOW);
+    }
+    if cors {
+        selecting.add(header::ORIGIN);
+        selecting.add(header::ACCESS_CONTROL_REQUEST_HEADERS);
+        selecting.add(header::ACCESS_CONTROL_REQUEST_METHOD);
+    }
+    selecting
 }

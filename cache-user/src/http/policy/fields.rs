@@ -58,6 +58,9 @@ pub(crate) const ALIAS: HeaderName = HeaderName::from_static("cache-user-alias")
 /// In a variant, it has the gateway follow redirects.
 pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
 
+/// In a pass: the gateway has just refused to share this very URL.
+pub(crate) const REFUSED: HeaderName = HeaderName::from_static("cache-user-refused");
+
 /// In a request it asks for the story; in the response each line is one step of it.
 pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
@@ -187,18 +190,23 @@ pub(crate) fn encode(headers: &HeaderMap) -> Vec<u8> {
     lines
 }
 
-/// Reads stored lines without copying their values. Another router wrote them, so lines that are
-/// malformed, would reframe the response or would set a cookie are skipped.
+/// Reads stored lines. Another router wrote them, so those that would reframe the response or set
+/// a cookie are skipped.
 pub(crate) fn decode(lines: &Bytes) -> HeaderMap {
+    decode_if(lines, |name| {
+        !is_hop_by_hop(name) && name != header::CONTENT_LENGTH && name != header::SET_COOKIE
+    })
+}
+
+/// Reads the lines that are well formed and `wanted`, without copying their values.
+pub(crate) fn decode_if(lines: &Bytes, wanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     const MAX_FIELDS: usize = 256;
     let field = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         let name = HeaderName::from_bytes(name).ok()?;
         let value =
             HeaderValue::from_maybe_shared(lines.slice_ref(value[1..].trim_ascii())).ok()?;
-        let unstored =
-            is_hop_by_hop(&name) || name == header::CONTENT_LENGTH || name == header::SET_COOKIE;
-        (!unstored).then_some((name, value))
+        wanted(&name).then_some((name, value))
     };
     let mut headers = HeaderMap::with_capacity(12);
     for (name, value) in lines.split(|&byte| byte == b'\n').take(MAX_FIELDS).filter_map(field) {

@@ -90,6 +90,11 @@ pub(crate) fn added_fields<'a>(rules: &'a [Rule], url: &'a Url) -> &'a [(HeaderN
     applying(rules, url).map(|rule| &rule.headers[..]).find(|it| !it.is_empty()).unwrap_or(&[])
 }
 
+/// Whether a rule's field may go to other hosts too. Any other may be a credential.
+pub(crate) fn is_harmless(name: &HeaderName) -> bool {
+    matches!(*name, header::REFERER | header::USER_AGENT)
+}
+
 fn folders<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
     let folder = |text: &String| match text.parse::<Url>() {
         Ok(url) if url.query().is_none() && !text.contains('*') => {

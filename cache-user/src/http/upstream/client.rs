@@ -3,35 +3,29 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
-use std::path::Path;
+use std::net::IpAddr;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use http::{HeaderMap, Method, Request, Response, header};
+use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
-use tokio::task::{spawn_blocking, spawn_local};
-use tokio::time::timeout;
+use tokio::task::spawn_local;
 
+use super::connector::{Connected, Connector};
 use super::guard::Reach;
+use super::parent::Parent;
 use super::tls::TlsClient;
 use crate::http::idle_timeout::IdleTimeout;
+use crate::http::options::Options;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
 use crate::http::url::Url;
-use crate::net::{OnFailure, race};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long one address has to itself before the next is tried too (RFC 8305).
-const HEAD_START: Duration = Duration::from_millis(250);
-const MAX_ADDRESSES: usize = 8;
-/// How long an origin may be silent, and so how long an idle connection is kept.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a connection may have been idle and still be used.
+const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 16;
 /// Bounds a response's head, and each piece of its body.
 const READ_BUFFER: usize = 64 << 10;
@@ -46,12 +40,28 @@ pub(crate) enum OriginError {
     Dns(io::Error),
     #[error("cannot connect to the origin: {0}")]
     Connect(io::Error),
+    #[error("cannot connect to the origin in time")]
+    ConnectTimeout,
+    #[error("cannot use the --parent-proxy: {0}")]
+    Parent(String),
     #[error("TLS with the origin failed: {0}")]
     Tls(io::Error),
     #[error("the origin did not answer in time")]
     Timeout,
     #[error("the origin gave no valid response: {0}")]
     Protocol(String),
+}
+
+impl OriginError {
+    /// What a connection would most likely end in, because the last one did.
+    pub(crate) fn no_route() -> Self {
+        Self::Connect(io::Error::other("the last attempt failed"))
+    }
+
+    /// Whether the origin has seen nothing of the request.
+    pub(crate) fn is_unsent(&self) -> bool {
+        !matches!(self, Self::Timeout | Self::Protocol(_))
+    }
 }
 
 impl From<hyper::Error> for OriginError {
@@ -67,18 +77,25 @@ impl From<hyper::Error> for OriginError {
 
 struct OriginConnection {
     origin: String,
-    peer: IpAddr,
+    addresses: Vec<IpAddr>,
+    parent: Option<Parent>,
+    used: Instant,
     sender: SendRequest<Payload>,
 }
 
 pub(crate) struct OriginClient {
+    pub connector: Connector,
+    /// How long an origin may be silent.
+    patience: Duration,
     tls: TlsClient,
     idle: Rc<RefCell<VecDeque<OriginConnection>>>,
 }
 
 impl OriginClient {
-    pub(crate) fn new(ca_file: Option<&Path>) -> anyhow::Result<Self> {
-        Ok(Self { tls: TlsClient::new(ca_file)?, idle: Rc::default() })
+    pub(crate) fn new(options: &Options) -> anyhow::Result<Self> {
+        let tls = TlsClient::new(options.ca_file.as_deref())?;
+        let connector = Connector { parents: options.parent_proxy.clone() };
+        Ok(Self { connector, patience: options.origin_timeout, tls, idle: Rc::default() })
     }
 
     /// Sends one request. The response has no hop-by-hop fields.
@@ -95,44 +112,59 @@ impl OriginClient {
             && body.is_end_stream()
             && let Some(kept) = self.take_idle(url, reach)
         {
-            match self.exchange(kept, request(method, url, headers, Payload::EMPTY)?).await {
+            match self.exchange(kept, method, url, headers, Payload::EMPTY).await {
                 Err(OriginError::Protocol(_)) => {}
                 answered => return answered,
             }
         }
         let connection = self.connect(url, reach).await?;
-        self.exchange(connection, request(method, url, headers, body)?).await
+        self.exchange(connection, method, url, headers, body).await
     }
 
     fn take_idle(&self, url: &Url, reach: Reach<'_>) -> Option<OriginConnection> {
         let mut idle = self.idle.borrow_mut();
-        idle.retain(|kept| !kept.sender.is_closed());
-        let at = idle
-            .iter()
-            .rposition(|kept| kept.origin == url.origin() && reach.permits(kept.peer))?;
+        idle.retain(|kept| !kept.sender.is_closed() && kept.used.elapsed() < KEPT_FOR);
+        let at = idle.iter().rposition(|kept| {
+            kept.origin == url.origin() && kept.addresses.iter().all(|&it| reach.permits(it))
+        })?;
         idle.remove(at)
     }
 
     async fn connect(&self, url: &Url, reach: Reach<'_>) -> Result<OriginConnection, OriginError> {
-        let stream = connect_guarded(url.host(), url.port(), reach).await?;
-        let peer = stream.peer_addr().map_err(OriginError::Connect)?.ip();
-        let stream = IdleTimeout::new(stream, IDLE_TIMEOUT);
+        let Connected { stream, addresses, parent } =
+            self.connector.connect(url.host(), url.port(), reach, url.is_tls()).await?;
+        let stream = IdleTimeout::new(stream, self.patience);
         let sender = if url.is_tls() {
             handshake(self.tls.connect(url.host(), stream).await.map_err(OriginError::Tls)?).await?
         } else {
             handshake(stream).await?
         };
-        Ok(OriginConnection { origin: url.origin().to_owned(), peer, sender })
+        Ok(OriginConnection {
+            origin: url.origin().to_owned(),
+            addresses,
+            parent,
+            used: Instant::now(),
+            sender,
+        })
     }
 
     async fn exchange(
         &self,
         mut connection: OriginConnection,
-        request: Request<Payload>,
+        method: &Method,
+        url: &Url,
+        headers: &HeaderMap,
+        body: Payload,
     ) -> Result<Response<Payload>, OriginError> {
+        let request = request(method, url, headers, body, connection.parent.as_ref())?;
         let mut response = connection.sender.send_request(request).await?;
         if response.status().is_informational() {
             return Err(OriginError::Protocol("it switched protocols unasked".into()));
+        }
+        if connection.parent.is_some()
+            && response.status() == StatusCode::PROXY_AUTHENTICATION_REQUIRED
+        {
+            return Err(OriginError::Parent("it wants another user name or password".into()));
         }
         let idle = Rc::clone(&self.idle);
         spawn_local(async move {
@@ -142,48 +174,12 @@ impl OriginClient {
                 if idle.len() == MAX_IDLE {
                     idle.pop_front();
                 }
-                idle.push_back(connection);
+                idle.push_back(OriginConnection { used: Instant::now(), ..connection });
             }
         });
         fields::strip_hop_by_hop(response.headers_mut());
         Ok(response.map(Payload::Relayed))
     }
-}
-
-/// Connects to `host`. The guard judges the very addresses that are connected to, so a name cannot
-/// resolve to one thing for the check and another for the connection.
-pub(crate) async fn connect_guarded(
-    host: &str,
-    port: u16,
-    reach: Reach<'_>,
-) -> Result<TcpStream, OriginError> {
-    let resolve_and_connect = async {
-        let found = resolve(host, port).await.map_err(OriginError::Dns)?.into_iter();
-        let (permitted, refused): (Vec<_>, Vec<_>) =
-            found.partition(|address| reach.permits(address.ip()));
-        match refused.first() {
-            Some(address) if permitted.is_empty() => Err(OriginError::Forbidden(address.ip())),
-            _ => {
-                let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(TcpStream::connect);
-                race(attempts, HEAD_START, OnFailure::TryNext).await.map_err(OriginError::Connect)
-            }
-        }
-    };
-    timeout(CONNECT_TIMEOUT, resolve_and_connect).await.unwrap_or(Err(OriginError::Timeout))
-}
-
-async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-    /// A dead name server must not tie up every thread: the disk needs some too.
-    static LOOKUPS: Semaphore = Semaphore::const_new(4);
-    if let Ok(address) = host.parse::<IpAddr>() {
-        return Ok(vec![(address, port).into()]);
-    }
-    let (host, turn) = (host.to_owned(), LOOKUPS.acquire().await);
-    spawn_blocking(move || {
-        let _held_even_if_nobody_waits = turn;
-        (host, port).to_socket_addrs().map(Iterator::collect)
-    })
-    .await?
 }
 
 async fn handshake(
@@ -201,10 +197,14 @@ fn request(
     url: &Url,
     headers: &HeaderMap,
     body: Payload,
+    parent: Option<&Parent>,
 ) -> Result<Request<Payload>, OriginError> {
-    let request = Request::builder().method(method).uri(url.path_and_query()).body(body);
+    let target = if parent.is_some() { url.as_str() } else { url.path_and_query() };
+    let request = Request::builder().method(method).uri(target).body(body);
     let mut request = request.map_err(|error| OriginError::Protocol(error.to_string()))?;
     request.headers_mut().clone_from(headers);
     request.headers_mut().insert(header::HOST, fields::value(url.authority()));
+    let credentials = parent.and_then(|parent| parent.credentials.clone());
+    request.headers_mut().extend(credentials.map(|value| (header::PROXY_AUTHORIZATION, value)));
     Ok(request)
 }

@@ -1,4 +1,4 @@
-//! Who may ask the proxy, and which addresses it may connect_guarded for them.
+//! Who may ask the proxy, and which addresses it may connect to for them.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 

@@ -1,8 +1,10 @@
 //! Where responses come from: web origins, and folders that this node publishes.
 
 pub(super) mod client;
+pub(super) mod connector;
 pub(super) mod folder;
 pub(super) mod guard;
+pub(super) mod parent;
 #[cfg(feature = "tls")]
 mod tls;
 

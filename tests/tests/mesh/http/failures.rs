@@ -44,7 +44,7 @@ fn a_failed_validation_is_an_error_but_keeps_the_copy() {
     mesh.origin.handle("/a", tagged(b"kept", "v1", "max-age=0"));
     mesh.daemon(2).get(&url);
     mesh.origin.serve("/a", Reply::new(503, "busy"));
-    assert_eq!([1, 2].map(|number| mesh.daemon(number).get(&url).status), [503, 502]);
+    assert_eq!([1, 2].map(|number| mesh.daemon(number).get(&url).status), [503, 503]);
     mesh.origin.serve("/a", Reply::new(304, ""));
     assert_eq!(mesh.daemon(2).get(&url).text(), "kept");
 }

@@ -3,7 +3,7 @@
 use std::net::TcpStream;
 use std::process::Command;
 
-use cache_lab::{Mesh, Reply, Topology, require_lab, wait_until};
+use cache_lab::{Mesh, Node, Process, Reply, Topology, require_lab, wait_until};
 
 use super::star;
 
@@ -31,6 +31,22 @@ fn an_item_is_the_same_by_mirror_and_by_proxy() {
     assert_eq!(mesh.origin.hits("/above"), 0);
 }
 
+/// Serves `https://files.example/a` on loopback, under the root in `ca.pem`.
+pub(super) fn https_origin(node: &Node) -> Process {
+    node.write(
+        "a",
+        "HTTP/1.0 200 OK\r\nCache-Control: max-age=600\r\nContent-Length: 4\r\n\r\nsafe",
+    );
+    node.sh("new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
+        $new -subj /CN=lab -keyout ca.key -out ca.pem
+        $new -subj /CN=files -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
+            -addext subjectAltName=DNS:files.example -addext basicConstraints=CA:FALSE");
+    let server = "s_server -quiet -HTTP -accept 127.0.0.1:443 -cert cert.pem -key key.pem";
+    let origin = node.spawn(Command::new("openssl").args(server.split(' ')));
+    wait_until("the origin", || node.enter(|| TcpStream::connect("127.0.0.1:443").is_ok()));
+    origin
+}
+
 #[test]
 fn a_leaf_without_dns_or_tls_gets_an_https_origins_files() {
     require_lab!("openssl");
@@ -39,17 +55,7 @@ fn a_leaf_without_dns_or_tls_gets_an_https_origins_files() {
     for name in ["files.example", "impostor.example"] {
         gateway.resolve(name, [127, 0, 0, 1].into());
     }
-    gateway.write(
-        "a",
-        "HTTP/1.0 200 OK\r\nCache-Control: max-age=600\r\nContent-Length: 4\r\n\r\nsafe",
-    );
-    gateway.sh("new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
-        $new -subj /CN=lab -keyout ca.key -out ca.pem
-        $new -subj /CN=files -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
-            -addext subjectAltName=DNS:files.example -addext basicConstraints=CA:FALSE");
-    let server = "s_server -quiet -HTTP -accept 127.0.0.1:443 -cert cert.pem -key key.pem";
-    let _origin = gateway.spawn(Command::new("openssl").args(server.split(' ')));
-    wait_until("the origin", || gateway.enter(|| TcpStream::connect("127.0.0.1:443").is_ok()));
+    let _origin = https_origin(gateway);
 
     let untrusting = gateway.daemon("--mirror /=https://files.example");
     assert!(untrusting.get("/a").text().contains("certificate"));

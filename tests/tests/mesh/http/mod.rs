@@ -2,11 +2,14 @@
 
 mod bodies;
 mod clients;
+mod cors;
 mod express;
 mod failures;
 mod guards;
 mod mirrors;
+mod no_route;
 mod one_copy;
+mod parent_proxy;
 mod privacy;
 mod repositories;
 mod semantics;

@@ -1,0 +1,98 @@
+//! Both ends of a pass, on connections between daemons.
+
+use std::io;
+
+use cache_core::transfer::{Pass, PassDownload, PassPart, PassUpload, SILENCE, TransferRecord};
+use cache_core::wire::stream::Record;
+use cache_core::{Endpoint, Failure, Refusal, TransferError};
+use tokio::sync::mpsc;
+
+use super::connection::PeerConnection;
+use super::download::{Peer, ask};
+use super::upload::with_keep_alives;
+use crate::engine::Engine;
+
+/// The response to a pass, as it arrives. Dropping it ends the pass.
+pub(crate) struct PassReader {
+    engine: Engine,
+    server: Endpoint,
+    download: PassDownload,
+    /// `None` after the end.
+    connection: Option<PeerConnection>,
+    first: Option<TransferRecord>,
+}
+
+impl PassReader {
+    /// `None` if there is no other router to ask.
+    pub(in crate::engine) async fn open(
+        engine: &Engine,
+        pass: Pass,
+    ) -> Option<Result<Self, Failure>> {
+        let server = engine.host.event(|node| node.server_for(pass.host()))?;
+        let download = PassDownload::new(pass);
+        let asked = ask(engine, Peer { endpoint: server, connect_retry: None }, download.request());
+        Some(asked.await.map_err(|_| Failure::Unreachable).map(|(connection, first)| Self {
+            engine: engine.clone(),
+            server,
+            download,
+            connection: Some(connection),
+            first: Some(first),
+        }))
+    }
+
+    pub(crate) fn server(&self) -> cache_core::Addr {
+        self.server.addr
+    }
+
+    pub(crate) async fn next(&mut self) -> Result<PassPart, Failure> {
+        let Self { engine, server, download, connection, first } = self;
+        loop {
+            let open = connection.as_mut().ok_or(Failure::Unreachable)?;
+            let record = match first.take() {
+                Some(record) => record,
+                None => open.read(SILENCE).await.map_err(|_| Failure::Unreachable)?,
+            };
+            match engine.host.event(|node| download.handle(node, record)) {
+                Ok(None) => {}
+                Ok(Some(part)) => {
+                    if let Some(free) = connection.take_if(|_| matches!(part, PassPart::End(_))) {
+                        engine.pool.put(*server, free);
+                    }
+                    return Ok(part);
+                }
+                Err(TransferError::Refused(refusal)) => return Err(Failure::Refused(refusal)),
+                Err(TransferError::Bad(error)) => {
+                    return Err(Failure::Rejected { holder: server.addr, error });
+                }
+                Err(_) => return Err(Failure::Unreachable),
+            }
+        }
+    }
+}
+
+/// Answers another router's pass.
+pub(super) async fn serve(
+    engine: &Engine,
+    pass: &Pass,
+    connection: &mut PeerConnection,
+) -> io::Result<()> {
+    let ((sender, mut parts), mut upload) = (mpsc::channel(1), PassUpload::new(pass));
+    let fetching = async move {
+        Ok(match engine.origin.get() {
+            Some(origin) => origin.pass(pass, sender).await,
+            None => Err(Refusal::Busy),
+        })
+    };
+    let sending = async {
+        let keep_alive = || Record::KeepAlive(0).into();
+        while let Some(part) = with_keep_alives(connection, keep_alive, parts.recv()).await? {
+            let records = engine.host.with(|host| upload.records(part, host.signer.as_ref()));
+            connection.send(&records.map_err(io::Error::other)?).await?;
+        }
+        io::Result::Ok(())
+    };
+    match tokio::try_join!(fetching, sending)? {
+        (Ok(()), ()) => Ok(()),
+        (Err(refusal), ()) => connection.send(&[Record::Refused(refusal).into()]).await,
+    }
+}

@@ -1,0 +1,106 @@
+//! Opens connections towards origins: past the address guard, directly or through a parent proxy.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use super::client::OriginError;
+use super::guard::Reach;
+use super::parent::{Parent, ParentProxies};
+use crate::net::{OnFailure, race};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long one address has to itself before the next is tried too (RFC 8305).
+const HEAD_START: Duration = Duration::from_millis(250);
+const MAX_ADDRESSES: usize = 8;
+/// Behind a parent proxy there may be no name server at all.
+const PARENT_LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Connector {
+    pub parents: Option<ParentProxies>,
+}
+
+pub(crate) struct Connected {
+    pub stream: TcpStream,
+    /// What the guard judged.
+    pub addresses: Vec<IpAddr>,
+    /// The proxy that it ends at, unless it leads to the origin itself.
+    pub parent: Option<Parent>,
+}
+
+impl Connector {
+    /// With `tunnel`, it leads to the origin itself even through a parent.
+    pub(crate) async fn connect(
+        &self,
+        host: &str,
+        port: u16,
+        reach: Reach<'_>,
+        tunnel: bool,
+    ) -> Result<Connected, OriginError> {
+        let connecting = async {
+            let Some(parent) = self.parents.as_ref().and_then(|it| it.choose(host, tunnel)) else {
+                let stream = self.connect_guarded(host, port, reach).await?;
+                let addresses = vec![stream.peer_addr().map_err(OriginError::Connect)?.ip()];
+                return Ok(Connected { stream, addresses, parent: None });
+            };
+            // The parent may pick any of them. A name that only it can resolve is its to judge.
+            let found = timeout(PARENT_LOOKUP_TIMEOUT, resolve(host, port)).await;
+            let addresses: Vec<_> =
+                found.into_iter().flatten().flatten().map(|it| it.ip()).collect();
+            if let Some(&refused) = addresses.iter().find(|&&address| !reach.permits(address)) {
+                return Err(OriginError::Forbidden(refused));
+            }
+            let failed = |why: &dyn ToString| OriginError::Parent(why.to_string());
+            let stream =
+                self.connect_guarded(parent.url.host(), parent.url.port(), Reach::Anywhere);
+            let mut stream = stream.await.map_err(|error| match error {
+                OriginError::Dns(error) | OriginError::Connect(error) => failed(&error),
+                error => error,
+            })?;
+            if tunnel {
+                parent.tunnel(&mut stream, host, port).await.map_err(|error| failed(&error))?;
+            }
+            Ok(Connected { stream, addresses, parent: Some(parent.clone()).filter(|_| !tunnel) })
+        };
+        timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or(Err(OriginError::ConnectTimeout))
+    }
+
+    /// The guard judges the very addresses that are connected to, so a name cannot resolve to one
+    /// thing for the check and another for the connection.
+    async fn connect_guarded(
+        &self,
+        host: &str,
+        port: u16,
+        reach: Reach<'_>,
+    ) -> Result<TcpStream, OriginError> {
+        let found = resolve(host, port).await.map_err(OriginError::Dns)?.into_iter();
+        let (permitted, refused): (Vec<_>, Vec<_>) =
+            found.partition(|address| reach.permits(address.ip()));
+        match refused.first() {
+            Some(address) if permitted.is_empty() => Err(OriginError::Forbidden(address.ip())),
+            _ => {
+                let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(TcpStream::connect);
+                race(attempts, HEAD_START, OnFailure::TryNext).await.map_err(OriginError::Connect)
+            }
+        }
+    }
+}
+
+async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    /// A dead name server must not tie up every thread: the disk needs some too.
+    static LOOKUPS: Semaphore = Semaphore::const_new(4);
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![(address, port).into()]);
+    }
+    let (host, turn) = (host.to_owned(), LOOKUPS.acquire().await);
+    spawn_blocking(move || {
+        let _held_even_if_nobody_waits = turn;
+        (host, port).to_socket_addrs().map(Iterator::collect)
+    })
+    .await?
+}
