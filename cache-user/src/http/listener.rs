@@ -12,7 +12,8 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::fast_path::FastPath;
 use super::idle_timeout::IdleTimeout;
-use super::route::Router;
+use super::interim::ClientStream;
+use super::route::{Client, Router};
 use super::upstream::guard;
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 
@@ -61,10 +62,11 @@ async fn serve_connection(
         Err(_) => return stream.abort(),
     }
 
-    let (router, permit) = (&router, &Rc::new(permit));
+    let (stream, interim) = ClientStream::new(stream);
+    let (router, client) = (&router, &Client { permit: Rc::new(permit), interim });
     let service =
         service_fn(
-            |request| async move { Ok::<_, Infallible>(router.route(request, permit).await) },
+            |request| async move { Ok::<_, Infallible>(router.route(request, client).await) },
         );
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -76,11 +78,11 @@ async fn serve_connection(
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
     if let Err(error) = (&mut connection).await {
-        tracing::debug!(client = %permit.peer(), %error, "a connection ended badly");
+        tracing::debug!(client = %client.permit.peer(), %error, "a connection ended badly");
         // Between responses, the last one may still be in the socket on its way to a slow client.
         let between_responses = error.is_timeout() || error.is_parse();
         if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {
-            parts.io.into_inner().abort();
+            parts.io.into_inner().stream.abort();
         }
     }
 }

@@ -11,7 +11,7 @@ use super::policy::redirects::{Chain, TooMany};
 use super::policy::storing::{Identity, is_failure};
 use super::policy::{fields, rules};
 use super::target::Target;
-use super::upstream::client::OriginError;
+use super::upstream::client::{OriginError, OriginRequest};
 use super::upstream::folder;
 use super::upstream::guard::Reach;
 use super::url::Url;
@@ -102,7 +102,9 @@ impl Target {
             fields::strip_internal(&mut headers);
             headers.append(header::VIA, self.shared.via.clone());
             headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
-            let sent = self.settings.origins.send(method, url, &headers, body, reach).await;
+            let request =
+                OriginRequest { method, url, headers: &headers, interim: self.interim.as_ref() };
+            let sent = self.settings.origins.send(request, body, reach).await;
             let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
             fields::strip_internal(response.headers_mut());

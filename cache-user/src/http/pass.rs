@@ -11,6 +11,7 @@ use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
 use super::cache_status::{self, CacheName, Forwarded};
+use super::interim::Interim;
 use super::payload::{Chunks, Payload};
 use super::policy::storing::Identity;
 use super::policy::{fields, rules};
@@ -61,16 +62,22 @@ async fn receive(
 ) -> Result<Response<Payload>, Failure> {
     let malformed =
         Failure::Rejected { holder: reader.server(), error: cache_core::ItemError::Malformed };
-    let PassPart::Head(status, lines) = reader.next().await? else { return Err(malformed) };
-    let status =
-        StatusCode::from_u16(status).ok().filter(|it| !it.is_informational()).ok_or(malformed)?;
-    let mut headers = fields::decode_if(&lines, |name| !fields::is_hop_by_hop(name));
+    let (status, mut headers) = loop {
+        let PassPart::Head(status, lines) = reader.next().await? else { return Err(malformed) };
+        let status = StatusCode::from_u16(status).map_err(|_| malformed)?;
+        let headers = fields::decode_if(&lines, |name| !fields::is_hop_by_hop(name));
+        match &target.interim {
+            _ if !status.is_informational() => break (status, headers),
+            Some(interim) => interim.push(status, headers),
+            None => {}
+        }
+    };
     fields::strip_internal(&mut headers);
     let len = headers.remove(header::CONTENT_LENGTH).and_then(|it| fields::number(it.as_bytes()));
     headers.extend(len.map(|len| (header::CONTENT_LENGTH, len.into())));
 
     let gateway = CacheName(reader.server());
-    let mut body = PassBody { reader, left: len, ended: false };
+    let mut body = PassBody { reader, left: len, trailers: None };
     let has_none = method == Method::HEAD || matches!(status.as_u16(), 204 | 304) || len == Some(0);
     let mut response = Response::new(if has_none {
         // Its end frees the connection.
@@ -88,15 +95,16 @@ struct PassBody {
     reader: PassReader,
     /// Of the length that was announced.
     left: Option<u64>,
-    ended: bool,
+    /// Once it has ended.
+    trailers: Option<HeaderMap>,
 }
 
 impl PassBody {
     async fn read(&mut self) -> io::Result<Option<Bytes>> {
         match self.reader.next().await.map_err(io::Error::other)? {
             PassPart::Data(data) => Ok(Some(data)),
-            PassPart::End(_) => {
-                self.ended = true;
+            PassPart::End(lines) => {
+                self.trailers = Some(fields::decode(&lines));
                 Ok(None)
             }
             _ => Err(io::ErrorKind::InvalidData.into()),
@@ -106,14 +114,18 @@ impl PassBody {
 
 impl Chunks for PassBody {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
-        let data = if self.ended { None } else { self.read().await? };
+        let data = if self.trailers.is_some() { None } else { self.read().await? };
         self.left =
             self.left.map(|left| left.saturating_sub(data.as_ref().map_or(0, Bytes::len) as u64));
         // Nobody reads past the announced length, but only the end frees the connection.
-        if self.left == Some(0) && !self.ended {
+        if self.left == Some(0) && self.trailers.is_none() {
             self.read().await?;
         }
         Ok(data)
+    }
+
+    fn into_trailers(self) -> HeaderMap {
+        self.trailers.unwrap_or_default()
     }
 }
 
@@ -123,10 +135,11 @@ pub(super) async fn serve(
     pass: &Pass,
     parts: mpsc::Sender<PassPart>,
 ) -> Result<(), Refusal> {
-    let has_no_body = |name: &_| name != header::CONTENT_LENGTH && name != header::EXPECT;
-    let lines = Bytes::copy_from_slice(pass.fields().as_bytes());
-    let request =
-        fields::decode_if(&lines, |name| !fields::is_hop_by_hop(name) && has_no_body(name));
+    let request = fields::decode_if(&Bytes::copy_from_slice(pass.fields().as_bytes()), |name| {
+        let is_about_body =
+            matches!(*name, header::CONTENT_LENGTH | header::EXPECT | header::TRAILER);
+        name == header::TE || !fields::is_hop_by_hop(name) && !is_about_body
+    });
     let method = pass.method().parse().ok().filter(|method| is_allowed(method, &request));
     let method = method.ok_or(Refusal::Forbidden)?;
     if fields::members(&request, header::VIA).any(|hop| target.shared.via == *hop) {
@@ -134,29 +147,41 @@ pub(super) async fn serve(
     }
     target.treatment.follow |= request.contains_key(fields::FOLLOW);
 
+    let interim = target.interim.insert(Interim::default()).clone();
+    let send = async |part| parts.send(part).await.map_err(|_| Refusal::Unreachable);
+    let head = |status: StatusCode, headers: HeaderMap| {
+        PassPart::Head(status.as_u16(), fields::encode(&headers).into())
+    };
+    let send_interim = async |status, headers| _ = send(head(status, headers)).await;
     let earlier = (method == Method::GET && request.contains_key(fields::REFUSED))
         .then(|| target.shared.refused.take(&target.url, &request));
     let response = match earlier.unwrap_or(Outcome::Unknown) {
         Outcome::Response(response) => response,
         Outcome::NoResponse => return Err(Refusal::OriginFailed),
-        Outcome::Unknown => match target.send(&method, request, Payload::EMPTY).await {
-            Ok(response) => response,
-            Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
-            Err(error) => {
-                target.warn_of_failure(&error);
-                return Err(Refusal::OriginFailed);
+        Outcome::Unknown => {
+            match interim.during(target.send(&method, request, Payload::EMPTY), send_interim).await
+            {
+                Ok(response) => response,
+                Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
+                Err(error) => {
+                    target.warn_of_failure(&error);
+                    return Err(Refusal::OriginFailed);
+                }
             }
-        },
+        }
     };
 
-    let send = async |part| parts.send(part).await.map_err(|_| Refusal::Unreachable);
-    let (head, mut body) = response.into_parts();
-    send(PassPart::Head(head.status.as_u16(), fields::encode(&head.headers).into())).await?;
+    let ((response, mut body), mut trailers) = (response.into_parts(), HeaderMap::new());
+    send(head(response.status, response.headers)).await?;
     while let Some(frame) = body.frame().await {
-        let mut data = frame.map_err(|_| Refusal::OriginFailed)?.into_data().unwrap_or_default();
-        while !data.is_empty() {
-            send(PassPart::Data(data.split_to(data.len().min(PassPart::MAX_DATA)))).await?;
+        match frame.map_err(|_| Refusal::OriginFailed)?.into_data() {
+            Ok(data) => {
+                for part in data.chunks(PassPart::MAX_DATA) {
+                    send(PassPart::Data(data.slice_ref(part))).await?;
+                }
+            }
+            Err(frame) => trailers = frame.into_trailers().unwrap_or_default(),
         }
     }
-    send(PassPart::End(Bytes::new())).await
+    send(PassPart::End(fields::encode(&trailers).into())).await
 }

@@ -6,12 +6,18 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 /// Something that yields a body chunk by chunk.
-pub(super) trait Chunks: 'static {
+pub(super) trait Chunks: Sized + 'static {
     fn next_chunk(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
+
+    /// The fields that follow the last chunk.
+    fn into_trailers(self) -> HeaderMap {
+        HeaderMap::new()
+    }
 }
 
 pub(super) enum Payload {
@@ -22,13 +28,19 @@ pub(super) enum Payload {
 
 pub(super) struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
 
-/// The next chunk, with the means to get the one after.
-type Step = Option<(Bytes, NextChunk)>;
+enum Step {
+    /// With the means to get the one after.
+    Chunk(Bytes, NextChunk),
+    End(HeaderMap),
+}
 
 impl NextChunk {
     fn new(mut chunks: impl Chunks) -> Self {
         Self(Box::pin(async move {
-            Ok(chunks.next_chunk().await?.map(|chunk| (chunk, Self::new(chunks))))
+            Ok(match chunks.next_chunk().await? {
+                Some(chunk) => Step::Chunk(chunk, Self::new(chunks)),
+                None => Step::End(chunks.into_trailers()),
+            })
         }))
     }
 }
@@ -63,11 +75,14 @@ impl Body for Payload {
                 let Some(NextChunk(next_chunk)) = next else { return Poll::Ready(None) };
                 let generated = ready!(next_chunk.as_mut().poll(cx));
                 *next = None;
-                Poll::Ready(generated?.map(|(chunk, after)| {
-                    *next = Some(after);
-                    *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
-                    Ok(Frame::data(chunk))
-                }))
+                Poll::Ready(match generated? {
+                    Step::Chunk(chunk, after) => {
+                        *next = Some(after);
+                        *left = left.map(|left| left.saturating_sub(chunk.len() as u64));
+                        Some(Ok(Frame::data(chunk)))
+                    }
+                    Step::End(fields) => (!fields.is_empty()).then(|| Ok(Frame::trailers(fields))),
+                })
             }
         }
     }

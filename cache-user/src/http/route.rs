@@ -10,6 +10,7 @@ use super::alias;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
+use super::interim::{Interim, InterimWriter};
 use super::lookup::Lookup;
 use super::options::{Mirror, Options};
 use super::payload::Payload;
@@ -17,6 +18,7 @@ use super::policy::fields;
 use super::policy::kinds::Kind;
 use super::shared::Shared;
 use super::target::Target;
+use super::trailers;
 use super::url::Url;
 use crate::net::ConnectionPermit;
 
@@ -26,14 +28,29 @@ pub(super) struct Router {
     pub files: LargeFiles,
 }
 
+/// The connection that a request came on.
+pub(super) struct Client {
+    pub permit: Rc<ConnectionPermit>,
+    pub interim: InterimWriter,
+}
+
 impl Router {
     pub(super) async fn route(
         &self,
         request: Request<Incoming>,
-        permit: &Rc<ConnectionPermit>,
+        client: &Client,
     ) -> Response<Payload> {
-        let mut response =
-            self.dispatch(request, permit).await.unwrap_or_else(ProxyError::into_response);
+        let (interim, is_get) = (Interim::default(), request.method() == Method::GET);
+        let takes_trailers = trailers::are_accepted(request.headers());
+        let for_client = (request.version() == Version::HTTP_11).then(|| interim.clone());
+        let send = async |status, headers| client.interim.write(status, headers).await;
+        let response = interim.during(self.dispatch(request, client, for_client), send).await;
+        let mut response = response.unwrap_or_else(ProxyError::into_response);
+        if !takes_trailers {
+            response.headers_mut().remove(header::TRAILER);
+        } else if is_get {
+            trailers::restore(&mut response);
+        }
         *response.version_mut() = Version::HTTP_11;
         fields::strip_internal(response.headers_mut());
         response.headers_mut().append(header::VIA, self.shared.via.clone());
@@ -43,20 +60,25 @@ impl Router {
     async fn dispatch(
         &self,
         request: Request<Incoming>,
-        permit: &Rc<ConnectionPermit>,
+        client: &Client,
+        interim: Option<Interim>,
     ) -> Result<Response<Payload>, ProxyError> {
         if fields::members(request.headers(), header::VIA).any(|hop| self.shared.via == *hop) {
             return Err(ProxyError::Loop);
         }
         // The rare paths are boxed, so that a hit moves a small future.
         if request.method() == Method::CONNECT {
-            return Box::pin(tunnel(&self.shared, request, Rc::clone(permit))).await;
+            return Box::pin(tunnel(&self.shared, request, Rc::clone(&client.permit))).await;
         }
         let (mut parts, body) = request.into_parts();
         let settings = self.shared.settings();
         let (mirror, url) = locate(&parts.uri, &settings.options)?;
-        let mut target = Target::new(&self.shared, url);
+        let mut target = Target { interim, ..Target::new(&self.shared, url) };
+        let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);
+        if takes_trailers {
+            trailers::accept(&mut parts.headers);
+        }
 
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
         let mut response = if is_read && target.treatment.kind != Kind::Direct {

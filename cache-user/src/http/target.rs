@@ -8,6 +8,7 @@ use cache_core::Key;
 use http::{HeaderMap, StatusCode};
 use tracing::warn;
 
+use super::interim::Interim;
 use super::manifest;
 use super::options::{Options, Site};
 use super::policy::directives::Role;
@@ -30,6 +31,8 @@ pub(super) struct Target {
     /// It depends on the URL, so that an item is the same by proxy and by mirror.
     pub role: Role,
     pub settings: Rc<Settings>,
+    /// Where interim responses go, if a client takes them.
+    pub interim: Option<Interim>,
 }
 
 impl Target {
@@ -48,6 +51,7 @@ impl Target {
             url,
             asked,
             settings,
+            interim: None,
         }
     }
 

@@ -25,7 +25,7 @@ use crate::http::policy::storing::{
 use crate::http::policy::{conditional, fields, range};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
-use crate::http::{manifest, marker};
+use crate::http::{manifest, marker, trailers};
 
 pub(crate) enum FillOutcome {
     /// With the fields that are for the client that asked alone.
@@ -231,7 +231,7 @@ impl<'a> ItemFill<'a> {
             }
             Ok(terms) => {
                 url_state.borrow_mut().found_shareable(url);
-                self.share(response, &terms).await
+                self.share(response, terms).await
             }
             Err(reason) => {
                 tracing::debug!(url = ?url.as_str(), ?reason, "not shared");
@@ -246,7 +246,7 @@ impl<'a> ItemFill<'a> {
         }
     }
 
-    async fn share(&mut self, mut response: Response<Payload>, terms: &Terms) -> FillOutcome {
+    async fn share(&mut self, mut response: Response<Payload>, mut terms: Terms) -> FillOutcome {
         let (target, status) = (self.target, response.status());
         let cache = &target.shared.cache;
         let settled = terms.selecting.settled_by(self.key.variant());
@@ -255,7 +255,7 @@ impl<'a> ItemFill<'a> {
             // be stored under any key but the one that names them.
             marker::write(
                 cache.write_permit(target.key("")),
-                terms,
+                &terms,
                 manifest::may_be_under(&self.key),
             );
             return FillOutcome::Unshared(response);
@@ -263,13 +263,15 @@ impl<'a> ItemFill<'a> {
         let mut large = None;
         if status == StatusCode::OK && self.may_split() {
             let body = Probed::read(&mut response, self.files.probing()).await;
+            terms.fields.splice(..0, trailers::to_stored(&body.trailers));
             match body.is_large() {
                 true => large = Some(body),
                 false => *response.body_mut() = body.into_body(),
             }
-        } else if self.has_outgrown_marker(&response, terms) {
-            marker::write(cache.write_permit(target.key("")), terms, true);
+        } else if self.has_outgrown_marker(&response, &terms) {
+            marker::write(cache.write_permit(target.key("")), &terms, true);
         }
+        let terms = &terms;
 
         let is_large = large.is_some();
         let key = if settled { Some(self.key.clone()) } else { self.variant_key(terms, is_large) };

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
-use http::{Response, StatusCode, header};
+use http::{HeaderMap, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::time::{Instant, timeout_at};
@@ -75,6 +75,8 @@ pub(super) struct Probed {
     pub rest: Payload,
     /// What broke it while it was read ahead.
     error: Option<io::Error>,
+    /// Those that were read ahead.
+    pub trailers: HeaderMap,
     pub len: Option<u64>,
     pub part: Option<Range<u64>>,
 }
@@ -118,7 +120,15 @@ impl Probed {
             None => (rest.size_hint().exact(), None),
         };
         let charge = Charge(Rc::clone(probing), 0);
-        Self { ahead: Bytes::new(), charge, rest, error: None, len, part }
+        Self {
+            ahead: Bytes::new(),
+            charge,
+            rest,
+            error: None,
+            trailers: HeaderMap::new(),
+            len,
+            part,
+        }
     }
 
     async fn read_ahead(mut self, len: u64, time: Duration) -> Self {
@@ -129,7 +139,10 @@ impl Probed {
             && let Ok(frame) = timeout_at(deadline, self.rest.frame()).await
         {
             match frame {
-                Some(Ok(frame)) => ahead.extend(frame.into_data().unwrap_or_default()),
+                Some(Ok(frame)) => match frame.into_data() {
+                    Ok(data) => ahead.extend(data),
+                    Err(frame) => self.trailers = frame.into_trailers().unwrap_or_default(),
+                },
                 Some(Err(error)) => self.error = Some(error),
                 None => {
                     (self.len, self.rest) = (Some(ahead.len() as u64), Payload::EMPTY);
@@ -170,5 +183,9 @@ impl Chunks for Probed {
         self.error.take().map_or(Ok(()), Err)?;
         let frame = self.rest.frame().await.transpose()?;
         Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+
+    fn into_trailers(self) -> HeaderMap {
+        self.trailers
     }
 }

@@ -7,7 +7,7 @@ use cache_core::Head;
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 /// Fields about one connection or one proxy (RFC 9110 section 7.6.1, RFC 9111 section 3.1).
-const HOP_BY_HOP: [&str; 10] = [
+const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "keep-alive",
     "proxy-authenticate",
@@ -15,7 +15,6 @@ const HOP_BY_HOP: [&str; 10] = [
     "proxy-authorization",
     "proxy-connection",
     "te",
-    "trailer",
     "transfer-encoding",
     "upgrade",
 ];
@@ -194,7 +193,8 @@ pub(crate) fn encode(headers: &HeaderMap) -> Vec<u8> {
 /// a cookie are skipped.
 pub(crate) fn decode(lines: &Bytes) -> HeaderMap {
     decode_if(lines, |name| {
-        !is_hop_by_hop(name) && name != header::CONTENT_LENGTH && name != header::SET_COOKIE
+        !is_hop_by_hop(name)
+            && !matches!(*name, header::CONTENT_LENGTH | header::SET_COOKIE | header::TRAILER)
     })
 }
 

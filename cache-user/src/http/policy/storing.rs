@@ -168,7 +168,9 @@ impl Candidate<'_> {
         let (mut stored, mut withheld) = (HeaderMap::new(), HeaderMap::new());
         for (name, value) in self.response {
             match *name {
-                header::AGE | header::CACHE_STATUS | header::CONTENT_LENGTH => continue,
+                header::AGE | header::CACHE_STATUS | header::CONTENT_LENGTH | header::TRAILER => {
+                    continue;
+                }
                 _ if name == fields::GRACE => continue,
                 header::SET_COOKIE => withheld.append(name, value.clone()),
                 _ if said.withheld.contains(name) => withheld.append(name, value.clone()),

@@ -19,6 +19,7 @@ use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
 use crate::http::idle_timeout::IdleTimeout;
+use crate::http::interim::Interim;
 use crate::http::options::Options;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
@@ -75,6 +76,14 @@ impl From<hyper::Error> for OriginError {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(in crate::http) struct OriginRequest<'a> {
+    pub method: &'a Method,
+    pub url: &'a Url,
+    pub headers: &'a HeaderMap,
+    pub interim: Option<&'a Interim>,
+}
+
 struct OriginConnection {
     origin: String,
     addresses: Vec<IpAddr>,
@@ -99,26 +108,25 @@ impl OriginClient {
     }
 
     /// Sends one request. The response has no hop-by-hop fields.
-    pub(crate) async fn send(
+    pub(in crate::http) async fn send(
         &self,
-        method: &Method,
-        url: &Url,
-        headers: &HeaderMap,
+        request: OriginRequest<'_>,
         body: Payload,
         reach: Reach<'_>,
     ) -> Result<Response<Payload>, OriginError> {
+        let OriginRequest { method, url, .. } = request;
         // A kept connection may have been closed meanwhile, so it carries only what can be repeated.
         if method.is_safe()
             && body.is_end_stream()
             && let Some(kept) = self.take_idle(url, reach)
         {
-            match self.exchange(kept, method, url, headers, Payload::EMPTY).await {
+            match self.exchange(kept, request, Payload::EMPTY).await {
                 Err(OriginError::Protocol(_)) => {}
                 answered => return answered,
             }
         }
         let connection = self.connect(url, reach).await?;
-        self.exchange(connection, method, url, headers, body).await
+        self.exchange(connection, request, body).await
     }
 
     fn take_idle(&self, url: &Url, reach: Reach<'_>) -> Option<OriginConnection> {
@@ -151,12 +159,10 @@ impl OriginClient {
     async fn exchange(
         &self,
         mut connection: OriginConnection,
-        method: &Method,
-        url: &Url,
-        headers: &HeaderMap,
+        request: OriginRequest<'_>,
         body: Payload,
     ) -> Result<Response<Payload>, OriginError> {
-        let request = request(method, url, headers, body, connection.parent.as_ref())?;
+        let request = to_http(request, body, connection.parent.as_ref())?;
         let mut response = connection.sender.send_request(request).await?;
         if response.status().is_informational() {
             return Err(OriginError::Protocol("it switched protocols unasked".into()));
@@ -192,10 +198,8 @@ async fn handshake(
     Ok(sender)
 }
 
-fn request(
-    method: &Method,
-    url: &Url,
-    headers: &HeaderMap,
+fn to_http(
+    OriginRequest { method, url, headers, interim }: OriginRequest<'_>,
     body: Payload,
     parent: Option<&Parent>,
 ) -> Result<Request<Payload>, OriginError> {
@@ -206,5 +210,13 @@ fn request(
     request.headers_mut().insert(header::HOST, fields::value(url.authority()));
     let credentials = parent.and_then(|parent| parent.credentials.clone());
     request.headers_mut().extend(credentials.map(|value| (header::PROXY_AUTHORIZATION, value)));
+    if headers.contains_key(header::TE) {
+        request.headers_mut().insert(header::CONNECTION, fields::value("TE"));
+    }
+    if let Some(interim) = interim.cloned() {
+        hyper::ext::on_informational(&mut request, move |head| {
+            interim.push(head.status(), head.headers().clone())
+        });
+    }
     Ok(request)
 }

@@ -6,6 +6,7 @@ mod cors;
 mod express;
 mod failures;
 mod guards;
+mod interim;
 mod mirrors;
 mod no_route;
 mod one_copy;
