@@ -55,13 +55,23 @@ pub fn tools() -> PathBuf {
 
 /// Returns a `PATH` that has `promtool`. Installing its package would start a Prometheus server.
 pub fn promtool() -> Result<OsString> {
-    let bin = tools().join("usr/bin");
-    if cache_lab::find_program("promtool").is_none() && !bin.join("promtool").exists() {
-        let deb = download("prometheus")?;
+    unpack("prometheus", "promtool")?;
+    search_path(&tools().join("usr/bin"))
+}
+
+/// Unpacks `auto-apt-proxy` beside `promtool`. Installing it would change this machine's apt.
+pub fn auto_apt_proxy() -> Result<()> {
+    unpack("auto-apt-proxy", "auto-apt-proxy")
+}
+
+fn unpack(package: &str, program: &str) -> Result<()> {
+    if cache_lab::find_program(program).is_none() && !tools().join("usr/bin").join(program).exists()
+    {
+        let deb = download(package)?;
         std::fs::create_dir_all(tools())?;
         Command::new("dpkg-deb").arg("--extract").arg(deb.path()).arg(tools()).run()?;
     }
-    search_path(&bin)
+    Ok(())
 }
 
 /// Installs the PMTiles library for Python, in an environment where the lab's tests look for it.

@@ -51,6 +51,7 @@ pub fn run() -> Result<()> {
 
 fn tests() -> Result<()> {
     install::pmtiles()?;
+    install::auto_apt_proxy()?;
     // Built here, as the user. If it cannot be, the tests that need it say so.
     _ = Program::first_release();
     let mut tests = as_root_tests();

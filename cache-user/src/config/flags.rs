@@ -83,9 +83,20 @@ pub(crate) struct Flags {
     /// The HTTP proxy
     #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket, help_heading = APPLICATIONS)]
     pub listen: SocketAddr,
-    /// Also serve URL under PREFIX of --listen; "/" is allowed; repeatable
+    /// Also serve URL under PREFIX of --listen; "/" is allowed; a gateway's are offered by every
+    /// router; repeatable
     #[arg(long, value_name = "/PREFIX=URL", help_heading = APPLICATIONS)]
     pub mirror: Vec<Mirror>,
+    /// Redirect this LAN interface's connections to port 80 to the cache; "lo" means the router's
+    /// own programs; repeatable
+    #[arg(long, value_name = "NAME", value_parser = interface, help_heading = APPLICATIONS)]
+    pub intercept: Vec<String>,
+    /// The port that they are redirected to
+    #[arg(long, value_name = "PORT", default_value_t = 3129, value_parser = clap::value_parser!(u16).range(81..), help_heading = APPLICATIONS)]
+    pub intercept_port: u16,
+    /// Also listen on port 3142, where auto-apt-proxy looks, and take apt-cacher-ng's URLs
+    #[arg(long, help_heading = APPLICATIONS)]
+    pub apt_cacher_ng: bool,
     /// A port that CONNECT may tunnel to; repeatable
     #[arg(long, value_name = "PORT", default_value = "443", help_heading = APPLICATIONS)]
     pub connect_port: Vec<u16>,
@@ -172,6 +183,11 @@ fn range(text: &str) -> Result<IpNet, &'static str> {
         text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     net.map(|net| net.trunc())
         .map_err(|_| "write an address or a range, such as 10.0.0.0/8 or fd00::/8")
+}
+
+fn interface(text: &str) -> Result<String, &'static str> {
+    let is_name = (1..libc::IFNAMSIZ).contains(&text.len()) && !text.contains([' ', '/', ':', ',']);
+    is_name.then(|| text.to_owned()).ok_or("write one interface's name, such as br-lan")
 }
 
 fn origin_timeout(text: &str) -> Result<Span, &'static str> {

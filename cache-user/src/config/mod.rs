@@ -5,6 +5,7 @@ mod flags;
 pub(crate) mod keys;
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
@@ -156,15 +157,25 @@ impl Config {
         }
     }
 
+    /// Where the proxy listens besides `--listen`.
+    pub(crate) fn apt_cacher_listener(&self) -> Option<SocketAddr> {
+        let addr = SocketAddr::new(self.flags.listen.ip(), http::APT_CACHER_PORT);
+        (self.flags.apt_cacher_ng && addr != self.flags.listen).then_some(addr)
+    }
+
     /// `addresses` say who may ask.
     pub(crate) fn http(&self, addresses: &Addresses) -> http::Options {
         let flags = &self.flags;
-        let hosts = match flags.listen.ip() {
+        let hosts: Vec<_> = match flags.listen.ip() {
             any if any.is_unspecified() => addresses.local.iter().map(|addr| addr.ip()).collect(),
             one => vec![one],
         };
+        let ports =
+            [flags.listen].into_iter().chain(self.apt_cacher_listener()).map(|it| it.port());
         http::Options {
-            own: hosts.into_iter().map(|ip| (ip, flags.listen.port()).into()).collect(),
+            own: ports.flat_map(|port| hosts.iter().map(move |&ip| (ip, port).into())).collect(),
+            intercept: flags.intercept.clone(),
+            apt_cacher_ng: flags.apt_cacher_ng,
             mirrors: flags.mirror.clone(),
             serve: flags.serve.clone(),
             gateway: flags.gateway,

@@ -6,7 +6,7 @@ mod log;
 mod privileges;
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -19,7 +19,7 @@ use tracing::{error, info, warn};
 
 use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
-use crate::http::Proxy;
+use crate::http::{Proxy, Redirection};
 use crate::kernel::{self, Kernel, Rings};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
 use crate::os::{self, now};
@@ -33,6 +33,7 @@ struct Daemon {
     config: Config,
     engine: Control,
     proxy: Proxy,
+    redirection: Option<Redirection>,
     log: log::Handle,
 }
 
@@ -74,10 +75,18 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let (cache, engine, inspector) =
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
     let proxy = Proxy::new(cache, config.http(&Addresses::default()))?;
-    let mut daemon = Daemon { source, config, engine: engine.clone(), proxy: proxy.clone(), log };
+    let mut daemon = Daemon {
+        source,
+        config,
+        engine: engine.clone(),
+        proxy: proxy.clone(),
+        redirection: None,
+        log,
+    };
 
     let life = async {
         daemon.follow(&inventory, attach::Errors::Fatal)?;
+        daemon.serve_unconfigured_clients(any, &inventory)?;
         daemon.introduce();
         let clients = open(daemon.config.flags.listen, "--listen")?;
         privileges::narrow(&daemon.config, engine.has_kernel())
@@ -213,6 +222,29 @@ impl Daemon {
         );
     }
 
+    /// Opens the ports for clients that have no proxy setting. `any` is the wildcard address.
+    fn serve_unconfigured_clients(&mut self, any: IpAddr, inventory: &Inventory) -> Result<()> {
+        if let Some(addr) = self.config.apt_cacher_listener() {
+            let (listener, proxy) =
+                (open(addr, "--listen, or drop --apt-cacher-ng")?, self.proxy.clone());
+            spawn_local(async move { proxy.serve(listener).await });
+        }
+        let (names, port) = (&self.config.flags.intercept, self.config.flags.intercept_port);
+        if !names.is_empty() {
+            let (listener, proxy) =
+                (open((any, port).into(), "--intercept-port")?, self.proxy.clone());
+            spawn_local(async move { proxy.serve_intercepted(listener).await });
+            self.redirection =
+                Some(Redirection::install(&self.config.http(&Addresses::default()), port)?);
+            info!("intercepting port 80 from {}", names.join(", "));
+        }
+        for name in names.iter().filter(|name| inventory.links.values().all(|it| it.name != **name))
+        {
+            warn!("--intercept {name}: there is no such interface yet");
+        }
+        Ok(())
+    }
+
     fn rescan(&mut self) {
         let inventory = Inventory::take().context("cannot list the interfaces");
         if let Err(error) = inventory.and_then(|it| self.follow(&it, attach::Errors::Logged)) {
@@ -229,10 +261,28 @@ impl Daemon {
             ("admin", std::mem::replace(&mut new.admin, old.admin) != old.admin),
             ("port", std::mem::replace(&mut new.port, old.port) != old.port),
             ("datapath", std::mem::replace(&mut new.datapath, old.datapath) != old.datapath),
+            (
+                "intercept",
+                std::mem::replace(&mut new.intercept, old.intercept.clone()) != old.intercept,
+            ),
+            (
+                "intercept-port",
+                std::mem::replace(&mut new.intercept_port, old.intercept_port)
+                    != old.intercept_port,
+            ),
+            (
+                "apt-cacher-ng",
+                std::mem::replace(&mut new.apt_cacher_ng, old.apt_cacher_ng) != old.apt_cacher_ng,
+            ),
             ("store", std::mem::replace(&mut new.store, old.store.clone()) != old.store),
         ];
         let cache_core::Config { addresses, sockets, .. } = self.engine.config();
         self.proxy.reload(config.http(&addresses))?;
+        if let Some(Err(error)) =
+            self.redirection.as_mut().map(|it| it.update(&config.http(&addresses)))
+        {
+            warn!("keeping the old rules: {error}");
+        }
         for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
             warn!("`{key}` changes only with a restart");
         }

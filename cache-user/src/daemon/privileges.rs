@@ -25,6 +25,10 @@ fn needed(config: &Config, with_kernel: bool) -> CapsHashSet {
         // To write maps, and to attach to interfaces that appear later.
         needed.extend([Capability::CAP_BPF, Capability::CAP_NET_ADMIN]);
     }
+    if !flags.intercept.is_empty() {
+        // To mark its own connections, and to change the rules at a reload.
+        needed.insert(Capability::CAP_NET_ADMIN);
+    }
     // `sudo cache-user --serve` is given folders in a user's home, which root reads by this alone.
     let folders = flags.serve.iter().map(|site| &site.folder);
     let read_later =

@@ -2,6 +2,7 @@
 
 use cache_core::{Failure, Refusal};
 use http::{HeaderValue, Response, StatusCode, header};
+use hyper::ext::ReasonPhrase;
 
 use super::payload::Payload;
 use super::upstream::client::OriginError;
@@ -13,6 +14,8 @@ pub(super) enum ProxyError {
     Url(#[from] UrlError),
     #[error("this is a proxy: ask it for a full URL, or give this path a --mirror")]
     NoMirror,
+    #[error("this is a proxy for apt, and for any other HTTP client")]
+    AptCacherProbe,
     #[error("the request has come back to a proxy that it already passed")]
     Loop,
     #[error("CONNECT needs HOST:PORT")]
@@ -34,6 +37,7 @@ impl ProxyError {
             Self::Url(UrlError::TooLong) => StatusCode::URI_TOO_LONG,
             Self::Url(_) | Self::NoAuthority => StatusCode::BAD_REQUEST,
             Self::NoMirror => StatusCode::NOT_FOUND,
+            Self::AptCacherProbe => StatusCode::NOT_ACCEPTABLE,
             Self::Loop => StatusCode::LOOP_DETECTED,
             Self::Port(_)
             | Self::Origin(Forbidden(_))
@@ -54,6 +58,10 @@ impl ProxyError {
     pub(super) fn into_response(self) -> Response<Payload> {
         let mut response = Response::new(Payload::Whole(format!("cache-user: {self}\n").into()));
         *response.status_mut() = self.status();
+        if let Self::AptCacherProbe = self {
+            // auto-apt-proxy knows a cache by these words.
+            response.extensions_mut().insert(ReasonPhrase::from_static(b"Usage Information"));
+        }
         for (name, value) in [
             (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
             (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),

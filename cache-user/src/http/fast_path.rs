@@ -17,9 +17,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
 
 use super::idle_timeout::IdleTimeout;
+use super::locate;
 use super::lookup::Lookup;
 use super::policy::fields::{INERT, strip_internal};
-use super::route::{Router, locate};
+use super::route::Router;
 use super::shared::Shared;
 use super::target::Target;
 use crate::engine::Item;
@@ -148,7 +149,7 @@ impl FastPath {
     fn look_up(&self, target: &str) -> Option<(Item, CachedHead)> {
         let Router { shared, files } = &self.router;
         let uri = Uri::try_from(target).ok()?;
-        let target = Target::new(shared, locate(&uri, &shared.settings().options).ok()?.1);
+        let target = Target::new(shared, locate::by_target(&uri, &shared.settings().options)?);
         let lookup = Lookup::new(&target, files, http::Method::GET, HeaderMap::new());
         let item = lookup.unvaried()?;
         // Taken first, so that a head made across the turn of a second is not kept for the next.

@@ -12,7 +12,9 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::fast_path::FastPath;
 use super::idle_timeout::IdleTimeout;
+use super::intercept;
 use super::interim::ClientStream;
+use super::locate::Entrance;
 use super::route::{Client, Router};
 use super::upstream::guard;
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
@@ -26,8 +28,26 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// client's own patience.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Serves, for ever, the clients that `--intercept` redirects to `listener`.
+pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router) {
+    let acceptor = Acceptor::new(listener, CONNECTIONS);
+    loop {
+        let Accepted { stream, permit: Some(permit), .. } = acceptor.next().await else { continue };
+        let router = router.clone();
+        tokio::task::spawn_local(async move {
+            let http = intercept::take_if_http(stream, &router.shared.settings()).await;
+            if let Some((stream, read)) = http {
+                let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
+                stream.put_back(read);
+                Box::pin(serve_requests(router, stream, permit, Entrance::Intercepted)).await;
+            }
+        });
+    }
+}
+
 /// Serves clients for ever.
 pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
+    let entrance = Entrance::Port(listener.local_addr().map_or(0, |addr| addr.port()));
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, from, permit } = acceptor.next().await;
@@ -42,6 +62,7 @@ pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc
                 Rc::clone(fast_path),
                 stream,
                 permit,
+                entrance,
             ));
         } else {
             reject(stream, "503 Service Unavailable", "too many connections");
@@ -54,6 +75,7 @@ async fn serve_connection(
     fast_path: Rc<FastPath>,
     stream: TcpStream,
     permit: ConnectionPermit,
+    entrance: Entrance,
 ) {
     let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
     match fast_path.serve(&mut stream, HEAD_TIMEOUT).await {
@@ -61,9 +83,17 @@ async fn serve_connection(
         Ok(None) => return,
         Err(_) => return stream.abort(),
     }
+    serve_requests(router, stream, permit, entrance).await;
+}
 
+async fn serve_requests(
+    router: Router,
+    stream: IdleTimeout,
+    permit: ConnectionPermit,
+    entrance: Entrance,
+) {
     let (stream, interim) = ClientStream::new(stream);
-    let (router, client) = (&router, &Client { permit: Rc::new(permit), interim });
+    let (router, client) = (&router, &Client { permit: Rc::new(permit), entrance, interim });
     let service =
         service_fn(
             |request| async move { Ok::<_, Infallible>(router.route(request, client).await) },

@@ -5,7 +5,8 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `proxy` | What the rest of the daemon sees |
-//! | `listener`, `fast_path`, `route` | Accept a client's request, and sort it |
+//! | `listener`, `fast_path`, `intercept`, `route` | Accept a client's request, and sort it |
+//! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway` | Fetch for other routers |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
 //! | `pass`, `alias` | Have the gateway send a request on, or name the URL that it stores a file under |
@@ -25,11 +26,14 @@ mod fixtures;
 mod forward;
 mod gateway;
 mod idle_timeout;
+mod intercept;
 mod interim;
 mod listener;
+mod locate;
 mod lookup;
 mod manifest;
 mod marker;
+mod offered_mirrors;
 mod options;
 mod origin_request;
 mod pass;
@@ -46,6 +50,8 @@ mod upstream;
 mod url;
 mod url_state;
 
+pub(crate) use intercept::Redirection;
+pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;
 pub(crate) use policy::rules::Rule;

@@ -1,5 +1,6 @@
 //! The proxy's settings, and the flags' values that only it understands.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -11,11 +12,18 @@ use super::policy::rules::Rule;
 use super::upstream::parent::ParentProxies;
 use super::url::{Url, UrlError};
 
+/// The item in which a gateway lists its mirrors, one on each line.
+pub(super) const MIRROR_LIST: &str = "http://mirrors.cache-user.invalid/";
+
 #[derive(Clone)]
 pub(crate) struct Options {
     /// Where the proxy itself is reached.
     pub own: Vec<SocketAddr>,
     pub mirrors: Vec<Mirror>,
+    /// The interfaces whose connections to port 80 are redirected here.
+    pub intercept: Vec<String>,
+    /// Understand URLs that were written for apt-cacher-ng.
+    pub apt_cacher_ng: bool,
     pub serve: Vec<Site>,
     /// Fetch from web origins for other routers.
     pub gateway: bool,
@@ -109,6 +117,12 @@ impl FromStr for Mirror {
             return Err("a mirror's URL cannot have a query".into());
         }
         Ok(Self { prefix: prefix.trim_end_matches('/').into(), target })
+    }
+}
+
+impl fmt::Display for Mirror {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/={}", self.prefix, self.target)
     }
 }
 

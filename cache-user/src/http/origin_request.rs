@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use http::{HeaderMap, HeaderValue, Method, Response, header};
 use hyper::body::Body;
 
+use super::options::{MIRROR_LIST, Options};
 use super::payload::Payload;
 use super::policy::redirects::{Chain, TooMany};
 use super::policy::storing::{Identity, is_failure};
@@ -84,6 +85,8 @@ impl Target {
         let options = self.options();
         let mut response = if let Some(site) = options.site(url) {
             folder::respond(&site.folder, method, url, &headers).await
+        } else if url.as_str() == MIRROR_LIST {
+            mirror_list(options).ok_or(OriginError::no_route())?
         } else {
             let reach = match options.mirrors.iter().any(|mirror| mirror.covers(url)) {
                 true => Reach::Anywhere,
@@ -117,4 +120,12 @@ impl Target {
         }
         Ok(response)
     }
+}
+
+fn mirror_list(options: &Options) -> Option<Response<Payload>> {
+    let lines: String = options.mirrors.iter().map(|mirror| format!("{mirror}\n")).collect();
+    let mut response = Response::new(Payload::Whole(lines.into()));
+    let lifetime = fields::value(format!("max-age=60, stale-if-error={}", i32::MAX));
+    response.headers_mut().insert(header::CACHE_CONTROL, lifetime);
+    options.gateway.then_some(response)
 }

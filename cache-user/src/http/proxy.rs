@@ -39,6 +39,11 @@ impl Proxy {
         listener::serve(listener, &self.router, &self.fast_path).await;
     }
 
+    /// The same for those that a [`Redirection`](super::Redirection) sends to `listener`.
+    pub(crate) async fn serve_intercepted(&self, listener: TcpListener) {
+        listener::serve_intercepted(listener, &self.router).await;
+    }
+
     /// What fetches from origins for the engine.
     pub(crate) fn origin(&self) -> Rc<dyn Origin> {
         let Router { shared, files } = self.router.clone();

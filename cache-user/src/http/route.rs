@@ -1,9 +1,8 @@
 //! Sorts a client's request: a tunnel, something to pass on, or something to look up.
 
-use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
+use http::{HeaderMap, Method, Request, Response, Version, header};
 use hyper::body::{Body, Incoming};
 
 use super::alias;
@@ -11,11 +10,13 @@ use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
 use super::interim::{Interim, InterimWriter};
+use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
-use super::options::{Mirror, Options};
+use super::options::Mirror;
 use super::payload::Payload;
 use super::policy::fields;
 use super::policy::kinds::Kind;
+use super::policy::rules::Treatment;
 use super::shared::Shared;
 use super::target::Target;
 use super::trailers;
@@ -31,6 +32,7 @@ pub(super) struct Router {
 /// The connection that a request came on.
 pub(super) struct Client {
     pub permit: Rc<ConnectionPermit>,
+    pub entrance: Entrance,
     pub interim: InterimWriter,
 }
 
@@ -67,13 +69,15 @@ impl Router {
             return Err(ProxyError::Loop);
         }
         // The rare paths are boxed, so that a hit moves a small future.
-        if request.method() == Method::CONNECT {
+        if request.method() == Method::CONNECT && client.entrance != Entrance::Intercepted {
             return Box::pin(tunnel(&self.shared, request, Rc::clone(&client.permit))).await;
         }
         let (mut parts, body) = request.into_parts();
-        let settings = self.shared.settings();
-        let (mirror, url) = locate(&parts.uri, &settings.options)?;
+        let (url, mirror) = locate(&self.shared, &self.files, &parts, client.entrance).await?;
         let mut target = Target { interim, ..Target::new(&self.shared, url) };
+        if mirror.is_some() {
+            target.treatment = Treatment::of(&target.url, &target.options().rules, true);
+        }
         let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);
         if takes_trailers {
@@ -87,7 +91,7 @@ impl Router {
             Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?
         };
         if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
-            keep_on_mirror(response.headers_mut(), target.as_asked(), mirror);
+            keep_on_mirror(response.headers_mut(), target.as_asked(), &mirror);
         }
         Ok(response)
     }
@@ -105,29 +109,6 @@ impl Router {
         *target = target.clone().stored_as(url);
         Box::pin(Lookup::new(target, &self.files, method, request).answer()).await
     }
-}
-
-pub(super) fn locate<'a>(
-    uri: &Uri,
-    options: &'a Options,
-) -> Result<(Option<&'a Mirror>, Url), ProxyError> {
-    // A client that has this proxy set sends it the mirrors' own URLs too.
-    let is_for_us = uri.scheme().is_none() || names_one_of(uri, &options.own);
-    let mirrored = is_for_us.then(|| Mirror::resolve(&options.mirrors, uri.path(), uri.query()));
-    let (mirror, url) = match mirrored.flatten() {
-        Some(mirrored) => mirrored,
-        None if uri.scheme().is_some() => return Ok((None, Url::from_uri(uri)?)),
-        None => return Err(ProxyError::NoMirror),
-    };
-    Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(ProxyError::NoMirror)?))
-}
-
-fn names_one_of(uri: &Uri, listeners: &[SocketAddr]) -> bool {
-    let (Some(host), port) = (uri.host(), uri.port_u16().unwrap_or(80)) else { return false };
-    let is_named = |ip: IpAddr| {
-        host.trim_matches(['[', ']']).parse() == Ok(ip) || host == "localhost" && ip.is_loopback()
-    };
-    listeners.iter().any(|own| own.port() == port && is_named(own.ip()))
 }
 
 /// Turns a redirect within the mirrored tree into one that the mirror's client can follow.

@@ -1,13 +1,14 @@
 //! The state that all of the proxy's requests share.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use http::HeaderValue;
 
 use super::cache_status::CacheName;
-use super::options::Options;
+use super::options::{Mirror, Options};
 use super::policy::fields;
 use super::refused::RefusedFetches;
 use super::upstream::client::OriginClient;
@@ -22,11 +23,19 @@ pub(super) const VIA_NAME: &str = "cache-user-";
 pub(super) struct Shared {
     pub cache: Cache,
     pub url_state: RefCell<UrlState>,
+    pub offered_mirrors: OfferedMirrors,
     pub refused: RefusedFetches,
     /// Names this run of this daemon, and gives away no address.
     pub via: HeaderValue,
     pub warnings: Throttle,
     settings: RefCell<Rc<Settings>>,
+}
+
+/// The gateway's mirrors, and when they were last asked for.
+#[derive(Default)]
+pub(super) struct OfferedMirrors {
+    pub list: RefCell<Rc<[Mirror]>>,
+    pub asked: Cell<Option<Instant>>,
 }
 
 /// What a reload replaces. A request keeps those that it began with.
@@ -48,8 +57,16 @@ impl Settings {
 impl Shared {
     pub(super) fn new(cache: Cache, settings: Rc<Settings>) -> Self {
         let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
-        let (url_state, refused, warnings) = Default::default();
-        Self { cache, url_state, refused, via, warnings, settings: settings.into() }
+        let (url_state, offered_mirrors, refused, warnings) = Default::default();
+        Self {
+            cache,
+            url_state,
+            offered_mirrors,
+            refused,
+            via,
+            warnings,
+            settings: settings.into(),
+        }
     }
 
     pub(super) fn settings(&self) -> Rc<Settings> {

@@ -19,6 +19,7 @@ use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
 use crate::http::idle_timeout::IdleTimeout;
+use crate::http::intercept::{OWN_MARK, ROUTER_ITSELF};
 use crate::http::interim::Interim;
 use crate::http::options::Options;
 use crate::http::payload::Payload;
@@ -103,7 +104,8 @@ pub(crate) struct OriginClient {
 impl OriginClient {
     pub(crate) fn new(options: &Options) -> anyhow::Result<Self> {
         let tls = TlsClient::new(options.ca_file.as_deref())?;
-        let connector = Connector { parents: options.parent_proxy.clone() };
+        let mark = options.intercept.iter().any(|name| name == ROUTER_ITSELF).then_some(OWN_MARK);
+        let connector = Connector { parents: options.parent_proxy.clone(), mark };
         Ok(Self { connector, patience: options.origin_timeout, tls, idle: Rc::default() })
     }
 

@@ -4,7 +4,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use tokio::net::TcpStream;
+use socket2::SockRef;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -23,6 +24,8 @@ const PARENT_LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Connector {
     pub parents: Option<ParentProxies>,
+    /// The firewall mark of its connections.
+    pub mark: Option<u32>,
 }
 
 pub(crate) struct Connected {
@@ -84,10 +87,16 @@ impl Connector {
         match refused.first() {
             Some(address) if permitted.is_empty() => Err(OriginError::Forbidden(address.ip())),
             _ => {
-                let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(TcpStream::connect);
+                let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(|to| self.open(to));
                 race(attempts, HEAD_START, OnFailure::TryNext).await.map_err(OriginError::Connect)
             }
         }
+    }
+
+    async fn open(&self, to: SocketAddr) -> io::Result<TcpStream> {
+        let socket = if to.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        self.mark.map_or(Ok(()), |mark| SockRef::from(&socket).set_mark(mark))?;
+        socket.connect(to).await
     }
 }
 

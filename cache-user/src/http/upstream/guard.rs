@@ -27,36 +27,39 @@ impl Reach<'_> {
     }
 }
 
+const fn v4(a: u8, b: u8, c: u8, len: u8) -> IpNet {
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(a, b, c, 0)), len)
+}
+
+const fn v6(a: u16, b: u16, len: u8) -> IpNet {
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(a, b, 0, 0, 0, 0, 0, 0)), len)
+}
+
 /// By IANA's registries of special-purpose addresses.
+#[rustfmt::skip]
+pub(crate) const NOT_PUBLIC: [IpNet; 19] = [
+    v4(0, 0, 0, 8), v4(10, 0, 0, 8), v4(100, 64, 0, 10), v4(127, 0, 0, 8), v4(169, 254, 0, 16),
+    v4(172, 16, 0, 12), v4(192, 0, 0, 24), v4(192, 0, 2, 24), v4(192, 168, 0, 16),
+    v4(198, 18, 0, 15), v4(198, 51, 100, 24), v4(203, 0, 113, 24), v4(224, 0, 0, 3),
+    v6(0, 0, 3), v6(0x2001, 0, 23), v6(0x2001, 0xdb8, 32), v6(0x3fff, 0, 20), v6(0x4000, 0, 2),
+    v6(0x8000, 0, 1),
+];
+
+/// It lies within one of those, but is as public as the IPv4 address inside.
+pub(crate) const NAT64: IpNet = v6(0x64, 0xff9b, 96);
+
 fn is_public(address: IpAddr) -> bool {
-    match address.to_canonical() {
-        IpAddr::V4(address) => is_public_v4(address),
-        IpAddr::V6(address) => is_public_v6(address),
-    }
-}
-
-fn is_public_v4(address: Ipv4Addr) -> bool {
-    let special = matches!(
-        address.octets(),
-        [0 | 224.., ..] | [100, 64..128, ..] | [192, 0, 0, _] | [198, 18 | 19, ..]
-    );
-    !(special
-        || address.is_private()
-        || address.is_loopback()
-        || address.is_link_local()
-        || address.is_documentation())
-}
-
-fn is_public_v6(address: Ipv6Addr) -> bool {
-    let embedded = |high: u16, low: u16| Ipv4Addr::from(u32::from(high) << 16 | u32::from(low));
-    match address.segments() {
-        // NAT64 and 6to4 lead to the IPv4 address inside.
-        [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
-            is_public_v4(embedded(high, low))
-        }
-        [0x2001, ..0x200 | 0xdb8, ..] | [0x3fff, ..0x1000, ..] => false,
-        [first, ..] => (0x2000..0x4000).contains(&first),
-    }
+    let reached = match address {
+        IpAddr::V6(v6) => match v6.segments() {
+            // NAT64 and 6to4 lead to the IPv4 address inside.
+            [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
+                Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into()
+            }
+            _ => address,
+        },
+        IpAddr::V4(_) => address,
+    };
+    !is_within(&NOT_PUBLIC, reached)
 }
 
 #[cfg(test)]

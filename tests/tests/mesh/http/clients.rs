@@ -26,7 +26,7 @@ fn curl_and_wget_resume_from_two_routers_the_second_with_the_origin_down() {
 
 /// Builds a repository whose one package holds `text`, and has the origin serve it. Every release
 /// uses the same file names.
-fn publish_repository(mesh: &Mesh, text: &str, cache_control: &str) -> Vec<u8> {
+pub(super) fn publish_repository(mesh: &Mesh, text: &str, cache_control: &str) -> Vec<u8> {
     let node = mesh.node(1);
     let control = "Package: hello\nVersion: 1\nArchitecture: all\nMaintainer: Lab <lab@example.org>\nDescription: x\n";
     node.write("hello/DEBIAN/control", control);
@@ -47,11 +47,16 @@ fn publish_repository(mesh: &Mesh, text: &str, cache_control: &str) -> Vec<u8> {
 
 /// Updates from nothing, and downloads the package.
 fn apt_download(mesh: &Mesh, node: &Node) -> Vec<u8> {
-    node.write("sources.list", format!("deb [trusted=yes] {} ./\n", mesh.origin.url("/repo")));
+    let proxy = format!(r#"Acquire::http::Proxy "http://{PROXY}";"#);
+    apt_download_from(node, &mesh.origin.url("/repo"), &proxy)
+}
+
+pub(super) fn apt_download_from(node: &Node, source: &str, settings: &str) -> Vec<u8> {
+    node.write("sources.list", format!("deb [trusted=yes] {source} ./\n"));
     let dir = node.dir().display();
     let settings = format!(
         r#"Dir "{dir}/apt"; Dir::State::status "/dev/null"; Dir::Etc::SourceList "{dir}/sources.list";
-        Acquire::http::Proxy "http://{PROXY}"; Acquire::Retries "0"; APT::Sandbox::User "root";"#
+        {settings} Acquire::Retries "0"; APT::Sandbox::User "root";"#
     );
     node.write("apt.conf", settings);
     node.sh("rm -rf apt ./*.deb; mkdir -p apt/var/lib/apt/lists/partial apt/var/cache/apt
