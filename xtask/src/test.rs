@@ -25,6 +25,7 @@ const PACKAGES: &[&str] = &[
     "faketime",
     "git",
     "openssl",
+    "pacman-package-manager",
     "strace",
     "tshark",
     "util-linux",
@@ -152,6 +153,7 @@ impl Step {
 /// Runs `tests` with all that any test may need.
 fn run_with_tools(tests: &mut Command) -> Result<()> {
     install::pmtiles()?;
+    install::auto_apt_proxy()?;
     // Built here, as the user. If it cannot be, the tests that need it say so.
     _ = Program::first_release();
     tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?).run()

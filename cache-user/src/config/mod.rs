@@ -5,6 +5,7 @@ mod flags;
 pub(crate) mod keys;
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::LazyLock;
 
@@ -156,21 +157,33 @@ impl Config {
         }
     }
 
+    /// Where the proxy listens besides `--listen`.
+    pub(crate) fn apt_cacher_listener(&self) -> Option<SocketAddr> {
+        let addr = SocketAddr::new(self.flags.listen.ip(), http::APT_CACHER_PORT);
+        (self.flags.apt_cacher_ng && addr != self.flags.listen).then_some(addr)
+    }
+
     /// `addresses` say who may ask.
     pub(crate) fn http(&self, addresses: &Addresses) -> http::Options {
         let flags = &self.flags;
-        let hosts = match flags.listen.ip() {
+        let hosts: Vec<_> = match flags.listen.ip() {
             any if any.is_unspecified() => addresses.local.iter().map(|addr| addr.ip()).collect(),
             one => vec![one],
         };
+        let ports =
+            [flags.listen].into_iter().chain(self.apt_cacher_listener()).map(|it| it.port());
         http::Options {
-            own: hosts.into_iter().map(|ip| (ip, flags.listen.port()).into()).collect(),
+            own: ports.flat_map(|port| hosts.iter().map(move |&ip| (ip, port).into())).collect(),
+            intercept: flags.intercept.clone(),
+            apt_cacher_ng: flags.apt_cacher_ng,
             mirrors: flags.mirror.clone(),
             serve: flags.serve.clone(),
             gateway: flags.gateway,
             allow: addresses.allowed.clone(),
             allow_origin: flags.allow_origin.clone(),
             ca_file: flags.ca_file.clone(),
+            parent_proxy: flags.parent_proxy.clone(),
+            origin_timeout: flags.origin_timeout.0,
             connect_ports: flags.connect_port.clone(),
             rules: self.rules.clone(),
             offline: flags.offline,
@@ -245,6 +258,7 @@ mod tests {
             ("scheme = [\"coop\", \"clir\"]", 1, "one value"),
             ("[[rule]]\nmatch = \"*\"\nlifetmie = 1", 3, "`lifetime`"),
             ("[[rule]]\nmatch = \"a.org/*\"", 2, "http://a.org/*"),
+            ("\n[[rule]]\nlifetime = 1", 2, "needs `match`"),
             ("[rule]\nmatch = \"*\"", 1, "two brackets"),
             ("[coop]\nradius = 2\nmemory = \"1M\"", 3, "above the first"),
         ] {

@@ -12,7 +12,10 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::fast_path::FastPath;
 use super::idle_timeout::IdleTimeout;
-use super::route::Router;
+use super::intercept;
+use super::interim::ClientStream;
+use super::locate::Entrance;
+use super::route::{Client, Router};
 use super::upstream::guard;
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 
@@ -25,8 +28,26 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// client's own patience.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Serves, for ever, the clients that `--intercept` redirects to `listener`.
+pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router) {
+    let acceptor = Acceptor::new(listener, CONNECTIONS);
+    loop {
+        let Accepted { stream, permit: Some(permit), .. } = acceptor.next().await else { continue };
+        let router = router.clone();
+        tokio::task::spawn_local(async move {
+            let http = intercept::take_if_http(stream, &router.shared.settings()).await;
+            if let Some((stream, read)) = http {
+                let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
+                stream.put_back(read);
+                Box::pin(serve_requests(router, stream, permit, Entrance::Intercepted)).await;
+            }
+        });
+    }
+}
+
 /// Serves clients for ever.
 pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
+    let entrance = Entrance::Port(listener.local_addr().map_or(0, |addr| addr.port()));
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, from, permit } = acceptor.next().await;
@@ -41,6 +62,7 @@ pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc
                 Rc::clone(fast_path),
                 stream,
                 permit,
+                entrance,
             ));
         } else {
             reject(stream, "503 Service Unavailable", "too many connections");
@@ -53,6 +75,7 @@ async fn serve_connection(
     fast_path: Rc<FastPath>,
     stream: TcpStream,
     permit: ConnectionPermit,
+    entrance: Entrance,
 ) {
     let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
     match fast_path.serve(&mut stream, HEAD_TIMEOUT).await {
@@ -60,11 +83,20 @@ async fn serve_connection(
         Ok(None) => return,
         Err(_) => return stream.abort(),
     }
+    serve_requests(router, stream, permit, entrance).await;
+}
 
-    let (router, permit) = (&router, &Rc::new(permit));
+async fn serve_requests(
+    router: Router,
+    stream: IdleTimeout,
+    permit: ConnectionPermit,
+    entrance: Entrance,
+) {
+    let (stream, interim) = ClientStream::new(stream);
+    let (router, client) = (&router, &Client { permit: Rc::new(permit), entrance, interim });
     let service =
         service_fn(
-            |request| async move { Ok::<_, Infallible>(router.route(request, permit).await) },
+            |request| async move { Ok::<_, Infallible>(router.route(request, client).await) },
         );
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -76,11 +108,11 @@ async fn serve_connection(
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
     if let Err(error) = (&mut connection).await {
-        tracing::debug!(client = %permit.peer(), %error, "a connection ended badly");
+        tracing::debug!(client = %client.permit.peer(), %error, "a connection ended badly");
         // Between responses, the last one may still be in the socket on its way to a slow client.
         let between_responses = error.is_timeout() || error.is_parse();
         if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {
-            parts.io.into_inner().abort();
+            parts.io.into_inner().stream.abort();
         }
     }
 }

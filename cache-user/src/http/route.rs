@@ -1,21 +1,25 @@
 //! Sorts a client's request: a tunnel, something to pass on, or something to look up.
 
-use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 
-use http::{HeaderMap, Method, Request, Response, Uri, Version, header};
+use http::{HeaderMap, Method, Request, Response, Version, header};
 use hyper::body::{Body, Incoming};
 
+use super::alias;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
+use super::interim::{Interim, InterimWriter};
+use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
-use super::options::{Mirror, Options};
+use super::options::Mirror;
 use super::payload::Payload;
 use super::policy::fields;
-use super::policy::rules::Kind;
+use super::policy::kinds::Kind;
+use super::policy::rules::Treatment;
 use super::shared::Shared;
 use super::target::Target;
+use super::trailers;
 use super::url::Url;
 use crate::net::ConnectionPermit;
 
@@ -25,15 +29,32 @@ pub(super) struct Router {
     pub files: LargeFiles,
 }
 
+/// The connection that a request came on.
+pub(super) struct Client {
+    pub permit: Rc<ConnectionPermit>,
+    pub entrance: Entrance,
+    pub interim: InterimWriter,
+}
+
 impl Router {
     pub(super) async fn route(
         &self,
         request: Request<Incoming>,
-        permit: &Rc<ConnectionPermit>,
+        client: &Client,
     ) -> Response<Payload> {
-        let mut response =
-            self.dispatch(request, permit).await.unwrap_or_else(ProxyError::into_response);
+        let (interim, is_get) = (Interim::default(), request.method() == Method::GET);
+        let takes_trailers = trailers::are_accepted(request.headers());
+        let for_client = (request.version() == Version::HTTP_11).then(|| interim.clone());
+        let send = async |status, headers| client.interim.write(status, headers).await;
+        let response = interim.during(self.dispatch(request, client, for_client), send).await;
+        let mut response = response.unwrap_or_else(ProxyError::into_response);
+        if !takes_trailers {
+            response.headers_mut().remove(header::TRAILER);
+        } else if is_get {
+            trailers::restore(&mut response);
+        }
         *response.version_mut() = Version::HTTP_11;
+        fields::strip_internal(response.headers_mut());
         response.headers_mut().append(header::VIA, self.shared.via.clone());
         response
     }
@@ -41,55 +62,53 @@ impl Router {
     async fn dispatch(
         &self,
         request: Request<Incoming>,
-        permit: &Rc<ConnectionPermit>,
+        client: &Client,
+        interim: Option<Interim>,
     ) -> Result<Response<Payload>, ProxyError> {
         if fields::members(request.headers(), header::VIA).any(|hop| self.shared.via == *hop) {
             return Err(ProxyError::Loop);
         }
         // The rare paths are boxed, so that a hit moves a small future.
-        if request.method() == Method::CONNECT {
-            return Box::pin(tunnel(&self.shared, request, Rc::clone(permit))).await;
+        if request.method() == Method::CONNECT && client.entrance != Entrance::Intercepted {
+            return Box::pin(tunnel(&self.shared, request, Rc::clone(&client.permit))).await;
         }
         let (mut parts, body) = request.into_parts();
-        let settings = self.shared.settings();
-        let (mirror, url) = locate(&parts.uri, &settings.options)?;
-        let target = Target::new(&self.shared, url);
+        let (url, mirror) = locate(&self.shared, &self.files, &parts, client.entrance).await?;
+        let mut target = Target { interim, ..Target::new(&self.shared, url) };
+        if mirror.is_some() {
+            target.treatment = Treatment::of(&target.url, &target.options().rules, true);
+        }
+        let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);
+        if takes_trailers {
+            trailers::accept(&mut parts.headers);
+        }
 
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
         let mut response = if is_read && target.treatment.kind != Kind::Direct {
-            Lookup::new(&target, &self.files, parts.method, parts.headers).answer().await?
+            self.look_up(&mut target, parts.method, parts.headers).await?
         } else {
             Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?
         };
         if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
-            keep_on_mirror(response.headers_mut(), &target.url, mirror);
+            keep_on_mirror(response.headers_mut(), target.as_asked(), &mirror);
         }
         Ok(response)
     }
-}
 
-pub(super) fn locate<'a>(
-    uri: &Uri,
-    options: &'a Options,
-) -> Result<(Option<&'a Mirror>, Url), ProxyError> {
-    // A client that has this proxy set sends it the mirrors' own URLs too.
-    let is_for_us = uri.scheme().is_none() || names_one_of(uri, &options.own);
-    let mirrored = is_for_us.then(|| Mirror::resolve(&options.mirrors, uri.path(), uri.query()));
-    let (mirror, url) = match mirrored.flatten() {
-        Some(mirrored) => mirrored,
-        None if uri.scheme().is_some() => return Ok((None, Url::from_uri(uri)?)),
-        None => return Err(ProxyError::NoMirror),
-    };
-    Ok((Some(mirror), Some(url?).filter(|url| mirror.covers(url)).ok_or(ProxyError::NoMirror)?))
-}
-
-fn names_one_of(uri: &Uri, listeners: &[SocketAddr]) -> bool {
-    let (Some(host), port) = (uri.host(), uri.port_u16().unwrap_or(80)) else { return false };
-    let is_named = |ip: IpAddr| {
-        host.trim_matches(['[', ']']).parse() == Ok(ip) || host == "localhost" && ip.is_loopback()
-    };
-    listeners.iter().any(|own| own.port() == port && is_named(own.ip()))
+    async fn look_up(
+        &self,
+        target: &mut Target,
+        method: Method,
+        request: HeaderMap,
+    ) -> Result<Response<Payload>, ProxyError> {
+        let mut lookup = Lookup::new(target, &self.files, method.clone(), request);
+        let response = lookup.answer().await?;
+        let Some(url) = alias::read(response.headers()) else { return Ok(response) };
+        let request = lookup.into_request();
+        *target = target.clone().stored_as(url);
+        Box::pin(Lookup::new(target, &self.files, method, request).answer()).await
+    }
 }
 
 /// Turns a redirect within the mirrored tree into one that the mirror's client can follow.
