@@ -3,14 +3,18 @@
 //! A [`Scenario`] says what to simulate, [`Inputs`] are the files it names, and [`run`] gives the
 //! [`Outcome`] of one seed. The same three always give the same outcome.
 
+#![warn(missing_docs, unreachable_pub)]
+
 pub mod compare;
 mod engine;
 pub mod formulas;
 mod input;
+mod item;
 pub mod metrics;
 mod mobility;
 pub mod report;
 pub mod reproduce;
+pub mod rollout;
 mod scenario;
 mod statistics;
 mod terrain;

@@ -13,6 +13,7 @@ use crate::{dist, ebpf, first_release, install, vm};
 const PACKAGES: &[&str] = &[
     "aria2",
     "babeld",
+    "busybox-static",
     "chromium",
     "curl",
     "faketime",

@@ -76,7 +76,7 @@ impl Entry {
 
 impl Descriptor {
     /// Its index entry, without frames.
-    pub(crate) fn held(&self, from_server: bool) -> IndexEntry {
+    pub(crate) fn index_entry(&self, from_server: bool) -> IndexEntry {
         let (primary, primary_hops) = self.primary.unwrap_or((Addr::NONE, Hops(0)));
         IndexEntry {
             expires: self.expiry.time(),
@@ -356,6 +356,12 @@ impl Catalog {
         }
         self.capacity = capacity;
         self.used = Size(self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum());
+        self.resize(capacity.bytes, now, evicted);
+    }
+
+    /// Takes a new size, and keeps all that still fits.
+    pub(crate) fn resize(&mut self, bytes: u64, now: Time, evicted: &mut Vec<ItemId>) {
+        self.capacity.bytes = bytes;
         while !self.fits(0, 0) {
             let victim = self.victim(now);
             match (self.file_before(victim, now), victim) {
