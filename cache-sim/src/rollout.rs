@@ -34,6 +34,7 @@ named_enum! {
 }
 
 impl Copies {
+    /// Its heading in a table.
     pub const fn title(self) -> &'static str {
         match self {
             Self::Uplink => "Uplink, copies",

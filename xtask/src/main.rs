@@ -32,7 +32,7 @@ enum Task {
     Demo,
     /// Run the kernel and lab tests on Debian's kernels, in QEMU
     Vm(vm::Options),
-    /// Score the HTTP front on the public cache tests
+    /// Score the proxy on the public cache tests
     Conformance(conformance::Options),
     /// Put a babeld mesh under load and random faults, and check every body
     Soak(soak::Options),

@@ -13,6 +13,7 @@ pub fn aligned(cells: &[Vec<String>]) -> String {
     cells.iter().map(line).collect()
 }
 
+/// A table whose first row is its heading.
 pub fn markdown(cells: &[Vec<String>]) -> String {
     let mut lines: Vec<_> =
         cells.iter().map(|line| format!("| {} |\n", line.join(" | "))).collect();

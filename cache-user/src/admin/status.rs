@@ -89,10 +89,10 @@ pub(crate) struct HeldItem {
     pub url: String,
     pub variant: String,
     pub bytes: u64,
-    /// Negative once it is stale.
     /// How many of its pieces are here, if it is a large file.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pieces: Option<u32>,
+    /// Negative once it is stale.
     pub ttl_s: i64,
     /// How far it came.
     pub hops: u8,

@@ -3,13 +3,16 @@
 use std::collections::HashMap;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cache_common::Addr;
 use cache_common::wire::{Flags, FrameSet, Header, Kind, Reply, Request};
+use cache_core::pieces::{File, PIECE_LEN, PieceSet, Run, SEGMENT_LEN, SEGMENT_PIECES};
+use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{self, Pull, Record};
-use cache_core::wire::{Message, Notice, NoticeBody, Offer, Query, Reassembly};
+use cache_core::wire::{Message, Notice, NoticeBody, Offer, PiecePull, Query, Reassembly};
 use cache_core::{Head, Key, Seal};
 
 use super::datagrams::Datagrams;
@@ -32,7 +35,14 @@ enum Progress {
     /// Holds when the first frame came.
     Waiting(Reassembly, Option<Instant>),
     Offered(Box<Offer>, Instant),
+    Manifest(File),
     Ended(Result<Answer, Fault>),
+}
+
+enum Pulled {
+    /// When it began and ended.
+    Body([Instant; 2]),
+    Manifest(File),
 }
 
 impl Mesh {
@@ -62,15 +72,31 @@ impl Mesh {
         Key::new(&format!("http://{}{item}", self.origin), "")
     }
 
+    /// A request for `item`, or for a run of its pieces.
+    fn query(&mut self, item: &BenchItem, run: Option<&Run>) -> Query {
+        let mut request = self.request;
+        self.request.header.tag = request.header.tag.get().wrapping_add(1).into();
+        let Some(run) = run else {
+            let key = self.key(item);
+            request.header.id = key.id();
+            return Query::new(request, Some(&key));
+        };
+        (request.header.id, request.header.frames) = (run.id(), FrameSet(!run.pieces.0));
+        request.header.flags = Flags::PIECES | Flags::OFFER_ONLY;
+        Query::of_run(request, run)
+    }
+
     /// Sends the requests, and reads until none of `progress` is waiting.
-    fn ask(&mut self, items: &[BenchItem], progress: &mut [Progress]) -> io::Result<Instant> {
+    fn ask(
+        &mut self,
+        items: &[BenchItem],
+        run: Option<&Run>,
+        progress: &mut [Progress],
+    ) -> io::Result<Instant> {
         let first_tag = self.request.header.tag.get();
         let mut burst = Vec::new();
         for item in items {
-            let key = self.key(item);
-            self.request.header.id = key.id();
-            burst.extend_from_slice(&Query::new(self.request, Some(&key)).emit(Kind::REQUEST));
-            self.request.header.tag = self.request.header.tag.get().wrapping_add(1).into();
+            burst.extend_from_slice(&self.query(item, run).emit(Kind::REQUEST));
         }
         let asked = self.socket.send(&burst, items.len())?;
         while progress.iter().any(|it| matches!(it, Progress::Waiting(..))) {
@@ -94,12 +120,13 @@ impl Mesh {
         Ok(asked)
     }
 
-    /// Pulls an offered item through its Cache_List, and says when its body began and ended.
+    /// Pulls what was offered through its Cache_List: the item, or a `run` of its pieces.
     fn pull(
         &mut self,
         item: &BenchItem,
+        run: Option<Run>,
         Offer { reply, list }: &Offer,
-    ) -> Result<[Instant; 2], Fault> {
+    ) -> Result<Pulled, Fault> {
         let kept = list.0.iter().enumerate().filter(|(at, _)| reply.header.kept.contains(*at));
         let mut chain: Vec<_> = kept.map(|(_, entry)| entry.addr).chain([reply.holder]).collect();
         let peer = chain.remove(0);
@@ -107,35 +134,86 @@ impl Mesh {
             Some(connection) => connection,
             None => BufReader::new(connect((peer.ip(), self.port).into(), self.timeout)?),
         };
-        let (id, key, mut out) = (reply.header.id, Some(self.key(item)), Vec::new());
-        Record::Pull(Pull { id, key, version: reply.version, chain, ..Pull::default() })
-            .emit(&mut out);
-        connection.get_mut().write_all(&out)?;
-
-        let (mut offset, mut first_byte) = (0, None);
-        loop {
-            match read_record(&mut connection)? {
-                Some(Record::Data(bytes)) if item.has_at(offset, &bytes) => {
-                    first_byte.get_or_insert_with(Instant::now);
-                    offset += bytes.len() as u64;
-                }
-                Some(Record::End(_)) if offset == item.size => break,
-                Some(Record::Data(_) | Record::End(_)) => return Err(Fault::Wrong),
-                Some(Record::Refused(refusal)) => return Err(Fault::failed(refusal)),
-                _ => {}
+        let pull = Pull { id: reply.header.id, version: reply.version, chain, ..Pull::default() };
+        let (record, bytes) = match run {
+            Some(run) => {
+                let start = u64::from(run.segment) * SEGMENT_LEN;
+                let pull = Pull { flags: Flags::PIECES, ..pull };
+                let record = TransferRecord::PiecePull(PiecePull { pull, run, receivers: vec![] });
+                (record, start..item.size.min(start + SEGMENT_LEN))
             }
-        }
-        let now = Instant::now();
+            None => (Record::Pull(Pull { key: Some(self.key(item)), ..pull }).into(), 0..item.size),
+        };
+        let mut out = Vec::new();
+        record.emit(&mut out);
+        connection.get_mut().write_all(&out)?;
+        let pulled = read_body(&mut connection, item, bytes)?;
         self.connections.insert(peer, connection);
-        Ok([first_byte.unwrap_or(now), now])
+        Ok(pulled)
     }
+
+    /// Fetches a large file, one segment after another. The first segment's holder is its answerer.
+    fn pieces(&mut self, item: &BenchItem, file: &File, asked: Instant) -> Result<Answer, Fault> {
+        let (until, mut first) = (file.pieces_of(0..item.size).end, None);
+        for segment in 0..until.div_ceil(SEGMENT_PIECES) {
+            let pieces = PieceSet::within(segment, 0..until);
+            let run = Run { file: file.clone(), segment, pieces, bulk: true, until };
+            let mut progress = [Progress::waiting()];
+            self.ask(&[*item], Some(&run), &mut progress)?;
+            let offer = match progress {
+                [Progress::Offered(offer, _)] => offer,
+                [Progress::Ended(Err(fault))] => return Err(fault),
+                _ => return Err(Fault::Lost),
+            };
+            let Pulled::Body([began, _]) = self.pull(item, Some(run), &offer)? else {
+                return Err(Fault::Wrong);
+            };
+            first.get_or_insert((offer.reply, began));
+        }
+        let (reply, began) =
+            first.filter(|_| file.body_len() == Some(item.size)).ok_or(Fault::Wrong)?;
+        Ok(answer(&reply, asked, [began, Instant::now()], item.size))
+    }
+}
+
+/// Reads the answer to a pull, which must have these `bytes` of `item` or its manifest.
+fn read_body(
+    connection: &mut impl Read,
+    item: &BenchItem,
+    Range { start: mut offset, end }: Range<u64>,
+) -> Result<Pulled, Fault> {
+    let (mut first_byte, mut manifest) = (None, None);
+    loop {
+        match (read_record(connection)?, &mut manifest) {
+            (Some(Record::Start(start)), _) if start.head.status() == File::MANIFEST_STATUS => {
+                manifest = Some((start.head, Vec::new()));
+            }
+            (Some(Record::Data(bytes)), Some((_, body))) if body.len() < PIECE_LEN => {
+                body.extend_from_slice(&bytes);
+            }
+            (Some(Record::End(_)), Some((head, body))) => {
+                return File::of_item(head, body).map(Pulled::Manifest).ok_or(Fault::Wrong);
+            }
+            (Some(Record::Data(bytes)), None) if item.has_at(offset, &bytes) => {
+                first_byte.get_or_insert_with(Instant::now);
+                offset += bytes.len() as u64;
+            }
+            (Some(Record::End(_)), None) if offset == end => break,
+            // Each piece has an end of its own.
+            (Some(Record::End(_)), None) if offset < end && offset % PIECE_LEN as u64 == 0 => {}
+            (Some(Record::Data(_) | Record::End(_)), _) => return Err(Fault::Wrong),
+            (Some(Record::Refused(refusal)), _) => return Err(Fault::failed(refusal)),
+            _ => {}
+        }
+    }
+    let now = Instant::now();
+    Ok(Pulled::Body([first_byte.unwrap_or(now), now]))
 }
 
 impl Transport for Mesh {
     fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
-        let waiting = |_| Progress::Waiting(Reassembly::default(), None);
-        let mut progress: Vec<_> = items.iter().map(waiting).collect();
-        let asked = match self.ask(items, &mut progress) {
+        let mut progress: Vec<_> = items.iter().map(|_| Progress::waiting()).collect();
+        let asked = match self.ask(items, None, &mut progress) {
             Ok(asked) => asked,
             Err(error) => return vec![Err(error.into()); items.len()],
         };
@@ -145,9 +223,11 @@ impl Transport for Mesh {
             Progress::Offered(offer, at) if offers_only => {
                 Ok(answer(&offer.reply, asked, [at; 2], 0))
             }
-            Progress::Offered(offer, _) => {
-                Ok(answer(&offer.reply, asked, self.pull(item, &offer)?, item.size))
-            }
+            Progress::Offered(offer, _) => match self.pull(item, None, &offer)? {
+                Pulled::Body(span) => Ok(answer(&offer.reply, asked, span, item.size)),
+                Pulled::Manifest(file) => self.pieces(item, &file, asked),
+            },
+            Progress::Manifest(file) => self.pieces(item, &file, asked),
             Progress::Ended(result) => result,
         };
         items.iter().zip(progress).map(finish).collect()
@@ -163,6 +243,10 @@ impl Transport for Mesh {
 }
 
 impl Progress {
+    fn waiting() -> Self {
+        Self::Waiting(Reassembly::default(), None)
+    }
+
     fn advance(&mut self, message: Message, item: &BenchItem, asked: Instant, now: Instant) {
         let Self::Waiting(assembly, first_byte) = self else { return };
         match message {
@@ -171,6 +255,11 @@ impl Progress {
                 assembly.add(&frame);
                 if let Some(mut bytes) = assembly.take_whole() {
                     let parsed = Seal::parse(&mut bytes).and_then(|_| Head::parse(&mut bytes));
+                    if let Some(file) =
+                        parsed.as_ref().ok().and_then(|it| File::of_item(it, &bytes))
+                    {
+                        return *self = Self::Manifest(file);
+                    }
                     let right = parsed.is_ok() && item.is(&bytes);
                     let answer = right.then(|| answer(&frame.reply, asked, span, item.size));
                     *self = Self::Ended(answer.ok_or(Fault::Wrong));
