@@ -10,6 +10,7 @@
 #![warn(missing_docs, unreachable_pub)]
 
 mod addr;
+pub mod batman;
 mod compat;
 pub mod decision;
 mod id;

@@ -18,8 +18,8 @@ use crate::packet::{Packet, Skb};
 /// Whether the first of `frames` is in the map, and the link is wide enough for any of them. If
 /// not, the request is still whole and the daemon can answer it.
 #[inline(always)]
-pub(crate) fn can_send<I: Ip, const L: usize>(
-    skb: &Skb<L>,
+pub(crate) fn can_send<I: Ip, const E: bool>(
+    skb: &Skb<E>,
     outbound: &mut Outbound<I>,
     frames: FrameSet,
 ) -> bool {
@@ -27,15 +27,15 @@ pub(crate) fn can_send<I: Ip, const L: usize>(
     let index = u32::from(!frames.0 & frames.0.wrapping_sub(1)).count_ones();
     let mut len = (size_of::<Outbound<I>>() + FRAME_PAYLOAD) as u32;
     // SAFETY: the helper reads and writes `len` alone.
-    let fits = unsafe { bpf_check_mtu(skb.0.skb.skb.cast(), 0, &raw mut len, 0, 0) } == 0;
+    let fits = unsafe { bpf_check_mtu(skb.raw.cast(), 0, &raw mut len, 0, 0) } == 0;
     fits && items::frame(&key(outbound, index)).is_some()
 }
 
 /// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy
 /// of the buffer, so it goes backwards: an item's last frame is its shortest.
 #[inline(always)]
-pub(crate) fn send<I: Ip, const L: usize>(
-    skb: &Skb<L>,
+pub(crate) fn send<I: Ip, const E: bool>(
+    skb: &Skb<E>,
     inbound: &Inbound<I>,
     outbound: &mut Outbound<I>,
     frames: FrameSet,
@@ -55,20 +55,20 @@ pub(crate) fn send<I: Ip, const L: usize>(
         }
         // A full queue loses this frame, and the requester asks for it again.
         // SAFETY: no pointer into the packet is held.
-        unsafe { bpf_clone_redirect(skb.0.skb.skb, skb.ifindex(), 0) };
+        unsafe { bpf_clone_redirect(skb.raw, skb.ifindex(), 0) };
     }
     Some(())
 }
 
 #[inline(always)]
-fn write<I: Ip, const L: usize>(
-    skb: &Skb<L>,
+fn write<I: Ip, const E: bool>(
+    skb: &Skb<E>,
     outbound: &mut Outbound<I>,
     index: usize,
 ) -> Option<()> {
     let key = key(outbound, index as u32);
     let frame = items::frame(&key)?;
-    let (offset, len) = (Inbound::<I>::payload_offset::<Skb<L>>() + FIXED_LEN, frame.len as usize);
+    let (offset, len) = (Inbound::<I>::payload_offset(skb) + FIXED_LEN, frame.len as usize);
     skb.resize(offset + len)?;
     skb.store_part(offset, &frame.bytes, len)?;
     outbound.reply().make_frame(index);

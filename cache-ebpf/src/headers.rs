@@ -48,6 +48,7 @@ pub(crate) trait Ip: Copy + FromBytes + 'static {
     fn source(&self) -> Addr;
     fn destination(&self) -> Addr;
     fn ttl(&self) -> u8;
+    fn set_ttl(&mut self, ttl: u8);
     fn set_destination(&mut self, destination: &Addr);
     /// Sets the length of its payload, and its checksum if it has one.
     fn finish(&mut self, udp_len: u16);
@@ -131,6 +132,11 @@ impl Ip for Ipv4 {
     }
 
     #[inline(always)]
+    fn set_ttl(&mut self, ttl: u8) {
+        self.ttl = ttl;
+    }
+
+    #[inline(always)]
     fn set_destination(&mut self, destination: &Addr) {
         self.destination = destination.0[3];
     }
@@ -203,6 +209,11 @@ impl Ip for Ipv6 {
     #[inline(always)]
     fn ttl(&self) -> u8 {
         self.hop_limit
+    }
+
+    #[inline(always)]
+    fn set_ttl(&mut self, ttl: u8) {
+        self.hop_limit = ttl;
     }
 
     #[inline(always)]

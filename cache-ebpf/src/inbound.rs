@@ -1,5 +1,6 @@
 //! Picks the cache's datagrams out of all that arrives, and reads their fixed part.
 
+use cache_common::batman::Unicast;
 use cache_common::maps::{Event, PacketInfo, Policy};
 use cache_common::wire::{FIXED_LEN, Request};
 use zerocopy::transmute_ref;
@@ -13,7 +14,9 @@ use crate::packet::Packet;
 /// A UDP datagram to or from the cache's port, as it arrived.
 pub(crate) struct Inbound<I: 'static> {
     pub policy: &'static Policy,
-    pub macs: &'static Macs,
+    pub macs: &'static mut Macs,
+    /// Undefined unless the packet is wrapped.
+    pub unicast: &'static mut Unicast,
     pub envelope: &'static Envelope<I>,
     /// Kept in this form so that telling the daemon is one copy. Past the end of a short datagram
     /// it holds what an earlier one left.
@@ -25,20 +28,20 @@ impl<I: Ip> Inbound<I> {
     #[inline(always)]
     pub(crate) fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
         let policy = screen::<I, P>(packet)?;
-        let Scratch { event, macs, envelope, outbound } = scratch::take::<I>()?;
+        let Scratch { event, macs, unicast, envelope, outbound } = scratch::take::<I>()?;
 
-        packet.load(P::LINK_LEN, envelope)?;
+        packet.load(packet.link_len(), envelope)?;
         let udp_len = envelope.ip.udp_len()?;
         let udp = &envelope.udp;
         let sound = udp_len == usize::from(u16::from_be(udp.len))
-            && P::LINK_LEN + size_of::<I>() + udp_len <= packet.len()
+            && packet.link_len() + size_of::<I>() + udp_len <= packet.len()
             && (I::OPTIONAL_CHECKSUM || udp.checksum != 0);
         if !sound || !concerns(policy, udp.source_port, udp.destination_port) {
             return None;
         }
         let len = udp_len.checked_sub(size_of::<Udp>())?;
-        packet.load_part(Self::payload_offset::<P>(), &mut event.fixed, len.min(FIXED_LEN))?;
-        if P::LINK_LEN == 0 {
+        packet.load_part(Self::payload_offset(packet), &mut event.fixed, len.min(FIXED_LEN))?;
+        if !P::ETHERNET {
             *macs = Macs::default();
         } else {
             packet.load(0, macs)?;
@@ -55,12 +58,12 @@ impl<I: Ip> Inbound<I> {
             outcome: 0,
             reserved: [0; 2],
         };
-        Some((Self { policy, macs, envelope, event }, outbound))
+        Some((Self { policy, macs, unicast, envelope, event }, outbound))
     }
 
     #[inline(always)]
-    pub(crate) const fn payload_offset<P: Packet>() -> usize {
-        P::LINK_LEN + size_of::<Envelope<I>>()
+    pub(crate) fn payload_offset(packet: &impl Packet) -> usize {
+        packet.link_len() + size_of::<Envelope<I>>()
     }
 
     /// Bytes of UDP payload.
@@ -90,7 +93,7 @@ impl<I: Ip> Inbound<I> {
 #[inline(always)]
 fn screen<I: Ip, P: Packet>(packet: &P) -> Option<&'static Policy> {
     let (start, end) = packet.linear();
-    let ip = start + P::LINK_LEN;
+    let ip = start + packet.link_len();
     let udp = ip + size_of::<I>();
     if udp + size_of::<Udp>() > end {
         return policy::get();

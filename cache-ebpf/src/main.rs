@@ -9,6 +9,7 @@
 #![feature(asm_experimental_arch)]
 #![warn(missing_docs, unreachable_pub)]
 
+mod batman;
 mod frames;
 mod headers;
 mod inbound;

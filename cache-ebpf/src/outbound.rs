@@ -92,7 +92,7 @@ impl<I: Ip> Outbound<I> {
             let before = old.udp_header_sum() + Sum::of_words(&inbound.event.fixed);
             self.balance(pseudo + pseudo + appended - before);
         }
-        packet.store(P::LINK_LEN, self)
+        packet.store(packet.link_len(), self)
     }
 
     /// Writes it in front of `len` new bytes that sum to `payload`.
@@ -107,7 +107,7 @@ impl<I: Ip> Outbound<I> {
         let pseudo = self.envelope.pseudo_header_sum();
         self.envelope.udp.checksum = pseudo.fold();
         self.balance(pseudo + pseudo + payload);
-        packet.store(P::LINK_LEN, self)
+        packet.store(packet.link_len(), self)
     }
 
     /// Makes the UDP header, the fixed part and `rest` sum to zero.
@@ -120,10 +120,10 @@ impl<I: Ip> Outbound<I> {
     }
 }
 
-/// Addresses the link's header to the neighbour that `inbound` came from.
+/// Addresses the link's header back to the source of `inbound`.
 #[inline(always)]
 pub(crate) fn turn_around<I: Ip, P: Packet>(packet: &P, inbound: &Inbound<I>) -> Option<()> {
-    if P::LINK_LEN == 0 { Some(()) } else { packet.store(0, &inbound.macs.reversed()) }
+    if P::ETHERNET { packet.store(0, &inbound.macs.reversed()) } else { Some(()) }
 }
 
 /// Turns the request in `packet` into an offer of the same length.

@@ -6,12 +6,13 @@
 use core::ffi::c_void;
 use core::ptr;
 
-use aya_ebpf::bindings::BPF_F_RECOMPUTE_CSUM;
+use aya_ebpf::bindings::{__sk_buff, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
     bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_xdp_get_buff_len,
     bpf_xdp_load_bytes, bpf_xdp_store_bytes,
 };
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::programs::XdpContext;
+use cache_common::batman::{ETHER_TYPE, Unicast};
 use zerocopy::FromBytes;
 
 use crate::headers::Macs;
@@ -20,9 +21,11 @@ use crate::opaque;
 /// # Safety
 /// `linear` must give the bounds of readable memory.
 pub(crate) unsafe trait Packet {
-    /// The length of the link's header.
-    const LINK_LEN: usize;
+    /// Whether it starts with an Ethernet header.
+    const ETHERNET: bool;
 
+    /// Where the IP header starts.
+    fn link_len(&self) -> usize;
     fn len(&self) -> usize;
     fn ifindex(&self) -> u32;
     /// The start and end of the bytes that can be read in place.
@@ -35,6 +38,12 @@ pub(crate) unsafe trait Packet {
     /// # Safety
     /// `from` must have `len` bytes.
     unsafe fn store_raw(&self, offset: usize, from: *const c_void, len: usize) -> i64;
+
+    /// Whether batman-adv's headers lie between the Ethernet header and the IP header.
+    #[inline(always)]
+    fn is_wrapped(&self) -> bool {
+        false
+    }
 
     /// Fills the first `len` bytes of `to`. Fails if that is none of it, or more than all.
     #[inline(always)]
@@ -77,10 +86,18 @@ fn within<T>(len: usize) -> Option<usize> {
     if last < size_of::<T>() { Some(opaque::value(last) + 1) } else { None }
 }
 
-/// A socket buffer at TC ingress, on a link whose header has `LINK_LEN` bytes.
-pub(crate) struct Skb<const LINK_LEN: usize>(pub TcContext);
+/// A socket buffer at TC ingress, on a link with an Ethernet header or without.
+pub(crate) struct Skb<const ETHERNET: bool> {
+    pub raw: *mut __sk_buff,
+}
 
-impl<const LINK_LEN: usize> Skb<LINK_LEN> {
+impl<const ETHERNET: bool> Skb<ETHERNET> {
+    #[inline(always)]
+    pub(crate) fn meta(&self) -> &__sk_buff {
+        // SAFETY: the context lives as long as the program runs.
+        unsafe { &*self.raw }
+    }
+
     /// Cuts or grows it to `len` bytes. The kernel does not check that against the MTU.
     #[inline(always)]
     pub(crate) fn resize(&self, len: usize) -> Option<()> {
@@ -88,48 +105,70 @@ impl<const LINK_LEN: usize> Skb<LINK_LEN> {
             return Some(());
         }
         // SAFETY: no pointer into the packet is held.
-        succeeded(unsafe { bpf_skb_change_tail(self.0.skb.skb, len as u32, 0) })
+        succeeded(unsafe { bpf_skb_change_tail(self.raw, len as u32, 0) })
     }
 }
 
 // SAFETY: the bounds are the kernel's.
-unsafe impl<const LINK_LEN: usize> Packet for Skb<LINK_LEN> {
-    const LINK_LEN: usize = LINK_LEN;
+unsafe impl<const ETHERNET: bool> Packet for Skb<ETHERNET> {
+    const ETHERNET: bool = ETHERNET;
+
+    #[inline(always)]
+    fn link_len(&self) -> usize {
+        match (ETHERNET, self.is_wrapped()) {
+            (false, _) => 0,
+            (true, false) => Macs::HEADER_LEN,
+            (true, true) => Macs::HEADER_LEN + size_of::<Unicast>(),
+        }
+    }
+
+    /// It is read anew each time. So batman-adv needs no copy of the program and no room on the
+    /// stack, and the verifier need not walk the program once more for it.
+    #[inline(always)]
+    fn is_wrapped(&self) -> bool {
+        // SAFETY: the context lives as long as the program runs.
+        ETHERNET
+            && unsafe { (&raw const (*self.raw).protocol).read_volatile() } == ETHER_TYPE.into()
+    }
 
     #[inline(always)]
     fn len(&self) -> usize {
-        self.0.len() as usize
+        self.meta().len as usize
     }
 
     #[inline(always)]
     fn ifindex(&self) -> u32 {
-        // SAFETY: the context lives as long as the program runs.
-        unsafe { (*self.0.skb.skb).ifindex }
+        self.meta().ifindex
     }
 
     #[inline(always)]
     fn linear(&self) -> (usize, usize) {
-        (self.0.data(), self.0.data_end())
+        (self.meta().data as usize, self.meta().data_end as usize)
     }
 
     #[inline(always)]
     unsafe fn load_raw(&self, offset: usize, to: *mut c_void, len: usize) -> i64 {
         // SAFETY: the caller's promise.
-        unsafe { bpf_skb_load_bytes(self.0.skb.skb.cast(), offset as u32, to, len as u32) }
+        unsafe { bpf_skb_load_bytes(self.raw.cast(), offset as u32, to, len as u32) }
     }
 
     #[inline(always)]
     unsafe fn store_raw(&self, offset: usize, from: *const c_void, len: usize) -> i64 {
         // Some devices hand over a sum of all that follows the link's header.
-        let flags = if offset == 0 && LINK_LEN != 0 { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
+        let flags = if offset == 0 && ETHERNET { 0 } else { BPF_F_RECOMPUTE_CSUM.into() };
         // SAFETY: the caller's promise.
-        unsafe { bpf_skb_store_bytes(self.0.skb.skb, offset as u32, from, len as u32, flags) }
+        unsafe { bpf_skb_store_bytes(self.raw, offset as u32, from, len as u32, flags) }
     }
 }
 
 // SAFETY: the bounds are the kernel's.
 unsafe impl Packet for XdpContext {
-    const LINK_LEN: usize = Macs::HEADER_LEN;
+    const ETHERNET: bool = true;
+
+    #[inline(always)]
+    fn link_len(&self) -> usize {
+        Macs::HEADER_LEN
+    }
 
     #[inline(always)]
     fn len(&self) -> usize {

@@ -40,7 +40,7 @@ pub(crate) fn decide<I: Ip, P: Packet>(
 #[inline(always)]
 pub(crate) fn load_list<I: Ip, P: Packet>(packet: &P, tail: Trailer, list: &mut CacheList) {
     *list = CacheList::default();
-    let offset = Inbound::<I>::payload_offset::<P>() + tail.list_offset();
+    let offset = Inbound::<I>::payload_offset(packet) + tail.list_offset();
     let len = usize::from(tail.list_len) * size_of::<CacheListEntry>();
     // This fails only for an empty list.
     let _ = packet.load_part(offset, list, len);
@@ -74,7 +74,8 @@ impl<I: Ip, P: Packet> Tables for Maps<'_, I, P> {
 
     #[inline(always)]
     fn spend(&mut self, to: &Addr, bytes: u32) -> bool {
-        token_buckets::spend(to, &self.policy.rate, self.now, bytes)
+        // A wrapped request is charged when it comes by again, unwrapped.
+        self.packet.is_wrapped() || token_buckets::spend(to, &self.policy.rate, self.now, bytes)
     }
 
     #[inline(always)]

@@ -11,28 +11,29 @@ use cache_common::wire::{CacheListEntry, CacheListMask, FIXED_LEN, Kind, Prefix,
 use cache_common::{Outcome, Sum, Time};
 use zerocopy::transmute_ref;
 
-use crate::headers::{Ip, Ipv4, Ipv6, Macs};
+use crate::headers::{Ip, Ipv4, Ipv6};
 use crate::inbound::Inbound;
+use crate::maps::batman::next_hop;
 use crate::maps::events::{self, Urgency};
 use crate::maps::items::IndexSlot;
 use crate::maps::{acl, counters, policy, punts};
 use crate::outbound::{self, Outbound};
 use crate::packet::{Packet, Skb};
-use crate::{frames, tables};
+use crate::{batman, frames, tables};
 
 const PACKET_HOST: u32 = 0;
 
 #[classifier]
 #[inline(always)]
 pub(crate) fn mesh_cache_eth(ctx: TcContext) -> i32 {
-    ingress(&Skb::<{ Macs::HEADER_LEN }>(ctx))
+    ingress::<true>(&ctx)
 }
 
 /// For links that carry bare IP: WireGuard, tun and the like.
 #[classifier]
 #[inline(always)]
 pub(crate) fn mesh_cache_ip(ctx: TcContext) -> i32 {
-    ingress(&Skb::<0>(ctx))
+    ingress::<false>(&ctx)
 }
 
 /// What becomes of the buffer.
@@ -43,30 +44,36 @@ enum Fate {
     /// Out by the interface it came in on.
     Return,
     Drop,
+    /// On through batman-adv to this router's mesh interface, where it is counted.
+    Divert,
 }
 
 #[inline(always)]
-fn ingress<const L: usize>(skb: &Skb<L>) -> i32 {
-    // SAFETY: the context lives as long as the program runs.
-    let meta = unsafe { &*skb.0.skb.skb };
+fn ingress<const E: bool>(ctx: &TcContext) -> i32 {
+    let skb = &Skb::<E> { raw: ctx.skb.skb };
+    let meta = skb.meta();
     // A tagged frame comes by again on its VLAN's own interface.
     if meta.pkt_type != PACKET_HOST || meta.vlan_present != 0 || meta.gso_size != 0 {
         return TC_ACT_UNSPEC;
     }
-    let handled = match meta.protocol as u16 {
-        Ipv4::ETHER_TYPE => handle::<Ipv4, L>(skb),
-        Ipv6::ETHER_TYPE => handle::<Ipv6, L>(skb),
+    let ether_type =
+        if skb.is_wrapped() { batman::inner_type(skb).unwrap_or(0) } else { meta.protocol as u16 };
+    let handled = match ether_type {
+        Ipv4::ETHER_TYPE => handle::<Ipv4, E>(skb),
+        Ipv6::ETHER_TYPE => handle::<Ipv6, E>(skb),
         _ => None,
     };
     let Some((outcome, fate)) = handled else {
         return TC_ACT_UNSPEC;
     };
-    counters::count(outcome);
+    if !matches!(fate, Fate::Divert) {
+        counters::count(outcome);
+    }
     if matches!(outcome, Outcome::Failed) {
-        debug!(&skb.0, "could not rewrite a request on interface {}", skb.ifindex());
+        debug!(ctx, "could not rewrite a request on interface {}", skb.ifindex());
     }
     match fate {
-        Fate::Pass => TC_ACT_UNSPEC,
+        Fate::Pass | Fate::Divert => TC_ACT_UNSPEC,
         // SAFETY: the helper takes no pointer.
         Fate::Return => unsafe { bpf_redirect(skb.ifindex(), 0) as i32 },
         Fate::Drop => TC_ACT_SHOT,
@@ -75,8 +82,9 @@ fn ingress<const L: usize>(skb: &Skb<L>) -> i32 {
 
 /// `None` for what passes uncounted.
 #[inline(always)]
-fn handle<I: Ip, const L: usize>(skb: &Skb<L>) -> Option<(Outcome, Fate)> {
+fn handle<I: Ip, const E: bool>(skb: &Skb<E>) -> Option<(Outcome, Fate)> {
     let (mut inbound, outbound) = Inbound::<I>::read(skb)?;
+    batman::admit(skb, &mut inbound, outbound)?;
     if !inbound.is_request() {
         return Some((observe(skb, &mut inbound)?, Fate::Pass));
     }
@@ -108,8 +116,8 @@ fn observe<I: Ip>(packet: &impl Packet, inbound: &mut Inbound<I>) -> Option<Outc
 }
 
 #[inline(always)]
-fn serve<I: Ip, const L: usize>(
-    skb: &Skb<L>,
+fn serve<I: Ip, const E: bool>(
+    skb: &Skb<E>,
     inbound: &mut Inbound<I>,
     outbound: &mut Outbound<I>,
 ) -> Option<(Outcome, Fate)> {
@@ -118,9 +126,15 @@ fn serve<I: Ip, const L: usize>(
     let verdict = tables::decide(skb, inbound, entry, now);
     let outcome = verdict.outcome();
     let fate = match verdict {
+        Verdict::Item { .. } | Verdict::Offer { .. } if skb.is_wrapped() => {
+            batman::divert(skb, inbound, outbound)?;
+            Fate::Divert
+        }
         Verdict::Item { held, kept, frames, stop } => {
             outbound.start_reply(inbound, &held, kept, now);
-            if !frames::can_send(skb, outbound, frames) {
+            if batman::find_way_back(skb, inbound, &stop).is_none()
+                || !frames::can_send(skb, outbound, frames)
+            {
                 return Some(punt(skb, inbound));
             }
             if kept != CacheListMask::NOBODY {
@@ -132,12 +146,20 @@ fn serve<I: Ip, const L: usize>(
         }
         Verdict::Offer { held, kept, .. } => {
             outbound.start_reply(inbound, &held, kept, now);
+            let requester = &outbound.reply().header.requester;
+            if batman::find_way_back(skb, inbound, requester).is_none() {
+                return Some(punt(skb, inbound));
+            }
             outbound::offer(skb, inbound, outbound)?;
             report_hit(inbound, entry, outcome, now);
             Fate::Return
         }
         Verdict::HandUp => return Some(punt(skb, inbound)),
         Verdict::Redirect { holder } => {
+            if skb.is_wrapped() {
+                let Some(mac) = next_hop(&holder) else { return Some(punt(skb, inbound)) };
+                batman::readdress(skb, inbound, mac)?;
+            }
             outbound.copy_request(inbound);
             outbound.envelope.ip.set_destination(&holder);
             let own = inbound.policy.own_addr(&inbound.event.arrival.source);
@@ -171,9 +193,9 @@ fn report_hit<I: Ip>(
 }
 
 #[inline(always)]
-fn punt<I: Ip, const L: usize>(skb: &Skb<L>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
+fn punt<I: Ip, const E: bool>(skb: &Skb<E>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
     inbound.event.arrival.outcome = Outcome::HandUp as u8;
-    match punts::send(skb, &inbound.event.arrival, Inbound::<I>::payload_offset::<Skb<L>>()) {
+    match punts::send(skb, &inbound.event.arrival, Inbound::<I>::payload_offset(skb)) {
         Some(()) => (Outcome::HandUp, Fate::Drop),
         None => (Outcome::RingFull, Fate::Pass),
     }
@@ -182,8 +204,8 @@ fn punt<I: Ip, const L: usize>(skb: &Skb<L>, inbound: &mut Inbound<I>) -> (Outco
 /// Appends `entry` to the Cache_List, unless the daemon cannot be told: without the list as it
 /// stood, it could not send the reply on.
 #[inline(always)]
-fn join<I: Ip, const L: usize>(
-    skb: &Skb<L>,
+fn join<I: Ip, const E: bool>(
+    skb: &Skb<E>,
     inbound: &mut Inbound<I>,
     outbound: &mut Outbound<I>,
     entry: &CacheListEntry,
@@ -193,7 +215,7 @@ fn join<I: Ip, const L: usize>(
     if !events::send(inbound.event, Outcome::Join, Urgency::Needed) {
         return Some(Outcome::RingFull);
     }
-    let end = Inbound::<I>::payload_offset::<Skb<L>>() + inbound.len();
+    let end = Inbound::<I>::payload_offset(skb) + inbound.len();
     skb.resize(end + ENTRY_LEN)?;
     skb.store(end, entry)?;
     outbound.copy_request(inbound);

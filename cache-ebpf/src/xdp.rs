@@ -13,7 +13,7 @@ use crate::inbound::Inbound;
 use crate::maps::items::IndexSlot;
 use crate::maps::{counters, local_macs, policy};
 use crate::packet::Packet;
-use crate::{outbound, tables};
+use crate::{batman, outbound, tables};
 
 #[xdp]
 #[inline(always)]
@@ -52,6 +52,7 @@ fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
         return None;
     };
     outbound.start_reply(&inbound, &held, kept, now);
+    batman::find_way_back(ctx, &mut inbound, &outbound.reply().header.requester)?;
     if outbound::offer(ctx, &inbound, outbound).is_none() {
         counters::count(Outcome::Failed);
         return Some(XDP_DROP);

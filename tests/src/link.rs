@@ -154,7 +154,7 @@ impl Link<'_> {
     }
 
     /// Stops TCP from sending 64 KB as one packet, which would be shaped or lost as one.
-    pub(crate) fn send_single_packets(&self) {
+    pub fn send_single_packets(&self) {
         self.sh("ip link set dev $DEV gso_max_segs 1");
     }
 }

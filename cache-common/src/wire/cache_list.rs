@@ -101,6 +101,8 @@ impl CacheList {
             let hops = u32::from(entry.hops.0);
             let outside = below(hops, nearest.into()) | below(farthest.into(), hops);
             open |= (below(0, entry.score.0.into()) & !outside) & 1 << position;
+            // Or the compiler would put off the arithmetic, and keep every operand on the stack.
+            open = forget(open);
         }
 
         let mut kept = 0;
@@ -124,7 +126,7 @@ impl CacheList {
             for (position, entry) in black_box(entries).iter().enumerate() {
                 let hops = u32::from(entry.hops.0);
                 let close = below(hops, chosen + spacing) & below(chosen, hops + spacing);
-                open &= !(close & 1 << position);
+                open = forget(open & !(close & 1 << position));
             }
         }
         CacheListMask(forget(kept) as u8)

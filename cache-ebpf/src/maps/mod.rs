@@ -1,6 +1,7 @@
 //! The maps, one to a file. The loader sizes those whose size is [`SET_BY_LOADER`].
 
 pub(crate) mod acl;
+pub(crate) mod batman;
 pub(crate) mod counters;
 pub(crate) mod events;
 pub(crate) mod hints;

@@ -2,6 +2,7 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::PerCpuArray;
+use cache_common::batman::Unicast;
 use cache_common::maps::Event;
 
 use crate::headers::{Envelope, Ip, Ipv6, Macs};
@@ -13,6 +14,7 @@ pub(crate) struct Scratch<I> {
     pub outbound: Outbound<I>,
     pub envelope: Envelope<I>,
     pub macs: Macs,
+    pub unicast: Unicast,
 }
 
 #[map]

@@ -5,7 +5,8 @@ use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr};
 
 use anyhow::{Context, Result, ensure};
-use cache_common::maps::{Features, Hint, IndexEntry, Policy};
+use cache_common::batman::Stack;
+use cache_common::maps::{Access, Features, Hint, IndexEntry, Policy};
 use cache_common::wire::{DEFAULT_PORT, FrameSet, Header, Kind, Prefix, Request};
 use cache_common::{Addr, ItemId, Outcome, Sum, Time};
 use zerocopy::IntoBytes;
@@ -24,6 +25,13 @@ const NOTED_BATCH: u32 = 400;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 
+/// Packet types of batman-adv.
+const OGM: u8 = 0;
+const UNICAST: u8 = 0x40;
+
+/// The interface on which a test run takes place.
+const LOOPBACK: u32 = 1;
+
 pub(super) fn run(json: bool) -> Result<()> {
     let (mut kernel, rings) = Kernel::load(16 << 20)?;
     for number in 0..ENTRIES {
@@ -31,6 +39,7 @@ pub(super) fn run(json: bool) -> Result<()> {
         kernel.insert(&id, IndexEntry { len: 1 << 20, ..IndexEntry::default() }, None);
         kernel.set_hint(id.fingerprint(), Some(Hint::default()));
     }
+    kernel.set_acl(&[(ipnet::Ipv4Net::default().into(), Access::ALLOWED)])?;
     let stopwatch = Stopwatch::new().context("cannot load an empty program")?;
     let (quiet, watching) = (Features::INTERCEPT, Features::INTERCEPT | Features::WATCH_REQUESTS);
     let cases = [
@@ -39,6 +48,15 @@ pub(super) fn run(json: bool) -> Result<()> {
         ("tc: other UDP", Subject::Tc, frame(UDP, 443), quiet),
         ("tc: passing miss", Subject::Tc, frame(UDP, DEFAULT_PORT), quiet),
         ("tc: passing miss, noted", Subject::Tc, frame(UDP, DEFAULT_PORT), watching),
+        ("tc: other batman-adv type", Subject::Tc, wrapped(OGM, &frame(TCP, 443)), quiet),
+        ("tc: other TCP, batman-adv", Subject::Tc, wrapped(UNICAST, &frame(TCP, 443)), quiet),
+        ("tc: other UDP, batman-adv", Subject::Tc, wrapped(UNICAST, &frame(UDP, 443)), quiet),
+        (
+            "tc: passing miss, batman-adv",
+            Subject::Tc,
+            wrapped(UNICAST, &frame(UDP, DEFAULT_PORT)),
+            quiet,
+        ),
         ("xdp: empty program", Subject::EmptyXdp, frame(TCP, 443), quiet),
         ("xdp: other TCP", Subject::Xdp, frame(TCP, 443), quiet),
         ("xdp: other UDP", Subject::Xdp, frame(UDP, 443), quiet),
@@ -49,6 +67,9 @@ pub(super) fn run(json: bool) -> Result<()> {
     let mut samples: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for (name, subject, frame, duties) in cases.iter().cycle().take(ROUNDS * cases.len()) {
         kernel.set_policy(&Policy { duties: *duties, ..policy })?;
+        let stack = Stack { mesh_ifindex: LOOPBACK + 1, mesh_mac: [2; 3], batman_mac: [2; 3] };
+        let hard = name.contains("batman").then_some((LOOPBACK, stack));
+        kernel.set_batman_stacks(hard.into_iter().collect());
         let batch = if *duties == watching { NOTED_BATCH } else { REPEATS };
         let mut total = 0;
         for _ in 0..REPEATS / batch {
@@ -58,14 +79,19 @@ pub(super) fn run(json: bool) -> Result<()> {
         samples.entry(name).or_default().push(total / (REPEATS / batch));
     }
     let misses = kernel.counters()[Outcome::Miss as usize];
-    ensure!(misses == 2 * ROUNDS as u64 * u64::from(REPEATS), "the requests were not misses");
+    ensure!(misses == 3 * ROUNDS as u64 * u64::from(REPEATS), "the requests were not misses");
 
     let median = |(name, mut all): (_, Vec<u32>)| (name, *all.select_nth_unstable(ROUNDS / 2).1);
     let medians: BTreeMap<_, _> = samples.into_iter().map(median).collect();
     if json {
         return Ok(writeln!(io::stdout(), "{}", serde_json::to_string(&medians)?)?);
     }
-    Ok(medians.iter().try_for_each(|(name, ns)| writeln!(io::stdout(), "{name:<26}{ns:>5} ns"))?)
+    Ok(medians.iter().try_for_each(|(name, ns)| writeln!(io::stdout(), "{name:<30}{ns:>5} ns"))?)
+}
+
+/// `inner` behind a batman-adv header of that packet type.
+fn wrapped(packet_type: u8, inner: &[u8]) -> Vec<u8> {
+    [&[0; 12][..], &[0x43, 0x05, packet_type, 15, 49, 0], &[2; 6], inner].concat()
 }
 
 /// A request's bytes in IPv4, under that protocol number and to that port.

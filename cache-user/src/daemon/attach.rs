@@ -16,7 +16,7 @@ use crate::engine::Control;
 use crate::kernel::{self, Mode};
 use crate::net::{IfIndex, Inventory, MeshInterface};
 
-const SOCKET_HOOK: &str = "socket";
+pub(super) const SOCKET_HOOK: &str = "socket";
 
 /// How often the hooks are checked. The kernel sends no word of a link that is detached.
 pub(super) const HOOK_CHECK: Duration = Duration::from_secs(5);
@@ -76,6 +76,7 @@ impl Daemon {
             engine.set_addresses(addresses.clone())?;
         }
         attach(engine, inventory, &mesh, config.flags.datapath, errors)?;
+        self.hard_interfaces.follow(engine, inventory);
         if moved {
             self.proxy.reload(config.http(&addresses))?;
         }
@@ -87,6 +88,7 @@ impl Daemon {
 
     /// Brings back the hooks that someone has removed. Sockets stand in where that fails.
     pub(super) fn restore_hooks(&self) {
+        self.hard_interfaces.restore(&self.engine);
         let (mut interfaces, mut changed) = (self.engine.interfaces(), false);
         for (&index, MeshInterface { name, hook, .. }) in &mut interfaces {
             let Some(restored) = self.engine.restore(name, index) else { continue };

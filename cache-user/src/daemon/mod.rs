@@ -1,6 +1,7 @@
 //! The daemon's life: start, follow the network, reload on SIGHUP, and leave nothing behind.
 
 mod attach;
+mod batman;
 mod check;
 mod log;
 mod privileges;
@@ -32,6 +33,7 @@ struct Daemon {
     source: ConfigSource,
     config: Config,
     engine: Control,
+    hard_interfaces: batman::HardInterfaces,
     proxy: Proxy,
     log: log::Handle,
 }
@@ -74,7 +76,14 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let (cache, engine, inspector) =
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
     let proxy = Proxy::new(cache, config.http(&Addresses::default()))?;
-    let mut daemon = Daemon { source, config, engine: engine.clone(), proxy: proxy.clone(), log };
+    let mut daemon = Daemon {
+        source,
+        config,
+        engine: engine.clone(),
+        hard_interfaces: Default::default(),
+        proxy: proxy.clone(),
+        log,
+    };
 
     let life = async {
         daemon.follow(&inventory, attach::Errors::Fatal)?;

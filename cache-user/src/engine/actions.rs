@@ -9,7 +9,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
 use super::peers::{self, Peer};
-use super::{Engine, Item, fetches, memory_budget, origin};
+use super::{Engine, Item, batman, fetches, memory_budget, origin};
 use crate::os::now;
 use crate::store::{Object, StoredPiece};
 
@@ -140,7 +140,7 @@ fn broadcast(engine: &Engine, datagram: &Bytes) {
         .host
         .with(|host| (host.node.config().addresses.v4, host.interfaces.keys().copied().collect()));
     for index in interfaces {
-        if let Err(error) = engine.datagrams.broadcast(index, from, datagram) {
+        if let Err(error) = batman::broadcast(engine, index, from, datagram) {
             let name = engine.host.with(|host| host.interfaces[&index].name.clone());
             debug!("cannot broadcast on {name}: {error}");
         }

@@ -12,6 +12,7 @@
 //! The engine calls back only through [`Origin`], when this node must fetch something itself.
 
 mod actions;
+mod batman;
 mod body;
 mod cache;
 mod control;
@@ -70,6 +71,7 @@ struct Parts {
     timer: event_loop::NodeTimer,
     datagrams: Datagrams,
     rings: Option<Rings>,
+    batman: batman::Batman,
     origin: OnceCell<Rc<dyn Origin>>,
     /// Actions are being carried out further up the stack.
     acting: Cell<bool>,
@@ -103,6 +105,7 @@ pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
         timer: event_loop::NodeTimer::default(),
         datagrams,
         rings,
+        batman: batman::Batman::default(),
         origin: OnceCell::new(),
         acting: Cell::new(false),
         warnings: Throttle::default(),

@@ -11,6 +11,8 @@ const INDEX_COST: u64 = 128 + 128;
 const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
 const TOKEN_BUCKET_COST: u64 = 80 + BUCKETS_COST;
 
+const NEXT_HOPS_BYTES: u64 = super::batman::NEXT_HOPS as u64 * (80 + BUCKETS_COST);
+
 /// Index entries that take the room of one frame.
 pub(super) const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
 
@@ -20,8 +22,8 @@ const MOST_ENTRIES_A_FRAME: u64 = FRAME_COST / INDEX_COST * 3 / 4;
 /// Past this many entries the index grows more slowly, to spare an idle router its buckets.
 const AMPLE_ENTRIES: u64 = 1 << 16;
 
-/// The size of each map. Only the rings, the token buckets and the hash buckets take memory before
-/// they are used.
+/// The size of each map. Only the rings, the token buckets, the next hops and the hash buckets take
+/// memory before they are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
     /// Entries of the index.
@@ -46,8 +48,10 @@ impl Budget {
         let ring_bytes = 1 << (bytes / 32).clamp(64 << 10, 256 << 10).ilog2();
         let token_buckets = (bytes / 64 / TOKEN_BUCKET_COST).clamp(256, 8192);
         let hints = (bytes / 32 / HINT_COST).min(1 << 16);
-        let spent =
-            2 * u64::from(ring_bytes) + token_buckets * TOKEN_BUCKET_COST + hints * HINT_COST;
+        let spent = NEXT_HOPS_BYTES
+            + 2 * u64::from(ring_bytes)
+            + token_buckets * TOKEN_BUCKET_COST
+            + hints * HINT_COST;
         let each = FRAME_COST + (1 + MOST_ENTRIES_A_FRAME) * BUCKETS_COST;
         let frames = ((bytes - spent) / each).min(1 << 19);
         let items = (frames * MOST_ENTRIES_A_FRAME).min(AMPLE_ENTRIES.max(2 * frames));
@@ -82,6 +86,7 @@ mod tests {
                 + cost(budget.frames, FRAME_COST + BUCKETS_COST)
                 + cost(budget.hints, HINT_COST)
                 + cost(budget.allowances, TOKEN_BUCKET_COST)
+                + NEXT_HOPS_BYTES
                 + 2 * u64::from(budget.ring_bytes);
             prop_assert!(full <= bytes.max(Budget::LEAST_BYTES));
             prop_assert!(budget.frames.get() >= MAX_FRAMES + budget.items.get() / ENTRIES_A_FRAME);

@@ -6,6 +6,7 @@
 #![expect(unsafe_code, reason = "map values and ioctls")]
 
 mod acl;
+mod batman;
 mod budget;
 mod device;
 mod error;
@@ -19,8 +20,11 @@ mod rings;
 mod stopwatch;
 mod tcx;
 
+use std::collections::BTreeMap;
+
 use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray};
+use cache_common::batman::Stack;
 use cache_common::maps::{Access, Hint, IndexEntry, Policy, TokenBucket};
 use cache_common::{Addr, Fingerprint, ItemId, Outcome, Time};
 use ipnet::IpNet;
@@ -37,6 +41,7 @@ pub use rings::{Record, Rings};
 pub use stopwatch::{Stopwatch, Subject};
 
 use acl::Acl;
+use batman::Stacks;
 use hints::Hints;
 use hooks::Hooks;
 use items::Items;
@@ -45,6 +50,7 @@ use object::{Channel, Plain, Table, take_map};
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
     hooks: Hooks,
+    stacks: Stacks,
     items: Items,
     hints: Hints,
     acl: Acl,
@@ -77,6 +83,7 @@ impl Kernel {
         // A map's descriptor must stay open until the programs that use it are loaded.
         let rings = Rings::take(&mut ebpf, channel)?;
         let kernel = Self {
+            stacks: Stacks::take(&mut ebpf)?,
             items: Items::take(&mut ebpf, &budget)?,
             hints: Hints::take(&mut ebpf, &budget)?,
             acl: Acl::take(&mut ebpf)?,
@@ -102,6 +109,12 @@ impl Kernel {
     /// The interface may be gone already.
     pub fn detach(&mut self, ifindex: u32) {
         self.hooks.detach(ifindex);
+    }
+
+    /// Says which interfaces belong to batman-adv: each hard interface, and each mesh interface
+    /// above one. The TC program looks into the unicast frames of those alone.
+    pub fn set_batman_stacks(&mut self, stacks: BTreeMap<u32, Stack>) {
+        self.stacks.replace(stacks);
     }
 
     /// Also the heartbeat.

@@ -7,7 +7,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{Budget, Error, acl, hooks, queues};
+use super::{Budget, Error, acl, batman, hooks, queues};
 
 /// The compiled programs.
 #[cfg(target_endian = "little")]
@@ -69,6 +69,8 @@ pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<E
         .map_max_entries("TOKEN_BUCKETS", budget.allowances.get() as u32)
         .map_max_entries("ACL", acl::CAPACITY as u32)
         .map_max_entries("LOCAL_MACS", hooks::MAX_XDP_INTERFACES)
+        .map_max_entries("BATMAN_STACKS", batman::MAX_INTERFACES)
+        .map_max_entries("NEXT_HOPS", batman::NEXT_HOPS)
         .load(object)
         .map_err(|source| Error::load("create eBPF maps", &source))
 }

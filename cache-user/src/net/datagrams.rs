@@ -20,7 +20,7 @@ use super::IfIndex;
 use super::streams::{is_scoped, socket_addr};
 
 /// All nodes on the link, which needs no membership and passes every snooping switch.
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+pub(super) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// Room for a burst of frames while the daemon is busy.
 const RECEIVE_BUFFER: usize = 1 << 20;

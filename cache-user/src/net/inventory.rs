@@ -30,6 +30,9 @@ pub(crate) struct Link {
     pub name: String,
     pub up: bool,
     pub loopback: bool,
+    pub kind: Kind,
+    /// All zero if it has none.
+    pub mac: [u8; 6],
     /// The bridge or batman-adv device that it belongs to.
     pub master: Option<IfIndex>,
     /// Every address, with its prefix.
@@ -40,6 +43,23 @@ pub(crate) struct Link {
     pub preferred: Vec<Addr>,
     /// A mesh routing daemon routes through it, or it is a radio in a mesh mode.
     pub looks_like_mesh: bool,
+}
+
+/// The kinds of virtual device that matter here.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Kind {
+    Batman,
+    #[default]
+    Other,
+}
+
+impl Kind {
+    fn of(message: &LinkMessage) -> Self {
+        match message.nested(libc::IFLA_LINKINFO).attribute(libc::IFLA_INFO_KIND).as_deref() {
+            Some(b"batadv\0") => Self::Batman,
+            _ => Self::Other,
+        }
+    }
 }
 
 impl Inventory {
@@ -68,6 +88,8 @@ impl Inventory {
             name: String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
+            kind: Kind::of(message),
+            mac: message.fixed(libc::IFLA_ADDRESS).unwrap_or_default(),
             master: message.number(libc::IFLA_MASTER).map(IfIndex),
             ..Link::default()
         };

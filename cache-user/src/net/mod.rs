@@ -1,6 +1,7 @@
 //! The kernel's network as the daemon sees it: interfaces, routes and the mesh's sockets.
 
 mod acceptor;
+mod batman;
 mod datagrams;
 mod ingress;
 mod inventory;
@@ -18,6 +19,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub(crate) use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits};
+pub(crate) use batman::{BatmanDevice, NeighbourSocket};
 pub(crate) use datagrams::Datagrams;
 pub(crate) use ingress::{Ingress, Qdisc};
 pub(crate) use inventory::Inventory;

@@ -44,6 +44,18 @@ impl Netlink {
         self.exchange(message, if dump { NLM_F_DUMP } else { 0 }, each)
     }
 
+    /// The number of a generic netlink family. It fails if the kernel has none of that name.
+    pub(super) fn family(&mut self, name: &str) -> io::Result<u16> {
+        let name = DefaultNla::new(libc::CTRL_ATTR_FAMILY_NAME as u16, format!("{name}\0").into());
+        let question =
+            Message::generic(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, &[name]);
+        let mut family = None;
+        self.ask(question, false, &mut |answer| {
+            family = answer.fixed(libc::CTRL_ATTR_FAMILY_ID as u16)
+        })?;
+        Ok(u16::from_ne_bytes(family.ok_or(io::ErrorKind::NotFound)?))
+    }
+
     /// Has the kernel make what `message` describes, unless it is there.
     pub(super) fn create<const N: usize>(&mut self, message: Message<N>) -> io::Result<()> {
         self.exchange(message, NLM_F_CREATE | NLM_F_EXCL | NLM_F_ACK, &mut drop)
@@ -97,6 +109,13 @@ pub(super) struct Message<const N: usize> {
     kind: u16,
     pub header: [u8; N],
     attributes: Vec<u8>,
+}
+
+impl Message<4> {
+    /// A generic netlink message opens with a command, a version and two bytes of padding.
+    pub(super) fn generic(family: u16, command: u8, attributes: &[DefaultNla]) -> Self {
+        Self::new(family, [command, 1, 0, 0], attributes)
+    }
 }
 
 impl<const N: usize> Message<N> {

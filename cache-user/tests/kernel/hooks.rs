@@ -38,7 +38,8 @@ fn a_killed_daemons_filter_is_replaced_and_a_drop_leaves_nothing() {
     let mut rig = Rig::new();
     without_other_children(|| rig.kernel.detach(rig.ifindex));
     let mut earlier = aya::EbpfLoader::new();
-    for map in ["INDEX", "FRAMES", "HINTS", "TOKEN_BUCKETS", "ACL", "LOCAL_MACS"] {
+    let tables = ["ACL", "LOCAL_MACS", "BATMAN_STACKS", "NEXT_HOPS"];
+    for map in ["INDEX", "FRAMES", "HINTS", "TOKEN_BUCKETS"].into_iter().chain(tables) {
         earlier.map_max_entries(map, 1);
     }
     earlier.map_max_entries("EVENTS", 1 << 16).map_max_entries("PUNTS", 1 << 16);

@@ -4,6 +4,7 @@
 //! `CACHE_SLOW_MACHINE` cuts the number of generated cases.
 
 mod agreement;
+mod batman;
 mod capacity;
 mod datagram;
 mod hooks;

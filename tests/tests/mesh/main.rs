@@ -6,6 +6,7 @@ mod programs;
 
 mod abuse;
 mod auto;
+mod batman;
 mod bench;
 mod commands;
 mod datapaths;
