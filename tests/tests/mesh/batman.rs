@@ -1,6 +1,6 @@
 //! On the path under batman-adv, whose module only the guests of `cargo xtask vm` are sure to have.
 
-use cache_lab::{Family, Lab, Mesh, Routing, StaticFile, Topology};
+use cache_lab::{Family, Lab, Mesh, Routing, StaticFile, Topology, wait_until};
 
 use crate::placement::{EVERY_RELAY, INTERCEPT, LARGE, SMALL};
 
@@ -104,10 +104,13 @@ fn zone_messages_go_from_neighbour_to_neighbour_and_servers_are_found_across_a_g
         // N4 runs no daemon, so a flood would be the only way to N5.
         let mesh = Mesh::start_each(lab, |node| {
             let role = if node.number() == 1 { Mesh::GATEWAY } else { "" };
-            (node.number() != 4).then(|| node.daemon(role))
+            (node.number() != 4)
+                .then(|| node.daemon(&format!("{role} --scheme ixp --set ixp.radius=2")))
         });
         mesh.wait_for_servers(&[1]);
-        cache_lab::wait_until("N3's zone", || zone(&mesh, 3) == [(1, 2), (2, 1)]);
+        wait_until("N3's zone", || zone(&mesh, 3) == [(1, 2), (2, 1)]);
+        mesh.daemon(3)
+            .wait_for_status("the server's hops", |it| it.list("servers")[0]["hops"] == 2);
         let item = mesh.publish("/item", SMALL, 600);
         assert_eq!(mesh.fetch(5, &item).hops, Some(4));
         assert_eq!(zone(&mesh, 5), []);
@@ -122,11 +125,11 @@ fn a_hard_interface_gets_its_program_when_it_joins_and_loses_it_when_it_leaves()
     let (relay, item) = (mesh.daemon(2), mesh.publish("/item", SMALL, 600));
     mesh.fetch(2, &item);
     relay.node().ip("link set dev to-n3 nomaster");
-    cache_lab::wait_until("N2 to notice", || relay.log().contains("to-n3 has left batman-adv"));
+    wait_until("N2 to notice", || relay.log().contains("to-n3 has left batman-adv"));
     assert_eq!(relay.node().sh("tc filter show dev to-n3 ingress"), "");
     relay.node().ip("link set dev to-n3 master bat0");
     let attached = || relay.log().matches("batman-adv interface to-n3").count();
-    cache_lab::wait_until("N2 to attach again", || attached() == 2);
+    wait_until("N2 to attach again", || attached() == 2);
     mesh.lab.wait_for_pings();
     mesh.fetch(3, &item).assert(mesh.node(2), "kernel");
 }
@@ -137,7 +140,7 @@ fn link_crossings(lab: Lab) -> f64 {
     const IMAGE: u64 = 2_200_000;
     lab.links().for_each(|link| link.send_single_packets());
     let mesh = Mesh::start_with_uplink(lab, "--memory 2M");
-    cache_lab::wait_until("the zones", || zone(&mesh, 3).len() == 4);
+    wait_until("hellos", || [1, 2, 3, 4, 5].map(|n| zone(&mesh, n).len()) == [1, 2, 2, 2, 1]);
     let image = mesh.origin.host("/image", StaticFile::new(IMAGE)).item();
     let traffic = mesh.traffic_during(|| {
         for router in [5, 2, 4, 3] {
