@@ -1,6 +1,7 @@
 //! The daemon's life: start, follow the network, reload on SIGHUP, and leave nothing behind.
 
 mod attach;
+mod batman;
 mod check;
 mod log;
 mod privileges;
@@ -32,6 +33,7 @@ struct Daemon {
     source: ConfigSource,
     config: Config,
     engine: Control,
+    hard_interfaces: batman::HardInterfaces,
     proxy: Proxy,
     redirection: Option<Redirection>,
     log: log::Handle,
@@ -79,6 +81,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         source,
         config,
         engine: engine.clone(),
+        hard_interfaces: Default::default(),
         proxy: proxy.clone(),
         redirection: None,
         log,
