@@ -3,6 +3,9 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+const PCI: &str = "virtio-net-pci,romfile=";
+const MMIO: &str = "virtio-net-device";
+
 /// A folder with a `kernel` and an `initramfs`, which is named after their architecture.
 pub(crate) struct Board {
     dir: PathBuf,
@@ -16,8 +19,6 @@ impl Board {
     pub fn under_test() -> Self {
         let dir = std::env::var_os("CACHE_GUEST");
         let dir = PathBuf::from(dir.expect("run this by `cargo xtask vm --arch mips`"));
-        const PCI: &str = "virtio-net-pci,romfile=";
-        const MMIO: &str = "virtio-net-device";
         let (qemu, console, network_card) = match dir.file_name().and_then(|name| name.to_str()) {
             Some("mips") => ("mips -M malta -cpu 24Kc -m 64", "ttyS0", PCI),
             Some("armv7") => ("arm -M virt -cpu cortex-a7 -m 128", "ttyAMA0", MMIO),
@@ -36,10 +37,14 @@ impl Board {
         qemu.arg("-kernel").arg(self.dir.join("kernel"));
         qemu.arg("-initrd").arg(self.dir.join("initramfs"));
         qemu.arg("-append").arg(format!("console={} panic=-1 {kernel_args}", self.console));
-        for (tap, mac) in cards {
+        for (number, (tap, mac)) in cards.iter().enumerate() {
             // No virtio header means no offloads: each end checks the other's checksums.
             let backend = format!("tap,id={tap},ifname={tap},script=no,downscript=no,vnet_hdr=off");
-            let card = format!("{},netdev={tap},mac={mac}", self.network_card);
+            let mut card = format!("{},netdev={tap},mac={mac}", self.network_card);
+            if self.network_card == PCI {
+                // Malta has interrupts for only four slots, so the cards are functions of one.
+                card += &format!(",multifunction=on,addr=12.{number}");
+            }
             qemu.args(["-netdev", &backend, "-device", &card]);
         }
         qemu

@@ -66,13 +66,18 @@ impl Guest {
 
     fn join(&self, lab: &Lab) {
         let node = &self.node;
+        let has_ipv6 = node.addrs().iter().any(IpAddr::is_ipv6);
         for (name, value) in [
             // As OpenWrt does at each boot.
-            ("core/bpf_jit_enable", "1"),
-            ("ipv4/ip_forward", "1"),
-            ("ipv6/conf/all/forwarding", "1"),
+            ("net/core/bpf_jit_enable", "1"),
+            ("net/ipv4/ip_forward", "1"),
+            ("net/ipv6/conf/all/forwarding", "1"),
+            ("net/ipv6/conf/all/disable_ipv6", if has_ipv6 { "0" } else { "1" }),
+            // A boost holds back 4 MB until kswapd has run. With no flash, the guest has no pages
+            // to reclaim, so kswapd gives up and the boost would stay for good.
+            ("vm/watermark_boost_factor", "0"),
         ] {
-            self.write(&format!("/proc/sys/net/{name}"), value);
+            self.write(&format!("/proc/sys/{name}"), value);
         }
         for (card, link) in (1..).zip(node.interfaces()) {
             self.ask(&format!("link {} {link}", mac(node, card)));
@@ -82,7 +87,7 @@ impl Guest {
                     if addr.is_ipv4() { 32 } else { 128 }
                 ));
             }
-            if node.addrs().iter().any(IpAddr::is_ipv6) {
+            if has_ipv6 {
                 self.ask(&format!("address {link} {} 64", node.link_local()));
             }
         }

@@ -15,6 +15,7 @@ use crate::config::{Config, Datapath};
 use crate::engine::Control;
 use crate::kernel::{self, Mode};
 use crate::net::{IfIndex, Inventory, MeshInterface};
+use crate::os::Ram;
 
 const SOCKET_HOOK: &str = "socket";
 
@@ -37,8 +38,15 @@ pub(super) fn require_named(inventory: &Inventory, named: &[String]) -> Result<(
     Ok(())
 }
 
+/// The kernel takes 2 MB for good when the first XDP program is attached, and a driver may then need
+/// a whole page for each packet. A router with this much RAM cannot spare that.
+const TOO_SMALL_FOR_XDP: u64 = 64 << 20;
+
 pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
     match datapath {
+        Datapath::Auto if Ram::read().is_some_and(|ram| ram.total <= TOO_SMALL_FOR_XDP) => {
+            Some(Mode::Tc)
+        }
         Datapath::Auto => Some(Mode::Auto),
         Datapath::Xdp => Some(Mode::Xdp),
         Datapath::Tc => Some(Mode::Tc),

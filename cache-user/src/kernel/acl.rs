@@ -11,6 +11,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::Error;
 use super::object::{Plain, take_map};
+use super::refill::Refill;
 
 const NAME: &str = "ACL";
 
@@ -38,7 +39,8 @@ impl Acl {
         }
         for (net, &standing) in &wanted {
             if self.present.get(net) != Some(&standing) {
-                let inserted = self.trie.insert(&key(net), Plain(standing), 0);
+                let inserted =
+                    Refill::default().retry(|| self.trie.insert(&key(net), Plain(standing), 0));
                 inserted.map_err(|source| Error::map(NAME, source))?;
                 self.present.insert(*net, standing);
             }

@@ -15,6 +15,7 @@ mod items;
 mod object;
 mod probe;
 mod queues;
+mod refill;
 mod rings;
 mod stopwatch;
 mod tcx;

@@ -7,6 +7,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::refill::Refill;
 use super::{Budget, Error, acl, hooks, queues};
 
 /// The compiled programs.
@@ -111,16 +112,17 @@ unsafe impl<T: Layout> Pod for Plain<T> {}
 pub(super) struct Table<K, V> {
     name: &'static str,
     map: HashMap<MapData, Plain<K>, Plain<V>>,
+    refill: Refill,
 }
 
 impl<K: Layout, V: Layout> Table<K, V> {
     pub(super) fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
-        Ok(Self { name, map: take_map(ebpf, name)? })
+        Ok(Self { name, map: take_map(ebpf, name)?, refill: Refill::default() })
     }
 
     /// Replaces a whole value at once. False if the kernel has no memory for it.
     pub(super) fn insert(&mut self, key: &K, value: &V) -> bool {
-        let inserted = self.map.insert(Plain(*key), Plain(*value), 0);
+        let inserted = self.refill.retry(|| self.map.insert(Plain(*key), Plain(*value), 0));
         inserted.inspect_err(|error| debug!(self.name, ?error, "cannot write to a map")).is_ok()
     }
 

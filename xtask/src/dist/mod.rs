@@ -49,7 +49,7 @@ pub fn run(options: &Options) -> Result<()> {
     let small = options.small;
     let with_host = !small || options.target.is_empty() || options.target.contains(&host);
     for target in with_host.then_some(host).into_iter().chain(others) {
-        let daemon = target.build(if small { target::SMALL } else { "dist" })?;
+        let daemon = target.build(profile(small))?;
         check_size(target, &daemon, small)?;
 
         let contents =
@@ -70,6 +70,10 @@ pub fn run(options: &Options) -> Result<()> {
         }
     }
     Ok(())
+}
+
+pub fn profile(small: bool) -> &'static str {
+    if small { target::SMALL } else { "dist" }
 }
 
 fn check_size(target: Target, daemon: &Path, small: bool) -> Result<()> {
@@ -102,8 +106,9 @@ pub fn test_service() -> Result<()> {
 }
 
 /// Builds the OpenWrt package as it is released, and tries it under qemu-user.
-pub fn tried_ipk(target: Target) -> Result<PathBuf> {
-    let ipk = for_trial(target, &target.build("dist")?, |it| it.ipk(target.openwrt_archs()[0]))?;
+pub fn tried_ipk(target: Target, small: bool) -> Result<PathBuf> {
+    let pack = |full: &Contents| Contents { small, ..*full }.ipk(target.openwrt_archs()[0]);
+    let ipk = for_trial(target, &target.build(profile(small))?, pack)?;
     trial::ipk(&ipk, target).map(|()| ipk)
 }
 

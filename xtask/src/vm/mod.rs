@@ -36,6 +36,9 @@ pub struct Options {
     /// On the other CPUs, compile the kernel and the daemon, and boot nothing
     #[arg(long, conflicts_with = "filters")]
     build_only: bool,
+    /// On the other CPUs, run the daemon of `dist --small`
+    #[arg(long)]
+    small: bool,
     /// Run the tests whose names contain one of these, in place of the usual ones
     filters: Vec<String>,
 }
@@ -43,7 +46,10 @@ pub struct Options {
 pub fn run(options: &Options) -> Result<()> {
     let router = match options.arch {
         Arch::X86_64 => {
-            ensure!(!options.build_only, "--build-only needs --arch mips, armv7 or aarch64");
+            ensure!(
+                !options.build_only && !options.small,
+                "--build-only and --small need --arch mips, armv7 or aarch64"
+            );
             let selection = match &options.filters[..] {
                 [] => Selection::Full,
                 filters => Selection::Named(filters),
@@ -55,5 +61,6 @@ pub fn run(options: &Options) -> Result<()> {
         Arch::Aarch64 => router::AARCH64,
     };
     ensure!(options.kernel.is_none(), "--kernel is for --arch x86_64; the others have only 6.12");
+    let router = router.with_small_build(options.small);
     if options.build_only { router.build().map(drop) } else { router.test(&options.filters) }
 }

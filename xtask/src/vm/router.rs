@@ -16,6 +16,8 @@ const INIT: &str = "cache-lab-init";
 
 pub struct Router {
     target: Target,
+    /// Whether it runs the small build of the daemon.
+    small: bool,
     /// Debian's packages of its compiler and its emulator.
     tools: [&'static str; 2],
     kernel: Recipe,
@@ -23,6 +25,7 @@ pub struct Router {
 
 pub const MIPS: Router = Router {
     target: Target::Mips,
+    small: false,
     tools: ["gcc-mips-linux-gnu", "qemu-system-mips"],
     kernel: Recipe {
         arch: "mips",
@@ -34,6 +37,7 @@ pub const MIPS: Router = Router {
 
 pub const ARMV7: Router = Router {
     target: Target::Armv7,
+    small: false,
     tools: ["gcc-arm-linux-gnueabihf", "qemu-system-arm"],
     kernel: Recipe {
         arch: "arm",
@@ -45,6 +49,7 @@ pub const ARMV7: Router = Router {
 
 pub const AARCH64: Router = Router {
     target: Target::Aarch64,
+    small: false,
     tools: ["gcc-aarch64-linux-gnu", "qemu-system-arm"],
     kernel: Recipe {
         arch: "arm64",
@@ -55,6 +60,10 @@ pub const AARCH64: Router = Router {
 };
 
 impl Router {
+    pub fn with_small_build(self, small: bool) -> Self {
+        Self { small, ..self }
+    }
+
     /// After this, [`Router::build`] needs no root.
     pub fn install_tools(&self) -> Result<()> {
         let wanted = [install::LAB, source::PACKAGES, dist::TOOLCHAIN, &self.tools, &["cpio"]];
@@ -64,8 +73,9 @@ impl Router {
     /// Compiles the daemon, the first process and the kernel. Returns the first process.
     pub fn build(&self) -> Result<PathBuf> {
         self.install_tools()?;
-        self.target.build("dist")?;
-        let init = self.target.build_program(INIT, "dist")?;
+        self.target.build(dist::profile(self.small))?;
+        // With the daemon's profile, it shares the daemon's standard library.
+        let init = self.target.build_program(INIT, dist::profile(self.small))?;
         self.kernel.build(&self.dir())?;
         Ok(init)
     }
@@ -73,12 +83,12 @@ impl Router {
     /// Runs the tests whose names contain one of `filters`, or all if there is none.
     pub fn test(&self, filters: &[String]) -> Result<()> {
         let init = self.build()?;
-        self.pack(&init, &dist::tried_ipk(self.target)?)?;
+        self.pack(&init, &dist::tried_ipk(self.target, self.small)?)?;
         let names = test::ignored("run by `cargo xtask vm --arch")?;
         let chosen =
             |name: &String| filters.is_empty() || filters.iter().any(|it| name.contains(it));
         let mut tests = test::exactly(names.into_iter().filter(chosen).collect())?;
-        tests.env("CACHE_GUEST", self.dir()).run()
+        tests.arg("--show-output").env("CACHE_GUEST", self.dir()).run()
     }
 
     fn pack(&self, init: &Path, ipk: &Path) -> Result<()> {

@@ -127,6 +127,7 @@ impl EventContext<'_> {
         state.config.capacity.bytes = bytes;
         state.catalog.resize(bytes, self.env.now, &mut dropped);
         self.parts.store.catalog_changed(&mut self.env, None, &dropped);
+        self.parts.store.recent.resize(&mut self.env, bytes);
     }
 
     /// A datagram sent for `fetch` had no route.

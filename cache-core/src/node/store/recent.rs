@@ -4,11 +4,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use cache_common::pieces::PIECE_LEN;
 use cache_common::{Fingerprint, ItemId, Time};
 
 use crate::ReceivedPiece;
 use crate::node::env::Env;
-use crate::pieces::{PieceId, PieceSet};
+use crate::pieces::{PieceId, PieceSet, SEGMENT_PIECES};
 use crate::state::Timer;
 
 /// A megabyte.
@@ -27,19 +28,33 @@ pub(crate) struct RecentPieces {
     /// The oldest first.
     entries: VecDeque<RecentPiece>,
     due: Option<Time>,
+    /// How many fewer than [`PIECES`] are kept, because RAM is short.
+    given_up: usize,
 }
 
 impl RecentPieces {
     pub(crate) fn insert(&mut self, env: &mut Env, received: ReceivedPiece, manifest: ItemId) {
         self.entries.retain(|entry| entry.received.id != received.id);
-        let oldest = (self.entries.len() == PIECES).then(|| self.entries.pop_front()).flatten();
         let (segment, expires) = (received.id.segment_id(), env.now + LIFE);
         self.entries.push_back(RecentPiece { received, segment, manifest, expires });
         if self.due.is_none() {
             env.cx.state.move_timer(Timer::Recent, &mut self.due, Some(expires));
         }
-        for id in oldest.map(|entry| entry.segment).into_iter().chain([segment]) {
-            env.cx.hint_changed(id.fingerprint());
+        self.trim(env);
+        env.cx.hint_changed(segment.fingerprint());
+    }
+
+    /// They take no more room than a store of `bytes` does, except that one segment always fits.
+    pub(crate) fn resize(&mut self, env: &mut Env, bytes: u64) {
+        let kept = (bytes / PIECE_LEN as u64).clamp(SEGMENT_PIECES.into(), PIECES as u64);
+        self.given_up = PIECES - kept as usize;
+        self.trim(env);
+    }
+
+    fn trim(&mut self, env: &mut Env) {
+        let excess = (self.entries.len() + self.given_up).saturating_sub(PIECES);
+        for entry in self.entries.drain(..excess) {
+            env.cx.hint_changed(entry.segment.fingerprint());
         }
     }
 

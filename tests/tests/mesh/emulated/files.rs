@@ -22,13 +22,12 @@ fn firmware_crosses_the_uplink_once_and_outlives_the_origin() {
     let traffic = mesh.traffic_during(|| (2..=12).for_each(|n| drop(mesh.fetch(n, &image))));
     println!("{} bytes on the uplink, and {} in the mesh", traffic.uplink, traffic.mesh());
     // With no cache they are 11 and 30 copies.
-    assert!(traffic.uplink < 2 * LEN && traffic.mesh() < 22 * LEN, "{traffic:?}");
+    assert!(traffic.uplink <= LEN + LEN / 5 && traffic.mesh() <= 17 * LEN, "{traffic:?}");
     let status = mesh.daemon(2).status();
     assert!(status.pieces() > 0 && status.kernel("offer") + status.kernel("xdp_offer") > 0);
 
     mesh.origin.stop();
-    // The guest, its neighbour, and the far corner.
-    [2, 3, 12].into_iter().for_each(|n| drop(mesh.fetch(n, &image)));
+    (2..=12).for_each(|n| drop(mesh.fetch(n, &image)));
 }
 
 #[test]

@@ -27,6 +27,11 @@ fn with_20_mb_available_and_a_full_cache_a_14_mb_image_fits_in_tmpfs() {
             restart(&mut mesh, &guest, 2, &format!("{INTERCEPT} {args}"));
         }
         let (relay, idle) = (mesh.daemon(2), guest.available_memory());
+        let daemon = guest.daemon_id().unwrap();
+        for name in ["VmRSS", "RssAnon"] {
+            let kib = guest.number(&format!("/proc/{daemon}/status"), name).unwrap();
+            println!("{args:?}: the idle daemon's {name} is {kib} KiB");
+        }
         let is_full = (1..=400).any(|n| {
             let len = if n % 2 == 0 { 200_000 } else { 7_000 };
             relay.fetch(&mesh.publish(&format!("/{round}/{n}"), len, 3_600));
@@ -37,12 +42,12 @@ fn with_20_mb_available_and_a_full_cache_a_14_mb_image_fits_in_tmpfs() {
         assert!(is_full);
         assert!(round == 0 || full < IMAGE, "the image fits beside the cache, in {full} bytes");
 
-        let (listen, daemon) = (Guest::listen_flag(), guest.daemon_id());
+        let listen = Guest::listen_flag();
         guest.cache_user(&format!("get {listen} --output firmware.bin {}", image.url));
         let left = guest.available_memory();
         println!("{args:?}: {idle} bytes available when idle, {full} when full, {left} at the end");
         assert!(guest.read("/tmp/firmware.bin") == *image.body);
-        assert_eq!(guest.daemon_id(), daemon);
+        assert_eq!(guest.daemon_id(), Some(daemon));
         relay.fetch(&mesh.publish(&format!("/{round}/after"), 7_000, 60));
         guest.remove("/tmp/firmware.bin");
     }

@@ -84,7 +84,8 @@ impl Rig {
 
     fn answers_from_tc(&self) {
         let mesh = &self.mesh;
-        for len in [0, 1, 1_120, SMALL, 7 * 1024] {
+        // The most frames come first, while the map has the fewest free elements.
+        for len in [7 * 1024, SMALL, 1_120, 1, 0] {
             self.assert_answers(&self.publish("frames", len), Outcome::Item);
         }
         self.assert_answers(&self.publish("offer", LARGE), Outcome::Offer);
