@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use cache_common::wire::DEFAULT_PORT;
 use cache_core::catalog::Replacement;
-use cache_core::quantity::Size;
+use cache_core::quantity::{Size, Span};
+use cache_core::transfer::MAX_ORIGIN_WAIT;
 use cache_core::{Addr, Delivery, SchemeName, Settings};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
@@ -15,7 +16,7 @@ use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
 use super::keys;
-use crate::http::{Mirror, Site};
+use crate::http::{Mirror, ParentProxies, Site};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
@@ -72,13 +73,30 @@ pub(crate) struct Flags {
     /// Trust these PEM certificates for HTTPS origins, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = SERVER)]
     pub ca_file: Option<PathBuf>,
+    /// Reach origins through this HTTP proxy; "env" reads http_proxy, https_proxy and no_proxy
+    #[arg(long, value_name = "URL", help_heading = SERVER)]
+    pub parent_proxy: Option<ParentProxies>,
+    /// How long an origin may be silent, at most 4 minutes
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = origin_timeout, help_heading = SERVER)]
+    pub origin_timeout: Span,
 
     /// The HTTP proxy
     #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket, help_heading = APPLICATIONS)]
     pub listen: SocketAddr,
-    /// Also serve URL under PREFIX of --listen; "/" is allowed; repeatable
+    /// Also serve URL under PREFIX of --listen; "/" is allowed; a gateway's are offered by every
+    /// router; repeatable
     #[arg(long, value_name = "/PREFIX=URL", help_heading = APPLICATIONS)]
     pub mirror: Vec<Mirror>,
+    /// Redirect this LAN interface's connections to port 80 to the cache; "lo" means the router's
+    /// own programs; repeatable
+    #[arg(long, value_name = "NAME", value_parser = interface, help_heading = APPLICATIONS)]
+    pub intercept: Vec<String>,
+    /// The port that they are redirected to
+    #[arg(long, value_name = "PORT", default_value_t = 3129, value_parser = clap::value_parser!(u16).range(81..), help_heading = APPLICATIONS)]
+    pub intercept_port: u16,
+    /// Also listen on port 3142, where auto-apt-proxy looks, and take apt-cacher-ng's URLs
+    #[arg(long, help_heading = APPLICATIONS)]
+    pub apt_cacher_ng: bool,
     /// A port that CONNECT may tunnel to; repeatable
     #[arg(long, value_name = "PORT", default_value = "443", help_heading = APPLICATIONS)]
     pub connect_port: Vec<u16>,
@@ -165,6 +183,16 @@ fn range(text: &str) -> Result<IpNet, &'static str> {
         text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     net.map(|net| net.trunc())
         .map_err(|_| "write an address or a range, such as 10.0.0.0/8 or fd00::/8")
+}
+
+fn interface(text: &str) -> Result<String, &'static str> {
+    let is_name = (1..libc::IFNAMSIZ).contains(&text.len()) && !text.contains([' ', '/', ':', ',']);
+    is_name.then(|| text.to_owned()).ok_or("write one interface's name, such as br-lan")
+}
+
+fn origin_timeout(text: &str) -> Result<Span, &'static str> {
+    let allowed = |span: &Span| span.0.as_secs() > 0 && span.0 <= MAX_ORIGIN_WAIT;
+    text.parse().ok().filter(allowed).ok_or("write a time from 1s to 240s")
 }
 
 fn setting(text: &str) -> Result<(String, String), String> {

@@ -17,7 +17,7 @@ use crate::kernel::{self, Mode};
 use crate::net::{IfIndex, Inventory, MeshInterface};
 use crate::os::Ram;
 
-const SOCKET_HOOK: &str = "socket";
+pub(super) const SOCKET_HOOK: &str = "socket";
 
 /// How often the hooks are checked. The kernel sends no word of a link that is detached.
 pub(super) const HOOK_CHECK: Duration = Duration::from_secs(5);
@@ -84,6 +84,7 @@ impl Daemon {
             engine.set_addresses(addresses.clone())?;
         }
         attach(engine, inventory, &mesh, config.flags.datapath, errors)?;
+        self.hard_interfaces.follow(engine, inventory);
         if moved {
             self.proxy.reload(config.http(&addresses))?;
         }
@@ -95,6 +96,7 @@ impl Daemon {
 
     /// Brings back the hooks that someone has removed. Sockets stand in where that fails.
     pub(super) fn restore_hooks(&self) {
+        self.hard_interfaces.restore(&self.engine);
         let (mut interfaces, mut changed) = (self.engine.interfaces(), false);
         for (&index, MeshInterface { name, hook, .. }) in &mut interfaces {
             let Some(restored) = self.engine.restore(name, index) else { continue };

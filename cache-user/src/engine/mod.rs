@@ -12,6 +12,7 @@
 //! The engine calls back only through [`Origin`], when this node must fetch something itself.
 
 mod actions;
+mod batman;
 mod body;
 mod cache;
 mod control;
@@ -47,6 +48,7 @@ pub(crate) use file_reader::{FileError, FileReader};
 pub(crate) use inspector::Inspector;
 pub(crate) use item::Item;
 pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
+pub(crate) use peers::PassReader;
 
 /// What an engine is made from.
 pub(crate) struct Setup {
@@ -70,6 +72,7 @@ struct Parts {
     timer: event_loop::NodeTimer,
     datagrams: Datagrams,
     rings: Option<Rings>,
+    batman: batman::Batman,
     origin: OnceCell<Rc<dyn Origin>>,
     /// Actions are being carried out further up the stack.
     acting: Cell<bool>,
@@ -103,6 +106,7 @@ pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
         timer: event_loop::NodeTimer::default(),
         datagrams,
         rings,
+        batman: batman::Batman::default(),
         origin: OnceCell::new(),
         acting: Cell::new(false),
         warnings: Throttle::default(),

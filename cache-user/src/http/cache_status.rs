@@ -4,14 +4,11 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use cache_core::{Addr, Provenance, Via};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
+use http::{HeaderMap, HeaderValue, Response, header};
 
 use super::payload::Payload;
-use super::policy::fields;
+use super::policy::fields::{self, STORY};
 use super::policy::reuse::Stored;
-
-/// In a request it asks for the story; in the response each line is one step of it.
-pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]
@@ -96,6 +93,19 @@ pub(super) fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payl
         "{me}; fwd={why}; fwd-status={}; hops=0; detail=origin",
         response.status().as_u16()
     );
+    response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
+    response.headers_mut().remove(STORY);
+}
+
+/// For a response that `gateway` passed on.
+pub(super) fn passed_by(
+    gateway: CacheName,
+    me: CacheName,
+    why: Forwarded,
+    response: &mut Response<Payload>,
+) {
+    let code = response.status().as_u16();
+    let status = format!("{gateway}; fwd=bypass; fwd-status={code}; detail=pass, {me}; fwd={why}");
     response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
     response.headers_mut().remove(STORY);
 }

@@ -5,14 +5,18 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `proxy` | What the rest of the daemon sees |
-//! | `listener`, `fast_path`, `route` | Accept a client's request, and sort it |
+//! | `listener`, `fast_path`, `intercept`, `route` | Accept a client's request, and sort it |
+//! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway` | Fetch for other routers |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
+//! | `pass`, `alias` | Have the gateway send a request on, or name the URL that it stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
+//! | `origin_request` | Send one request, through redirects and mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
 //! | `upstream` | Connect to origins, and read published folders |
 //! | `policy` | What the RFCs allow, as pure functions |
 
+mod alias;
 mod cache_status;
 mod error;
 mod fast_path;
@@ -22,24 +26,35 @@ mod fixtures;
 mod forward;
 mod gateway;
 mod idle_timeout;
+mod intercept;
+mod interim;
 mod listener;
+mod locate;
 mod lookup;
 mod manifest;
 mod marker;
+mod offered_mirrors;
 mod options;
+mod origin_request;
+mod pass;
 mod payload;
 mod policy;
 mod proxy;
+mod refused;
 mod respond;
 mod route;
 mod shared;
 mod target;
+mod trailers;
 mod upstream;
 mod url;
 mod url_state;
 
-pub(crate) use cache_status::STORY;
+pub(crate) use intercept::Redirection;
+pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use options::{Mirror, Options, Site};
+pub(crate) use policy::fields::STORY;
 pub(crate) use policy::rules::Rule;
 pub(crate) use proxy::Proxy;
+pub(crate) use upstream::parent::ParentProxies;
 pub(crate) use url::Url;
