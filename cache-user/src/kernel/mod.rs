@@ -16,6 +16,7 @@ mod items;
 mod object;
 mod probe;
 mod queues;
+mod refill;
 mod rings;
 mod stopwatch;
 mod tcx;
