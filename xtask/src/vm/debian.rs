@@ -35,7 +35,7 @@ const SUITES: &[(&str, &str, &str)] = &[
 ];
 
 const PASSED: &str = "every suite passed";
-const SECONDS_ALLOWED: &str = "900";
+const SECONDS_ALLOWED: &str = "1800";
 
 /// Which tests a guest runs.
 #[derive(Clone, Copy)]

@@ -64,3 +64,36 @@ impl Multicast {
         [header.as_bytes(), &self.packet].concat()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    /// Whether the bytes hold their own right checksum.
+    fn is_summed(bytes: &[u8]) -> bool {
+        let weighted = bytes.iter().zip([256, 1].into_iter().cycle());
+        weighted.map(|(&byte, weight)| u32::from(byte) * weight).sum::<u32>() % 0xffff == 0
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn a_frame_has_the_right_headers_and_checksums(source: IpAddr, datagram: Vec<u8>) {
+            let frame = Multicast::new([2; 6], source, 7222, &datagram).for_neighbour([4; 6]);
+            prop_assert_eq!(&frame[..10], [0x40, 15, 50, 0, 4, 4, 4, 4, 4, 4]);
+            prop_assert_eq!(&frame[16..22], [2; 6]);
+            let (ip, udp) = frame[24..].split_at(if source.is_ipv4() { 20 } else { 40 });
+            let (addresses, ip_len) = match source {
+                IpAddr::V4(_) => (&ip[12..], u16::from_be_bytes([ip[2], ip[3]]) - 20),
+                IpAddr::V6(_) => (&ip[8..], u16::from_be_bytes([ip[4], ip[5]])),
+            };
+            prop_assert!(source.is_ipv6() || is_summed(ip));
+            prop_assert_eq!((usize::from(ip_len), &udp[8..]), (udp.len(), &datagram[..]));
+            prop_assert!(is_summed(&[addresses, &[0, 17], &ip_len.to_be_bytes(), udp].concat()));
+        }
+    }
+}
