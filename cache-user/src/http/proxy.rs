@@ -12,6 +12,7 @@ use super::listener;
 use super::options::Options;
 use super::route::Router;
 use super::shared::{Settings, Shared};
+use super::target::Target;
 use super::url::Url;
 use crate::engine::{Cache, Origin};
 
@@ -38,6 +39,11 @@ impl Proxy {
         listener::serve(listener, &self.router, &self.fast_path).await;
     }
 
+    /// The same for those that a [`Redirection`](super::Redirection) sends to `listener`.
+    pub(crate) async fn serve_intercepted(&self, listener: TcpListener) {
+        listener::serve_intercepted(listener, &self.router).await;
+    }
+
     /// What fetches from origins for the engine.
     pub(crate) fn origin(&self) -> Rc<dyn Origin> {
         let Router { shared, files } = self.router.clone();
@@ -53,6 +59,7 @@ impl Proxy {
 
     /// Drops every variant of `url` here, and says how many items that was.
     pub(crate) fn purge(&self, url: &Url) -> usize {
-        self.router.shared.purge(url)
+        let shared = &self.router.shared;
+        shared.purge(&Target::new(shared, url.clone()).url)
     }
 }

@@ -94,6 +94,11 @@ impl Url {
         blake3::hash(self.text.as_bytes())
     }
 
+    /// The same for its origin.
+    pub(crate) fn origin_hash(&self) -> blake3::Hash {
+        blake3::hash(self.origin().as_bytes())
+    }
+
     pub(crate) fn is_tls(&self) -> bool {
         self.text.starts_with("https")
     }
@@ -125,13 +130,22 @@ impl Url {
         &self.text[self.path_start..]
     }
 
+    pub(crate) fn query(&self) -> Option<&str> {
+        self.text.split_once('?').map(|(_, query)| query)
+    }
+
+    /// The last segment of the path.
+    pub(crate) fn file_name(&self) -> &str {
+        self.path().rsplit('/').next().unwrap_or_default()
+    }
+
     pub(crate) fn without_query(&self) -> &str {
         self.text.split_once('?').map_or(&self.text, |(before, _)| before)
     }
 
     /// The path's bytes with every escape undone.
     pub(crate) fn decoded_path(&self) -> Vec<u8> {
-        octets(self.path()).map(|(byte, _)| byte).collect()
+        decode(self.path())
     }
 
     fn host_start(&self) -> usize {
@@ -196,6 +210,11 @@ fn push_path(text: &mut String, path: &str) {
             text.push('/');
         }
     }
+}
+
+/// The bytes of `text`, with every escape undone.
+pub(super) fn decode(text: &str) -> Vec<u8> {
+    octets(text).map(|(byte, _)| byte).collect()
 }
 
 /// Each byte that `text` stands for, and whether it was written as an escape.

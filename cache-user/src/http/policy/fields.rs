@@ -3,10 +3,11 @@
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use cache_core::Head;
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
 /// Fields about one connection or one proxy (RFC 9110 section 7.6.1, RFC 9111 section 3.1).
-const HOP_BY_HOP: [&str; 10] = [
+const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "keep-alive",
     "proxy-authenticate",
@@ -14,7 +15,6 @@ const HOP_BY_HOP: [&str; 10] = [
     "proxy-authorization",
     "proxy-connection",
     "te",
-    "trailer",
     "transfer-encoding",
     "upgrade",
 ];
@@ -32,6 +32,36 @@ pub(crate) const NARROWING: [HeaderName; 6] = [
 /// Request fields that no rule reads when a stored response that does not vary is reused.
 pub(crate) const INERT: [&str; 6] =
     ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
+
+/// Opens the names of the fields that only routers write and read.
+const INTERNAL: &str = "cache-user-";
+
+/// In a stored response: see [`Head::grace`].
+pub(crate) const GRACE: HeaderName = HeaderName::from_static(Head::GRACE_FIELD);
+
+/// In a stored index: the origin's Date when this body was found in place of another.
+pub(crate) const CHANGED: HeaderName = HeaderName::from_static("cache-user-changed");
+
+/// In a stored response, a line for each validator that the origin has given these same bytes.
+pub(crate) const VALIDATORS: HeaderName = HeaderName::from_static("cache-user-validator");
+
+/// In a response that redirects led to: the most seconds that it is fresh under the first URL.
+pub(crate) const MAX_LIFETIME: HeaderName = HeaderName::from_static("cache-user-max-lifetime");
+
+/// In such a response: the name of its file, if that is not the one that was asked for.
+pub(crate) const SOURCE: HeaderName = HeaderName::from_static("cache-user-source");
+
+/// Marks a gateway's redirect to the URL that its rules store the file under.
+pub(crate) const ALIAS: HeaderName = HeaderName::from_static("cache-user-alias");
+
+/// In a variant, it has the gateway follow redirects.
+pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
+
+/// In a pass: the gateway has just refused to share this very URL.
+pub(crate) const REFUSED: HeaderName = HeaderName::from_static("cache-user-refused");
+
+/// In a request it asks for the story; in the response each line is one step of it.
+pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
 /// Parts of the names under which applications send secrets, such as `X-Api-Key`.
 const SECRET_WORDS: [&str; 10] =
@@ -56,6 +86,17 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
         headers.remove(name);
     }
     for name in HOP_BY_HOP {
+        headers.remove(name);
+    }
+}
+
+/// Removes what neither an origin may say nor a client need see. The story is for clients.
+pub(crate) fn strip_internal(headers: &mut HeaderMap) {
+    retain(headers, |name| !name.as_str().starts_with(INTERNAL) || name == STORY);
+}
+
+pub(crate) fn retain(headers: &mut HeaderMap, keeps: impl Fn(&HeaderName) -> bool) {
+    for name in headers.keys().filter(|name| !keeps(name)).cloned().collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
@@ -92,6 +133,11 @@ pub(crate) fn number(digits: &[u8]) -> Option<u64> {
 /// A delta-seconds value, which RFC 9111 section 1.2.2 lets saturate at 31 bits.
 pub(crate) fn seconds(digits: &[u8]) -> Option<u32> {
     number(digits).map(|value| value.min(i32::MAX as u64) as u32)
+}
+
+/// The first number of seconds in a field.
+pub(crate) fn count(headers: &HeaderMap, name: HeaderName) -> Option<u32> {
+    members(headers, name).next().and_then(seconds)
 }
 
 /// The date in a field that has exactly one, in any case (RFC 9111 section 4.2) and whatever
@@ -143,18 +189,24 @@ pub(crate) fn encode(headers: &HeaderMap) -> Vec<u8> {
     lines
 }
 
-/// Reads stored lines without copying their values. Another router wrote them, so lines that are
-/// malformed, would reframe the response or would set a cookie are skipped.
+/// Reads stored lines. Another router wrote them, so those that would reframe the response or set
+/// a cookie are skipped.
 pub(crate) fn decode(lines: &Bytes) -> HeaderMap {
+    decode_if(lines, |name| {
+        !is_hop_by_hop(name)
+            && !matches!(*name, header::CONTENT_LENGTH | header::SET_COOKIE | header::TRAILER)
+    })
+}
+
+/// Reads the lines that are well formed and `wanted`, without copying their values.
+pub(crate) fn decode_if(lines: &Bytes, wanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
     const MAX_FIELDS: usize = 256;
     let field = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         let name = HeaderName::from_bytes(name).ok()?;
         let value =
             HeaderValue::from_maybe_shared(lines.slice_ref(value[1..].trim_ascii())).ok()?;
-        let unstored =
-            is_hop_by_hop(&name) || name == header::CONTENT_LENGTH || name == header::SET_COOKIE;
-        (!unstored).then_some((name, value))
+        wanted(&name).then_some((name, value))
     };
     let mut headers = HeaderMap::with_capacity(12);
     for (name, value) in lines.split(|&byte| byte == b'\n').take(MAX_FIELDS).filter_map(field) {
