@@ -67,4 +67,6 @@ pub struct Stack {
     pub mesh_mac: Mac,
     /// The batman-adv device's address, which its list of clients never loses.
     pub batman_mac: Mac,
+    /// Not zero if a hard interface is a mesh interface too, for plain IP.
+    pub routed: u32,
 }

@@ -9,7 +9,8 @@ use core::mem::offset_of;
 
 use cache_common::Addr;
 use cache_common::batman::{Mac, Unicast};
-use cache_common::wire::{Flags, Kind};
+use cache_common::wire::{FIXED_LEN, Flags, Kind, Reply};
+use zerocopy::transmute_ref;
 
 use crate::headers::{Ip, Macs};
 use crate::inbound::Inbound;
@@ -56,9 +57,9 @@ pub(crate) fn admit<I: Ip, P: Packet>(
     };
     let mut sender = inbound.macs.source;
     if stack.mesh_ifindex != packet.ifindex() {
-        // Plain IP on a hard interface is no part of the mesh, and may well be the uplink's.
+        // Plain IP on a hard interface is seldom part of the mesh, and may well be the uplink's.
         if !packet.is_wrapped() {
-            return None;
+            return (stack.routed != 0).then_some(());
         }
         packet.load(Macs::HEADER_LEN, inbound.unicast)?;
         let (unicast, arrival) = (&*inbound.unicast, &mut inbound.event.arrival);
@@ -77,8 +78,13 @@ pub(crate) fn admit<I: Ip, P: Packet>(
         }
     } else if packet.is_wrapped() {
         return None;
+    } else {
+        // Replies come from the same address as the daemon's datagrams, whichever was asked.
+        inbound.macs.destination = stack.mesh_mac;
     }
-    learn(&inbound.event.arrival.source, sender);
+    if inbound.is_request() || is_reply(inbound) {
+        learn(&inbound.event.arrival.source, sender);
+    }
     Some(())
 }
 
@@ -116,7 +122,10 @@ pub(crate) fn find_way_back<I: Ip, P: Packet>(
     inbound: &mut Inbound<I>,
     to: &Addr,
 ) -> Option<()> {
-    if P::ETHERNET && *to != inbound.event.arrival.source && stack(packet.ifindex()).is_some() {
+    if P::ETHERNET
+        && *to != inbound.event.arrival.source
+        && stack(packet.ifindex()).is_some_and(|stack| stack.mesh_ifindex == packet.ifindex())
+    {
         inbound.macs.source = next_hop(to)?;
     }
     Some(())
@@ -130,6 +139,12 @@ fn counts_hops<I: Ip>(inbound: &Inbound<I>) -> bool {
         && header.prefix.is_ours()
         && (Kind::REQUEST.0..=Kind::NOTICE.0).contains(&header.prefix.kind.0)
         && !header.flags.any(Flags::FOUND)
+}
+
+#[inline(always)]
+fn is_reply<I: Ip>(inbound: &Inbound<I>) -> bool {
+    let reply: &Reply = transmute_ref!(&inbound.event.fixed);
+    inbound.len() >= FIXED_LEN && reply.is_first_datagram()
 }
 
 #[inline(always)]

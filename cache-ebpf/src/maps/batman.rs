@@ -26,7 +26,8 @@ struct NextHop {
     /// By [`now`].
     expires: u64,
     mac: Mac,
-    reserved: u16,
+    /// Not zero once another MAC address has claimed it. Then ARP or neighbour discovery decides.
+    contested: u16,
 }
 
 #[map]
@@ -43,12 +44,19 @@ pub(crate) fn stack(ifindex: u32) -> Option<&'static Stack> {
 /// Notes that a datagram from `addr` came in a frame from `mac`.
 #[inline(always)]
 pub(crate) fn learn(addr: &Addr, mac: Mac) {
-    let expires = now().wrapping_add(NEXT_HOP_LIFE);
+    let now = now();
+    let expires = now.wrapping_add(NEXT_HOP_LIFE);
     // SAFETY: as above. A race between CPUs leaves one of two times that are nearly the same.
     match NEXT_HOPS.get_ptr_mut(addr).map(|known| unsafe { &mut *known }) {
-        Some(known) if same(known.mac, mac) => known.expires = expires,
+        Some(known) if now < known.expires => {
+            if !same(known.mac, mac) {
+                known.contested = 1;
+            } else if known.contested == 0 {
+                known.expires = expires;
+            }
+        }
         _ if acl::get(addr) == Access::ALLOWED => {
-            let _ = NEXT_HOPS.insert(addr, NextHop { expires, mac, reserved: 0 }, 0);
+            let _ = NEXT_HOPS.insert(addr, NextHop { expires, mac, contested: 0 }, 0);
         }
         _ => {}
     }
@@ -58,7 +66,7 @@ pub(crate) fn learn(addr: &Addr, mac: Mac) {
 pub(crate) fn next_hop(addr: &Addr) -> Option<Mac> {
     // SAFETY: as above.
     let known = unsafe { NEXT_HOPS.get(addr) }?;
-    (now() < known.expires).then_some(known.mac)
+    (now() < known.expires && known.contested == 0).then_some(known.mac)
 }
 
 /// A clock that is cheap to read, since every datagram renews its sender's entry.

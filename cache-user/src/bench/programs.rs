@@ -67,7 +67,8 @@ pub(super) fn run(json: bool) -> Result<()> {
     let mut samples: BTreeMap<_, Vec<_>> = BTreeMap::new();
     for (name, subject, frame, duties) in cases.iter().cycle().take(ROUNDS * cases.len()) {
         kernel.set_policy(&Policy { duties: *duties, ..policy })?;
-        let stack = Stack { mesh_ifindex: LOOPBACK + 1, mesh_mac: [2; 3], batman_mac: [2; 3] };
+        let stack =
+            Stack { mesh_ifindex: LOOPBACK + 1, mesh_mac: [2; 3], batman_mac: [2; 3], routed: 0 };
         let hard = name.contains("batman").then_some((LOOPBACK, stack));
         kernel.set_batman_stacks(hard.into_iter().collect());
         let batch = if *duties == watching { NOTED_BATCH } else { REPEATS };

@@ -9,9 +9,13 @@ use crate::engine::Control;
 use crate::kernel::Mode;
 use crate::net::{IfIndex, Inventory};
 
-/// Those that have the program, or have refused it, with their names.
 #[derive(Default)]
-pub(super) struct HardInterfaces(BTreeMap<IfIndex, String>);
+pub(super) struct HardInterfaces {
+    /// Those that were given the program from here, or have refused it, with their names.
+    attached: BTreeMap<IfIndex, String>,
+    /// How many the kernel's map had no room for.
+    left_out: usize,
+}
 
 impl HardInterfaces {
     /// Call it once the mesh interfaces have their programs.
@@ -20,32 +24,44 @@ impl HardInterfaces {
             return;
         }
         let mesh = engine.interfaces();
-        let devices: Vec<_> = mesh.keys().flat_map(|&it| inventory.batman_devices(it)).collect();
+        let mut devices: Vec<_> =
+            mesh.keys().flat_map(|&it| inventory.batman_devices(it)).collect();
         // A hit is handed to the mesh interface's program, and would be lost without one.
-        let served = devices.iter().filter(|device| mesh[&device.mesh].hook != SOCKET_HOOK);
-        let hard = served.flat_map(|device| &device.hard_interfaces);
-        let hard: BTreeMap<_, _> = hard.map(|it| (*it, inventory.links[it].name.clone())).collect();
-        // First, or the program would take a hard interface for a mesh interface.
-        engine.set_batman_devices(devices);
-
-        for (index, name) in &self.0 {
+        for device in devices.iter_mut().filter(|it| mesh[&it.mesh].hook == SOCKET_HOOK) {
+            device.hard_interfaces.clear();
+        }
+        // One that is a mesh interface too has the program already.
+        let hard = devices.iter().flat_map(|device| &device.hard_interfaces);
+        let hard = hard.filter(|index| !mesh.contains_key(index));
+        let mut hard: BTreeMap<_, _> =
+            hard.map(|it| (*it, inventory.links[it].name.clone())).collect();
+        for (index, name) in &self.attached {
             if !hard.contains_key(index) && !mesh.contains_key(index) {
                 info!("{name} has left batman-adv");
                 engine.detach(*index);
             }
         }
-        for (&index, name) in hard.iter().filter(|it| !self.0.contains_key(it.0)) {
+
+        // Without its entry, the program would take a hard interface for a mesh interface.
+        let known = engine.set_batman_devices(devices);
+        let left_out = hard.extract_if(.., |index, _| !known.contains(&index.0)).count();
+        if std::mem::replace(&mut self.left_out, left_out) == 0 && left_out > 0 {
+            warn!(
+                "batman-adv has too many interfaces: passing requests are not seen on {left_out}"
+            );
+        }
+        for (&index, name) in hard.iter().filter(|it| !self.attached.contains_key(it.0)) {
             match engine.attach(name, index, Mode::Tc) {
                 Some(Ok(hook)) => info!("batman-adv interface {name} ({hook})"),
                 Some(Err(why)) => warn!("requests that pass over {name} will not be seen: {why}"),
                 None => {}
             }
         }
-        self.0 = hard;
+        self.attached = hard;
     }
 
     pub(super) fn restore(&self, engine: &Control) {
-        for (&index, name) in &self.0 {
+        for (&index, name) in &self.attached {
             if let Some(Err(why)) = engine.restore(name, index) {
                 debug!("requests that pass over {name} are not seen: {why}");
             }

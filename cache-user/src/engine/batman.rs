@@ -1,14 +1,17 @@
 //! Broadcasts on a mesh interface above batman-adv, where a multicast would reach every router.
 
 use std::cell::{OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::io;
 use std::mem::offset_of;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use bytes::Bytes;
 use cache_common::batman::Stack;
 use cache_common::wire::{Kind, Prefix};
-use cache_core::{Addr, Hops};
+use cache_core::wire::Message;
+use cache_core::{Addr, Time};
 use tokio::task::spawn_local;
 use tracing::{debug, warn};
 use zerocopy::{FromBytes, transmute};
@@ -17,19 +20,22 @@ use super::{Control, Engine};
 use crate::net::{BatmanDevice, IfIndex, NeighbourSocket};
 use crate::os::now;
 
-/// Long enough for an announcement to have gone from neighbour to neighbour, and short enough for
-/// those routers still to know the second copy as a duplicate.
+/// Long enough for an announcement to have gone from neighbour to neighbour.
 const FLOOD_DELAY: Duration = Duration::from_secs(2);
+/// Any host can make a server announce itself, with a hello. The periodic ones are farther apart.
+const FLOOD_GAP: Duration = Duration::from_secs(20);
 
 #[derive(Default)]
 pub(super) struct Batman {
     devices: RefCell<Vec<BatmanDevice>>,
+    floods: RefCell<BTreeMap<IfIndex, Floods>>,
     socket: OnceCell<io::Result<RefCell<NeighbourSocket>>>,
 }
 
 impl Control {
     /// The first call must come before the daemon drops its capabilities, even with no device.
-    pub(crate) fn set_batman_devices(&self, devices: Vec<BatmanDevice>) {
+    /// Returns the interfaces that the programs now know of.
+    pub(crate) fn set_batman_devices(&self, devices: Vec<BatmanDevice>) -> Vec<u32> {
         let batman = &self.0.batman;
         let socket = batman.socket.get_or_init(|| NeighbourSocket::open().map(RefCell::new));
         if let Err(error) = socket
@@ -41,20 +47,23 @@ impl Control {
                  batman-adv mesh: start the daemon with CAP_NET_RAW"
             );
         }
-        let stacks = devices.iter().flat_map(|device| {
-            let stack = Stack {
-                mesh_ifindex: device.mesh.0,
-                mesh_mac: transmute!(device.mesh_mac),
-                batman_mac: transmute!(device.mac),
-            };
-            device.hard_interfaces.iter().chain([&device.mesh]).map(move |index| (index.0, stack))
-        });
-        self.0.host.with(|host| {
-            if let Some(maps) = &mut host.maps {
-                maps.kernel.set_batman_stacks(stacks.collect());
+        let known = self.0.host.with(|host| {
+            let mut stacks = BTreeMap::new();
+            for device in &devices {
+                for index in device.hard_interfaces.iter().chain([&device.mesh]) {
+                    let stack = Stack {
+                        mesh_ifindex: device.mesh.0,
+                        mesh_mac: transmute!(device.mesh_mac),
+                        batman_mac: transmute!(device.mac),
+                        routed: host.interfaces.contains_key(index).into(),
+                    };
+                    stacks.insert(index.0, stack);
+                }
             }
+            host.maps.as_mut().map(|maps| maps.kernel.set_batman_stacks(stacks))
         });
         batman.devices.replace(devices);
+        known.unwrap_or_default()
     }
 }
 
@@ -81,9 +90,8 @@ fn send_to_neighbours(
     let mut result = None;
     for device in engine.batman.devices.borrow().iter().filter(|device| device.mesh == link) {
         let source = device.link_local.map(IpAddr::from).or(own_v4.some().map(Addr::ip))?;
-        result = Some(
-            socket.send(device, (source, port), datagram, now()).and(result.unwrap_or(Ok(()))),
-        );
+        let sent = socket.send(device, (source, port), datagram, now())?;
+        result = Some(sent.and(result.unwrap_or(Ok(()))));
     }
     if result.is_some() {
         flood_own_announcement(engine, link, own_v4, datagram);
@@ -96,13 +104,59 @@ fn flood_own_announcement(engine: &Engine, link: IfIndex, own_v4: Addr, datagram
     if !Prefix::read_from_prefix(datagram).is_ok_and(|(it, _)| it == Prefix::new(Kind::SERVER)) {
         return;
     }
+    let Ok(Message::Zone(zone)) = Message::parse(&Bytes::copy_from_slice(datagram)) else { return };
     let (engine, mut copy) = (engine.clone(), datagram.to_vec());
-    // Whoever hears this copy first is no neighbour.
-    copy[offset_of!(Prefix, hops)] = Hops(1).0;
+    // Its hops are not counted, so it arrives as far as can be: it lowers nobody's count, and
+    // nobody passes it on.
+    copy[offset_of!(Prefix, hops)] = zone.radius.0.saturating_sub(1);
+    let number = engine.batman.floods.borrow_mut().entry(link).or_default().announce();
     spawn_local(async move {
         tokio::time::sleep(FLOOD_DELAY).await;
-        if let Err(error) = engine.datagrams.broadcast(link, own_v4, &copy) {
+        if engine.batman.floods.borrow_mut().entry(link).or_default().permits(number, now())
+            && let Err(error) = engine.datagrams.broadcast(link, own_v4, &copy)
+        {
             debug!("cannot flood the announcement on interface {}: {error}", link.0);
         }
     });
+}
+
+/// Which of a link's announcements are flooded.
+#[derive(Default)]
+struct Floods {
+    latest: u32,
+    not_before: Time,
+}
+
+impl Floods {
+    /// Returns the new announcement's number.
+    fn announce(&mut self) -> u32 {
+        self.latest = self.latest.wrapping_add(1);
+        self.latest
+    }
+
+    /// A late copy of an older announcement would displace the latest, and its count of hops.
+    fn permits(&mut self, number: u32, now: Time) -> bool {
+        let permitted = number == self.latest && now >= self.not_before;
+        if permitted {
+            self.not_before = now + FLOOD_GAP;
+        }
+        permitted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_latest_announcement_is_flooded_and_only_so_often() {
+        let mut floods = Floods::default();
+        let (older, _) = (floods.announce(), floods.announce());
+        assert!(!floods.permits(older, Time(0)));
+        let flooded = (0..60).filter(|&second| {
+            let number = floods.announce();
+            floods.permits(number, Time(0) + Duration::from_secs(second))
+        });
+        assert_eq!(flooded.collect::<Vec<_>>(), [0, 20, 40]);
+    }
 }

@@ -32,16 +32,24 @@ impl Stacks {
         })
     }
 
-    pub(super) fn replace(&mut self, mut wanted: BTreeMap<u32, Stack>) {
-        for gone in self.present.keys().filter(|ifindex| !wanted.contains_key(ifindex)) {
-            self.table.remove(gone);
+    /// Returns the interfaces that are in the map now.
+    pub(super) fn replace(&mut self, wanted: BTreeMap<u32, Stack>) -> Vec<u32> {
+        for (gone, _) in self.present.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex)) {
+            self.table.remove(&gone);
         }
-        wanted.retain(|ifindex, stack| {
-            self.present.get(ifindex) == Some(stack) || self.table.insert(ifindex, stack)
-        });
-        if let Err(error) = self.count.set(0, wanted.len() as u32, 0) {
+        // Mesh interfaces first, since a hard interface is of no use without its own.
+        for is_mesh in [true, false] {
+            for (&ifindex, stack) in
+                wanted.iter().filter(|it| (*it.0 == it.1.mesh_ifindex) == is_mesh)
+            {
+                if self.present.get(&ifindex) != Some(stack) && self.table.insert(&ifindex, stack) {
+                    self.present.insert(ifindex, *stack);
+                }
+            }
+        }
+        if let Err(error) = self.count.set(0, self.present.len() as u32, 0) {
             debug!(?error, "cannot write to a map");
         }
-        self.present = wanted;
+        self.present.keys().copied().collect()
     }
 }

@@ -112,9 +112,10 @@ impl Kernel {
     }
 
     /// Says which interfaces belong to batman-adv: each hard interface, and each mesh interface
-    /// above one. The TC program looks into the unicast frames of those alone.
-    pub fn set_batman_stacks(&mut self, stacks: BTreeMap<u32, Stack>) {
-        self.stacks.replace(stacks);
+    /// above one. The TC program looks into the unicast frames of those alone. Returns the
+    /// interfaces for which there was room.
+    pub fn set_batman_stacks(&mut self, stacks: BTreeMap<u32, Stack>) -> Vec<u32> {
+        self.stacks.replace(stacks)
     }
 
     /// Also the heartbeat.

@@ -28,11 +28,14 @@ fn mac_of(number: u8) -> [u8; 6] {
     [2, 0xbb, 0, 0, 0, number]
 }
 
+fn stack(mesh_ifindex: u32) -> Stack {
+    let (mesh_mac, batman_mac) = (transmute!(BRIDGE_MAC), transmute!(BAT0_MAC));
+    Stack { mesh_ifindex, mesh_mac, batman_mac, routed: 0 }
+}
+
 /// Makes the rig's interface a hard interface, or with its own index the mesh interface.
 fn set_stack(rig: &mut Rig, mesh_ifindex: u32) {
-    let (mesh_mac, batman_mac) = (transmute!(BRIDGE_MAC), transmute!(BAT0_MAC));
-    rig.kernel
-        .set_batman_stacks([(rig.ifindex, Stack { mesh_ifindex, mesh_mac, batman_mac })].into());
+    rig.kernel.set_batman_stacks([(rig.ifindex, stack(mesh_ifindex))].into());
 }
 
 fn hard_rig() -> Rig {
@@ -235,7 +238,7 @@ fn a_reply_goes_to_the_mac_of_its_next_stop_or_is_left_to_the_daemon() {
         set_stack(&mut rig, own);
         let (fate, reply) = rig.tc(&frame);
         let reply = Datagram::parse(&reply, &[Checksum::Finished]);
-        assert_eq!((fate, reply.macs), (Fate::Returned, [mac_of(stop), ROUTER_MAC]));
+        assert_eq!((fate, reply.macs), (Fate::Returned, [mac_of(stop), BRIDGE_MAC]));
         assert_eq!(reply.to.ip(), host(true, stop).ip());
         assert_eq!(Reply::read_from_prefix(&reply.payload).unwrap().0.distance, Hops(5));
     }
@@ -272,4 +275,46 @@ fn a_frame_in_pages_is_looked_into() {
     rig.tap.send(&[&frame[..ETHERNET_LEN], &frame[ETHERNET_LEN..]]);
     let punt = cache_lab::wait_for("a punt", || rig.drain().1.pop());
     assert!(punt.arrival.ttl == 62 && punt.datagram.starts_with(&datagram.payload));
+}
+
+#[test]
+fn junk_teaches_no_mac_and_a_second_claim_leaves_redirections_to_the_daemon() {
+    require_lab!();
+    let mut rig = hard_rig();
+    let hint = Hint { expires: Time::NEVER, holder: host(true, 5), ..Hint::default() };
+    rig.kernel.set_hint(rig::id(0).fingerprint(), Some(hint));
+    let honest = change(request(true, 5), |request| request.header.id = rig::id(1));
+    let other = Datagram { macs: [mac_of(9), mac_of(66)], ..honest.clone() };
+    let junk = Datagram { payload: vec![0; 200], ..other.clone() };
+    let holder = Some(mac_of(5));
+    for (heard, expected) in
+        [(&junk, None), (&honest, holder), (&junk, holder), (&other, None), (&honest, None)]
+    {
+        rig.tc(&wrap(heard, 1));
+        let frame = wrap(&request(true, 2), 1);
+        let (fate, after) = rig.tc(&frame);
+        assert_eq!((fate == Fate::Passed).then(|| unwrap(&frame, &after).2.macs[0]), expected);
+    }
+}
+
+#[test]
+fn a_hard_interface_that_is_routed_too_serves_both_kinds_of_frame() {
+    require_lab!();
+    let mut rig = Rig::new();
+    rig.kernel
+        .set_batman_stacks([(rig.ifindex, Stack { routed: 1, ..stack(MESH_IFINDEX) })].into());
+    rig.hold(0, 100_000);
+    let forwarded = change(rig::request(true, 0), |it| it.header.requester = host(true, 6));
+    let (fate, reply) = rig.tc(&forwarded.frame(Checksum::Finished));
+    assert_eq!((fate, &reply[..6]), (Fate::Returned, &NEIGHBOUR_MAC[..]));
+    let frame = wrap(&request(true, 2), 1);
+    assert_eq!(unwrap(&frame, &rig.tc(&frame).1).2.macs[0], BAT0_MAC);
+}
+
+#[test]
+fn a_full_map_says_which_interfaces_it_took_and_the_mesh_interface_is_one() {
+    require_lab!();
+    let mut rig = Rig::new();
+    let known = rig.kernel.set_batman_stacks((1..=300).map(|index| (index, stack(300))).collect());
+    assert_eq!(known, Vec::from_iter((1..256).chain([300])));
 }

@@ -1,6 +1,6 @@
 //! On the path under batman-adv, whose module only the guests of `cargo xtask vm` are sure to have.
 
-use cache_lab::{Family, Lab, Mesh, Routing, StaticFile, Topology, wait_until};
+use cache_lab::{Daemon, Family, Lab, Mesh, Program, Routing, StaticFile, Topology, wait_until};
 
 use crate::placement::{EVERY_RELAY, INTERCEPT, LARGE, SMALL};
 
@@ -114,6 +114,7 @@ fn zone_messages_go_from_neighbour_to_neighbour_and_servers_are_found_across_a_g
         let item = mesh.publish("/item", SMALL, 600);
         assert_eq!(mesh.fetch(5, &item).hops, Some(4));
         assert_eq!(zone(&mesh, 5), []);
+        assert_eq!(mesh.daemon(5).status().list("servers")[0]["hops"], 32, "as far as can be");
         assert!([1, 2, 3].iter().all(|&n| zone(&mesh, n).iter().all(|&(other, _)| other != 5)));
     }
 }
@@ -132,6 +133,28 @@ fn a_hard_interface_gets_its_program_when_it_joins_and_loses_it_when_it_leaves()
     wait_until("N2 to attach again", || attached() == 2);
     mesh.lab.wait_for_pings();
     mesh.fetch(3, &item).assert(mesh.node(2), "kernel");
+}
+
+/// N3 runs no batman-adv, and is plugged into N2's bridge.
+#[test]
+#[ignore = "run by `cargo xtask vm`"]
+fn a_router_on_another_port_of_the_bridge_hears_zone_messages() {
+    let lab = Topology::chain(3).routing(Routing::None).build();
+    lab.node(2).start_batman(&["to-n1".into()]);
+    lab.node(2).ip("link add name br0 type bridge
+         link set dev bat0 master br0
+         address flush dev to-n1
+         address flush dev to-n3
+         link set dev to-n3 master br0");
+    lab.node(2).adopt("br0");
+    for (router, device) in [(2, "br0"), (3, "to-n2")] {
+        lab.node(router).ip(&format!("route add 10.0.0.0/16 dev {device}"));
+    }
+    let mesh = Mesh::start_each(lab, |node| {
+        let device = [None, Some("br0"), Some("to-n2")][node.number() - 1]?;
+        Some(Daemon::start(node, Program::under_test(), &format!("--interface {device}")))
+    });
+    wait_until("N2's hello", || zone(&mesh, 3) == [(2, 1)]);
 }
 
 /// Copies of an image that cross a link while each router fetches it. No

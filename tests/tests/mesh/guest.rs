@@ -145,7 +145,8 @@ fn delay_reordering_duplication_and_corruption_change_no_byte() {
 fn over_batman_adv_neighbours_share_items() {
     let lab = Topology::chain(3).routing(Routing::None).build();
     lab.run_batman(false);
-    let mesh = Mesh::start(lab, "");
+    // N2 would otherwise keep its own copy of what passes.
+    let mesh = Mesh::start(lab, "--set cache-list.copies=0");
     let items = [mesh.publish("/small", SMALL, 600), mesh.publish("/large", LARGE, 600)];
     for item in &items {
         assert_eq!(mesh.fetch(3, item).hops, Some(2));

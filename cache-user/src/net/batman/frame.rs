@@ -57,6 +57,11 @@ impl Multicast {
         Self { header, packet: [&ip, udp.as_bytes(), datagram].concat() }
     }
 
+    /// Its destination, EtherType and packet, for a link without batman-adv.
+    pub(super) fn unwrapped(&self) -> (Mac, u16, &[u8]) {
+        (transmute!(self.header.destination), self.header.ether_type, &self.packet)
+    }
+
     /// All but the outer Ethernet header. batman-adv takes the address of any of its hard
     /// interfaces for its own, so the neighbour's will do as the originator.
     pub(super) fn for_neighbour(&self, neighbour: Mac) -> Vec<u8> {

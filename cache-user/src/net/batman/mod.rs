@@ -23,6 +23,8 @@ pub(crate) struct BatmanDevice {
     /// The mesh interface's.
     pub link_local: Option<Ipv6Addr>,
     pub hard_interfaces: Vec<IfIndex>,
+    /// The bridge's ports that do not lead into batman-adv.
+    pub other_ports: Vec<IfIndex>,
 }
 
 impl Inventory {
@@ -41,6 +43,10 @@ impl Inventory {
             mesh,
             mesh_mac: top.mac,
             link_local,
+            other_ports: ports(mesh)
+                .filter(|(_, port)| index != mesh && port.kind != Kind::Batman)
+                .map(|(&index, _)| index)
+                .collect(),
             hard_interfaces: ports(index).map(|(&index, _)| index).collect(),
         };
         devices.map(describe).collect()

@@ -16,6 +16,7 @@ use cache_core::Time;
 use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_GENERIC;
 use socket2::{Domain, Socket, Type};
+use tracing::debug;
 
 use super::frame::Multicast;
 use super::{BatmanDevice, Mac};
@@ -56,33 +57,44 @@ impl NeighbourSocket {
     }
 
     /// Each neighbour receives `datagram` as a multicast from `source`. It tries all of them, and
-    /// returns the last error.
+    /// returns the last error. `None` if batman-adv does not tell its neighbours.
     pub(crate) fn send(
         &mut self,
         device: &BatmanDevice,
         (source, port): (IpAddr, u16),
         datagram: &[u8],
         now: Time,
-    ) -> io::Result<()> {
+    ) -> Option<io::Result<()>> {
         self.tables.retain(|_, (_, read)| now.since(*read) < TABLE_LIFE);
         if let Entry::Vacant(entry) = self.tables.entry(device.index) {
-            entry.insert((neighbours(device.index)?, now));
+            let table = neighbours(device.index);
+            entry.insert((
+                table.inspect_err(|error| debug!(%error, "no batman-adv neighbours")).ok()?,
+                now,
+            ));
         }
         let multicast = Multicast::new(device.mesh_mac, source, port, datagram);
         let mut result = Ok(());
-        for neighbour in &self.tables[&device.index].0 {
-            result = self.send_to(neighbour, &multicast.for_neighbour(neighbour.mac)).and(result);
+        for &Neighbour { hard_interface, mac, .. } in &self.tables[&device.index].0 {
+            result = self
+                .send_to(hard_interface, mac, ETHER_TYPE, &multicast.for_neighbour(mac))
+                .and(result);
         }
-        result
+        let (group, ether_type, packet) = multicast.unwrapped();
+        for &port in &device.other_ports {
+            // A bridge too says nothing of a port that cannot take its copy.
+            let _ = self.send_to(port, group, ether_type, packet);
+        }
+        Some(result)
     }
 
     #[expect(unsafe_code, reason = "neither socket2 nor nix can make a link-layer address")]
-    fn send_to(&self, to: &Neighbour, frame: &[u8]) -> io::Result<()> {
-        let [a, b, c, d, e, f] = to.mac;
+    fn send_to(&self, link: IfIndex, mac: Mac, ether_type: u16, frame: &[u8]) -> io::Result<()> {
+        let [a, b, c, d, e, f] = mac;
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as _,
-            sll_protocol: ETHER_TYPE,
-            sll_ifindex: to.hard_interface.0 as _,
+            sll_protocol: ether_type,
+            sll_ifindex: link.0 as _,
             sll_hatype: 0,
             sll_pkttype: 0,
             sll_halen: size_of::<Mac>() as _,
