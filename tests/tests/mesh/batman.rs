@@ -112,9 +112,9 @@ fn zone_messages_go_from_neighbour_to_neighbour_and_servers_are_found_across_a_g
         mesh.daemon(3)
             .wait_for_status("the server's hops", |it| it.list("servers")[0]["hops"] == 2);
         let item = mesh.publish("/item", SMALL, 600);
+        assert_eq!(mesh.daemon(5).status().list("servers")[0]["hops"], 32, "as far as can be");
         assert_eq!(mesh.fetch(5, &item).hops, Some(4));
         assert_eq!(zone(&mesh, 5), []);
-        assert_eq!(mesh.daemon(5).status().list("servers")[0]["hops"], 32, "as far as can be");
         assert!([1, 2, 3].iter().all(|&n| zone(&mesh, n).iter().all(|&(other, _)| other != 5)));
     }
 }
