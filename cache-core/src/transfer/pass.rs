@@ -192,6 +192,9 @@ impl PassDownload {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
     use super::*;
     use crate::Trust;
 
@@ -235,5 +238,27 @@ mod tests {
         assert_eq!(receive(&pass(1), &[0, 1, 2], &anyone), Ok(parts().into()));
         assert_eq!(receive(&pass(1), &[0, 2], &anyone), Err(ItemError::WrongId));
         assert_eq!(receive(&pass(2), &[0], &anyone), Err(ItemError::WrongId));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(7222),
+            failure_persistence: None,
+            ..Default::default()
+        })]
+
+        #[test]
+        fn a_part_with_any_byte_changed_or_missing_is_refused(at: usize, change in 0..=255_u8) {
+            let [part, ..] = parts();
+            let [head, _, end] = PassUpload::new(&pass(1)).records(part, None).unwrap();
+            let TransferRecord::Basic(Record::Data(head)) = head else { panic!("it is no data") };
+            let (mut bytes, at) = (head.to_vec(), at % head.len());
+            bytes[at] ^= change;
+            bytes.truncate(if change == 0 { at } else { head.len() });
+
+            let (mut download, anyone) = (PassDownload::new(pass(1)), Trust::default());
+            prop_assert_eq!(download.take(Record::Data(bytes.into()).into(), &anyone), Ok(None));
+            prop_assert!(download.take(end, &anyone).is_err());
+        }
     }
 }
