@@ -97,8 +97,8 @@ fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
         Vec::<Spanned<Rule>>::deserialize(ValueDeserializer::from(value)).map_err(|error| {
             (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
         })?;
-    if let Some(rule) = rules.iter().find(|rule| !rule.get_ref().is_complete()) {
-        return Err((rule.span(), "a [[rule]] needs `match` or `mirrors`".into()));
+    if let Some((rule, fault)) = rules.iter().find_map(|it| Some((it, it.get_ref().fault()?))) {
+        return Err((rule.span(), fault.into()));
     }
     Ok(rules.into_iter().map(Spanned::into_inner).collect())
 }

@@ -23,10 +23,10 @@ const INTRODUCTION_TIME: Duration = Duration::from_secs(2);
 /// Answers `permit` with an alias for `url`.
 pub(super) fn write(permit: WritePermit, url: &Url) {
     let lines = format!(
-        "location: {url}\r\ncache-control: public, max-age={}, stale-if-error={}\r\n{}: 1\r\n",
+        "{}location: {url}\r\ncache-control: public, max-age={}, stale-if-error={}\r\n",
+        fields::ALIAS_LINE,
         LIFETIME.0,
-        i32::MAX,
-        fields::ALIAS
+        i32::MAX
     );
     let status = StatusCode::TEMPORARY_REDIRECT.as_u16();
     if let Ok(head) = Head::new(permit.key().clone(), status, LIFETIME, lines.as_bytes())

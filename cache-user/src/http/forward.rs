@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::{Failure, Refusal};
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::TokioIo;
@@ -31,18 +32,24 @@ pub(super) async fn forward(
     if !body.is_end_stream() || !pass::is_allowed(method, &headers) {
         return Ok(directly(target, method, headers, body).await?);
     }
-    let sent = match target.is_only_by_gateway() {
-        true => Err(OriginError::no_route()),
-        false => directly(target, method, headers.clone(), body).await,
+    let by_gateway = async || pass::send(target, method, headers.clone(), why(method), false).await;
+    let gateway_first = target.is_only_by_gateway();
+    let mut passed = if gateway_first { by_gateway().await } else { None };
+    let error = match passed {
+        Some(Ok(response)) => return Ok(response),
+        Some(Err(Failure::Refused(Refusal::OriginFailed))) => OriginError::Timeout,
+        _ => match directly(target, method, headers.clone(), body).await {
+            Err(error) if error.is_unsent() => error,
+            sent => return Ok(sent?),
+        },
     };
-    match sent {
-        Err(error) if error.is_unsent() => {
-            match pass::send(target, method, headers, why(method), false).await {
-                Some(passed) => passed.map_err(|failure| ProxyError::Everywhere(failure, error)),
-                None => Err(error.into()),
-            }
-        }
-        sent => Ok(sent?),
+    if !gateway_first {
+        passed = by_gateway().await;
+    }
+    target.set_only_by_gateway(matches!(passed, Some(Ok(_))));
+    match passed {
+        Some(passed) => passed.map_err(|failure| ProxyError::Everywhere(failure, error)),
+        None => Err(error.into()),
     }
 }
 
@@ -61,7 +68,8 @@ pub(super) async fn directly(
     headers: HeaderMap,
     body: Payload,
 ) -> Result<Response<Payload>, OriginError> {
-    let mut response = target.send(method, headers, body).await?;
+    let mut response =
+        target.following(target.follows_for_client()).send(method, headers, body).await?;
     if !method.is_safe() && response.status().as_u16() < 400 {
         invalidate(target, response.headers());
     }

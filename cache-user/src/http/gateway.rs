@@ -1,7 +1,7 @@
 //! Fetching for other routers, as a gateway or as the server of a folder.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{Key, Refusal};
@@ -12,15 +12,13 @@ use super::fill::{FillOutcome, ItemFill, LargeFiles, VERSION_GONE};
 use super::lookup::Lookup;
 use super::policy::kinds::Kind;
 use super::policy::{fields, vary};
+use super::refused::SLOW;
 use super::shared::Shared;
 use super::target::Target;
 use super::upstream::client::OriginError;
 use super::url::Url;
 use super::{alias, manifest, marker, pass};
 use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
-
-/// An origin that answers sooner is rather asked again, with the client's own header fields.
-const SLOW: Duration = Duration::from_secs(2);
 
 pub(super) struct Gateway {
     pub shared: Rc<Shared>,
@@ -31,7 +29,9 @@ impl Origin for Gateway {
     fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()> {
         Box::pin(async move {
             match self.admit(permit.key(), permit.is_for_reader()) {
-                Ok((target, _)) if target.asked.is_some() => alias::write(permit, &target.url),
+                Ok((target, _)) if target.url.as_str() != permit.key().url() => {
+                    alias::write(permit, &target.url)
+                }
                 Ok((target, request)) => self.fill(&target, request, permit).await,
                 Err(refusal) => permit.refuse(refusal),
             }
@@ -41,7 +41,7 @@ impl Origin for Gateway {
     fn fetch_pieces<'a>(&'a self, job: &'a PieceJob) -> OriginTask<'a, Result<(), Refusal>> {
         Box::pin(async move {
             let (target, request) = self.admit(job.file.key(), job.for_application)?;
-            if target.asked.is_some() {
+            if target.url.as_str() != job.file.key().url() {
                 return Err(VERSION_GONE);
             }
             self.files.fetch(&target, job, request).await
@@ -69,8 +69,11 @@ impl Gateway {
     /// The target and the request that `key` stands for.
     fn admit(&self, key: &Key, for_application: bool) -> Result<(Target, HeaderMap), Refusal> {
         let mut target = self.target(key.url(), for_application)?;
-        if let Some(asked) = &target.asked {
-            self.shared.url_state.borrow_mut().set_asked_as(&target.url, asked.clone());
+        // Only what may be shared comes of this, so one client's URL can serve for another's.
+        let url_state = &mut self.shared.url_state.borrow_mut();
+        match &target.asked {
+            Some(asked) => url_state.set_asked_as(&target.url, asked.clone()),
+            None => target.asked = url_state.last_asked_as(&target.url),
         }
         target.treatment.follow |= manifest::names(key, &fields::FOLLOW);
         let request =
@@ -85,7 +88,7 @@ impl Gateway {
         let permit = Some(if is_whole_file { permit.dispensable() } else { permit });
         let (began, refused, is_entire) =
             (Instant::now(), &self.shared.refused, first_pieces.is_none());
-        refused.remove(&target.url);
+        refused.remove(target.as_asked());
         let fill = ItemFill::new(target, &self.files, key, stale, request.clone(), permit);
         let from_pieces = async |mut request: HeaderMap| {
             request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
@@ -102,16 +105,17 @@ impl Gateway {
         match outcome {
             FillOutcome::Unreached(error) => {
                 target.warn_of_failure(&error);
-                refused.insert(&target.url, request, None);
+                refused.insert(target.as_asked(), request, Err(pass::refusal(&error)));
             }
             FillOutcome::Failing(response) => {
                 target.warn_of_failure(&format!("it answered {}", response.status()));
-                refused.insert(&target.url, request, Some(response));
+                refused.insert(target.as_asked(), request, Ok(response));
             }
             FillOutcome::Unshared(response)
-                if response.status() == StatusCode::OK && is_entire && began.elapsed() >= SLOW =>
+                if (is_entire || response.status() != StatusCode::OK)
+                    && began.elapsed() >= SLOW =>
             {
-                refused.insert(&target.url, request, Some(response));
+                refused.insert(target.as_asked(), request, Ok(response));
             }
             FillOutcome::Shared(..) | FillOutcome::Unshared(_) => {}
         }

@@ -32,9 +32,7 @@ impl Target {
         }
         // A credential goes only to the host that the client meant it for.
         let is_anonymous = Identity::of(&headers) == Identity::Anonymous;
-        let lately = || self.shared.url_state.borrow().last_asked_as(&self.url);
-        let first = self.asked.clone().or_else(|| lately().filter(|_| is_anonymous));
-        let first = first.as_ref().unwrap_or(&self.url);
+        let first = self.as_asked();
         let mut sent = self.send_from(first, method, headers.clone()).await;
         for other in rules::on_mirrors(&self.options().rules, first).filter(|it| it != first) {
             if is_anonymous && !sent.as_ref().is_ok_and(|it| !is_failure(it.status())) {
@@ -65,6 +63,11 @@ impl Target {
             if !self.treatment.follow
                 || !chain.follow(response.status(), response.headers()).map_err(endless)?
             {
+                if let Some((status, headers)) = chain.instead_of(response.status()) {
+                    response = Response::new(Payload::EMPTY);
+                    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+                    return Ok(response);
+                }
                 chain.annotate(self.treatment.kind, response.headers_mut());
                 if chain.url != self.url {
                     response.extensions_mut().insert(Location(chain.url));
@@ -86,20 +89,22 @@ impl Target {
         let mut response = if let Some(site) = options.site(url) {
             folder::respond(&site.folder, method, url, &headers).await
         } else if url.as_str() == MIRROR_LIST {
-            mirror_list(options).ok_or(OriginError::no_route())?
+            let elsewhere = || OriginError::Connect(std::io::Error::other("only a gateway has it"));
+            mirror_list(options).ok_or_else(elsewhere)?
         } else {
             let reach = match options.mirrors.iter().any(|mirror| mirror.covers(url)) {
                 true => Reach::Anywhere,
                 false => Reach::PublicAnd(&options.allow_origin),
             };
-            let is_own = url.origin() == self.url.origin();
-            for (name, value) in rules::added_fields(&options.rules, &self.url) {
-                if is_own || rules::is_harmless(name) {
+            let (reads, mut authorized) = (matches!(*method, Method::GET | Method::HEAD), false);
+            for rule in [&self.url, url]
+                .into_iter()
+                .filter_map(|it| rules::adding_fields(&options.rules, it))
+            {
+                for (name, value) in rule.fields_for(url, reads) {
+                    authorized |= fields::is_secret(name) && !rule.share;
                     headers.insert(name, value.clone());
                 }
-            }
-            for (name, value) in rules::added_fields(&options.rules, url) {
-                headers.insert(name, value.clone());
             }
             headers.remove(fields::STORY);
             fields::strip_internal(&mut headers);
@@ -111,6 +116,7 @@ impl Target {
             let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
             fields::strip_internal(response.headers_mut());
+            response.headers_mut().extend(authorized.then(|| (fields::AUTHORIZED, 1.into())));
             self.shared.url_state.borrow_mut().set_silent(&self.url, false);
             response
         };

@@ -27,7 +27,7 @@ pub(super) fn is_allowed(method: &Method, request: &HeaderMap) -> bool {
 }
 
 /// Sends a request that [`is_allowed`] through the gateway, which may have just `refused` to share
-/// the response. `None` if there is no gateway to ask.
+/// the response. `None` if there is no gateway, or it cannot connect to the origin.
 pub(super) async fn send(
     target: &Target,
     method: &Method,
@@ -36,22 +36,21 @@ pub(super) async fn send(
     refused: bool,
 ) -> Option<Result<Response<Payload>, Failure>> {
     let shared = &target.shared;
-    let added = rules::added_fields(&target.options().rules, &target.url).iter();
-    request.extend(added.filter(|(name, _)| rules::is_harmless(name)).cloned());
+    if let Some(rule) = rules::adding_fields(&target.options().rules, &target.url) {
+        request.extend(rule.headers.iter().filter(|(name, _)| rules::is_harmless(name)).cloned());
+    }
     fields::strip_internal(&mut request);
-    request.extend(target.treatment.follow.then(|| (fields::FOLLOW, 1.into())));
+    request.extend(target.follows_for_client().then(|| (fields::FOLLOW, 1.into())));
     request.extend(refused.then(|| (fields::REFUSED, 1.into())));
     request.append(header::VIA, shared.via.clone());
     let lines = fields::encode(&request);
     let (url, lines) = (target.as_asked().as_str(), String::from_utf8_lossy(&lines));
     let pass = Pass::new(url, method.as_str(), &lines, rand::random())?;
-    let response = match shared.cache.pass(pass).await {
-        Some(Ok(reader)) => Some(receive(target, method, reader, why).await),
-        Some(Err(failure)) => Some(Err(failure)),
-        None => None,
+    let response = match shared.cache.pass(pass).await? {
+        Ok(reader) => receive(target, method, reader, why).await,
+        Err(failure) => Err(failure),
     };
-    shared.url_state.borrow_mut().set_only_by_gateway(&target.url, matches!(response, Some(Ok(_))));
-    response
+    Some(response).filter(|it| !matches!(it, Err(Failure::Refused(Refusal::NotHeld))))
 }
 
 async fn receive(
@@ -129,6 +128,15 @@ impl Chunks for PassBody {
     }
 }
 
+/// What the other router is told. It may try by itself unless the origin has seen the request.
+pub(super) fn refusal(error: &OriginError) -> Refusal {
+    match error {
+        OriginError::Forbidden(_) => Refusal::Forbidden,
+        _ if error.is_unsent() => Refusal::NotHeld,
+        _ => Refusal::OriginFailed,
+    }
+}
+
 /// The gateway's end: asks the origin, and sends its response to `parts`.
 pub(super) async fn serve(
     mut target: Target,
@@ -154,18 +162,17 @@ pub(super) async fn serve(
     };
     let send_interim = async |status, headers| _ = send(head(status, headers)).await;
     let earlier = (method == Method::GET && request.contains_key(fields::REFUSED))
-        .then(|| target.shared.refused.take(&target.url, &request));
+        .then(|| target.shared.refused.take(target.as_asked(), &request));
     let response = match earlier.unwrap_or(Outcome::Unknown) {
         Outcome::Response(response) => response,
-        Outcome::NoResponse => return Err(Refusal::OriginFailed),
+        Outcome::NoResponse(refusal) => return Err(refusal),
         Outcome::Unknown => {
             match interim.during(target.send(&method, request, Payload::EMPTY), send_interim).await
             {
                 Ok(response) => response,
-                Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
                 Err(error) => {
                     target.warn_of_failure(&error);
-                    return Err(Refusal::OriginFailed);
+                    return Err(refusal(&error));
                 }
             }
         }

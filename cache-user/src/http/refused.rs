@@ -5,12 +5,16 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::Refusal;
 use http::{HeaderMap, Response, header};
 
 use super::payload::Payload;
 use super::policy::fields;
 use super::policy::vary::Selecting;
 use super::url::Url;
+
+/// An origin that answers sooner is rather asked again, with the client's own header fields.
+pub(super) const SLOW: Duration = Duration::from_secs(2);
 
 /// That router first tries the origin itself, which can take ten seconds to fail.
 const LIFE: Duration = Duration::from_secs(15);
@@ -19,8 +23,7 @@ const MAX_FETCHES: usize = 16;
 struct Fetch {
     url: blake3::Hash,
     request: HeaderMap,
-    /// `None` if the origin gave none.
-    response: Option<Response<Payload>>,
+    response: Result<Response<Payload>, Refusal>,
     timer: tokio::task::JoinHandle<()>,
 }
 
@@ -35,7 +38,7 @@ pub(super) struct RefusedFetches(Rc<RefCell<Vec<Fetch>>>);
 
 pub(super) enum Outcome {
     Unknown,
-    NoResponse,
+    NoResponse(Refusal),
     /// It has not been read, and nobody else will get it.
     Response(Response<Payload>),
 }
@@ -45,7 +48,7 @@ impl RefusedFetches {
         &self,
         url: &Url,
         request: HeaderMap,
-        response: Option<Response<Payload>>,
+        response: Result<Response<Payload>, Refusal>,
     ) {
         self.remove(url);
         let (list, url) = (Rc::clone(&self.0), url.hash());
@@ -66,8 +69,13 @@ impl RefusedFetches {
     pub(super) fn take(&self, url: &Url, request: &HeaderMap) -> Outcome {
         let (fetches, url) = (&mut *self.0.borrow_mut(), url.hash());
         let Some(at) = fetches.iter().position(|it| it.url == url) else { return Outcome::Unknown };
-        let Some(response) = fetches[at].response.take() else { return Outcome::NoResponse };
-        let fetch = fetches.remove(at);
+        if let Err(refusal) = fetches[at].response {
+            return Outcome::NoResponse(refusal);
+        }
+        let mut fetch = fetches.remove(at);
+        let Ok(response) = std::mem::replace(&mut fetch.response, Err(Refusal::NotHeld)) else {
+            return Outcome::Unknown;
+        };
         let is_narrow = fields::NARROWING.iter().any(|name| request.contains_key(name));
         let fits = Selecting::of(response.headers()).is_some_and(|mut selecting| {
             selecting.add(header::ORIGIN);

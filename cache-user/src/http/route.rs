@@ -16,7 +16,6 @@ use super::options::Mirror;
 use super::payload::Payload;
 use super::policy::fields;
 use super::policy::kinds::Kind;
-use super::policy::rules::Treatment;
 use super::shared::Shared;
 use super::target::Target;
 use super::trailers;
@@ -75,9 +74,7 @@ impl Router {
         let (mut parts, body) = request.into_parts();
         let (url, mirror) = locate(&self.shared, &self.files, &parts, client.entrance).await?;
         let mut target = Target { interim, ..Target::new(&self.shared, url) };
-        if mirror.is_some() {
-            target.treatment = Treatment::of(&target.url, &target.options().rules, true);
-        }
+        target.by_path = mirror.is_some();
         let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);
         if takes_trailers {

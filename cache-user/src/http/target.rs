@@ -27,7 +27,11 @@ pub(super) struct Target {
     pub url: Url,
     /// What the client asked for, if a rule stores that under another URL.
     pub asked: Option<Url>,
+    /// Only another router says that `asked` and `url` are the same.
+    pub by_alias: bool,
     pub treatment: Treatment,
+    /// The client came by a path of the proxy, and would leave that if it were redirected.
+    pub by_path: bool,
     /// It depends on the URL, so that an item is the same by proxy and by mirror.
     pub role: Role,
     pub settings: Rc<Settings>,
@@ -52,13 +56,15 @@ impl Target {
             asked,
             settings,
             interim: None,
+            by_alias: false,
+            by_path: false,
         }
     }
 
     /// The same request, which the gateway's rules store under `url`.
     pub(super) fn stored_as(self, url: Url) -> Self {
         let treatment = Treatment::of(&url, &self.options().rules, self.treatment.follow);
-        Self { asked: self.asked.or(Some(self.url)), url, treatment, ..self }
+        Self { asked: self.asked.or(Some(self.url)), url, treatment, by_alias: true, ..self }
     }
 
     /// The URL as the client knows it.
@@ -69,6 +75,23 @@ impl Target {
     /// Whether this node has lately reached the origin through its gateway, and not by itself.
     pub(super) fn is_only_by_gateway(&self) -> bool {
         self.shared.url_state.borrow().is_only_by_gateway(&self.url)
+    }
+
+    pub(super) fn set_only_by_gateway(&self, only: bool) {
+        self.shared.url_state.borrow_mut().set_only_by_gateway(&self.url, only);
+    }
+
+    /// Whether this client wants redirects followed, even if other clients of the URL do not.
+    pub(super) fn follows_for_client(&self) -> bool {
+        let by_path = || Treatment::of(&self.url, &self.options().rules, true).follow;
+        self.treatment.follow || self.by_path && by_path()
+    }
+
+    /// The same, with redirects followed if `follow`.
+    pub(super) fn following(&self, follow: bool) -> Self {
+        let mut target = self.clone();
+        target.treatment.follow |= follow;
+        target
     }
 
     pub(super) fn options(&self) -> &Options {
@@ -90,6 +113,10 @@ impl Target {
         let mut status =
             StatusCode::from_u16(head.status()).ok().filter(|status| !status.is_informational());
         let mut headers = fields::decode(&head.fields());
+        headers.remove(fields::ALIAS);
+        if head.fields().starts_with(fields::ALIAS_LINE.as_bytes()) {
+            headers.insert(fields::ALIAS, 1.into());
+        }
         if manifest::is_manifest(item) {
             status = Some(StatusCode::OK);
             manifest::restore_fields(head.key(), &mut headers);

@@ -14,6 +14,8 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const WHOLE_URLS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const ORIGINS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const ONLY_BY_GATEWAY_FOR: Duration = Duration::from_secs(300);
+/// As long as an alias is fresh.
+const ASKED_AS_FOR: Duration = Duration::from_secs(60);
 const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
@@ -31,7 +33,7 @@ pub(super) struct UrlState {
     /// When each origin last took seconds to fail.
     silent: LruCache<blake3::Hash, Instant>,
     /// What other routers last asked for, by the URL that a rule stores it under.
-    asked_as: LruCache<blake3::Hash, Url>,
+    asked_as: LruCache<blake3::Hash, (Url, Instant)>,
     /// When each origin, which this node could not connect to, first answered through the gateway.
     only_by_gateway: LruCache<blake3::Hash, Instant>,
     /// Origins whose responses allow no other site to read them unless the request has `Origin`.
@@ -116,11 +118,12 @@ impl UrlState {
     }
 
     pub(super) fn set_asked_as(&mut self, stored: &Url, asked: Url) {
-        self.asked_as.put(stored.hash(), asked);
+        self.asked_as.put(stored.hash(), (asked, Instant::now()));
     }
 
     pub(super) fn last_asked_as(&self, stored: &Url) -> Option<Url> {
-        self.asked_as.peek(&stored.hash()).cloned()
+        let (asked, when) = self.asked_as.peek(&stored.hash())?;
+        (when.elapsed() < ASKED_AS_FOR).then(|| asked.clone())
     }
 
     pub(super) fn set_only_by_gateway(&mut self, url: &Url, only: bool) {

@@ -152,6 +152,12 @@ fn an_old_gateway_refuses_a_pass_and_an_old_leaf_follows_an_alias() {
         let daemons = [start(1, old, ""), start(2, Program::under_test(), "")];
         let refused = daemons[1].request(&item.url).method("OPTIONS").send().unwrap();
         assert_eq!((refused.status, origin.hits("/a/x")), (502, 0), "{refused:?}");
+        // It stores whatever fields an origin sends.
+        let forged =
+            [("Location", &*item.url), ("Cache-User-Alias", "1"), ("Upgrade", "cache-user-alias")];
+        let reply = cache_lab::Reply::fresh("own", 600);
+        origin.serve("/forged", forged.iter().fold(reply, |it, (a, b)| it.header(a, b)));
+        assert_eq!(daemons[1].get(&origin.url("/forged")).text(), "own");
         daemons.iter().for_each(|daemon| _ = daemon.terminate());
 
         lab.node(1).write("rules", "[[rule]]\nmirrors = ['http://10.255.0.1/a', 'http://b']");

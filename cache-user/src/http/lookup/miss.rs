@@ -15,6 +15,7 @@ use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Reuse;
 use crate::http::policy::storing::is_failure;
 use crate::http::policy::{fields, range, vary};
+use crate::http::refused::SLOW;
 use crate::http::shared::VIA_NAME;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
@@ -46,19 +47,23 @@ impl Lookup<'_> {
     pub(super) async fn miss(&mut self) -> Result<Response<Payload>, ProxyError> {
         let Target { shared, url, .. } = self.target;
         let mut errors = Vec::new();
-        let ways = if self.is_for_the_mesh() {
+        let mut ways = if self.is_for_the_mesh() {
             [Way::Mesh, Way::Origin, Way::Gateway]
         } else if shared.url_state.borrow().is_unshareable(url) {
             [Way::Origin, Way::Gateway, Way::Mesh]
         } else {
             [Way::Origin, Way::Mesh, Way::Gateway]
         };
-        for way in ways {
+        for at in 0..ways.len() {
+            if let [Way::Origin, ..] = ways[at..]
+                && let Some(later) = ways[at..].iter().position(|&way| way == Way::Gateway)
+                && self.prefers_gateway(&errors)
+            {
+                ways[at..=at + later].rotate_right(1);
+            }
+            let way = ways[at];
             let attempt = match way {
                 Way::Mesh if self.may_use_mesh() => self.ask_mesh().await,
-                Way::Origin if self.may_pass(&errors) && self.target.is_only_by_gateway() => {
-                    Err(MissError::Unreached(OriginError::no_route()))
-                }
                 Way::Origin => self.ask_origin(None).await,
                 Way::Gateway => match self.ask_gateway(&errors).await {
                     Some(attempt) => attempt,
@@ -133,10 +138,23 @@ impl Lookup<'_> {
             && errors.iter().all(leaves_hope)
     }
 
+    /// Whether the gateway goes before the origin: this node could not connect to that lately, or
+    /// the gateway has waited long for it, and has kept what came of that.
+    fn prefers_gateway(&self, errors: &[MissError]) -> bool {
+        let waited = matches!(errors, [MissError::Mesh(_)]) && self.began.elapsed() >= SLOW;
+        waited || self.target.is_only_by_gateway()
+    }
+
     async fn ask_gateway(&self, errors: &[MissError]) -> Option<Attempt> {
         let refused = errors.iter().any(|error| matches!(error, MissError::Mesh(_)));
         let request = self.may_pass(errors).then(|| self.request.clone())?;
-        Some(match pass::send(self.target, &self.method, request, self.why(), refused).await? {
+        let passed = pass::send(self.target, &self.method, request, self.why(), refused).await;
+        let unconnected = errors.iter().any(|error| matches!(error, MissError::Unreached(_)));
+        let worked = matches!(passed, Some(Ok(_)));
+        if unconnected || !worked {
+            self.target.set_only_by_gateway(worked);
+        }
+        Some(match passed? {
             Ok(response) if is_failure(response.status()) => Err(MissError::Failing(response)),
             passed => passed.map_err(MissError::Mesh),
         })
@@ -218,14 +236,22 @@ impl Lookup<'_> {
 
     /// Goes to the origin with the client's own fields.
     async fn ask_origin(&self, permit: Option<WritePermit>) -> Attempt {
+        if self.target.by_alias {
+            // What comes from one URL is not stored under another on a third party's word.
+            permit.into_iter().for_each(|permit| permit.refuse(Refusal::NotShareable));
+            return self.forward().await;
+        }
         let is_narrow = fields::NARROWING.iter().any(|name| self.request.contains_key(name));
         let as_it_came = self.method == Method::HEAD || (is_narrow && !self.is_for_the_mesh());
         let Some(key) = self.key.clone().filter(|_| permit.is_some() || !as_it_came) else {
             return self.forward().await;
         };
         let stale = permit.as_ref().map_or_else(|| self.held.clone(), WritePermit::stale);
-        let (target, files, request) =
-            (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
+        let (target, files, request) = (
+            self.target.following(manifest::names(&key, &fields::FOLLOW)),
+            self.files.clone(),
+            vary::shared_request(&self.request),
+        );
         // In a task of its own: others may be waiting, and this client may hang up.
         let first_pieces = range::first_pieces(&self.request);
         let fill = async move {
@@ -277,6 +303,7 @@ impl Lookup<'_> {
         }
         if self.method == Method::HEAD
             && response.status() == StatusCode::OK
+            && !self.target.by_alias
             && let Some(held) = &self.held
         {
             fill::update_from_head(

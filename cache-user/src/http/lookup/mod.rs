@@ -83,6 +83,9 @@ impl<'a> Lookup<'a> {
         if self.asked.only_if_cached {
             return Err(ProxyError::NotCached);
         }
+        let response = Box::pin(self.miss()).await?;
+        let Some(key) = self.followed_key(&response) else { return Ok(response) };
+        (self.held, self.key) = (self.target.shared.cache.stored(&key.id()), Some(key));
         Box::pin(self.miss()).await
     }
 
@@ -176,8 +179,7 @@ impl<'a> Lookup<'a> {
 
     /// A gateway asks without the client's credentials, so its answer may be meant for strangers.
     fn fits_client(&self, stored: &Stored) -> bool {
-        let is_package =
-            self.target.treatment.kind.is_published() && stored.status == StatusCode::OK;
+        let is_package = self.target.treatment.same_for_all && stored.status == StatusCode::OK;
         Identity::of(&self.request) == Identity::Anonymous
             || is_package
             || stored.is_declared_shareable()

@@ -1,11 +1,12 @@
 //! Variants that a request needs although the origin's Vary does not say so.
 
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use cache_core::Key;
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::Lookup;
 use crate::engine::Item;
 use crate::http::manifest;
-use crate::http::policy::reuse::Stored;
+use crate::http::payload::Payload;
 use crate::http::policy::vary::Selecting;
 use crate::http::policy::{fields, redirects};
 
@@ -15,8 +16,8 @@ impl Lookup<'_> {
     pub(super) fn narrower(&self, item: &Item) -> Option<Selecting> {
         let (key, origin) = (item.head().key(), self.other_site());
         // The gateway may not know that this router has a mirror or a rule for the URL.
-        let may_follow = self.target.treatment.follow
-            && redirects::is_redirect(item.head().status())
+        let may_follow = redirects::is_redirect(item.head().status())
+            && self.target.follows_for_client()
             && !manifest::names(key, &fields::FOLLOW);
         // Object stores send the fields for CORS, Vary too, only to a request that has Origin.
         let origin = origin.filter(|_| !manifest::names(key, &header::ORIGIN));
@@ -24,7 +25,7 @@ impl Lookup<'_> {
         let stored = stored.filter(|stored| !stored.headers.contains_key(fields::ALIAS))?;
 
         let allowed = stored.headers.get(header::ACCESS_CONTROL_ALLOW_ORIGIN);
-        let follow = may_follow && self.leads_on(&stored);
+        let follow = may_follow && self.leads_on(stored.status, &stored.headers);
         let cors = origin.is_some_and(|own| allowed.is_none_or(|it| it != "*" && it != own));
         if cors && stored.status == StatusCode::OK {
             self.target.shared.url_state.borrow_mut().set_wants_origin(&self.target.url, true);
@@ -47,9 +48,23 @@ impl Lookup<'_> {
         self.request.get(header::ORIGIN).filter(|site| !is_own(site.as_bytes()))
     }
 
-    fn leads_on(&self, redirect: &Stored) -> bool {
+    /// The key to ask for next, if this node's own fetch gave a redirect that only this client
+    /// wants followed.
+    pub(super) fn followed_key(&self, response: &Response<Payload>) -> Option<Key> {
+        let key = self.key.as_ref().filter(|key| !manifest::names(key, &fields::FOLLOW))?;
+        let wanted = redirects::is_redirect(response.status().as_u16())
+            && !self.target.treatment.follow
+            && self.target.follows_for_client()
+            && !response.headers().contains_key(fields::ALIAS)
+            && self.leads_on(response.status(), response.headers());
+        let variant =
+            wanted.then(|| extended(key.variant(), true, false).variant(&self.request))?;
+        Some(self.target.key(&variant?))
+    }
+
+    fn leads_on(&self, status: StatusCode, response: &HeaderMap) -> bool {
         let mut chain = redirects::Chain::new(self.target.url.clone(), HeaderMap::new());
-        chain.follow(redirect.status, &redirect.headers) == Ok(true)
+        chain.follow(status, response) == Ok(true)
     }
 }
 

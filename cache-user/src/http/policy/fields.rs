@@ -54,6 +54,13 @@ pub(crate) const SOURCE: HeaderName = HeaderName::from_static("cache-user-source
 /// Marks a gateway's redirect to the URL that its rules store the file under.
 pub(crate) const ALIAS: HeaderName = HeaderName::from_static("cache-user-alias");
 
+/// How an alias's stored fields begin. The first release would store any other name from an origin,
+/// but no release stores a hop-by-hop field.
+pub(crate) const ALIAS_LINE: &str = "upgrade: cache-user-alias\r\n";
+
+/// In a response: a rule added a credential to its request.
+pub(crate) const AUTHORIZED: HeaderName = HeaderName::from_static("cache-user-by-rule");
+
 /// In a variant, it has the gateway follow redirects.
 pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
 

@@ -74,7 +74,7 @@ impl Kind {
         }
     }
 
-    /// Whether such a file is the same for every user, whatever cookies they send.
+    /// Whether such a file is part of a repository.
     pub(crate) fn is_published(self) -> bool {
         matches!(self, Index | Package | Immutable)
     }
@@ -85,6 +85,13 @@ pub(crate) fn repository(path: &str) -> &str {
     let folder = known(path).map(|(_, folder)| folder).filter(|folder| !folder.is_empty());
     let end = folder.map_or(path.rfind('/'), |folder| path.rfind(folder));
     &path[..end.map_or(0, |end| end + 1)]
+}
+
+/// Whether a web application might use this name too, for something that differs by user.
+pub(crate) fn is_common_name(path: &str) -> bool {
+    let stem = without_suffixes(name(path));
+    ["*.json", "*.db", "*.files", "*.manifest"].iter().any(|pattern| matches(pattern, stem))
+        || path.contains("/latest/") && path.ends_with(".sig")
 }
 
 /// Whether the index at `path` may list packages anywhere on its origin.

@@ -1,7 +1,7 @@
 //! Following redirects, so that the result can be kept under the URL that was asked for.
 
 use http::StatusCode;
-use http::header::{self, HeaderMap};
+use http::header::{self, HeaderMap, HeaderValue};
 
 use super::directives::{Directives, Role};
 use super::fields;
@@ -21,6 +21,10 @@ pub(crate) struct Chain {
     /// Seconds for which all of them can be trusted to lead here.
     lifetime: Option<u32>,
     had_credentials: bool,
+    /// The Vary fields of all of them.
+    vary: Vec<HeaderValue>,
+    /// The one that first led to another origin.
+    departure: Option<(StatusCode, HeaderMap)>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -33,7 +37,16 @@ pub(crate) fn is_redirect(status: u16) -> bool {
 impl Chain {
     pub(crate) fn new(url: Url, request: HeaderMap) -> Self {
         let had_credentials = Identity::of(&request) != Identity::Anonymous;
-        Self { start: url.clone(), url, request, hops: 0, lifetime: None, had_credentials }
+        Self {
+            start: url.clone(),
+            url,
+            request,
+            hops: 0,
+            lifetime: None,
+            had_credentials,
+            vary: Vec::new(),
+            departure: None,
+        }
     }
 
     /// Moves on if the response is a redirect that may be followed, and says whether it did.
@@ -56,7 +69,15 @@ impl Chain {
         }
         if next.origin() != self.url.origin() {
             fields::retain(&mut self.request, |name| !fields::is_secret(name));
+            if self.departure.is_none() {
+                let mut redirect = response.clone();
+                redirect.remove(header::CONTENT_LENGTH);
+                self.annotate(Kind::Plain, &mut redirect);
+                self.departure = Some((status, redirect));
+            }
         }
+        self.had_credentials |= response.contains_key(fields::AUTHORIZED);
+        self.vary.extend(response.get_all(header::VARY).iter().cloned());
         let said = Directives::of_response(response, Role::Proxy);
         let is_permanent = matches!(status.as_u16(), 301 | 308) && !said.no_cache && !said.no_store;
         let lifetime = said.s_maxage.or(said.max_age).or((!is_permanent).then_some(0));
@@ -65,11 +86,21 @@ impl Chain {
         Ok(true)
     }
 
+    /// The redirect that the client gets in place of another origin's demand for a password. It
+    /// would take that for the first origin's, and it may have one for the other.
+    pub(crate) fn instead_of(&mut self, status: StatusCode) -> Option<(StatusCode, HeaderMap)> {
+        self.departure.take_if(|_| status == StatusCode::UNAUTHORIZED)
+    }
+
     /// Adds to the last response what the redirects mean for storing it as a file of `kind`.
     pub(crate) fn annotate(&self, kind: Kind, response: &mut HeaderMap) {
         if self.hops == 0 {
             return;
         }
+        if self.url.origin() != self.start.origin() {
+            response.remove(header::SET_COOKIE);
+        }
+        self.vary.iter().for_each(|vary| _ = response.append(header::VARY, vary.clone()));
         if self.had_credentials {
             // The credential may be all that led to a file which is itself open to anybody.
             response.remove(header::CDN_CACHE_CONTROL);

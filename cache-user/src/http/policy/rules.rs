@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, StatusCode, header};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::kinds::{Kind, matches};
+use super::kinds::{self, Kind, matches};
 use super::vary;
 use crate::http::url::Url;
 
@@ -31,12 +31,40 @@ pub(crate) struct Rule {
     /// Fields for requests to the origin.
     #[serde(deserialize_with = "request_fields")]
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// Responses are shared although those fields hold a credential.
+    pub share: bool,
 }
 
 impl Rule {
-    /// Whether it says which URLs it is for.
-    pub(crate) fn is_complete(&self) -> bool {
-        self.pattern.is_some() || !self.mirrors.is_empty()
+    /// What is wrong with it as a whole, if anything.
+    pub(crate) fn fault(&self) -> Option<&'static str> {
+        let is_private = self.headers.iter().any(|(name, _)| !is_harmless(name));
+        match (&self.pattern, self.mirrors.is_empty()) {
+            (None, true) => Some("a [[rule]] needs `match` or `mirrors`"),
+            (Some(_), true) if is_private && self.origin_pattern().is_none() => {
+                Some("with these `headers`, `match` must name a host, as in \"https://a.org/*\"")
+            }
+            _ => None,
+        }
+    }
+
+    /// The part of the pattern before its path, if that ends in a fixed name.
+    fn origin_pattern(&self) -> Option<&str> {
+        let pattern = self.pattern.as_ref()?;
+        let host = pattern.find("://")? + 3;
+        Some(&pattern[..host + pattern[host..].find('/')?]).filter(|it| !it.ends_with('*'))
+    }
+
+    /// The fields for a request to `url`. A `*` can stand for a slash, so for those that may be
+    /// credentials the host must match by itself. They are also never lent to a request that writes.
+    pub(crate) fn fields_for(
+        &self,
+        url: &Url,
+        reads: bool,
+    ) -> impl Iterator<Item = &(HeaderName, HeaderValue)> {
+        let is_named = self.below_mirror(url).is_some()
+            || self.origin_pattern().is_some_and(|pattern| matches(pattern, url.origin()));
+        self.headers.iter().filter(move |(name, _)| is_harmless(name) || is_named && reads)
     }
 
     fn applies_to(&self, url: &Url) -> bool {
@@ -85,9 +113,9 @@ pub(crate) fn on_mirrors<'a>(rules: &'a [Rule], url: &'a Url) -> impl Iterator<I
     })
 }
 
-/// The fields that a rule adds to requests for `url`.
-pub(crate) fn added_fields<'a>(rules: &'a [Rule], url: &'a Url) -> &'a [(HeaderName, HeaderValue)] {
-    applying(rules, url).map(|rule| &rule.headers[..]).find(|it| !it.is_empty()).unwrap_or(&[])
+/// The rule that adds fields to requests for `url`.
+pub(crate) fn adding_fields<'a>(rules: &'a [Rule], url: &'a Url) -> Option<&'a Rule> {
+    applying(rules, url).find(|rule| !rule.headers.is_empty())
 }
 
 /// Whether a rule's field may go to other hosts too. Any other may be a credential.
@@ -153,6 +181,8 @@ pub(crate) struct Treatment {
     pub pinned: Option<u32>,
     /// Redirects are followed, and the result is kept under the URL that was asked for.
     pub follow: bool,
+    /// Every user gets the same file, whatever cookies they send.
+    pub same_for_all: bool,
 }
 
 impl Treatment {
@@ -168,7 +198,10 @@ impl Treatment {
         // An index too, or it would belong to another repository than its packages.
         let by_default = mirrored || kind.is_published() || kind == Kind::Firmware;
         let follow = applying(rules, url).find_map(|rule| rule.follow_redirects);
-        Self { kind, pinned, follow: follow.unwrap_or(by_default) }
+        let is_sure =
+            rule.is_some_and(|rule| rule.kind.is_some()) || !kinds::is_common_name(url.path());
+        let same_for_all = kind.is_published() && is_sure;
+        Self { kind, pinned, follow: follow.unwrap_or(by_default), same_for_all }
     }
 
     /// Seconds of freshness for a file whose origin states none.
@@ -204,10 +237,8 @@ mod tests {
             ("http://a/x.iso", Kind::Firmware, Some(9), false),
             ("http://b/x", Kind::Plain, None, false),
         ] {
-            assert_eq!(
-                Treatment::of(&url(text), &rules, false),
-                Treatment { kind, pinned, follow }
-            );
+            let found = Treatment::of(&url(text), &rules, false);
+            assert_eq!((found.kind, found.pinned, found.follow), (kind, pinned, follow));
         }
     }
 
@@ -225,6 +256,27 @@ mod tests {
             let found = stored_as(&rules, &url(asked));
             assert_eq!(found, stored.map(url), "{asked}");
             assert_eq!(found.and_then(|found| stored_as(&rules, &found)), None);
+        }
+    }
+
+    #[test]
+    fn a_credential_goes_only_to_the_named_hosts_and_only_to_read() {
+        let rule = |pattern| {
+            let text =
+                format!("match = '{pattern}'; headers = {{ Authorization = 'a', Referer = 'b' }}");
+            rules(&text).unwrap().remove(0)
+        };
+        let named = rule("https://*.example.org/*");
+        for (asked, reads, count) in [
+            ("https://a.example.org/x", true, 2),
+            ("https://a.example.org/x", false, 1),
+            ("https://other.test/.example.org/x", true, 1),
+        ] {
+            assert_eq!(named.fields_for(&url(asked), reads).count(), count, "{asked}");
+        }
+        assert_eq!(named.fault(), None);
+        for pattern in ["*.png", "https://example.org*", "https://*/x"] {
+            assert!(rule(pattern).fault().is_some(), "{pattern}");
         }
     }
 

@@ -113,7 +113,10 @@ impl Candidate<'_> {
             true => self.status.canonical_reason().is_none(),
             false => said.no_store,
         };
-        let identity = Identity::of(self.request);
+        let identity = match self.response.contains_key(fields::AUTHORIZED) {
+            true => Identity::Authorization,
+            false => Identity::of(self.request),
+        };
         let open_to_all = said.public || said.must_revalidate || said.s_maxage.is_some();
         let cookie = identity == Identity::Cookie || self.response.contains_key(header::SET_COOKIE);
         if self.treatment.kind == Kind::Direct {

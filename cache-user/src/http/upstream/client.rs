@@ -55,11 +55,6 @@ pub(crate) enum OriginError {
 }
 
 impl OriginError {
-    /// What a connection would most likely end in, because the last one did.
-    pub(crate) fn no_route() -> Self {
-        Self::Connect(io::Error::other("the last attempt failed"))
-    }
-
     /// Whether the origin has seen nothing of the request.
     pub(crate) fn is_unsent(&self) -> bool {
         !matches!(self, Self::Timeout | Self::Protocol(_))

@@ -1,7 +1,7 @@
 //! Opens connections towards origins: past the address guard, directly or through a parent proxy.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -51,10 +51,8 @@ impl Connector {
                 let addresses = vec![stream.peer_addr().map_err(OriginError::Connect)?.ip()];
                 return Ok(Connected { stream, addresses, parent: None });
             };
-            // The parent may pick any of them. A name that only it can resolve is its to judge.
-            let found = timeout(PARENT_LOOKUP_TIMEOUT, resolve(host, port)).await;
-            let addresses: Vec<_> =
-                found.into_iter().flatten().flatten().map(|it| it.ip()).collect();
+            // The parent may pick any of them.
+            let addresses = addresses_behind_parent(host).await.map_err(OriginError::Dns)?;
             if let Some(&refused) = addresses.iter().find(|&&address| !reach.permits(address)) {
                 return Err(OriginError::Forbidden(refused));
             }
@@ -81,7 +79,8 @@ impl Connector {
         port: u16,
         reach: Reach<'_>,
     ) -> Result<TcpStream, OriginError> {
-        let found = resolve(host, port).await.map_err(OriginError::Dns)?.into_iter();
+        let found =
+            resolve(host, port, CONNECT_TIMEOUT).await.map_err(OriginError::Dns)?.into_iter();
         let (permitted, refused): (Vec<_>, Vec<_>) =
             found.partition(|address| reach.permits(address.ip()));
         match refused.first() {
@@ -100,16 +99,49 @@ impl Connector {
     }
 }
 
-async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+/// What the guard can judge of a host that a parent will connect to. A name that only the parent
+/// can resolve is its to judge, but what needs no name server must not depend on one here.
+async fn addresses_behind_parent(host: &str) -> io::Result<Vec<IpAddr>> {
+    let last = host.trim_end_matches('.').rsplit('.').next().unwrap_or_default().to_lowercase();
+    let is_number = last.starts_with("0x") || last.bytes().all(|byte| byte.is_ascii_digit());
+    match host.parse() {
+        Ok(address) => Ok(vec![address]),
+        Err(_) if last == "localhost" => Ok(vec![Ipv4Addr::LOCALHOST.into()]),
+        Err(_) if is_number => Err(io::Error::other("write an address as four decimal numbers")),
+        Err(_) => {
+            let found = resolve(host, 0, PARENT_LOOKUP_TIMEOUT).await.unwrap_or_default();
+            Ok(found.iter().map(SocketAddr::ip).collect())
+        }
+    }
+}
+
+/// `patience` counts from when the lookup has its turn.
+async fn resolve(host: &str, port: u16, patience: Duration) -> io::Result<Vec<SocketAddr>> {
     /// A dead name server must not tie up every thread: the disk needs some too.
     static LOOKUPS: Semaphore = Semaphore::const_new(4);
     if let Ok(address) = host.parse::<IpAddr>() {
         return Ok(vec![(address, port).into()]);
     }
     let (host, turn) = (host.to_owned(), LOOKUPS.acquire().await);
-    spawn_blocking(move || {
+    let lookup = spawn_blocking(move || {
         let _held_even_if_nobody_waits = turn;
         (host, port).to_socket_addrs().map(Iterator::collect)
-    })
-    .await?
+    });
+    timeout(patience, lookup).await??
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn loopback_in_any_spelling_is_known_without_a_name_server() {
+        for host in ["localhost", "a.LOCALHOST.", "127.0.0.1", "::1"] {
+            let found = addresses_behind_parent(host).await.unwrap();
+            assert!(matches!(found[..], [it] if it.is_loopback()), "{host}");
+        }
+        for host in ["127.1", "2130706433", "0x7f000001", "0177.0.0.1", "127.0.0.1."] {
+            assert!(addresses_behind_parent(host).await.is_err(), "{host}");
+        }
+    }
 }

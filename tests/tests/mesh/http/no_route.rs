@@ -36,7 +36,7 @@ fn what_may_not_be_shared_reaches_the_leaf_and_is_stored_nowhere() {
         let last = mesh.origin.received(path).pop().unwrap();
         assert_eq!((&*last.method, last.header("referer")), ("OPTIONS", Some("r".into())));
     }
-    assert_eq!(mesh.origin.hits("/broken"), 5, "only the HEAD asks a failing origin twice");
+    assert_eq!(mesh.origin.hits("/broken"), 4, "a failing origin is asked once for each");
     assert!(mesh.daemons().all(|daemon| daemon.status().items() == 0));
     let part = send(mesh.daemon(3).request(&mesh.origin.url("/a.deb")).range(&(0..10)));
     assert!(
@@ -140,4 +140,37 @@ fn a_slow_origin_is_asked_once_and_waited_for_as_long_as_is_set() {
 fn an_origin_may_take_nearly_two_minutes() {
     require_lab!("curl");
     assert_eq!(ask_slow_origin("", Duration::from_secs(110)), [200; 4]);
+}
+
+#[test]
+fn a_leaf_with_a_route_does_not_ask_a_slow_origin_again() {
+    require_lab!();
+    let mesh = star("--allow-origin 10.0.1.1/32 --origin-timeout 5s");
+    let origin = cache_lab::Origin::start(mesh.node(1));
+    std::thread::scope(|scope| {
+        for (path, seconds, status) in [("/closed", 3, 403), ("/silent", 30, 502)] {
+            origin.handle(path, move |_| {
+                sleep(Duration::from_secs(seconds));
+                Reply::new(403, "")
+            });
+            let (request, origin) = (mesh.daemon(2).request(&origin.url(path)), &origin);
+            scope.spawn(move || assert_eq!((send(request).status, origin.hits(path)), (status, 1)));
+        }
+    });
+}
+
+#[test]
+fn a_leaf_uses_its_new_route_at_once_when_the_gateway_has_gone() {
+    require_lab!();
+    let mesh = star("--allow-origin 10.255.0.1/32");
+    mesh.origin.serve("/a", Reply::new(200, "far"));
+    let cases = [(2, "GET"), (3, "OPTIONS")];
+    let ask = |(number, method)| {
+        send(mesh.daemon(number).request(&mesh.origin.url("/a")).method(method)).text()
+    };
+    assert_eq!(cases.map(ask), ["far"; 2]);
+    mesh.daemon(1).kill();
+    let near = [2, 3].map(|number| Mesh::origin_behind(mesh.node(number)));
+    near.iter().for_each(|origin| origin.serve("/a", Reply::new(200, "near")));
+    assert_eq!(cases.map(ask), ["near"; 2]);
 }

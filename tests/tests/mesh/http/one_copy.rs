@@ -165,3 +165,74 @@ fn two_servers_with_an_etag_each_send_no_body_again() {
         get(&body);
     }
 }
+
+#[test]
+fn one_clients_signature_gets_no_other_a_private_response() {
+    require_lab!();
+    let mesh = star_with_rules(&[1], "[[rule]]\nmatch = '*/f'\ndrop-query = ['sig']");
+    mesh.origin.handle("/f?*", |request| {
+        // Slow enough for the gateway to keep the response for a pass.
+        std::thread::sleep(std::time::Duration::from_millis(if request.path == "/f" {
+            0
+        } else {
+            2100
+        }));
+        Reply::new(200, &request.path).header("Cache-Control", "private")
+    });
+    for (number, path) in [(2, "/f?sig=A"), (3, "/f"), (1, "/f")] {
+        assert_eq!(mesh.daemon(number).get(&mesh.origin.url(path)).text(), path);
+    }
+}
+
+#[test]
+fn what_a_rules_credential_fetched_is_shared_only_if_the_rule_says_so() {
+    require_lab!();
+    let rule = |path| {
+        format!(
+            "[[rule]]\nmatch = 'http://10.255.0.1/{path}'\nheaders = {{ Authorization = 'a' }}\n"
+        )
+    };
+    let mesh = star_with_rules(&[1], &[rule("own"), rule("all"), "share = true".into()].concat());
+    for (path, kept) in [("/own", false), ("/all", true)] {
+        let item = mesh.publish(path, 100, 600);
+        mesh.fetch(1, &item);
+        assert_eq!(mesh.origin.received(path)[0].header("authorization").unwrap(), "a");
+        assert_eq!(mesh.daemon(1).holds(&item), kept);
+    }
+}
+
+#[test]
+fn a_followed_redirect_does_not_mix_hosts_or_variants() {
+    require_lab!();
+    let mesh = star("");
+    let (origin, other) = (&mesh.origin, beside_origin(&mesh));
+    other.serve("/a.deb", Reply::new(401, "").header("WWW-Authenticate", "Basic"));
+    other.serve("/b.deb", Reply::fresh("b", 600).header("Set-Cookie", "of=other"));
+    ["/a.deb", "/b.deb"].iter().for_each(|path| origin.serve(path, redirect(&other.url(path))));
+    origin.handle("/app.apk", |request| {
+        redirect(&format!("/{}/app.apk", request.header("user-agent").unwrap()))
+            .header("Vary", "User-Agent")
+    });
+    for number in [1, 2] {
+        let get = |path| mesh.daemon(number).request(&origin.url(path));
+        assert_eq!(send(get("/a.deb")).header("location"), Some(other.url("/a.deb")));
+        assert_eq!(send(get("/b.deb")).header("set-cookie"), None);
+        for cpu in ["arm", "x86"] {
+            origin.serve(&format!("/{cpu}/app.apk"), Reply::fresh(cpu, 600));
+            assert_eq!(send(get("/app.apk").header("User-Agent", cpu)).text(), cpu);
+        }
+    }
+}
+
+#[test]
+fn a_client_cannot_have_a_redirect_followed_for_others() {
+    require_lab!();
+    let alone = alone("--apt-cacher-ng");
+    let item = alone.origin.publish("/new", 100, 600);
+    alone.origin.serve("/page", redirect("/new"));
+    for _ in 0..2 {
+        item.check(&alone.daemon.get("/10.255.0.1/page"));
+        assert_eq!(alone.daemon.get(&alone.origin.url("/page")).status, 302);
+    }
+    assert_eq!(alone.origin.hits("/new"), 1);
+}

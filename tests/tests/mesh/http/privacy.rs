@@ -59,10 +59,12 @@ fn a_client_with_a_cookie_is_not_given_the_page_for_strangers() {
     let (mesh, origin) = open_star();
     origin.handle("/varies", |request| Reply::fresh(user(request), 600).header("Vary", "Cookie"));
     origin.handle("/silent", |request| Reply::new(200, user(request)).header("ETag", "\"same\""));
+    origin
+        .handle("/index.json", |request| Reply::new(200, user(request)).header("ETag", "\"same\""));
     origin.handle("/old", |request| {
         Reply::new(200, user(request)).header("Last-Modified", "Sun, 06 Nov 1994 08:49:37 GMT")
     });
-    for path in ["/varies", "/silent", "/old"] {
+    for path in ["/varies", "/silent", "/index.json", "/old"] {
         let request = || mesh.daemon(2).request(&origin.url(path));
         for cookie in ["user=a", "user=b"] {
             assert_eq!(send(request().header("Cookie", cookie)).text(), cookie);
