@@ -6,12 +6,16 @@ use std::time::Duration;
 use cache_core::{Counters, Hops, Time, Via, named_enum};
 
 use crate::NodeId;
+use crate::rollout::Copies;
 
 /// One request made after the warm-up.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {
+    /// When the client asked.
     pub asked: Time,
+    /// The node that asked.
     pub client: NodeId,
+    /// The number of the item.
     pub item: usize,
     /// Whether it got as far as its server, whoever answered.
     pub reached_server: bool,
@@ -19,11 +23,16 @@ pub struct Record {
     pub answer: Option<Answer>,
 }
 
+/// How a request was answered.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Answer {
+    /// The way by which the item was found.
     pub via: Via,
+    /// The node that sent it.
     pub holder: NodeId,
+    /// How far away that was.
     pub hops: Hops,
+    /// From the request to the last byte.
     pub delay: Duration,
     /// The server had a newer version when it was asked for.
     pub outdated: bool,
@@ -38,6 +47,7 @@ named_enum! {
         Requests => "requests",
         /// Searches, hellos and indexes.
         Broadcasts => "broadcasts",
+        /// Route discovery and periodic tables.
         Routing => "routing",
     }
 }
@@ -59,20 +69,32 @@ pub struct Outcome {
     pub redirections: (u64, u64),
     /// The routers' own counters, summed over the whole run.
     pub counters: Counters,
+    /// Of a roll-out, by [`Copies`].
+    pub copies: Option<[f64; Copies::ALL.len()]>,
 }
 
 named_enum! {
     /// A figure of one run, by its name in JSON and CSV.
     pub enum Metric {
+        /// The share of requests that were answered.
         Success => "success_ratio",
+        /// The share that a server answered.
         Server => "server_ratio",
+        /// The mean distance of the answer.
         Hops => "mean_hops",
+        /// The mean time to an answer.
         Delay => "mean_delay_ms",
+        /// Transmissions for each request.
         Messages => "messages_per_request",
+        /// Bytes on the air for each request.
         Bytes => "bytes_per_request",
+        /// The share answered from the client's own cache.
         Local => "local_ratio",
+        /// The 95th percentile of the time to an answer.
         SlowDelay => "p95_delay_ms",
+        /// The share of answers that the server had replaced.
         Outdated => "outdated_ratio",
+        /// The share of redirections that found the item.
         Redirections => "redirection_success_ratio",
     }
 }
@@ -82,6 +104,7 @@ impl Metric {
     pub const MAIN: [Self; 6] =
         [Self::Delay, Self::Bytes, Self::Success, Self::Server, Self::Hops, Self::Messages];
 
+    /// Its heading in a table.
     pub const fn title(self) -> &'static str {
         match self {
             Self::Success => "Success, %",

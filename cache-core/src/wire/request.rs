@@ -29,7 +29,7 @@ impl Query {
     }
 
     /// A run follows an empty key, where a router that knows no pieces does not look.
-    pub(crate) fn of_run(request: Request, run: &Run) -> Self {
+    pub fn of_run(request: Request, run: &Run) -> Self {
         let mut key = vec![0];
         run.emit(&mut key);
         Self::with_key(request, &key)

@@ -17,6 +17,7 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('\'', "&#39;")
 }
 
+/// The comparison as one HTML page.
 pub fn page(comparison: &Comparison) -> Result<String> {
     let Comparison { scenario, seeds, .. } = comparison;
     let terrain = Terrain::new(scenario, &Inputs::read(scenario)?, seeds.start, 1.0)?;
@@ -74,6 +75,9 @@ fn summary(scenario: &Scenario, terrain: &Terrain) -> String {
     let Scenario { channels, routing, delivery, items, zipf, interval, .. } = scenario;
     let requests = match &scenario.trace {
         Some(file) => format!("from {}", file.file_name().unwrap_or_default().display()),
+        None if scenario.is_rollout() => {
+            format!("for one of {} images, {}", scenario.images.len(), scenario.order)
+        }
         None => format!("every {} for {items} items, Zipf {zipf}", Span(*interval)),
     };
     let cache = match (scenario.cache_items, scenario.cache_size) {

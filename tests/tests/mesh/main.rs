@@ -18,6 +18,8 @@ mod hedges;
 mod http;
 mod lab;
 mod malformed;
+mod memory;
+mod openwrt;
 mod packages;
 mod pieces;
 mod routing;
