@@ -13,6 +13,7 @@
 //! its callers are tests.
 
 mod babel;
+mod batman;
 mod cache_status;
 mod client;
 mod content;
@@ -27,6 +28,7 @@ mod node;
 mod origin;
 mod process;
 mod program;
+mod radio;
 mod requirement;
 mod sandbox;
 mod static_file;
@@ -48,6 +50,7 @@ pub use node::Node;
 pub use origin::{Origin, Received, Reply};
 pub use process::{Finished, Process};
 pub use program::{Program, cargo, find_program};
+pub use radio::{RADIO, on_machine};
 pub use requirement::{GUEST_MARK, in_guest, lacking, skip};
 pub use static_file::{StaticFile, Validators};
 pub use status::Status;

@@ -124,6 +124,13 @@ impl Node {
         }
     }
 
+    /// Takes its addresses off all its mesh interfaces, and returns their names.
+    pub(crate) fn release_interfaces(&self) -> Vec<String> {
+        let devices = std::mem::take(&mut *self.0.interfaces.lock().unwrap());
+        self.ip(&devices.iter().map(|it| format!("address flush dev {it}\n")).collect::<String>());
+        devices
+    }
+
     /// Adds static routes, each to a router, by a neighbour, out of a device.
     pub fn route<'a>(&self, routes: impl IntoIterator<Item = (&'a Node, &'a Node, String)>) {
         let mut script = String::new();

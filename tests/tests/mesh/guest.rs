@@ -1,7 +1,7 @@
 //! Links and clocks that only the guests of `cargo xtask vm` are sure to have.
 
 use cache_common::wire::Kind;
-use cache_lab::{Family, Lab, Mesh, Routing, Topology, in_guest, wait_until};
+use cache_lab::{Family, Lab, Mesh, RADIO, Routing, Topology, in_guest, on_machine};
 use nix::sys::socket::{setsockopt, sockopt};
 
 use crate::peer::Peer;
@@ -51,39 +51,12 @@ fn relay_answers(mesh: &Mesh) {
 #[ignore = "run by `cargo xtask vm`"]
 fn a_relay_forwards_and_answers_on_one_ad_hoc_radio() {
     let lab = routers(Family::V4);
-    let script = |node: &cache_lab::Node| {
-        let n = node.number() - 1;
-        // A radio in group 1 and one in group 2 cannot hear each other; N2 is in both.
-        format!(
-            "echo {} >/sys/kernel/debug/ieee80211/phy{n}/hwsim/group; iw phy phy{n} set netns name {}",
-            [1, 3, 2][n],
-            node.netns()
-        )
-    };
-    on_machine("modprobe mac80211_hwsim radios=3; mount -t debugfs none /sys/kernel/debug");
-    let radio = |n: usize| format!("wlan{}", n - 1);
-    for node in lab.nodes() {
-        on_machine(&script(node));
-        let radio = radio(node.number());
-        node.sh(&format!(
-            "iw dev {radio} set type ibss; ip link set dev {radio} up
-             iw dev {radio} ibss join mesh 2412 fixed-freq 02:ca:ff:ee:ba:be"
-        ));
-    }
-    let heard =
-        |n| lab.node(n).sh(&format!("iw dev {} station dump", radio(n))).matches("Station").count();
-    wait_until("the radios to meet", || [1, 2, 3].map(heard) == [1, 2, 1]);
-    route_chain(&lab, |n, _| radio(n));
+    lab.chain_radios();
+    route_chain(&lab, |_, _| RADIO.to_owned());
 
     // No flag names the radio or the server.
     let mesh = Mesh::start_bare(lab, &[1], INTERCEPT);
     relay_answers(&mesh);
-}
-
-/// Runs a script outside the lab's namespaces.
-fn on_machine(script: &str) {
-    assert!(in_guest());
-    assert!(std::process::Command::new("sh").args(["-ec", script]).status().unwrap().success());
 }
 
 #[test]
@@ -170,22 +143,8 @@ fn delay_reordering_duplication_and_corruption_change_no_byte() {
 #[test]
 #[ignore = "run by `cargo xtask vm`"]
 fn over_batman_adv_neighbours_share_items() {
-    let lab = routers(Family::V4);
-    for (a, b) in [(1, 2), (2, 3)] {
-        let netns = lab.node(b).netns();
-        lab.node(a).ip(&format!("link add name low{b} type veth peer name low{a} netns {netns}"));
-    }
-    for node in lab.nodes() {
-        // Otherwise multicast reaches only the listeners that batman-adv has learnt of so far.
-        node.sh("ip link add name bat0 type batadv; batctl meshif bat0 orig_interval 200
-            batctl meshif bat0 multicast_forceflood 1
-            for dev in /sys/class/net/low*; do ip link set dev ${dev##*/} mtu 1600 master bat0 up; done");
-        node.adopt("bat0");
-        node.ip("route add 10.0.0.0/16 dev bat0");
-    }
-    wait_until("batman-adv's routes", || {
-        lab.node(3).sh("ping -c 1 -W 1 10.0.1.1 || true").contains(" 0% packet loss")
-    });
+    let lab = Topology::chain(3).routing(Routing::None).build();
+    lab.run_batman(false);
     let mesh = Mesh::start(lab, "");
     let items = [mesh.publish("/small", SMALL, 600), mesh.publish("/large", LARGE, 600)];
     for item in &items {
