@@ -15,6 +15,10 @@ local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piec
 local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
 local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "Busy", "Unreachable" }
+---@type table<integer, string>
+local PROBES = { "Question", "Answer", "Echo" }
+---@type table<integer, string>
+local ECHO_RESULTS = { [0] = "Untested", "Sent", "No route", "Shared", "Not allowed" }
 ---@type [string, integer][]
 local FLAGS = {
   { "redirected", 0x1 }, { "no_intercept", 0x2 }, { "reload", 0x4 }, { "offer_only", 0x8 },
@@ -40,11 +44,13 @@ declare("uint8", "kind", base.DEC, KINDS)
 declare("uint8", "record", base.DEC, RECORDS)
 declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
+declare("uint8", "probe", base.DEC, PROBES)
+declare("uint8", "echo_result", base.DEC, ECHO_RESULTS)
 declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
-declare("uint8", "frames kept zone_flags start_flags wanted run_flags signature_kind", base.HEX)
+declare("uint8", "frames kept zone_flags start_flags wanted run_flags probe_flags signature_kind", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
-declare("uint32", "tag", base.HEX)
+declare("uint32", "tag token", base.HEX)
 declare("uint32", "lifetime progress segment piece first_piece until_piece")
 declare("uint64", "held planned", base.HEX)
 declare("uint64", "length body_length offset")
@@ -169,6 +175,11 @@ local BODIES = {
     if tvb(23, 1):bitfield(5) == 1 then
       walk(tree, tvb, at + 1, ("extent:16 held:8 planned:8 "):rep(tvb(at, 1):uint()))
       return "holdings"
+    end
+    if tvb(23, 1):bitfield(4) == 1 then
+      local addresses = ("address@ echo_result:1 "):rep(tvb(at + 6, 1):uint())
+      walk(tree, tvb, at, "probe:1 probe_flags:1 token:4 _:1 " .. addresses)
+      return "probe: " .. (PROBES[tvb(at, 1):uint()] or "unknown")
     end
     return ("+%d -%d"):format(cached, evicted)
   end,

@@ -19,6 +19,7 @@ pub mod catalog;
 mod compat;
 mod config;
 mod counter;
+mod drops;
 mod host;
 mod item;
 mod node;
@@ -38,12 +39,16 @@ pub use action::{
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
 pub use config::{Addresses, Capacity, Config, Delivery, ServedHosts};
 pub use counter::{Counter, Counters};
+pub use drops::{DropCause, Drops};
 pub use host::{Endpoint, Host, Route, Source};
 pub use item::{
     BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
     SmallItem, Trust,
 };
-pub use node::{EventContext, Interception, Node};
+pub use node::{
+    AddressCandidates, AddressFault, AddressFindings, EventContext, Interception, LinkPeers, Node,
+    Recipients,
+};
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
 pub use tables::{KnownServer, LruMap, Neighbour};

@@ -3,13 +3,13 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use cache_common::Time;
+use cache_common::{Addr, Time};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Replacement};
 use crate::tables::{Blocklist, Neighbours, Servers};
-use crate::{Config, Counters, FetchId, PieceAction};
+use crate::{Config, Counters, DropCause, Drops, FetchId, PieceAction};
 
 use crate::action::Outbox;
 
@@ -20,6 +20,7 @@ pub(crate) struct State {
     pub servers: Servers,
     pub blocked: Blocklist,
     pub counters: Counters,
+    pub drops: [Drops; DropCause::ALL.len()],
     pub actions: Outbox,
     pub piece_actions: VecDeque<PieceAction>,
     pub timers: BTreeSet<(Time, Timer)>,
@@ -41,6 +42,7 @@ impl State {
             servers,
             blocked: Blocklist::new(),
             counters: Counters::default(),
+            drops: Default::default(),
             actions: Outbox::default(),
             piece_actions: VecDeque::new(),
             timers: BTreeSet::new(),
@@ -49,6 +51,19 @@ impl State {
             rng,
             config,
         }
+    }
+
+    pub(crate) fn count_drops(
+        &mut self,
+        cause: DropCause,
+        amount: u64,
+        addr: Addr,
+        link: Option<u32>,
+        at: Time,
+    ) {
+        let drops = &mut self.drops[cause as usize];
+        *drops = Drops { count: drops.count + amount, at, addr, link };
+        cause.counter().into_iter().for_each(|counter| self.counters.add(counter, amount));
     }
 
     /// Moves `timer` from the time in `set` to `due`. `None` stops it.
@@ -68,6 +83,7 @@ pub(crate) enum Timer {
     Hello,
     Announce,
     Welcome,
+    Probe,
     Scheme,
     Holdings,
     Recent,

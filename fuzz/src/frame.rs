@@ -17,8 +17,8 @@ use cache_core::schemes::SchemeName;
 use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{
-    Announcement, Hello, Index, Message, Notice, NoticeBody, Offer, PiecePull, Query, Search, Zone,
-    ZoneBody, frames,
+    Announcement, Hello, Index, Message, Notice, NoticeBody, Offer, PiecePull, Probe, ProbeKind,
+    Query, Search, Zone, ZoneBody, frames,
 };
 use cache_core::{Hops, Interception, ServedHosts, SmallItem, Source, Time, TransferError};
 
@@ -114,6 +114,7 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
         vec![search(&held), search(&other), bounced.emit(Kind::REDIRECTION_ERROR)],
         vec![
             zone(1, ZoneBody::Hello(Hello { solicits: true, socket_addresses: vec![addr(1)] })),
+            Probe::new(ProbeKind::Question, 1, &[addr(2), addr(3)]).emit(addr(3), 4),
             zone(2, ZoneBody::Index(Index { cached, ..Index::default() })),
             zone(
                 3,

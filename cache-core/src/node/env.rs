@@ -8,7 +8,8 @@ use crate::catalog::Catalog;
 use crate::schemes::{Context, Profile, Scheme};
 use crate::tables::Offence;
 use crate::{
-    Action, Addresses, Config, Counter, Endpoint, ItemError, PieceAction, SchemeName, Settings,
+    Action, Addresses, Config, Counter, DropCause, Endpoint, ItemError, PieceAction, SchemeName,
+    Settings,
 };
 
 /// A request is named by its requester and its tag.
@@ -74,7 +75,12 @@ impl Env<'_> {
 
     pub(crate) fn count_rejected(&mut self, error: ItemError) {
         let forged = error == ItemError::Untrusted;
-        self.count(if forged { Counter::Forged } else { Counter::Corrupt });
+        self.count_drop(if forged { DropCause::Untrusted } else { DropCause::Corrupt }, Addr::NONE);
+    }
+
+    /// `addr` is the address at fault, or [`Addr::NONE`].
+    pub(crate) fn count_drop(&mut self, cause: DropCause, addr: Addr) {
+        self.cx.state.count_drops(cause, 1, addr, None, self.now);
     }
 
     pub(crate) fn act(&mut self, action: Action) {

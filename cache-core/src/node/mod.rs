@@ -36,15 +36,17 @@ use crate::catalog::{Catalog, Entry, StoredExtent};
 use crate::quantity::Size;
 use crate::schemes::{Context, Scheme};
 use crate::state::State;
+use crate::wire::Zone;
 use crate::{
-    Action, Addresses, Config, Counter, Counters, Descriptor, Host, KnownServer, Neighbour,
-    PieceAction,
+    Action, Addresses, Config, Counter, Counters, Descriptor, DropCause, Drops, Host, KnownServer,
+    Neighbour, PieceAction,
 };
 use api::Parts;
 use env::Env;
 
 pub use api::EventContext;
 pub use datapath::Interception;
+pub use zone::{AddressCandidates, AddressFault, AddressFindings, LinkPeers, Recipients};
 
 /// One router's cache, as a state machine.
 pub struct Node {
@@ -100,6 +102,28 @@ impl Node {
     /// Counts what only the host sees.
     pub fn count(&mut self, counter: Counter, amount: u64) {
         self.state.counters.add(counter, amount);
+    }
+
+    /// What it has dropped, for each cause.
+    pub fn drops(&self) -> impl Iterator<Item = (DropCause, Drops)> {
+        DropCause::ALL.iter().copied().zip(self.state.drops)
+    }
+
+    /// Where the `datagram` of an [`Action::Broadcast`] goes on the interface `link`.
+    pub fn recipients(&self, link: u32, datagram: &[u8], now: Time) -> Recipients {
+        self.parts.broadcasts.peers.recipients(link, Zone::origin_of(datagram), now)
+    }
+
+    /// What neighbours have found wrong with the addresses that it is known by.
+    pub fn address_faults(&self) -> Vec<AddressFault> {
+        self.parts.broadcasts.address_faults()
+    }
+
+    /// Whether the routing layer names other routers, and yet no daemon is heard and no server known.
+    pub fn is_isolated(&self, now: Time) -> bool {
+        self.parts.broadcasts.is_unanswered()
+            && self.neighbours(now).next().is_none()
+            && self.servers(now).all(|it| now < it.silent_until)
     }
 
     /// How many fetches are under way.

@@ -3,6 +3,7 @@
 
 mod notice;
 mod pieces;
+mod probe;
 mod reply;
 mod request;
 mod search;
@@ -15,6 +16,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 pub use notice::{Notice, NoticeBody, Refusal};
 pub use pieces::{Holding, PiecePull, Receiver};
+pub use probe::{EchoResult, Probe, ProbeKind};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;

@@ -9,7 +9,7 @@ use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Holding, WireError, take};
+use super::{Holding, Probe, WireError, take};
 use crate::ServedHosts;
 
 /// Prefix, origin, sequence number, radius and flags.
@@ -20,6 +20,9 @@ const GOSSIPS: u8 = 2;
 
 /// The flag of an empty index that [`Holding`]s follow. Routers that know no pieces pass it on.
 const HOLDINGS: u8 = 4;
+
+/// The flag of an empty index that a [`Probe`] follows.
+pub(super) const PROBE: u8 = 8;
 
 pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
@@ -150,16 +153,37 @@ impl Zone {
 
     /// The holdings in the datagram that this was parsed from, if it has any.
     pub fn holdings(&self, datagram: &[u8]) -> Option<Result<Vec<Holding>, WireError>> {
-        let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & HOLDINGS != 0);
-        let rest =
-            datagram.get(EMPTY_INDEX_LEN..).filter(|_| flagged && self.body == Self::EMPTY_INDEX);
-        rest.map(Holding::parse_all)
+        self.extension(datagram, HOLDINGS).map(Holding::parse_all)
+    }
+
+    /// The probe in the datagram that this was parsed from, if it has one.
+    pub fn probe(&self, datagram: &[u8]) -> Option<Result<Probe, WireError>> {
+        self.extension(datagram, PROBE).map(Probe::parse)
+    }
+
+    /// What follows an empty index that has `flag`.
+    fn extension<'a>(&self, datagram: &'a [u8], flag: u8) -> Option<&'a [u8]> {
+        let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & flag != 0);
+        datagram.get(EMPTY_INDEX_LEN..).filter(|_| flagged && self.body == Self::EMPTY_INDEX)
+    }
+
+    /// An empty index, ready for the extension that `flag` announces.
+    pub(super) fn emit_extended(&self, flag: u8) -> Vec<u8> {
+        let mut out = Vec::from(self.emit());
+        out[FIXED - 1] |= flag;
+        out
+    }
+
+    /// The originator of `datagram`, if that is a zone message.
+    pub(crate) fn origin_of(mut datagram: &[u8]) -> Option<Addr> {
+        let prefix: Prefix = take(&mut datagram).ok()?;
+        let is_zone = matches!(prefix.kind, Kind::INDEX | Kind::HELLO | Kind::SERVER);
+        take(&mut datagram).ok().filter(|_| is_zone)
     }
 
     /// It is an empty index.
     pub(crate) fn emit_with_holdings(&self, holdings: &[Holding]) -> Bytes {
-        let mut out = Vec::from(self.emit());
-        out[FIXED - 1] |= HOLDINGS;
+        let mut out = self.emit_extended(HOLDINGS);
         Holding::emit_all(holdings, &mut out);
         out.into()
     }

@@ -9,6 +9,7 @@ mod delivery;
 mod hedges;
 mod mesh;
 mod pieces;
+mod probes;
 mod properties;
 mod replacement;
 mod servers;

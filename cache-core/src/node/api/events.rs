@@ -1,5 +1,7 @@
 //! Starting the node, and its datagrams, timers and settings.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Hops};
@@ -11,8 +13,8 @@ use crate::node::requests;
 use crate::node::requests::holder;
 use crate::node::zone::floods::Flooded;
 use crate::state::Timer;
-use crate::wire::Message;
-use crate::{Action, Config, Counter, FetchId, Source};
+use crate::wire::{Message, ZoneBody};
+use crate::{Action, AddressCandidates, Config, Counter, DropCause, FetchId, LinkPeers, Source};
 
 impl EventContext<'_> {
     /// Begins the node's hellos and announcements. Call it again when an interface comes up.
@@ -20,11 +22,51 @@ impl EventContext<'_> {
         self.parts.broadcasts.beacon.start(&mut self.env, &mut self.parts.store.placement);
     }
 
+    /// What the routing layer knows of other routers, for every mesh interface.
+    pub fn set_link_peers(&mut self, links: BTreeMap<u32, LinkPeers>) {
+        self.parts.broadcasts.set_link_peers(&mut self.env, links);
+    }
+
+    /// Lets the node choose the addresses that it is known by, and choose again if neighbours
+    /// cannot reach them. Call it after [`Node::set_addresses`](crate::Node::set_addresses).
+    pub fn set_address_candidates(&mut self, candidates: AddressCandidates) {
+        self.parts.broadcasts.set_address_candidates(&mut self.env, candidates);
+    }
+
+    /// Counts drops that only the host sees. `addr` is the address at fault, or [`Addr::NONE`].
+    pub fn count_drops(&mut self, cause: DropCause, amount: u64, addr: Addr, link: Option<u32>) {
+        self.env.cx.state.count_drops(cause, amount, addr, link, self.env.now);
+    }
+
+    /// A UDP datagram that was sent to the whole link. A host that gives the node
+    /// [`LinkPeers`] must tell these from the others.
+    pub fn handle_multicast(&mut self, source: Source, datagram: &Bytes) {
+        self.receive(source, datagram, true);
+    }
+
     /// A UDP datagram that was addressed to this node, or that the kernel punted.
     pub fn handle_datagram(&mut self, source: Source, datagram: &Bytes) {
+        self.receive(source, datagram, false);
+    }
+
+    fn receive(&mut self, source: Source, datagram: &Bytes, multicast: bool) {
         let Ok(message) = Message::parse(datagram) else {
-            return self.env.count(Counter::Malformed);
+            return self.env.count_drop(DropCause::Malformed, source.addr);
         };
+        if let Message::Zone(zone) = &message {
+            let (broadcasts, env) = (&mut self.parts.broadcasts, &mut self.env);
+            match zone.probe(datagram) {
+                Some(Ok(probe)) => {
+                    if broadcasts.handle_probe(env, source, zone.origin, &probe) {
+                        self.start();
+                    }
+                    return;
+                }
+                Some(Err(_)) => return env.count_drop(DropCause::Malformed, source.addr),
+                None if multicast => broadcasts.hear_multicast(env, source, zone),
+                None => {}
+            }
+        }
         // A broadcast's IP source may be any address, so zone messages are judged by their origin.
         let sender = match &message {
             Message::Search(search) => &search.header.requester,
@@ -32,6 +74,12 @@ impl EventContext<'_> {
             _ => &source.addr,
         };
         if self.env.addresses().is_local(sender) {
+            // This node's own floods come back, but not as a hello that has crossed no link.
+            let first_hand = matches!(&message, Message::Zone(zone)
+                if zone.hops == Hops(0) && matches!(zone.body, ZoneBody::Hello(_)));
+            if first_hand && !self.env.addresses().is_local(&source.addr) {
+                self.env.count_drop(DropCause::SharedAddress, *sender);
+            }
             return;
         }
         // `--allow` says who may ask. An answer needs no permission: it must match a request.
@@ -42,7 +90,7 @@ impl EventContext<'_> {
             _ => false,
         };
         if !answers && !self.env.addresses().allows(sender) {
-            return self.env.count(Counter::Denied);
+            return self.env.count_drop(DropCause::NotAllowed, *sender);
         }
         self.dispatch(source, message, datagram);
     }
@@ -98,6 +146,7 @@ impl EventContext<'_> {
                 Timer::Hello => broadcasts.beacon.on_hello_timer(env),
                 Timer::Announce => broadcasts.beacon.on_announce_timer(env),
                 Timer::Welcome => broadcasts.beacon.on_welcome_timer(env, &mut store.placement),
+                Timer::Probe => broadcasts.probe(env),
                 Timer::Scheme => env.scheme.on_timer(&mut env.cx),
                 Timer::Holdings => reader::announce_holdings(&mut self.fetcher()),
                 Timer::Recent => store.recent.on_timer(env),

@@ -25,7 +25,7 @@ pub(crate) struct Parts {
     readers: Readers,
     responder: Responder,
     observer: Observer,
-    broadcasts: Broadcasts,
+    pub broadcasts: Broadcasts,
     seen: SeenRequests,
 }
 

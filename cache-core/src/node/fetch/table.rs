@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use cache_common::wire::{Flags, Header};
-use cache_common::{Fingerprint, Hops, ItemId, Score};
+use cache_common::{Addr, Fingerprint, Hops, ItemId, Score};
 use foldhash::HashMap;
 use rand::Rng;
 
@@ -13,7 +13,7 @@ use crate::node::answer::wanted;
 use crate::node::env::Env;
 use crate::pieces::{PieceSet, Run};
 use crate::wire::Reassembly;
-use crate::{Counter, FetchId, Key, Provenance, Via};
+use crate::{DropCause, FetchId, Key, Provenance, Via};
 
 /// The most fetches under way. Other routers can start half of them.
 const MAX_FETCHES: usize = 1024;
@@ -134,7 +134,7 @@ impl Fetches {
     pub(crate) fn has_spare_fetch(&self, env: &mut Env) -> bool {
         let spare = self.len() < MAX_FETCHES / 2;
         if !spare {
-            env.count(Counter::Busy);
+            env.count_drop(DropCause::Busy, Addr::NONE);
         }
         spare
     }
@@ -142,7 +142,9 @@ impl Fetches {
     /// Whether another router may start the fetch of a run here.
     pub(crate) fn has_spare_run(&self, env: &mut Env) -> bool {
         let spare = self.runs.len() < MAX_RUNS / 2;
-        env.add(Counter::Busy, u64::from(!spare));
+        if !spare {
+            env.count_drop(DropCause::Busy, Addr::NONE);
+        }
         spare
     }
 

@@ -1,7 +1,7 @@
 //! Starting a fetch for an application, or for another router's pull.
 
-use cache_common::Hops;
 use cache_common::wire::Flags;
+use cache_common::{Addr, Hops};
 
 use crate::node::env::Env;
 use crate::node::fetch::driver;
@@ -13,8 +13,8 @@ use crate::pieces::Run;
 use crate::schemes::Role;
 use crate::wire::stream::Pull;
 use crate::{
-    Counter, Delivery, Failure, FetchId, FetchOptions, FetchRequest, Key, Provenance, PullAnswer,
-    Refusal, Via,
+    Counter, Delivery, DropCause, Failure, FetchId, FetchOptions, FetchRequest, Key, Provenance,
+    PullAnswer, Refusal, Via,
 };
 
 pub(crate) fn for_application(
@@ -53,7 +53,7 @@ pub(crate) fn for_application(
     (fetch.role, fetch.first_pieces) = (Some(Role::Requester), options.first_pieces);
     fetch.flags |= Flags::RELAY.when(fetcher.env.config().delivery == Delivery::Symmetric);
     if fetcher.fetches.is_full() {
-        fetcher.env.count(Counter::Busy);
+        fetcher.env.count_drop(DropCause::Busy, Addr::NONE);
         return driver::start(fetcher, fetch, Next::Fail(Failure::Refused(Refusal::Busy)));
     }
     driver::start(fetcher, fetch, Next::Advance)

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use cache_common::ItemId;
+use cache_common::{Addr, ItemId};
 
 use super::read_ahead;
 use crate::catalog::Priority;
@@ -11,7 +11,7 @@ use crate::node::fetch::driver;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::readers::{Reader, ReaderKind, Readers};
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
-use crate::{Counter, Failure, Read, ReaderId, Refusal};
+use crate::{Counter, DropCause, Failure, Read, ReaderId, Refusal};
 
 /// A range of this many pieces, a megabyte, is a long download.
 const BULK: usize = 32;
@@ -43,7 +43,9 @@ pub(super) fn add(
     reader: Reader,
 ) -> Result<ReaderId, Refusal> {
     let id = readers.open(reader);
-    env.add(Counter::Busy, id.is_none().into());
+    if id.is_none() {
+        env.count_drop(DropCause::Busy, Addr::NONE);
+    }
     id.inspect(|&id| enter_segment(env, readers, id)).ok_or(Refusal::Busy)
 }
 

@@ -11,7 +11,7 @@ use crate::node::responder;
 use crate::node::responder::reply_endpoint;
 use crate::schemes::Recovery;
 use crate::wire::{Notice, NoticeBody, Query};
-use crate::{Counter, Refusal, Source};
+use crate::{Counter, DropCause, Refusal, Source};
 
 /// A miss at a router that the request was addressed to, and that is not its server.
 pub(super) fn recover(env: &mut Env, source: Source, mut query: Query) {
@@ -45,7 +45,7 @@ pub(super) fn recover(env: &mut Env, source: Source, mut query: Query) {
 pub(crate) fn handle_redirection_error(fetcher: &mut Fetcher, source: Source, mut query: Query) {
     let Request { header, holder, redirector, server, .. } = query.request;
     if !fetcher.env.addresses().is_local(&redirector) {
-        return fetcher.env.count(Counter::Denied);
+        return fetcher.env.count_drop(DropCause::Malformed, source.addr);
     }
     fetcher.env.count(Counter::RedirectionErrors);
     fetcher.store.placement.forget_holder(fetcher.env, &header.id, &holder);

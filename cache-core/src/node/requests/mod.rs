@@ -15,15 +15,18 @@ use super::env::Env;
 use super::fetch::fetcher::Fetcher;
 use super::fetch::record::Waiter;
 use crate::wire::Query;
-use crate::{Counter, Source};
+use crate::{Counter, DropCause, Source};
 use duplicates::SeenRequests;
 
 pub(crate) fn handle(fetcher: &mut Fetcher, seen: &mut SeenRequests, source: Source, query: Query) {
     let (request, header) = (&query.request, query.header());
     if !fetcher.env.addresses().allows(&header.requester) {
-        return fetcher.env.count(Counter::Denied);
+        return fetcher.env.count_drop(DropCause::NotAllowed, header.requester);
     }
-    if source.hops(header.prefix.hops).0 >= INITIAL_TTL || seen.is_duplicate(fetcher.env, request) {
+    if source.hops(header.prefix.hops).0 >= INITIAL_TTL {
+        return fetcher.env.count_drop(DropCause::HopLimit, header.requester);
+    }
+    if seen.is_duplicate(fetcher.env, request) {
         return fetcher.env.count(Counter::Duplicates);
     }
     fetcher.env.count(Counter::Requests);

@@ -15,12 +15,12 @@ use crate::node::fetch::table::Fetches;
 use crate::node::next_hop;
 use crate::node::reading::read_ahead;
 use crate::wire::Query;
-use crate::{Counter, Delivery, Source};
+use crate::{Counter, Delivery, DropCause, Source};
 
 pub(super) fn pass_on(fetcher: &mut Fetcher, source: Source, mut query: Query, intercepts: bool) {
     let header = *query.header();
     if !fetcher.env.addresses().allows(query.request.target()) {
-        return fetcher.env.count(Counter::Denied);
+        return fetcher.env.count_drop(DropCause::NotAllowed, *query.request.target());
     }
     let detours = !header.flags.any(Flags::NO_DETOURS);
     let symmetric = fetcher.env.config().delivery == Delivery::Symmetric;

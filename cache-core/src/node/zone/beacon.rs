@@ -7,11 +7,11 @@ use rand::Rng;
 
 use super::floods;
 use super::floods::MAX_RADIUS;
-use crate::Action;
 use crate::node::env::Env;
 use crate::node::store::placement::Placement;
 use crate::state::Timer;
 use crate::wire::{Announcement, Hello, Zone, ZoneBody};
+use crate::{Action, Endpoint, KnownServer};
 
 /// One small flood from each server this often is all that discovery costs at rest.
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
@@ -22,12 +22,16 @@ pub(crate) const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(100);
 const FIRST_INTERVAL: Duration = Duration::from_millis(500);
 /// The least time between two answers to newcomers.
 const WELCOME_GAP: Duration = Duration::from_millis(250);
+/// The most announcements in answer to one probe.
+const SERVERS_TOLD: usize = 4;
 
 #[derive(Default)]
 pub(crate) struct Beacon {
     started: Time,
     /// When newcomers were last answered, or are about to be.
     welcomed: Time,
+    /// This node's last announcement of itself.
+    announced: Option<Zone>,
 }
 
 impl Beacon {
@@ -47,9 +51,9 @@ impl Beacon {
         self.repeat(env, Timer::Hello, every);
     }
 
-    pub(crate) fn on_announce_timer(&self, env: &mut Env) {
+    pub(crate) fn on_announce_timer(&mut self, env: &mut Env) {
         if env.config().discovery && env.config().serves.anything() {
-            announce_self(env);
+            self.announce_self(env);
             self.repeat(env, Timer::Announce, ANNOUNCE_EVERY);
         }
     }
@@ -72,11 +76,35 @@ impl Beacon {
         }
     }
 
-    pub(crate) fn on_welcome_timer(&self, env: &mut Env, placement: &mut Placement) {
+    pub(crate) fn on_welcome_timer(&mut self, env: &mut Env, placement: &mut Placement) {
         say_hello(env, Hops(1), false);
         placement.announcer.repeat_latest(env);
         if env.config().discovery {
-            announce_servers(env);
+            if env.config().serves.anything() {
+                self.announce_self(env);
+            }
+            for zone in other_servers(env) {
+                env.act(Action::Broadcast(zone.emit()));
+            }
+        }
+    }
+
+    fn announce_self(&mut self, env: &mut Env) {
+        let addresses = env.addresses();
+        let also = if addresses.v4.is_none() { Addr::NONE } else { addresses.v6 };
+        let serves = env.config().serves.clone();
+        let announcement = Announcement { also, valid: ANNOUNCEMENT_LIFE, serves };
+        self.announced = env.cx.next_zone(MAX_RADIUS, ZoneBody::Server(announcement));
+        self.announced.iter().for_each(|zone| env.act(Action::Broadcast(zone.emit())));
+    }
+
+    /// Repeats the nearest servers' announcements to one router. A new one would start a flood.
+    pub(super) fn send_servers(&self, env: &mut Env, to: Endpoint) {
+        let mut others = other_servers(env);
+        others.sort_by_key(|zone| zone.hops);
+        let serves = env.config().serves.anything();
+        for zone in self.announced.iter().filter(|_| serves).chain(&others).take(SERVERS_TOLD) {
+            env.send(to, zone.emit());
         }
     }
 }
@@ -102,30 +130,19 @@ fn say_hello(env: &mut Env, radius: Hops, solicits: bool) {
     env.cx.broadcast(radius, ZoneBody::Hello(Hello { solicits, socket_addresses }));
 }
 
-fn announce_self(env: &mut Env) {
-    let addresses = env.addresses();
-    let also = if addresses.v4.is_none() { Addr::NONE } else { addresses.v6 };
-    let serves = env.config().serves.clone();
-    let announcement = Announcement { also, valid: ANNOUNCEMENT_LIFE, serves };
-    env.cx.broadcast(MAX_RADIUS, ZoneBody::Server(announcement));
-}
-
-/// Announces this node, and repeats what other servers have announced.
-fn announce_servers(env: &mut Env) {
-    if env.config().serves.anything() {
-        announce_self(env);
-    }
-    let (state, now) = (&mut *env.cx.state, env.now);
-    for server in state.servers.iter(now).filter(|server| !server.is_configured()) {
+/// What other servers have announced, as this node would pass it on.
+fn other_servers(env: &Env) -> Vec<Zone> {
+    let announced = env.cx.state.servers.iter(env.now).filter(|server| !server.is_configured());
+    let repeat = |server: &KnownServer| {
         let (also, serves) = (server.also, server.serves.clone());
-        let announcement = Announcement { also, valid: server.expires.since(now), serves };
-        let zone = Zone {
+        let announcement = Announcement { also, valid: server.expires.since(env.now), serves };
+        Zone {
             hops: server.hops,
             origin: server.addr,
             sequence: server.sequence,
             radius: MAX_RADIUS,
             body: ZoneBody::Server(announcement),
-        };
-        state.actions.push(Action::Broadcast(zone.emit()));
-    }
+        }
+    };
+    announced.map(repeat).collect()
 }

@@ -13,7 +13,7 @@ use crate::node::env::Env;
 use crate::state::Timer;
 use crate::tables::bounded;
 use crate::wire::Zone;
-use crate::{Counter, Source};
+use crate::{Counter, DropCause, Source};
 
 /// No flood goes farther, whatever it asks for.
 pub(crate) const MAX_RADIUS: Hops = Hops(32);
@@ -46,9 +46,14 @@ impl Floods {
     /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
     pub(super) fn admit(&mut self, env: &mut Env, source: Source, origin: Addr) -> bool {
         if !source.is_adjacent() {
-            env.count(Counter::Denied);
+            env.count_drop(DropCause::NotNeighbour, source.addr);
             return false;
         }
+        self.spend(env, source.addr, origin)
+    }
+
+    /// Whether a message is within the rates of its `sender` and its `origin`.
+    pub(super) fn spend(&mut self, env: &mut Env, sender: Addr, origin: Addr) -> bool {
         // One message costs the origin as much as several cost the neighbour, and two seconds'
         // worth may come at once.
         let per_second = u64::from(env.settings().limit_floods) * u64::from(NEIGHBOUR_SHARE);
@@ -61,8 +66,10 @@ impl Floods {
             table.get_or_insert_mut(addr, TokenBucket::default).spend(&limit, now, cost)
         };
         let admitted = spend(&mut self.by_origin, origin, NEIGHBOUR_SHARE)
-            && spend(&mut self.by_neighbour, source.addr, 1);
-        env.add(Counter::RateLimited, u64::from(!admitted));
+            && spend(&mut self.by_neighbour, sender, 1);
+        if !admitted {
+            env.count_drop(DropCause::FloodLimit, origin);
+        }
         admitted
     }
 }
@@ -79,7 +86,10 @@ pub(crate) struct Flooded<'a> {
 /// Sends on a message that has come `hops`, if that is short of its `radius`.
 pub(super) fn rebroadcast(env: &mut Env, flooded: Flooded, hops: Hops, radius: Hops) {
     let most = MAX_TIMERS + 2 * flooded.fetches;
-    if hops < radius.min(MAX_RADIUS) && env.cx.state.timers.len() < most {
+    if hops < radius.min(MAX_RADIUS) {
+        if env.cx.state.timers.len() >= most {
+            return env.count_drop(DropCause::FloodLimit, flooded.source.addr);
+        }
         let mut onward = flooded.datagram.to_vec();
         onward[std::mem::offset_of!(Prefix, hops)] = hops.0;
         let due = env.now + jitter(env);

@@ -5,11 +5,11 @@ use cache_common::Hops;
 use super::beacon::ANNOUNCEMENT_LIFE;
 use super::floods::Flooded;
 use super::{Broadcasts, floods};
-use crate::Counter;
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;
 use crate::wire::{Zone, ZoneBody};
+use crate::{Counter, DropCause};
 
 impl Broadcasts {
     pub(crate) fn handle_zone(
@@ -32,7 +32,9 @@ impl Broadcasts {
         self.floods.see(&zone, now);
 
         if let Some(holdings) = zone.holdings(datagram) {
-            let Ok(holdings) = holdings else { return env.count(Counter::Malformed) };
+            let Ok(holdings) = holdings else {
+                return env.count_drop(DropCause::Malformed, source.addr);
+            };
             env.count(Counter::IndexUpdates);
             placement.hear_holdings(env, origin, hops, &holdings);
             return floods::rebroadcast(env, flooded, hops, radius.min(ANNOUNCE_RADIUS));

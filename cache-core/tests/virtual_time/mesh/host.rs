@@ -35,8 +35,17 @@ impl Mesh {
                 }
             }
             Action::Broadcast(datagram) => {
-                let neighbours = self.routing.neighbours(node).collect();
-                self.transmit(node, neighbours, node, None, INITIAL_TTL, datagram);
+                let recipients = self.nodes[node].recipients(1, &datagram, self.now);
+                for to in recipients.unicast {
+                    self.carry_out(
+                        node,
+                        Action::Send { to, datagram: datagram.clone(), fetch: None },
+                    );
+                }
+                if recipients.multicast && !self.routing.filtered.contains(&node) {
+                    let neighbours = self.routing.neighbours(node).collect();
+                    self.transmit(node, neighbours, node, None, INITIAL_TTL, datagram);
+                }
             }
             Action::Origin { fetch, key } => {
                 self.after(HOP, Event::SupplyItem { at: node, fetch, key })

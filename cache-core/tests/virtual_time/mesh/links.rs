@@ -19,6 +19,8 @@ pub struct Routing {
     pub detours: HashMap<(usize, usize), usize>,
     /// Only neighbours have routes to each other.
     pub neighbours_only: bool,
+    /// The nodes whose multicast nobody hears.
+    pub filtered: BTreeSet<usize>,
 }
 
 impl Routing {
@@ -95,7 +97,9 @@ impl Mesh {
     ) {
         let neighbour = NeighbourKey(from as u32 + 1);
         let source = Source { addr: addr(origin), port: DEFAULT_PORT, link: 1, ttl, neighbour };
-        let mut to = to.unwrap_or(at);
+        let Some(mut to) = to else {
+            return self.turn(at, |turn| turn.handle_multicast(source, &bytes));
+        };
         if !self.nodes[at].config().sockets && self.faults[at] != Some(Fault::Dead) {
             match self.turn(at, |turn| turn.intercept(source, addr(to), &bytes)) {
                 Interception::Pass => {}

@@ -1,0 +1,212 @@
+//! The routers on each link, and which of them get this node's broadcasts by unicast.
+//!
+//! A router that does not hear a neighbour's multicast subscribes to it with a probe. So unicast is
+//! used only where it is needed, and only towards routers that run a daemon.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cache_common::{Addr, Hops, Time};
+use lru::LruCache;
+use rand::Rng;
+
+use super::address::EchoTests;
+use crate::node::env::Env;
+use crate::tables::bounded;
+use crate::wire::Probe;
+use crate::{Endpoint, Source};
+
+/// The most peers on one link, and the most subscribers. Each may cost a copy of every broadcast.
+const MAX_PEERS: usize = 32;
+/// How many of the routers heard by multicast are probed on each link, to test addresses.
+const HEARD_PEERS: usize = 2;
+/// Two renewals in a row may be lost.
+const SUBSCRIPTION_LIFE: Duration = Duration::from_secs(35);
+
+/// What the routing layer knows of the other routers on one interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LinkPeers {
+    /// Broadcasts are exchanged with these by unicast, if multicast does not get through.
+    pub neighbours: Vec<Addr>,
+    /// These are only asked for the servers that they know.
+    pub gateways: Vec<Addr>,
+    /// Multicast would go too far, so `neighbours` get every broadcast by unicast instead.
+    pub unicast_only: bool,
+}
+
+/// Where a broadcast goes on one interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recipients {
+    /// Whether it is multicast.
+    pub multicast: bool,
+    /// Who gets a copy by unicast.
+    pub unicast: Vec<Endpoint>,
+}
+
+/// How a peer is known.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    Neighbour,
+    Gateway,
+    Heard,
+    /// Beyond the neighbours, which may reach an address that no other router does.
+    Distant,
+}
+
+/// An address that this node probes.
+pub(super) struct Peer {
+    pub to: Endpoint,
+    pub role: Role,
+    pub token: u32,
+    /// The address that it is known by, once it has answered.
+    pub origin: Option<Addr>,
+    /// When it was last asked, or else found.
+    pub asked: Time,
+    /// The addresses in the last question.
+    pub listed: Vec<Addr>,
+    /// The last question was a subscription.
+    pub subscribed: bool,
+    /// Questions since its last answer.
+    pub unanswered: u8,
+    pub tests: EchoTests,
+}
+
+impl Peer {
+    /// A copy is not awaited, and nor is a late answer about other addresses.
+    pub(super) fn is_awaiting(&self, answer: &Probe) -> bool {
+        self.unanswered > 0 && answer.addresses.iter().map(|(addr, _)| addr).eq(&self.listed)
+    }
+}
+
+struct Subscriber {
+    to: Endpoint,
+    origin: Addr,
+    until: Time,
+}
+
+pub(crate) struct Peers {
+    links: BTreeMap<u32, LinkPeers>,
+    pub(super) probed: Vec<Peer>,
+    /// The senders of multicast: what each is known by, and when it was heard.
+    heard: LruCache<Endpoint, (Addr, Time)>,
+    subscribers: Vec<Subscriber>,
+}
+
+impl Peers {
+    pub(super) fn new() -> Self {
+        let (links, probed, subscribers) = Default::default();
+        Self { links, probed, heard: bounded(256), subscribers }
+    }
+
+    /// Returns whether that is a change.
+    pub(super) fn set_links(&mut self, links: BTreeMap<u32, LinkPeers>) -> bool {
+        let changed = self.links != links;
+        self.links = links;
+        changed
+    }
+
+    /// Returns whether the sender is new.
+    pub(super) fn hear_multicast(&mut self, source: Source, origin: Addr, now: Time) -> bool {
+        self.heard.put(source.endpoint(), (origin, now)).is_none()
+    }
+
+    fn heard(&self, env: &Env) -> impl Iterator<Item = (Endpoint, Addr)> {
+        let (now, life) = (env.now, env.settings().zone_expiry.0);
+        let recent = self.heard.iter().take_while(move |(_, (_, at))| now.since(*at) < life);
+        recent.map(|(from, (origin, _))| (*from, *origin))
+    }
+
+    /// Whether multicast arrives from the router at `at`, which is known by `origin`.
+    pub(super) fn hears(&self, env: &Env, at: &Endpoint, origin: Option<Addr>) -> bool {
+        let origin = origin.unwrap_or(at.addr);
+        self.heard(env).any(|(from, it)| from.link == at.link && (from == *at || it == origin))
+    }
+
+    /// A router that is not a neighbour: a server if there is one, and the same for as long as it
+    /// is known.
+    fn distant(&self, env: &mut Env) -> Option<Addr> {
+        let state = &env.cx.state;
+        let servers = state.servers.iter(env.now).map(|it| (it.addr, it.hops));
+        let all = servers.chain(state.neighbours.iter(env.now).map(|it| (it.addr, it.hops)));
+        let far = all.filter(|(addr, hops)| *hops > Hops(1) && env.addresses().allows(addr));
+        let mut far: Vec<_> = far.map(|(addr, _)| addr).collect();
+        far.sort_by_key(|addr| self.probed.iter().all(|peer| peer.to != env.peer(*addr)));
+        far.into_iter().take(MAX_PEERS).find(|addr| env.cx.has_route(addr))
+    }
+
+    /// Brings the list of peers up to date, and keeps what is known of those that stay.
+    pub(super) fn refresh(&mut self, env: &mut Env, with_distant: bool) {
+        let distant = with_distant.then(|| self.distant(env)).flatten();
+        let mut wanted = Vec::from_iter(distant.map(|addr| (env.peer(addr), Role::Distant)));
+        for (&link, peers) in &self.links {
+            let neighbours = peers.neighbours.iter().map(|addr| (addr, Role::Neighbour));
+            let gateways = peers.gateways.iter().map(|addr| (addr, Role::Gateway));
+            for (&addr, role) in neighbours.take(MAX_PEERS).chain(gateways.take(MAX_PEERS)) {
+                wanted.push((Endpoint { link: Some(link), ..env.peer(addr) }, role));
+            }
+            let is_listed = |(from, origin): &(Endpoint, Addr)| {
+                let listed =
+                    |addr| peers.neighbours.contains(addr) || peers.gateways.contains(addr);
+                let same = |peer: &Peer| peer.to.link == from.link && peer.origin == Some(*origin);
+                listed(&from.addr)
+                    || listed(origin)
+                    || self.probed.iter().any(|peer| peer.role != Role::Heard && same(peer))
+            };
+            let on_link = self.heard(env).filter(|(from, _)| from.link == Some(link));
+            let mut others: Vec<_> = on_link.filter(|it| !is_listed(it)).map(|it| it.0).collect();
+            others.sort_by_key(|from| self.probed.iter().all(|peer| peer.to != *from));
+            wanted.extend(others.into_iter().take(HEARD_PEERS).map(|from| (from, Role::Heard)));
+        }
+        self.probed.retain(|peer| wanted.iter().any(|(to, _)| *to == peer.to));
+        for (to, role) in wanted {
+            match self.probed.iter_mut().find(|peer| peer.to == to) {
+                Some(peer) => peer.role = role,
+                None => self.probed.push(Peer {
+                    to,
+                    role,
+                    token: env.cx.state.rng.random(),
+                    origin: None,
+                    asked: env.now,
+                    listed: Vec::new(),
+                    subscribed: false,
+                    unanswered: 0,
+                    tests: EchoTests::default(),
+                }),
+            }
+        }
+    }
+
+    /// Starts or renews a subscription, if there is room for it.
+    pub(super) fn subscribe(&mut self, to: Endpoint, origin: Addr, now: Time) {
+        let same = |it: &Subscriber| it.to == to || it.to.link == to.link && it.origin == origin;
+        self.subscribers.retain(|it| now < it.until && !same(it));
+        if self.subscribers.len() < MAX_PEERS {
+            self.subscribers.push(Subscriber { to, origin, until: now + SUBSCRIPTION_LIFE });
+        }
+    }
+
+    pub(super) fn is_subscriber(&self, link: Option<u32>, origin: Addr, now: Time) -> bool {
+        self.subscribers
+            .iter()
+            .any(|it| it.to.link == link && it.origin == origin && now < it.until)
+    }
+
+    /// `origin` started the broadcast, and needs no copy.
+    pub(crate) fn recipients(&self, link: u32, origin: Option<Addr>, now: Time) -> Recipients {
+        let multicast = self.links.get(&link).is_none_or(|peers| !peers.unicast_only);
+        let listed = self.probed.iter().filter(|peer| !multicast && peer.role == Role::Neighbour);
+        let subscribers = self.subscribers.iter().filter(|it| now < it.until);
+        let all = (subscribers.map(|it| (it.to, it.origin)))
+            .chain(listed.map(|peer| (peer.to, peer.origin.unwrap_or(peer.to.addr))));
+        let (mut unicast, mut served) = (Vec::new(), Vec::from_iter(origin));
+        for (to, router) in all.filter(|(to, _)| to.link == Some(link)) {
+            if !served.contains(&router) && !unicast.contains(&to) {
+                served.push(router);
+                unicast.push(to);
+            }
+        }
+        Recipients { multicast, unicast }
+    }
+}
