@@ -77,6 +77,8 @@ pub(super) fn render(status: &Status) -> String {
         "Item bytes from other routers that reached the daemon.",
         reply_bytes,
     );
+    out.by("drops_total", "Messages and connections dropped, by cause.", "cause", &status.drops);
+    out.one("problems", "Problems that the status lists.", status.problems.len());
     out.one("pending_fetches", "Fetches under way.", status.pending);
     out.one("store_items", "Items held.", store.items);
     out.one("store_pieces", "Pieces of large files held.", store.pieces);

@@ -39,6 +39,12 @@ pub(crate) struct Status {
     pub store: StoreUse,
     pub neighbours: Vec<Neighbour>,
     pub servers: Vec<Server>,
+    /// Messages and connections that were dropped, by cause. The first release reports none.
+    #[serde(default)]
+    pub drops: BTreeMap<String, u64>,
+    /// What is going wrong, in words.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -116,7 +122,7 @@ fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<Strin
 
 impl Status {
     pub(crate) fn take(engine: &Inspector, started: Time) -> Self {
-        let (servers, totals) = (servers(engine), engine.totals());
+        let (servers, totals, problems) = (servers(engine), engine.totals(), engine.problems());
         engine.view(|view| {
             let (now, node) = (now(), view.node);
             let (config, catalog) = (node.config(), node.catalog());
@@ -170,6 +176,8 @@ impl Status {
                 },
                 neighbours,
                 servers,
+                drops: named(node.drops().map(|(cause, drops)| (cause.label(), drops.count))),
+                problems,
             }
         })
     }

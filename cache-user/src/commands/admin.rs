@@ -14,7 +14,7 @@ use crate::admin::COMMAND_HEADER;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Returns the body of a successful answer.
-pub(super) async fn ask(
+pub(crate) async fn ask(
     admin: SocketAddr,
     method: Method,
     path: &str,

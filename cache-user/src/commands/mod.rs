@@ -1,6 +1,6 @@
 //! The commands other than the daemon itself.
 
-mod admin;
+pub(crate) mod admin;
 mod connection;
 pub(crate) mod free;
 pub(crate) mod get;

@@ -146,6 +146,12 @@ fn summarise(status: &Status) -> String {
     section("Answered by", vec![counts(&status.hits)], "");
     section("Saved", vec![format!("{} and {} hops", Size(saved.bytes), saved.hops)], "");
     section("Kernel", vec![counts(&status.kernel)], "");
+    if status.drops.values().any(|&count| count > 0) {
+        section("Dropped", vec![counts(&status.drops)], "");
+    }
+    if !status.problems.is_empty() {
+        section("Problems", status.problems.clone(), "");
+    }
     out
 }
 

@@ -33,7 +33,7 @@ pub(crate) struct Flags {
     /// A TOML file with the flags' names as keys; flags win
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
-    /// Check the settings and the kernel, say what would be attached where, and exit
+    /// Check the settings and the kernel, try the neighbours and servers, and exit
     #[arg(long)]
     pub check: bool,
     /// Serve the status page, /status.json and /metrics here
@@ -45,9 +45,13 @@ pub(crate) struct Flags {
     pub log: LevelFilter,
 
     /// A mesh interface; repeatable [default: those with a mesh routing daemon's routes, and ad
-    /// hoc or mesh-point radios]
+    /// hoc or mesh-point radios, and batman-adv]
     #[arg(long, value_name = "NAME", help_heading = MESH)]
     pub interface: Vec<String>,
+    /// The address that this router is known by; repeatable, for IPv4 and IPv6 [default: one that
+    /// its neighbours can reach]
+    #[arg(long, value_name = "ADDR", value_parser = own_address, help_heading = MESH)]
+    pub address: Vec<Addr>,
     /// Where misses go, for HOST alone if given; repeatable [default: the nearest that announces
     /// itself]
     #[arg(long, value_name = "[HOST=]ADDR", value_parser = server, help_heading = MESH)]
@@ -158,6 +162,20 @@ fn server(text: &str) -> Result<(Option<String>, Addr), &'static str> {
         return Err("write the host with no scheme or path, such as files.mesh=10.0.0.1");
     }
     Ok((host.map(|host| host.trim().to_ascii_lowercase()), addr.into()))
+}
+
+fn own_address(text: &str) -> Result<Addr, &'static str> {
+    let ip = text.trim().trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical());
+    let ip =
+        ip.map_err(|_| "write an IP address with no port or prefix, such as 10.0.0.1 or fd00::1")?;
+    let local = match ip {
+        IpAddr::V4(v4) => v4.is_broadcast(),
+        IpAddr::V6(v6) => v6.is_unicast_link_local(),
+    };
+    if local || ip.is_unspecified() || ip.is_loopback() || ip.is_multicast() {
+        return Err("other routers cannot route to that: give an address that the mesh announces");
+    }
+    Ok(ip.into())
 }
 
 fn range(text: &str) -> Result<IpNet, &'static str> {

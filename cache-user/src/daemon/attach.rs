@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use cache_common::maps::Access;
-use cache_core::{Addr, Addresses};
+use cache_core::{Addr, AddressCandidates, Addresses};
 use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::Daemon;
-use crate::config::{Config, Datapath};
+use crate::config::{Config, Datapath, Flags};
 use crate::engine::Control;
 use crate::kernel::{self, Mode};
-use crate::net::{IfIndex, Inventory, MeshInterface};
+use crate::net::{IfIndex, Inventory, KernelRoute, MeshInterface};
 
 const SOCKET_HOOK: &str = "socket";
 
@@ -29,12 +29,34 @@ pub(super) enum Errors {
 }
 
 /// A name that is wrong at the start is a mistake. Later, an interface may come and go.
-pub(super) fn require_named(inventory: &Inventory, named: &[String]) -> Result<()> {
-    if let Some(missing) = named.iter().find(|name| inventory.index_of(name).is_none()) {
+pub(super) fn require_named(inventory: &Inventory, flags: &Flags) -> Result<()> {
+    if let Some(missing) = flags.interface.iter().find(|name| inventory.index_of(name).is_none()) {
         let there: Vec<_> = inventory.links.values().map(|link| link.name.as_str()).collect();
         bail!("there is no interface {missing:?}: give --interface one of {}", there.join(", "));
     }
+    let is_here = |addr: &Addr| inventory.addresses().any(|net| net.addr() == addr.ip());
+    if !flags.address.is_empty() && !flags.address.iter().any(is_here) {
+        let own = inventory.links.values().flat_map(|link| &link.routable);
+        let own = Vec::from_iter(own.map(Addr::to_string).collect::<BTreeSet<_>>()).join(", ");
+        let cure = if own.is_empty() {
+            "add it first".into()
+        } else {
+            format!("give --address one of {own}")
+        };
+        bail!("no interface has the address {}: {cure}", flags.address[0]);
+    }
     Ok(())
+}
+
+/// A sentence for each named interface whose traffic arrives on other devices.
+pub(super) fn substitutions(inventory: &Inventory, named: &[String]) -> Vec<String> {
+    let describe = |name: &String| {
+        let index = inventory.index_of(name)?;
+        let devices = Some(inventory.ip_devices(index)).filter(|it| *it != [index])?;
+        let names: Vec<_> = devices.iter().map(|it| &*inventory.links[it].name).collect();
+        Some(format!("{name} stands for {}, where its traffic arrives", names.join(" and ")))
+    };
+    named.iter().filter_map(describe).collect()
 }
 
 pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
@@ -46,36 +68,47 @@ pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
     }
 }
 
+/// Who may ask, and the addresses that this router could be known by.
 pub(super) fn addresses(
     config: &Config,
     inventory: &Inventory,
     mesh: &BTreeSet<IfIndex>,
-    mut source_toward: impl FnMut(&Addr) -> Option<Addr>,
-    before: &Addresses,
-) -> Addresses {
-    let servers = config.flags.server.iter();
-    let sources: Vec<_> = servers.filter_map(|(_, server)| source_toward(server)).collect();
-    let mut addresses = inventory.addresses(mesh, &sources, &config.flags.allow, before);
+    route: impl FnMut(&Addr) -> Option<KernelRoute>,
+    before: &AddressCandidates,
+) -> (Addresses, AddressCandidates) {
+    let servers = || config.flags.server.iter().map(|(_, server)| server);
+    let mut addresses = inventory.access(mesh, &config.flags.allow);
+    let candidates = match &config.flags.address[..] {
+        [] => {
+            let routes: Vec<_> = servers().filter_map(route).collect();
+            inventory.candidates(mesh, &routes, &addresses.allowed, before)
+        }
+        given => inventory.fixed_candidates(given),
+    };
     // To name a server is to deal with it.
-    let servers = config.flags.server.iter().map(|(_, server)| server);
-    let outside: Vec<_> = servers.filter(|it| addresses.access(it) == Access::DENIED).collect();
+    let outside: Vec<_> = servers().filter(|it| addresses.access(it) == Access::DENIED).collect();
     addresses.allowed.extend(outside.into_iter().map(|server| IpNet::from(server.ip())));
-    addresses
+    (addresses, candidates)
 }
 
 impl Daemon {
     pub(super) fn follow(&mut self, inventory: &Inventory, errors: Errors) -> Result<()> {
         let (config, engine) = (&self.config, &self.engine);
-        let (old_interfaces, old_addresses) = (engine.interfaces(), engine.config().addresses);
+        let (old_interfaces, old) = (engine.interfaces(), engine.config().addresses);
         let mesh =
             inventory.mesh(&config.flags.interface, &old_interfaces.keys().copied().collect());
-        let addresses =
-            addresses(config, inventory, &mesh, |to| engine.source_toward(to), &old_addresses);
-        let moved = addresses != old_addresses;
-        if moved {
-            engine.set_addresses(addresses.clone())?;
+        let (addresses, candidates) =
+            addresses(config, inventory, &mesh, |to| engine.route(to), &self.candidates);
+        let addresses = Addresses { v4: old.v4, v6: old.v6, ..addresses };
+        if addresses != old {
+            engine.set_addresses(addresses)?;
         }
+        self.candidates = candidates.clone();
+        engine.set_address_candidates(candidates);
+        let addresses = engine.config().addresses;
+        let moved = addresses != old;
         attach(engine, inventory, &mesh, config.flags.datapath, errors)?;
+        engine.set_link_peers(mesh.iter().map(|&index| (index, inventory.peers(index))));
         if moved {
             self.proxy.reload(config.http(&addresses))?;
         }
@@ -125,7 +158,8 @@ fn attach(
         let hook = match interfaces.remove(&index) {
             Some(known) => known.hook,
             None => {
-                let hook = match mode(datapath).and_then(|mode| engine.attach(&name, index, mode)) {
+                let mode = mode(datapath).filter(|_| !link.shows_outer_headers());
+                let hook = match mode.and_then(|mode| engine.attach(&name, index, mode)) {
                     Some(Ok(hook)) => hook.to_string(),
                     Some(Err(error)) if errors == Errors::Fatal && datapath != Datapath::Auto => {
                         return Err(error);
@@ -140,7 +174,8 @@ fn attach(
                 hook
             }
         };
-        interfaces.insert(index, MeshInterface { name, hook, addresses });
+        let attached = inventory.attached_to(index);
+        interfaces.insert(index, MeshInterface { name, hook, addresses, attached });
     }
     set_interfaces(engine, interfaces);
     Ok(())

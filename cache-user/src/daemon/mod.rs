@@ -4,13 +4,14 @@ mod attach;
 mod check;
 mod log;
 mod privileges;
+mod survey;
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use cache_core::{Addresses, Node, Trust};
+use cache_core::{AddressCandidates, Addresses, Node, Trust};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
@@ -34,6 +35,8 @@ struct Daemon {
     engine: Control,
     proxy: Proxy,
     log: log::Handle,
+    /// As the node was last given them.
+    candidates: AddressCandidates,
 }
 
 pub(crate) async fn run(source: ConfigSource) -> Result<()> {
@@ -42,9 +45,9 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;
     let inventory = Inventory::take().context("cannot list the interfaces")?;
-    attach::require_named(&inventory, &config.flags.interface)?;
+    attach::require_named(&inventory, &config.flags)?;
     if config.flags.check {
-        return check::report(&config, &inventory);
+        return check::report(&config, &inventory).await;
     }
     // From here on a signal waits its turn, so that nothing is left attached.
     let (mut terminate, mut interrupt) =
@@ -74,9 +77,14 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let (cache, engine, inspector) =
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
     let proxy = Proxy::new(cache, config.http(&Addresses::default()))?;
-    let mut daemon = Daemon { source, config, engine: engine.clone(), proxy: proxy.clone(), log };
+    let candidates = AddressCandidates::default();
+    let mut daemon =
+        Daemon { source, config, engine: engine.clone(), proxy: proxy.clone(), log, candidates };
 
     let life = async {
+        for line in attach::substitutions(&inventory, &daemon.config.flags.interface) {
+            info!("{line}");
+        }
         daemon.follow(&inventory, attach::Errors::Fatal)?;
         daemon.introduce();
         let clients = open(daemon.config.flags.listen, "--listen")?;

@@ -1,10 +1,10 @@
 //! Carrying out the node's actions.
 
-use std::io::ErrorKind;
+use std::io;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{Action, Endpoint, Failure, FetchId, PieceAction};
+use cache_core::{Action, Addr, DropCause, Endpoint, Failure, FetchId, PieceAction};
 use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
@@ -127,22 +127,38 @@ fn send(engine: &Engine, to: &Endpoint, datagram: &Bytes, fetch: Option<FetchId>
     let from = engine.host.with(|host| host.node.config().addresses.toward(&to.addr));
     let Err(error) = engine.datagrams.send(to, from, datagram) else { return };
     debug!("cannot send to {to}: {error}");
+    let cause = cause_of(&error);
+    engine.count_drop(cause, to.addr, None);
     // A full queue or a firewall's drop is only a loss.
-    let lost = matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied)
-        || error.raw_os_error() == Some(libc::ENOBUFS);
-    if let Some(fetch) = fetch.filter(|_| !lost) {
+    if let Some(fetch) = fetch.filter(|_| cause == DropCause::NoRoute) {
         engine.event(|node| node.handle_unreachable(fetch));
     }
 }
 
+fn cause_of(error: &io::Error) -> DropCause {
+    match error.raw_os_error() {
+        Some(libc::EAGAIN | libc::ENOBUFS) => DropCause::SendQueueFull,
+        Some(libc::EPERM | libc::EACCES) => DropCause::Firewall,
+        _ => DropCause::NoRoute,
+    }
+}
+
 fn broadcast(engine: &Engine, datagram: &Bytes) {
-    let (from, interfaces): (_, Vec<_>) = engine
-        .host
-        .with(|host| (host.node.config().addresses.v4, host.interfaces.keys().copied().collect()));
-    for index in interfaces {
-        if let Err(error) = engine.datagrams.broadcast(index, from, datagram) {
-            let name = engine.host.with(|host| host.interfaces[&index].name.clone());
-            debug!("cannot broadcast on {name}: {error}");
+    let (from, links): (_, Vec<_>) = engine.host.with(|host| {
+        let links = host.interfaces.iter().map(|(&index, interface)| {
+            (index, !interface.addresses.is_empty(), host.node.recipients(index.0, datagram, now()))
+        });
+        (host.node.config().addresses.v4, links.collect())
+    });
+    for (index, is_up, recipients) in links {
+        if recipients.multicast
+            && let Err(error) = engine.datagrams.broadcast(index, from, datagram)
+        {
+            debug!("cannot broadcast on {}: {error}", index.name());
+            if is_up {
+                engine.count_drop(cause_of(&error), Addr::NONE, Some(index));
+            }
         }
+        recipients.unicast.iter().for_each(|to| send(engine, to, datagram, None));
     }
 }

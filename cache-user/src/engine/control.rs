@@ -6,13 +6,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_common::maps::Access;
-use cache_core::{Addr, Addresses, Config, Hops, Signer};
+use cache_core::{Addr, AddressCandidates, Addresses, Config, Hops, LinkPeers, Signer};
 use ipnet::IpNet;
 use tokio::net::TcpListener;
 
 use super::{Engine, Origin, event_loop, memory_pressure, peers};
 use crate::kernel::{self, Hook, Mode};
-use crate::net::{IfIndex, MeshInterface};
+use crate::net::{IfIndex, KernelRoute, MeshInterface};
 use crate::os::now;
 
 #[derive(Clone)]
@@ -97,9 +97,20 @@ impl Control {
         self.0.host.with(|host| host.routes.forget_all());
     }
 
-    /// The address from which the kernel would send to `addr`.
-    pub(crate) fn source_toward(&self, addr: &Addr) -> Option<Addr> {
-        self.0.host.with(|host| host.routes.source_toward(addr))
+    pub(crate) fn route(&self, to: &Addr) -> Option<KernelRoute> {
+        self.0.host.with(|host| host.routes.lookup(to, now()))
+    }
+
+    /// The node chooses among them, so call this after [`Self::set_addresses`].
+    pub(crate) fn set_address_candidates(&self, candidates: AddressCandidates) {
+        self.0.event(|node| node.set_address_candidates(candidates));
+        self.0.host.with(|host| host.write_policy());
+    }
+
+    /// The other routers on each mesh interface.
+    pub(crate) fn set_link_peers(&self, links: impl IntoIterator<Item = (IfIndex, LinkPeers)>) {
+        let links = links.into_iter().map(|(index, peers)| (index.0, peers)).collect();
+        self.0.event(|node| node.set_link_peers(links));
     }
 
     pub(crate) fn set_addresses(&self, addresses: Addresses) -> Result<(), kernel::Error> {

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::wire::Kind;
-use cache_core::{Source, Time};
+use cache_core::{Addr, DropCause, Source, Time};
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::{Engine, actions, memory_budget, memory_pressure};
+use super::{Engine, actions, memory_budget, memory_pressure, problems};
 use crate::kernel::Record;
-use crate::net::IfIndex;
+use crate::net::{IfIndex, Received};
 use crate::os::{now, trim_heap};
 
 /// How often the events that do not wake the daemon are read, and other chores done.
@@ -74,7 +74,7 @@ pub(super) async fn run(engine: &Engine) -> io::Result<()> {
             () = &mut ram_timer => {
                 ram_timer.as_mut().reset(Instant::now() + memory_pressure::poll(engine));
             }
-            _ = refreshes.tick() => engine.host.with(|host| host.hints.refresh()),
+            _ = refreshes.tick() => refresh(engine),
         }
         // A timer that is early does no harm, and resetting one costs.
         let (now, due) = (now(), engine.host.with(|host| host.node.poll_timeout()));
@@ -89,7 +89,14 @@ pub(super) async fn run(engine: &Engine) -> io::Result<()> {
 
 fn read_datagrams(engine: &Engine) {
     for _ in 0..BATCH {
-        let Some((source, datagram)) = engine.datagrams.receive() else { return };
+        let Some(Received { source, datagram, multicast, lost }) = engine.datagrams.receive()
+        else {
+            return;
+        };
+        if lost > 0 {
+            let cause = DropCause::ReceiveQueueFull;
+            engine.event(|node| node.count_drops(cause, lost.into(), Addr::NONE, None));
+        }
         let kind = Kind(datagram.get(2).copied().unwrap_or(0));
         // The event of a join must be known before the reply that it brings.
         if kind == Kind::FRAME {
@@ -98,10 +105,32 @@ fn read_datagrams(engine: &Engine) {
         // A reply must match a request of this node's, so it may come by any interface.
         let answers =
             matches!(kind, Kind::FRAME | Kind::OFFER | Kind::NOTICE | Kind::REDIRECTION_ERROR);
-        if answers || engine.host.with(|host| host.interfaces.contains_key(&IfIndex(source.link))) {
+        let link = IfIndex(source.link);
+        if !answers && !engine.host.with(|host| host.interfaces.contains_key(&link)) {
+            if !(multicast && is_copy(engine, source)) {
+                engine.count_drop(DropCause::NotMeshInterface, source.addr, Some(link));
+            }
+        } else if multicast {
+            engine.event(|node| node.handle_multicast(source, &datagram));
+        } else {
             engine.event(|node| node.handle_datagram(source, &datagram));
         }
     }
+}
+
+/// Whether a multicast datagram is this router's own, or has also arrived on a mesh interface.
+fn is_copy(engine: &Engine, source: Source) -> bool {
+    engine.host.with(|host| {
+        host.node.config().addresses.is_local(&source.addr)
+            || host.interfaces.values().any(|it| it.attached.contains(&IfIndex(source.link)))
+    })
+}
+
+fn refresh(engine: &Engine) {
+    engine.host.with(|host| {
+        host.hints.refresh();
+        problems::count_failed_rewrites(host);
+    });
 }
 
 /// Reads the kernel's events, and the requests that it has punted.
@@ -136,6 +165,7 @@ fn tick(engine: &Engine) {
         host.store.tick(now, false);
         host.index_restored();
         host.write_policy();
+        host.problems.update(host, now);
     });
     memory_budget::count_pinned_bytes(engine);
     memory_budget::trim_spare_pages(engine);

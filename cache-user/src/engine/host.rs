@@ -10,6 +10,7 @@ use cache_core::{Addr, EventContext, Host, ItemId, Node, Route, Signer, Time};
 use super::hints::WrittenHints;
 use super::maps::Maps;
 use super::memory_pressure::StoreLimit;
+use super::problems::ProblemLog;
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface, Routes};
 use crate::os::now;
@@ -24,6 +25,7 @@ pub(super) struct NodeHost {
     pub hints: WrittenHints,
     pub interfaces: BTreeMap<IfIndex, MeshInterface>,
     pub signer: Option<Signer>,
+    pub problems: ProblemLog,
 }
 
 /// Lends the [`NodeHost`] to one closure at a time.
@@ -41,8 +43,19 @@ impl HostCell {
         signer: Option<Signer>,
     ) -> Self {
         let maps = kernel.map(|kernel| Maps::new(kernel, node.catalog()));
-        let (limit, (hints, interfaces)) = (StoreLimit::new(store.budget()), Default::default());
-        Self(RefCell::new(NodeHost { node, store, limit, routes, maps, hints, interfaces, signer }))
+        let (limit, (hints, interfaces, problems)) =
+            (StoreLimit::new(store.budget()), Default::default());
+        Self(RefCell::new(NodeHost {
+            node,
+            store,
+            limit,
+            routes,
+            maps,
+            hints,
+            interfaces,
+            signer,
+            problems,
+        }))
     }
 
     pub(super) fn with<R>(&self, work: impl FnOnce(&mut NodeHost) -> R + Send) -> R {

@@ -6,9 +6,10 @@ use cache_common::maps::Hint;
 use cache_core::{Addr, Fingerprint, Hops, Node};
 
 use super::statistics::Totals;
-use super::{Engine, event_loop};
+use super::{Engine, event_loop, problems};
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface};
+use crate::os::now;
 use crate::store::Store;
 
 #[derive(Clone)]
@@ -43,6 +44,11 @@ impl Inspector {
 
     pub(crate) fn totals(&self) -> Totals {
         self.0.statistics.totals()
+    }
+
+    /// What is going wrong, each with its cure.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        self.0.host.with(|host| problems::list(host, now()))
     }
 
     /// How far `addr` is, if that is known.

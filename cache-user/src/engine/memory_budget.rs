@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 
-use cache_core::{Counter, FetchId, Refusal};
+use cache_core::{Addr, DropCause, FetchId, Refusal};
 use foldhash::HashMap;
 
 use super::Engine;
@@ -95,7 +95,7 @@ pub(super) fn open_window(engine: &Engine, fetch: FetchId, wide: bool) -> bool {
     if opened {
         engine.memory.usage.borrow_mut().insert(fetch, Usage::Window { wide });
     } else {
-        engine.host.with(|host| host.node.count(Counter::Busy, 1));
+        engine.count_drop(DropCause::Busy, Addr::NONE, None);
         engine.event(|node| node.refuse(fetch, Refusal::Busy));
     }
     opened

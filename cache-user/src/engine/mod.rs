@@ -28,15 +28,16 @@ mod memory_pressure;
 mod offers;
 mod origin;
 mod peers;
+mod problems;
 mod statistics;
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
-use cache_core::{EventContext, ItemId, Node, Signer};
+use cache_core::{Addr, DropCause, EventContext, ItemId, Node, Signer};
 
 use crate::kernel::{Kernel, Rings};
-use crate::net::{Datagrams, Routes};
+use crate::net::{Datagrams, IfIndex, Routes};
 use crate::store::Store;
 use crate::throttle::Throttle;
 pub(crate) use body::{BodyReader, ReadError};
@@ -47,6 +48,7 @@ pub(crate) use file_reader::{FileError, FileReader};
 pub(crate) use inspector::Inspector;
 pub(crate) use item::Item;
 pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
+pub(crate) use problems::describe_fault;
 
 /// What an engine is made from.
 pub(crate) struct Setup {
@@ -116,6 +118,11 @@ impl Engine {
         let result = self.host.event(event);
         actions::carry_out_all(self);
         result
+    }
+
+    /// `addr` is the address at fault, or [`Addr::NONE`].
+    fn count_drop(&self, cause: DropCause, addr: Addr, link: Option<IfIndex>) {
+        self.host.event(|node| node.count_drops(cause, 1, addr, link.map(|it| it.0)));
     }
 
     /// This node's copy, fresh or stale.

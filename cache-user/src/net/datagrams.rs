@@ -1,5 +1,6 @@
 //! The mesh's UDP sockets, one for each family. Every datagram comes with its interface and TTL.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::AsRawFd;
@@ -33,6 +34,17 @@ pub(crate) struct Datagrams {
     v4: AsyncFd<Socket>,
     /// `None` on a kernel without IPv6.
     v6: Option<AsyncFd<Socket>>,
+    /// The kernel's count of what each socket had no room for, as last seen.
+    overflows: [Cell<u32>; 2],
+}
+
+pub(crate) struct Received {
+    pub source: Source,
+    pub datagram: Bytes,
+    /// It was sent to the whole link.
+    pub multicast: bool,
+    /// How many datagrams before it the socket had no room for.
+    pub lost: u32,
 }
 
 fn bind(socket: Socket, addr: SocketAddr) -> io::Result<AsyncFd<Socket>> {
@@ -43,6 +55,7 @@ fn bind(socket: Socket, addr: SocketAddr) -> io::Result<AsyncFd<Socket>> {
     if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
         socket.set_send_buffer_size(SEND_BUFFER)?;
     }
+    setsockopt(&socket, sockopt::RxqOvfl, &1)?;
     socket.bind(&addr.into())?;
     super::watch(socket)
 }
@@ -66,7 +79,7 @@ impl Datagrams {
             setsockopt(&v6, sockopt::Ipv6RecvHopLimit, &true)?;
             bind(v6, (Ipv6Addr::UNSPECIFIED, port).into())
         });
-        Ok(Self { port, v4, v6: v6.transpose()? })
+        Ok(Self { port, v4, v6: v6.transpose()?, overflows: Default::default() })
     }
 
     pub(crate) fn has_ipv6(&self) -> bool {
@@ -82,9 +95,11 @@ impl Datagrams {
     }
 
     /// A datagram that is waiting, if any is.
-    pub(crate) fn receive(&self) -> Option<(Source, Bytes)> {
-        let mut sockets = [&self.v4].into_iter().chain(&self.v6);
-        sockets.find_map(|socket| socket.try_io(Interest::READABLE, receive).ok())
+    pub(crate) fn receive(&self) -> Option<Received> {
+        let mut sockets = [&self.v4].into_iter().chain(&self.v6).zip(&self.overflows);
+        sockets.find_map(|(socket, overflows)| {
+            socket.try_io(Interest::READABLE, |socket| receive(socket, overflows)).ok()
+        })
     }
 
     /// Sends from `own` where that is of the right family, so that peers see one address.
@@ -135,7 +150,7 @@ impl Datagrams {
     }
 }
 
-fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
+fn receive(socket: &Socket, overflows: &Cell<u32>) -> io::Result<Received> {
     // One byte more than is allowed, so that an oversized datagram shows as such.
     let mut buffer = [0; MAX_DATAGRAM + 1];
     let mut control = [0; 128];
@@ -147,11 +162,18 @@ fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
         MsgFlags::empty(),
     )?;
 
-    let (mut link, mut ttl) = (0, 0);
+    let (mut link, mut ttl, mut multicast, mut lost) = (0, 0, false, 0);
     for control in message.cmsgs()? {
         match control {
-            ControlMessageOwned::Ipv4PacketInfo(info) => link = info.ipi_ifindex as _,
-            ControlMessageOwned::Ipv6PacketInfo(info) => link = info.ipi6_ifindex as _,
+            ControlMessageOwned::Ipv4PacketInfo(info) => {
+                (link, multicast) = (info.ipi_ifindex as _, info.ipi_addr.s_addr == u32::MAX)
+            }
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                (link, multicast) = (info.ipi6_ifindex as _, info.ipi6_addr.s6_addr[0] == 0xff)
+            }
+            ControlMessageOwned::RxqOvfl(total) => {
+                lost = total.wrapping_sub(overflows.replace(total))
+            }
             ControlMessageOwned::Ipv4Ttl(left) | ControlMessageOwned::Ipv6HopLimit(left) => {
                 ttl = left as u8
             }
@@ -168,5 +190,7 @@ fn receive(socket: &Socket) -> io::Result<(Source, Bytes)> {
     let neighbour =
         NeighbourKey(addr.0.iter().fold(link, |key: u32, word| key.rotate_left(5) ^ word).max(1));
     let len = message.bytes;
-    Ok((Source { addr, port, link, ttl, neighbour }, Bytes::copy_from_slice(&buffer[..len])))
+    let (source, datagram) =
+        (Source { addr, port, link, ttl, neighbour }, Bytes::copy_from_slice(&buffer[..len]));
+    Ok(Received { source, datagram, multicast, lost })
 }

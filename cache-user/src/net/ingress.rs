@@ -7,6 +7,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use zerocopy::transmute;
 
 use super::IfIndex;
+use super::inventory::{self, Kind, LinkMessage};
 use super::netlink::{Message, Netlink};
 
 const IFLA_XDP_PROG_ID: u16 = 4;
@@ -18,8 +19,6 @@ const QDISC_HANDLE: u32 = 0xffff_0000;
 /// The parent of the ingress filters under either.
 const FILTER_PARENT: u32 = 0xffff_fff2;
 
-/// Its header is a `struct ifinfomsg`.
-type LinkMessage = Message<16>;
 /// Its header is a `struct tcmsg`.
 type TcMessage = Message<20>;
 
@@ -102,8 +101,5 @@ fn ask<const N: usize>(
 }
 
 fn vlan_parent(link: &LinkMessage) -> Option<IfIndex> {
-    let is_vlan = link.nested(libc::IFLA_LINKINFO).fixed(libc::IFLA_INFO_KIND) == Some(*b"vlan\0");
-    // An index in another namespace says nothing of the interfaces in this one.
-    let is_here = link.attribute(libc::IFLA_LINK_NETNSID).is_none();
-    link.number(libc::IFLA_LINK).filter(|_| is_vlan && is_here).map(IfIndex)
+    inventory::parent(link).filter(|_| Kind::of(link) == Kind::Vlan)
 }

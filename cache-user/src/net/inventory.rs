@@ -15,8 +15,13 @@ use super::routes::{KernelRoute, RouteMessage};
 /// The route protocol numbers of BIRD, babeld and olsrd2.
 const MESH_PROTOCOLS: [u8; 3] = [12, 42, 100];
 
+const IFLA_GRE_REMOTE: u16 = 7;
+
+/// The most next hops that are noted for one link.
+const MAX_NEXT_HOPS: usize = 64;
+
 /// Its header is a `struct ifinfomsg`.
-type LinkMessage = Message<16>;
+pub(super) type LinkMessage = Message<16>;
 /// Its header is a `struct ifaddrmsg`.
 type AddressMessage = Message<8>;
 
@@ -25,21 +30,53 @@ pub(crate) struct Inventory {
     pub links: BTreeMap<IfIndex, Link>,
 }
 
+/// The kinds of virtual device that matter here.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Kind {
+    Batman,
+    /// A GRE tunnel with no single remote address.
+    MultipointGre,
+    Macvlan,
+    Veth,
+    Vlan,
+    Vrf,
+    #[default]
+    Other,
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Link {
     pub name: String,
     pub up: bool,
     pub loopback: bool,
+    pub kind: Kind,
+    /// The device under a VLAN or a macvlan, or a veth's other end.
+    pub parent: Option<IfIndex>,
     /// The bridge or batman-adv device that it belongs to.
     pub master: Option<IfIndex>,
     /// Every address, with its prefix.
     pub addresses: Vec<IpNet>,
     /// Those that can be sent from now, and are more than link-local.
     pub routable: Vec<Addr>,
+    /// Those of them that are deprecated or temporary.
+    pub deprecated: Vec<Addr>,
     /// The source addresses that its routes through a gateway name.
     pub preferred: Vec<Addr>,
-    /// A mesh routing daemon routes through it, or it is a radio in a mesh mode.
-    pub looks_like_mesh: bool,
+    /// The next hops of its routes, in any table, with those of default routes first.
+    pub next_hops: Vec<Addr>,
+    pub default_route: bool,
+    /// A mesh routing daemon routes through it.
+    pub mesh_routes: bool,
+    /// It is a radio in ad hoc or mesh-point mode.
+    pub mesh_radio: bool,
+}
+
+impl Link {
+    /// Whether TC sees its packets with the tunnel's headers in front, which the programs cannot
+    /// read past.
+    pub(crate) fn shows_outer_headers(&self) -> bool {
+        self.kind == Kind::MultipointGre
+    }
 }
 
 impl Inventory {
@@ -52,7 +89,7 @@ impl Inventory {
         let routes = Message::new(libc::RTM_GETROUTE, [0; _], &[]);
         netlink.ask(routes, true, &mut |route| this.add_route(&route))?;
         for radio in radios::in_mesh_mode().unwrap_or_default() {
-            this.mark_top(radio);
+            this.links.entry(radio).and_modify(|link| link.mesh_radio = true);
         }
         Ok(this)
     }
@@ -61,11 +98,17 @@ impl Inventory {
         self.links.iter().find(|(_, link)| link.name == name).map(|(index, _)| *index)
     }
 
+    /// Every address of the machine.
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = &IpNet> {
+        self.links.values().flat_map(|link| &link.addresses)
+    }
+
     fn add_link(&mut self, message: &LinkMessage) {
         let [_, index, flags, _]: [u32; 4] = zerocopy::transmute!(message.header);
-        let name = message.attribute(libc::IFLA_IFNAME).unwrap_or_default();
         let link = Link {
-            name: String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned(),
+            name: name(message),
+            kind: Kind::of(message),
+            parent: parent(message),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
             master: message.number(libc::IFLA_MASTER).map(IfIndex),
@@ -86,27 +129,79 @@ impl Inventory {
         let usable = u32::from(flags) & (libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED) == 0;
         if usable && matches!(scope, libc::RT_SCOPE_UNIVERSE | libc::RT_SCOPE_SITE) {
             link.routable.push(ip.into());
+            let fleeting = libc::IFA_F_DEPRECATED | libc::IFA_F_TEMPORARY;
+            if ip.is_ipv6() && u32::from(flags) & fleeting != 0 {
+                link.deprecated.push(ip.into());
+            }
         }
     }
 
     fn add_route(&mut self, message: &RouteMessage) {
         let route = KernelRoute::parse(message);
-        let through_gateway = route.kind == libc::RTN_UNICAST && !route.next_hop.is_none();
-        let Some(link) = self.links.get_mut(&route.link).filter(|_| through_gateway) else {
+        let Some(link) =
+            self.links.get_mut(&route.link).filter(|_| route.kind == libc::RTN_UNICAST)
+        else {
             return;
         };
+        let is_default = route.prefix_len == 0;
+        link.default_route |= is_default;
+        // A route to one address with no gateway names a neighbour too.
+        let host = message
+            .ip(libc::RTA_DST)
+            .filter(|ip| IpNet::from(*ip).prefix_len() == route.prefix_len);
+        let is_own = |ip: &std::net::IpAddr| link.addresses.iter().any(|net| net.addr() == *ip);
+        if let Some(hop) = route.next_hop.some().or(host.filter(|ip| !is_own(ip)).map(Addr::from))
+            && !link.next_hops.contains(&hop)
+        {
+            link.next_hops.insert(if is_default { 0 } else { link.next_hops.len() }, hop);
+            link.next_hops.truncate(MAX_NEXT_HOPS);
+        }
+        if route.next_hop.is_none() {
+            return;
+        }
         // A routing daemon may well install the default route, and that one is the uplink's.
-        link.looks_like_mesh |= MESH_PROTOCOLS.contains(&route.protocol) && route.prefix_len != 0;
+        link.mesh_routes |= MESH_PROTOCOLS.contains(&route.protocol) && !is_default;
         if !route.source.is_none() && !link.preferred.contains(&route.source) {
             link.preferred.push(route.source);
         }
     }
+}
 
-    /// IP sees a radio's packets on the device at the top of its stack.
-    fn mark_top(&mut self, mut index: IfIndex) {
-        for _ in 0..self.links.len() {
-            index = self.links.get(&index).and_then(|link| link.master).unwrap_or(index);
+fn name(message: &LinkMessage) -> String {
+    let name = message.attribute(libc::IFLA_IFNAME).unwrap_or_default();
+    String::from_utf8_lossy(&name).trim_end_matches('\0').to_owned()
+}
+
+pub(super) fn name_of(index: IfIndex) -> Option<String> {
+    let question =
+        LinkMessage::new(libc::RTM_GETLINK, zerocopy::transmute!([0, index.0, 0, 0]), &[]);
+    let mut found = None;
+    Netlink::open(NETLINK_ROUTE)
+        .ok()?
+        .ask(question, false, &mut |it| found = Some(name(&it)))
+        .ok()?;
+    found
+}
+
+impl Kind {
+    pub(super) fn of(message: &LinkMessage) -> Self {
+        let info = message.nested(libc::IFLA_LINKINFO);
+        let remote = || info.nested(libc::IFLA_INFO_DATA).ip(IFLA_GRE_REMOTE);
+        let is_multipoint = || remote().is_none_or(|ip| ip.is_unspecified() || ip.is_multicast());
+        match info.attribute(libc::IFLA_INFO_KIND).as_deref() {
+            Some(b"batadv\0") => Self::Batman,
+            Some(b"gre\0") if is_multipoint() => Self::MultipointGre,
+            Some(b"macvlan\0") => Self::Macvlan,
+            Some(b"veth\0") => Self::Veth,
+            Some(b"vlan\0") => Self::Vlan,
+            Some(b"vrf\0") => Self::Vrf,
+            _ => Self::Other,
         }
-        self.links.entry(index).and_modify(|link| link.looks_like_mesh = true);
     }
+}
+
+pub(super) fn parent(message: &LinkMessage) -> Option<IfIndex> {
+    // An index in another namespace says nothing of the interfaces in this one.
+    let is_here = message.attribute(libc::IFLA_LINK_NETNSID).is_none();
+    message.number(libc::IFLA_LINK).filter(|_| is_here).map(IfIndex)
 }

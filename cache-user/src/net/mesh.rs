@@ -1,15 +1,14 @@
-//! Which interfaces are the mesh, and which addresses identify this router there.
+//! Which interfaces are the mesh, and which other routers the routing table names on them.
 
 use std::collections::BTreeSet;
 
-use cache_core::{Addr, Addresses};
-use ipnet::IpNet;
+use cache_core::{Addr, LinkPeers};
 
 use super::IfIndex;
-use super::inventory::{Inventory, Link};
+use super::inventory::{Inventory, Kind, Link};
 
-/// Neighbours' zone messages and reverse paths use it, whatever `--allow` says.
-const IPV6_LINK_LOCAL: &str = "fe80::/10";
+/// The kernel allows no deeper stack of devices.
+const MAX_DEPTH: usize = 8;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct MeshInterface {
@@ -18,86 +17,101 @@ pub(crate) struct MeshInterface {
     pub hook: String,
     /// Its addresses, which zone messages cannot leave before.
     pub addresses: Vec<Addr>,
+    /// The devices that get a copy of its multicast.
+    pub attached: Vec<IfIndex>,
 }
 
-/// The private, ULA and link-local ranges.
-fn default_allow() -> Vec<IpNet> {
-    let ranges = [
-        "10.0.0.0/8",
-        "172.16.0.0/12",
-        "192.168.0.0/16",
-        "169.254.0.0/16",
-        "fc00::/7",
-        IPV6_LINK_LOCAL,
-    ];
-    ranges.iter().filter_map(|range| range.parse().ok()).collect()
+impl Link {
+    /// Whether it is part of a mesh whatever the routes say.
+    fn is_mesh_device(&self) -> bool {
+        self.mesh_radio || self.kind == Kind::Batman
+    }
 }
 
 impl Inventory {
-    /// Those `named`, or with none named those that look like a mesh. One that was the mesh stays
-    /// so while it exists, because a partition takes its routes away just when it is needed.
+    /// The devices that stand for those `named`, or with none named for those that look like a
+    /// mesh. One that was the mesh stays so while it exists, because a partition takes its routes
+    /// away just when it is needed.
     pub(crate) fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
-        let chosen = self.links.iter().filter(|(index, link)| match named {
-            [] => link.looks_like_mesh || before.contains(index),
-            _ => named.contains(&link.name),
+        let devices = self.links.iter().flat_map(|(&index, link)| match named {
+            [] if link.is_mesh_device() => self.ip_devices(index),
+            [] if link.mesh_routes || before.contains(&index) => match link.master {
+                Some(_) => self.ip_devices(index),
+                None => vec![index],
+            },
+            _ if named.contains(&link.name) => self.ip_devices(index),
+            _ => Vec::new(),
         });
-        chosen.map(|(index, _)| *index).collect()
+        devices.collect()
     }
 
-    /// `towards_servers` are the sources that the kernel picks for the configured servers, and
-    /// `allow` is empty for the default.
-    pub(crate) fn addresses(
-        &self,
-        mesh: &BTreeSet<IfIndex>,
-        towards_servers: &[Addr],
-        allow: &[IpNet],
-        before: &Addresses,
-    ) -> Addresses {
-        let up = || self.links.values().filter(|link| link.up);
-        let in_mesh = || mesh.iter().filter_map(|index| self.links.get(index));
-        let routable = |link: &Link| link.routable.clone();
-        let has_mesh = !mesh.is_empty();
+    /// The devices on which IP sees the mesh traffic of `index`.
+    pub(crate) fn ip_devices(&self, index: IfIndex) -> Vec<IfIndex> {
+        self.climb(index, MAX_DEPTH)
+    }
 
-        // The best evidence that the mesh routes an address comes first.
-        let candidates: Vec<Addr> = (towards_servers.iter().copied())
-            .chain(in_mesh().flat_map(|link| link.preferred.clone()))
-            .chain(in_mesh().filter(|link| link.up).flat_map(routable))
-            .chain(up().filter(|link| link.loopback && has_mesh).flat_map(routable))
-            .filter(|addr| up().any(|link| link.routable.contains(addr)))
-            .collect();
-        let pick = |v4: bool, old: Addr| {
-            let first = candidates.iter().find(|addr| addr.is_v4() == v4);
-            let firm = first.is_some_and(|addr| towards_servers.contains(addr));
-            if !firm && candidates.contains(&old) {
-                old
-            } else {
-                first.copied().unwrap_or_default()
-            }
+    fn climb(&self, index: IfIndex, depth: usize) -> Vec<IfIndex> {
+        let (Some(link), Some(depth)) = (self.links.get(&index), depth.checked_sub(1)) else {
+            return Vec::new();
         };
-        let (mut v4, mut v6) = (pick(true, before.v4), pick(false, before.v6));
+        // A VRF leaves its members their own addresses and hooks.
+        let master =
+            link.master.filter(|it| self.links.get(it).is_some_and(|it| it.kind != Kind::Vrf));
+        let has_ip = !link.routable.is_empty() || !link.next_hops.is_empty();
+        let mut devices = match master {
+            Some(master) => self.climb(master, depth),
+            None => Vec::from_iter(has_ip.then_some(index)),
+        };
 
-        let mut allowed = allow.to_vec();
-        if allowed.is_empty() {
-            let own = in_mesh().flat_map(|link| &link.addresses).map(IpNet::trunc);
-            allowed = default_allow().into_iter().chain(own).collect();
+        // A wire's other VLANs may well be the LAN and the uplink.
+        let vlans: Vec<_> = self.vlans(index).flat_map(|vlan| self.climb(vlan, depth)).collect();
+        let has_evidence = vlans.iter().any(|it| self.carries_mesh(*it));
+        let takes_all = link.mesh_radio || devices.is_empty() && !has_evidence;
+        let wanted =
+            |it: &IfIndex| self.carries_mesh(*it) || takes_all && !self.links[it].default_route;
+        devices.extend(vlans.into_iter().filter(wanted));
+        // With only link-local addresses, it may yet get routes of its own.
+        let unnumbered = takes_all && !link.mesh_radio && !link.addresses.is_empty();
+        if devices.is_empty() || unnumbered {
+            devices.push(index);
         }
-        allowed.extend(IPV6_LINK_LOCAL.parse::<IpNet>());
+        devices
+    }
 
-        // Unnumbered mesh interfaces: the router is known by its LAN's address.
-        if has_mesh && v4.is_none() && v6.is_none() {
-            let others = || {
-                up().flat_map(routable)
-                    .filter(|addr| allowed.iter().any(|net| net.contains(&addr.ip())))
-            };
-            v4 = others().find(Addr::is_v4).unwrap_or_default();
-            v6 = others().find(|addr| !addr.is_v4()).unwrap_or_default();
-        }
-        // The mesh's own first, since a hello lists only so many.
-        let all = in_mesh().chain(self.links.values()).flat_map(|link| &link.addresses);
-        let mut seen = BTreeSet::new();
-        let local =
-            all.map(|net| Addr::from(net.addr())).filter(|addr| seen.insert(*addr)).collect();
-        Addresses { v4, v6, local, allowed: IpNet::aggregate(&allowed) }
+    fn vlans(&self, parent: IfIndex) -> impl Iterator<Item = IfIndex> {
+        let links = self.links.iter();
+        links
+            .filter(move |(_, it)| it.kind == Kind::Vlan && it.parent == Some(parent))
+            .map(|it| *it.0)
+    }
+
+    fn carries_mesh(&self, index: IfIndex) -> bool {
+        let (link, mut ports) = (&self.links[&index], self.links.values());
+        link.mesh_routes
+            || link.is_mesh_device()
+            || ports.any(|port| port.master == Some(index) && port.is_mesh_device())
+    }
+
+    /// The macvlans on `index`, and the veths that are plugged into it. Firmwares put the address
+    /// that every router shares on such a device.
+    pub(crate) fn attached_to(&self, index: IfIndex) -> Vec<IfIndex> {
+        let attached = self.links.iter().filter(|(_, link)| match (link.kind, link.parent) {
+            (Kind::Macvlan, Some(parent)) => parent == index,
+            (Kind::Veth, Some(peer)) => {
+                self.links.get(&peer).is_some_and(|it| it.master == Some(index))
+            }
+            _ => false,
+        });
+        attached.map(|(index, _)| *index).collect()
+    }
+
+    /// The other routers on a mesh interface, as far as the routing layer knows them.
+    pub(crate) fn peers(&self, index: IfIndex) -> LinkPeers {
+        let mut peers = LinkPeers::default();
+        peers
+            .neighbours
+            .extend(self.links.get(&index).into_iter().flat_map(|link| &link.next_hops));
+        peers
     }
 }
 
@@ -105,59 +119,83 @@ impl Inventory {
 mod tests {
     use super::*;
 
-    fn addr(text: &str) -> Addr {
-        text.parse::<std::net::IpAddr>().unwrap().into()
-    }
-
-    fn link(name: &str, net: &str, looks_like_mesh: bool) -> Link {
-        let net: IpNet = net.parse().unwrap();
-        let (addresses, routable) = (vec![net], vec![net.addr().into()]);
-        Link {
-            name: name.into(),
-            up: true,
-            loopback: name == "lo",
-            addresses,
-            routable,
-            looks_like_mesh,
-            ..Link::default()
+    /// Each line is a name, and then words that describe the link.
+    impl Inventory {
+        pub(in crate::net) fn describe(text: &str) -> Self {
+            let lines: Vec<Vec<_>> =
+                text.lines().map(|it| it.split_whitespace().collect()).collect();
+            let index =
+                |name| lines.iter().position(|it| it[0] == name).map(|it| IfIndex(it as u32));
+            let mut inventory = Self::default();
+            for words in &lines {
+                let name = words[0];
+                let mut link =
+                    Link { name: name.into(), up: true, loopback: name == "lo", ..Link::default() };
+                for word in &words[1..] {
+                    match word.split_once('=').unwrap_or((word, "")) {
+                        ("in", master) => link.master = index(master),
+                        ("vlan", parent) => (link.kind, link.parent) = (Kind::Vlan, index(parent)),
+                        ("macvlan", parent) => {
+                            (link.kind, link.parent) = (Kind::Macvlan, index(parent))
+                        }
+                        ("veth", peer) => (link.kind, link.parent) = (Kind::Veth, index(peer)),
+                        ("batadv", _) => link.kind = Kind::Batman,
+                        ("vrf", _) => link.kind = Kind::Vrf,
+                        ("radio", _) => link.mesh_radio = true,
+                        ("babel", _) => link.mesh_routes = true,
+                        ("default", _) => link.default_route = true,
+                        (net, _) => {
+                            let net: ipnet::IpNet = net.parse().unwrap();
+                            link.addresses.push(net);
+                            link.routable.push(net.addr().into());
+                        }
+                    }
+                }
+                inventory.links.insert(index(name).unwrap(), link);
+            }
+            inventory
         }
     }
 
-    fn router() -> Inventory {
-        let links = [
-            link("lo", "10.9.9.9/32", false),
-            link("wan", "198.51.100.7/24", false),
-            link("wlan", "44.1.2.3/24", true),
-        ];
-        Inventory { links: (1..).map(IfIndex).zip(links).collect() }
+    fn mesh(router: &str, named: &str, before: &str) -> String {
+        let router = Inventory::describe(router);
+        let named: Vec<_> = named.split_whitespace().map(String::from).collect();
+        let before = before.split_whitespace().filter_map(|it| router.index_of(it)).collect();
+        let mesh = router.mesh(&named, &before);
+        mesh.iter().map(|it| &*router.links[it].name).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
-    fn the_uplink_is_never_taken_for_the_mesh() {
-        let mut router = router();
-        let mesh = router.mesh(&[], &BTreeSet::new());
-        assert_eq!(mesh, [IfIndex(3)].into());
-        let addresses = router.addresses(&mesh, &[], &[], &Addresses::default());
-        assert_eq!(addresses.v4, addr("44.1.2.3"));
-        assert!(addresses.allows(&addr("44.1.2.9")) && !addresses.allows(&addr("198.51.100.8")));
-
-        router.links.get_mut(&IfIndex(3)).unwrap().looks_like_mesh = false;
-        assert_eq!(router.mesh(&[], &mesh), mesh);
-        let none = router.mesh(&[], &BTreeSet::new());
-        assert!(none.is_empty());
-        assert!(router.addresses(&none, &[], &[], &addresses).primary().is_none());
+    fn a_link_stays_in_the_mesh_without_its_routes_and_the_uplink_never_joins() {
+        let router = "wan 198.51.100.7/24 default \n wlan 44.1.2.3/24";
+        assert_eq!(mesh(&format!("{router} babel"), "", ""), "wlan");
+        assert_eq!((&*mesh(router, "", "wlan"), &*mesh(router, "", "")), ("wlan", ""));
     }
 
     #[test]
-    fn the_source_towards_the_server_wins_and_allow_replaces_the_default() {
-        let allow = ["10.1.0.0/16".parse().unwrap()];
-        let addresses = router().addresses(
-            &[IfIndex(3)].into(),
-            &[addr("10.9.9.9")],
-            &allow,
-            &Addresses::default(),
-        );
-        assert_eq!(addresses.v4, addr("10.9.9.9"));
-        assert!(addresses.allows(&addr("10.1.0.1")) && !addresses.allows(&addr("10.2.0.1")));
+    fn a_radio_stands_for_what_is_stacked_on_it() {
+        let libremesh = "wlan0 radio
+            wlan0_17 vlan=wlan0 10.13.0.5/32
+            wlan0_29 vlan=wlan0 in=bat0
+            bat0 batadv in=br-lan
+            br-lan 10.13.0.5/16
+            anygw macvlan=br-lan 10.13.0.1/16";
+        // At boot, the bare radio is there first.
+        for (named, before) in [("", ""), ("wlan0", ""), ("", "wlan0")] {
+            assert_eq!(mesh(libremesh, named, before), "wlan0_17 br-lan");
+        }
+        assert_eq!(mesh(libremesh, "bat0", ""), "br-lan");
+    }
+
+    #[test]
+    fn a_port_does_not_stand_for_the_uplink_or_the_lan_beside_the_mesh() {
+        let switch = "lan1 in=br0 \n br0
+            br0.1 vlan=br0 in=br-wan \n br-wan 192.168.1.2/24 default
+            br0.3 vlan=br0 172.27.0.1/24
+            br0.2 vlan=br0 in=br-dtdlink \n br-dtdlink";
+        assert_eq!(mesh(&format!("{switch} babel"), "lan1", ""), "br-dtdlink");
+        assert_eq!(mesh(switch, "lan1", ""), "br0.3 br-dtdlink");
+        assert_eq!(mesh("eth0 10.0.0.1/24 \n eth0.2 vlan=eth0 10.1.0.1/24", "eth0", ""), "eth0");
+        assert_eq!(mesh("eth0 in=red 10.0.0.1/24 \n red vrf", "eth0", ""), "eth0");
     }
 }

@@ -2,6 +2,7 @@
 
 mod acceptor;
 mod datagrams;
+mod identity;
 mod ingress;
 mod inventory;
 mod mesh;
@@ -18,18 +19,25 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub(crate) use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits};
-pub(crate) use datagrams::Datagrams;
+pub(crate) use datagrams::{Datagrams, Received};
 pub(crate) use ingress::{Ingress, Qdisc};
 pub(crate) use inventory::Inventory;
 pub(crate) use mesh::MeshInterface;
 pub(crate) use netlink::Changes;
 pub(crate) use race::{OnFailure, race};
-pub(crate) use routes::Routes;
+pub(crate) use routes::{KernelRoute, Routes};
 pub(crate) use streams::{connect, listen, reserve};
 
 /// The kernel's number for a network interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct IfIndex(pub u32);
+
+impl IfIndex {
+    /// For messages, so an interface that has gone is named by its number.
+    pub(crate) fn name(self) -> String {
+        inventory::name_of(self).unwrap_or_else(|| format!("interface {}", self.0))
+    }
+}
 
 /// Has the runtime watch `socket` for reading alone: watching for writing too would wake the
 /// daemon after every datagram that it sends.

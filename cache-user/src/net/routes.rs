@@ -12,7 +12,6 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::IfIndex;
 use super::netlink::{Message, Netlink};
-use crate::os::now;
 
 /// Its header is a `struct rtmsg`.
 pub(super) type RouteMessage = Message<12>;
@@ -62,11 +61,6 @@ pub(crate) struct Routes {
 impl Routes {
     pub(crate) fn open() -> io::Result<Self> {
         Ok(Self { netlink: Netlink::open(NETLINK_ROUTE)?, known: LruCache::new(REMEMBERED) })
-    }
-
-    /// The address from which the kernel would send to `addr`.
-    pub(crate) fn source_toward(&mut self, addr: &Addr) -> Option<Addr> {
-        self.lookup(addr, now())?.source.some()
     }
 
     pub(crate) fn forget_all(&mut self) {

@@ -48,11 +48,18 @@ impl Peer {
         self.socket.send_to(datagram, (to.ip(), DEFAULT_PORT)).unwrap();
     }
 
-    /// The next message, unless it has gone quiet.
+    /// The next message but for probes, unless it has gone quiet.
     pub fn receive(&self) -> Option<Message> {
         let mut buffer = [0; 2048];
-        let len = self.socket.recv(&mut buffer).ok()?;
-        Some(Message::parse(&Bytes::copy_from_slice(&buffer[..len])).expect("a daemon sent junk"))
+        loop {
+            let len = self.socket.recv(&mut buffer).ok()?;
+            match Message::parse(&Bytes::copy_from_slice(&buffer[..len]))
+                .expect("a daemon sent junk")
+            {
+                Message::Zone(zone) if zone.probe(&buffer[..len]).is_some() => {}
+                message => return Some(message),
+            }
+        }
     }
 
     pub fn next_frame(&self) -> Frame {

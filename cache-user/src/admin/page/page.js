@@ -9,7 +9,7 @@
  * @typedef {{version: string, uptime_s: number, scheme: string, delivery: string, serves: boolean,
  *   addresses: string[], interfaces: {name: string, hook: string}[], hits: Counts, kernel: Counts,
  *   saved: {bytes: number, hops: number}, store: {items: number, pieces: number, bytes: number, limit: number},
- *   neighbours: Peer[], servers: Peer[]}} Status
+ *   neighbours: Peer[], servers: Peer[], problems: string[]}} Status
  */
 
 const PERIOD_MS = 2000;
@@ -119,6 +119,7 @@ const show = (status, items) => {
   past.splice(0, past.length - BARS - 1);
   fill("name", [`Mesh cache ${status.addresses[0] ?? "(local only)"}`]);
   fill("about", [`Scheme ${status.scheme}, ${status.delivery} delivery, version ${status.version}, up ${span(status.uptime_s)}`]);
+  fill("problems", status.problems.map((words) => html("p", words)));
 
   const { hits, store, saved } = status;
   const asked = sum(Object.values(hits));

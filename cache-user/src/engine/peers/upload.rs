@@ -10,7 +10,7 @@ use cache_core::transfer::{
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::{Pull, Record};
-use cache_core::{Addr, Counter, PullAnswer, Refusal, Via};
+use cache_core::{Addr, DropCause, PullAnswer, Refusal, Via};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
@@ -35,15 +35,15 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
     loop {
         let Accepted { stream, from, permit } = acceptor.next().await;
         let peer = Addr::from(from.ip());
-        if !admits(&engine, from) {
-            engine.host.with(|host| host.node.count(Counter::Denied, 1));
+        if let Some((cause, link)) = objection(&engine, from) {
+            engine.count_drop(cause, peer, link);
             continue;
         }
         let Ok(mut connection) = PeerConnection::new(stream, Decoder::for_sender()) else {
             continue;
         };
         let Some(permit) = permit else {
-            engine.host.with(|host| host.node.count(Counter::Busy, 1));
+            engine.count_drop(DropCause::Busy, peer, None);
             // An empty socket takes these few bytes at once.
             _ = connection.send(&[Record::Refused(Refusal::Busy).into()]).await;
             continue;
@@ -52,22 +52,27 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
         tokio::task::spawn_local(async move {
             if let Err(error) = serve_peer(&engine, peer, connection).await {
                 debug!("the connection from {peer} ended: {error}");
+                if error.kind() == io::ErrorKind::InvalidData {
+                    engine.count_drop(DropCause::Malformed, peer, None);
+                }
             }
             drop(permit);
         });
     }
 }
 
-/// Whether `from` may ask, and is reached through a mesh interface.
-fn admits(engine: &Engine, from: SocketAddr) -> bool {
+/// `None` if `from` may ask, and is reached through a mesh interface.
+fn objection(engine: &Engine, from: SocketAddr) -> Option<(DropCause, Option<IfIndex>)> {
     let peer = Addr::from(from.ip());
     engine.host.with(|host| {
         let link = match from {
             SocketAddr::V6(from) if from.scope_id() != 0 => Some(IfIndex(from.scope_id())),
             _ => host.routes.lookup(&peer, now()).map(|route| route.link),
         };
-        link.is_some_and(|link| host.interfaces.contains_key(&link))
-            && host.node.config().addresses.allows(&peer)
+        if !link.is_some_and(|link| host.interfaces.contains_key(&link)) {
+            return Some((DropCause::NotMeshInterface, link));
+        }
+        (!host.node.config().addresses.allows(&peer)).then_some((DropCause::NotAllowed, None))
     })
 }
 
