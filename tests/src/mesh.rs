@@ -39,7 +39,15 @@ impl Mesh {
 
     /// As [`Mesh::start_each`], with the origin across an [`Uplink`] from router 1.
     pub fn start_each_with_uplink(lab: Lab, start: impl FnMut(&Node) -> Option<Daemon>) -> Self {
-        let uplink = Uplink::new(lab.node(1));
+        Self::start_behind(Uplink::new(lab.node(1)), lab, start)
+    }
+
+    /// Whatever daemon `start` gives each router, with the origin across `uplink`.
+    pub fn start_behind(
+        uplink: Uplink,
+        lab: Lab,
+        start: impl FnMut(&Node) -> Option<Daemon>,
+    ) -> Self {
         let daemons = lab.nodes().iter().map(start).collect();
         Self { daemons, origin: uplink.start_origin(), uplink: Some(uplink), lab }
     }

@@ -18,6 +18,18 @@ impl Status {
         self.number("kernel", label)
     }
 
+    /// How many messages it has dropped for a cause.
+    #[track_caller]
+    pub fn drops(&self, cause: &str) -> u64 {
+        self.number("drops", cause)
+    }
+
+    /// Whether one of the problems that it lists has all these `words`.
+    pub fn has_problem(&self, words: &[&str]) -> bool {
+        let mut problems = self.list("problems").iter().filter_map(Value::as_str);
+        problems.any(|problem| words.iter().all(|word| problem.contains(word)))
+    }
+
     pub fn items(&self) -> u64 {
         self.number("store", "items")
     }

@@ -11,7 +11,7 @@ pub struct Uplink {
 
 impl Uplink {
     /// No mesh interface, and no other router has a route over it.
-    pub(crate) fn new(gateway: &Node) -> Self {
+    pub fn new(gateway: &Node) -> Self {
         let web = gateway.outsider();
         gateway.ip(&format!(
             "link add name uplink up type veth peer name uplink netns {}

@@ -19,6 +19,7 @@ use crate::{dist, ebpf, first_release, install};
 const PACKAGES: &[&str] = &[
     "aria2",
     "babeld",
+    "bird2",
     "busybox-static",
     "chromium",
     "curl",

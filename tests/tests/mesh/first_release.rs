@@ -52,6 +52,20 @@ fn serves_everyone(first_release: &Program, old_router: usize, args: &str) {
     }
 }
 
+#[test]
+fn an_old_server_finds_nothing_wrong_with_probes_and_passes_check() {
+    with_first_release(|old| {
+        let mesh = Mesh::start_each(Topology::chain(2).build(), |node| {
+            (node.number() == 1).then(|| start(node, old, Mesh::GATEWAY))
+        });
+        let report = mesh.node(2).cache_user("--check --interface to-n1").success();
+        assert!(report.contains("no probes") && report.contains("ms) and TCP"), "{report}");
+        let status = mesh.daemon(1).status();
+        assert!(status.counter("index_updates") > 0, "no probe arrived");
+        assert_eq!(["malformed", "denied"].map(|it| status.counter(it)), [0, 0]);
+    });
+}
+
 fn under_either_placement(old_router: usize, delivery: &str) {
     with_first_release(|old| {
         for placement in ["", EVERY_RELAY] {

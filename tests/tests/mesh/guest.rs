@@ -87,6 +87,30 @@ fn a_bridge() {
     relay_answers(&Mesh::start(stacked_chain(Family::V4, bridge), INTERCEPT));
 }
 
+#[test]
+#[ignore = "run by `cargo xtask vm`"]
+fn a_gre_tunnel() {
+    let tunnel = "NET=172.16.$((SELF + PEER)); ip address add $NET.$SELF/24 dev $DEV
+        ip link add name $UP type gre local $NET.$SELF remote $NET.$PEER ttl 64";
+    relay_answers(&Mesh::start(stacked_chain(Family::V4, tunnel), INTERCEPT));
+}
+
+/// There TC sees the outer headers.
+#[test]
+#[ignore = "run by `cargo xtask vm`"]
+fn a_multipoint_gre_tunnel_gets_the_socket_datapath() {
+    let tunnel = "NET=172.16.$((SELF + PEER)); ip address add $NET.$SELF/24 dev $DEV
+        ip link add name $UP up type gre local $NET.$SELF ttl 64
+        ip neighbour add 10.0.$PEER.1 lladdr $NET.$PEER dev $UP nud permanent";
+    let mesh = Mesh::start(stacked_chain(Family::V4, tunnel), INTERCEPT);
+    assert_eq!(mesh.daemon(2).status().hook("up3"), Some("socket"));
+    // It carries no multicast either.
+    mesh.wait_for_neighbours();
+    let item = mesh.publish("/item", SMALL, 600);
+    mesh.fetch(2, &item);
+    mesh.fetch(3, &item).assert(mesh.node(2), "path");
+}
+
 /// OpenWrt merges the datagrams of a flow before TC sees them.
 #[test]
 fn merged_udp_packets_pass_the_programs_whole() {

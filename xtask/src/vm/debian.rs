@@ -16,7 +16,9 @@ use super::kernel::{self, Series};
 use crate::{install, test};
 
 const PACKAGES: &[&str] = &[
+    "babeld",
     "batctl",
+    "bird2",
     "busybox-static",
     "cpio",
     "iw",
@@ -30,7 +32,7 @@ const PACKAGES: &[&str] = &[
 /// a guest can show, and for a full one, which also repeats tests that have passed on the machine.
 const SUITES: &[(&str, &str, &str)] = &[
     ("kernel", "hooks:: links:: agreement::both_hooks", ""),
-    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest::"),
+    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: ::real_"),
 ];
 
 const PASSED: &str = "every suite passed";

@@ -10,7 +10,8 @@ use anyhow::{Context, Result};
 use crate::process::Run;
 
 /// busybox's shell prefers its own, lesser `ip` to the real one, so the tests get dash.
-const TOOLS: &[&str] = &["batctl", "dash", "ethtool", "ip", "iw", "modprobe", "nft", "tc", "wg"];
+const TOOLS: &[&str] =
+    &["babeld", "batctl", "bird", "dash", "ethtool", "ip", "iw", "modprobe", "nft", "tc", "wg"];
 
 pub struct Initramfs {
     root: tempfile::TempDir,
