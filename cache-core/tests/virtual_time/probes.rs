@@ -213,6 +213,25 @@ impl cache_core::Host for Routed {
     }
 }
 
+#[test]
+fn a_forged_question_subscribes_nobody_and_brings_no_announcement() {
+    let mut mesh = chain(2, []);
+    mesh.run_for(SETTLE);
+    for (ttl, kind) in
+        [(64, ProbeKind::Question), (255, ProbeKind::Question), (64, ProbeKind::Answer)]
+    {
+        let mut probe = Probe::new(kind, 7, &[]);
+        (probe.subscribes, probe.wants_servers) = (true, true);
+        let source = Source { addr: addr(9), port: 53, link: 1, ttl, neighbour: NeighbourKey(1) };
+        let (node, bytes) = (&mut mesh.nodes[0], probe.emit(addr(8), 1));
+        node.at(mesh.now, &mut Routed).handle_datagram(source, &bytes);
+        let sent: Vec<_> = std::iter::from_fn(|| node.poll_action()).collect();
+        let is_small = |it: &Action| matches!(it, Action::Send { datagram, .. } if datagram.len() == bytes.len());
+        assert!(sent.len() <= 2 && sent.iter().all(is_small), "{sent:?}");
+        assert_eq!(unicast_from(&mesh, 0), 0);
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(64))]
 

@@ -10,7 +10,7 @@ use cache_common::wire::{FrameSet, Header, INITIAL_TTL, Kind, MAX_DATAGRAM, Requ
 use cache_core::transfer::{Decoder, TransferRecord};
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{EchoResult, Hello, Message, Probe, ProbeKind, Query, Zone, ZoneBody};
-use cache_core::{Addr, AddressFindings, Endpoint, Hops, ItemId, Key, LinkPeers};
+use cache_core::{Addr, AddressFindings, Endpoint, Hops, ItemId, Key, LinkPeers, Source};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UdpSocket;
@@ -84,6 +84,14 @@ impl Survey {
                 let is_mesh =
                     |it: &Received| links.iter().any(|(link, _)| link.0 == it.source.link);
                 if let Some(received) = socket.receive().filter(is_mesh) {
+                    if let Some(answer) = answer_challenge(&received, origin) {
+                        let Source { addr, port, link, .. } = received.source;
+                        _ = socket.send(
+                            &Endpoint { addr, port, link: Some(link) },
+                            own_v4,
+                            &answer,
+                        );
+                    }
                     survey.note(&received, token, addresses);
                 }
             }
@@ -131,6 +139,14 @@ impl AddressFindings for Survey {
         });
         faults.collect()
     }
+}
+
+/// A neighbour asks a question of its own before it tells of its servers.
+fn answer_challenge(received: &Received, origin: Addr) -> Option<Bytes> {
+    let Ok(Message::Zone(zone)) = Message::parse(&received.datagram) else { return None };
+    let probe = zone.probe(&received.datagram)?.ok()?;
+    let is_challenge = probe.kind == ProbeKind::Question && probe.addresses.is_empty();
+    is_challenge.then(|| Probe::new(ProbeKind::Answer, probe.token, &[]).emit(origin, 0))
 }
 
 /// No router has it. With no key, a server cannot look for it at any origin either.

@@ -9,7 +9,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
 use super::peers::{self, Peer};
-use super::{Engine, Item, fetches, memory_budget, origin};
+use super::{Engine, Item, batman, fetches, memory_budget, origin};
 use crate::os::now;
 use crate::store::{Object, StoredPiece};
 
@@ -152,7 +152,7 @@ fn broadcast(engine: &Engine, datagram: &Bytes) {
     });
     for (index, is_up, recipients) in links {
         if recipients.multicast
-            && let Err(error) = engine.datagrams.broadcast(index, from, datagram)
+            && let Err(error) = batman::broadcast(engine, index, from, datagram)
         {
             debug!("cannot broadcast on {}: {error}", index.name());
             if is_up {

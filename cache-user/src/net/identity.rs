@@ -90,6 +90,9 @@ impl Inventory {
             let fit = |addr: &&Addr| mesh.contains(index) || !link.deprecated.contains(addr);
             usable.extend(link.routable.iter().filter(fit).filter(|_| link.loopback || !outside));
         }
+        // A mesh route's own source is announced, wherever it is.
+        let named = self.members(mesh).filter(|it| it.mesh_routes).flat_map(|it| &it.preferred);
+        usable.extend(named.filter(|addr| up().any(|(_, link)| link.routable.contains(addr))));
 
         let mut on_links: Vec<Addr> =
             self.members(mesh).flat_map(|it| it.routable.clone()).collect();
@@ -119,6 +122,14 @@ impl Inventory {
         candidates.fallback = distinct(
             others.filter(|addr| usable.contains(addr) && !candidates.likely.contains(addr)),
         );
+        // With the modem on the LAN, the default route's interface may have the only address.
+        let is_routed = self.members(mesh).any(|link| link.mesh_routes);
+        if is_routed && candidates.likely.is_empty() && candidates.fallback.is_empty() {
+            let rest = up().filter(|(index, link)| link.default_route && !attached.contains(index));
+            let rest = rest.flat_map(|(_, link)| link.routable.iter().copied());
+            let is_allowed = |addr: &Addr| allowed.iter().any(|net| net.contains(&addr.ip()));
+            candidates.fallback = distinct(rest.filter(is_allowed));
+        }
         candidates
     }
 }
@@ -167,6 +178,11 @@ mod tests {
         let aredn = "br-wan 192.168.1.7/24 default \n br-lan 172.27.0.1/24 \n br-mesh 10.1.2.3/32 \n wlan0 babel";
         assert_eq!(ranking(aredn, None), "|10.1.2.3 172.27.0.1");
         assert_eq!(ranking(aredn, Some(("wlan0", "172.27.0.1"))), "|10.1.2.3 172.27.0.1");
+    }
+
+    #[test]
+    fn the_default_routes_interface_gives_the_address_if_nothing_else_does() {
+        assert_eq!(ranking("br-lan 10.5.0.1/24 default \n wlan0 babel", None), "|10.5.0.1");
     }
 
     #[test]

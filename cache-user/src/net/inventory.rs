@@ -52,6 +52,8 @@ pub(crate) struct Link {
     pub kind: Kind,
     /// The device under a VLAN or a macvlan, or a veth's other end.
     pub parent: Option<IfIndex>,
+    /// All zero if it has none.
+    pub mac: [u8; 6],
     /// The bridge or batman-adv device that it belongs to.
     pub master: Option<IfIndex>,
     /// Every address, with its prefix.
@@ -111,6 +113,7 @@ impl Inventory {
             parent: parent(message),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
+            mac: message.fixed(libc::IFLA_ADDRESS).unwrap_or_default(),
             master: message.number(libc::IFLA_MASTER).map(IfIndex),
             ..Link::default()
         };

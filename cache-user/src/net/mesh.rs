@@ -22,6 +22,10 @@ pub(crate) struct MeshInterface {
 }
 
 impl Link {
+    fn has_ip(&self) -> bool {
+        !self.routable.is_empty() || !self.next_hops.is_empty()
+    }
+
     /// Whether it is part of a mesh whatever the routes say.
     fn is_mesh_device(&self) -> bool {
         self.mesh_radio || self.kind == Kind::Batman
@@ -33,45 +37,59 @@ impl Inventory {
     /// mesh. One that was the mesh stays so while it exists, because a partition takes its routes
     /// away just when it is needed.
     pub(crate) fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
-        let devices = self.links.iter().flat_map(|(&index, link)| match named {
-            [] if link.is_mesh_device() => self.ip_devices(index),
-            [] if link.mesh_routes || before.contains(&index) => match link.master {
-                Some(_) => self.ip_devices(index),
-                None => vec![index],
-            },
-            _ if named.contains(&link.name) => self.ip_devices(index),
-            _ => Vec::new(),
-        });
-        devices.collect()
+        let mut mesh = BTreeSet::new();
+        for (&index, link) in &self.links {
+            let (is_named, was_mesh) = (named.contains(&link.name), before.contains(&index));
+            let is_routed = named.is_empty() && (link.mesh_routes || was_mesh);
+            let is_found = named.is_empty() && link.is_mesh_device();
+            if is_named || is_found || is_routed && link.master.is_some() {
+                mesh.extend(self.climb(index, before, 0));
+            } else if is_routed {
+                mesh.insert(index);
+            }
+            // batman-adv takes only its own frames, so a hard interface can carry IP as well.
+            let master = link.master.and_then(|it| self.links.get(&it));
+            let carries_ip = link.mesh_routes || link.has_ip() || was_mesh && !link.mesh_radio;
+            if master.is_some_and(|it| it.kind == Kind::Batman)
+                && (is_named || is_routed)
+                && carries_ip
+            {
+                mesh.insert(index);
+            }
+        }
+        mesh
     }
 
     /// The devices on which IP sees the mesh traffic of `index`.
     pub(crate) fn ip_devices(&self, index: IfIndex) -> Vec<IfIndex> {
-        self.climb(index, MAX_DEPTH)
+        self.climb(index, &BTreeSet::new(), 0)
     }
 
-    fn climb(&self, index: IfIndex, depth: usize) -> Vec<IfIndex> {
-        let (Some(link), Some(depth)) = (self.links.get(&index), depth.checked_sub(1)) else {
+    fn climb(&self, index: IfIndex, before: &BTreeSet<IfIndex>, depth: usize) -> Vec<IfIndex> {
+        let Some(link) = self.links.get(&index).filter(|_| depth < MAX_DEPTH) else {
             return Vec::new();
         };
         // A VRF leaves its members their own addresses and hooks.
         let master =
             link.master.filter(|it| self.links.get(it).is_some_and(|it| it.kind != Kind::Vrf));
-        let has_ip = !link.routable.is_empty() || !link.next_hops.is_empty();
         let mut devices = match master {
-            Some(master) => self.climb(master, depth),
-            None => Vec::from_iter(has_ip.then_some(index)),
+            Some(master) => self.climb(master, before, depth + 1),
+            None => Vec::from_iter(link.has_ip().then_some(index)),
         };
 
-        // A wire's other VLANs may well be the LAN and the uplink.
-        let vlans: Vec<_> = self.vlans(index).flat_map(|vlan| self.climb(vlan, depth)).collect();
-        let has_evidence = vlans.iter().any(|it| self.carries_mesh(*it));
-        let takes_all = link.mesh_radio || devices.is_empty() && !has_evidence;
-        let wanted =
-            |it: &IfIndex| self.carries_mesh(*it) || takes_all && !self.links[it].default_route;
-        devices.extend(vlans.into_iter().filter(wanted));
+        // The other VLANs of a wire or a bridge may well be the LAN and the uplink.
+        let vlans: Vec<_> =
+            self.vlans(index).flat_map(|it| self.climb(it, before, depth + 1)).collect();
+        let is_only_way = depth == 0 && devices.is_empty() && vlans.len() == 1;
+        let wanted = |it: &IfIndex| {
+            let is_presumed = (link.mesh_radio || is_only_way) && !self.links[it].default_route;
+            self.carries_mesh(*it)
+                || is_presumed
+                || before.contains(it) && !self.links[it].default_route
+        };
+        devices.extend(vlans.iter().copied().filter(wanted));
         // With only link-local addresses, it may yet get routes of its own.
-        let unnumbered = takes_all && !link.mesh_radio && !link.addresses.is_empty();
+        let unnumbered = is_only_way && !link.mesh_radio && !link.addresses.is_empty();
         if devices.is_empty() || unnumbered {
             devices.push(index);
         }
@@ -188,13 +206,25 @@ mod tests {
     }
 
     #[test]
+    fn a_hard_interface_that_carries_ip_stays_in_the_mesh() {
+        let router = "bat0 batadv \n eth0 in=bat0 10.0.0.1/24";
+        assert_eq!(mesh(&format!("{router} babel"), "", ""), "bat0 eth0");
+        assert_eq!(mesh(router, "eth0", ""), "bat0 eth0");
+        assert_eq!(mesh(router, "", ""), "bat0");
+    }
+
+    #[test]
     fn a_port_does_not_stand_for_the_uplink_or_the_lan_beside_the_mesh() {
         let switch = "lan1 in=br0 \n br0
             br0.1 vlan=br0 in=br-wan \n br-wan 192.168.1.2/24 default
             br0.3 vlan=br0 172.27.0.1/24
             br0.2 vlan=br0 in=br-dtdlink \n br-dtdlink";
         assert_eq!(mesh(&format!("{switch} babel"), "lan1", ""), "br-dtdlink");
-        assert_eq!(mesh(switch, "lan1", ""), "br0.3 br-dtdlink");
+        assert_eq!(mesh(switch, "lan1", "br-dtdlink"), "br-dtdlink");
+        assert_eq!(mesh(switch, "lan1", ""), "br0");
+        let no_lease = "bat0 batadv in=br0 \n br0 \n br0.1 vlan=br0 10.0.0.1/24 \n br0.2 vlan=br0";
+        assert_eq!(mesh(no_lease, "", ""), "br0");
+        assert_eq!(mesh("eth0 \n eth0.2 vlan=eth0 10.1.0.1/24", "eth0", ""), "eth0.2");
         assert_eq!(mesh("eth0 10.0.0.1/24 \n eth0.2 vlan=eth0 10.1.0.1/24", "eth0", ""), "eth0");
         assert_eq!(mesh("eth0 in=red 10.0.0.1/24 \n red vrf", "eth0", ""), "eth0");
     }

@@ -32,7 +32,7 @@ const PACKAGES: &[&str] = &[
 /// a guest can show, and for a full one, which also repeats tests that have passed on the machine.
 const SUITES: &[(&str, &str, &str)] = &[
     ("kernel", "hooks:: links:: agreement::both_hooks", ""),
-    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: ::real_"),
+    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: batman:: ::real_"),
 ];
 
 const PASSED: &str = "every suite passed";

@@ -182,7 +182,7 @@ impl Peers {
     pub(super) fn subscribe(&mut self, to: Endpoint, origin: Addr, now: Time) {
         let same = |it: &Subscriber| it.to == to || it.to.link == to.link && it.origin == origin;
         self.subscribers.retain(|it| now < it.until && !same(it));
-        if self.subscribers.len() < MAX_PEERS {
+        if self.subscribers.iter().filter(|it| it.to.link == to.link).count() < MAX_PEERS {
             self.subscribers.push(Subscriber { to, origin, until: now + SUBSCRIPTION_LIFE });
         }
     }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use cache_common::maps::Access;
+use cache_common::wire::INITIAL_TTL;
 use cache_common::{Addr, Hops, Time};
 
 use super::Broadcasts;
@@ -165,6 +166,9 @@ impl Broadcasts {
             return false;
         }
         let Some(peer) = self.peers.probed.iter_mut().find(|it| it.token == probe.token) else {
+            if probe.kind == ProbeKind::Answer {
+                self.grant(env, source, origin, probe.token);
+            }
             return false;
         };
         if probe.kind == ProbeKind::Echo {
@@ -192,11 +196,15 @@ impl Broadcasts {
         if self.peers.probed.iter().any(|peer| peer.token == question.token) {
             return;
         }
-        if !allowed && env.addresses().access(&source.addr) == Access::DENIED {
-            return env.count_drop(DropCause::NotAllowed, origin);
+        if env.addresses().access(&source.addr) == Access::DENIED {
+            return env.count_drop(DropCause::NotAllowed, source.addr);
         }
-        if !source.is_adjacent() {
-            return self.answer_distant(env, source, question);
+        // Sources and origins can be forged, so all questions share one rate.
+        if !self.floods.spend(env, Addr::NONE, Addr::NONE) {
+            return;
+        }
+        if source.ttl != INITIAL_TTL {
+            return answer_distant(env, source, question);
         }
         if !self.floods.admit(env, source, origin) {
             return;
@@ -204,25 +212,27 @@ impl Broadcasts {
         let mut answer = echo_each(env, question, source.port, Probe::MAX_ADDRESSES);
         answer.subscribes = !self.peers.hears(env, &back, Some(origin));
         send(env, back, &answer);
-        if allowed && question.subscribes {
-            self.subscribe(env, back, origin);
-        }
-        // A subscriber hears of servers as everybody does.
-        let subscribed =
-            question.subscribes && self.peers.is_subscriber(back.link, origin, env.now);
-        if allowed && question.wants_servers && !subscribed {
-            self.beacon.send_servers(env, back);
+        // What it asks for is large, so it must first show that the source is its own.
+        if allowed && (question.subscribes || question.wants_servers) {
+            let token = challenge(env, back, question.subscribes);
+            send(env, back, &Probe::new(ProbeKind::Question, token, &[]));
         }
     }
 
-    /// The question's source may be the very address that cannot be reached.
-    fn answer_distant(&mut self, env: &mut Env, source: Source, question: &Probe) {
-        // Sources can be forged, so all distant routers share one rate.
-        if self.floods.spend(env, Addr::NONE, Addr::NONE) {
-            let answer = echo_each(env, question, source.port, DISTANT_ADDRESSES);
-            for &(addr, _) in answer.addresses.iter().filter(|it| it.1 == EchoResult::Sent) {
-                send(env, Endpoint::routed(addr, source.port), &answer);
-            }
+    /// Gives a neighbour what it asked for, if `token` is that of the challenge to it.
+    fn grant(&mut self, env: &mut Env, source: Source, origin: Addr, token: u32) {
+        let to = source.endpoint();
+        let wish = [true, false].into_iter().find(|&it| challenge(env, to, it) == token);
+        let Some(subscribes) = wish.filter(|_| env.addresses().allows(&origin)) else { return };
+        if !self.floods.admit(env, source, origin) {
+            return;
+        }
+        if subscribes {
+            self.subscribe(env, to, origin);
+        }
+        // A subscriber hears of servers as everybody does.
+        if !subscribes || !self.peers.is_subscriber(to.link, origin, env.now) {
+            self.beacon.send_servers(env, to);
         }
     }
 
@@ -232,6 +242,23 @@ impl Broadcasts {
         if !known && self.peers.is_subscriber(to.link, origin, env.now) {
             self.beacon.welcome(env);
         }
+    }
+}
+
+/// A token that only `to` gets to see. It is derived, so that a forged question leaves no state.
+fn challenge(env: &Env, to: Endpoint, subscribes: bool) -> u32 {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(&env.config().seed.to_be_bytes()).update(&to.addr.octets());
+    hasher.update(&to.port.to_be_bytes()).update(&to.link.unwrap_or(0).to_be_bytes());
+    let [a, b, c, d, ..] = *hasher.update(&[subscribes.into()]).finalize().as_bytes();
+    u32::from_be_bytes([a, b, c, d])
+}
+
+/// The question's source may be the very address that cannot be reached.
+fn answer_distant(env: &mut Env, source: Source, question: &Probe) {
+    let answer = echo_each(env, question, source.port, DISTANT_ADDRESSES);
+    for &(addr, _) in answer.addresses.iter().filter(|it| it.1 == EchoResult::Sent) {
+        send(env, Endpoint::routed(addr, source.port), &answer);
     }
 }
 
