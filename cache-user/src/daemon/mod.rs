@@ -5,13 +5,14 @@ mod batman;
 mod check;
 mod log;
 mod privileges;
+mod survey;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use cache_core::{Addresses, Node, Trust};
+use cache_core::{AddressCandidates, Addresses, Node, Trust};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
@@ -37,6 +38,8 @@ struct Daemon {
     proxy: Proxy,
     redirection: Option<Redirection>,
     log: log::Handle,
+    /// As the node was last given them.
+    candidates: AddressCandidates,
 }
 
 pub(crate) async fn run(source: ConfigSource) -> Result<()> {
@@ -45,9 +48,9 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;
     let inventory = Inventory::take().context("cannot list the interfaces")?;
-    attach::require_named(&inventory, &config.flags.interface)?;
+    attach::require_named(&inventory, &config.flags)?;
     if config.flags.check {
-        return check::report(&config, &inventory);
+        return check::report(&config, &inventory).await;
     }
     // From here on a signal waits its turn, so that nothing is left attached.
     let (mut terminate, mut interrupt) =
@@ -84,10 +87,14 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         hard_interfaces: Default::default(),
         proxy: proxy.clone(),
         redirection: None,
+        candidates: AddressCandidates::default(),
         log,
     };
 
     let life = async {
+        for line in attach::substitutions(&inventory, &daemon.config.flags.interface) {
+            info!("{line}");
+        }
         daemon.follow(&inventory, attach::Errors::Fatal)?;
         daemon.serve_unconfigured_clients(any, &inventory)?;
         daemon.introduce();

@@ -18,6 +18,7 @@ use crate::{install, test};
 const PACKAGES: &[&str] = &[
     "babeld",
     "batctl",
+    "bird2",
     "busybox-static",
     "cpio",
     "iw",
@@ -31,7 +32,7 @@ const PACKAGES: &[&str] = &[
 /// a guest can show, and for a full one, which also repeats tests that have passed on the machine.
 const SUITES: &[(&str, &str, &str)] = &[
     ("kernel", "hooks:: links:: agreement::both_hooks", ""),
-    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: batman::"),
+    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: batman:: ::real_"),
 ];
 
 const PASSED: &str = "every suite passed";

@@ -11,7 +11,7 @@ use crate::process::Run;
 
 /// busybox's shell prefers its own, lesser `ip` to the real one, so the tests get dash.
 const TOOLS: &[&str] =
-    &["babeld", "batctl", "dash", "ethtool", "ip", "iw", "modprobe", "nft", "tc", "wg"];
+    &["babeld", "batctl", "bird", "dash", "ethtool", "ip", "iw", "modprobe", "nft", "tc", "wg"];
 
 pub struct Initramfs {
     root: tempfile::TempDir,

@@ -52,3 +52,31 @@ impl Inventory {
         devices.map(describe).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hard_interfaces_are_found_under_the_device_or_its_bridge_and_no_vlan() {
+        let router = Inventory::describe(
+            "mesh0 radio in=bat0 \n vpn in=bat0 \n bat0 batadv in=br \n lan in=br \n br
+             wire in=bat1 \n bat1 batadv \n bat1.5 vlan=bat1",
+        );
+        let hard = |mesh| {
+            let devices = router.batman_devices(router.index_of(mesh).unwrap());
+            let hard = devices.iter().flat_map(|device| &device.hard_interfaces);
+            hard.map(|index| &*router.links[index].name).collect::<Vec<_>>().join(" ")
+        };
+        assert_eq!(["br", "bat1", "bat1.5", "lan"].map(hard), ["mesh0 vpn", "wire", "", ""]);
+    }
+
+    #[test]
+    fn a_next_hop_above_batman_adv_is_no_neighbour() {
+        let mut router = Inventory::describe("bat0 batadv in=br \n br");
+        let (bridge, gateway) = (IfIndex(1), IpAddr::from([10, 0, 0, 1]).into());
+        router.links.get_mut(&bridge).unwrap().next_hops.push(gateway);
+        let peers = router.peers(bridge);
+        assert_eq!((peers.neighbours, peers.gateways), (vec![], vec![gateway]));
+    }
+}
