@@ -230,20 +230,24 @@ pub(crate) async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldI
     for (_, id) in ids {
         items.extend(engine.view(|view| {
             let (entry, object) = (view.node.catalog().get(&id)?, view.store.inspect(&id)?);
+            let file = object.whole().and_then(|body| File::of_item(&object.head, &body));
+            let pieces = file.as_ref().map(|file| view.node.catalog().pieces_of(file));
             let kernel = match view.kernel {
+                // What it does for the manifest says nothing of the file.
+                _ if pieces == Some(0) => "no",
+                Some(_) if pieces.is_some() => "offer",
                 Some(kernel) if kernel.is_framed(&id) => "item",
                 Some(kernel) if kernel.is_indexed(&id) && object.encode_small().is_none() => {
                     "offer"
                 }
                 _ => "no",
             };
-            let file = object.whole().and_then(|body| File::of_item(&object.head, &body));
             Some(HeldItem {
                 id: id.to_string(),
                 url: object.head.key().url().to_owned(),
                 variant: object.head.key().variant().to_owned(),
                 bytes: file.as_ref().map_or(object.body_len, |file| file.body_len().unwrap_or(0)),
-                pieces: file.map(|file| view.node.catalog().pieces_of(&file)),
+                pieces,
                 ttl_s: object.expiry.remaining(now()).as_secs(),
                 hops: entry.distance.0,
                 kernel: kernel.to_owned(),

@@ -151,7 +151,7 @@ fn wireshark_dissects_a_capture() {
         "Pull",
         "|20000",
         "Notice Refused",
-        "/file segment 1",
+        "/file||||0|300000",
         "Piece",
     ];
     lines.iter().for_each(|line| wait_until(line, || tshark.log().contains(line)));
@@ -160,6 +160,9 @@ fn wireshark_dissects_a_capture() {
     mesh.daemon(1).kill();
     let gateway = mesh.node(1).daemon(Mesh::GATEWAY);
     gateway.fetch(&file);
-    wait_until("holdings", || tshark.log().contains("Index holdings"));
+    mesh.fetch(2, &mesh.publish("/other", 300_000, 600));
+    for line in ["Index holdings", "/other segment 1"] {
+        wait_until(line, || tshark.log().contains(line));
+    }
     assert!(!tshark.log().contains("Lua Error"), "{}", tshark.log());
 }
