@@ -47,7 +47,6 @@ pub use item::{
 };
 pub use node::{
     AddressCandidates, AddressFault, AddressFindings, EventContext, Interception, LinkPeers, Node,
-    Recipients,
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};

@@ -53,8 +53,6 @@ enum Step {
     Soak,
     /// The tarball and the .deb
     Packages,
-    /// What only Debian's Linux 6.1 can show, in QEMU
-    Vm,
     /// The OpenWrt package on a MIPS guest with 64 MB
     Mips,
     /// With --all: the tests that are marked as slow
@@ -63,8 +61,8 @@ enum Step {
     Install,
     /// With --all: the .deb under systemd, in QEMU
     Service,
-    /// With --all: the longer run in QEMU, on Linux 6.1 and 6.12
-    VmFull,
+    /// With --all: Debian's Linux 6.1 and 6.12, in QEMU
+    Vm,
     /// With --all: the OpenWrt package on an ARMv7 guest
     Armv7,
     /// With --all: the OpenWrt package on an AArch64 guest
@@ -89,11 +87,8 @@ impl Options {
         let is_extra = step >= Step::Slow;
         if !self.step.is_empty() {
             self.step.contains(&step)
-        } else if self.all {
-            // `VmFull` has all of it.
-            step != Step::Vm
         } else {
-            is_extra == self.extra
+            self.all || is_extra == self.extra
         }
     }
 }
@@ -139,12 +134,11 @@ impl Step {
             Self::Demo => task(&["demo"]),
             Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
             Self::Packages => dist::test(),
-            Self::Vm => debian::test_quickly(),
             Self::Mips => router::MIPS.test(&[]),
             Self::Slow => run_with_tools(&mut exactly(ignored(SLOW)?)?),
             Self::Install => dist::install_from_git(),
             Self::Service => dist::test_service(),
-            Self::VmFull => debian::test(None, debian::Selection::Full),
+            Self::Vm => debian::test(None, debian::Selection::Full),
             Self::Armv7 => router::ARMV7.test(&[]),
             Self::Aarch64 => router::AARCH64.test(&[]),
         }

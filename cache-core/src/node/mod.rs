@@ -46,7 +46,7 @@ use env::Env;
 
 pub use api::EventContext;
 pub use datapath::Interception;
-pub use zone::{AddressCandidates, AddressFault, AddressFindings, LinkPeers, Recipients};
+pub use zone::{AddressCandidates, AddressFault, AddressFindings, LinkPeers};
 
 /// One router's cache, as a state machine.
 pub struct Node {
@@ -109,8 +109,8 @@ impl Node {
         DropCause::ALL.iter().copied().zip(self.state.drops)
     }
 
-    /// Where the `datagram` of an [`Action::Broadcast`] goes on the interface `link`.
-    pub fn recipients(&self, link: u32, datagram: &[u8], now: Time) -> Recipients {
+    /// Who gets the `datagram` of an [`Action::Broadcast`] by unicast too, on the interface `link`.
+    pub fn recipients(&self, link: u32, datagram: &[u8], now: Time) -> Vec<crate::Endpoint> {
         self.parts.broadcasts.peers.recipients(link, Zone::origin_of(datagram), now)
     }
 

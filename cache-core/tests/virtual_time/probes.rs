@@ -47,7 +47,7 @@ fn probe_in(sent: &Sent) -> Option<Probe> {
 }
 
 fn unicast_from(mesh: &Mesh, node: usize) -> usize {
-    mesh.nodes[node].recipients(1, &[], mesh.now).unicast.len()
+    mesh.nodes[node].recipients(1, &[], mesh.now).len()
 }
 
 /// The node has all these addresses, and the mesh routes only its own.
@@ -116,17 +116,13 @@ fn a_gateway_takes_few_subscribers_and_still_tells_everybody_of_the_server() {
 }
 
 #[test]
-fn with_unicast_only_a_gateway_is_asked_for_servers_and_gets_no_broadcast() {
-    let mut mesh = bare(&[(0, 1), (1, 2)], [0]);
-    tell(&mut mesh, 1, |peers| {
-        (peers.gateways, peers.neighbours, peers.unicast_only) =
-            (vec![addr(0)], vec![addr(2)], true);
-    });
+fn a_gateway_is_asked_for_servers_but_is_no_neighbour() {
+    let mut mesh = bare(&[(0, 1)], [0, 1]);
+    tell(&mut mesh, 1, |peers| peers.gateways = vec![addr(0)]);
     // Until what was multicast at the start has expired.
     mesh.run_for(Duration::from_secs(130));
-    assert_eq!(mesh.nodes[0].neighbours(mesh.now).count(), 0);
-    assert!(mesh.nodes[2].neighbours(mesh.now).any(|it| it.addr == addr(1)));
-    assert_eq!(mesh.fetch(2, "a"), (0, Via::Server));
+    assert!(mesh.nodes.iter().all(|node| node.neighbours(mesh.now).count() == 0));
+    assert_eq!(mesh.fetch(1, "a"), (0, Via::Server));
 }
 
 #[test]

@@ -65,10 +65,8 @@ impl Survey {
             let question = question.emit(origin, rand::random());
             // What cannot be sent shows as a missing answer.
             for (link, peers) in links {
-                if !peers.unicast_only {
-                    _ = socket.broadcast(*link, own_v4, &hello);
-                    _ = socket.broadcast(*link, own_v4, &question);
-                }
+                _ = socket.broadcast(*link, own_v4, &hello);
+                _ = socket.broadcast(*link, own_v4, &question);
                 for &addr in peers.neighbours.iter().chain(&peers.gateways) {
                     _ = socket.send(
                         &Endpoint { addr, port, link: Some(link.0) },

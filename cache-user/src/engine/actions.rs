@@ -151,14 +151,12 @@ fn broadcast(engine: &Engine, datagram: &Bytes) {
         (host.node.config().addresses.v4, links.collect())
     });
     for (index, is_up, recipients) in links {
-        if recipients.multicast
-            && let Err(error) = batman::broadcast(engine, index, from, datagram)
-        {
+        if let Err(error) = batman::broadcast(engine, index, from, datagram) {
             debug!("cannot broadcast on {}: {error}", index.name());
             if is_up {
                 engine.count_drop(cause_of(&error), Addr::NONE, Some(index));
             }
         }
-        recipients.unicast.iter().for_each(|to| send(engine, to, datagram, None));
+        recipients.iter().for_each(|to| send(engine, to, datagram, None));
     }
 }

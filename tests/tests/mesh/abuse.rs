@@ -173,6 +173,7 @@ fn what_passes_a_limit_is_refused_and_the_rest_served() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn connections_that_say_nothing_are_closed_and_starve_nobody() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(3).build(), "");
@@ -233,6 +234,7 @@ fn a_record_longer_than_any_pull_is_not_waited_for() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), "--memory 1M --set retry.patience=3s");
@@ -262,6 +264,7 @@ fn only_so_many_bodies_too_large_to_keep_pass_at_once() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn only_so_many_pieces_are_fetched_for_others_at_once_and_the_rest_wait_their_turn() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), "--memory 4M");

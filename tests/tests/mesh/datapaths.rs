@@ -37,6 +37,7 @@ fn share_a_path(family: Family, offload: bool) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn mixed_routers_share_an_ipv4_path() {
     require_lab!();
     share_a_path(Family::V4, true);

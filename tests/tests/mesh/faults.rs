@@ -31,12 +31,14 @@ fn failures_at(percent: u8, requests: usize) -> usize {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn every_request_succeeds_at_5_percent_loss() {
     require_lab!();
     assert_eq!(failures_at(5, 300), 0);
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn nearly_every_request_succeeds_at_20_percent_loss() {
     require_lab!();
     assert!(failures_at(20, 300) <= 3);
@@ -75,12 +77,14 @@ fn transfer_survives(victim: usize, holder: bool, fault: fn(&Daemon)) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_transfer_outlives_a_killed_cache_list_node() {
     require_lab!();
     transfer_survives(3, false, |daemon| daemon.kill());
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_transfer_outlives_a_frozen_cache_list_node() {
     require_lab!();
     transfer_survives(2, false, |daemon| daemon.freeze());
@@ -93,12 +97,14 @@ fn a_transfer_outlives_a_killed_holder() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_transfer_outlives_a_frozen_holder() {
     require_lab!();
     transfer_survives(3, true, |daemon| daemon.freeze());
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_port_that_is_closed_to_tcp_is_named() {
     require_lab!();
     let mesh = Mesh::start(Topology::chain(2).build(), "--set retry.patience=1s");

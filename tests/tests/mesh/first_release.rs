@@ -85,6 +85,7 @@ fn it_is_a_cut_through_relay() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn it_is_a_symmetric_relay() {
     under_either_placement(2, "symmetric");
 }

@@ -9,6 +9,7 @@ fn babel(topology: Topology, family: Family) -> Lab {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn twenty_bare_routers_serve_through_cut_links_and_a_partition() {
     require_lab!("babeld");
     let mesh = Mesh::start_bare(babel(Topology::grid(5, 4), Family::V4), &[1], "");

@@ -206,6 +206,7 @@ fn finds_a_neighbours_copy(scheme: &str) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn with_the_server_cut_off_every_scheme_that_searches_finds_a_neighbours_copy() {
     require_lab!();
     let simple_search = "simple-search --set simple-search.admit=1";

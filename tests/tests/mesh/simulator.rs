@@ -71,6 +71,7 @@ fn agree(scheme: &str, gap: Duration) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn the_papers_schemes_agree() {
     require_lab!();
     for scheme in ["hop-by-hop", "cache-data", "clir"] {

@@ -20,6 +20,7 @@ fn every_size_near_a_boundary_arrives_whole() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn an_item_too_large_to_keep_passes_in_bounded_memory() {
     require_lab!();
     const MEMORY: u64 = 8 << 20;
@@ -54,6 +55,7 @@ fn the_store_keeps_to_its_limit_and_drops_the_least_recently_used() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn large_items_take_the_memory_of_the_small_ones_that_they_replace() {
     require_lab!();
     const MEMORY: u64 = 16 << 20;
@@ -83,6 +85,7 @@ fn the_start_takes_no_more_memory_than_running_does() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn stalled_readers_of_bodies_that_outgrow_the_store_cannot_pin_more_than_it() {
     require_lab!();
     const MEMORY: u64 = 16 << 20;

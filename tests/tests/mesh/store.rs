@@ -80,6 +80,7 @@ fn a_restarted_relay_serves_the_mesh_from_its_disk() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn after_a_kill_at_any_moment_an_item_is_whole_or_absent() {
     require_lab!();
     let router = Router::new();

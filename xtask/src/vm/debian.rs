@@ -28,12 +28,8 @@ const PACKAGES: &[&str] = &[
     "xz-utils",
 ];
 
-/// Test binaries, and the filters that choose among their tests: for a quick run, which has what only
-/// a guest can show, and for a full one, which also repeats tests that have passed on the machine.
-const SUITES: &[(&str, &str, &str)] = &[
-    ("kernel", "hooks:: links:: agreement::both_hooks", ""),
-    ("mesh", "testbed::sigterm testbed::a_killed guest::", "testbed:: guest:: batman:: ::real_"),
-];
+/// Test binaries, and the filters that choose among their tests.
+const SUITES: &[(&str, &str)] = &[("kernel", ""), ("mesh", "testbed:: guest:: batman:: ::real_")];
 
 const PASSED: &str = "every suite passed";
 const SECONDS_ALLOWED: &str = "1800";
@@ -41,15 +37,9 @@ const SECONDS_ALLOWED: &str = "1800";
 /// Which tests a guest runs.
 #[derive(Clone, Copy)]
 pub enum Selection<'a> {
-    Quick,
     Full,
     /// Those whose names contain one of these.
     Named(&'a [String]),
-}
-
-/// The older kernel alone, since the machine's own is likely to be like the newer.
-pub fn test_quickly() -> Result<()> {
-    test(Some(Series::V6_1), Selection::Quick)
 }
 
 /// Boots `kernel`, or else all of them at once.
@@ -102,9 +92,8 @@ pub(super) fn boot_each(
 
 /// Runs the suites, and ends the guest.
 fn script(selection: Selection) -> String {
-    let suites = SUITES.iter().map(|&(name, quick, full)| {
+    let suites = SUITES.iter().map(|&(name, full)| {
         let filters = match selection {
-            Selection::Quick => quick.to_owned(),
             Selection::Full => full.to_owned(),
             Selection::Named(filters) => filters.join(" "),
         };

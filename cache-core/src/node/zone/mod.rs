@@ -18,7 +18,7 @@ use peers::Peers;
 use reverse_paths::ReversePaths;
 
 pub use address::{AddressCandidates, AddressFault, AddressFindings};
-pub use peers::{LinkPeers, Recipients};
+pub use peers::LinkPeers;
 
 pub(crate) struct Broadcasts {
     floods: Floods,

@@ -31,18 +31,6 @@ pub struct LinkPeers {
     pub neighbours: Vec<Addr>,
     /// These are only asked for the servers that they know.
     pub gateways: Vec<Addr>,
-    /// Multicast would go too far, so `neighbours` get every broadcast by unicast instead.
-    pub unicast_only: bool,
-}
-
-/// Where a broadcast goes on one interface.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Recipients {
-    /// Whether it is multicast.
-    pub multicast: bool,
-    /// Who gets a copy by unicast.
-    pub unicast: Vec<Endpoint>,
 }
 
 /// How a peer is known.
@@ -194,12 +182,8 @@ impl Peers {
     }
 
     /// `origin` started the broadcast, and needs no copy.
-    pub(crate) fn recipients(&self, link: u32, origin: Option<Addr>, now: Time) -> Recipients {
-        let multicast = self.links.get(&link).is_none_or(|peers| !peers.unicast_only);
-        let listed = self.probed.iter().filter(|peer| !multicast && peer.role == Role::Neighbour);
-        let subscribers = self.subscribers.iter().filter(|it| now < it.until);
-        let all = (subscribers.map(|it| (it.to, it.origin)))
-            .chain(listed.map(|peer| (peer.to, peer.origin.unwrap_or(peer.to.addr))));
+    pub(crate) fn recipients(&self, link: u32, origin: Option<Addr>, now: Time) -> Vec<Endpoint> {
+        let all = self.subscribers.iter().filter(|it| now < it.until).map(|it| (it.to, it.origin));
         let (mut unicast, mut served) = (Vec::new(), Vec::from_iter(origin));
         for (to, router) in all.filter(|(to, _)| to.link == Some(link)) {
             if !served.contains(&router) && !unicast.contains(&to) {
@@ -207,6 +191,6 @@ impl Peers {
                 unicast.push(to);
             }
         }
-        Recipients { multicast, unicast }
+        unicast
     }
 }

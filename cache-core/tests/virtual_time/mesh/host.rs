@@ -36,13 +36,13 @@ impl Mesh {
             }
             Action::Broadcast(datagram) => {
                 let recipients = self.nodes[node].recipients(1, &datagram, self.now);
-                for to in recipients.unicast {
+                for to in recipients {
                     self.carry_out(
                         node,
                         Action::Send { to, datagram: datagram.clone(), fetch: None },
                     );
                 }
-                if recipients.multicast && !self.routing.filtered.contains(&node) {
+                if !self.routing.filtered.contains(&node) {
                     let neighbours = self.routing.neighbours(node).collect();
                     self.transmit(node, neighbours, node, None, INITIAL_TTL, datagram);
                 }

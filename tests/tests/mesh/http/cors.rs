@@ -47,6 +47,7 @@ fn each_site_gets_its_field_and_routers_share_the_copy() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn chromium_on_a_leaf_reads_from_another_site() {
     require_lab!("chromium");
     let mesh = star("");

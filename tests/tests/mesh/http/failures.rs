@@ -14,6 +14,7 @@ fn assert_stale(response: &Response, text: &str) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn stale_if_error_covers_every_way_to_fail() {
     require_lab!();
     let mesh = star("");

@@ -99,6 +99,7 @@ fn bad_requests_get_a_short_plain_refusal() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn slow_clients_fill_a_bounded_number_of_seats_and_time_out() {
     require_lab!();
     let alone = alone("");

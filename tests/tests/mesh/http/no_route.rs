@@ -126,6 +126,7 @@ fn ask_slow_origin(args: &str, delay: Duration) -> Vec<u16> {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_slow_origin_is_asked_once_and_waited_for_as_long_as_is_set() {
     require_lab!("curl");
     assert_eq!(ask_slow_origin("", Duration::from_secs(3)), [200; 4]);

@@ -87,6 +87,7 @@ fn berlin(devices: Devices) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn with_veths() {
     require_lab!("bird");
     berlin(Devices::Veths);

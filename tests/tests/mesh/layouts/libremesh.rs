@@ -57,6 +57,7 @@ fn check(lab: Lab, uplink: Uplink, args: impl Fn(usize) -> String, interfaces: &
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn with_veths_and_the_bridge_port_named() {
     require_lab!("babeld");
     let (lab, uplink) = routers(4, Devices::Veths);

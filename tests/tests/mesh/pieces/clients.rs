@@ -31,6 +31,7 @@ fn wget_gets_past_an_origin_that_ends_every_response_early() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn wget_moves_only_what_it_lacks_and_a_second_router_does_so_offline() {
     require_lab!("wget");
     let mesh = start(Topology::testbed(), "--memory 16M");
@@ -44,6 +45,7 @@ fn wget_moves_only_what_it_lacks_and_a_second_router_does_so_offline() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn aria2_with_four_connections_moves_one_copy() {
     require_lab!("aria2c");
     let mesh = start(Topology::chain(4), "--memory 8M");

@@ -34,6 +34,7 @@ fn a_damaged_piece_never_reaches_the_client() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_relay_takes_no_blame_for_the_damaged_pieces_that_it_was_sent() {
     require_lab!();
     let mesh = start(Topology::chain(4), EVERY_RELAY);

@@ -59,6 +59,7 @@ fn a_file_that_changes_half_way_is_cut_and_the_next_request_gets_the_new_one() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn pieces_held_of_an_old_version_never_complete_a_new_one() {
     require_lab!();
     let mesh = mesh();
@@ -80,6 +81,7 @@ fn pieces_held_of_an_old_version_never_complete_a_new_one() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_broken_response_is_continued_even_with_no_ranges_or_validator() {
     require_lab!();
     let mesh = mesh();
@@ -94,6 +96,7 @@ fn a_broken_response_is_continued_even_with_no_ranges_or_validator() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_file_is_shared_and_serves_ranges_offline_whatever_the_origin_lacks() {
     require_lab!();
     let mesh = mesh();
@@ -110,6 +113,7 @@ fn a_file_is_shared_and_serves_ranges_offline_whatever_the_origin_lacks() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_first_request_for_a_range_is_right_whatever_the_origin_lacks() {
     require_lab!();
     let mesh = mesh();
@@ -216,6 +220,7 @@ fn a_second_response_that_is_cut_does_not_end_the_file_early() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_stalled_origin_is_left_when_the_router_that_asked_has_gone() {
     require_lab!();
     let mesh = mesh();

@@ -18,6 +18,7 @@ fn assert_cheap(mesh: &Mesh, router: usize, file: &HostedFile, offset: u64) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn each_small_range_of_a_file_too_large_to_keep_moves_little() {
     require_lab!();
     let mesh = start(Topology::chain(4), "--memory 32M");

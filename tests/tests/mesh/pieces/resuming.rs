@@ -27,6 +27,7 @@ fn a_download_goes_on_when_its_holder_dies() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_download_goes_on_when_its_holder_drops_the_file() {
     require_lab!();
     goes_on_from_the_gateway(|mesh, file| {

@@ -10,6 +10,7 @@ use crate::placement::{EVERY_RELAY, INTERCEPT};
 const LEN: u64 = 2 * SEGMENT + 100_000;
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn every_scheme_moves_a_range_alone_and_then_the_whole_file() {
     require_lab!();
     let families = [Family::V4, Family::V6].into_iter().cycle();
@@ -30,6 +31,7 @@ fn every_scheme_moves_a_range_alone_and_then_the_whole_file() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn every_delivery_takes_pieces_through_the_daemons_that_it_should() {
     require_lab!();
     for delivery in ["cut-through", "asymmetric", "symmetric"] {

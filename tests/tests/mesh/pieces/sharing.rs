@@ -45,6 +45,7 @@ fn a_file_larger_than_any_disk_outlives_the_origin_over_ipv4() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_file_larger_than_any_disk_outlives_the_origin_over_ipv6() {
     require_lab!();
     outlives_the_origin(Family::V6, ON_DISK);
