@@ -55,7 +55,8 @@ fn bind(socket: Socket, addr: SocketAddr) -> io::Result<AsyncFd<Socket>> {
     if setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER).is_err() {
         socket.set_send_buffer_size(SEND_BUFFER)?;
     }
-    setsockopt(&socket, sockopt::RxqOvfl, &1)?;
+    // It only feeds a counter, and QEMU's user mode lacks it.
+    _ = setsockopt(&socket, sockopt::RxqOvfl, &1);
     socket.bind(&addr.into())?;
     super::watch(socket)
 }
