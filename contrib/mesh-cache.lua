@@ -16,6 +16,7 @@ local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
 local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "Busy", "Unreachable" }
 ---@type table<integer, string>
+local STOCK = { "Query", "Report", "Assignment" }
 local PROBES = { "Question", "Answer", "Echo" }
 ---@type table<integer, string>
 local ECHO_RESULTS = { [0] = "Untested", "Sent", "No route", "Shared", "Not allowed" }
@@ -45,6 +46,7 @@ declare("uint8", "record", base.DEC, RECORDS)
 declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
 declare("uint8", "probe", base.DEC, PROBES)
+declare("uint8", "stock", base.DEC, STOCK)
 declare("uint8", "echo_result", base.DEC, ECHO_RESULTS)
 declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
 declare("uint8", "frames kept zone_flags start_flags wanted run_flags probe_flags signature_kind", base.HEX)
@@ -180,6 +182,11 @@ local BODIES = {
       local addresses = ("address@ echo_result:1 "):rep(tvb(at + 6, 1):uint())
       walk(tree, tvb, at, "probe:1 probe_flags:1 token:4 _:1 " .. addresses)
       return "probe: " .. (PROBES[tvb(at, 1):uint()] or "unknown")
+    end
+    if tvb(23, 1):bitfield(3) == 1 then
+      local kind = tvb(at, 1):uint()
+      walk(tree, tvb, at, "stock:1 _:1 " .. (({ "token:4 id:16", "token:4 hops:1" })[kind] or ""))
+      return "stock: " .. (STOCK[kind] or "unknown")
     end
     return ("+%d -%d"):format(cached, evicted)
   end,

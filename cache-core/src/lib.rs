@@ -28,6 +28,7 @@ pub mod quantity;
 pub mod schemes;
 mod settings;
 mod state;
+pub mod stock;
 mod tables;
 pub mod transfer;
 pub mod wire;

@@ -25,6 +25,8 @@ pub(crate) struct State {
     pub piece_actions: VecDeque<PieceAction>,
     pub timers: BTreeSet<(Time, Timer)>,
     pub rng: SmallRng,
+    /// See [`Node::set_folders`](crate::Node::set_folders).
+    pub folders: Vec<String>,
     /// The transmissions that one broadcast takes.
     pub interfaces: usize,
     /// Of the last zone message sent.
@@ -46,6 +48,7 @@ impl State {
             actions: Outbox::default(),
             piece_actions: VecDeque::new(),
             timers: BTreeSet::new(),
+            folders: Vec::new(),
             interfaces: 1,
             sequence: rng.random(),
             rng,

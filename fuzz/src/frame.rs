@@ -14,6 +14,7 @@ use cache_common::wire::{
 };
 use cache_core::pieces::Run;
 use cache_core::schemes::SchemeName;
+use cache_core::stock::{self, ContentId, Instruction, Order, Report, StockMessage};
 use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{
@@ -103,6 +104,9 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
     bounced.request.redirect(addr(5), addr(2));
     let cached = vec![other.head.key().id().fingerprint()];
     let serves = ServedHosts { gateway: true, hosts: vec!["mesh".into()] };
+    let (url, purge) = (own.id, Instruction::Purge(vec![ContentId(own.id)]));
+    let order = Some(Order::new(url, 1, purge, None));
+    let report = Report { share: (1..300).into(), ..Report::default() };
     vec![
         [&held, &wanted].map(|item| query(item).emit(Kind::REQUEST)).into(),
         [vec![query(&other).emit(Kind::REQUEST)], whole(*query(&other).header(), &other)].concat(),
@@ -115,6 +119,12 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
         vec![
             zone(1, ZoneBody::Hello(Hello { solicits: true, socket_addresses: vec![addr(1)] })),
             Probe::new(ProbeKind::Question, 1, &[addr(2), addr(3)]).emit(addr(3), 4),
+            StockMessage::Query(stock::Query { token: 1, url, only_pinned: false, order }).emit(
+                addr(3),
+                5,
+                Hops(4),
+            ),
+            StockMessage::Report(report).emit(addr(3), 6, Hops(0)),
             zone(2, ZoneBody::Index(Index { cached, ..Index::default() })),
             zone(
                 3,

@@ -48,6 +48,8 @@ pub struct FetchOptions {
     pub first_pieces: Option<Range<u32>>,
     /// Take the server's copy, and no other router's.
     pub past_caches: bool,
+    /// Take this router's copy, and ask nobody else.
+    pub holder: Option<Addr>,
 }
 
 /// What the host is to do.

@@ -6,7 +6,8 @@ use cache_common::{ItemId, Time};
 
 use crate::LruMap;
 use crate::pieces::{
-    EXTENT_SEGMENTS, FileId, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES, SegmentSet,
+    EXTENT_SEGMENTS, FileId, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES, SegmentRanges,
+    SegmentSet,
 };
 
 /// What a piece is charged: its bytes, its seal, and its share of a file or of a table.
@@ -64,7 +65,9 @@ pub(crate) struct Dropped {
 
 #[derive(Debug)]
 struct Extent {
+    /// Its file's key in [`Files::files`].
     manifest: ItemId,
+    pinned: SegmentSet,
     number: u32,
     pieces: [PieceSet; SEGMENTS],
     priorities: [Priority; SEGMENTS],
@@ -76,6 +79,8 @@ pub(super) struct PartialFile {
     pub id: FileId,
     pub used: Time,
     pub pieces: u32,
+    /// Those of them that are pinned.
+    pinned: u32,
     /// Somebody has picked a short range out of it, as from a map, and is likely to come back.
     pub read_in_ranges: bool,
     last: Option<(u32, usize)>,
@@ -84,17 +89,21 @@ pub(super) struct PartialFile {
 }
 
 impl PartialFile {
+    /// Of the pieces that are not pinned.
     pub(crate) fn bytes(&self) -> u64 {
-        u64::from(self.pieces) * PIECE_COST
+        u64::from(self.pieces - self.pinned) * PIECE_COST
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Files {
-    /// By the id of their manifest, in order of use.
+    /// By the id of their manifest. A version that was [set aside](Self::set_aside) is under its own.
     pub(super) files: LruMap<ItemId, PartialFile>,
+    /// Those that have pieces which are not pinned, in order of use.
+    pub(super) evictable: LruMap<ItemId, ()>,
     extents: LruMap<ItemId, Extent>,
     pieces: u64,
+    pinned: u64,
     dropped: Vec<Dropped>,
 }
 
@@ -105,6 +114,64 @@ impl Files {
 
     pub(super) fn bytes(&self) -> u64 {
         self.pieces * PIECE_COST + self.extents.len() as u64 * EXTENT_COST
+    }
+
+    pub(super) fn pinned_bytes(&self) -> u64 {
+        self.pinned * PIECE_COST
+    }
+
+    /// The key that version `id` of the file with this manifest has, or would have.
+    pub(super) fn key_of(&self, manifest: &ItemId, id: FileId) -> ItemId {
+        if self.files.contains(&id.0) { id.0 } else { *manifest }
+    }
+
+    pub(super) fn get(&self, manifest: &ItemId, id: FileId) -> Option<&PartialFile> {
+        self.files.get(&self.key_of(manifest, id)).filter(|file| file.id == id)
+    }
+
+    /// Keeps the present version of a file beside the next.
+    pub(super) fn set_aside(&mut self, manifest: &ItemId) {
+        let Some(file) = self.files.remove(manifest) else { return };
+        let key = file.id.0;
+        for id in &file.extents {
+            self.extents.get_mut(id).into_iter().for_each(|extent| extent.manifest = key);
+        }
+        self.files.insert(key, file);
+        if self.evictable.remove(manifest).is_some() {
+            self.evictable.insert(key, ());
+        }
+    }
+
+    pub(super) fn whole_segments(&self, manifest: &ItemId, id: FileId) -> SegmentRanges {
+        let extents = self.get(manifest, id).into_iter().flat_map(|file| &file.extents);
+        let segments = |id: &ItemId| {
+            let first = self.extents[id].number * EXTENT_SEGMENTS;
+            self.whole(id).iter().map(move |position| first + position as u32)
+        };
+        extents.flat_map(segments).collect()
+    }
+
+    pub(super) fn set_pinned(&mut self, id: &ItemId, pinned: SegmentSet) {
+        self.change(id, |extent| extent.pinned = pinned);
+    }
+
+    /// Changes an extent, and keeps the counts of its file in step.
+    fn change(&mut self, id: &ItemId, change: impl FnOnce(&mut Extent)) {
+        let Some(extent) = self.extents.get_mut(id) else { return };
+        let Some(file) = self.files.get_mut(&extent.manifest) else { return };
+        let counts = |it: &Extent| (it.count(SegmentSet(u64::MAX)), it.count(it.pinned));
+        let (old, old_pinned) = counts(extent);
+        change(extent);
+        let (new, new_pinned) = counts(extent);
+        file.pieces = file.pieces + new - old;
+        file.pinned = file.pinned + new_pinned - old_pinned;
+        self.pieces = self.pieces + u64::from(new) - u64::from(old);
+        self.pinned = self.pinned + u64::from(new_pinned) - u64::from(old_pinned);
+        if file.pieces == file.pinned {
+            self.evictable.remove(&extent.manifest);
+        } else if !self.evictable.contains(&extent.manifest) {
+            self.evictable.insert(extent.manifest, ());
+        }
     }
 
     pub(super) fn items(&self) -> usize {
@@ -158,12 +225,20 @@ impl Files {
 
     /// The file's length, if its last piece has been stored.
     pub(crate) fn measured_len(&self, manifest: &ItemId, id: FileId) -> Option<u64> {
-        let (index, len) = self.files.get(manifest).filter(|file| file.id == id)?.last?;
+        let (index, len) = self.get(manifest, id)?.last?;
         Some(u64::from(index) * PIECE_LEN as u64 + len as u64)
     }
 
-    /// Adds `pieces` of the segment that `first` is in. No other version of the file is here.
-    pub(super) fn insert(&mut self, manifest: ItemId, first: PieceId, pieces: PieceSet, now: Time) {
+    /// Adds `pieces` of the segment that `first` is in, whose extent has these `pinned` segments. No
+    /// other version of the file is under `manifest`.
+    pub(super) fn insert(
+        &mut self,
+        manifest: ItemId,
+        first: PieceId,
+        pieces: PieceSet,
+        pinned: SegmentSet,
+        now: Time,
+    ) {
         let (id, number) = (first.segment_id(), first.extent());
         if !self.files.contains(&manifest) {
             let extents = Default::default();
@@ -171,25 +246,26 @@ impl Files {
                 id: first.file,
                 used: now,
                 pieces: 0,
+                pinned: 0,
                 read_in_ranges: false,
                 last: None,
                 extents,
             };
             self.files.insert(manifest, file);
         }
-        let Some(file) = self.files.touch(&manifest) else { return };
+        let Some(file) = self.files.get_mut(&manifest) else { return };
         if !self.extents.contains(&id.extent()) {
             let (pieces, priorities) = ([PieceSet(0); _], [Priority(0); _]);
-            self.extents.insert(id.extent(), Extent { manifest, number, pieces, priorities });
+            self.extents
+                .insert(id.extent(), Extent { manifest, pinned, number, pieces, priorities });
             file.extents.reserve_exact(1 + file.extents.len() / 4);
             file.extents.push_back(id.extent());
         }
-        let Some(extent) = self.extents.touch(&id.extent()) else { return };
-        let held = &mut extent.pieces[id.position()];
-        let new = (pieces - *held).len();
-        *held = *held | pieces;
-        (file.pieces, file.used) = (file.pieces + new, now);
-        self.pieces += u64::from(new);
+        self.extents.touch(&id.extent());
+        self.change(&id.extent(), |it| {
+            it.pieces[id.position()] = it.pieces[id.position()] | pieces
+        });
+        self.touch(&id, now);
     }
 
     pub(super) fn set_last(&mut self, manifest: &ItemId, last: Option<(u32, usize)>) {
@@ -201,7 +277,8 @@ impl Files {
     /// Returns the id of the manifest of the file that segment `id` is of.
     pub(super) fn touch(&mut self, id: &ItemId, now: Time) -> Option<ItemId> {
         let manifest = self.manifest_of(id)?;
-        self.files.touch(&manifest)?.used = now;
+        self.files.get_mut(&manifest)?.used = now;
+        self.evictable.touch(&manifest);
         Some(manifest)
     }
 
@@ -226,7 +303,7 @@ impl Files {
         old.zip(new).filter(|(old, _)| **old <= Priority::BULK).for_each(|(old, new)| *old = *new);
     }
 
-    /// The file's least wanted segment, of those whose number passes `may_go`.
+    /// The file's least wanted segment, of those that are not pinned and pass `may_go`.
     pub(super) fn least_wanted(
         &mut self,
         manifest: &ItemId,
@@ -237,7 +314,8 @@ impl Files {
         let least = extents.iter().take(searched).filter_map(|id| {
             let extent = self.extents.get(id)?;
             let first = extent.number * EXTENT_SEGMENTS;
-            let positions = extent.begun().iter().filter(|&at| may_go(first + at as u32));
+            let unpinned = SegmentSet(extent.begun().0 & !extent.pinned.0);
+            let positions = unpinned.iter().filter(|&at| may_go(first + at as u32));
             positions.map(|at| (extent.priorities[at], id.segment(at))).min()
         });
         let least = least.min();
@@ -249,24 +327,41 @@ impl Files {
         self.remove_segments(&id.extent(), SegmentSet(1 << id.position()));
     }
 
-    /// Removes every piece of the file that has this manifest.
+    /// Removes a segment of any file, and returns whether there was one.
+    pub(super) fn shed_pinned(&mut self) -> bool {
+        let Some(id) = self.extents.oldest() else { return false };
+        let begun = self.extents[&id].begun().0;
+        self.remove_segments(&id, SegmentSet(begun & begun.wrapping_neg()));
+        true
+    }
+
+    /// Removes every piece of the file that has this manifest, unless it is pinned.
     pub(crate) fn remove_file(&mut self, manifest: &ItemId) {
-        while let Some(&extent) = self.files.get(manifest).and_then(|file| file.extents.front()) {
-            self.remove_segments(&extent, SegmentSet(u64::MAX));
+        for id in self.extents_of(manifest).collect::<Vec<_>>() {
+            self.remove_segments(&id, SegmentSet(!self.extents[&id].pinned.0));
         }
+    }
+
+    /// Removes every piece of this version, pinned or not. Returns whether there was any.
+    pub(crate) fn remove_version(&mut self, id: FileId) -> bool {
+        let files = self.files.iter().filter(|(_, file)| file.id == id);
+        let extents: Vec<_> = files.flat_map(|(_, file)| file.extents.iter().copied()).collect();
+        extents.iter().for_each(|id| self.remove_segments(id, SegmentSet(u64::MAX)));
+        !extents.is_empty()
     }
 
     fn remove_segments(&mut self, id: &ItemId, segments: SegmentSet) {
         let whole = SegmentSet(self.whole(id).0 & segments.0);
-        let Some(extent) = self.extents.get_mut(id) else { return };
-        let (manifest, segments) = (extent.manifest, SegmentSet(segments.0 & extent.begun().0));
+        let Some(begun) = self.extents.get(id).map(Extent::begun) else { return };
+        let segments = SegmentSet(segments.0 & begun.0);
+        self.change(id, |extent| {
+            for position in segments.iter() {
+                (extent.pieces[position], extent.priorities[position]) = Default::default();
+            }
+        });
+        let extent = &self.extents[id];
+        let manifest = extent.manifest;
         let Some(file) = self.files.get_mut(&manifest) else { return };
-        for position in segments.iter() {
-            let count = std::mem::take(&mut extent.pieces[position]).len();
-            extent.priorities[position] = Priority(0);
-            file.pieces -= count;
-            self.pieces -= u64::from(count);
-        }
         self.dropped.push(Dropped { file: file.id, number: extent.number, segments, whole });
         if extent.begun().0 == 0 {
             self.extents.remove(id);
@@ -284,6 +379,11 @@ impl Files {
 }
 
 impl Extent {
+    /// The pieces that it has of these segments.
+    fn count(&self, segments: SegmentSet) -> u32 {
+        segments.iter().map(|position| self.pieces[position].len()).sum()
+    }
+
     fn begun(&self) -> SegmentSet {
         (0..SEGMENTS).filter(|&position| !self.pieces[position].is_empty()).collect()
     }

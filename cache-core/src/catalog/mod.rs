@@ -2,6 +2,7 @@
 
 mod files;
 mod piece_admission;
+mod pins;
 mod replacement;
 
 use std::collections::BTreeSet;
@@ -12,12 +13,14 @@ use cache_common::maps::IndexEntry;
 use cache_common::wire::Flags;
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
 
-use crate::pieces::File;
+use crate::pieces::{File, FileId, SegmentRanges};
 use crate::quantity::Size;
 use crate::{Capacity, Descriptor, Expiry, Lifetime, LruMap, Remaining};
 pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
 pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
 pub(crate) use piece_admission::NewPiece;
+pub use pins::Pin;
+use pins::Pins;
 use replacement::Order;
 pub use replacement::Replacement;
 
@@ -61,18 +64,20 @@ pub struct Entry {
     /// The latest first. The time of storing stands in for those that never were.
     uses: [Time; 4],
     grace: Lifetime,
+    pinned: bool,
 }
 
 impl Entry {
     /// For an item that is stored `now`.
     pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
-        let (worth, grace) = Default::default();
-        Self { item, distance, copies: 0, worth, stored: now, uses: [now; 4], grace }
+        let (worth, grace, pinned) = Default::default();
+        Self { item, distance, copies: 0, worth, stored: now, uses: [now; 4], grace, pinned }
     }
 
     /// From when it is the first to be evicted.
     pub(crate) fn useful_until(&self) -> Expiry {
-        Expiry(self.item.expiry.0.saturating_add(Remaining::from(self.grace).0))
+        let grace = Remaining::from(self.grace).0;
+        Expiry(if self.pinned { i64::MAX } else { self.item.expiry.0.saturating_add(grace) })
     }
 
     /// When it was last asked for, or else stored.
@@ -105,13 +110,17 @@ pub struct Catalog {
     by_fingerprint: LruMap<Fingerprint, ItemId>,
     /// By [`Entry::useful_until`].
     by_expiry: BTreeSet<(Expiry, ItemId)>,
+    /// Those that are not pinned.
     order: Order,
     pub(crate) files: Files,
+    pins: Pins,
     used: Size,
+    /// The part of that which is pinned.
+    pinned: Size,
     /// Promised to items that are still arriving.
     reserved: Size,
     /// Evicted, but still being read.
-    pinned: Size,
+    leaving: Size,
     /// The most items that it has had.
     most: usize,
     residence: Option<Duration>,
@@ -136,9 +145,11 @@ impl Catalog {
             by_expiry: BTreeSet::new(),
             order: Order::new(replacement, sxo_uses),
             files: Files::default(),
+            pins: Pins::default(),
             used: Size(0),
-            reserved: Size(0),
             pinned: Size(0),
+            reserved: Size(0),
+            leaving: Size(0),
             most: 0,
             residence: None,
         }
@@ -164,7 +175,7 @@ impl Catalog {
         self.used.0
             + self.files.bytes()
             + self.reserved.0
-            + self.pinned.0
+            + self.leaving.0
             + self.residue(self.len())
     }
 
@@ -175,8 +186,17 @@ impl Catalog {
 
     /// How many pieces of `file` it has.
     pub fn pieces_of(&self, file: &File) -> u32 {
-        let held = self.files.files.get(&file.key().id());
-        held.filter(|held| held.id == file.id()).map_or(0, |held| held.pieces)
+        self.files.get(&file.key().id(), file.id()).map_or(0, |held| held.pieces)
+    }
+
+    /// The segments that it has whole of this version of the file that has `manifest`.
+    pub fn segments_of(&self, manifest: &ItemId, file: FileId) -> SegmentRanges {
+        self.files.whole_segments(manifest, file)
+    }
+
+    /// The version that it stored pieces of last, of the file that has `manifest`.
+    pub fn latest_version(&self, manifest: &ItemId) -> Option<FileId> {
+        Some(self.files.files.get(manifest)?.id)
     }
 
     /// Whether it has any piece of this extent.
@@ -239,12 +259,12 @@ impl Catalog {
     /// The manifest of a file that loses a segment before `victim` goes: its own, or one that has
     /// been unused for longer.
     fn file_before(&self, victim: Option<ItemId>, now: Time) -> Option<ItemId> {
-        let files = &self.files.files;
-        let oldest = files.oldest()?;
+        let Files { files, evictable, .. } = &self.files;
+        let oldest = evictable.oldest()?;
         let Some(victim) = victim else { return Some(oldest) };
         let entry = &self.entries[&victim];
         let older = entry.useful_until().is_fresh(now) && files[&oldest].used < entry.last_used();
-        files.contains(&victim).then_some(victim).or(older.then_some(oldest))
+        evictable.contains(&victim).then_some(victim).or(older.then_some(oldest))
     }
 
     /// Records a use of the item.
@@ -301,24 +321,43 @@ impl Catalog {
             entry.uses[1..].copy_from_slice(&older.uses[..3]);
         }
         let cost = self.cost(entry.item.len);
-        let protected = Protected { primary: entry.item.primary.is_some(), in_use: false };
-        if !self.make_room(cost, 1, protected, now, evicted) {
+        let primary = entry.item.primary.is_some() && !self.is_pinned(&id);
+        if !self.make_room(cost, 1, Protected { primary, in_use: false }, now, evicted) {
             evicted.extend(older.map(|_| id));
             return false;
         }
+        self.add(id, entry);
+        true
+    }
+
+    fn add(&mut self, id: ItemId, mut entry: Entry) {
+        let cost = self.cost(entry.item.len);
+        entry.pinned = self.is_pinned(&id);
         self.used += Size(cost);
+        self.pinned += Size(cost * u64::from(entry.pinned));
         self.by_fingerprint.insert(id.fingerprint(), id);
         self.by_expiry.insert((entry.useful_until(), id));
         self.order.insert(id, &entry);
         self.entries.insert(id, entry);
         self.most = self.most.max(self.len());
-        true
+    }
+
+    /// Takes back an item that was stored before a restart, if it is pinned or there is room.
+    pub(crate) fn restore(&mut self, id: ItemId, entry: Entry) -> bool {
+        let stays = self.is_pinned(&id) || self.has_room(entry.item.len);
+        if stays {
+            self.remove(&id);
+            self.add(id, entry);
+        }
+        stays
     }
 
     /// Drops the item's entry, and returns it.
     pub fn remove(&mut self, id: &ItemId) -> Option<Entry> {
         let entry = self.entries.remove(id)?;
-        self.used -= Size(self.cost(entry.item.len));
+        let cost = self.cost(entry.item.len);
+        self.used -= Size(cost);
+        self.pinned -= Size(cost * u64::from(entry.pinned));
         if self.by_fingerprint.get(&id.fingerprint()) == Some(id) {
             self.by_fingerprint.remove(&id.fingerprint());
         }
@@ -344,7 +383,8 @@ impl Catalog {
 
     /// Whether an item of `len` bytes would fit if all that can be evicted were.
     pub(crate) fn could_hold(&self, len: u64) -> bool {
-        let unevictable = self.reserved.0 + self.pinned.0 + self.residue(0);
+        let pinned = self.pinned.0 + self.files.pinned_bytes();
+        let unevictable = pinned + self.reserved.0 + self.leaving.0 + self.residue(0);
         unevictable.saturating_add(len) <= self.capacity.bytes && self.capacity.items > 0
     }
 
@@ -352,8 +392,8 @@ impl Catalog {
         self.reserved -= bytes;
     }
 
-    pub(crate) fn set_pinned_bytes(&mut self, bytes: Size) {
-        self.pinned = bytes;
+    pub(crate) fn set_leaving(&mut self, bytes: Size) {
+        self.leaving = bytes;
     }
 
     /// Takes a new capacity and rule, and keeps all that still fits.
@@ -372,11 +412,15 @@ impl Catalog {
             ids.iter().for_each(|&(_, id)| self.order.insert(id, &self.entries[&id]));
         }
         self.capacity = capacity;
-        self.used = Size(self.entries.iter().map(|(_, entry)| self.cost(entry.item.len)).sum());
+        let costs = || self.entries.iter().map(|(_, it)| (it.pinned, self.cost(it.item.len)));
+        (self.used, self.pinned) = (
+            Size(costs().map(|(_, cost)| cost).sum()),
+            Size(costs().filter(|(pinned, _)| *pinned).map(|(_, cost)| cost).sum()),
+        );
         self.resize(capacity.bytes, now, evicted);
     }
 
-    /// Takes a new size, and keeps all that still fits.
+    /// Takes a new size, and keeps all that still fits. What is pinned goes last.
     pub(crate) fn resize(&mut self, bytes: u64, now: Time, evicted: &mut Vec<ItemId>) {
         self.capacity.bytes = bytes;
         while !self.fits(0, 0) {
@@ -387,7 +431,12 @@ impl Catalog {
                     self.remove(&victim);
                     evicted.push(victim);
                 }
-                (None, None) => break,
+                (None, None) if self.files.shed_pinned() => {}
+                (None, None) => {
+                    let Some(&(_, pinned)) = self.by_expiry.first() else { break };
+                    self.remove(&pinned);
+                    evicted.push(pinned);
+                }
             }
             // The residue of a larger store could fill a smaller one by itself.
             self.most = self.len();

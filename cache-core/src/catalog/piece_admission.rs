@@ -10,7 +10,7 @@ use std::time::Duration;
 use cache_common::{ItemId, Time};
 
 use super::files::{EXTENT_COST, EXTENT_ITEMS, PIECE_COST, Priority, StoredExtent};
-use super::{Catalog, Entry};
+use super::{Catalog, Entry, Files, Protected};
 use crate::pieces::{EXTENT_SEGMENTS, File, PieceId, PieceSet, SEGMENT_PIECES};
 
 /// What has not been asked for in this long is not in use.
@@ -67,9 +67,13 @@ impl Catalog {
         if !self.could_hold(PIECE_COST + EXTENT_COST) || self.capacity.items < EXTENT_ITEMS {
             return false;
         }
-        let (manifest, id) = (new.file.key().id(), new.file.piece(new.index));
+        let id = new.file.piece(new.index);
+        let manifest = self.files.key_of(&new.file.key().id(), id.file);
+        let pinned = self.pins.in_extent(&id.file, id.extent());
         if let Some(other) = self.files.files.get(&manifest).filter(|other| other.id != id.file) {
-            if new.passing && now.since(other.used) < VERSION_IN_USE {
+            if self.pins.has_file(&other.id) {
+                self.files.set_aside(&manifest);
+            } else if new.passing && pinned.0 == 0 && now.since(other.used) < VERSION_IN_USE {
                 return false;
             }
             self.files.remove_file(&manifest);
@@ -78,35 +82,49 @@ impl Catalog {
         loop {
             let opens = self.files.manifest_of(&segment).is_none();
             let bytes = PIECE_COST + EXTENT_COST * u64::from(opens);
-            if self.fits(bytes, EXTENT_ITEMS * usize::from(opens)) {
+            let items = EXTENT_ITEMS * usize::from(opens);
+            if self.fits(bytes, items) {
                 break;
             }
             match self.victim_for(&manifest, now) {
                 Some(Victim::Item(id)) => self.evict(&id, now, evicted),
                 Some(Victim::File(other)) => self.evict_segment(&other),
-                None if self.trade(new) => {}
+                None if pinned.contains(segment.position()) => {
+                    let protected = Protected { primary: false, in_use: false };
+                    if !self.make_room(bytes, items, protected, now, evicted) {
+                        return false;
+                    }
+                }
+                None if self.trade(&manifest, new) => {}
                 None => return false,
             }
         }
-        self.files.insert(manifest, id, PieceSet::only(new.index), now);
+        self.files.insert(manifest, id, PieceSet::only(new.index), pinned, now);
         self.files.raise(&segment, new.priority);
         let last = new.file.ends_with(new.index, new.len).map(|_| (new.index, new.len));
         self.files.set_last(&manifest, last);
         true
     }
 
-    /// Takes back pieces that the host's store had before a restart, if there is room for all.
+    /// Takes back pieces that the host's store had before a restart, if they are pinned or all fit.
     pub(crate) fn restore_extent(&mut self, stored: &StoredExtent, now: Time) -> bool {
         let StoredExtent { manifest, file, number, pieces, last } = *stored;
         let count: u32 = pieces.iter().map(|set| set.len()).sum();
-        let is_other = self.files.files.get(&manifest).is_some_and(|other| other.id != file);
-        if is_other || !self.fits(u64::from(count) * PIECE_COST + EXTENT_COST, EXTENT_ITEMS) {
+        let (manifest, pinned) =
+            (self.files.key_of(&manifest, file), self.pins.in_extent(&file, number));
+        if pinned.0 == 0 && !self.fits(u64::from(count) * PIECE_COST + EXTENT_COST, EXTENT_ITEMS) {
             return false;
+        }
+        if let Some(other) = self.latest_version(&manifest).filter(|other| *other != file) {
+            if !self.pins.has_file(&other) && !self.pins.has_file(&file) {
+                return false;
+            }
+            self.files.set_aside(&manifest);
         }
         let segments = (number * EXTENT_SEGMENTS..).zip(pieces);
         for (segment, pieces) in segments.filter(|(_, pieces)| !pieces.is_empty()) {
             let first = PieceId { file, index: segment * SEGMENT_PIECES };
-            self.files.insert(manifest, first, pieces, now);
+            self.files.insert(manifest, first, pieces, pinned, now);
         }
         self.files.set_last(&manifest, last);
         true
@@ -121,10 +139,10 @@ impl Catalog {
 
     /// How many segments the file with this manifest can expect to keep.
     pub(crate) fn segment_quota(&self, manifest: &ItemId) -> u64 {
-        let own = self.files.files.get(manifest).map(|file| file.bytes());
+        let own = self.files.evictable.get(manifest).map(|()| self.files.files[manifest].bytes());
         let free = self.capacity.bytes.saturating_sub(self.bytes());
-        let files = self.files.files.len() as u64 + u64::from(own.is_none());
-        let even = (self.files.bytes() + free) / files;
+        let files = self.files.evictable.len() as u64 + u64::from(own.is_none());
+        let even = (self.files.bytes() - self.files.pinned_bytes() + free) / files;
         (own.unwrap_or(0) + free).max(even).max(self.capacity.bytes / FAIR_SHARE) / SEGMENT_COST
     }
 
@@ -137,12 +155,12 @@ impl Catalog {
 
     /// What makes way for a piece of the file that has this manifest, other than its own segments.
     fn victim_for(&self, manifest: &ItemId, now: Time) -> Option<Victim> {
-        let files = &self.files.files;
+        let Files { files, evictable, .. } = &self.files;
         let own = files.get(manifest).map_or(0, |file| file.bytes());
         let share = |parts: u64| own < self.capacity.bytes / parts;
-        let others = || files.by_age().filter(|id| id != manifest).take(SEARCHED_FILES);
+        let others = || evictable.by_age().filter(|id| id != manifest).take(SEARCHED_FILES);
         // A manifest outlasts its pieces, which are of no use without it.
-        let item = |id| if files.contains(&id) { Victim::File(id) } else { Victim::Item(id) };
+        let item = |id| if evictable.contains(&id) { Victim::File(id) } else { Victim::Item(id) };
 
         let mut expired = self.by_expiry.iter().take_while(|(expiry, _)| !expiry.is_fresh(now));
         if let Some(&(_, id)) = expired.find(|(_, id)| id != manifest) {
@@ -173,10 +191,10 @@ impl Catalog {
     }
 
     /// Drops a segment of the piece's own file that is wanted less, if there is one.
-    fn trade(&mut self, new: &NewPiece) -> bool {
+    fn trade(&mut self, manifest: &ItemId, new: &NewPiece) -> bool {
         let own = new.index / SEGMENT_PIECES;
         let may_go = |segment| segment != own && !new.unread.iter().any(|it| it.contains(&segment));
-        let least = self.files.least_wanted(&new.file.key().id(), may_go);
+        let least = self.files.least_wanted(manifest, may_go);
         let is_worse = |priority| priority < new.priority || new.priority == Priority::LATEST;
         let worse = least.filter(|&(priority, _)| is_worse(priority));
         worse.inspect(|(_, segment)| self.files.remove_segment(segment)).is_some()

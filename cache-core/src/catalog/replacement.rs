@@ -60,7 +60,9 @@ impl Order {
     }
 
     pub(crate) fn insert(&mut self, id: ItemId, entry: &Entry) {
-        self.classes.entry(self.class(entry)).or_default().insert(id, ());
+        if !entry.pinned {
+            self.classes.entry(self.class(entry)).or_default().insert(id, ());
+        }
     }
 
     pub(crate) fn remove(&mut self, id: &ItemId, entry: &Entry) {

@@ -57,8 +57,13 @@ impl Key {
 
     /// The URL's host, with its port if it has one.
     pub fn host(&self) -> &str {
-        let rest = self.url().split_once("://").map_or("", |(_, rest)| rest);
-        rest.split(['/', '?']).next().unwrap_or_default()
+        Self::split_url(self.url()).0
+    }
+
+    /// The host with its port, and all that follows.
+    pub(crate) fn split_url(url: &str) -> (&str, &str) {
+        let rest = url.split_once("://").map_or("", |(_, rest)| rest);
+        rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()))
     }
 }
 

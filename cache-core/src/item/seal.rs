@@ -29,6 +29,20 @@ pub struct Signer(pub SigningKey);
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Trust(pub Vec<VerifyingKey>);
 
+impl Signer {
+    pub(crate) fn sign(&self, text: &[u8]) -> [u8; 64] {
+        self.0.sign(text).to_bytes()
+    }
+}
+
+impl Trust {
+    /// Whether one of its keys made `signature`.
+    pub(crate) fn verifies(&self, text: &[u8], signature: &[u8; 64]) -> bool {
+        let signature = Signature::from_bytes(signature);
+        self.0.iter().any(|key| key.verify_strict(text, &signature).is_ok())
+    }
+}
+
 /// The digest of an item or a piece, and its server's signature if there is one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Seal {
@@ -73,8 +87,7 @@ impl Seal {
     }
 
     fn signed(digest: [u8; 32], text: impl Fn() -> Vec<u8>, signer: Option<&Signer>) -> Self {
-        let sign = |signer: &Signer| signer.0.sign(&text()).to_bytes();
-        let signed = |signer| Box::new(Signed { kind: ED25519, bytes: sign(signer) });
+        let signed = |it: &Signer| Box::new(Signed { kind: ED25519, bytes: it.sign(&text()) });
         Self { digest, signature: signer.map(signed) }
     }
 
@@ -157,9 +170,7 @@ impl Seal {
             return Ok(());
         }
         let signed = self.signature.as_deref().filter(|signed| signed.kind == ED25519);
-        let signature = Signature::from_bytes(&signed.ok_or(ItemError::Untrusted)?.bytes);
-        let text = text();
-        let trusted = trust.0.iter().any(|key| key.verify_strict(&text, &signature).is_ok());
+        let trusted = signed.is_some_and(|signed| trust.verifies(&text(), &signed.bytes));
         trusted.then_some(()).ok_or(ItemError::Untrusted)
     }
 }

@@ -32,10 +32,11 @@ mod zone;
 
 use cache_common::{Hops, ItemId, Time};
 
-use crate::catalog::{Catalog, Entry, StoredExtent};
+use crate::catalog::{Catalog, Entry, Pin, StoredExtent};
 use crate::quantity::Size;
 use crate::schemes::{Context, Scheme};
 use crate::state::State;
+use crate::stock::Envelope;
 use crate::wire::Zone;
 use crate::{
     Action, Addresses, Config, Counter, Counters, Descriptor, DropCause, Drops, Host, KnownServer,
@@ -77,6 +78,11 @@ impl Node {
     /// The next thing for the host to do about pieces. It takes them all after each event.
     pub fn poll_piece_action(&mut self) -> Option<PieceAction> {
         self.state.piece_actions.pop_front()
+    }
+
+    /// The next message about stock for the host to deal with. A host may ignore them all.
+    pub fn poll_stock_message(&mut self) -> Option<Envelope> {
+        self.parts.broadcasts.stock.inbox.pop_front()
     }
 
     /// When [`EventContext::handle_timeout`] is next due.
@@ -143,14 +149,25 @@ impl Node {
 
     /// The host still has this many bytes of evicted items, for readers that have not finished.
     pub fn set_pinned_bytes(&mut self, bytes: u64) {
-        self.state.catalog.set_pinned_bytes(Size(bytes));
+        self.state.catalog.set_leaving(Size(bytes));
     }
 
     /// Takes back an item that the host's store had before a restart, if there is room.
     pub fn restore(&mut self, id: ItemId, item: Descriptor, distance: Hops, now: Time) -> bool {
-        let catalog = &mut self.state.catalog;
-        catalog.has_room(item.len)
-            && catalog.insert(id, Entry::new(item, distance, now), &mut Vec::new())
+        self.state.catalog.restore(id, Entry::new(item, distance, now))
+    }
+
+    /// Keeps `pin` from eviction, unless all pins would then take more than `limit` bytes.
+    ///
+    /// What is pinned before it is restored is taken back even if there is no room. The next
+    /// [`EventContext::resize`] makes that room.
+    pub fn pin(&mut self, pin: &Pin, limit: u64) -> bool {
+        self.state.catalog.pin(pin, limit)
+    }
+
+    /// Undoes one [`Self::pin`]. The content stays until its room is needed.
+    pub fn unpin(&mut self, pin: &Pin) {
+        self.state.catalog.unpin(pin);
     }
 
     /// Takes back pieces that the host's store had before a restart, if there is room for all.
@@ -161,6 +178,12 @@ impl Node {
     /// See [`Config::sockets`].
     pub fn set_sockets(&mut self, sockets: bool) {
         self.state.config.sockets = sockets;
+    }
+
+    /// Narrows the hosts that this node serves to these folders, each a host and a path with no
+    /// final slash. It asks the mesh for the other URLs of those hosts.
+    pub fn set_folders(&mut self, folders: Vec<String>) {
+        self.state.folders = folders;
     }
 
     /// How many mesh interfaces the host has.

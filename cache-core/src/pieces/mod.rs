@@ -6,6 +6,7 @@
 
 mod file;
 mod piece;
+mod ranges;
 mod run;
 
 pub use cache_common::pieces::{
@@ -13,6 +14,7 @@ pub use cache_common::pieces::{
 };
 pub use file::{File, FileId, Generation};
 pub use piece::{Piece, PieceId, PieceSet};
+pub use ranges::SegmentRanges;
 pub use run::Run;
 
 /// The longest body that is always one item.

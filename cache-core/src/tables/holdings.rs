@@ -22,6 +22,8 @@ pub(crate) struct SegmentHolder {
     pub addr: Addr,
     pub hops: Hops,
     pub held: SegmentSet,
+    /// It has reported a pinned copy.
+    pub pinned: bool,
     planned: SegmentSet,
     /// `held` is the router's own word, and not a guess from the pulls that it made.
     announced: bool,
@@ -74,10 +76,18 @@ impl Holdings {
         self.of_extent(id).iter().rev().filter(move |holder| holder.held.contains(position))
     }
 
-    /// A router has said what it holds.
-    pub(crate) fn hear(&mut self, addr: Addr, hops: Hops, holding: &Holding, now: Time) {
+    /// A router has said what it holds, and perhaps that this is `pinned`.
+    pub(crate) fn hear(
+        &mut self,
+        addr: Addr,
+        hops: Hops,
+        holding: &Holding,
+        pinned: bool,
+        now: Time,
+    ) {
         let Holding { extent, held, planned } = *holding;
-        self.put(extent, SegmentHolder { addr, hops, held, planned, announced: true, heard: now });
+        let (announced, heard) = (true, now);
+        self.put(extent, SegmentHolder { addr, hops, held, pinned, planned, announced, heard });
     }
 
     /// A router that means to keep `planned` is pulling segment `id`.
@@ -94,6 +104,7 @@ impl Holdings {
             addr,
             hops,
             held: SegmentSet(0),
+            pinned: false,
             planned,
             announced: false,
             heard: now,

@@ -20,6 +20,7 @@ pub use probe::{EchoResult, Probe, ProbeKind};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;
+pub(crate) use zone::STOCK;
 pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
 
 #[allow(deprecated, reason = "the first release had these names here")]
@@ -104,7 +105,7 @@ impl Message {
 }
 
 /// Reads a `T` off the front of `bytes`.
-fn take<T: FromBytes>(bytes: &mut &[u8]) -> Result<T, WireError> {
+pub(crate) fn take<T: FromBytes>(bytes: &mut &[u8]) -> Result<T, WireError> {
     let (value, rest) = T::read_from_prefix(bytes).map_err(|_| WireError::Length)?;
     *bytes = rest;
     Ok(value)

@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Holding, Probe, WireError, take};
 use crate::ServedHosts;
+use crate::stock::StockMessage;
 
 /// Prefix, origin, sequence number, radius and flags.
 const FIXED: usize = 24;
@@ -23,6 +24,9 @@ const HOLDINGS: u8 = 4;
 
 /// The flag of an empty index that a [`Probe`] follows.
 pub(super) const PROBE: u8 = 8;
+
+/// The flag of an empty index that a [`StockMessage`] follows.
+pub(crate) const STOCK: u8 = 16;
 
 pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
@@ -161,6 +165,11 @@ impl Zone {
         self.extension(datagram, PROBE).map(Probe::parse)
     }
 
+    /// The message about stock in the datagram that this was parsed from, if it has one.
+    pub fn stock(&self, datagram: &[u8]) -> Option<Result<StockMessage, WireError>> {
+        self.extension(datagram, STOCK).map(StockMessage::parse)
+    }
+
     /// What follows an empty index that has `flag`.
     fn extension<'a>(&self, datagram: &'a [u8], flag: u8) -> Option<&'a [u8]> {
         let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & flag != 0);
@@ -168,7 +177,7 @@ impl Zone {
     }
 
     /// An empty index, ready for the extension that `flag` announces.
-    pub(super) fn emit_extended(&self, flag: u8) -> Vec<u8> {
+    pub(crate) fn emit_extended(&self, flag: u8) -> Vec<u8> {
         let mut out = Vec::from(self.emit());
         out[FIXED - 1] |= flag;
         out

@@ -13,6 +13,7 @@ mod probes;
 mod properties;
 mod replacement;
 mod servers;
+mod stock;
 mod wire;
 mod zhao_cao;
 mod zones;

@@ -29,10 +29,10 @@ impl EventContext<'_> {
         start::for_application(&mut self.fetcher(), want, options)
     }
 
-    /// The daemon to send a [`Pass`](crate::transfer::Pass) for `host` to, unless this node is
-    /// that host's server or knows none.
-    pub fn server_for(&mut self, host: &str) -> Option<crate::Endpoint> {
-        planner::other_server(&mut self.env, host).map(|server| self.env.peer(server))
+    /// The daemon to send a [`Pass`](crate::transfer::Pass) for `url` to, unless this node is
+    /// that URL's server or knows none.
+    pub fn server_for(&mut self, url: &str) -> Option<crate::Endpoint> {
+        planner::other_server(&mut self.env, url).map(|server| self.env.peer(server))
     }
 
     /// Begins a fetch as if [`Action::Origin`] had asked for `key`.

@@ -7,7 +7,7 @@ use cache_common::ItemId;
 use super::EventContext;
 use crate::node::download::piece;
 use crate::node::reading::reader;
-use crate::pieces::{File, Piece, PieceId, Run};
+use crate::pieces::{File, FileId, Piece, PieceId, Run};
 use crate::{FetchId, Read, ReaderId, Refusal};
 
 impl EventContext<'_> {
@@ -21,7 +21,18 @@ impl EventContext<'_> {
         bytes: Range<u64>,
         direct: bool,
     ) -> Result<ReaderId, Refusal> {
-        reader::open(&mut self.fetcher(), file, bytes, direct)
+        reader::open(&mut self.fetcher(), file, bytes, direct, false)
+    }
+
+    /// The same, for one part of a long download. Relays do not take it for a range that is in
+    /// demand.
+    pub fn open_bulk_reader(
+        &mut self,
+        file: &File,
+        bytes: Range<u64>,
+        direct: bool,
+    ) -> Result<ReaderId, Refusal> {
+        reader::open(&mut self.fetcher(), file, bytes, direct, true)
     }
 
     /// The reader's next piece. It gives the same piece until that is consumed.
@@ -64,7 +75,12 @@ impl EventContext<'_> {
         self.parts.store.lose_piece(&mut self.env, id);
     }
 
-    /// Drops the pieces of the file that has this manifest.
+    /// Drops the pieces of this version of a file, pinned or not. Returns whether there were any.
+    pub fn purge_version(&mut self, file: FileId) -> bool {
+        self.parts.store.purge_version(&mut self.env, file)
+    }
+
+    /// Drops the pieces of the file that has this manifest, unless they are pinned.
     pub fn purge_pieces(&mut self, manifest: &ItemId) {
         self.parts.store.purge_pieces(&mut self.env, manifest);
     }
@@ -72,6 +88,6 @@ impl EventContext<'_> {
     /// The trusted keys have changed, so the pieces that the node itself has in memory go. The host
     /// checks those in its store.
     pub fn purge_unverified(&mut self) {
-        self.parts.store.recent.purge(&mut self.env, None);
+        self.parts.store.recent.purge(&mut self.env, |_, _| true);
     }
 }

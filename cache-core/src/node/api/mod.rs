@@ -4,6 +4,7 @@ mod events;
 mod for_items;
 mod for_kernel;
 mod for_pieces;
+mod for_stock;
 mod for_transfers;
 
 use super::env::Env;

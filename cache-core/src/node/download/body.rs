@@ -48,7 +48,9 @@ pub(crate) fn reserve(fetcher: &mut Fetcher, tag: FetchId, len: u64) -> bool {
 fn reserve_for(env: &mut Env, store: &mut Store, fetch: &mut Fetch, len: Size) {
     let Some(had) = fetch.reserved.filter(|&had| had < len) else { return };
     let primary = admission::primary_copy(env, &fetch.provenance, fetch.primary).is_some();
-    let protected = Protected { primary, in_use: len.0 > 2 * MAX_WHOLE_BODY };
+    let yields = !env.catalog().is_pinned(&fetch.id);
+    let protected =
+        Protected { primary: primary && yields, in_use: len.0 > 2 * MAX_WHOLE_BODY && yields };
     let (catalog, mut dropped) = (&mut env.cx.state.catalog, Vec::new());
     if catalog.reserve(len - had, protected, env.now, &mut dropped) {
         fetch.reserved = Some(len);

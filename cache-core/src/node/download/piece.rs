@@ -111,7 +111,9 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
         bulk,
         until: index + 1,
     };
-    provenance.stored = role.is_some_and(|role| {
+    let pinned = fetcher.env.catalog().is_segment_pinned(&id.file, id.segment());
+    let own = if provenance.via == Via::Origin { Role::Server } else { Role::Requester };
+    provenance.stored = role.or(pinned.then_some(own)).is_some_and(|role| {
         fetcher.store.keep_piece(fetcher.env, fetcher.readers, &run, index, &piece, role)
     });
     let received = ReceivedPiece { id, piece, provenance, attempt };

@@ -9,11 +9,11 @@ use cache_common::wire::Flags;
 use super::record::{Fetch, Scope};
 use super::stage::{Next, Stage};
 use super::timing::Timing;
-use crate::Failure;
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;
 use crate::schemes::{Lookup, Step};
+use crate::{Failure, Key, Refusal};
 
 /// The known holders of a run that are asked before the server.
 const FIRST_HOLDERS: usize = 2;
@@ -24,10 +24,18 @@ pub(super) fn plan(env: &mut Env, placement: &Placement, fetch: &mut Fetch) {
         if fetch.lookup.refusal.is_none() {
             fetch.lookup.plan.push_back(Stage::Server);
         }
-    } else if let Some(host) = fetch.subject().map(|key| key.host().to_owned()) {
-        let serves_it = serves(env, &host) && fetch.scope == Scope::Anywhere;
-        fetch.lookup.server =
-            choose_server(env, &host, &fetch.lookup.excluded).filter(|_| !serves_it);
+    } else if let Some(addr) = fetch.lookup.only_holder {
+        let usable = may_use(env, fetch, &addr);
+        fetch.lookup.plan.extend(usable.then_some(Stage::Holder { addr, by_reverse_path: false }));
+    } else if let Some(key) = fetch.subject() {
+        let serves_it = serves(env, key.url()) && fetch.scope == Scope::Anywhere;
+        let host = key.host().to_owned();
+        let refused = &fetch.lookup.excluded;
+        // A server may have only one folder of a host, and the web has the rest.
+        let elsewhere = fetch.lookup.refusal == Some(Refusal::Forbidden);
+        fetch.lookup.server = choose_server(env, &host, refused)
+            .or_else(|| elsewhere.then(|| choose_server(env, "", refused))?)
+            .filter(|_| !serves_it);
         if fetch.pieces.is_some() {
             plan_run(env, placement, fetch, serves_it);
         } else if serves_it {
@@ -63,7 +71,12 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
     let server = fetch.lookup.server.and_then(|server| env.cx.distance(&server));
     let mut holders = placement.segment_holders(env, &fetch.id);
     // On the way to the server there may be a nearer one, and the server knows far ones too.
-    holders.retain(|it| it.hops <= ANNOUNCE_RADIUS || server.is_none_or(|far| it.hops < far));
+    let spent = fetch.lookup.rounds > 0 || silent;
+    holders.retain(|it| {
+        it.hops <= ANNOUNCE_RADIUS
+            || server.is_none_or(|far| it.hops < far)
+            || spent && placement.pins(&fetch.id, &it.addr)
+    });
     holders.retain(|holder| may_use(env, fetch, &holder.addr));
     for holder in holders.into_iter().take(FIRST_HOLDERS) {
         fetch.lookup.plan.push_back(Stage::Holder { addr: holder.addr, by_reverse_path: false });
@@ -101,16 +114,22 @@ fn follow_scheme(env: &mut Env, fetch: &mut Fetch) {
     }
 }
 
-/// The server to ask for `host`, unless that is this node.
-pub(crate) fn other_server(env: &mut Env, host: &str) -> Option<Addr> {
-    choose_server(env, host, &[]).filter(|_| !serves(env, host))
+/// The server to ask for `url`, unless that is this node.
+pub(crate) fn other_server(env: &mut Env, url: &str) -> Option<Addr> {
+    choose_server(env, Key::split_url(url).0, &[]).filter(|_| !serves(env, url))
 }
 
-/// Whether this node is the server for `host`.
-fn serves(env: &Env, host: &str) -> bool {
-    let serves = &env.config().serves;
+/// Whether this node is the server for `url`.
+fn serves(env: &Env, url: &str) -> bool {
+    let (serves, folders) = (&env.config().serves, &env.cx.state.folders);
+    let (host, path) = Key::split_url(url);
+    let has_it = |folder: &String| {
+        let rest = folder.strip_prefix(host).and_then(|prefix| path.strip_prefix(prefix));
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(['/', '?']))
+    };
     let named = || env.cx.state.servers.iter(env.now).any(|it| it.serves.names(host));
-    serves.names(host) || serves.gateway && !named()
+    serves.names(host) && (folders.is_empty() || folders.iter().any(has_it))
+        || serves.gateway && !named()
 }
 
 /// The best server that has not refused, and of those one that has a route.

@@ -216,6 +216,7 @@ pub(crate) fn role_for(env: &mut Env, fetch: &Fetch, len: Option<u64>) -> Option
             .then_some(Role::CacheList)
     })?;
     let candidate = Candidate { item: fetch.id.fingerprint(), len, hops, role };
-    (fetch.pieces.is_some() && env.shares_holdings() || admission::admits(env, &candidate))
+    let placed = fetch.pieces.is_some() && env.shares_holdings();
+    (placed || env.catalog().is_pinned(&fetch.id) || admission::admits(env, &candidate))
         .then_some(role)
 }

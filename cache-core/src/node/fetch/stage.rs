@@ -84,6 +84,8 @@ impl PullPath {
 #[derive(Default)]
 pub(crate) struct LookupState {
     pub server: Option<Addr>,
+    /// The application wants this router's copy.
+    pub only_holder: Option<Addr>,
     /// The stages that follow the present one.
     pub plan: VecDeque<Stage>,
     /// Plans made so far.

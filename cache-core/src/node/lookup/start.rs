@@ -27,7 +27,8 @@ pub(crate) fn for_application(
     let flags = (Flags::RELOAD | Flags::NO_INTERCEPT).when(want.reload)
         | Flags::STALE_OK.when(want.stale_ok);
     let scope = if want.nearby_only { Scope::Nearby } else { Scope::Anywhere };
-    let other = fetcher.fetches.joinable(&want.key.id(), flags);
+    let other =
+        fetcher.fetches.joinable(&want.key.id(), flags).filter(|_| options.holder.is_none());
     let for_neighbour = |it: &Fetch| matches!(it.scope, Scope::Once | Scope::Relay);
     let other = other.filter(|other| {
         other.scope == scope
@@ -46,11 +47,12 @@ pub(crate) fn for_application(
         return tag;
     }
 
-    let flags =
-        flags | Flags::OFFER_ONLY.when(want.pull) | Flags::NO_INTERCEPT.when(options.past_caches);
+    let past_caches = options.past_caches || options.holder.is_some();
+    let flags = flags | Flags::OFFER_ONLY.when(want.pull) | Flags::NO_INTERCEPT.when(past_caches);
     let mut fetch =
         fetcher.fetches.new_fetch(fetcher.env, want.key.id(), Some(want.key), flags, scope);
     (fetch.role, fetch.first_pieces) = (Some(Role::Requester), options.first_pieces);
+    fetch.lookup.only_holder = options.holder;
     fetch.flags |= Flags::RELAY.when(fetcher.env.config().delivery == Delivery::Symmetric);
     if fetcher.fetches.is_full() {
         fetcher.env.count_drop(DropCause::Busy, Addr::NONE);

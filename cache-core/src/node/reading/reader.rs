@@ -21,12 +21,14 @@ pub(crate) fn open(
     file: &File,
     bytes: Range<u64>,
     direct: bool,
+    is_part: bool,
 ) -> Result<ReaderId, Refusal> {
     let (pieces, all) = (file.pieces_of(bytes), file.pieces_of(0..u64::MAX));
-    let bulk = pieces.len() >= BULK || pieces == all;
+    let long = pieces.len() >= BULK || pieces == all;
+    let bulk = long || is_part;
     let (first, kind) = (pieces.start / SEGMENT_PIECES, ReaderKind::Application { direct });
     // What it planned as a relay, it planned without knowing that it would see all the file.
-    if bulk && fetcher.readers.unread(file).is_empty() && fetcher.env.keeps_anything() {
+    if long && fetcher.readers.unread(file).is_empty() && fetcher.env.keeps_anything() {
         fetcher.store.placement.make_plan(fetcher.env, file, first);
     }
     let reader = Reader::new(file.clone(), kind, bulk, pieces, PieceSet::ALL);

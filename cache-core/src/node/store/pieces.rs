@@ -8,7 +8,7 @@ use crate::catalog::{NewPiece, Priority};
 use crate::node::answer::{Answer, wanted};
 use crate::node::env::Env;
 use crate::node::readers::Readers;
-use crate::pieces::{Piece, PieceId, Run, SEGMENT_PIECES};
+use crate::pieces::{FileId, Piece, PieceId, Run, SEGMENT_PIECES};
 use crate::schemes::Role;
 use crate::{Counter, PieceAction};
 
@@ -76,7 +76,14 @@ impl Store {
 
     pub(crate) fn purge_pieces(&mut self, env: &mut Env, manifest: &ItemId) {
         env.cx.state.catalog.files.remove_file(manifest);
-        self.recent.purge(env, Some(manifest));
+        self.recent.purge(env, |of, _| of == manifest);
         self.catalog_changed(env, None, &[]);
+    }
+
+    pub(crate) fn purge_version(&mut self, env: &mut Env, file: FileId) -> bool {
+        let had = env.cx.state.catalog.files.remove_version(file);
+        self.recent.purge(env, |_, version| version == file);
+        self.catalog_changed(env, None, &[]);
+        had
     }
 }

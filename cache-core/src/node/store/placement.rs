@@ -14,7 +14,7 @@ use super::announcer::Announcer;
 use crate::LruMap;
 use crate::catalog::Priority;
 use crate::node::env::Env;
-use crate::pieces::{EXTENT_SEGMENTS, File, SegmentSet};
+use crate::pieces::{EXTENT_SEGMENTS, File, FileId, SegmentRanges, SegmentSet};
 use crate::schemes::Holder;
 use crate::tables::{Holdings, SegmentHolder, padded};
 use crate::wire::{Holding, PiecePull};
@@ -119,9 +119,30 @@ impl Placement {
         holdings: &[Holding],
     ) {
         for holding in holdings {
-            self.holdings.hear(origin, hops, holding, env.now);
+            self.holdings.hear(origin, hops, holding, false, env.now);
         }
         self.holdings_changed(env);
+    }
+
+    /// A router `hops` away has reported these pinned segments. Only the first extents are noted.
+    pub(crate) fn hear_pinned(
+        &mut self,
+        env: &mut Env,
+        (addr, hops): (Addr, Hops),
+        file: FileId,
+        held: &SegmentRanges,
+    ) {
+        for number in held.extents().take(PLANS) {
+            let (extent, held) = (file.extent(number), held.in_extent(number));
+            let holding = Holding { extent, held, planned: SegmentSet(0) };
+            self.holdings.hear(addr, hops, &holding, true, env.now);
+        }
+        self.holdings_changed(env);
+    }
+
+    /// Whether the router at `addr` has reported segment `id` as pinned.
+    pub(crate) fn pins(&self, id: &ItemId, addr: &Addr) -> bool {
+        self.holdings.of_segment(id).any(|holder| holder.addr == *addr && holder.pinned)
     }
 
     /// Records what the routers that a pull's pieces will reach mean to keep.
@@ -158,13 +179,14 @@ impl Placement {
     /// The routers that are believed to have segment `id` and can be asked, the nearest first.
     pub(crate) fn segment_holders(&self, env: &mut Env, id: &ItemId) -> Vec<Holder> {
         let mut holders = Vec::new();
-        for holder in self.holdings.of_segment(id) {
+        let shares = env.shares_holdings();
+        for holder in self.holdings.of_segment(id).filter(|holder| shares || holder.pinned) {
             if let Some(route) = env.cx.host.route(&holder.addr) {
                 let hops = route.hops.unwrap_or(holder.hops);
                 holders.push(Holder { addr: holder.addr, hops, expires: Time::NEVER });
             }
         }
-        holders.retain(|holder| env.shares_holdings() && !env.is_blocked(&holder.addr));
+        holders.retain(|holder| !env.is_blocked(&holder.addr));
         // A download draws on all that are equally near.
         let segment = padded(&id.fingerprint());
         holders.sort_by_cached_key(|holder| (holder.hops, rank(&holder.addr, &segment)));

@@ -9,7 +9,7 @@ use cache_common::{Fingerprint, ItemId, Time};
 
 use crate::ReceivedPiece;
 use crate::node::env::Env;
-use crate::pieces::{PieceId, PieceSet, SEGMENT_PIECES};
+use crate::pieces::{FileId, PieceId, PieceSet, SEGMENT_PIECES};
 use crate::state::Timer;
 
 /// A megabyte.
@@ -79,9 +79,9 @@ impl RecentPieces {
         env.cx.state.move_timer(Timer::Recent, &mut self.due, last);
     }
 
-    /// Removes the pieces of the file that has this manifest, or with `None` of all files.
-    pub(crate) fn purge(&mut self, env: &mut Env, manifest: Option<&ItemId>) {
-        self.remove(env, |entry| manifest.is_none_or(|manifest| entry.manifest == *manifest));
+    /// Removes the pieces whose manifest and version pass `goes`.
+    pub(crate) fn purge(&mut self, env: &mut Env, goes: impl Fn(&ItemId, FileId) -> bool) {
+        self.remove(env, |entry| goes(&entry.manifest, entry.received.id.file));
     }
 
     fn remove(&mut self, env: &mut Env, goes: impl Fn(&RecentPiece) -> bool) {

@@ -20,6 +20,9 @@ impl Broadcasts {
         zone: Zone,
     ) {
         let Flooded { source, datagram, .. } = flooded;
+        if let Some(message) = zone.stock(datagram) {
+            return self.handle_stock(env, flooded, &zone, message);
+        }
         let Zone { origin, sequence, radius, .. } = zone;
         let (hops, now) = (source.hops(zone.hops), env.now);
         // A second copy of an announcement may have come a shorter way.

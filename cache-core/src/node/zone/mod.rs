@@ -8,6 +8,7 @@ mod peers;
 mod probes;
 pub(crate) mod reverse_paths;
 mod searches;
+pub(crate) mod stock;
 
 use cache_common::Time;
 
@@ -16,6 +17,7 @@ use beacon::Beacon;
 use floods::Floods;
 use peers::Peers;
 use reverse_paths::ReversePaths;
+use stock::StockTraffic;
 
 pub use address::{AddressCandidates, AddressFault, AddressFindings};
 pub use peers::LinkPeers;
@@ -25,6 +27,7 @@ pub(crate) struct Broadcasts {
     pub beacon: Beacon,
     pub paths: ReversePaths,
     pub peers: Peers,
+    pub stock: StockTraffic,
     address: AddressChoice,
     probe_due: Option<Time>,
 }
@@ -36,6 +39,7 @@ impl Broadcasts {
             beacon: Beacon::default(),
             paths: ReversePaths::new(),
             peers: Peers::new(),
+            stock: StockTraffic::default(),
             address: AddressChoice::default(),
             probe_due: None,
         }
