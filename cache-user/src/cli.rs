@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{free, get, keygen, purge, status};
+use crate::commands::{free, get, keygen, pin, purge, status, stock};
 use crate::config::{ConfigSource, Flags};
 use crate::{bench, daemon};
 
@@ -29,6 +29,10 @@ pub struct Cli {
 enum Command {
     Get(get::Args),
     Status(status::Args),
+    Pin(pin::Args),
+    Unpin(pin::UnpinArgs),
+    Pins(stock::PinsArgs),
+    Where(stock::WhereArgs),
     Purge(purge::Args),
     Free(free::Args),
     Keygen(keygen::Args),
@@ -58,6 +62,10 @@ pub fn main() -> ExitCode {
             None => daemon::run(ConfigSource::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Get(args)) => get::run(args).await,
+            Some(Command::Pin(args)) => pin::run(args).await,
+            Some(Command::Unpin(args)) => pin::unpin(args).await,
+            Some(Command::Pins(args)) => stock::pins(args).await,
+            Some(Command::Where(args)) => stock::locate(args).await,
             Some(Command::Purge(args)) => purge::run(args).await,
             Some(Command::Free(args)) => free::run(args).await,
             Some(Command::Keygen(args)) => keygen::run(&args),

@@ -16,6 +16,7 @@ pub mod kernel;
 mod net;
 pub mod os;
 mod small_build;
+mod stock;
 pub mod store;
 mod throttle;
 

@@ -1,6 +1,6 @@
 //! What takes the place of the parts that `cargo xtask dist --small` leaves out.
 
-#[cfg(not(all(feature = "bench", feature = "tls")))]
+#[cfg(not(all(feature = "bench", feature = "tls", feature = "xz")))]
 fn lacks(part: &str) -> String {
     format!("this small build has no {part}: install the full package, cache-user")
 }
@@ -36,6 +36,27 @@ pub(crate) mod tls {
 
         pub(crate) async fn connect<S>(&self, _host: &str, _stream: S) -> io::Result<S> {
             Err(io::Error::other(super::lacks("TLS client")))
+        }
+    }
+}
+
+#[cfg(not(feature = "xz"))]
+pub(crate) mod xz {
+    use std::io;
+
+    pub(crate) enum Decoder {}
+
+    impl Decoder {
+        pub(crate) fn new() -> io::Result<Self> {
+            Err(io::Error::other(super::lacks("xz decoder")))
+        }
+
+        pub(crate) fn push<W>(&mut self, _bytes: &[u8], _out: &mut W) -> io::Result<()> {
+            match *self {}
+        }
+
+        pub(crate) fn has_ended(&self) -> bool {
+            match *self {}
         }
     }
 }

@@ -31,6 +31,7 @@ const PACKAGES: &[&str] = &[
     "tshark",
     "util-linux",
     "wget",
+    "xz-utils",
 ];
 
 /// The reason with which a test is left to `--all`.

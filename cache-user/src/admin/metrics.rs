@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use super::status::Status;
+use crate::stock::listing::{Listing, State};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -48,7 +49,7 @@ fn labels(pairs: &[(&str, &String)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-pub(super) fn render(status: &Status) -> String {
+pub(super) fn render(status: &Status, stock: &Listing) -> String {
     let Status { version, scheme, delivery, datapath, store, saved, .. } = status;
     let mut out = Metrics::default();
     let info =
@@ -87,5 +88,28 @@ pub(super) fn render(status: &Status) -> String {
     out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);
     out.one("neighbours", "Routers whose zone messages are heard.", status.neighbours.len());
     out.one("servers", "Servers known.", status.servers.len());
+    add_stock(&mut out, stock);
     out.0
+}
+
+fn add_stock(out: &mut Metrics, stock: &Listing) {
+    let pins = || stock.pins.iter().filter(|pin| pin.state != State::Refused);
+    let count = |state| stock.pins.iter().filter(|pin| pin.state == state).count() as u64;
+    let states = State::ALL.map(|state| (state.label().to_owned(), count(state)));
+    out.by("pins", "Pins, by their state.", "state", &states.into());
+    out.one(
+        "pins_incomplete",
+        "Pins of which no release is whole.",
+        pins().filter(|it| !it.complete).count(),
+    );
+    let missing: u64 = pins().map(|pin| pin.bytes - pin.held_bytes).sum();
+    out.one("pins_missing_bytes", "Bytes that pins have yet to get.", missing);
+    let single = pins().filter(|pin| pin.copies.is_some_and(|copies| copies < 2)).count();
+    out.one("pins_at_risk", "Spread pins of which some part is not kept twice.", single);
+    out.one("pins_bytes", "Bytes set aside for pins and shares.", stock.bytes);
+    out.one("pins_limit_bytes", "The most that pins and shares may take.", stock.limit);
+    out.one("shares_bytes", "Bytes set aside for shares of spread files.", stock.share_bytes);
+    out.one("shares_limit_bytes", "The most that shares may take.", stock.share_limit);
+    let missing: u64 = stock.shares.iter().map(|share| share.bytes - share.held_bytes).sum();
+    out.one("shares_missing_bytes", "Bytes that shares have yet to get.", missing);
 }

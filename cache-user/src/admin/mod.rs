@@ -1,4 +1,4 @@
-//! The admin port: the status page, JSON, metrics, `purge` and `free`.
+//! The admin port: the status page, JSON, metrics, and the commands.
 //!
 //! A web page in the operator's browser can reach this port too. It cannot read from it, because
 //! no origin is allowed and no name that it could rebind is answered, and it cannot change
@@ -29,6 +29,7 @@ use crate::engine::{Control, Inspector};
 use crate::http::{Proxy, Url};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 use crate::os::now;
+use crate::stock::Stock;
 use status::Status;
 
 /// What a command sends, and a web page cannot.
@@ -37,12 +38,16 @@ pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
 const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
 const CONNECTION_LIFE: Duration = Duration::from_secs(60);
 
+/// The longest argument of a command: a list of a few thousand URLs.
+const MAX_ARGUMENT: usize = 1 << 20;
+
 const PAGE: &str = concat!(
     include_str!("page/page.html"),
     "<style>",
     include_str!("page/page.css"),
     "</style><script>",
     include_str!("page/page.js"),
+    include_str!("page/pins.js"),
     "</script>"
 );
 
@@ -55,6 +60,7 @@ struct Admin {
     engine: Inspector,
     control: Control,
     proxy: Proxy,
+    stock: Stock,
     started: Time,
 }
 
@@ -63,8 +69,9 @@ pub(crate) async fn serve(
     engine: Inspector,
     control: Control,
     proxy: Proxy,
+    stock: Stock,
 ) {
-    let admin = Rc::new(Admin { engine, control, proxy, started: now() });
+    let admin = Rc::new(Admin { engine, control, proxy, stock, started: now() });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
@@ -145,19 +152,26 @@ impl Admin {
         let limit =
             request.uri().query().and_then(|query| query.strip_prefix("limit=")?.parse().ok());
         match (request.method(), request.uri().path()) {
-            (&Method::POST, "/purge") => {
-                self.command(peer, request, "purge URL", |url: Url| self.proxy.purge(&url)).await
-            }
-            (&Method::POST, "/free") => {
-                self.command(peer, request, "free", |Span(period)| self.control.free(period)).await
+            (&Method::POST, "/purge" | "/purge-mesh" | "/free" | "/pin" | "/unpin") => self
+                .command(peer, request)
+                .await
+                .unwrap_or_else(|error| text(StatusCode::BAD_REQUEST, error)),
+            // It starts a flood, so a web page of another site may not ask.
+            (&Method::POST, "/where") if request.headers().contains_key(COMMAND_HEADER) => {
+                let located = async { self.stock.locate(&parse(&argument(request).await?)?).await };
+                located
+                    .await
+                    .map_or_else(|error| text(StatusCode::BAD_REQUEST, error), |it| json(&it))
             }
             (&Method::GET | &Method::HEAD, path) => match path {
                 "/" => reply(StatusCode::OK, "text/html; charset=utf-8", PAGE),
                 "/status.json" => json(&status()),
                 "/items.json" => json(&status::items(&self.engine, limit).await),
                 "/redirections.json" => json(&status::redirections(&self.engine)),
+                "/pins.json" => json(&self.stock.listing(limit.unwrap_or(usize::MAX))),
                 "/metrics" => {
-                    reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics::render(&status()))
+                    let metrics = metrics::render(&status(), &self.stock.listing(0));
+                    reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics)
                 }
                 _ => text(StatusCode::NOT_FOUND, "there are /, /status.json and /metrics"),
             },
@@ -166,28 +180,40 @@ impl Admin {
     }
 
     /// Runs a command that changes something. Its one argument is the request's body.
-    async fn command<T: FromStr<Err: Display>, R: Display>(
-        &self,
-        peer: IpAddr,
-        request: Request<Incoming>,
-        usage: &str,
-        run: impl FnOnce(T) -> R,
-    ) -> Reply {
-        let headers = request.headers();
+    async fn command(&self, peer: IpAddr, request: Request<Incoming>) -> Result<Reply, String> {
+        let (headers, name) = (request.headers(), request.uri().path()[1..].to_owned());
         // Via: it came through a proxy, perhaps this router's own.
         let relayed = [header::ORIGIN, header::VIA].iter().any(|name| headers.contains_key(name));
         if relayed || !headers.contains_key(COMMAND_HEADER) || !self.is_local(peer) {
-            return text(StatusCode::FORBIDDEN, format!("run `cache-user {usage}` on this router"));
+            let usage = name.replace('-', " --");
+            return Ok(text(
+                StatusCode::FORBIDDEN,
+                format!("run `cache-user {usage}` on this router"),
+            ));
         }
-        let Ok(body) = Limited::new(request.into_body(), cache_core::Key::MAX_LEN).collect().await
-        else {
-            return text(StatusCode::PAYLOAD_TOO_LARGE, "that is longer than any URL");
-        };
-        match String::from_utf8_lossy(&body.to_bytes()).trim().parse() {
-            Ok(argument) => text(StatusCode::OK, run(argument)),
-            Err(error) => text(StatusCode::BAD_REQUEST, error),
-        }
+        let argument = argument(request).await?;
+        let not_json = |error: serde_json::Error| error.to_string();
+        Ok(match &*name {
+            "purge" => text(StatusCode::OK, self.proxy.purge(&parse(&argument)?)),
+            "purge-mesh" => json(&self.stock.purge_mesh(&parse(&argument)?).await?),
+            "free" => text(StatusCode::OK, self.control.free(parse::<Span>(&argument)?.0)),
+            "pin" => json(&self.stock.pin(serde_json::from_str(&argument).map_err(not_json)?)?),
+            _ => {
+                let urls: Option<Vec<Url>> = serde_json::from_str(&argument).map_err(not_json)?;
+                json(&self.stock.unpin(urls.as_deref())?)
+            }
+        })
     }
+}
+
+async fn argument(request: Request<Incoming>) -> Result<String, String> {
+    let body = Limited::new(request.into_body(), MAX_ARGUMENT).collect().await;
+    let body = body.map_err(|_| "that is over a megabyte: give fewer URLs at a time")?;
+    Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
+}
+
+fn parse<T: FromStr<Err: Display>>(argument: &str) -> Result<T, String> {
+    argument.trim().parse().map_err(|error: T::Err| error.to_string())
 }
 
 #[cfg(test)]

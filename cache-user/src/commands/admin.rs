@@ -1,17 +1,67 @@
 //! How a command talks to a running daemon's admin port.
 
+use std::io::{ErrorKind, Write};
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use http::{Method, Request, header};
+use http::{Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Full};
+
+use serde::de::DeserializeOwned;
 
 use super::connection;
 use crate::admin::COMMAND_HEADER;
+use crate::config::{DEFAULT_ADMIN, socket};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct AdminPort {
+    /// The daemon's admin port
+    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
+    admin: SocketAddr,
+}
+
+impl AdminPort {
+    /// Gets `path`, or posts `argument` to it. The answer is JSON.
+    pub(super) async fn ask<T: DeserializeOwned>(
+        self,
+        path: &str,
+        argument: Option<&str>,
+    ) -> Result<T> {
+        self.parse(&self.exchange(path, argument).await?)
+    }
+
+    /// Prints the answer: as it is with `json`, and else as `render` has it.
+    pub(super) async fn show<T: DeserializeOwned>(
+        self,
+        (path, argument): (&str, Option<&str>),
+        json: bool,
+        render: impl FnOnce(T) -> String,
+    ) -> Result<()> {
+        let answer = self.exchange(path, argument).await?;
+        let text = match json {
+            true => format!("{}\n", String::from_utf8_lossy(&answer)),
+            false => render(self.parse(&answer)?),
+        };
+        match std::io::stdout().write_all(text.as_bytes()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => Ok(written?),
+        }
+    }
+
+    async fn exchange(self, path: &str, argument: Option<&str>) -> Result<Bytes> {
+        let method = if argument.is_some() { Method::POST } else { Method::GET };
+        ask(self.admin, method, path, argument.unwrap_or_default()).await
+    }
+
+    fn parse<T: DeserializeOwned>(self, answer: &[u8]) -> Result<T> {
+        serde_json::from_slice(answer)
+            .with_context(|| format!("{} is not a daemon's admin port", self.admin))
+    }
+}
 
 /// Returns the body of a successful answer.
 pub(crate) async fn ask(
@@ -30,11 +80,9 @@ pub(crate) async fn ask(
         let response = response.with_context(|| format!("{admin} is not a daemon's admin port"))?;
         let status = response.status();
         let body = response.into_body().collect().await?.to_bytes();
-        ensure!(
-            status.is_success(),
-            "{admin} said {status}: {}",
-            String::from_utf8_lossy(&body).trim()
-        );
+        let words = || String::from_utf8_lossy(&body).trim().to_owned();
+        ensure!(status != StatusCode::BAD_REQUEST, words());
+        ensure!(status.is_success(), "{admin} said {status}: {}", words());
         Ok(body)
     };
     let answer = tokio::time::timeout(PATIENCE, exchange).await;

@@ -1,13 +1,9 @@
 //! `cache-user free`.
 
-use std::net::SocketAddr;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use cache_core::quantity::{Size, Span};
-use http::Method;
 
-use super::admin::ask;
-use crate::config::{DEFAULT_ADMIN, socket};
+use super::admin::AdminPort;
 
 /// Empty the cache's RAM at once, as before a firmware upgrade. What is on a disk stays
 #[derive(clap::Args)]
@@ -15,15 +11,12 @@ pub(crate) struct Args {
     /// How long the cache then stays nearly empty
     #[arg(long = "for", value_name = "SPAN", default_value = "10m")]
     period: Span,
-    /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
-    admin: SocketAddr,
+    #[command(flatten)]
+    admin: AdminPort,
 }
 
 pub(crate) async fn run(Args { period, admin }: Args) -> Result<()> {
-    let answer = ask(admin, Method::POST, "/free", &period.to_string()).await?;
-    let bytes = String::from_utf8_lossy(&answer).trim().parse();
-    let bytes = bytes.with_context(|| format!("{admin} is not a daemon's admin port"))?;
+    let bytes = admin.ask("/free", Some(&period.to_string())).await?;
     println!("freed {}; the cache may grow again in {period}", Size(bytes));
     Ok(())
 }

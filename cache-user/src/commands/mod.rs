@@ -5,5 +5,7 @@ mod connection;
 pub(crate) mod free;
 pub(crate) mod get;
 pub(crate) mod keygen;
+pub(crate) mod pin;
 pub(crate) mod purge;
 pub(crate) mod status;
+pub(crate) mod stock;

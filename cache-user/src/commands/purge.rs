@@ -1,31 +1,45 @@
 //! `cache-user purge`.
 
-use std::net::SocketAddr;
+use anyhow::{Result, ensure};
 
-use anyhow::{Context, Result};
-use http::Method;
-
-use super::admin::ask;
-use crate::config::{DEFAULT_ADMIN, socket};
+use super::admin::AdminPort;
+use super::status::counted;
 use crate::http::Url;
+use crate::stock::purge::Purged;
 
 /// Drop this node's copies of a URL, and fetch it from the origin next time
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The full URL; for a mirror, the origin's
-    url: Url,
-    /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
-    admin: SocketAddr,
+    #[arg(required = true, value_name = "URL")]
+    urls: Vec<Url>,
+    /// Drop every router's copies, pinned ones too; this router needs a --sign key that they trust
+    #[arg(long)]
+    mesh: bool,
+    #[command(flatten)]
+    admin: AdminPort,
 }
 
-pub(crate) async fn run(Args { url, admin }: Args) -> Result<()> {
-    let answer = ask(admin, Method::POST, "/purge", url.as_str()).await?;
-    let count = String::from_utf8_lossy(&answer).trim().parse::<usize>();
-    match count.with_context(|| format!("{admin} is not a daemon's admin port"))? {
-        0 => println!("{url} was not held; for a mirror, give the origin's URL"),
-        1 => println!("dropped 1 item"),
-        count => println!("dropped {count} items"),
+pub(crate) async fn run(Args { urls, mesh, admin }: Args) -> Result<()> {
+    let mut remaining = Vec::new();
+    for url in urls {
+        if mesh {
+            let purged: Purged = admin.ask("/purge-mesh", Some(url.as_str())).await?;
+            println!("{url}: dropped at {}", counted(purged.dropped.len(), "router"));
+            remaining.extend(purged.remaining.iter().map(ToString::to_string));
+            continue;
+        }
+        match admin.ask("/purge", Some(url.as_str())).await? {
+            0 => println!("{url} was not held; for a mirror, give the origin's URL"),
+            count => println!("dropped {}", counted(count, "item")),
+        }
     }
+    remaining.sort();
+    remaining.dedup();
+    ensure!(
+        remaining.is_empty(),
+        "there is still a copy at {}: give this router's key to --trust there, or run `purge` there",
+        remaining.join(", ")
+    );
     Ok(())
 }

@@ -2,17 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
-use std::io::{ErrorKind, Write as _};
-use std::net::SocketAddr;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use cache_core::quantity::Size;
-use http::Method;
-use serde::de::DeserializeOwned;
 
-use super::admin::ask;
+use super::admin::AdminPort;
 use crate::admin::status::{HeldItem, Redirection, Status};
-use crate::config::{DEFAULT_ADMIN, socket};
 
 /// Show what the daemon is doing
 #[derive(clap::Args)]
@@ -26,38 +21,22 @@ pub(crate) struct Args {
     /// List the Redirection Cache
     #[arg(long)]
     redirections: bool,
-    /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
-    admin: SocketAddr,
+    #[command(flatten)]
+    admin: AdminPort,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
-    let text = if args.items {
-        args.show("/items.json", |items: Vec<_>| list_items(&items)).await?
-    } else if args.redirections {
-        args.show("/redirections.json", |entries: Vec<_>| list_redirections(&entries)).await?
+pub(crate) async fn run(Args { json, items, redirections, admin }: Args) -> Result<()> {
+    if items {
+        admin.show(("/items.json", None), json, |items: Vec<_>| list_items(&items)).await
+    } else if redirections {
+        admin.show(("/redirections.json", None), json, |all: Vec<_>| list_redirections(&all)).await
     } else {
-        args.show("/status.json", |status| summarise(&status)).await?
-    };
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written?),
+        admin.show(("/status.json", None), json, |status| summarise(&status)).await
     }
 }
 
-impl Args {
-    async fn show<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        render: impl FnOnce(T) -> String,
-    ) -> Result<String> {
-        let json = ask(self.admin, Method::GET, path, "").await?;
-        if self.json {
-            return Ok(format!("{}\n", String::from_utf8_lossy(&json)));
-        }
-        let parsed = serde_json::from_slice(&json);
-        Ok(render(parsed.with_context(|| format!("{} is not a daemon's admin port", self.admin))?))
-    }
+pub(super) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn span(seconds: i64) -> String {
@@ -76,7 +55,7 @@ fn counts(counts: &BTreeMap<String, u64>) -> String {
     if raised.is_empty() { "nothing yet".to_owned() } else { raised.join(", ") }
 }
 
-fn hops(hops: Option<u8>) -> String {
+pub(super) fn hops(hops: Option<u8>) -> String {
     match hops {
         None => "distance unknown".to_owned(),
         Some(1) => "1 hop".to_owned(),
@@ -126,17 +105,16 @@ fn summarise(status: &Status) -> String {
         .iter()
         .map(|it| format!("{} on {}, {}", it.address, it.interface, hops(Some(it.hops))));
     section("Neighbours", neighbours.collect(), "none heard");
-    let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let place = if store.on_disk { "on disk" } else { "in memory" };
     section(
         "Store",
         vec![format!(
             "{}{}, {} of {} {place}",
-            counted(store.items as u64, "item"),
+            counted(store.items, "item"),
             if store.pieces == 0 {
                 String::new()
             } else {
-                format!(" and {}", counted(store.pieces, "piece"))
+                format!(" and {}", counted(store.pieces as usize, "piece"))
             },
             Size(store.bytes),
             Size(store.limit)

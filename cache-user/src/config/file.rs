@@ -2,6 +2,7 @@
 
 use std::error::Error as _;
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::fs;
 use std::ops::Range;
 use std::path::Path;
@@ -10,11 +11,13 @@ use anyhow::{Context, Result, anyhow};
 use cache_core::{Settings, nearest};
 use clap::ArgAction;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
 
 use super::{command, one_line, word};
 use crate::http::Rule;
+use crate::stock::PinSpec;
 
 /// Flags that mean nothing in a file.
 const NOT_KEYS: [&str; 2] = ["config", "check"];
@@ -24,6 +27,7 @@ pub(super) struct File {
     /// By their long names.
     pub flags: Vec<(String, OsString)>,
     pub rules: Vec<Rule>,
+    pub pins: Vec<PinSpec>,
 }
 
 /// Where in the text something is wrong, and what.
@@ -32,11 +36,16 @@ type Mistake = (Range<usize>, String);
 pub(super) fn read(path: &Path) -> Result<File> {
     let name = path.display();
     let bytes = fs::read(path).with_context(|| format!("cannot read the config file {name}"))?;
-    let text = decode(&bytes).map_err(|line| {
-        anyhow!("{name}:{line}: this is not UTF-8 or UTF-16; save the file as UTF-8")
-    })?;
+    let text = text_of(&bytes, &name)?;
     parse(&text)
         .map_err(|(span, what)| anyhow!("{name}:{}: {what}", line_at(text.as_bytes(), span.start)))
+}
+
+/// The text of the file `name`, however an editor has saved it. Its lines end in a line feed.
+pub(crate) fn text_of(bytes: &[u8], name: &dyn Display) -> Result<String> {
+    decode(bytes).map_err(|line| {
+        anyhow!("{name}:{line}: this is not UTF-8 or UTF-16; save the file as UTF-8")
+    })
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -49,7 +58,7 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16(&units).map_err(|_| 1_usize)
     };
-    // A TOML file starts with ASCII, so a zero byte gives the order away.
+    // These files start with ASCII, so a zero byte gives the order away.
     let text = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
@@ -76,6 +85,9 @@ fn parse(text: &str) -> Result<File, Mistake> {
         let name = key.get_ref().to_lowercase().replace('_', "-");
         match value.get_ref() {
             _ if name == "rule" => file.rules = rules(value)?,
+            it if name == "pin" && has_tables(it) => {
+                file.pins = tables(value, "pin")?.into_iter().map(Spanned::into_inner).collect();
+            }
             DeValue::Table(settings) => {
                 for (setting, value) in settings {
                     file.add_setting(&name, setting.get_ref(), value)
@@ -88,15 +100,27 @@ fn parse(text: &str) -> Result<File, Mistake> {
     Ok(file)
 }
 
-fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
+fn has_tables(value: &DeValue) -> bool {
+    value.is_table()
+        || value.as_array().is_some_and(|all| all.iter().any(|it| it.get_ref().is_table()))
+}
+
+/// The `[[name]]` tables.
+fn tables<T: DeserializeOwned>(
+    value: Spanned<DeValue>,
+    name: &str,
+) -> Result<Vec<Spanned<T>>, Mistake> {
     let span = value.span();
     if value.get_ref().is_table() {
-        return Err((span, "write [[rule]] with two brackets, once for each rule".into()));
+        return Err((span, format!("write [[{name}]] with two brackets, once for each {name}")));
     }
-    let rules =
-        Vec::<Spanned<Rule>>::deserialize(ValueDeserializer::from(value)).map_err(|error| {
-            (error.span().unwrap_or(span), format!("in [[rule]]: {}", error.message()))
-        })?;
+    Vec::deserialize(ValueDeserializer::from(value)).map_err(|error| {
+        (error.span().unwrap_or(span), format!("in [[{name}]]: {}", error.message()))
+    })
+}
+
+fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {
+    let rules = tables::<Rule>(value, "rule")?;
     if let Some((rule, fault)) = rules.iter().find_map(|it| Some((it, it.get_ref().fault()?))) {
         return Err((rule.span(), fault.into()));
     }

@@ -16,7 +16,8 @@ use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
 use super::keys;
-use crate::http::{Mirror, ParentProxies, Site};
+use crate::http::{Mirror, ParentProxies, Site, Url};
+use crate::stock::Hours;
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
@@ -26,6 +27,7 @@ const MESH: &str = "The mesh";
 const SERVER: &str = "Being a server";
 const APPLICATIONS: &str = "Applications";
 const CACHE: &str = "The cache";
+const PINS: &str = "Pins";
 const TRUST: &str = "Trust";
 
 #[derive(Args, Clone, Debug)]
@@ -71,8 +73,8 @@ pub(crate) struct Flags {
     /// Fetch from web origins for the mesh
     #[arg(long, help_heading = SERVER)]
     pub gateway: bool,
-    /// Publish DIR as http://HOST/; repeatable
-    #[arg(long, value_name = "HOST=DIR", help_heading = SERVER)]
+    /// Publish DIR as HOST/PATH, by http:// and https://; repeatable
+    #[arg(long, value_name = "HOST[/PATH]=DIR", help_heading = SERVER)]
     pub serve: Vec<Site>,
     /// Trust these PEM certificates for HTTPS origins, in place of the system's
     #[arg(long, value_name = "FILE", help_heading = SERVER)]
@@ -128,6 +130,26 @@ pub(crate) struct Flags {
     /// The most that --store holds [default: 1G]
     #[arg(long, value_name = "SIZE", help_heading = CACHE)]
     pub store_size: Option<Size>,
+
+    /// Keep this URL whatever else passes; repeatable
+    #[arg(long, value_name = "URL", help_heading = PINS)]
+    pub pin: Vec<Url>,
+    /// The most bytes a second that are fetched for pins and shares; 0 lifts the limit
+    #[arg(long, value_name = "SIZE", default_value = "4M", help_heading = PINS)]
+    pub pin_rate: Size,
+    /// The percentage of the time in which they may use the links
+    #[arg(long, value_name = "PERCENT", default_value_t = 15, value_parser = clap::value_parser!(u8).range(1..=100), help_heading = PINS)]
+    pub pin_duty: u8,
+    /// Fetch them only in these hours of local time, such as 22-6
+    #[arg(long, value_name = "START-END", help_heading = PINS)]
+    pub pin_hours: Option<Hours>,
+    /// How often a pin looks for a new release
+    #[arg(long, value_name = "TIME", default_value = "15m", value_parser = pin_interval, help_heading = PINS)]
+    pub pin_interval: Span,
+    /// Room for shares of files that routers spread [default: half the store with --trust or
+    /// --sign, and else none]
+    #[arg(long, value_name = "SIZE", help_heading = PINS)]
+    pub spread_size: Option<Size>,
 
     /// Who may ask; repeatable [default: private, ULA and link-local ranges, and the mesh
     /// interfaces' own]
@@ -211,6 +233,13 @@ fn interface(text: &str) -> Result<String, &'static str> {
 fn origin_timeout(text: &str) -> Result<Span, &'static str> {
     let allowed = |span: &Span| span.0.as_secs() > 0 && span.0 <= MAX_ORIGIN_WAIT;
     text.parse().ok().filter(allowed).ok_or("write a time from 1s to 240s")
+}
+
+fn pin_interval(text: &str) -> Result<Span, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|span| *span >= Span::secs(1))
+        .ok_or("write a time of 1s or more, such as 15m")
 }
 
 fn setting(text: &str) -> Result<(String, String), String> {

@@ -17,7 +17,9 @@ use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
 use crate::os::Ram;
+use crate::stock::{self, PinSpec};
 use crate::store;
+pub(crate) use file::text_of;
 pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
 
 /// Where settings come from. It is read again on SIGHUP.
@@ -31,6 +33,8 @@ pub(crate) struct Config {
     pub flags: Flags,
     pub settings: Settings,
     pub rules: Vec<Rule>,
+    /// The `[[pin]]` tables.
+    pins: Vec<PinSpec>,
     pub signer: Option<Signer>,
     pub memory: Size,
 }
@@ -83,7 +87,9 @@ impl ConfigSource {
         let words = file.flags.iter().filter(|(name, _)| !overridden(name)).chain(&self.typed);
         let matches = command().try_get_matches_from(words.map(|(_, word)| word));
         let flags = matches.and_then(|it| Flags::from_arg_matches(&it));
-        Config::new(flags.map_err(|error| anyhow::anyhow!(one_line(&error)))?, file.rules)
+        let config =
+            Config::new(flags.map_err(|error| anyhow::anyhow!(one_line(&error)))?, file.rules)?;
+        Ok(Config { pins: file.pins, ..config })
     }
 }
 
@@ -115,7 +121,7 @@ impl Config {
             usize::BITS > 32 || memory.0 <= 1 << 30,
             "--memory may be at most 1G on a 32-bit CPU"
         );
-        Ok(Self { flags, settings, rules, signer, memory })
+        Ok(Self { flags, settings, rules, pins: Vec::new(), signer, memory })
     }
 
     /// The part of `--memory` for the kernel's maps.
@@ -141,7 +147,9 @@ impl Config {
         sockets: bool,
     ) -> cache_core::Config {
         let flags = &self.flags;
-        let hosts = flags.serve.iter().map(|site| site.host.clone()).collect();
+        let mut hosts: Vec<_> = flags.serve.iter().map(|site| site.host.clone()).collect();
+        hosts.sort();
+        hosts.dedup();
         cache_core::Config {
             replacement: flags.replacement,
             settings: self.settings.clone(),
@@ -154,6 +162,22 @@ impl Config {
             trust: Trust(flags.trust.clone()),
             seed: rand::random(),
             ..cache_core::Config::new(flags.scheme, addresses, capacity)
+        }
+    }
+
+    /// For a store of this `capacity`.
+    pub(crate) fn stock(&self, capacity: Capacity) -> stock::Options {
+        let flags = &self.flags;
+        stock::Options {
+            pins: flags.pin.iter().cloned().map(PinSpec::of_url).chain(self.pins.clone()).collect(),
+            rate: flags.pin_rate.0,
+            duty: flags.pin_duty,
+            hours: flags.pin_hours,
+            interval: flags.pin_interval.0,
+            capacity: capacity.bytes,
+            spread_size: flags.spread_size.map(|size| size.0),
+            trust: Trust(flags.trust.clone()),
+            signer: self.signer.clone(),
         }
     }
 

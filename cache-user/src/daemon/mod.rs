@@ -5,6 +5,7 @@ mod batman;
 mod check;
 mod log;
 mod privileges;
+mod store;
 mod survey;
 
 use std::io;
@@ -12,7 +13,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use cache_core::{AddressCandidates, Addresses, Node, Trust};
+use cache_core::{AddressCandidates, Addresses};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
@@ -24,8 +25,8 @@ use crate::engine::{self, Control, Setup};
 use crate::http::{Proxy, Redirection};
 use crate::kernel::{self, Kernel, Rings};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
-use crate::os::{self, now};
-use crate::store::{SegmentFiles, Store, warn_if_in_ram};
+use crate::os;
+use crate::stock::Stock;
 
 /// The least time between two looks at the interfaces, for routes that change all the time.
 const RESCAN_GAP: Duration = Duration::from_millis(500);
@@ -36,6 +37,7 @@ struct Daemon {
     engine: Control,
     hard_interfaces: batman::HardInterfaces,
     proxy: Proxy,
+    stock: Stock,
     redirection: Option<Redirection>,
     log: log::Handle,
     /// As the node was last given them.
@@ -75,17 +77,20 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     Proxy::check(config.http(&Addresses::default()))?;
 
     let kernel = load_kernel(&config)?;
-    let (node, store) = open_store(&config, kernel.is_some())?;
+    let (node, store, saved) = store::open(&config, kernel.is_some())?;
+    let stock_options = config.stock(node.catalog().capacity());
     let (routes, signer) = (Routes::open()?, config.signer.clone());
     let (cache, engine, inspector) =
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
-    let proxy = Proxy::new(cache, config.http(&Addresses::default()))?;
+    let proxy = Proxy::new(cache.clone(), config.http(&Addresses::default()))?;
+    let stock = Stock::new(cache, proxy.clone(), stock_options, saved);
     let mut daemon = Daemon {
         source,
         config,
         engine: engine.clone(),
         hard_interfaces: Default::default(),
         proxy: proxy.clone(),
+        stock: stock.clone(),
         redirection: None,
         candidates: AddressCandidates::default(),
         log,
@@ -101,7 +106,14 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         let clients = open(daemon.config.flags.listen, "--listen")?;
         privileges::narrow(&daemon.config, engine.has_kernel())
             .context("cannot drop capabilities")?;
-        spawn_local(crate::admin::serve(admin, inspector, engine.clone(), proxy.clone()));
+        spawn_local(crate::admin::serve(
+            admin,
+            inspector,
+            engine.clone(),
+            proxy.clone(),
+            stock.clone(),
+        ));
+        stock.start();
         let (mut running, mut serving) =
             (Box::pin(engine.run(pulls, proxy.origin())), Box::pin(proxy.serve(clients)));
         let (mut rescan_at, mut scanned) = (None, Instant::now());
@@ -160,53 +172,6 @@ fn load_kernel(config: &Config) -> Result<Option<(Kernel, Rings)>, kernel::Error
     }
 }
 
-/// The store, and a node whose catalog has what was on the disk.
-fn open_store(config: &Config, with_kernel: bool) -> Result<(Node, Store)> {
-    let mut store = Store::new(config.store_budget(with_kernel), Trust(config.flags.trust.clone()));
-    let mut found = Vec::new();
-    if let Some(dir) = &config.flags.store {
-        match store.open_disk(dir, now()) {
-            Ok(items) => found = items,
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                return Err(anyhow!(
-                    "cannot open the store {}: {error}; give each its own --store",
-                    dir.display()
-                ));
-            }
-            Err(error) => {
-                warn!("cannot open the store {}: {error}; running from memory", dir.display())
-            }
-        }
-        warn_if_in_ram(dir);
-    }
-    let capacity = config.capacity(with_kernel, store.has_disk());
-    let mut node = Node::new(config.node(Addresses::default(), capacity, !with_kernel));
-    let total = found.len();
-    for (id, item, distance) in found {
-        if !node.restore(id, item, distance, now()) {
-            store.remove(&id);
-        }
-    }
-    if node.catalog().len() < total {
-        let dropped = total - node.catalog().len();
-        warn!(
-            "dropped {dropped} of {total} stored items, to keep within --store-size and --memory"
-        );
-    }
-    if let Some(dir) = config.flags.store.as_ref().filter(|_| store.has_disk()) {
-        let mut dropped = 0;
-        store.open_pieces(SegmentFiles::open(dir), |extent| {
-            let restored = node.restore_extent(extent, now());
-            dropped += if restored { 0 } else { extent.pieces.iter().map(|it| it.len()).sum() };
-            restored
-        });
-        if dropped > 0 {
-            warn!("dropped {dropped} stored pieces, to keep within --store-size and --memory");
-        }
-    }
-    Ok((node, store))
-}
-
 impl Daemon {
     /// What an operator should know at the start.
     fn introduce(&self) {
@@ -217,8 +182,8 @@ impl Daemon {
             );
         }
         let signed = if flags.sign.is_some() { "signed" } else { "unsigned" };
-        let sites = flags.serve.iter().map(|site| &*site.host);
-        for what in flags.gateway.then_some("the web").into_iter().chain(sites) {
+        let sites = flags.serve.iter().map(|site| site.name());
+        for what in flags.gateway.then(|| "the web".to_owned()).into_iter().chain(sites) {
             info!("serving {what} to the mesh, {signed}");
         }
         if flags.trust.is_empty() {
@@ -303,6 +268,7 @@ impl Daemon {
         }
         let node =
             config.node(addresses, config.capacity(with_kernel, self.engine.has_disk()), sockets);
+        self.stock.reconfigure(config.stock(node.capacity));
         self.engine.reconfigure(node, config.signer.clone(), config.store_budget(with_kernel));
         self.config = config;
         self.rescan();

@@ -9,7 +9,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
 use super::peers::{self, Peer};
-use super::{Engine, Item, batman, fetches, memory_budget, origin};
+use super::{Engine, Item, batman, fetches, memory_budget, origin, surveys};
 use crate::os::now;
 use crate::store::{Object, StoredPiece};
 
@@ -24,6 +24,8 @@ pub(super) fn carry_out_all(engine: &Engine) {
             carry_out(engine, action);
         } else if let Some(action) = engine.host.with(|host| host.node.poll_piece_action()) {
             carry_out_for_pieces(engine, action);
+        } else if let Some(envelope) = engine.host.with(|host| host.node.poll_stock_message()) {
+            surveys::receive(engine, envelope);
         } else if settle(engine) {
             break;
         }

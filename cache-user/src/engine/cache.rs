@@ -8,6 +8,7 @@ use cache_core::transfer::Pass;
 use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Hops, ItemId, Key, Provenance, Via};
 
 use super::fetches::{self, WaiterKind};
+use super::file_reader::Reading;
 use super::{Engine, Fetched, FileError, FileReader, Item, PassReader, WritePermit};
 use crate::os::now;
 
@@ -98,10 +99,11 @@ impl Cache {
         WritePermit::issue(&self.0, fetch, key, false)
     }
 
-    /// Drops every variant of `url`, from the kernel too, and returns how many there were.
+    /// Drops every variant of `url`, from the kernel too, and returns how many there were. What is
+    /// pinned is only set aside.
     pub(crate) fn purge(&self, url: &str) -> usize {
-        let mut ids = self.0.host.with(|host| host.store.variants(url));
-        ids.push(Key::new(url, "").id());
+        let ids = self.ids_of(Key::new(url, "").id());
+        self.0.host.with(|host| ids.iter().for_each(|id| host.set_aside_if_pinned(id, None)));
         ids.iter().for_each(|id| self.0.offers.withdraw(id));
         let is_stored =
             |id: &&ItemId| self.0.host.with(|host| host.node.catalog().get(id).is_some());
@@ -129,7 +131,17 @@ impl Cache {
         bytes: Range<u64>,
         direct: bool,
     ) -> Result<FileReader, FileError> {
-        FileReader::open(&self.0, file, bytes, direct)
+        FileReader::open(&self.0, Reading { file: file.clone(), direct, is_part: false }, bytes)
+    }
+
+    /// The same, for one part of a long download.
+    pub(crate) fn read_part(
+        &self,
+        file: &File,
+        bytes: Range<u64>,
+        direct: bool,
+    ) -> Result<FileReader, FileError> {
+        FileReader::open(&self.0, Reading { file: file.clone(), direct, is_part: true }, bytes)
     }
 
     /// `file`, with its length if only this node's store knows that.

@@ -6,13 +6,13 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::pieces::{File, PIECE_LEN, Piece, PieceId};
-use cache_core::{Failure, Provenance, Read, ReaderId, Via};
+use cache_core::pieces::{File, PIECE_LEN, Piece, PieceId, SEGMENT_LEN};
+use cache_core::{Failure, Provenance, Read, ReaderId, Refusal, Via};
 use foldhash::HashMap;
 use tokio::sync::Notify;
 use tracing::warn;
 
-use super::Engine;
+use super::{Engine, surveys};
 use crate::os::now;
 use crate::store::is_damage;
 
@@ -65,30 +65,66 @@ impl Drop for OpenReader {
     }
 }
 
+/// What a [`FileReader`] reads, and how.
+pub(super) struct Reading {
+    pub file: File,
+    /// The manifest came straight from the origin.
+    pub direct: bool,
+    /// It is one part of a long download.
+    pub is_part: bool,
+}
+
+impl Reading {
+    fn open(&self, engine: &Engine, bytes: Range<u64>) -> Result<OpenReader, FileError> {
+        let opened = engine.event(|node| match self.is_part {
+            true => node.open_bulk_reader(&self.file, bytes, self.direct),
+            false => node.open_reader(&self.file, bytes, self.direct),
+        });
+        let id = opened.map_err(|refusal| FileError::Unfetched(Failure::Refused(refusal)))?;
+        Ok(OpenReader::new(engine, id))
+    }
+}
+
 pub(crate) struct FileReader {
+    reading: Reading,
     reader: OpenReader,
     /// The bytes that are still to be returned.
     unread: Range<u64>,
     /// The piece that has the first of them.
     next: Option<(Bytes, Provenance)>,
+    /// The segment for which it last looked for a pinned copy.
+    surveyed: Option<u32>,
 }
 
 impl FileReader {
     pub(super) fn open(
         engine: &Engine,
-        file: &File,
+        reading: Reading,
         bytes: Range<u64>,
-        direct: bool,
     ) -> Result<Self, FileError> {
-        let opened = engine.event(|node| node.open_reader(file, bytes.clone(), direct));
-        let id = opened.map_err(|refusal| FileError::Unfetched(Failure::Refused(refusal)))?;
-        Ok(Self { reader: OpenReader::new(engine, id), unread: bytes, next: None })
+        let reader = reading.open(engine, bytes.clone())?;
+        Ok(Self { reading, reader, unread: bytes, next: None, surveyed: None })
+    }
+
+    /// Starts again if some router has pinned the next segment, since no scheme looks everywhere.
+    async fn recover(&mut self, failure: Failure) -> Result<(), FileError> {
+        let (engine, segment) = (&self.reader.engine, (self.unread.start / SEGMENT_LEN) as u32);
+        // The origin has a newer version, which the client should get.
+        let is_outdated = failure == Failure::Refused(Refusal::NotShareable);
+        if is_outdated
+            || self.surveyed.replace(segment) == Some(segment)
+            || !surveys::find_pinned_segment(engine, &self.reading.file, segment).await
+        {
+            return Err(FileError::Unfetched(failure));
+        }
+        self.reader = self.reading.open(engine, self.unread.clone())?;
+        Ok(())
     }
 
     /// Waits for the next piece, and says where that came from. `None` at the end.
     pub(crate) async fn peek(&mut self) -> Result<Option<&Provenance>, FileError> {
-        let OpenReader { engine, id, .. } = &self.reader;
         while self.next.is_none() {
+            let OpenReader { engine, id, .. } = &self.reader;
             match engine.event(|node| node.read(*id)) {
                 Read::Arrived(received) => {
                     self.next = Some((received.piece.data, received.provenance))
@@ -98,7 +134,7 @@ impl FileReader {
                     self.next = piece.map(|piece| (piece.data, Provenance::here(Via::Local)));
                 }
                 Read::Pending => self.reader.woken().await,
-                Read::Failed(failure) => return Err(FileError::Unfetched(failure)),
+                Read::Failed(failure) => Box::pin(self.recover(failure)).await?,
                 _ => break,
             }
         }
@@ -115,7 +151,9 @@ impl FileReader {
             piece.slice(piece.len().min((self.unread.start % PIECE_LEN as u64) as usize)..);
         bytes.truncate((self.unread.end - self.unread.start).min(PIECE_LEN as u64) as usize);
         self.unread.start += bytes.len() as u64;
-        engine.statistics.count_bytes(&provenance, bytes.len() as u64);
+        if !self.reading.is_part {
+            engine.statistics.count_bytes(&provenance, bytes.len() as u64);
+        }
         Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
     }
 }

@@ -10,6 +10,7 @@ use cache_core::{Addr, EventContext, Host, ItemId, Node, Route, Signer, Time};
 use super::hints::WrittenHints;
 use super::maps::Maps;
 use super::memory_pressure::StoreLimit;
+use super::pins::ReplacedItems;
 use super::problems::ProblemLog;
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface, Routes};
@@ -26,6 +27,7 @@ pub(super) struct NodeHost {
     pub interfaces: BTreeMap<IfIndex, MeshInterface>,
     pub signer: Option<Signer>,
     pub problems: ProblemLog,
+    pub replaced: ReplacedItems,
 }
 
 /// Lends the [`NodeHost`] to one closure at a time.
@@ -43,7 +45,7 @@ impl HostCell {
         signer: Option<Signer>,
     ) -> Self {
         let maps = kernel.map(|kernel| Maps::new(kernel, node.catalog()));
-        let (limit, (hints, interfaces, problems)) =
+        let (limit, (hints, interfaces, problems, replaced)) =
             (StoreLimit::new(store.budget()), Default::default());
         Self(RefCell::new(NodeHost {
             node,
@@ -55,6 +57,7 @@ impl HostCell {
             interfaces,
             signer,
             problems,
+            replaced,
         }))
     }
 
@@ -72,6 +75,7 @@ impl HostCell {
         let (host, id) = (&mut *self.0.borrow_mut(), object.head.key().id());
         let distance = host.node.catalog().get(&id).map(|entry| entry.distance);
         host.event(|node| node.note_head(&object.head));
+        host.set_aside_if_pinned(&id, Some(object));
         host.store.put(object, draft, distance.unwrap_or_default(), now());
         if let Some(maps) = &mut host.maps {
             maps.replace(id);

@@ -3,10 +3,11 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
+use cache_core::stock::ContentId;
 use cache_core::{BodyHash, Expiry, Failure, Head, Provenance, Remaining, Seal, Version, Via};
 
 use super::body::{BodyBuffer, ChunkHashes, Cursor, Found, PARKED};
-use super::{BodyReader, Engine, ReadError};
+use super::{BodyReader, Engine, ReadError, pins};
 use crate::os::now;
 use crate::store::{self, CHUNK, Object};
 
@@ -121,6 +122,11 @@ impl Item {
     /// `None` until it is verified.
     pub(crate) fn version(&self) -> Option<Version> {
         Some(self.object()?.seal.version())
+    }
+
+    /// What names its body or its file, once it is verified.
+    pub(crate) fn content(&self) -> Option<ContentId> {
+        Some(pins::content_of(&*self.object()?))
     }
 
     /// The hash of its body, once that is verified.

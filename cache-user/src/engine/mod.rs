@@ -5,7 +5,7 @@
 //!
 //! | Handle | For | To |
 //! |---|---|---|
-//! | [`Cache`] | the HTTP proxy | look items up, fetch them, and read large files |
+//! | [`Cache`] | the HTTP proxy and the pins | look items up, fetch, read and pin them |
 //! | [`Control`] | the daemon's life | run the engine, and change its settings and interfaces |
 //! | [`Inspector`] | the admin port | look at its state |
 //!
@@ -29,8 +29,10 @@ mod memory_pressure;
 mod offers;
 mod origin;
 mod peers;
+mod pins;
 mod problems;
 mod statistics;
+mod surveys;
 
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
@@ -50,7 +52,9 @@ pub(crate) use inspector::Inspector;
 pub(crate) use item::Item;
 pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
 pub(crate) use peers::PassReader;
+pub(crate) use pins::PinGuard;
 pub(crate) use problems::describe_fault;
+pub(crate) use surveys::WHOLE_MESH;
 
 /// What an engine is made from.
 pub(crate) struct Setup {
@@ -71,6 +75,7 @@ struct Parts {
     pool: peers::ConnectionPool,
     wakers: file_reader::Wakers,
     statistics: statistics::Statistics,
+    surveys: surveys::Surveys,
     timer: event_loop::NodeTimer,
     datagrams: Datagrams,
     rings: Option<Rings>,
@@ -105,6 +110,7 @@ pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
         pool: peers::ConnectionPool::default(),
         wakers: file_reader::Wakers::default(),
         statistics: statistics::Statistics::default(),
+        surveys: surveys::Surveys::default(),
         timer: event_loop::NodeTimer::default(),
         datagrams,
         rings,

@@ -7,7 +7,7 @@
 //! | `proxy` | What the rest of the daemon sees |
 //! | `listener`, `fast_path`, `intercept`, `route` | Accept a client's request, and sort it |
 //! | `locate`, `offered_mirrors` | Work out which URL it is for |
-//! | `gateway` | Fetch for other routers |
+//! | `gateway`, `stocking` | Fetch for other routers, and for the pins |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
 //! | `pass`, `alias` | Have the gateway send a request on, or name the URL that it stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
@@ -44,6 +44,7 @@ mod refused;
 mod respond;
 mod route;
 mod shared;
+mod stocking;
 mod target;
 mod trailers;
 mod upstream;
@@ -54,7 +55,9 @@ pub(crate) use intercept::Redirection;
 pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;
+pub(crate) use policy::kinds::{matches, repository};
 pub(crate) use policy::rules::Rule;
 pub(crate) use proxy::Proxy;
+pub(crate) use stocking::{ObtainError, Obtained};
 pub(crate) use upstream::parent::ParentProxies;
 pub(crate) use url::Url;

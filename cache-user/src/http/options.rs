@@ -10,7 +10,7 @@ use ipnet::IpNet;
 
 use super::policy::rules::Rule;
 use super::upstream::parent::ParentProxies;
-use super::url::{Url, UrlError};
+use super::url::{self, Url, UrlError};
 
 /// The item in which a gateway lists its mirrors, one on each line.
 pub(super) const MIRROR_LIST: &str = "http://mirrors.cache-user.invalid/";
@@ -44,7 +44,8 @@ pub(crate) struct Options {
 impl Options {
     /// The folder that this node publishes `url` from, if it does.
     pub(super) fn site(&self, url: &Url) -> Option<&Site> {
-        self.serve.iter().find(|site| url.port() == 80 && site.host == url.host())
+        let sites = self.serve.iter().filter(|site| site.path_of(url).is_some());
+        sites.min_by_key(|site| std::cmp::Reverse(site.prefix.len()))
     }
 }
 
@@ -126,29 +127,52 @@ impl fmt::Display for Mirror {
     }
 }
 
-/// `--serve HOST=DIR`.
+/// `--serve HOST[/PATH]=DIR`.
 #[derive(Clone, Debug)]
 pub(crate) struct Site {
     /// In lower case, as in a normal URL.
     pub host: String,
+    /// Without its final slash, so empty for the root.
+    pub prefix: String,
     pub folder: PathBuf,
+}
+
+impl Site {
+    /// Its URL, with no scheme and no final slash.
+    pub(crate) fn name(&self) -> String {
+        match self.host.contains(':') {
+            true => format!("[{}]{}", self.host, self.prefix),
+            false => [&*self.host, &self.prefix].concat(),
+        }
+    }
+
+    /// The path in the folder that `url` stands for, with its escapes undone. Either scheme will do.
+    pub(super) fn path_of(&self, url: &Url) -> Option<Vec<u8>> {
+        let is_here = url.authority().trim_matches(['[', ']']) == self.host;
+        under(&self.prefix, url.path()).filter(|_| is_here).map(url::decode)
+    }
 }
 
 impl FromStr for Site {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (host, folder) = text
+        let (name, folder) = text
             .split_once('=')
             .filter(|(_, folder)| !folder.is_empty())
             .ok_or("write HOST=DIR, such as files.mesh=/srv/files")?;
-        match format!("http://{host}/").parse::<Url>() {
-            Ok(url) if url.path_and_query() == "/" && url.port() == 80 => {
-                Ok(Self { host: url.host().into(), folder: folder.into() })
+        let scheme = if name.contains("://") { "" } else { "http://" };
+        match format!("{scheme}{name}").parse::<Url>() {
+            Ok(url)
+                if url.query().is_none()
+                    && url.authority().trim_matches(['[', ']']) == url.host() =>
+            {
+                let prefix = url.path().trim_end_matches('/').into();
+                Ok(Self { host: url.host().into(), prefix, folder: folder.into() })
             }
-            _ => {
-                Err(format!("{host:?} is not a host name; give it without a scheme, port or path"))
-            }
+            _ => Err(format!(
+                "{name:?} is not a host name or a folder's URL; give it with no port or query"
+            )),
         }
     }
 }
@@ -189,7 +213,15 @@ mod tests {
         assert!("deb=http://a".parse::<Mirror>().unwrap_err().contains("/PREFIX=URL"));
         assert!("/deb=a.org".parse::<Mirror>().unwrap_err().contains("http://"));
         assert!("files.mesh".parse::<Site>().unwrap_err().contains("HOST=DIR"));
-        assert!("http://a=/srv".parse::<Site>().unwrap_err().contains("not a host name"));
+        assert!("a:81=/srv".parse::<Site>().unwrap_err().contains("not a host name"));
+        let stick: Site = "https://deb.example/debian/=/mnt".parse().unwrap();
+        let path = |url: &str| stick.path_of(&url.parse().unwrap());
+        assert_eq!(path("http://deb.example/debian/a%2Bb").unwrap(), b"/a+b");
+        assert_eq!(path("https://deb.example/debian/a").unwrap(), b"/a");
+        assert_eq!(
+            [path("http://deb.example/debian2/a"), path("http://deb.example:81/debian/a")],
+            [None, None]
+        );
         assert_eq!("Files.Mesh=/srv".parse::<Site>().unwrap().host, "files.mesh");
     }
 }

@@ -87,7 +87,7 @@ impl Target {
     ) -> Sent {
         let options = self.options();
         let mut response = if let Some(site) = options.site(url) {
-            folder::respond(&site.folder, method, url, &headers).await
+            folder::respond(site, method, url, &headers).await
         } else if url.as_str() == MIRROR_LIST {
             let elsewhere = || OriginError::Connect(std::io::Error::other("only a gateway has it"));
             mirror_list(options).ok_or_else(elsewhere)?

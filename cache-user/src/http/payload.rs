@@ -53,8 +53,17 @@ impl Payload {
     }
 
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
-    pub(super) async fn drain(mut self) {
-        while let Some(Ok(_)) = self.frame().await {}
+    pub(super) async fn drain(self) {
+        self.drain_at_most(u64::MAX).await;
+    }
+
+    /// The same, but it gives up after `bytes`.
+    pub(super) async fn drain_at_most(mut self, mut bytes: u64) {
+        while let Some(Ok(frame)) = self.frame().await
+            && let Some(left) = bytes.checked_sub(frame.data_ref().map_or(0, Bytes::len) as u64)
+        {
+            bytes = left;
+        }
     }
 }
 

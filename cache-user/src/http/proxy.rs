@@ -3,6 +3,8 @@
 use std::rc::Rc;
 
 use anyhow::Result;
+use cache_core::stock::{ContentId, StoredCopy};
+use cache_core::{ItemId, Key};
 use tokio::net::TcpListener;
 
 use super::fast_path::FastPath;
@@ -12,6 +14,7 @@ use super::listener;
 use super::options::Options;
 use super::route::Router;
 use super::shared::{Settings, Shared};
+use super::stocking::{self, ObtainError, Obtained};
 use super::target::Target;
 use super::url::Url;
 use crate::engine::{Cache, Origin};
@@ -60,6 +63,53 @@ impl Proxy {
     /// Drops every variant of `url` here, and says how many items that was.
     pub(crate) fn purge(&self, url: &Url) -> usize {
         let shared = &self.router.shared;
-        shared.purge(&Target::new(shared, url.clone()).url)
+        let url = Target::new(shared, url.clone()).url;
+        let bare = Key::new(url.as_str(), "").id();
+        // Anything else that purges a pinned item only sets it aside.
+        let pinned = self.copies(bare).into_iter().filter(|copy| copy.pinned);
+        let withdrawn = pinned.filter(|copy| shared.cache.withdraw(bare, copy.content)).count();
+        withdrawn + shared.purge(&url)
+    }
+
+    /// Drops these versions of the URL whose id is `bare`. Its next fetch goes past other caches.
+    /// Returns the URL if it was here.
+    pub(crate) fn withdraw(&self, bare: ItemId, contents: &[ContentId]) -> Option<Url> {
+        let shared = &self.router.shared;
+        let found =
+            shared.cache.ids_of(bare).iter().find_map(|id| self.stored(id)).map(|it| it.url);
+        let had = contents.iter().filter(|&&content| shared.cache.withdraw(bare, content)).count();
+        let url = found.filter(|_| had > 0)?;
+        shared.url_state.borrow_mut().set_superseded(&url, true);
+        Some(url)
+    }
+
+    /// Gets the item of `url`, and those that lead to it, after calling `pin` for each.
+    pub(crate) async fn obtain<E: From<ObtainError>>(
+        &self,
+        url: &Url,
+        reload: bool,
+        pin: impl FnMut(ItemId) -> Result<(), E>,
+    ) -> Result<Obtained, E> {
+        stocking::obtain((&self.router.shared, &self.router.files), url, reload, pin).await
+    }
+
+    /// The stored item `id`, if it is a 200.
+    pub(crate) fn stored(&self, id: &ItemId) -> Option<Obtained> {
+        stocking::stored(&self.router.shared, id)
+    }
+
+    /// What is here of the URL whose id is `bare`.
+    pub(crate) fn copies(&self, bare: ItemId) -> Vec<StoredCopy> {
+        stocking::copies(&self.router.shared, bare)
+    }
+
+    /// The URL that `url` is stored under.
+    pub(crate) fn resolve(&self, url: &Url) -> Url {
+        stocking::resolve(&self.router.shared, url)
+    }
+
+    /// Whether `--offline` is set.
+    pub(crate) fn serves_stale(&self) -> bool {
+        self.router.shared.settings().options.offline
     }
 }

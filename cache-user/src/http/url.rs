@@ -7,6 +7,7 @@ use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 use http::Uri;
+use serde::{Deserialize, Serialize};
 
 /// The longest URL accepted. RFC 9110 section 4.1 asks for 8,000 bytes.
 const MAX_URL: usize = 8000;
@@ -24,7 +25,8 @@ pub(crate) enum UrlError {
 }
 
 /// An absolute `http` or `https` URL.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub(crate) struct Url {
     text: String,
     host_end: usize,
@@ -164,6 +166,20 @@ impl FromStr for Url {
             return Err(UrlError::Scheme);
         }
         Self::from_uri(&text.parse().map_err(|_| UrlError::Malformed)?)
+    }
+}
+
+impl TryFrom<String> for Url {
+    type Error = UrlError;
+
+    fn try_from(text: String) -> Result<Self, UrlError> {
+        text.parse()
+    }
+}
+
+impl From<Url> for String {
+    fn from(url: Url) -> Self {
+        url.text
     }
 }
 

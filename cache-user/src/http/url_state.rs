@@ -18,6 +18,7 @@ const ONLY_BY_GATEWAY_FOR: Duration = Duration::from_secs(300);
 const ASKED_AS_FOR: Duration = Duration::from_secs(60);
 const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
+const PINNED_FOR: Duration = Duration::from_secs(60);
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
 
 pub(super) struct UrlState {
@@ -28,6 +29,8 @@ pub(super) struct UrlState {
     invalidated: LruCache<blake3::Hash, ()>,
     /// The same, until this node has the version that took their place.
     superseded: LruCache<blake3::Hash, ()>,
+    /// When another router last gave its pinned copy of each.
+    pinned: LruCache<blake3::Hash, Instant>,
     /// When each origin was last out of reach, by the hash of its name.
     unreachable: LruCache<blake3::Hash, Instant>,
     /// When each origin last took seconds to fail.
@@ -49,6 +52,7 @@ impl Default for UrlState {
             unshareable: LruCache::new(REMEMBERED),
             invalidated: LruCache::new(REMEMBERED),
             superseded: LruCache::unbounded(),
+            pinned: LruCache::unbounded(),
             unreachable: LruCache::new(REMEMBERED),
             silent: LruCache::unbounded(),
             asked_as: LruCache::new(WHOLE_URLS),
@@ -87,6 +91,15 @@ impl UrlState {
         } else if !self.superseded.is_empty() {
             self.superseded.pop(&url.hash());
         }
+    }
+
+    pub(super) fn found_pinned(&mut self, url: &Url) {
+        self.pinned.put(url.hash(), Instant::now());
+        self.pinned.resize(REMEMBERED);
+    }
+
+    pub(super) fn is_pinned_elsewhere(&self, url: &Url) -> bool {
+        self.pinned.peek(&url.hash()).is_some_and(|since| since.elapsed() < PINNED_FOR)
     }
 
     pub(super) fn set_unreachable(&mut self, url: &Url, unreachable: bool) {

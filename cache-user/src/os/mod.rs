@@ -1,6 +1,6 @@
 //! The clock and the memory that the daemon has straight from the operating system.
 
-#![expect(unsafe_code, reason = "pages and libc's allocator")]
+#![expect(unsafe_code, reason = "pages, and libc's allocator and time zone")]
 
 mod heap;
 mod pages;
@@ -17,4 +17,15 @@ pub(crate) use ram::Ram;
 pub fn now() -> Time {
     let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had it since 2.6.39");
     Time(0) + since_boot.into()
+}
+
+/// Minutes since midnight, in the time zone of `TZ` or `/etc/localtime`.
+pub(crate) fn minute_of_day() -> u32 {
+    // SAFETY: all zeros are a valid `tm`, and both calls write only to the values that they are given.
+    let local = unsafe {
+        let mut local = std::mem::zeroed();
+        libc::localtime_r(&libc::time(std::ptr::null_mut()), &mut local);
+        local
+    };
+    (local.tm_hour * 60 + local.tm_min) as u32
 }

@@ -178,8 +178,12 @@ impl Store {
 
     /// The stored items that are variants of `url`.
     pub fn variants(&self, url: &str) -> Vec<ItemId> {
-        let bare = Key::new(url, "").id();
-        self.variants.iter().filter(|(_, its)| **its == bare).map(|(id, _)| id).collect()
+        self.variants_of(Key::new(url, "").id()).collect()
+    }
+
+    /// The same for the URL whose own id is `bare`.
+    pub(crate) fn variants_of(&self, bare: ItemId) -> impl Iterator<Item = ItemId> {
+        self.variants.iter().filter(move |(_, its)| **its == bare).map(|(id, _)| id)
     }
 
     /// Drops an item from memory and from the disk.

@@ -33,6 +33,7 @@ mod settings;
 mod signatures;
 mod simulator;
 mod sizes;
+mod stock;
 mod store;
 mod testbed;
 mod watching;

@@ -161,7 +161,8 @@ fn wireshark_dissects_a_capture() {
     let gateway = mesh.node(1).daemon(Mesh::GATEWAY);
     gateway.fetch(&file);
     mesh.fetch(2, &mesh.publish("/other", 300_000, 600));
-    for line in ["Index holdings", "/other segment 1"] {
+    mesh.node(1).cache_user(&format!("where {}", file.url)).success();
+    for line in ["Index holdings", "/other segment 1", "Index stock: Query"] {
         wait_until(line, || tshark.log().contains(line));
     }
     assert!(!tshark.log().contains("Lua Error"), "{}", tshark.log());

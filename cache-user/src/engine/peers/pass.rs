@@ -28,7 +28,7 @@ impl PassReader {
         engine: &Engine,
         pass: Pass,
     ) -> Option<Result<Self, Failure>> {
-        let server = engine.host.event(|node| node.server_for(pass.host()))?;
+        let server = engine.host.event(|node| node.server_for(pass.url()))?;
         let download = PassDownload::new(pass);
         let asked = ask(engine, Peer { endpoint: server, connect_retry: None }, download.request());
         Some(asked.await.map_err(|_| Failure::Unreachable).map(|(connection, first)| Self {

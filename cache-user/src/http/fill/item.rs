@@ -23,6 +23,7 @@ use crate::http::policy::storing::{
     Candidate, Identity, Terms, Unshareable, initial_age, is_failure,
 };
 use crate::http::policy::{conditional, fields, range};
+use crate::http::stocking;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
@@ -338,7 +339,7 @@ impl<'a> ItemFill<'a> {
                 permit.refuse(Refusal::Forbidden)
             }
             (_, Some((item, stored))) if stored.covers_failure(&Directives::default(), offline) => {
-                permit.serve_stale(item);
+                stocking::serve_stale(self.target, permit, item);
             }
             _ => permit.refuse(Refusal::OriginFailed),
         }

@@ -1,7 +1,7 @@
-//! The life of a miss: the mesh, then the origin itself or through the gateway, and last any copy
-//! that may be served because the origin fails.
+//! The life of a miss: the mesh, then the origin itself or through the gateway, and last the
+//! fallback.
 
-use cache_core::{Failure, FetchOptions, FetchRequest, Key, Refusal};
+use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Key, Refusal};
 use http::{Method, Response, StatusCode, header};
 use tokio::task::spawn_local;
 
@@ -115,7 +115,7 @@ impl Lookup<'_> {
             && !shared.url_state.borrow().is_unshareable(url)
     }
 
-    fn may_use_mesh(&self) -> bool {
+    pub(super) fn may_use_mesh(&self) -> bool {
         // A request that another of these daemons sent may be the very fetch that the mesh waits on.
         let ours =
             |hop: &[u8]| hop.get(4..).is_some_and(|name| name.starts_with(VIA_NAME.as_bytes()));
@@ -169,17 +169,20 @@ impl Lookup<'_> {
             || shared.url_state.borrow().is_invalidated(url);
         alias::introduce(self.target).await;
         loop {
-            let item =
-                match self.fetch(|key| FetchRequest { reload, ..FetchRequest::new(key) }).await? {
-                    Fetched::Item(item) => item,
-                    Fetched::FromOrigin(permit) => return self.ask_origin(Some(permit)).await,
-                    Fetched::Failed(failure) => {
-                        if failure == Failure::Refused(Refusal::NotShareable) {
-                            self.note_unshareable();
-                        }
-                        return Err(MissError::Mesh(failure));
+            let item = match self
+                .fetch(None, |key| FetchRequest { reload, ..FetchRequest::new(key) })
+                .await
+                .ok_or(MissError::Unfit)?
+            {
+                Fetched::Item(item) => item,
+                Fetched::FromOrigin(permit) => return self.ask_origin(Some(permit)).await,
+                Fetched::Failed(failure) => {
+                    if failure == Failure::Refused(Refusal::NotShareable) {
+                        self.note_unshareable();
                     }
-                };
+                    return Err(MissError::Mesh(failure));
+                }
+            };
             let stored = self.target.read(&item);
             if !self.fits_client(&stored) {
                 return Err(MissError::Unfit);
@@ -200,21 +203,26 @@ impl Lookup<'_> {
         }
     }
 
-    /// Fetches this request's item, by way of its marker if it has one.
-    async fn fetch(&mut self, want: impl Fn(Key) -> FetchRequest) -> Result<Fetched, MissError> {
+    /// Fetches this request's item, by way of its marker if it has one. `None` if no item can fit.
+    pub(super) async fn fetch(
+        &mut self,
+        holder: Option<Addr>,
+        want: impl Fn(Key) -> FetchRequest,
+    ) -> Option<Fetched> {
         let cache = &self.target.shared.cache;
         loop {
-            let key = self.key.clone().ok_or(MissError::Unfit)?;
+            let key = self.key.clone()?;
             let mut options = FetchOptions::default();
             options.first_pieces = range::first_pieces(&self.request);
+            options.holder = holder;
             let fetched = cache.fetch(want(key.clone()), options).await;
-            let Fetched::Item(item) = &fetched else { return Ok(fetched) };
+            let Fetched::Item(item) = &fetched else { return Some(fetched) };
             let selecting = match marker::read(item) {
                 Some(marked) => {
                     Some(marked).filter(|it| key.variant().is_empty() && !it.is_empty())
                 }
                 None => match self.narrower(item) {
-                    None => return Ok(fetched),
+                    None => return Some(fetched),
                     narrower => narrower,
                 },
             };
@@ -316,37 +324,6 @@ impl Lookup<'_> {
             );
         }
         Ok(response)
-    }
-
-    /// A copy, here or nearby, that may be served although the origin could not vouch for it.
-    async fn fallback(&mut self) -> Option<Item> {
-        self.find_held();
-        let here = self.local_fallback();
-        let Target { shared, url, .. } = self.target;
-        if here.is_some() || !self.may_use_mesh() || shared.url_state.borrow().is_invalidated(url) {
-            return here;
-        }
-        match self
-            .fetch(|key| FetchRequest {
-                stale_ok: true,
-                nearby_only: true,
-                ..FetchRequest::new(key)
-            })
-            .await
-        {
-            Ok(Fetched::Item(item)) => self.covering(item),
-            _ => None,
-        }
-    }
-
-    fn local_fallback(&self) -> Option<Item> {
-        self.covering(self.held.clone()?)
-    }
-
-    fn covering(&self, item: Item) -> Option<Item> {
-        let stored = self.target.read(&item);
-        let covers = stored.covers_failure(&self.asked, self.target.options().offline);
-        (covers && (stored.is_fresh() || self.fits_client(&stored))).then_some(item)
     }
 
     fn fetched(&self) -> Served {

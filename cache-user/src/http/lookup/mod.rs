@@ -1,5 +1,6 @@
 //! A GET or HEAD: answered from this node's store if the copy there will do.
 
+mod fallback;
 mod file;
 mod miss;
 mod variants;
@@ -61,6 +62,11 @@ impl<'a> Lookup<'a> {
         }
     }
 
+    /// No client waits for the response, so that of a large file has no body.
+    pub(super) fn for_nobody(self) -> Self {
+        Self { in_background: true, ..self }
+    }
+
     pub(super) async fn answer(&mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
         if let Some(item) = &self.held {
@@ -72,6 +78,9 @@ impl<'a> Lookup<'a> {
             if reuse != Reuse::Validate && !manifest::is_manifest(item) {
                 self.target.shared.cache.count_hit(item, item.provenance());
                 return Ok(self.serve(item, stored, Served::Held));
+            }
+            if reuse != Reuse::Validate && self.in_background {
+                return Ok(Response::new(Payload::EMPTY));
             }
             if reuse != Reuse::Validate {
                 match Box::pin(self.serve_file(item, stored, Served::Held)).await {
@@ -91,6 +100,12 @@ impl<'a> Lookup<'a> {
 
     pub(super) fn into_request(self) -> HeaderMap {
         self.request
+    }
+
+    /// The key that the request has come to, and what is stored under it now.
+    pub(super) fn into_held(mut self) -> (Option<Key>, Option<Item>) {
+        self.find_held();
+        (self.key, self.held)
     }
 
     /// What is in memory under the bare URL.
@@ -152,10 +167,9 @@ impl<'a> Lookup<'a> {
     /// Once an origin is known to be out of reach, a request for which a stale copy will do does not
     /// wait to find that out again.
     fn is_offline_for(&self, stored: &Stored) -> bool {
-        let offline = self.target.options().offline;
-        (offline || stored.is_in_grace())
-            && self.target.shared.url_state.borrow().is_unreachable(&self.target.url)
-            && stored.covers_failure(&self.asked, offline)
+        self.target.shared.url_state.borrow().is_unreachable(&self.target.url)
+            && (self.serves_stale() || stored.is_in_grace())
+            && stored.covers_failure(&self.asked, self.serves_stale())
     }
 
     /// stale-while-revalidate: the same lookup again, for nobody.
@@ -167,8 +181,7 @@ impl<'a> Lookup<'a> {
         let (target, files, request) =
             (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
         spawn_local(async move {
-            let lookup = Lookup::new(&target, &files, Method::GET, request);
-            let mut lookup = Lookup { in_background: true, ..lookup };
+            let mut lookup = Lookup::new(&target, &files, Method::GET, request).for_nobody();
             lookup.find_held();
             if let Ok(response) = lookup.miss().await {
                 response.into_body().drain().await;

@@ -77,6 +77,11 @@ impl Stored {
         (self.lifetime..self.lifetime + self.grace).contains(&self.age)
     }
 
+    /// Whether it may never be served stale.
+    pub(crate) fn must_revalidate(&self) -> bool {
+        !self.may_go_stale(&self.directives())
+    }
+
     pub(crate) fn states_lifetime(&self) -> bool {
         self.directives().states_lifetime(&self.headers)
     }

@@ -15,6 +15,7 @@ use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 use tokio::task::spawn_blocking;
 
+use crate::http::options::Site;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
 use crate::http::policy::range::{self, Selection};
@@ -26,7 +27,7 @@ const CHUNK: u64 = 64 << 10;
 
 /// Whatever cannot be published is "not found", whatever the reason.
 pub(crate) async fn respond(
-    folder: &Path,
+    site: &Site,
     method: &Method,
     url: &Url,
     request: &HeaderMap,
@@ -37,12 +38,12 @@ pub(crate) async fn respond(
         response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
-    let mut path = url.decoded_path();
+    let mut path = site.path_of(url).unwrap_or_default();
     if path.ends_with(b"/") {
         path.extend_from_slice(b"index.html");
     }
     let content_type = content_type(&path);
-    let folder = folder.to_owned();
+    let folder = site.folder.clone();
     let opened = spawn_blocking(move || open_beneath(&folder, &path)).await;
     match opened.unwrap_or_else(|error| Err(error.into())) {
         Ok((file, metadata)) if metadata.is_file() => {
@@ -177,7 +178,8 @@ mod tests {
     use crate::http::fixtures::url;
 
     async fn get(folder: &Path, path: &str) -> Response<Payload> {
-        respond(folder, &Method::GET, &url(&format!("http://files{path}")), &HeaderMap::new()).await
+        let site = Site { host: "files".into(), prefix: String::new(), folder: folder.into() };
+        respond(&site, &Method::GET, &url(&format!("http://files{path}")), &HeaderMap::new()).await
     }
 
     #[tokio::test]

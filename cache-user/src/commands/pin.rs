@@ -1,0 +1,250 @@
+//! `cache-user pin` and `unpin`. The daemon does the fetching, so it goes on if the command ends.
+
+use std::io::{self, IsTerminal, Read};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use cache_core::quantity::Size;
+use foldhash::HashSet;
+
+use super::admin::AdminPort;
+use super::status::counted;
+use crate::config::text_of;
+use crate::http::{Url, matches};
+use crate::stock::PinSpec;
+use crate::stock::listing::{Listing, PinStatus, State};
+
+/// The least and the most time between two looks at the daemon.
+const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+
+/// How long the daemon may be away, as for a restart.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// How often progress is told where there is no terminal.
+const LINE_EVERY: Duration = Duration::from_secs(5);
+
+/// Fetch files now, and keep them for when the uplink is gone
+#[derive(clap::Args)]
+#[group(id = "what", required = true, multiple = false, args = ["urls", "from"])]
+pub(crate) struct Args {
+    #[arg(value_name = "URL")]
+    urls: Vec<Url>,
+    /// A file of URLs, "-" for standard input, or the URL of an index to follow: a Gluon manifest,
+    /// a sha256sums or a Packages
+    #[arg(long, value_name = "FILE|URL")]
+    from: Option<String>,
+    /// Only the files whose name, model or package fits; * stands for any text; repeatable
+    #[arg(long = "match", value_name = "GLOB", requires = "from", conflicts_with = "urls")]
+    patterns: Vec<String>,
+    /// Have the routers nearby keep it in shares, twice over
+    #[arg(long)]
+    spread: bool,
+    #[command(flatten)]
+    admin: AdminPort,
+}
+
+/// Remove pins. Their files stay until the room is needed
+#[derive(clap::Args)]
+#[group(id = "which", required = true, multiple = false, args = ["urls", "all"])]
+pub(crate) struct UnpinArgs {
+    /// As it was given to `pin`
+    #[arg(value_name = "URL")]
+    urls: Vec<Url>,
+    /// All but those of the configuration
+    #[arg(long)]
+    all: bool,
+    #[command(flatten)]
+    admin: AdminPort,
+}
+
+pub(crate) async fn unpin(UnpinArgs { urls, all, admin }: UnpinArgs) -> Result<()> {
+    let count = admin.ask("/unpin", Some(&serde_json::to_string(&(!all).then_some(urls))?)).await?;
+    println!("removed {}", counted(count, "pin"));
+    Ok(())
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let (specs, admin) = (args.specs()?, args.admin);
+    admin.ask::<()>("/pin", Some(&serde_json::to_string(&specs)?)).await?;
+    let (pins, on_disk) = tokio::select! {
+        ended = wait(admin, &specs) => ended?,
+        _ = tokio::signal::ctrl_c() => bail!("interrupted; the daemon goes on, and `unpin` stops it"),
+    };
+    let (held, failed): (Vec<_>, Vec<_>) = pins.iter().partition(|pin| pin.state == State::Held);
+    for pin in &held {
+        let files = if pin.index {
+            format!(" in {}", counted(pin.file_count, "file"))
+        } else {
+            String::new()
+        };
+        println!(
+            "{} {}: {}{files}",
+            if pin.spread { "spread" } else { "pinned" },
+            pin.url,
+            Size(pin.bytes)
+        );
+        if pin.must_revalidate {
+            eprintln!("note: its origin forbids serving it once it has expired");
+        }
+    }
+    if !on_disk && held.iter().any(|pin| !pin.spread && !pin.in_config) {
+        eprintln!("note: the daemon has no --store, so a restart loses what is pinned");
+    }
+    let describe = |pin: &&PinStatus| {
+        let outlook = if pin.state == State::Failed { " (the daemon keeps trying)" } else { "" };
+        format!("cannot pin {}: {}{outlook}", pin.url, pin.error.as_deref().unwrap_or_default())
+    };
+    let refused = failed.iter().filter(|pin| pin.state == State::Refused && !pin.index);
+    let refused: Vec<_> = refused.map(|pin| &pin.url).collect();
+    if !refused.is_empty() {
+        _ = admin.ask::<usize>("/unpin", Some(&serde_json::to_string(&refused)?)).await;
+    }
+    match &*Vec::from_iter(failed.iter().map(describe)) {
+        [] => Ok(()),
+        [only] if pins.len() == 1 => bail!("{only}"),
+        all => {
+            all.iter().for_each(|line| eprintln!("{line}"));
+            bail!("{} of {} are not held", all.len(), counted(pins.len(), "URL"))
+        }
+    }
+}
+
+impl Args {
+    fn specs(&self) -> Result<Vec<PinSpec>> {
+        let (patterns, spread) = (self.patterns.clone(), self.spread);
+        let mut urls = match self.from.as_deref() {
+            None => self.urls.clone(),
+            Some(from) if from.contains("://") => {
+                let url = from.parse().with_context(|| format!("--from {from}"))?;
+                return Ok(vec![PinSpec { url, is_index: true, patterns, spread }]);
+            }
+            Some(from) => read_list(from, &patterns)?,
+        };
+        let mut seen = HashSet::default();
+        urls.retain(|url| seen.insert(url.hash()));
+        Ok(urls.into_iter().map(|url| PinSpec { spread, ..PinSpec::of_url(url) }).collect())
+    }
+}
+
+fn read_list(name: &str, patterns: &[String]) -> Result<Vec<Url>> {
+    let mut bytes = Vec::new();
+    let read = match name {
+        "-" => io::stdin().read_to_end(&mut bytes),
+        path => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
+    };
+    read.with_context(|| format!("cannot read {name}"))?;
+    let mut urls = parse_list(&text_of(&bytes, &name)?)
+        .map_err(|(line, why)| anyhow::anyhow!("{name}:{line}: {why}"))?;
+    ensure!(!urls.is_empty(), "{name} has no URL");
+    let fits = |url: &Url, pattern: &String| {
+        matches(pattern, url.file_name()) || matches(pattern, url.as_str())
+    };
+    urls.retain(|url| patterns.is_empty() || patterns.iter().any(|pattern| fits(url, pattern)));
+    ensure!(!urls.is_empty(), "no URL in {name} fits --match");
+    Ok(urls)
+}
+
+/// One URL on each line. The error has the number of the line.
+fn parse_list(text: &str) -> Result<Vec<Url>, (usize, String)> {
+    let parse = |(line, number): (&str, usize)| {
+        let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
+        let url = words.next()?.trim_matches(['"', '\'', '\u{feff}']).parse::<Url>();
+        Some(match (url, words.next()) {
+            (Ok(url), None) => Ok(url),
+            (Ok(_), Some(_)) => {
+                Err((number, "give one URL on each line, with %20 for a space".into()))
+            }
+            (Err(error), _) => {
+                Err((number, format!("{error}; an index is given by its URL, not as a file")))
+            }
+        })
+    };
+    text.lines().zip(1..).filter_map(parse).collect()
+}
+
+/// Shows progress until each pin is held or has failed. Also returns whether they are on a disk.
+async fn wait(admin: AdminPort, specs: &[PinSpec]) -> Result<(Vec<PinStatus>, bool)> {
+    let key =
+        |url: &str, index: bool, patterns: &[String]| (url.to_owned(), index, patterns.to_vec());
+    let ours: HashSet<_> =
+        specs.iter().map(|it| key(it.url.as_str(), it.is_index, &it.patterns)).collect();
+    let (mut pause, mut answered, mut progress) = (POLL.0, Instant::now(), Progress::new());
+    loop {
+        tokio::time::sleep(pause).await;
+        pause = pause.mul_f32(1.2).min(POLL.1);
+        let Listing { mut pins, waiting_for_hours, on_disk, .. } =
+            match admin.ask("/pins.json?limit=0", None).await {
+                Ok(listing) => listing,
+                Err(_) if answered.elapsed() < PATIENCE => continue,
+                Err(error) => return Err(error),
+            };
+        answered = Instant::now();
+        pins.retain(|pin| ours.contains(&key(&pin.url, pin.index, &pin.patterns)));
+        ensure!(
+            pins.len() == ours.len(),
+            "the pin is gone: it was unpinned, or the daemon restarted with no --store"
+        );
+        let is_pending = |pin: &&PinStatus| matches!(pin.state, State::Waiting | State::Fetching);
+        if !pins.iter().any(|pin| is_pending(&pin)) {
+            return Ok((pins, on_disk));
+        }
+        let (held, all) = pins
+            .iter()
+            .fold((0, 0), |sum, it| (sum.0 + it.held_bytes, it.bytes.saturating_add(sum.1)));
+        progress.show(&match waiting_for_hours {
+            Some(hours) => format!("waiting for --pin-hours {hours}"),
+            None if all == 0 => "looking it up".to_owned(),
+            None => {
+                format!("{} of {} ({}%)", Size(held), Size(all), held.saturating_mul(100) / all)
+            }
+        });
+    }
+}
+
+/// One line that is rewritten on a terminal, and a line now and then elsewhere.
+struct Progress {
+    on_terminal: bool,
+    next_line: Instant,
+    last: String,
+}
+
+impl Progress {
+    fn new() -> Self {
+        let next_line = Instant::now() + POLL.1;
+        Self { on_terminal: io::stderr().is_terminal(), next_line, last: String::new() }
+    }
+
+    fn show(&mut self, line: &str) {
+        if self.on_terminal {
+            eprint!("\r{line}\x1b[K");
+        } else if line != self.last && Instant::now() >= self.next_line {
+            eprintln!("{line}");
+            (self.next_line, self.last) = (Instant::now() + LINE_EVERY, line.to_owned());
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        if self.on_terminal {
+            eprint!("\r\x1b[K");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_is_read_as_people_save_it() {
+        let text = "\u{feff}# images\r\n\r\n  http://h/a\t# first\r\n\"http://h/b#part\"\u{a0}\r";
+        let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [text.as_bytes(), &utf16] {
+            let urls = parse_list(&text_of(bytes, &"list").unwrap()).unwrap();
+            assert_eq!(Vec::from_iter(urls.iter().map(Url::as_str)), ["http://h/a", "http://h/b"]);
+        }
+        assert_eq!(parse_list("http://h/a\n\nh/b").unwrap_err().0, 3);
+        assert!(parse_list("http://h/a b").unwrap_err().1.contains("%20"));
+    }
+}

@@ -1,0 +1,216 @@
+//! What the pins need of HTTP: the items that stand for a URL, and what their fields allow.
+
+use std::rc::Rc;
+
+use cache_core::pieces::{File, SegmentRanges};
+use cache_core::stock::{ContentId, StoredCopy};
+use cache_core::{Failure, ItemId, Refusal};
+use http::{HeaderMap, Method, StatusCode, header};
+
+use super::error::ProxyError;
+use super::fill::LargeFiles;
+use super::lookup::Lookup;
+use super::policy::kinds::Kind;
+use super::policy::{fields, redirects};
+use super::shared::Shared;
+use super::target::Target;
+use super::url::Url;
+use super::{alias, manifest};
+use crate::engine::{Item, WritePermit};
+
+/// The most requests for one URL: markers, aliases and redirects each take one.
+const MAX_STEPS: usize = 12;
+
+/// The stored 200 of a URL.
+pub(crate) struct Obtained {
+    /// What it is stored under, after redirects and rules.
+    pub url: Url,
+    pub item: Item,
+    pub content: ContentId,
+    /// Set if `item` is only the manifest.
+    pub file: Option<File>,
+    pub must_revalidate: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ObtainError {
+    #[error("{0}")]
+    Failed(String),
+    #[error("the origin answered {0}")]
+    Status(StatusCode),
+    #[error(
+        "its origin or a rule forbids storing it; a [[rule]] with a `lifetime` can overrule the origin"
+    )]
+    Unstored,
+    #[error(
+        "it redirects to {0} in a way that may not be stored: pin that URL, or add a [[rule]] with follow-redirects = true"
+    )]
+    Redirected(Url),
+    #[error("it redirects too often")]
+    Loop,
+}
+
+impl From<ProxyError> for ObtainError {
+    fn from(error: ProxyError) -> Self {
+        match error {
+            ProxyError::Everywhere(Failure::Refused(Refusal::NotShareable), _) => Self::Unstored,
+            other => Self::Failed(other.to_string()),
+        }
+    }
+}
+
+/// Gets the item of `url`, and those that lead to it. `pin` is called for each before it is fetched.
+pub(super) async fn obtain<E: From<ObtainError>>(
+    (shared, files): (&Rc<Shared>, &LargeFiles),
+    url: &Url,
+    reload: bool,
+    mut pin: impl FnMut(ItemId) -> Result<(), E>,
+) -> Result<Obtained, E> {
+    // The range spares the uplink the start of a large file.
+    let mut request = HeaderMap::from_iter([(header::RANGE, fields::value("bytes=0-0"))]);
+    request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
+    let mut target = Target::new(shared, url.clone());
+    let mut id = target.key("").id();
+    for _ in 0..MAX_STEPS {
+        if target.treatment.kind == Kind::Direct {
+            return Err(ObtainError::Unstored.into());
+        }
+        pin(id)?;
+        let mut lookup = Lookup::new(&target, files, Method::GET, request.clone()).for_nobody();
+        let answered = Box::pin(lookup.answer()).await;
+        let (response, body) = answered.map_err(ObtainError::from)?.into_parts();
+        body.drain_at_most(cache_core::pieces::MAX_WHOLE_BODY).await;
+        let (key, held) = lookup.into_held();
+        if let Some(variant) = key.map(|key| key.id()).filter(|other| *other != id) {
+            id = variant;
+            if held.is_none() {
+                continue;
+            }
+            pin(id)?;
+        }
+        let location = response.headers.get(header::LOCATION).and_then(|it| it.to_str().ok());
+        let location = location.filter(|_| redirects::is_redirect(response.status.as_u16()));
+        let next = location.and_then(|location| target.as_asked().join(location).ok());
+        let is_there =
+            response.status.is_success() || response.status == StatusCode::RANGE_NOT_SATISFIABLE;
+        target = match (held, next) {
+            (Some(_), Some(next)) => match alias::read(&response.headers) {
+                Some(stored) => target.stored_as(stored),
+                None => Target::new(shared, next),
+            },
+            (None, Some(next)) => return Err(ObtainError::Redirected(next).into()),
+            _ if !is_there => return Err(ObtainError::Status(response.status).into()),
+            (held, None) => {
+                let obtained = held.and_then(|item| describe(&target, item));
+                return obtained.ok_or(ObtainError::Unstored.into());
+            }
+        };
+        id = target.key("").id();
+    }
+    Err(ObtainError::Loop.into())
+}
+
+fn describe(target: &Target, item: Item) -> Option<Obtained> {
+    let stored = Some(target.read(&item)).filter(|stored| stored.status == StatusCode::OK)?;
+    let file = manifest::read(&item).map(|file| target.shared.cache.measure(&file));
+    let (url, must_revalidate) = (target.url.clone(), stored.must_revalidate());
+    Some(Obtained { url, content: item.content()?, item, file, must_revalidate })
+}
+
+/// Answers with the expired `item` while its origin fails. An index gives way to another version
+/// that some router has pinned, because the files that the pinned one lists are all there.
+pub(super) fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
+    let cache = &target.shared.cache;
+    if target.treatment.kind != Kind::Index || cache.is_pinned(&item.head().key().id()) {
+        permit.serve_stale(item);
+        return;
+    }
+    let mut survey = cache.survey_pins(target.url.as_str());
+    tokio::task::spawn_local(async move {
+        while let Some((_, report)) = survey.next().await {
+            match report.copy.filter(StoredCopy::serves_offline) {
+                Some(pinned) if Some(pinned.content) == item.content() => break,
+                Some(_) => return permit.refuse(Refusal::OriginFailed),
+                None => {}
+            }
+        }
+        permit.serve_stale(item);
+    });
+}
+
+/// The stored item `id`, if it is a 200.
+pub(super) fn stored(shared: &Rc<Shared>, id: &ItemId) -> Option<Obtained> {
+    let item = shared.cache.stored(id)?;
+    describe(&Target::new(shared, item.head().key().url().parse().ok()?), item)
+}
+
+/// What is here of the URL whose id is `bare`. Of a redirect or an error, only a pinned one counts.
+pub(super) fn copies(shared: &Rc<Shared>, bare: ItemId) -> Vec<StoredCopy> {
+    let cache = &shared.cache;
+    let mut copies = Vec::new();
+    for id in cache.ids_of(bare) {
+        let (found, pinned) = (stored(shared, &id), cache.is_pinned(&id));
+        let blank = |content| StoredCopy {
+            item: id,
+            content,
+            len: None,
+            has_item: false,
+            pinned: false,
+            fresh: false,
+            must_revalidate: false,
+            held: SegmentRanges::default(),
+        };
+        // A relay has pieces and no manifest.
+        let loose = cache
+            .latest_version(&id)
+            .filter(|&it| found.as_ref().is_none_or(|found| found.content != it.into()));
+        copies.extend(loose.map(|file| StoredCopy {
+            pinned: cache.has_pinned_segments(file),
+            held: cache.segments_of(&id, file),
+            ..blank(file.into())
+        }));
+        let Some(Obtained { item, content, file, must_revalidate, .. }) = found else {
+            let leads_on =
+                cache.stored(&id).filter(|it| pinned && redirects::is_redirect(it.head().status()));
+            let content = leads_on.and_then(|item| item.content());
+            copies.extend(content.map(|content| StoredCopy {
+                has_item: true,
+                pinned,
+                ..blank(content)
+            }));
+            continue;
+        };
+        let (len, held) = match file {
+            Some(file) => (file.body_len(), cache.segments_of(&id, file.id())),
+            None => (item.body_len(), SegmentRanges::all_of(item.body_len().unwrap_or(0))),
+        };
+        let fresh = item.remaining().is_fresh();
+        copies.push(StoredCopy {
+            len,
+            has_item: true,
+            pinned,
+            fresh,
+            must_revalidate,
+            held,
+            ..blank(content)
+        });
+    }
+    copies
+}
+
+/// The URL that `url` is stored under, as far as the rules and the stored redirects here tell.
+pub(super) fn resolve(shared: &Rc<Shared>, url: &Url) -> Url {
+    let mut url = Target::new(shared, url.clone()).url;
+    for _ in 0..MAX_STEPS {
+        let target = Target::new(shared, url.clone());
+        let item = shared.cache.stored(&target.key("").id());
+        let Some(item) = item.filter(|item| redirects::is_redirect(item.head().status())) else {
+            break;
+        };
+        let headers = target.read(&item).headers;
+        let next = headers.get(header::LOCATION).and_then(|it| url.join(it.to_str().ok()?).ok());
+        let Some(next) = next else { break };
+        url = Target::new(shared, next).url;
+    }
+    url
+}

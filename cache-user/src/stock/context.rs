@@ -1,0 +1,138 @@
+//! What every part of stocking works with.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use cache_core::catalog::Pin;
+use cache_core::quantity::Size;
+use cache_core::stock::{ContentId, Instruction, Order};
+use cache_core::{ItemId, Key, LruMap};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::error::StockError;
+use super::options::Options;
+use super::pacer::{Burst, Pacer};
+use crate::engine::{Cache, PinGuard};
+use crate::http::{Proxy, Url};
+use crate::os::minute_of_day;
+
+/// How soon a change of the settings or the clock ends a rest.
+const NAP: Duration = Duration::from_secs(1);
+
+const MAX_PURGED: usize = 256;
+
+pub(super) struct Context {
+    pub cache: Cache,
+    pub proxy: Proxy,
+    pub pacer: Pacer,
+    options: RefCell<Rc<Options>>,
+    /// The highest serial of any order made or obeyed.
+    pub serial: Cell<u64>,
+    /// What the mesh has been ordered to drop, by which order, and whether that still keeps it from
+    /// being pinned here.
+    purged: RefCell<LruMap<ContentId, (u64, bool)>>,
+    /// Something that is saved has changed.
+    pub unsaved: Cell<bool>,
+    pub changed: Notify,
+}
+
+pub(super) fn id_of(url: &Url) -> ItemId {
+    Key::new(url.as_str(), "").id()
+}
+
+impl Context {
+    pub(super) fn new(cache: Cache, proxy: Proxy, options: Options) -> Self {
+        let (serial, purged, unsaved, changed) = Default::default();
+        let (pacer, options) = (Pacer::new(), Rc::new(options).into());
+        Self { cache, proxy, pacer, options, serial, purged, unsaved, changed }
+    }
+
+    pub(super) fn options(&self) -> Rc<Options> {
+        Rc::clone(&self.options.borrow())
+    }
+
+    pub(super) fn set_options(&self, options: Options) {
+        self.options.replace(Rc::new(options));
+    }
+
+    pub(super) fn note_change(&self) {
+        self.unsaved.set(true);
+        self.changed.notify_one();
+    }
+
+    /// Whether it is outside `--pin-hours`.
+    pub(super) fn is_off_hours(&self) -> bool {
+        self.options().hours.is_some_and(|hours| !hours.contain(minute_of_day()))
+    }
+
+    /// Waits until stocking may use the links.
+    pub(super) async fn wait_for_turn(&self) -> Instant {
+        while self.is_off_hours() || Instant::now() < self.pacer.ready() {
+            let rest = self.pacer.ready() - Instant::now();
+            tokio::time::sleep(if rest.is_zero() { NAP } else { rest.min(NAP) }).await;
+        }
+        Instant::now()
+    }
+
+    /// The turn that `began` has moved so many bytes.
+    pub(super) fn end_turn(&self, began: Instant, bytes: u64, routers: u8) {
+        self.pacer.record(&self.options(), &Burst { began, bytes, routers }, Instant::now());
+    }
+
+    pub(super) fn pin(&self, pin: Pin) -> Result<PinGuard, StockError> {
+        let needed = match &pin {
+            Pin::Item { len, .. } | Pin::Segments { len, .. } => *len,
+        };
+        self.cache.pin(pin, self.options().limit()).ok_or_else(|| match self.room() {
+            room if room > 2 * needed + (1 << 20) => StockError::NoEntries,
+            _ => self.no_room(needed, self.cache.bytes_for_pins()),
+        })
+    }
+
+    /// The bytes that pins may still take.
+    pub(super) fn room(&self) -> u64 {
+        self.options().limit().saturating_sub(self.cache.bytes_for_pins())
+    }
+
+    pub(super) fn no_room(&self, needed: u64, taken: u64) -> StockError {
+        let options = self.options();
+        let [needed, taken, limit, capacity] =
+            [needed, taken, options.limit(), options.capacity].map(Size);
+        StockError::NoRoom { needed, taken, limit, capacity }
+    }
+
+    /// A new order, which comes after all that this router knows of. Its clock may be far behind.
+    pub(super) fn order(&self, url: ItemId, instruction: Instruction) -> Order {
+        let clock = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
+        self.serial.set(clock.max(self.serial.get().saturating_add(1)));
+        Order::new(url, self.serial.get(), instruction, self.options().signer.as_ref())
+    }
+
+    /// Notes that order `serial` purges `content`, and returns whether that is news.
+    pub(super) fn note_purge(&self, content: ContentId, serial: u64) -> bool {
+        let is_news = self.purged_by(&content).is_none_or(|known| known < serial);
+        let purged = &mut *self.purged.borrow_mut();
+        if is_news {
+            purged.insert(content, (serial, true));
+        }
+        if let Some(oldest) = purged.oldest().filter(|_| purged.len() > MAX_PURGED) {
+            purged.remove(&oldest);
+        }
+        is_news
+    }
+
+    /// The serial of the last order that purged `content`.
+    pub(super) fn purged_by(&self, content: &ContentId) -> Option<u64> {
+        Some(self.purged.borrow().get(content)?.0)
+    }
+
+    /// Whether `content` may be pinned. With `overrule`, the operator has asked for it since.
+    pub(super) fn may_pin(&self, content: &ContentId, overrule: bool) -> bool {
+        self.purged.borrow_mut().get_mut(content).is_none_or(|(_, barred)| {
+            *barred &= !overrule;
+            !*barred
+        })
+    }
+}

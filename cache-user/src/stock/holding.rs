@@ -1,0 +1,258 @@
+//! Keeping one version of one URL: its items, and some or all of its segments.
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_core::ItemId;
+use cache_core::catalog::Pin;
+use cache_core::pieces::{File, PIECE_LEN, SEGMENT_LEN, SegmentRanges};
+use cache_core::stock::ContentId;
+
+use super::context::Context;
+use super::error::StockError;
+use crate::engine::PinGuard;
+use crate::http::{Obtained, Url};
+
+/// The pauses before a burst that broke is tried again.
+const RETRIES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(3)];
+
+/// Takes a body, a chunk at a time.
+type Sink<'a> = dyn FnMut(&[u8]) -> Result<(), StockError> + 'a;
+
+/// All that is remembered of a holding across a restart.
+#[derive(Clone)]
+pub(super) struct Record {
+    /// What it is stored under.
+    pub url: Url,
+    /// Each item's id, length and content: markers and redirects, and last the URL's own.
+    pub items: Vec<(ItemId, u64, ContentId)>,
+    pub in_pieces: bool,
+    pub must_revalidate: bool,
+}
+
+pub(super) struct Holding {
+    pub record: Record,
+    /// The body's. It grows as a body of unannounced length arrives.
+    len: Cell<u64>,
+    _items: Vec<PinGuard>,
+    segments: RefCell<Option<PinGuard>>,
+}
+
+impl Record {
+    pub(super) fn item_pins(&self) -> impl Iterator<Item = Pin> {
+        self.items.iter().map(|&(id, len, _)| Pin::Item { id, len })
+    }
+
+    fn own_item(&self) -> (ItemId, ContentId) {
+        self.items
+            .last()
+            .map_or((ItemId::default(), ContentId(ItemId::default())), |it| (it.0, it.2))
+    }
+
+    pub(super) fn content(&self) -> ContentId {
+        self.own_item().1
+    }
+
+    /// The pin of every piece, if the body has `len` bytes.
+    pub(super) fn whole_pin(&self, len: u64) -> Option<Pin> {
+        // A body of unannounced length may end in an empty piece.
+        let (file, segments) = (self.content().as_file(), SegmentRanges::all_of(len + 1));
+        self.in_pieces.then_some(Pin::Segments { file, len, segments })
+    }
+}
+
+/// How many bytes of a body of `len` are in these segments.
+pub(super) fn bytes_in(segments: &SegmentRanges, len: u64) -> u64 {
+    let offset = |segment: u32| (u64::from(segment) * SEGMENT_LEN).min(len);
+    segments.ranges().iter().map(|range| offset(range.end) - offset(range.start)).sum()
+}
+
+impl Holding {
+    /// Pins the items, and no segment yet.
+    pub(super) fn new(cx: &Context, record: Record, len: u64) -> Result<Self, StockError> {
+        let items = record.item_pins().map(|pin| cx.pin(pin)).collect::<Result<_, _>>()?;
+        Ok(Self { record, len: len.into(), _items: items, segments: None.into() })
+    }
+
+    /// Gets and pins the items of `url`, as fresh as a client would get them. With `reload`, the
+    /// origin is asked in any case.
+    pub(super) async fn obtain(
+        cx: &Context,
+        url: &Url,
+        reload: bool,
+        routers: u8,
+    ) -> Result<Self, StockError> {
+        let began = cx.wait_for_turn().await;
+        let mut asked: Vec<(ItemId, Option<ContentId>, PinGuard)> = Vec::new();
+        let pin = |id| {
+            if asked.iter().all(|(other, ..)| *other != id) {
+                let before = cx.cache.stored(&id).and_then(|item| item.content());
+                asked.push((id, before, cx.pin(Pin::Item { id, len: 0 })?));
+            }
+            Ok::<_, StockError>(())
+        };
+        let Obtained { url, item, file, must_revalidate, .. } =
+            cx.proxy.obtain(url, reload, pin).await?;
+        let describe =
+            |id: ItemId| Some((id, cx.cache.stored_len(&id)?, cx.cache.stored(&id)?.content()?));
+        let own = describe(item.head().key().id()).ok_or(StockError::NotKept)?;
+        let leading = asked.iter().filter(|it| it.0 != own.0).filter_map(|it| describe(it.0));
+        let items: Vec<_> = leading.chain([own]).collect();
+        let new =
+            items.iter().filter(|it| asked.iter().all(|(_, before, _)| *before != Some(it.2)));
+        cx.end_turn(began, new.map(|it| it.1).sum(), routers);
+
+        let len = file.as_ref().map_or(item.body_len(), File::body_len).unwrap_or(0);
+        Self::new(cx, Record { url, items, in_pieces: file.is_some(), must_revalidate }, len)
+    }
+
+    pub(super) fn content(&self) -> ContentId {
+        self.record.content()
+    }
+
+    pub(super) fn len(&self) -> u64 {
+        self.len.get()
+    }
+
+    /// Pins every segment, if it has any.
+    pub(super) fn pin_whole(&self, cx: &Context) -> Result<(), StockError> {
+        let guard = self.record.whole_pin(self.len()).map(|pin| cx.pin(pin)).transpose()?;
+        self.segments.replace(guard);
+        Ok(())
+    }
+
+    /// The segments that are stored here.
+    pub(super) fn held(&self, cx: &Context) -> SegmentRanges {
+        let ((id, content), all) = (self.record.own_item(), SegmentRanges::all_of(self.len()));
+        match self.record.in_pieces {
+            true => cx.cache.segments_of(&id, content.as_file()).intersection(&all),
+            false if cx.cache.is_unchanged(&id) => all,
+            false => SegmentRanges::default(),
+        }
+    }
+
+    /// Whether the store has its items, and no other version has taken their place.
+    pub(super) fn has_items(&self, cx: &Context) -> bool {
+        self.record.items.iter().all(|(id, ..)| cx.cache.is_unchanged(id))
+    }
+
+    pub(super) fn has_segments(&self, cx: &Context) -> bool {
+        !self.record.in_pieces || self.held(cx) == SegmentRanges::all_of(self.len())
+    }
+
+    /// From now on this is the version that is put back if another one fails.
+    pub(super) fn accept(&self, cx: &Context) {
+        self.record.items.iter().for_each(|(id, _, content)| cx.cache.accept_change(id, *content));
+    }
+
+    /// Puts back its items where another version has replaced them.
+    pub(super) fn put_back(&self, cx: &Context) {
+        self.record.items.iter().for_each(|(id, ..)| cx.cache.undo_change(id));
+    }
+
+    fn stored(&self, cx: &Context) -> Result<Obtained, StockError> {
+        let (id, content) = self.record.own_item();
+        cx.proxy.stored(&id).filter(|it| it.content == content).ok_or(StockError::NotKept)
+    }
+
+    /// Whether the origin has said how long it is.
+    pub(super) fn has_known_len(&self, cx: &Context) -> bool {
+        self.stored(cx).is_ok_and(|it| it.file.is_none_or(|file| file.announced_len().is_some()))
+    }
+
+    /// Reads the body from its start. With no `sink`, what is here already is skipped.
+    pub(super) async fn read(
+        &self,
+        cx: &Context,
+        mut sink: Option<&mut Sink<'_>>,
+    ) -> Result<(), StockError> {
+        let Obtained { item, file, .. } = self.stored(cx)?;
+        let Some(file) = file else {
+            let mut body = item.body(0, None);
+            while let Some(sink) = &mut sink
+                && let Some(chunk) = body.next().await?
+            {
+                sink(&chunk)?;
+            }
+            return Ok(());
+        };
+        let (direct, mut offset) = (cx.cache.is_from_origin(&item), 0);
+        while file.body_len().is_none_or(|len| offset < len) {
+            let wanted = next_burst(cx, offset);
+            if file.body_len().is_none() {
+                self.len.set(wanted.end);
+                self.pin_whole(cx)?;
+            }
+            if sink.is_none() && file.body_len().is_some() && cx.cache.holds(&file, wanted.clone())
+            {
+                offset = wanted.end;
+                continue;
+            }
+            for bytes in read_burst(cx, &file, wanted.clone(), direct, 1).await? {
+                offset += bytes.len() as u64;
+                sink.as_mut().map_or(Ok(()), |sink| sink(&bytes))?;
+                // Hashing and unpacking take a router milliseconds for each piece.
+                tokio::task::yield_now().await;
+            }
+            if offset < wanted.end {
+                self.len.set(file.body_len().unwrap_or(offset));
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches the next few pieces that are missing of one segment, while so many `routers` do too.
+    pub(super) async fn fetch_part(
+        &self,
+        cx: &Context,
+        segment: u32,
+        routers: u8,
+    ) -> Result<(), StockError> {
+        let Obtained { item, file: Some(file), .. } = self.stored(cx)? else { return Ok(()) };
+        let start = u64::from(segment) * SEGMENT_LEN;
+        let mut pieces = (start..self.len().min(start + SEGMENT_LEN)).step_by(PIECE_LEN);
+        let missing =
+            pieces.find(|&at| !cx.cache.holds(&file, at..at + 1)).ok_or(StockError::NotKept)?;
+        let wanted = next_burst(cx, missing);
+        read_burst(cx, &file, wanted.clone(), cx.cache.is_from_origin(&item), routers).await?;
+        cx.cache.holds(&file, wanted).then_some(()).ok_or(StockError::NotKept)
+    }
+}
+
+/// The bytes from `offset` that one burst takes. It ends with their segment at the latest.
+fn next_burst(cx: &Context, offset: u64) -> Range<u64> {
+    let end = offset + u64::from(cx.pacer.pieces()) * PIECE_LEN as u64;
+    offset..end.min((offset + 1).next_multiple_of(SEGMENT_LEN))
+}
+
+/// Reads `wanted`, and waits for its turn unless all of that is here.
+async fn read_burst(
+    cx: &Context,
+    file: &File,
+    wanted: Range<u64>,
+    direct: bool,
+    routers: u8,
+) -> Result<Vec<Bytes>, StockError> {
+    let attempt = async || {
+        let is_here = cx.cache.holds(file, wanted.clone());
+        let began = if is_here { None } else { Some(cx.wait_for_turn().await) };
+        let (mut reader, mut pieces) =
+            (cx.cache.read_part(file, wanted.clone(), direct)?, Vec::new());
+        while let Some(bytes) = reader.next().await? {
+            pieces.push(bytes);
+        }
+        let bytes = pieces.iter().map(|it| it.len() as u64).sum();
+        began.into_iter().for_each(|began| cx.end_turn(began, bytes, routers));
+        Ok(pieces)
+    };
+    for pause in RETRIES {
+        match attempt().await {
+            Ok(pieces) => return Ok(pieces),
+            Err(_) => tokio::time::sleep(pause).await,
+        }
+    }
+    attempt().await
+}

@@ -1,0 +1,187 @@
+//! `pins`: the state of each pin and share. These structs are the JSON, so their fields only ever grow.
+
+use cache_core::pieces::SegmentRanges;
+use serde::{Deserialize, Serialize};
+
+use super::context::Context;
+use super::holding::bytes_in;
+use super::pin::{Phase, PinState};
+use super::pins::Pins;
+use super::release::Part;
+use super::shares::Shares;
+use super::whereabouts::pairs;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Listing {
+    pub pins: Vec<PinStatus>,
+    /// What this router keeps of files that were spread.
+    pub shares: Vec<FileStatus>,
+    /// The bytes that pins and shares have set aside, and the most that they may.
+    pub bytes: u64,
+    pub limit: u64,
+    /// The same for shares alone.
+    pub share_bytes: u64,
+    pub share_limit: u64,
+    /// Set while nothing is fetched because it is outside these hours.
+    pub waiting_for_hours: Option<String>,
+    /// Whether pins outlast a restart.
+    pub on_disk: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum State {
+    /// For its turn, or for its hours.
+    Waiting,
+    Fetching,
+    Held,
+    /// The last attempt failed, and there will be another. An earlier release may still be whole.
+    Failed,
+    /// It was turned down, and nothing of it is pinned.
+    Refused,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct PinStatus {
+    pub url: String,
+    /// The URL is an index's.
+    pub index: bool,
+    #[serde(rename = "match")]
+    pub patterns: Vec<String>,
+    pub spread: bool,
+    pub in_config: bool,
+    pub state: State,
+    /// All of one release is held now, though a newer one may be on its way.
+    pub complete: bool,
+    pub error: Option<String>,
+    /// Of the release that is being fetched, or else of the one that is held.
+    pub bytes: u64,
+    pub held_bytes: u64,
+    pub file_count: usize,
+    pub files: Vec<FileStatus>,
+    /// Of a spread pin: how many routers kept the rarest segment at the last survey, up to 2.
+    pub copies: Option<u8>,
+    /// The origin forbids serving some of it once that has expired.
+    pub must_revalidate: bool,
+    /// The time since an attempt last succeeded.
+    pub checked_s: Option<u64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct FileStatus {
+    pub url: String,
+    pub bytes: u64,
+    /// A segment of a spread file counts in full only once it is kept twice.
+    pub held_bytes: u64,
+    /// How many segments of 256 KiB the file has.
+    pub segments: u32,
+    /// Ranges of them, each without its end.
+    pub held: Vec<[u32; 2]>,
+}
+
+impl State {
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Waiting, Self::Fetching, Self::Held, Self::Failed, Self::Refused];
+
+    pub(crate) fn label(self) -> &'static str {
+        ["waiting", "fetching", "held", "failed", "refused"][self as usize]
+    }
+}
+
+pub(super) fn take(
+    cx: &Context,
+    pins: &Pins,
+    shares: &Shares,
+    files: usize,
+    on_disk: bool,
+) -> Listing {
+    let (options, spread) = (cx.options(), shares.files.borrow());
+    let own_shares = spread.values().filter(|file| !file.share.is_empty()).map(|file| {
+        let held = file.held(cx);
+        FileStatus {
+            url: file.url.to_string(),
+            bytes: bytes_in(&file.share, file.len),
+            held_bytes: bytes_in(&held, file.len),
+            segments: SegmentRanges::all_of(file.len).len(),
+            held: pairs(&held),
+        }
+    });
+    Listing {
+        pins: pins.all().iter().map(|pin| describe(cx, shares, pin, files)).collect(),
+        shares: own_shares.collect(),
+        bytes: cx.cache.bytes_for_pins(),
+        limit: options.limit(),
+        share_bytes: shares.bytes(),
+        share_limit: options.allowance(),
+        waiting_for_hours: options.hours.filter(|_| cx.is_off_hours()).map(|it| it.to_string()),
+        on_disk,
+    }
+}
+
+/// The segments of `part` that are kept at all, and those that are kept as often as they should be.
+fn kept(cx: &Context, shares: &Shares, part: &Part, spread: bool) -> [SegmentRanges; 2] {
+    let Some(holding) = part.holding() else { return Default::default() };
+    match spread {
+        true => shares
+            .files
+            .borrow()
+            .get(&holding.content())
+            .and_then(|it| it.coverage.clone())
+            .unwrap_or_default(),
+        false => std::array::repeat(holding.held(cx)),
+    }
+}
+
+fn describe(cx: &Context, shares: &Shares, pin: &PinState, most_files: usize) -> PinStatus {
+    let (spec, current, failure) = (pin.spec.borrow(), pin.current(), pin.failure.borrow());
+    let shown = pin.next().unwrap_or_else(|| pin.current());
+    let describe_file = |part: &Part| {
+        let (len, [once, twice]) = (part.len(), kept(cx, shares, part, shown.spread));
+        FileStatus {
+            url: part.listed.url.to_string(),
+            bytes: len,
+            held_bytes: bytes_in(&once, len).midpoint(bytes_in(&twice, len)),
+            segments: SegmentRanges::all_of(len).len(),
+            held: pairs(&once),
+        }
+    };
+    let mut files: Vec<_> = shown.parts.iter().map(describe_file).collect();
+    let (bytes, held_bytes) = files
+        .iter()
+        .fold((0, 0), |sum, it| (it.bytes.saturating_add(sum.0), sum.1 + it.held_bytes));
+    files.truncate(most_files);
+    let copies_of = |part: &Part| {
+        let all = SegmentRanges::all_of(part.len());
+        kept(cx, shares, part, true).iter().filter(|kept| **kept == all).count() as u8
+    };
+    let copies = current.parts.iter().filter(|_| current.spread).map(copies_of).min();
+    let complete =
+        !pin.is_new() && copies.map_or_else(|| current.is_intact(cx), |copies| copies > 0);
+    let state = match &*pin.phase.borrow() {
+        Phase::Fetching(_) if held_bytes < bytes || pin.requested.get() || !complete => {
+            State::Fetching
+        }
+        _ if pin.requested.get() => State::Waiting,
+        _ if pin.is_refused() => State::Refused,
+        _ if failure.is_some() => State::Failed,
+        _ if complete => State::Held,
+        _ => State::Waiting,
+    };
+    PinStatus {
+        url: spec.url.to_string(),
+        index: spec.is_index,
+        patterns: spec.patterns.clone(),
+        spread: spec.spread,
+        in_config: pin.in_config.get(),
+        state,
+        complete,
+        error: failure.as_ref().filter(|_| !pin.requested.get()).map(|it| it.reason.clone()),
+        bytes,
+        held_bytes,
+        file_count: shown.parts.len(),
+        files,
+        copies,
+        must_revalidate: shown.holdings().any(|holding| holding.record.must_revalidate),
+        checked_s: pin.succeeded.get().map(|at| at.elapsed().as_secs()),
+    }
+}

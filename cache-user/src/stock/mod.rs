@@ -1,0 +1,129 @@
+//! Stocking the mesh before its uplink goes. `docs/pins.md` says how it behaves.
+//!
+//! Each module uses only those below it.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `listing`, `saved` | What the pins look like from outside, and in the store's folder |
+//! | `pins`, `pin` | The operator's pins, and the tasks that keep each one whole |
+//! | `release` | One attempt at a pin: which files it has now, and getting them |
+//! | `purge`, `whereabouts`, `spread` | What this router asks of the mesh |
+//! | `responder` | What the mesh asks of this router |
+//! | `shares` | The spread files that it knows of, and its share of each |
+//! | `holding`, `index`, `unpack` | Keeping one URL; reading an index |
+//! | `context`, `pacer`, `options`, `error` | What all of those share |
+
+mod context;
+mod error;
+mod holding;
+mod index;
+pub(crate) mod listing;
+mod options;
+mod pacer;
+mod pin;
+mod pins;
+pub(crate) mod purge;
+mod release;
+mod responder;
+mod saved;
+mod shares;
+mod spread;
+mod unpack;
+pub(crate) mod whereabouts;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::task::spawn_local;
+
+use crate::engine::Cache;
+use crate::http::{Proxy, Url};
+use context::Context;
+pub(crate) use options::{Hours, Options, PinSpec};
+use pins::Pins;
+pub(crate) use saved::Saved;
+
+/// How often the pins are compared with what the store still has.
+const AUDIT: Duration = Duration::from_secs(2);
+
+/// The pins as the rest of the daemon sees them.
+#[derive(Clone)]
+pub(crate) struct Stock(Rc<Parts>);
+
+struct Parts {
+    cx: Context,
+    pins: Pins,
+    shares: shares::Shares,
+    file: saved::SaveFile,
+}
+
+impl Stock {
+    /// Pins what was pinned before the restart. Nothing is fetched until [`Self::start`].
+    pub(crate) fn new(cache: Cache, proxy: Proxy, options: Options, saved: Saved) -> Self {
+        let (cx, pins, shares) =
+            (Context::new(cache, proxy, options), Pins::default(), Default::default());
+        let file = saved.restore(&cx, &pins, &shares);
+        pins.configure(&cx);
+        cx.cache.trim();
+        Self(Rc::new(Parts { cx, pins, shares, file }))
+    }
+
+    pub(crate) fn start(&self) {
+        let parts = Rc::clone(&self.0);
+        spawn_local(async move {
+            let Parts { cx, pins, shares, file } = &*parts;
+            let audit = async {
+                loop {
+                    pins.audit(cx, shares);
+                    file.save(cx, pins, shares);
+                    tokio::select! {
+                        () = tokio::time::sleep(AUDIT) => {}
+                        () = cx.changed.notified() => {}
+                    }
+                }
+            };
+            tokio::join!(
+                audit,
+                pins.plan_forever(cx, shares),
+                pins.fetch_forever(cx, shares),
+                responder::answer_forever(cx, shares),
+                shares.fetch_forever(cx),
+                spread::repair_forever(cx, shares),
+            )
+        });
+    }
+
+    pub(crate) fn reconfigure(&self, options: Options) {
+        self.0.cx.set_options(options);
+        self.0.pins.configure(&self.0.cx);
+    }
+
+    /// Adds these pins, or has them checked again now.
+    pub(crate) fn pin(&self, specs: Vec<PinSpec>) -> Result<(), String> {
+        self.0.pins.add(&self.0.cx, specs).inspect(|()| self.save())
+    }
+
+    /// Removes the pins of these URLs, or with `None` all. Returns how many there were.
+    pub(crate) fn unpin(&self, urls: Option<&[Url]>) -> Result<usize, String> {
+        self.0.pins.remove(&self.0.cx, urls).inspect(|_| self.save())
+    }
+
+    /// Each pin lists at most `files` of its files.
+    pub(crate) fn listing(&self, files: usize) -> listing::Listing {
+        self.save();
+        listing::take(&self.0.cx, &self.0.pins, &self.0.shares, files, self.0.file.exists())
+    }
+
+    pub(crate) async fn locate(&self, url: &Url) -> Result<whereabouts::Whereabouts, String> {
+        whereabouts::locate(&self.0.cx, &self.0.shares, url).await
+    }
+
+    pub(crate) async fn purge_mesh(&self, url: &Url) -> Result<purge::Purged, String> {
+        purge::purge(&self.0.cx, &self.0.shares, url).await
+    }
+
+    /// What a command has been told must be on the disk by then.
+    fn save(&self) {
+        self.0.file.save(&self.0.cx, &self.0.pins, &self.0.shares);
+    }
+}

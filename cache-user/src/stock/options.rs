@@ -1,0 +1,177 @@
+//! The settings of stocking, and what the operator asks to have pinned.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use cache_core::{Signer, Trust};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::http::Url;
+
+#[derive(Clone)]
+pub(crate) struct Options {
+    /// The pins of the configuration.
+    pub pins: Vec<PinSpec>,
+    /// Bytes a second; 0 lifts the limit.
+    pub rate: u64,
+    /// The percentage of the time in which stocking may use the links.
+    pub duty: u8,
+    pub hours: Option<Hours>,
+    /// How often a pin is compared with its origin.
+    pub interval: Duration,
+    /// The size of the store.
+    pub capacity: u64,
+    /// `--spread-size`.
+    pub spread_size: Option<u64>,
+    pub trust: Trust,
+    pub signer: Option<Signer>,
+}
+
+impl Options {
+    /// The most that pins and shares take together. The rest is for what passes.
+    pub(super) fn limit(&self) -> u64 {
+        self.capacity - self.capacity / 8
+    }
+
+    /// Whose orders count: the trusted keys, and this router's own.
+    pub(super) fn authorities(&self) -> Trust {
+        let own = self.signer.iter().map(|signer| signer.0.verifying_key());
+        Trust(self.trust.0.iter().copied().chain(own).collect())
+    }
+
+    /// The most that shares take.
+    pub(super) fn allowance(&self) -> u64 {
+        let has_key = !self.trust.0.is_empty() || self.signer.is_some();
+        self.spread_size.unwrap_or(if has_key { self.capacity / 2 } else { 0 }).min(self.limit())
+    }
+}
+
+/// One pin, as a command or a `[[pin]]` gives it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "Written", into = "Written")]
+pub(crate) struct PinSpec {
+    pub url: Url,
+    /// `url` lists the files to pin.
+    pub is_index: bool,
+    /// Which of them; all if there is none.
+    pub patterns: Vec<String>,
+    pub spread: bool,
+}
+
+impl PinSpec {
+    pub(crate) fn of_url(url: Url) -> Self {
+        Self { url, is_index: false, patterns: Vec::new(), spread: false }
+    }
+
+    /// Whether both name the same files.
+    pub(crate) fn is_for(&self, other: &Self) -> bool {
+        (&self.url, self.is_index, &self.patterns) == (&other.url, other.is_index, &other.patterns)
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Written {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    url: Option<Url>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    from: Option<Url>,
+    #[serde(rename = "match", deserialize_with = "one_or_many")]
+    patterns: Vec<String>,
+    spread: bool,
+}
+
+fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "a pattern in quotes, or a list of them")]
+    enum Patterns {
+        One(String),
+        Many(Vec<String>),
+    }
+    Ok(match Patterns::deserialize(from)? {
+        Patterns::One(pattern) => vec![pattern],
+        Patterns::Many(patterns) => patterns,
+    })
+}
+
+impl TryFrom<Written> for PinSpec {
+    type Error = &'static str;
+
+    fn try_from(Written { url, from, patterns, spread }: Written) -> Result<Self, Self::Error> {
+        match (url, from) {
+            (Some(_), None) if !patterns.is_empty() => {
+                Err("`match` goes with `from`, and not with `url`")
+            }
+            (Some(url), None) => Ok(Self { url, is_index: false, patterns, spread }),
+            (None, Some(url)) => Ok(Self { url, is_index: true, patterns, spread }),
+            _ => Err("give either `url`, for one file, or `from`, for the URL of an index"),
+        }
+    }
+}
+
+impl From<PinSpec> for Written {
+    fn from(PinSpec { url, is_index, patterns, spread }: PinSpec) -> Self {
+        let (url, from) = if is_index { (None, Some(url)) } else { (Some(url), None) };
+        Self { url, from, patterns, spread }
+    }
+}
+
+const DAY: u32 = 24 * 60;
+
+/// A span of each day, in minutes since midnight. It may pass midnight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Hours {
+    start: u32,
+    end: u32,
+}
+
+impl Hours {
+    pub(super) fn contain(self, minute: u32) -> bool {
+        (minute + DAY - self.start) % DAY <= (self.end + DAY - 1 - self.start) % DAY
+    }
+}
+
+impl FromStr for Hours {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let minute = |time: &str| {
+            let (hours, minutes) = time.trim().split_once(':').unwrap_or((time.trim(), "0"));
+            let (hours, minutes) = (hours.parse::<u8>().ok()?, minutes.parse::<u8>().ok()?);
+            Some(u32::from(hours) * 60 + u32::from(minutes)).filter(|&it| minutes < 60 && it <= DAY)
+        };
+        let ends =
+            text.split_once(['-', '–']).and_then(|(start, end)| minute(start).zip(minute(end)));
+        let (start, end) = ends
+            .filter(|(start, end)| start != end)
+            .ok_or("write a start and an end, such as 22-6 or 01:30-05:00")?;
+        Ok(Self { start: start % DAY, end: end % DAY })
+    }
+}
+
+impl fmt::Display for Hours {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { start, end } = self;
+        write!(f, "{:02}:{:02}-{:02}:{:02}", start / 60, start % 60, end / 60, end % 60)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hours_may_pass_midnight_and_exclude_their_end() {
+        let open = |hours: &str| {
+            let hours: Hours = hours.parse().unwrap();
+            (0..24).filter(|hour| hours.contain(hour * 60)).collect::<Vec<_>>()
+        };
+        assert_eq!(open("22-2"), [0, 1, 22, 23]);
+        assert_eq!(open("01:30 - 4:01"), [2, 3, 4]);
+        assert_eq!(open("0-24").len(), 24);
+        for wrong in ["", "3", "3-3", "25-1", "1:60-2", "a-b"] {
+            assert!(wrong.parse::<Hours>().is_err(), "{wrong}");
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! The spread files that this router knows of, and fetching its share of each.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+use cache_core::LruMap;
+use cache_core::catalog::Pin;
+use cache_core::pieces::SegmentRanges;
+use cache_core::stock::{Assignment, ContentId, Instruction, Member, Order};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+use tracing::debug;
+
+use super::context::Context;
+use super::error::StockError;
+use super::holding::Holding;
+use crate::engine::PinGuard;
+use crate::http::Url;
+
+/// The most files, and the most released ones that are remembered.
+pub(super) const MAX_SPREAD: usize = 256;
+
+/// What a manifest, a marker and an index entry take beside a share.
+const OVERHEAD: u64 = 8 << 10;
+
+/// The least time between two surveys of a file, and between two of any files.
+const SURVEY_EVERY: (Duration, Duration) = (Duration::from_secs(20), Duration::from_secs(5));
+
+/// How often the shares are compared with the store, and a failed one is tried again.
+const RETRY: Duration = Duration::from_secs(10);
+
+pub(super) struct SpreadFile {
+    pub order: Order,
+    pub url: Url,
+    pub len: u64,
+    /// One of this router's own pins has ordered it.
+    pub is_own: bool,
+    pub share: SegmentRanges,
+    guard: Option<PinGuard>,
+    pub holding: Option<Rc<Holding>>,
+    /// How many routers fetch their shares at once.
+    fetching: u8,
+    retry_at: Instant,
+    /// Segments before this one have had their turn.
+    cursor: u32,
+    pub survey_at: Instant,
+    /// What the last survey from here found: the segments that are kept at all, and twice.
+    pub coverage: Option<[SegmentRanges; 2]>,
+}
+
+#[derive(Default)]
+pub(super) struct Shares {
+    pub files: RefCell<BTreeMap<ContentId, SpreadFile>>,
+    /// The orders that ended a spread, for routers that missed them.
+    released: RefCell<LruMap<ContentId, Order>>,
+    assigned: Notify,
+}
+
+impl SpreadFile {
+    pub(super) fn bytes(&self) -> u64 {
+        u64::from(self.share.len()) * Member::segment_cost(self.len)
+    }
+
+    /// Whether this router looks after it. Otherwise it has only been asked for room.
+    pub(super) fn is_kept(&self) -> bool {
+        self.is_own || !self.share.is_empty()
+    }
+
+    /// The part of the share that is stored.
+    pub(super) fn held(&self, cx: &Context) -> SegmentRanges {
+        let holding = self.holding.as_ref().filter(|it| it.has_items(cx));
+        holding.map(|it| it.held(cx).intersection(&self.share)).unwrap_or_default()
+    }
+}
+
+impl Shares {
+    /// The later order that has ended the spread which `order` asks for, if there is one.
+    pub(super) fn release_of(&self, order: &Order) -> Option<Order> {
+        let Instruction::Spread { content, .. } = order.instruction() else { return None };
+        self.released.borrow().get(content).filter(|it| it.serial() >= order.serial()).cloned()
+    }
+
+    /// Takes note of an order to spread, unless it is out of date or there are too many.
+    pub(super) fn admit(&self, cx: &Context, order: &Order) -> Option<ContentId> {
+        let Instruction::Spread { content, len, url } = order.instruction() else { return None };
+        let (files, now) = (&mut *self.files.borrow_mut(), Instant::now());
+        if files.len() >= MAX_SPREAD && !files.contains_key(content) {
+            files.retain(|_, file| file.is_kept());
+        }
+        let is_full = files.len() >= MAX_SPREAD && !files.contains_key(content);
+        let is_purged = cx.purged_by(content).is_some_and(|serial| serial >= order.serial());
+        if is_full || is_purged || self.release_of(order).is_some() {
+            return None;
+        }
+        let url = url.parse().ok()?;
+        let file = files.entry(*content).or_insert_with(|| SpreadFile {
+            order: order.clone(),
+            url,
+            len: *len,
+            is_own: false,
+            share: SegmentRanges::default(),
+            guard: None,
+            holding: None,
+            fetching: 1,
+            retry_at: now,
+            cursor: 0,
+            survey_at: now,
+            coverage: None,
+        });
+        if file.order.serial() < order.serial() {
+            file.order = order.clone();
+        }
+        Some(*content)
+    }
+
+    /// Somebody has just surveyed `content`. The router that ordered it is the first to do so
+    /// again, and if it has gone, whichever other router's timer runs out first.
+    pub(super) fn postpone_survey(&self, cx: &Context, content: &ContentId) {
+        let files = &mut *self.files.borrow_mut();
+        let kept = files.values().filter(|file| file.is_kept()).count() as u32;
+        let period =
+            SURVEY_EVERY.0.min(cx.options().interval).max(SURVEY_EVERY.1 * kept.saturating_sub(1));
+        if let Some(file) = files.get_mut(content) {
+            let factor = if file.is_own { 1.0 } else { rand::random_range(1.5..2.5) };
+            file.survey_at = Instant::now() + period.mul_f32(factor);
+        }
+    }
+
+    /// Drops the share of `content`, unless it was ordered after `serial`.
+    pub(super) fn drop_share(&self, cx: &Context, content: &ContentId, serial: u64) {
+        let files = &mut *self.files.borrow_mut();
+        if files.get(content).is_some_and(|file| file.order.serial() <= serial) {
+            files.remove(content);
+            cx.note_change();
+        }
+    }
+
+    pub(super) fn release(&self, cx: &Context, content: ContentId, order: &Order) {
+        self.drop_share(cx, &content, order.serial());
+        let released = &mut *self.released.borrow_mut();
+        if released.get(&content).is_none_or(|known| known.serial() < order.serial()) {
+            released.insert(content, order.clone());
+        }
+        if let Some(oldest) = released.oldest().filter(|_| released.len() > MAX_SPREAD) {
+            released.remove(&oldest);
+        }
+    }
+
+    /// The bytes that all shares take.
+    pub(super) fn bytes(&self) -> u64 {
+        self.files.borrow().values().map(SpreadFile::bytes).sum()
+    }
+
+    /// The bytes by which they may grow.
+    pub(super) fn room(&self, cx: &Context) -> u64 {
+        cx.options()
+            .allowance()
+            .saturating_sub(self.bytes())
+            .min(cx.room().saturating_sub(OVERHEAD))
+    }
+
+    /// Takes a new share of a file that has been admitted, if that is within the owner's allowance.
+    pub(super) fn assign(&self, cx: &Context, Assignment { content, fetching, share }: Assignment) {
+        let room = cx.options().allowance().saturating_sub(self.bytes());
+        let mut files = self.files.borrow_mut();
+        let Some(file) = files.get_mut(&content) else { return };
+        let share = share.intersection(&SegmentRanges::all_of(file.len));
+        if u64::from(share.len()) * Member::segment_cost(file.len) > room + file.bytes() {
+            return;
+        }
+        // For a whole item this only sets its room aside.
+        let pin = Pin::Segments { file: content.as_file(), len: file.len, segments: share.clone() };
+        let Ok(guard) = cx.pin(pin) else { return };
+        file.holding.take_if(|_| share.is_empty());
+        (file.share, file.guard, file.fetching) = (share, Some(guard), fetching);
+        file.retry_at = Instant::now();
+        cx.note_change();
+        self.assigned.notify_one();
+    }
+
+    /// Gives up shares until the rest are within an allowance that has been lowered.
+    fn keep_to_allowance(&self, cx: &Context) {
+        while self.bytes() > cx.options().allowance() {
+            let files = &mut *self.files.borrow_mut();
+            let Some(largest) = files.values_mut().max_by_key(|file| file.bytes()) else { return };
+            (largest.share, largest.guard, largest.holding) = Default::default();
+            cx.note_change();
+        }
+    }
+
+    pub(super) async fn fetch_forever(&self, cx: &Context) {
+        loop {
+            self.keep_to_allowance(cx);
+            let is_due =
+                |file: &SpreadFile| file.retry_at <= Instant::now() && file.held(cx) != file.share;
+            let due = self.files.borrow().iter().find(|(_, file)| is_due(file)).map(|(id, _)| *id);
+            let Some(content) = due else {
+                _ = tokio::time::timeout(RETRY, self.assigned.notified()).await;
+                continue;
+            };
+            let fetched = Box::pin(self.fetch_some(cx, content)).await;
+            if let (Err(error), Some(file)) = (fetched, self.files.borrow_mut().get_mut(&content)) {
+                debug!("cannot fetch a share of {}: {error}", file.url);
+                file.holding.iter().for_each(|holding| holding.put_back(cx));
+                (file.retry_at, file.cursor) = (Instant::now() + RETRY, file.cursor + 1);
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Gets the file's items, or else a few pieces.
+    async fn fetch_some(&self, cx: &Context, content: ContentId) -> Result<(), StockError> {
+        let next = self.files.borrow_mut().get_mut(&content).map(|file| {
+            let missing = file.share.without(&file.held(cx));
+            let segment = missing.iter().find(|&it| it >= file.cursor).or(missing.iter().next());
+            file.cursor = segment.unwrap_or(0);
+            (file.url.clone(), file.holding.clone(), file.cursor, file.fetching)
+        });
+        let Some((url, holding, segment, routers)) = next else { return Ok(()) };
+        holding.iter().for_each(|holding| holding.put_back(cx));
+        if let Some(holding) = holding.filter(|holding| holding.has_items(cx)) {
+            return holding.fetch_part(cx, segment, routers).await;
+        }
+        let holding = Holding::obtain(cx, &url, false, routers).await?;
+        if holding.content() != content {
+            return Err(StockError::Unfit("the origin has another version now".into()));
+        }
+        holding.accept(cx);
+        let is_there = holding.has_items(cx);
+        if let Some(file) =
+            self.files.borrow_mut().get_mut(&content).filter(|it| !it.share.is_empty())
+        {
+            file.holding = Some(Rc::new(holding));
+            cx.note_change();
+        }
+        is_there.then_some(()).ok_or(StockError::NotKept)
+    }
+}

@@ -1,0 +1,178 @@
+//! `where`: who has how much of a file. These structs are the JSON, so their fields only ever grow.
+
+use std::net::IpAddr;
+
+use cache_core::pieces::SegmentRanges;
+use cache_core::stock::{ContentId, StoredCopy};
+use serde::{Deserialize, Serialize};
+
+use super::context::{Context, id_of};
+use super::holding::bytes_in;
+use super::responder::ask;
+use super::shares::Shares;
+use crate::engine::WHOLE_MESH;
+use crate::http::Url;
+
+pub(super) const TOO_OFTEN: &str =
+    "this router has asked the mesh too often; try again in a second";
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Whereabouts {
+    pub url: String,
+    /// Of the version that the mesh has most of. `None` if no router knows.
+    pub bytes: Option<u64>,
+    /// How many segments of 256 KiB that is.
+    pub segments: u32,
+    /// The bytes that some router has, and their segments.
+    pub found_bytes: u64,
+    pub found: Vec<[u32; 2]>,
+    /// How many routers have the rarest segment.
+    pub copies: u32,
+    /// A client here would get all of it now with no uplink.
+    pub within_reach: bool,
+    /// That stays so, because all of it is pinned.
+    pub pinned: bool,
+    pub routers: Vec<Holder>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Holder {
+    /// `None` for this router, if it has no address in a mesh.
+    pub address: Option<IpAddr>,
+    pub hops: u8,
+    pub bytes: u64,
+    /// Ranges of segments, each without its end.
+    pub held: Vec<[u32; 2]>,
+    pub pinned: bool,
+    pub fresh: bool,
+    /// It has another version or variant, which does not count above.
+    pub other_version: bool,
+}
+
+pub(super) fn pairs(segments: &SegmentRanges) -> Vec<[u32; 2]> {
+    segments.ranges().iter().map(|range| [range.start, range.end]).collect()
+}
+
+pub(super) async fn locate(
+    cx: &Context,
+    shares: &Shares,
+    url: &Url,
+) -> Result<Whereabouts, String> {
+    let url = cx.proxy.resolve(url);
+    let reports = ask(cx, shares, id_of(&url), None, WHOLE_MESH).await.ok_or(TOO_OFTEN)?;
+    let copies =
+        reports.into_iter().filter_map(|(addr, it)| Some((it.hops.0, addr.some(), it.copy?)));
+    let copies: Vec<_> =
+        copies.map(|(hops, addr, copy)| (hops, addr.map(|it| it.ip()), copy)).collect();
+    Ok(Whereabouts { url: url.to_string(), ..summarise(copies, cx.proxy.serves_stale()) })
+}
+
+/// What the `copies` of one version come to.
+fn combine(copies: &[&StoredCopy], serves_stale: bool) -> Whereabouts {
+    let bytes = copies.iter().find_map(|copy| copy.len);
+    let union = |only_pinned: bool| {
+        let counted = copies.iter().filter(|copy| copy.pinned || !only_pinned);
+        counted.fold(SegmentRanges::default(), |all, copy| all.union(&copy.held))
+    };
+    let found = union(false);
+    let all = bytes.map_or_else(
+        || (0..found.ranges().last().map_or(0, |it| it.end)).into(),
+        SegmentRanges::all_of,
+    );
+    let is_whole = |held: &SegmentRanges| bytes.is_some() && all.without(held).is_empty();
+    let usable = |copy: &&StoredCopy| {
+        copy.serves_offline() || serves_stale && copy.has_item && !copy.must_revalidate
+    };
+    let lasting = |copy: &&StoredCopy| copy.has_item && copy.pinned && !copy.must_revalidate;
+    // The count can only fall where some router's range ends.
+    let ends = copies.iter().flat_map(|copy| copy.held.ranges()).map(|range| range.end);
+    let ends: SegmentRanges = ends.chain([0]).filter(|&segment| all.contains(segment)).collect();
+    let holders = |segment| copies.iter().filter(|copy| copy.held.contains(segment)).count() as u32;
+    Whereabouts {
+        bytes,
+        segments: all.len(),
+        found_bytes: bytes_in(&found, bytes.unwrap_or(u64::MAX)),
+        copies: ends.iter().map(holders).min().unwrap_or(0),
+        within_reach: is_whole(&found) && copies.iter().any(usable),
+        pinned: is_whole(&union(true)) && copies.iter().any(lasting),
+        found: pairs(&found.intersection(&all)),
+        ..Whereabouts::default()
+    }
+}
+
+fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>, serves_stale: bool) -> Whereabouts {
+    copies.sort_by_key(|(hops, addr, copy)| (*hops, *addr, copy.content));
+    copies.dedup_by_key(|(_, addr, copy)| (*addr, copy.content));
+    let mut versions: Vec<_> = copies.iter().map(|(.., copy)| copy.content).collect();
+    versions.sort();
+    versions.dedup();
+    let of = |version: ContentId| {
+        let copies = copies.iter().map(|(.., copy)| copy).filter(|copy| copy.content == version);
+        (version, combine(&Vec::from_iter(copies), serves_stale))
+    };
+    let best = versions
+        .into_iter()
+        .map(of)
+        .max_by_key(|(_, it)| (it.pinned, it.within_reach, it.found_bytes));
+    let Some((version, summary)) = best else { return Whereabouts::default() };
+    let describe = |(hops, address, copy): &(u8, Option<IpAddr>, StoredCopy)| {
+        let other_version = copy.content != version;
+        let len = copy.len.or(summary.bytes.filter(|_| !other_version)).unwrap_or(u64::MAX);
+        let (bytes, held) = (bytes_in(&copy.held, len), pairs(&copy.held));
+        Holder {
+            address: *address,
+            hops: *hops,
+            bytes,
+            held,
+            pinned: copy.pinned,
+            fresh: copy.fresh,
+            other_version,
+        }
+    };
+    let routers = copies.iter().filter(|(.., copy)| !copy.held.is_empty()).map(describe).collect();
+    Whereabouts { routers, ..summary }
+}
+
+#[cfg(test)]
+mod tests {
+    use cache_core::ItemId;
+    use cache_core::pieces::SEGMENT_LEN;
+
+    use super::*;
+
+    fn copy(
+        version: u8,
+        held: std::ops::Range<u32>,
+        pinned: bool,
+    ) -> (u8, Option<IpAddr>, StoredCopy) {
+        let address = IpAddr::from([10, version, held.start as u8, held.end as u8]);
+        let copy = StoredCopy {
+            item: ItemId::default(),
+            content: ContentId(ItemId([version; 16])),
+            len: Some(4 * SEGMENT_LEN - 1),
+            has_item: true,
+            pinned,
+            fresh: false,
+            must_revalidate: false,
+            held: held.into(),
+        };
+        (1, Some(address), copy)
+    }
+
+    #[test]
+    fn parts_of_different_versions_make_no_whole() {
+        let found = summarise(vec![copy(1, 0..3, true), copy(2, 2..4, true)], true);
+        assert_eq!((found.within_reach, found.copies, found.found), (false, 0, vec![[0, 3]]));
+        assert_eq!(Vec::from_iter(found.routers.iter().map(|it| it.other_version)), [false, true]);
+    }
+
+    #[test]
+    fn an_expired_file_is_within_reach_only_if_it_is_pinned_or_stale_copies_are_served() {
+        let parts =
+            |pinned| vec![copy(1, 0..3, pinned), copy(1, 2..4, false), copy(1, 0..2, false)];
+        assert!(!summarise(parts(false), false).within_reach);
+        assert!(summarise(parts(false), true).within_reach);
+        let found = summarise(parts(true), false);
+        assert_eq!((found.within_reach, found.pinned, found.copies), (true, false, 1));
+    }
+}
