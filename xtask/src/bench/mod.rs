@@ -13,6 +13,7 @@ mod load;
 mod memory;
 mod scale;
 mod servers;
+mod stocking;
 mod store;
 mod testbed;
 
@@ -53,6 +54,8 @@ enum Measure {
     Store,
     /// Bytes on the wire for an image that fits in no router's cache
     Firmware,
+    /// A download beside a pin that is being fetched
+    Stocking,
     /// A large store of large files with little memory; slow, and run only if named
     FirmwareStore,
 }
@@ -107,6 +110,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Store => store::run(options),
             Measure::Firmware => firmware::run(&options.firmware),
             Measure::FirmwareStore => firmware_store::run(options),
+            Measure::Stocking => stocking::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }
