@@ -214,6 +214,7 @@ fn to_json(outcome: &Outcome) -> Value {
     let mut object = json!({
         "nodes": outcome.names.len(),
         "requests": outcome.records.len(),
+        "airtime_s": outcome.airtime.as_secs_f64(),
         "bytes": Value::from_iter(bytes),
         "counters": Value::from_iter(counters),
     });

@@ -65,6 +65,8 @@ pub struct Outcome {
     pub messages: u64,
     /// Their bytes, link and IP headers included, by [`Traffic`].
     pub bytes: [u64; Traffic::ALL.len()],
+    /// The time that they and their acknowledgements were on the air.
+    pub airtime: Duration,
     /// Requests that reached the holder they were sent to, and how many of those it could answer.
     pub redirections: (u64, u64),
     /// The routers' own counters, summed over the whole run.

@@ -2,9 +2,12 @@
 
 use std::process::Command;
 
-use crate::{Node, Process};
+use crate::{Node, Process, RADIO};
 
 const TABLE: u8 = 20;
+
+/// Hellos take airtime there, and a busy channel loses some.
+const WIRELESS: &str = "type wireless hello-interval 1 update-interval 16";
 
 pub(crate) fn start(node: &Node) -> Process {
     node.sh(&format!("ip -4 rule add table {TABLE}; ip -6 rule add table {TABLE}"));
@@ -27,7 +30,8 @@ pub(crate) fn start(node: &Node) -> Process {
         if has_v4 {
             node.ip(&format!("address delete {v4}/32 dev {device}"));
         }
-        config += &format!("interface {device}\n");
+        let kind = if device == RADIO { WIRELESS } else { "" };
+        config += &format!("interface {device} {kind}\n");
     }
     config += "redistribute local ip 10.0.0.0/9 allow\nredistribute local ip fd00::/16 allow\n";
     node.write("babeld.conf", config + "redistribute local deny\n");

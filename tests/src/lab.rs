@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use nix::sys::signal::Signal;
 
-use crate::link::{device_to, shaper};
+use crate::link::device_to;
 use crate::sandbox::Sandbox;
-use crate::{Family, Link, Node, Process, Routing, Topology, babel, wait_until};
+use crate::{Air, Family, Link, Node, Process, Routing, Topology, babel, wait_until};
 
 pub struct Lab {
     topology: Topology,
     nodes: Vec<Node>,
-    /// Holds the shared channel, if there is one.
-    air: Option<Node>,
+    air: Option<Air>,
     routing_daemons: Vec<Process>,
 }
 
@@ -23,15 +22,10 @@ impl Lab {
         let Topology { routers, family, routing, .. } = topology;
         let link_local = family != Family::V4 || routing == Routing::Babel;
         let node = |number| Node::new(&sandbox, number, family, link_local);
-        let air = topology.channel.as_deref().map(|rate| {
-            let air = node(0);
-            air.ip("link add name channel up type ifb");
-            air.sh(&format!("tc qdisc add dev channel root {}", shaper(rate)));
-            air
-        });
-        let nodes = (1..=routers).map(node).collect();
+        let nodes: Vec<_> = (1..=routers).map(node).collect();
+        let air = topology.field.as_ref().map(|field| Air::start(field, &nodes));
         let mut lab = Self { topology, nodes, air, routing_daemons: Vec::new() };
-        for &(a, b) in &lab.topology.edges {
+        for &(a, b) in lab.topology.edges.iter().filter(|_| lab.air.is_none()) {
             lab.connect(a, b);
         }
         if routing == Routing::Babel {
@@ -50,6 +44,11 @@ impl Lab {
         &self.nodes
     }
 
+    #[track_caller]
+    pub fn air(&self) -> &Air {
+        self.air.as_ref().expect("this lab's links are veths")
+    }
+
     pub fn link(&self, a: usize, b: usize) -> Link<'_> {
         Link { lab: self, ends: [self.node(a), self.node(b)] }
     }
@@ -60,7 +59,7 @@ impl Lab {
     }
 
     /// Each router that `from` can reach, with the first hop of a shortest path to it.
-    pub(crate) fn first_hops(&self, from: usize) -> Vec<(usize, usize)> {
+    pub fn first_hops(&self, from: usize) -> Vec<(usize, usize)> {
         self.topology.first_hops(from)
     }
 
@@ -72,29 +71,11 @@ impl Lab {
             let index = u32::from_be_bytes([own, other, other, own]);
             if self.topology.symmetric_indexes { format!("index {index}") } else { String::new() }
         };
-        let pair = |node: &Node, device: &str, peer: &Node, peer_device: &str| {
-            let (netns, near, far) = (peer.netns(), index(node, peer), index(peer, node));
-            node.ip(&format!(
-                "link add name {device} {near} type veth peer name {peer_device} {far} netns {netns}"
-            ));
-        };
-        if let Some(air) = &self.air {
-            let bridge = format!("link-{a}-{b}");
-            air.ip(&format!("link add name {bridge} up type bridge mcast_snooping 0"));
-            for (node, device) in link.devices() {
-                let port = format!("n{}-{device}", node.number());
-                pair(node, &device, air, &port);
-                air.sh(&format!(
-                    "ip link set dev {port} master {bridge} up
-                     tc qdisc add dev {port} ingress
-                     tc filter add dev {port} ingress protocol all u32 match u32 0 0 \
-                        action mirred egress redirect dev channel"
-                ));
-            }
-            link.send_single_packets();
-        } else {
-            pair(self.node(a), &device_to(b), self.node(b), &device_to(a));
-        }
+        let [(node, device), (peer, peer_device)] = link.devices();
+        let (netns, near, far) = (peer.netns(), index(node, peer), index(peer, node));
+        node.ip(&format!(
+            "link add name {device} {near} type veth peer name {peer_device} {far} netns {netns}"
+        ));
         link.adopt();
         link
     }

@@ -12,6 +12,7 @@
 //! Routers are numbered from 1, as in the papers. The lab panics when it cannot do as asked, since
 //! its callers are tests.
 
+mod air;
 mod babel;
 mod batman;
 mod board;
@@ -40,6 +41,7 @@ mod traffic;
 mod uplink;
 mod wait;
 
+pub use air::{Air, Field, RANGE, Rate, Usage, Waypoint};
 pub use cache_status::Answerer;
 pub use client::{Download, Request, Response};
 pub use content::{Item, content};

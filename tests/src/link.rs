@@ -15,7 +15,7 @@ pub(crate) fn device_to(peer: usize) -> String {
 }
 
 /// A small burst makes tbf pace TCP as a slow link would.
-pub(crate) fn shaper(rate: &str) -> String {
+fn shaper(rate: &str) -> String {
     format!("tbf rate {rate} burst 3000 latency 200ms")
 }
 

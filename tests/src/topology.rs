@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::Lab;
+use crate::{Field, Lab};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
@@ -27,7 +27,7 @@ pub struct Topology {
     pub(crate) edges: Vec<(usize, usize)>,
     pub(crate) family: Family,
     pub(crate) routing: Routing,
-    pub(crate) channel: Option<String>,
+    pub(crate) field: Option<Field>,
     pub(crate) symmetric_indexes: bool,
 }
 
@@ -40,7 +40,7 @@ impl Topology {
             edges,
             family: Family::V4,
             routing: Routing::Static,
-            channel: None,
+            field: None,
             symmetric_indexes: false,
         }
     }
@@ -63,18 +63,18 @@ impl Topology {
         Self::graph(routers, &across.chain(down).collect::<Vec<_>>())
     }
 
+    /// Routers with one radio each on ns-3's 802.11, under babeld. It has no [`Link`](crate::Link)s.
+    pub fn on_air(field: Field) -> Self {
+        let graph = Self::graph(field.paths.len(), &field.edges());
+        Self { field: Some(field), routing: Routing::Babel, ..graph }
+    }
+
     pub fn family(self, family: Family) -> Self {
         Self { family, ..self }
     }
 
     pub fn routing(self, routing: Routing) -> Self {
         Self { routing, ..self }
-    }
-
-    /// Sends every link's packets through one queue of `rate`, such as `2mbit`, as on one radio
-    /// channel.
-    pub fn shared_channel(self, rate: &str) -> Self {
-        Self { channel: Some(rate.to_owned()), ..self }
     }
 
     /// Gives each interface an index that reads the same in both byte orders. qemu-user does not

@@ -13,6 +13,9 @@ use crate::workspace;
 /// What the namespace lab runs.
 pub const LAB: &[&str] = &["ethtool", "iproute2", "nftables"];
 
+/// What the lab needs for its 802.11 channel.
+pub const AIR: &[&str] = &["babeld", "g++", "libns3-dev"];
+
 /// Installs those of `wanted` that are missing. Without dpkg it only names them.
 pub fn packages(wanted: &[&str]) -> Result<()> {
     let format = "--showformat=${db:Status-Status} ${Package}\n";

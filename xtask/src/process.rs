@@ -40,11 +40,16 @@ pub fn admin_tool(name: &str) -> Command {
 /// Returns once this task can use the lab, with `$CACHE_USER` or else a release build as its
 /// daemon. To get there it builds as the user, and starts the task again as root.
 pub fn enter_lab() -> Result<()> {
+    enter_lab_with(|| Ok(Program::release().path()))
+}
+
+/// The same, with the daemon that `build` makes.
+pub fn enter_lab_with(build: impl FnOnce() -> Result<PathBuf>) -> Result<()> {
     let given = std::env::var_os("CACHE_USER");
     if given.is_some() && is_root() {
         return cache_lab::lacking(&[]).map_or(Ok(()), |reason| Err(anyhow!(reason)));
     }
-    let daemon = given.unwrap_or_else(|| Program::release().path().into());
+    let daemon = given.map_or_else(build, |path| Ok(path.into()))?;
     let mut again = as_root(this_program());
     let error = again.args(std::env::args_os().skip(1)).env("CACHE_USER", daemon).exec();
     Err(error).context("the lab takes root, and sudo cannot be run")

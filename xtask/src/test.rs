@@ -136,7 +136,10 @@ impl Step {
             Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
             Self::Packages => dist::test(),
             Self::Mips => router::MIPS.test(&[]),
-            Self::Slow => run_with_tools(&mut exactly(ignored(SLOW)?)?),
+            Self::Slow => {
+                install::packages(install::AIR)?;
+                run_with_tools(&mut exactly(ignored(SLOW)?)?)
+            }
             Self::Install => dist::install_from_git(),
             Self::Service => dist::test_service(),
             Self::Vm => debian::test(None, debian::Selection::Full),

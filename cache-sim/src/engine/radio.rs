@@ -122,14 +122,14 @@ impl World<'_> {
                 }
             }
             if link.wired {
-                self.count(&packet, 0);
+                self.count(&packet, 0, 0);
             }
         }
         let has_radio = links.is_empty() || links.iter().any(|link| !link.wired);
         self.terrain.links[node] = links;
         match self.scenario.channels {
             Channels::Shared if has_radio => self.enqueue(node, None, packet),
-            Channels::PerLink if has_radio => self.count(&packet, 0),
+            Channels::PerLink if has_radio => self.count(&packet, 0, airtime),
             _ => {}
         }
     }
@@ -157,7 +157,7 @@ impl World<'_> {
         let (airtime, mut end) = (self.radio.airtime(packet.len(), true), self.now);
         for tries in 0..self.scenario.tries {
             end = self.take_channel(&link, airtime, tries);
-            self.count(&packet, tries);
+            self.count(&packet, tries, if link.wired { 0 } else { airtime });
             if self.radio.crosses(&link) {
                 return self.agenda.push(end, Event::Receive { node: link.to, from: node, packet });
             }
@@ -213,7 +213,7 @@ impl World<'_> {
         for &other in &self.terrain.earshot[node] {
             radio.busy[other] = radio.busy[other].max(end);
         }
-        self.count(&packet, self.radio.stations[node].tries);
+        self.count(&packet, self.radio.stations[node].tries, end.0 - now.0);
         self.agenda.push(end, Event::Sent(node));
     }
 
@@ -251,9 +251,10 @@ impl World<'_> {
     }
 
     /// A frame that has failed `tries` times is put on a link.
-    fn count(&mut self, packet: &Packet, tries: usize) {
+    fn count(&mut self, packet: &Packet, tries: usize, airtime: u64) {
         if self.is_measured(self.now) {
             self.outcome.messages += 1;
+            self.outcome.airtime += Duration::from_nanos(airtime);
             self.outcome.bytes[packet.traffic() as usize] += packet.len() as u64;
             self.moved.mesh += if tries == 0 { packet.len() as u64 } else { 0 };
         }

@@ -131,6 +131,10 @@ impl<'a> Run<'a> {
     fn client(&self) -> Result<u64> {
         let LoadOptions { burst, rate, time, .. } = *self.options;
         let (mut transport, mut rng, mut sent) = (open(self.options)?, rand::rng(), 0);
+        if self.options.miss_first {
+            let item = BenchItem { size: self.size, number: Chooser::Fresh.choose(&mut rng) };
+            transport.warm(item).with_context(|| format!("cannot fetch {item}"))?;
+        }
         loop {
             let first = self.taken.fetch_add(burst as usize, Ordering::Relaxed);
             let count = self.limit().saturating_sub(first).min(burst as usize);

@@ -69,6 +69,9 @@ pub(crate) struct LoadOptions {
     /// Fetch every item once before the clock starts
     #[arg(long)]
     pub warm: bool,
+    /// Have each client ask for a new item first, which is not counted
+    #[arg(long)]
+    pub miss_first: bool,
     /// The silence after which a request counts as lost
     #[arg(long, default_value = "2s")]
     pub timeout: Span,

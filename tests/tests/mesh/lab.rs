@@ -40,13 +40,6 @@ fn babeld_routes_ipv4_over_ipv6_in_its_own_table() {
 }
 
 #[test]
-fn a_shared_channel_carries_each_hop_in_turn() {
-    require_lab!();
-    let lab = Topology::chain(3).shared_channel("8mbit").build();
-    assert!(plain_fetch(&lab, 200_000) > Duration::from_millis(400));
-}
-
-#[test]
 fn a_lossy_link_loses_its_share() {
     require_lab!();
     let lab = Topology::chain(2).build();

@@ -1,5 +1,6 @@
 //! Real daemons and real eBPF programs in the lab. One binary, because each takes long to link.
 
+mod air;
 mod peer;
 mod placement;
 mod programs;

@@ -9,9 +9,16 @@ use cache_lab::Process;
 /// The unit of `/proc/stat`.
 const TICKS_A_SECOND: f64 = 100.0;
 
-/// The seconds that `process` ran during `work`.
+/// The seconds that `process` and its children ran during `work`.
 pub fn of_process<T>(process: &Process, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
-    of_all(&[process.id()], work)
+    let id = process.id();
+    let is_child = |other: &u32| {
+        let status = fs::read_to_string(format!("/proc/{other}/status"));
+        status.is_ok_and(|status| status.contains(&format!("\nPPid:\t{id}\n")))
+    };
+    let all =
+        fs::read_dir("/proc")?.flatten().filter_map(|it| it.file_name().to_str()?.parse().ok());
+    of_all(&all.filter(is_child).chain([id]).collect::<Vec<_>>(), work)
 }
 
 /// The seconds that these processes and kernel threads ran during `work`.

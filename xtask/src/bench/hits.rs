@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::figures::Target::AtLeast;
+use super::figures::Target::{AtLeast, AtMost};
 use super::figures::{heading, interleave, row};
 use super::load::{CLIENT_CORE, SERVER_CORE};
 use super::servers::{Kind, Server};
@@ -46,28 +46,46 @@ pub fn round_trip(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Each size of item, with the number of items and of clients. The last two are also multiplied by ten.
+const LOCAL: [(&str, usize, usize); 2] = [("1K", 500, 8), ("60K", 100, 8)];
+
 pub fn local_http(options: &Options) -> Result<()> {
     let servers = [Kind::Proxy, Kind::Nginx].map(|kind| Server::start(kind, SERVER_CORE));
-    heading(&["", "Proxy", "nginx", "Ratio", "Target"]);
-    for (size, items, clients, target) in
-        [("1K", 20, 16, 1.2), ("1K", 5000, 16, 1.2), ("1M", 20, 4, 1.0)]
-    {
-        let args = format!("--size {size} --items {items}");
-        servers.iter().try_for_each(|server| server.warm(&args))?;
-        let [[ours, our_cost], [theirs, their_cost]] =
-            interleave(options.rounds, &servers, |server| {
-                let args = format!("{args} --parallel {clients} --time {}", options.seconds);
+    let mut growth = Vec::new();
+    heading(&["Local hits each second", "This cache", "nginx", "Ratio", "Target"]);
+    for (size, items, clients) in LOCAL {
+        let workload = |scale| {
+            format!("--size {size} --items {} --parallel {}", items * scale, clients * scale)
+        };
+        let cases = [(1, ""), (1, "--miss-first"), (10, "")];
+        servers.iter().try_for_each(|server| server.warm(&workload(10)))?;
+        let [ours, theirs] = interleave(options.rounds, &servers, |server| {
+            let mut figures = [0.0; 6];
+            for ((scale, more), figures) in cases.iter().zip(figures.chunks_mut(2)) {
+                let args = format!("{} {more} --time {}", workload(*scale), options.seconds);
                 let (report, used) = cost::of_process(server.process(), || server.hit(1, &args))?;
-                Ok([report.rate()?, used * 1e6 / report.answered()?])
-            })?;
-        let ratio = ours.over(&theirs);
-        let verdict = AtLeast(target).judge(&ratio);
-        row(
-            format!("{items} items of {size}B: hits a second"),
-            &[&ours, &theirs, &ratio, &verdict],
-        );
-        let ratio = our_cost.over(&their_cost);
-        row("… the server's CPU µs a hit", &[&our_cost, &their_cost, &ratio, &""]);
+                figures.copy_from_slice(&[report.rate()?, used / report.answered()?]);
+            }
+            Ok(figures)
+        })?;
+        for (index, (scale, more)) in cases.iter().enumerate() {
+            let (ours, theirs) = (&ours[2 * index], &theirs[2 * index]);
+            let after = if more.is_empty() { "" } else { ", after a miss" };
+            let name =
+                format!("{} items of {size}B, {} clients{after}", items * scale, clients * scale);
+            let ratio = ours.over(theirs);
+            row(name, &[ours, theirs, &ratio, &AtLeast(1.2).judge(&ratio)]);
+        }
+        growth.push((size, [ours, theirs].map(|it| it[5].over(&it[1]))));
+    }
+    heading(&[
+        "CPU time for a hit at ten times the scale, over that at one",
+        "This cache",
+        "nginx",
+        "Target",
+    ]);
+    for (size, [ours, theirs]) in growth {
+        row(format!("{size}B"), &[&ours, &theirs, &AtMost(1.3).judge(&ours)]);
     }
     Ok(())
 }

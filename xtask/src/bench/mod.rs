@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: the figures of `docs/performance.md`, measured in the lab beside the peers.
 
+mod bulk;
 mod chart;
 mod cost;
 mod cpu;
@@ -11,22 +12,24 @@ mod forwarding;
 mod hits;
 mod load;
 mod memory;
+mod peers;
+mod radio;
 mod scale;
 mod servers;
 mod stocking;
 mod store;
-mod testbed;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use cache_lab::Program;
 use clap::ValueEnum;
 
-use crate::install;
-use crate::process::enter_lab;
+use crate::process::enter_lab_with;
+use crate::{dist, install};
 
-const PACKAGES: &[&str] = &["iperf3", "memcached", "nginx-light", "squid", "util-linux"];
+const PACKAGES: &[&str] = &["curl", "iperf3", "memcached", "nginx-light", "squid", "util-linux"];
 
 #[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
 enum Measure {
@@ -42,9 +45,13 @@ enum Measure {
     FetchSizes,
     /// A first fetch of 1 MB, by hops
     FetchHops,
-    /// Zhao and Cao's five routers on one channel
+    /// Zhao and Cao's five routers, which is one part of `radio`
+    #[value(hide = true)]
     Testbed,
-    /// HTTP hits on the router itself, beside nginx
+    /// 100 MB through three routers, and local hits, with the packaged daemon
+    Bulk,
+    /// HTTP hits on the router itself, which is one part of `bulk`
+    #[value(hide = true)]
     LocalHttp,
     /// Resident memory, idle and under load
     Memory,
@@ -56,6 +63,8 @@ enum Measure {
     Firmware,
     /// A download beside a pin that is being fetched
     Stocking,
+    /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
+    Radio,
     /// A large store of large files with little memory; slow, and run only if named
     FirmwareStore,
 }
@@ -78,6 +87,11 @@ pub struct Options {
     charts: PathBuf,
     #[command(flatten)]
     firmware: firmware::Options,
+    #[command(flatten)]
+    radio: radio::Options,
+    /// More flags for every daemon of firmware and radio, such as "--scheme coop"
+    #[arg(long, value_name = "FLAGS", default_value = "", allow_hyphen_values = true)]
+    daemon_args: String,
 }
 
 impl Options {
@@ -90,10 +104,19 @@ pub fn run(options: &Options) -> Result<()> {
     ensure!(std::thread::available_parallelism()?.get() >= 2, "the benchmarks take two cores");
     install::packages(&[install::LAB, PACKAGES].concat())?;
     std::fs::create_dir_all(&options.charts)?;
-    enter_lab()?;
     let mut usual = Measure::value_variants().to_vec();
-    usual.retain(|&measure| measure != Measure::FirmwareStore);
-    for measure in if options.measures.is_empty() { &usual } else { &options.measures } {
+    usual.retain(|measure| {
+        !matches!(measure, Measure::FirmwareStore | Measure::LocalHttp | Measure::Testbed)
+    });
+    let measures = if options.measures.is_empty() { &usual } else { &options.measures };
+    if measures.iter().any(|measure| matches!(measure, Measure::Radio | Measure::Testbed)) {
+        radio::prepare()?;
+    }
+    enter_lab_with(|| match measures.contains(&Measure::Bulk) {
+        true => dist::Target::host()?.build(dist::profile(false)),
+        false => Ok(Program::release().path()),
+    })?;
+    for measure in measures {
         let about = measure.to_possible_value().and_then(|value| value.get_help().cloned());
         println!("\n## {}", about.unwrap_or_default());
         warn_if_busy()?;
@@ -104,11 +127,13 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Forwarding => forwarding::iperf(options),
             Measure::FetchSizes => first_fetch::by_size(options),
             Measure::FetchHops => first_fetch::by_hops(options),
-            Measure::Testbed => testbed::run(options),
+            Measure::Testbed => radio::run(options, &[radio::Part::Testbed]),
+            Measure::Radio => radio::run(options, &options.radio.parts),
+            Measure::Bulk => bulk::run(options),
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
             Measure::Store => store::run(options),
-            Measure::Firmware => firmware::run(&options.firmware),
+            Measure::Firmware => firmware::run(&options.firmware, &options.daemon_args),
             Measure::FirmwareStore => firmware_store::run(options),
             Measure::Stocking => stocking::run(options),
             Measure::Scale => scale::run(options),

@@ -6,6 +6,7 @@ use anyhow::Result;
 use cache_lab::{Daemon, Lab, Node, Process, Program, Topology};
 
 use super::load::{self, GATEWAY, ORIGIN, Report};
+use super::peers::SQUID;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -116,15 +117,9 @@ fn nginx(node: &Node, addr: SocketAddr) -> String {
 fn squid(node: &Node, addr: SocketAddr) -> String {
     let config = format!(
         "http_port {addr}
-         http_access allow all
+         {SQUID}
          cache_mem 256 MB
          maximum_object_size_in_memory 4 MB
-         access_log none
-         cache_log /dev/null
-         pid_filename none
-         client_db off
-         pinger_enable off
-         netdb_filename none
          visible_hostname squid"
     );
     format!("-N -n bench{} -f {}", std::process::id(), node.write("squid.conf", config).display())

@@ -10,7 +10,8 @@ use super::figures::Target::AtMost;
 use super::figures::{heading, interleave, row};
 
 /// A link's rate, and the bytes that take it about six seconds.
-const LINKS: [(&str, u64); 3] = [("2mbit", 1_500_000), ("10mbit", 7_500_000), ("40mbit", 30_000_000)];
+const LINKS: [(&str, u64); 3] =
+    [("2mbit", 1_500_000), ("10mbit", 7_500_000), ("40mbit", 30_000_000)];
 
 pub fn run(options: &Options) -> Result<()> {
     heading(&["Link", "Alone, s", "Beside a pin, s", "Per cent slower", "Target", "The pin, KB/s"]);

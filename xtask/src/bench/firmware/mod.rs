@@ -24,9 +24,6 @@ pub struct Options {
     /// Have the routers ask only in this way [default: both]
     #[arg(long)]
     order: Option<Order>,
-    /// More flags for every daemon, such as "--scheme coop"
-    #[arg(long, value_name = "FLAGS", default_value = "", allow_hyphen_values = true)]
-    daemon_args: String,
 }
 
 #[derive(ValueEnum, Clone, Copy, PartialEq)]
@@ -94,10 +91,9 @@ fn binary_tree(routers: usize) -> Topology {
 /// A figure that has a target.
 struct Finding(&'static str, f64, Target);
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(options: &Options, args: &str) -> Result<()> {
     let everything = options.cases.is_empty();
     let cases = if everything { Case::value_variants() } else { &options.cases };
-    let args = &options.daemon_args;
     let mut findings = Vec::new();
     if cases.iter().any(|case| case.rollout().is_some()) {
         rollout::print_heading();

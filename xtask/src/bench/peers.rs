@@ -1,0 +1,86 @@
+//! nginx and Squid as caches on a lab router, each in front of the next cache or the origin.
+
+use std::net::SocketAddr;
+
+use cache_lab::{Node, Process, Program};
+
+use super::load;
+
+/// Where each listens, on all addresses.
+pub const PORT: u16 = 8080;
+
+fn start(node: &Node, program: &Program, args: &str) -> Process {
+    load::listener(node, program, args, SocketAddr::from(([127, 0, 0, 1], PORT)))
+}
+
+/// One worker, which keeps `room` bytes on disk. With `slice`, it keeps and fetches files in parts
+/// of that size.
+pub fn nginx(node: &Node, parent: SocketAddr, room: u64, slice: Option<&str>) -> Process {
+    let dir = node.dir().display();
+    let slicing = slice.map(|size| {
+        format!(
+            "slice {size}; proxy_cache_key $uri$slice_range; proxy_set_header Range $slice_range;"
+        )
+    });
+    // Only with a master is there a cache manager, which enforces max_size.
+    let config = format!(
+        "daemon off; user root; worker_processes 1; pid {dir}/nginx.pid;
+         events {{ }}
+         http {{
+             access_log off; server_tokens off; sendfile on; tcp_nopush on;
+             proxy_cache_path {dir}/nginx keys_zone=items:1m use_temp_path=off max_size={room};
+             proxy_temp_path {dir}/nginx-temp;
+             upstream parent {{ server {parent} max_fails=0; keepalive 8; }}
+             server {{
+                 listen {PORT};
+                 location / {{
+                     proxy_pass http://parent; proxy_http_version 1.1; proxy_set_header Connection '';
+                     proxy_cache items; proxy_cache_valid 200 206 1h; proxy_read_timeout 10m;
+                     proxy_cache_lock on; proxy_cache_lock_timeout 10m; proxy_cache_lock_age 10m;
+                     proxy_buffers 16 64k; proxy_buffer_size 64k;
+                     {}
+                 }}
+             }}
+         }}",
+        slicing.unwrap_or_default()
+    );
+    _ = std::fs::remove_dir_all(node.dir().join("nginx"));
+    let args = format!("-e stderr -c {}", node.write("nginx.conf", config).display());
+    start(node, &Program::at("nginx"), &args)
+}
+
+/// It keeps `room` bytes in memory. With no `parent`, it goes to the origin itself.
+pub fn squid(node: &Node, parent: Option<SocketAddr>, room: u64) -> Process {
+    let parent = parent.map(|parent| {
+        format!(
+            "cache_peer {} parent {PORT} 0 no-query no-digest no-netdb-exchange connect-fail-limit=1000
+             never_direct allow all",
+            parent.ip()
+        )
+    });
+    let (name, room) = (node.number(), room / 1024);
+    let config = format!(
+        "http_port 0.0.0.0:{PORT}
+         {SQUID}
+         visible_hostname squid{name}
+         cache_mem {room} KB
+         maximum_object_size {room} KB
+         maximum_object_size_in_memory {room} KB
+         collapsed_forwarding on
+         read_ahead_gap 1 MB
+         {}",
+        parent.unwrap_or_default()
+    );
+    let config = node.write("squid.conf", config);
+    let args = format!("-N -n bench{}n{name} -f {}", std::process::id(), config.display());
+    start(node, &Program::at("squid"), &args)
+}
+
+/// The settings that every Squid here has.
+pub const SQUID: &str = "http_access allow all
+    access_log none
+    cache_log /dev/null
+    pid_filename none
+    client_db off
+    pinger_enable off
+    netdb_filename none";
