@@ -8,6 +8,7 @@
 pub mod compare;
 mod engine;
 pub mod formulas;
+pub mod generate;
 mod input;
 mod item;
 pub mod metrics;

@@ -11,6 +11,7 @@ use cache_core::catalog::Replacement;
 use cache_core::schemes::SchemeName;
 use cache_sim::compare::{Comparison, Sweep};
 use cache_sim::formulas::Model;
+use cache_sim::generate::Community;
 use cache_sim::metrics::Traffic;
 use cache_sim::report::{self, table};
 use cache_sim::rollout::Copies;
@@ -28,6 +29,8 @@ enum Command {
     Compare(Compare),
     /// Print the cost model of Du's thesis
     Formulas(Formulas),
+    /// Print a map in the shape of a community mesh, for --topology
+    Generate(Community),
     /// List what --set, --sweep and scenario files can set
     Parameters,
     /// Check the papers' claims, compare auto with their schemes, and update the manual
@@ -132,6 +135,7 @@ fn main() -> ExitCode {
         Command::Run(run) => run.execute(),
         Command::Compare(compare) => compare.execute(),
         Command::Formulas(formulas) => formulas.execute(),
+        Command::Generate(community) => Ok(format!("{}\n", community.map())),
         Command::Parameters => Ok(parameters()),
         Command::Reproduce(it) => reproduce::run(&it.docs, it.topology.zip(it.trace)),
     };

@@ -139,7 +139,9 @@ impl Air {
     pub(crate) fn start(field: &Field, nodes: &[Node]) -> Self {
         let plan = nodes[0].write("air.plan", field.plan(nodes));
         // A real channel does not wait for the routers' CPUs.
-        let air = Self(nodes[0].spawn(Command::new("chrt").args(["--fifo", "1"]).arg(program()).arg(plan)));
+        let air = Self(
+            nodes[0].spawn(Command::new("chrt").args(["--fifo", "1"]).arg(program()).arg(plan)),
+        );
         air.totals();
         for node in nodes {
             // The machine's own default may be BBR, which routers lack. Reno is always there.

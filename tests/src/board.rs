@@ -18,7 +18,10 @@ impl Board {
     /// The one that `$CACHE_GUEST` names.
     pub fn under_test() -> Self {
         let dir = std::env::var_os("CACHE_GUEST");
-        let dir = PathBuf::from(dir.expect("run this by `cargo xtask vm --arch mips`"));
+        Self::in_folder(dir.expect("run this by `cargo xtask vm --arch mips`").into())
+    }
+
+    pub fn in_folder(dir: PathBuf) -> Self {
         let (qemu, console, network_card) = match dir.file_name().and_then(|name| name.to_str()) {
             Some("mips") => ("mips -M malta -cpu 24Kc -m 64", "ttyS0", PCI),
             Some("armv7") => ("arm -M virt -cpu cortex-a7 -m 128", "ttyAMA0", MMIO),

@@ -5,6 +5,7 @@
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpStream};
+use std::path::Path;
 
 use nix::sys::signal::Signal;
 
@@ -15,6 +16,10 @@ use crate::{ADMIN, Daemon, Lab, Node, PROXY, Process, Program, patience, wait_un
 const HOST: Ipv4Addr = Ipv4Addr::new(169, 254, 0, 1);
 const GUEST: IpAddr = IpAddr::V4(Ipv4Addr::new(169, 254, 0, 2));
 const INIT: SocketAddr = SocketAddr::new(GUEST, 7000);
+/// The unit of `/proc/stat`, and the time of an instruction where those are counted.
+const TICK_NS: u64 = 10_000_000;
+const INSTRUCTION_NS: u64 = 8;
+
 const DAEMON: &str = "/usr/bin/cache-user";
 
 /// Stands for a program in the guest: it has that program's output, and each ends with the other.
@@ -33,6 +38,27 @@ impl Guest {
     /// Boots the board that `$CACHE_GUEST` names, and hands it the links, addresses and static
     /// routes of router `number`.
     pub fn boot(lab: &Lab, number: usize) -> Self {
+        Self::boot_with(lab, number, &Board::under_test(), &[])
+    }
+
+    /// Boots the board in `dir`, with a clock that counts its instructions.
+    pub fn boot_counting(lab: &Lab, number: usize, dir: &Path) -> Self {
+        let icount = format!("shift={}", INSTRUCTION_NS.ilog2());
+        Self::boot_with(lab, number, &Board::in_folder(dir.into()), &["-icount", &icount])
+    }
+
+    /// How many such a guest has run: in programs, and in the kernel.
+    pub fn instructions(&self) -> [u64; 2] {
+        let stat = String::from_utf8(self.read("/proc/stat")).expect("it is text");
+        let ticks: Vec<u64> =
+            stat.split_whitespace().skip(1).take(7).flat_map(str::parse).collect();
+        let [user, nice, system, _idle, _waiting, irq, softirq] = ticks[..] else {
+            panic!("{stat}")
+        };
+        [user + nice, system + irq + softirq].map(|ticks| ticks * TICK_NS / INSTRUCTION_NS)
+    }
+
+    fn boot_with(lab: &Lab, number: usize, board: &Board, qemu_args: &[&str]) -> Self {
         let node = lab.node(number).clone();
         let links = node.interfaces();
         node.sysctl("ipv6/conf/all/disable_ipv6", 1);
@@ -50,7 +76,7 @@ impl Guest {
         }
         let cards: Vec<_> = (0..=links.len()).map(|n| (format!("tap{n}"), mac(&node, n))).collect();
         let control = format!("control_mac={} control_address={INIT}", mac(&node, 0));
-        let qemu = node.spawn(&mut Board::under_test().command(&cards, &control));
+        let qemu = node.spawn(board.command(&cards, &control).args(qemu_args));
         let guest = Self { node, qemu };
         wait_until("the guest to boot", || {
             assert!(guest.qemu.exit_status().is_none(), "the guest ended");

@@ -190,7 +190,7 @@ impl Node {
     }
 
     /// The bytes that an interface has received and sent.
-    pub(crate) fn interface_bytes(&self, device: &str) -> u64 {
+    pub fn interface_bytes(&self, device: &str) -> u64 {
         let table = self.enter(|| std::fs::read_to_string("/proc/thread-self/net/dev")).unwrap();
         let row = table.lines().find_map(|row| row.trim().strip_prefix(device)?.strip_prefix(':'));
         // Eight columns for each direction, of which the bytes are the first.

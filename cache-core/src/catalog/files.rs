@@ -213,6 +213,13 @@ impl Files {
         (0..SEGMENTS).filter(is_whole).collect()
     }
 
+    /// Those, and the ones of which a short range was read: the next reader of a map wants the same.
+    pub(crate) fn worth_asking_for(&self, id: &ItemId) -> SegmentSet {
+        let Some(extent) = self.extents.get(id) else { return SegmentSet::default() };
+        let in_ranges = extent.begun().iter().filter(|&at| extent.priorities[at] > Priority::BULK);
+        in_ranges.chain(self.whole(id).iter()).collect()
+    }
+
     /// The extent's index entry.
     pub(crate) fn index_entry(&self, id: &ItemId, from_server: bool) -> Option<IndexEntry> {
         let begun = self.extents.get(id)?.begun();

@@ -19,6 +19,9 @@ const WAITING_PIECES: u32 = 64;
 /// How far ahead of an application pieces are fetched. Two segments hide the time of a lookup.
 const READ_AHEAD: u32 = 2 * SEGMENT_PIECES;
 
+/// The same while it is crowded. The next segment is asked for as the last piece of this one comes.
+const CROWDED_READ_AHEAD: u32 = SEGMENT_PIECES + 1;
+
 /// How far ahead of it a segment is fetched if a neighbour asks for that first.
 const WATCHED_SEGMENTS: u32 = 4;
 
@@ -181,7 +184,15 @@ impl Readers {
     /// How many pieces ahead of each application to fetch.
     pub(crate) fn window(&self) -> u32 {
         let applications = self.all.values().filter(|reader| reader.is_local()).count();
-        (WAITING_PIECES / applications.max(1) as u32).clamp(1, READ_AHEAD)
+        let most = if self.is_crowded() { CROWDED_READ_AHEAD } else { READ_AHEAD };
+        (WAITING_PIECES / applications.max(1) as u32).clamp(1, most)
+    }
+
+    /// Whether this router downloads and serves at once, as in a roll-out. On one channel, more
+    /// transfers at a time then only make more frames collide.
+    pub(crate) fn is_crowded(&self) -> bool {
+        let has = |local| self.all.values().any(|reader| reader.bulk && reader.is_local() == local);
+        has(true) && has(false)
     }
 
     /// The segments of `file` that applications here have yet to read.

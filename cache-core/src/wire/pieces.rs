@@ -15,7 +15,7 @@ use crate::pieces::{Run, SegmentSet};
 pub struct Holding {
     /// The extent's id.
     pub extent: ItemId,
-    /// The segments that it has whole.
+    /// The segments that it has whole, or has read a short range of.
     pub held: SegmentSet,
     /// Those that it means to keep, as they arrive.
     pub planned: SegmentSet,

@@ -6,15 +6,14 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::pieces::{File, PIECE_LEN, Piece, PieceId, SEGMENT_LEN};
+use cache_core::pieces::{File, PIECE_LEN, SEGMENT_LEN};
 use cache_core::{Failure, Provenance, Read, ReaderId, Refusal, Via};
 use foldhash::HashMap;
 use tokio::sync::Notify;
-use tracing::warn;
 
+use super::piece_loader::PieceLoader;
 use super::{Engine, surveys};
 use crate::os::now;
-use crate::store::is_damage;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -88,6 +87,7 @@ impl Reading {
 pub(crate) struct FileReader {
     reading: Reading,
     reader: OpenReader,
+    loader: PieceLoader,
     /// The bytes that are still to be returned.
     unread: Range<u64>,
     /// The piece that has the first of them.
@@ -103,7 +103,8 @@ impl FileReader {
         bytes: Range<u64>,
     ) -> Result<Self, FileError> {
         let reader = reading.open(engine, bytes.clone())?;
-        Ok(Self { reading, reader, unread: bytes, next: None, surveyed: None })
+        let loader = PieceLoader::new(engine);
+        Ok(Self { reading, reader, loader, unread: bytes, next: None, surveyed: None })
     }
 
     /// Starts again if some router has pinned the next segment, since no scheme looks everywhere.
@@ -130,7 +131,8 @@ impl FileReader {
                     self.next = Some((received.piece.data, received.provenance))
                 }
                 Read::Stored(piece) => {
-                    let piece = load_piece(engine, &piece).await?;
+                    let end = self.unread.end.div_ceil(PIECE_LEN as u64).try_into();
+                    let piece = self.loader.load(piece, end.unwrap_or(u32::MAX)).await?;
                     self.next = piece.map(|piece| (piece.data, Provenance::here(Via::Local)));
                 }
                 Read::Pending => self.reader.woken().await,
@@ -155,21 +157,6 @@ impl FileReader {
             engine.statistics.count_bytes(&provenance, bytes.len() as u64);
         }
         Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
-    }
-}
-
-/// A piece from the store. `None` if it turns out to be gone, which the node is then told.
-pub(super) async fn load_piece(engine: &Engine, id: &PieceId) -> io::Result<Option<Piece>> {
-    match engine.host.with(|host| host.store.piece(id)).await {
-        Ok(piece) => Ok(Some(piece)),
-        Err(error) if is_damage(&error) => {
-            if engine.warnings.permits() {
-                warn!("dropping segment {} of the stored file {}: {error}", id.segment(), id.file);
-            }
-            engine.event(|node| node.lose_piece(id));
-            Ok(None)
-        }
-        Err(error) => Err(error),
     }
 }
 

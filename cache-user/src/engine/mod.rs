@@ -29,6 +29,7 @@ mod memory_pressure;
 mod offers;
 mod origin;
 mod peers;
+mod piece_loader;
 mod pins;
 mod problems;
 mod statistics;
@@ -74,6 +75,7 @@ struct Parts {
     memory: memory_budget::MemoryBudget,
     pool: peers::ConnectionPool,
     wakers: file_reader::Wakers,
+    read_ahead: piece_loader::ReadAhead,
     statistics: statistics::Statistics,
     surveys: surveys::Surveys,
     timer: event_loop::NodeTimer,
@@ -109,6 +111,7 @@ pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
         memory: memory_budget::MemoryBudget::default(),
         pool: peers::ConnectionPool::default(),
         wakers: file_reader::Wakers::default(),
+        read_ahead: piece_loader::ReadAhead::default(),
         statistics: statistics::Statistics::default(),
         surveys: surveys::Surveys::default(),
         timer: event_loop::NodeTimer::default(),

@@ -2,7 +2,7 @@
 //!
 //! Without it the proxy trails nginx. It decides nothing about caching: `lookup` judges the item
 //! and makes the response's head, and here that is kept, as bytes, until its Age changes. At the
-//! first request that is anything more, hyper takes over.
+//! first request that is anything more, hyper takes over, until it has answered one that [`is_plain`].
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -28,7 +28,7 @@ use crate::engine::Item;
 /// A longer request is left to hyper.
 const REQUEST_LEN: usize = 1024;
 
-/// CachedHead heads may take one part in so many of the store's size, within the room left to transfers.
+/// Kept heads may take one part in so many of the store's size, within the room left to transfers.
 const HEADS_SHARE: u64 = 128;
 const MOST_HEAD_BYTES: u64 = 2 << 20;
 
@@ -171,15 +171,22 @@ fn plain_get(bytes: &[u8]) -> Option<(&str, usize)> {
     let mut fields = [httparse::EMPTY_HEADER; INERT.len() + 2];
     let mut request = httparse::Request::new(&mut fields);
     let httparse::Status::Complete(len) = request.parse(bytes).ok()? else { return None };
-    let is_inert = |field: &httparse::Header| {
-        let is = |name: &&str| field.name.eq_ignore_ascii_case(name);
-        INERT.iter().any(is)
-            || ["connection", "proxy-connection"].iter().any(is)
-                && field.value.eq_ignore_ascii_case(b"keep-alive")
-    };
     let plain = (request.method, request.version) == (Some("GET"), Some(1))
-        && request.headers.iter().all(is_inert);
+        && request.headers.iter().all(|field| is_inert(field.name, field.value));
     plain.then_some((request.path?, len))
+}
+
+/// The same test, for a request that hyper has read.
+pub(super) fn is_plain<B>(request: &http::Request<B>) -> bool {
+    (request.method(), request.version()) == (&http::Method::GET, http::Version::HTTP_11)
+        && request.headers().iter().all(|(name, value)| is_inert(name.as_str(), value.as_bytes()))
+}
+
+fn is_inert(name: &str, value: &[u8]) -> bool {
+    let is = |known: &&str| name.eq_ignore_ascii_case(known);
+    INERT.iter().any(is)
+        || ["connection", "proxy-connection"].iter().any(is)
+            && value.eq_ignore_ascii_case(b"keep-alive")
 }
 
 /// With names in title case, as hyper writes them.

@@ -43,9 +43,10 @@ impl IdleTimeout {
         let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
     }
 
-    /// The next reads give these bytes again.
+    /// The next reads give these bytes again, before any that were put back earlier.
     pub(super) fn put_back(&mut self, bytes: Bytes) {
-        self.unread = bytes;
+        self.unread =
+            if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
     }
 
     fn pace<T>(

@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 
@@ -71,6 +72,7 @@ pub(super) struct ClientStream {
     queued: mpsc::Receiver<Bytes>,
     /// The rest of the one that is being written.
     unwritten: Bytes,
+    flushed: Arc<AtomicBool>,
 }
 
 pub(super) struct InterimWriter(mpsc::Sender<Bytes>);
@@ -91,7 +93,15 @@ impl InterimWriter {
 impl ClientStream {
     pub(super) fn new(stream: IdleTimeout) -> (Self, InterimWriter) {
         let (sender, queued) = mpsc::channel(1);
-        (Self { stream, queued, unwritten: Bytes::new() }, InterimWriter(sender))
+        (
+            Self { stream, queued, unwritten: Bytes::new(), flushed: Arc::default() },
+            InterimWriter(sender),
+        )
+    }
+
+    /// Says whether hyper has flushed since it last wrote, and so has nothing left to write.
+    pub(super) fn flushed(&self) -> Arc<AtomicBool> {
+        Arc::clone(&self.flushed)
     }
 
     fn poll_unwritten(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -129,6 +139,7 @@ impl AsyncWrite for ClientStream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.flushed.store(false, Ordering::Relaxed);
         ready!(self.poll_unwritten(cx))?;
         Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
     }
@@ -143,9 +154,11 @@ impl AsyncWrite for ClientStream {
             ready!(self.poll_unwritten(cx))?;
             match self.queued.poll_recv(cx) {
                 Poll::Ready(Some(next)) => self.unwritten = next,
-                _ => return Poll::Ready(Ok(())),
+                _ => break,
             }
         }
+        self.flushed.store(true, Ordering::Relaxed);
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

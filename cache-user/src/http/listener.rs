@@ -1,16 +1,22 @@
 //! Accepts clients, within limits on who they are, how many, how large and how slow.
 
+use std::cell::Cell;
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io::{Read, Write};
+use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
 use std::time::Duration;
 
+use http_body_util::BodyExt;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::fast_path::FastPath;
+use super::fast_path::{self, FastPath};
 use super::idle_timeout::IdleTimeout;
 use super::intercept;
 use super::interim::ClientStream;
@@ -39,7 +45,8 @@ pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router) {
             if let Some((stream, read)) = http {
                 let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
                 stream.put_back(read);
-                Box::pin(serve_requests(router, stream, permit, Entrance::Intercepted)).await;
+                let permit = Rc::new(permit);
+                Box::pin(serve_requests(&router, stream, &permit, Entrance::Intercepted)).await;
             }
         });
     }
@@ -78,26 +85,48 @@ async fn serve_connection(
     entrance: Entrance,
 ) {
     let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
-    match fast_path.serve(&mut stream, HEAD_TIMEOUT).await {
-        Ok(Some(unread)) => stream.put_back(unread),
-        Ok(None) => return,
-        Err(_) => return stream.abort(),
+    let permit = Rc::new(permit);
+    loop {
+        match fast_path.serve(&mut stream, HEAD_TIMEOUT).await {
+            Ok(Some(unread)) => stream.put_back(unread),
+            Ok(None) => return,
+            Err(_) => return stream.abort(),
+        }
+        let Some(between_requests) = serve_requests(&router, stream, &permit, entrance).await
+        else {
+            return;
+        };
+        stream = between_requests;
     }
-    serve_requests(router, stream, permit, entrance).await;
 }
 
+/// Serves requests with hyper. After one that the fast path would have taken if it had been a hit,
+/// it gives the connection back, since the next may well be one.
 async fn serve_requests(
-    router: Router,
+    router: &Router,
     stream: IdleTimeout,
-    permit: ConnectionPermit,
+    permit: &Rc<ConnectionPermit>,
     entrance: Entrance,
-) {
+) -> Option<IdleTimeout> {
     let (stream, interim) = ClientStream::new(stream);
-    let (router, client) = (&router, &Client { permit: Rc::new(permit), entrance, interim });
-    let service =
-        service_fn(
-            |request| async move { Ok::<_, Infallible>(router.route(request, client).await) },
-        );
+    let flushed = stream.flushed();
+    let client = &Client { permit: Rc::clone(permit), entrance, interim };
+    // Set once hyper has dropped the body of such a response, and until the next request.
+    let ended = &Rc::new(Cell::new(false));
+    let service = service_fn(|request| {
+        ended.set(false);
+        let is_plain = entrance != Entrance::Intercepted && fast_path::is_plain(&request);
+        async move {
+            let response = router.route(request, client).await;
+            let stays_open = !response.headers().contains_key(http::header::CONNECTION);
+            let guard = SetOnDrop((is_plain && stays_open).then(|| Rc::clone(ended)));
+            let with_guard = move |error| {
+                let _ = &guard;
+                error
+            };
+            Ok::<_, Infallible>(response.map(|body| body.map_err(with_guard)))
+        }
+    });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
@@ -107,13 +136,35 @@ async fn serve_requests(
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), service)
         .with_upgrades();
-    if let Err(error) = (&mut connection).await {
-        tracing::debug!(client = %client.permit.peer(), %error, "a connection ended badly");
-        // Between responses, the last one may still be in the socket on its way to a slow client.
-        let between_responses = error.is_timeout() || error.is_parse();
-        if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {
-            parts.io.into_inner().stream.abort();
+    let outcome = poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
+        Poll::Pending if ended.get() && flushed.load(Ordering::Relaxed) => Poll::Ready(None),
+        other => other.map(Some),
+    });
+    match outcome.await {
+        None => {
+            let parts = connection.into_parts()?;
+            let mut stream = parts.io.into_inner().stream;
+            stream.put_back(parts.read_buf);
+            return Some(stream);
         }
+        Some(Ok(())) => {}
+        Some(Err(error)) => {
+            tracing::debug!(client = %client.permit.peer(), %error, "a connection ended badly");
+            // Between responses, the last one may still be in the socket on its way to a slow client.
+            let between_responses = error.is_timeout() || error.is_parse();
+            if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {
+                parts.io.into_inner().stream.abort();
+            }
+        }
+    }
+    None
+}
+
+struct SetOnDrop(Option<Rc<Cell<bool>>>);
+
+impl Drop for SetOnDrop {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|flag| flag.set(true));
     }
 }
 

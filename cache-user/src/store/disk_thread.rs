@@ -4,6 +4,7 @@
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use cache_core::Trust;
 use cache_core::pieces::{FileId, Piece, PieceId, SegmentSet};
@@ -12,6 +13,9 @@ use tokio::sync::{Notify, oneshot};
 use super::segment_files::{SegmentFiles, StoredPiece};
 
 const STACK: usize = 256 << 10;
+
+/// How long files stay open for another job. Opening and renaming cost as much as a piece's bytes.
+const LINGER: Duration = Duration::from_millis(2);
 
 pub(super) enum Job {
     Write(StoredPiece),
@@ -67,7 +71,14 @@ fn work(
     written: &mpsc::Sender<Written>,
     progress: &Notify,
 ) {
-    for job in jobs {
+    loop {
+        let soon = files.has_open_files().then(|| jobs.recv_timeout(LINGER).ok()).flatten();
+        let Some(job) = soon.or_else(|| {
+            files.close_all();
+            jobs.recv().ok()
+        }) else {
+            return;
+        };
         match job {
             Job::Write(piece) => {
                 _ = written.send((piece.id, files.write(&piece)));

@@ -31,6 +31,7 @@ pub(crate) use disk::is_damage;
 use memory::Memory;
 use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
+pub(crate) use pieces::PieceRead;
 pub(crate) use segment_files::{SegmentFiles, StoredPiece};
 
 /// Items and pieces, by id.

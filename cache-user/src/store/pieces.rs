@@ -28,6 +28,15 @@ pub(super) struct Pieces {
     lost: Vec<PieceId>,
 }
 
+pub(crate) struct PieceRead(oneshot::Receiver<io::Result<Piece>>);
+
+impl PieceRead {
+    /// [`is_damage`](super::is_damage) tells whether an error means that the piece is gone.
+    pub(crate) async fn finish(self) -> io::Result<Piece> {
+        self.0.await.map_err(|_| io::Error::other("the store's thread is not running"))?
+    }
+}
+
 impl Pieces {
     pub(super) fn memory_bytes(&self) -> u64 {
         self.in_memory.len() as u64 * PIECE_COST
@@ -79,11 +88,8 @@ impl Store {
         }
     }
 
-    /// Reads a piece. [`is_damage`](super::is_damage) tells whether an error means that it is gone.
-    pub(crate) fn piece(
-        &mut self,
-        id: &PieceId,
-    ) -> impl Future<Output = io::Result<Piece>> + use<> {
+    /// Begins to read a piece.
+    pub(crate) fn piece(&mut self, id: &PieceId) -> PieceRead {
         let Pieces { in_memory, unwritten, disk, .. } = &mut self.pieces;
         let (reply, read) = oneshot::channel();
         match (in_memory.get(id).or(unwritten.get(id)), disk) {
@@ -91,7 +97,7 @@ impl Store {
             (None, Some(disk)) => _ = disk.send(Job::Read(*id, self.trust.clone(), reply)),
             (None, None) => _ = reply.send(Err(io::ErrorKind::NotFound.into())),
         }
-        async { read.await.map_err(|_| io::Error::other("the store's thread is not running"))? }
+        PieceRead(read)
     }
 
     pub(crate) fn remove_segments(&mut self, file: FileId, extent: u32, segments: SegmentSet) {

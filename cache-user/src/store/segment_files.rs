@@ -26,6 +26,9 @@ const FORMAT: &str = "v2";
 const SLOT_HEADER: usize = 4 + 2 + 1 + Seal::MAX_LEN;
 const SLOT: u64 = (SLOT_HEADER + PIECE_LEN) as u64;
 
+/// The files that are kept open.
+const MAX_OPEN: usize = 8;
+
 /// The flag of a piece that this node fetched from the origin.
 const OWN: u8 = 1;
 
@@ -48,12 +51,22 @@ pub struct StoredPiece {
 pub struct SegmentFiles {
     root: PathBuf,
     extents: LruMap<(FileId, u32), StoredExtent>,
+    /// By file and segment.
+    open: LruMap<(FileId, u32), OpenSegment>,
+}
+
+/// A segment's file, while pieces follow each other closely.
+struct OpenSegment {
+    file: File,
+    /// Its name now, if it is open for writing. That may not have all its pieces yet.
+    written: Option<PathBuf>,
 }
 
 impl SegmentFiles {
     /// `dir` is the store's folder. Nothing is made in it until a piece is written.
     pub fn open(dir: &Path) -> Self {
-        let mut this = Self { root: dir.join(FORMAT), extents: LruMap::default() };
+        let mut this =
+            Self { root: dir.join(FORMAT), extents: LruMap::default(), open: LruMap::default() };
         let shelves = (0..=u8::MAX).map(|shelf| dir.join(format!("{FORMAT}/{shelf:02x}")));
         for folder in shelves.filter_map(|shelf| fs::read_dir(shelf).ok()).flatten().flatten() {
             let named = folder.file_name().to_str().and_then(parse_folder_name);
@@ -92,7 +105,7 @@ impl SegmentFiles {
         self.extents.iter().map(|(_, extent)| extent)
     }
 
-    /// Adds a piece to its segment's file.
+    /// Adds a piece to its segment's file. A restart finds it once the file has been closed.
     pub fn write(&mut self, stored: &StoredPiece) -> io::Result<()> {
         let (id, position) = (stored.id, position(&stored.id));
         let key = (id.file, id.extent());
@@ -110,29 +123,74 @@ impl SegmentFiles {
         after.pieces[position] = had | PieceSet::only(id.index);
         after.last = stored.last.then_some((id.index, stored.piece.data.len())).or(before.last);
 
-        // A new file is named only once it has its piece.
-        let (from, to) = (self.path(&before, position), self.path(&after, position));
-        let open =
-            || File::options().write(true).create(had.is_empty()).truncate(false).open(&from);
-        let written = in_folder(&from, open).and_then(|file| {
-            file.write_all_at(&emit_slot(stored), u64::from(had.len()) * SLOT)?;
-            fs::rename(&from, to)
-        });
-        if written.is_err() && had.is_empty() {
-            _ = fs::remove_file(from);
+        let segment = (id.file, id.segment());
+        if self.open.get(&segment).is_none_or(|open| open.written.is_none()) {
+            let path = self.path(&before, position);
+            let mut options = File::options();
+            options.read(true).write(true).create(had.is_empty()).truncate(false);
+            let file = in_folder(&path, || options.open(&path))?;
+            self.keep_open(segment, OpenSegment { file, written: Some(path) });
         }
-        written.map(|()| _ = self.extents.insert(key, after))
+        let open = self.open.get(&segment).ok_or(ErrorKind::NotFound)?;
+        let written = open.file.write_all_at(&emit_slot(stored), u64::from(had.len()) * SLOT);
+        let is_whole = after.pieces[position] == PieceSet::ALL || stored.last;
+        if written.is_ok() {
+            self.extents.insert(key, after);
+        }
+        if is_whole || written.is_err() {
+            self.close(segment);
+        }
+        written
+    }
+
+    fn keep_open(&mut self, segment: (FileId, u32), open: OpenSegment) {
+        if let Some(oldest) = self.open.oldest().filter(|_| self.open.len() >= MAX_OPEN) {
+            self.close(oldest);
+        }
+        self.open.insert(segment, open);
+    }
+
+    /// Names a file that was written after the pieces that it has.
+    fn close(&mut self, (file, segment): (FileId, u32)) {
+        let Some(from) = self.open.remove(&(file, segment)).and_then(|open| open.written) else {
+            return;
+        };
+        let (key, position) =
+            ((file, segment / EXTENT_SEGMENTS), (segment % EXTENT_SEGMENTS) as usize);
+        let extent = self.extents.get(&key).filter(|it| !it.pieces[position].is_empty());
+        // Without its name the segment is lost, as its next reader finds.
+        if extent.is_none_or(|extent| fs::rename(&from, self.path(extent, position)).is_err()) {
+            _ = fs::remove_file(from);
+            self.remove(file, key.1, SegmentSet(1 << position));
+        }
+    }
+
+    pub(super) fn has_open_files(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    pub(super) fn close_all(&mut self) {
+        while let Some(segment) = self.open.oldest() {
+            self.close(segment);
+        }
     }
 
     /// Reads a piece, and checks its digest and its signature.
-    pub fn read(&self, id: &PieceId, trust: &Trust) -> io::Result<Piece> {
+    pub fn read(&mut self, id: &PieceId, trust: &Trust) -> io::Result<Piece> {
         let extent = self.extents.get(&(id.file, id.extent())).ok_or(ErrorKind::NotFound)?;
-        let pieces = extent.pieces[position(id)];
-        let file = File::open(self.path(extent, position(id)))?;
+        let (pieces, segment) = (extent.pieces[position(id)], (id.file, id.segment()));
+        if !pieces.contains(id.index) {
+            return Err(ErrorKind::NotFound.into());
+        }
+        if !self.open.contains(&segment) {
+            let file = File::open(self.path(extent, position(id)))?;
+            self.keep_open(segment, OpenSegment { file, written: None });
+        }
+        let file = &self.open.get(&segment).ok_or(ErrorKind::NotFound)?.file;
         // They mostly came in order.
         let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
         for slot in (likely..pieces.len()).chain(0..likely) {
-            if let Some(piece) = read_slot(&file, slot, id, trust)? {
+            if let Some(piece) = read_slot(file, slot, id, trust)? {
                 return Ok(piece);
             }
         }
@@ -141,6 +199,7 @@ impl SegmentFiles {
 
     /// Deletes the files of these segments of an extent.
     pub fn remove(&mut self, file: FileId, number: u32, segments: SegmentSet) {
+        segments.iter().for_each(|at| self.close((file, number * EXTENT_SEGMENTS + at as u32)));
         let Some(mut extent) = self.extents.remove(&(file, number)) else { return };
         for position in segments.iter() {
             if !extent.pieces[position].is_empty() {
@@ -262,6 +321,7 @@ mod tests {
                 model.insert(id.index, stored);
             }
             if step % 40 == 0 {
+                files.close_all();
                 files = SegmentFiles::open(dir.path());
                 let count: u32 = files.extents().flat_map(|it| it.pieces).map(PieceSet::len).sum();
                 assert_eq!(count as usize, model.len());

@@ -10,6 +10,7 @@ mod firmware_store;
 mod first_fetch;
 mod forwarding;
 mod hits;
+mod instructions;
 mod load;
 mod memory;
 mod peers;
@@ -27,6 +28,7 @@ use cache_lab::Program;
 use clap::ValueEnum;
 
 use crate::process::enter_lab_with;
+use crate::vm::router::MIPS;
 use crate::{dist, install};
 
 const PACKAGES: &[&str] = &["curl", "iperf3", "memcached", "nginx-light", "squid", "util-linux"];
@@ -50,6 +52,8 @@ enum Measure {
     Testbed,
     /// 100 MB through three routers, and local hits, with the packaged daemon
     Bulk,
+    /// Instructions for each byte on an emulated MIPS router; `bulk` ends with this
+    Instructions,
     /// HTTP hits on the router itself, which is one part of `bulk`
     #[value(hide = true)]
     LocalHttp,
@@ -82,6 +86,9 @@ pub struct Options {
     /// How much firmware-store writes to the temporary folder
     #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(1..))]
     store_gigabytes: u16,
+    /// Leave the emulated router out of bulk; its kernel takes minutes to build
+    #[arg(long)]
+    no_guest: bool,
     /// Where to draw the charts; docs/charts has the published ones
     #[arg(long, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
@@ -108,7 +115,16 @@ pub fn run(options: &Options) -> Result<()> {
     usual.retain(|measure| {
         !matches!(measure, Measure::FirmwareStore | Measure::LocalHttp | Measure::Testbed)
     });
-    let measures = if options.measures.is_empty() { &usual } else { &options.measures };
+    let mut measures = if options.measures.is_empty() { usual } else { options.measures.clone() };
+    if measures.contains(&Measure::Bulk)
+        && !measures.contains(&Measure::Instructions)
+        && !options.no_guest
+    {
+        measures.push(Measure::Instructions);
+    }
+    if measures.contains(&Measure::Instructions) {
+        MIPS.assemble()?;
+    }
     if measures.iter().any(|measure| matches!(measure, Measure::Radio | Measure::Testbed)) {
         radio::prepare()?;
     }
@@ -130,6 +146,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Testbed => radio::run(options, &[radio::Part::Testbed]),
             Measure::Radio => radio::run(options, &options.radio.parts),
             Measure::Bulk => bulk::run(options),
+            Measure::Instructions => instructions::run(),
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
             Measure::Store => store::run(options),

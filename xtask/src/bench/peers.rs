@@ -84,3 +84,25 @@ pub const SQUID: &str = "http_access allow all
     client_db off
     pinger_enable off
     netdb_filename none";
+
+/// The bytes that a router's nginx has on disk. Its own manager looks only every ten seconds, in
+/// which a whole image arrives, so with `room` the least recently used files beyond that are deleted.
+pub fn nginx_bytes(node: &Node, room: Option<u64>) -> u64 {
+    let entries = std::fs::read_dir(node.dir().join("nginx")).into_iter().flatten().flatten();
+    // A file that is being written has a dot in its name.
+    let whole = entries.filter(|entry| !entry.file_name().to_string_lossy().contains('.'));
+    let describe = |entry: std::fs::DirEntry| {
+        let file = entry.metadata().ok()?;
+        Some((file.accessed().ok()?.max(file.modified().ok()?), file.len(), entry.path()))
+    };
+    let mut files: Vec<_> = whole.filter_map(describe).collect();
+    files.sort();
+    let mut kept = 0;
+    for (_, len, path) in files.into_iter().rev() {
+        match room.is_some_and(|room| kept + len > room) {
+            true => _ = std::fs::remove_file(path),
+            false => kept += len,
+        }
+    }
+    kept
+}

@@ -106,10 +106,15 @@ pub fn test_service() -> Result<()> {
     })
 }
 
-/// Builds the OpenWrt package as it is released, and tries it under qemu-user.
-pub fn tried_ipk(target: Target, small: bool) -> Result<PathBuf> {
+/// Builds the OpenWrt package as it is released.
+pub fn trial_ipk(target: Target, small: bool) -> Result<PathBuf> {
     let pack = |full: &Contents| Contents { small, ..*full }.ipk(target.openwrt_archs()[0]);
-    let ipk = for_trial(target, &target.build(profile(small))?, pack)?;
+    for_trial(target, &target.build(profile(small))?, pack)
+}
+
+/// The same, and tries it under qemu-user.
+pub fn tried_ipk(target: Target, small: bool) -> Result<PathBuf> {
+    let ipk = trial_ipk(target, small)?;
     trial::ipk(&ipk, target).map(|()| ipk)
 }
 

@@ -80,6 +80,12 @@ impl Router {
         Ok(init)
     }
 
+    /// Builds all that the guest boots, into [`Router::dir`].
+    pub fn assemble(&self) -> Result<()> {
+        let init = self.build()?;
+        self.pack(&init, &dist::trial_ipk(self.target, self.small)?)
+    }
+
     /// Runs the tests whose names contain one of `filters`, or all if there is none.
     pub fn test(&self, filters: &[String]) -> Result<()> {
         let init = self.build()?;
@@ -103,7 +109,7 @@ impl Router {
         files.pack(&self.dir().join("initramfs"))
     }
 
-    fn dir(&self) -> PathBuf {
+    pub fn dir(&self) -> PathBuf {
         workspace().join("target/vm").join(self.target.arch())
     }
 }

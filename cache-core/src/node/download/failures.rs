@@ -76,6 +76,9 @@ fn after_error(fetcher: &mut Fetcher, fetch: &mut Fetch, error: TransferError) -
                 let direct =
                     PullPath { from: fetcher.env.peer(holder), chain: Vec::new(), flags, ..path };
                 fetch.lookup.plan.push_front(Stage::Pull(direct));
+            } else if fetch.lookup.server != Some(holder) {
+                // It may have answered in place of a holder behind it, which comes before the server.
+                return look_again(fetcher.env, fetch);
             }
         }
         TransferError::Refused(refusal @ (Refusal::NotShareable | Refusal::OriginFailed)) => {

@@ -94,12 +94,13 @@ fn fetch_for_peer(fetcher: &mut Fetcher, pull: &PiecePull, mut missing: PieceSet
     }
 }
 
+/// What may be passed on of the reader's next piece before it is whole.
 pub(crate) fn partial_piece<'f>(
     readers: &Readers,
     fetches: &'f Fetches,
     id: ReaderId,
 ) -> Option<&'f PartialPiece> {
-    let index = readers.get(id)?.next()?;
+    let index = readers.get(id).filter(|_| !readers.is_crowded())?.next()?;
     fetch_feeding(readers, fetches, id)?
         .pieces
         .as_ref()?

@@ -68,7 +68,7 @@ impl Announcer {
         let files = &env.catalog().files;
         let holding = |extent: &ItemId| Holding {
             extent: *extent,
-            held: files.whole(extent),
+            held: files.worth_asking_for(extent),
             planned: planned(extent),
         };
         let extents = if repeat.is_some() { changed } else { told };

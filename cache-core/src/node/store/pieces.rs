@@ -57,6 +57,8 @@ impl Store {
                 .flatten()
                 .for_each(|it| env.count(it));
             self.segments_changed(env, segment.extent(), Some(&segment), &[]);
+        } else if !run.bulk {
+            self.placement.announcer.extent_changed(env, segment.extent());
         }
         true
     }

@@ -203,3 +203,16 @@ fn two_versions_cross_one_mesh_without_mixing() {
     assert_eq!(mesh.segments(2, "image").len(), 4);
     mesh.assert_settles();
 }
+
+#[test]
+fn a_range_comes_from_a_neighbour_that_has_only_a_part_of_its_segment() {
+    // The reader's route to the gateway does not pass the neighbour.
+    let mut mesh = mesh(&[(0, 1), (1, 2), (2, 3), (0, 4), (4, 5), (5, 6), (3, 6)], 8);
+    mesh.origin.publish("map", 1 << 30);
+    let tile = 100 * SEGMENT + 5..100 * SEGMENT + 20_000;
+    assert_eq!(mesh.try_read(3, "map", tile.clone()), Ok(()));
+    take_copies(&mut mesh, 1);
+    assert_eq!(mesh.try_read(6, "map", tile), Ok(()));
+    let (_, links) = take_copies(&mut mesh, 32 << 10);
+    assert!(links < 1.1, "{links}");
+}

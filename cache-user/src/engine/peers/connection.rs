@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Buf;
 use cache_core::transfer::{Decoder, TransferRecord};
 use cache_core::wire::stream::{self, DATA, Record};
+use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -17,12 +18,14 @@ pub(super) struct PeerConnection {
     stream: TcpStream,
     decoder: Decoder,
     outbound: Vec<u8>,
+    /// TCP sends only full packets.
+    corked: bool,
 }
 
 impl PeerConnection {
     pub(super) fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        Ok(Self { stream, decoder, outbound: Vec::new() })
+        Ok(Self { stream, decoder, outbound: Vec::new(), corked: false })
     }
 
     /// The next record, unless the peer is silent for `silence`.
@@ -55,12 +58,23 @@ impl PeerConnection {
                 record => self.queue(record),
             }
         }
+        // A relay passes on a packet's data as it comes, and with its header that no longer fits one.
+        // On a radio, the short packet for the rest would cost nearly as much as a full one.
+        let continues = matches!(records.last(), Some(TransferRecord::Basic(Record::Data(_))));
+        self.set_cork(self.corked || continues)?;
         let (before, after) = self.outbound.split_at(before);
         let mut bytes = Buf::chain(Buf::chain(before, data), after);
         while bytes.has_remaining() {
             timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
         }
         self.outbound.clear();
+        self.set_cork(continues || records.is_empty() && self.corked)
+    }
+
+    fn set_cork(&mut self, corked: bool) -> io::Result<()> {
+        if std::mem::replace(&mut self.corked, corked) != corked {
+            SockRef::from(&self.stream).set_tcp_cork(corked)?;
+        }
         Ok(())
     }
 

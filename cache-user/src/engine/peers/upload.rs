@@ -17,7 +17,8 @@ use tracing::debug;
 
 use super::connection::PeerConnection;
 use crate::engine::fetches::{self, WaiterKind};
-use crate::engine::file_reader::{OpenReader, load_piece};
+use crate::engine::file_reader::OpenReader;
+use crate::engine::piece_loader::PieceLoader;
 use crate::engine::{Engine, Fetched, Item};
 use crate::net::{Accepted, Acceptor, IfIndex, Limits};
 use crate::os::now;
@@ -159,6 +160,8 @@ async fn send_pieces(
         Err(refusal) => return connection.send(&[Record::Refused(refusal).into()]).await,
     };
     let reader = OpenReader::new(engine, upload.reader());
+    let mut loader = PieceLoader::new(engine);
+    let end = pull.run.pieces.indexes(pull.run.segment).last().map_or(0, |last| last + 1);
     // Wakes that bring nothing to send must not put off the keep-alive.
     let mut sent = Instant::now();
     loop {
@@ -167,7 +170,7 @@ async fn send_pieces(
             UploadStep::Load(id) => {
                 let keep_alive = || engine.event(|node| upload.keep_alive(node));
                 let loaded =
-                    with_keep_alives(connection, keep_alive, load_piece(engine, &id)).await??;
+                    with_keep_alives(connection, keep_alive, loader.load(id, end)).await??;
                 let Some(piece) = loaded else { continue };
                 engine.event(|node| upload.loaded(node, id, piece))
             }

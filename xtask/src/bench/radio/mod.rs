@@ -73,7 +73,10 @@ fn side_by_side<C: Sync, T: Send>(
 }
 
 /// The same for busy channels, each of which takes ns-3 nearly half a core.
-fn two_at_a_time<C: Sync, T: Send>(cases: &[C], work: impl Fn(&C) -> Result<T> + Sync) -> Result<Vec<T>> {
+fn two_at_a_time<C: Sync, T: Send>(
+    cases: &[C],
+    work: impl Fn(&C) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     let queue = std::sync::Mutex::new(cases.iter().enumerate());
     let next = || queue.lock().expect("nothing panics with it").next();
     let drain = |_: &()| std::iter::from_fn(next).map(|(at, case)| Ok((at, work(case)?))).collect();

@@ -3,11 +3,11 @@
 use anyhow::Result;
 use cache_lab::{Field, Item, Mesh, Rate, StaticFile, Topology};
 
-use super::{side_by_side, two_at_a_time};
 use super::site::{Cost, Site, Way, until_valid};
-use crate::bench::Options;
+use super::{side_by_side, two_at_a_time};
 use crate::bench::figures::Target::AtMost;
 use crate::bench::figures::{Samples, heading, row};
+use crate::bench::{Options, peers};
 
 /// Small, because the channel runs in real time.
 const MEMORY: &str = "--memory 2M";
@@ -15,24 +15,31 @@ const MEMORY: &str = "--memory 2M";
 /// A client starts again after a failure, as an updater would.
 const ATTEMPTS: usize = 20;
 
+/// In the order of the table's columns.
+type Figures = [f64; 5];
+
 #[derive(Clone, Copy, PartialEq)]
 enum Contender {
     Cache,
     Plain,
-    Nginx,
+    /// It is held to the room, or left to its own cache manager.
+    Nginx {
+        held: bool,
+    },
     Squid,
 }
 
 pub fn run(options: &Options, at_once: bool) -> Result<()> {
-    let (room, peers) = (room(), if at_once { 1.0 } else { 0.75 });
+    let (room, of_peers) = (room(), if at_once { 1.0 } else { 0.75 });
     let contenders = [
         (Contender::Cache, "This cache", None),
         (Contender::Plain, "Plain HTTP", Some(0.65)),
-        (Contender::Nginx, "nginx with `slice`", Some(peers)),
-        (Contender::Squid, "Squid", Some(peers)),
+        (Contender::Nginx { held: true }, "nginx with `slice`", Some(of_peers)),
+        (Contender::Squid, "Squid", Some(of_peers)),
+        (Contender::Nginx { held: false }, "nginx, not held to its room", None),
     ];
     let contenders = if options.radio.alone { &contenders[..1] } else { &contenders };
-    let mut rounds: Vec<Vec<(Cost, usize)>> = Vec::new();
+    let mut rounds: Vec<Vec<Figures>> = Vec::new();
     for _ in 0..options.slow_rounds() {
         rounds.push(two_at_a_time(contenders, |&(contender, ..)| {
             until_valid(|| roll_out(options, contender, room, at_once))
@@ -44,31 +51,20 @@ pub fn run(options: &Options, at_once: bool) -> Result<()> {
         2.5 * room as f64 / 1e6,
         room as f64 / 1e6
     );
-    heading(&[
-        &title,
-        "Time, s",
-        "Airtime, s",
-        "Restarts",
-        "The cache's time over that",
-        "Its airtime",
-    ]);
-    let samples = |index: usize| -> [Samples; 3] {
-        let all = || rounds.iter().map(|round| round[index]);
-        [
-            all().map(|it| it.0.time).collect(),
-            all().map(|it| it.0.airtime).collect(),
-            all().map(|it| it.1 as f64).collect(),
-        ]
+    let columns = ["Time, s", "Airtime, s", "Copies on links", "Restarts", "Fullest cache, MB"];
+    heading(&[&[&*title][..], &columns, &["This cache's time over that", "Its airtime"]].concat());
+    let samples = |index: usize| -> [Samples; 5] {
+        std::array::from_fn(|figure| rounds.iter().map(|round| round[index][figure]).collect())
     };
     for (index, (_, name, target)) in contenders.iter().enumerate() {
         let (ours, theirs) = (samples(0), samples(index));
         let [time, airtime] = [0, 1].map(|figure| {
             let ratio = ours[figure].over(&theirs[figure]);
-            target
-                .map(|bound| format!("{ratio} {}", AtMost(bound).judge(&ratio)))
-                .unwrap_or_default()
+            let verdict = target.map(|bound| AtMost(bound).judge(&ratio)).unwrap_or_default();
+            if index > 0 { format!("{ratio} {verdict}") } else { String::new() }
         });
-        row(name, &[&theirs[0], &theirs[1], &theirs[2], &time, &airtime]);
+        let [a, b, c, d, e] = &theirs;
+        row(name, &[a, b, c, d, e, &time, &airtime]);
     }
     Ok(())
 }
@@ -81,28 +77,48 @@ fn room() -> u64 {
     mesh.daemon(2).status().number("store", "limit")
 }
 
-/// Also returns how many downloads broke off.
-fn roll_out(
-    options: &Options,
-    contender: Contender,
-    room: u64,
-    at_once: bool,
-) -> Result<(Cost, usize)> {
+fn roll_out(options: &Options, contender: Contender, room: u64, at_once: bool) -> Result<Figures> {
     let site = Site::new(Field::grid(Rate::Minstrel, 4, 3));
     let image = site.origin.host("/image", StaticFile::new(room * 5 / 2)).item();
     let way = match contender {
         Contender::Cache => site.daemons(&format!("{MEMORY} {}", options.daemon_args)),
         Contender::Plain => Way::Plain,
-        Contender::Nginx => site.nginx_tree(room),
+        Contender::Nginx { .. } => site.nginx_tree(room),
         Contender::Squid => site.squid_tree(room),
     };
     let routers: Vec<_> = (2..=site.lab.nodes().len()).collect();
     let fetch = |&router: &usize| download(&site, &way, router, &image);
-    let (restarts, cost) = site.cost(|| match at_once {
-        true => side_by_side(&routers, fetch),
-        false => routers.iter().map(fetch).collect(),
+    let fullest = || match (contender, &way) {
+        (Contender::Nginx { held }, _) => {
+            site.lab.nodes().iter().map(|node| peers::nginx_bytes(node, held.then_some(room))).max()
+        }
+        (_, Way::Daemons(all)) => all.iter().map(|it| it.status().number("store", "bytes")).max(),
+        _ => None,
+    };
+    let (restarts, cost, most) = std::thread::scope(|scope| {
+        let run = scope.spawn(|| {
+            site.cost(|| match at_once {
+                true => side_by_side(&routers, fetch),
+                false => routers.iter().map(fetch).collect(),
+            })
+        });
+        let mut most = None;
+        while matches!(contender, Contender::Nginx { .. }) && !run.is_finished() {
+            most = most.max(fullest());
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        let outcome = run.join().expect("the lab failed");
+        outcome.map(|(restarts, cost)| (restarts, cost, most.max(fullest())))
     })?;
-    Ok((cost, restarts.iter().sum()))
+    let Cost { time, airtime, bytes } = cost;
+    let copies = bytes as f64 / image.body.len() as f64;
+    Ok([
+        time,
+        airtime,
+        copies,
+        restarts.iter().sum::<usize>() as f64,
+        most.unwrap_or(0) as f64 / 1e6,
+    ])
 }
 
 fn download(site: &Site, way: &Way, router: usize, image: &Item) -> Result<usize> {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use cache_lab::{Daemon, Field, Item, Lab, Origin, PROXY, Process, Request, Topology};
+use cache_lab::{Daemon, Field, Item, Lab, Origin, PROXY, Process, RADIO, Request, Topology};
 
 use crate::bench::peers;
 
@@ -30,11 +30,14 @@ pub enum Way {
     },
 }
 
-/// Seconds: of the clock, and of all frames together.
 #[derive(Clone, Copy)]
 pub struct Cost {
+    /// Seconds of the clock.
     pub time: f64,
+    /// Seconds of all frames together.
     pub airtime: f64,
+    /// On all links together, without the radios' own retries.
+    pub bytes: u64,
 }
 
 impl Site {
@@ -102,6 +105,9 @@ impl Site {
 
     /// What `work` costs. The error is a [`Void`] if ns-3 did not keep up with the clock.
     pub fn cost<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<(T, Cost)> {
+        let bytes =
+            || self.lab.nodes().iter().map(|node| node.interface_bytes(RADIO)).sum::<u64>() / 2;
+        let before = bytes();
         let ((result, time), usage) = self.lab.air().during(|| {
             let start = Instant::now();
             (work(), start.elapsed().as_secs_f64())
@@ -109,7 +115,7 @@ impl Site {
         if let Some(reason) = usage.void() {
             bail!(Void(reason));
         }
-        Ok((result?, Cost { time, airtime: usage.airtime.as_secs_f64() }))
+        Ok((result?, Cost { time, airtime: usage.airtime.as_secs_f64(), bytes: bytes() - before }))
     }
 }
 
