@@ -43,7 +43,8 @@ pub const ARMV7: Router = Router {
         arch: "arm",
         triple: "arm-linux-gnueabihf",
         options: include_str!("config/armv7"),
-        image: "arch/arm/boot/Image",
+        // QEMU loads it where only an image that unpacks itself can run.
+        image: "arch/arm/boot/zImage",
     },
 };
 
