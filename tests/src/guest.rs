@@ -92,6 +92,11 @@ impl Guest {
 
     fn join(&self, lab: &Lab) {
         let node = &self.node;
+        // As NTP would. Only some boards have a clock, and a store's items age by it.
+        self.ask(&format!(
+            "clock {}",
+            std::time::UNIX_EPOCH.elapsed().expect("it is past 1970").as_secs()
+        ));
         let has_ipv6 = node.addrs().iter().any(IpAddr::is_ipv6);
         for (name, value) in [
             // As OpenWrt does at each boot.

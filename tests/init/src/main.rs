@@ -17,6 +17,8 @@ use std::thread;
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MsFlags, mount};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::time::TimeSpec;
+use nix::time::{ClockId, clock_settime};
 use nix::unistd::Pid;
 
 fn main() -> Result<()> {
@@ -57,6 +59,9 @@ fn serve(mut stream: &TcpStream) -> Result<()> {
             netlink::add_address(device, addr.parse()?, len.parse()?)?
         }
         ["route", to, via, device] => netlink::add_route(to.parse()?, via.parse()?, device)?,
+        ["clock", seconds] => {
+            clock_settime(ClockId::CLOCK_REALTIME, TimeSpec::new(seconds.parse()?, 0))?
+        }
         ["read", path] => _ = io::copy(&mut File::open(path)?, &mut stream)?,
         ["write", path] => {
             fs::create_dir_all(Path::new(path).parent().context("a file has a folder")?)?;

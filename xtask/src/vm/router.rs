@@ -94,7 +94,9 @@ impl Router {
         let names = test::ignored("run by `cargo xtask vm --arch")?;
         let chosen =
             |name: &String| filters.is_empty() || filters.iter().any(|it| name.contains(it));
-        let mut tests = test::exactly(names.into_iter().filter(chosen).collect())?;
+        // That test has the figures of a router with 64 MB.
+        let fits = |name: &String| self.target == Target::Mips || !name.contains("::memory::");
+        let mut tests = test::exactly(names.into_iter().filter(chosen).filter(fits).collect())?;
         tests.arg("--show-output").env("CACHE_GUEST", self.dir()).run()
     }
 
