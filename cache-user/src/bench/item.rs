@@ -43,12 +43,21 @@ impl BenchItem {
     pub(super) fn has_at(&self, offset: u64, bytes: &[u8]) -> bool {
         offset + bytes.len() as u64 <= self.size
             && iter::zip(self.chunks(offset), bytes.chunks(PERIOD))
-                .all(|(due, got)| due.starts_with(got))
+                .all(|(due, got)| starts_with(due, got))
     }
 
     pub(super) fn is(&self, body: &[u8]) -> bool {
         body.len() as u64 == self.size && self.has_at(0, body)
     }
+}
+
+/// By words. musl's `memcmp` goes by bytes, so a static build would measure its own client.
+fn starts_with(due: &[u8], got: &[u8]) -> bool {
+    let Some(due) = due.get(..got.len()) else { return false };
+    let ((due, due_rest), (got, got_rest)) = (due.as_chunks(), got.as_chunks());
+    let differs =
+        |(a, b): (&[u8; 16], &[u8; 16])| u128::from_ne_bytes(*a) ^ u128::from_ne_bytes(*b);
+    iter::zip(due, got).fold(0, |any, pair| any | differs(pair)) == 0 && due_rest == got_rest
 }
 
 impl fmt::Display for BenchItem {

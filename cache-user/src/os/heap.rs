@@ -1,4 +1,4 @@
-//! Keeps glibc's allocator from hoarding. The static builds' has no settings.
+//! Keeps the allocator from hoarding. Only glibc's has settings.
 
 /// Once a large block has been freed, glibc would put arrays of up to 32 MB on its heap, where
 /// each that grows leaves a hole. It would also give every thread a heap of its own.
@@ -16,6 +16,7 @@ pub(crate) fn restrain_heap() {
 
 /// Gives the kernel the free pages inside the heap, as glibc does by itself only at its top.
 pub(crate) fn trim_heap() {
+    super::recycler::RECYCLER.trim();
     #[cfg(target_env = "gnu")]
     // SAFETY: it touches no block that is in use.
     unsafe {

@@ -5,6 +5,7 @@
 mod heap;
 mod pages;
 mod ram;
+mod recycler;
 
 use cache_core::Time;
 use nix::time::{ClockId, clock_gettime};

@@ -80,7 +80,7 @@ impl Chain {
         // Earlier turns' files must not be written out meanwhile.
         self.lab.node(1).sh("sync --file-system .");
         let url = format!("http://{ORIGIN}/{number}");
-        let relay = self.daemons.get(1).map_or_else(|| &self.peers[1], |daemon| daemon);
+        let relay = self.peers.get(1).unwrap_or_else(|| &self.daemons[1]);
         let pieces = || self.daemons.iter().map(|daemon| daemon.status().pieces());
         let before: Vec<_> = pieces().collect();
         let (miss, relay_cpu) = cost::of_process(relay, || self.curl(&url, "/dev/null"))?;

@@ -51,7 +51,7 @@ pub(super) async fn compare(
 
 /// What a large file's pieces can be checked against without asking another router.
 enum Reference<'a> {
-    Store(FileReader),
+    Store(Box<FileReader>),
     Digests(&'a LargeFiles),
 }
 
@@ -87,7 +87,7 @@ async fn compare_pieces(
     } else if cache.holds(file, 0..len)
         && let Ok(reader) = cache.read_file(file, 0..len, false)
     {
-        Reference::Store(reader)
+        Reference::Store(Box::new(reader))
     } else {
         return Comparison::Different;
     };
