@@ -71,6 +71,37 @@ fn both_ways_agree_on_whatever_is_stored_and_whichever_inert_fields_are_sent() {
 }
 
 #[test]
+fn requests_on_one_connection_change_ways_and_lose_no_byte() {
+    require_lab!();
+    let node = alone("");
+    let items =
+        [10, 3_000_000, 60_000].map(|len| node.origin.publish(&format!("/{len}"), len, 600));
+    // Misses, hits and requests that only hyper takes, over more than one read's worth.
+    let order: Vec<_> = (0..40).map(|turn| &items[[0, 1, 0, 2, 2, 0, 0][turn % 7]]).collect();
+    let request = |(turn, item): (usize, &&cache_lab::Item)| {
+        let field = if turn == 39 {
+            "Connection: close\r\n"
+        } else if turn % 5 == 3 {
+            "X-Other: 1\r\n"
+        } else {
+            ""
+        };
+        format!("GET {} HTTP/1.1\r\nHost: 10.255.0.1\r\n{field}\r\n", item.url)
+    };
+    let mut stream = node.lab.node(1).enter(|| TcpStream::connect(PROXY)).unwrap();
+    stream.set_read_timeout(Some(patience())).unwrap();
+    stream.write_all(order.iter().enumerate().map(request).collect::<String>().as_bytes()).unwrap();
+    let mut all = Vec::new();
+    stream.read_to_end(&mut all).unwrap();
+    let rest = order.iter().fold(&all[..], |rest, item| {
+        assert!(rest.starts_with(b"HTTP/1.1 200"));
+        let head = rest.windows(4).position(|it| it == b"\r\n\r\n").unwrap() + 4;
+        rest[head..].strip_prefix(&*item.body).expect("a body is wrong")
+    });
+    assert!(rest.is_empty());
+}
+
+#[test]
 fn a_kept_head_ages_and_goes_with_its_item() {
     require_lab!();
     let node = alone("");
