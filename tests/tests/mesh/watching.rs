@@ -2,7 +2,16 @@
 
 use std::process::Command;
 
-use cache_lab::{ADMIN, Mesh, Request, Topology, require_lab, wait_until};
+use cache_lab::{ADMIN, Mesh, Node, Request, Topology, require_lab, wait_until};
+
+/// What Chromium makes of the page, at a phone's width. `fragment` follows the `#`.
+pub(crate) fn status_page(node: &Node, fragment: &str) -> String {
+    let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-first-run \
+        --user-data-dir=profile --window-size=360,740 --virtual-time-budget=3000 --dump-dom";
+    let mut chromium = Command::new("chromium");
+    node.run(chromium.args(flags.split_whitespace()).arg(format!("http://{ADMIN}/#{fragment}")))
+        .success()
+}
 
 /// The testbed after each kind of answer, with an item whose URL is markup.
 fn busy_testbed(args: &str) -> Mesh {
@@ -22,21 +31,7 @@ fn the_status_page_draws_the_neighbourhood_and_keeps_urls_as_text() {
     let mesh = busy_testbed("");
     mesh.daemon(3).wait_for_status("its neighbours", |it| it.list("neighbours").len() == 3);
     let node = mesh.node(3);
-    let mut chromium = Command::new("chromium");
-    chromium.args([
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--no-first-run",
-    ]);
-    chromium.args([
-        "--user-data-dir=profile",
-        "--window-size=360,740",
-        "--virtual-time-budget=3000",
-        "--dump-dom",
-    ]);
-    let page = node.run(chromium.arg(format!("http://{ADMIN}/"))).success();
+    let page = status_page(node, "");
     let (_, drawn) = page.split_once("<header>").unwrap();
     let (drawn, _) = drawn.split_once("<style>").unwrap();
 

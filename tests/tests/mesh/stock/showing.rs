@@ -1,7 +1,5 @@
 //! `where`, `pins`, the status page and the metrics.
 
-use std::process::Command;
-
 use cache_lab::{ADMIN, Mesh, Request, StaticFile, Topology, require_lab};
 
 use super::{HASTY, json};
@@ -45,20 +43,7 @@ fn where_tells_who_has_what_and_the_page_draws_it() {
         Request::new(node, ADMIN, "/where").method("POST").body(file.url.as_bytes());
     assert!(from_another_site.send().unwrap().status >= 400);
 
-    let mut chromium = Command::new("chromium");
-    chromium.args([
-        "--headless",
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-    ]);
-    chromium.args([
-        "--no-first-run",
-        "--user-data-dir=profile",
-        "--virtual-time-budget=3000",
-        "--dump-dom",
-    ]);
-    let page = node.run(chromium.arg(format!("http://{ADMIN}/#{}", file.url))).success();
+    let page = crate::watching::status_page(node, &file.url);
     let (drawn, _) = page.split_once("<style>").unwrap();
     for part in
         ["held, 1 MiB", "10.0.2.1, 2 hops", "<rect x=\"1\" width=\"1\"", "and pinned.", "&amp;lt;b"]
