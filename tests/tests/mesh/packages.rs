@@ -112,7 +112,7 @@ fn the_openwrt_package_shares_items_with_routers_of_another_architecture() {
 fn the_small_build_relays_signed_files_and_names_the_full_package_for_the_rest() {
     require_lab!();
     let small = Program::at(package()).behind(&std::env::var("CACHE_EMULATOR").unwrap());
-    let lab = Topology::chain(3).build();
+    let lab = Topology::chain(3).symmetric_indexes().build();
     let key = lab.node(1).cache_user("keygen key").success();
     let args = format!("--scheme hop-by-hop --trust {key} --server {}", lab.node(1).addr());
     let mesh = Mesh::start_each(lab, |node| {
@@ -142,5 +142,6 @@ fn the_small_build_relays_signed_files_and_names_the_full_package_for_the_rest()
         names_it(&mesh.node(2).run(&mut small.command(args)).stderr);
     }
     let alone = Daemon::start(mesh.node(2), &small, "--datapath socket --allow-origin 0.0.0.0/0");
-    names_it(&alone.get(&format!("https://{}/", mesh.origin.addr())).text());
+    let within_reach = cache_lab::Origin::start(mesh.node(2));
+    names_it(&alone.get(&format!("https://{}/", within_reach.addr())).text());
 }
