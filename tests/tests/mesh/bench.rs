@@ -27,9 +27,11 @@ fn the_client_sweeps_sizes_by_either_protocol_and_says_who_answered() {
         (format!("--mesh {gateway}"), format!("kernel at {gateway}"), 2.0),
         ("--proxy 127.0.0.1:3128".to_owned(), format!("local at {near}"), 0.0),
     ] {
-        let args =
-            format!("{way} --size 0,5K,200K,600K --items 3 --warm --requests 20 --parallel 2");
-        let summaries = client(mesh.node(3), &args);
+        let args = format!("{way} --size 0,5K,200K,600K --items 3");
+        client(mesh.node(3), &format!("{args} --warm --requests 1"));
+        // A daemon answers first, and writes the kernel's maps before its next event.
+        mesh.daemon(1).status();
+        let summaries = client(mesh.node(3), &format!("{args} --requests 20 --parallel 2"));
         assert_eq!(
             summaries.iter().map(|it| &it["size"]).collect::<Vec<_>>(),
             [0, 5120, 204_800, 614_400]
