@@ -44,9 +44,7 @@ impl Guest {
     /// Boots the board in `dir`, with a clock that counts its instructions.
     pub fn boot_counting(lab: &Lab, number: usize, dir: &Path) -> Self {
         let icount = format!("shift={}", INSTRUCTION_NS.ilog2());
-        // With that clock, a network card that another thread serves can stop for good.
-        let args = ["-icount", &icount, "-global", "virtio-pci.ioeventfd=off"];
-        Self::boot_with(lab, number, &Board::in_folder(dir.into()), &args)
+        Self::boot_with(lab, number, &Board::in_folder(dir.into()), &["-icount", &icount])
     }
 
     /// How many such a guest has run: in programs, and in the kernel.
