@@ -52,11 +52,11 @@ fn slot() -> Vec<u8> {
     let (id, len) = (stored_piece(), 10);
     let piece = rig::piece(id, usize::from(len));
     let mut slot = [&id.index.to_be_bytes()[..], &u16::to_be_bytes(len), &[0]].concat();
-    let header_len = slot.len() + Seal::MAX_LEN;
+    let header_len = slot.len() + Seal::MAX_LEN_WITH_PATH;
     piece.seal.emit(&mut slot);
     slot.resize(header_len, 0);
     slot.extend(&piece.data);
-    let read = read_slot(&file_of(&slot), 0, &id, &Trust::default());
+    let read = read_slot(&file_of(&slot), 0, &id, &Trust::default(), &mut Default::default());
     assert_eq!(read.expect("the seed is a slot"), Some(piece));
     slot
 }
@@ -65,7 +65,9 @@ pub fn run(input: &[u8]) {
     if let Ok((_, body)) = read(file_of(input)) {
         rig::assert_unchanged(&body);
     }
-    if let Ok(Some(piece)) = read_slot(&file_of(input), 0, &stored_piece(), &Trust::default()) {
+    if let Ok(Some(piece)) =
+        read_slot(&file_of(input), 0, &stored_piece(), &Trust::default(), &mut Default::default())
+    {
         rig::assert_unchanged(&piece.data);
     }
 

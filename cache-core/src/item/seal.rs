@@ -5,10 +5,10 @@ use cache_common::{ItemId, Version};
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 
 use super::{Head, ItemError};
+use crate::pieces::MerklePath;
 
 /// Keeps these signatures from meaning anything in another protocol.
 const CONTEXT: &[u8] = b"mesh-cache item 1";
-const PIECE_CONTEXT: &[u8] = b"mesh-cache piece 1";
 
 /// BLAKE3 of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +56,8 @@ pub struct Seal {
 struct Signed {
     kind: u8,
     bytes: [u8; 64],
+    /// A piece's signature covers other pieces too.
+    path: Option<Box<MerklePath>>,
 }
 
 const UNSIGNED: u8 = 0;
@@ -74,21 +76,34 @@ impl Seal {
     /// The encoded length of a signed one.
     pub const MAX_LEN: usize = 32 + 1 + 64;
 
+    /// The same for a piece's, with its path.
+    pub const MAX_LEN_WITH_PATH: usize = Self::MAX_LEN + size_of::<MerklePath>();
+
     /// Seals an item, as a server does.
     pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
         let digest = digest(head, body);
-        Self::signed(digest, || signed_text(head, &digest, body_len), signer)
+        let sign = |signer: &Signer| {
+            let bytes = signer.sign(&signed_text(head, &digest, body_len));
+            Box::new(Signed { kind: ED25519, bytes, path: None })
+        };
+        Self { digest, signature: signer.map(sign) }
     }
 
-    /// `name` says which piece of which file `data` is.
-    pub(crate) fn of_piece(name: &[u8; 32], data: &[u8], signer: Option<&Signer>) -> Self {
-        let digest = blake3::keyed_hash(name, data).into();
-        Self::signed(digest, || [PIECE_CONTEXT, name, &digest].concat(), signer)
+    pub(crate) fn unsigned(digest: [u8; 32]) -> Self {
+        Self { digest, signature: None }
     }
 
-    fn signed(digest: [u8; 32], text: impl Fn() -> Vec<u8>, signer: Option<&Signer>) -> Self {
-        let signed = |it: &Signer| Box::new(Signed { kind: ED25519, bytes: it.sign(&text()) });
-        Self { digest, signature: signer.map(signed) }
+    pub(crate) fn digest(&self) -> &[u8; 32] {
+        &self.digest
+    }
+
+    pub(crate) fn share_signature(&mut self, bytes: [u8; 64], path: MerklePath) {
+        self.signature = Some(Box::new(Signed { kind: ED25519, bytes, path: Some(path.into()) }));
+    }
+
+    pub(crate) fn shared_signature(&self) -> Option<(&[u8; 64], &MerklePath)> {
+        let signed = self.signature.as_deref().filter(|signed| signed.kind == ED25519)?;
+        Some((&signed.bytes, signed.path.as_deref()?))
     }
 
     /// Takes a seal off the front of `bytes`.
@@ -98,7 +113,7 @@ impl Seal {
         let signature = match bytes.try_get_u8().map_err(|_| ItemError::Malformed)? {
             UNSIGNED => None,
             kind => {
-                let mut signed = Box::new(Signed { kind, bytes: [0; 64] });
+                let mut signed = Box::new(Signed { kind, bytes: [0; 64], path: None });
                 bytes.try_copy_to_slice(&mut signed.bytes).map_err(|_| ItemError::Malformed)?;
                 Some(signed)
             }
@@ -112,6 +127,25 @@ impl Seal {
         out.put_u8(self.signature.as_ref().map_or(UNSIGNED, |signed| signed.kind));
         if let Some(signed) = &self.signature {
             out.put_slice(&signed.bytes);
+        }
+    }
+
+    /// Takes a seal off the front of `bytes`, and the path of a signed piece if that follows.
+    pub fn parse_with_path(bytes: &mut Bytes) -> Result<Self, ItemError> {
+        let (mut seal, mut path) = (Self::parse(bytes)?, MerklePath::default());
+        if let Some(signed) = &mut seal.signature
+            && bytes.try_copy_to_slice(path.as_flattened_mut()).is_ok()
+        {
+            signed.path = Some(path.into());
+        }
+        Ok(seal)
+    }
+
+    /// Appends what [`Self::parse_with_path`] takes.
+    pub fn emit_with_path(&self, out: &mut impl BufMut) {
+        self.emit(out);
+        if let Some(path) = self.signature.as_ref().and_then(|signed| signed.path.as_ref()) {
+            out.put_slice(path.as_flattened());
         }
     }
 
@@ -150,27 +184,12 @@ impl Seal {
         body_len: u64,
         trust: &Trust,
     ) -> Result<(), ItemError> {
-        self.is_trusted(|| signed_text(head, &self.digest, body_len), trust)
-    }
-
-    pub(crate) fn verify_piece(
-        &self,
-        name: &[u8; 32],
-        data: &[u8],
-        trust: &Trust,
-    ) -> Result<(), ItemError> {
-        if blake3::keyed_hash(name, data) != self.digest {
-            return Err(ItemError::WrongDigest);
-        }
-        self.is_trusted(|| [PIECE_CONTEXT, name, &self.digest].concat(), trust)
-    }
-
-    fn is_trusted(&self, text: impl Fn() -> Vec<u8>, trust: &Trust) -> Result<(), ItemError> {
         if trust.0.is_empty() {
             return Ok(());
         }
         let signed = self.signature.as_deref().filter(|signed| signed.kind == ED25519);
-        let trusted = signed.is_some_and(|signed| trust.verifies(&text(), &signed.bytes));
+        let text = signed_text(head, &self.digest, body_len);
+        let trusted = signed.is_some_and(|signed| trust.verifies(&text, &signed.bytes));
         trusted.then_some(()).ok_or(ItemError::Untrusted)
     }
 }

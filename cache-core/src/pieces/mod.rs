@@ -8,6 +8,7 @@ mod file;
 mod piece;
 mod ranges;
 mod run;
+mod signature;
 
 pub use cache_common::pieces::{
     EXTENT_SEGMENTS, PIECE_LEN, SEGMENT_LEN, SEGMENT_PIECES, SegmentSet,
@@ -16,6 +17,8 @@ pub use file::{File, FileId, Generation};
 pub use piece::{Piece, PieceId, PieceSet};
 pub use ranges::SegmentRanges;
 pub use run::Run;
+pub(crate) use signature::MerklePath;
+pub use signature::SignatureCache;
 
 /// The longest body that is always one item.
 pub const MAX_WHOLE_BODY: u64 = SEGMENT_LEN;

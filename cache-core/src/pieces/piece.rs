@@ -5,6 +5,7 @@ use std::ops::{BitAnd, BitOr, Range, Sub};
 use bytes::Bytes;
 use cache_common::ItemId;
 
+use super::signature::{self, Leaves, MerkleTree, SignatureCache};
 use super::{EXTENT_SEGMENTS, FileId, SEGMENT_PIECES};
 use crate::{ItemError, Seal, Signer, Trust};
 
@@ -33,12 +34,12 @@ impl PieceId {
         self.file.extent(self.extent()).segment(self.segment() as usize)
     }
 
-    /// Keeps its digest and its signature from fitting any other place in any other file.
-    fn name(&self) -> [u8; 32] {
+    /// The key keeps it from fitting any other place in any other file.
+    fn digest(&self, data: &[u8]) -> [u8; 32] {
         let mut name = *b"................piece 1.........";
         name[..16].copy_from_slice(&self.file.0.0);
         name[28..].copy_from_slice(&self.index.to_be_bytes());
-        name
+        blake3::keyed_hash(&name, data).into()
     }
 }
 
@@ -54,12 +55,48 @@ pub struct Piece {
 impl Piece {
     /// Seals `data`, as a server does.
     pub fn new(id: &PieceId, data: Bytes, signer: Option<&Signer>) -> Self {
-        Self { seal: Seal::of_piece(&id.name(), &data, signer), data }
+        let mut alone = [(id.index, Self { seal: Seal::unsigned(id.digest(&data)), data })];
+        if let Some(signer) = signer {
+            Self::sign_together(id.file, &mut alone, signer);
+        }
+        let [(_, piece)] = alone;
+        piece
+    }
+
+    /// Gives pieces of `file`, in order and with their indexes, one signature for each segment.
+    pub fn sign_together(file: FileId, pieces: &mut [(u32, Self)], signer: &Signer) {
+        for pieces in pieces.chunk_by_mut(|a, b| a.0 / SEGMENT_PIECES == b.0 / SEGMENT_PIECES) {
+            let mut leaves = Leaves::default();
+            for &(index, ref piece) in &*pieces {
+                leaves[signature::position(&PieceId { file, index })] = *piece.seal.digest();
+            }
+            let (tree, mut shared) = (MerkleTree::new(leaves), None);
+            for (index, Self { seal, .. }) in pieces {
+                let id = PieceId { file, index: *index };
+                let path = tree.path(&id);
+                let sign = || signer.sign(&signature::signed_text(&id, seal.digest(), &path));
+                let signature = *shared.get_or_insert_with(sign);
+                seal.share_signature(signature, path);
+            }
+        }
     }
 
     /// Checks that it is piece `id`, whole and trusted.
-    pub fn verify(&self, id: &PieceId, trust: &Trust) -> Result<(), ItemError> {
-        self.seal.verify_piece(&id.name(), &self.data, trust)
+    pub fn verify(
+        &self,
+        id: &PieceId,
+        trust: &Trust,
+        cache: &mut SignatureCache,
+    ) -> Result<(), ItemError> {
+        let digest = self.seal.digest();
+        if id.digest(&self.data) != *digest {
+            return Err(ItemError::WrongDigest);
+        }
+        let trusted = trust.0.is_empty()
+            || self.seal.shared_signature().is_some_and(|(signature, path)| {
+                cache.verifies(trust, &signature::signed_text(id, digest, path), signature)
+            });
+        trusted.then_some(()).ok_or(ItemError::Untrusted)
     }
 }
 

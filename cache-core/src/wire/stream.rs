@@ -182,7 +182,7 @@ impl Record {
             PULL => Self::Pull(Pull::parse(&mut &payload[..])?),
             START => Self::Start(Start::parse(payload)?),
             DATA => Self::Data(payload),
-            END => Self::End(Seal::parse(&mut payload).map_err(|_| WireError::Field)?),
+            END => Self::End(Seal::parse_with_path(&mut payload).map_err(|_| WireError::Field)?),
             REFUSED => Self::Refused(Refusal::from_code(payload.try_get_u8()?)),
             KEEP_ALIVE => Self::KeepAlive(payload.try_get_u32()?),
             _ => return Ok(None),
@@ -205,7 +205,7 @@ impl Record {
                 DATA
             }
             Self::End(seal) => {
-                seal.emit(out);
+                seal.emit_with_path(out);
                 END
             }
             Self::Refused(refusal) => {

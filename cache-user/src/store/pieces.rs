@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use cache_core::catalog::{PIECE_COST, StoredExtent};
-use cache_core::pieces::{EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, SegmentSet};
+use cache_core::pieces::{
+    EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, SegmentSet, SignatureCache,
+};
 use cache_core::{LruMap, Time, Trust};
 use tokio::sync::futures::OwnedNotified;
 use tokio::sync::oneshot;
@@ -57,7 +59,8 @@ impl Pieces {
     /// Loses those in memory that `trust` does not cover.
     pub(super) fn set_trust(&mut self, trust: &Trust) {
         let foreign = self.in_memory.iter().chain(self.unwritten.iter()).filter(|(_, it)| !it.own);
-        let untrusted = foreign.filter(|(id, stored)| stored.piece.verify(id, trust).is_err());
+        let mut cache = SignatureCache::default();
+        let untrusted = foreign.filter(|(id, it)| it.piece.verify(id, trust, &mut cache).is_err());
         self.lost.extend(untrusted.map(|(id, _)| id));
     }
 }

@@ -12,7 +12,8 @@ use std::path::{Path, PathBuf};
 use bytes::{Buf, BufMut, Bytes};
 use cache_core::catalog::StoredExtent;
 use cache_core::pieces::{
-    EXTENT_SEGMENTS, FileId, MAX_BODY, PIECE_LEN, Piece, PieceId, PieceSet, SEGMENT_LEN, SegmentSet,
+    EXTENT_SEGMENTS, FileId, MAX_BODY, PIECE_LEN, Piece, PieceId, PieceSet, SEGMENT_LEN,
+    SegmentSet, SignatureCache,
 };
 use cache_core::{ItemId, LruMap, Seal, Trust};
 
@@ -23,7 +24,7 @@ use super::name::parse_id;
 const FORMAT: &str = "v2";
 
 /// The piece's index, its length, its flags and its seal.
-const SLOT_HEADER: usize = 4 + 2 + 1 + Seal::MAX_LEN;
+const SLOT_HEADER: usize = 4 + 2 + 1 + Seal::MAX_LEN_WITH_PATH;
 const SLOT: u64 = (SLOT_HEADER + PIECE_LEN) as u64;
 
 /// The files that are kept open.
@@ -53,6 +54,7 @@ pub struct SegmentFiles {
     extents: LruMap<(FileId, u32), StoredExtent>,
     /// By file and segment.
     open: LruMap<(FileId, u32), OpenSegment>,
+    signatures: SignatureCache,
 }
 
 /// A segment's file, while pieces follow each other closely.
@@ -65,8 +67,8 @@ struct OpenSegment {
 impl SegmentFiles {
     /// `dir` is the store's folder. Nothing is made in it until a piece is written.
     pub fn open(dir: &Path) -> Self {
-        let mut this =
-            Self { root: dir.join(FORMAT), extents: LruMap::default(), open: LruMap::default() };
+        let (extents, open, signatures) = Default::default();
+        let mut this = Self { root: dir.join(FORMAT), extents, open, signatures };
         let shelves = (0..=u8::MAX).map(|shelf| dir.join(format!("{FORMAT}/{shelf:02x}")));
         for folder in shelves.filter_map(|shelf| fs::read_dir(shelf).ok()).flatten().flatten() {
             let named = folder.file_name().to_str().and_then(parse_folder_name);
@@ -190,7 +192,7 @@ impl SegmentFiles {
         // They mostly came in order.
         let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
         for slot in (likely..pieces.len()).chain(0..likely) {
-            if let Some(piece) = read_slot(file, slot, id, trust)? {
+            if let Some(piece) = read_slot(file, slot, id, trust, &mut self.signatures)? {
                 return Ok(piece);
             }
         }
@@ -266,14 +268,20 @@ fn emit_slot(StoredPiece { id, piece, own, .. }: &StoredPiece) -> Vec<u8> {
     slot.put_u32(id.index);
     slot.put_u16(piece.data.len() as u16);
     slot.put_u8(u8::from(*own) * OWN);
-    piece.seal.emit(&mut slot);
+    piece.seal.emit_with_path(&mut slot);
     slot.resize(SLOT_HEADER, 0);
     slot.put_slice(&piece.data);
     slot
 }
 
 /// The piece in a slot of a segment's file, or `None` if it is another than `id`.
-pub fn read_slot(file: &File, slot: u32, id: &PieceId, trust: &Trust) -> io::Result<Option<Piece>> {
+pub fn read_slot(
+    file: &File,
+    slot: u32,
+    id: &PieceId,
+    trust: &Trust,
+    cache: &mut SignatureCache,
+) -> io::Result<Option<Piece>> {
     let damaged = |error| io::Error::new(ErrorKind::InvalidData, error);
     let (start, mut header) = (u64::from(slot) * SLOT, vec![0; SLOT_HEADER]);
     file.read_exact_at(&mut header, start)?;
@@ -283,8 +291,9 @@ pub fn read_slot(file: &File, slot: u32, id: &PieceId, trust: &Trust) -> io::Res
     }
     let (mut data, own) = (vec![0; header.get_u16().into()], header.get_u8() & OWN != 0);
     file.read_exact_at(&mut data, start + SLOT_HEADER as u64)?;
-    let piece = Piece { data: data.into(), seal: Seal::parse(&mut header).map_err(damaged)? };
-    piece.verify(id, if own { const { &Trust(Vec::new()) } } else { trust }).map_err(damaged)?;
+    let seal = Seal::parse_with_path(&mut header).map_err(damaged)?;
+    let (piece, anyone) = (Piece { data: data.into(), seal }, Trust::default());
+    piece.verify(id, if own { &anyone } else { trust }, cache).map_err(damaged)?;
     Ok(Some(piece))
 }
 

@@ -71,7 +71,7 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         return Err(ItemError::Malformed);
     }
     let (last, piece) = (file.ends_with(index, data.len()), Piece { data: data.into(), seal });
-    piece.verify(&file.piece(index), &fetcher.env.config().trust)?;
+    piece.verify(&file.piece(index), &fetcher.env.config().trust, &mut fetcher.store.signatures)?;
 
     let decided = driver::edit(fetcher, tag, |fetcher, fetch| {
         (role_for_pieces(fetcher, fetch), fetch.provenance.clone())

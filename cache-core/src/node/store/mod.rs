@@ -11,10 +11,13 @@ mod recent;
 use placement::Placement;
 use recent::RecentPieces;
 
+use crate::pieces::SignatureCache;
+
 /// The catalog is in the shared state, because schemes read it. Items and pieces enter and leave
 /// it through here.
 #[derive(Default)]
 pub(crate) struct Store {
     pub placement: Placement,
     pub recent: RecentPieces,
+    pub signatures: SignatureCache,
 }

@@ -226,7 +226,12 @@ fn a_neighbours_forged_pieces_are_fetched_again_from_the_server() {
     mesh.download(2, "image");
     assert!(mesh.count(2, Counter::Forged) > 0 && mesh.blamed == BTreeSet::from([1]));
     let trust = &mesh.nodes[2].config().trust;
-    assert!(mesh.stores[2].pieces.iter().all(|(id, piece)| piece.verify(id, trust).is_ok()));
+    assert!(
+        mesh.stores[2]
+            .pieces
+            .iter()
+            .all(|(id, piece)| piece.verify(id, trust, &mut <_>::default()).is_ok())
+    );
     mesh.assert_settles();
 }
 

@@ -98,13 +98,24 @@ fn a_pieces_digest_and_signature_cover_its_name() {
     let name = [&file().id().0.0[..], b"piece 1.....", &[0, 0, 1, 2]].concat();
     let digest = blake3::keyed_hash(name[..].try_into().unwrap(), b"hi");
     let secret = SigningKey::from_bytes(&[7; 32]);
-    let signature = secret.sign(&[b"mesh-cache piece 1", &name[..], digest.as_bytes()].concat());
+    let parent = |left: &[u8], right: &[u8]| -> [u8; 32] {
+        blake3::keyed_hash(b"mesh-cache tree 1...............", &[left, right].concat()).into()
+    };
+    // It is the third of its segment, and signed alone.
+    let pair = parent(&[0; 32], &[0; 32]);
+    let path = [[0; 32], pair, parent(&pair, &pair)];
+    let root = parent(&parent(&path[1], &parent(digest.as_bytes(), &path[0])), &path[2]);
+    let signature =
+        secret.sign(&[&b"mesh-cache pieces 1"[..], &name[..16], &[0, 0, 0, 0x20], &root].concat());
     let trust = Trust(vec![secret.verifying_key()]);
     for (signer, bytes, verdict) in [
         (None, format!("04000021 {digest} 00"), Err(ItemError::Untrusted)),
         (
             Some(Signer(secret)),
-            format!("04000061 {digest} 01 {}", text(&signature.to_bytes())),
+            format!(
+                "040000c1 {digest} 01 {}",
+                text(&[&signature.to_bytes(), path.as_flattened()].concat())
+            ),
             Ok(()),
         ),
     ] {
@@ -112,7 +123,7 @@ fn a_pieces_digest_and_signature_cover_its_name() {
         let end = Record::End(piece.seal.clone()).into();
         assert_eq!(emit(&end), hex(&bytes));
         assert_eq!(parse(&hex(&bytes)), Ok(Some(end)));
-        assert_eq!(piece.verify(&file().piece(0x0102), &trust), verdict);
+        assert_eq!(piece.verify(&file().piece(0x0102), &trust, &mut <_>::default()), verdict);
     }
 }
 
@@ -302,7 +313,7 @@ proptest! {
     ) {
         let piece = Piece::new(&file().piece(0), hex("5a*100"), None);
         let damaged = Piece { data: damage(&piece.data, &[change], cut), ..piece.clone() };
-        let verifies = |piece: &Piece, id: PieceId| piece.verify(&id, &Trust::default()).is_ok();
+        let verifies = |piece: &Piece, id: PieceId| piece.verify(&id, &Trust::default(), &mut <_>::default()).is_ok();
         prop_assert_eq!(verifies(&damaged, file().piece(index)), damaged == piece && index == 0);
         prop_assert!(!verifies(&piece, other.piece(0)));
     }

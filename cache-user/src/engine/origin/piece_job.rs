@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use cache_core::FetchId;
 use cache_core::pieces::{File, Piece, Run};
 
@@ -41,15 +40,21 @@ impl PieceJob {
         tokio::time::sleep(GRACE).await;
     }
 
-    pub(crate) fn seal(&self, index: u32, data: Bytes) -> Piece {
-        let id = self.file.piece(index);
-        self.engine.host.with(|host| Piece::new(&id, data, host.signer.as_ref()))
+    pub(crate) fn signs(&self) -> bool {
+        self.engine.host.with(|host| host.signer.is_some())
     }
 
-    /// It need not be one that was asked for.
-    pub(crate) async fn supply(&self, index: u32, piece: Piece) {
+    /// Signs `pieces` together, and passes them on. They need not be those that were asked for.
+    pub(crate) async fn supply(&self, mut pieces: Vec<(u32, Piece)>) {
         let file = &self.file;
-        self.engine.event(|node| node.supply_piece(file, index, piece));
+        self.engine.host.with(|host| {
+            host.signer
+                .iter()
+                .for_each(|signer| Piece::sign_together(file.id(), &mut pieces, signer));
+        });
+        for (index, piece) in pieces {
+            self.engine.event(|node| node.supply_piece(file, index, piece));
+        }
         file_reader::keep_pace_with_disk(&self.engine).await;
     }
 }

@@ -1,5 +1,6 @@
 //! Filling the cache from an origin: whole items, and the manifests and pieces of large files.
 
+mod batch;
 mod compare;
 mod item;
 mod pieces;

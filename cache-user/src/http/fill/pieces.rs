@@ -17,7 +17,9 @@ use lru::LruCache;
 use tokio::sync::Mutex;
 use tokio::task::spawn_local;
 
+use super::batch::Batch;
 use super::compare::MAX_COMPARED;
+use super::split::Charge;
 use super::stream::{Digests, OriginStream, VERSION_GONE};
 use crate::engine::{Item, PieceJob};
 use crate::http::manifest;
@@ -110,7 +112,7 @@ pub(crate) struct LargeFiles {
 }
 
 impl LargeFiles {
-    /// Bytes of bodies of unknown length that have been read ahead.
+    /// Bytes of bodies that have been read ahead.
     pub(super) fn probing(&self) -> &Rc<Cell<usize>> {
         &self.probing
     }
@@ -140,12 +142,14 @@ impl LargeFiles {
         job: &PieceJob,
         request: HeaderMap,
     ) -> Result<(), Refusal> {
-        let Some(pieces) = span(job) else { return Ok(()) };
+        let mut batch = Batch::new(job, Charge::new(&self.probing));
+        let Some(pieces) = batch.wanted() else { return Ok(()) };
         let position = self.position_at(&job.file, pieces.start);
         position.promised.set(position.promised.get().max(pieces.end));
         let own = position.source.as_ref().filter(|_| job.for_application);
         let request = own.map_or(request, |source| source.request.clone());
-        let fetched = read_pieces(target, job, &position, &request).await;
+        let fetched = read_pieces(target, job, &position, &request, &mut batch).await;
+        batch.flush().await;
         position.used.set(Instant::now());
         self.files.borrow_mut().trim_digests();
         if fetched == Err(VERSION_GONE) {
@@ -221,6 +225,7 @@ async fn read_pieces(
     job: &PieceJob,
     position: &Position,
     request: &HeaderMap,
+    batch: &mut Batch<'_>,
 ) -> Result<(), Refusal> {
     let (file, mut slot) = (&job.file, position.stream.lock().await);
     let unvalidated = !matches!(file.generation(), Generation::Validator(_));
@@ -232,19 +237,23 @@ async fn read_pieces(
     };
     // A response that was left open may have died meanwhile, so one break is no failure.
     let mut broke = false;
-    while let Some(wanted) = span(job) {
+    while let Some(wanted) = batch.wanted() {
         let mut stream = match slot.take().filter(|it| it.pieces.contains(&wanted.start)) {
             Some(stream) => stream,
-            None => request_pieces(target, job, position, wanted.clone(), request.clone()).await?,
+            None => {
+                batch.flush().await;
+                request_pieces(target, job, position, wanted.clone(), request.clone()).await?
+            }
         };
-        let (index, data) = match stream.next(file).await {
+        let (index, data) = match batch.during(stream.next(file)).await {
             Ok(piece) => piece,
             Err(_) if !std::mem::replace(&mut broke, true) => continue,
             // Each further response would begin at the top, so the file may never be whole.
             Err(_) if unvalidated => return Err(VERSION_GONE),
             Err(_) => return Err(Refusal::OriginFailed),
         };
-        let (end, piece) = (file.ends_with(index, data.len()), job.seal(index, data));
+        let end = file.ends_with(index, data.len());
+        let piece = Piece::new(&file.piece(index), data, None);
         // A body that ends with its connection may only have been cut.
         let known_len = || held_manifest(target, file).and_then(|(_, it)| it.body_len());
         if let Some(len) = end
@@ -269,7 +278,11 @@ async fn read_pieces(
         if let Some(len) = end.filter(|_| file.announced_len().is_none()) {
             note_length(target, file, len).await;
         }
-        job.supply(index, piece).await;
+        batch.push(index, piece).await;
+        // Until it is supplied, the job would want what lies beyond the end.
+        if end.is_some() {
+            batch.flush().await;
+        }
         if end.is_some() && index < wanted.start {
             return Err(Refusal::OriginFailed);
         }
@@ -327,10 +340,4 @@ async fn note_length(target: &Target, file: &File, len: u64) {
             (target.shared.cache.write_permit(file.key().clone()), file.measured(len).manifest());
         permit.supply(held.head().clone(), body.into(), held.remaining()).await;
     }
-}
-
-/// From the first to the last of the pieces that `job` still wants.
-fn span(job: &PieceJob) -> Option<Range<u32>> {
-    let run = job.remaining()?;
-    Some(run.indexes().next()?..run.indexes().next_back()? + 1)
 }

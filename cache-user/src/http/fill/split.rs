@@ -23,7 +23,7 @@ const PROBE_TIME: Duration = Duration::from_secs(1);
 /// How long the start of a body is waited for, to compare it with a stored one.
 const COMPARE_TIME: Duration = Duration::from_secs(10);
 
-/// The bytes that all such bodies together may have been read ahead.
+/// The bytes that all bodies together may have been read ahead.
 const PROBE_BYTES: usize = 2 << 20;
 
 /// Marks a 200 that was made from a 206, and has only these bytes of its body.
@@ -85,7 +85,15 @@ pub(super) struct Probed {
 pub(super) struct Charge(Rc<Cell<usize>>, usize);
 
 impl Charge {
-    fn set(&mut self, bytes: usize) {
+    pub(super) fn new(probing: &Rc<Cell<usize>>) -> Self {
+        Self(Rc::clone(probing), 0)
+    }
+
+    pub(super) fn has_room(&self) -> bool {
+        self.0.get() < PROBE_BYTES
+    }
+
+    pub(super) fn set(&mut self, bytes: usize) {
         self.0.set(self.0.get() - std::mem::replace(&mut self.1, bytes) + bytes);
     }
 }
@@ -119,7 +127,7 @@ impl Probed {
             Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
             None => (rest.size_hint().exact(), None),
         };
-        let charge = Charge(Rc::clone(probing), 0);
+        let charge = Charge::new(probing);
         Self {
             ahead: Bytes::new(),
             charge,
@@ -135,7 +143,7 @@ impl Probed {
         let (deadline, mut ahead) = (Instant::now() + time, Vec::new());
         while self.error.is_none()
             && ahead.len() as u64 <= len
-            && (self.charge.0.get() < PROBE_BYTES || ahead.is_empty())
+            && (self.charge.has_room() || ahead.is_empty())
             && let Ok(frame) = timeout_at(deadline, self.rest.frame()).await
         {
             match frame {

@@ -1,5 +1,7 @@
 //! Under `--trust`, no byte of a piece reaches a client before its signature is checked.
 
+use std::collections::HashSet;
+
 use cache_lab::{Lab, Mesh, StaticFile, Topology, content, require_lab};
 
 use super::{MB, PIECE, host, wait_for_all_pieces};
@@ -24,6 +26,25 @@ fn pieces_keep_their_signatures_at_a_holder_that_checks_none() {
     assert!(mesh.daemon(3).fetch_range(&file, MB / 2..MB / 2 + 100).is(mesh.node(2)));
     mesh.fetch(3, &file.item());
     assert_eq!(mesh.daemon(3).status().counter("forged"), 0);
+}
+
+#[test]
+fn the_pieces_of_a_segment_share_a_signature() {
+    require_lab!();
+    let lab = Topology::chain(2).build();
+    let roles = ["--sign key".into(), format!("--store store {}", trust(&lab, "key"))];
+    let mesh = Mesh::start_with(lab, |n| Some(roles[n - 1].clone()));
+    let file = host(&mesh, MB);
+    mesh.fetch(2, &file.item());
+    wait_for_all_pieces(mesh.daemon(2), &file);
+    mesh.daemon(2).terminate();
+
+    // By the layout in docs/store.md.
+    let slots = mesh.node(2).sh("cat store/v2/*/*/* | od -An -v -tx1 -w32968 | cut -c121-312");
+    let signatures: HashSet<_> = slots.lines().collect();
+    assert_eq!(slots.lines().count() as u64, MB.div_ceil(PIECE));
+    // A busy machine may split a segment.
+    assert!((4..=12).contains(&signatures.len()), "{} signatures", signatures.len());
 }
 
 #[test]
