@@ -10,7 +10,7 @@ local KINDS = {
   "Request", "Frame", "Offer", "Redirection error", "Notice", "Search", "Index", "Hello", "Server",
 }
 ---@type table<integer, string>
-local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piece" }
+local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piece", "Contention" }
 ---@type table<integer, string>
 local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
@@ -49,7 +49,7 @@ declare("uint8", "probe", base.DEC, PROBES)
 declare("uint8", "stock", base.DEC, STOCK)
 declare("uint8", "echo_result", base.DEC, ECHO_RESULTS)
 declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
-declare("uint8", "frames kept zone_flags start_flags wanted run_flags probe_flags signature_kind", base.HEX)
+declare("uint8", "frames kept zone_flags start_flags wanted run_flags pull_flags probe_flags signature_kind", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
 declare("uint32", "tag token", base.HEX)
@@ -58,6 +58,7 @@ declare("uint64", "held planned", base.HEX)
 declare("uint64", "length body_length offset")
 declare("int64", "remaining_ns")
 declare("bytes", "id version payload cached evicted asked lives digest have signature body_hash extent response")
+declare("bytes", "merkle_path")
 declare("string", "key host fields validator")
 declare("string", "requester server holder redirector primary entry subject origin address also through receiver")
 for _, flag in ipairs(FLAGS) do declare("bool", flag[1], 16, nil, flag[2]) end
@@ -243,7 +244,7 @@ local function record(tvb, pinfo, root)
     local at = walk(tree, tvb, 6, "flags:2 id:16 version:8 offset:8 have:32 relays:1 _:3 " .. chain .. key)
     if tvb(7, 1):bitfield(0) == 1 then
       at = run(tree, tvb, at)
-      walk(tree, tvb, at + 1, ("receiver@ planned:8 "):rep(tvb(at, 1):uint()))
+      walk(tree, tvb, at + 1, ("receiver@ planned:8 "):rep(tvb(at, 1):uint()) .. "pull_flags:1")
     end
   elseif RECORDS[kind] == "Start" then
     local known = tvb(12, 8):uint64() ~= UInt64.max()
@@ -254,7 +255,8 @@ local function record(tvb, pinfo, root)
     local key, head = tvb(at + 6, 2):uint(), tvb(at + 8, 2):uint()
     walk(tree, tvb, at, ("lifetime:4 status:2 _:4 key:%d fields:%d"):format(key, head))
   elseif RECORDS[kind] == "End" then
-    seal(tree, tvb, 4)
+    local at = seal(tree, tvb, 4)
+    walk(tree, tvb, at, at < tvb:len() and "merkle_path:96" or "")
   else
     local layouts = {
       Data = "payload:" .. tvb:len() - 4, Refused = "refusal:1", ["Keep-alive"] = "progress:4", Piece = "piece:4",

@@ -8,7 +8,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Replacement};
-use crate::tables::{Blocklist, Neighbours, Servers};
+use crate::tables::{Blocklist, Contention, Neighbours, Servers};
 use crate::{Config, Counters, DropCause, Drops, FetchId, PieceAction};
 
 use crate::action::Outbox;
@@ -19,6 +19,7 @@ pub(crate) struct State {
     pub neighbours: Neighbours,
     pub servers: Servers,
     pub blocked: Blocklist,
+    pub contention: Contention,
     pub counters: Counters,
     pub drops: [Drops; DropCause::ALL.len()],
     pub actions: Outbox,
@@ -43,6 +44,7 @@ impl State {
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,
             blocked: Blocklist::new(),
+            contention: Contention::default(),
             counters: Counters::default(),
             drops: Default::default(),
             actions: Outbox::default(),

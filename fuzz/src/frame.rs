@@ -181,8 +181,13 @@ fn with_run(mut request: Request, run: &Run) -> Bytes {
     let (mut plain, mut whole) = (Vec::new(), Vec::new());
     let pull = Pull::default();
     Record::Pull(pull.clone()).emit(&mut plain);
-    TransferRecord::PiecePull(PiecePull { pull, run: run.clone(), receivers: Vec::new() })
-        .emit(&mut whole);
+    TransferRecord::PiecePull(PiecePull {
+        pull,
+        run: run.clone(),
+        receivers: Vec::new(),
+        contended: false,
+    })
+    .emit(&mut whole);
     let key = [&[0], &whole[plain.len()..whole.len() - 1]].concat();
 
     request.header.prefix = Prefix::new(Kind::REQUEST);

@@ -105,7 +105,12 @@ fn pull_run(run: &Run, chain: &[u8]) -> Vec<u8> {
     let receivers = vec![Receiver { addr: addr(3), planned: SegmentSet(0b11) }];
     records(
         Step::Pull,
-        [TransferRecord::PiecePull(PiecePull { pull, run: run.clone(), receivers })],
+        [TransferRecord::PiecePull(PiecePull {
+            pull,
+            run: run.clone(),
+            receivers,
+            contended: true,
+        })],
     )
 }
 

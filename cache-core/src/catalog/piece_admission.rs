@@ -41,6 +41,8 @@ pub(crate) struct NewPiece<'a> {
     pub passing: bool,
     /// Segments that applications here have yet to read, which would have to be fetched again.
     pub unread: &'a [Range<u32>],
+    /// The pieces of other segments that are arriving, and whose room it must leave.
+    pub promised: u32,
 }
 
 enum Victim {
@@ -81,7 +83,7 @@ impl Catalog {
         let segment = id.segment_id();
         loop {
             let opens = self.files.manifest_of(&segment).is_none();
-            let bytes = PIECE_COST + EXTENT_COST * u64::from(opens);
+            let bytes = PIECE_COST * u64::from(1 + new.promised) + EXTENT_COST * u64::from(opens);
             let items = EXTENT_ITEMS * usize::from(opens);
             if self.fits(bytes, items) {
                 break;

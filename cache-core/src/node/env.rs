@@ -61,6 +61,10 @@ impl Env<'_> {
         self.cx.state.blocked.contains(holder, self.now)
     }
 
+    pub(crate) fn is_contended(&self) -> bool {
+        self.cx.state.contention.is_on(self.now)
+    }
+
     pub(crate) fn block(&mut self, holder: Addr, offence: Offence) {
         self.cx.state.blocked.block(holder, offence, self.now);
     }

@@ -19,9 +19,6 @@ const WAITING_PIECES: u32 = 64;
 /// How far ahead of an application pieces are fetched. Two segments hide the time of a lookup.
 const READ_AHEAD: u32 = 2 * SEGMENT_PIECES;
 
-/// The same while it is crowded. The next segment is asked for as the last piece of this one comes.
-const CROWDED_READ_AHEAD: u32 = SEGMENT_PIECES + 1;
-
 /// How far ahead of it a segment is fetched if a neighbour asks for that first.
 const WATCHED_SEGMENTS: u32 = 4;
 
@@ -182,15 +179,14 @@ impl Readers {
     }
 
     /// How many pieces ahead of each application to fetch.
-    pub(crate) fn window(&self) -> u32 {
+    pub(crate) fn window(&self, contended: bool) -> u32 {
         let applications = self.all.values().filter(|reader| reader.is_local()).count();
-        let most = if self.is_crowded() { CROWDED_READ_AHEAD } else { READ_AHEAD };
+        let most = if contended { SEGMENT_PIECES } else { READ_AHEAD };
         (WAITING_PIECES / applications.max(1) as u32).clamp(1, most)
     }
 
-    /// Whether this router downloads and serves at once, as in a roll-out. On one channel, more
-    /// transfers at a time then only make more frames collide.
-    pub(crate) fn is_crowded(&self) -> bool {
+    /// Whether this router makes a long download and serves one.
+    pub(crate) fn downloads_and_serves(&self) -> bool {
         let has = |local| self.all.values().any(|reader| reader.bulk && reader.is_local() == local);
         has(true) && has(false)
     }

@@ -40,9 +40,10 @@ pub struct FileId(pub ItemId);
 impl FileId {
     /// The id of the file's extent with this number.
     pub fn extent(&self, number: u32) -> ItemId {
-        let mut hasher = blake3::Hasher::new_derive_key("mesh-cache extent 1");
-        let hash = hasher.update(&self.0.0).update(&number.to_be_bytes()).finalize();
-        ItemId::from_hash(hash.as_bytes()).extent()
+        // No hash: it is worked out for every packet, and the file's id is one already.
+        let mut id = self.0;
+        id.0[1..].iter_mut().zip(number.to_le_bytes()).for_each(|(byte, mask)| *byte ^= mask);
+        id.extent()
     }
 }
 

@@ -1,6 +1,7 @@
 //! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
 
 mod blocklist;
+mod contention;
 mod demand;
 mod directory;
 mod holdings;
@@ -9,6 +10,7 @@ mod losses;
 mod lru_map;
 mod neighbours;
 mod paths;
+mod piece_times;
 mod popularity;
 mod recent_requests;
 mod redirection_cache;
@@ -22,6 +24,7 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 pub(crate) use blocklist::{Blocklist, Offence};
+pub(crate) use contention::Contention;
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
 pub(crate) use holdings::{Holdings, SegmentHolder, padded};
@@ -31,6 +34,7 @@ pub use lru_map::LruMap;
 pub use neighbours::Neighbour;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use paths::Paths;
+pub(crate) use piece_times::PieceTimes;
 pub(crate) use popularity::Popularity;
 pub(crate) use recent_requests::RecentRequests;
 pub(crate) use redirection_cache::RedirectionCache;

@@ -89,6 +89,7 @@ impl PieceDownload {
             (TransferRecord::Basic(Record::Refused(refusal)), _) => {
                 return Err(TransferError::Refused(refusal));
             }
+            (TransferRecord::Contention, _) => node.hear_of_contention(),
             (TransferRecord::Piece(index), _) if Some(index) == next => {
                 self.current = next;
                 node.begin_piece(self.fetch, index);

@@ -31,12 +31,15 @@ pub struct PieceUpload {
     /// Of a piece that is still arriving: which attempt at it, and how many bytes have been sent.
     begun: Option<(u32, usize)>,
     refused: bool,
+    /// The puller has yet to be told of contention.
+    warns: bool,
 }
 
 impl PieceUpload {
     /// The host sends a refusal as the only record.
     pub fn accept(node: &mut EventContext, pull: &PiecePull) -> Result<Self, Refusal> {
-        Ok(Self { reader: node.handle_piece_pull(pull)?, begun: None, refused: false })
+        let reader = node.handle_piece_pull(pull)?;
+        Ok(Self { reader, begun: None, refused: false, warns: node.sees_contention() })
     }
 
     /// The node's reader that feeds it.
@@ -48,6 +51,9 @@ impl PieceUpload {
     pub fn poll(&mut self, node: &mut EventContext) -> UploadStep {
         if self.refused {
             return UploadStep::Finished;
+        }
+        if node.is_held_back(self.reader) {
+            return UploadStep::Wait;
         }
         match node.read(self.reader) {
             Read::Arrived(received) => {
@@ -107,6 +113,7 @@ impl PieceUpload {
         let start = sent.is_none().then_some(TransferRecord::Piece(id.index));
         let rest = data.slice(sent.map_or(0, |(_, sent)| sent)..);
         let rest = (!rest.is_empty()).then(|| Record::Data(rest).into());
-        start.into_iter().chain(rest).chain([Record::End(seal).into()]).collect()
+        let warning = std::mem::take(&mut self.warns).then_some(TransferRecord::Contention);
+        warning.into_iter().chain(start).chain(rest).chain([Record::End(seal).into()]).collect()
     }
 }

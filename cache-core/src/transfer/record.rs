@@ -3,7 +3,9 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use cache_common::wire::Flags;
 
-use crate::wire::stream::{self, DATA, MAX_RECORD, PIECE, PULL, Pull, RECORD_HEADER, Record};
+use crate::wire::stream::{
+    self, CONTENTION, DATA, MAX_RECORD, PIECE, PULL, Pull, RECORD_HEADER, Record,
+};
 use crate::wire::{PiecePull, WireError};
 
 /// What is read at once, until data flows and while it does.
@@ -21,6 +23,8 @@ pub enum TransferRecord {
     /// The data up to the next end is the piece with this index. If it comes again before that
     /// end, the piece starts afresh.
     Piece(u32),
+    /// The sender is downloading too, so the puller should take turns with it.
+    Contention,
 }
 
 impl From<Record> for TransferRecord {
@@ -43,6 +47,7 @@ impl TransferRecord {
                 })
             }
             PIECE => Some(Self::Piece(payload.try_get_u32()?)),
+            CONTENTION => Some(Self::Contention),
             _ => Record::parse(kind, payload)?.map(Self::Basic),
         })
     }
@@ -59,6 +64,7 @@ impl TransferRecord {
                 out.put_u32(*index);
                 PIECE
             }),
+            Self::Contention => stream::emit_record(out, |_| CONTENTION),
         }
     }
 }

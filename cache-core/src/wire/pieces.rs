@@ -66,10 +66,13 @@ pub struct PiecePull {
     pub run: Run,
     /// The requester first, and the sender of this pull last.
     pub receivers: Vec<Receiver>,
+    /// Several routers are downloading at once, so both hosts should go easy on the channel.
+    pub contended: bool,
 }
 
 impl PiecePull {
     pub(crate) const MAX_RECEIVERS: usize = 12;
+    const CONTENDED: u8 = 1;
 
     /// `bytes` are those that follow `pull`.
     pub(crate) fn parse(pull: Pull, mut bytes: &[u8]) -> Result<Self, WireError> {
@@ -81,7 +84,8 @@ impl PiecePull {
         let mut receiver =
             || Ok(Receiver { addr: take(&mut bytes)?, planned: SegmentSet(bytes.try_get_u64()?) });
         let receivers = (0..count).map(|_| receiver()).collect::<Result<_, WireError>>()?;
-        Ok(Self { pull, run, receivers })
+        let contended = bytes.try_get_u8()? & Self::CONTENDED != 0;
+        Ok(Self { pull, run, receivers, contended })
     }
 
     pub(crate) fn emit(&self, out: &mut Vec<u8>) {
@@ -92,5 +96,6 @@ impl PiecePull {
             out.put_slice(addr.as_bytes());
             out.put_u64(planned.0);
         }
+        out.put_u8(u8::from(self.contended) * Self::CONTENDED);
     }
 }

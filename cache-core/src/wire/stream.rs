@@ -32,6 +32,7 @@ const END: u8 = 4;
 const REFUSED: u8 = 5;
 const KEEP_ALIVE: u8 = 6;
 pub(crate) const PIECE: u8 = 7;
+pub(crate) const CONTENTION: u8 = 8;
 
 /// Asks for an item over TCP.
 #[derive(Clone, Debug, Default, PartialEq)]

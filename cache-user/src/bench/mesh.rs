@@ -139,7 +139,12 @@ impl Mesh {
             Some(run) => {
                 let start = u64::from(run.segment) * SEGMENT_LEN;
                 let pull = Pull { flags: Flags::PIECES, ..pull };
-                let record = TransferRecord::PiecePull(PiecePull { pull, run, receivers: vec![] });
+                let record = TransferRecord::PiecePull(PiecePull {
+                    pull,
+                    run,
+                    receivers: vec![],
+                    contended: false,
+                });
                 (record, start..item.size.min(start + SEGMENT_LEN))
             }
             None => (Record::Pull(Pull { key: Some(self.key(item)), ..pull }).into(), 0..item.size),

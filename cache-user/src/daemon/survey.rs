@@ -193,7 +193,7 @@ pub(super) async fn ask_over_udp(
 /// Pulls from `server`, and waits for the first record of its answer.
 pub(super) async fn ask_over_tcp(own: Addr, server: Endpoint) -> io::Result<()> {
     let exchange = async {
-        let (mut stream, mut pull) = (connect(&server, own, None).await?, Vec::new());
+        let (mut stream, mut pull) = (connect(&server, own, None, None).await?, Vec::new());
         let record = Record::Pull(Pull { id: absent_item(), ..Pull::default() });
         TransferRecord::from(record).emit(&mut pull);
         stream.write_all(&pull).await?;

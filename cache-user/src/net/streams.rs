@@ -52,14 +52,22 @@ pub(crate) async fn connect(
     peer: &Endpoint,
     own: Addr,
     retry: Option<Duration>,
+    receive_buffer: Option<u32>,
 ) -> io::Result<TcpStream> {
-    let Some(interval) = retry else { return connect_once(peer, own).await };
-    let attempts = (0..=MAX_CONNECT_RETRIES).map(|_| connect_once(peer, own));
+    let Some(interval) = retry else { return connect_once(peer, own, receive_buffer).await };
+    let attempts = (0..=MAX_CONNECT_RETRIES).map(|_| connect_once(peer, own, receive_buffer));
     race(attempts, interval, OnFailure::FirstDecides).await
 }
 
-async fn connect_once(peer: &Endpoint, own: Addr) -> io::Result<TcpStream> {
+async fn connect_once(
+    peer: &Endpoint,
+    own: Addr,
+    receive_buffer: Option<u32>,
+) -> io::Result<TcpStream> {
     let socket = if peer.addr.is_v4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    if let Some(size) = receive_buffer {
+        socket.set_recv_buffer_size(size)?;
+    }
     if peer.addr.is_v4() && peer.link.is_some() {
         SockRef::from(&socket).bind_device_by_index_v4(peer.link.and_then(NonZeroU32::new))?;
     }

@@ -27,7 +27,7 @@ impl EventContext<'_> {
     }
 
     pub(crate) fn begin_piece(&mut self, tag: FetchId, index: u32) {
-        piece::begin(&mut self.parts.fetches, tag, index);
+        piece::begin(&mut self.parts.fetches, tag, index, self.env.now);
     }
 
     pub(crate) fn extend_piece(&mut self, tag: FetchId, data: &[u8]) -> Result<(), ItemError> {
@@ -53,6 +53,18 @@ impl EventContext<'_> {
     /// Returns the reader whose pieces answer `pull`.
     pub(crate) fn handle_piece_pull(&mut self, pull: &PiecePull) -> Result<ReaderId, Refusal> {
         peer::accept(&mut self.fetcher(), pull)
+    }
+
+    pub(crate) fn is_held_back(&mut self, id: ReaderId) -> bool {
+        peer::is_held_back(&self.fetcher(), id)
+    }
+
+    pub(crate) fn sees_contention(&self) -> bool {
+        self.env.cx.state.contention.is_seen(self.env.now)
+    }
+
+    pub(crate) fn hear_of_contention(&mut self) {
+        self.env.cx.state.contention.hear(self.env.now);
     }
 
     /// What has come so far of the reader's next piece.

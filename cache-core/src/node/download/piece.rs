@@ -1,6 +1,6 @@
 //! A piece arrives: it is verified, given to its readers, and kept if there is room.
 
-use cache_common::Hops;
+use cache_common::{Hops, Time};
 
 use crate::node::answer::Answer;
 use crate::node::fetch::fetcher::Fetcher;
@@ -35,11 +35,11 @@ pub(crate) fn supply(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piec
     deliver(fetcher, file, index, piece, PieceSource { provenance, role, bulk, attempt: None });
 }
 
-pub(crate) fn begin(fetches: &mut Fetches, tag: FetchId, index: u32) {
+pub(crate) fn begin(fetches: &mut Fetches, tag: FetchId, index: u32, began: Time) {
     let attempt = fetches.next_attempt();
     if let Some(pieces) = fetches.run_mut(tag) {
         let data = Vec::with_capacity(pieces.run.file.piece_len(index));
-        pieces.partial = Some(PartialPiece { index, data, attempt });
+        pieces.partial = Some(PartialPiece { index, data, attempt, began });
     }
 }
 
@@ -64,7 +64,7 @@ pub(crate) fn report_progress(fetcher: &mut Fetcher, tag: FetchId) {
 
 pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<bool, ItemError> {
     let pieces = fetcher.fetches.run_mut(tag).ok_or(ItemError::Malformed)?;
-    let PartialPiece { index, data, attempt } =
+    let PartialPiece { index, data, attempt, began } =
         pieces.partial.take().ok_or(ItemError::Malformed)?;
     let (file, bulk) = (pieces.run.file.clone(), pieces.run.bulk);
     if file.announced_len().is_some() && data.len() != file.piece_len(index) {
@@ -77,6 +77,11 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         (role_for_pieces(fetcher, fetch), fetch.provenance.clone())
     });
     let (role, provenance) = decided.ok_or(ItemError::Malformed)?;
+    // A server may be waiting for its origin, and under contention every link is slow.
+    if provenance.via == Via::Neighbour && last.is_none() && !fetcher.env.is_contended() {
+        let (times, now) = (&mut fetcher.store.placement.piece_times, fetcher.env.now);
+        times.record(provenance.holder, provenance.hops, now.since(began), now);
+    }
     deliver(
         fetcher,
         &file,
@@ -114,8 +119,16 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
     let pinned = fetcher.env.catalog().is_segment_pinned(&id.file, id.segment());
     let own = if provenance.via == Via::Origin { Role::Server } else { Role::Requester };
     provenance.stored = role.or(pinned.then_some(own)).is_some_and(|role| {
-        fetcher.store.keep_piece(fetcher.env, fetcher.readers, &run, index, &piece, role)
+        fetcher.store.keep_piece(
+            fetcher.env,
+            (fetcher.readers, fetcher.fetches),
+            &run,
+            index,
+            &piece,
+            role,
+        )
     });
+    let stored = provenance.stored;
     let received = ReceivedPiece { id, piece, provenance, attempt };
 
     let (has_room, mut taken) = (fetcher.readers.have_room(), false);
@@ -138,6 +151,10 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
     for tag in fetcher.fetches.select_runs(|_, other| other.has(file, index)) {
         let Some(pieces) = fetcher.fetches.run_mut(tag) else { continue };
         pieces.run.pieces = pieces.run.pieces & rest;
+        // The segment cannot be whole here any more, and the rest of it would only take room.
+        if bulk && role.is_some() && !stored {
+            pieces.role = Some(None);
+        }
         if pieces.run.pieces.is_empty() {
             driver::update(fetcher, tag, |fetcher, fetch| {
                 fetcher.answer_waiters(fetch, &Answer::of_segment(false));

@@ -100,6 +100,7 @@ pub(crate) struct PartialPiece {
     pub data: Vec<u8>,
     /// Tells these bytes from those of another attempt at the same piece.
     pub attempt: u32,
+    pub began: Time,
 }
 
 impl Fetch {

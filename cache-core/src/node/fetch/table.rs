@@ -70,9 +70,9 @@ impl Fetches {
         }
     }
 
-    /// The pieces that all runs still wait for.
-    pub(crate) fn pieces_due(&self) -> u32 {
-        self.with_runs().map(|(_, run)| run.pieces.len()).sum()
+    /// The pieces that the runs which pass `test` still wait for.
+    pub(crate) fn pieces_due(&self, test: impl Fn(&Fetch) -> bool) -> u32 {
+        self.with_runs().filter(|(fetch, _)| test(fetch)).map(|(_, run)| run.pieces.len()).sum()
     }
 
     pub(crate) fn run_mut(&mut self, tag: FetchId) -> Option<&mut RunFetch> {

@@ -116,7 +116,8 @@ fn piece_pull(
     receivers.truncate(PiecePull::MAX_RECEIVERS - 1);
     receivers
         .push(Receiver { addr: env.addresses().primary(), planned: planned.unwrap_or_default() });
-    Some(PiecePull { pull: pull.clone(), run, receivers })
+    let contended = run.bulk && env.is_contended();
+    Some(PiecePull { pull: pull.clone(), run, receivers, contended })
 }
 
 /// Asks the host for the run, and returns false if that has been tried.

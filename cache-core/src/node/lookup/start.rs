@@ -71,7 +71,12 @@ pub(crate) fn at_origin(fetcher: &mut Fetcher, key: Key) -> FetchId {
 /// For an application. If too many are under way, it is woken when one ends, and asks again.
 pub(crate) fn for_reader(fetcher: &mut Fetcher, run: Run, direct: bool) {
     if fetcher.fetches.admit_own_run() {
-        let relay = Flags::RELAY.when(fetcher.env.config().delivery == Delivery::Symmetric);
+        // TCP over several hops keeps them all busy at once.
+        let hop_by_hop = match fetcher.env.config().delivery {
+            Delivery::CutThrough => run.bulk && fetcher.env.is_contended(),
+            delivery => delivery == Delivery::Symmetric,
+        };
+        let relay = Flags::RELAY.when(hop_by_hop);
         let mut fetch = fetcher.fetches.new_run_fetch(fetcher.env, run, relay, Scope::Anywhere);
         fetch.role = Some(Role::Requester);
         fetch.pieces.iter_mut().for_each(|pieces| pieces.direct = direct);

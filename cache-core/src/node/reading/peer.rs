@@ -17,6 +17,9 @@ use crate::{Counter, ReaderId, Refusal};
 
 pub(crate) fn accept(fetcher: &mut Fetcher, pull: &PiecePull) -> Result<ReaderId, Refusal> {
     let (run, id) = (&pull.run, &pull.pull.id);
+    if pull.contended {
+        fetcher.env.cx.state.contention.hear(fetcher.env.now);
+    }
     fetcher.store.placement.hear_receivers(fetcher.env, pull);
     let here = fetcher.env.catalog().files.pieces(id) | fetcher.store.recent.pieces(id);
     let waits_for_puller = |fetch: &Fetch| match &fetch.stage {
@@ -61,7 +64,7 @@ pub(crate) fn accept(fetcher: &mut Fetcher, pull: &PiecePull) -> Result<ReaderId
 /// Those of `missing` that exist, and that can wait here until they are sent.
 fn fetchable(fetcher: &Fetcher, run: &Run, missing: PieceSet) -> PieceSet {
     let len = reader::measure(fetcher.env, &run.file).body_len().unwrap_or(MAX_BODY);
-    let due = fetcher.fetches.pieces_due();
+    let due = fetcher.fetches.pieces_due(|_| true);
     let storable = fetcher.env.catalog().has_room(u64::from(due + SEGMENT_PIECES) * PIECE_COST);
     let count = if storable { SEGMENT_PIECES } else { fetcher.readers.room().saturating_sub(due) };
     let exists = |&index: &u32| u64::from(index) * PIECE_LEN as u64 <= len;
@@ -94,13 +97,25 @@ fn fetch_for_peer(fetcher: &mut Fetcher, pull: &PiecePull, mut missing: PieceSet
     }
 }
 
+/// Whether the reader's pieces are held back until the last of them is here.
+pub(crate) fn is_held_back(fetcher: &Fetcher, id: ReaderId) -> bool {
+    let is_arriving = |reader: &Reader| {
+        let segment = reader.segments().start;
+        let id = reader.file.piece(segment * SEGMENT_PIECES).segment_id();
+        fetcher.fetches.coming(&id, |it| it.stage.is_with_host()).meets(reader.lacks(segment))
+    };
+    fetcher.env.is_contended()
+        && fetcher.readers.have_room()
+        && fetcher.readers.get(id).is_some_and(|reader| reader.bulk && is_arriving(reader))
+}
+
 /// What may be passed on of the reader's next piece before it is whole.
 pub(crate) fn partial_piece<'f>(
     readers: &Readers,
     fetches: &'f Fetches,
     id: ReaderId,
 ) -> Option<&'f PartialPiece> {
-    let index = readers.get(id).filter(|_| !readers.is_crowded())?.next()?;
+    let index = readers.get(id)?.next()?;
     fetch_feeding(readers, fetches, id)?
         .pieces
         .as_ref()?

@@ -48,6 +48,9 @@ pub(super) fn add(
     if id.is_none() {
         env.count_drop(DropCause::Busy, Addr::NONE);
     }
+    if readers.downloads_and_serves() {
+        env.cx.state.contention.see(env.now);
+    }
     id.inspect(|&id| enter_segment(env, readers, id)).ok_or(Refusal::Busy)
 }
 

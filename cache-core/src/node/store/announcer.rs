@@ -16,6 +16,8 @@ pub(crate) const ANNOUNCE_RADIUS: Hops = Hops(2);
 /// have kept coming, so a download costs a few dozen announcements however long it takes.
 const SHORTEST_GAP: Duration = Duration::from_millis(10);
 const LONGEST_GAP: Duration = Duration::from_secs(5);
+/// Each one is passed on by every neighbour, at the slowest rate of the radio.
+const CONTENDED_GAP: Duration = Duration::from_secs(20);
 /// Broadcasts get lost, so the last one is repeated after this long.
 const REPEAT: Duration = Duration::from_secs(2);
 
@@ -35,12 +37,15 @@ impl Announcer {
         if !env.shares_holdings() {
             return;
         }
+        // A repeat that was due is needless now.
+        let pending = self.due.filter(|_| self.has_changes());
         if !self.changed.contains(&extent) && self.changed.len() < Holding::CAPACITY {
             self.changed.push(extent);
         }
         let gap = env.now.since(*self.since.get_or_insert(env.now)) / 2;
-        let due = env.now + gap.clamp(SHORTEST_GAP, LONGEST_GAP);
-        let due = due.min(self.due.unwrap_or(Time::NEVER));
+        let gap = gap.clamp(SHORTEST_GAP, LONGEST_GAP);
+        let due = env.now + if env.is_contended() { CONTENDED_GAP } else { gap };
+        let due = due.min(pending.unwrap_or(Time::NEVER));
         env.cx.state.move_timer(Timer::Holdings, &mut self.due, Some(due));
     }
 

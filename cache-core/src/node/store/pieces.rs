@@ -7,6 +7,7 @@ use super::{Store, admission};
 use crate::catalog::{NewPiece, Priority};
 use crate::node::answer::{Answer, wanted};
 use crate::node::env::Env;
+use crate::node::fetch::table::Fetches;
 use crate::node::readers::Readers;
 use crate::pieces::{FileId, Piece, PieceId, Run, SEGMENT_PIECES};
 use crate::schemes::Role;
@@ -17,7 +18,7 @@ impl Store {
     pub(crate) fn keep_piece(
         &mut self,
         env: &mut Env,
-        readers: &Readers,
+        (readers, fetches): (&Readers, &Fetches),
         run: &Run,
         index: u32,
         piece: &Piece,
@@ -34,8 +35,12 @@ impl Store {
         };
         let (len, passing) = (piece.data.len(), role == Role::CacheList);
         let unread = &readers.unread(file);
+        // Two segments that shared the room for one would both stay incomplete.
+        let is_begun = |id: &ItemId| !env.catalog().files.pieces(id).is_empty();
+        let opens = run.bulk && before.is_empty();
+        let promised = if opens { fetches.pieces_due(|fetch| is_begun(&fetch.id)) } else { 0 };
         let (new, mut evicted) =
-            (NewPiece { file, index, len, priority, passing, unread }, Vec::new());
+            (NewPiece { file, index, len, priority, passing, unread, promised }, Vec::new());
         let catalog = &mut env.cx.state.catalog;
         let stored = catalog.insert_piece(&new, env.now, &mut evicted);
         env.add(Counter::Evicted, evicted.len() as u64);

@@ -97,6 +97,12 @@ impl Mesh {
         }
     }
 
+    /// For each transfer to `node` that is under way, the links that it crosses.
+    pub fn transfers_to(&self, node: usize) -> Vec<usize> {
+        let pulled = self.pullers.iter().filter(|(_, puller)| puller.at == node);
+        pulled.filter_map(|(id, _)| Some(self.senders.get(id)?.route.len() - 1)).collect()
+    }
+
     pub(super) fn schedule(&mut self, delay: Duration, id: ConnectionId, event: ConnectionEvent) {
         self.after(delay, Event::Connection(id, event));
     }
@@ -189,8 +195,9 @@ impl Mesh {
     fn carry(&mut self, id: ConnectionId, sender: &mut Sender, burst: Bytes) {
         let mut time = self.now;
         for (hop, link) in sender.route.windows(2).enumerate() {
+            let slowdown = *self.slow_links.get(&(link[0], link[1])).unwrap_or(&1);
             let free = self.busy_until.entry((link[0], link[1])).or_default();
-            *free = time.max(*free) + self.byte_time * burst.len() as u32;
+            *free = time.max(*free) + self.byte_time * slowdown * burst.len() as u32;
             if hop == 0 {
                 sender.writable = *free;
             }

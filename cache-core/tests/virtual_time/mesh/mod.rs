@@ -112,6 +112,8 @@ pub struct Mesh {
     pub queue: Duration,
     /// How long a byte of a connection takes on a link.
     pub byte_time: Duration,
+    /// Links on which it takes so many times as long, by sender and receiver.
+    pub slow_links: HashMap<(usize, usize), u32>,
     /// Which datagrams are lost besides.
     pub drops: Box<dyn FnMut(&Sent) -> bool>,
     pub sent: Vec<Sent>,
@@ -196,6 +198,7 @@ impl Mesh {
             sent: Vec::new(),
             pulls: Vec::new(),
             ended: HashMap::new(),
+            slow_links: HashMap::new(),
             link_bytes: 0,
             blamed: BTreeSet::new(),
             hints: vec![BTreeMap::new(); count],

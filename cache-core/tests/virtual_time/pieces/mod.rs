@@ -1,5 +1,6 @@
 //! Large files. Every client checks each byte that it reads, and every store each that it keeps.
 
+mod channel;
 mod consistency;
 mod crossings;
 mod faults;

@@ -87,6 +87,17 @@ fn several_files_share_a_store_evenly() {
     mesh.assert_settles();
 }
 
+#[test]
+fn segments_that_arrive_together_do_not_share_the_room_for_one() {
+    // Which segments a router wants depends on the file's name.
+    for name in (0..12).map(|name| name.to_string()) {
+        let mut mesh = mesh(&Mesh::chain(2), 4);
+        mesh.origin.publish(&name, 10 * SEGMENT);
+        mesh.download(1, &name);
+        assert_eq!((mesh.segments(1, &name).len(), mesh.stores[1].pieces.len()), (4, 32), "{name}");
+    }
+}
+
 /// Node 1 downloads ten files of 22 pieces, and keeps all of each at first.
 fn download_ten_files(mesh: &mut Mesh) {
     for name in (0..10).map(|name| name.to_string()) {

@@ -67,8 +67,7 @@ fn last_request(mesh: &Mesh) -> Bytes {
 fn ids_follow_from_the_version_and_the_key() {
     let id = blake3::derive_key("mesh-cache file 1", &hex(&format!("{VERSION} {KEY}")));
     assert_eq!(file().id().0.0, id[..16]);
-    let hash = blake3::derive_key("mesh-cache extent 1", &[&id[..16], &[0, 0, 0, 1]].concat());
-    let at = |position: u8| [&[hash[0] & 0x80 | position], &hash[1..16]].concat();
+    let at = |position: u8| [&[id[0] & 0x80 | position, id[1] ^ 1], &id[2..16]].concat();
     assert_eq!([file().id().extent(1).0, run().id().0].map(Vec::from), [at(64), at(1)]);
 }
 
@@ -127,17 +126,18 @@ fn a_pieces_digest_and_signature_cover_its_name() {
     }
 }
 
-pub fn golden_records() -> [(TransferRecord, Bytes); 2] {
+pub fn golden_records() -> [(TransferRecord, Bytes); 3] {
     let (id, chain) = (run().id(), vec![addr(1)]);
     let pull = Pull { id, flags: Flags::PIECES, chain, ..Pull::default() };
     let receivers = vec![Receiver { addr: addr(4), planned: SegmentSet(0x0102) }];
     let fixed = format!("ca01 0080 {} 00*8 00*8 00*32 00 01 0000 @1", text(&id.0));
     [
         (
-            TransferRecord::PiecePull(PiecePull { pull, run: run(), receivers }),
-            hex(&format!("01000098 {fixed} {} 01 @4 0000000000000102", run_text())),
+            TransferRecord::PiecePull(PiecePull { pull, run: run(), receivers, contended: true }),
+            hex(&format!("01000099 {fixed} {} 01 @4 0000000000000102 01", run_text())),
         ),
         (TransferRecord::Piece(0x0102_0304), hex("07000004 01020304")),
+        (TransferRecord::Contention, hex("08000000")),
     ]
 }
 
@@ -151,7 +151,7 @@ fn records_match_their_golden_bytes() {
 
 #[test]
 fn a_reader_that_knows_no_pieces_sees_a_pull_of_an_item_it_lacks() {
-    let [(_, bytes), _] = golden_records();
+    let [(_, bytes), ..] = golden_records();
     let Ok(Some(Record::Pull(pull))) = Record::parse(bytes[0], bytes.slice(4..)) else { panic!() };
     assert_eq!((pull.id, pull.key), (run().id(), None));
 }
@@ -160,7 +160,12 @@ fn a_reader_that_knows_no_pieces_sees_a_pull_of_an_item_it_lacks() {
 fn a_pull_of_pieces_that_cannot_exist_is_refused() {
     let pull_of = |id, run| {
         let pull = Pull { id, flags: Flags::PIECES, ..Pull::default() };
-        parse(&emit(&TransferRecord::PiecePull(PiecePull { pull, run, receivers: Vec::new() })))
+        parse(&emit(&TransferRecord::PiecePull(PiecePull {
+            pull,
+            run,
+            receivers: Vec::new(),
+            contended: false,
+        })))
     };
     let past_the_end = Run { segment: 128, ..run() };
     assert_eq!(pull_of(past_the_end.id(), past_the_end), Err(WireError::Field));
@@ -284,7 +289,7 @@ proptest! {
         let receivers = plans.iter().map(|&it| Receiver { addr: addr(3), planned: SegmentSet(it) });
         let chain = (0..chain).map(addr).collect();
         let pull = Pull { id: run.id(), flags: Flags::PIECES, chain, ..Pull::default() };
-        let record = TransferRecord::PiecePull(PiecePull { pull, run, receivers: receivers.collect() });
+        let record = TransferRecord::PiecePull(PiecePull { pull, run, receivers: receivers.collect(), contended: false });
         prop_assert_eq!(parse(&emit(&record)), Ok(Some(record)));
     }
 

@@ -9,7 +9,9 @@ use cache_core::wire::stream::{self, DATA, Record};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
+
+use super::bursts::Bursts;
 
 /// How long a peer may take no bytes. One that was only slow pulls again from its offset.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -20,12 +22,16 @@ pub(super) struct PeerConnection {
     outbound: Vec<u8>,
     /// TCP sends only full packets.
     corked: bool,
+    pub bursts: Option<Bursts>,
+    /// How long to wait before the next read.
+    gap: Option<Duration>,
 }
 
 impl PeerConnection {
     pub(super) fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        Ok(Self { stream, decoder, outbound: Vec::new(), corked: false })
+        let (outbound, corked, bursts, gap) = Default::default();
+        Ok(Self { stream, decoder, outbound, corked, bursts, gap })
     }
 
     /// The next record, unless the peer is silent for `silence`.
@@ -35,9 +41,16 @@ impl PeerConnection {
             if let Some(record) = self.decoder.next_record().map_err(malformed)? {
                 return Ok(record);
             }
-            if timeout(silence, self.stream.read_buf(self.decoder.buffer())).await?? == 0 {
+            if let Some(gap) = self.gap.take() {
+                sleep(gap).await;
+            }
+            let buffer = self.decoder.buffer();
+            let len = timeout(silence, self.stream.read_buf(buffer)).await??;
+            if len == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
+            let drained = buffer.len() < buffer.capacity();
+            self.gap = self.bursts.as_mut().and_then(|bursts| bursts.after_read(len, drained));
         }
     }
 
@@ -69,6 +82,11 @@ impl PeerConnection {
         }
         self.outbound.clear();
         self.set_cork(continues || records.is_empty() && self.corked)
+    }
+
+    /// The bytes that have been written, and that the peer may still lack.
+    pub(super) fn unacknowledged(&self) -> usize {
+        crate::os::unacknowledged(&self.stream).unwrap_or(0)
     }
 
     fn set_cork(&mut self, corked: bool) -> io::Result<()> {

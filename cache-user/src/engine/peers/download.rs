@@ -13,6 +13,7 @@ use cache_core::{Endpoint, FetchId, ItemId, TransferError};
 use tokio::time::timeout;
 use tracing::debug;
 
+use super::bursts::{Bursts, RECEIVE_BUFFER};
 use super::connection::PeerConnection;
 use crate::engine::body::BodyWriter;
 use crate::engine::file_reader::keep_pace_with_disk;
@@ -132,6 +133,9 @@ pub(in crate::engine) async fn download_pieces(
     peer: Peer,
     pull: PiecePull,
 ) {
+    if pull.contended {
+        engine.turns.give_way().await;
+    }
     let mut download = PieceDownload::new(fetch, pull);
     let error = match receive_pieces(&engine, peer, &mut download).await {
         Ok(()) | Err(Stop::Unwanted) => return,
@@ -172,7 +176,8 @@ pub(super) async fn ask(
         connection.send(std::slice::from_ref(&pull)).await?;
         connection.read(SILENCE).await.map(|record| (connection, record))
     };
-    if let Some(connection) = engine.pool.take(&peer.endpoint) {
+    let in_bursts = matches!(&pull, TransferRecord::PiecePull(pull) if pull.contended);
+    if let Some(connection) = engine.pool.take(&peer.endpoint, in_bursts) {
         match ask(connection).await {
             // The peer closed it while it was idle.
             Err(error) if error.kind() != io::ErrorKind::TimedOut => {}
@@ -180,6 +185,10 @@ pub(super) async fn ask(
         }
     }
     let own = engine.host.with(|host| host.node.config().addresses.toward(&peer.endpoint.addr));
-    let stream = timeout(SILENCE, connect(&peer.endpoint, own, peer.connect_retry)).await??;
-    ask(PeerConnection::new(stream, Decoder::for_puller())?).await
+    let stream =
+        connect(&peer.endpoint, own, peer.connect_retry, in_bursts.then_some(RECEIVE_BUFFER));
+    let mut connection =
+        PeerConnection::new(timeout(SILENCE, stream).await??, Decoder::for_puller())?;
+    connection.bursts = in_bursts.then(Bursts::default);
+    ask(connection).await
 }

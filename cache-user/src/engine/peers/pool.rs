@@ -15,8 +15,10 @@ const IDLE_CONNECTIONS: usize = 16;
 pub(in crate::engine) struct ConnectionPool(RefCell<Vec<(Endpoint, PeerConnection, Time)>>);
 
 impl ConnectionPool {
-    pub(super) fn take(&self, peer: &Endpoint) -> Option<PeerConnection> {
-        let at = self.0.borrow_mut().iter().rposition(|(other, ..)| other == peer)?;
+    pub(super) fn take(&self, peer: &Endpoint, in_bursts: bool) -> Option<PeerConnection> {
+        let at = self.0.borrow_mut().iter().rposition(|(other, connection, _)| {
+            other == peer && connection.bursts.is_some() == in_bursts
+        })?;
         Some(self.0.borrow_mut().remove(at).1)
     }
 

@@ -164,6 +164,7 @@ async fn send_pieces(
     let end = pull.run.pieces.indexes(pull.run.segment).last().map_or(0, |last| last + 1);
     // Wakes that bring nothing to send must not put off the keep-alive.
     let mut sent = Instant::now();
+    let mut turn = None;
     loop {
         let records = match engine.event(|node| upload.poll(node)) {
             UploadStep::Send(records) => records,
@@ -178,11 +179,21 @@ async fn send_pieces(
                 Ok(()) if sent.elapsed() < KEEP_ALIVE => continue,
                 _ => vec![engine.event(|node| upload.keep_alive(node))],
             },
-            _ => return Ok(()),
+            _ => break,
         };
+        let ends_piece = matches!(records.last(), Some(TransferRecord::Basic(Record::End(_))));
+        if pull.contended && ends_piece && turn.is_none() {
+            let keep_alive = || engine.event(|node| upload.keep_alive(node));
+            turn = Some(with_keep_alives(connection, keep_alive, engine.turns.take()).await?);
+        }
         connection.send(&records).await?;
         sent = Instant::now();
     }
+    drop(reader);
+    if let Some(turn) = turn {
+        turn.end(|| connection.unacknowledged()).await;
+    }
+    Ok(())
 }
 
 /// The item that another daemon pulls.

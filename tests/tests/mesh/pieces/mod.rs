@@ -1,5 +1,6 @@
 //! Large files, which travel and are kept in pieces. Router 1 is the gateway.
 
+mod channel;
 mod clients;
 mod corruption;
 mod disk;

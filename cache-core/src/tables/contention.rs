@@ -1,0 +1,38 @@
+//! Whether several routers nearby are downloading at once, as in a roll-out.
+//!
+//! They share one channel, so links that are busy together only make frames collide. The routers
+//! then take turns: a segment crosses one link at a time, whole, and the next is asked for after it.
+
+use std::time::Duration;
+
+use cache_common::Time;
+
+/// Longer than the time between two pulls of a slow download.
+const MEMORY: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(crate) struct Contention {
+    seen_until: Time,
+    heard_until: Time,
+}
+
+impl Contention {
+    /// This router serves a long download while it makes one.
+    pub(crate) fn see(&mut self, now: Time) {
+        self.seen_until = now + MEMORY;
+    }
+
+    /// The router at the other end of a transfer has told it.
+    pub(crate) fn hear(&mut self, now: Time) {
+        self.heard_until = now + MEMORY;
+    }
+
+    /// Only this is passed on to pullers, or two routers could keep telling each other for ever.
+    pub(crate) fn is_seen(&self, now: Time) -> bool {
+        now < self.seen_until
+    }
+
+    pub(crate) fn is_on(&self, now: Time) -> bool {
+        now < self.seen_until.max(self.heard_until)
+    }
+}
