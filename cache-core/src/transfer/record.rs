@@ -10,7 +10,7 @@ use crate::wire::{PiecePull, WireError};
 
 /// What is read at once, until data flows and while it does.
 const SMALL_READ: usize = 2048;
-const LARGE_READ: usize = 32 << 10;
+const LARGE_READ: usize = 33 << 10;
 
 /// One record of a connection between two daemons.
 #[derive(Clone, Debug, PartialEq)]
@@ -76,6 +76,8 @@ pub struct Decoder {
     inbound: BytesMut,
     /// Bytes of the present data record that have not been returned yet.
     data_left: usize,
+    /// Much data has come since it was last idle.
+    flowing: bool,
     /// The longest record, other than data, that the peer has any reason to send.
     longest: usize,
 }
@@ -83,7 +85,7 @@ pub struct Decoder {
 impl Decoder {
     /// For the end that sends pulls.
     pub fn for_puller() -> Self {
-        Self { inbound: BytesMut::new(), data_left: 0, longest: MAX_RECORD }
+        Self { inbound: BytesMut::new(), data_left: 0, flowing: false, longest: MAX_RECORD }
     }
 
     /// For the end that answers them.
@@ -93,7 +95,7 @@ impl Decoder {
 
     /// Where to append the next bytes. It has room for as many as are worth reading at once.
     pub fn buffer(&mut self) -> &mut BytesMut {
-        self.inbound.reserve(if self.data_left > SMALL_READ { LARGE_READ } else { SMALL_READ });
+        self.inbound.reserve(if self.flowing { LARGE_READ } else { SMALL_READ });
         &mut self.inbound
     }
 
@@ -110,6 +112,7 @@ impl Decoder {
             if kind == DATA {
                 self.inbound.advance(RECORD_HEADER);
                 self.data_left = len;
+                self.flowing |= len > SMALL_READ;
             } else if len > self.longest {
                 return Err(WireError::Length);
             } else if self.inbound.len() < RECORD_HEADER + len {
@@ -126,6 +129,6 @@ impl Decoder {
 
     /// Gives up the spare room of a connection that is going to be idle.
     pub fn shrink(&mut self) {
-        self.inbound = BytesMut::from(&self.inbound[..]);
+        (self.inbound, self.flowing) = (BytesMut::from(&self.inbound[..]), false);
     }
 }

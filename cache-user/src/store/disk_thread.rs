@@ -14,16 +14,17 @@ use super::segment_files::{SegmentFiles, StoredPiece};
 
 const STACK: usize = 256 << 10;
 
-/// How long files stay open for another job. Opening and renaming cost as much as a piece's bytes.
+/// How long files stay open for another job. Opening one costs as much as reading a piece.
 const LINGER: Duration = Duration::from_millis(2);
 
 pub(super) enum Job {
-    Write(StoredPiece),
+    /// Pieces of one segment.
+    Write(Vec<StoredPiece>),
     Read(PieceId, Trust, oneshot::Sender<io::Result<Piece>>),
     Remove(FileId, u32, SegmentSet),
 }
 
-type Written = (PieceId, io::Result<()>);
+type Written = (Vec<PieceId>, io::Result<()>);
 
 pub(super) struct DiskThread {
     /// Until the first job. A thread keeps the capabilities that the daemon had when it started.
@@ -80,8 +81,8 @@ fn work(
             return;
         };
         match job {
-            Job::Write(piece) => {
-                _ = written.send((piece.id, files.write(&piece)));
+            Job::Write(pieces) => {
+                _ = written.send((pieces.iter().map(|it| it.id).collect(), files.write(&pieces)));
                 progress.notify_waiters();
             }
             Job::Read(id, trust, reply) => _ = reply.send(files.read(&id, &trust)),

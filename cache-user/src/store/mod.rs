@@ -235,6 +235,7 @@ impl Store {
         if closing {
             self.pieces.finish();
         }
+        self.pieces.write_quiet_segments(now);
         self.settle_writes(now);
         if let Some(disk) = &mut self.disk
             && let Err(error) = disk.clock.tick(now, closing)

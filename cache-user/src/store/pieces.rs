@@ -1,8 +1,11 @@
 //! The store's pieces of large files. Without a disk they are in memory. With one, memory has
 //! only those that wait to be written, and those that the disk would not take.
+//!
+//! A piece waits for the rest of its segment. One write then spares the flash seven renames.
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::catalog::{PIECE_COST, StoredExtent};
@@ -19,13 +22,18 @@ use super::segment_files::{SegmentFiles, StoredPiece};
 use crate::os::Pages;
 
 /// With so many pieces waiting for the disk, downloads wait too.
-const MAX_UNWRITTEN: usize = 16;
+const MAX_UNWRITTEN: usize = 24;
+
+/// An incomplete segment is written once no piece of it has come for this long.
+const QUIET: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Pieces {
     /// The oldest first.
     in_memory: LruMap<PieceId, StoredPiece>,
     unwritten: LruMap<PieceId, StoredPiece>,
+    /// The segments with pieces that the thread has not been given, and when the last came.
+    gathering: LruMap<(FileId, u32), (PieceSet, Time)>,
     disk: Option<DiskThread>,
     lost: Vec<PieceId>,
 }
@@ -44,7 +52,45 @@ impl Pieces {
         self.in_memory.len() as u64 * PIECE_COST
     }
 
+    /// Writes the segments whose last piece came no later than `until`.
+    fn write_gathered(&mut self, until: Time) {
+        let due = self.gathering.iter().filter(|(_, (_, at))| *at <= until).map(|(key, _)| key);
+        due.collect::<Vec<_>>().into_iter().for_each(|segment| self.write(segment));
+    }
+
+    fn write(&mut self, (file, segment): (FileId, u32)) {
+        let (set, _) = self.gathering.remove(&(file, segment)).unwrap_or_default();
+        let ids = || set.indexes(segment).map(|index| PieceId { file, index });
+        let pieces = ids().filter_map(|id| self.unwritten.get(&id).cloned()).collect();
+        if !self.disk.as_mut().is_some_and(|disk| disk.send(Job::Write(pieces))) {
+            self.keep_unwritten(ids());
+        }
+    }
+
+    fn note_written(&mut self, id: &PieceId) {
+        // It may have been evicted since, and have come again.
+        let gathered = self.gathering.get(&(id.file, id.segment()));
+        if gathered.is_none_or(|(set, _)| !set.contains(id.index)) {
+            self.unwritten.remove(id);
+        }
+    }
+
+    /// The disk has not taken these.
+    fn keep_unwritten(&mut self, ids: impl Iterator<Item = PieceId>) {
+        for id in ids {
+            match self.unwritten.remove(&id) {
+                Some(piece) => self.keep_in_memory(piece),
+                None => self.lost.push(id),
+            }
+        }
+    }
+
+    pub(super) fn write_quiet_segments(&mut self, now: Time) {
+        self.write_gathered(Time(now.0.saturating_sub(QUIET.as_nanos() as u64)));
+    }
+
     pub(super) fn finish(&mut self) {
+        self.write_gathered(Time::NEVER);
         self.disk.iter_mut().for_each(DiskThread::finish);
     }
 
@@ -82,13 +128,20 @@ impl Store {
     pub(crate) fn put_piece(&mut self, stored: StoredPiece, now: Time) {
         self.settle_writes(now);
         let takes_writes = self.disk.as_ref().is_some_and(|disk| disk.takes_writes(now));
-        let disk = self.pieces.disk.as_mut().filter(|_| takes_writes);
-        if disk.is_some_and(|disk| disk.send(Job::Write(stored.clone()))) {
-            self.pieces.unwritten.insert(stored.id, stored);
+        let pieces = &mut self.pieces;
+        if takes_writes && pieces.disk.is_some() {
+            let (id, segment) = (stored.id, (stored.id.file, stored.id.segment()));
+            let is_last = stored.last || PieceSet::up_to(id.index) == PieceSet::ALL;
+            let (set, _) = pieces.gathering.remove(&segment).unwrap_or_default();
+            pieces.gathering.insert(segment, (set | PieceSet::only(id.index), now));
+            pieces.unwritten.insert(id, stored);
+            if is_last {
+                pieces.write(segment);
+            }
         } else {
-            self.pieces.keep_in_memory(stored);
-            self.trim_pieces();
+            pieces.keep_in_memory(stored);
         }
+        self.trim_pieces();
     }
 
     /// Begins to read a piece.
@@ -105,9 +158,12 @@ impl Store {
 
     pub(crate) fn remove_segments(&mut self, file: FileId, extent: u32, segments: SegmentSet) {
         let numbers = segments.iter().map(|position| extent * EXTENT_SEGMENTS + position as u32);
-        for index in numbers.flat_map(|segment| PieceSet::ALL.indexes(segment)) {
-            self.pieces.in_memory.remove(&PieceId { file, index });
-            self.pieces.unwritten.remove(&PieceId { file, index });
+        for segment in numbers {
+            self.pieces.gathering.remove(&(file, segment));
+            for index in PieceSet::ALL.indexes(segment) {
+                self.pieces.in_memory.remove(&PieceId { file, index });
+                self.pieces.unwritten.remove(&PieceId { file, index });
+            }
         }
         if let Some(disk) = &mut self.pieces.disk {
             disk.send(Job::Remove(file, extent, segments));
@@ -119,7 +175,13 @@ impl Store {
         // Made first, so that it misses no write that ends from here on.
         let progress = Arc::clone(&self.pieces.disk.as_ref()?.progress).notified_owned();
         self.settle_writes(now);
-        (self.pieces.unwritten.len() >= MAX_UNWRITTEN).then_some(progress)
+        let pieces = &mut self.pieces;
+        let gathered: u32 = pieces.gathering.iter().map(|(_, (set, _))| set.len()).sum();
+        // With no write under way, nothing would end the wait.
+        if gathered as usize >= MAX_UNWRITTEN {
+            pieces.write_gathered(now);
+        }
+        (pieces.unwritten.len() >= MAX_UNWRITTEN).then_some(progress)
     }
 
     /// Pieces that the catalog must be told are gone.
@@ -128,18 +190,16 @@ impl Store {
     }
 
     pub(super) fn settle_writes(&mut self, now: Time) {
-        while let Some((id, result)) = self.pieces.disk.as_mut().and_then(DiskThread::take_written)
+        while let Some((ids, result)) = self.pieces.disk.as_mut().and_then(DiskThread::take_written)
         {
-            let piece = self.pieces.unwritten.remove(&id);
-            match (result, &mut self.disk) {
-                (Ok(()), Some(disk)) => disk.resume(now),
-                (Ok(()), None) => {}
-                (Err(error), _) => {
+            match result {
+                Ok(()) => {
+                    ids.iter().for_each(|id| self.pieces.note_written(id));
+                    self.disk.iter_mut().for_each(|disk| disk.resume(now));
+                }
+                Err(error) => {
                     self.disk_failed(&error, now);
-                    match piece {
-                        Some(piece) => self.pieces.keep_in_memory(piece),
-                        None => self.pieces.lost.push(id),
-                    }
+                    self.pieces.keep_unwritten(ids.into_iter());
                     self.trim_pieces();
                 }
             }

@@ -5,7 +5,7 @@
 //! appended as they come, because the file systems of USB sticks have no holes.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -52,16 +52,9 @@ pub struct StoredPiece {
 pub struct SegmentFiles {
     root: PathBuf,
     extents: LruMap<(FileId, u32), StoredExtent>,
-    /// By file and segment.
-    open: LruMap<(FileId, u32), OpenSegment>,
+    /// Those that are being read, by file and segment.
+    open: LruMap<(FileId, u32), File>,
     signatures: SignatureCache,
-}
-
-/// A segment's file, while pieces follow each other closely.
-struct OpenSegment {
-    file: File,
-    /// Its name now, if it is open for writing. That may not have all its pieces yet.
-    written: Option<PathBuf>,
 }
 
 impl SegmentFiles {
@@ -107,64 +100,35 @@ impl SegmentFiles {
         self.extents.iter().map(|(_, extent)| extent)
     }
 
-    /// Adds a piece to its segment's file. A restart finds it once the file has been closed.
-    pub fn write(&mut self, stored: &StoredPiece) -> io::Result<()> {
-        let (id, position) = (stored.id, position(&stored.id));
-        let key = (id.file, id.extent());
+    /// Adds pieces of one segment to its file: all of them, or none.
+    pub fn write(&mut self, pieces: &[StoredPiece]) -> io::Result<()> {
+        let Some(&StoredPiece { id, manifest, .. }) = pieces.first() else { return Ok(()) };
+        let (key, position) = ((id.file, id.extent()), position(&id));
         let before = self.extents.get(&key).cloned().unwrap_or(StoredExtent {
-            manifest: stored.manifest,
+            manifest,
             file: id.file,
             number: id.extent(),
             pieces: [PieceSet(0); _],
             last: None,
         });
         let (had, mut after) = (before.pieces[position], before.clone());
-        if had.contains(id.index) {
-            return Ok(());
+        let new: Vec<_> = pieces.iter().filter(|it| !had.contains(it.id.index)).collect();
+        for StoredPiece { id, piece, last, .. } in &new {
+            after.pieces[position] = after.pieces[position] | PieceSet::only(id.index);
+            after.last = last.then_some((id.index, piece.data.len())).or(after.last);
         }
-        after.pieces[position] = had | PieceSet::only(id.index);
-        after.last = stored.last.then_some((id.index, stored.piece.data.len())).or(before.last);
 
-        let segment = (id.file, id.segment());
-        if self.open.get(&segment).is_none_or(|open| open.written.is_none()) {
-            let path = self.path(&before, position);
-            let mut options = File::options();
-            options.read(true).write(true).create(had.is_empty()).truncate(false);
-            let file = in_folder(&path, || options.open(&path))?;
-            self.keep_open(segment, OpenSegment { file, written: Some(path) });
+        let path = self.path(&after, position);
+        if had.is_empty() {
+            let file = in_folder(&path, || File::create(&path))?;
+            write_slots(file, 0, &new).inspect_err(|_| _ = fs::remove_file(&path))?;
+        } else {
+            let old_path = self.path(&before, position);
+            write_slots(File::options().write(true).open(&old_path)?, had.len(), &new)?;
+            fs::rename(old_path, path)?;
         }
-        let open = self.open.get(&segment).ok_or(ErrorKind::NotFound)?;
-        let written = open.file.write_all_at(&emit_slot(stored), u64::from(had.len()) * SLOT);
-        let is_whole = after.pieces[position] == PieceSet::ALL || stored.last;
-        if written.is_ok() {
-            self.extents.insert(key, after);
-        }
-        if is_whole || written.is_err() {
-            self.close(segment);
-        }
-        written
-    }
-
-    fn keep_open(&mut self, segment: (FileId, u32), open: OpenSegment) {
-        if let Some(oldest) = self.open.oldest().filter(|_| self.open.len() >= MAX_OPEN) {
-            self.close(oldest);
-        }
-        self.open.insert(segment, open);
-    }
-
-    /// Names a file that was written after the pieces that it has.
-    fn close(&mut self, (file, segment): (FileId, u32)) {
-        let Some(from) = self.open.remove(&(file, segment)).and_then(|open| open.written) else {
-            return;
-        };
-        let (key, position) =
-            ((file, segment / EXTENT_SEGMENTS), (segment % EXTENT_SEGMENTS) as usize);
-        let extent = self.extents.get(&key).filter(|it| !it.pieces[position].is_empty());
-        // Without its name the segment is lost, as its next reader finds.
-        if extent.is_none_or(|extent| fs::rename(&from, self.path(extent, position)).is_err()) {
-            _ = fs::remove_file(from);
-            self.remove(file, key.1, SegmentSet(1 << position));
-        }
+        self.extents.insert(key, after);
+        Ok(())
     }
 
     pub(super) fn has_open_files(&self) -> bool {
@@ -172,9 +136,7 @@ impl SegmentFiles {
     }
 
     pub(super) fn close_all(&mut self) {
-        while let Some(segment) = self.open.oldest() {
-            self.close(segment);
-        }
+        self.open = LruMap::default();
     }
 
     /// Reads a piece, and checks its digest and its signature.
@@ -186,9 +148,12 @@ impl SegmentFiles {
         }
         if !self.open.contains(&segment) {
             let file = File::open(self.path(extent, position(id)))?;
-            self.keep_open(segment, OpenSegment { file, written: None });
+            if let Some(oldest) = self.open.oldest().filter(|_| self.open.len() >= MAX_OPEN) {
+                self.open.remove(&oldest);
+            }
+            self.open.insert(segment, file);
         }
-        let file = &self.open.get(&segment).ok_or(ErrorKind::NotFound)?.file;
+        let file = self.open.get(&segment).ok_or(ErrorKind::NotFound)?;
         // They mostly came in order.
         let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
         for slot in (likely..pieces.len()).chain(0..likely) {
@@ -201,7 +166,9 @@ impl SegmentFiles {
 
     /// Deletes the files of these segments of an extent.
     pub fn remove(&mut self, file: FileId, number: u32, segments: SegmentSet) {
-        segments.iter().for_each(|at| self.close((file, number * EXTENT_SEGMENTS + at as u32)));
+        segments
+            .iter()
+            .for_each(|at| _ = self.open.remove(&(file, number * EXTENT_SEGMENTS + at as u32)));
         let Some(mut extent) = self.extents.remove(&(file, number)) else { return };
         for position in segments.iter() {
             if !extent.pieces[position].is_empty() {
@@ -263,15 +230,37 @@ fn parse_name(text: &str) -> Option<(usize, PieceSet, Option<usize>)> {
     (name(position, pieces, last_len) == text).then_some((position, pieces, last_len))
 }
 
-fn emit_slot(StoredPiece { id, piece, own, .. }: &StoredPiece) -> Vec<u8> {
-    let mut slot = Vec::with_capacity(SLOT_HEADER + piece.data.len());
-    slot.put_u32(id.index);
-    slot.put_u16(piece.data.len() as u16);
-    slot.put_u8(u8::from(*own) * OWN);
-    piece.seal.emit_with_path(&mut slot);
-    slot.resize(SLOT_HEADER, 0);
-    slot.put_slice(&piece.data);
-    slot
+fn slot_header(StoredPiece { id, piece, own, .. }: &StoredPiece) -> [u8; SLOT_HEADER] {
+    let mut header = [0; _];
+    let mut rest = &mut header[..];
+    rest.put_u32(id.index);
+    rest.put_u16(piece.data.len() as u16);
+    rest.put_u8(u8::from(*own) * OWN);
+    piece.seal.emit_with_path(&mut rest);
+    header
+}
+
+/// With one system call if it can, which lets the file system use large pages and runs of blocks.
+fn write_slots(mut file: File, first: u32, pieces: &[&StoredPiece]) -> io::Result<()> {
+    let mut slot = u64::from(first);
+    // A file's last piece does not fill its slot.
+    for run in pieces.split_inclusive(|stored| stored.piece.data.len() < PIECE_LEN) {
+        let headers: Vec<_> = run.iter().map(|stored| slot_header(stored)).collect();
+        let parts = headers.iter().zip(run).flat_map(|(header, it)| [&header[..], &it.piece.data]);
+        let mut slices: Vec<_> = parts.map(IoSlice::new).collect();
+        let mut left = &mut slices[..];
+        file.seek(SeekFrom::Start(slot * SLOT))?;
+        while !left.is_empty() {
+            match file.write_vectored(left) {
+                Ok(0) => return Err(ErrorKind::WriteZero.into()),
+                Ok(written) => IoSlice::advance_slices(&mut left, written),
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        slot += run.len() as u64;
+    }
+    Ok(())
 }
 
 /// The piece in a slot of a segment's file, or `None` if it is another than `id`.
@@ -326,11 +315,14 @@ mod tests {
                 files.remove(id.file, id.extent(), SegmentSet(1 << position(&id)));
                 model.retain(|index, _| index / 8 != id.segment());
             } else {
-                files.write(&stored).unwrap();
-                model.insert(id.index, stored);
+                let others =
+                    PieceSet(rng.random::<u8>() & rng.random::<u8>()) - PieceSet::only(id.index);
+                let others = others.indexes(id.segment()).filter(|&index| index <= LAST);
+                let pieces: Vec<_> = [stored].into_iter().chain(others.map(self::stored)).collect();
+                files.write(&pieces).unwrap();
+                model.extend(pieces.into_iter().map(|it| (it.id.index, it)));
             }
             if step % 40 == 0 {
-                files.close_all();
                 files = SegmentFiles::open(dir.path());
                 let count: u32 = files.extents().flat_map(|it| it.pieces).map(PieceSet::len).sum();
                 assert_eq!(count as usize, model.len());
@@ -348,7 +340,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let mut files = SegmentFiles::open(dir.path());
         let (foreign, own) = (stored(0), StoredPiece { own: true, ..stored(1) });
-        [&foreign, &own].into_iter().for_each(|piece| files.write(piece).unwrap());
+        files.write(&[foreign.clone(), own.clone()]).unwrap();
         let trust = Trust(vec![ed25519_dalek::SigningKey::from_bytes(&[1; 32]).verifying_key()]);
         assert_eq!(files.read(&foreign.id, &trust).unwrap_err().kind(), ErrorKind::InvalidData);
         assert_eq!(files.read(&own.id, &trust).unwrap(), own.piece);

@@ -1,5 +1,7 @@
 //! 100 MB through three routers that all store it, and then from the last one's store.
 
+use std::fs::File;
+use std::io::Write;
 use std::net::SocketAddr;
 
 use anyhow::{Result, ensure};
@@ -79,6 +81,7 @@ impl Chain {
     fn turn(&self, number: usize, body: &[u8]) -> Result<[f64; 3]> {
         // Earlier turns' files must not be written out meanwhile.
         self.lab.node(1).sh("sync --file-system .");
+        let _held = warm_free_pages(self.lab.node(1))?;
         let url = format!("http://{ORIGIN}/{number}");
         let relay = self.peers.get(1).unwrap_or_else(|| &self.daemons[1]);
         let pieces = || self.daemons.iter().map(|daemon| daemon.status().pieces());
@@ -106,6 +109,23 @@ impl Chain {
         ensure!(seconds.is_some(), "{url} was cut short: {printed}");
         Ok(1e3 * seconds.unwrap_or_default().parse::<f64>()?)
     }
+}
+
+/// Leaves the kernel with free pages that have just been used, until the result is dropped.
+///
+/// A virtual machine gives large free blocks back to its host, and to touch one again takes longer
+/// than all that a cache does with the bytes. The file that is kept lies between the free pages.
+fn warm_free_pages(node: &Node) -> Result<File> {
+    let unnamed = |name| {
+        let (path, file) = (node.dir().join(name), File::create(node.dir().join(name))?);
+        std::fs::remove_file(path).map(|()| file)
+    };
+    let (mut freed, mut kept, chunk) = (unnamed("freed")?, unnamed("kept")?, vec![1; 512 << 10]);
+    for _ in 0..5 * LEN / chunk.len() {
+        freed.write_all(&chunk)?;
+        kept.write_all(&chunk)?;
+    }
+    Ok(kept)
 }
 
 /// nginx, which sends the same file for every path.
