@@ -139,6 +139,7 @@ impl Store {
 
     /// A file for a body that is about to arrive, if the disk takes any.
     pub fn draft(&mut self, now: Time) -> Option<Draft> {
+        self.settle_writes(now);
         self.disk.as_mut()?.draft(now)
     }
 
