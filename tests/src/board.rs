@@ -47,8 +47,6 @@ impl Board {
             if self.network_card == PCI {
                 // Malta has interrupts for only four slots, so the cards are functions of one.
                 card += &format!(",multifunction=on,addr=12.{number}");
-                // When another of QEMU's threads serves a card, it can stop for good in a burst.
-                card += ",ioeventfd=off";
             }
             qemu.args(["-netdev", &backend, "-device", &card]);
         }

@@ -10,6 +10,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -30,6 +31,9 @@ fn main() -> Result<()> {
         mount(Some(kind), path, Some(kind), MsFlags::empty(), None::<&str>)
             .with_context(|| format!("cannot mount {path}"))?;
     }
+    if cfg!(target_arch = "mips") {
+        share_pci_interrupts().context("cannot set up the interrupt controller")?;
+    }
     // The kernel hands these over from its command line.
     let [mac, address] = ["control_mac", "control_address"].map(std::env::var);
     let address: std::net::SocketAddr = address?.parse()?;
@@ -47,6 +51,13 @@ fn main() -> Result<()> {
         });
     }
     Ok(())
+}
+
+/// Makes IRQs 10 and 11 level-triggered, which QEMU leaves undone. The
+/// network cards share one, and with edges it stops for good once two raise it together.
+fn share_pci_interrupts() -> io::Result<()> {
+    const ELCR_8_TO_15: u64 = 0x4d1;
+    File::options().write(true).open("/dev/port")?.write_all_at(&[0b1100], ELCR_8_TO_15)
 }
 
 fn serve(mut stream: &TcpStream) -> Result<()> {
