@@ -99,6 +99,11 @@ impl Decoder {
         &mut self.inbound
     }
 
+    /// The bytes of data that the peer has announced, and that have yet to come.
+    pub fn data_due(&self) -> usize {
+        self.data_left.saturating_sub(self.inbound.len())
+    }
+
     /// The next record, or `None` until more bytes have come. An error ends the connection.
     pub fn next_record(&mut self) -> Result<Option<TransferRecord>, WireError> {
         while !self.inbound.is_empty() {

@@ -1,11 +1,12 @@
 //! What the daemon has straight from the operating system: the clock, memory, and socket queues.
 
-#![expect(unsafe_code, reason = "pages, an ioctl, and libc's allocator and time zone")]
+#![expect(unsafe_code, reason = "pages, socket options, and libc's allocator and time zone")]
 
 mod heap;
 mod pages;
 mod ram;
 mod recycler;
+pub(crate) mod tcp;
 
 use cache_core::Time;
 use nix::time::{ClockId, clock_gettime};
@@ -29,14 +30,4 @@ pub(crate) fn minute_of_day() -> u32 {
         local
     };
     (local.tm_hour * 60 + local.tm_min) as u32
-}
-
-/// The bytes in a TCP socket's send queue, sent or not.
-pub(crate) fn unacknowledged(socket: &impl std::os::fd::AsRawFd) -> std::io::Result<usize> {
-    let mut bytes: libc::c_int = 0;
-    // SAFETY: this request writes one int.
-    match unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) } {
-        0 => Ok(bytes as usize),
-        _ => Err(std::io::Error::last_os_error()),
-    }
 }

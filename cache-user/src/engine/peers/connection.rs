@@ -12,9 +12,17 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
+use crate::os::tcp;
 
 /// How long a peer may take no bytes. One that was only slow pulls again from its offset.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// To wake for a packet costs a small router more than to verify its bytes. Relays pass data on in
+/// steps of this size, so more would delay a download.
+const GATHERED: u16 = 16 << 10;
+
+/// How long it takes to find that fewer bytes are waiting.
+const GLANCE: Duration = Duration::from_millis(20);
 
 pub(super) struct PeerConnection {
     stream: TcpStream,
@@ -25,13 +33,16 @@ pub(super) struct PeerConnection {
     pub bursts: Option<Bursts>,
     /// How long to wait before the next read.
     gap: Option<Duration>,
+    /// Data is left in the socket until there are [`GATHERED`] bytes, or all of its record.
+    pub gathers: bool,
+    low_water: u16,
 }
 
 impl PeerConnection {
     pub(super) fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        let (outbound, corked, bursts, gap) = Default::default();
-        Ok(Self { stream, decoder, outbound, corked, bursts, gap })
+        let (outbound, corked, bursts, gap, gathers) = Default::default();
+        Ok(Self { stream, decoder, outbound, corked, bursts, gap, gathers, low_water: 1 })
     }
 
     /// The next record, unless the peer is silent for `silence`.
@@ -44,12 +55,22 @@ impl PeerConnection {
             if let Some(gap) = self.gap.take() {
                 sleep(gap).await;
             }
-            let buffer = self.decoder.buffer();
-            let len = timeout(silence, self.stream.read_buf(buffer)).await??;
+            let due = if self.gathers { self.decoder.data_due() } else { 0 };
+            self.set_low_water(due.clamp(1, GATHERED.into()) as u16)?;
+            let room = self.decoder.buffer().spare_capacity_mut().len();
+            let len = match timeout(silence, self.stream.read_buf(self.decoder.buffer())).await {
+                // The link may only be very slow.
+                Err(_) if self.low_water > 1 => {
+                    self.gathers = false;
+                    self.set_low_water(1)?;
+                    timeout(GLANCE, self.stream.read_buf(self.decoder.buffer())).await??
+                }
+                read => read??,
+            };
             if len == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
-            let drained = buffer.len() < buffer.capacity();
+            let drained = len < room;
             self.gap = self.bursts.as_mut().and_then(|bursts| bursts.after_read(len, drained));
         }
     }
@@ -86,7 +107,14 @@ impl PeerConnection {
 
     /// The bytes that have been written, and that the peer may still lack.
     pub(super) fn unacknowledged(&self) -> usize {
-        crate::os::unacknowledged(&self.stream).unwrap_or(0)
+        tcp::unacknowledged(&self.stream).unwrap_or(0)
+    }
+
+    fn set_low_water(&mut self, bytes: u16) -> io::Result<()> {
+        if std::mem::replace(&mut self.low_water, bytes) != bytes {
+            tcp::set_low_water(&self.stream, bytes)?;
+        }
+        Ok(())
     }
 
     fn set_cork(&mut self, corked: bool) -> io::Result<()> {
@@ -100,5 +128,49 @@ impl PeerConnection {
     pub(super) fn shrink(&mut self) {
         self.outbound = Vec::new();
         self.decoder.shrink();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// The lengths in which a record of 20 KB is read, if it is sent a kilobyte every `interval`.
+    async fn read_lengths(interval: Duration, silence: Duration) -> Vec<usize> {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut sender = listener.accept().await.unwrap().0;
+        sender.set_nodelay(true).unwrap();
+        let mut connection = PeerConnection::new(stream, Decoder::for_puller()).unwrap();
+        connection.gathers = true;
+        let send = async {
+            sender.write_all(&stream::emit_header(DATA, 20_000)).await.unwrap();
+            for _ in 0..20 {
+                sleep(interval).await;
+                sender.write_all(&[0; 1000]).await.unwrap();
+            }
+        };
+        let mut lengths = Vec::new();
+        let read = async {
+            while lengths.iter().sum::<usize>() < 20_000 {
+                match connection.read(silence).await.unwrap() {
+                    TransferRecord::Basic(Record::Data(data)) => lengths.push(data.len()),
+                    other => panic!("{other:?}"),
+                }
+            }
+        };
+        tokio::join!(send, read);
+        lengths
+    }
+
+    #[tokio::test]
+    async fn packets_are_gathered_unless_the_link_is_too_slow_for_that() {
+        let millis = Duration::from_millis;
+        let fast = read_lengths(millis(2), millis(60_000)).await;
+        assert!(fast.len() <= 3, "{fast:?}");
+        let slow = read_lengths(millis(100), millis(1000)).await;
+        assert!(slow[0] < GATHERED.into(), "{slow:?}");
     }
 }

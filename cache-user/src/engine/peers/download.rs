@@ -172,11 +172,15 @@ pub(super) async fn ask(
     peer: Peer,
     pull: TransferRecord,
 ) -> io::Result<(PeerConnection, TransferRecord)> {
+    let (bulk, in_bursts) = match &pull {
+        TransferRecord::PiecePull(pull) => (pull.run.bulk, pull.contended),
+        _ => (false, false),
+    };
     let ask = async |mut connection: PeerConnection| {
+        connection.gathers = bulk && !in_bursts;
         connection.send(std::slice::from_ref(&pull)).await?;
         connection.read(SILENCE).await.map(|record| (connection, record))
     };
-    let in_bursts = matches!(&pull, TransferRecord::PiecePull(pull) if pull.contended);
     if let Some(connection) = engine.pool.take(&peer.endpoint, in_bursts) {
         match ask(connection).await {
             // The peer closed it while it was idle.
