@@ -44,7 +44,9 @@ impl Guest {
     /// Boots the board in `dir`, with a clock that counts its instructions.
     pub fn boot_counting(lab: &Lab, number: usize, dir: &Path) -> Self {
         let icount = format!("shift={}", INSTRUCTION_NS.ilog2());
-        Self::boot_with(lab, number, &Board::in_folder(dir.into()), &["-icount", &icount])
+        // Linux calibrates its clock against the RTC, which would otherwise keep the host's time.
+        let args = ["-icount", &icount, "-rtc", "clock=vm"];
+        Self::boot_with(lab, number, &Board::in_folder(dir.into()), &args)
     }
 
     /// How many such a guest has run: in programs, and in the kernel.
