@@ -34,6 +34,8 @@ pub(crate) struct Reader {
     pub file: File,
     pub kind: ReaderKind,
     pub bulk: bool,
+    /// Its download goes on past its first segment. A pin's does not, since that rests in between.
+    pub sustained: bool,
     /// The pieces that it has yet to read.
     pub unread: Range<u32>,
     /// Which of them it wants, in each segment.
@@ -63,6 +65,7 @@ impl Reader {
             file,
             kind,
             bulk,
+            sustained: bulk && unread.len() > SEGMENT_PIECES as usize,
             unread,
             mask,
             waiting,
@@ -187,7 +190,8 @@ impl Readers {
 
     /// Whether this router makes a long download and serves one.
     pub(crate) fn downloads_and_serves(&self) -> bool {
-        let has = |local| self.all.values().any(|reader| reader.bulk && reader.is_local() == local);
+        let has =
+            |local| self.all.values().any(|reader| reader.sustained && reader.is_local() == local);
         has(true) && has(false)
     }
 

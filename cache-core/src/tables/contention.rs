@@ -10,8 +10,13 @@ use cache_common::Time;
 /// Longer than the time between two pulls of a slow download.
 const MEMORY: Duration = Duration::from_secs(10);
 
+/// 13 Mbit/s. Where pieces come faster, the links have room, or do not share a channel.
+const SLOW_PIECE: Duration = Duration::from_millis(20);
+
 #[derive(Default)]
 pub(crate) struct Contention {
+    /// The mean time of the last pieces that came from other routers.
+    piece_time: Option<Duration>,
     seen_until: Time,
     heard_until: Time,
 }
@@ -27,12 +32,17 @@ impl Contention {
         self.heard_until = now + MEMORY;
     }
 
+    pub(crate) fn time_piece(&mut self, time: Duration) {
+        self.piece_time = Some(self.piece_time.map_or(time, |mean| (7 * mean + time) / 8));
+    }
+
     /// Only this is passed on to pullers, or two routers could keep telling each other for ever.
     pub(crate) fn is_seen(&self, now: Time) -> bool {
-        now < self.seen_until
+        now < self.seen_until && self.is_on(now)
     }
 
     pub(crate) fn is_on(&self, now: Time) -> bool {
         now < self.seen_until.max(self.heard_until)
+            && self.piece_time.is_none_or(|time| time > SLOW_PIECE)
     }
 }

@@ -77,10 +77,13 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         (role_for_pieces(fetcher, fetch), fetch.provenance.clone())
     });
     let (role, provenance) = decided.ok_or(ItemError::Malformed)?;
-    // A server may be waiting for its origin, and under contention every link is slow.
-    if provenance.via == Via::Neighbour && last.is_none() && !fetcher.env.is_contended() {
+    if last.is_none() {
         let (times, now) = (&mut fetcher.store.placement.piece_times, fetcher.env.now);
-        times.record(provenance.holder, provenance.hops, now.since(began), now);
+        fetcher.env.cx.state.contention.time_piece(now.since(began));
+        // A server may be waiting for its origin, and under contention every link is slow.
+        if provenance.via == Via::Neighbour && !fetcher.env.is_contended() {
+            times.record(provenance.holder, provenance.hops, now.since(began), now);
+        }
     }
     deliver(
         fetcher,

@@ -50,11 +50,9 @@ pub(crate) fn accept(fetcher: &mut Fetcher, pull: &PiecePull) -> Result<ReaderId
 
     let first = run.segment * SEGMENT_PIECES;
     let (kind, pieces) = (ReaderKind::Peer, first..first + SEGMENT_PIECES);
-    let reader = reader::add(
-        fetcher.env,
-        fetcher.readers,
-        Reader::new(run.file.clone(), kind, run.bulk, pieces, run.pieces),
-    )?;
+    let sustained = run.bulk && run.until > pieces.end;
+    let reader = Reader::new(run.file.clone(), kind, run.bulk, pieces, run.pieces);
+    let reader = reader::add(fetcher.env, fetcher.readers, Reader { sustained, ..reader })?;
     if let Ok(stage) = source {
         fetch_for_peer(fetcher, pull, missing, stage);
     }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use cache_core::Counter;
+use cache_core::{Counter, Delivery};
 
 use super::{SEGMENT, mesh, mesh_with};
-use crate::mesh::{Mesh, WHOLE};
+use crate::mesh::{Mesh, WHOLE, key};
 
 /// 8 Mbit/s.
 const BYTE_TIME: Duration = Duration::from_micros(1);
@@ -13,9 +13,9 @@ const BYTE_TIME: Duration = Duration::from_micros(1);
 /// Routers 1 and 3 of a chain download at once if `together`, and else only router 3. Returns what
 /// was seen after the first segments: the most transfers to router 3, the most links that one
 /// crossed, and whether it had any of a segment before router 1 had all of it.
-fn watch_download(together: bool) -> (usize, usize, bool) {
+fn watch_download(together: bool, byte_time: Duration) -> (usize, usize, bool) {
     let mut mesh = mesh(&Mesh::chain(4), 2);
-    mesh.byte_time = BYTE_TIME;
+    mesh.byte_time = byte_time;
     mesh.origin.publish("image", 16 * SEGMENT);
     let clients = [1, 3].into_iter().filter(|&node| together || node == 3);
     let clients: Vec<_> = clients.map(|node| mesh.start_reading(node, "image", WHOLE)).collect();
@@ -37,12 +37,35 @@ fn watch_download(together: bool) -> (usize, usize, bool) {
 
 #[test]
 fn routers_that_download_at_once_move_one_whole_segment_over_one_link_at_a_time() {
-    assert_eq!(watch_download(true), (1, 1, false));
+    assert_eq!(watch_download(true, BYTE_TIME), (1, 1, false));
 }
 
 #[test]
 fn a_download_that_is_alone_keeps_its_whole_path_busy() {
-    assert_eq!(watch_download(false), (2, 3, true));
+    assert_eq!(watch_download(false, BYTE_TIME), (2, 3, true));
+}
+
+#[test]
+fn on_fast_links_nobody_takes_turns() {
+    let (transfers, _, ahead) = watch_download(true, BYTE_TIME / 8);
+    assert_eq!((transfers, ahead), (2, true));
+}
+
+#[test]
+fn a_pin_that_passes_is_no_reason_to_take_turns() {
+    let mut mesh = mesh_with(&Mesh::chain(3), 40, |_, it| it.delivery = Delivery::Symmetric);
+    mesh.byte_time = BYTE_TIME;
+    ["image", "pinned"].into_iter().for_each(|name| mesh.origin.publish(name, 16 * SEGMENT));
+    mesh.start_reading(1, "image", WHOLE);
+    mesh.run_until(|mesh| mesh.count(1, Counter::ReplyBytes) > SEGMENT);
+    let file = mesh.origin.latest(&key("pinned")).unwrap().clone();
+    mesh.turn(2, |turn| {
+        let part = turn.open_bulk_reader(&file, 0..SEGMENT, false).unwrap();
+        turn.read(part)
+    });
+    mesh.run_until(|mesh| mesh.count(1, Counter::ReplyBytes) > 8 * SEGMENT);
+    assert_eq!(mesh.count(2, Counter::ReplyBytes), SEGMENT);
+    mesh.run_until(|mesh| mesh.transfers_to(1).len() == 2);
 }
 
 #[test]
