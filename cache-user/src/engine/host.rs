@@ -76,9 +76,14 @@ impl HostCell {
         let distance = host.node.catalog().get(&id).map(|entry| entry.distance);
         host.event(|node| node.note_head(&object.head));
         host.set_aside_if_pinned(&id, Some(object));
+        let replaces = host.store.has(&id);
         host.store.put(object, draft, distance.unwrap_or_default(), now());
         if let Some(maps) = &mut host.maps {
             maps.replace(id);
+        }
+        // Before any reply, or the kernel could give the old version to someone who knows of the new.
+        if replaces {
+            host.write_items();
         }
     }
 

@@ -17,8 +17,8 @@ use crate::os::tcp;
 /// How long a peer may take no bytes. One that was only slow pulls again from its offset.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// To wake for a packet costs a small router more than to verify its bytes. Relays pass data on in
-/// steps of this size, so more would delay a download.
+/// A long download wakes the daemon for this much, and not for each packet. Relays pass data on in
+/// such steps, so more would delay it.
 const GATHERED: u16 = 16 << 10;
 
 /// How long it takes to find that fewer bytes are waiting.
