@@ -52,6 +52,8 @@ pub enum PieceAction {
         piece: Piece,
         /// This node fetched it from the origin, so it needs nobody's signature.
         own: bool,
+        /// More pieces of its segment are on their way, so a write may wait for those.
+        more: bool,
     },
     /// Drop the pieces of these segments.
     Evict {

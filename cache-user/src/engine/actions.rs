@@ -108,11 +108,11 @@ fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
             let peer = Peer { endpoint: from, connect_retry: redial };
             spawn_local(peers::download_pieces(engine.clone(), fetch, peer, pull));
         }
-        PieceAction::Store { file, index, piece, own } => {
+        PieceAction::Store { file, index, piece, own, more } => {
             let (manifest, id) = (file.key().id(), file.piece(index));
             let last = file.ends_with(index, piece.data.len()).is_some();
             let stored = StoredPiece { manifest, id, piece, last, own };
-            engine.host.with(|host| host.store.put_piece(stored, now()));
+            engine.host.with(|host| host.store.put_piece(stored, more, now()));
         }
         PieceAction::Evict { file, extent, segments } => {
             engine.host.with(|host| host.store.remove_segments(file, extent, segments));

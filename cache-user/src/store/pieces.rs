@@ -125,13 +125,14 @@ impl Store {
         self.pieces.disk = Some(DiskThread::new(files));
     }
 
-    pub(crate) fn put_piece(&mut self, stored: StoredPiece, now: Time) {
+    /// With `more`, other pieces of its segment are about to follow.
+    pub(crate) fn put_piece(&mut self, stored: StoredPiece, more: bool, now: Time) {
         self.settle_writes(now);
         let takes_writes = self.disk.as_ref().is_some_and(|disk| disk.takes_writes(now));
         let pieces = &mut self.pieces;
         if takes_writes && pieces.disk.is_some() {
             let (id, segment) = (stored.id, (stored.id.file, stored.id.segment()));
-            let is_last = stored.last || PieceSet::up_to(id.index) == PieceSet::ALL;
+            let is_last = stored.last || !more;
             let (set, _) = pieces.gathering.remove(&segment).unwrap_or_default();
             pieces.gathering.insert(segment, (set | PieceSet::only(id.index), now));
             pieces.unwritten.insert(id, stored);

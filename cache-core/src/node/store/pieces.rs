@@ -9,7 +9,7 @@ use crate::node::answer::{Answer, wanted};
 use crate::node::env::Env;
 use crate::node::fetch::table::Fetches;
 use crate::node::readers::Readers;
-use crate::pieces::{FileId, Piece, PieceId, Run, SEGMENT_PIECES};
+use crate::pieces::{FileId, Piece, PieceId, PieceSet, Run, SEGMENT_PIECES};
 use crate::schemes::Role;
 use crate::{Counter, PieceAction};
 
@@ -51,7 +51,8 @@ impl Store {
         }
 
         let (file, piece, own) = (file.clone(), piece.clone(), role == Role::Server);
-        env.act_on_pieces(PieceAction::Store { file, index, piece, own });
+        let more = !(fetches.coming(&segment, |_| true) - PieceSet::only(index)).is_empty();
+        env.act_on_pieces(PieceAction::Store { file, index, piece, own, more });
         let whole = env.catalog().files.whole(&segment.extent()).contains(segment.position());
         if whole || before.is_empty() {
             env.act_on_pieces(PieceAction::Index(segment.extent()));
