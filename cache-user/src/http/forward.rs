@@ -29,7 +29,7 @@ pub(super) async fn forward(
     headers: HeaderMap,
     body: Payload,
 ) -> Result<Response<Payload>, ProxyError> {
-    if !body.is_end_stream() || !pass::is_allowed(method, &headers) {
+    if !body.is_end_stream() || target.logins.is_some() || !pass::is_allowed(method, &headers) {
         return Ok(directly(target, method, headers, body).await?);
     }
     let by_gateway = async || pass::send(target, method, headers.clone(), why(method), false).await;

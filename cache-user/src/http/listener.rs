@@ -110,7 +110,8 @@ async fn serve_requests(
 ) -> Option<IdleTimeout> {
     let (stream, interim) = ClientStream::new(stream);
     let flushed = stream.flushed();
-    let client = &Client { permit: Rc::clone(permit), entrance, interim };
+    let client =
+        &Client { permit: Rc::clone(permit), entrance, interim, logins: Default::default() };
     // Set once hyper has dropped the body of such a response, and until the next request.
     let ended = &Rc::new(Cell::new(false));
     let service = service_fn(|request| {
@@ -119,6 +120,7 @@ async fn serve_requests(
         async move {
             let response = router.route(request, client).await;
             let stays_open = !response.headers().contains_key(http::header::CONNECTION);
+            let is_plain = is_plain && client.logins.is_empty();
             let guard = SetOnDrop((is_plain && stays_open).then(|| Rc::clone(ended)));
             let with_guard = move |error| {
                 let _ = &guard;

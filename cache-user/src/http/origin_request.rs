@@ -27,7 +27,8 @@ type Sent = Result<Response<Payload>, OriginError>;
 
 impl Target {
     pub(super) async fn send(&self, method: &Method, headers: HeaderMap, body: Payload) -> Sent {
-        if !matches!(*method, Method::GET | Method::HEAD) || !body.is_end_stream() {
+        let is_read = matches!(*method, Method::GET | Method::HEAD) && body.is_end_stream();
+        if !is_read || self.logins.is_some() {
             return self.send_once(self.as_asked(), method, headers, body).await;
         }
         // A credential goes only to the host that the client meant it for.
@@ -110,8 +111,8 @@ impl Target {
             fields::strip_internal(&mut headers);
             headers.append(header::VIA, self.shared.via.clone());
             headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
-            let request =
-                OriginRequest { method, url, headers: &headers, interim: self.interim.as_ref() };
+            let (interim, logins) = (self.interim.as_ref(), self.logins.as_ref());
+            let request = OriginRequest { method, url, headers: &headers, interim, logins };
             let sent = self.settings.origins.send(request, body, reach).await;
             let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;

@@ -14,11 +14,12 @@ use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
 use super::options::Mirror;
 use super::payload::Payload;
-use super::policy::fields;
 use super::policy::kinds::Kind;
+use super::policy::{fields, login};
 use super::shared::Shared;
 use super::target::Target;
 use super::trailers;
+use super::upstream::client::Logins;
 use super::url::Url;
 use crate::net::ConnectionPermit;
 
@@ -33,6 +34,7 @@ pub(super) struct Client {
     pub permit: Rc<ConnectionPermit>,
     pub entrance: Entrance,
     pub interim: InterimWriter,
+    pub logins: Logins,
 }
 
 impl Router {
@@ -52,6 +54,7 @@ impl Router {
         } else if is_get {
             trailers::restore(&mut response);
         }
+        login::declare_support(response.headers_mut());
         *response.version_mut() = Version::HTTP_11;
         fields::strip_internal(response.headers_mut());
         response.headers_mut().append(header::VIA, self.shared.via.clone());
@@ -81,8 +84,13 @@ impl Router {
             trailers::accept(&mut parts.headers);
         }
 
+        // Once logged in, a client sends no credential, yet every response is for it alone.
+        let is_logged_in =
+            login::binds_connection(&parts.headers) || client.logins.has(target.as_asked());
+        target.logins = is_logged_in.then(|| client.logins.clone());
+
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
-        let mut response = if is_read && target.treatment.kind != Kind::Direct {
+        let mut response = if is_read && !is_logged_in && target.treatment.kind != Kind::Direct {
             self.look_up(&mut target, parts.method, parts.headers).await?
         } else {
             Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?

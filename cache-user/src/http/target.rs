@@ -17,6 +17,7 @@ use super::policy::reuse::Stored;
 use super::policy::rules::{self, Treatment};
 use super::policy::storing::{self, Candidate};
 use super::shared::{Settings, Shared};
+use super::upstream::client::Logins;
 use super::url::Url;
 use crate::engine::Item;
 
@@ -37,6 +38,8 @@ pub(super) struct Target {
     pub settings: Rc<Settings>,
     /// Where interim responses go, if a client takes them.
     pub interim: Option<Interim>,
+    /// The client's own connections, if the request logs one in or goes on one that is.
+    pub logins: Option<Logins>,
 }
 
 impl Target {
@@ -56,6 +59,7 @@ impl Target {
             asked,
             settings,
             interim: None,
+            logins: None,
             by_alias: false,
             by_path: false,
         }

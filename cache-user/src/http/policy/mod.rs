@@ -8,6 +8,7 @@ pub(super) mod conditional;
 pub(super) mod directives;
 pub(super) mod fields;
 pub(super) mod kinds;
+pub(super) mod login;
 pub(super) mod range;
 pub(super) mod redirects;
 pub(super) mod repositories;

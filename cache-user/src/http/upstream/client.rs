@@ -23,12 +23,14 @@ use crate::http::intercept::{OWN_MARK, ROUTER_ITSELF};
 use crate::http::interim::Interim;
 use crate::http::options::Options;
 use crate::http::payload::Payload;
-use crate::http::policy::fields;
+use crate::http::policy::{fields, login};
 use crate::http::url::Url;
 
 /// How long a connection may have been idle and still be used.
 const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 16;
+/// The origins that one client's connection can be logged in to.
+const MAX_LOGINS: usize = 4;
 /// Bounds a response's head, and each piece of its body.
 const READ_BUFFER: usize = 64 << 10;
 
@@ -78,6 +80,35 @@ pub(in crate::http) struct OriginRequest<'a> {
     pub url: &'a Url,
     pub headers: &'a HeaderMap,
     pub interim: Option<&'a Interim>,
+    /// Set if it is part of a login, or follows one.
+    pub logins: Option<&'a Logins>,
+}
+
+/// The connections that one client's connection has logged in. They end with it.
+#[derive(Clone, Default)]
+pub(in crate::http) struct Logins(Rc<RefCell<VecDeque<OriginConnection>>>);
+
+impl Logins {
+    pub(in crate::http) fn is_empty(&self) -> bool {
+        self.0.borrow().is_empty()
+    }
+
+    pub(in crate::http) fn has(&self, url: &Url) -> bool {
+        self.0.borrow().iter().any(|connection| connection.origin == url.origin())
+    }
+
+    /// Waits for the last response on it to end. `None` if the origin has closed it.
+    async fn take(&self, url: &Url) -> Option<OriginConnection> {
+        let at = self.0.borrow().iter().position(|it| it.origin == url.origin())?;
+        let mut connection = self.0.borrow_mut().remove(at)?;
+        connection.sender.ready().await.ok().map(|()| connection)
+    }
+
+    fn put(&self, connection: OriginConnection) {
+        let connections = &mut *self.0.borrow_mut();
+        connections.push_front(connection);
+        connections.truncate(MAX_LOGINS);
+    }
 }
 
 struct OriginConnection {
@@ -111,12 +142,17 @@ impl OriginClient {
         body: Payload,
         reach: Reach<'_>,
     ) -> Result<Response<Payload>, OriginError> {
-        let OriginRequest { method, url, .. } = request;
+        let OriginRequest { method, url, logins, .. } = request;
         // A kept connection may have been closed meanwhile, so it carries only what can be repeated.
-        if method.is_safe()
-            && body.is_end_stream()
-            && let Some(kept) = self.take_idle(url, reach)
-        {
+        let can_repeat = method.is_safe() && body.is_end_stream();
+        let kept = match logins {
+            Some(logins) => logins.take(url).await,
+            None => can_repeat.then(|| self.take_idle(url, reach)).flatten(),
+        };
+        if let Some(kept) = kept {
+            if !can_repeat {
+                return self.exchange(kept, request, body).await;
+            }
             match self.exchange(kept, request, Payload::EMPTY).await {
                 Err(OriginError::Protocol(_)) => {}
                 answered => return answered,
@@ -159,8 +195,8 @@ impl OriginClient {
         request: OriginRequest<'_>,
         body: Payload,
     ) -> Result<Response<Payload>, OriginError> {
-        let request = to_http(request, body, connection.parent.as_ref())?;
-        let mut response = connection.sender.send_request(request).await?;
+        let sent = to_http(request, body, connection.parent.as_ref())?;
+        let mut response = connection.sender.send_request(sent).await?;
         if response.status().is_informational() {
             return Err(OriginError::Protocol("it switched protocols unasked".into()));
         }
@@ -169,6 +205,16 @@ impl OriginClient {
         {
             return Err(OriginError::Parent("it wants another user name or password".into()));
         }
+        match request.logins {
+            Some(logins) => logins.put(connection),
+            None if login::leaves_connection_anonymous(request.headers) => self.keep(connection),
+            None => {}
+        }
+        fields::strip_hop_by_hop(response.headers_mut());
+        Ok(response.map(Payload::Relayed))
+    }
+
+    fn keep(&self, mut connection: OriginConnection) {
         let idle = Rc::clone(&self.idle);
         spawn_local(async move {
             // Ready again once the body has been read to its end.
@@ -180,8 +226,6 @@ impl OriginClient {
                 idle.push_back(OriginConnection { used: Instant::now(), ..connection });
             }
         });
-        fields::strip_hop_by_hop(response.headers_mut());
-        Ok(response.map(Payload::Relayed))
     }
 }
 
@@ -196,7 +240,7 @@ async fn handshake(
 }
 
 fn to_http(
-    OriginRequest { method, url, headers, interim }: OriginRequest<'_>,
+    OriginRequest { method, url, headers, interim, .. }: OriginRequest<'_>,
     body: Payload,
     parent: Option<&Parent>,
 ) -> Result<Request<Payload>, OriginError> {

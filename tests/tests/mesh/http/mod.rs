@@ -8,6 +8,7 @@ mod failures;
 mod guards;
 mod intercept;
 mod interim;
+mod logins;
 mod mirrors;
 mod no_route;
 mod no_setup;
