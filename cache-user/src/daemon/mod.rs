@@ -22,7 +22,7 @@ use tracing::{error, info, warn};
 
 use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
-use crate::http::{Proxy, Redirection};
+use crate::http::{Connections, Proxy, Redirection};
 use crate::kernel::{self, Kernel, Rings};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
 use crate::os;
@@ -39,6 +39,7 @@ struct Daemon {
     proxy: Proxy,
     stock: Stock,
     redirection: Option<Redirection>,
+    intercepted: Connections,
     log: log::Handle,
     /// As the node was last given them.
     candidates: AddressCandidates,
@@ -92,6 +93,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         proxy: proxy.clone(),
         stock: stock.clone(),
         redirection: None,
+        intercepted: Connections::default(),
         candidates: AddressCandidates::default(),
         log,
     };
@@ -137,10 +139,20 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
                     Ok(()) => info!("settings reloaded"),
                     Err(error) => error!("keeping the old settings: {error:#}"),
                 },
-                _ = terminate.recv() => return Ok(()),
-                _ = interrupt.recv() => return Ok(()),
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
             }
         }
+        // The proxy's port refuses new clients, so that they do not wait for the drain.
+        drop(serving);
+        if let Some(redirection) = &mut daemon.redirection {
+            redirection.stop()?;
+            tokio::select! {
+                _ = running => {}
+                () = daemon.intercepted.drain() => {}
+            }
+        }
+        Ok(())
     };
     let ended = life.await;
     engine.shut_down();
@@ -206,23 +218,29 @@ impl Daemon {
         }
         let (names, port) = (&self.config.flags.intercept, self.config.flags.intercept_port);
         if !names.is_empty() {
-            let (listener, proxy) =
-                (open((any, port).into(), "--intercept-port")?, self.proxy.clone());
-            spawn_local(async move { proxy.serve_intercepted(listener).await });
-            self.redirection =
-                Some(Redirection::install(&self.config.http(&Addresses::default()), port)?);
-            info!("intercepting port 80 from {}", names.join(", "));
-        }
-        for name in names.iter().filter(|name| inventory.links.values().all(|it| it.name != **name))
-        {
-            warn!("--intercept {name}: there is no such interface yet");
+            // A killed process's descriptors are released from the highest down. So the rules come
+            // first, and still translate the resets of the port's connections.
+            self.redirection = Some(Redirection::new(port)?);
+            let listener = open((any, port).into(), "--intercept-port")?;
+            let (proxy, intercepted) = (self.proxy.clone(), self.intercepted.clone());
+            spawn_local(async move { proxy.serve_intercepted(listener, intercepted).await });
+            self.redirect(inventory)?;
+            info!("intercepting port 80 from {}", self.config.flags.intercept.join(", "));
         }
         Ok(())
     }
 
+    /// Brings the rules of `--intercept` in line with the settings and the interfaces.
+    fn redirect(&mut self, inventory: &Inventory) -> Result<()> {
+        let Some(redirection) = &mut self.redirection else { return Ok(()) };
+        let options = self.config.http(&Addresses::default());
+        redirection.update(&options.intercept, &options.allow_origin, inventory)
+    }
+
     fn rescan(&mut self) {
         let inventory = Inventory::take().context("cannot list the interfaces");
-        if let Err(error) = inventory.and_then(|it| self.follow(&it, attach::Errors::Logged)) {
+        let follow = |it| self.redirect(&it).and(self.follow(&it, attach::Errors::Logged));
+        if let Err(error) = inventory.and_then(follow) {
             warn!("{error:#}");
         }
     }
@@ -253,11 +271,6 @@ impl Daemon {
         ];
         let cache_core::Config { addresses, sockets, .. } = self.engine.config();
         self.proxy.reload(config.http(&addresses))?;
-        if let Some(Err(error)) =
-            self.redirection.as_mut().map(|it| it.update(&config.http(&addresses)))
-        {
-            warn!("keeping the old rules: {error}");
-        }
         for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
             warn!("`{key}` changes only with a restart");
         }

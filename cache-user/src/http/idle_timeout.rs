@@ -40,7 +40,7 @@ impl IdleTimeout {
     /// Ends it with a reset. To an HTTP/1.0 client, an orderly close would pass a broken body off
     /// as whole.
     pub(super) fn abort(self) {
-        let _ = socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO));
+        crate::os::tcp::reset(&self.stream);
     }
 
     /// The next reads give these bytes again, before any that were put back earlier.

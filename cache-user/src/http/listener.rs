@@ -18,7 +18,7 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::fast_path::{self, FastPath};
 use super::idle_timeout::IdleTimeout;
-use super::intercept;
+use super::intercept::{self, Connection, Connections};
 use super::interim::ClientStream;
 use super::locate::Entrance;
 use super::route::{Client, Router};
@@ -35,19 +35,25 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Serves, for ever, the clients that `--intercept` redirects to `listener`.
-pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router) {
+pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, open: Connections) {
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit: Some(permit), .. } = acceptor.next().await else { continue };
-        let router = router.clone();
+        let Some(connection) = open.add(&stream) else { continue };
+        let (router, open, opening) = (router.clone(), open.clone(), connection.begin_exchange());
         tokio::task::spawn_local(async move {
             let http = intercept::take_if_http(stream, &router.shared.settings()).await;
+            drop(opening);
             if let Some((stream, read)) = http {
                 let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
                 stream.put_back(read);
-                let permit = Rc::new(permit);
-                Box::pin(serve_requests(&router, stream, &permit, Entrance::Intercepted)).await;
+                let (permit, entrance) = (Rc::new(permit), Entrance::Intercepted);
+                Box::pin(serve_requests(&router, stream, &permit, entrance, Some(&connection)))
+                    .await;
+            } else {
+                drop(permit);
             }
+            open.close(connection).await;
         });
     }
 }
@@ -92,7 +98,7 @@ async fn serve_connection(
             Ok(None) => return,
             Err(_) => return stream.abort(),
         }
-        let Some(between_requests) = serve_requests(&router, stream, &permit, entrance).await
+        let Some(between_requests) = serve_requests(&router, stream, &permit, entrance, None).await
         else {
             return;
         };
@@ -107,6 +113,7 @@ async fn serve_requests(
     stream: IdleTimeout,
     permit: &Rc<ConnectionPermit>,
     entrance: Entrance,
+    intercepted: Option<&Connection>,
 ) -> Option<IdleTimeout> {
     let (stream, interim) = ClientStream::new(stream);
     let flushed = stream.flushed();
@@ -116,6 +123,7 @@ async fn serve_requests(
     let ended = &Rc::new(Cell::new(false));
     let service = service_fn(|request| {
         ended.set(false);
+        let exchange = intercepted.map(Connection::begin_exchange);
         let is_plain = entrance != Entrance::Intercepted && fast_path::is_plain(&request);
         async move {
             let response = router.route(request, client).await;
@@ -123,7 +131,7 @@ async fn serve_requests(
             let is_plain = is_plain && client.logins.is_empty();
             let guard = SetOnDrop((is_plain && stays_open).then(|| Rc::clone(ended)));
             let with_guard = move |error| {
-                let _ = &guard;
+                let _ = (&guard, &exchange);
                 error
             };
             Ok::<_, Infallible>(response.map(|body| body.map_err(with_guard)))

@@ -51,7 +51,7 @@ mod upstream;
 mod url;
 mod url_state;
 
-pub(crate) use intercept::Redirection;
+pub(crate) use intercept::{Connections, Redirection};
 pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;

@@ -43,8 +43,8 @@ impl Proxy {
     }
 
     /// The same for those that a [`Redirection`](super::Redirection) sends to `listener`.
-    pub(crate) async fn serve_intercepted(&self, listener: TcpListener) {
-        listener::serve_intercepted(listener, &self.router).await;
+    pub(crate) async fn serve_intercepted(&self, listener: TcpListener, open: super::Connections) {
+        listener::serve_intercepted(listener, &self.router, open).await;
     }
 
     /// What fetches from origins for the engine.

@@ -24,3 +24,10 @@ pub(crate) fn set_low_water(socket: &impl AsRawFd, bytes: u16) -> io::Result<()>
     })?;
     Ok(())
 }
+
+/// Resets its connection now, whatever other descriptors it has.
+pub(crate) fn reset(socket: &impl AsRawFd) {
+    let nowhere = libc::sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; _] };
+    // SAFETY: the call reads one address of this length.
+    unsafe { libc::connect(socket.as_raw_fd(), &raw const nowhere, size_of_val(&nowhere) as _) };
+}

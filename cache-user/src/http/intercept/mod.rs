@@ -1,9 +1,12 @@
 //! `--intercept`: connections to port 80 are redirected to the cache, so clients need no setting.
 
+mod connections;
 mod nftables;
 mod rules;
 mod sniff;
 
+pub(super) use connections::Connection;
+pub(crate) use connections::Connections;
 pub(crate) use rules::Redirection;
-pub(super) use rules::{OWN_MARK, ROUTER_ITSELF};
+pub(super) use rules::{OWN_MARK, ROUTER_ITSELF, exempt};
 pub(super) use sniff::take_if_http;

@@ -5,6 +5,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use netlink_sys::protocols::NETLINK_NETFILTER;
@@ -17,6 +18,7 @@ const NEW_TABLE: u16 = 0;
 const DELETE_TABLE: u16 = 2;
 const NEW_CHAIN: u16 = 3;
 const NEW_RULE: u16 = 6;
+const NEW_SET: u16 = 9;
 const FAMILY_INET: u8 = 1;
 const TABLE_OWNER: u32 = 2;
 const NESTED: u16 = 0x8000;
@@ -29,15 +31,28 @@ pub(super) enum Hook {
     Output = 3,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Family {
+    V4 = 2,
+    V6 = 10,
+}
+
 /// One part of a rule: a condition, or what is done.
 #[derive(Clone, Copy)]
 pub(super) enum Statement<'a> {
     InputInterface(&'a str),
-    MarkIsNot(u32),
-    TcpPort(u16),
+    Family(Family),
+    /// The mark has none of these bits.
+    MarkLacks(u32),
+    Priority(u32),
+    /// TCP to a port that is in this set.
+    TcpPortIn(&'a str),
     ToThisHost,
     Destination(IpNet),
+    /// Adds a port to this set, or restarts its timeout.
+    Renew(&'a str, u16),
     Accept,
+    Drop,
     Goto(&'a str),
     Redirect(u16),
 }
@@ -70,6 +85,7 @@ fn expression(name: &str, attributes: &[Vec<u8>]) -> Vec<u8> {
 
 impl Statement<'_> {
     fn encode(self) -> Vec<u8> {
+        const PRIORITY: u32 = 2;
         const MARK: u32 = 3;
         const INPUT_NAME: u32 = 6;
         const FAMILY: u32 = 15;
@@ -78,6 +94,7 @@ impl Statement<'_> {
         const TRANSPORT_HEADER: u32 = 2;
         const ADDRESS_TYPE: u32 = 3;
         const OF_DESTINATION: u32 = 2;
+        const UPDATE: u32 = 1;
         const GOTO: i32 = -4;
 
         let register = || number(1, REGISTER);
@@ -88,10 +105,8 @@ impl Statement<'_> {
                 &[register(), number(2, header), number(3, offset), number(4, len)],
             )
         };
-        let compare = |differs: bool, value: &[u8]| {
-            expression("cmp", &[register(), number(2, differs.into()), data(3, value)])
-        };
-        let equals = |value: &[u8]| compare(false, value);
+        let equals = |value: &[u8]| expression("cmp", &[register(), number(2, 0), data(3, value)]);
+        let load = |port: u16| expression("immediate", &[register(), data(2, &port.to_be_bytes())]);
         let verdict = |verdict: &[Vec<u8>]| {
             expression(
                 "immediate",
@@ -106,10 +121,17 @@ impl Statement<'_> {
             Self::InputInterface(name) => {
                 [meta(INPUT_NAME), equals(format!("{name}\0").as_bytes())].concat()
             }
-            Self::MarkIsNot(mark) => [meta(MARK), compare(true, &mark.to_ne_bytes())].concat(),
-            Self::TcpPort(port) => {
+            Self::Family(family) => [meta(FAMILY), equals(&[family as u8])].concat(),
+            Self::MarkLacks(bits) => {
+                let (mask, xor) = (data(4, &bits.to_ne_bytes()), data(5, &[0; 4]));
+                let and = [register(), number(2, REGISTER), number(3, 4), mask, xor];
+                [meta(MARK), expression("bitwise", &and), equals(&[0; 4])].concat()
+            }
+            Self::Priority(value) => [meta(PRIORITY), equals(&value.to_ne_bytes())].concat(),
+            Self::TcpPortIn(set) => {
                 let tcp = [meta(PROTOCOL), equals(&[libc::IPPROTO_TCP as u8])].concat();
-                [tcp, payload(TRANSPORT_HEADER, 2, 2), equals(&port.to_be_bytes())].concat()
+                let lookup = expression("lookup", &[text(1, set), number(2, REGISTER)]);
+                [tcp, payload(TRANSPORT_HEADER, 2, 2), lookup].concat()
             }
             Self::ToThisHost => {
                 let lookup = [register(), number(2, ADDRESS_TYPE), number(3, OF_DESTINATION)];
@@ -118,20 +140,21 @@ impl Statement<'_> {
             }
             Self::Destination(range) => {
                 let (family, address) = match range {
-                    IpNet::V4(_) => (libc::NFPROTO_IPV4, payload(NETWORK_HEADER, 16, 4)),
-                    IpNet::V6(_) => (libc::NFPROTO_IPV6, payload(NETWORK_HEADER, 24, 16)),
+                    IpNet::V4(_) => (Family::V4, payload(NETWORK_HEADER, 16, 4)),
+                    IpNet::V6(_) => (Family::V6, payload(NETWORK_HEADER, 24, 16)),
                 };
                 let (first, last) = (octets(range.network()), octets(range.broadcast()));
                 let within = [register(), number(2, 0), data(3, &first), data(4, &last)];
-                [meta(FAMILY), equals(&[family as u8]), address, expression("range", &within)]
-                    .concat()
+                [Self::Family(family).encode(), address, expression("range", &within)].concat()
             }
+            Self::Renew(set, port) => {
+                let update = [text(1, set), number(3, UPDATE), number(4, REGISTER)];
+                [load(port), expression("dynset", &update)].concat()
+            }
+            Self::Drop => verdict(&[number(1, libc::NF_DROP as u32)]),
             Self::Accept => verdict(&[number(1, libc::NF_ACCEPT as u32)]),
             Self::Goto(chain) => verdict(&[number(1, GOTO as u32), text(2, chain)]),
-            Self::Redirect(port) => {
-                let port = expression("immediate", &[register(), data(2, &port.to_be_bytes())]);
-                [port, expression("redir", &[register()])].concat()
-            }
+            Self::Redirect(port) => [load(port), expression("redir", &[register()])].concat(),
         }
     }
 }
@@ -154,12 +177,29 @@ impl Table {
         Ok(Self { name, socket, exists: false, staged: Vec::new() })
     }
 
-    /// With a hook, it is a NAT chain of this priority.
-    pub(super) fn add_chain(&mut self, name: &str, hook: Option<(Hook, i32)>) {
+    /// A set of ports that rules fill. Each stays for `timeout`.
+    pub(super) fn add_set(&mut self, name: &str, timeout: Duration) {
+        const TIMEOUT_AND_DYNAMIC: u32 = 0x30;
+        const INET_SERVICE: u32 = 13;
+        let attributes = [
+            text(1, self.name),
+            text(2, name),
+            number(3, TIMEOUT_AND_DYNAMIC),
+            number(4, INET_SERVICE),
+            number(5, size_of::<u16>() as u32),
+            // An id within the batch, which the kernel demands.
+            number(10, self.staged.len() as u32),
+            attribute(11, &(timeout.as_millis() as u64).to_be_bytes()),
+        ];
+        self.staged.push((NEW_SET, attributes.concat()));
+    }
+
+    /// A base chain has a type, a hook and a priority.
+    pub(super) fn add_chain(&mut self, name: &str, base: Option<(&str, Hook, i32)>) {
         let mut attributes = [text(1, self.name), text(3, name)].concat();
-        if let Some((hook, priority)) = hook {
+        if let Some((kind, hook, priority)) = base {
             attributes.extend(nested(4, &[number(1, hook as u32), number(2, priority as u32)]));
-            attributes.extend(text(7, "nat"));
+            attributes.extend(text(7, kind));
         }
         self.staged.push((NEW_CHAIN, attributes));
     }

@@ -1,42 +1,121 @@
-//! Which connections are redirected.
+//! Which connections are redirected, and for how long.
 
-use anyhow::{Result, anyhow};
+use std::io;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::SockRef;
+use tracing::warn;
 
 use super::nftables::Statement::{
-    Accept, Destination, Goto, InputInterface, MarkIsNot, Redirect, TcpPort, ToThisHost,
+    self, Accept, Destination, Goto, InputInterface, MarkLacks, Priority, Redirect, Renew,
+    TcpPortIn, ToThisHost,
 };
-use super::nftables::{Hook, Table};
-use crate::http::options::Options;
+use super::nftables::{Family, Hook, Table};
 use crate::http::upstream::guard;
+use crate::net::Inventory;
 
 /// The interface name that stands for the router's own programs.
 pub(crate) const ROUTER_ITSELF: &str = "lo";
 
 /// On the daemon's own connections to origins, which must not come back to it.
 pub(crate) const OWN_MARK: u32 = 0x0040_0000;
+/// On them too, because another rule may overwrite the mark. It names no qdisc's class and no
+/// 802.11 queue, and its low four bits mean best effort.
+const OWN_PRIORITY: u32 = 0x7222_7220;
+const HEARTBEAT_PRIORITY: u32 = 0x7222_7230;
+
+/// How long the kernel goes on redirecting after the last heartbeat.
+const LEASE: Duration = Duration::from_secs(2);
+const HEARTBEAT: Duration = Duration::from_millis(500);
 
 /// After `dstnat`, so that a port forward or a captive portal comes first.
-const PRIORITY: i32 = -90;
+const AFTER_DSTNAT: i32 = -90;
+/// Before connection tracking and the firewall.
+const FIRST: i32 = -500;
+
+/// Keeps the connection that `socket` will make from being redirected.
+pub(crate) fn exempt(socket: SockRef, mark: u32) -> io::Result<()> {
+    socket.set_mark(mark)?;
+    Ok(setsockopt(&*socket, sockopt::Priority, &(OWN_PRIORITY as _))?)
+}
 
 /// The rules, which last as long as this does.
 pub(crate) struct Redirection {
     table: Table,
     port: u16,
+    /// Its datagrams renew the lease. A netlink transaction would too, but each one makes a running
+    /// `nft` read the whole ruleset again.
+    heartbeat: Rc<UdpSocket>,
+    /// What the rules in the kernel were made from.
+    installed: Option<Scope>,
+}
+
+#[derive(Default, PartialEq)]
+struct Scope {
+    /// Each interface, and the families that are redirected there.
+    sources: Vec<(String, Vec<Family>)>,
+    allowed: Vec<IpNet>,
 }
 
 impl Redirection {
-    /// Redirects to `port`.
-    pub(crate) fn install(options: &Options, port: u16) -> Result<Self> {
-        let mut this = Self { table: Table::new("cache-user").map_err(explain)?, port };
-        this.update(options)?;
-        Ok(this)
+    /// It redirects nothing to `port` before [`Self::update`].
+    pub(crate) fn new(port: u16) -> Result<Self> {
+        let heartbeat = Rc::new(heartbeat_socket().context("--intercept needs 127.0.0.1")?);
+        tokio::task::spawn_local(beat(Rc::downgrade(&heartbeat)));
+        let table = Table::new("cache-user").map_err(explain)?;
+        Ok(Self { table, port, heartbeat, installed: None })
     }
 
-    pub(crate) fn update(&mut self, options: &Options) -> Result<()> {
+    /// Redirects from the interfaces `names`, to public addresses and to those that are `allowed`.
+    pub(crate) fn update(
+        &mut self,
+        names: &[String],
+        allowed: &[IpNet],
+        inventory: &Inventory,
+    ) -> Result<()> {
+        let sources = names.iter().map(|name| (name.clone(), families(inventory, name))).collect();
+        let scope = Scope { sources, allowed: allowed.to_vec() };
+        for source in &scope.sources {
+            if self.installed.as_ref().is_some_and(|old| old.sources.contains(source)) {
+                continue;
+            }
+            let (name, families) = source;
+            let lacking = match families[..] {
+                _ if inventory.index_of(name).is_none() => "there is no such interface yet",
+                [] => "it has no address, so nothing is intercepted there",
+                [Family::V4] => "it has no routable IPv6 address, so only IPv4 is intercepted",
+                [Family::V6] => "it has no IPv4 address, so only IPv6 is intercepted",
+                _ => continue,
+            };
+            warn!("--intercept {name}: {lacking}");
+        }
+        self.install(scope)
+    }
+
+    /// Redirects no new connection. Those that were redirected are still translated.
+    pub(crate) fn stop(&mut self) -> Result<()> {
+        self.install(Scope::default())
+    }
+
+    fn install(&mut self, scope: Scope) -> Result<()> {
+        if self.installed.as_ref() == Some(&scope) {
+            return Ok(());
+        }
         let (table, redirect) = (&mut self.table, Redirect(self.port));
+        table.add_set("ports", LEASE);
+        table.add_chain("heartbeat", Some(("filter", Hook::Output, FIRST)));
+        let renew = [Priority(HEARTBEAT_PRIORITY), Renew("ports", 80), Statement::Drop];
+        table.add_rule("heartbeat", &renew);
+
         table.add_chain("web", None);
+        table.add_rule("web", &[Priority(OWN_PRIORITY), Accept]);
         table.add_rule("web", &[ToThisHost, Accept]);
-        for &range in options.allow_origin.iter().chain([&guard::NAT64]) {
+        for &range in scope.allowed.iter().chain([&guard::NAT64]) {
             table.add_rule("web", &[Destination(range), redirect]);
         }
         // The daemon may not connect to these, and the firewall has its own say on who may.
@@ -45,20 +124,53 @@ impl Redirection {
         }
         table.add_rule("web", &[redirect]);
 
-        table.add_chain("prerouting", Some((Hook::Prerouting, PRIORITY)));
-        table.add_chain("output", Some((Hook::Output, PRIORITY)));
-        for name in &options.intercept {
+        table.add_chain("prerouting", Some(("nat", Hook::Prerouting, AFTER_DSTNAT)));
+        table.add_chain("output", Some(("nat", Hook::Output, AFTER_DSTNAT)));
+        for (name, families) in &scope.sources {
             let (chain, source) = match name.as_str() {
-                ROUTER_ITSELF => ("output", MarkIsNot(OWN_MARK)),
+                ROUTER_ITSELF => ("output", MarkLacks(OWN_MARK)),
                 name => ("prerouting", InputInterface(name)),
             };
-            table.add_rule(chain, &[source, TcpPort(80), Goto("web")]);
+            for &family in families {
+                let rule = [source, Statement::Family(family), TcpPortIn("ports"), Goto("web")];
+                table.add_rule(chain, &rule);
+            }
         }
-        table.commit().map_err(explain)
+        table.commit().map_err(explain)?;
+        self.installed = Some(scope);
+        // The new set is empty.
+        _ = self.heartbeat.send(&[]);
+        Ok(())
     }
 }
 
-fn explain(error: std::io::Error) -> anyhow::Error {
+/// The kernel redirects to an address of the interface, and drops the packet if there is none.
+fn families(inventory: &Inventory, name: &str) -> Vec<Family> {
+    let Some(link) = inventory.index_of(name).map(|index| &inventory.links[&index]) else {
+        return Vec::new();
+    };
+    let has = |is_v4| link.addresses.iter().any(|net| net.addr().is_ipv4() == is_v4);
+    let v6 = link.routable.iter().any(|it| it.ip().is_ipv6()) || link.loopback && has(false);
+    has(true).then_some(Family::V4).into_iter().chain(v6.then_some(Family::V6)).collect()
+}
+
+fn heartbeat_socket() -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?;
+    socket.connect(socket.local_addr()?)?;
+    socket.set_nonblocking(true)?;
+    // Without CAP_NET_ADMIN this fails, and so do the rules, whose error says why.
+    _ = setsockopt(&socket, sockopt::Priority, &(HEARTBEAT_PRIORITY as _));
+    Ok(socket)
+}
+
+/// Runs on the event loop, so that it stops when that does. The rule's drop fails each send.
+async fn beat(socket: Weak<UdpSocket>) {
+    while socket.upgrade().map(|socket| socket.send(&[])).is_some() {
+        tokio::time::sleep(HEARTBEAT).await;
+    }
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
     let cure = match error.raw_os_error() {
         Some(libc::EPERM | libc::EEXIST) => {
             "it needs CAP_NET_ADMIN, and only one daemon can intercept"

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::client::OriginError;
 use super::guard::Reach;
 use super::parent::{Parent, ParentProxies};
+use crate::http::intercept::exempt;
 use crate::net::{OnFailure, race};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -94,7 +95,7 @@ impl Connector {
 
     async fn open(&self, to: SocketAddr) -> io::Result<TcpStream> {
         let socket = if to.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        self.mark.map_or(Ok(()), |mark| SockRef::from(&socket).set_mark(mark))?;
+        self.mark.map_or(Ok(()), |mark| exempt(SockRef::from(&socket), mark))?;
         socket.connect(to).await
     }
 }

@@ -7,6 +7,7 @@ mod express;
 mod failures;
 mod guards;
 mod intercept;
+mod intercept_faults;
 mod interim;
 mod logins;
 mod mirrors;
