@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result};
 
-use crate::process::{Run, as_root};
+use crate::process::{Run, as_root, cargo};
 use crate::workspace;
 
 /// What the namespace lab runs.
@@ -86,6 +86,24 @@ pub fn pmtiles() -> Result<()> {
         Command::new(venv.join("bin/pip")).args(["install", "--quiet", "pmtiles==3.8.1"]).run()?;
     }
     Ok(())
+}
+
+/// Builds cargo-semver-checks, and returns its path.
+pub fn semver_checks() -> Result<PathBuf> {
+    const VERSION: &str = "0.51.0";
+    let root = tools().join(format!("cargo-semver-checks-{VERSION}"));
+    let program = root.join("bin/cargo-semver-checks");
+    if !program.exists() {
+        eprintln!("Building cargo-semver-checks, which takes a few minutes");
+        cargo()
+            .args(["install", "--quiet", "--locked", "--debug", "cargo-semver-checks"])
+            .args(["--version", VERSION, "--config", "profile.dev.debug=false"])
+            // Its own profile optimises dependencies, which takes far longer than all its runs.
+            .args(["--config", r#"profile.dev.package."*".opt-level=0"#, "--root"])
+            .arg(root)
+            .run()?;
+    }
+    Ok(program)
 }
 
 /// `first`, then the `PATH`.

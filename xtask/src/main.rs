@@ -1,12 +1,12 @@
 //! The project's chores, run as `cargo xtask COMMAND`. Each sets up what it needs.
 
+mod api;
 mod background;
 mod bench;
 mod conformance;
 mod demo;
 mod dist;
 mod ebpf;
-mod first_release;
 mod fuzz;
 mod install;
 mod process;
@@ -25,7 +25,7 @@ use clap::Parser;
 enum Task {
     /// Run the checks and tests
     Test(test::Options),
-    /// Check that code written for the first release builds against today's libraries
+    /// Check that the libraries keep the public API of every release
     CheckApi,
     /// Rebuild the checked-in eBPF objects
     BuildEbpf,
@@ -52,7 +52,7 @@ fn main() -> Result<()> {
     std::env::set_current_dir(workspace())?;
     match Task::parse() {
         Task::Test(options) => test::run(&options),
-        Task::CheckApi => first_release::check_api(),
+        Task::CheckApi => api::check(),
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
         Task::Conformance(options) => conformance::run(&options),

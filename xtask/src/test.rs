@@ -7,13 +7,13 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use cache_lab::Program;
+use cache_lab::{Program, Release};
 use clap::ValueEnum;
 
 use crate::background::Background;
 use crate::process::{Run, cargo, is_root, this_program};
 use crate::vm::{debian, router};
-use crate::{dist, ebpf, first_release, install};
+use crate::{api, dist, ebpf, install};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &[
@@ -43,7 +43,7 @@ enum Step {
     /// `cargo check`, also of the small build
     Check,
     Clippy,
-    /// Code for the first release, against today's libraries
+    /// The libraries, against the public API of every release
     Api,
     /// rustfmt and clippy for the eBPF programs
     Ebpf,
@@ -129,7 +129,7 @@ impl Step {
                 .args(["clippy", "--workspace", "--all-targets", "--locked"])
                 .args(["--", "-D", "warnings"])
                 .run(),
-            Self::Api => first_release::check_api(),
+            Self::Api => api::check(),
             Self::Ebpf => ebpf::lint(),
             Self::Tests => run_with_tools(as_root_tests().arg("--no-fail-fast")),
             Self::Demo => task(&["demo"]),
@@ -153,8 +153,8 @@ impl Step {
 fn run_with_tools(tests: &mut Command) -> Result<()> {
     install::pmtiles()?;
     install::auto_apt_proxy()?;
-    // Built here, as the user. If it cannot be, the tests that need it say so.
-    _ = Program::first_release();
+    // Built here, as the user. If one cannot be, the tests that need it say so.
+    Release::all().for_each(|release| _ = release.daemon());
     tests.env("CACHE_EBPF_OBJECT", ebpf::build_for_tests()?).env("PATH", install::promtool()?).run()
 }
 

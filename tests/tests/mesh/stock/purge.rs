@@ -4,7 +4,7 @@ use cache_core::stock::{Instruction, Order, Query, StockMessage};
 use cache_core::wire::Message;
 use cache_core::{Hops, Key, Signer};
 use cache_lab::{
-    Daemon, Item, Mesh, Node, Program, StaticFile, Topology, require_lab, skip, wait_for,
+    Daemon, Item, Mesh, Node, Program, Release, StaticFile, Topology, require_lab, skip, wait_for,
     wait_until,
 };
 
@@ -108,16 +108,16 @@ fn forged_and_replayed_orders_do_no_harm() {
 #[test]
 fn the_first_release_finds_nothing_wrong_with_queries_and_orders() {
     require_lab!();
-    let old = match Program::first_release() {
+    let old = match Release::FIRST.daemon() {
         Ok(old) => old,
-        Err(why) => return skip(why),
+        Err(why) => return skip(&why),
     };
     let lab = Topology::graph(3, &[(1, 2), (1, 3)]).build();
     let (key, role) = (lab.node(1).cache_user("keygen key").success(), Mesh::roles(&lab));
     let mesh = Mesh::start_each(lab, |node| {
         let args = format!("{} {} --trust {key}", node.interface_flags(), role(node));
         Some(match node.number() {
-            3 => Daemon::start(node, old, &args),
+            3 => Daemon::start(node, &old, &args),
             number => Daemon::start(
                 node,
                 Program::under_test(),

@@ -1,0 +1,81 @@
+//! Each release in each role, in a mesh of today's daemons.
+
+use cache_lab::{Mesh, Program, Release, StaticFile, Topology};
+
+use super::{SIZES, mix, start, with_each};
+use crate::placement::EVERY_RELAY;
+
+/// On a chain of four, each router gets files and ranges, from the origin and from the others.
+fn serves_everyone(old: &Program, old_router: usize, args: &str) {
+    println!("All run with {args:?}");
+    let mesh = mix(Topology::chain(4).build(), old, old_router, |_| format!("--memory 64M {args}"));
+    let mut items = Vec::new();
+    for len in SIZES {
+        let host = |name| mesh.origin.host(&format!("/{name}/{len}"), StaticFile::new(len));
+        // The far end asks first, so that every relay sees a miss.
+        let item = host("whole").item();
+        for router in [4, 2] {
+            mesh.fetch(router, &item);
+        }
+        items.push(item);
+        // A range comes first, so that whole items meet holders of a part.
+        let file = host("part");
+        for router in [3, 4, 2] {
+            mesh.daemon(router).fetch_range(&file, len / 2..len / 2 + 1_000);
+        }
+        mesh.fetch(4, &file.item());
+    }
+    mesh.origin.stop();
+    for item in &items {
+        mesh.fetch(3, item);
+        mesh.fetch(1, item);
+    }
+    for daemon in mesh.daemons() {
+        assert_eq!(daemon.status().counter("corrupt"), 0, "N{}", daemon.node().number());
+    }
+}
+
+fn under_either_placement(old_router: usize, delivery: &str) {
+    with_each(Release::all(), |_, old| {
+        for placement in ["", EVERY_RELAY] {
+            serves_everyone(old, old_router, &format!("{placement} --delivery {delivery}"));
+        }
+    });
+}
+
+#[test]
+fn each_is_the_gateway() {
+    under_either_placement(1, "cut-through");
+}
+
+#[test]
+fn each_is_a_cut_through_relay() {
+    under_either_placement(2, "cut-through");
+}
+
+#[test]
+#[ignore = "slow: cargo xtask test --all"]
+fn each_is_a_symmetric_relay() {
+    under_either_placement(2, "symmetric");
+}
+
+#[test]
+fn each_is_a_leaf() {
+    under_either_placement(4, "cut-through");
+}
+
+#[test]
+fn an_old_server_finds_nothing_wrong_with_probes_and_passes_check() {
+    with_each(Release::all(), |release, old| {
+        let mesh = Mesh::start_each(Topology::chain(2).build(), |node| {
+            (node.number() == 1).then(|| start(node, old, Mesh::GATEWAY))
+        });
+        let report = mesh.node(2).cache_user("--check --interface to-n1").success();
+        assert_eq!(report.contains("no probes"), release == Release::FIRST, "{report}");
+        assert!(report.contains("ms) and TCP"), "{report}");
+        let status = mesh.daemon(1).status();
+        // It takes a probe for an empty index.
+        assert!(release > Release::FIRST || status.counter("index_updates") > 0, "no probe came");
+        assert_eq!(["malformed", "denied"].map(|it| status.counter(it)), [0, 0]);
+    });
+}
