@@ -3,6 +3,7 @@
 mod command_line;
 mod first;
 mod mixed;
+mod raw_client;
 mod reports;
 mod second;
 mod stores;
