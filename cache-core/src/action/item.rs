@@ -50,6 +50,16 @@ pub struct FetchOptions {
     pub past_caches: bool,
     /// Take this router's copy, and ask nobody else.
     pub holder: Option<Addr>,
+    /// Bytes for the server's host, should this request be the one that sends it to the origin.
+    /// They travel in clear, and are left out if they exceed [`Self::attachment_room`].
+    pub attachment: Bytes,
+}
+
+impl FetchOptions {
+    /// The longest attachment that a request for `key` can carry.
+    pub fn attachment_room(key: &Key) -> usize {
+        crate::wire::Query::room(key)
+    }
 }
 
 /// What the host is to do.

@@ -35,6 +35,19 @@ impl Query {
         Self::with_key(request, &key)
     }
 
+    /// The same as [`Self::new`], with `attachment` after the key if both fit.
+    pub(crate) fn with_attachment(request: Request, key: Option<&Key>, attachment: &[u8]) -> Self {
+        match key.filter(|key| !attachment.is_empty() && attachment.len() <= Self::room(key)) {
+            Some(key) => Self::with_key(request, &[key.as_bytes(), &[0], attachment].concat()),
+            None => Self::new(request, key),
+        }
+    }
+
+    /// The longest attachment that a request for `key` can carry.
+    pub(crate) fn room(key: &Key) -> usize {
+        MAX_INLINE_KEY.saturating_sub(key.as_bytes().len() + 1)
+    }
+
     fn with_key(mut request: Request, key: &[u8]) -> Self {
         let key = Bytes::copy_from_slice(if key.len() <= MAX_INLINE_KEY { key } else { &[] });
         request.tail.key_len.set(key.len() as u16);
@@ -63,9 +76,15 @@ impl Query {
 
     /// The key, if it came along and is the one that the id names.
     pub fn key(&self) -> Option<Key> {
-        // What follows a zero byte is for later versions.
         let key = self.key.split(|&byte| byte == 0).next()?;
         Key::parse(key).ok().filter(|key| key.id() == self.request.header.id)
+    }
+
+    /// What follows the key and a zero byte. Released routers pass it on unread.
+    pub(crate) fn attachment(&self) -> Bytes {
+        let start = self.key.iter().position(|&byte| byte == 0).filter(|&at| at > 0);
+        // A copy, so that a fetch does not keep the buffer that the datagram came in.
+        start.map(|at| Bytes::copy_from_slice(&self.key[at + 1..])).unwrap_or_default()
     }
 
     /// The run, if it came along and is of the segment that the id names.

@@ -110,7 +110,9 @@ impl Head {
             return Err(Fault::Wrong);
         }
 
-        let member = field("cache-status").and_then(|all| all.split(',').next()).unwrap_or("");
+        let member = field("cache-status")
+            .and_then(|all| all.rsplit(',').find(|member| member.contains("detail=")))
+            .unwrap_or("");
         let parts = || member.split(';').map(str::trim);
         let parameter = |name: &str| parts().find_map(|part| part.strip_prefix(name));
         let role = ROLES.into_iter().find(|&role| parameter("detail=") == Some(role));

@@ -104,7 +104,7 @@ pub(crate) struct Flags {
     #[arg(long, help_heading = APPLICATIONS)]
     pub apt_cacher_ng: bool,
     /// A port that CONNECT may tunnel to; repeatable
-    #[arg(long, value_name = "PORT", default_value = "443", help_heading = APPLICATIONS)]
+    #[arg(long, value_name = "PORT", default_values = ["80", "443"], help_heading = APPLICATIONS)]
     pub connect_port: Vec<u16>,
     /// Serve stale copies, marked as such, when no server can be reached
     #[arg(long, help_heading = APPLICATIONS)]

@@ -26,6 +26,11 @@ impl Cache {
         self.0.host.with(|host| host.node.servers(now()).any(|server| server.serves.names(name)))
     }
 
+    /// Whether another router would be asked for `url`.
+    pub(crate) fn has_other_server(&self, url: &str) -> bool {
+        self.0.host.event(|node| node.server_for(url)).is_some()
+    }
+
     /// The bytes of memory that the store may take.
     pub(crate) fn memory_budget(&self) -> u64 {
         self.0.host.with(|host| host.store.budget())
@@ -147,6 +152,16 @@ impl Cache {
     /// `file`, with its length if only this node's store knows that.
     pub(crate) fn measure(&self, file: &File) -> File {
         self.0.host.event(|node| node.measure(file))
+    }
+
+    /// Whether all these bytes of `file` are here, or believed to be at routers nearby.
+    pub(crate) fn is_held_nearby(&self, file: &File, bytes: Range<u64>) -> bool {
+        self.0.host.event(|node| node.first_missing_nearby(file, file.pieces_of(bytes))).is_none()
+    }
+
+    /// The first of `pieces` that is here, or believed to be at a router nearby.
+    pub(crate) fn first_held_nearby(&self, file: &File, pieces: Range<u32>) -> Option<u32> {
+        self.0.host.event(|node| node.first_held_nearby(file, pieces))
     }
 
     /// Whether the store has all these bytes of `file`.

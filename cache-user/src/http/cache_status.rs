@@ -35,6 +35,13 @@ pub(super) enum Served {
     Fallback(Forwarded),
 }
 
+impl Served {
+    /// Whether the origin gave or confirmed the item while the client waited.
+    pub(super) fn is_first_hand(self, source: &Provenance, stored: &Stored) -> bool {
+        matches!(self, Self::Fetched(_, waited) if source.via == Via::Origin || stored.age <= waited)
+    }
+}
+
 /// A cache's name: its mesh address, if it has one.
 #[derive(Clone, Copy)]
 pub(super) struct CacheName(pub Addr);
@@ -50,6 +57,10 @@ pub(super) fn served(
     let ttl = stored.ttl();
     let mut status = String::with_capacity(64);
     let kept = if source.stored { "; stored" } else { "" };
+    // What is never fresh is still first-hand if the origin sent it while the client waited.
+    let first_hand = served.is_first_hand(source, stored);
+    let confirmed = first_hand && stored.headers.contains_key(fields::VALIDATED);
+    let code = if confirmed { "; fwd-status=304" } else { "" };
     let _ = match (served, source.via) {
         (Served::Fallback(why @ Forwarded::Partial), Via::Local) => {
             write!(status, "{me}; fwd={why}; ttl={ttl}; hops=0; detail=partial")
@@ -58,21 +69,19 @@ pub(super) fn served(
             write!(status, "{me}; hit; ttl={ttl}; hops=0; detail=local")
         }
         (Served::Fetched(why, _) | Served::Fallback(why), Via::Origin) => {
-            write!(status, "{me}; fwd={why}{kept}; ttl={ttl}; hops=0; detail=origin")
+            write!(status, "{me}; fwd={why}{code}{kept}; ttl={ttl}; hops=0; detail=origin")
         }
         (Served::Fetched(why, _) | Served::Fallback(why), via) => {
             let (holder, hops) = (CacheName(source.holder), source.hops);
             let detail = if source.kernel { "kernel" } else { via.label() };
             write!(
                 status,
-                "{holder}; hit; ttl={ttl}; hops={hops}; detail={detail}, {me}; fwd={why}{kept}"
+                "{holder}; hit; ttl={ttl}; hops={hops}; detail={detail}, {me}; fwd={why}{code}{kept}"
             )
         }
     };
-    stored.headers.insert(header::CACHE_STATUS, fields::value(status));
+    append(&mut stored.headers, status);
 
-    // What is never fresh is still first-hand if the origin sent it while the client waited.
-    let first_hand = matches!(served, Served::Fetched(_, waited) if source.via == Via::Origin || stored.age <= waited);
     let stale = !stored.is_fresh() && !first_hand;
     if stale {
         stored
@@ -93,21 +102,30 @@ pub(super) fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payl
         "{me}; fwd={why}; fwd-status={}; hops=0; detail=origin",
         response.status().as_u16()
     );
-    response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
+    append(response.headers_mut(), status);
     response.headers_mut().remove(STORY);
 }
 
-/// For a response that `gateway` passed on.
+/// For a response that `gateway` passed on, after a `miss` of its own or without looking.
 pub(super) fn passed_by(
-    gateway: CacheName,
+    (gateway, miss): (CacheName, bool),
     me: CacheName,
     why: Forwarded,
     response: &mut Response<Payload>,
 ) {
     let code = response.status().as_u16();
-    let status = format!("{gateway}; fwd=bypass; fwd-status={code}; detail=pass, {me}; fwd={why}");
-    response.headers_mut().insert(header::CACHE_STATUS, fields::value(status));
+    let there = if miss { Forwarded::UriMiss } else { Forwarded::Bypass };
+    let status = format!("{gateway}; fwd={there}; fwd-status={code}; detail=pass, {me}; fwd={why}");
+    append(response.headers_mut(), status);
     response.headers_mut().remove(STORY);
+}
+
+/// Puts our entries after those of the caches nearer to the origin, on one line.
+fn append(response: &mut HeaderMap, ours: String) {
+    let theirs =
+        response.get_all(header::CACHE_STATUS).into_iter().filter_map(|it| it.to_str().ok());
+    let all = theirs.rev().fold(ours, |all, line| format!("{line}, {all}"));
+    response.insert(header::CACHE_STATUS, fields::value(all));
 }
 
 fn story(source: &Provenance, ttl: i64, stale: bool) -> Vec<String> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use cache_core::{ItemId, Version};
-use http::{HeaderMap, Uri, header};
+use http::{HeaderMap, HeaderValue, Uri, header};
 use lru::LruCache;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep};
@@ -20,6 +20,7 @@ use super::idle_timeout::IdleTimeout;
 use super::locate;
 use super::lookup::Lookup;
 use super::policy::fields::{INERT, strip_internal};
+use super::policy::unkeyed::{self, ASKED_WITH};
 use super::route::Router;
 use super::shared::Shared;
 use super::target::Target;
@@ -34,6 +35,9 @@ const MOST_HEAD_BYTES: u64 = 2 << 20;
 
 /// The heap that a kept head takes besides its own bytes and its target's.
 const HEAD_COST: usize = 160;
+
+/// Those of the [`INERT`] fields that count for a digest.
+const UNKEYED: [&str; 4] = ["user-agent", "accept", "accept-language", "referer"];
 
 /// Chunks in one write.
 const GATHER: usize = 16;
@@ -52,7 +56,9 @@ impl Default for Heads {
 
 impl Heads {
     fn keep(&mut self, target: &str, kept: CachedHead, room: usize) {
-        let cost = |target: &str, kept: &CachedHead| target.len() + kept.head.len() + HEAD_COST;
+        let cost = |target: &str, kept: &CachedHead| {
+            target.len() + kept.head.len() + 80 * kept.asked_with.len() + HEAD_COST
+        };
         self.bytes += cost(target, &kept);
         self.bytes -= self.kept.put(target.into(), kept).map_or(0, |old| cost(target, &old));
         while self.bytes > room
@@ -67,6 +73,20 @@ struct CachedHead {
     id: ItemId,
     stamp: Stamp,
     head: Bytes,
+    /// The digests of the request fields that it is for. If there are none, it is for any.
+    asked_with: Box<[HeaderValue]>,
+}
+
+impl CachedHead {
+    fn fits(&self, request: &[httparse::Header<'_>]) -> bool {
+        self.asked_with.is_empty() || {
+            let name = |field: &httparse::Header<'_>| {
+                UNKEYED.into_iter().find(|it| field.name.eq_ignore_ascii_case(it))
+            };
+            let fields = request.iter().filter_map(|field| Some((name(field)?, field.value)));
+            self.asked_with.contains(&unkeyed::digest(fields.collect()))
+        }
+    }
 }
 
 /// All that a head depends on but the settings: the item's version, its age in seconds, and the
@@ -114,7 +134,7 @@ impl FastPath {
                     return Ok(None);
                 }
             }
-            let hit = plain_get(&unread).and_then(|(target, len)| Some((self.hit(target)?, len)));
+            let hit = plain_get(&unread, |target, request| self.hit(target, request));
             let Some(((head, body), len)) = hit else { return Ok(Some(unread.freeze())) };
             unread.advance(len);
             write_all(stream, &head, &body).await?;
@@ -123,25 +143,25 @@ impl FastPath {
     }
 
     /// The head and the body's chunks, if `target` is a plain hit in memory.
-    fn hit(&self, target: &str) -> Option<(Bytes, Rc<[Bytes]>)> {
+    fn hit(&self, target: &str, request: &[httparse::Header<'_>]) -> Option<(Bytes, Rc<[Bytes]>)> {
         let (cache, heads) = (&self.router.shared.cache, &mut *self.heads.borrow_mut());
         let kept = heads.kept.get(target).and_then(|kept| {
             let item = cache
                 .stored_in_memory(&kept.id)
                 .filter(|item| stamp(&self.router.shared, item) == kept.stamp)?;
-            Some((item, kept.head.clone()))
+            Some((item, kept.fits(request).then(|| kept.head.clone())))
         });
         let (item, head) = match kept {
             Some(kept) => kept,
             None => {
                 let (item, kept) = self.look_up(target)?;
-                let head = kept.head.clone();
+                let head = kept.fits(request).then(|| kept.head.clone());
                 let room = cache.memory_budget() / HEADS_SHARE;
                 heads.keep(target, kept, room.min(MOST_HEAD_BYTES) as usize);
                 (item, head)
             }
         };
-        let body = item.in_memory()?;
+        let (head, body) = (head?, item.in_memory()?);
         cache.count_hit(&item, item.provenance());
         Some((head, body))
     }
@@ -155,25 +175,32 @@ impl FastPath {
         // Taken first, so that a head made across the turn of a second is not kept for the next.
         let stamp = stamp(shared, &item);
         let mut fields = lookup.plain_hit(&item)?;
+        // Copies, so that they do not keep the item's head.
+        let copy = |digest: &HeaderValue| HeaderValue::from_bytes(digest.as_bytes()).ok();
+        let asked_with = fields.get_all(ASKED_WITH).iter().map(copy).collect::<Option<_>>()?;
         strip_internal(&mut fields);
         fields.append(header::VIA, shared.via.clone());
         fields.insert(header::CONTENT_LENGTH, item.body_len()?.into());
         // hyper would add one.
         fields.get(header::DATE)?;
-        let kept = CachedHead { id: item.head().key().id(), stamp, head: encode(&fields) };
+        let kept =
+            CachedHead { id: item.head().key().id(), stamp, head: encode(&fields), asked_with };
         Some((item, kept))
     }
 }
 
-/// The target and the length of the request that `bytes` start with, if it is whole, has no body,
+/// The `answer` to the request that `bytes` start with, and its length, if it is whole, has no body,
 /// and asks for nothing but the item.
-fn plain_get(bytes: &[u8]) -> Option<(&str, usize)> {
+fn plain_get<T>(
+    bytes: &[u8],
+    answer: impl FnOnce(&str, &[httparse::Header<'_>]) -> Option<T>,
+) -> Option<(T, usize)> {
     let mut fields = [httparse::EMPTY_HEADER; INERT.len() + 2];
     let mut request = httparse::Request::new(&mut fields);
     let httparse::Status::Complete(len) = request.parse(bytes).ok()? else { return None };
     let plain = (request.method, request.version) == (Some("GET"), Some(1))
         && request.headers.iter().all(|field| is_inert(field.name, field.value));
-    plain.then_some((request.path?, len))
+    Some((answer(request.path.filter(|_| plain)?, request.headers)?, len))
 }
 
 /// The same test, for a request that hyper has read.
@@ -231,16 +258,30 @@ mod tests {
         let mut heads = Heads::default();
         for number in 0..100 {
             let head = vec![0; 100 + number % 2].into();
-            let kept = CachedHead { id: ItemId([0; 16]), stamp: (None, 0, 0), head };
+            let kept = CachedHead {
+                id: ItemId([0; 16]),
+                stamp: (None, 0, 0),
+                head,
+                asked_with: [].into(),
+            };
             heads.keep(&format!("/{:02}", number / 2), kept, 1000);
         }
         assert_eq!((heads.kept.len(), heads.bytes), (3, 3 * (3 + 101 + HEAD_COST)));
     }
 
     #[test]
+    fn a_digest_here_covers_the_same_fields_as_elsewhere() {
+        for name in INERT {
+            let counts = unkeyed::Class::of(&name.parse().unwrap()) != unkeyed::Class::Neutral;
+            assert_eq!(UNKEYED.contains(&name), counts, "{name}");
+        }
+    }
+
+    #[test]
     fn only_a_whole_get_with_inert_fields_is_plain() {
+        let plain_get = |bytes: &[u8]| plain_get(bytes, |target, _| Some(target.to_owned()));
         let plain = "GET /a HTTP/1.1\r\nHost: h\r\nProxy-Connection: Keep-Alive\r\n\r\n";
-        assert_eq!(plain_get(format!("{plain}GET").as_bytes()), Some(("/a", plain.len())));
+        assert_eq!(plain_get(format!("{plain}GET").as_bytes()), Some(("/a".into(), plain.len())));
         for (old, new) in [
             ("GET", "HEAD"),
             ("1.1", "1.0"),

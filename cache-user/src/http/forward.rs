@@ -32,7 +32,7 @@ pub(super) async fn forward(
     if !body.is_end_stream() || target.logins.is_some() || !pass::is_allowed(method, &headers) {
         return Ok(directly(target, method, headers, body).await?);
     }
-    let by_gateway = async || pass::send(target, method, headers.clone(), why(method), false).await;
+    let by_gateway = async || pass::send(target, method, &headers, why(method), None).await;
     let gateway_first = target.is_only_by_gateway();
     let mut passed = if gateway_first { by_gateway().await } else { None };
     let error = match passed {
@@ -69,7 +69,7 @@ pub(super) async fn directly(
     body: Payload,
 ) -> Result<Response<Payload>, OriginError> {
     let mut response =
-        target.following(target.follows_for_client()).send(method, headers, body).await?;
+        target.clone().following(target.follows_for_client()).send(method, headers, body).await?;
     if !method.is_safe() && response.status().as_u16() < 400 {
         invalidate(target, response.headers());
     }

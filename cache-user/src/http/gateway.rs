@@ -1,18 +1,21 @@
 //! Fetching for other routers, as a gateway or as the server of a folder.
 
+use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Instant;
 
+use cache_core::pieces::MAX_WHOLE_BODY;
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{Key, Refusal};
-use http::{HeaderMap, Method, StatusCode, header};
+use http::{HeaderMap, Method, header};
 use tokio::sync::mpsc;
 
+use super::attachment::{self, Attachment, Order};
+use super::claims::Repeat;
 use super::fill::{FillOutcome, ItemFill, LargeFiles, VERSION_GONE};
+use super::interim::Interim;
 use super::lookup::Lookup;
 use super::policy::kinds::Kind;
 use super::policy::{fields, vary};
-use super::refused::SLOW;
 use super::shared::Shared;
 use super::target::Target;
 use super::upstream::client::OriginError;
@@ -32,7 +35,7 @@ impl Origin for Gateway {
                 Ok((target, _)) if target.url.as_str() != permit.key().url() => {
                     alias::write(permit, &target.url)
                 }
-                Ok((target, request)) => self.fill(&target, request, permit).await,
+                Ok((target, request)) => self.fill(target, request, permit).await,
                 Err(refusal) => permit.refuse(refusal),
             }
         })
@@ -75,50 +78,107 @@ impl Gateway {
             Some(asked) => url_state.set_asked_as(&target.url, asked.clone()),
             None => target.asked = url_state.last_asked_as(&target.url),
         }
-        target.treatment.follow |= manifest::names(key, &fields::FOLLOW);
+        let target = target.for_key(key);
         let request =
             vary::request_of(key.variant()).filter(|_| target.treatment.kind != Kind::Direct);
         Ok((target, request.ok_or(Refusal::NotShareable)?))
     }
 
-    async fn fill(&self, target: &Target, request: HeaderMap, permit: WritePermit) {
-        let (key, stale) = (permit.key().clone(), permit.stale());
-        let (reload, first_pieces) = (permit.is_reload(), permit.first_pieces());
-        let is_whole_file = self.is_whole_file(target, &key);
-        let permit = Some(if is_whole_file { permit.dispensable() } else { permit });
-        let (began, refused, is_entire) =
-            (Instant::now(), &self.shared.refused, first_pieces.is_none());
-        refused.remove(target.as_asked());
-        let fill = ItemFill::new(target, &self.files, key, stale, request.clone(), permit);
-        let from_pieces = async |mut request: HeaderMap| {
+    /// `request` is what the key stands for.
+    async fn fill(&self, target: Target, request: HeaderMap, permit: WritePermit) {
+        let key = permit.key().clone();
+        if self.is_whole_file(&target, &key) {
+            return self.fill_from_pieces(&target, request, permit).await;
+        }
+        let attached = Some(permit.attachment()).filter(|it| !it.is_empty());
+        let attached = attached.or_else(|| self.shared.deposits.take(key.url()));
+        match attached.and_then(|bytes| Attachment::decode(key.url(), &bytes)) {
+            Some(attachment) => self.fill_for_client(target, attachment, permit).await,
+            None => {
+                let outcome =
+                    self.item_fill(&target, request, permit).ask_origin(std::future::pending);
+                outcome.await.iter().for_each(|outcome| warn_if_failed(&target, outcome));
+            }
+        }
+    }
+
+    fn item_fill(&self, target: &Target, request: HeaderMap, permit: WritePermit) -> ItemFill {
+        let (key, stale, first_pieces) =
+            (permit.key().clone(), permit.stale(), permit.first_pieces());
+        let mut fill = ItemFill::new(target, &self.files, key, stale, request, Some(permit));
+        fill.first_pieces = first_pieces;
+        fill
+    }
+
+    /// Sends the request of another router's client, and holds for it what may not be shared.
+    async fn fill_for_client(&self, target: Target, attachment: Attachment, permit: WritePermit) {
+        let (Attachment { order, ticket, request }, key) = (attachment, permit.key().clone());
+        let Shared { claims, cache, .. } = &*self.shared;
+        let request = vary::conform(request, key.variant());
+        let Some(request) = request.filter(|it| order != Order::Refuse && !self.shared.is_loop(it))
+        else {
+            return permit.refuse(Refusal::NotShareable);
+        };
+        let known = match claims.repeat(ticket, &key) {
+            Repeat::Unclaimed => return permit.refuse(Refusal::NotShareable),
+            Repeat::Stored(item) => item.for_client(true).await.ok().filter(|it| it.is_whole()),
+            Repeat::New => permit.stale().filter(|item| {
+                order == Order::Confirm
+                    && item.remaining().is_fresh()
+                    && manifest::read(item)
+                        .is_some_and(|it| self.files.can_complete(cache, &cache.measure(&it)))
+            }),
+        };
+        if let Some(item) = known {
+            permit.serve_stale(item);
+            return;
+        }
+
+        let mut target = attachment::adopt(Target { asked: None, ..target }, &request);
+        if let Some(asked) = &target.asked {
+            self.shared.url_state.borrow_mut().set_asked_as(&target.url, asked.clone());
+        }
+        let mut held = claims.open(ticket, target.interim.insert(Interim::default()).clone());
+        let (mut fill, refused) = (self.item_fill(&target, request, permit), Cell::new(false));
+        fill.ticket = Some(ticket);
+        let client_left = async || {
+            refused.set(true);
+            claims.start_timer(ticket);
+            held.closed().await;
+        };
+        let Some(outcome) = fill.ask_origin(client_left).await else { return };
+        warn_if_failed(&target, &outcome);
+        let unshared = match outcome {
+            FillOutcome::Shared(item, withheld) => {
+                let comes_back = refused.get() || *item.head().key() != key;
+                if !comes_back && withheld.is_empty() {
+                    return claims.close(ticket);
+                }
+                // To hold a longer one would stall it for its other readers.
+                let is_short = item.body_len().is_some_and(|len| len <= MAX_WHOLE_BODY);
+                return claims.stored(ticket, (comes_back && is_short).then_some(item), withheld);
+            }
+            FillOutcome::Unshared(response) | FillOutcome::Failing(response) => Ok(response),
+            FillOutcome::Unreached(error) => Err(pass::refusal(&error)),
+        };
+        claims.start_timer(ticket);
+        _ = held.send(unshared);
+    }
+
+    /// Puts a large file together for a router that knows no pieces.
+    async fn fill_from_pieces(&self, target: &Target, request: HeaderMap, permit: WritePermit) {
+        let reload = permit.is_reload();
+        let from_pieces = async |mut request: HeaderMap, _| {
             request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
             let mut lookup = Lookup::new(target, &self.files, Method::GET, request);
-            Box::pin(lookup.answer())
-                .await
-                .map_err(|error| OriginError::Protocol(error.to_string()))
+            let answered = Box::pin(lookup.answer()).await;
+            let mut response =
+                answered.map_err(|error| OriginError::Protocol(error.to_string()))?;
+            response.headers_mut().remove(header::CACHE_STATUS);
+            Ok(response)
         };
-        let outcome = if is_whole_file {
-            fill.run(from_pieces).await
-        } else {
-            fill.ask_origin(first_pieces).await
-        };
-        match outcome {
-            FillOutcome::Unreached(error) => {
-                target.warn_of_failure(&error);
-                refused.insert(target.as_asked(), request, Err(pass::refusal(&error)));
-            }
-            FillOutcome::Failing(response) => {
-                target.warn_of_failure(&format!("it answered {}", response.status()));
-                refused.insert(target.as_asked(), request, Ok(response));
-            }
-            FillOutcome::Unshared(response)
-                if (is_entire || response.status() != StatusCode::OK)
-                    && began.elapsed() >= SLOW =>
-            {
-                refused.insert(target.as_asked(), request, Ok(response));
-            }
-            FillOutcome::Shared(..) | FillOutcome::Unshared(_) => {}
-        }
+        let outcome = self.item_fill(target, request, permit.dispensable()).run(from_pieces).await;
+        warn_if_failed(target, &outcome);
     }
 
     /// Whether `key` is the one by which a router that knows no pieces asks for a large file.
@@ -127,5 +187,15 @@ impl Gateway {
             || self.shared.cache.stored(&target.key("").id()).as_ref().and_then(marker::read);
         manifest::names(key, &manifest::WHOLE)
             || !manifest::may_be_under(key) && marked().is_some_and(|it| it.has(&manifest::PIECES))
+    }
+}
+
+fn warn_if_failed(target: &Target, outcome: &FillOutcome) {
+    match outcome {
+        FillOutcome::Unreached(error) => target.warn_of_failure(error),
+        FillOutcome::Failing(response) => {
+            target.warn_of_failure(&format!("it answered {}", response.status()));
+        }
+        FillOutcome::Shared(..) | FillOutcome::Unshared(_) => {}
     }
 }

@@ -49,6 +49,14 @@ impl IdleTimeout {
             if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
     }
 
+    /// Whether the peer has closed its side, and nothing that it sent is left to read.
+    pub(super) fn poll_ended(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        match self.stream.poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
+            Poll::Ready(len) => Ok(len? == 0 && self.unread.is_empty()),
+            Poll::Pending => Ok(false),
+        }
+    }
+
     fn pace<T>(
         &mut self,
         cx: &mut Context<'_>,

@@ -11,15 +11,16 @@ use std::task::Poll;
 use std::time::Duration;
 
 use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 
+use super::client_stream::ClientStream;
 use super::fast_path::{self, FastPath};
 use super::idle_timeout::IdleTimeout;
 use super::intercept::{self, Connection, Connections};
-use super::interim::ClientStream;
 use super::locate::Entrance;
 use super::route::{Client, Router};
 use super::upstream::guard;
@@ -33,6 +34,8 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(20);
 /// For a client to take any byte of a response. An upload that stalls is ended by the origin
 /// client's own patience.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// For a client to stop an upload that has been answered.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// Serves, for ever, the clients that `--intercept` redirects to `listener`.
 pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, open: Connections) {
@@ -44,10 +47,10 @@ pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, op
         tokio::task::spawn_local(async move {
             let http = intercept::take_if_http(stream, &router.shared.settings()).await;
             drop(opening);
-            if let Some((stream, read)) = http {
+            if let Some((stream, read, dialled)) = http {
                 let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
                 stream.put_back(read);
-                let (permit, entrance) = (Rc::new(permit), Entrance::Intercepted);
+                let (permit, entrance) = (Rc::new(permit), Entrance::Intercepted(dialled));
                 Box::pin(serve_requests(&router, stream, &permit, entrance, Some(&connection)))
                     .await;
             } else {
@@ -115,16 +118,17 @@ async fn serve_requests(
     entrance: Entrance,
     intercepted: Option<&Connection>,
 ) -> Option<IdleTimeout> {
-    let (stream, interim) = ClientStream::new(stream);
-    let flushed = stream.flushed();
+    let (stream, control) = ClientStream::new(stream);
     let client =
-        &Client { permit: Rc::clone(permit), entrance, interim, logins: Default::default() };
+        &Client { permit: Rc::clone(permit), entrance, control, logins: Default::default() };
     // Set once hyper has dropped the body of such a response, and until the next request.
     let ended = &Rc::new(Cell::new(false));
-    let service = service_fn(|request| {
+    let (flushed, has_uploaded) = (&client.control.flags.flushed, &Cell::new(false));
+    let service = service_fn(|request: http::Request<Incoming>| {
+        has_uploaded.set(!request.body().is_end_stream());
         ended.set(false);
         let exchange = intercepted.map(Connection::begin_exchange);
-        let is_plain = entrance != Entrance::Intercepted && fast_path::is_plain(&request);
+        let is_plain = intercepted.is_none() && fast_path::is_plain(&request);
         async move {
             let response = router.route(request, client).await;
             let stays_open = !response.headers().contains_key(http::header::CONNECTION);
@@ -156,6 +160,13 @@ async fn serve_requests(
             let mut stream = parts.io.into_inner().stream;
             stream.put_back(parts.read_buf);
             return Some(stream);
+        }
+        // Closing over the rest of a refused upload would reset the connection, and might lose the
+        // response.
+        Some(Ok(())) if has_uploaded.get() => {
+            let mut stream = connection.into_parts()?.io.into_inner().stream;
+            _ = tokio::time::timeout(LINGER, tokio::io::copy(&mut stream, &mut tokio::io::sink()))
+                .await;
         }
         Some(Ok(())) => {}
         Some(Err(error)) => {

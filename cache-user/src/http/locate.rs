@@ -21,8 +21,8 @@ pub(crate) const APT_CACHER_PORT: u16 = 3142;
 pub(super) enum Entrance {
     /// The client connected to this port.
     Port(u16),
-    /// The client takes the proxy for the origin.
-    Intercepted,
+    /// The client takes the proxy for the origin at this address.
+    Intercepted(IpAddr),
 }
 
 /// A URL, and the mirror that it was asked for under.
@@ -82,8 +82,7 @@ pub(super) fn by_target(uri: &Uri, options: &Options) -> Option<Url> {
     }
 }
 
-/// The URL of `path` at port 80 of `host`. The origin is then found by that name, and not by the
-/// address that the client chose, so a false Host gets only what that host really serves.
+/// The URL of `path` at port 80 of `host`.
 pub(super) fn at_host(host: &[u8], path: &str) -> Option<Url> {
     let host = http::uri::Authority::try_from(host).ok().filter(|_| path.starts_with('/'))?;
     format!("http://{host}{path}").parse().ok().filter(|url: &Url| url.port() == 80)

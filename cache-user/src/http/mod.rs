@@ -9,7 +9,8 @@
 //! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway`, `stocking` | Fetch for other routers, and for the pins |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
-//! | `pass`, `alias` | Have the gateway send a request on, or name the URL that it stores a file under |
+//! | `attachment`, `pass`, `claims` | Carry a client's request to the gateway, and back a response that is not shared |
+//! | `alias` | Name the URL that the gateway stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
 //! | `origin_request` | Send one request, through redirects and mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
@@ -17,7 +18,10 @@
 //! | `policy` | What the RFCs allow, as pure functions |
 
 mod alias;
+mod attachment;
 mod cache_status;
+mod claims;
+mod client_stream;
 mod error;
 mod fast_path;
 mod fill;
@@ -40,7 +44,6 @@ mod pass;
 mod payload;
 mod policy;
 mod proxy;
-mod refused;
 mod respond;
 mod route;
 mod shared;

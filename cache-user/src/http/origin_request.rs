@@ -1,18 +1,21 @@
 //! Sends a request for a target to its origin or folder: at the URL that was asked for, through
 //! redirects, and at the repository's other mirrors if that fails.
 
+use std::net::IpAddr;
 use std::time::SystemTime;
 
-use http::{HeaderMap, HeaderValue, Method, Response, header};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use hyper::body::Body;
 
 use super::options::{MIRROR_LIST, Options};
 use super::payload::Payload;
-use super::policy::redirects::{Chain, TooMany};
+use super::policy::kinds::Kind;
+use super::policy::redirects::{Chain, Follow, TooMany};
 use super::policy::storing::{Identity, is_failure};
 use super::policy::{fields, rules};
 use super::target::Target;
 use super::upstream::client::{OriginError, OriginRequest};
+use super::upstream::connector::Dialled;
 use super::upstream::folder;
 use super::upstream::guard::Reach;
 use super::url::Url;
@@ -25,6 +28,12 @@ pub(super) struct Location(pub Url);
 
 type Sent = Result<Response<Payload>, OriginError>;
 
+/// Whether a response speaks of trouble on the way to the resource, and not of the resource.
+pub(super) fn has_failed(response: &Response<Payload>) -> bool {
+    is_failure(response.status())
+        || [fields::UNFOLLOWED, fields::RAW].iter().any(|it| response.headers().contains_key(it))
+}
+
 impl Target {
     pub(super) async fn send(&self, method: &Method, headers: HeaderMap, body: Payload) -> Sent {
         let is_read = matches!(*method, Method::GET | Method::HEAD) && body.is_end_stream();
@@ -36,7 +45,7 @@ impl Target {
         let first = self.as_asked();
         let mut sent = self.send_from(first, method, headers.clone()).await;
         for other in rules::on_mirrors(&self.options().rules, first).filter(|it| it != first) {
-            if is_anonymous && !sent.as_ref().is_ok_and(|it| !is_failure(it.status())) {
+            if is_anonymous && !sent.as_ref().is_ok_and(|it| !has_failed(it)) {
                 sent = self.send_from(&other, method, headers.clone()).await;
             }
         }
@@ -56,26 +65,49 @@ impl Target {
     }
 
     async fn send_from(&self, start: &Url, method: &Method, headers: HeaderMap) -> Sent {
-        let mut chain = Chain::new(start.clone(), headers);
+        let follow = self.treatment.follow;
+        let mut chain = Chain::new(start.clone(), headers, follow);
         loop {
             let (url, headers) = (&chain.url, chain.request.clone());
-            let mut response = self.send_once(url, method, headers, Payload::EMPTY).await?;
+            let mut response = match self.send_once(url, method, headers, Payload::EMPTY).await {
+                Ok(response) => response,
+                // An intercepted client can go where the guard does not let the proxy.
+                Err(error @ OriginError::Forbidden(_))
+                    if self.dialled.is_none() && follow != Follow::SameFile =>
+                {
+                    return Err(error);
+                }
+                // The client may have a right clock, other certificates or another route.
+                Err(error) => return chain.unfollowed().map(redirect).ok_or(error),
+            };
             let endless = |TooMany| OriginError::Protocol("its redirects do not end".into());
-            if !self.treatment.follow
-                || !chain.follow(response.status(), response.headers()).map_err(endless)?
-            {
-                if let Some((status, headers)) = chain.instead_of(response.status()) {
-                    response = Response::new(Payload::EMPTY);
-                    (*response.status_mut(), *response.headers_mut()) = (status, headers);
-                    return Ok(response);
+            let (status, headers) = (response.status(), response.headers());
+            let followed = match chain.follow(status, headers) {
+                Err(TooMany) if follow == Follow::SameFile => false,
+                followed => followed.map_err(endless)?,
+            };
+            if !followed {
+                if let Some(earlier) = chain.instead_of(status, headers) {
+                    return Ok(redirect(earlier));
                 }
                 chain.annotate(self.treatment.kind, response.headers_mut());
-                if chain.url != self.url {
+                if chain.url != self.url || chain.url.is_respelt() {
                     response.extensions_mut().insert(Location(chain.url));
                 }
                 return Ok(response);
             }
         }
+    }
+
+    /// The address that the client chose, if `url` is at the host that it chose that for.
+    fn dialled_for(&self, url: &Url, reach: Reach<'_>) -> Option<Dialled> {
+        let is_own = url.origin() == self.as_asked().origin() && !url.is_tls();
+        let is_direct = self.options().parent_proxy.is_none();
+        let address = self.dialled.filter(|&it| is_own && is_direct && reach.permits(it))?;
+        // A CDN gives each resolver other addresses, and a repository's files are the same at all.
+        let is_anywhere = self.treatment.is_static()
+            || self.treatment.kind == Kind::Index && self.treatment.same_for_all;
+        Some(Dialled { address, exactly: !is_anywhere && url.host().parse::<IpAddr>().is_err() })
     }
 
     /// One exchange, under the address guard for `url` itself.
@@ -93,30 +125,42 @@ impl Target {
             let elsewhere = || OriginError::Connect(std::io::Error::other("only a gateway has it"));
             mirror_list(options).ok_or_else(elsewhere)?
         } else {
-            let reach = match options.mirrors.iter().any(|mirror| mirror.covers(url)) {
-                true => Reach::Anywhere,
-                false => Reach::PublicAnd(&options.allow_origin),
-            };
-            let (reads, mut authorized) = (matches!(*method, Method::GET | Method::HEAD), false);
+            let is_mirrored = options.mirrors.iter().any(|mirror| mirror.covers(url));
+            let reach =
+                if is_mirrored { Reach::Anywhere } else { Reach::PublicAnd(&options.allow_origin) };
+            let reads = matches!(*method, Method::GET | Method::HEAD);
+            let (mut has_added, mut authorized) = (false, false);
             for rule in [&self.url, url]
                 .into_iter()
                 .filter_map(|it| rules::adding_fields(&options.rules, it))
             {
                 for (name, value) in rule.fields_for(url, reads) {
                     authorized |= fields::is_secret(name) && !rule.share;
+                    has_added |= !rules::is_harmless(name);
                     headers.insert(name, value.clone());
                 }
             }
             headers.remove(fields::STORY);
             fields::strip_internal(&mut headers);
-            headers.append(header::VIA, self.shared.via.clone());
-            headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+            // Released daemons, which may be the parent, look for loops in Via alone.
+            if reads && options.parent_proxy.is_none() {
+                headers.append(fields::CDN_LOOP, self.shared.hop_field());
+            } else {
+                headers.append(header::VIA, self.shared.via.clone());
+            }
+            if !self.for_client {
+                headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+            }
+            // What the operator has named, or lent a field to, is reached only by its normal URL.
+            let is_named = is_mirrored || has_added;
+            let url = &if is_named { url.clone().without_dot_segments() } else { url.clone() };
+            let dialled = self.dialled_for(url, reach).filter(|_| !is_named);
             let (interim, logins) = (self.interim.as_ref(), self.logins.as_ref());
-            let request = OriginRequest { method, url, headers: &headers, interim, logins };
+            let request =
+                OriginRequest { method, url, headers: &headers, interim, logins, dialled };
             let sent = self.settings.origins.send(request, body, reach).await;
             let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
-            fields::strip_internal(response.headers_mut());
             response.headers_mut().extend(authorized.then(|| (fields::AUTHORIZED, 1.into())));
             self.shared.url_state.borrow_mut().set_silent(&self.url, false);
             response
@@ -127,6 +171,12 @@ impl Target {
         }
         Ok(response)
     }
+}
+
+fn redirect((status, headers): (StatusCode, HeaderMap)) -> Response<Payload> {
+    let mut response = Response::new(Payload::EMPTY);
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
 }
 
 fn mirror_list(options: &Options) -> Option<Response<Payload>> {

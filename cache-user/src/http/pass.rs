@@ -1,24 +1,30 @@
-//! A router with no route to an origin has its gateway pass a request on. The response is for that
-//! one client, and is stored nowhere.
+//! A response for one client, which crosses the mesh from the gateway and is stored nowhere. The
+//! gateway holds it already, or sends the request for a router that has no route.
 
 use std::io;
 
 use bytes::Bytes;
 use cache_core::transfer::{Pass, PassPart};
-use cache_core::{Failure, Refusal};
+use cache_core::{Failure, Head, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
+use super::attachment;
 use super::cache_status::{self, CacheName, Forwarded};
+use super::claims::{self, Claim, Otherwise};
 use super::interim::Interim;
 use super::payload::{Chunks, Payload};
+use super::policy::redirects::Follow;
 use super::policy::storing::Identity;
 use super::policy::{fields, rules};
-use super::refused::Outcome;
 use super::target::Target;
 use super::upstream::client::OriginError;
 use crate::engine::PassReader;
+
+/// The status of a part with the start of a head's fields, if one part cannot hold them all.
+const MORE_FIELDS: u16 = 100;
+const MAX_FIELD_BYTES: usize = 512 << 10;
 
 /// Whether a request with no body may cross the mesh: it changes nothing, and holds no secret.
 pub(super) fn is_allowed(method: &Method, request: &HeaderMap) -> bool {
@@ -26,28 +32,28 @@ pub(super) fn is_allowed(method: &Method, request: &HeaderMap) -> bool {
         && Identity::of(request) == Identity::Anonymous
 }
 
-/// Sends a request that [`is_allowed`] through the gateway, which may have just `refused` to share
-/// the response. `None` if there is no gateway, or it cannot connect to the origin.
+/// Sends a request that [`is_allowed`] through the gateway, unless that holds a response for
+/// `claim`. `None` if there is no gateway, or it cannot connect to the origin.
 pub(super) async fn send(
     target: &Target,
     method: &Method,
-    mut request: HeaderMap,
+    request: &HeaderMap,
     why: Forwarded,
-    refused: bool,
+    claim: Option<(&Claim, Otherwise)>,
 ) -> Option<Result<Response<Payload>, Failure>> {
-    let shared = &target.shared;
+    let (shared, mut request) = (&target.shared, attachment::outgoing(target, request));
     if let Some(rule) = rules::adding_fields(&target.options().rules, &target.url) {
         request.extend(rule.headers.iter().filter(|(name, _)| rules::is_harmless(name)).cloned());
     }
-    fields::strip_internal(&mut request);
-    request.extend(target.follows_for_client().then(|| (fields::FOLLOW, 1.into())));
-    request.extend(refused.then(|| (fields::REFUSED, 1.into())));
-    request.append(header::VIA, shared.via.clone());
+    request
+        .extend((target.follows_for_client() >= Follow::All).then(|| (fields::FOLLOW, 1.into())));
+    request.extend(claim.map(|(claim, otherwise)| (claims::CLAIM, claim.to_field(otherwise))));
+    request.append(fields::CDN_LOOP, shared.hop_field());
     let lines = fields::encode(&request);
     let (url, lines) = (target.as_asked().as_str(), String::from_utf8_lossy(&lines));
     let pass = Pass::new(url, method.as_str(), &lines, rand::random())?;
     let response = match shared.cache.pass(pass).await? {
-        Ok(reader) => receive(target, method, reader, why).await,
+        Ok(reader) => receive(target, method, reader, why, claim.is_some()).await,
         Err(failure) => Err(failure),
     };
     Some(response).filter(|it| !matches!(it, Err(Failure::Refused(Refusal::NotHeld))))
@@ -58,12 +64,21 @@ async fn receive(
     method: &Method,
     mut reader: PassReader,
     why: Forwarded,
+    is_claim: bool,
 ) -> Result<Response<Payload>, Failure> {
     let malformed =
         Failure::Rejected { holder: reader.server(), error: cache_core::ItemError::Malformed };
+    let mut lines = Vec::new();
     let (status, mut headers) = loop {
-        let PassPart::Head(status, lines) = reader.next().await? else { return Err(malformed) };
+        let PassPart::Head(status, more) = reader.next().await? else { return Err(malformed) };
+        lines.extend_from_slice(&more);
+        match status {
+            _ if lines.len() > MAX_FIELD_BYTES => return Err(malformed),
+            MORE_FIELDS => continue,
+            _ => {}
+        }
         let status = StatusCode::from_u16(status).map_err(|_| malformed)?;
+        let lines = std::mem::take(&mut lines).into();
         let headers = fields::decode_if(&lines, |name| !fields::is_hop_by_hop(name));
         match &target.interim {
             _ if !status.is_informational() => break (status, headers),
@@ -71,7 +86,8 @@ async fn receive(
             None => {}
         }
     };
-    fields::strip_internal(&mut headers);
+    let is_for_us = |name: &_| [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED].contains(name);
+    fields::retain(&mut headers, |name| !fields::is_internal(name) || is_for_us(name));
     let len = headers.remove(header::CONTENT_LENGTH).and_then(|it| fields::number(it.as_bytes()));
     headers.extend(len.map(|len| (header::CONTENT_LENGTH, len.into())));
 
@@ -86,7 +102,9 @@ async fn receive(
         Payload::generated(body, len)
     });
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    cache_status::passed_by(gateway, target.shared.name(), why, &mut response);
+    if !response.headers().contains_key(claims::ASK_AGAIN) {
+        cache_status::passed_by((gateway, is_claim), target.shared.name(), why, &mut response);
+    }
     Ok(response)
 }
 
@@ -137,49 +155,56 @@ pub(super) fn refusal(error: &OriginError) -> Refusal {
     }
 }
 
-/// The gateway's end: asks the origin, and sends its response to `parts`.
+/// The gateway's end: sends the response to `parts`.
 pub(super) async fn serve(
-    mut target: Target,
+    target: Target,
     pass: &Pass,
     parts: mpsc::Sender<PassPart>,
 ) -> Result<(), Refusal> {
-    let request = fields::decode_if(&Bytes::copy_from_slice(pass.fields().as_bytes()), |name| {
-        let is_about_body =
-            matches!(*name, header::CONTENT_LENGTH | header::EXPECT | header::TRAILER);
-        name == header::TE || !fields::is_hop_by_hop(name) && !is_about_body
-    });
+    let send = async |part| parts.send(part).await.map_err(|_| Refusal::Unreachable);
+    if pass.method() == attachment::DEPOSIT {
+        target.shared.deposits.put(pass);
+        return send(PassPart::End(Bytes::new())).await;
+    }
+    let request = attachment::incoming(&Bytes::copy_from_slice(pass.fields().as_bytes()));
     let method = pass.method().parse().ok().filter(|method| is_allowed(method, &request));
     let method = method.ok_or(Refusal::Forbidden)?;
-    if fields::members(&request, header::VIA).any(|hop| target.shared.via == *hop) {
+    if target.shared.is_loop(&request) {
         return Err(Refusal::OriginFailed);
     }
-    target.treatment.follow |= request.contains_key(fields::FOLLOW);
+    let follow = if request.contains_key(fields::FOLLOW) { Follow::All } else { Follow::None };
+    let mut target = attachment::adopt(target, &request).following(follow);
 
-    let interim = target.interim.insert(Interim::default()).clone();
-    let send = async |part| parts.send(part).await.map_err(|_| Refusal::Unreachable);
-    let head = |status: StatusCode, headers: HeaderMap| {
-        PassPart::Head(status.as_u16(), fields::encode(&headers).into())
+    let send_interim = async |status: StatusCode, headers: HeaderMap| {
+        if status.as_u16() != MORE_FIELDS {
+            _ = send(PassPart::Head(status.as_u16(), fields::encode(&headers).into())).await;
+        }
     };
-    let send_interim = async |status, headers| _ = send(head(status, headers)).await;
-    let earlier = (method == Method::GET && request.contains_key(fields::REFUSED))
-        .then(|| target.shared.refused.take(target.as_asked(), &request));
-    let response = match earlier.unwrap_or(Outcome::Unknown) {
-        Outcome::Response(response) => response,
-        Outcome::NoResponse(refusal) => return Err(refusal),
-        Outcome::Unknown => {
-            match interim.during(target.send(&method, request, Payload::EMPTY), send_interim).await
-            {
-                Ok(response) => response,
-                Err(error) => {
-                    target.warn_of_failure(&error);
-                    return Err(refusal(&error));
-                }
-            }
+    let claim = Claim::read(&request);
+    let held = match claim {
+        Some((ticket, _)) => target.shared.claims.take(ticket, send_interim).await,
+        None => None,
+    };
+    let is_unshareable = || target.shared.url_state.borrow().is_unshareable(&target.url);
+    let response = match (held, claim.map(|(_, otherwise)| otherwise)) {
+        (Some(held), _) => held?,
+        (None, Some(Otherwise::Refuse)) => return Err(Refusal::NotHeld),
+        (None, Some(Otherwise::Again)) if !is_unshareable() => claims::ask_again(HeaderMap::new()),
+        (None, _) => {
+            let interim = target.interim.insert(Interim::default()).clone();
+            let sent = interim.during(target.send(&method, request, Payload::EMPTY), send_interim);
+            sent.await
+                .inspect_err(|error| target.warn_of_failure(error))
+                .map_err(|it| refusal(&it))?
         }
     };
 
     let ((response, mut body), mut trailers) = (response.into_parts(), HeaderMap::new());
-    send(head(response.status, response.headers)).await?;
+    let mut lines = Bytes::from(fields::encode(&response.headers));
+    while lines.len() > Head::MAX_FIELDS {
+        send(PassPart::Head(MORE_FIELDS, lines.split_to(Head::MAX_FIELDS))).await?;
+    }
+    send(PassPart::Head(response.status.as_u16(), lines)).await?;
     while let Some(frame) = body.frame().await {
         match frame.map_err(|_| Refusal::OriginFailed)?.into_data() {
             Ok(data) => {

@@ -52,6 +52,20 @@ impl Payload {
         Self::Generated { next: Some(NextChunk::new(chunks)), left: len }
     }
 
+    /// Its next bytes. Its trailer fields go to `trailers`.
+    pub(super) async fn next_data(
+        &mut self,
+        trailers: &mut HeaderMap,
+    ) -> io::Result<Option<Bytes>> {
+        while let Some(frame) = self.frame().await {
+            match frame?.into_data() {
+                Ok(data) => return Ok(Some(data)),
+                Err(frame) => *trailers = frame.into_trailers().unwrap_or_default(),
+            }
+        }
+        Ok(None)
+    }
+
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
     pub(super) async fn drain(self) {
         self.drain_at_most(u64::MAX).await;

@@ -2,14 +2,15 @@
 
 use std::rc::Rc;
 
-use http::{HeaderMap, Method, Request, Response, Version, header};
+use http::{HeaderMap, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body, Incoming};
 
 use super::alias;
+use super::client_stream::ClientControl;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
-use super::interim::{Interim, InterimWriter};
+use super::interim::Interim;
 use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
 use super::options::Mirror;
@@ -33,7 +34,7 @@ pub(super) struct Router {
 pub(super) struct Client {
     pub permit: Rc<ConnectionPermit>,
     pub entrance: Entrance,
-    pub interim: InterimWriter,
+    pub control: ClientControl,
     pub logins: Logins,
 }
 
@@ -46,7 +47,13 @@ impl Router {
         let (interim, is_get) = (Interim::default(), request.method() == Method::GET);
         let takes_trailers = trailers::are_accepted(request.headers());
         let for_client = (request.version() == Version::HTTP_11).then(|| interim.clone());
-        let send = async |status, headers| client.interim.write(status, headers).await;
+        let expects = request.headers().contains_key(header::EXPECT);
+        client.control.drop_continue(expects);
+        let send = async |status, headers| {
+            if expects || status != StatusCode::CONTINUE {
+                client.control.write_interim(status, headers).await;
+            }
+        };
         let response = interim.during(self.dispatch(request, client, for_client), send).await;
         let mut response = response.unwrap_or_else(ProxyError::into_response);
         if !takes_trailers {
@@ -56,6 +63,12 @@ impl Router {
         }
         login::declare_support(response.headers_mut());
         *response.version_mut() = Version::HTTP_11;
+        if response.headers().contains_key(fields::RAW) {
+            // So that hyper adds no framing, and closes the connection at the end.
+            (*response.version_mut(), *response.status_mut()) = (Version::HTTP_10, StatusCode::OK);
+            response.headers_mut().insert(header::CONNECTION, fields::value("close"));
+            client.control.drop_head();
+        }
         fields::strip_internal(response.headers_mut());
         response.headers_mut().append(header::VIA, self.shared.via.clone());
         response
@@ -67,17 +80,20 @@ impl Router {
         client: &Client,
         interim: Option<Interim>,
     ) -> Result<Response<Payload>, ProxyError> {
-        if fields::members(request.headers(), header::VIA).any(|hop| self.shared.via == *hop) {
+        if self.shared.is_loop(request.headers()) {
             return Err(ProxyError::Loop);
         }
         // The rare paths are boxed, so that a hit moves a small future.
-        if request.method() == Method::CONNECT && client.entrance != Entrance::Intercepted {
+        if request.method() == Method::CONNECT && matches!(client.entrance, Entrance::Port(_)) {
             return Box::pin(tunnel(&self.shared, request, Rc::clone(&client.permit))).await;
         }
         let (mut parts, body) = request.into_parts();
         let (url, mirror) = locate(&self.shared, &self.files, &parts, client.entrance).await?;
-        let mut target = Target { interim, ..Target::new(&self.shared, url) };
+        let mut target = Target { interim, for_client: true, ..Target::new(&self.shared, url) };
         target.by_path = mirror.is_some();
+        if let Entrance::Intercepted(address) = client.entrance {
+            target.dialled = Some(address);
+        }
         let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);
         if takes_trailers {

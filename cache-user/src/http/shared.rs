@@ -5,26 +5,25 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 
+use super::attachment::Deposits;
 use super::cache_status::CacheName;
+use super::claims::Claims;
 use super::options::{Mirror, Options};
 use super::policy::fields;
-use super::refused::RefusedFetches;
 use super::upstream::client::OriginClient;
 use super::url::Url;
 use super::url_state::UrlState;
 use crate::engine::Cache;
 use crate::throttle::Throttle;
 
-/// Opens this program's name in Via fields.
-pub(super) const VIA_NAME: &str = "cache-user-";
-
 pub(super) struct Shared {
     pub cache: Cache,
     pub url_state: RefCell<UrlState>,
     pub offered_mirrors: OfferedMirrors,
-    pub refused: RefusedFetches,
+    pub claims: Claims,
+    pub deposits: Deposits,
     /// Names this run of this daemon, and gives away no address.
     pub via: HeaderValue,
     pub warnings: Throttle,
@@ -56,13 +55,14 @@ impl Settings {
 
 impl Shared {
     pub(super) fn new(cache: Cache, settings: Rc<Settings>) -> Self {
-        let via = fields::value(format!("1.1 {VIA_NAME}{:08x}", rand::random::<u32>()));
-        let (url_state, offered_mirrors, refused, warnings) = Default::default();
+        let via = fields::value(format!("1.1 {}{:08x}", fields::INTERNAL, rand::random::<u32>()));
+        let (url_state, offered_mirrors, claims, deposits, warnings) = Default::default();
         Self {
             cache,
             url_state,
             offered_mirrors,
-            refused,
+            claims,
+            deposits,
             via,
             warnings,
             settings: settings.into(),
@@ -82,6 +82,16 @@ impl Shared {
     pub(super) fn purge(&self, url: &Url) -> usize {
         self.url_state.borrow_mut().invalidate(url);
         self.cache.purge(url.as_str())
+    }
+
+    /// Its name in Via, without the protocol.
+    pub(super) fn hop_field(&self) -> HeaderValue {
+        fields::value(String::from_utf8_lossy(&self.via.as_bytes()["1.1 ".len()..]))
+    }
+
+    /// Whether `request` has been here before.
+    pub(super) fn is_loop(&self, request: &HeaderMap) -> bool {
+        fields::hops(request).any(|name| self.via.as_bytes().strip_prefix(b"1.1 ") == Some(name))
     }
 
     pub(super) fn name(&self) -> CacheName {

@@ -1,6 +1,7 @@
 //! A URL as this node's settings see it: its rule, and what it is stored under.
 
 use std::fmt::Display;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -13,9 +14,12 @@ use super::manifest;
 use super::options::{Options, Site};
 use super::policy::directives::Role;
 use super::policy::fields;
+use super::policy::redirects::Follow;
 use super::policy::reuse::Stored;
 use super::policy::rules::{self, Treatment};
 use super::policy::storing::{self, Candidate};
+use super::policy::unkeyed::Unkeyed;
+use super::policy::vary::Selecting;
 use super::shared::{Settings, Shared};
 use super::upstream::client::Logins;
 use super::url::Url;
@@ -40,6 +44,10 @@ pub(super) struct Target {
     pub interim: Option<Interim>,
     /// The client's own connections, if the request logs one in or goes on one that is.
     pub logins: Option<Logins>,
+    /// The request is a client's, and not the cache's own.
+    pub for_client: bool,
+    /// The address that an intercepted client connected to.
+    pub dialled: Option<IpAddr>,
 }
 
 impl Target {
@@ -60,6 +68,8 @@ impl Target {
             settings,
             interim: None,
             logins: None,
+            for_client: false,
+            dialled: None,
             by_alias: false,
             by_path: false,
         }
@@ -67,7 +77,8 @@ impl Target {
 
     /// The same request, which the gateway's rules store under `url`.
     pub(super) fn stored_as(self, url: Url) -> Self {
-        let treatment = Treatment::of(&url, &self.options().rules, self.treatment.follow);
+        let mut treatment = Treatment::of(&url, &self.options().rules, false);
+        treatment.follow = treatment.follow.max(self.treatment.follow);
         Self { asked: self.asked.or(Some(self.url)), url, treatment, by_alias: true, ..self }
     }
 
@@ -85,17 +96,28 @@ impl Target {
         self.shared.url_state.borrow_mut().set_only_by_gateway(&self.url, only);
     }
 
-    /// Whether this client wants redirects followed, even if other clients of the URL do not.
-    pub(super) fn follows_for_client(&self) -> bool {
-        let by_path = || Treatment::of(&self.url, &self.options().rules, true).follow;
-        self.treatment.follow || self.by_path && by_path()
+    /// The redirects that this client wants followed, even if other clients of the URL do not.
+    pub(super) fn follows_for_client(&self) -> Follow {
+        let by_path = self.by_path.then(|| Treatment::of(&self.url, &self.options().rules, true));
+        self.treatment.follow.max(by_path.map_or(Follow::None, |it| it.follow))
     }
 
-    /// The same, with redirects followed if `follow`.
-    pub(super) fn following(&self, follow: bool) -> Self {
-        let mut target = self.clone();
-        target.treatment.follow |= follow;
-        target
+    /// The same, with at least these redirects followed.
+    pub(super) fn following(mut self, follow: Follow) -> Self {
+        self.treatment.follow = self.treatment.follow.max(follow);
+        self
+    }
+
+    /// The same for a request of the cache's own, which no client has spelt.
+    pub(super) fn as_own(&self) -> Self {
+        let (url, asked) = (self.url.clone(), self.asked.clone());
+        let (url, asked) = (url.without_dot_segments(), asked.map(Url::without_dot_segments));
+        Self { url, asked, for_client: false, ..self.clone() }
+    }
+
+    /// The same, with redirects followed if the variant of `key` says so.
+    pub(super) fn for_key(self, key: &Key) -> Self {
+        if manifest::names(key, &fields::FOLLOW) { self.following(Follow::All) } else { self }
     }
 
     pub(super) fn options(&self) -> &Options {
@@ -148,7 +170,25 @@ impl Target {
         status: StatusCode,
         response: &'a HeaderMap,
     ) -> Candidate<'a> {
-        Candidate { request, status, response, treatment: self.treatment, role: self.role }
+        let (treatment, role, trusts_vary) = (self.treatment, self.role, self.trusts_vary());
+        Candidate { request, status, response, treatment, role, trusts_vary }
+    }
+
+    /// On a mirror's path, the router that defines it stands in for the origin, as a CDN does.
+    fn trusts_vary(&self) -> bool {
+        self.by_path && self.role == Role::Mirror
+    }
+
+    /// The fields of `request` that are not among the `keyed`.
+    pub(super) fn unkeyed<'a>(&self, request: &'a HeaderMap, keyed: &Selecting) -> Unkeyed<'a> {
+        Unkeyed::of(request, keyed, self.trusts_vary())
+    }
+
+    /// Whether the origin is first asked without the client's own fields, so that one answer serves
+    /// everybody.
+    pub(super) fn is_asked_neutrally(&self) -> bool {
+        self.site().is_some()
+            || self.treatment.is_static() && !self.shared.url_state.borrow().is_personal(&self.url)
     }
 
     /// Logs why the origin failed another router, which is told only that it did.

@@ -1,6 +1,6 @@
 //! URLs in normal form (RFC 3986 section 6.2), so that every spelling of one names one item.
 //!
-//! The origin is asked for the normal form too: what is stored under a name was fetched by it.
+//! The origin is asked for the path as it was spelt, because a signature may cover that.
 
 use std::fmt::{self, Write};
 use std::net::Ipv6Addr;
@@ -25,13 +25,21 @@ pub(crate) enum UrlError {
 }
 
 /// An absolute `http` or `https` URL.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub(crate) struct Url {
     text: String,
     host_end: usize,
     path_start: usize,
     port: u16,
+    /// The path as it came, if that is not its normal form.
+    spelt: Option<Box<str>>,
+}
+
+impl PartialEq for Url {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
 }
 
 impl Url {
@@ -56,16 +64,44 @@ impl Url {
         if port != default_port {
             let _ = write!(text, ":{port}");
         }
-        Self { host_end, path_start: text.len(), text, port }.ending_in(uri.path(), uri.query())
+        Self { host_end, path_start: text.len(), text, port, spelt: None }
+            .ending_in(uri.path(), uri.query())
     }
 
     /// The URL of `path` and `query` at this one's origin.
     pub(crate) fn with_path(&self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
-        Self { text: self.origin().to_owned(), ..*self }.ending_in(path, query)
+        let origin = Self { text: self.origin().to_owned(), spelt: None, ..*self };
+        origin.ending_in(path, query).map(Self::without_dot_segments)
+    }
+
+    /// The same, in normal form if its spelling had dot segments.
+    pub(crate) fn without_dot_segments(self) -> Self {
+        if self.has_dot_segments() { Self { spelt: None, ..self } } else { self }
+    }
+
+    /// Whether it was spelt with `.` or `..`, which an origin may not resolve as the key does.
+    pub(crate) fn has_dot_segments(&self) -> bool {
+        let is_dots = |segment| matches!(&decode(segment)[..], b"." | b"..");
+        self.spelt.as_ref().is_some_and(|path| path.split('/').any(is_dots))
+    }
+
+    pub(crate) fn is_respelt(&self) -> bool {
+        self.spelt.is_some()
+    }
+
+    /// All of it, with the path as it came.
+    pub(crate) fn as_spelt(&self) -> String {
+        let query = &self.text[self.without_query().len()..];
+        [self.origin(), self.spelt.as_deref().unwrap_or(self.path()), query].concat()
     }
 
     fn ending_in(mut self, path: &str, query: Option<&str>) -> Result<Self, UrlError> {
         push_path(&mut self.text, path);
+        if path.starts_with('/') && path != &self.text[self.path_start..] {
+            // apt asks a flat repository for `./Packages`.
+            let spelt = path.replace("/./", "/");
+            self.spelt = (spelt != self.text[self.path_start..]).then(|| spelt.into());
+        }
         if let Some(query) = query {
             // Left as it came: signed URLs depend on its every byte.
             self.text.push('?');
@@ -84,7 +120,7 @@ impl Url {
             _ if before_query.split('/').next().is_some_and(|first| first.contains(':')) => "",
             _ => self.without_query().trim_end_matches(|c| c != '/'),
         };
-        format!("{base}{reference}").parse()
+        format!("{base}{reference}").parse().map(Self::without_dot_segments)
     }
 
     pub(crate) fn as_str(&self) -> &str {
@@ -272,6 +308,16 @@ mod tests {
         ] {
             assert_eq!(url(spelling).as_str(), normal);
         }
+    }
+
+    #[test]
+    fn a_spelling_is_kept_beside_the_normal_form() {
+        let signed = url("http://A.org/%7Ea%2b?s=%7e");
+        assert_eq!(signed, url("http://a.org/~a%2B?s=%7e"));
+        assert_eq!(signed.as_spelt(), "http://a.org/%7Ea%2b?s=%7e");
+        assert_eq!(signed.join("/%2f").unwrap().as_spelt(), "http://a.org/%2f");
+        assert!(url("http://a/b/%2e./c").has_dot_segments() && !signed.has_dot_segments());
+        assert_eq!(signed.with_path("/b/../c", None).unwrap().as_spelt(), "http://a.org/c");
     }
 
     #[test]

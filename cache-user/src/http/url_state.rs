@@ -8,6 +8,7 @@ use cache_core::ItemId;
 use lru::LruCache;
 
 use super::policy::repositories::Repositories;
+use super::policy::vary::Selecting;
 use super::url::Url;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -20,6 +21,10 @@ const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const PINNED_FOR: Duration = Duration::from_secs(60);
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
+const PERSONAL_FOR: Duration = Duration::from_secs(600);
+/// The most that widened ranges may lose on one origin, and after how long they are tried again.
+const MAX_LOST: u64 = 256 << 10;
+const LOST_FOR: Duration = Duration::from_secs(3600);
 
 pub(super) struct UrlState {
     pub repositories: Repositories,
@@ -41,6 +46,12 @@ pub(super) struct UrlState {
     only_by_gateway: LruCache<blake3::Hash, Instant>,
     /// Origins whose responses allow no other site to read them unless the request has `Origin`.
     wanting_origin: LruCache<blake3::Hash, ()>,
+    /// When each origin last answered a neutral request in a way that did not do for its client.
+    personal: LruCache<blake3::Hash, Instant>,
+    /// The request fields on which each origin's static files last varied.
+    varying: LruCache<blake3::Hash, Selecting>,
+    /// The bytes by which widened ranges have cost each origin more than they saved, and since when.
+    lost: LruCache<blake3::Hash, (u64, Instant)>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -58,6 +69,9 @@ impl Default for UrlState {
             asked_as: LruCache::new(WHOLE_URLS),
             only_by_gateway: LruCache::new(ORIGINS),
             wanting_origin: LruCache::new(ORIGINS),
+            personal: LruCache::new(ORIGINS),
+            varying: LruCache::new(ORIGINS),
+            lost: LruCache::new(ORIGINS),
             validating: HashSet::new(),
         }
     }
@@ -164,6 +178,46 @@ impl UrlState {
 
     pub(super) fn wants_origin(&self, url: &Url) -> bool {
         self.wanting_origin.contains(&url.origin_hash())
+    }
+
+    pub(super) fn found_personal(&mut self, url: &Url) {
+        self.personal.put(url.origin_hash(), Instant::now());
+    }
+
+    /// Whether a neutral request to this origin would probably have to be repeated.
+    pub(super) fn is_personal(&self, url: &Url) -> bool {
+        self.personal.peek(&url.origin_hash()).is_some_and(|since| since.elapsed() < PERSONAL_FOR)
+    }
+
+    pub(super) fn set_varying(&mut self, url: &Url, selecting: Selecting) {
+        // A response's Vary has no bound of its own.
+        if selecting.is_empty() || selecting.to_field().len() > 256 {
+            self.varying.pop(&url.origin_hash());
+        } else {
+            self.varying.put(url.origin_hash(), selecting);
+        }
+    }
+
+    pub(super) fn varying(&self, url: &Url) -> Selecting {
+        self.varying.peek(&url.origin_hash()).cloned().unwrap_or_default()
+    }
+
+    /// Stakes `bytes` that no client has asked for, unless this origin has lost too much that way.
+    pub(super) fn bet(&mut self, url: &Url, bytes: u64) -> bool {
+        let (lost, since) = self.lost.get_or_insert_mut(url.origin_hash(), || (0, Instant::now()));
+        if since.elapsed() >= LOST_FOR {
+            (*lost, *since) = (0, Instant::now());
+        }
+        let is_allowed = lost.saturating_add(bytes) <= MAX_LOST;
+        *lost += if is_allowed { bytes } else { 0 };
+        is_allowed
+    }
+
+    /// A range of `bytes` was answered from pieces that the mesh held.
+    pub(super) fn win(&mut self, url: &Url, bytes: u64) {
+        if let Some((lost, _)) = self.lost.peek_mut(&url.origin_hash()) {
+            *lost = lost.saturating_sub(bytes);
+        }
     }
 
     /// Whether the caller is to validate `id`: nobody else is, and there is room.

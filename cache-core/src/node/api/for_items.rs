@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use cache_common::ItemId;
 use cache_common::wire::Flags;
 
@@ -50,6 +51,11 @@ impl EventContext<'_> {
     /// fetch.
     pub fn first_pieces(&self, tag: FetchId) -> Option<Range<u32>> {
         self.parts.fetches.get(tag)?.first_pieces.clone()
+    }
+
+    /// [`FetchOptions::attachment`], in the same way. It is empty if there was none.
+    pub fn attachment(&self, tag: FetchId) -> Bytes {
+        self.parts.fetches.get(tag).map(|fetch| fetch.attachment.clone()).unwrap_or_default()
     }
 
     /// Whether the fetch is for a request that only the origin may answer.

@@ -60,6 +60,16 @@ impl EventContext<'_> {
         reader::holds(&self.env, file, bytes)
     }
 
+    /// The first of `pieces` that is stored here, or that a router nearby is believed to have.
+    pub fn first_held_nearby(&mut self, file: &File, pieces: Range<u32>) -> Option<u32> {
+        reader::find_held(&mut self.fetcher(), file, pieces, true)
+    }
+
+    /// The first of `pieces` of which that is not so.
+    pub fn first_missing_nearby(&mut self, file: &File, pieces: Range<u32>) -> Option<u32> {
+        reader::find_held(&mut self.fetcher(), file, pieces, false)
+    }
+
     /// The pieces that a fetch still waits for, or `None` if it has ended.
     pub fn remaining(&self, fetch: FetchId) -> Option<Run> {
         Some(self.parts.fetches.get(fetch)?.pieces.as_ref()?.run.clone())

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use cache_common::wire::{CacheListEntry, Flags, Header};
 use cache_common::{Addr, Hops, ItemId, Score, Time};
 
@@ -42,6 +43,8 @@ pub(crate) struct Fetch {
     pub pieces: Option<Box<RunFetch>>,
     /// Should the item be a large file, the pieces that will be read first.
     pub first_pieces: Option<Range<u32>>,
+    /// What the requester's host has to tell the server's.
+    pub attachment: Bytes,
 
     pub assembly: Reassembly,
     pub provenance: Provenance,

@@ -62,7 +62,8 @@ pub(crate) fn request(
     let to = reverse.unwrap_or_else(|| next_hop::for_request(env, &request));
     let mut query = match &fetch.pieces {
         Some(pieces) => Query::of_run(request, &pieces.run),
-        None => Query::new(request, fetch.key.as_ref()),
+        // A holder sends the request on to the server if its copy has gone.
+        None => Query::with_attachment(request, fetch.key.as_ref(), &fetch.attachment),
     };
     query.set_first_pieces(fetch.first_pieces.clone());
     let datagram = query.emit(Kind::REQUEST);

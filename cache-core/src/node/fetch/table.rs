@@ -177,6 +177,7 @@ impl Fetches {
             lookup: LookupState { progressed: env.now, ..LookupState::default() },
             pieces: None,
             first_pieces: None,
+            attachment: Default::default(),
             assembly: Reassembly::default(),
             provenance: Provenance::here(Via::Origin),
             primary: None,

@@ -52,7 +52,7 @@ pub(crate) fn for_application(
     let mut fetch =
         fetcher.fetches.new_fetch(fetcher.env, want.key.id(), Some(want.key), flags, scope);
     (fetch.role, fetch.first_pieces) = (Some(Role::Requester), options.first_pieces);
-    fetch.lookup.only_holder = options.holder;
+    (fetch.lookup.only_holder, fetch.attachment) = (options.holder, options.attachment);
     fetch.flags |= Flags::RELAY.when(fetcher.env.config().delivery == Delivery::Symmetric);
     if fetcher.fetches.is_full() {
         fetcher.env.count_drop(DropCause::Busy, Addr::NONE);

@@ -131,6 +131,24 @@ pub(crate) fn holds(env: &Env, file: &File, bytes: Range<u64>) -> bool {
     })
 }
 
+/// The first of `pieces` for which `is_held` says so of whether it is here or at a known holder.
+pub(crate) fn find_held(
+    fetcher: &mut Fetcher,
+    file: &File,
+    pieces: Range<u32>,
+    is_held: bool,
+) -> Option<u32> {
+    (pieces.start / SEGMENT_PIECES..pieces.end.div_ceil(SEGMENT_PIECES)).find_map(|segment| {
+        let id = file.piece(segment * SEGMENT_PIECES).segment_id();
+        let held = match fetcher.store.placement.segment_holders(fetcher.env, &id)[..] {
+            [] => fetcher.env.catalog().files.pieces(&id),
+            _ => PieceSet::ALL,
+        };
+        let (first, end) = (segment * SEGMENT_PIECES, (segment + 1).saturating_mul(SEGMENT_PIECES));
+        (first.max(pieces.start)..end.min(pieces.end)).find(|&at| held.contains(at) == is_held)
+    })
+}
+
 /// The reader has come to a segment, which counts as a use of that.
 fn enter_segment(env: &mut Env, readers: &mut Readers, id: ReaderId) {
     let Some(reader) = readers.get_mut(id) else { return };

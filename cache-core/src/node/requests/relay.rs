@@ -65,6 +65,7 @@ fn take_over(env: &mut Env, fetches: &Fetches, query: &Query) -> Option<Box<Fetc
 fn relay(fetcher: &mut Fetcher, mut fetch: Box<Fetch>, waiter: Waiter, verdict: Verdict) {
     let Request { header, holder, server, .. } = waiter.query.request;
     fetch.first_pieces = waiter.query.first_pieces();
+    fetch.attachment = waiter.query.attachment();
     fetch.lookup.server = server.some();
     fetch.base = waiter.source.hops(header.prefix.hops);
     fetch.add_waiter(waiter);

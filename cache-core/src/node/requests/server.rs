@@ -36,7 +36,7 @@ pub(super) fn serve(fetcher: &mut Fetcher, source: Source, query: Query) {
         header.flags & Flags::RELOAD,
         Scope::Once,
     );
-    fetch.first_pieces = query.first_pieces();
+    (fetch.first_pieces, fetch.attachment) = (query.first_pieces(), query.attachment());
     fetch.add_waiter(Waiter { source, query });
     driver::start(fetcher, fetch, Next::Enter(Stage::Origin));
 }

@@ -83,6 +83,12 @@ impl WritePermit {
         self.attempt.engine.host.event(|node| node.first_pieces(fetch))
     }
 
+    /// What its requester sent along with the key.
+    pub(crate) fn attachment(&self) -> Bytes {
+        let fetch = self.attempt.fetch;
+        self.attempt.engine.host.event(|node| node.attachment(fetch))
+    }
+
     /// Whether its requester wants the origin asked, whatever is stored.
     pub(crate) fn is_reload(&self) -> bool {
         let fetch = self.attempt.fetch;

@@ -6,8 +6,9 @@ use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY, PIECE_LEN, Piece};
 use http::{Response, StatusCode};
 use hyper::body::Body;
 
+use super::part;
 use super::pieces::LargeFiles;
-use super::split::{self, Probed};
+use super::split::Probed;
 use super::stream::OriginStream;
 use crate::engine::{Cache, FileReader, Item};
 use crate::http::manifest;
@@ -32,7 +33,7 @@ pub(super) async fn compare(
     stored: &Item,
     response: &mut Response<Payload>,
 ) -> Comparison {
-    if response.status() != StatusCode::OK || split::is_widened(response) {
+    if response.status() != StatusCode::OK || part::of(response).is_some() {
         return Comparison::Different;
     }
     if let Some(file) = manifest::read(stored) {

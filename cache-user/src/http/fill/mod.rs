@@ -3,9 +3,13 @@
 mod batch;
 mod compare;
 mod item;
+mod part;
 mod pieces;
+mod request;
+mod share;
 mod split;
 mod stream;
+mod tee;
 
 pub(super) use item::{FillOutcome, ItemFill, update_from_head};
 pub(super) use pieces::{LargeFiles, forget_version};

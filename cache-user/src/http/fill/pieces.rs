@@ -7,7 +7,7 @@
 use std::cell::{Cell, RefCell};
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use cache_core::pieces::{File, FileId, Generation, Piece, SEGMENT_PIECES};
@@ -21,7 +21,7 @@ use super::batch::Batch;
 use super::compare::MAX_COMPARED;
 use super::split::Charge;
 use super::stream::{Digests, OriginStream, VERSION_GONE};
-use crate::engine::{Item, PieceJob};
+use crate::engine::{Cache, Item, PieceJob};
 use crate::http::manifest;
 use crate::http::origin_request::Location;
 use crate::http::policy::fields;
@@ -41,6 +41,10 @@ const MAX_GAP: u32 = 2 * SEGMENT_PIECES;
 /// Once so many pieces have been read in a row, each request asks for as many again.
 const SEQUENTIAL: u32 = 4 * SEGMENT_PIECES;
 
+/// A range of up to so many pieces is one request, as it is with no cache: the next one may reach a
+/// server that has another validator for the file.
+const ONE_REQUEST: u32 = 16 * SEGMENT_PIECES;
+
 /// The files whose first request is remembered, and the digests of all of them together.
 const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const MAX_DIGESTS: usize = 1 << 16;
@@ -50,7 +54,7 @@ const SLOW_FAILURE: Duration = Duration::from_secs(2);
 
 /// What is known of a file whose manifest this node made.
 struct KnownFile {
-    /// The fields of the request for it, which an application's own downloads go on with.
+    /// The fields of the request for it, with which its pieces are asked for too.
     request: HeaderMap,
     location: Option<Location>,
     digests: Digests,
@@ -73,11 +77,12 @@ struct Position {
 struct OriginFiles {
     sources: LruCache<FileId, Rc<KnownFile>>,
     positions: Vec<Rc<Position>>,
+    downloads: Vec<Weak<FileId>>,
 }
 
 impl Default for OriginFiles {
     fn default() -> Self {
-        Self { sources: LruCache::new(FILES), positions: Vec::new() }
+        Self { sources: LruCache::new(FILES), positions: Vec::new(), downloads: Vec::new() }
     }
 }
 
@@ -135,6 +140,31 @@ impl LargeFiles {
         self.files.borrow().sources.peek(&file.id())?.digests.get(index)
     }
 
+    /// Whether a download of `file` is likely to reach its end, without asking the origin: the mesh
+    /// has all of it, or the origin is sending it.
+    pub(crate) fn can_complete(&self, cache: &Cache, file: &File) -> bool {
+        let all = 0..file.body_len().unwrap_or(u64::MAX);
+        let is_open = |it: &Rc<Position>| it.file == file.id() && !it.is_idle();
+        // With no validator, to ask is to fetch it again.
+        let was_read = !matches!(file.generation(), Generation::Validator(_))
+            && self.digest(file, file.pieces_of(all.clone()).end.saturating_sub(1)).is_some();
+        was_read
+            || self.files.borrow().positions.iter().any(is_open)
+            || cache.is_held_nearby(file, all)
+    }
+
+    /// Counts a client's download of `file`, until the result is dropped.
+    pub(crate) fn begin_download(&self, file: &File) -> Rc<FileId> {
+        let (download, downloads) = (Rc::new(file.id()), &mut self.files.borrow_mut().downloads);
+        downloads.retain(|it| it.strong_count() > 0);
+        downloads.push(Rc::downgrade(&download));
+        download
+    }
+
+    pub(crate) fn is_downloading(&self, file: &File) -> bool {
+        self.files.borrow().downloads.iter().filter_map(Weak::upgrade).any(|it| *it == file.id())
+    }
+
     /// Supplies the job's pieces. `request` has the fields that select the file's variant.
     pub(crate) async fn fetch(
         &self,
@@ -146,8 +176,7 @@ impl LargeFiles {
         let Some(pieces) = batch.wanted() else { return Ok(()) };
         let position = self.position_at(&job.file, pieces.start);
         position.promised.set(position.promised.get().max(pieces.end));
-        let own = position.source.as_ref().filter(|_| job.for_application);
-        let request = own.map_or(request, |source| source.request.clone());
+        let request = position.source.as_ref().map_or(request, |source| source.request.clone());
         let fetched = read_pieces(target, job, &position, &request, &mut batch).await;
         batch.flush().await;
         position.used.set(Instant::now());
@@ -305,13 +334,17 @@ async fn request_pieces(
         position.read.set(0);
     }
     let ahead = Some(position.read.get()).filter(|&read| read >= SEQUENTIAL).unwrap_or(0);
-    let end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
+    let mut end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
+    if (end..=wanted.start.saturating_add(ONE_REQUEST)).contains(&job.until) {
+        end = target.shared.cache.first_held_nearby(file, end..job.until).unwrap_or(job.until);
+    }
     OriginStream::narrow(&mut request, file, wanted.start..end);
     let stored = held_manifest(target, file).map(|(item, _)| target.read(&item).headers);
     let stored = stored.unwrap_or_default();
     // If-Range takes one validator, and the server that answers may know another.
     if stored.contains_key(fields::VALIDATORS) {
         request.remove(header::IF_RANGE);
+        request.remove(header::IF_MATCH);
     }
     let (began, location) =
         (Instant::now(), position.source.as_ref().and_then(|it| it.location.as_ref()));

@@ -8,61 +8,19 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, Response};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::time::{Instant, timeout_at};
 
-use crate::http::manifest;
+use super::part;
 use crate::http::payload::{Chunks, Payload};
-use crate::http::policy::range::ContentRange;
-
-/// How long a body of unknown length is read to see whether it is large.
-const PROBE_TIME: Duration = Duration::from_secs(1);
 
 /// How long the start of a body is waited for, to compare it with a stored one.
 const COMPARE_TIME: Duration = Duration::from_secs(10);
 
 /// The bytes that all bodies together may have been read ahead.
 const PROBE_BYTES: usize = 2 << 20;
-
-/// Marks a 200 that was made from a 206, and has only these bytes of its body.
-#[derive(Clone)]
-struct Part(ContentRange);
-
-/// Whether the answer to a request with `Range` is a part. Some origins call that a 200.
-pub(super) fn is_part(response: &Response<Payload>) -> bool {
-    response.status() == StatusCode::PARTIAL_CONTENT
-        || response.status() == StatusCode::OK
-            && response.headers().contains_key(header::CONTENT_RANGE)
-}
-
-/// Turns the answer to a request for `pieces` into a 200, if it is all of the body, or a part that
-/// pieces can be made of.
-pub(super) fn widen(
-    mut response: Response<Payload>,
-    pieces: &Range<u32>,
-) -> Option<Response<Payload>> {
-    let range = ContentRange::of(response.headers())?;
-    // Only a length in the framing would show a body that is cut short.
-    if range.part != (0..range.len) || response.body().size_hint().exact() != Some(range.len) {
-        let usable = range.part.start == u64::from(pieces.start) * PIECE_LEN as u64
-            && is_large(range.len)
-            && manifest::lasting_generation(response.headers()).is_some();
-        response.extensions_mut().insert(usable.then_some(Part(range))?);
-        // These describe the part alone.
-        response.headers_mut().remove("content-digest");
-        response.headers_mut().remove("content-md5");
-    }
-    *response.status_mut() = StatusCode::OK;
-    response.headers_mut().remove(header::CONTENT_RANGE);
-    Some(response)
-}
-
-/// Whether it was made from a 206, and has only a part of its body.
-pub(super) fn is_widened(response: &Response<Payload>) -> bool {
-    response.extensions().get::<Part>().is_some()
-}
 
 pub(super) fn is_large(len: u64) -> bool {
     (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
@@ -105,11 +63,15 @@ impl Drop for Charge {
 }
 
 impl Probed {
-    /// Reads a body of unknown length until it ends, proves large, or proves slow. `probing` counts
-    /// the bytes that all such reads hold.
-    pub(super) async fn read(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
+    /// Reads a body of unknown length until it ends, proves large, or has taken `time`. `probing`
+    /// counts the bytes that all such reads hold.
+    pub(super) async fn read(
+        response: &mut Response<Payload>,
+        time: Duration,
+        probing: &Rc<Cell<usize>>,
+    ) -> Self {
         let body = Self::new(response, probing);
-        if body.len.is_some() { body } else { body.read_ahead(MAX_WHOLE_BODY, PROBE_TIME).await }
+        if body.len.is_some() { body } else { body.read_ahead(MAX_WHOLE_BODY, time).await }
     }
 
     /// Reads any body until it ends, or has more than `len` bytes.
@@ -122,11 +84,11 @@ impl Probed {
     }
 
     fn new(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
-        let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
-        let (len, part) = match response.extensions().get() {
-            Some(Part(range)) => (Some(range.len), Some(range.part.clone())),
-            None => (rest.size_hint().exact(), None),
+        let (len, part) = match part::of(response) {
+            Some(range) => (Some(range.len), Some(range.part.clone())),
+            None => (response.body().size_hint().exact(), None),
         };
+        let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
         let charge = Charge::new(probing);
         Self {
             ahead: Bytes::new(),
@@ -189,8 +151,7 @@ impl Chunks for Probed {
             return Ok(Some(std::mem::take(&mut self.ahead)));
         }
         self.error.take().map_or(Ok(()), Err)?;
-        let frame = self.rest.frame().await.transpose()?;
-        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+        self.rest.next_data(&mut self.trailers).await
     }
 
     fn into_trailers(self) -> HeaderMap {

@@ -11,7 +11,8 @@ use cache_core::{Refusal, Version};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 
-use super::split::{self, Charge, Probed};
+use super::part;
+use super::split::{Charge, Probed};
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::policy::conditional;
@@ -99,6 +100,10 @@ impl OriginStream {
             && is_seekable(file)
         {
             request.insert(header::RANGE, range::of_pieces(pieces, file.announced_len()));
+            // If-Range alone would bring all of another version, which nobody has asked for.
+            if validator.as_bytes().starts_with(b"\"") {
+                request.insert(header::IF_MATCH, validator.clone());
+            }
             request.insert(header::IF_RANGE, validator);
         }
     }
@@ -115,7 +120,7 @@ impl OriginStream {
     ) -> Result<Self, Refusal> {
         let (status, headers) = (response.status(), response.headers());
         let (part, len) = match status {
-            _ if request.contains_key(header::RANGE) && split::is_part(&response) => {
+            _ if request.contains_key(header::RANGE) && part::is_part(&response) => {
                 let ContentRange { part, len } =
                     ContentRange::of(headers).ok_or(Refusal::OriginFailed)?;
                 (Some(part), Some(len))

@@ -1,7 +1,7 @@
 //! Tells HTTP from whatever else uses port 80, and connects that to where it was going.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -32,12 +32,12 @@ enum Protocol {
     Undecided,
 }
 
-/// The connection and what has been read of it, if it is HTTP that the proxy can serve. Any other
-/// is passed through until it ends.
+/// The connection, what has been read of it and where it was going, if it is HTTP that the proxy can
+/// serve. Any other is passed through until it ends.
 pub(crate) async fn take_if_http(
     mut client: TcpStream,
     settings: &Settings,
-) -> Option<(TcpStream, Bytes)> {
+) -> Option<(TcpStream, Bytes, IpAddr)> {
     let destination = original_destination(&client).ok().filter(|it| it.port() == 80)?;
     let connect = async || {
         let (host, reach) =
@@ -59,7 +59,7 @@ pub(crate) async fn take_if_http(
         () = server_speaks => false,
     };
     if client_spoke && timeout(REST_OF_HEAD, is_http(&mut client, &mut read)).await == Ok(true) {
-        return Some((client, read.freeze()));
+        return Some((client, read.freeze(), destination.ip().to_canonical()));
     }
 
     let mut client = IdleTimeout::new(client, IDLE_TIMEOUT);

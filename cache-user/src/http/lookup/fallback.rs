@@ -5,6 +5,8 @@ use http::header;
 
 use super::Lookup;
 use crate::engine::{Fetched, Item};
+use crate::http::policy::reuse::Stored;
+use crate::http::policy::unkeyed;
 use crate::http::target::Target;
 
 /// The most routers that are asked for their pinned copy.
@@ -65,7 +67,7 @@ impl Lookup<'_> {
     async fn fetch_stale(&mut self, holder: Option<Addr>) -> Option<Item> {
         let want =
             |key| FetchRequest { stale_ok: true, nearby_only: true, ..FetchRequest::new(key) };
-        match self.fetch(holder, want).await? {
+        match self.fetch(holder, None, want).await? {
             Fetched::Item(item) => Some(item),
             _ => None,
         }
@@ -80,8 +82,13 @@ impl Lookup<'_> {
     }
 
     fn covering(&self, item: Item) -> Option<Item> {
-        let stored = self.target.read(&item);
-        let covers = stored.covers_failure(&self.asked, self.serves_stale());
-        (covers && (stored.is_fresh() || self.fits_client(&stored))).then_some(item)
+        self.covers(&self.target.read(&item)).then_some(item)
+    }
+
+    /// What another program was given is better than an error, but not what another user was.
+    pub(super) fn covers(&self, stored: &Stored) -> bool {
+        stored.covers_failure(&self.asked, self.serves_stale())
+            && (stored.is_fresh() || self.fits_client(stored))
+            && !unkeyed::is_personal(&stored.headers)
     }
 }

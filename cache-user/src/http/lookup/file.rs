@@ -2,33 +2,46 @@
 
 use std::io;
 use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::pieces::File;
+use cache_core::pieces::{File, FileId, MAX_WHOLE_BODY, PIECE_LEN};
 use cache_core::{Failure, FetchOptions, FetchRequest, Provenance, Refusal, Via};
-use http::{Response, header};
+use http::Response;
 
 use super::Lookup;
+use super::mesh::Carried;
 use crate::engine::{Fetched, FileError, FileReader, Item};
+use crate::http::attachment::Order;
 use crate::http::cache_status::{Forwarded, Served};
 use crate::http::fill::{VERSION_GONE, forget_version};
-use crate::http::manifest;
+use crate::http::forward::forward;
+use crate::http::origin_request::has_failed;
 use crate::http::payload::{Chunks, Payload};
+use crate::http::policy::range::Selection;
 use crate::http::policy::reuse::Stored;
+use crate::http::policy::vary;
+use crate::http::policy::{fields, range};
 use crate::http::respond::{Outline, length_of};
 use crate::http::target::Target;
+use crate::http::{manifest, marker};
+
+/// How long a download waits to hear that its version of the file can still be had.
+const CONFIRM_TIME: Duration = Duration::from_secs(2);
 
 /// A range of a file, as a response's body.
 struct FileBody {
     target: Target,
     file: File,
     reader: Result<FileReader, Option<FileError>>,
+    _download: Option<Rc<FileId>>,
 }
 
 impl FileBody {
     fn open(target: &Target, file: &File, range: Range<u64>, direct: bool) -> Self {
         let reader = target.shared.cache.read_file(file, range, direct).map_err(Some);
-        Self { target: target.clone(), file: file.clone(), reader }
+        Self { target: target.clone(), file: file.clone(), reader, _download: None }
     }
 
     /// Waits for the first piece, and says where that came from.
@@ -62,7 +75,7 @@ impl Lookup<'_> {
     /// Answers from the file that `item` is the manifest of. The response begins only once its
     /// first piece is here, so that a file which cannot be had is an error that can be mended.
     pub(super) async fn serve_file(
-        &self,
+        &mut self,
         item: &Item,
         mut stored: Stored,
         served: Served,
@@ -78,15 +91,48 @@ impl Lookup<'_> {
             return Err(Failure::Refused(Refusal::NotHeld));
         }
 
-        let mut first =
-            ranges.first().map(|it| FileBody::open(self.target, &file, it.clone(), direct));
-        let piece = match &mut first {
-            Some(body) => body.start().await.map_err(|error| match error {
+        let is_part = matches!(outline, Outline::Body(Selection::Parts(_)));
+        // The origin's answer to this very request is waiting to be read.
+        let is_open = served.is_first_hand(item.provenance(), &stored)
+            && !stored.headers.contains_key(fields::VALIDATED);
+        let is_online = !matches!(served, Served::Fallback(_))
+            && !self.target.shared.url_state.borrow().is_unreachable(&self.target.url);
+        if self.target.for_client && is_online && !is_open {
+            if is_part
+                && !self.reads_pieces(&file, &stored.headers, &ranges)
+                && let Ok(response) =
+                    forward(self.target, &self.method, self.request.clone(), Payload::EMPTY).await
+                && !has_failed(&response)
+            {
+                return Ok(response);
+            }
+            let is_in_doubt = |it: &Range<u64>| {
+                it.end - it.start > MAX_WHOLE_BODY && !cache.is_held_nearby(&file, it.clone())
+            };
+            if !served.is_first_hand(item.provenance(), &stored)
+                && ranges.iter().any(is_in_doubt)
+                && let Some(newer) = self.confirm(&file).await
+            {
+                return Box::pin(self.deliver(newer, self.fetched())).await;
+            }
+        }
+
+        let open = |range: Range<u64>| FileBody::open(self.target, &file, range, direct);
+        let mut first = ranges.first().cloned().map(open);
+        // A range often begins in the piece where the last one ended, and that proves nothing.
+        let next = ranges
+            .first()
+            .map(|it| it.start.saturating_add(1).next_multiple_of(PIECE_LEN as u64)..it.end);
+        let next = next.filter(|it| is_part && !it.is_empty() && !all_here && !is_open);
+        let mut second = next.map(|it| open(it.start..it.start + 1));
+        let mut piece = None;
+        for body in first.iter_mut().chain(&mut second) {
+            piece = piece.or(body.start().await.map_err(|error| match error {
                 FileError::Unfetched(failure) => failure,
                 FileError::Store(_) => Failure::Refused(Refusal::Busy),
-            })?,
-            None => None,
-        };
+            })?);
+        }
+        drop(second);
         let manifest = if let Served::Held = served {
             &Provenance::here(Via::Local)
         } else {
@@ -102,13 +148,45 @@ impl Lookup<'_> {
         };
         self.report(item, served, source, &mut stored);
 
-        let target = self.target.clone();
+        let (target, download) = (self.target.clone(), self.files.begin_download(&file));
         Ok(outline.respond(stored, len, move |range| {
             let len = length_of(&range);
             let body =
                 first.take().unwrap_or_else(|| FileBody::open(&target, &file, range, direct));
-            Payload::generated(body, len)
+            Payload::generated(FileBody { _download: Some(Rc::clone(&download)), ..body }, len)
         }))
+    }
+
+    /// The item that has taken the place of `file`'s manifest, if one has. A download of the old
+    /// version would break off at the first piece that no router holds.
+    async fn confirm(&mut self, file: &File) -> Option<Item> {
+        if std::mem::replace(&mut self.has_confirmed, true) || !self.may_use_mesh() {
+            return None;
+        }
+        let (target, key) = (self.target, file.key());
+        let confirmed = async {
+            let mut options = FetchOptions::default();
+            let mut request = vary::whole_request(&self.request);
+            request.extend(
+                self.request.get(http::header::RANGE).map(|it| (http::header::RANGE, it.clone())),
+            );
+            options.first_pieces = range::first_pieces(&request);
+            options.attachment =
+                Carried::new(target, &request, Order::Confirm).attach(target, key).await;
+            let request = FetchRequest { reload: true, ..FetchRequest::new(key.clone()) };
+            let Fetched::Item(item) = target.shared.cache.fetch_again(request, options).await
+            else {
+                return None;
+            };
+            item.for_client(true).await.ok()
+        };
+        let item = tokio::time::timeout(CONFIRM_TIME, confirmed).await.ok()??;
+        let stored = target.read(&item);
+        let is_other = manifest::read(&item).is_none_or(|newer| newer.id() != file.id());
+        let fits = marker::read(&item).is_none()
+            && self.fits_client(&stored)
+            && self.is_for_these_fields(&item, &stored);
+        (is_other && fits).then_some(item)
     }
 
     /// A range needs the file's length. If the origin gave none, the server may have measured it
@@ -117,7 +195,7 @@ impl Lookup<'_> {
         let cache = &self.target.shared.cache;
         let is_first_hand = cache.is_from_origin(item) || item.provenance().via == Via::Server;
         if file.body_len().is_some()
-            || !self.request.contains_key(header::RANGE)
+            || !self.is_ranged()
             || self.asked.only_if_cached
             || is_first_hand
         {

@@ -2,13 +2,16 @@
 
 mod fallback;
 mod file;
+mod mesh;
 mod miss;
+mod origin;
+mod ranges;
 mod variants;
 
 use std::time::Instant;
 
 use cache_core::{BodyHash, Failure, Key, Provenance, Refusal};
-use http::{HeaderMap, Method, Response, StatusCode, header};
+use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::task::spawn_local;
 
 use super::cache_status::{self, Served};
@@ -21,6 +24,7 @@ use super::policy::kinds::Kind;
 use super::policy::reuse::{Reuse, Stored};
 use super::policy::storing::Identity;
 use super::policy::vary;
+use super::policy::{fields, storing, unkeyed};
 use super::respond::respond;
 use super::target::Target;
 use super::{manifest, marker};
@@ -39,6 +43,12 @@ pub(super) struct Lookup<'a> {
     /// No client waits for the response.
     in_background: bool,
     began: Instant,
+    /// Whether its range is widened to whole pieces, once that has been decided.
+    widens: Option<bool>,
+    /// The gateway has sent the request, and the origin has not answered it.
+    gateway_has_sent: bool,
+    /// The gateway has been asked whether the rest of the large file can be had.
+    has_confirmed: bool,
 }
 
 impl<'a> Lookup<'a> {
@@ -59,6 +69,9 @@ impl<'a> Lookup<'a> {
             held: None,
             in_background: false,
             began: Instant::now(),
+            widens: None,
+            gateway_has_sent: false,
+            has_confirmed: false,
         }
     }
 
@@ -69,9 +82,9 @@ impl<'a> Lookup<'a> {
 
     pub(super) async fn answer(&mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
-        if let Some(item) = &self.held {
+        if let Some(item) = &self.held.clone() {
             let stored = self.target.read(item);
-            let reuse = self.reuse(&stored);
+            let reuse = self.reuse(item, &stored);
             if reuse == Reuse::ServeAndValidate {
                 self.validate_behind();
             }
@@ -113,13 +126,13 @@ impl<'a> Lookup<'a> {
         self.target.shared.cache.stored_in_memory(&self.key.as_ref()?.id())
     }
 
-    /// The fields of a 200 from `item`, if nothing but time can make it unfit.
+    /// The fields of a 200 from `item`, if only time and a request's unkeyed fields can make it unfit.
     pub(super) fn plain_hit(&self, item: &Item) -> Option<HeaderMap> {
         let stored = self.target.read(item);
         let plain = stored.status == StatusCode::OK
             && !manifest::is_manifest(item)
             && stored.is_fresh()
-            && self.reuse(&stored) == Reuse::Serve;
+            && self.reuse_by_time(&stored) == Reuse::Serve;
         plain.then(|| self.serve(item, stored, Served::Held).into_parts().0.headers)
     }
 
@@ -140,8 +153,24 @@ impl<'a> Lookup<'a> {
         }
     }
 
+    fn reuse(&self, item: &Item, stored: &Stored) -> Reuse {
+        if self.is_for_these_fields(item, stored) {
+            return self.reuse_by_time(stored);
+        }
+        let is_offline = self.target.shared.url_state.borrow().is_unreachable(&self.target.url);
+        if is_offline && self.covers(stored) { Reuse::ServeAndValidate } else { Reuse::Validate }
+    }
+
+    /// Whether no other client's fields can have shaped it.
+    fn is_for_these_fields(&self, item: &Item, stored: &Stored) -> bool {
+        !stored.headers.contains_key(unkeyed::ASKED_WITH) || {
+            let keyed = unkeyed::keyed(item.head().key().variant(), &stored.headers);
+            self.target.unkeyed(&self.request, &keyed).fits(&stored.headers)
+        }
+    }
+
     /// The RFC's verdict, made stricter for package repositories.
-    fn reuse(&self, stored: &Stored) -> Reuse {
+    fn reuse_by_time(&self, stored: &Stored) -> Reuse {
         let Target { shared, url, treatment, .. } = self.target;
         let predates_index =
             || shared.url_state.borrow().repositories.predates_index(url, &stored.headers);
@@ -179,7 +208,7 @@ impl<'a> Lookup<'a> {
             return;
         }
         let (target, files, request) =
-            (self.target.clone(), self.files.clone(), vary::shared_request(&self.request));
+            (self.target.clone(), self.files.clone(), vary::whole_request(&self.request));
         spawn_local(async move {
             let mut lookup = Lookup::new(&target, &files, Method::GET, request).for_nobody();
             lookup.find_held();
@@ -192,16 +221,18 @@ impl<'a> Lookup<'a> {
 
     /// A gateway asks without the client's credentials, so its answer may be meant for strangers.
     fn fits_client(&self, stored: &Stored) -> bool {
-        let is_package = self.target.treatment.same_for_all && stored.status == StatusCode::OK;
+        // A redirect may have led to a login page.
+        let is_package = self.target.treatment.same_for_all
+            && stored.status == StatusCode::OK
+            && !(stored.headers.contains_key(fields::SOURCE) && storing::is_page(&stored.headers));
         Identity::of(&self.request) == Identity::Anonymous
             || is_package
             || stored.is_declared_shareable()
     }
 
     /// Answers with an item that has been fetched, once it is verified.
-    async fn deliver(&self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
-        let whole =
-            self.request.contains_key(header::RANGE) || self.target.treatment.kind == Kind::Index;
+    async fn deliver(&mut self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
+        let whole = self.is_ranged() || self.target.treatment.kind == Kind::Index;
         let item = item.for_client(whole).await;
         let item = item.map_err(|error| match error {
             ReadError::Failed(failure) => failure,

@@ -7,6 +7,7 @@ use super::Lookup;
 use crate::engine::Item;
 use crate::http::manifest;
 use crate::http::payload::Payload;
+use crate::http::policy::redirects::Follow;
 use crate::http::policy::vary::Selecting;
 use crate::http::policy::{fields, redirects};
 
@@ -17,7 +18,7 @@ impl Lookup<'_> {
         let (key, origin) = (item.head().key(), self.other_site());
         // The gateway may not know that this router has a mirror or a rule for the URL.
         let may_follow = redirects::is_redirect(item.head().status())
-            && self.target.follows_for_client()
+            && self.target.follows_for_client() >= Follow::Shareable
             && !manifest::names(key, &fields::FOLLOW);
         // Object stores send the fields for CORS, Vary too, only to a request that has Origin.
         let origin = origin.filter(|_| !manifest::names(key, &header::ORIGIN));
@@ -53,8 +54,9 @@ impl Lookup<'_> {
     pub(super) fn followed_key(&self, response: &Response<Payload>) -> Option<Key> {
         let key = self.key.as_ref().filter(|key| !manifest::names(key, &fields::FOLLOW))?;
         let wanted = redirects::is_redirect(response.status().as_u16())
-            && !self.target.treatment.follow
-            && self.target.follows_for_client()
+            && self.target.follows_for_client() >= Follow::Shareable
+            && self.target.follows_for_client() > self.target.treatment.follow
+            && !response.headers().contains_key(fields::UNFOLLOWED)
             && !response.headers().contains_key(fields::ALIAS)
             && self.leads_on(response.status(), response.headers());
         let variant =
@@ -63,7 +65,11 @@ impl Lookup<'_> {
     }
 
     fn leads_on(&self, status: StatusCode, response: &HeaderMap) -> bool {
-        let mut chain = redirects::Chain::new(self.target.url.clone(), HeaderMap::new());
+        let mut chain = redirects::Chain::new(
+            self.target.url.clone(),
+            HeaderMap::new(),
+            self.target.follows_for_client(),
+        );
         chain.follow(status, response) == Ok(true)
     }
 }

@@ -19,19 +19,20 @@ pub(crate) enum Precondition {
 
 /// In the order of RFC 9110 section 13.2.2, for a GET or HEAD.
 pub(crate) fn evaluate(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
-    let unchanged_since = |name| {
+    let unchanged_since = |name, stored_date| {
         let since = fields::date(request, name)?;
-        let modified = fields::date(stored, header::LAST_MODIFIED);
-        Some(modified.or_else(|| fields::date(stored, header::DATE))? <= since)
+        Some(fields::date(stored, stored_date)? <= since)
     };
     let tag_listed = |name: HeaderName, same: fn(&[u8], &[u8]) -> bool| {
         let matches = |tag| tag == b"*" || etag(stored).is_some_and(|etag| same(tag, etag));
         request.contains_key(&name).then(|| fields::members(request, name).any(matches))
     };
     let required = tag_listed(header::IF_MATCH, strongly_equal)
-        .or_else(|| unchanged_since(header::IF_UNMODIFIED_SINCE));
+        .or_else(|| unchanged_since(header::IF_UNMODIFIED_SINCE, header::LAST_MODIFIED));
     let known = tag_listed(header::IF_NONE_MATCH, weakly_equal)
-        .or_else(|| unchanged_since(header::IF_MODIFIED_SINCE));
+        .or_else(|| unchanged_since(header::IF_MODIFIED_SINCE, header::LAST_MODIFIED))
+        // RFC 9111 section 4.3.2 allows Date for this condition alone.
+        .or_else(|| unchanged_since(header::IF_MODIFIED_SINCE, header::DATE));
     match (required, known) {
         (Some(false), _) => Precondition::Failed,
         (_, Some(true)) => Precondition::NotModified,
@@ -72,6 +73,12 @@ pub(crate) fn shares_validator(a: &HeaderMap, b: &HeaderMap) -> bool {
     [header::ETAG, header::LAST_MODIFIED]
         .iter()
         .any(|name| a.contains_key(name) && a.get(name) == b.get(name))
+}
+
+/// Whether the client's own copy is of a later version than `stored`.
+pub(crate) fn knows_newer(request: &HeaderMap, stored: &HeaderMap) -> bool {
+    let since = fields::date(request, header::IF_MODIFIED_SINCE);
+    since.zip(fields::date(stored, header::LAST_MODIFIED)).is_some_and(|(new, old)| new > old)
 }
 
 /// Makes `request` ask whether `stored` is still current.
@@ -141,6 +148,7 @@ pub(crate) fn freshen(mut stored: HeaderMap, update: &HeaderMap) -> HeaderMap {
     let keeps_etag = has_merged_validator(update, &stored);
     let is_kept = |name| OF_THE_BYTES.contains(&name) || keeps_etag && name == header::ETAG;
     stored.remove(fields::MAX_LIFETIME);
+    stored.remove(header::CACHE_STATUS);
     for name in update.keys().filter(|name| !is_kept(name.as_str())) {
         stored.remove(name);
         for value in update.get_all(name) {
@@ -190,6 +198,12 @@ mod tests {
         ] {
             assert_eq!(evaluate(&headers(&request), &stored()), expected, "{request}");
         }
+    }
+
+    #[test]
+    fn if_unmodified_since_is_not_compared_with_the_date_of_the_response() {
+        let request = headers(&format!("if-unmodified-since: {MONDAY}"));
+        assert_eq!(evaluate(&request, &headers(&format!("date: {FRIDAY}"))), Proceed);
     }
 
     #[test]

@@ -29,12 +29,13 @@ pub(crate) const NARROWING: [HeaderName; 6] = [
     header::RANGE,
 ];
 
-/// Request fields that no rule reads when a stored response that does not vary is reused.
+/// Request fields that no rule reads when a stored response that does not vary is reused, but for
+/// their [digest](super::unkeyed).
 pub(crate) const INERT: [&str; 6] =
     ["host", "user-agent", "accept", "accept-encoding", "accept-language", "referer"];
 
-/// Opens the names of the fields that only routers write and read.
-const INTERNAL: &str = "cache-user-";
+/// Opens the names of the fields that only routers write and read, and a daemon's own name.
+pub(crate) const INTERNAL: &str = "cache-user-";
 
 /// In a stored response: see [`Head::grace`].
 pub(crate) const GRACE: HeaderName = HeaderName::from_static(Head::GRACE_FIELD);
@@ -64,11 +65,33 @@ pub(crate) const AUTHORIZED: HeaderName = HeaderName::from_static("cache-user-by
 /// In a variant, it has the gateway follow redirects.
 pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
 
-/// In a pass: the gateway has just refused to share this very URL.
-pub(crate) const REFUSED: HeaderName = HeaderName::from_static("cache-user-refused");
+/// In a stored response: the origin's last word on it was a 304.
+pub(crate) const VALIDATED: HeaderName = HeaderName::from_static("cache-user-validated");
+
+/// In a manifest that came of a request for a range: 1 if the origin heeded that, and 0 if not.
+pub(crate) const RANGES: HeaderName = HeaderName::from_static("cache-user-ranges");
+
+/// In a stored response: the ticket of the client that may claim its withheld fields. In a redirect
+/// that is never fresh, of the only client that it is for.
+pub(crate) const TICKET: HeaderName = HeaderName::from_static("cache-user-ticket");
+
+/// In a response: it is for the client that asked alone, whatever its other fields say.
+pub(crate) const UNSHARED: HeaderName = HeaderName::from_static("cache-user-unshared");
+
+/// In a redirect: following it has failed.
+pub(crate) const UNFOLLOWED: HeaderName = HeaderName::from_static("cache-user-unfollowed");
+
+/// In a response that could not be parsed: its body is all that the origin sent, head included.
+pub(crate) const RAW: HeaderName = HeaderName::from_static("cache-user-raw");
+
+/// RFC 8586. It finds loops as Via does, but Via makes nginx stop compressing.
+pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 
 /// In a request it asks for the story; in the response each line is one step of it.
 pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
+
+/// The most fields of a response that are parsed.
+pub(crate) const MAX_FIELDS: usize = 512;
 
 /// Parts of the names under which applications send secrets, such as `X-Api-Key`.
 const SECRET_WORDS: [&str; 10] =
@@ -99,7 +122,22 @@ pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
 
 /// Removes what neither an origin may say nor a client need see. The story is for clients.
 pub(crate) fn strip_internal(headers: &mut HeaderMap) {
-    retain(headers, |name| !name.as_str().starts_with(INTERNAL) || name == STORY);
+    retain(headers, |name| !is_internal(name) || name == STORY);
+}
+
+pub(crate) fn is_internal(name: &HeaderName) -> bool {
+    name.as_str().starts_with(INTERNAL)
+}
+
+/// The names of the proxies that `request` has passed.
+pub(crate) fn hops(request: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    let by_via = members(request, header::VIA).filter_map(|hop| hop.get("1.1 ".len()..));
+    by_via.chain(members(request, CDN_LOOP))
+}
+
+/// Whether one of those is a daemon like this one.
+pub(crate) fn has_passed_daemon(request: &HeaderMap) -> bool {
+    hops(request).any(|name| name.starts_with(INTERNAL.as_bytes()))
 }
 
 pub(crate) fn retain(headers: &mut HeaderMap, keeps: impl Fn(&HeaderName) -> bool) {
@@ -207,7 +245,6 @@ pub(crate) fn decode(lines: &Bytes) -> HeaderMap {
 
 /// Reads the lines that are well formed and `wanted`, without copying their values.
 pub(crate) fn decode_if(lines: &Bytes, wanted: impl Fn(&HeaderName) -> bool) -> HeaderMap {
-    const MAX_FIELDS: usize = 256;
     let field = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|&byte| byte == b':')?);
         let name = HeaderName::from_bytes(name).ok()?;
@@ -216,7 +253,7 @@ pub(crate) fn decode_if(lines: &Bytes, wanted: impl Fn(&HeaderName) -> bool) -> 
         wanted(&name).then_some((name, value))
     };
     let mut headers = HeaderMap::with_capacity(12);
-    for (name, value) in lines.split(|&byte| byte == b'\n').take(MAX_FIELDS).filter_map(field) {
+    for (name, value) in lines.split(|&byte| byte == b'\n').take(2 * MAX_FIELDS).filter_map(field) {
         headers.append(name, value);
     }
     headers

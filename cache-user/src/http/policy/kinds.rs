@@ -22,7 +22,7 @@ pub(crate) enum Kind {
     Direct,
 }
 
-use Kind::{Firmware, Image, Immutable, Index, Package};
+use Kind::{Direct, Firmware, Image, Immutable, Index, Package};
 
 /// A kind, the folder that the path must pass through, and patterns for the file's name. The first
 /// row that fits decides. An index may also have any of the [`INDEX_SUFFIXES`], and its repository
@@ -30,9 +30,13 @@ use Kind::{Firmware, Image, Immutable, Index, Package};
 #[rustfmt::skip]
 const KNOWN: &[(Kind, &str, &[&str])] = &[
     (Immutable, "/by-hash/", &["*"]),
-    // apt, opkg, apk, dnf and zypper, pacman, xbps, pip, conda
+    // apt's patches from one index to the next
+    (Package, ".diff/", &["T-*.gz", "20*.gz"]),
+    // apt, opkg, apk, dnf and zypper, pacman, xbps, pip, conda, Cargo
     (Package, "", &["*.deb", "*.udeb", "*.ddeb", "*.dsc", "*.ipk", "*.apk", "*.rpm", "*.drpm",
-                    "*.pkg.tar.*", "*.xbps", "*.whl", "*.conda"]),
+                    "*.pkg.tar.*", "*.xbps", "*.whl", "*.whl.metadata", "*.conda", "*.crate"]),
+    // npm
+    (Package, "/-/", &["*.tgz"]),
     // apt
     (Index, "/dists/", &["InRelease", "Release", "Packages", "Sources", "Index", "Contents-*",
                          "Translation-*", "*.gz", "*.xz", "*.bz2", "*.lzma", "*.lz4", "*.zst"]),
@@ -41,8 +45,8 @@ const KNOWN: &[(Kind, &str, &[&str])] = &[
     // dnf and zypper
     (Index, "/repodata/", &["repomd.xml"]),
     // apk, pacman, xbps
-    (Index, "", &["APKINDEX.tar", "packages.adb", "*.db", "*.db.tar", "*.files", "*.files.tar",
-                  "*-repodata"]),
+    (Index, "", &["APKINDEX.tar", "packages.adb", "Packages.adb", "*.db", "*.db.tar", "*.files",
+                  "*.files.tar", "*-repodata"]),
     // F-Droid, conda, Maven, Flatpak, FreeBSD's pkg
     (Index, "", &["entry.jar", "index-v1.jar", "index-v2.json", "repodata.json", "repomd.xml",
                   "maven-metadata.xml", "summary.idx", "packagesite.pkg"]),
@@ -57,6 +61,26 @@ const KNOWN: &[(Kind, &str, &[&str])] = &[
                   "*.mvt", "*.pmtiles"]),
     (Firmware, "", &["openwrt-*.*", "gluon-*.*", "aredn-*.*", "*sysupgrade*.*", "*.bin", "*.img",
                      "*.img.*", "*.itb", "*.trx", "*.ubi", "*.chk", "*.iso"]),
+    // What Windows, Android, Apple's systems, Firefox, NetworkManager and Kindles fetch to see
+    // whether they are online
+    (Direct, "", &["connecttest.txt", "ncsi.txt", "generate_204", "gen_204", "hotspot-detect.html",
+                   "success.txt", "canonical.html", "check_network_status.txt", "nm-check.txt",
+                   "hotspot.txt", "wifistub.html", "wifiredirect.html"]),
+    (Direct, "/library/test/", &["success.html"]),
+];
+
+/// Hosts that have only such probes, under any path.
+#[rustfmt::skip]
+const PROBE_HOSTS: [&str; 8] = [
+    "captive.apple.com", "connectivity-check.*", "connectivitycheck.*", "detectportal.*",
+    "network-test.*", "nmcheck.*", "*.msftconnecttest.com", "*.msftncsi.com",
+];
+
+/// The endings of names that browsers show or run, so that the URL they came from matters.
+#[rustfmt::skip]
+const WEB_PAGES: [&str; 16] = [
+    "asp", "aspx", "cgi", "css", "do", "htm", "html", "js", "json", "jsp", "mjs", "php", "shtml",
+    "svg", "xhtml", "xml",
 ];
 
 /// The indexes of repositories whose packages need not lie beside them.
@@ -68,7 +92,9 @@ const INDEX_SUFFIXES: [&str; 9] = ["gz", "xz", "bz2", "lzma", "lz4", "zst", "sig
 impl Kind {
     pub(crate) fn of(path: &str) -> Self {
         match known(path) {
+            _ if is_hashed_repodata(path) => Immutable,
             Some((kind, _)) => kind,
+            None if is_versioned_tarball(path) => Package,
             None if is_tile(path) => Image,
             None => Self::Plain,
         }
@@ -120,6 +146,46 @@ fn without_suffixes(mut name: &str) -> &str {
         name = stem;
     }
     name
+}
+
+pub(crate) fn is_probe_host(host: &str) -> bool {
+    PROBE_HOSTS.iter().any(|pattern| matches(pattern, host))
+}
+
+/// Whether `path` is of a playlist, which a live stream rewrites every few seconds.
+pub(crate) fn is_playlist(path: &str) -> bool {
+    [".m3u8", ".m3u", ".mpd"].iter().any(|ending| path.ends_with(ending))
+}
+
+/// Whether `path` is of a map or a library, whose readers want the same few parts.
+pub(crate) fn is_read_in_ranges(path: &str) -> bool {
+    [".pmtiles", ".mbtiles", ".versatiles", ".zim"].iter().any(|ending| path.ends_with(ending))
+}
+
+/// Whether `path` names a file that is the same wherever it comes from: nothing in it is relative
+/// to its URL.
+pub(crate) fn is_download(path: &str) -> bool {
+    let ending = name(path).rsplit_once('.').map(|(_, ending)| ending.to_ascii_lowercase());
+    ending.is_some_and(|it| {
+        it.len() <= 8 && it.contains(char::is_alphabetic) && !WEB_PAGES.contains(&&*it)
+    }) && !is_playlist(path)
+}
+
+/// dnf and zypper put a file's hash before its name.
+fn is_hashed_repodata(path: &str) -> bool {
+    let hash = name(path).split('-').next().unwrap_or_default();
+    path.contains("/repodata/") && hash.len() >= 32 && hash.bytes().all(|it| it.is_ascii_hexdigit())
+}
+
+/// Such as `chart-1.2.3.tgz`, and unlike `backup.tgz`.
+fn is_versioned_tarball(path: &str) -> bool {
+    let is_version = |part: &str| {
+        let numbers = part.trim_start_matches('v').split('.');
+        numbers.take_while(|it| it.starts_with(|c: char| c.is_ascii_digit())).count() > 1
+    };
+    name(path)
+        .strip_suffix(".tgz")
+        .is_some_and(|stem| stem.split(['-', '_']).skip(1).any(is_version))
 }
 
 /// Whether `path` ends in `/{z}/{x}/{y}.pbf`.
@@ -181,6 +247,20 @@ mod tests {
             ("/europe/monaco-latest.osm.pbf", Kind::Plain),
             ("/tiles/3/4/5.png", Image),
             ("/tiles/3/4/5.pbf", Image),
+            ("/crates/serde/serde-1.0.0.crate", Package),
+            ("/left-pad/-/left-pad-1.3.0.tgz", Package),
+            ("/charts/nginx-15.4.tgz", Package),
+            ("/backup-latest.tgz", Kind::Plain),
+            ("/packages/ab/six-1.16.0-py3-none-any.whl.metadata", Package),
+            (
+                "/d/dists/sid/main/Packages.diff/T-2024-01-02-0204.29-F-2024-01-01-2001.02.gz",
+                Package,
+            ),
+            ("/d/dists/sid/main/Packages.diff/Index", Index),
+            ("/os/repodata/0123456789abcdef0123456789abcdef-primary.xml.zck", Immutable),
+            ("/os/repodata/primary.xml.gz", Kind::Plain),
+            ("/alpine/x86_64/Packages.adb", Index),
+            ("/connecttest.txt", Direct),
         ] {
             assert_eq!(Kind::of(path), kind, "{path}");
         }

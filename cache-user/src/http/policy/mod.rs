@@ -15,4 +15,5 @@ pub(super) mod repositories;
 pub(super) mod reuse;
 pub(super) mod rules;
 pub(super) mod storing;
+pub(super) mod unkeyed;
 pub(super) mod vary;

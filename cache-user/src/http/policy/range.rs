@@ -10,7 +10,7 @@ use super::{conditional, fields};
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Selection {
     Whole,
-    /// At least one, in order, with gaps between them.
+    /// At least one, in the client's order, and none touches another.
     Parts(Vec<Range<u64>>),
     Unsatisfiable,
 }
@@ -26,20 +26,42 @@ pub(crate) fn select(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Selec
         return Selection::Whole;
     }
     ranges.retain(|range| !range.is_empty());
-    ranges.sort_by_key(|range| range.start);
-    ranges.dedup_by(|next, earlier| {
+    let mut merged = ranges.clone();
+    merged.sort_by_key(|range| range.start);
+    merged.dedup_by(|next, earlier| {
         let joins = next.start <= earlier.end;
         earlier.end = if joins { earlier.end.max(next.end) } else { earlier.end };
         joins
     });
-    if ranges.is_empty() { Selection::Unsatisfiable } else { Selection::Parts(ranges) }
+    match merged.len() {
+        0 => Selection::Unsatisfiable,
+        count => Selection::Parts(if count == ranges.len() { ranges } else { merged }),
+    }
 }
 
-/// The pieces of the first range of a body whose length is not known yet, unless that is all of it.
+/// The one range that a request asks for, as if the body had no end.
+pub(crate) fn only_range(request: &HeaderMap) -> Option<Range<u64>> {
+    let mut ranges = parse(request.get(header::RANGE)?.as_bytes(), 2 * MAX_BODY)?;
+    ranges.pop().filter(|_| ranges.is_empty())
+}
+
+/// The bytes that the pieces which hold `ranges` have besides those.
+pub(crate) fn excess(ranges: &[Range<u64>], len: u64) -> u64 {
+    let (piece, mut sorted) = (PIECE_LEN as u64, ranges.to_vec());
+    sorted.sort_by_key(|range| range.start);
+    let (mut fetched, mut reached) = (0, 0);
+    for range in &sorted {
+        let end = range.end.div_ceil(piece).saturating_mul(piece).min(len.max(range.end));
+        fetched += end.saturating_sub(reached.max(range.start - range.start % piece));
+        reached = reached.max(end);
+    }
+    fetched.saturating_sub(ranges.iter().map(|range| range.end - range.start).sum())
+}
+
+/// The pieces of the one range of a body whose length is not known yet, unless that is all of it.
 /// For a range that counts from the end it is the first piece, whose response tells the length.
 pub(crate) fn first_pieces(request: &HeaderMap) -> Option<Range<u32>> {
-    let ranges = parse(request.get(header::RANGE)?.as_bytes(), 2 * MAX_BODY)?;
-    let first = ranges.into_iter().min_by_key(|range| range.start).filter(|it| !it.is_empty())?;
+    let first = only_range(request).filter(|it| !it.is_empty())?;
     let piece = PIECE_LEN as u64;
     match (first.start / piece, first.end.div_ceil(piece)) {
         _ if first.start >= MAX_BODY => Some(0..1),
@@ -120,7 +142,8 @@ mod tests {
     #[test]
     fn the_origin_is_asked_for_whole_pieces() {
         for (asked, expected) in [
-            ("bytes=40000-65535,900000-", Some("bytes=32768-65535")),
+            ("bytes=40000-65535", Some("bytes=32768-65535")),
+            ("bytes=40000-65535,900000-", None),
             ("bytes=65535-65536", Some("bytes=32768-98303")),
             ("bytes=40000-", Some("bytes=32768-")),
             ("bytes=-100", Some("bytes=0-32767")),
@@ -157,6 +180,7 @@ mod tests {
             ("bytes=9-99999999999999999999999", 10, part(9..10)),
             ("bytes=4-6, 0-3, 50-", 10, part(0..7)),
             ("bytes=5-6,0-1,6-7", 10, Parts(vec![0..2, 5..8])),
+            ("bytes=5-6,0-1", 10, Parts(vec![5..7, 0..2])),
             ("bytes=4-2", 10, Whole),
             ("items=0-1", 10, Whole),
             (r#"bytes=2-4 | if-range: "b""#, 10, Whole),

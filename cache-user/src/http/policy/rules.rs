@@ -8,6 +8,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::kinds::{self, Kind, matches};
+use super::redirects::Follow;
 use super::vary;
 use crate::http::url::Url;
 
@@ -179,8 +180,10 @@ fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> 
 pub(crate) struct Treatment {
     pub kind: Kind,
     pub pinned: Option<u32>,
-    /// Redirects are followed, and the result is kept under the URL that was asked for.
-    pub follow: bool,
+    /// The redirects that are followed. The result is kept under the URL that was asked for.
+    pub follow: Follow,
+    /// It changes too often for any lifetime to be guessed.
+    pub is_live: bool,
     /// Every user gets the same file, whatever cookies they send.
     pub same_for_all: bool,
 }
@@ -192,16 +195,27 @@ impl Treatment {
         let pinned = rule.and_then(|rule| rule.lifetime);
         let kind = rule.and_then(|rule| rule.kind).unwrap_or_else(|| match Kind::of(url.path()) {
             // Pinning an index asks for it not to be validated every time.
-            Kind::Index if pinned.is_some() => Kind::Plain,
+            Kind::Index | Kind::Direct if pinned.is_some() => Kind::Plain,
+            _ if pinned.is_none() && kinds::is_probe_host(url.host()) => Kind::Direct,
             kind => kind,
         });
-        // An index too, or it would belong to another repository than its packages.
-        let by_default = mirrored || kind.is_published() || kind == Kind::Firmware;
-        let follow = applying(rules, url).find_map(|rule| rule.follow_redirects);
+        let follow = match applying(rules, url).find_map(|rule| rule.follow_redirects) {
+            Some(true) => Follow::ByRule,
+            None if mirrored => Follow::All,
+            // An index too, or it would belong to another repository than its packages.
+            None if kind.is_published() || kind == Kind::Firmware => Follow::Shareable,
+            None if kind != Kind::Direct && kinds::is_download(url.path()) => Follow::SameFile,
+            _ => Follow::None,
+        };
         let is_sure =
             rule.is_some_and(|rule| rule.kind.is_some()) || !kinds::is_common_name(url.path());
         let same_for_all = kind.is_published() && is_sure;
-        Self { kind, pinned, follow: follow.unwrap_or(by_default), same_for_all }
+        Self { kind, pinned, follow, is_live: kinds::is_playlist(url.path()), same_for_all }
+    }
+
+    /// Whether the file is taken to be the same whatever program asks for it.
+    pub(crate) fn is_static(self) -> bool {
+        self.pinned.is_some() || !matches!(self.kind, Kind::Plain | Kind::Index | Kind::Direct)
     }
 
     /// Seconds of freshness for a file whose origin states none.
@@ -238,7 +252,10 @@ mod tests {
             ("http://b/x", Kind::Plain, None, false),
         ] {
             let found = Treatment::of(&url(text), &rules, false);
-            assert_eq!((found.kind, found.pinned, found.follow), (kind, pinned, follow));
+            assert_eq!(
+                (found.kind, found.pinned, found.follow >= Follow::Shareable),
+                (kind, pinned, follow)
+            );
         }
     }
 

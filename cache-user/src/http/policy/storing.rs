@@ -9,12 +9,19 @@ use super::directives::{Directives, Role};
 use super::kinds::Kind;
 use super::rules::Treatment;
 use super::vary::Selecting;
-use super::{conditional, fields};
+use super::{conditional, fields, unkeyed};
 
 const MAX_HEURISTIC_LIFETIME: u32 = 24 * 3600;
 
 /// The longest that a file of unknown kind is taken to be unchanged, if its origin does not say.
 pub(crate) const UNKNOWN_LIFETIME: u32 = 60;
+
+const STREAMS: [&str; 2] = ["multipart/x-mixed-replace", "text/event-stream"];
+#[rustfmt::skip]
+const PLAYLISTS: [&str; 5] = [
+    "application/vnd.apple.mpegurl", "application/x-mpegurl", "audio/mpegurl", "audio/x-mpegurl",
+    "application/dash+xml",
+];
 
 /// What a request says of who sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +58,10 @@ pub(crate) enum Unshareable {
     Vary,
     /// Never fresh and impossible to validate.
     Useless,
+    /// It may have no end, and each client wants it from now on.
+    Stream,
+    /// The request was not one that others would have made.
+    Request,
 }
 
 /// The terms on which a response is stored.
@@ -64,6 +75,8 @@ pub(crate) struct Terms {
     pub fields: Vec<u8>,
     /// Those that are for the client that asked alone: cookies, and what `no-cache` names.
     pub withheld: HeaderMap,
+    /// The origin has said that it is for everybody, whatever credential came with the request.
+    pub public: bool,
 }
 
 /// A response to a GET, with what bears on storing it.
@@ -73,6 +86,8 @@ pub(crate) struct Candidate<'a> {
     pub response: &'a HeaderMap,
     pub treatment: Treatment,
     pub role: Role,
+    /// See [`Unkeyed::of`](super::unkeyed::Unkeyed::of).
+    pub trusts_vary: bool,
 }
 
 impl Candidate<'_> {
@@ -82,8 +97,7 @@ impl Candidate<'_> {
         let stated = self.stated_lifetime(&directives, now);
         self.check_audience(&directives, stated)?;
         let may_guess = directives.public || is_cacheable_by_default(self.status);
-        let is_partial = matches!(self.status.as_u16(), ..200 | 206 | 304 | 412 | 416);
-        if is_partial || (stated.is_none() && !may_guess) {
+        if is_partial(self.status) || (stated.is_none() && !may_guess) {
             return Err(Unshareable::Status);
         }
         let (lifetime, usable) = stated.map_or_else(|| self.guessed_lifetimes(), |it| (it, it));
@@ -121,6 +135,10 @@ impl Candidate<'_> {
         let cookie = identity == Identity::Cookie || self.response.contains_key(header::SET_COOKIE);
         if self.treatment.kind == Kind::Direct {
             Err(Unshareable::Rule)
+        } else if self.response.contains_key(fields::UNSHARED) || self.has_other_coding() {
+            Err(Unshareable::Request)
+        } else if has_type(self.response, &STREAMS) {
+            Err(Unshareable::Stream)
         } else if no_store || Directives::of_request(self.request).no_store {
             Err(Unshareable::NoStore)
         } else if said.private {
@@ -137,14 +155,21 @@ impl Candidate<'_> {
         }
     }
 
+    /// Whether it has a coding that its client asked for, and that no variant stands for.
+    fn has_other_coding(&self) -> bool {
+        let is_asked = |coding: &[u8]| {
+            let mut asked = fields::members(self.request, header::ACCEPT_ENCODING);
+            let coding = coding.to_ascii_lowercase();
+            asked.any(|it| it == b"*" || it.to_ascii_lowercase().starts_with(&coding))
+        };
+        let coding = self.response.get(header::CONTENT_ENCODING);
+        coding.is_some_and(|it| it != "gzip" && it != "identity")
+            && fields::members(self.response, header::CONTENT_ENCODING).any(is_asked)
+    }
+
     /// What the operator or the origin says, if either does.
     fn stated_lifetime(&self, said: &Directives, now: SystemTime) -> Option<u32> {
-        let until_expiry = || {
-            let sent = fields::date(self.response, header::DATE).unwrap_or(now);
-            fields::date(self.response, header::EXPIRES).map_or(0, |end| seconds_between(sent, end))
-        };
-        let expires = !said.targeted && self.response.contains_key(header::EXPIRES);
-        let by_origin = said.s_maxage.or(said.max_age).or_else(|| expires.then(until_expiry));
+        let by_origin = origin_lifetime(self.response, said, now);
         match self.treatment.pinned {
             Some(pinned) if self.status == StatusCode::OK => Some(pinned),
             _ if said.no_cache && (by_origin.is_some() || is_cacheable_by_default(self.status)) => {
@@ -156,7 +181,12 @@ impl Candidate<'_> {
 
     /// For how long it is fresh, and for how long it may be served if the origin fails.
     fn guessed_lifetimes(&self) -> (u32, u32) {
-        let heuristic = heuristic_lifetime(self.response).unwrap_or(0);
+        let is_live = self.treatment.is_live || has_type(self.response, &PLAYLISTS);
+        // An error page's Last-Modified is that of the page, and says nothing of the missing file.
+        let is_error_page = self.status.as_u16() >= 400
+            && !(self.trusts_vary && self.treatment.kind == Kind::Plain && !is_page(self.response));
+        let heuristic = heuristic_lifetime(self.response).filter(|_| !is_live && !is_error_page);
+        let heuristic = heuristic.unwrap_or(0);
         match self.treatment.default_lifetime(self.status) {
             Some(default) => (default, default.max(heuristic)),
             None if is_image(self.treatment.kind, self.response) => (heuristic, heuristic),
@@ -171,18 +201,52 @@ impl Candidate<'_> {
         let (mut stored, mut withheld) = (HeaderMap::new(), HeaderMap::new());
         for (name, value) in self.response {
             match *name {
-                header::AGE | header::CACHE_STATUS | header::CONTENT_LENGTH | header::TRAILER => {
+                header::AGE | header::CONTENT_LENGTH | header::TRAILER => continue,
+                _ if [fields::GRACE, fields::TICKET, unkeyed::ASKED_WITH].contains(name) => {
                     continue;
                 }
-                _ if name == fields::GRACE => continue,
                 header::SET_COOKIE => withheld.append(name, value.clone()),
                 _ if said.withheld.contains(name) => withheld.append(name, value.clone()),
                 _ => stored.append(name, value.clone()),
             };
         }
         stored.extend((grace > 0).then(|| (fields::GRACE, grace.into())));
-        Ok(Terms { lifetime, selecting, variant, fields: fields::encode(&stored), withheld })
+        let public = said.public || self.request.contains_key(header::AUTHORIZATION);
+        Ok(Terms {
+            lifetime,
+            selecting,
+            variant,
+            fields: fields::encode(&stored),
+            withheld,
+            public,
+        })
     }
+}
+
+/// The lifetime that a response states. `now` matters only if its Date is malformed.
+pub(crate) fn origin_lifetime(
+    response: &HeaderMap,
+    said: &Directives,
+    now: SystemTime,
+) -> Option<u32> {
+    let until_expiry = || {
+        let sent = fields::date(response, header::DATE).unwrap_or(now);
+        fields::date(response, header::EXPIRES).map_or(0, |end| seconds_between(sent, end))
+    };
+    let expires = !said.targeted && response.contains_key(header::EXPIRES);
+    said.s_maxage.or(said.max_age).or_else(|| expires.then(until_expiry))
+}
+
+/// Whether a response's media type begins with any of `starts`.
+pub(crate) fn has_type(response: &HeaderMap, starts: &[&str]) -> bool {
+    let said = response.get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+    let begins =
+        |it: &&str| said.get(..it.len()).is_some_and(|s| s.eq_ignore_ascii_case(it.as_bytes()));
+    starts.iter().any(begins)
+}
+
+pub(crate) fn is_page(response: &HeaderMap) -> bool {
+    has_type(response, &["text/html", "application/xhtml"])
 }
 
 /// A tenth of the time for which the file has not changed (section 4.2.2).
@@ -195,8 +259,7 @@ fn heuristic_lifetime(response: &HeaderMap) -> Option<u32> {
 fn is_image(kind: Kind, response: &HeaderMap) -> bool {
     const TYPES: [&str; 3] =
         ["image/", "application/vnd.mapbox-vector-tile", "application/vnd.pmtiles"];
-    let said = response.get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
-    kind == Kind::Image || TYPES.iter().any(|start| said.starts_with(start.as_bytes()))
+    kind == Kind::Image || has_type(response, &TYPES)
 }
 
 /// Whether a stored `lifetime` is a heuristic one that [`UNKNOWN_LIFETIME`] should have cut short.
@@ -211,6 +274,11 @@ pub(crate) fn is_long_guess(kind: Kind, response: &HeaderMap, lifetime: u32) -> 
 /// RFC 9110 section 15.1, less 206: a part is stored only as pieces of its 200.
 pub(crate) fn is_cacheable_by_default(status: StatusCode) -> bool {
     matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+/// Whether a status answers a request's range or conditions, and so says nothing of other requests.
+pub(crate) fn is_partial(status: StatusCode) -> bool {
+    matches!(status.as_u16(), ..200 | 206 | 304 | 412 | 416)
 }
 
 /// Whether a status speaks of the origin's state, and not of the resource.
@@ -249,7 +317,7 @@ mod tests {
             response.insert(header::SET_COOKIE, fields::value("id=1"));
         }
         let status = StatusCode::from_u16(status).unwrap();
-        Candidate { request, status, response, treatment, role: Role::Proxy }
+        Candidate { request, status, response, treatment, role: Role::Proxy, trusts_vary: false }
             .judge(SystemTime::UNIX_EPOCH)
     }
 
@@ -266,7 +334,14 @@ mod tests {
             (200, "cache-control: no-cache", Err(Useless)),
             (200, "expires: Mon, 01 Jan 2024 10:01:00 GMT", Ok(60)),
             (200, "expires: 0 | last-modified: Mon, 01 Jan 2024 09:00:00 GMT", Ok(0)),
-            (404, "last-modified: Mon, 01 Jan 2024 09:55:00 GMT", Ok(30)),
+            (200, "last-modified: Mon, 01 Jan 2024 09:55:00 GMT", Ok(30)),
+            (404, "last-modified: Mon, 01 Jan 2024 09:55:00 GMT", Ok(0)),
+            (
+                200,
+                "last-modified: Mon, 01 Jan 2024 09:55:00 GMT | content-type: audio/mpegURL",
+                Ok(0),
+            ),
+            (200, "cache-control: max-age=5 | content-type: text/event-stream", Err(Stream)),
             (200, "last-modified: Sun, 06 Nov 1994 08:49:37 GMT", Ok(UNKNOWN_LIFETIME)),
             (200, r#"etag: "a""#, Ok(0)),
             (302, "cache-control: max-age=5", Ok(5)),

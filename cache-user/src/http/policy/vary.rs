@@ -58,6 +58,10 @@ impl Selecting {
         }
     }
 
+    pub(crate) fn extend(&mut self, other: &Self) {
+        other.0.iter().for_each(|name| self.add(name.clone()));
+    }
+
     /// Whether `variant` settles every one of these fields.
     pub(crate) fn settled_by(&self, variant: &str) -> bool {
         let names = || variant.lines().filter_map(|line| line.split(':').next());
@@ -101,17 +105,32 @@ pub(crate) fn request_of(variant: &str) -> Option<HeaderMap> {
     Some(request)
 }
 
-/// The client's fields as they go with a request for a whole, shareable response.
-pub(crate) fn shared_request(client: &HeaderMap) -> HeaderMap {
+/// The client's fields as they go with a request for the whole response.
+pub(crate) fn whole_request(client: &HeaderMap) -> HeaderMap {
     let mut request = client.clone();
-    for name in client.keys().filter(|&name| is_ours_to_set(name) && name != header::VIA) {
-        request.remove(name);
-    }
-    request.remove(header::ACCEPT_ENCODING);
-    if accepts_gzip(client) {
-        request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
-    }
+    fields::retain(&mut request, |name| {
+        !is_ours_to_set(name) || matches!(*name, header::VIA | header::TE)
+    });
     request
+}
+
+/// Leaves in Accept-Encoding only what a shared response can have.
+pub(crate) fn reduce_codings(request: &mut HeaderMap) {
+    let gzip = accepts_gzip(request).then(|| HeaderValue::from_static("gzip"));
+    request.remove(header::ACCEPT_ENCODING);
+    request.extend(gzip.map(|gzip| (header::ACCEPT_ENCODING, gzip)));
+}
+
+/// Makes `request`, which another router sent, select `variant`. `None` as for [`request_of`].
+pub(crate) fn conform(mut request: HeaderMap, variant: &str) -> Option<HeaderMap> {
+    let named = request_of(variant)?;
+    for name in Selecting::of_variant(variant).0 {
+        if selecting_value(&request, &name) != selecting_value(&named, &name) {
+            request.remove(&name);
+            request.extend(named.get(&name).map(|value| (name.clone(), value.clone())));
+        }
+    }
+    Some(request)
 }
 
 /// Whether the cache, and not its client or a rule, decides what the origin gets in this field.
@@ -192,6 +211,12 @@ mod tests {
         {
             assert_eq!(request_of(line), None, "{line}");
         }
+    }
+
+    #[test]
+    fn a_request_cannot_differ_from_the_variant_that_it_is_for() {
+        let conformed = conform(headers("a: 2 | b: 3 | c: 4 , 5 | d: 6"), "a:1\nb\nc:4,5\n");
+        assert_eq!(conformed, Some(headers("a: 1 | c: 4 , 5 | d: 6")));
     }
 
     #[test]

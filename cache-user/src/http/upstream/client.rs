@@ -9,12 +9,10 @@ use std::time::{Duration, Instant};
 
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::spawn_local;
 
-use super::connector::{Connected, Connector};
+use super::connector::{Connected, Connector, Dialled};
+use super::exchange::{Exchanges, Stream};
 use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
@@ -31,8 +29,6 @@ const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 16;
 /// The origins that one client's connection can be logged in to.
 const MAX_LOGINS: usize = 4;
-/// Bounds a response's head, and each piece of its body.
-const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum OriginError {
@@ -82,6 +78,7 @@ pub(in crate::http) struct OriginRequest<'a> {
     pub interim: Option<&'a Interim>,
     /// Set if it is part of a login, or follows one.
     pub logins: Option<&'a Logins>,
+    pub dialled: Option<Dialled>,
 }
 
 /// The connections that one client's connection has logged in. They end with it.
@@ -101,7 +98,7 @@ impl Logins {
     async fn take(&self, url: &Url) -> Option<OriginConnection> {
         let at = self.0.borrow().iter().position(|it| it.origin == url.origin())?;
         let mut connection = self.0.borrow_mut().remove(at)?;
-        connection.sender.ready().await.ok().map(|()| connection)
+        connection.http.sender.ready().await.ok().map(|()| connection)
     }
 
     fn put(&self, connection: OriginConnection) {
@@ -116,7 +113,18 @@ struct OriginConnection {
     addresses: Vec<IpAddr>,
     parent: Option<Parent>,
     used: Instant,
-    sender: SendRequest<Payload>,
+    /// It leads to an address that the origin's name resolves to.
+    is_named: bool,
+    http: Exchanges,
+}
+
+impl OriginConnection {
+    fn suits(&self, dialled: Option<Dialled>) -> bool {
+        match dialled {
+            Some(Dialled { address, exactly: true }) => self.addresses == [address],
+            _ => self.is_named,
+        }
+    }
 }
 
 pub(crate) struct OriginClient {
@@ -147,7 +155,7 @@ impl OriginClient {
         let can_repeat = method.is_safe() && body.is_end_stream();
         let kept = match logins {
             Some(logins) => logins.take(url).await,
-            None => can_repeat.then(|| self.take_idle(url, reach)).flatten(),
+            None => can_repeat.then(|| self.take_idle(request, reach)).flatten(),
         };
         if let Some(kept) = kept {
             if !can_repeat {
@@ -158,35 +166,38 @@ impl OriginClient {
                 answered => return answered,
             }
         }
-        let connection = self.connect(url, reach).await?;
+        let connection = self.connect(request, reach).await?;
         self.exchange(connection, request, body).await
     }
 
-    fn take_idle(&self, url: &Url, reach: Reach<'_>) -> Option<OriginConnection> {
+    fn take_idle(&self, request: OriginRequest<'_>, reach: Reach<'_>) -> Option<OriginConnection> {
         let mut idle = self.idle.borrow_mut();
-        idle.retain(|kept| !kept.sender.is_closed() && kept.used.elapsed() < KEPT_FOR);
+        idle.retain(|kept| !kept.http.sender.is_closed() && kept.used.elapsed() < KEPT_FOR);
         let at = idle.iter().rposition(|kept| {
-            kept.origin == url.origin() && kept.addresses.iter().all(|&it| reach.permits(it))
+            kept.origin == request.url.origin()
+                && kept.suits(request.dialled)
+                && kept.addresses.iter().all(|&it| reach.permits(it))
         })?;
         idle.remove(at)
     }
 
-    async fn connect(&self, url: &Url, reach: Reach<'_>) -> Result<OriginConnection, OriginError> {
-        let Connected { stream, addresses, parent } =
-            self.connector.connect(url.host(), url.port(), reach, url.is_tls()).await?;
-        let stream = IdleTimeout::new(stream, self.patience);
-        let sender = if url.is_tls() {
-            handshake(self.tls.connect(url.host(), stream).await.map_err(OriginError::Tls)?).await?
-        } else {
-            handshake(stream).await?
+    async fn connect(
+        &self,
+        OriginRequest { url, dialled, .. }: OriginRequest<'_>,
+        reach: Reach<'_>,
+    ) -> Result<OriginConnection, OriginError> {
+        let (host, port) = (url.host(), url.port());
+        let (Connected { stream, addresses, parent }, is_named) = match dialled {
+            Some(dialled) => self.connector.connect_dialled((host, port), reach, dialled).await?,
+            None => (self.connector.connect(host, port, reach, url.is_tls()).await?, true),
         };
-        Ok(OriginConnection {
-            origin: url.origin().to_owned(),
-            addresses,
-            parent,
-            used: Instant::now(),
-            sender,
-        })
+        let stream = IdleTimeout::new(stream, self.patience);
+        let stream: Box<dyn Stream> = match url.is_tls() {
+            true => Box::new(self.tls.connect(host, stream).await.map_err(OriginError::Tls)?),
+            false => Box::new(stream),
+        };
+        let (origin, http) = (url.origin().to_owned(), Exchanges::open(stream).await?);
+        Ok(OriginConnection { origin, addresses, parent, used: Instant::now(), is_named, http })
     }
 
     async fn exchange(
@@ -196,7 +207,7 @@ impl OriginClient {
         body: Payload,
     ) -> Result<Response<Payload>, OriginError> {
         let sent = to_http(request, body, connection.parent.as_ref())?;
-        let mut response = connection.sender.send_request(sent).await?;
+        let mut response = connection.http.send(sent).await?;
         if response.status().is_informational() {
             return Err(OriginError::Protocol("it switched protocols unasked".into()));
         }
@@ -205,20 +216,20 @@ impl OriginClient {
         {
             return Err(OriginError::Parent("it wants another user name or password".into()));
         }
+        response.headers_mut().extend((!connection.is_named).then(|| (fields::UNSHARED, 1.into())));
         match request.logins {
             Some(logins) => logins.put(connection),
             None if login::leaves_connection_anonymous(request.headers) => self.keep(connection),
             None => {}
         }
-        fields::strip_hop_by_hop(response.headers_mut());
-        Ok(response.map(Payload::Relayed))
+        Ok(response)
     }
 
     fn keep(&self, mut connection: OriginConnection) {
         let idle = Rc::clone(&self.idle);
         spawn_local(async move {
             // Ready again once the body has been read to its end.
-            if connection.sender.ready().await.is_ok() {
+            if connection.http.sender.ready().await.is_ok() {
                 let mut idle = idle.borrow_mut();
                 if idle.len() == MAX_IDLE {
                     idle.pop_front();
@@ -229,22 +240,13 @@ impl OriginClient {
     }
 }
 
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
-) -> Result<SendRequest<Payload>, OriginError> {
-    let mut builder = http1::Builder::new();
-    builder.max_buf_size(READ_BUFFER).title_case_headers(true);
-    let (sender, connection) = builder.handshake(TokioIo::new(stream)).await?;
-    spawn_local(connection);
-    Ok(sender)
-}
-
 fn to_http(
     OriginRequest { method, url, headers, interim, .. }: OriginRequest<'_>,
     body: Payload,
     parent: Option<&Parent>,
 ) -> Result<Request<Payload>, OriginError> {
-    let target = if parent.is_some() { url.as_str() } else { url.path_and_query() };
+    let spelt = url.as_spelt();
+    let target = &spelt[if parent.is_some() { 0 } else { url.origin().len() }..];
     let request = Request::builder().method(method).uri(target).body(body);
     let mut request = request.map_err(|error| OriginError::Protocol(error.to_string()))?;
     request.headers_mut().clone_from(headers);

@@ -23,6 +23,17 @@ const MAX_ADDRESSES: usize = 8;
 /// Behind a parent proxy there may be no name server at all.
 const PARENT_LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// How long a name may take to resolve if the client has already chosen an address.
+const DIALLED_LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The address that an intercepted client connected to.
+#[derive(Clone, Copy)]
+pub(crate) struct Dialled {
+    pub address: IpAddr,
+    /// Another address of the same name will not do.
+    pub exactly: bool,
+}
+
 pub(crate) struct Connector {
     pub parents: Option<ParentProxies>,
     /// The firewall mark of its connections.
@@ -70,6 +81,27 @@ impl Connector {
             Ok(Connected { stream, addresses, parent: Some(parent.clone()).filter(|_| !tunnel) })
         };
         timeout(CONNECT_TIMEOUT, connecting).await.unwrap_or(Err(OriginError::ConnectTimeout))
+    }
+
+    /// Connects for a client that `dialled` an address for `host`. Also says whether the connection
+    /// leads to an address of that name: if not, the client may have chosen who answers.
+    pub(crate) async fn connect_dialled(
+        &self,
+        (host, port): (&str, u16),
+        reach: Reach<'_>,
+        dialled: Dialled,
+    ) -> Result<(Connected, bool), OriginError> {
+        let lookup = resolve(host, port, DIALLED_LOOKUP_TIMEOUT);
+        let found = timeout(DIALLED_LOOKUP_TIMEOUT, lookup).await.ok().and_then(Result::ok);
+        let is_named = found.iter().flatten().any(|it| it.ip() == dialled.address);
+        if found.is_some() && !is_named && !dialled.exactly {
+            match self.connect(host, port, reach, false).await {
+                Err(OriginError::Forbidden(_)) if host.parse::<IpAddr>().is_err() => {}
+                Err(OriginError::Connect(_) | OriginError::ConnectTimeout) => {}
+                connected => return Ok((connected?, true)),
+            }
+        }
+        Ok((self.connect(&dialled.address.to_string(), port, reach, false).await?, is_named))
     }
 
     /// The guard judges the very addresses that are connected to, so a name cannot resolve to one

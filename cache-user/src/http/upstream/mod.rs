@@ -2,6 +2,7 @@
 
 pub(super) mod client;
 pub(super) mod connector;
+mod exchange;
 pub(super) mod folder;
 pub(super) mod guard;
 pub(super) mod parent;

@@ -179,5 +179,5 @@ fn a_range_of_a_private_response_is_the_origins_to_answer() {
         let part = send(alone.daemon.request(&alone.origin.url("/a")).header("Range", "bytes=2-"));
         assert_eq!((part.status, part.text().as_str()), (206, "cd"));
     }
-    assert_eq!(alone.origin.hits("/a"), 3, "only the first request asks twice");
+    assert_eq!(alone.origin.hits("/a"), 2);
 }

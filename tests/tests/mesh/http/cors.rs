@@ -38,7 +38,13 @@ fn each_site_gets_its_field_and_routers_share_the_copy() {
     font.check(&send(mesh.daemon(2).request(&font.url).header("Origin", &mesh.origin.url(""))));
     assert_eq!(mesh.origin.hits("/font"), 1, "a site needs no leave to read its own files");
 
-    for (path, len, hits) in [("/first", 100, 2), ("/tile", 80_000, 1), ("/map", 900_000, 1)] {
+    // A picture is first asked for with no Origin, as long as its server is not known.
+    for (path, len, hits) in [
+        ("/first.png", 100, 2),
+        ("/second.png", 100, 1),
+        ("/tile", 80_000, 1),
+        ("/map", 900_000, 1),
+    ] {
         bucket(&mesh.origin, path, &content(path, len));
         assert_eq!([2, 3, 2].map(|number| get(number, path, "http://a")), ["http://a"; 3]);
         assert_eq!(mesh.origin.hits(path), hits, "{path}");

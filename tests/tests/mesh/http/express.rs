@@ -66,7 +66,11 @@ fn both_ways_agree_on_whatever_is_stored_and_whichever_inert_fields_are_sent() {
                 (response.status, names, detail, response.body, node.origin.hits(&path))
             })
         };
-        assert_eq!(way("short", None), way("long", Some(("X-Other", "1"))), "{name}");
+        assert_eq!(
+            way("short", None),
+            way("long", Some(("Cache-Control", "no-transform"))),
+            "{name}"
+        );
     }
 }
 

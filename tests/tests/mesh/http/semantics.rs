@@ -58,6 +58,7 @@ fn conditions_and_head_are_answered_without_the_origin() {
     let mesh = star("");
     let url = mesh.origin.url("/a");
     mesh.origin.handle("/a", tagged(b"body", "v1", "max-age=600"));
+    mesh.daemon(1).get(&url);
     let known = send(mesh.daemon(2).request(&url).header("If-None-Match", "\"v1\""));
     assert_eq!((known.status, known.header("etag").unwrap().as_str()), (304, "\"v1\""));
     for number in [2, 3] {

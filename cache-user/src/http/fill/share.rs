@@ -1,0 +1,325 @@
+//! Deciding what becomes of an origin's response, and storing it: as an item, as a large file's
+//! manifest, or as the new head of a stored body.
+
+use std::time::{Duration, SystemTime};
+
+use cache_core::pieces::{File, Generation};
+use cache_core::{Head, Key, Lifetime, Remaining};
+use http::{HeaderMap, Response, StatusCode, header};
+use hyper::body::Body;
+use tokio::task::spawn_local;
+
+use super::item::{FillOutcome, ItemFill};
+use super::split::{self, Charge, Probed};
+use super::stream::OriginStream;
+use super::{part, tee};
+use crate::engine::{ItemWriter, WritePermit};
+use crate::http::claims::Ticket;
+use crate::http::origin_request::has_failed;
+use crate::http::payload::Payload;
+use crate::http::policy::directives::Directives;
+use crate::http::policy::kinds::Kind;
+use crate::http::policy::storing::{self, Identity, Terms, Unshareable, initial_age, is_failure};
+use crate::http::policy::unkeyed::{self, ASKED_WITH, Class};
+use crate::http::policy::{fields, redirects};
+use crate::http::upstream::client::OriginError;
+use crate::http::{manifest, marker, trailers};
+
+/// How long a body of unknown length is read to see whether it is large, and how long if it may
+/// also be a live stream.
+const PROBE_TIME: Duration = Duration::from_secs(1);
+const PROBE_TIME_IF_LIVE: Duration = Duration::from_millis(200);
+
+impl ItemFill {
+    /// Pieces are fetched later and for anybody, so nobody's credentials can go with them.
+    pub(super) fn may_split(&self) -> bool {
+        manifest::may_be_under(&self.key)
+            && Identity::of(&self.request.whole) == Identity::Anonymous
+    }
+
+    /// With `may_relay`, a response that is good for one use will do.
+    fn judge(
+        &self,
+        status: StatusCode,
+        response: &HeaderMap,
+        may_relay: bool,
+    ) -> Result<Terms, Unshareable> {
+        let (target, request) = (&self.target, &self.request);
+        let candidate = target.candidate(&request.whole, status, response);
+        let terms = match candidate.judge(SystemTime::now()) {
+            Err(why) if may_relay => candidate.relay().or(Err(why)),
+            judged => judged,
+        }?;
+        let (mut keyed, asked) = (request.keyed.clone(), target.as_asked());
+        keyed.extend(&terms.selecting);
+        // An origin may know a file under one spelling alone.
+        let is_odd = asked.has_dot_segments() && !request.is_neutral
+            || asked.is_respelt() && status != StatusCode::OK;
+        let is_shaped = target.for_client
+            && (is_odd || target.unkeyed(&request.whole, &keyed).has(Class::Unusual));
+        if is_shaped { Err(Unshareable::Request) } else { Ok(terms) }
+    }
+
+    /// The terms on which a response may be stored under this very key.
+    pub(super) fn terms_here(&self, status: StatusCode, response: &HeaderMap) -> Option<Terms> {
+        let terms = self.judge(status, response, false).ok();
+        terms.filter(|terms| terms.selecting.settled_by(self.key.variant()))
+    }
+
+    /// Stores the stale body under `response`, which the origin's `update` has led to.
+    pub(super) fn renew(&self, response: &HeaderMap, update: &HeaderMap) -> Option<FillOutcome> {
+        let (item, stored) = self.stale.as_ref()?;
+        let terms = self.terms_here(stored.status, response)?;
+        let status = (!manifest::is_manifest(item)).then_some(stored.status);
+        let (head, remaining) =
+            self.head(self.key.clone(), status, &terms, update, Some(&stored.headers))?;
+        Some(FillOutcome::Shared(
+            self.permit().refresh(item.clone(), head, remaining),
+            terms.withheld,
+        ))
+    }
+
+    /// For a response with a new body, to a request that may have had a range.
+    pub(super) async fn take(
+        &self,
+        mut response: Response<Payload>,
+        had_range: bool,
+    ) -> FillOutcome {
+        let (target, status) = (&self.target, response.status());
+        if target.treatment.kind == Kind::Index && self.stale.is_some() {
+            // For routers that never saw the old index, but may get a package from before.
+            let date = response.headers().get(header::DATE).cloned();
+            response.headers_mut().extend(date.map(|date| (fields::CHANGED, date)));
+        }
+        let permit = self.permit.take();
+        let may_relay = permit.is_some();
+        self.permit.set(permit);
+        let terms = self.judge(status, response.headers(), may_relay);
+        let keeps_better = self.stale.as_ref().is_some_and(|(_, it)| !is_failure(it.status));
+        match terms {
+            _ if has_failed(&response)
+                && (terms.is_err() || keeps_better || !is_failure(status)) =>
+            {
+                FillOutcome::Failing(response)
+            }
+            Ok(terms) => {
+                target.shared.url_state.borrow_mut().found_shareable(&target.url);
+                self.share(response, terms, had_range).await
+            }
+            Err(reason) => self.pass(response, reason),
+        }
+    }
+
+    fn pass(&self, response: Response<Payload>, reason: Unshareable) -> FillOutcome {
+        let (url, request) = (&self.target.url, &self.request.whole);
+        tracing::debug!(url = ?url.as_str(), ?reason, "not shared");
+        let is_for_all_requests = match reason {
+            Unshareable::Request => false,
+            Unshareable::NoStore => !Directives::of_request(request).no_store,
+            Unshareable::Private | Unshareable::Useless | Unshareable::Stream => true,
+            _ => {
+                Identity::of(request) == Identity::Anonymous
+                    && !storing::is_partial(response.status())
+            }
+        };
+        if is_for_all_requests {
+            let url_state = &mut *self.target.shared.url_state.borrow_mut();
+            url_state.found_unshareable(url);
+            // It has cameras or avatars, and not only files.
+            if self.request.is_neutral
+                && response.status().is_success()
+                && !self.target.treatment.same_for_all
+            {
+                url_state.found_personal(url);
+            }
+        }
+        FillOutcome::Unshared(response)
+    }
+
+    /// Whether a body with no length may go on for ever, as far as its fields tell.
+    fn may_be_live(&self, response: &HeaderMap) -> bool {
+        let target = &self.target;
+        let said = Directives::of_response(response, target.role);
+        target.for_client
+            && !target.treatment.same_for_all
+            && !response.contains_key(header::ETAG)
+            && target
+                .treatment
+                .pinned
+                .or(storing::origin_lifetime(response, &said, SystemTime::now()))
+                .unwrap_or(0)
+                == 0
+    }
+
+    async fn share(
+        &self,
+        mut response: Response<Payload>,
+        mut terms: Terms,
+        had_range: bool,
+    ) -> FillOutcome {
+        let (target, status) = (&self.target, response.status());
+        let cache = &target.shared.cache;
+        let settled = terms.selecting.settled_by(self.key.variant());
+        if !settled && !self.key.variant().is_empty() {
+            // Vary has grown. Another router chose this request's fields, so the answer must not
+            // be stored under any key but the one that names them.
+            let large = manifest::may_be_under(&self.key);
+            marker::write(cache.write_permit(target.key("")), &terms, large);
+            return FillOutcome::Unshared(response);
+        }
+        if self.has_outgrown_marker(&response, &terms) {
+            marker::write(cache.write_permit(target.key("")), &terms, true);
+        }
+
+        let may_be_live = response.body().size_hint().exact().is_none()
+            && part::of(&response).is_none()
+            && self.may_be_live(response.headers());
+        if may_be_live && storing::has_type(response.headers(), &["audio/", "video/"]) {
+            return self.pass(response, Unshareable::Stream);
+        }
+        let time = if may_be_live { PROBE_TIME_IF_LIVE } else { PROBE_TIME };
+        let body = Probed::read(&mut response, time, self.files.probing()).await;
+        terms.fields.splice(..0, trailers::to_stored(&body.trailers));
+        // Another router would hold back what it cannot verify yet.
+        let trickles = self.ticket.is_some() && !body.is_large() && !target.treatment.same_for_all;
+        if body.len.is_none() && (may_be_live || trickles) {
+            *response.body_mut() = body.into_body();
+            return self.pass(self.with_copy(response, &terms), Unshareable::Stream);
+        }
+
+        let is_large = status == StatusCode::OK && self.may_split() && body.is_large();
+        if is_large && had_range && !self.request.client.contains_key(header::IF_RANGE) {
+            let heeded = u8::from(part::is_widened(&response));
+            terms.fields.extend(format!("{}: {heeded}\r\n", fields::RANGES).as_bytes());
+        }
+        let key = if settled { Some(self.key.clone()) } else { self.variant_key(&terms, is_large) };
+        let status = Some(status).filter(|_| !is_large);
+        let head = key.and_then(|key| self.head(key, status, &terms, response.headers(), None));
+        let Some((head, remaining)) = head else {
+            *response.body_mut() = body.into_body();
+            return self.pass(response, Unshareable::Useless);
+        };
+        let permit = if settled { self.permit() } else { cache.write_permit(head.key().clone()) };
+        let item = if is_large {
+            let generation = manifest::lasting_generation(response.headers());
+            let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
+            let file = File::new(head.key().clone(), body.len, generation);
+            let (stream, location) =
+                (OriginStream::first(&file, body), response.extensions_mut().remove());
+            self.files.adopt(&file, self.request.whole.clone(), location, stream);
+            let supplied = permit.supply(head, file.manifest().into(), remaining).await;
+            let busy = || OriginError::Protocol("there is no room for its head".into());
+            let Some(item) = supplied else { return FillOutcome::Unreached(busy()) };
+            item
+        } else {
+            *response.body_mut() = body.into_body();
+            let len = response.body().size_hint().exact();
+            let Some((writer, item)) = permit.fill(head, len, remaining) else {
+                return FillOutcome::Unshared(response);
+            };
+            // In a task of its own, so that it outlives a client that hangs up.
+            spawn_local(fill(writer, response.into_body()));
+            item
+        };
+        if !settled {
+            marker::write(self.permit(), &terms, is_large);
+        }
+        FillOutcome::Shared(item, terms.withheld)
+    }
+
+    /// `response`, which is stored once its client has read all of it, if it proves short.
+    fn with_copy(&self, response: Response<Payload>, terms: &Terms) -> Response<Payload> {
+        let head =
+            self.head(self.key.clone(), Some(response.status()), terms, response.headers(), None);
+        let Some((head, remaining)) =
+            head.filter(|_| terms.selecting.settled_by(self.key.variant()))
+        else {
+            return response;
+        };
+        let (target, arrived) = (self.target.clone(), std::time::Instant::now());
+        let keep = move |body| {
+            target.shared.url_state.borrow_mut().found_shareable(&target.url);
+            let age = head.lifetime().age(remaining) + arrived.elapsed();
+            let (permit, remaining) =
+                (target.shared.cache.write_permit(head.key().clone()), head.lifetime().less(age));
+            spawn_local(permit.supply(head, body, remaining));
+        };
+        response.map(|body| tee::tee(body, Charge::new(self.files.probing()), keep))
+    }
+
+    /// The key that the marker for `terms` leads this request to.
+    fn variant_key(&self, terms: &Terms, large: bool) -> Option<Key> {
+        if !large {
+            return Some(self.target.key(&terms.variant));
+        }
+        let mut selecting = terms.selecting.clone();
+        selecting.add(manifest::PIECES);
+        selecting.variant(&self.request.whole).map(|variant| self.target.key(&variant))
+    }
+
+    /// Whether a URL that varies, and was small when its marker was made, is now a large file.
+    fn has_outgrown_marker(&self, response: &Response<Payload>, terms: &Terms) -> bool {
+        response.status() == StatusCode::OK
+            && !terms.selecting.is_empty()
+            && !manifest::may_be_under(&self.key)
+            && response.body().size_hint().exact().is_some_and(split::is_large)
+    }
+
+    /// The head of an item with this status, or with none of a manifest. `earlier` are the fields
+    /// that the same body was stored with.
+    fn head(
+        &self,
+        key: Key,
+        status: Option<StatusCode>,
+        terms: &Terms,
+        response: &HeaderMap,
+        earlier: Option<&HeaderMap>,
+    ) -> Option<(Head, Remaining)> {
+        let (target, request, mut added) = (&self.target, &self.request, HeaderMap::new());
+        let keyed = unkeyed::keyed(key.variant(), earlier.unwrap_or(response));
+        let (sent, is_file) =
+            (target.unkeyed(&request.whole, &keyed), status.is_none_or(|it| it == StatusCode::OK));
+        // Servers steer updaters to an index by their fields, and so by their lack too.
+        let is_steered = target.treatment.kind == Kind::Index && !request.is_neutral;
+        if is_steered || !(sent.is_empty() || is_file && sent.are_harmless()) {
+            for digest in target.unkeyed(&request.client, &keyed).add_to(earlier, terms.public) {
+                added.append(ASKED_WITH, digest);
+            }
+        }
+        let ticket = self.ticket.filter(|_| !terms.withheld.is_empty() && !request.is_neutral);
+        added.extend(ticket.map(|ticket| (fields::TICKET, ticket.to_field())));
+        // A client that waited for the same fetch might have been sent elsewhere.
+        if target.for_client
+            && terms.lifetime == 0
+            && status.is_some_and(|it| redirects::is_redirect(it.as_u16()))
+        {
+            added.insert(fields::TICKET, self.ticket.map_or(0.into(), Ticket::to_field));
+        }
+
+        let (lifetime, lines) =
+            (Lifetime(terms.lifetime), [&terms.fields[..], &fields::encode(&added)].concat());
+        let head = match status {
+            Some(status) => Head::new(key, status.as_u16(), lifetime, &lines),
+            None => manifest::head(key, lifetime, &lines),
+        };
+        Some((head.ok()?, lifetime.less(initial_age(response, self.began.elapsed()))))
+    }
+
+    fn permit(&self) -> WritePermit {
+        self.permit
+            .take()
+            .unwrap_or_else(|| self.target.shared.cache.write_permit(self.key.clone()))
+    }
+}
+
+/// A body that breaks off leaves `writer` unfinished, which fails every reader.
+async fn fill(mut writer: ItemWriter, mut body: Payload) {
+    loop {
+        match body.next_data(&mut HeaderMap::new()).await {
+            Ok(Some(bytes)) if writer.write(bytes.clone()).await.is_ok() => {}
+            Ok(Some(_)) => return,
+            Ok(None) => return writer.finish(),
+            Err(error) => return tracing::debug!(%error, "a body broke off"),
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! Asking the mesh for an item. The client's request goes along, for the gateway to send if no cache
+//! has a copy, and a response that may not be shared is then claimed from there.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Key, Refusal};
+use http::{HeaderMap, Method, Response};
+
+use super::Lookup;
+use super::miss::{Attempt, MissError, unless_failed};
+use crate::engine::{Fetched, Item};
+use crate::http::attachment::{self, Attachment, Order};
+use crate::http::claims::{ASK_AGAIN, Claim, Otherwise};
+use crate::http::payload::Payload;
+use crate::http::policy::kinds::Kind;
+use crate::http::policy::reuse::Reuse;
+use crate::http::policy::unkeyed::Class;
+use crate::http::policy::{fields, storing, vary};
+use crate::http::target::Target;
+use crate::http::{marker, pass};
+
+/// The most times that the mesh is asked again because another client's request went first.
+const MAX_TURNS: u8 = 2;
+
+/// A gateway that has failed another client's request so slowly is not made to try this one's.
+const SLOW_FAILURE: Duration = Duration::from_secs(2);
+
+/// A client's request as it crosses the mesh.
+pub(super) struct Carried {
+    order: Order,
+    lines: Vec<u8>,
+    claim: Claim,
+}
+
+impl Carried {
+    pub(super) fn new(target: &Target, request: &HeaderMap, order: Order) -> Self {
+        let lines = match order {
+            Order::Refuse => Vec::new(),
+            _ => fields::encode(&attachment::outgoing(target, request)),
+        };
+        // It may have to travel as text.
+        let lines = String::from_utf8(lines)
+            .unwrap_or_else(|it| String::from_utf8_lossy(it.as_bytes()).into());
+        Self {
+            order,
+            claim: Claim::new(target.url.as_str(), lines.as_bytes()),
+            lines: lines.into(),
+        }
+    }
+
+    pub(super) async fn attach(&self, target: &Target, key: &Key) -> Bytes {
+        attachment::send(target, key, Attachment::encode(self.order, &self.claim, &self.lines))
+            .await
+    }
+}
+
+impl Lookup<'_> {
+    pub(super) async fn ask_mesh(&mut self, order: Order) -> Attempt {
+        let Target { shared, url, treatment, for_client, .. } = self.target;
+        let mut reload = self.asked.no_cache
+            || self.asked.max_age == Some(0)
+            || treatment.kind == Kind::Index
+            || self.held.as_ref().is_some_and(|item| item.remaining().is_fresh())
+            || shared.url_state.borrow().is_invalidated(url);
+        // The answer to a GET is of no other use to these than as an item.
+        let may_claim = self.method == Method::GET && pass::is_allowed(&self.method, &self.request);
+        let request = if may_claim { self.request.clone() } else { self.without_conditions() };
+        let carried = for_client.then(|| Carried::new(self.target, &request, order));
+        let (mut withheld, mut turns) = (HeaderMap::new(), 0);
+        loop {
+            turns += 1;
+            let want = |key| FetchRequest { reload, ..FetchRequest::new(key) };
+            let item =
+                match self.fetch(None, carried.as_ref(), want).await.ok_or(MissError::Unfit)? {
+                    Fetched::Item(item) => item,
+                    Fetched::FromOrigin(permit) if order == Order::Refuse || may_claim => {
+                        return self.ask_origin(Some(permit)).await;
+                    }
+                    Fetched::FromOrigin(permit) => {
+                        return self.ask_origin_without_secrets(permit).await;
+                    }
+                    Fetched::Failed(failure) => {
+                        let claim =
+                            carried.as_ref().filter(|_| order == Order::Send).map(|it| &it.claim);
+                        let response = self.after_refusal(failure, claim, may_claim, turns).await?;
+                        if !response.headers().contains_key(ASK_AGAIN) {
+                            return Ok(response);
+                        }
+                        withheld = response.into_parts().0.headers;
+                        continue;
+                    }
+                };
+            let stored = self.target.read(&item);
+            if !self.fits_client(&stored) {
+                self.note_personal();
+                return Err(MissError::Unfit);
+            }
+            // An expired item comes only from a server that has just been to the origin, or failed to.
+            let is_current = reload || !item.remaining().is_fresh();
+            let has_failed =
+                is_current && !self.fetched().is_first_hand(item.provenance(), &stored);
+            let claim = carried.as_ref().map(|it| &it.claim);
+            let ticket = stored.headers.get(fields::TICKET);
+            let is_own =
+                ticket.is_some_and(|it| claim.is_some_and(|own| own.ticket().to_field() == it));
+            let is_for_one = stored.status.is_redirection() && stored.lifetime.is_zero();
+            let is_anothers = is_for_one && ticket.is_some() && !is_own
+                || !self.is_for_these_fields(&item, &stored);
+            if is_anothers && !(has_failed && self.covers(&stored)) {
+                if turns > MAX_TURNS {
+                    return Err(MissError::Unfit);
+                }
+            } else if is_current || self.reuse(&item, &stored) == Reuse::Serve {
+                if let Some(claim) =
+                    claim.filter(|_| is_own && may_claim && !is_for_one && withheld.is_empty())
+                    && let Some(Ok(response)) = self.claim(claim, Otherwise::Refuse).await
+                {
+                    withheld = response.into_parts().0.headers;
+                }
+                match self.deliver(item, self.fetched()).await {
+                    Ok(mut response) => {
+                        fields::retain(&mut withheld, |name| may_claim && name != ASK_AGAIN);
+                        response.headers_mut().extend(withheld);
+                        return Ok(response);
+                    }
+                    Err(failure @ Failure::Refused(Refusal::OriginFailed | Refusal::Busy)) => {
+                        return Err(MissError::Mesh(failure));
+                    }
+                    Err(failure) if reload => return Err(MissError::Mesh(failure)),
+                    // The copy was bad, or its pieces are of a version that is gone.
+                    Err(_) => {}
+                }
+            }
+            reload = true;
+        }
+    }
+
+    /// The request less its conditions. Its range tells which pieces come first.
+    fn without_conditions(&self) -> HeaderMap {
+        let mut request = vary::whole_request(&self.request);
+        let range = self.request.get(http::header::RANGE).filter(|_| self.method == Method::GET);
+        request.extend(range.map(|range| (http::header::RANGE, range.clone())));
+        request
+    }
+
+    /// What the gateway holds for this client, or its word to ask again.
+    async fn after_refusal(
+        &mut self,
+        failure: Failure,
+        claim: Option<&Claim>,
+        may_claim: bool,
+        turns: u8,
+    ) -> Attempt {
+        let Target { shared, url, .. } = self.target;
+        let is_unshareable = failure == Failure::Refused(Refusal::NotShareable);
+        let has_failed =
+            failure == Failure::Refused(Refusal::OriginFailed) && self.local_fallback().is_none();
+        let Some(claim) = claim.filter(|_| !self.in_background && (is_unshareable || has_failed))
+        else {
+            if is_unshareable && (!self.target.for_client || self.in_background) {
+                self.note_unshareable();
+            }
+            return Err(MissError::Mesh(failure));
+        };
+        let otherwise = match () {
+            _ if !may_claim || has_failed && self.began.elapsed() >= SLOW_FAILURE => {
+                Otherwise::Refuse
+            }
+            _ if is_unshareable && turns <= MAX_TURNS => Otherwise::Again,
+            _ => Otherwise::Send,
+        };
+        let again = |response: &Response<Payload>| response.headers().contains_key(ASK_AGAIN);
+        match self.claim(claim, otherwise).await {
+            Some(Ok(response)) if again(&response) && turns <= 2 * MAX_TURNS => Ok(response),
+            Some(Ok(response)) if may_claim && !again(&response) => {
+                let is_usual =
+                    !self.target.unkeyed(&self.request, &Default::default()).has(Class::Unusual);
+                let response = unless_failed(response)?;
+                if is_usual && !storing::is_partial(response.status()) {
+                    self.note_unshareable();
+                }
+                Ok(response)
+            }
+            Some(Ok(_)) => {
+                self.note_personal();
+                Err(MissError::Unfit)
+            }
+            Some(Err(failure @ Failure::Refused(Refusal::OriginFailed))) => {
+                self.gateway_has_sent = true;
+                Err(MissError::Mesh(failure))
+            }
+            Some(Err(rejected @ Failure::Rejected { .. })) => Err(MissError::Mesh(rejected)),
+            // This node is the server, and the request that went first had conditions of its own.
+            None if otherwise == Otherwise::Again
+                && !shared.url_state.borrow().is_unshareable(url)
+                && !shared.cache.has_other_server(url.as_str()) =>
+            {
+                Ok(crate::http::claims::ask_again(HeaderMap::new()))
+            }
+            // The gateway is of the first release, or has not reached the origin.
+            unclaimed => {
+                if is_unshareable && unclaimed.is_some() {
+                    self.note_unshareable();
+                }
+                Err(MissError::Mesh(failure))
+            }
+        }
+    }
+
+    async fn claim(
+        &self,
+        claim: &Claim,
+        otherwise: Otherwise,
+    ) -> Option<Result<Response<Payload>, Failure>> {
+        pass::send(self.target, &Method::GET, &self.request, self.why(), Some((claim, otherwise)))
+            .await
+    }
+
+    /// Fetches this request's item, by way of its marker if it has one. `None` if no item can fit.
+    pub(super) async fn fetch(
+        &mut self,
+        holder: Option<Addr>,
+        carried: Option<&Carried>,
+        want: impl Fn(Key) -> FetchRequest,
+    ) -> Option<Fetched> {
+        let cache = &self.target.shared.cache;
+        loop {
+            let key = self.key.clone()?;
+            let mut options = FetchOptions::default();
+            (options.first_pieces, options.holder) = (self.first_pieces(), holder);
+            if let Some(carried) = carried {
+                options.attachment = carried.attach(self.target, &key).await;
+            }
+            let fetched = cache.fetch(want(key.clone()), options).await;
+            let Fetched::Item(item) = &fetched else { return Some(fetched) };
+            if !self.narrow_key(&key, item) {
+                return Some(fetched);
+            }
+        }
+    }
+
+    /// Moves on from `key` if its `item` leads to a variant, and says whether it did.
+    fn narrow_key(&mut self, key: &Key, item: &Item) -> bool {
+        let selecting = match marker::read(item) {
+            Some(marked) => Some(marked).filter(|it| key.variant().is_empty() && !it.is_empty()),
+            None => match self.narrower(item) {
+                None => return false,
+                narrower => narrower,
+            },
+        };
+        let variant = selecting.and_then(|selecting| selecting.variant(&self.request));
+        self.key = variant.map(|variant| self.target.key(&variant));
+        true
+    }
+
+    /// What the origin gives to a request without this client's credential does not do for it.
+    pub(super) fn note_personal(&self) {
+        let Target { shared, url, treatment, .. } = self.target;
+        if treatment.is_static() && !treatment.same_for_all && self.method == Method::GET {
+            shared.url_state.borrow_mut().found_personal(url);
+        }
+    }
+
+    fn note_unshareable(&mut self) {
+        let Target { shared, url, .. } = self.target;
+        shared.url_state.borrow_mut().found_unshareable(url);
+        if self.key.as_ref().is_some_and(|key| !key.variant().is_empty()) {
+            // The marker may be out of date.
+            shared.cache.purge(url.as_str());
+            shared.url_state.borrow_mut().set_wants_origin(url, false);
+            (self.key, self.held) = (Some(self.target.key("")), None);
+        }
+    }
+}

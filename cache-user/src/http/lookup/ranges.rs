@@ -1,0 +1,72 @@
+//! Whether a range is fetched as whole pieces, which can be kept, or passed on as it came. Pieces
+//! are a bet that somebody will want the rest of them, and an origin on which that loses gets no more.
+
+use std::ops::Range;
+
+use cache_core::pieces::{File, Generation, MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
+use http::{HeaderMap, header};
+
+use super::Lookup;
+use crate::http::policy::kinds::{self, Kind};
+use crate::http::policy::{fields, range};
+use crate::http::target::Target;
+
+impl Lookup<'_> {
+    /// The pieces that the origin is asked for, should the response be a large file.
+    pub(super) fn first_pieces(&mut self) -> Option<Range<u32>> {
+        let Target { shared, url, for_client, .. } = self.target;
+        let pieces = range::first_pieces(&self.request)?;
+        if self.widens.is_none() && *for_client {
+            let excess = match range::only_range(&self.request)? {
+                suffix if suffix.start >= MAX_BODY => PIECE_LEN as u64,
+                range => range::excess(&[range], u64::MAX),
+            };
+            let is_unshareable = shared.url_state.borrow().is_unshareable(url);
+            self.widens = Some(!is_unshareable && self.bet(excess));
+        }
+        self.widens.unwrap_or(true).then_some(pieces)
+    }
+
+    /// Whether the `ranges` of `file`, whose manifest has the `stored` fields, are read from pieces.
+    pub(super) fn reads_pieces(
+        &self,
+        file: &File,
+        stored: &HeaderMap,
+        ranges: &[Range<u64>],
+    ) -> bool {
+        let Target { shared, url, .. } = self.target;
+        let (held, missing): (Vec<_>, Vec<_>) =
+            ranges.iter().cloned().partition(|it| shared.cache.is_held_nearby(file, it.clone()));
+        let bytes = |ranges: &[Range<u64>]| ranges.iter().map(|it| it.end - it.start).sum::<u64>();
+        shared.url_state.borrow_mut().win(url, bytes(&held));
+        let Some(start) = missing.iter().map(|range| range.start).min() else { return true };
+
+        let advertised = fields::members(stored, header::ACCEPT_RANGES).any(|it| it == b"bytes");
+        let heeds =
+            fields::count(stored, fields::RANGES).map(|it| it == 1).or(advertised.then_some(true));
+        let has_validator = matches!(file.generation(), Generation::Validator(_));
+        match (heeds, has_validator) {
+            (Some(true), true) => {}
+            // A download manager must see that its further connections would each start at the top.
+            _ if self.files.is_downloading(file) => return false,
+            // With no cache, the client would get all of the file.
+            (Some(false), _) => return true,
+            // Without a validator, pieces can be checked only by reading from the top.
+            (_, false) => return start <= MAX_WHOLE_BODY && self.bet(start),
+            (None, true) => {}
+        }
+        let excess = range::excess(&missing, file.body_len().unwrap_or(u64::MAX));
+        let is_scattered = missing.len() > 1 && excess > 2 * PIECE_LEN as u64;
+        excess <= bytes(&missing) / 10
+            || !is_scattered && (self.widens == Some(true) || self.bet(excess))
+    }
+
+    fn bet(&self, excess: u64) -> bool {
+        let Target { shared, url, treatment, .. } = self.target;
+        // Whoever asks for a part of an index has the rest of it.
+        if treatment.kind == Kind::Index || url.path().ends_with(".zck") {
+            return excess == 0 && treatment.kind != Kind::Index;
+        }
+        kinds::is_read_in_ranges(url.path()) || shared.url_state.borrow_mut().bet(url, excess)
+    }
+}
