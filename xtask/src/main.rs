@@ -3,6 +3,7 @@
 mod api;
 mod background;
 mod bench;
+mod compare;
 mod conformance;
 mod demo;
 mod dist;
@@ -35,6 +36,8 @@ enum Task {
     Vm(vm::Options),
     /// Score the proxy on the public cache tests
     Conformance(conformance::Options),
+    /// Run generated cases through the cache and with no cache, and report what differs
+    Compare(compare::Options),
     /// Put a babeld mesh under load and random faults, and check every body
     Soak(soak::Options),
     /// Measure speed and memory in the lab, beside memcached, nginx and Squid
@@ -56,6 +59,7 @@ fn main() -> Result<()> {
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
         Task::Conformance(options) => conformance::run(&options),
+        Task::Compare(options) => compare::run(&options),
         Task::Vm(options) => vm::run(&options),
         Task::Soak(options) => soak::run(&options),
         Task::Bench(options) => bench::run(&options),

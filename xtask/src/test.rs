@@ -52,6 +52,8 @@ enum Step {
     Demo,
     /// 30 seconds of load and faults
     Soak,
+    /// A fixed set of cases, through the cache and with no cache
+    Compare,
     /// The tarball and the .deb
     Packages,
     /// The OpenWrt package on a MIPS guest with 64 MB
@@ -134,6 +136,7 @@ impl Step {
             Self::Tests => run_with_tools(as_root_tests().arg("--no-fail-fast")),
             Self::Demo => task(&["demo"]),
             Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
+            Self::Compare => task(&["compare", "--seed=1", "--cases=200"]),
             Self::Packages => dist::test(),
             Self::Mips => router::MIPS.test(&[]),
             Self::Slow => {

@@ -1,0 +1,229 @@
+//! Every difference from the bare network that a cache may make, each with its reason.
+//!
+//! The reasons are the RFCs and what `docs/` promises. Whatever is not here is a failure.
+
+use std::time::Duration;
+
+use super::case::*;
+use super::client::{Ending, Outcome};
+use super::network::UPLINK_BYTES_PER_SECOND;
+use super::origin::Seen;
+use super::script::Visit;
+use super::wire::Head;
+
+/// They belong to one connection, and each hop chooses its framing (RFC 9110 section 7.6.1).
+const HOP_BY_HOP: &[&str] =
+    &["connection", "keep-alive", "proxy-connection", "te", "trailer", "transfer-encoding"];
+/// Each intermediary appends itself (RFC 9110 section 7.6.3, RFC 9211, RFC 8586).
+const APPENDED: &[&str] = &["via", "cache-status", "cdn-loop"];
+/// A cache asks for what it lacks, and evaluates the client's own (RFC 9111 sections 3.3 and 4.3).
+const CONDITIONS: &[&str] = &["if-none-match", "if-modified-since", "if-range", "range"];
+
+/// Packages, firmware, tiles and all under a mirror are the same for everybody. The gateway may
+/// ask for them with neutral fields, and with `Accept-Encoding` narrowed to gzip.
+pub fn is_common(case: &Case) -> bool {
+    let by_name = matches!(case.url, Url::Deb | Url::Firmware | Url::Tile | Url::Map);
+    (by_name || case.way == Way::Mirror) && case.reads()
+}
+
+/// A mirror keeps its client on the mirror. Any other redirect of a common file is followed only
+/// if it may be kept, so that many mirrors and signed URLs leave one copy.
+pub fn may_follow_redirect(case: &Case) -> bool {
+    case.way == Way::Mirror || (is_common(case) && !forbids_keeping_redirect(case))
+}
+
+fn forbids_keeping_redirect(case: &Case) -> bool {
+    matches!(case.redirect, Redirect::Private | Redirect::Expired)
+}
+
+/// A copy may be used while it is fresh (RFC 9111 section 4.2), unless the client reloads.
+pub fn may_reuse(case: &Case) -> bool {
+    let is_found = matches!(case.status, Status::Ok | Status::NoContent);
+    // A guessed lifetime must not hide a file that appears, nor freeze what exists to be polled.
+    let may_guess =
+        case.freshness == Freshness::Unstated && is_found && case.state != State::Appears;
+    let has_default_lifetime = match case.url {
+        Url::Deb => true,
+        Url::Page | Url::Firmware | Url::Tile | Url::Map => case.has_date(),
+        Url::Index => case.state == State::Down,
+        Url::Playlist | Url::Probe => false,
+    };
+    (case.states_lifetime() || (may_guess && has_default_lifetime))
+        && case.reads()
+        && case.vary != Vary::Star
+        && (case.fields != Fields::Reload)
+}
+
+/// Whether the URL that the client names may be answered without a word to the origin.
+pub fn may_skip_origin(case: &Case) -> bool {
+    match case.redirect {
+        Redirect::None => may_reuse(case),
+        // A 301 is cacheable by default (RFC 9110 section 15.4.2).
+        Redirect::Moved => case.reads(),
+        _ => may_reuse(case) && is_common(case) && !forbids_keeping_redirect(case),
+    }
+}
+
+/// Simultaneous requests may share one response, if it may be stored (RFC 9111 section 4).
+pub fn may_collapse(case: &Case) -> bool {
+    let is_private = matches!(case.freshness, Freshness::NoStore | Freshness::Private);
+    case.reads() && (!is_private || case.redirect != Redirect::None || case.login != Login::None)
+}
+
+/// The origins whose answer to `visit` is as good as that of the real one, each with whether it has
+/// changed yet. `has_copy` says that another visit came earlier or at the same time.
+pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(Case, bool)> {
+    let case = &visit.case;
+    let reuses = has_copy && may_reuse(case);
+    let mut origins = vec![(*case, changed)];
+    let mut allow = |applies: bool, vary: fn(&mut (Case, bool))| {
+        for mut origin in origins.clone().into_iter().filter(|_| applies) {
+            vary(&mut origin);
+            if !origins.contains(&origin) {
+                origins.push(origin);
+            }
+        }
+    };
+    // A fresh copy hides a change.
+    allow(reuses && case.state != State::Fixed, |it| it.1 = false);
+    // With no `Vary`, the answer that is made for nobody in particular serves everybody.
+    let is_neutral = (reuses || is_common(case)) && case.vary == Vary::Unstated;
+    allow(is_neutral, |it| it.0.steering = Steering::None);
+    // The origin has said that it may be shared in spite of the login (RFC 9111 section 3.5).
+    allow(reuses && case.login_is_public(), |it| it.0.login = Login::None);
+    // A proxy adds `Via`, to which this origin answers without gzip. The uplink's bound still holds.
+    allow(case.encoding == Encoding::GzipUnlessVia, |it| it.0.encoding = Encoding::Text);
+    // A cache may cut ranges itself (RFC 9110 section 14.2).
+    allow(case.range != Range::None, |it| it.0.ranges = Ranges::Obeyed);
+    // It may also ignore them, which is fair if there are several or the length is not known.
+    let is_hard = case.has_several_ranges() || case.framing != Framing::Length;
+    allow(case.range != Range::None && is_hard, |it| it.0.ranges = Ranges::Ignored);
+    // It may resume a response that broke off (RFC 9111 section 3.3).
+    allow(case.pace == Pace::Cut, |it| it.0.pace = Pace::Prompt);
+    // Whoever could not use the origin's sloppy head loses nothing if it is mended.
+    allow(case.program != Program::Builtin, |it| it.0.head = HeadStyle::Clean);
+
+    // Each reason above is tried with all others. A link that works once works in every trial.
+    let is_spent = case.state == State::Once && changed && !reuses;
+    let is_down = |changed| changed && case.state == State::Down;
+    origins.retain(|&(_, changed)| !is_spent && !is_down(changed));
+    origins
+}
+
+/// Where the origin gives no whole answer, a gateway says so (RFC 9110 section 15.6).
+pub fn is_fair_error(bare: &Outcome, cached: &Outcome) -> bool {
+    bare.ending == Ending::Broken && is_gateway_error(cached)
+}
+
+/// A router with no route sends only safe requests without credentials through its gateway, and
+/// only to hosts that the gateway can find. With no cache its clients would get nothing at all.
+pub fn may_refuse(visit: &Visit, cached: &Outcome) -> bool {
+    let case = &visit.case;
+    let is_safe = case.reads() || case.method == Method::Options;
+    let logs_in = case.login != Login::None && visit.user.is_some();
+    case.place == Place::LeafWithNoRoute
+        && (!is_safe || logs_in || case.host == Host::Unknown)
+        && is_gateway_error(cached)
+}
+
+fn is_gateway_error(outcome: &Outcome) -> bool {
+    match &outcome.head {
+        Some(head) => (502..=504).contains(&head.status()) && head.get("x-made-for").is_none(),
+        None => outcome.ending == Ending::Broken,
+    }
+}
+
+/// A cache that refuses a condition or a range writes that response itself.
+pub fn may_write_own_response(status: u16) -> bool {
+    [412, 416].contains(&status)
+}
+
+/// Whether the field `name`, in lower case, may be as it is in `cached`.
+pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cached: &Head) -> bool {
+    let (was, is) = (bare.get(name), cached.get(name));
+    match name {
+        _ if HOP_BY_HOP.contains(&name) => true,
+        _ if APPENDED.contains(&name) => is_appended(was, is),
+        "content-length" => was.is_none() || is.is_none() || is_multipart(bare),
+        // The sender chooses the boundary.
+        "content-type" if is_multipart(bare) => is_multipart(cached),
+        // They tell the time, and the two runs are not at the same instant.
+        "date" => is.is_some(),
+        "age" => is.and_then(|it| it.parse().ok()) >= was.and_then(|it| it.parse::<u64>().ok()),
+        // It speaks of whoever answers.
+        "accept-ranges" => is.is_some() || cached.status() != 200,
+        // A client logs in through a proxy only if it gets this (RFC 4559 section 6).
+        "proxy-support" => true,
+        // It marks a stale copy (RFC 7234 section 5.5).
+        "warning" => case.state == State::Down,
+        // Chance decides which of the origin's servers answers.
+        "etag" if case.validators == Validators::Unstable => is.is_some(),
+        // A stored cookie would go to everybody.
+        "set-cookie" => is.is_none() && (is_common(case) || (has_copy && may_reuse(case))),
+        // No valid message has such a name (RFC 9110 section 5.1).
+        _ if name.contains(' ') => is.is_none(),
+        // A 304 need have no others (RFC 9110 section 15.4.5).
+        "etag" | "cache-control" | "expires" | "vary" => false,
+        _ => cached.status() == 304 && is.is_none(),
+    }
+}
+
+/// The same, for a request that reaches the origin.
+pub fn request_field(name: &str, bare: &Head, cached: &Head) -> bool {
+    match name {
+        _ if APPENDED.contains(&name) => is_appended(bare.get(name), cached.get(name)),
+        // It is framing. What it frames is compared.
+        "content-length" => true,
+        _ => HOP_BY_HOP.contains(&name) || CONDITIONS.contains(&name),
+    }
+}
+
+fn is_appended(was: Option<String>, is: Option<String>) -> bool {
+    is.unwrap_or_default().starts_with(&was.unwrap_or_default())
+}
+
+fn is_multipart(head: &Head) -> bool {
+    head.has("content-type", "multipart/byteranges")
+}
+
+/// A cache may fetch a file in ranges, as many as the uplink's bound allows.
+pub fn is_part(seen: &Seen) -> bool {
+    seen.status == 206
+}
+
+/// It may ask once more for each client, to confirm a copy.
+pub fn is_confirmation(seen: &Seen) -> bool {
+    ["if-none-match", "if-modified-since"].iter().any(|name| seen.request.get(name).is_some())
+}
+
+/// A neutral request for a common file comes to nothing if the answer proves to be personal. The
+/// client's own request then follows, with its redirects.
+pub fn may_ask_twice(case: &Case) -> bool {
+    is_common(case)
+        && (case.login != Login::None
+            || case.vary != Vary::Unstated
+            || case.extra == Extra::SetCookie)
+}
+
+/// The most that a cold mesh may put on the uplink.
+pub fn uplink_bytes(visits: &[Visit], bare: u64) -> u64 {
+    let case = &visits[0].case;
+    // A range of a large file may be widened to whole pieces, and read ahead.
+    let bet = match case.url {
+        _ if case.range == Range::None || case.size < Size::Large => 0,
+        // Its readers come back for its other parts.
+        Url::Map => return u64::MAX,
+        _ => 256_000,
+    };
+    // The origin sends on until the news that a client has left has passed every router.
+    let leaving = visits.iter().filter(|visit| visit.leaves_after().is_some()).count() as u64;
+    bare + bare / 10 + SLACK_BYTES as u64 + bet + leaving * UPLINK_BYTES_PER_SECOND / 8
+}
+
+/// What a refused upload may add, and the constant in the uplink's bound.
+pub const SLACK_BYTES: usize = 64_000;
+
+/// Generous, because the machine may be busy and the daemons debug builds.
+pub fn time(bare: Duration) -> Duration {
+    bare * 3 / 2 + Duration::from_secs(2)
+}
