@@ -51,7 +51,7 @@ pub fn may_reuse(case: &Case) -> bool {
     (case.states_lifetime() || (may_guess && has_default_lifetime))
         && case.reads()
         && case.vary != Vary::Star
-        && (case.fields != Fields::Reload)
+        && case.fields != Fields::Reload
 }
 
 /// Whether the URL that the client names may be answered without a word to the origin.
@@ -70,7 +70,7 @@ pub fn may_collapse(case: &Case) -> bool {
     case.reads() && (!is_private || case.redirect != Redirect::None || case.login != Login::None)
 }
 
-/// The origins whose answer to `visit` is as good as that of the real one, each with whether it has
+/// The bare cases whose answer to `visit` is as good as its own, each with whether its origin has
 /// changed yet. `has_copy` says that another visit came earlier or at the same time.
 pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(Case, bool)> {
     let case = &visit.case;
@@ -91,8 +91,9 @@ pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(
     allow(is_neutral, |it| it.0.steering = Steering::None);
     // The origin has said that it may be shared in spite of the login (RFC 9111 section 3.5).
     allow(reuses && case.login_is_public(), |it| it.0.login = Login::None);
-    // A proxy adds `Via`, to which this origin answers without gzip. The uplink's bound still holds.
-    allow(case.encoding == Encoding::GzipUnlessVia, |it| it.0.encoding = Encoding::Text);
+    // Neutral fields, or the added `Via`, may turn gzip off. The uplink's bound still holds.
+    let may_be_plain = case.encoding == Encoding::GzipUnlessVia || is_common(case);
+    allow(may_be_plain, |it| it.0.accept = Accept::Identity);
     // A cache may cut ranges itself (RFC 9110 section 14.2).
     allow(case.range != Range::None, |it| it.0.ranges = Ranges::Obeyed);
     // It may also ignore them, which is fair if there are several or the length is not known.
@@ -103,7 +104,7 @@ pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(
     // Whoever could not use the origin's sloppy head loses nothing if it is mended.
     allow(case.program != Program::Builtin, |it| it.0.head = HeadStyle::Clean);
 
-    // Each reason above is tried with all others. A link that works once works in every trial.
+    // A spent link and a dead origin give nothing but what a copy has.
     let is_spent = case.state == State::Once && changed && !reuses;
     let is_down = |changed| changed && case.state == State::Down;
     origins.retain(|&(_, changed)| !is_spent && !is_down(changed));
@@ -208,9 +209,9 @@ pub fn may_ask_twice(case: &Case) -> bool {
 /// The most that a cold mesh may put on the uplink.
 pub fn uplink_bytes(visits: &[Visit], bare: u64) -> u64 {
     let case = &visits[0].case;
-    // A range of a large file may be widened to whole pieces, and read ahead.
+    // A range may be widened to whole pieces, and read ahead, before the file's length is known.
     let bet = match case.url {
-        _ if case.range == Range::None || case.size < Size::Large => 0,
+        _ if case.range == Range::None => 0,
         // Its readers come back for its other parts.
         Url::Map => return u64::MAX,
         _ => 256_000,

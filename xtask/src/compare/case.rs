@@ -40,8 +40,6 @@ dimensions! {
     ranges: Ranges { Obeyed = 4, Single = 1, Ignored = 2 }
     encoding: Encoding {
         Identity = 8,
-        /// Compressible, but never compressed.
-        Text = 1,
         Gzip = 2,
         /// As nginx with only `gzip on`: no `Vary`, and no gzip for a request with `Via`.
         GzipUnlessVia = 1,
@@ -54,7 +52,7 @@ dimensions! {
         /// A 301 whose `Expires` is past.
         Expired = 1,
     }
-    login: Login { None = 12, Basic = 1, Cookie = 1, Ntlm = 1 }
+    login: Login { None = 14, Basic = 1, Cookie = 1, Ntlm = 2 }
     /// The request field by which the origin chooses its answer.
     steering: Steering { None = 14, Version = 2, Agent = 1, Accept = 1, Language = 1 }
     vary: Vary { Unstated = 4, Named = 4, Star = 1 }
@@ -84,7 +82,7 @@ dimensions! {
         IfRange = 3, OtherIfRange = 1,
     }
     /// An anonymous client has no login, and no field that steers the origin.
-    user: User { Known = 2, Anonymous = 1 }
+    user: User { Known = 1, Anonymous = 1 }
     /// Three clients at once: the same user on one router, or each another on another router.
     crowd: Crowd { One = 10, Alike = 1, Mixed = 2 }
     patience: Patience { Waits = 12, Leaves = 1 }

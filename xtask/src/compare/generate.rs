@@ -67,6 +67,7 @@ impl Case {
         // Nobody can tell that such a body was cut.
         reset!(framing if self.pace == Pace::Cut && self.framing == Framing::Close);
         reset!(patience if self.pace == Pace::Cut || self.has_several_ranges() || !get);
+        reset!(patience if self.size == Size::Small);
         reset!(upload, expect, limit if !self.uploads());
         reset!(range if !get);
         reset!(condition if !self.reads());

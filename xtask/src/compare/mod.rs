@@ -29,6 +29,7 @@ use self::network::Network;
 use self::record::Round;
 use self::report::Report;
 use self::rules::{Difference, Kind};
+use self::script::Visit;
 use crate::install;
 use crate::process::enter_lab;
 
@@ -108,20 +109,26 @@ impl Pair {
         let mut found = self.compare(&case);
         self.confirm(&case, &mut found);
         report.lock().unwrap().count(!found.is_empty());
-        for mut difference in found {
+        for difference in found {
             let kind = difference.kind;
             if report.lock().unwrap().count_as_known(&case, kind) {
                 continue;
             }
-            let end = shrink_until.map(|end| end.min(Instant::now() + SHRINK_TIME));
-            let small = shrink::shrink(case, |smaller| {
-                if end.is_none_or(|end| Instant::now() > end) {
-                    return false;
-                }
-                let again = self.compare(smaller).into_iter().find(|it| it.kind == kind);
-                again.map(|again| difference = again).is_some()
-            });
-            report.lock().unwrap().add(small, &difference);
+            let Some(end) = shrink_until.map(|end| end.min(Instant::now() + SHRINK_TIME)) else {
+                report.lock().unwrap().add(case, &difference);
+                continue;
+            };
+            let mut show = |case: &Case| self.compare(case).into_iter().find(|it| it.kind == kind);
+            let small = shrink::shrink(case, |it| Instant::now() < end && show(it).is_some());
+            // A race, or a busy machine, can lead the search astray.
+            let (case, difference) = show(&small).map_or_else(
+                || {
+                    let detail = format!("{} (not every time)", difference.detail);
+                    (case, Difference { kind, detail })
+                },
+                |again| (small, again),
+            );
+            report.lock().unwrap().add(case, &difference);
         }
     }
 
@@ -153,7 +160,8 @@ impl Pair {
             // Only what it answers matters here, and not when.
             let is_slow = matches!(origin.pace, Pace::SlowHead | Pace::SlowBody);
             let origin = Case { pace: if is_slow { Pace::Prompt } else { origin.pace }, ..*origin };
-            record::run_alone(&self.bare, &origin, changed, visit, &address)
+            let visit = Visit { case: Case { accept: origin.accept, ..visit.case }, ..*visit };
+            record::run_alone(&self.bare, &origin, changed, &visit, &address)
         })
     }
 }

@@ -16,7 +16,9 @@ use super::wire::{Head, write_part};
 
 /// No stream, silence or idle connection lasts longer.
 const LONGEST: Duration = Duration::from_secs(30);
-const FRAME_INTERVAL: Duration = Duration::from_millis(20);
+const FRAME_INTERVAL: Duration = Duration::from_millis(100);
+/// The uplink has no delay of its own, so a refusal would come before anybody could send too early.
+const ROUND_TRIP: Duration = Duration::from_millis(100);
 const LONGEST_UPLOAD: usize = 4 << 20;
 
 /// One request, as the origin saw it.
@@ -146,6 +148,7 @@ fn exchange(
         let expects = request.has("expect", "100-continue");
         if !reply.is_file && (expects || reply.head.status() == 413) {
             seen.lock().unwrap().refused = true;
+            sleep(ROUND_TRIP);
             send(case, stream, request, reply, true)?;
             // It reads on, as servers do, so that no reset overtakes its answer.
             stream.shutdown(Shutdown::Write)?;

@@ -190,7 +190,7 @@ impl Site {
             usize::from(self.changed && matches!(case.state, State::Replaced | State::Appears));
         let gzip = request.has("accept-encoding", "gzip")
             && match case.encoding {
-                Encoding::Identity | Encoding::Text => false,
+                Encoding::Identity => false,
                 Encoding::Gzip => true,
                 Encoding::GzipUnlessVia => request.get("via").is_none(),
             };

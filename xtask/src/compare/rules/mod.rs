@@ -294,3 +294,6 @@ impl fmt::Display for Outcome {
         write!(formatter, "({} bytes `{text}`, {ending})", self.body.len())
     }
 }
+
+#[cfg(test)]
+mod tests;
