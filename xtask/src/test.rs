@@ -136,7 +136,7 @@ impl Step {
             Self::Tests => run_with_tools(as_root_tests().arg("--no-fail-fast")),
             Self::Demo => task(&["demo"]),
             Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
-            Self::Compare => task(&["compare", "--seed=1", "--cases=250"]),
+            Self::Compare => task(&["compare", "--seed=1", "--cases=300"]),
             Self::Packages => dist::test(),
             Self::Mips => router::MIPS.test(&[]),
             Self::Slow => {

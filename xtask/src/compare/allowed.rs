@@ -8,6 +8,7 @@ use super::case::*;
 use super::client::{Ending, Outcome};
 use super::network::UPLINK_BYTES_PER_SECOND;
 use super::origin::Seen;
+use super::record::Round;
 use super::script::Visit;
 use super::wire::Head;
 
@@ -207,8 +208,7 @@ pub fn may_ask_twice(case: &Case) -> bool {
 }
 
 /// The most that a cold mesh may put on the uplink.
-pub fn uplink_bytes(visits: &[Visit], bare: u64) -> u64 {
-    let case = &visits[0].case;
+pub fn uplink_bytes(case: &Case, bare: &Round) -> u64 {
     // A range may be widened to whole pieces, and read ahead, before the file's length is known.
     let bet = match case.url {
         _ if case.range == Range::None => 0,
@@ -217,7 +217,11 @@ pub fn uplink_bytes(visits: &[Visit], bare: u64) -> u64 {
         _ => 256_000,
     };
     // The origin sends on until the news that a client has left has passed every router.
-    let leaving = visits.iter().filter(|visit| visit.leaves_after().is_some()).count() as u64;
+    // wget and aria2c leave when they do not like the head.
+    let is_downloader = matches!(case.program, Program::Wget | Program::Aria2);
+    let left =
+        |it: &&Outcome| it.ending == Ending::Left || (is_downloader && it.ending == Ending::Broken);
+    let (leaving, bare) = (bare.outcomes.iter().filter(left).count() as u64, bare.uplink_bytes);
     bare + bare / 10 + SLACK_BYTES as u64 + bet + leaving * UPLINK_BYTES_PER_SECOND / 8
 }
 

@@ -64,6 +64,8 @@ impl Case {
         reset!(size, framing, encoding, pace if self.status == Status::NoContent);
         reset!(encoding if matches!(self.size, Size::Empty | Size::Huge));
         reset!(range, patience, pace if self.size == Size::Empty);
+        // A range of an empty file may get a 200 or a 416.
+        reset!(earlier if self.earlier == Earlier::Start && self.size == Size::Empty);
         // Nobody can tell that such a body was cut.
         reset!(framing if self.pace == Pace::Cut && self.framing == Framing::Close);
         reset!(patience if self.pace == Pace::Cut || self.has_several_ranges() || !get);

@@ -92,7 +92,7 @@ impl Visit {
         Some(format!("bytes={ranges}"))
     }
 
-    /// Its fields, except those for the range, the upload and NTLM, which programs write themselves.
+    /// Its fields, without those for the range, the upload and NTLM, which programs write.
     pub fn fields(&self) -> Vec<(&'static str, String)> {
         let case = &self.case;
         let mut fields = vec![("User-Agent", "client/1.0"), ("Accept", "*/*")];

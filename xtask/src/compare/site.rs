@@ -217,7 +217,7 @@ impl Site {
         }
         self.served += usize::from(request.method() == "GET");
         let mut body = self.body(name, gzip);
-        if status == 200
+        if status / 100 == 2
             && ["GET", "HEAD"].contains(&request.method())
             && case.pace != Pace::Endless
         {

@@ -113,7 +113,7 @@ pub fn judge(
             require(cached.left_open <= bare.left_open, Kind::LeftOpen, || {
                 format!("{GRACE:?} after the last client had gone, the origin was still answering")
             }),
-            if is_warm { Ok(()) } else { compare_uplinks(visits, bare, cached) },
+            if is_warm { Ok(()) } else { compare_uplinks(case, bare, cached) },
         ];
         found.extend(checks.into_iter().filter_map(Result::err));
     }
@@ -195,10 +195,12 @@ fn check_asked(
     let case = &visits[0].case;
     let count =
         |round: &Round| round.seen.iter().filter(|it| !site::is_redirected(&it.request)).count();
-    let least = match () {
-        () if warm && allowed::may_skip_origin(case) => 0,
-        () if allowed::may_collapse(case) => 1,
-        () => visits.len(),
+    let least = if warm && allowed::may_skip_origin(case) {
+        0
+    } else if allowed::may_collapse(case) {
+        1
+    } else {
+        visits.len()
     };
     require(count(cached) >= least.min(count(bare)), Kind::NotAsked, || requests(bare, cached))
 }
@@ -274,9 +276,9 @@ fn compare_uploads(bare: &Round, cached: &Round) -> Result<(), Difference> {
     })
 }
 
-fn compare_uplinks(visits: &[Visit], bare: &Round, cached: &Round) -> Result<(), Difference> {
+fn compare_uplinks(case: &Case, bare: &Round, cached: &Round) -> Result<(), Difference> {
+    let most = allowed::uplink_bytes(case, bare);
     let (bare, cached) = (bare.uplink_bytes, cached.uplink_bytes);
-    let most = allowed::uplink_bytes(visits, bare);
     require(cached <= most, Kind::Uplink, || {
         format!("{cached} bytes crossed the uplink, but with no cache {bare}; the bound is {most}")
     })
