@@ -61,6 +61,13 @@ impl Fetches {
         Some(waiters.remove(first).1)
     }
 
+    /// How many still wait here: applications, their readers, and routers that pull.
+    pub(super) fn waiting(&self, fetch: FetchId) -> usize {
+        let pending = self.pending.borrow();
+        let waiters = pending.get(&fetch).into_iter().flat_map(|it| &it.waiters);
+        waiters.filter(|(_, wake)| !wake.is_closed()).count()
+    }
+
     pub(super) fn has_reader(&self, fetch: FetchId) -> bool {
         self.entry(fetch).waiters.iter().any(|(kind, _)| *kind == WaiterKind::Reader)
     }

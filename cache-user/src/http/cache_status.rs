@@ -1,7 +1,7 @@
 //! Tells the client who answered: Cache-Status (RFC 9211), and on request the whole story.
 
 use std::fmt::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cache_core::{Addr, Provenance, Via};
 use http::{HeaderMap, HeaderValue, Response, header};
@@ -9,6 +9,9 @@ use http::{HeaderMap, HeaderValue, Response, header};
 use super::payload::Payload;
 use super::policy::fields::{self, STORY};
 use super::policy::reuse::Stored;
+
+/// See [`Served::is_first_hand`].
+pub(super) const SLACK: Duration = Duration::from_secs(1);
 
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]
@@ -29,16 +32,24 @@ pub(super) enum Forwarded {
 pub(super) enum Served {
     /// From this node's store, without asking anyone.
     Held,
-    /// Fetched for this request, which has waited so long.
-    Fetched(Forwarded, Duration),
+    /// Fetched for this request, which began then.
+    Fetched(Forwarded, Instant),
     /// Without word from the origin: it could not be asked, or only pieces had to be fetched.
     Fallback(Forwarded),
 }
 
 impl Served {
-    /// Whether the origin gave or confirmed the item while the client waited.
-    pub(super) fn is_first_hand(self, source: &Provenance, stored: &Stored) -> bool {
-        matches!(self, Self::Fetched(_, waited) if source.via == Via::Origin || stored.age <= waited)
+    /// Whether the origin gave or confirmed the item while the client waited, or within `slack`
+    /// before: the client may have joined a fetch, and ages are rounded.
+    pub(super) fn is_first_hand(
+        self,
+        source: &Provenance,
+        stored: &Stored,
+        slack: Duration,
+    ) -> bool {
+        let upstream = fields::count(&stored.headers, fields::AGE).unwrap_or(0);
+        let age = stored.age.saturating_sub(Duration::from_secs(upstream.into()) + slack);
+        matches!(self, Self::Fetched(_, began) if source.via == Via::Origin || age <= began.elapsed())
     }
 }
 
@@ -58,7 +69,7 @@ pub(super) fn served(
     let mut status = String::with_capacity(64);
     let kept = if source.stored { "; stored" } else { "" };
     // What is never fresh is still first-hand if the origin sent it while the client waited.
-    let first_hand = served.is_first_hand(source, stored);
+    let first_hand = served.is_first_hand(source, stored, SLACK);
     let confirmed = first_hand && stored.headers.contains_key(fields::VALIDATED);
     let code = if confirmed { "; fwd-status=304" } else { "" };
     let _ = match (served, source.via) {

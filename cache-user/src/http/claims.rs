@@ -143,7 +143,7 @@ impl Claims {
     }
 
     /// The client's router has been refused the item, so its claim is due.
-    pub(super) fn start_timer(&self, ticket: Ticket) {
+    pub(super) fn expect_claim(&self, ticket: Ticket) {
         if let Some(held) = self.0.borrow_mut().peek_mut(&ticket) {
             let claims = self.clone();
             let timer = spawn_local(async move {
@@ -154,12 +154,17 @@ impl Claims {
         }
     }
 
+    /// Whether it has been refused, or was so long ago that it may be waiting in a pass.
+    pub(super) fn expects_claim(&self, ticket: Ticket) -> bool {
+        self.0.borrow().peek(&ticket).is_none_or(|held| held.timer.is_some())
+    }
+
     /// The response was stored, and the client's router will come back for it or for `withheld`.
     pub(super) fn stored(&self, ticket: Ticket, item: Option<Item>, withheld: HeaderMap) {
         let mut held = Held::default();
         (held.item, held.withheld) = (item, withheld);
         self.0.borrow_mut().put(ticket, held);
-        self.start_timer(ticket);
+        self.expect_claim(ticket);
     }
 
     pub(super) fn close(&self, ticket: Ticket) {

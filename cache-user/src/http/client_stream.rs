@@ -64,7 +64,12 @@ impl ClientControl {
         let line =
             format!("HTTP/1.1 {} {}\r\n", status.as_str(), status.canonical_reason().unwrap_or(""));
         let head = [line.as_bytes(), &fields::encode(&headers), b"\r\n"].concat();
-        _ = self.interim.send(head.into()).await;
+        self.write(head.into()).await;
+    }
+
+    /// The same for any bytes.
+    pub(super) async fn write(&self, bytes: Bytes) {
+        _ = self.interim.send(bytes).await;
         _ = self.interim.reserve().await;
     }
 

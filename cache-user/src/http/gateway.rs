@@ -1,6 +1,5 @@
 //! Fetching for other routers, as a gateway or as the server of a folder.
 
-use std::cell::Cell;
 use std::rc::Rc;
 
 use cache_core::pieces::MAX_WHOLE_BODY;
@@ -94,9 +93,14 @@ impl Gateway {
         let attached = attached.or_else(|| self.shared.deposits.take(key.url()));
         match attached.and_then(|bytes| Attachment::decode(key.url(), &bytes)) {
             Some(attachment) => self.fill_for_client(target, attachment, permit).await,
+            // A pull for what has just broken off. Its client's own request is the one to repeat.
+            None if self.shared.url_state.borrow().has_just_broken(&target.url) => {
+                permit.refuse(Refusal::OriginFailed);
+            }
             None => {
-                let outcome =
-                    self.item_fill(&target, request, permit).ask_origin(std::future::pending);
+                let outcome = self
+                    .item_fill(&target, request, permit)
+                    .ask_origin(std::future::pending::<()>());
                 outcome.await.iter().for_each(|outcome| warn_if_failed(&target, outcome));
             }
         }
@@ -124,7 +128,6 @@ impl Gateway {
             Repeat::Stored(item) => item.for_client(true).await.ok().filter(|it| it.is_whole()),
             Repeat::New => permit.stale().filter(|item| {
                 order == Order::Confirm
-                    && item.remaining().is_fresh()
                     && manifest::read(item)
                         .is_some_and(|it| self.files.can_complete(cache, &cache.measure(&it)))
             }),
@@ -139,18 +142,15 @@ impl Gateway {
             self.shared.url_state.borrow_mut().set_asked_as(&target.url, asked.clone());
         }
         let mut held = claims.open(ticket, target.interim.insert(Interim::default()).clone());
-        let (mut fill, refused) = (self.item_fill(&target, request, permit), Cell::new(false));
+        let mut fill = self.item_fill(&target, request, permit);
         fill.ticket = Some(ticket);
-        let client_left = async || {
-            refused.set(true);
-            claims.start_timer(ticket);
-            held.closed().await;
+        let Some(outcome) = fill.ask_origin(held.closed()).await else {
+            return claims.close(ticket);
         };
-        let Some(outcome) = fill.ask_origin(client_left).await else { return };
         warn_if_failed(&target, &outcome);
         let unshared = match outcome {
             FillOutcome::Shared(item, withheld) => {
-                let comes_back = refused.get() || *item.head().key() != key;
+                let comes_back = claims.expects_claim(ticket) || *item.head().key() != key;
                 if !comes_back && withheld.is_empty() {
                     return claims.close(ticket);
                 }
@@ -161,7 +161,7 @@ impl Gateway {
             FillOutcome::Unshared(response) | FillOutcome::Failing(response) => Ok(response),
             FillOutcome::Unreached(error) => Err(pass::refusal(&error)),
         };
-        claims.start_timer(ticket);
+        claims.expect_claim(ticket);
         _ = held.send(unshared);
     }
 

@@ -88,8 +88,10 @@ impl Mirror {
 
     /// The path on this node that stands for `url`.
     pub(crate) fn local_path(&self, url: &Url) -> Option<String> {
+        let spelt = url.as_spelt();
+        let mut paths = [&spelt[url.origin().len()..], url.path_and_query()].into_iter();
         let rest =
-            url.path_and_query().strip_prefix(self.base_path()).filter(|_| self.covers(url))?;
+            paths.find_map(|it| it.strip_prefix(self.base_path())).filter(|_| self.covers(url))?;
         // Two slashes would begin a host name.
         Some([&self.prefix, rest].concat())
             .filter(|path| path.starts_with('/') && !path.starts_with("//"))

@@ -143,7 +143,7 @@ impl Target {
             headers.remove(fields::STORY);
             fields::strip_internal(&mut headers);
             // Released daemons, which may be the parent, look for loops in Via alone.
-            if reads && options.parent_proxy.is_none() {
+            if headers.contains_key(header::ACCEPT_ENCODING) && options.parent_proxy.is_none() {
                 headers.append(fields::CDN_LOOP, self.shared.hop_field());
             } else {
                 headers.append(header::VIA, self.shared.via.clone());

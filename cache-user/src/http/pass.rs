@@ -22,6 +22,9 @@ use super::target::Target;
 use super::upstream::client::OriginError;
 use crate::engine::PassReader;
 
+/// The method of a pass that withdraws a claim.
+const CANCEL: &str = "CANCEL";
+
 /// The status of a part with the start of a head's fields, if one part cannot hold them all.
 const MORE_FIELDS: u16 = 100;
 const MAX_FIELD_BYTES: usize = 512 << 10;
@@ -57,6 +60,20 @@ pub(super) async fn send(
         Err(failure) => Err(failure),
     };
     Some(response).filter(|it| !matches!(it, Err(Failure::Refused(Refusal::NotHeld))))
+}
+
+/// Tells the gateway that the client of `claim` has left.
+pub(super) fn cancel(target: &Target, claim: &Claim) {
+    let request = HeaderMap::from_iter([(claims::CLAIM, claim.to_field(Otherwise::Refuse))]);
+    // A released gateway refuses this method, and so does not ask the origin.
+    let pass = Pass::new(
+        target.url.as_str(),
+        CANCEL,
+        &String::from_utf8_lossy(&fields::encode(&request)),
+        0,
+    );
+    let cache = target.shared.cache.clone();
+    tokio::task::spawn_local(async move { cache.pass(pass?).await.map(drop) });
 }
 
 async fn receive(
@@ -167,6 +184,11 @@ pub(super) async fn serve(
         return send(PassPart::End(Bytes::new())).await;
     }
     let request = attachment::incoming(&Bytes::copy_from_slice(pass.fields().as_bytes()));
+    let claim = Claim::read(&request);
+    if let Some((ticket, _)) = claim.filter(|_| pass.method() == CANCEL) {
+        target.shared.claims.close(ticket);
+        return send(PassPart::End(Bytes::new())).await;
+    }
     let method = pass.method().parse().ok().filter(|method| is_allowed(method, &request));
     let method = method.ok_or(Refusal::Forbidden)?;
     if target.shared.is_loop(&request) {
@@ -180,7 +202,6 @@ pub(super) async fn serve(
             _ = send(PassPart::Head(status.as_u16(), fields::encode(&headers).into())).await;
         }
     };
-    let claim = Claim::read(&request);
     let held = match claim {
         Some((ticket, _)) => target.shared.claims.take(ticket, send_interim).await,
         None => None,

@@ -93,15 +93,19 @@ impl Outline {
             }
             Self::Body(Selection::Unsatisfiable) => {
                 status = StatusCode::RANGE_NOT_SATISFIABLE;
-                let range = fields::value(format!("bytes */{total}"));
-                fields::retain(&mut headers, is_for_cors);
-                headers.insert(header::CONTENT_RANGE, range);
+                refuse_range(&mut headers, total);
             }
         }
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         response
     }
+}
+
+/// Makes the fields of a response those of a 416.
+pub(super) fn refuse_range(headers: &mut HeaderMap, len: u64) {
+    fields::retain(headers, is_for_cors);
+    headers.insert(header::CONTENT_RANGE, fields::value(format!("bytes */{len}")));
 }
 
 /// Without these a page's script does not even learn the status.

@@ -45,6 +45,7 @@ impl Router {
         client: &Client,
     ) -> Response<Payload> {
         let (interim, is_get) = (Interim::default(), request.method() == Method::GET);
+        let is_head = request.method() == Method::HEAD;
         let takes_trailers = trailers::are_accepted(request.headers());
         let for_client = (request.version() == Version::HTTP_11).then(|| interim.clone());
         let expects = request.headers().contains_key(header::EXPECT);
@@ -67,6 +68,12 @@ impl Router {
             // So that hyper adds no framing, and closes the connection at the end.
             (*response.version_mut(), *response.status_mut()) = (Version::HTTP_10, StatusCode::OK);
             response.headers_mut().insert(header::CONNECTION, fields::value("close"));
+            // hyper sends no body for a HEAD.
+            if is_head
+                && let Ok(Some(head)) = response.body_mut().next_data(&mut HeaderMap::new()).await
+            {
+                client.control.write(head).await;
+            }
             client.control.drop_head();
         }
         fields::strip_internal(response.headers_mut());

@@ -99,7 +99,7 @@ impl Url {
         push_path(&mut self.text, path);
         if path.starts_with('/') && path != &self.text[self.path_start..] {
             // apt asks a flat repository for `./Packages`.
-            let spelt = path.replace("/./", "/");
+            let spelt = if path.contains("/..") { path.into() } else { path.replace("/./", "/") };
             self.spelt = (spelt != self.text[self.path_start..]).then(|| spelt.into());
         }
         if let Some(query) = query {

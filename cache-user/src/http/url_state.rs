@@ -21,6 +21,7 @@ const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const PINNED_FOR: Duration = Duration::from_secs(60);
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
+const BROKEN_FOR: Duration = Duration::from_secs(2);
 const PERSONAL_FOR: Duration = Duration::from_secs(600);
 /// The most that widened ranges may lose on one origin, and after how long they are tried again.
 const MAX_LOST: u64 = 256 << 10;
@@ -52,6 +53,8 @@ pub(super) struct UrlState {
     varying: LruCache<blake3::Hash, Selecting>,
     /// The bytes by which widened ranges have cost each origin more than they saved, and since when.
     lost: LruCache<blake3::Hash, (u64, Instant)>,
+    /// When the body of each last broke off.
+    broken: LruCache<blake3::Hash, Instant>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
 }
@@ -72,6 +75,7 @@ impl Default for UrlState {
             personal: LruCache::new(ORIGINS),
             varying: LruCache::new(ORIGINS),
             lost: LruCache::new(ORIGINS),
+            broken: LruCache::new(WHOLE_URLS),
             validating: HashSet::new(),
         }
     }
@@ -178,6 +182,14 @@ impl UrlState {
 
     pub(super) fn wants_origin(&self, url: &Url) -> bool {
         self.wanting_origin.contains(&url.origin_hash())
+    }
+
+    pub(super) fn found_broken(&mut self, url: &Url) {
+        self.broken.put(url.hash(), Instant::now());
+    }
+
+    pub(super) fn has_just_broken(&self, url: &Url) -> bool {
+        self.broken.peek(&url.hash()).is_some_and(|since| since.elapsed() < BROKEN_FOR)
     }
 
     pub(super) fn found_personal(&mut self, url: &Url) {

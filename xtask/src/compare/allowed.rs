@@ -20,17 +20,19 @@ const APPENDED: &[&str] = &["via", "cache-status", "cdn-loop"];
 /// A cache asks for what it lacks, and evaluates the client's own (RFC 9111 sections 3.3 and 4.3).
 const CONDITIONS: &[&str] = &["if-none-match", "if-modified-since", "if-range", "range"];
 
-/// Packages, firmware, tiles and all under a mirror are the same for everybody. The gateway may
-/// ask for them with neutral fields, and with `Accept-Encoding` narrowed to gzip.
+/// Packages, firmware and tiles are the same for everybody, and safe to ask for again. The gateway
+/// may ask for them with neutral fields, and with `Accept-Encoding` narrowed to gzip.
 pub fn is_common(case: &Case) -> bool {
     let by_name = matches!(case.url, Url::Deb | Url::Firmware | Url::Tile | Url::Map);
-    (by_name || case.way == Way::Mirror) && case.reads()
+    // A client turns other methods into a GET when it follows a redirect.
+    by_name && (case.reads() || case.redirect != Redirect::None)
 }
 
-/// A mirror keeps its client on the mirror. Any other redirect of a common file is followed only
-/// if it may be kept, so that many mirrors and signed URLs leave one copy.
+/// A mirror keeps its client on the mirror. Any other redirect of a download or an index is followed
+/// unless it is private, so that many mirrors and signed URLs leave one copy.
 pub fn may_follow_redirect(case: &Case) -> bool {
-    case.way == Way::Mirror || (is_common(case) && !forbids_keeping_redirect(case))
+    let is_file = is_common(case) || case.url == Url::Index;
+    case.way == Way::Mirror || (is_file && case.redirect != Redirect::Private)
 }
 
 fn forbids_keeping_redirect(case: &Case) -> bool {
@@ -61,13 +63,15 @@ pub fn may_skip_origin(case: &Case) -> bool {
         Redirect::None => may_reuse(case),
         // A 301 is cacheable by default (RFC 9110 section 15.4.2).
         Redirect::Moved => case.reads(),
-        _ => may_reuse(case) && is_common(case) && !forbids_keeping_redirect(case),
+        _ => may_reuse(case) && may_follow_redirect(case) && !forbids_keeping_redirect(case),
     }
 }
 
 /// Simultaneous requests may share one response, if it may be stored (RFC 9111 section 4).
 pub fn may_collapse(case: &Case) -> bool {
     let is_private = matches!(case.freshness, Freshness::NoStore | Freshness::Private);
+    // Nobody knows that before the head has come, so they wait for each other for two seconds.
+    let is_private = is_private && case.pace != Pace::Silent;
     case.reads() && (!is_private || case.redirect != Redirect::None || case.login != Login::None)
 }
 
@@ -161,13 +165,27 @@ pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cach
         // Chance decides which of the origin's servers answers.
         "etag" if case.validators == Validators::Unstable => is.is_some(),
         // A stored cookie would go to everybody.
-        "set-cookie" => is.is_none() && (is_common(case) || (has_copy && may_reuse(case))),
+        "set-cookie" => {
+            // The mirror's client would take another host's cookie for the mirror's.
+            let is_foreign = case.redirect == Redirect::OtherHost && may_follow_redirect(case);
+            let is_copy = has_copy && may_reuse(&Case { fields: Fields::Few, ..*case });
+            is.is_none() && (is_common(case) || is_copy || is_foreign)
+        }
         // No valid message has such a name (RFC 9110 section 5.1).
         _ if name.contains(' ') => is.is_none(),
+        // What a private redirect led to must not be kept under the first URL further down.
+        "cache-control" if may_follow_redirect(case) && is_led_privately(case) => {
+            is == Some(was.map_or("private".into(), |it| format!("{it}, private")))
+        }
         // A 304 need have no others (RFC 9110 section 15.4.5).
         "etag" | "cache-control" | "expires" | "vary" => false,
         _ => cached.status() == 304 && is.is_none(),
     }
+}
+
+fn is_led_privately(case: &Case) -> bool {
+    case.redirect == Redirect::Private
+        || (case.redirect != Redirect::None && case.login != Login::None)
 }
 
 /// The same, for a request that reaches the origin.
@@ -176,6 +194,8 @@ pub fn request_field(name: &str, bare: &Head, cached: &Head) -> bool {
         _ if APPENDED.contains(&name) => is_appended(bare.get(name), cached.get(name)),
         // It is framing. What it frames is compared.
         "content-length" => true,
+        // It means nothing without a body (RFC 9110 section 10.1.1).
+        "expect" if bare.method() == "GET" => true,
         _ => HOP_BY_HOP.contains(&name) || CONDITIONS.contains(&name),
     }
 }
@@ -195,22 +215,70 @@ pub fn is_part(seen: &Seen) -> bool {
 
 /// It may ask once more for each client, to confirm a copy.
 pub fn is_confirmation(seen: &Seen) -> bool {
-    ["if-none-match", "if-modified-since"].iter().any(|name| seen.request.get(name).is_some())
+    ["if-none-match", "if-modified-since", "if-range"]
+        .iter()
+        .any(|name| seen.request.get(name).is_some())
 }
 
-/// A neutral request for a common file comes to nothing if the answer proves to be personal. The
-/// client's own request then follows, with its redirects.
-pub fn may_ask_twice(case: &Case) -> bool {
-    is_common(case)
-        && (case.login != Login::None
-            || case.vary != Vary::Unstated
-            || case.extra == Extra::SetCookie)
+/// How many times the origin may have to give its answer.
+pub fn askings(case: &Case) -> u32 {
+    // A neutral request is a bet. If it is refused, or its answer depends on the client's fields,
+    // the client's own follows.
+    let is_personal = case.login != Login::None
+        || case.vary != Vary::Unstated
+        || case.status == Status::Forbidden;
+    // A range is widened before anybody knows that the answer cannot be parsed.
+    let is_unparsed = case.head == HeadStyle::Icy && case.range != Range::None;
+    match case.pace {
+        // The gateway and then the client's router each try to get a response that breaks off, twice.
+        Pace::Cut => 4,
+        _ if (is_common(case) && is_personal) || is_unparsed => 2,
+        _ => 1,
+    }
+}
+
+/// A link that works once is lost to a request that is repeated for one of those reasons.
+pub fn may_spend_link(case: &Case, cached: &Outcome) -> bool {
+    case.state == State::Once && askings(case) > 1 && cached.status() == Some(410)
+}
+
+/// Whether the origin may still be answering when the clients have gone.
+pub fn may_leave_open(case: &Case) -> bool {
+    let is_private = matches!(case.freshness, Freshness::NoStore | Freshness::Private);
+    // A large file's response is left unread for some seconds, for its next reader.
+    let reads_part = case.range != Range::None
+        || case.earlier == Earlier::Start
+        || case.patience == Patience::Leaves
+        || case.program == Program::Aria2;
+    let lingers = case.len() > 256 << 10 && reads_part;
+    // A fetch that several routers have joined goes on until the origin's time is up.
+    let is_joined = case.pace == Pace::Silent
+        && case.crowd != Crowd::One
+        && (is_common(case) || case.url == Url::Index);
+    is_joined || (!is_private && lingers)
+}
+
+/// A router with no route asks its gateway without the client's login, in case the file is public.
+pub fn may_leave_out_login(visit: &Visit) -> bool {
+    visit.case.place == Place::LeafWithNoRoute && visit.case.login != Login::None
+}
+
+/// `..` is resolved in a request whose answer is for everybody, or it could lead to another file.
+pub fn may_respell(case: &Case) -> bool {
+    case.spelling == Spelling::Dots && (is_common(case) || case.way == Way::Mirror)
 }
 
 /// The most that a cold mesh may put on the uplink.
 pub fn uplink_bytes(case: &Case, bare: &Round) -> u64 {
     // A range may be widened to whole pieces, and read ahead, before the file's length is known.
     let bet = match case.url {
+        // A neutral request does not get the version that the client's condition names.
+        _ if is_common(case)
+            && case.steering != Steering::None
+            && case.condition != Condition::None =>
+        {
+            case.len() as u64 * 11 / 10
+        }
         _ if case.range == Range::None => 0,
         // Its readers come back for its other parts.
         Url::Map => return u64::MAX,
@@ -222,6 +290,7 @@ pub fn uplink_bytes(case: &Case, bare: &Round) -> u64 {
     let left =
         |it: &&Outcome| it.ending == Ending::Left || (is_downloader && it.ending == Ending::Broken);
     let (leaving, bare) = (bare.outcomes.iter().filter(left).count() as u64, bare.uplink_bytes);
+    let bare = bare * u64::from(askings(case));
     bare + bare / 10 + SLACK_BYTES as u64 + bet + leaving * UPLINK_BYTES_PER_SECOND / 8
 }
 
@@ -229,6 +298,10 @@ pub fn uplink_bytes(case: &Case, bare: &Round) -> u64 {
 pub const SLACK_BYTES: usize = 64_000;
 
 /// Generous, because the machine may be busy and the daemons debug builds.
-pub fn time(bare: Duration) -> Duration {
-    bare * 3 / 2 + Duration::from_secs(2)
+pub fn time(case: &Case, bare: &Outcome) -> Duration {
+    // A client that joins a fetch which is repeated may then need a variant of its own.
+    let asked = askings(case) + u32::from(askings(case) > 1 && case.crowd == Crowd::Mixed);
+    // Where the origin gives no answer, the mesh is searched for a pinned copy before the error.
+    let search = Duration::from_secs(if bare.ending == Ending::Broken { 3 } else { 0 });
+    bare.time * asked * 3 / 2 + Duration::from_secs(2) + search
 }

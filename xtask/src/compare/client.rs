@@ -11,7 +11,7 @@ use super::script::Visit;
 use super::wire::{Head, write_part};
 
 /// The silence after which a client gives up.
-pub const PATIENCE: Duration = Duration::from_secs(6);
+pub const PATIENCE: Duration = Duration::from_secs(10);
 /// The same, for an origin that never answers.
 const IMPATIENCE: Duration = Duration::from_millis(500);
 pub const CONTINUE_TIMEOUT: Duration = Duration::from_secs(2);

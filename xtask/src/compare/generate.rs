@@ -61,7 +61,7 @@ impl Case {
         reset!(user if self.steering == Steering::None && self.login == Login::None);
         reset!(redirect if self.redirect == Redirect::OtherHost && self.login != Login::None);
         reset!(size, encoding, range, condition, status, patience if never_ends);
-        reset!(size, framing, encoding, pace if self.status == Status::NoContent);
+        reset!(size, framing, encoding, pace, range if self.status == Status::NoContent);
         reset!(encoding if matches!(self.size, Size::Empty | Size::Huge));
         reset!(range, patience, pace if self.size == Size::Empty);
         // A range of an empty file may get a 200 or a 416.
@@ -70,6 +70,9 @@ impl Case {
         reset!(framing if self.pace == Pace::Cut && self.framing == Framing::Close);
         reset!(patience if self.pace == Pace::Cut || self.has_several_ranges() || !get);
         reset!(patience if self.size == Size::Small);
+        reset!(earlier if self.earlier == Earlier::Start && self.status == Status::NoContent);
+        // A server that old knows no interim response.
+        reset!(expect if self.head == HeadStyle::Icy);
         reset!(upload, expect, limit if !self.uploads());
         reset!(range if !get);
         reset!(condition if !self.reads());
@@ -93,6 +96,12 @@ impl Case {
         reset!(program if self.program == Program::Aria2 && once);
         let downloader = matches!(self.program, Program::Wget | Program::Aria2);
         reset!(condition, accept if downloader);
+        // With no cache these go wrong in the program itself: aria2c cannot resume into a chunked
+        // response, and curl cannot send a chunked upload again.
+        reset!(framing if self.program == Program::Aria2 && self.range != Range::None);
+        reset!(upload if self.program == Program::Curl
+            && self.upload == Upload::Chunked
+            && (ntlm || self.redirect != Redirect::None));
         reset!(range if downloader && self.range != Range::Resume);
     }
 

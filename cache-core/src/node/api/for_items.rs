@@ -58,6 +58,11 @@ impl EventContext<'_> {
         self.parts.fetches.get(tag).map(|fetch| fetch.attachment.clone()).unwrap_or_default()
     }
 
+    /// The number of other routers' requests that wait for the fetch.
+    pub fn waiting_requests(&self, tag: FetchId) -> usize {
+        self.parts.fetches.get(tag).map_or(0, |fetch| fetch.waiters.len())
+    }
+
     /// Whether the fetch is for a request that only the origin may answer.
     pub fn is_reload(&self, tag: FetchId) -> bool {
         self.parts.fetches.get(tag).is_some_and(|fetch| fetch.flags.any(Flags::RELOAD))

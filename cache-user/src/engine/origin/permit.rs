@@ -95,6 +95,12 @@ impl WritePermit {
         self.attempt.engine.host.event(|node| node.is_reload(fetch))
     }
 
+    /// How many wait for the answer, besides an application that holds this permit.
+    pub(crate) fn waiting(&self) -> usize {
+        let Attempt { engine, fetch, .. } = &self.attempt;
+        engine.fetches.waiting(*fetch) + engine.host.event(|node| node.waiting_requests(*fetch))
+    }
+
     /// The item can be made again from what is here, so it is kept only if that evicts nothing.
     pub(crate) fn dispensable(self) -> Self {
         Self { dispensable: true, ..self }
@@ -206,6 +212,11 @@ impl ItemWriter {
         writer.push(&bytes).await?;
         self.writer.replace(Some(writer));
         Ok(())
+    }
+
+    /// The bytes of body so far.
+    pub(crate) fn received(&self) -> u64 {
+        self.writer.borrow().as_ref().map_or(0, BodyWriter::received)
     }
 
     /// The body has ended. One shorter than was announced fails the item.

@@ -75,6 +75,13 @@ impl PeerConnection {
         }
     }
 
+    /// Returns if the peer closes the connection while it should be waiting for an answer.
+    pub(super) async fn closed(&self) {
+        if self.stream.peek(&mut [0]).await.is_ok_and(|len| len > 0) {
+            std::future::pending().await
+        }
+    }
+
     /// Adds `record` to the next write.
     pub(super) fn queue(&mut self, record: &TransferRecord) {
         record.emit(&mut self.outbound);

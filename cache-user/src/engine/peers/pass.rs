@@ -2,14 +2,16 @@
 
 use std::io;
 
-use cache_core::transfer::{Pass, PassDownload, PassPart, PassUpload, SILENCE, TransferRecord};
+use cache_core::transfer::{
+    KEEP_ALIVE, Pass, PassDownload, PassPart, PassUpload, SILENCE, TransferRecord,
+};
 use cache_core::wire::stream::Record;
 use cache_core::{Endpoint, Failure, Refusal, TransferError};
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 
 use super::connection::PeerConnection;
 use super::download::{Peer, ask};
-use super::upload::with_keep_alives;
 use crate::engine::Engine;
 
 /// The response to a pass, as it arrives. Dropping it ends the pass.
@@ -84,12 +86,20 @@ pub(super) async fn serve(
         })
     };
     let sending = async {
-        let keep_alive = || Record::KeepAlive(0).into();
-        while let Some(part) = with_keep_alives(connection, keep_alive, parts.recv()).await? {
+        loop {
+            let part = tokio::select! {
+                biased;
+                part = timeout(KEEP_ALIVE, parts.recv()) => part,
+                () = connection.closed() => return Err(io::ErrorKind::ConnectionAborted.into()),
+            };
+            let Ok(part) = part else {
+                connection.send(&[Record::KeepAlive(0).into()]).await?;
+                continue;
+            };
+            let Some(part) = part else { return io::Result::Ok(()) };
             let records = engine.host.with(|host| upload.records(part, host.signer.as_ref()));
             connection.send(&records.map_err(io::Error::other)?).await?;
         }
-        io::Result::Ok(())
     };
     match tokio::try_join!(fetching, sending)? {
         (Ok(()), ()) => Ok(()),

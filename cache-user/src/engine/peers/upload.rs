@@ -213,7 +213,7 @@ async fn open(engine: &Engine, pull: &Pull) -> Result<Item, Refusal> {
 }
 
 /// Waits for `work`, and meanwhile shows the peer that this daemon is alive.
-pub(super) async fn with_keep_alives<T>(
+async fn with_keep_alives<T>(
     connection: &mut PeerConnection,
     keep_alive: impl Fn() -> TransferRecord,
     work: impl Future<Output = T>,

@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
 
+use tokio::time::sleep;
+
 use super::compare::{Comparison, compare};
 use super::part;
 use super::pieces::LargeFiles;
@@ -22,6 +24,7 @@ use crate::http::policy::reuse::Stored;
 use crate::http::policy::storing::Identity;
 use crate::http::policy::unkeyed::Class;
 use crate::http::policy::{conditional, fields, range};
+use crate::http::shared::Shared;
 use crate::http::stocking;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
@@ -104,27 +107,39 @@ impl ItemFill {
         }
     }
 
-    /// Once nobody else waits for the answer, `client_left` is called. If that returns, the exchange
-    /// is given up.
-    pub(crate) async fn ask_origin(self, client_left: impl AsyncFnOnce()) -> Option<FillOutcome> {
-        let (target, permit) = (self.target.clone(), Rc::clone(&self.permit));
+    /// Gives up with `None` once `client_left` has returned and nobody else waits for the answer.
+    pub(crate) async fn ask_origin(self, client_left: impl Future) -> Option<FillOutcome> {
+        let (target, permit, ticket) = (self.target.clone(), Rc::clone(&self.permit), self.ticket);
         let is_shareable = !target.for_client
             || target.is_asked_neutrally()
             || target.treatment.kind == Kind::Index
             || self.stale.is_some();
-        let alone = async {
-            if is_shareable {
-                return std::future::pending().await;
-            }
-            let url_state = &target.shared.url_state;
+        let releasing = async {
+            let Shared { url_state, claims, .. } = &*target.shared;
             if !url_state.borrow().is_unshareable(&target.url) {
-                tokio::time::sleep(MAX_SHARED_WAIT).await;
+                sleep(MAX_SHARED_WAIT).await;
             }
             if let Some(permit) = permit.take() {
                 url_state.borrow_mut().found_unshareable(&target.url);
                 permit.refuse(Refusal::NotShareable);
+                ticket.iter().for_each(|&ticket| claims.expect_claim(ticket));
             }
-            client_left().await;
+            std::future::pending().await
+        };
+        let abandoned = async {
+            client_left.await;
+            // Another router's client counts among those that wait.
+            while let Some(open) = permit.take() {
+                if open.waiting() <= ticket.iter().len() {
+                    return open.refuse(Refusal::NotShareable);
+                }
+                permit.set(Some(open));
+                sleep(MAX_SHARED_WAIT / 4).await;
+            }
+            // Part of the answer may have gone to the others by now.
+            if is_shareable {
+                std::future::pending().await
+            }
         };
         let send = async |request, is_neutral| {
             let target = if is_neutral { &target.as_own() } else { &target };
@@ -133,7 +148,8 @@ impl ItemFill {
         tokio::select! {
             biased;
             outcome = self.run(send) => Some(outcome),
-            () = alone => None,
+            () = releasing, if !is_shareable => None,
+            () = abandoned => None,
         }
     }
 
@@ -155,10 +171,14 @@ impl ItemFill {
         loop {
             let request = self.narrowed(validates);
             let has_range = request.contains_key(header::RANGE);
-            // One copy of the future that sends, for the size of this one.
             let mut response = Box::pin(send(request, self.request.is_neutral)).await?;
-            if self.request.amend(&self.target, &response) {
+            let is_confirmed = validates && response.status() == StatusCode::NOT_MODIFIED;
+            if !is_confirmed && self.request.amend(&self.target, &response) {
                 validates &= self.may_validate();
+                continue;
+            }
+            // Its bytes cannot be cut back to the client's range.
+            if response.headers().contains_key(fields::RAW) && self.first_pieces.take().is_some() {
                 continue;
             }
             let is_unusable = match response.status() {
@@ -168,9 +188,9 @@ impl ItemFill {
                 }
                 status => status == StatusCode::RANGE_NOT_SATISFIABLE && !self.target.for_client,
             };
-            let outcome = match response.status() {
+            let outcome = match () {
                 _ if is_unusable => Some(FillOutcome::Unshared(response)),
-                StatusCode::NOT_MODIFIED if validates => self.refresh(response.headers()),
+                _ if is_confirmed => self.refresh(response.headers()),
                 _ if !compares => Some(self.take(response, has_range).await),
                 _ => match self.compare(&mut response).await {
                     Comparison::Different => Some(self.take(response, has_range).await),
@@ -285,6 +305,10 @@ impl ItemFill {
             }
             (_, Some((item, stored))) if stored.covers_failure(&Directives::default(), offline) => {
                 stocking::serve_stale(&self.target, permit, item);
+            }
+            // The origin has answered, so no other gateway is to ask it.
+            (FillOutcome::Failing(_), _) if self.target.for_client => {
+                permit.refuse(Refusal::NotShareable)
             }
             _ => permit.refuse(Refusal::OriginFailed),
         }

@@ -11,10 +11,10 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 
 use super::split;
-use crate::http::manifest;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
 use crate::http::policy::range::{self, ContentRange, Selection};
+use crate::http::{manifest, respond};
 
 /// Marks a 200 that was made from a 206, and has these bytes of its body.
 #[derive(Clone)]
@@ -66,7 +66,7 @@ pub(super) fn of(response: &Response<Payload>) -> Option<&ContentRange> {
     (!is_all).then_some(range)
 }
 
-/// Makes a part, widened or not, the 206 for the range of `client`. `None` if it lacks that.
+/// Makes a part, widened or not, the answer to the range of `client`. `None` if it lacks that.
 pub(super) fn cut(
     mut response: Response<Payload>,
     client: &HeaderMap,
@@ -75,8 +75,14 @@ pub(super) fn cut(
     let ContentRange { part, len } = widened.or_else(|| ContentRange::of(response.headers()))?;
     // The origin has judged If-Range.
     let asked = HeaderMap::from_iter([(header::RANGE, client.get(header::RANGE)?.clone())]);
-    let Selection::Parts(parts) = range::select(&asked, response.headers(), len) else {
-        return None;
+    let parts = match range::select(&asked, response.headers(), len) {
+        Selection::Parts(parts) => parts,
+        Selection::Whole => return None,
+        Selection::Unsatisfiable => {
+            *response.status_mut() = StatusCode::RANGE_NOT_SATISFIABLE;
+            respond::refuse_range(response.headers_mut(), len);
+            return Some(response.map(|_| Payload::EMPTY));
+        }
     };
     let wanted = parts.first().filter(|it| parts.len() == 1 && part.contains(&it.start))?;
     let wanted = wanted.start..wanted.end.min(part.end);

@@ -72,6 +72,8 @@ struct Position {
     read: Cell<u32>,
     seekable: Cell<bool>,
     used: Cell<Instant>,
+    /// The origin has told one job that it no longer gives this version, so the others do not ask.
+    is_gone: Cell<bool>,
 }
 
 struct OriginFiles {
@@ -144,9 +146,10 @@ impl LargeFiles {
     /// has all of it, or the origin is sending it.
     pub(crate) fn can_complete(&self, cache: &Cache, file: &File) -> bool {
         let all = 0..file.body_len().unwrap_or(u64::MAX);
-        let is_open = |it: &Rc<Position>| it.file == file.id() && !it.is_idle();
         // With no validator, to ask is to fetch it again.
-        let was_read = !matches!(file.generation(), Generation::Validator(_))
+        let can_ask = matches!(file.generation(), Generation::Validator(_));
+        let is_open = |it: &Rc<Position>| it.file == file.id() && !(can_ask && it.is_idle());
+        let was_read = !can_ask
             && self.digest(file, file.pieces_of(all.clone()).end.saturating_sub(1)).is_some();
         was_read
             || self.files.borrow().positions.iter().any(is_open)
@@ -178,6 +181,10 @@ impl LargeFiles {
         position.promised.set(position.promised.get().max(pieces.end));
         let request = position.source.as_ref().map_or(request, |source| source.request.clone());
         let fetched = read_pieces(target, job, &position, &request, &mut batch).await;
+        if fetched == Err(VERSION_GONE) {
+            position.is_gone.set(true);
+            self.files.borrow_mut().positions.retain(|other| !Rc::ptr_eq(other, &position));
+        }
         batch.flush().await;
         position.used.set(Instant::now());
         self.files.borrow_mut().trim_digests();
@@ -207,6 +214,7 @@ impl LargeFiles {
             seekable: stream.as_ref().is_none_or(|stream| stream.seekable).into(),
             stream: Mutex::new(stream),
             used: Instant::now().into(),
+            is_gone: false.into(),
         });
         let idle = || (0..files.positions.len()).filter(|&at| files.positions[at].is_idle());
         if idle().count() >= MAX_IDLE
@@ -327,6 +335,9 @@ async fn request_pieces(
     mut request: HeaderMap,
 ) -> Result<OriginStream, Refusal> {
     let file = &job.file;
+    if position.is_gone.get() {
+        return Err(VERSION_GONE);
+    }
     if target.shared.url_state.borrow().is_silent(&target.url) {
         return Err(Refusal::OriginFailed);
     }

@@ -2,7 +2,7 @@
 //! to be the same for everybody: then it is a neutral one, which no client can have shaped.
 
 use cache_core::Key;
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, Response, header};
 
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
@@ -46,6 +46,8 @@ impl Request {
     fn neutral(&self, named: &Selecting) -> HeaderMap {
         let mut keyed = self.keyed.clone();
         keyed.extend(named);
+        // Object stores allow another site to read a file only if the request names it.
+        keyed.add(header::ORIGIN);
         let mut request = unkeyed::neutral(&vary::whole_request(&self.client), &keyed);
         vary::reduce_codings(&mut request);
         request
@@ -65,7 +67,7 @@ impl Request {
     /// origin must be asked again for that.
     pub(super) fn amend(&mut self, target: &Target, response: &Response<Payload>) -> bool {
         let status = response.status();
-        if !self.is_neutral || !target.for_client || status == StatusCode::NOT_MODIFIED {
+        if !self.is_neutral || !target.for_client {
             return false;
         }
         let is_refused = status.is_client_error()
@@ -83,7 +85,13 @@ impl Request {
                 }
                 differs
             }
-            None if target.unkeyed(&self.client, &self.keyed).is_empty() => false,
+            None if self
+                .client
+                .keys()
+                .all(|it| self.whole.contains_key(it) || Class::of(it) == Class::Neutral) =>
+            {
+                false
+            }
             None => {
                 url_state.found_personal(&target.url);
                 (self.whole, self.is_neutral) = (vary::whole_request(&self.client), false);

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use cache_core::pieces::{File, Generation};
+use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY};
 use cache_core::{Head, Key, Lifetime, Remaining};
 use http::{HeaderMap, Response, StatusCode, header};
 use hyper::body::Body;
@@ -22,6 +22,7 @@ use crate::http::policy::kinds::Kind;
 use crate::http::policy::storing::{self, Identity, Terms, Unshareable, initial_age, is_failure};
 use crate::http::policy::unkeyed::{self, ASKED_WITH, Class};
 use crate::http::policy::{fields, redirects};
+use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
 
@@ -180,17 +181,21 @@ impl ItemFill {
         let time = if may_be_live { PROBE_TIME_IF_LIVE } else { PROBE_TIME };
         let body = Probed::read(&mut response, time, self.files.probing()).await;
         terms.fields.splice(..0, trailers::to_stored(&body.trailers));
-        // Another router would hold back what it cannot verify yet.
-        let trickles = self.ticket.is_some() && !body.is_large() && !target.treatment.same_for_all;
-        if body.len.is_none() && (may_be_live || trickles) {
+        // An item is held back until it can be verified, and is read on when its client has left.
+        let is_awkward = match body.len {
+            None => may_be_live || !body.is_large() || status != StatusCode::OK,
+            Some(_) => body.is_large() && status != StatusCode::OK,
+        };
+        if is_awkward && target.for_client {
             *response.body_mut() = body.into_body();
             return self.pass(self.with_copy(response, &terms), Unshareable::Stream);
         }
 
         let is_large = status == StatusCode::OK && self.may_split() && body.is_large();
-        if is_large && had_range && !self.request.client.contains_key(header::IF_RANGE) {
-            let heeded = u8::from(part::is_widened(&response));
-            terms.fields.extend(format!("{}: {heeded}\r\n", fields::RANGES).as_bytes());
+        let is_telling = had_range && !self.request.client.contains_key(header::IF_RANGE);
+        let heeded = (is_large && is_telling).then(|| part::is_widened(&response));
+        if let Some(heeded) = heeded {
+            terms.fields.extend(format!("{}: {}\r\n", fields::RANGES, u8::from(heeded)).as_bytes());
         }
         let key = if settled { Some(self.key.clone()) } else { self.variant_key(&terms, is_large) };
         let status = Some(status).filter(|_| !is_large);
@@ -204,8 +209,9 @@ impl ItemFill {
             let generation = manifest::lasting_generation(response.headers());
             let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
             let file = File::new(head.key().clone(), body.len, generation);
-            let (stream, location) =
+            let (mut stream, location) =
                 (OriginStream::first(&file, body), response.extensions_mut().remove());
+            stream.seekable &= heeded != Some(false);
             self.files.adopt(&file, self.request.whole.clone(), location, stream);
             let supplied = permit.supply(head, file.manifest().into(), remaining).await;
             let busy = || OriginError::Protocol("there is no room for its head".into());
@@ -218,7 +224,7 @@ impl ItemFill {
                 return FillOutcome::Unshared(response);
             };
             // In a task of its own, so that it outlives a client that hangs up.
-            spawn_local(fill(writer, response.into_body()));
+            spawn_local(fill(writer, response.into_body(), target.clone()));
             item
         };
         if !settled {
@@ -231,9 +237,10 @@ impl ItemFill {
     fn with_copy(&self, response: Response<Payload>, terms: &Terms) -> Response<Payload> {
         let head =
             self.head(self.key.clone(), Some(response.status()), terms, response.headers(), None);
-        let Some((head, remaining)) =
-            head.filter(|_| terms.selecting.settled_by(self.key.variant()))
-        else {
+        let Some((head, remaining)) = head.filter(|_| {
+            terms.selecting.settled_by(self.key.variant())
+                && response.body().size_hint().exact().is_none()
+        }) else {
             return response;
         };
         let (target, arrived) = (self.target.clone(), std::time::Instant::now());
@@ -281,13 +288,16 @@ impl ItemFill {
             (target.unkeyed(&request.whole, &keyed), status.is_none_or(|it| it == StatusCode::OK));
         // Servers steer updaters to an index by their fields, and so by their lack too.
         let is_steered = target.treatment.kind == Kind::Index && !request.is_neutral;
-        if is_steered || !(sent.is_empty() || is_file && sent.are_harmless()) {
+        let is_shaped = !sent.is_empty() && !(is_file && sent.are_harmless());
+        if is_steered || is_shaped && target.site().is_none() {
             for digest in target.unkeyed(&request.client, &keyed).add_to(earlier, terms.public) {
                 added.append(ASKED_WITH, digest);
             }
         }
         let ticket = self.ticket.filter(|_| !terms.withheld.is_empty() && !request.is_neutral);
         added.extend(ticket.map(|ticket| (fields::TICKET, ticket.to_field())));
+        let age = initial_age(response, self.began.elapsed());
+        added.extend((age.as_secs() > 0).then(|| (fields::AGE, age.as_secs().into())));
         // A client that waited for the same fetch might have been sent elsewhere.
         if target.for_client
             && terms.lifetime == 0
@@ -302,7 +312,7 @@ impl ItemFill {
             Some(status) => Head::new(key, status.as_u16(), lifetime, &lines),
             None => manifest::head(key, lifetime, &lines),
         };
-        Some((head.ok()?, lifetime.less(initial_age(response, self.began.elapsed()))))
+        Some((head.ok()?, lifetime.less(age)))
     }
 
     fn permit(&self) -> WritePermit {
@@ -313,13 +323,20 @@ impl ItemFill {
 }
 
 /// A body that breaks off leaves `writer` unfinished, which fails every reader.
-async fn fill(mut writer: ItemWriter, mut body: Payload) {
+async fn fill(mut writer: ItemWriter, mut body: Payload, target: Target) {
     loop {
         match body.next_data(&mut HeaderMap::new()).await {
             Ok(Some(bytes)) if writer.write(bytes.clone()).await.is_ok() => {}
             Ok(Some(_)) => return,
             Ok(None) => return writer.finish(),
-            Err(error) => return tracing::debug!(%error, "a body broke off"),
+            Err(error) => {
+                tracing::debug!(%error, "a body broke off");
+                // A longer one is worth resuming, and its client may have its start.
+                if target.for_client && writer.received() <= MAX_WHOLE_BODY {
+                    target.shared.url_state.borrow_mut().found_broken(&target.url);
+                }
+                return;
+            }
         }
     }
 }

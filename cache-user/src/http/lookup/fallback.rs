@@ -1,10 +1,14 @@
 //! The copies that may be served although their origin could not vouch for them.
 
+use std::time::Duration;
+
 use cache_core::{Addr, FetchRequest};
 use http::header;
+use tokio::time::timeout;
 
 use super::Lookup;
 use crate::engine::{Fetched, Item};
+use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Stored;
 use crate::http::policy::unkeyed;
 use crate::http::target::Target;
@@ -12,17 +16,20 @@ use crate::http::target::Target;
 /// The most routers that are asked for their pinned copy.
 const PINNED_HOLDERS: usize = 3;
 
+/// How long an origin's own error response is held back while a pinned copy is looked for.
+const PIN_WAIT: Duration = Duration::from_secs(1);
+
 impl Lookup<'_> {
     /// This node's own copy, or else a pinned one, or else any nearby. A pinned index comes before
     /// a neighbour's because the files that it lists are there too.
-    pub(super) async fn fallback(&mut self) -> Option<Item> {
+    pub(super) async fn fallback(&mut self, has_response: bool) -> Option<Item> {
         self.find_held();
         let here = self.local_fallback();
         if here.is_some() || !self.may_use_mesh() {
             return here;
         }
         let (key, codings) = (self.key.clone(), self.request.remove(header::ACCEPT_ENCODING));
-        if let Some(item) = self.pinned_copy().await {
+        if let Some(item) = self.pinned_copy(has_response).await {
             return Some(item);
         }
         self.request.extend(codings.map(|codings| (header::ACCEPT_ENCODING, codings)));
@@ -41,16 +48,21 @@ impl Lookup<'_> {
     }
 
     /// Pins are fetched with no content coding, which every client takes.
-    async fn pinned_copy(&mut self) -> Option<Item> {
-        let Target { shared, url, .. } = self.target;
+    async fn pinned_copy(&mut self, has_response: bool) -> Option<Item> {
+        let Target { shared, url, treatment, .. } = self.target;
         self.key = Some(self.target.key(""));
         self.find_held();
         if let Some(item) = self.local_fallback() {
             return Some(item);
         }
         let (mut survey, mut asked) = (shared.cache.survey_pins(url.as_str()), Vec::new());
+        let patience = match (has_response, treatment.kind) {
+            (false, _) => Duration::MAX,
+            (true, Kind::Plain) => PIN_WAIT / 4,
+            (true, _) => PIN_WAIT,
+        };
         while asked.len() < PINNED_HOLDERS
-            && let Some((holder, report)) = survey.next().await
+            && let Ok(Some((holder, report))) = timeout(patience, survey.next()).await
         {
             if asked.contains(&holder) || !report.copy.is_some_and(|it| it.serves_offline()) {
                 continue;

@@ -92,9 +92,9 @@ impl Lookup<'_> {
         }
 
         let is_part = matches!(outline, Outline::Body(Selection::Parts(_)));
+        let is_first_hand = served.is_first_hand(item.provenance(), &stored, Duration::ZERO);
         // The origin's answer to this very request is waiting to be read.
-        let is_open = served.is_first_hand(item.provenance(), &stored)
-            && !stored.headers.contains_key(fields::VALIDATED);
+        let is_open = is_first_hand && !stored.headers.contains_key(fields::VALIDATED);
         let is_online = !matches!(served, Served::Fallback(_))
             && !self.target.shared.url_state.borrow().is_unreachable(&self.target.url);
         if self.target.for_client && is_online && !is_open {
@@ -109,7 +109,7 @@ impl Lookup<'_> {
             let is_in_doubt = |it: &Range<u64>| {
                 it.end - it.start > MAX_WHOLE_BODY && !cache.is_held_nearby(&file, it.clone())
             };
-            if !served.is_first_hand(item.provenance(), &stored)
+            if !is_first_hand
                 && ranges.iter().any(is_in_doubt)
                 && let Some(newer) = self.confirm(&file).await
             {

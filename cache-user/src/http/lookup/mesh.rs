@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Key, Refusal};
-use http::{HeaderMap, Method, Response};
+use http::{HeaderMap, Method, Response, header};
 
 use super::Lookup;
 use super::miss::{Attempt, MissError, unless_failed};
 use crate::engine::{Fetched, Item};
 use crate::http::attachment::{self, Attachment, Order};
+use crate::http::cache_status::SLACK;
 use crate::http::claims::{ASK_AGAIN, Claim, Otherwise};
 use crate::http::payload::Payload;
 use crate::http::policy::kinds::Kind;
@@ -55,6 +56,15 @@ impl Carried {
     }
 }
 
+/// A client that leaves drops the future of its request.
+struct CancelOnDrop<'a>(&'a Target, Option<&'a Claim>);
+
+impl Drop for CancelOnDrop<'_> {
+    fn drop(&mut self) {
+        self.1.iter().for_each(|claim| pass::cancel(self.0, claim));
+    }
+}
+
 impl Lookup<'_> {
     pub(super) async fn ask_mesh(&mut self, order: Order) -> Attempt {
         let Target { shared, url, treatment, for_client, .. } = self.target;
@@ -65,7 +75,7 @@ impl Lookup<'_> {
             || shared.url_state.borrow().is_invalidated(url);
         // The answer to a GET is of no other use to these than as an item.
         let may_claim = self.method == Method::GET && pass::is_allowed(&self.method, &self.request);
-        let request = if may_claim { self.request.clone() } else { self.without_conditions() };
+        let request = if may_claim { self.request.clone() } else { self.for_anybody() };
         let carried = for_client.then(|| Carried::new(self.target, &request, order));
         let (mut withheld, mut turns) = (HeaderMap::new(), 0);
         loop {
@@ -99,7 +109,7 @@ impl Lookup<'_> {
             // An expired item comes only from a server that has just been to the origin, or failed to.
             let is_current = reload || !item.remaining().is_fresh();
             let has_failed =
-                is_current && !self.fetched().is_first_hand(item.provenance(), &stored);
+                is_current && !self.fetched().is_first_hand(item.provenance(), &stored, SLACK);
             let claim = carried.as_ref().map(|it| &it.claim);
             let ticket = stored.headers.get(fields::TICKET);
             let is_own =
@@ -136,11 +146,17 @@ impl Lookup<'_> {
         }
     }
 
-    /// The request less its conditions. Its range tells which pieces come first.
-    fn without_conditions(&self) -> HeaderMap {
+    /// The request of a client that can use the answer only if it is for everybody. Its range tells
+    /// which pieces come first.
+    pub(super) fn for_anybody(&self) -> HeaderMap {
         let mut request = vary::whole_request(&self.request);
-        let range = self.request.get(http::header::RANGE).filter(|_| self.method == Method::GET);
-        request.extend(range.map(|range| (http::header::RANGE, range.clone())));
+        let is_neutral = self.target.is_asked_neutrally();
+        fields::retain(&mut request, |name| match Class::of(name) {
+            Class::Secret => false,
+            class => class == Class::Neutral || !is_neutral || name == header::ORIGIN,
+        });
+        let range = self.request.get(header::RANGE).filter(|_| self.method == Method::GET);
+        request.extend(range.map(|range| (header::RANGE, range.clone())));
         request
     }
 
@@ -170,6 +186,7 @@ impl Lookup<'_> {
             _ if is_unshareable && turns <= MAX_TURNS => Otherwise::Again,
             _ => Otherwise::Send,
         };
+        self.has_claimed = true;
         let again = |response: &Response<Payload>| response.headers().contains_key(ASK_AGAIN);
         match self.claim(claim, otherwise).await {
             Some(Ok(response)) if again(&response) && turns <= 2 * MAX_TURNS => Ok(response),
@@ -232,7 +249,10 @@ impl Lookup<'_> {
             if let Some(carried) = carried {
                 options.attachment = carried.attach(self.target, &key).await;
             }
+            let claim = carried.filter(|it| it.order == Order::Send).map(|it| &it.claim);
+            let mut waiting = CancelOnDrop(self.target, claim);
             let fetched = cache.fetch(want(key.clone()), options).await;
+            waiting.1 = None;
             let Fetched::Item(item) = &fetched else { return Some(fetched) };
             if !self.narrow_key(&key, item) {
                 return Some(fetched);
@@ -257,7 +277,7 @@ impl Lookup<'_> {
     /// What the origin gives to a request without this client's credential does not do for it.
     pub(super) fn note_personal(&self) {
         let Target { shared, url, treatment, .. } = self.target;
-        if treatment.is_static() && !treatment.same_for_all && self.method == Method::GET {
+        if treatment.is_static() && self.method == Method::GET {
             shared.url_state.borrow_mut().found_personal(url);
         }
     }

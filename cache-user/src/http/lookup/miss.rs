@@ -72,7 +72,10 @@ impl Lookup<'_> {
                     return Ok(response);
                 }
                 Err(MissError::Mesh(Failure::Refused(Refusal::NotShareable)))
-                    if way == Way::Copy => {}
+                    if way == Way::Copy =>
+                {
+                    continue;
+                }
                 Err(error) => errors.push(error),
             }
             let has_seen_request = match errors.last() {
@@ -95,7 +98,8 @@ impl Lookup<'_> {
             MissError::Unreached(_) => false,
         });
         shared.url_state.borrow_mut().set_unreachable(url, !answered);
-        match self.fallback().await {
+        let has_response = errors.iter().any(|error| matches!(error, MissError::Failing(_)));
+        match self.fallback(has_response).await {
             Some(item) => {
                 self.deliver(item, Served::Fallback(self.why())).await.or_else(|_| explain(errors))
             }
@@ -105,7 +109,7 @@ impl Lookup<'_> {
 
     fn ways(&self) -> Vec<Way> {
         use Way::{Copy, Gateway, Mesh, Origin};
-        let Target { shared, url, treatment, .. } = self.target;
+        let Target { shared, url, .. } = self.target;
         if shared.url_state.borrow().is_unshareable(url) {
             return vec![Origin, Gateway, Mesh];
         }
@@ -113,11 +117,8 @@ impl Lookup<'_> {
         if shared.cache.has_server_for(url.authority()) {
             return vec![Mesh, Origin, Gateway];
         }
-        let is_same_without = || {
-            treatment.same_for_all
-                || self.target.is_asked_neutrally()
-                || self.target.is_only_by_gateway()
-        };
+        let is_same_without =
+            || self.target.is_asked_neutrally() || self.target.is_only_by_gateway();
         match Identity::of(&self.request) {
             _ if self.method == Method::HEAD => vec![Origin, Copy, Gateway, Mesh],
             Identity::Authorization => vec![Origin, Gateway, Mesh],
@@ -134,6 +135,7 @@ impl Lookup<'_> {
     /// Whether the gateway may be asked to pass the request on, as far as `errors` tell.
     fn may_pass(&self, errors: &[MissError]) -> bool {
         let leaves_hope = |error: &MissError| match error {
+            MissError::Mesh(Failure::Refused(Refusal::OriginFailed)) => !self.has_claimed,
             MissError::Mesh(failure) => *failure == Failure::Refused(Refusal::NotShareable),
             MissError::Unreached(error) => error.is_unsent(),
             MissError::Unfit | MissError::Failing(_) => true,
@@ -154,7 +156,7 @@ impl Lookup<'_> {
     }
 
     pub(super) fn fetched(&self) -> Served {
-        Served::Fetched(self.why(), self.began.elapsed())
+        Served::Fetched(self.why(), self.began)
     }
 
     pub(super) fn why(&self) -> Forwarded {

@@ -47,6 +47,8 @@ pub(super) struct Lookup<'a> {
     widens: Option<bool>,
     /// The gateway has sent the request, and the origin has not answered it.
     gateway_has_sent: bool,
+    /// The gateway has been asked what came of the request.
+    has_claimed: bool,
     /// The gateway has been asked whether the rest of the large file can be had.
     has_confirmed: bool,
 }
@@ -71,6 +73,7 @@ impl<'a> Lookup<'a> {
             began: Instant::now(),
             widens: None,
             gateway_has_sent: false,
+            has_claimed: false,
             has_confirmed: false,
         }
     }

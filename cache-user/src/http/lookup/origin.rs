@@ -1,6 +1,6 @@
 //! Asking the origin from this node.
 
-use cache_core::Refusal;
+use cache_core::{Key, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::sync::oneshot;
 use tokio::task::spawn_local;
@@ -14,12 +14,16 @@ use crate::http::forward;
 use crate::http::payload::Payload;
 use crate::http::policy::storing::Identity;
 use crate::http::policy::{fields, vary};
+use crate::http::target::Target;
 
 impl Lookup<'_> {
     /// Others may be waiting for what comes of `permit`.
     pub(super) async fn ask_origin(&mut self, permit: Option<WritePermit>) -> Attempt {
+        let Target { shared, url, treatment, by_alias, .. } = self.target;
+        let follows_alone = self.target.follows_for_client() > treatment.follow
+            && shared.url_state.borrow().is_unshareable(url);
         // What comes from one URL is not stored under another on a third party's word.
-        if self.target.by_alias || self.method == Method::HEAD && permit.is_none() {
+        if *by_alias || permit.is_none() && (self.method == Method::HEAD || follows_alone) {
             permit.into_iter().for_each(|permit| permit.refuse(Refusal::NotShareable));
             return self.forward().await;
         }
@@ -46,8 +50,8 @@ impl Lookup<'_> {
         {
             return self.ask_origin(Some(permit)).await;
         }
-        let mut request = self.request.clone();
-        fields::retain(&mut request, |name| !fields::is_secret(name));
+        let variant = self.key.as_ref().map_or("", Key::variant);
+        let request = vary::conform(self.for_anybody(), variant).ok_or(MissError::Unfit)?;
         match self.fill(request, Some(permit)).await {
             Some(FillOutcome::Shared(item, _))
                 if self.key.as_ref() == Some(item.head().key())
@@ -78,12 +82,12 @@ impl Lookup<'_> {
         let mut fill = ItemFill::new(self.target, self.files, key, stale, request, permit);
         fill.first_pieces = self.first_pieces();
         if !is_awaited {
-            return Box::pin(fill.ask_origin(std::future::pending)).await;
+            return Box::pin(fill.ask_origin(std::future::pending::<()>())).await;
         }
         // In a task of its own, so that it goes on for the others if this client hangs up.
         let (mut sender, outcome) = oneshot::channel();
         spawn_local(async move {
-            if let Some(outcome) = fill.ask_origin(async || sender.closed().await).await {
+            if let Some(outcome) = fill.ask_origin(sender.closed()).await {
                 _ = sender.send(outcome);
             }
         });

@@ -8,6 +8,7 @@ use crate::engine::Item;
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::policy::redirects::Follow;
+use crate::http::policy::unkeyed::ASKED_WITH;
 use crate::http::policy::vary::Selecting;
 use crate::http::policy::{fields, redirects};
 
@@ -27,7 +28,9 @@ impl Lookup<'_> {
 
         let allowed = stored.headers.get(header::ACCESS_CONTROL_ALLOW_ORIGIN);
         let follow = may_follow && self.leads_on(stored.status, &stored.headers);
-        let cors = origin.is_some_and(|own| allowed.is_none_or(|it| it != "*" && it != own));
+        // With a digest, it is used only for the Origin that it was fetched with.
+        let cors = !stored.headers.contains_key(ASKED_WITH)
+            && origin.is_some_and(|own| allowed.is_none_or(|it| it != "*" && it != own));
         if cors && stored.status == StatusCode::OK {
             self.target.shared.url_state.borrow_mut().set_wants_origin(&self.target.url, true);
         }

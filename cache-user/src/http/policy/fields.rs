@@ -65,6 +65,9 @@ pub(crate) const AUTHORIZED: HeaderName = HeaderName::from_static("cache-user-by
 /// In a variant, it has the gateway follow redirects.
 pub(crate) const FOLLOW: HeaderName = HeaderName::from_static("cache-user-follow");
 
+/// In a stored response: its age in whole seconds when it came.
+pub(crate) const AGE: HeaderName = HeaderName::from_static("cache-user-age");
+
 /// In a stored response: the origin's last word on it was a 304.
 pub(crate) const VALIDATED: HeaderName = HeaderName::from_static("cache-user-validated");
 

@@ -145,8 +145,9 @@ impl Chain {
     ) -> Option<(StatusCode, HeaderMap)> {
         // It would take another origin's demand for a password for the first origin's.
         let wants_password = status == StatusCode::UNAUTHORIZED && self.has_departed;
-        let is_file = (status.is_success() && !storing::is_page(response))
-            || matches!(status.as_u16(), 304 | 412 | 416);
+        // The client may have a cookie or a password for that server.
+        let is_file = !matches!(status.as_u16(), 300..=303 | 307 | 308 | 401 | 403)
+            && !(status.is_success() && storing::is_page(response));
         // A relative Location and a cookie mean something only at the URL that they came from.
         let is_absolute =
             response.get(header::LOCATION).is_some_and(|it| it.as_bytes().starts_with(b"http"));

@@ -202,7 +202,9 @@ impl Candidate<'_> {
         for (name, value) in self.response {
             match *name {
                 header::AGE | header::CONTENT_LENGTH | header::TRAILER => continue,
-                _ if [fields::GRACE, fields::TICKET, unkeyed::ASKED_WITH].contains(name) => {
+                _ if [fields::AGE, fields::GRACE, fields::TICKET, unkeyed::ASKED_WITH]
+                    .contains(name) =>
+                {
                     continue;
                 }
                 header::SET_COOKIE => withheld.append(name, value.clone()),

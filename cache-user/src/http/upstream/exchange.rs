@@ -1,7 +1,9 @@
 //! One connection to an origin: HTTP/1.1 as leniently as browsers read it, and plain bytes beyond that.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
@@ -25,7 +27,9 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 
 pub(super) struct Exchanges {
     pub sender: SendRequest<Payload>,
-    /// Gives the connection back if hyper could make nothing of its first response.
+    /// The bytes that have come since the last request.
+    read: Rc<Cell<u64>>,
+    /// Gives the connection back if hyper could make nothing of those.
     unparsed: Option<oneshot::Receiver<Unparsed>>,
 }
 
@@ -39,18 +43,19 @@ impl Exchanges {
             .allow_obsolete_multiline_headers_in_responses(true)
             .ignore_invalid_headers_in_responses(true)
             .title_case_headers(true);
-        let stream = TokioIo::new(OriginStream { stream, read: 0 });
+        let read = Rc::default();
+        let stream = TokioIo::new(OriginStream { stream, read: Rc::clone(&read) });
         let ((sender, mut connection), (give_back, unparsed)) =
             (builder.handshake(stream).await?, oneshot::channel());
         tokio::task::spawn_local(async move {
             _ = std::future::poll_fn(|cx| connection.poll_without_shutdown(cx)).await;
             let http1::Parts { io, read_buf, .. } = connection.into_parts();
             let OriginStream { stream, read } = io.into_inner();
-            if read > 0 && read == read_buf.len() as u64 {
+            if read.get() > 0 && read.get() == read_buf.len() as u64 {
                 _ = give_back.send(Unparsed { ahead: read_buf, stream });
             }
         });
-        Ok(Self { sender, unparsed: Some(unparsed) })
+        Ok(Self { sender, read, unparsed: Some(unparsed) })
     }
 
     /// The response has no hop-by-hop field, and no internal one but [`fields::RAW`].
@@ -58,7 +63,9 @@ impl Exchanges {
         &mut self,
         request: Request<Payload>,
     ) -> hyper::Result<Response<Payload>> {
-        let (sent, unparsed) = (self.sender.send_request(request).await, self.unparsed.take());
+        self.read.set(0);
+        let sent = self.sender.send_request(request).await;
+        let unparsed = self.unparsed.take_if(|_| sent.is_err());
         match (sent, unparsed) {
             (Ok(mut response), _) => {
                 fields::strip_hop_by_hop(response.headers_mut());
@@ -95,8 +102,7 @@ impl Chunks for Unparsed {
 
 struct OriginStream {
     stream: Box<dyn Stream>,
-    /// Bytes so far.
-    read: u64,
+    read: Rc<Cell<u64>>,
 }
 
 impl AsyncRead for OriginStream {
@@ -114,7 +120,7 @@ impl AsyncRead for OriginStream {
         } else {
             ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
         }
-        self.read += (buf.filled().len() - before) as u64;
+        self.read.set(self.read.get() + (buf.filled().len() - before) as u64);
         Poll::Ready(Ok(()))
     }
 }

@@ -1,7 +1,5 @@
 //! A bucket that speaks of CORS only to a request with `Origin`.
 
-use std::process::Command;
-
 use cache_lab::{Origin, PROXY, Reply, content, require_lab};
 
 use super::{send, star};
@@ -38,16 +36,11 @@ fn each_site_gets_its_field_and_routers_share_the_copy() {
     font.check(&send(mesh.daemon(2).request(&font.url).header("Origin", &mesh.origin.url(""))));
     assert_eq!(mesh.origin.hits("/font"), 1, "a site needs no leave to read its own files");
 
-    // A picture is first asked for with no Origin, as long as its server is not known.
-    for (path, len, hits) in [
-        ("/first.png", 100, 2),
-        ("/second.png", 100, 1),
-        ("/tile", 80_000, 1),
-        ("/map", 900_000, 1),
-    ] {
+    for (path, len) in [("/first.png", 100), ("/first", 100), ("/tile", 80_000), ("/map", 900_000)]
+    {
         bucket(&mesh.origin, path, &content(path, len));
         assert_eq!([2, 3, 2].map(|number| get(number, path, "http://a")), ["http://a"; 3]);
-        assert_eq!(mesh.origin.hits(path), hits, "{path}");
+        assert_eq!(mesh.origin.hits(path), 1, "{path}");
         assert_eq!(get(2, path, "http://b"), "http://b");
     }
 }
@@ -69,10 +62,7 @@ fn chromium_on_a_leaf_reads_from_another_site() {
         </script>"
     );
     mesh.origin.serve("/", Reply::new(200, page).header("Content-Type", "text/html"));
-    let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-first-run \
-        --user-data-dir=profile --virtual-time-budget=10000 --dump-dom";
-    let mut chromium = Command::new("chromium");
-    chromium.args(flags.split_whitespace()).arg(format!("--proxy-server=http={PROXY}"));
+    let mut chromium = super::chromium(Some(&PROXY.to_string()));
     let page = node.run(chromium.arg(mesh.origin.url("/"))).success();
     assert!(page.contains("got tile tile"), "{page}");
     assert!(tiles.received("/tile").iter().any(|request| request.method == "OPTIONS"));

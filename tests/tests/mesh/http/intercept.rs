@@ -140,3 +140,26 @@ fn other_protocols_pass_through_and_private_servers_are_left_alone() {
         [lab.node(3).addr(), lab.node(2).v6().into()]
     );
 }
+
+#[test]
+fn a_name_that_no_router_knows_is_served_by_the_address_dialled_and_never_shared() {
+    require_lab!();
+    let lab = lab();
+    let [_gateway, _router] = start(&lab, &format!("--intercept to-n3 {ALLOWED}"));
+    let origins =
+        lab.node(1).addrs().into_iter().map(|ip| Origin::start_at(lab.node(1), (ip, 80).into()));
+    for origin in origins {
+        let (text, to) = (origin.addr().to_string(), origin.addr().ip());
+        for path in ["/a", "/a.deb"] {
+            origin.serve(path, Reply::fresh(&text, 600));
+            for method in ["GET", "POST"] {
+                let request = format!(
+                    "{method} {path} HTTP/1.1\r\nHost: printer.invalid\r\nConnection: close\r\n\r\n"
+                );
+                let answer = exchange(lab.node(3), to, request.as_bytes());
+                assert!(answer.ends_with(&text), "{answer}");
+            }
+            assert_eq!(origin.hits(path), 2);
+        }
+    }
+}

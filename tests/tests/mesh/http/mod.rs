@@ -14,12 +14,18 @@ mod mirrors;
 mod no_route;
 mod no_setup;
 mod one_copy;
+mod own_request;
 mod parent_proxy;
 mod privacy;
+mod real_use;
 mod repositories;
 mod semantics;
+mod sloppy;
+mod streams;
+mod what_is_kept;
 
 use std::io::Write;
+use std::process::Command;
 use std::sync::{Arc, Barrier};
 
 use cache_lab::{
@@ -38,6 +44,11 @@ fn open_star() -> (Mesh, Origin) {
     (mesh, origin)
 }
 
+/// A gateway, and a leaf with no route two hops from it.
+fn chain() -> Mesh {
+    Mesh::start_with_uplink(Topology::chain(3).build(), "--memory 8M")
+}
+
 /// One router with no mesh, and an origin that it may reach.
 struct Alone {
     daemon: Daemon,
@@ -53,6 +64,22 @@ fn alone(args: &str) -> Alone {
         origin,
         lab,
     }
+}
+
+const LONG_AGO: &str = "Mon, 01 Jan 2024 00:00:00 GMT";
+
+fn redirect(to: &str) -> Reply {
+    Reply::new(302, "").header("Location", to)
+}
+
+/// Prints the page at the URL that is added to it, once its scripts have run.
+fn chromium(proxy: Option<&str>) -> Command {
+    let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-first-run \
+        --user-data-dir=profile --virtual-time-budget=10000 --dump-dom";
+    let mut chromium = Command::new("chromium");
+    chromium.args(flags.split_whitespace());
+    chromium.args(proxy.map(|proxy| format!("--proxy-server=http={proxy}")));
+    chromium
 }
 
 #[track_caller]
@@ -77,7 +104,7 @@ fn static_file(body: &[u8], etag: &str) -> impl Fn(&Received) -> Reply + use<> {
     move |request| {
         let known = request.header("if-none-match").is_some_and(|tags| tags.contains(&etag));
         let reply = if known { Reply::new(304, "") } else { Reply::new(200, &body) };
-        reply.header("ETag", &etag).header("Last-Modified", "Mon, 01 Jan 2024 00:00:00 GMT")
+        reply.header("ETag", &etag).header("Last-Modified", LONG_AGO)
     }
 }
 

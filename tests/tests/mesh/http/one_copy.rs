@@ -4,11 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use cache_lab::{Mesh, Origin, Received, Reply, Topology, content, require_lab};
 
-use super::{alone, send, star, static_file};
-
-fn redirect(location: &str) -> Reply {
-    Reply::new(302, "").header("Location", location)
-}
+use super::{alone, redirect, send, star, static_file};
 
 /// Answers with `reply`, which is told how many requests came before.
 fn in_turn(reply: impl Fn(usize, &Received) -> Reply) -> impl Fn(&Received) -> Reply {

@@ -1,5 +1,6 @@
 //! Large files, which travel and are kept in pieces. Router 1 is the gateway.
 
+mod bets;
 mod channel;
 mod clients;
 mod corruption;

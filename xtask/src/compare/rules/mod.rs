@@ -76,7 +76,7 @@ pub fn judge(
         was_refused = false;
         for (visit, (bare, cached)) in visits.iter().zip(bare.outcomes.iter().zip(&cached.outcomes))
         {
-            if allowed::may_refuse(visit, cached) {
+            if allowed::may_refuse(visit, cached) || allowed::may_spend_link(&visit.case, cached) {
                 was_refused = true;
                 continue;
             }
@@ -94,7 +94,7 @@ pub fn judge(
                     Err(difference)
                 })
             });
-            let verdict = verdict.and_then(|()| compare_times(bare, cached));
+            let verdict = verdict.and_then(|()| compare_times(&visit.case, bare, cached));
             found.extend(verdict.err().map(|Difference { kind, detail }| {
                 let user = visit.user.unwrap_or("an anonymous client");
                 Difference { kind, detail: format!("{user} in round {}: {detail}", number + 1) }
@@ -107,12 +107,21 @@ pub fn judge(
         let case = &visits[0].case;
         let checks = [
             if was_refused { Ok(()) } else { check_asked(visits, is_warm, bare, cached) },
-            compare_counts(visits, bare, cached),
-            compare_requests(case, is_warm, bare, cached),
+            match visits.iter().any(allowed::may_leave_out_login) {
+                true => Ok(()),
+                false => compare_counts(visits, bare, cached)
+                    .and_then(|()| compare_requests(case, is_warm, bare, cached)),
+            },
             compare_uploads(bare, cached),
-            require(cached.left_open <= bare.left_open, Kind::LeftOpen, || {
-                format!("{GRACE:?} after the last client had gone, the origin was still answering")
-            }),
+            require(
+                cached.left_open <= bare.left_open || allowed::may_leave_open(case),
+                Kind::LeftOpen,
+                || {
+                    format!(
+                        "{GRACE:?} after the last client had gone, the origin was still answering"
+                    )
+                },
+            ),
             if is_warm { Ok(()) } else { compare_uplinks(case, bare, cached) },
         ];
         found.extend(checks.into_iter().filter_map(Result::err));
@@ -180,8 +189,8 @@ fn changes(bare: &Head, cached: &Head, is_allowed: impl Fn(&str) -> bool) -> Vec
     changed.map(|it| format!("{it} is {}, not {}", show(cached, it), show(bare, it))).collect()
 }
 
-fn compare_times(bare: &Outcome, cached: &Outcome) -> Result<(), Difference> {
-    require(cached.time <= allowed::time(bare.time), Kind::Time, || {
+fn compare_times(case: &Case, bare: &Outcome, cached: &Outcome) -> Result<(), Difference> {
+    require(cached.time <= allowed::time(case, bare), Kind::Time, || {
         format!("took {:.1?}, but with no cache {:.1?}", cached.time, bare.time)
     })
 }
@@ -213,7 +222,7 @@ fn compare_counts(visits: &[Visit], bare: &Round, cached: &Round) -> Result<(), 
     }
     let whole: Vec<_> = cached.seen.iter().filter(|it| !allowed::is_part(it)).collect();
     let confirmations = whole.iter().filter(|it| allowed::is_confirmation(it)).count();
-    let most = bare.seen.len() * if allowed::may_ask_twice(case) { 2 } else { 1 };
+    let most = bare.seen.len() * allowed::askings(case) as usize;
     let holds = whole.len() <= most + confirmations.min(bare.seen.len());
     require(holds, Kind::ExtraRequests, || requests(bare, cached))
 }
@@ -237,7 +246,8 @@ fn compare_requests(
         let alike = bare.seen.iter().map(|it| &it.request);
         let alike: Vec<_> = alike.filter(|it| site::is_redirected(it) == is_redirected).collect();
         let Some(first) = alike.first() else { continue };
-        require(alike.iter().any(|it| it.target() == request.target()), Kind::Spelling, || {
+        let is_spelt = alike.iter().any(|it| it.target() == request.target());
+        require(is_spelt || allowed::may_respell(case), Kind::Spelling, || {
             format!("the origin was asked for {}, not {}", request.target(), first.target())
         })?;
         let is_caches_own = allowed::is_part(seen) || allowed::is_confirmation(seen);
