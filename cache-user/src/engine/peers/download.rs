@@ -25,6 +25,10 @@ use crate::store::Object;
 /// still be fetched from elsewhere.
 const VERIFIED_FIRST: u64 = 16 << 10;
 
+/// Data is gathered only for a download of more pieces than this. Each relay that gathers delays
+/// the whole download once, which a short one would notice.
+const GATHER_PAST: u32 = 128;
+
 /// Why a pull stopped short.
 enum Stop {
     Io(io::Error),
@@ -173,7 +177,7 @@ pub(super) async fn ask(
     pull: TransferRecord,
 ) -> io::Result<(PeerConnection, TransferRecord)> {
     let (bulk, in_bursts) = match &pull {
-        TransferRecord::PiecePull(pull) => (pull.run.bulk, pull.contended),
+        TransferRecord::PiecePull(pull) => (pull.run.bulk && pull.run.until > GATHER_PAST, pull.contended),
         _ => (false, false),
     };
     let ask = async |mut connection: PeerConnection| {

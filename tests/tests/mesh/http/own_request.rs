@@ -70,7 +70,9 @@ fn an_updater_is_steered_by_its_own_fields_and_all_share_the_image() {
         assert_eq!(get(&mesh.origin.url("/stable.manifest")).text(), expected);
         image.item().check(&get(&image.url));
     }
-    assert_eq!(mesh.origin.hits("/gluon-a-sysupgrade.bin"), 1);
+    let asked = mesh.origin.received("/gluon-a-sysupgrade.bin");
+    // It is revalidated each time that the index beside it changes.
+    assert_eq!(asked.iter().filter(|it| it.header("if-none-match").is_none()).count(), 1);
 }
 
 #[test]
