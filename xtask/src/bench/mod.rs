@@ -19,6 +19,7 @@ mod scale;
 mod servers;
 mod stocking;
 mod store;
+mod uplink;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -31,7 +32,8 @@ use crate::process::enter_lab_with;
 use crate::vm::router::MIPS;
 use crate::{dist, install};
 
-const PACKAGES: &[&str] = &["curl", "iperf3", "memcached", "nginx-light", "squid", "util-linux"];
+const PACKAGES: &[&str] =
+    &["aria2", "curl", "iperf3", "memcached", "nginx-light", "squid", "util-linux"];
 
 #[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
 enum Measure {
@@ -65,6 +67,8 @@ enum Measure {
     Store,
     /// Bytes on the wire for an image that fits in no router's cache
     Firmware,
+    /// Bytes on the uplink of a cold mesh, beside no cache
+    Uplink,
     /// A download beside a pin that is being fetched
     Stocking,
     /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
@@ -153,6 +157,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Firmware => firmware::run(&options.firmware, &options.daemon_args),
             Measure::FirmwareStore => firmware_store::run(options),
             Measure::Stocking => stocking::run(options),
+            Measure::Uplink => uplink::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }

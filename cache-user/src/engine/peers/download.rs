@@ -177,7 +177,9 @@ pub(super) async fn ask(
     pull: TransferRecord,
 ) -> io::Result<(PeerConnection, TransferRecord)> {
     let (bulk, in_bursts) = match &pull {
-        TransferRecord::PiecePull(pull) => (pull.run.bulk && pull.run.until > GATHER_PAST, pull.contended),
+        TransferRecord::PiecePull(pull) => {
+            (pull.run.bulk && pull.run.until > GATHER_PAST, pull.contended)
+        }
         _ => (false, false),
     };
     let ask = async |mut connection: PeerConnection| {

@@ -73,6 +73,9 @@ pub(super) fn cut(
 ) -> Option<Response<Payload>> {
     let widened = response.extensions_mut().remove().map(|Part(range)| range);
     let ContentRange { part, len } = widened.or_else(|| ContentRange::of(response.headers()))?;
+    if response.body().size_hint().exact().is_some_and(|sent| sent != part.end - part.start) {
+        return None;
+    }
     // The origin has judged If-Range.
     let asked = HeaderMap::from_iter([(header::RANGE, client.get(header::RANGE)?.clone())]);
     let parts = match range::select(&asked, response.headers(), len) {

@@ -65,6 +65,7 @@ struct Position {
     file: FileId,
     source: Option<Rc<KnownFile>>,
     stream: Mutex<Option<OriginStream>>,
+    start: u32,
     /// From the next piece that it will read, to the last that a job waits for.
     next: Cell<u32>,
     promised: Cell<u32>,
@@ -186,12 +187,30 @@ impl LargeFiles {
             self.files.borrow_mut().positions.retain(|other| !Rc::ptr_eq(other, &position));
         }
         batch.flush().await;
+        self.close_if_overtaken(&position);
         position.used.set(Instant::now());
         self.files.borrow_mut().trim_digests();
         if fetched == Err(VERSION_GONE) {
             forget_version(target, &job.file);
         }
         fetched
+    }
+
+    /// A download manager's connections each stop where the next began. A response that is left
+    /// open there would fill its socket with bytes that the next one has brought.
+    fn close_if_overtaken(&self, position: &Position) {
+        let covers = |other: &Rc<Position>| {
+            let end = other.promised.get();
+            other.file == position.file
+                && (position.start + 1..=position.next.get()).contains(&other.start)
+                && end >= position.next.get().saturating_add(SEGMENT_PIECES)
+        };
+        if position.seekable.get()
+            && self.files.borrow().positions.iter().any(covers)
+            && let Ok(mut stream) = position.stream.try_lock()
+        {
+            *stream = None;
+        }
     }
 
     fn position_at(&self, file: &File, index: u32) -> Rc<Position> {
@@ -208,6 +227,7 @@ impl LargeFiles {
         let position = Rc::new(Position {
             file: file.id(),
             source: files.sources.get(&file.id()).cloned(),
+            start: index,
             next: index.into(),
             promised: index.into(),
             read: 0.into(),

@@ -133,6 +133,7 @@ impl Lookup<'_> {
             })?);
         }
         drop(second);
+        piece.iter().filter(|_| is_part).for_each(|source| self.settle(&ranges, source));
         let manifest = if let Served::Held = served {
             &Provenance::here(Via::Local)
         } else {

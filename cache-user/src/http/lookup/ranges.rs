@@ -4,6 +4,7 @@
 use std::ops::Range;
 
 use cache_core::pieces::{File, Generation, MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
+use cache_core::{Provenance, Via};
 use http::{HeaderMap, header};
 
 use super::Lookup;
@@ -35,11 +36,16 @@ impl Lookup<'_> {
         ranges: &[Range<u64>],
     ) -> bool {
         let Target { shared, url, .. } = self.target;
-        let (held, missing): (Vec<_>, Vec<_>) =
-            ranges.iter().cloned().partition(|it| shared.cache.is_held_nearby(file, it.clone()));
-        let bytes = |ranges: &[Range<u64>]| ranges.iter().map(|it| it.end - it.start).sum::<u64>();
-        shared.url_state.borrow_mut().win(url, bytes(&held));
+        let (cache, len) = (&shared.cache, file.body_len().unwrap_or(u64::MAX));
+        let (here, missing): (Vec<_>, Vec<_>) =
+            ranges.iter().cloned().partition(|it| cache.holds(file, it.clone()));
+        shared.url_state.borrow_mut().win(url, bytes(&here));
         let Some(start) = missing.iter().map(|range| range.start).min() else { return true };
+        // A router that announces a segment may have only one piece of it.
+        let is_nearby = missing.iter().all(|it| cache.is_held_nearby(file, it.clone()));
+        if is_nearby && cache.is_held_nearby(file, 0..len) {
+            return true;
+        }
 
         let advertised = fields::members(stored, header::ACCEPT_RANGES).any(|it| it == b"bytes");
         let heeds =
@@ -47,6 +53,7 @@ impl Lookup<'_> {
         let has_validator = matches!(file.generation(), Generation::Validator(_));
         match (heeds, has_validator) {
             (Some(true), true) => {}
+            _ if is_nearby => return true,
             // A download manager must see that its further connections would each start at the top.
             _ if self.files.is_downloading(file) => return false,
             // With no cache, the client would get all of the file.
@@ -55,10 +62,18 @@ impl Lookup<'_> {
             (_, false) => return start <= MAX_WHOLE_BODY && self.bet(start),
             (None, true) => {}
         }
-        let excess = range::excess(&missing, file.body_len().unwrap_or(u64::MAX));
+        let excess = range::excess(&missing, len);
         let is_scattered = missing.len() > 1 && excess > 2 * PIECE_LEN as u64;
         excess <= bytes(&missing) / 10
             || !is_scattered && (self.widens == Some(true) || self.bet(excess))
+    }
+
+    /// The bet on `ranges` is won if their first piece came from a cache on the way.
+    pub(super) fn settle(&self, ranges: &[Range<u64>], source: &Provenance) {
+        let Target { shared, url, .. } = self.target;
+        if !matches!(source.via, Via::Local | Via::Server | Via::Origin) {
+            shared.url_state.borrow_mut().win(url, bytes(ranges) + range::excess(ranges, u64::MAX));
+        }
     }
 
     fn bet(&self, excess: u64) -> bool {
@@ -69,4 +84,8 @@ impl Lookup<'_> {
         }
         kinds::is_read_in_ranges(url.path()) || shared.url_state.borrow_mut().bet(url, excess)
     }
+}
+
+fn bytes(ranges: &[Range<u64>]) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
 }

@@ -94,7 +94,7 @@ fn ranges_are_no_longer_widened_for_an_origin_where_nobody_wants_the_rest() {
     let mesh = mesh();
     for (path, most) in [("/index.xml.zck", 0), ("/archive", 8 * PIECE)] {
         let file = mesh.origin.host(path, StaticFile::new(10 * MB));
-        for start in (0..40).map(|at| 100 + at * 200_000) {
+        for start in (0..40).map(|at| 100 + at * 3 * PIECE) {
             mesh.daemon(3).fetch_range(&file, start..start + 1_000);
         }
         assert!(file.sent() <= 40_000 + most, "{path}: the origin sent {}", file.sent());
