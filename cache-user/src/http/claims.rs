@@ -120,16 +120,23 @@ pub(super) enum Repeat {
     /// The origin has not been asked for this key.
     New,
     Stored(Item),
-    /// It must be claimed.
-    Unclaimed,
+    /// It must be claimed, or has been.
+    Unshared,
 }
 
 #[derive(Clone)]
-pub(super) struct Claims(Rc<RefCell<LruCache<Ticket, Held>>>);
+pub(super) struct Claims {
+    held: Rc<RefCell<LruCache<Ticket, Held>>>,
+    /// A datagram that was repeated can arrive after its claim, and must not be sent on again.
+    settled: Rc<RefCell<LruCache<Ticket, ()>>>,
+}
 
 impl Default for Claims {
     fn default() -> Self {
-        Self(Rc::new(LruCache::new(MAX_HELD).into()))
+        Self {
+            held: Rc::new(LruCache::new(MAX_HELD).into()),
+            settled: Rc::new(LruCache::new(MAX_HELD).into()),
+        }
     }
 }
 
@@ -138,13 +145,13 @@ impl Claims {
     pub(super) fn open(&self, ticket: Ticket, interim: Interim) -> oneshot::Sender<Unshared> {
         let ((sender, receiver), mut held) = (oneshot::channel(), Held::default());
         held.response = Some((receiver, interim));
-        self.0.borrow_mut().put(ticket, held);
+        self.held.borrow_mut().put(ticket, held);
         sender
     }
 
     /// The client's router has been refused the item, so its claim is due.
     pub(super) fn expect_claim(&self, ticket: Ticket) {
-        if let Some(held) = self.0.borrow_mut().peek_mut(&ticket) {
+        if let Some(held) = self.held.borrow_mut().peek_mut(&ticket) {
             let claims = self.clone();
             let timer = spawn_local(async move {
                 tokio::time::sleep(LIFE).await;
@@ -156,27 +163,34 @@ impl Claims {
 
     /// Whether it has been refused, or was so long ago that it may be waiting in a pass.
     pub(super) fn expects_claim(&self, ticket: Ticket) -> bool {
-        self.0.borrow().peek(&ticket).is_none_or(|held| held.timer.is_some())
+        self.held.borrow().peek(&ticket).is_none_or(|held| held.timer.is_some())
     }
 
     /// The response was stored, and the client's router will come back for it or for `withheld`.
     pub(super) fn stored(&self, ticket: Ticket, item: Option<Item>, withheld: HeaderMap) {
         let mut held = Held::default();
         (held.item, held.withheld) = (item, withheld);
-        self.0.borrow_mut().put(ticket, held);
+        self.held.borrow_mut().put(ticket, held);
         self.expect_claim(ticket);
     }
 
     pub(super) fn close(&self, ticket: Ticket) {
-        let _held = self.0.borrow_mut().pop(&ticket);
+        let _held = self.held.borrow_mut().pop(&ticket);
+    }
+
+    /// Its response has been claimed, or its client has left.
+    pub(super) fn settle(&self, ticket: Ticket) {
+        self.close(ticket);
+        self.settled.borrow_mut().put(ticket, ());
     }
 
     pub(super) fn repeat(&self, ticket: Ticket, key: &Key) -> Repeat {
-        match self.0.borrow_mut().peek_mut(&ticket) {
-            Some(Held { response: Some(_), .. }) => Repeat::Unclaimed,
+        match self.held.borrow_mut().peek_mut(&ticket) {
+            Some(Held { response: Some(_), .. }) => Repeat::Unshared,
             Some(held) => {
                 held.item.take_if(|it| it.head().key() == key).map_or(Repeat::New, Repeat::Stored)
             }
+            None if self.settled.borrow().contains(&ticket) => Repeat::Unshared,
             None => Repeat::New,
         }
     }
@@ -188,14 +202,14 @@ impl Claims {
         ticket: Ticket,
         send: impl AsyncFn(http::StatusCode, HeaderMap),
     ) -> Option<Unshared> {
-        let pending = self.0.borrow_mut().peek_mut(&ticket)?.response.take();
+        let pending = self.held.borrow_mut().peek_mut(&ticket)?.response.take();
         if let Some((response, interim)) = pending
             && let Ok(response) = interim.during(response, send).await
         {
-            self.close(ticket);
+            self.settle(ticket);
             return Some(response);
         }
-        let withheld = std::mem::take(&mut self.0.borrow_mut().peek_mut(&ticket)?.withheld);
+        let withheld = std::mem::take(&mut self.held.borrow_mut().peek_mut(&ticket)?.withheld);
         Some(Ok(ask_again(withheld)))
     }
 }

@@ -124,7 +124,7 @@ impl Gateway {
             return permit.refuse(Refusal::NotShareable);
         };
         let known = match claims.repeat(ticket, &key) {
-            Repeat::Unclaimed => return permit.refuse(Refusal::NotShareable),
+            Repeat::Unshared => return permit.refuse(Refusal::NotShareable),
             Repeat::Stored(item) => item.for_client(true).await.ok().filter(|it| it.is_whole()),
             Repeat::New => permit.stale().filter(|item| {
                 order == Order::Confirm

@@ -186,7 +186,7 @@ pub(super) async fn serve(
     let request = attachment::incoming(&Bytes::copy_from_slice(pass.fields().as_bytes()));
     let claim = Claim::read(&request);
     if let Some((ticket, _)) = claim.filter(|_| pass.method() == CANCEL) {
-        target.shared.claims.close(ticket);
+        target.shared.claims.settle(ticket);
         return send(PassPart::End(Bytes::new())).await;
     }
     let method = pass.method().parse().ok().filter(|method| is_allowed(method, &request));

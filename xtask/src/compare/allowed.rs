@@ -126,7 +126,8 @@ pub fn is_fair_error(bare: &Outcome, cached: &Outcome) -> bool {
 pub fn may_refuse(visit: &Visit, cached: &Outcome) -> bool {
     let case = &visit.case;
     let is_safe = case.reads() || case.method == Method::Options;
-    let logs_in = case.login != Login::None && visit.user.is_some();
+    let sends_cookie = case.extra == Extra::SetCookie && case.program == Program::Aria2;
+    let logs_in = (case.login != Login::None && visit.user.is_some()) || sends_cookie;
     case.place == Place::LeafWithNoRoute
         && (!is_safe || logs_in || case.host == Host::Unknown)
         && is_gateway_error(cached)
@@ -226,13 +227,16 @@ pub fn askings(case: &Case) -> u32 {
     // the client's own follows.
     let is_personal = case.login != Login::None
         || case.vary != Vary::Unstated
-        || case.status == Status::Forbidden;
+        || case.status == Status::Forbidden
+        || case.head == HeadStyle::Icy;
+    // With no `Vary`, a client learns only from the answer that it has joined another's request.
+    let has_joined = case.crowd == Crowd::Mixed && case.steering != Steering::None;
     // A range is widened before anybody knows that the answer cannot be parsed.
     let is_unparsed = case.head == HeadStyle::Icy && case.range != Range::None;
     match case.pace {
         // The gateway and then the client's router each try to get a response that breaks off, twice.
         Pace::Cut => 4,
-        _ if (is_common(case) && is_personal) || is_unparsed => 2,
+        _ if (is_common(case) && is_personal) || is_unparsed || has_joined => 2,
         _ => 1,
     }
 }
@@ -260,7 +264,10 @@ pub fn may_leave_open(case: &Case) -> bool {
 
 /// A router with no route asks its gateway without the client's login, in case the file is public.
 pub fn may_leave_out_login(visit: &Visit) -> bool {
-    visit.case.place == Place::LeafWithNoRoute && visit.case.login != Login::None
+    let case = &visit.case;
+    case.place == Place::LeafWithNoRoute
+        && (case.login != Login::None
+            || (case.extra == Extra::SetCookie && case.program == Program::Aria2))
 }
 
 /// `..` is resolved in a request whose answer is for everybody, or it could lead to another file.
@@ -285,11 +292,13 @@ pub fn uplink_bytes(case: &Case, bare: &Round) -> u64 {
         _ => 256_000,
     };
     // The origin sends on until the news that a client has left has passed every router.
-    // wget and aria2c leave when they do not like the head.
+    // A large file is read two segments ahead, and TCP buffers more.
+    // wget and aria2c leave when they do not like the head, and aria2c also before it resumes.
     let is_downloader = matches!(case.program, Program::Wget | Program::Aria2);
     let left =
         |it: &&Outcome| it.ending == Ending::Left || (is_downloader && it.ending == Ending::Broken);
     let (leaving, bare) = (bare.outcomes.iter().filter(left).count() as u64, bare.uplink_bytes);
+    let leaving = leaving + u64::from(case.program == Program::Aria2 && case.range != Range::None);
     let bare = bare * u64::from(askings(case));
     bare + bare / 10 + SLACK_BYTES as u64 + bet + leaving * UPLINK_BYTES_PER_SECOND / 8
 }

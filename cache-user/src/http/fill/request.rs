@@ -73,7 +73,9 @@ impl Request {
         let is_refused = status.is_client_error()
             && !matches!(status.as_u16(), 404 | 408 | 410 | 412 | 416 | 429);
         let url_state = &mut *target.shared.url_state.borrow_mut();
-        match Selecting::of(response.headers()).filter(|_| !is_refused) {
+        match Selecting::of(response.headers())
+            .filter(|_| !is_refused && !response.headers().contains_key(fields::RAW))
+        {
             Some(named) => {
                 let fuller = self.neutral(&named);
                 let differs = named.variant(&fuller) != named.variant(&self.whole);

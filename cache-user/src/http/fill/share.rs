@@ -288,8 +288,8 @@ impl ItemFill {
             (target.unkeyed(&request.whole, &keyed), status.is_none_or(|it| it == StatusCode::OK));
         // Servers steer updaters to an index by their fields, and so by their lack too.
         let is_steered = target.treatment.kind == Kind::Index && !request.is_neutral;
-        let is_shaped = !sent.is_empty() && !(is_file && sent.are_harmless());
-        if is_steered || is_shaped && target.site().is_none() {
+        let is_harmless = sent.is_empty() || is_file && sent.are_harmless();
+        if is_steered || !is_harmless && target.site().is_none() {
             for digest in target.unkeyed(&request.client, &keyed).add_to(earlier, terms.public) {
                 added.append(ASKED_WITH, digest);
             }

@@ -111,7 +111,7 @@ impl Lookup<'_> {
             };
             if !is_first_hand
                 && ranges.iter().any(is_in_doubt)
-                && let Some(newer) = self.confirm(&file).await
+                && let Some(newer) = self.confirm(&file).await?
             {
                 return Box::pin(self.deliver(newer, self.fetched())).await;
             }
@@ -160,9 +160,9 @@ impl Lookup<'_> {
 
     /// The item that has taken the place of `file`'s manifest, if one has. A download of the old
     /// version would break off at the first piece that no router holds.
-    async fn confirm(&mut self, file: &File) -> Option<Item> {
+    async fn confirm(&mut self, file: &File) -> Result<Option<Item>, Failure> {
         if std::mem::replace(&mut self.has_confirmed, true) || !self.may_use_mesh() {
-            return None;
+            return Ok(None);
         }
         let (target, key) = (self.target, file.key());
         let confirmed = async {
@@ -175,19 +175,20 @@ impl Lookup<'_> {
             options.attachment =
                 Carried::new(target, &request, Order::Confirm).attach(target, key).await;
             let request = FetchRequest { reload: true, ..FetchRequest::new(key.clone()) };
-            let Fetched::Item(item) = target.shared.cache.fetch_again(request, options).await
-            else {
-                return None;
-            };
-            item.for_client(true).await.ok()
+            match target.shared.cache.fetch_again(request, options).await {
+                Fetched::Item(item) => Ok(item.for_client(true).await.ok()),
+                Fetched::Failed(gone @ Failure::Refused(VERSION_GONE)) => Err(gone),
+                _ => Ok(None),
+            }
         };
-        let item = tokio::time::timeout(CONFIRM_TIME, confirmed).await.ok()??;
+        let confirmed = tokio::time::timeout(CONFIRM_TIME, confirmed).await;
+        let Some(item) = confirmed.unwrap_or(Ok(None))? else { return Ok(None) };
         let stored = target.read(&item);
         let is_other = manifest::read(&item).is_none_or(|newer| newer.id() != file.id());
         let fits = marker::read(&item).is_none()
             && self.fits_client(&stored)
             && self.is_for_these_fields(&item, &stored);
-        (is_other && fits).then_some(item)
+        Ok((is_other && fits).then_some(item))
     }
 
     /// A range needs the file's length. If the origin gave none, the server may have measured it

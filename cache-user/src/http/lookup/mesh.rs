@@ -24,8 +24,8 @@ use crate::http::{marker, pass};
 /// The most times that the mesh is asked again because another client's request went first.
 const MAX_TURNS: u8 = 2;
 
-/// A gateway that has failed another client's request so slowly is not made to try this one's.
-const SLOW_FAILURE: Duration = Duration::from_secs(2);
+/// After waiting so long for what another client's request came to, a client does not risk that again.
+const SLOW: Duration = Duration::from_secs(2);
 
 /// A client's request as it crosses the mesh.
 pub(super) struct Carried {
@@ -118,7 +118,7 @@ impl Lookup<'_> {
             let is_anothers = is_for_one && ticket.is_some() && !is_own
                 || !self.is_for_these_fields(&item, &stored);
             if is_anothers && !(has_failed && self.covers(&stored)) {
-                if turns > MAX_TURNS {
+                if turns > MAX_TURNS || self.began.elapsed() >= SLOW {
                     return Err(MissError::Unfit);
                 }
             } else if is_current || self.reuse(&item, &stored) == Reuse::Serve {
@@ -180,9 +180,7 @@ impl Lookup<'_> {
             return Err(MissError::Mesh(failure));
         };
         let otherwise = match () {
-            _ if !may_claim || has_failed && self.began.elapsed() >= SLOW_FAILURE => {
-                Otherwise::Refuse
-            }
+            _ if !may_claim || has_failed && self.began.elapsed() >= SLOW => Otherwise::Refuse,
             _ if is_unshareable && turns <= MAX_TURNS => Otherwise::Again,
             _ => Otherwise::Send,
         };

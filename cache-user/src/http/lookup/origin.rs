@@ -21,7 +21,8 @@ impl Lookup<'_> {
     pub(super) async fn ask_origin(&mut self, permit: Option<WritePermit>) -> Attempt {
         let Target { shared, url, treatment, by_alias, .. } = self.target;
         let follows_alone = self.target.follows_for_client() > treatment.follow
-            && shared.url_state.borrow().is_unshareable(url);
+            && (shared.url_state.borrow().is_unshareable(url)
+                || Identity::of(&self.request) != Identity::Anonymous);
         // What comes from one URL is not stored under another on a third party's word.
         if *by_alias || permit.is_none() && (self.method == Method::HEAD || follows_alone) {
             permit.into_iter().for_each(|permit| permit.refuse(Refusal::NotShareable));

@@ -146,15 +146,15 @@ impl Chain {
         // It would take another origin's demand for a password for the first origin's.
         let wants_password = status == StatusCode::UNAUTHORIZED && self.has_departed;
         // The client may have a cookie or a password for that server.
-        let is_file = !matches!(status.as_u16(), 300..=303 | 307 | 308 | 401 | 403)
-            && !(status.is_success() && storing::is_page(response));
+        let is_no_file = matches!(status.as_u16(), 300..=303 | 307 | 308 | 401 | 403)
+            || status.is_success() && storing::is_page(response);
         // A relative Location and a cookie mean something only at the URL that they came from.
         let is_absolute =
             response.get(header::LOCATION).is_some_and(|it| it.as_bytes().starts_with(b"http"));
         let leads_on = is_redirect(status.as_u16())
             && self.follow < Follow::All
             && (!is_absolute || response.contains_key(header::SET_COOKIE));
-        let is_off_course = self.follow == Follow::SameFile && !is_file;
+        let is_off_course = self.follow == Follow::SameFile && is_no_file;
         self.departure.take_if(|_| wants_password || leads_on || is_off_course)
     }
 

@@ -287,6 +287,12 @@ fn compare_uploads(bare: &Round, cached: &Round) -> Result<(), Difference> {
 }
 
 fn compare_uplinks(case: &Case, bare: &Round, cached: &Round) -> Result<(), Difference> {
+    let complete =
+        |it: &Round| it.outcomes.iter().filter(|it| it.ending == Ending::Complete).count();
+    // A download that works only through the cache has nothing to be compared with.
+    if complete(cached) > complete(bare) {
+        return Ok(());
+    }
     let most = allowed::uplink_bytes(case, bare);
     let (bare, cached) = (bare.uplink_bytes, cached.uplink_bytes);
     require(cached <= most, Kind::Uplink, || {
