@@ -194,6 +194,8 @@ pub(super) async fn serve(
     if target.shared.is_loop(&request) {
         return Err(Refusal::OriginFailed);
     }
+    // Such a router would give its client a raw response's head as a part of the body.
+    let is_released = !request.contains_key(fields::CDN_LOOP);
     let follow = if request.contains_key(fields::FOLLOW) { Follow::All } else { Follow::None };
     let mut target = attachment::adopt(target, &request).following(follow);
 
@@ -220,6 +222,9 @@ pub(super) async fn serve(
         }
     };
 
+    if response.headers().contains_key(fields::RAW) && is_released {
+        return Err(Refusal::OriginFailed);
+    }
     let ((response, mut body), mut trailers) = (response.into_parts(), HeaderMap::new());
     let mut lines = Bytes::from(fields::encode(&response.headers));
     while lines.len() > Head::MAX_FIELDS {

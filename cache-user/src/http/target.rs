@@ -175,7 +175,7 @@ impl Target {
     }
 
     /// On a mirror's path, the router that defines it stands in for the origin, as a CDN does.
-    fn trusts_vary(&self) -> bool {
+    pub(super) fn trusts_vary(&self) -> bool {
         self.by_path && self.role == Role::Mirror
     }
 

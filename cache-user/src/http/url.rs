@@ -85,6 +85,13 @@ impl Url {
         self.spelt.as_ref().is_some_and(|path| path.split('/').any(is_dots))
     }
 
+    /// Whether it was spelt with an escape that no program needs. An origin that routes by the raw
+    /// path takes that for another URL.
+    pub(crate) fn has_needless_escape(&self) -> bool {
+        let is_needless = |(byte, escaped)| escaped && is_unreserved(byte) && byte != b'~';
+        self.spelt.as_ref().is_some_and(|path| octets(path).any(is_needless))
+    }
+
     pub(crate) fn is_respelt(&self) -> bool {
         self.spelt.is_some()
     }

@@ -184,7 +184,9 @@ impl ItemFill {
             let is_unusable = match response.status() {
                 _ if !has_range => false,
                 _ if part::is_part(&response) => {
-                    !part::widen(&mut response, self.first_pieces.as_ref())
+                    let is_several =
+                        self.target.for_client && range::only_range(&self.request.client).is_none();
+                    is_several || !part::widen(&mut response, self.first_pieces.as_ref())
                 }
                 status => status == StatusCode::RANGE_NOT_SATISFIABLE && !self.target.for_client,
             };

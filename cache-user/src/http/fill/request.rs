@@ -32,6 +32,7 @@ impl Request {
             || target.site().is_some()
             || target.is_asked_neutrally()
                 && is_sure
+                && !target.as_asked().has_needless_escape()
                 && Identity::of(&client) == Identity::Anonymous;
         let mut request = Self { whole: vary::whole_request(&client), client, is_neutral, keyed };
         if is_neutral {
@@ -82,8 +83,9 @@ impl Request {
                 if status.is_success() {
                     url_state.set_varying(&target.url, named);
                 }
+                // Whatever the next Vary says, it can then name no field that was left out.
                 if differs {
-                    self.whole = fuller;
+                    (self.whole, self.is_neutral) = (vary::whole_request(&self.client), false);
                 }
                 differs
             }

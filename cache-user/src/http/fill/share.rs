@@ -55,9 +55,17 @@ impl ItemFill {
         keyed.extend(&terms.selecting);
         // An origin may know a file under one spelling alone.
         let is_odd = asked.has_dot_segments() && !request.is_neutral
+            || asked.has_needless_escape()
             || asked.is_respelt() && status != StatusCode::OK;
+        // Any field can cause these, also one that the cache itself reads.
+        let is_own_fault = matches!(status.as_u16(), 400 | 413 | 431) && !target.trusts_vary();
+        let is_for_one =
+            status.is_redirection() && terms.lifetime == 0 && !terms.withheld.is_empty();
         let is_shaped = target.for_client
-            && (is_odd || target.unkeyed(&request.whole, &keyed).has(Class::Unusual));
+            && (is_odd
+                || is_own_fault
+                || is_for_one
+                || target.unkeyed(&request.whole, &keyed).has(Class::Unusual));
         if is_shaped { Err(Unshareable::Request) } else { Ok(terms) }
     }
 

@@ -17,7 +17,7 @@ use crate::http::payload::Payload;
 use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Reuse;
 use crate::http::policy::unkeyed::Class;
-use crate::http::policy::{fields, storing, vary};
+use crate::http::policy::{fields, rules, storing, vary};
 use crate::http::target::Target;
 use crate::http::{marker, pass};
 
@@ -74,8 +74,11 @@ impl Lookup<'_> {
             || self.held.as_ref().is_some_and(|item| item.remaining().is_fresh())
             || shared.url_state.borrow().is_invalidated(url);
         // The answer to a GET is of no other use to these than as an item.
-        let may_claim = self.method == Method::GET && pass::is_allowed(&self.method, &self.request);
-        let request = if may_claim { self.request.clone() } else { self.for_anybody() };
+        let is_plain = self.method == Method::GET && pass::is_allowed(&self.method, &self.request);
+        // The gateway lacks the fields that a rule of this router adds.
+        let may_claim =
+            is_plain && rules::adding_fields(&self.target.options().rules, url).is_none();
+        let request = if is_plain { self.request.clone() } else { self.for_anybody() };
         let carried = for_client.then(|| Carried::new(self.target, &request, order));
         let (mut withheld, mut turns) = (HeaderMap::new(), 0);
         loop {
@@ -84,7 +87,7 @@ impl Lookup<'_> {
             let item =
                 match self.fetch(None, carried.as_ref(), want).await.ok_or(MissError::Unfit)? {
                     Fetched::Item(item) => item,
-                    Fetched::FromOrigin(permit) if order == Order::Refuse || may_claim => {
+                    Fetched::FromOrigin(permit) if order == Order::Refuse || is_plain => {
                         return self.ask_origin(Some(permit)).await;
                     }
                     Fetched::FromOrigin(permit) => {

@@ -8,7 +8,7 @@ use http::header::{self, HeaderMap};
 use super::directives::{Directives, Role};
 use super::kinds::Kind;
 use super::rules::Treatment;
-use super::vary::Selecting;
+use super::vary::{self, Selecting};
 use super::{conditional, fields, unkeyed};
 
 const MAX_HEURISTIC_LIFETIME: u32 = 24 * 3600;
@@ -163,8 +163,10 @@ impl Candidate<'_> {
             asked.any(|it| it == b"*" || it.to_ascii_lowercase().starts_with(&coding))
         };
         let coding = self.response.get(header::CONTENT_ENCODING);
-        coding.is_some_and(|it| it != "gzip" && it != "identity")
-            && fields::members(self.response, header::CONTENT_ENCODING).any(is_asked)
+        // `*` lets the origin use gzip, but selects the variant without.
+        coding.is_some_and(|it| {
+            it != "identity" && (it != "gzip" || !vary::accepts_gzip(self.request))
+        }) && fields::members(self.response, header::CONTENT_ENCODING).any(is_asked)
     }
 
     /// What the operator or the origin says, if either does.

@@ -161,7 +161,7 @@ fn selecting_value(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
     Some(value)
 }
 
-fn accepts_gzip(request: &HeaderMap) -> bool {
+pub(crate) fn accepts_gzip(request: &HeaderMap) -> bool {
     fields::members(request, header::ACCEPT_ENCODING).any(|member| {
         let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
         let is_zero = |weight: &[u8]| !weight.iter().any(|digit| matches!(digit, b'1'..=b'9'));

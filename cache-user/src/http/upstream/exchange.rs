@@ -63,7 +63,7 @@ impl Exchanges {
         &mut self,
         request: Request<Payload>,
     ) -> hyper::Result<Response<Payload>> {
-        self.read.set(0);
+        let is_first = self.read.replace(0) == 0;
         let sent = self.sender.send_request(request).await;
         let unparsed = self.unparsed.take_if(|_| sent.is_err());
         match (sent, unparsed) {
@@ -73,8 +73,10 @@ impl Exchanges {
                 Ok(response.map(Payload::Relayed))
             }
             (Err(error), Some(unparsed)) if error.is_parse() => {
-                let mut response =
-                    Response::new(Payload::generated(unparsed.await.or(Err(error))?, None));
+                // On a kept connection, it may be the late end of another client's response.
+                let is_own = |it: &Unparsed| is_first || it.ahead.starts_with(b"ICY ");
+                let unparsed = unparsed.await.ok().filter(is_own).ok_or(error)?;
+                let mut response = Response::new(Payload::generated(unparsed, None));
                 response.headers_mut().insert(fields::RAW, 1.into());
                 response.headers_mut().insert(header::CACHE_CONTROL, fields::value("no-store"));
                 Ok(response)

@@ -95,6 +95,58 @@ fn no_client_gets_what_another_clients_field_has_shaped() {
 }
 
 #[test]
+fn no_client_chooses_what_others_get_by_a_spelling_a_coding_or_an_error() {
+    require_lab!();
+    let mesh = chain();
+    let request = |number, path| mesh.daemon(number).request(&mesh.origin.url(path));
+    for (path, spelt) in [("/api", "/%61pi"), ("/a.png", "/%61.png"), ("/b", "/x/../b")] {
+        mesh.origin.serve(spelt, Reply::fresh("other", 600));
+        mesh.origin.serve(path, Reply::fresh("right", 600));
+        assert_eq!(send(request(3, spelt)).text(), "other");
+        assert_eq!(send(request(2, path)).text(), "right");
+    }
+    for (path, field, value) in [("/c", "Accept-Encoding", "*"), ("/d", "Pragma", "too long")] {
+        mesh.origin.handle(path, move |request| match request.header(field) {
+            None => Reply::fresh("right", 600),
+            Some(_) if path == "/c" => {
+                Reply::fresh("other", 600).header("Content-Encoding", "gzip")
+            }
+            Some(_) => Reply::new(431, "other").header("Cache-Control", "max-age=600"),
+        });
+        assert_eq!(send(request(3, path).header(field, value)).text(), "other");
+        assert_eq!(send(request(2, path)).text(), "right");
+    }
+}
+
+#[test]
+fn an_origin_whose_vary_keeps_changing_is_not_asked_for_ever() {
+    require_lab!();
+    let mesh = chain();
+    mesh.origin.handle("/a.png", |request| {
+        let lacking = if request.header("accept").is_none() { "Accept" } else { "Referer" };
+        Reply::fresh("tile", 600).header("Vary", lacking)
+    });
+    let request = mesh.daemon(3).request(&mesh.origin.url("/a.png"));
+    assert_eq!(send(request.header("Accept", "a/b").header("Referer", "r")).text(), "tile");
+    assert_eq!(mesh.origin.hits("/a.png"), 2);
+}
+
+#[test]
+fn a_redirect_keeps_its_cookie_and_a_leafs_rule_its_field() {
+    require_lab!();
+    let lab = cache_lab::Topology::chain(2).build();
+    lab.node(2).write("rules", "[[rule]]\nmatch = '*/b'\nheaders = { Referer = 'r' }");
+    let args = |number| Some(if number == 2 { "--config rules" } else { "" }.into());
+    let mesh = cache_lab::Mesh::start_with(lab, args);
+    let login = redirect("/b").header("Cache-Control", "public, max-age=0");
+    mesh.origin.serve("/a", login.header("Set-Cookie", "id=1"));
+    mesh.origin
+        .handle("/b", |request| Reply::new(request.header("referer").map_or(403, |_| 200), ""));
+    let get = |path| mesh.daemon(2).get(&mesh.origin.url(path));
+    assert_eq!((get("/a").header("set-cookie"), get("/b").status), (Some("id=1".into()), 200));
+}
+
+#[test]
 fn another_program_confirms_a_copy_and_its_body_stays_off_the_uplink() {
     require_lab!();
     let mesh = chain();
