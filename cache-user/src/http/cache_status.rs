@@ -10,9 +10,6 @@ use super::payload::Payload;
 use super::policy::fields::{self, STORY};
 use super::policy::reuse::Stored;
 
-/// See [`Served::is_first_hand`].
-pub(super) const SLACK: Duration = Duration::from_secs(1);
-
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Forwarded {
@@ -34,6 +31,8 @@ pub(super) enum Served {
     Held,
     /// Fetched for this request, which began then.
     Fetched(Forwarded, Instant),
+    /// The same, and the gateway has said that it went to the origin for this very request.
+    Own(Forwarded),
     /// Without word from the origin: it could not be asked, or only pieces had to be fetched.
     Fallback(Forwarded),
 }
@@ -49,7 +48,8 @@ impl Served {
     ) -> bool {
         let upstream = fields::count(&stored.headers, fields::AGE).unwrap_or(0);
         let age = stored.age.saturating_sub(Duration::from_secs(upstream.into()) + slack);
-        matches!(self, Self::Fetched(_, began) if source.via == Via::Origin || age <= began.elapsed())
+        matches!(self, Self::Own(_))
+            || matches!(self, Self::Fetched(_, began) if source.via == Via::Origin || age <= began.elapsed())
     }
 }
 
@@ -69,7 +69,7 @@ pub(super) fn served(
     let mut status = String::with_capacity(64);
     let kept = if source.stored { "; stored" } else { "" };
     // What is never fresh is still first-hand if the origin sent it while the client waited.
-    let first_hand = served.is_first_hand(source, stored, SLACK);
+    let first_hand = served.is_first_hand(source, stored, Duration::ZERO);
     let confirmed = first_hand && stored.headers.contains_key(fields::VALIDATED);
     let code = if confirmed { "; fwd-status=304" } else { "" };
     let _ = match (served, source.via) {
@@ -79,10 +79,10 @@ pub(super) fn served(
         (Served::Held, _) | (_, Via::Local) => {
             write!(status, "{me}; hit; ttl={ttl}; hops=0; detail=local")
         }
-        (Served::Fetched(why, _) | Served::Fallback(why), Via::Origin) => {
+        (Served::Fetched(why, _) | Served::Own(why) | Served::Fallback(why), Via::Origin) => {
             write!(status, "{me}; fwd={why}{code}{kept}; ttl={ttl}; hops=0; detail=origin")
         }
-        (Served::Fetched(why, _) | Served::Fallback(why), via) => {
+        (Served::Fetched(why, _) | Served::Own(why) | Served::Fallback(why), via) => {
             let (holder, hops) = (CacheName(source.holder), source.hops);
             let detail = if source.kernel { "kernel" } else { via.label() };
             write!(

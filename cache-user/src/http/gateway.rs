@@ -126,10 +126,14 @@ impl Gateway {
         let known = match claims.repeat(ticket, &key) {
             Repeat::Unshared => return permit.refuse(Refusal::NotShareable),
             Repeat::Stored(item) => item.for_client(true).await.ok().filter(|it| it.is_whole()),
-            Repeat::New => permit.stale().filter(|item| {
-                order == Order::Confirm
-                    && manifest::read(item)
-                        .is_some_and(|it| self.files.can_complete(cache, &cache.measure(&it)))
+            Repeat::New => permit.stale().filter(|item| match marker::read(item) {
+                // The variant can be validated, and the bare URL cannot.
+                Some(selecting) => selecting.variant(&request).is_some_and(|variant| {
+                    key.variant().is_empty() && cache.stored(&target.key(&variant).id()).is_some()
+                }),
+                None => manifest::read(item).is_some_and(|file| {
+                    order == Order::Confirm && self.files.can_complete(cache, &cache.measure(&file))
+                }),
             }),
         };
         if let Some(item) = known {

@@ -111,7 +111,7 @@ async fn receive(
     let gateway = CacheName(reader.server());
     let mut body = PassBody { reader, left: len, trailers: None };
     let has_none = method == Method::HEAD || matches!(status.as_u16(), 204 | 304) || len == Some(0);
-    let mut response = Response::new(if has_none {
+    let mut response = Response::new(if has_none && !headers.contains_key(fields::RAW) {
         // Its end frees the connection.
         _ = body.next_chunk().await;
         Payload::EMPTY

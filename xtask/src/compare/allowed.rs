@@ -162,7 +162,8 @@ pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cach
         // A client logs in through a proxy only if it gets this (RFC 4559 section 6).
         "proxy-support" => true,
         // It marks a stale copy (RFC 7234 section 5.5).
-        "warning" => case.state == State::Down,
+        // A client that joins a fetch gets a response that is older than its own request.
+        "warning" => case.state == State::Down || case.crowd != Crowd::One,
         // Chance decides which of the origin's servers answers.
         "etag" if case.validators == Validators::Unstable => is.is_some(),
         // A stored cookie would go to everybody.
@@ -231,19 +232,21 @@ pub fn askings(case: &Case) -> u32 {
         || case.head == HeadStyle::Icy;
     // With no `Vary`, a client learns only from the answer that it has joined another's request.
     let has_joined = case.crowd == Crowd::Mixed && case.steering != Steering::None;
-    // A range is widened before anybody knows that the answer cannot be parsed.
-    let is_unparsed = case.head == HeadStyle::Icy && case.range != Range::None;
-    match case.pace {
-        // The gateway and then the client's router each try to get a response that breaks off, twice.
-        Pace::Cut => 4,
-        _ if (is_common(case) && is_personal) || is_unparsed || has_joined => 2,
-        _ => 1,
-    }
+    // A range is widened to pieces before anybody knows whether it can be cut from them again.
+    let is_hard =
+        case.head == HeadStyle::Icy || case.range == Range::Suffix || case.has_several_ranges();
+    let is_widened = is_hard && case.range != Range::None;
+    let bets = [is_common(case) && is_personal, has_joined, is_widened];
+    // For a response that breaks off the gateway tries twice. So does the client's router, for each
+    // of the two segments that it reads ahead.
+    let tries = if case.pace == Pace::Cut { 6 } else { 1 };
+    tries + bets.into_iter().map(u32::from).sum::<u32>()
 }
 
 /// A link that works once is lost to a request that is repeated for one of those reasons.
 pub fn may_spend_link(case: &Case, cached: &Outcome) -> bool {
-    case.state == State::Once && askings(case) > 1 && cached.status() == Some(410)
+    let is_spent = cached.status().map_or(cached.ending == Ending::Broken, |status| status == 410);
+    case.state == State::Once && askings(case) > 1 && is_spent
 }
 
 /// Whether the origin may still be answering when the clients have gone.

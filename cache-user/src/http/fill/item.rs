@@ -185,7 +185,7 @@ impl ItemFill {
                 _ if !has_range => false,
                 _ if part::is_part(&response) => {
                     let is_several =
-                        self.target.for_client && range::only_range(&self.request.client).is_none();
+                        self.first_pieces.is_none() && range::asked(&self.request.client).len() > 1;
                     is_several || !part::widen(&mut response, self.first_pieces.as_ref())
                 }
                 status => status == StatusCode::RANGE_NOT_SATISFIABLE && !self.target.for_client,

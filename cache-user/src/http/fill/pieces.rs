@@ -73,8 +73,8 @@ struct Position {
     read: Cell<u32>,
     seekable: Cell<bool>,
     used: Cell<Instant>,
-    /// The origin has told one job that it no longer gives this version, so the others do not ask.
-    is_gone: Cell<bool>,
+    /// Why one job has failed, so that those which queue behind it do not ask too.
+    failure: Cell<Option<Refusal>>,
 }
 
 struct OriginFiles {
@@ -149,7 +149,9 @@ impl LargeFiles {
         let all = 0..file.body_len().unwrap_or(u64::MAX);
         // With no validator, to ask is to fetch it again.
         let can_ask = matches!(file.generation(), Generation::Validator(_));
-        let is_open = |it: &Rc<Position>| it.file == file.id() && !(can_ask && it.is_idle());
+        let is_new = |it: &Position| it.read.get() == 0 && it.used.get().elapsed() < LINGER / 5;
+        let is_open =
+            |it: &Rc<Position>| it.file == file.id() && (!can_ask || !it.is_idle() || is_new(it));
         let was_read = !can_ask
             && self.digest(file, file.pieces_of(all.clone()).end.saturating_sub(1)).is_some();
         was_read
@@ -182,8 +184,8 @@ impl LargeFiles {
         position.promised.set(position.promised.get().max(pieces.end));
         let request = position.source.as_ref().map_or(request, |source| source.request.clone());
         let fetched = read_pieces(target, job, &position, &request, &mut batch).await;
-        if fetched == Err(VERSION_GONE) {
-            position.is_gone.set(true);
+        if let Err(refusal) = fetched {
+            position.failure.set(Some(refusal));
             self.files.borrow_mut().positions.retain(|other| !Rc::ptr_eq(other, &position));
         }
         batch.flush().await;
@@ -234,7 +236,7 @@ impl LargeFiles {
             seekable: stream.as_ref().is_none_or(|stream| stream.seekable).into(),
             stream: Mutex::new(stream),
             used: Instant::now().into(),
-            is_gone: false.into(),
+            failure: None.into(),
         });
         let idle = || (0..files.positions.len()).filter(|&at| files.positions[at].is_idle());
         if idle().count() >= MAX_IDLE
@@ -355,9 +357,7 @@ async fn request_pieces(
     mut request: HeaderMap,
 ) -> Result<OriginStream, Refusal> {
     let file = &job.file;
-    if position.is_gone.get() {
-        return Err(VERSION_GONE);
-    }
+    position.failure.get().map_or(Ok(()), Err)?;
     if target.shared.url_state.borrow().is_silent(&target.url) {
         return Err(Refusal::OriginFailed);
     }

@@ -18,10 +18,10 @@ use crate::http::claims::Ticket;
 use crate::http::origin_request::has_failed;
 use crate::http::payload::Payload;
 use crate::http::policy::directives::Directives;
+use crate::http::policy::fields;
 use crate::http::policy::kinds::Kind;
 use crate::http::policy::storing::{self, Identity, Terms, Unshareable, initial_age, is_failure};
 use crate::http::policy::unkeyed::{self, ASKED_WITH, Class};
-use crate::http::policy::{fields, redirects};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
@@ -203,7 +203,8 @@ impl ItemFill {
         let is_telling = had_range && !self.request.client.contains_key(header::IF_RANGE);
         let heeded = (is_large && is_telling).then(|| part::is_widened(&response));
         if let Some(heeded) = heeded {
-            terms.fields.extend(format!("{}: {}\r\n", fields::RANGES, u8::from(heeded)).as_bytes());
+            let line = format!("{}: {}\r\n", fields::RANGES, u8::from(heeded));
+            terms.fields.splice(..0, line.into_bytes());
         }
         let key = if settled { Some(self.key.clone()) } else { self.variant_key(&terms, is_large) };
         let status = Some(status).filter(|_| !is_large);
@@ -302,20 +303,20 @@ impl ItemFill {
                 added.append(ASKED_WITH, digest);
             }
         }
-        let ticket = self.ticket.filter(|_| !terms.withheld.is_empty() && !request.is_neutral);
-        added.extend(ticket.map(|ticket| (fields::TICKET, ticket.to_field())));
         let age = initial_age(response, self.began.elapsed());
         added.extend((age.as_secs() > 0).then(|| (fields::AGE, age.as_secs().into())));
-        // A client that waited for the same fetch might have been sent elsewhere.
+        let withholds = self.ticket.is_some() && !terms.withheld.is_empty() && !request.is_neutral;
+        added.extend(withholds.then(|| (fields::WITHHELD, 1.into())));
+        // By its ticket a router knows such an item from one that was stored, or is another's.
         if target.for_client
-            && terms.lifetime == 0
-            && status.is_some_and(|it| redirects::is_redirect(it.as_u16()))
+            && (withholds || status.is_none() || age.as_secs() >= terms.lifetime.into())
         {
             added.insert(fields::TICKET, self.ticket.map_or(0.into(), Ticket::to_field));
         }
 
+        // The grace period must stay among the last fields.
         let (lifetime, lines) =
-            (Lifetime(terms.lifetime), [&terms.fields[..], &fields::encode(&added)].concat());
+            (Lifetime(terms.lifetime), [&fields::encode(&added)[..], &terms.fields].concat());
         let head = match status {
             Some(status) => Head::new(key, status.as_u16(), lifetime, &lines),
             None => manifest::head(key, lifetime, &lines),

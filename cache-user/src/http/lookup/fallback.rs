@@ -94,7 +94,9 @@ impl Lookup<'_> {
     }
 
     fn covering(&self, item: Item) -> Option<Item> {
-        self.covers(&self.target.read(&item)).then_some(item)
+        let stored = self.target.read(&item);
+        let fits = !self.is_origin_up || self.is_for_these_fields(&item, &stored);
+        (fits && self.covers(&stored)).then_some(item)
     }
 
     /// What another program was given is better than an error, but not what another user was.

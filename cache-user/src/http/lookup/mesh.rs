@@ -11,7 +11,7 @@ use super::Lookup;
 use super::miss::{Attempt, MissError, unless_failed};
 use crate::engine::{Fetched, Item};
 use crate::http::attachment::{self, Attachment, Order};
-use crate::http::cache_status::SLACK;
+use crate::http::cache_status::Served;
 use crate::http::claims::{ASK_AGAIN, Claim, Otherwise};
 use crate::http::payload::Payload;
 use crate::http::policy::kinds::Kind;
@@ -26,6 +26,9 @@ const MAX_TURNS: u8 = 2;
 
 /// After waiting so long for what another client's request came to, a client does not risk that again.
 const SLOW: Duration = Duration::from_secs(2);
+
+/// An item that is so much older than a client's request is not from a fetch that it joined.
+const SLACK: Duration = Duration::from_secs(1);
 
 /// A client's request as it crosses the mesh.
 pub(super) struct Carried {
@@ -125,13 +128,17 @@ impl Lookup<'_> {
                     return Err(MissError::Unfit);
                 }
             } else if is_current || self.reuse(&item, &stored) == Reuse::Serve {
-                if let Some(claim) =
-                    claim.filter(|_| is_own && may_claim && !is_for_one && withheld.is_empty())
-                    && let Some(Ok(response)) = self.claim(claim, Otherwise::Refuse).await
+                if let Some(claim) = claim.filter(|_| {
+                    is_own
+                        && may_claim
+                        && withheld.is_empty()
+                        && stored.headers.contains_key(fields::WITHHELD)
+                }) && let Some(Ok(response)) = self.claim(claim, Otherwise::Refuse).await
                 {
                     withheld = response.into_parts().0.headers;
                 }
-                match self.deliver(item, self.fetched()).await {
+                let served = if is_own { Served::Own(self.why()) } else { self.fetched() };
+                match self.deliver(item, served).await {
                     Ok(mut response) => {
                         fields::retain(&mut withheld, |name| may_claim && name != ASK_AGAIN);
                         response.headers_mut().extend(withheld);
@@ -187,9 +194,12 @@ impl Lookup<'_> {
             _ if is_unshareable && turns <= MAX_TURNS => Otherwise::Again,
             _ => Otherwise::Send,
         };
-        self.has_claimed = true;
         let again = |response: &Response<Payload>| response.headers().contains_key(ASK_AGAIN);
-        match self.claim(claim, otherwise).await {
+        let claimed = self.claim(claim, otherwise).await;
+        self.has_claimed = !matches!(&claimed, Some(Ok(response)) if again(response));
+        match claimed {
+            // What was being stored has broken off.
+            Some(Ok(response)) if again(&response) && has_failed => Err(MissError::Mesh(failure)),
             Some(Ok(response)) if again(&response) && turns <= 2 * MAX_TURNS => Ok(response),
             Some(Ok(response)) if may_claim && !again(&response) => {
                 let is_usual =

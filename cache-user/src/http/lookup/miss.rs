@@ -99,6 +99,7 @@ impl Lookup<'_> {
         });
         shared.url_state.borrow_mut().set_unreachable(url, !answered);
         let has_response = errors.iter().any(|error| matches!(error, MissError::Failing(_)));
+        self.is_origin_up = !has_response && answered;
         match self.fallback(has_response).await {
             Some(item) => {
                 self.deliver(item, Served::Fallback(self.why())).await.or_else(|_| explain(errors))

@@ -49,6 +49,8 @@ pub(super) struct Lookup<'a> {
     gateway_has_sent: bool,
     /// The gateway has been asked what came of the request.
     has_claimed: bool,
+    /// It has answered, though not in a way that fits this client.
+    is_origin_up: bool,
     /// The gateway has been asked whether the rest of the large file can be had.
     has_confirmed: bool,
 }
@@ -74,6 +76,7 @@ impl<'a> Lookup<'a> {
             widens: None,
             gateway_has_sent: false,
             has_claimed: false,
+            is_origin_up: false,
             has_confirmed: false,
         }
     }

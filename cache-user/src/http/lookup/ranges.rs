@@ -18,12 +18,14 @@ impl Lookup<'_> {
         let Target { shared, url, for_client, .. } = self.target;
         let pieces = range::first_pieces(&self.request)?;
         if self.widens.is_none() && *for_client {
-            let excess = match range::only_range(&self.request)? {
-                suffix if suffix.start >= MAX_BODY => PIECE_LEN as u64,
-                range => range::excess(&[range], u64::MAX),
+            let ranges = range::asked(&self.request);
+            let excess = match &ranges[..] {
+                [suffix] if suffix.start >= MAX_BODY => PIECE_LEN as u64,
+                ranges => range::excess(ranges, u64::MAX),
             };
             let is_unshareable = shared.url_state.borrow().is_unshareable(url);
-            self.widens = Some(!is_unshareable && self.bet(excess));
+            self.widens =
+                Some(!is_unshareable && !is_scattered(&ranges, excess) && self.bet(excess));
         }
         self.widens.unwrap_or(true).then_some(pieces)
     }
@@ -63,9 +65,8 @@ impl Lookup<'_> {
             (None, true) => {}
         }
         let excess = range::excess(&missing, len);
-        let is_scattered = missing.len() > 1 && excess > 2 * PIECE_LEN as u64;
         excess <= bytes(&missing) / 10
-            || !is_scattered && (self.widens == Some(true) || self.bet(excess))
+            || !is_scattered(&missing, excess) && (self.widens == Some(true) || self.bet(excess))
     }
 
     /// The bet on `ranges` is won if their first piece came from a cache on the way.
@@ -84,6 +85,10 @@ impl Lookup<'_> {
         }
         kinds::is_read_in_ranges(url.path()) || shared.url_state.borrow_mut().bet(url, excess)
     }
+}
+
+fn is_scattered(ranges: &[Range<u64>], excess: u64) -> bool {
+    ranges.len() > 1 && excess > 2 * PIECE_LEN as u64
 }
 
 fn bytes(ranges: &[Range<u64>]) -> u64 {

@@ -74,8 +74,10 @@ pub(crate) const VALIDATED: HeaderName = HeaderName::from_static("cache-user-val
 /// In a manifest that came of a request for a range: 1 if the origin heeded that, and 0 if not.
 pub(crate) const RANGES: HeaderName = HeaderName::from_static("cache-user-ranges");
 
-/// In a stored response: the ticket of the client that may claim its withheld fields. In a redirect
-/// that is never fresh, of the only client that it is for.
+/// In a stored response: the client with its ticket may claim fields that were withheld.
+pub(crate) const WITHHELD: HeaderName = HeaderName::from_static("cache-user-withheld");
+
+/// In a stored response: the ticket of the client that it was fetched for.
 pub(crate) const TICKET: HeaderName = HeaderName::from_static("cache-user-ticket");
 
 /// In a response: it is for the client that asked alone, whatever its other fields say.

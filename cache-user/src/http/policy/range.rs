@@ -39,10 +39,10 @@ pub(crate) fn select(request: &HeaderMap, stored: &HeaderMap, len: u64) -> Selec
     }
 }
 
-/// The one range that a request asks for, as if the body had no end.
-pub(crate) fn only_range(request: &HeaderMap) -> Option<Range<u64>> {
-    let mut ranges = parse(request.get(header::RANGE)?.as_bytes(), 2 * MAX_BODY)?;
-    ranges.pop().filter(|_| ranges.is_empty())
+/// The ranges of a request, as if the body had no end. One from the end starts past [`MAX_BODY`].
+pub(crate) fn asked(request: &HeaderMap) -> Vec<Range<u64>> {
+    let ranges = request.get(header::RANGE).and_then(|field| parse(field.as_bytes(), 2 * MAX_BODY));
+    ranges.unwrap_or_default()
 }
 
 /// The bytes that the pieces which hold `ranges` have besides those.
@@ -58,10 +58,11 @@ pub(crate) fn excess(ranges: &[Range<u64>], len: u64) -> u64 {
     fetched.saturating_sub(ranges.iter().map(|range| range.end - range.start).sum())
 }
 
-/// The pieces of the one range of a body whose length is not known yet, unless that is all of it.
+/// The pieces of the first range of a body whose length is not known yet, unless that is all of it.
 /// For a range that counts from the end it is the first piece, whose response tells the length.
 pub(crate) fn first_pieces(request: &HeaderMap) -> Option<Range<u32>> {
-    let first = only_range(request).filter(|it| !it.is_empty())?;
+    let first =
+        asked(request).into_iter().min_by_key(|range| range.start).filter(|it| !it.is_empty())?;
     let piece = PIECE_LEN as u64;
     match (first.start / piece, first.end.div_ceil(piece)) {
         _ if first.start >= MAX_BODY => Some(0..1),
@@ -142,8 +143,7 @@ mod tests {
     #[test]
     fn the_origin_is_asked_for_whole_pieces() {
         for (asked, expected) in [
-            ("bytes=40000-65535", Some("bytes=32768-65535")),
-            ("bytes=40000-65535,900000-", None),
+            ("bytes=40000-65535,900000-", Some("bytes=32768-65535")),
             ("bytes=65535-65536", Some("bytes=32768-98303")),
             ("bytes=40000-", Some("bytes=32768-")),
             ("bytes=-100", Some("bytes=0-32767")),

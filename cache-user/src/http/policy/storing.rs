@@ -204,8 +204,14 @@ impl Candidate<'_> {
         for (name, value) in self.response {
             match *name {
                 header::AGE | header::CONTENT_LENGTH | header::TRAILER => continue,
-                _ if [fields::AGE, fields::GRACE, fields::TICKET, unkeyed::ASKED_WITH]
-                    .contains(name) =>
+                _ if [
+                    fields::AGE,
+                    fields::GRACE,
+                    fields::TICKET,
+                    fields::WITHHELD,
+                    unkeyed::ASKED_WITH,
+                ]
+                .contains(name) =>
                 {
                     continue;
                 }

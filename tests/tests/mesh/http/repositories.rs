@@ -84,9 +84,8 @@ fn an_unknown_file_is_checked_after_a_minute_and_outlasts_the_origin() {
     }
     mesh.origin.stop();
     for number in [2, 3, 1] {
-        assert!(
-            mesh.daemon(number).get(&mesh.origin.url("/list.xyz")).body == content("new", 600_000)
-        );
+        let response = mesh.daemon(number).get(&mesh.origin.url("/list.xyz"));
+        assert!(response.body == content("new", 600_000), "at {number}: {response:?}");
     }
 }
 
