@@ -191,8 +191,8 @@ impl ItemFill {
         terms.fields.splice(..0, trailers::to_stored(&body.trailers));
         // An item is held back until it can be verified, and is read on when its client has left.
         let is_awkward = match body.len {
-            None => may_be_live || !body.is_large() || status != StatusCode::OK,
-            Some(_) => body.is_large() && status != StatusCode::OK,
+            None => may_be_live || !body.is_large() || !status.is_success(),
+            Some(_) => body.is_large() && !status.is_success(),
         };
         if is_awkward && target.for_client {
             *response.body_mut() = body.into_body();
