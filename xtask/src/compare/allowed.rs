@@ -255,6 +255,7 @@ pub fn may_leave_open(case: &Case) -> bool {
     // A large file's response is left unread for some seconds, for its next reader.
     let reads_part = case.range != Range::None
         || case.earlier == Earlier::Start
+        || case.crowd != Crowd::One
         || case.patience == Patience::Leaves
         || case.program == Program::Aria2;
     let lingers = case.len() > 256 << 10 && reads_part;
@@ -271,6 +272,11 @@ pub fn may_leave_out_login(visit: &Visit) -> bool {
     case.place == Place::LeafWithNoRoute
         && (case.login != Login::None
             || (case.extra == Extra::SetCookie && case.program == Program::Aria2))
+}
+
+/// A router that tries for the rest of a large file by itself knows only the file's key.
+pub fn is_last_resort(case: &Case, number: usize) -> bool {
+    case.pace == Pace::Cut && case.place == Place::Leaf && case.len() > 256 << 10 && number > 0
 }
 
 /// `..` is resolved in a request whose answer is for everybody, or it could lead to another file.

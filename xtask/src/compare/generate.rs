@@ -70,6 +70,8 @@ impl Case {
         reset!(framing if self.pace == Pace::Cut && self.framing == Framing::Close);
         reset!(patience if self.pace == Pace::Cut || self.has_several_ranges() || !get);
         reset!(patience if self.size == Size::Small);
+        // The start of a 200 and the start of a range cannot be compared.
+        reset!(patience if self.range != Range::None && self.ranges == Ranges::Ignored);
         reset!(earlier if self.earlier == Earlier::Start && self.status == Status::NoContent);
         // A server that old knows no interim response.
         reset!(expect if self.head == HeadStyle::Icy);

@@ -219,6 +219,26 @@ fn a_request_for_an_item_says_which_pieces_are_read_first() {
     }
 }
 
+#[test]
+fn an_attachment_follows_the_key_to_the_server_if_it_fits() {
+    let room = FetchOptions::attachment_room(&key("f"));
+    for (len, arrives) in [(3, true), (room, true), (room + 1, false)] {
+        let (mut sender, mut options) = (mesh(&Mesh::chain(2), 1), FetchOptions::default());
+        let attachment = Bytes::from(vec![b'a'; len]);
+        options.attachment = attachment.clone();
+        sender.turn(1, |turn| turn.fetch_with(FetchRequest::new(key("f")), options));
+        let request = last_request(&sender);
+        assert!(len != 3 || request.ends_with(&hex(&format!("0013 00 00 {KEY} 00 616161 00"))));
+
+        let mut server = mesh(&Mesh::chain(2), 1);
+        deliver(&mut server, 0, &request);
+        let fetch = server.start(0, FetchRequest::new(key("f")));
+        let (arrived, waiting) =
+            server.turn(0, |turn| (turn.attachment(fetch), turn.waiting_requests(fetch)));
+        assert_eq!((arrived, waiting), (if arrives { attachment } else { Bytes::new() }, 1));
+    }
+}
+
 fn golden_holdings(sequence: &[u8]) -> Bytes {
     let extent = text(&file().id().extent(1).0);
     hex(&format!(

@@ -186,7 +186,11 @@ impl ItemFill {
                 _ if part::is_part(&response) => {
                     let is_several =
                         self.first_pieces.is_none() && range::asked(&self.request.client).len() > 1;
-                    is_several || !part::widen(&mut response, self.first_pieces.as_ref())
+                    let pieces = self
+                        .first_pieces
+                        .as_ref()
+                        .filter(|_| self.generation(response.headers()).is_some());
+                    is_several || !part::widen(&mut response, pieces)
                 }
                 status => status == StatusCode::RANGE_NOT_SATISFIABLE && !self.target.for_client,
             };
@@ -240,11 +244,11 @@ impl ItemFill {
 
     /// Whether a 304 would show that the stale copy is what this request gets.
     fn may_validate(&self) -> bool {
-        let Some((item, stored)) = &self.stale else { return false };
+        let Some((_, stored)) = &self.stale else { return false };
         let Request { whole, client, keyed, .. } = &self.request;
         let unkeyed = self.target.unkeyed(whole, keyed);
         // A date does not tell apart the versions that an origin has for different programs.
-        let is_exact = stored.headers.contains_key(header::ETAG) || manifest::is_manifest(item);
+        let is_exact = stored.headers.contains_key(header::ETAG);
         stored.status.is_success()
             && conditional::has_validator(&stored.headers)
             && (Identity::of(whole) == Identity::Anonymous || stored.is_declared_shareable())
@@ -298,6 +302,10 @@ impl ItemFill {
     fn release(self, outcome: &FillOutcome) {
         let Some(permit) = self.permit.take() else { return };
         let offline = self.target.options().offline;
+        // A client can turn a stale copy down, but its leave to use one does not bind the others.
+        let no_cache =
+            self.target.for_client && Directives::of_request(&self.request.client).no_cache;
+        let asked = Directives { no_cache, ..Directives::default() };
         match (outcome, self.stale) {
             (FillOutcome::Shared(..) | FillOutcome::Unshared(_), _) => {
                 permit.refuse(Refusal::NotShareable)
@@ -305,7 +313,7 @@ impl ItemFill {
             (FillOutcome::Unreached(OriginError::Forbidden(_)), _) => {
                 permit.refuse(Refusal::Forbidden)
             }
-            (_, Some((item, stored))) if stored.covers_failure(&Directives::default(), offline) => {
+            (_, Some((item, stored))) if stored.covers_failure(&asked, offline) => {
                 stocking::serve_stale(&self.target, permit, item);
             }
             // The origin has answered, so no other gateway is to ask it.

@@ -14,7 +14,7 @@ use super::split;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
 use crate::http::policy::range::{self, ContentRange, Selection};
-use crate::http::{manifest, respond};
+use crate::http::respond;
 
 /// Marks a 200 that was made from a 206, and has these bytes of its body.
 #[derive(Clone)]
@@ -35,8 +35,7 @@ pub(super) fn widen(response: &mut Response<Payload>, pieces: Option<&Range<u32>
     if range.part != (0..range.len) || response.body().size_hint().exact() != Some(range.len) {
         let usable = pieces
             .is_some_and(|it| range.part.start == u64::from(it.start) * PIECE_LEN as u64)
-            && split::is_large(range.len)
-            && manifest::lasting_generation(response.headers()).is_some();
+            && split::is_large(range.len);
         if !usable {
             return false;
         }

@@ -27,6 +27,7 @@ use crate::http::origin_request::Location;
 use crate::http::policy::fields;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
+use crate::http::url_state::UrlState;
 
 /// How long a response is left open, and how long if another would have to start from the top.
 const LINGER: Duration = Duration::from_secs(5);
@@ -309,7 +310,12 @@ async fn read_pieces(
             Err(_) if !std::mem::replace(&mut broke, true) => continue,
             // Each further response would begin at the top, so the file may never be whole.
             Err(_) if unvalidated => return Err(VERSION_GONE),
-            Err(_) => return Err(Refusal::OriginFailed),
+            Err(_) => {
+                if !stream.seekable {
+                    target.shared.url_state.borrow_mut().found_broken(&target.url);
+                }
+                return Err(Refusal::OriginFailed);
+            }
         };
         let end = file.ends_with(index, data.len());
         let piece = Piece::new(&file.piece(index), data, None);
@@ -358,7 +364,8 @@ async fn request_pieces(
 ) -> Result<OriginStream, Refusal> {
     let file = &job.file;
     position.failure.get().map_or(Ok(()), Err)?;
-    if target.shared.url_state.borrow().is_silent(&target.url) {
+    let is_failing = |it: &UrlState| it.is_silent(&target.url) || it.has_just_broken(&target.url);
+    if is_failing(&target.shared.url_state.borrow()) {
         return Err(Refusal::OriginFailed);
     }
     if position.next.get() != wanted.start {

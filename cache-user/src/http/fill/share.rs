@@ -22,6 +22,7 @@ use crate::http::policy::fields;
 use crate::http::policy::kinds::Kind;
 use crate::http::policy::storing::{self, Identity, Terms, Unshareable, initial_age, is_failure};
 use crate::http::policy::unkeyed::{self, ASKED_WITH, Class};
+use crate::http::policy::vary::Selecting;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
@@ -215,7 +216,7 @@ impl ItemFill {
         };
         let permit = if settled { self.permit() } else { cache.write_permit(head.key().clone()) };
         let item = if is_large {
-            let generation = manifest::lasting_generation(response.headers());
+            let generation = self.generation(response.headers());
             let generation = generation.unwrap_or_else(|| Generation::Response(rand::random()));
             let file = File::new(head.key().clone(), body.len, generation);
             let (mut stream, location) =
@@ -263,6 +264,26 @@ impl ItemFill {
         response.map(|body| tee::tee(body, Charge::new(self.files.probing()), keep))
     }
 
+    /// Whether a response may depend on fields of the request besides the `keyed`.
+    fn may_be_shaped(&self, keyed: &Selecting, status: StatusCode) -> bool {
+        let (target, request) = (&self.target, &self.request);
+        let sent = target.unkeyed(&request.whole, keyed);
+        let is_harmless = sent.is_empty() || status == StatusCode::OK && sent.are_harmless();
+        // Servers steer updaters to an index by their fields, and so by their lack too.
+        let is_steered = target.treatment.kind == Kind::Index && !request.is_neutral;
+        is_steered || !is_harmless && target.site().is_none()
+    }
+
+    /// What names the bytes of a large file in every response, if anything does. A date is the same
+    /// for the versions that different clients get.
+    pub(super) fn generation(&self, response: &HeaderMap) -> Option<Generation> {
+        let mut keyed = unkeyed::keyed(self.key.variant(), response);
+        keyed.extend(&Selecting::of(response).unwrap_or_default());
+        let is_exact =
+            response.contains_key(header::ETAG) || !self.may_be_shaped(&keyed, StatusCode::OK);
+        manifest::lasting_generation(response).filter(|_| is_exact)
+    }
+
     /// The key that the marker for `terms` leads this request to.
     fn variant_key(&self, terms: &Terms, large: bool) -> Option<Key> {
         if !large {
@@ -293,12 +314,7 @@ impl ItemFill {
     ) -> Option<(Head, Remaining)> {
         let (target, request, mut added) = (&self.target, &self.request, HeaderMap::new());
         let keyed = unkeyed::keyed(key.variant(), earlier.unwrap_or(response));
-        let (sent, is_file) =
-            (target.unkeyed(&request.whole, &keyed), status.is_none_or(|it| it == StatusCode::OK));
-        // Servers steer updaters to an index by their fields, and so by their lack too.
-        let is_steered = target.treatment.kind == Kind::Index && !request.is_neutral;
-        let is_harmless = sent.is_empty() || is_file && sent.are_harmless();
-        if is_steered || !is_harmless && target.site().is_none() {
+        if self.may_be_shaped(&keyed, status.unwrap_or(StatusCode::OK)) {
             for digest in target.unkeyed(&request.client, &keyed).add_to(earlier, terms.public) {
                 added.append(ASKED_WITH, digest);
             }

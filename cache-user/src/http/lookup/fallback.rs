@@ -95,7 +95,8 @@ impl Lookup<'_> {
 
     fn covering(&self, item: Item) -> Option<Item> {
         let stored = self.target.read(&item);
-        let fits = !self.is_origin_up || self.is_for_these_fields(&item, &stored);
+        let fits = !self.is_origin_up && stored.status.is_success()
+            || self.is_for_these_fields(&item, &stored);
         (fits && self.covers(&stored)).then_some(item)
     }
 

@@ -123,7 +123,7 @@ impl Lookup<'_> {
             let is_for_one = stored.status.is_redirection() && stored.lifetime.is_zero();
             let is_anothers = is_for_one && ticket.is_some() && !is_own
                 || !self.is_for_these_fields(&item, &stored);
-            if is_anothers && !(has_failed && self.covers(&stored)) {
+            if is_anothers && !(has_failed && stored.status.is_success() && self.covers(&stored)) {
                 if turns > MAX_TURNS || self.began.elapsed() >= SLOW {
                     return Err(MissError::Unfit);
                 }
@@ -191,7 +191,9 @@ impl Lookup<'_> {
         };
         let otherwise = match () {
             _ if !may_claim || has_failed && self.began.elapsed() >= SLOW => Otherwise::Refuse,
-            _ if is_unshareable && turns <= MAX_TURNS => Otherwise::Again,
+            _ if is_unshareable && turns <= MAX_TURNS && self.began.elapsed() < SLOW => {
+                Otherwise::Again
+            }
             _ => Otherwise::Send,
         };
         let again = |response: &Response<Payload>| response.headers().contains_key(ASK_AGAIN);

@@ -100,7 +100,14 @@ impl Lookup<'_> {
         shared.url_state.borrow_mut().set_unreachable(url, !answered);
         let has_response = errors.iter().any(|error| matches!(error, MissError::Failing(_)));
         self.is_origin_up = !has_response && answered;
-        match self.fallback(has_response).await {
+        // It is most likely a radio station, of which no router has a copy.
+        let is_raw = |error: &_| matches!(error, MissError::Failing(it) if it.headers().contains_key(fields::RAW));
+        let copy = if errors.iter().any(is_raw) {
+            self.local_fallback()
+        } else {
+            self.fallback(has_response).await
+        };
+        match copy {
             Some(item) => {
                 self.deliver(item, Served::Fallback(self.why())).await.or_else(|_| explain(errors))
             }

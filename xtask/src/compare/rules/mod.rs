@@ -245,7 +245,9 @@ fn compare_requests(
         let (request, is_redirected) = (&seen.request, site::is_redirected(&seen.request));
         let alike = bare.seen.iter().map(|it| &it.request);
         let alike: Vec<_> = alike.filter(|it| site::is_redirected(it) == is_redirected).collect();
-        let Some(first) = alike.first() else { continue };
+        let Some(first) = alike.first().filter(|_| !allowed::is_last_resort(case, number)) else {
+            continue;
+        };
         let is_spelt = alike.iter().any(|it| it.target() == request.target());
         require(is_spelt || allowed::may_respell(case), Kind::Spelling, || {
             format!("the origin was asked for {}, not {}", request.target(), first.target())
