@@ -118,7 +118,9 @@ pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(
 
 /// Where the origin gives no whole answer, a gateway says so (RFC 9110 section 15.6).
 pub fn is_fair_error(bare: &Outcome, cached: &Outcome) -> bool {
-    bare.ending == Ending::Broken && is_gateway_error(cached)
+    // It may also begin with the part of a file that it has, and break off as the origin does.
+    let is_cut = bare.head.is_none() && cached.ending == Ending::Broken;
+    bare.ending == Ending::Broken && (is_gateway_error(cached) || is_cut)
 }
 
 /// A router with no route sends only safe requests without credentials through its gateway, and
@@ -170,7 +172,8 @@ pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cach
         "set-cookie" => {
             // The mirror's client would take another host's cookie for the mirror's.
             let is_foreign = case.redirect == Redirect::OtherHost && may_follow_redirect(case);
-            let is_copy = has_copy && may_reuse(&Case { fields: Fields::Few, ..*case });
+            let method = if case.redirect == Redirect::None { case.method } else { Method::Get };
+            let is_copy = has_copy && may_reuse(&Case { fields: Fields::Few, method, ..*case });
             is.is_none() && (is_common(case) || is_copy || is_foreign)
         }
         // No valid message has such a name (RFC 9110 section 5.1).

@@ -122,7 +122,10 @@ pub fn judge(
                     )
                 },
             ),
-            if is_warm { Ok(()) } else { compare_uplinks(case, bare, cached) },
+            match is_warm || visits.iter().any(allowed::may_leave_out_login) {
+                true => Ok(()),
+                false => compare_uplinks(case, bare, cached),
+            },
         ];
         found.extend(checks.into_iter().filter_map(Result::err));
     }
