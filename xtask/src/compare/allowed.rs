@@ -279,7 +279,8 @@ pub fn may_leave_out_login(visit: &Visit) -> bool {
 
 /// A router that tries for the rest of a large file by itself knows only the file's key.
 pub fn is_last_resort(case: &Case, number: usize) -> bool {
-    case.pace == Pace::Cut && case.place == Place::Leaf && case.len() > 256 << 10 && number > 0
+    let has_leaf = case.place == Place::Leaf || case.crowd == Crowd::Mixed;
+    case.pace == Pace::Cut && has_leaf && case.len() > 256 << 10 && number > 0
 }
 
 /// `..` is resolved in a request whose answer is for everybody, or it could lead to another file.
