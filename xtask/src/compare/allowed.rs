@@ -41,7 +41,9 @@ fn forbids_keeping_redirect(case: &Case) -> bool {
 
 /// A copy may be used while it is fresh (RFC 9111 section 4.2), unless the client reloads.
 pub fn may_reuse(case: &Case) -> bool {
-    let is_found = matches!(case.status, Status::Ok | Status::NoContent);
+    // In an outage apt must still learn which of an index's names do not exist.
+    let is_absent_index = (case.url, case.status) == (Url::Index, Status::NotFound);
+    let is_found = matches!(case.status, Status::Ok | Status::NoContent) || is_absent_index;
     // A guessed lifetime must not hide a file that appears, nor freeze what exists to be polled.
     let may_guess =
         case.freshness == Freshness::Unstated && is_found && case.state != State::Appears;
@@ -259,6 +261,7 @@ pub fn may_leave_open(case: &Case) -> bool {
     let reads_part = case.range != Range::None
         || case.earlier == Earlier::Start
         || case.crowd != Crowd::One
+        || case.pace == Pace::Cut
         || case.patience == Patience::Leaves
         || case.program == Program::Aria2;
     let lingers = case.len() > 256 << 10 && reads_part;
