@@ -16,7 +16,7 @@ use super::shared::Shared;
 use super::target::Target;
 use super::url::Url;
 use super::{alias, manifest};
-use crate::engine::{Item, WritePermit};
+use crate::engine::Item;
 
 /// The most requests for one URL: markers, aliases and redirects each take one.
 const MAX_STEPS: usize = 12;
@@ -115,27 +115,6 @@ fn describe(target: &Target, item: Item) -> Option<Obtained> {
     let file = manifest::read(&item).map(|file| target.shared.cache.measure(&file));
     let (url, must_revalidate) = (target.url.clone(), stored.must_revalidate());
     Some(Obtained { url, content: item.content()?, item, file, must_revalidate })
-}
-
-/// Answers with the expired `item` while its origin fails. An index gives way to another version
-/// that some router has pinned, because the files that the pinned one lists are all there.
-pub(super) fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
-    let cache = &target.shared.cache;
-    if target.treatment.kind != Kind::Index || cache.is_pinned(&item.head().key().id()) {
-        permit.serve_stale(item);
-        return;
-    }
-    let mut survey = cache.survey_pins(target.url.as_str());
-    tokio::task::spawn_local(async move {
-        while let Some((_, report)) = survey.next().await {
-            match report.copy.filter(StoredCopy::serves_offline) {
-                Some(pinned) if Some(pinned.content) == item.content() => break,
-                Some(_) => return permit.refuse(Refusal::OriginFailed),
-                None => {}
-            }
-        }
-        permit.serve_stale(item);
-    });
 }
 
 /// The stored item `id`, if it is a 200.

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use cache_core::stock::StoredCopy;
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
 
@@ -25,7 +26,6 @@ use crate::http::policy::storing::Identity;
 use crate::http::policy::unkeyed::Class;
 use crate::http::policy::{conditional, fields, range};
 use crate::http::shared::Shared;
-use crate::http::stocking;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker};
@@ -314,7 +314,7 @@ impl ItemFill {
                 permit.refuse(Refusal::Forbidden)
             }
             (_, Some((item, stored))) if stored.covers_failure(&asked, offline) => {
-                stocking::serve_stale(&self.target, permit, item);
+                serve_stale(&self.target, permit, item);
             }
             // The origin has answered, so no other gateway is to ask it.
             (FillOutcome::Failing(_), _) if self.target.for_client => {
@@ -323,4 +323,25 @@ impl ItemFill {
             _ => permit.refuse(Refusal::OriginFailed),
         }
     }
+}
+
+/// Answers with the expired `item` while its origin fails. An index gives way to another version
+/// that some router has pinned, because the files that the pinned one lists are all there.
+fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
+    let cache = &target.shared.cache;
+    if target.treatment.kind != Kind::Index || cache.is_pinned(&item.head().key().id()) {
+        permit.serve_stale(item);
+        return;
+    }
+    let mut survey = cache.survey_pins(target.url.as_str());
+    tokio::task::spawn_local(async move {
+        while let Some((_, report)) = survey.next().await {
+            match report.copy.filter(StoredCopy::serves_offline) {
+                Some(pinned) if Some(pinned.content) == item.content() => break,
+                Some(_) => return permit.refuse(Refusal::OriginFailed),
+                None => {}
+            }
+        }
+        permit.serve_stale(item);
+    });
 }
