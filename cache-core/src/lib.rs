@@ -20,6 +20,7 @@ mod compat;
 mod config;
 mod counter;
 mod drops;
+pub mod health;
 mod host;
 mod item;
 mod node;

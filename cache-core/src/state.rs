@@ -8,10 +8,14 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Replacement};
-use crate::tables::{Blocklist, Contention, Neighbours, Servers};
+use crate::health::{Check, Origins, Peers};
+use crate::tables::{Blocklist, Congestion, Contention, Neighbours, Servers};
 use crate::{Config, Counters, DropCause, Drops, FetchId, PieceAction};
 
 use crate::action::Outbox;
+
+/// The most checks that wait for the host, which need not run any.
+const MAX_CHECKS: usize = 16;
 
 pub(crate) struct State {
     pub config: Config,
@@ -19,6 +23,11 @@ pub(crate) struct State {
     pub neighbours: Neighbours,
     pub servers: Servers,
     pub blocked: Blocklist,
+    pub peers: Peers,
+    pub origins: Origins,
+    pub checks: VecDeque<Check>,
+    pub recheck_due: Option<Time>,
+    pub congestion: Congestion,
     pub contention: Contention,
     pub counters: Counters,
     pub drops: [Drops; DropCause::ALL.len()],
@@ -44,6 +53,11 @@ impl State {
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,
             blocked: Blocklist::new(),
+            peers: Peers::new(),
+            origins: Origins::new(),
+            checks: VecDeque::new(),
+            recheck_due: None,
+            congestion: Congestion::new(),
             contention: Contention::default(),
             counters: Counters::default(),
             drops: Default::default(),
@@ -71,6 +85,17 @@ impl State {
         cause.counter().into_iter().for_each(|counter| self.counters.add(counter, amount));
     }
 
+    pub(crate) fn queue_checks(&mut self, checks: impl IntoIterator<Item = Check>) {
+        self.checks.extend(checks);
+        self.checks.truncate(MAX_CHECKS);
+    }
+
+    /// Whether `server` cannot be reached, or has reported that it cannot reach the web.
+    pub(crate) fn is_server_down(&self, server: &Addr, now: Time) -> bool {
+        let server = self.servers.known_by(server);
+        self.peers.fault(&server).is_some() || self.peers.uplink_down_since(&server, now).is_some()
+    }
+
     /// Moves `timer` from the time in `set` to `due`. `None` stops it.
     pub(crate) fn move_timer(&mut self, timer: Timer, set: &mut Option<Time>, due: Option<Time>) {
         if let Some(old) = std::mem::replace(set, due) {
@@ -92,4 +117,5 @@ pub(crate) enum Timer {
     Scheme,
     Holdings,
     Recent,
+    Recheck,
 }

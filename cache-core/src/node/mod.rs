@@ -11,7 +11,7 @@
 //! | `fetch` | The fetches under way, and the one loop that moves them |
 //! | `zone`, `observer` | Broadcasts; traffic that is only passing |
 //! | `store`, `responder`, `readers` | What is kept; sending answers; who waits for which pieces |
-//! | `answer`, `policy`, `next_hop`, `env` | What all of those share |
+//! | `answer`, `policy`, `next_hop`, `outlook`, `env` | What all of those share |
 
 mod answer;
 mod api;
@@ -22,6 +22,7 @@ mod fetch;
 mod lookup;
 mod next_hop;
 mod observer;
+mod outlook;
 mod policy;
 mod readers;
 mod reading;
@@ -30,9 +31,10 @@ mod responder;
 mod store;
 mod zone;
 
-use cache_common::{Hops, ItemId, Time};
+use cache_common::{Addr, Hops, ItemId, Time};
 
 use crate::catalog::{Catalog, Entry, Pin, StoredExtent};
+use crate::health::{Check, Condition, Fault};
 use crate::quantity::Size;
 use crate::schemes::{Context, Scheme};
 use crate::state::State;
@@ -40,7 +42,7 @@ use crate::stock::Envelope;
 use crate::wire::Zone;
 use crate::{
     Action, Addresses, Config, Counter, Counters, Descriptor, DropCause, Drops, Host, KnownServer,
-    Neighbour, PieceAction,
+    Neighbour, PieceAction, Signer,
 };
 use api::Parts;
 use env::Env;
@@ -83,6 +85,26 @@ impl Node {
     /// The next message about stock for the host to deal with. A host may ignore them all.
     pub fn poll_stock_message(&mut self) -> Option<Envelope> {
         self.parts.broadcasts.stock.inbox.pop_front()
+    }
+
+    /// The next source for the host to check. If it ignores them all, no source is ever down.
+    pub fn poll_check(&mut self) -> Option<Check> {
+        self.state.checks.pop_front()
+    }
+
+    /// Has a gateway announce the state of its uplink, signed if there is a `signer`.
+    pub fn report_uplink(&mut self, signer: Option<Signer>) {
+        self.parts.broadcasts.beacon.report_uplink(&mut self.state.rng, signer);
+    }
+
+    /// Why this node's own uplink is down, and since when.
+    pub fn uplink_fault(&self) -> Option<(Fault, Time)> {
+        self.state.origins.uplink_fault()
+    }
+
+    /// What `gateway` has reported of its uplink.
+    pub fn uplink_of(&self, gateway: &Addr, now: Time) -> Condition {
+        self.state.peers.uplink(&self.state.servers.known_by(gateway), now)
     }
 
     /// When [`EventContext::handle_timeout`] is next due.

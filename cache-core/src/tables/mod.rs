@@ -1,6 +1,7 @@
 //! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
 
 mod blocklist;
+mod congestion;
 mod contention;
 mod demand;
 mod directory;
@@ -10,11 +11,9 @@ mod losses;
 mod lru_map;
 mod neighbours;
 mod paths;
-mod piece_times;
 mod popularity;
 mod recent_requests;
 mod redirection_cache;
-mod round_trip;
 mod servers;
 mod summary;
 
@@ -24,6 +23,7 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 pub(crate) use blocklist::{Blocklist, Offence};
+pub(crate) use congestion::Congestion;
 pub(crate) use contention::Contention;
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
@@ -34,11 +34,9 @@ pub use lru_map::LruMap;
 pub use neighbours::Neighbour;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use paths::Paths;
-pub(crate) use piece_times::PieceTimes;
 pub(crate) use popularity::Popularity;
 pub(crate) use recent_requests::RecentRequests;
 pub(crate) use redirection_cache::RedirectionCache;
-pub(crate) use round_trip::RoundTrips;
 pub use servers::KnownServer;
 pub(crate) use servers::Servers;
 pub(crate) use summary::Summary;

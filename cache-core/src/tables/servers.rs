@@ -5,15 +5,13 @@ use std::time::Duration;
 use cache_common::{Addr, Hops, Time};
 
 use crate::ServedHosts;
+use crate::health::timers::BACK_OFF;
 use crate::wire::Announcement;
 
 const ANNOUNCED: usize = 32;
 
 /// Longer than a flood takes to cross a mesh.
 const TRANSIT: Duration = Duration::from_secs(3);
-
-/// How long a silent server is ranked below the others.
-const PENALTY: Duration = Duration::from_secs(30);
 
 /// A server that misses can go to.
 #[derive(Clone, Debug, PartialEq)]
@@ -120,6 +118,12 @@ impl Servers {
         servers
     }
 
+    /// The address that the server at `addr` announces itself by.
+    pub(crate) fn known_by(&self, addr: &Addr) -> Addr {
+        let announced = self.0.iter().find(|it| !it.is_configured() && it.has(addr));
+        announced.map_or(*addr, |server| server.addr)
+    }
+
     pub(crate) fn contains(&self, addr: &Addr) -> bool {
         self.0.iter().any(|server| server.has(addr))
     }
@@ -130,7 +134,7 @@ impl Servers {
 
     pub(crate) fn set_silent(&mut self, addr: &Addr, silent: bool, now: Time) {
         for server in self.0.iter_mut().filter(|server| server.has(addr)) {
-            server.silent_until = if silent { now + PENALTY } else { Time(0) };
+            server.silent_until = if silent { now + BACK_OFF } else { Time(0) };
         }
     }
 }

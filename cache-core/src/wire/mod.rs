@@ -8,6 +8,7 @@ mod reply;
 mod request;
 mod search;
 pub mod stream;
+mod uplink;
 mod zone;
 
 use bytes::Bytes;
@@ -20,6 +21,7 @@ pub use probe::{EchoResult, Probe, ProbeKind};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;
+pub use uplink::UplinkReport;
 pub(crate) use zone::STOCK;
 pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
 

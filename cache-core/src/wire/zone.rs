@@ -9,7 +9,7 @@ use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Holding, Probe, WireError, take};
+use super::{Holding, Probe, UplinkReport, WireError, take};
 use crate::ServedHosts;
 use crate::stock::StockMessage;
 
@@ -27,6 +27,12 @@ pub(super) const PROBE: u8 = 8;
 
 /// The flag of an empty index that a [`StockMessage`] follows.
 pub(crate) const STOCK: u8 = 16;
+
+/// The flag of an empty index that the address of a server follows, which does not answer the origin.
+const WARNING: u8 = 32;
+
+/// The flag of an announcement that an [`UplinkReport`] follows.
+const UPLINK: u8 = 2;
 
 pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
@@ -170,6 +176,33 @@ impl Zone {
         self.extension(datagram, STOCK).map(StockMessage::parse)
     }
 
+    /// The server that the datagram which this was parsed from warns of, if it is a warning.
+    pub fn warning(&self, datagram: &[u8]) -> Option<Addr> {
+        take(&mut self.extension(datagram, WARNING)?).ok()
+    }
+
+    /// The report in the announcement that this was parsed from, if it has one that can be read.
+    pub fn uplink(&self, datagram: &[u8]) -> Option<UplinkReport> {
+        let ZoneBody::Server(server) = &self.body else { return None };
+        let hosts: usize = server.serves.hosts.iter().map(|host| 1 + host.len()).sum();
+        let rest = datagram.get(FIXED + size_of::<Addr>() + 3 + hosts..)?;
+        UplinkReport::parse(rest).ok().filter(|_| datagram[FIXED - 1] & UPLINK != 0)
+    }
+
+    /// It is an announcement.
+    pub fn emit_with_uplink(&self, report: Option<&UplinkReport>) -> Bytes {
+        let Some(report) = report else { return self.emit() };
+        let mut out = self.emit_within(MAX_DATAGRAM - UplinkReport::MAX_LEN);
+        out[FIXED - 1] |= UPLINK;
+        report.emit(&mut out);
+        out.into()
+    }
+
+    /// It is an empty index.
+    pub(crate) fn emit_with_warning(&self, server: &Addr) -> Bytes {
+        [&self.emit_extended(WARNING), server.as_bytes()].concat().into()
+    }
+
     /// What follows an empty index that has `flag`.
     fn extension<'a>(&self, datagram: &'a [u8], flag: u8) -> Option<&'a [u8]> {
         let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & flag != 0);
@@ -239,6 +272,10 @@ impl Zone {
 
     /// Its UDP payload.
     pub fn emit(&self) -> Bytes {
+        self.emit_within(MAX_DATAGRAM).into()
+    }
+
+    fn emit_within(&self, room: usize) -> Vec<u8> {
         let (kind, flag) = match &self.body {
             ZoneBody::Hello(hello) => (Kind::HELLO, hello.solicits),
             ZoneBody::Index(index) => (Kind::INDEX, index.reset),
@@ -274,7 +311,7 @@ impl Zone {
                 out.put_u8(0);
                 // Hosts that do not fit are reached by naming the server in `--server`.
                 for host in server.serves.hosts.iter().take(255) {
-                    if host.len() <= 255 && out.len() + 1 + host.len() <= MAX_DATAGRAM {
+                    if host.len() <= 255 && out.len() + 1 + host.len() <= room {
                         out.put_u8(host.len() as u8);
                         out.put_slice(host.as_bytes());
                         out[count] += 1;
@@ -282,6 +319,6 @@ impl Zone {
                 }
             }
         }
-        out.into()
+        out
     }
 }

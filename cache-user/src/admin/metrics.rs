@@ -88,6 +88,9 @@ pub(super) fn render(status: &Status, stock: &Listing) -> String {
     out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);
     out.one("neighbours", "Routers whose zone messages are heard.", status.neighbours.len());
     out.one("servers", "Servers known.", status.servers.len());
+    let states =
+        ["up", "down", "unknown"].map(|it| (it.to_owned(), (it == status.uplink.state).into()));
+    out.by("uplink_state", "1 for the state of the way to the web.", "state", &states.into());
     add_stock(&mut out, stock);
     out.0
 }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use cache_common::Outcome;
 use cache_common::maps::Hint;
+use cache_core::health::Condition;
 use cache_core::pieces::File;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,22 @@ pub(crate) struct Status {
     /// What is going wrong, in words.
     #[serde(default)]
     pub problems: Vec<String>,
+    /// The releases report none.
+    #[serde(default)]
+    pub uplink: Uplink,
+}
+
+/// The way to the web, by any gateway or by this router's own route.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Uplink {
+    /// "up", "down" or "unknown".
+    pub state: String,
+}
+
+impl Default for Uplink {
+    fn default() -> Self {
+        Self { state: Condition::Unknown.to_string() }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +104,9 @@ pub(crate) struct Server {
     pub hops: Option<u8>,
     pub configured: bool,
     pub silent: bool,
+    /// What a gateway has announced of its own.
+    #[serde(default)]
+    pub uplink: Uplink,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -123,6 +143,7 @@ fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<Strin
 impl Status {
     pub(crate) fn take(engine: &Inspector, started: Time) -> Self {
         let (servers, totals, problems) = (servers(engine), engine.totals(), engine.problems());
+        let uplink = Uplink { state: engine.uplink().to_string() };
         engine.view(|view| {
             let (now, node) = (now(), view.node);
             let (config, catalog) = (node.config(), node.catalog());
@@ -178,6 +199,7 @@ impl Status {
                 servers,
                 drops: named(node.drops().map(|(cause, drops)| (cause.label(), drops.count))),
                 problems,
+                uplink,
             }
         })
     }
@@ -204,6 +226,9 @@ fn servers(engine: &Inspector) -> Vec<Server> {
             hops: engine.distance(&server.addr).or(announced).map(|hops| hops.0),
             configured: server.is_configured(),
             silent: now() < server.silent_until,
+            uplink: Uplink {
+                state: engine.view(|it| it.node.uplink_of(&server.addr, now())).to_string(),
+            },
             gateway: server.serves.gateway,
             hosts: server.serves.hosts,
         }

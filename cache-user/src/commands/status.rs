@@ -93,13 +93,20 @@ fn summarise(status: &Status) -> String {
             .chain(server.hosts.iter().map(|it| &**it))
             .collect();
         let silent = if server.silent { ", not answering" } else { "" };
-        format!("{} for {}, {}{silent}", server.address, serves.join(" and "), hops(server.hops))
+        let uplink = if server.uplink.state == "down" { ", its uplink is down" } else { "" };
+        format!(
+            "{} for {}, {}{silent}{uplink}",
+            server.address,
+            serves.join(" and "),
+            hops(server.hops)
+        )
     });
     section(
         "Servers",
         servers.collect(),
         if status.serves { "this router" } else { "none: misses go to their origins" },
     );
+    section("Uplink", vec![status.uplink.state.clone()], "");
     let neighbours = status
         .neighbours
         .iter()

@@ -26,6 +26,8 @@ pub(super) fn carry_out_all(engine: &Engine) {
             carry_out_for_pieces(engine, action);
         } else if let Some(envelope) = engine.host.with(|host| host.node.poll_stock_message()) {
             surveys::receive(engine, envelope);
+        } else if let Some(check) = engine.host.with(|host| host.node.poll_check()) {
+            spawn_local(super::health::run_check(engine.clone(), check));
         } else if settle(engine) {
             break;
         }

@@ -59,6 +59,7 @@ impl Control {
         memory_budget: u64,
     ) {
         let keys_change = self.0.host.with(|host| {
+            host.node.report_uplink(signer.clone());
             host.signer = signer;
             host.limit.configured = memory_budget;
             host.store.set_budget(host.store_limit());

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use cache_common::maps::Hint;
+use cache_core::health::Condition;
 use cache_core::{Addr, Fingerprint, Hops, Node};
 
 use super::statistics::Totals;
@@ -49,6 +50,10 @@ impl Inspector {
     /// What is going wrong, each with its cure.
     pub(crate) fn problems(&self) -> Vec<String> {
         self.0.host.with(|host| problems::list(host, now()))
+    }
+
+    pub(crate) fn uplink(&self) -> Condition {
+        self.0.host.event(|node| node.uplink())
     }
 
     /// How far `addr` is, if that is known.

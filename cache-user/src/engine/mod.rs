@@ -19,6 +19,7 @@ mod control;
 mod event_loop;
 mod fetches;
 mod file_reader;
+mod health;
 mod hints;
 mod host;
 mod inspector;
@@ -103,8 +104,9 @@ impl std::ops::Deref for Engine {
 
 /// Makes an engine. Nothing moves until [`Control::run`].
 pub(crate) fn assemble(setup: Setup) -> (Cache, Control, Inspector) {
-    let Setup { node, store, routes, datagrams, kernel, signer } = setup;
+    let Setup { mut node, store, routes, datagrams, kernel, signer } = setup;
     let (kernel, rings) = kernel.unzip();
+    node.report_uplink(signer.clone());
     let engine = Engine(Rc::new(Parts {
         host: host::HostCell::new(node, store, routes, kernel, signer),
         fetches: fetches::Fetches::default(),

@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use cache_common::Outcome;
+use cache_core::health::{Condition, Fault};
 use cache_core::wire::EchoResult;
 use cache_core::{Addr, AddressFault, DropCause, Drops, Time};
 use tracing::{info, warn};
@@ -94,6 +95,28 @@ fn conditions(host: &NodeHost, now: Time) -> Vec<String> {
         all.push(format!(
             "no neighbour answers, by multicast or by unicast: open UDP port {port} on the mesh \
              interfaces, here and there, or name a server with --server"
+        ));
+    }
+    // A leaf's own route need not lead anywhere.
+    let has_own = node.config().serves.gateway || node.servers(now).all(|it| !it.serves.gateway);
+    if let Some((fault, _)) = node.uplink_fault().filter(|_| has_own) {
+        let (finding, cure) = match fault {
+            Fault::NoRoute => {
+                ("there is no route to the web", "the WAN link and the default route")
+            }
+            Fault::Refused => ("every connection is refused", "the firewalls on the way"),
+            Fault::Unresolved => ("no name server answers", "the line and the DNS settings"),
+            _ => ("no web server answers", "the modem and the line"),
+        };
+        all.push(format!("this router's uplink is down, as {finding}: check {cure}"));
+    }
+    let mut cut_off: Vec<_> = node.servers(now).map(|server| server.addr).collect();
+    cut_off.retain(|addr| node.uplink_of(addr, now) == Condition::Down);
+    cut_off.sort();
+    cut_off.dedup();
+    for addr in cut_off {
+        all.push(format!(
+            "the uplink of the gateway {addr} is down: `cache-user status` there says why"
         ));
     }
     for server in node.servers(now).filter(|server| now < server.silent_until) {

@@ -48,8 +48,10 @@ impl Served {
     ) -> bool {
         let upstream = fields::count(&stored.headers, fields::AGE).unwrap_or(0);
         let age = stored.age.saturating_sub(Duration::from_secs(upstream.into()) + slack);
+        // Those that wait on a gateway may be given its stale copy in place of the origin's answer.
+        let rounding = Duration::from_secs((source.via == Via::Origin).into());
         matches!(self, Self::Own(_))
-            || matches!(self, Self::Fetched(_, began) if source.via == Via::Origin || age <= began.elapsed())
+            || matches!(self, Self::Fetched(_, began) if age <= began.elapsed() + rounding)
     }
 }
 

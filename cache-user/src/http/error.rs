@@ -1,10 +1,12 @@
 //! The errors that the proxy itself answers with.
 
+use cache_core::health::Condition;
 use cache_core::{Failure, Refusal};
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::ext::ReasonPhrase;
 
 use super::payload::Payload;
+use super::target::Target;
 use super::upstream::client::OriginError;
 use super::url::UrlError;
 
@@ -28,12 +30,26 @@ pub(super) enum ProxyError {
     Origin(#[from] OriginError),
     #[error("through the mesh: {0}; directly: {1}")]
     Everywhere(Failure, OriginError),
+    #[error("the uplink is down, and no router within reach has a copy that may be served ({0})")]
+    Outage(Box<Self>),
 }
 
 impl ProxyError {
+    /// What went wrong through the `mesh`, if that was tried, and on the `direct` route.
+    pub(super) fn unreached(target: &Target, mesh: Option<Failure>, direct: OriginError) -> Self {
+        let error = match mesh {
+            Some(failure) => Self::Everywhere(failure, direct),
+            None => Self::Origin(direct),
+        };
+        let is_outage =
+            target.outlook().is_outage() && target.shared.cache.uplink() == Condition::Down;
+        if is_outage { Self::Outage(error.into()) } else { error }
+    }
+
     fn status(&self) -> StatusCode {
         use OriginError::{ConnectTimeout, Forbidden, Timeout};
         match self {
+            Self::Outage(error) => error.status(),
             Self::Url(UrlError::TooLong) => StatusCode::URI_TOO_LONG,
             Self::Url(_) | Self::NoAuthority => StatusCode::BAD_REQUEST,
             Self::NoMirror => StatusCode::NOT_FOUND,

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::health::Way;
 use cache_core::{Failure, Refusal};
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::{Body, Incoming};
@@ -13,9 +14,11 @@ use super::error::ProxyError;
 use super::idle_timeout::IdleTimeout;
 use super::pass;
 use super::payload::Payload;
+use super::race::{Event, Race};
 use super::shared::{Settings, Shared};
 use super::target::Target;
 use super::upstream::client::OriginError;
+use super::upstream::contact::Contact;
 use super::upstream::guard::Reach;
 use crate::net::ConnectionPermit;
 
@@ -32,25 +35,38 @@ pub(super) async fn forward(
     if !body.is_end_stream() || target.logins.is_some() || !pass::is_allowed(method, &headers) {
         return Ok(directly(target, method, headers, body).await?);
     }
-    let by_gateway = async || pass::send(target, method, &headers, why(method), None).await;
-    let gateway_first = target.is_only_by_gateway();
-    let mut passed = if gateway_first { by_gateway().await } else { None };
-    let error = match passed {
-        Some(Ok(response)) => return Ok(response),
-        Some(Err(Failure::Refused(Refusal::OriginFailed))) => OriginError::Timeout,
-        _ => match directly(target, method, headers.clone(), body).await {
-            Err(error) if error.is_unsent() => error,
-            sent => return Ok(sent?),
-        },
-    };
-    if !gateway_first {
-        passed = by_gateway().await;
+    let (mut race, headers) = (Race::new(target, &[Way::Origin, Way::Gateway]), &headers);
+    let (mut mesh, mut direct) = (None, OriginError::ConnectTimeout);
+    while let Some(event) = race.next(|| false).await {
+        match event {
+            Event::Start(way) => race.run(way, async move {
+                match way {
+                    Way::Origin => Sent::Direct(
+                        directly(target, method, headers.clone(), Payload::EMPTY).await,
+                    ),
+                    _ => Sent::Passed(pass::send(target, method, headers, why(method), None).await),
+                }
+            }),
+            Event::Ended(_, Sent::Direct(Err(error))) if error.is_unsent() => direct = error,
+            Event::Ended(_, Sent::Direct(sent)) => return Ok(sent?),
+            Event::Ended(_, Sent::Passed(Some(Ok(response)))) => {
+                target.hear_through_server(true);
+                return Ok(response);
+            }
+            Event::Ended(_, Sent::Passed(passed)) => {
+                mesh = passed.and_then(Result::err);
+                if mesh == Some(Failure::Refused(Refusal::OriginFailed)) {
+                    race.plan.stop_sending();
+                }
+            }
+        }
     }
-    target.set_only_by_gateway(matches!(passed, Some(Ok(_))));
-    match passed {
-        Some(passed) => passed.map_err(|failure| ProxyError::Everywhere(failure, error)),
-        None => Err(error.into()),
-    }
+    Err(ProxyError::unreached(target, mesh, direct))
+}
+
+enum Sent {
+    Direct(Result<Response<Payload>, OriginError>),
+    Passed(Option<Result<Response<Payload>, Failure>>),
 }
 
 fn why(method: &Method) -> Forwarded {
@@ -101,7 +117,10 @@ pub(super) async fn tunnel(
         return Err(ProxyError::Port(port));
     }
     let reach = Reach::PublicAnd(&options.allow_origin);
-    let connected = origins.connector.connect(host.trim_matches(['[', ']']), port, reach, true);
+    let (url, to) = (format!("https://{host}:{port}"), (host.trim_matches(['[', ']']), port));
+    let contact = Contact::new(&shared.cache, &url, to);
+    let connecting = origins.connector.connect(to, reach, true, Some(&contact));
+    let connected = contact.connect(connecting, (tokio::time::Instant::now(), false));
     let mut origin = IdleTimeout::new(connected.await?.stream, IDLE_TIMEOUT);
     tokio::task::spawn_local(async move {
         if let Ok(client) = hyper::upgrade::on(request).await {

@@ -1,7 +1,9 @@
 //! Fetching for other routers, as a gateway or as the server of a folder.
 
 use std::rc::Rc;
+use std::time::Duration;
 
+use cache_core::health::{self, Fault};
 use cache_core::pieces::MAX_WHOLE_BODY;
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{Key, Refusal};
@@ -15,9 +17,10 @@ use super::interim::Interim;
 use super::lookup::Lookup;
 use super::policy::kinds::Kind;
 use super::policy::{fields, vary};
-use super::shared::Shared;
+use super::shared::{Settings, Shared};
 use super::target::Target;
 use super::upstream::client::OriginError;
+use super::upstream::guard::Reach;
 use super::url::Url;
 use super::{alias, manifest, marker, pass};
 use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
@@ -47,6 +50,17 @@ impl Origin for Gateway {
                 return Err(VERSION_GONE);
             }
             self.files.fetch(&target, job, request).await
+        })
+    }
+
+    fn check<'a>(
+        &'a self,
+        origin: &'a health::Origin,
+        attempts: u32,
+    ) -> OriginTask<'a, Result<Duration, Fault>> {
+        Box::pin(async move {
+            let Settings { options, origins } = &*self.shared.settings();
+            origins.connector.check(origin, attempts, Reach::PublicAnd(&options.allow_origin)).await
         })
     }
 

@@ -10,8 +10,16 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
+/// Is told when the stream writes, and when it waits.
+pub(super) trait Watch: Unpin {
+    fn sent(&mut self) {}
+    fn poll(&mut self, _: &mut Context<'_>, _: &TcpStream) {}
+}
+
+impl Watch for () {}
+
 /// Its reads and writes must be polled by one task.
-pub(super) struct IdleTimeout {
+pub(super) struct IdleTimeout<W = ()> {
     stream: TcpStream,
     /// Looked at four times in each span of patience, so that moving bytes reads no clock.
     check: Pin<Box<Sleep>>,
@@ -19,16 +27,31 @@ pub(super) struct IdleTimeout {
     quiet_checks: u8,
     times_reads: bool,
     unread: Bytes,
+    watch: W,
 }
 
 const CHECKS: u8 = 4;
 
 impl IdleTimeout {
     pub(super) fn new(stream: TcpStream, patience: Duration) -> Self {
+        Self::watched(stream, patience, ())
+    }
+}
+
+impl<W: Watch> IdleTimeout<W> {
+    pub(super) fn watched(stream: TcpStream, patience: Duration, watch: W) -> Self {
         let _ = stream.set_nodelay(true);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
-        Self { stream, check, period, quiet_checks: 0, times_reads: true, unread: Bytes::new() }
+        Self {
+            stream,
+            check,
+            period,
+            quiet_checks: 0,
+            times_reads: true,
+            unread: Bytes::new(),
+            watch,
+        }
     }
 
     /// For a peer that is rightly silent for as long as it waits for this node.
@@ -66,6 +89,7 @@ impl IdleTimeout {
             self.quiet_checks = 0;
             return Poll::Ready(result);
         }
+        self.watch.poll(cx, &self.stream);
         while self.quiet_checks <= CHECKS {
             ready!(self.check.as_mut().poll(cx));
             self.check.as_mut().reset(Instant::now() + self.period);
@@ -75,7 +99,7 @@ impl IdleTimeout {
     }
 }
 
-impl AsyncRead for IdleTimeout {
+impl<W: Watch> AsyncRead for IdleTimeout<W> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -93,12 +117,13 @@ impl AsyncRead for IdleTimeout {
     }
 }
 
-impl AsyncWrite for IdleTimeout {
+impl<W: Watch> AsyncWrite for IdleTimeout<W> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.watch.sent();
         self.pace(cx, |stream, cx| stream.poll_write(cx, buf))
     }
 
@@ -107,6 +132,7 @@ impl AsyncWrite for IdleTimeout {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.watch.sent();
         self.pace(cx, |stream, cx| stream.poll_write_vectored(cx, bufs))
     }
 

@@ -9,6 +9,7 @@
 //! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway`, `stocking` | Fetch for other routers, and for the pins |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
+//! | `race` | Run the ways to a response, as their sources' health allows |
 //! | `attachment`, `pass`, `claims` | Carry a client's request to the gateway, and back a response that is not shared |
 //! | `alias` | Name the URL that the gateway stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
@@ -44,6 +45,7 @@ mod pass;
 mod payload;
 mod policy;
 mod proxy;
+mod race;
 mod respond;
 mod route;
 mod shared;

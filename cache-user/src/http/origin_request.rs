@@ -31,7 +31,9 @@ type Sent = Result<Response<Payload>, OriginError>;
 /// Whether a response speaks of trouble on the way to the resource, and not of the resource.
 pub(super) fn has_failed(response: &Response<Payload>) -> bool {
     is_failure(response.status())
-        || [fields::UNFOLLOWED, fields::RAW].iter().any(|it| response.headers().contains_key(it))
+        || [fields::UNFOLLOWED, fields::RAW, fields::IMPOSTOR]
+            .iter()
+            .any(|it| response.headers().contains_key(it))
 }
 
 impl Target {
@@ -156,13 +158,21 @@ impl Target {
             let url = &if is_named { url.clone().without_dot_segments() } else { url.clone() };
             let dialled = self.dialled_for(url, reach).filter(|_| !is_named);
             let (interim, logins) = (self.interim.as_ref(), self.logins.as_ref());
-            let request =
-                OriginRequest { method, url, headers: &headers, interim, logins, dialled };
+            let (cache, is_patient) = (&self.shared.cache, self.is_patient);
+            let request = OriginRequest {
+                method,
+                url,
+                headers: &headers,
+                interim,
+                logins,
+                dialled,
+                cache,
+                is_patient,
+            };
             let sent = self.settings.origins.send(request, body, reach).await;
             let mut response =
                 sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
             response.headers_mut().extend(authorized.then(|| (fields::AUTHORIZED, 1.into())));
-            self.shared.url_state.borrow_mut().set_silent(&self.url, false);
             response
         };
         if !response.headers().contains_key(header::DATE) {

@@ -103,7 +103,9 @@ async fn receive(
             None => {}
         }
     };
-    let is_for_us = |name: &_| [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED].contains(name);
+    let is_for_us = |name: &_| {
+        [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED, fields::IMPOSTOR].contains(name)
+    };
     fields::retain(&mut headers, |name| !fields::is_internal(name) || is_for_us(name));
     let len = headers.remove(header::CONTENT_LENGTH).and_then(|it| fields::number(it.as_bytes()));
     headers.extend(len.map(|len| (header::CONTENT_LENGTH, len.into())));

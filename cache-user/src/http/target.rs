@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::Key;
+use cache_core::health::Outlook;
 use http::{HeaderMap, StatusCode};
 use tracing::warn;
 
@@ -22,6 +23,7 @@ use super::policy::unkeyed::Unkeyed;
 use super::policy::vary::Selecting;
 use super::shared::{Settings, Shared};
 use super::upstream::client::Logins;
+use super::upstream::contact;
 use super::url::Url;
 use crate::engine::Item;
 
@@ -48,6 +50,8 @@ pub(super) struct Target {
     pub for_client: bool,
     /// The address that an intercepted client connected to.
     pub dialled: Option<IpAddr>,
+    /// The request goes on with a download, so it is worth waiting for even in an outage.
+    pub is_patient: bool,
 }
 
 impl Target {
@@ -70,6 +74,7 @@ impl Target {
             logins: None,
             for_client: false,
             dialled: None,
+            is_patient: false,
             by_alias: false,
             by_path: false,
         }
@@ -87,13 +92,18 @@ impl Target {
         self.asked.as_ref().unwrap_or(&self.url)
     }
 
-    /// Whether this node has lately reached the origin through its gateway, and not by itself.
-    pub(super) fn is_only_by_gateway(&self) -> bool {
-        self.shared.url_state.borrow().is_only_by_gateway(&self.url)
+    /// What the model of health calls its origin.
+    pub(super) fn origin_name(&self) -> String {
+        contact::name(self.as_asked().host(), self.as_asked().port())
     }
 
-    pub(super) fn set_only_by_gateway(&self, only: bool) {
-        self.shared.url_state.borrow_mut().set_only_by_gateway(&self.url, only);
+    pub(super) fn outlook(&self) -> Outlook {
+        self.shared.cache.outlook(self.url.as_str(), &self.origin_name())
+    }
+
+    /// The gateway has `reached` the origin, or has taken long to find that it cannot.
+    pub(super) fn hear_through_server(&self, reached: bool) {
+        self.shared.cache.hear_through_server(self.url.as_str(), &self.origin_name(), reached);
     }
 
     /// The redirects that this client wants followed, even if other clients of the URL do not.

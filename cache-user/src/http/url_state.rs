@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use cache_core::ItemId;
+use cache_core::health::timers;
 use lru::LruCache;
 
 use super::policy::repositories::Repositories;
@@ -14,10 +15,8 @@ use super::url::Url;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const WHOLE_URLS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const ORIGINS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
-const ONLY_BY_GATEWAY_FOR: Duration = Duration::from_secs(300);
 /// As long as an alias is fresh.
 const ASKED_AS_FOR: Duration = Duration::from_secs(60);
-const UNREACHABLE_FOR: Duration = Duration::from_secs(30);
 const MAX_VALIDATING: usize = 32;
 const PINNED_FOR: Duration = Duration::from_secs(60);
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
@@ -35,16 +34,10 @@ pub(super) struct UrlState {
     invalidated: LruCache<blake3::Hash, ()>,
     /// The same, until this node has the version that took their place.
     superseded: LruCache<blake3::Hash, ()>,
-    /// When another router last gave its pinned copy of each.
-    pinned: LruCache<blake3::Hash, Instant>,
-    /// When each origin was last out of reach, by the hash of its name.
-    unreachable: LruCache<blake3::Hash, Instant>,
-    /// When each origin last took seconds to fail.
-    silent: LruCache<blake3::Hash, Instant>,
+    /// Whether another router has pinned each, and when that was asked.
+    pinned: LruCache<blake3::Hash, (bool, Instant)>,
     /// What other routers last asked for, by the URL that a rule stores it under.
     asked_as: LruCache<blake3::Hash, (Url, Instant)>,
-    /// When each origin, which this node could not connect to, first answered through the gateway.
-    only_by_gateway: LruCache<blake3::Hash, Instant>,
     /// Origins whose responses allow no other site to read them unless the request has `Origin`.
     wanting_origin: LruCache<blake3::Hash, ()>,
     /// When each origin last answered a neutral request in a way that did not do for its client.
@@ -57,6 +50,8 @@ pub(super) struct UrlState {
     broken: LruCache<blake3::Hash, Instant>,
     /// Items being validated in the background.
     validating: HashSet<ItemId>,
+    /// When one last began in an outage.
+    validated_in_outage: Option<Instant>,
 }
 
 impl Default for UrlState {
@@ -67,16 +62,14 @@ impl Default for UrlState {
             invalidated: LruCache::new(REMEMBERED),
             superseded: LruCache::unbounded(),
             pinned: LruCache::unbounded(),
-            unreachable: LruCache::new(REMEMBERED),
-            silent: LruCache::unbounded(),
             asked_as: LruCache::new(WHOLE_URLS),
-            only_by_gateway: LruCache::new(ORIGINS),
             wanting_origin: LruCache::new(ORIGINS),
             personal: LruCache::new(ORIGINS),
             varying: LruCache::new(ORIGINS),
             lost: LruCache::new(ORIGINS),
             broken: LruCache::new(WHOLE_URLS),
             validating: HashSet::new(),
+            validated_in_outage: None,
         }
     }
 }
@@ -111,41 +104,16 @@ impl UrlState {
         }
     }
 
-    pub(super) fn found_pinned(&mut self, url: &Url) {
-        self.pinned.put(url.hash(), Instant::now());
+    /// The mesh has been asked for pins of `url`.
+    pub(super) fn set_pinned_elsewhere(&mut self, url: &Url, is_pinned: bool) {
+        self.pinned.put(url.hash(), (is_pinned, Instant::now()));
         self.pinned.resize(REMEMBERED);
     }
 
-    pub(super) fn is_pinned_elsewhere(&self, url: &Url) -> bool {
-        self.pinned.peek(&url.hash()).is_some_and(|since| since.elapsed() < PINNED_FOR)
-    }
-
-    pub(super) fn set_unreachable(&mut self, url: &Url, unreachable: bool) {
-        let origin = url.origin_hash();
-        let _ = if unreachable {
-            self.unreachable.put(origin, Instant::now())
-        } else {
-            self.unreachable.pop(&origin)
-        };
-    }
-
-    pub(super) fn is_unreachable(&self, url: &Url) -> bool {
-        let since = self.unreachable.peek(&url.origin_hash());
-        since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
-    }
-
-    pub(super) fn set_silent(&mut self, url: &Url, silent: bool) {
-        if silent {
-            self.silent.put(url.origin_hash(), Instant::now());
-            self.silent.resize(REMEMBERED);
-        } else if !self.silent.is_empty() {
-            self.silent.pop(&url.origin_hash());
-        }
-    }
-
-    pub(super) fn is_silent(&self, url: &Url) -> bool {
-        let since = self.silent.peek(&url.origin_hash());
-        since.is_some_and(|since| since.elapsed() < UNREACHABLE_FOR)
+    /// `None` if it has not been asked lately.
+    pub(super) fn is_pinned_elsewhere(&self, url: &Url) -> Option<bool> {
+        let (is_pinned, since) = self.pinned.peek(&url.hash())?;
+        (since.elapsed() < PINNED_FOR).then_some(*is_pinned)
     }
 
     pub(super) fn set_asked_as(&mut self, stored: &Url, asked: Url) {
@@ -155,20 +123,6 @@ impl UrlState {
     pub(super) fn last_asked_as(&self, stored: &Url) -> Option<Url> {
         let (asked, when) = self.asked_as.peek(&stored.hash())?;
         (when.elapsed() < ASKED_AS_FOR).then(|| asked.clone())
-    }
-
-    pub(super) fn set_only_by_gateway(&mut self, url: &Url, only: bool) {
-        if !only {
-            self.only_by_gateway.pop(&url.origin_hash());
-        } else if !self.is_only_by_gateway(url) {
-            self.only_by_gateway.put(url.origin_hash(), Instant::now());
-        }
-    }
-
-    /// Whether trying the origin from here would only cost time.
-    pub(super) fn is_only_by_gateway(&self, url: &Url) -> bool {
-        let since = self.only_by_gateway.peek(&url.origin_hash());
-        since.is_some_and(|since| since.elapsed() < ONLY_BY_GATEWAY_FOR)
     }
 
     pub(super) fn set_wants_origin(&mut self, url: &Url, wants: bool) {
@@ -232,8 +186,15 @@ impl UrlState {
         }
     }
 
-    /// Whether the caller is to validate `id`: nobody else is, and there is room.
-    pub(super) fn begin_validating(&mut self, id: ItemId) -> bool {
+    /// Whether the caller is to validate `id`: nobody else is, and there is room. In an outage one
+    /// now and then is enough to notice a way out.
+    pub(super) fn begin_validating(&mut self, id: ItemId, in_outage: bool) -> bool {
+        if in_outage {
+            if self.validated_in_outage.is_some_and(|at| at.elapsed() < timers::RECHECK.0) {
+                return false;
+            }
+            self.validated_in_outage = Some(Instant::now());
+        }
         self.validating.len() < MAX_VALIDATING && self.validating.insert(id)
     }
 

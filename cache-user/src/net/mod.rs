@@ -28,7 +28,7 @@ pub(crate) use mesh::MeshInterface;
 pub(crate) use netlink::Changes;
 pub(crate) use race::{OnFailure, race};
 pub(crate) use routes::{KernelRoute, Routes};
-pub(crate) use streams::{connect, listen, reserve};
+pub(crate) use streams::{connect, fault_of, listen, reserve};
 
 /// The kernel's number for a network interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +36,15 @@ pub(crate) struct IfIndex(pub u32);
 
 impl IfIndex {
     /// For messages, so an interface that has gone is named by its number.
+    pub(crate) fn received_packets(self) -> Option<u64> {
+        let (table, name) = (std::fs::read_to_string("/proc/self/net/dev").ok()?, self.name());
+        let row =
+            table.lines().find_map(|row| row.trim().strip_prefix(&name)?.strip_prefix(':'))?;
+        let columns: Vec<u64> = row.split_whitespace().map_while(|it| it.parse().ok()).collect();
+        // Less multicast, which the modem's own network sends whether or not the line is up.
+        Some(columns.get(1)?.saturating_sub(*columns.get(7)?))
+    }
+
     pub(crate) fn name(self) -> String {
         inventory::name_of(self).unwrap_or_else(|| format!("interface {}", self.0))
     }

@@ -5,6 +5,7 @@ use std::net::{SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use cache_core::health::Fault;
 use cache_core::{Addr, Endpoint, MAX_CONNECT_RETRIES};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -24,6 +25,20 @@ pub(super) fn socket_addr(peer: &Endpoint) -> SocketAddr {
             SocketAddrV6::new(v6, peer.port, 0, peer.link.unwrap_or(0)).into()
         }
         ip => SocketAddr::new(ip, peer.port),
+    }
+}
+
+/// What the error of a connection attempt says of the way there.
+pub(crate) fn fault_of(error: &io::Error) -> Fault {
+    use io::ErrorKind::{
+        HostUnreachable, NetworkDown, NetworkUnreachable, PermissionDenied, TimedOut,
+    };
+    match error.kind() {
+        TimedOut => Fault::Silent,
+        HostUnreachable | NetworkDown | NetworkUnreachable | PermissionDenied => Fault::NoRoute,
+        _ if error.raw_os_error() == Some(libc::ECONNREFUSED) => Fault::Refused,
+        // This router is short of ports, memory or descriptors.
+        _ => Fault::Barred,
     }
 }
 

@@ -31,3 +31,14 @@ pub(crate) fn minute_of_day() -> u32 {
     };
     (local.tm_hour * 60 + local.tm_min) as u32
 }
+
+/// Whether a name's lookup failed because no name server answered, and not because there is no such
+/// name. std keeps only the resolver's words for that.
+pub(crate) fn is_lookup_unanswered(error: &std::io::Error) -> bool {
+    let says = |code| {
+        // SAFETY: it returns a static string for any code.
+        let words = unsafe { std::ffi::CStr::from_ptr(libc::gai_strerror(code)) };
+        error.to_string().ends_with(&*words.to_string_lossy())
+    };
+    error.kind() == std::io::ErrorKind::TimedOut || says(libc::EAI_AGAIN) || says(libc::EAI_FAIL)
+}

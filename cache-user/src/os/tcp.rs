@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use libc::c_int;
 use nix::errno::Errno;
@@ -12,6 +13,38 @@ pub(crate) fn unacknowledged(socket: &impl AsRawFd) -> io::Result<usize> {
     // SAFETY: this request writes one int.
     Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) })?;
     Ok(bytes as usize)
+}
+
+/// How long a connection has heard nothing.
+pub(crate) struct Silence {
+    pub of_data: Duration,
+    /// Acknowledgements count too.
+    pub of_packets: Duration,
+    /// Data or a keep-alive is unacknowledged.
+    pub awaits_answer: bool,
+}
+
+pub(crate) fn silence(socket: &impl AsRawFd) -> io::Result<Silence> {
+    /// The start of the kernel's `tcp_info`, which is the same on every architecture.
+    #[derive(Default)]
+    #[repr(C)]
+    struct Info {
+        _state: [u8; 3],
+        probes: u8,
+        _earlier: [u32; 12],
+        last_data_recv: u32,
+        last_ack_recv: u32,
+    }
+    let (fd, mut info, mut len) = (socket.as_raw_fd(), Info::default(), size_of::<Info>() as _);
+    let value = (&raw mut info).cast();
+    // SAFETY: this option writes at most `len` bytes.
+    Errno::result(unsafe {
+        libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, value, &raw mut len)
+    })?;
+    let [of_data, of_acks] =
+        [info.last_data_recv, info.last_ack_recv].map(|it| Duration::from_millis(it.into()));
+    let awaits_answer = info.probes > 0 || unacknowledged(socket)? > 0;
+    Ok(Silence { of_data, of_packets: of_data.min(of_acks), awaits_answer })
 }
 
 /// It counts as readable only once it has so many bytes.

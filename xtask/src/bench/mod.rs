@@ -13,6 +13,7 @@ mod hits;
 mod instructions;
 mod load;
 mod memory;
+mod outage;
 mod peers;
 mod radio;
 mod scale;
@@ -69,6 +70,8 @@ enum Measure {
     Firmware,
     /// Bytes on the uplink of a cold mesh, beside no cache
     Uplink,
+    /// Waits when the uplink or a gateway fails, and false alarms when it is only slow
+    Outage,
     /// A download beside a pin that is being fetched
     Stocking,
     /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
@@ -158,6 +161,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::FirmwareStore => firmware_store::run(options),
             Measure::Stocking => stocking::run(options),
             Measure::Uplink => uplink::run(options),
+            Measure::Outage => outage::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }

@@ -7,7 +7,7 @@ use cache_common::wire::Flags;
 use cache_common::{Addr, Hops};
 
 use super::{EventContext, Parts};
-use crate::node::lookup::{notices, replies, timeouts};
+use crate::node::lookup::{checks, notices, replies, timeouts};
 use crate::node::reading::reader;
 use crate::node::requests;
 use crate::node::requests::holder;
@@ -125,11 +125,25 @@ impl EventContext<'_> {
             Message::RedirectionError(query) => {
                 holder::handle_redirection_error(&mut self.fetcher(), source, query)
             }
-            Message::Notice(notice) => notices::handle_notice(&mut self.fetcher(), &notice),
+            Message::Notice(notice) => {
+                notices::handle_notice(&mut self.fetcher(), source.addr, &notice)
+            }
             Message::Search(search) => {
                 broadcasts.handle_search(env, store, responder, flooded, search)
             }
-            Message::Zone(zone) => broadcasts.handle_zone(env, &mut store.placement, flooded, zone),
+            Message::Zone(zone) => match zone.warning(datagram) {
+                Some(server) if broadcasts.pass_on(env, flooded, &zone) => {
+                    checks::heed_warning(env, server)
+                }
+                Some(_) => {}
+                None => {
+                    let is_server = matches!(zone.body, ZoneBody::Server(_));
+                    broadcasts.handle_zone(env, &mut store.placement, flooded, zone);
+                    if is_server {
+                        checks::recheck(env, true);
+                    }
+                }
+            },
         }
     }
 
@@ -149,6 +163,7 @@ impl EventContext<'_> {
                 Timer::Probe => broadcasts.probe(env),
                 Timer::Scheme => env.scheme.on_timer(&mut env.cx),
                 Timer::Holdings => reader::announce_holdings(&mut self.fetcher()),
+                Timer::Recheck => checks::recheck(env, false),
                 Timer::Recent => store.recent.on_timer(env),
             }
         }

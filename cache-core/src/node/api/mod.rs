@@ -1,6 +1,7 @@
 //! The node's public face. Each method gives its event to the part that it is for.
 
 mod events;
+mod for_health;
 mod for_items;
 mod for_kernel;
 mod for_pieces;
@@ -34,7 +35,7 @@ impl Parts {
     pub(super) fn new() -> Self {
         Self {
             fetches: Fetches::default(),
-            timing: Timing::new(),
+            timing: Timing::default(),
             store: Store::default(),
             readers: Readers::default(),
             responder: Responder::new(),

@@ -8,7 +8,7 @@ use crate::node::fetch::record::{Fetch, Scope};
 use crate::node::fetch::stage::{Next, PullPath, Stage};
 use crate::node::fetch::table::Fetches;
 use crate::node::fetch::{driver, planner};
-use crate::node::lookup::recovery;
+use crate::node::lookup::{checks, recovery};
 use crate::schemes::Role;
 use crate::tables::Offence;
 use crate::{Counter, Failure, FetchId, ItemError, Refusal, TransferError, Via};
@@ -32,7 +32,7 @@ fn origin_refused_run(fetcher: &mut Fetcher, fetch: &mut Fetch, refusal: Refusal
     }
     fetch.role = Some(Role::Requester);
     if fetch.lookup.plan.is_empty() && fetch.lookup.server.is_some() {
-        return planner::give_up(fetcher.timing, fetch);
+        return planner::give_up(fetcher.env, fetch);
     }
     fetch.lookup.extend_deadline(fetcher.env.now);
     Next::Advance
@@ -122,6 +122,9 @@ fn after_error(fetcher: &mut Fetcher, fetch: &mut Fetch, error: TransferError) -
         _ if fetch.provenance.via == Via::Server => {
             let server = fetch.lookup.server.unwrap_or(holder);
             fetcher.env.cx.state.servers.set_silent(&server, true, fetcher.env.now);
+            if matches!(error, TransferError::Lost { .. }) {
+                checks::suspect_now(fetcher.env, server);
+            }
             let unconnected = fetch.begun.is_none()
                 && !fetcher.continues_download(fetch)
                 && matches!(error, TransferError::Lost { .. });

@@ -1,13 +1,14 @@
 //! A piece arrives: it is verified, given to its readers, and kept if there is room.
 
-use cache_common::{Hops, Time};
+use cache_common::wire::Flags;
+use cache_common::{Addr, Hops, Time};
 
 use crate::node::answer::Answer;
 use crate::node::fetch::fetcher::Fetcher;
-use crate::node::fetch::record::{Fetch, PartialPiece};
-use crate::node::fetch::stage::Next;
+use crate::node::fetch::record::{Fetch, PartialPiece, Scope};
+use crate::node::fetch::stage::{Next, Stage};
 use crate::node::fetch::table::Fetches;
-use crate::node::fetch::{driver, record};
+use crate::node::fetch::{driver, planner, record};
 use crate::node::store::admission;
 use crate::pieces::{File, Piece, PieceSet, Run, SEGMENT_LEN};
 use crate::schemes::{Candidate, Role};
@@ -77,13 +78,9 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         (role_for_pieces(fetcher, fetch), fetch.provenance.clone())
     });
     let (role, provenance) = decided.ok_or(ItemError::Malformed)?;
+    let holder = provenance.holder;
     if last.is_none() {
-        let (times, now) = (&mut fetcher.store.placement.piece_times, fetcher.env.now);
-        fetcher.env.cx.state.contention.time_piece(now.since(began));
-        // A server may be waiting for its origin, and under contention every link is slow.
-        if provenance.via == Via::Neighbour && !fetcher.env.is_contended() {
-            times.record(provenance.holder, provenance.hops, now.since(began), now);
-        }
+        time_piece(fetcher, tag, &provenance, began);
     }
     deliver(
         fetcher,
@@ -92,7 +89,43 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         piece,
         PieceSource { provenance, role, bulk, attempt: Some(attempt) },
     );
+    leave_if_outrun(fetcher, tag, holder);
     Ok(last.is_some())
+}
+
+fn time_piece(fetcher: &mut Fetcher, tag: FetchId, from: &Provenance, began: Time) {
+    let (now, env) = (fetcher.env.now, &mut *fetcher.env);
+    env.cx.state.contention.time_piece(now.since(began));
+    let previous = fetcher.fetches.run_mut(tag).and_then(|it| it.last_piece.replace(now));
+    // A server waits for its origin between pieces.
+    let is_server = from.via == Via::Server;
+    let began = if is_server { previous } else { Some(began) };
+    // Under contention every link is slow.
+    if let Some(began) = began.filter(|_| !env.is_contended()) {
+        env.cx.state.peers.time_piece((from.holder, from.hops), is_server, now.since(began), now);
+    }
+}
+
+/// Ends the pulls from `holder` if it has proved too slow. Their readers then ask afresh.
+fn leave_if_outrun(fetcher: &mut Fetcher, tag: FetchId, holder: Addr) {
+    let is_its = |fetch: &Fetch| {
+        // A holder that is the last resort is not left.
+        matches!(fetch.stage, Stage::Pull(_))
+            && fetch.provenance.holder == holder
+            && fetch.scope == Scope::Anywhere
+            && fetch.lookup.rounds <= 1
+            && !fetch.flags.any(Flags::NO_INTERCEPT)
+            && fetch.lookup.refusal.is_none()
+    };
+    let own = fetcher.fetches.get(tag).filter(|it| is_its(it) && it.provenance.via != Via::Server);
+    if own.is_some_and(|fetch| planner::is_outrun(fetcher.env, fetch, &holder)) {
+        for tag in fetcher.fetches.select_runs(|fetch, _| is_its(fetch)) {
+            driver::update(fetcher, tag, |fetcher, fetch| {
+                fetcher.wake_readers_of(fetch, None);
+                Next::End
+            });
+        }
+    }
 }
 
 fn role_for_pieces(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Option<Role> {

@@ -45,7 +45,7 @@ impl Fetcher<'_, '_> {
     }
 
     /// A fetch has ended, or is looking for another holder: those that awaited it must look again.
-    pub(super) fn wake_readers_of(&mut self, fetch: &Fetch, failure: Option<(Failure, Time)>) {
+    pub(crate) fn wake_readers_of(&mut self, fetch: &Fetch, failure: Option<(Failure, Time)>) {
         let Some(run) = fetch.pieces.as_ref().map(|pieces| &pieces.run) else { return };
         for (id, reader) in self.readers.awaiting(run) {
             // An application that relied on another router's pull has not tried for itself yet.

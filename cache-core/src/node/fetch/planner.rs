@@ -6,12 +6,12 @@
 use cache_common::Addr;
 use cache_common::wire::Flags;
 
-use super::record::{Fetch, Scope};
+use super::record::{Fetch, RunFetch, Scope};
 use super::stage::{Next, Stage};
-use super::timing::Timing;
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;
+use crate::pieces::Generation;
 use crate::schemes::{Lookup, Step};
 use crate::{Failure, Key, Refusal};
 
@@ -58,7 +58,13 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
     if serverless && std::mem::replace(&mut pieces.last_round, true) {
         return;
     }
-    let origin_first = is_server || pieces.direct;
+    let state = &*env.cx.state;
+    let is_dead = fetch
+        .lookup
+        .server
+        .is_some_and(|it| state.peers.fault(&state.servers.known_by(&it)).is_some());
+    // A download goes on by this node's own route, rather than wait for a server that is down.
+    let origin_first = is_server || is_dead || pieces.direct && !has_better_gateway(env);
     let servers = &env.cx.state.servers;
     let silent = fetch.lookup.server.is_some_and(|it| servers.is_silent(&it, env.now));
     // With no server to fall back on, a holder that failed once may be the only one.
@@ -78,6 +84,10 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
             || spent && placement.pins(&fetch.id, &it.addr)
     });
     holders.retain(|holder| may_use(env, fetch, &holder.addr));
+    let known = holders.len();
+    holders.retain(|holder| spent || !is_outrun(env, fetch, &holder.addr));
+    // Or the routers on the way, and the server itself, would send it back to them.
+    fetch.flags |= Flags::NO_INTERCEPT.when(holders.is_empty() && known > 0);
     for holder in holders.into_iter().take(FIRST_HOLDERS) {
         fetch.lookup.plan.push_back(Stage::Holder { addr: holder.addr, by_reverse_path: false });
     }
@@ -129,15 +139,46 @@ fn serves(env: &Env, url: &str) -> bool {
     };
     let named = || env.cx.state.servers.iter(env.now).any(|it| it.serves.names(host));
     serves.names(host) && (folders.is_empty() || folders.iter().any(has_it))
-        || serves.gateway && !named()
+        || serves.gateway && !named() && !has_better_gateway(env)
+}
+
+/// Whether this node's own uplink is down, and another gateway's is not.
+fn has_better_gateway(env: &Env) -> bool {
+    let state = &*env.cx.state;
+    let mut others = state.servers.iter(env.now).filter(|it| !env.addresses().is_local(&it.addr));
+    state.origins.uplink_fault().is_some()
+        && others.any(|it| it.serves.gateway && !state.is_server_down(&it.addr, env.now))
+}
+
+/// Whether the fetch's server would be so much faster than `holder` that it is worth the uplink.
+pub(crate) fn is_outrun(env: &mut Env, fetch: &Fetch, holder: &Addr) -> bool {
+    // Without a validator, the origin would have to send the file from its start.
+    let is_seekable = |it: &RunFetch| matches!(it.run.file.generation(), Generation::Validator(_));
+    let server = fetch.lookup.server.filter(|it| !env.cx.state.is_server_down(it, env.now));
+    let Some((server, hops)) = server.and_then(|it| Some((it, env.cx.distance(&it)?))) else {
+        return false;
+    };
+    fetch.scope == Scope::Anywhere
+        && fetch.pieces.as_deref().is_some_and(is_seekable)
+        && *holder != server
+        && !env.is_contended()
+        && env.cx.state.peers.is_outrun(holder, (&server, hops), env.now)
 }
 
 /// The best server that has not refused, and of those one that has a route.
 fn choose_server(env: &mut Env, host: &str, refused: &[Addr]) -> Option<Addr> {
     let (state, routes) = (&*env.cx.state, &mut *env.cx.host);
     let addresses = &state.config.addresses;
-    let servers = state.servers.ranked(host, env.now).into_iter();
+    let mut servers = state.servers.ranked(host, env.now);
+    // One whose uplink is down may still have a copy.
+    servers.sort_by_key(|it| {
+        (
+            state.peers.fault(&state.servers.known_by(&it.addr)).is_some(),
+            it.serves.gateway && state.is_server_down(&it.addr, env.now),
+        )
+    });
     let usable = servers
+        .into_iter()
         .filter(|server| !refused.contains(&server.addr) && !refused.contains(&server.also))
         .flat_map(|server| [server.addr, server.also])
         .filter(|addr| !addr.is_none() && !addresses.is_local(addr))
@@ -154,9 +195,9 @@ pub(crate) fn may_use(env: &Env, fetch: &Fetch, holder: &Addr) -> bool {
         && !env.is_blocked(holder)
 }
 
-pub(crate) fn give_up(timing: &mut Timing, fetch: &Fetch) -> Next {
+pub(crate) fn give_up(env: &mut Env, fetch: &Fetch) -> Next {
     if fetch.scope == Scope::Anywhere && fetch.lookup.refusal.is_none() {
-        timing.lost_server = fetch.lookup.server;
+        fetch.lookup.server.iter().for_each(|&server| env.cx.state.peers.set_lost(server, true));
     }
     Next::Fail(fetch.lookup.refusal.map_or(Failure::Unreachable, Failure::Refused))
 }

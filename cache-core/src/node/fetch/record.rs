@@ -85,6 +85,8 @@ pub(crate) struct RunFetch {
     pub partial: Option<PartialPiece>,
     /// The present pull has brought a piece.
     pub gained: bool,
+    /// When it last brought one.
+    pub last_piece: Option<Time>,
     /// Why the pieces are kept, if they are. It is decided at the first of them.
     pub role: Option<Option<Role>>,
     /// The origin comes before the server.

@@ -202,6 +202,7 @@ impl Fetches {
             receivers: Vec::new(),
             partial: None,
             gained: false,
+            last_piece: None,
             role: None,
             direct: false,
             asked_origin: false,

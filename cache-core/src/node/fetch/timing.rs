@@ -6,15 +6,14 @@
 
 use std::time::Duration;
 
-use cache_common::{Addr, Hops, Time};
+use cache_common::{Addr, Hops};
 
 use super::record::{Fetch, Scope};
 use super::stage::{Hedging, Stage};
-use crate::FetchId;
 use crate::node::env::Env;
 use crate::schemes::Flood;
 use crate::state::Timer;
-use crate::tables::{Loss, Losses, RoundTrips};
+use crate::tables::{Loss, Losses};
 
 /// The most hedges of one fetch. The wait doubles after every second one.
 const MAX_HEDGES: u8 = 8;
@@ -25,22 +24,23 @@ const DETOUR: Hops = Hops(2);
 /// A download that has begun waits so many times as long, because its silence is probably a queue.
 const DOWNLOAD_PATIENCE: u32 = 3;
 
+/// The longest timeout that a measurement gives. The server's answers include its origin's time.
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
 pub(crate) struct Timing {
-    round_trips: RoundTrips,
     losses: Losses,
-    /// A server that a whole fetch failed to reach, and that has not answered since.
-    pub lost_server: Option<Addr>,
 }
 
 impl Timing {
-    pub(crate) fn new() -> Self {
-        Self { round_trips: RoundTrips::new(), losses: Losses::default(), lost_server: None }
-    }
-
     /// How long the present stage waits for its next datagram.
     pub(crate) fn reply_wait(&self, env: &Env, fetch: &Fetch) -> Duration {
-        let timeout = self.round_trips.timeout(&fetch.target(), env.settings());
-        timeout * (2 + u32::from(fetch.lookup.tries.min(4))) / 2
+        let (state, settings) = (&*env.cx.state, env.settings());
+        let measured = state.peers.usual(&fetch.target());
+        let timeout = measured.map_or(settings.retry_first.0, |it| {
+            it.min(LONGEST_TIMEOUT).max(settings.retry_floor.0)
+        });
+        timeout.max(state.congestion.backoff()) * (2 + u32::from(fetch.lookup.tries.min(4))) / 2
     }
 
     pub(super) fn may_go_on(&self, env: &Env, fetch: &Fetch, continues_download: bool) -> bool {
@@ -49,7 +49,7 @@ impl Timing {
             patience *= DOWNLOAD_PATIENCE;
         }
         // While the server is known to be gone, applications should hear so quickly.
-        if fetch.lookup.server.is_some() && fetch.lookup.server == self.lost_server {
+        if fetch.lookup.server.is_some_and(|server| env.cx.state.peers.is_lost(&server)) {
             patience /= 4;
         }
         match fetch.scope {
@@ -60,7 +60,7 @@ impl Timing {
     }
 
     pub(super) fn is_congested(&self, env: &Env) -> bool {
-        self.round_trips.is_congested(env.settings())
+        env.cx.state.congestion.is_on(env.settings())
     }
 
     /// Sets the fetch's timer, or with `None` stops it. Its next hedge follows from that.
@@ -79,9 +79,9 @@ impl Timing {
         if fetch.lookup.hedging.sent == 0 {
             self.losses.likely()?;
         }
-        let (least, trips) = (env.profile().hedge?, &self.round_trips);
+        let (least, trips) = (env.profile().hedge?, &env.cx.state.peers);
         let usual = trips.usual(peer).or_else(|| trips.usual(&fetch.lookup.server?))?;
-        (!trips.is_congested(env.settings())).then_some(usual.max(least))
+        (!self.is_congested(env)).then_some(usual.max(least))
     }
 
     /// Sets the timer for the fetch's next hedge, unless its next retry comes first.
@@ -133,19 +133,16 @@ impl Timing {
     }
 
     /// The fetch's `attempt` has been answered.
-    pub(crate) fn answered(&mut self, fetch: &mut Fetch, attempt: u8, now: Time) {
+    pub(crate) fn answered(&mut self, env: &mut Env, fetch: &mut Fetch, attempt: u8) {
+        let (state, now) = (&mut *env.cx.state, env.now);
         if let Some(timed) = fetch.lookup.timed.take().filter(|timed| timed.attempt == attempt) {
-            self.round_trips.sample(timed.target, now.since(timed.sent));
+            state.peers.time_reply(timed.target, now.since(timed.sent));
+            state.congestion.answered(now.since(timed.sent));
         } else if fetch.lookup.retried && fetch.lookup.hedging.sent == 0 {
             // After a hedge, a second answer would say nothing about the retry.
-            self.round_trips.answered_after_retry(fetch.tag, now);
+            state.congestion.answered_after_retry(fetch.tag, now);
         }
         self.record_loss(fetch, attempt);
-    }
-
-    /// An answer came for a fetch that has had one.
-    pub(crate) fn answered_again(&mut self, tag: FetchId, now: Time) {
-        self.round_trips.answered_again(tag, now);
     }
 
     /// If an attempt before this one has not been answered, it was lost.

@@ -29,7 +29,7 @@ pub(super) fn advance(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Next {
         Some(stage) => Next::Enter(stage),
         // For an item, the host tries the origin itself. A download that has begun cannot.
         None if fetch.may_try_origin() => Next::Enter(Stage::Origin),
-        None => planner::give_up(fetcher.timing, fetch),
+        None => planner::give_up(fetcher.env, fetch),
     }
 }
 
@@ -110,6 +110,7 @@ fn piece_pull(
 ) -> Option<PiecePull> {
     let pieces = fetch.pieces.as_mut()?;
     (pieces.partial, pieces.gained, pieces.role) = (None, false, None);
+    pieces.last_piece = None;
     let (run, mut receivers) = (pieces.run.clone(), pieces.receivers.clone());
     let keeps = run.bulk && fetch.role.is_some() && env.keeps_anything();
     let planned = keeps.then(|| placement.plan_for(env, &run.file, run.segment).planned);

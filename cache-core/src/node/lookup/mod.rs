@@ -1,5 +1,6 @@
 //! Finding a holder: what starts a fetch, and what each reply or timeout does to it.
 
+pub(crate) mod checks;
 pub(crate) mod notices;
 pub(crate) mod recovery;
 pub(crate) mod replies;

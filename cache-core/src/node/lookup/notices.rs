@@ -5,8 +5,7 @@ use std::time::Duration;
 use cache_common::Addr;
 use cache_common::wire::{Flags, Header};
 
-use super::recovery;
-use crate::Counter;
+use super::{checks, recovery};
 use crate::node::env::Env;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, MAX_HOLDERS};
@@ -14,6 +13,7 @@ use crate::node::fetch::stage::{Next, Stage};
 use crate::node::fetch::{driver, planner};
 use crate::transfer::MAX_ORIGIN_WAIT;
 use crate::wire::{Notice, NoticeBody};
+use crate::{Counter, Refusal};
 
 /// How long "wait" keeps a fetch alive.
 const LONGEST_WAIT: Duration = MAX_ORIGIN_WAIT.saturating_add(Duration::from_secs(60));
@@ -21,7 +21,7 @@ const LONGEST_WAIT: Duration = MAX_ORIGIN_WAIT.saturating_add(Duration::from_sec
 /// How often a fetch that was told to wait asks again.
 const WAIT_POLL: Duration = Duration::from_millis(500);
 
-pub(crate) fn handle_notice(fetcher: &mut Fetcher, notice: &Notice) {
+pub(crate) fn handle_notice(fetcher: &mut Fetcher, sender: Addr, notice: &Notice) {
     let header = &notice.header;
     if let NoticeBody::Gone(holder) = notice.news {
         fetcher.env.count(Counter::FailureNotices);
@@ -30,7 +30,7 @@ pub(crate) fn handle_notice(fetcher: &mut Fetcher, notice: &Notice) {
     if fetcher.env.is_own_request(header)
         && let Some(tag) = fetcher.fetches.listening(header)
     {
-        driver::update(fetcher, tag, |fetcher, fetch| take_notice(fetcher, fetch, notice));
+        driver::update(fetcher, tag, |fetcher, fetch| take_notice(fetcher, fetch, sender, notice));
     }
 }
 
@@ -43,7 +43,17 @@ pub(crate) fn redirection_failed(fetcher: &mut Fetcher, header: &Header, holder:
     });
 }
 
-fn take_notice(fetcher: &mut Fetcher, fetch: &mut Fetch, notice: &Notice) -> Next {
+fn take_notice(fetcher: &mut Fetcher, fetch: &mut Fetch, sender: Addr, notice: &Notice) -> Next {
+    let is_alive =
+        !matches!(notice.news, NoticeBody::Gone(_) | NoticeBody::Refused(Refusal::Unreachable));
+    // A relay says "wait" whether or not the server answers it.
+    if let (Stage::Server, Some(server)) = (&fetch.stage, fetch.lookup.server)
+        && is_alive
+        && fetcher.env.cx.state.servers.known_by(&sender)
+            == fetcher.env.cx.state.servers.known_by(&server)
+    {
+        checks::hear(fetcher.env, server);
+    }
     match (notice.news, &fetch.stage) {
         (NoticeBody::Wait, Stage::Server | Stage::Holder { .. })
             if fetcher.env.now.since(fetch.started) < LONGEST_WAIT =>

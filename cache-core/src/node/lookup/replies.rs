@@ -3,7 +3,7 @@
 use cache_common::wire::{Flags, MAX_INLINE_KEY, MAX_SMALL_ITEM, Reply};
 use cache_common::{Addr, Hops, Version};
 
-use super::recovery;
+use super::{checks, recovery};
 use crate::node::answer::primary_of;
 use crate::node::env::Env;
 use crate::node::fetch::fetcher::Fetcher;
@@ -35,7 +35,12 @@ fn with_reply(
         });
     } else if reply.is_first_datagram() && !reply.header.flags.any(Flags::FOUND) {
         // A search is answered by many, but a request only if it was sent again.
-        fetcher.timing.answered_again(FetchId(reply.header.tag.get()), fetcher.env.now);
+        fetcher
+            .env
+            .cx
+            .state
+            .congestion
+            .answered_again(FetchId(reply.header.tag.get()), fetcher.env.now);
     }
 }
 
@@ -163,7 +168,7 @@ fn take_offer(fetcher: &mut Fetcher, fetch: &mut Fetch, source: Source, offer: &
 fn record_reply(env: &mut Env, timing: &mut Timing, fetch: &mut Fetch, reply: &Reply) {
     let (now, flags) = (env.now, reply.header.flags);
     let hops = Hops(reply.distance.0.saturating_sub(fetch.base.0).max(1));
-    timing.answered(fetch, reply.attempt, now);
+    timing.answered(env, fetch, reply.attempt);
     if matches!(fetch.stage, Stage::Flood(_)) {
         env.count(Counter::SearchHits);
     }
@@ -174,7 +179,11 @@ fn record_reply(env: &mut Env, timing: &mut Timing, fetch: &mut Fetch, reply: &R
         _ => Via::Path,
     };
     if let Some(server) = fetch.lookup.server.filter(|_| via == Via::Server) {
-        timing.lost_server = None;
+        env.cx.state.peers.set_lost(server, false);
+        // Its kernel may answer for a daemon that is frozen.
+        if !flags.any(Flags::FROM_KERNEL) {
+            checks::hear(env, server);
+        }
         env.cx.state.servers.set_silent(&server, false, now);
         // A redirected request took a longer way.
         if !flags.any(Flags::REDIRECTED) {

@@ -3,6 +3,7 @@
 use cache_common::Addr;
 use cache_common::wire::{Flags, FrameSet};
 
+use super::checks;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, Scope};
 use crate::node::fetch::stage::{Next, Stage};
@@ -14,6 +15,9 @@ pub(crate) fn on_retry_timer(fetcher: &mut Fetcher, tag: FetchId) {
         if fetch.stage.is_asking() {
             fetch.lookup.retried = true;
             fetch.record_timeout();
+        }
+        if let (Stage::Server, Some(server)) = (&fetch.stage, fetch.lookup.server) {
+            checks::suspect(fetcher.env, server, fetch.lookup.progressed);
         }
         if fetch.lookup.tries >= fetch.stage.tries() {
             return give_up_stage(fetcher, fetch);

@@ -16,7 +16,7 @@ use crate::catalog::Priority;
 use crate::node::env::Env;
 use crate::pieces::{EXTENT_SEGMENTS, File, FileId, SegmentRanges, SegmentSet};
 use crate::schemes::Holder;
-use crate::tables::{Holdings, PieceTimes, SegmentHolder, padded};
+use crate::tables::{Holdings, SegmentHolder, padded};
 use crate::wire::{Holding, PiecePull};
 
 /// A relay that joins a Cache_List with this score needs the segment, and is never trimmed.
@@ -41,7 +41,6 @@ pub(crate) struct Placement {
     /// By the fingerprint of their extent.
     plans: LruMap<Fingerprint, PlacementPlan>,
     pub announcer: Announcer,
-    pub piece_times: PieceTimes,
 }
 
 impl Placement {
@@ -191,7 +190,7 @@ impl Placement {
         // A download draws on all that are equally near.
         let segment = padded(&id.fingerprint());
         let cost = |holder: &Holder| {
-            let timed = self.piece_times.cost(&holder.addr, env.now);
+            let timed = env.cx.state.peers.cost(&holder.addr, env.now);
             // One that has not been timed comes first, so that there is something to compare.
             (holder.hops.max(timed.unwrap_or_default()), timed.is_some())
         };

@@ -1,6 +1,8 @@
 //! Other routers' hellos, server announcements and index pushes.
 
-use cache_common::Hops;
+use std::time::Duration;
+
+use cache_common::{Addr, Hops};
 
 use super::beacon::ANNOUNCEMENT_LIFE;
 use super::floods::Flooded;
@@ -8,10 +10,21 @@ use super::{Broadcasts, floods};
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;
-use crate::wire::{Zone, ZoneBody};
+use crate::wire::{UplinkReport, Zone, ZoneBody};
 use crate::{Counter, DropCause};
 
 impl Broadcasts {
+    /// Floods a message on, and returns whether it is new and within the limits.
+    pub(crate) fn pass_on(&mut self, env: &mut Env, flooded: Flooded, zone: &Zone) -> bool {
+        let is_new = !self.floods.has_seen(zone, env.now)
+            && self.floods.admit(env, flooded.source, zone.origin);
+        if is_new {
+            self.floods.see(zone, env.now);
+            floods::rebroadcast(env, flooded, flooded.source.hops(zone.hops), zone.radius);
+        }
+        is_new
+    }
+
     pub(crate) fn handle_zone(
         &mut self,
         env: &mut Env,
@@ -42,6 +55,7 @@ impl Broadcasts {
             placement.hear_holdings(env, origin, hops, &holdings);
             return floods::rebroadcast(env, flooded, hops, radius.min(ANNOUNCE_RADIUS));
         }
+        let report = zone.uplink(datagram);
         match zone.body {
             ZoneBody::Hello(hello) => {
                 let is_new = env.cx.state.neighbours.hear(origin, hops, source.link, now);
@@ -70,7 +84,9 @@ impl Broadcasts {
                 news.valid = news.valid.min(ANNOUNCEMENT_LIFE);
                 news.also =
                     news.also.some().filter(|it| env.addresses().allows(it)).unwrap_or_default();
-                if !env.cx.state.servers.hear(origin, sequence, hops, news, now) {
+                // An older router's repeat of it, which has no report, may have come first.
+                let is_reported = report.is_some_and(|it| take_report(env, origin, it, news.valid));
+                if !env.cx.state.servers.hear(origin, sequence, hops, news, now) && !is_reported {
                     return env.count(Counter::Duplicates);
                 }
                 if env.cx.state.neighbours.distance(&origin, now).is_none() {
@@ -80,4 +96,21 @@ impl Broadcasts {
         }
         floods::rebroadcast(env, flooded, hops, radius);
     }
+}
+
+/// Returns whether the report is news, and from a gateway that this node trusts.
+fn take_report(env: &mut Env, gateway: Addr, report: UplinkReport, life: Duration) -> bool {
+    let (state, now) = (&mut *env.cx.state, env.now);
+    if !state.peers.is_new_report(gateway, &report)
+        || !report.is_trusted(&gateway, &state.config.trust)
+    {
+        return false;
+    }
+    let was_down = state.peers.uplink_down_since(&gateway, now).is_some();
+    state.peers.take_report(gateway, report, life, now);
+    let is_back = was_down && state.peers.uplink_down_since(&gateway, now).is_none();
+    if is_back && !state.config.serves.gateway {
+        state.origins.forget_faults();
+    }
+    true
 }

@@ -9,7 +9,7 @@
  * @typedef {{version: string, uptime_s: number, scheme: string, delivery: string, serves: boolean,
  *   addresses: string[], interfaces: {name: string, hook: string}[], hits: Counts, kernel: Counts,
  *   saved: {bytes: number, hops: number}, store: {items: number, pieces: number, bytes: number, limit: number},
- *   neighbours: Peer[], servers: Peer[], problems: string[]}} Status
+ *   neighbours: Peer[], servers: Peer[], problems: string[], uplink: {state: string}}} Status
  */
 
 const PERIOD_MS = 2000;
@@ -124,6 +124,7 @@ const show = (status, items) => {
   const { hits, store, saved } = status;
   const asked = sum(Object.values(hits));
   const figures = {
+    Uplink: status.uplink.state,
     "From a cache": asked ? `${Math.round(100 * (1 - (hits.server + hits.origin) / asked))}% of ${asked}` : "no requests",
     "Bytes saved": size(saved.bytes),
     "Hops saved": String(saved.hops),

@@ -4,7 +4,9 @@ mod permit;
 mod piece_job;
 
 use std::pin::Pin;
+use std::time::Duration;
 
+use cache_core::health::{self, Fault};
 use cache_core::pieces::Run;
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{FetchId, Key, Refusal};
@@ -24,6 +26,13 @@ pub(crate) trait Origin {
 
     /// Supplies all of the job's pieces, or says why not.
     fn fetch_pieces<'a>(&'a self, job: &'a PieceJob) -> OriginTask<'a, Result<(), Refusal>>;
+
+    /// Makes up to `attempts` handshakes with `origin`, and returns the time of the first that ends.
+    fn check<'a>(
+        &'a self,
+        origin: &'a health::Origin,
+        attempts: u32,
+    ) -> OriginTask<'a, Result<Duration, Fault>>;
 
     /// Sends the response to another router's pass to `parts`, or says why not all of it.
     fn pass<'a>(

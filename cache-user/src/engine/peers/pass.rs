@@ -54,6 +54,7 @@ impl PassReader {
                 Some(record) => record,
                 None => open.read(SILENCE).await.map_err(|_| Failure::Unreachable)?,
             };
+            engine.host.event(|node| node.hear_peer(server.addr));
             match engine.host.event(|node| download.handle(node, record)) {
                 Ok(None) => {}
                 Ok(Some(part)) => {

@@ -6,16 +6,17 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use cache_core::stock::StoredCopy;
+use cache_core::health::{Condition, timers};
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::compare::{Comparison, compare};
 use super::part;
 use super::pieces::LargeFiles;
 use super::request::Request;
+use super::split::Probed;
 use crate::engine::{Item, WritePermit};
 use crate::http::claims::Ticket;
 use crate::http::payload::Payload;
@@ -24,7 +25,7 @@ use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Stored;
 use crate::http::policy::storing::Identity;
 use crate::http::policy::unkeyed::Class;
-use crate::http::policy::{conditional, fields, range};
+use crate::http::policy::{conditional, fields, impostors, range};
 use crate::http::shared::Shared;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
@@ -119,11 +120,28 @@ impl ItemFill {
             if !url_state.borrow().is_unshareable(&target.url) {
                 sleep(MAX_SHARED_WAIT).await;
             }
+            // An origin that has not even been reached is no long poll.
+            while matches!(target.outlook().direct, Condition::Suspect | Condition::Down) {
+                sleep(timers::CHECK_GAP).await;
+            }
             if let Some(permit) = permit.take() {
                 url_state.borrow_mut().found_unshareable(&target.url);
                 permit.refuse(Refusal::NotShareable);
                 ticket.iter().for_each(|&ticket| claims.expect_claim(ticket));
             }
+            std::future::pending().await
+        };
+        // Those that wait need not, once a stale copy is all that they can hope for.
+        let stale = self.stale_for_waiters(true).filter(|_| target.site().is_none());
+        let failing_over = async {
+            while target.outlook().direct != Condition::Down {
+                sleep(timers::HEAD_START).await;
+            }
+            permit
+                .take()
+                .zip(stale.clone())
+                .into_iter()
+                .for_each(|(permit, item)| serve_stale(&target, permit, item));
             std::future::pending().await
         };
         let abandoned = async {
@@ -149,6 +167,7 @@ impl ItemFill {
             biased;
             outcome = self.run(send) => Some(outcome),
             () = releasing, if !is_shareable => None,
+            () = failing_over, if stale.is_some() => None,
             () = abandoned => None,
         }
     }
@@ -176,6 +195,10 @@ impl ItemFill {
             if !is_confirmed && self.request.amend(&self.target, &response) {
                 validates &= self.may_validate();
                 continue;
+            }
+            if self.is_impostor(&mut response).await {
+                response.headers_mut().insert(fields::IMPOSTOR, 1.into());
+                return Ok(FillOutcome::Failing(response));
             }
             // Its bytes cannot be cut back to the client's range.
             if response.headers().contains_key(fields::RAW) && self.first_pieces.take().is_some() {
@@ -222,6 +245,19 @@ impl ItemFill {
                 None => (validates, compares) = (false, false),
             }
         }
+    }
+
+    async fn is_impostor(&self, response: &mut Response<Payload>) -> bool {
+        let Target { url, .. } = &self.target;
+        if !impostors::is_never_page(url) || self.target.site().is_some() || part::is_part(response)
+        {
+            return false;
+        }
+        let body = Probed::read_start(response, self.files.probing()).await;
+        let is_impostor =
+            impostors::is_impostor(url, response.status(), response.headers(), &body.ahead);
+        *response.body_mut() = body.into_body();
+        is_impostor
     }
 
     /// The request, for no more than its client and the cache need.
@@ -298,24 +334,34 @@ impl ItemFill {
         self.renew(&response, update)
     }
 
-    /// Tells whoever still waits why there is no new item.
-    fn release(self, outcome: &FillOutcome) {
-        let Some(permit) = self.permit.take() else { return };
-        let offline = self.target.options().offline;
+    /// The stale copy, if it will do for others while the origin fails, or with `is_cut_off` cannot be
+    /// reached. A pin outranks what the origin forbade.
+    fn stale_for_waiters(&self, is_cut_off: bool) -> Option<Item> {
+        let (item, stored) = self.stale.as_ref()?;
         // A client can turn a stale copy down, but its leave to use one does not bind the others.
         let no_cache =
             self.target.for_client && Directives::of_request(&self.request.client).no_cache;
         let asked = Directives { no_cache, ..Directives::default() };
-        match (outcome, self.stale) {
+        let covers = self.target.shared.cache.is_pinned(&self.key.id())
+            || stored.covers_failure(&asked, is_cut_off || self.target.options().offline);
+        covers.then(|| item.clone())
+    }
+
+    /// Tells whoever still waits why there is no new item.
+    fn release(self, outcome: &FillOutcome) {
+        let Some(permit) = self.permit.take() else { return };
+        let is_cut_off = match outcome {
+            FillOutcome::Failing(response) => response.headers().contains_key(fields::IMPOSTOR),
+            _ => true,
+        };
+        match (outcome, self.stale_for_waiters(is_cut_off)) {
             (FillOutcome::Shared(..) | FillOutcome::Unshared(_), _) => {
                 permit.refuse(Refusal::NotShareable)
             }
             (FillOutcome::Unreached(OriginError::Forbidden(_)), _) => {
                 permit.refuse(Refusal::Forbidden)
             }
-            (_, Some((item, stored))) if stored.covers_failure(&asked, offline) => {
-                serve_stale(&self.target, permit, item);
-            }
+            (_, Some(item)) => serve_stale(&self.target, permit, item),
             // The origin has answered, so no other gateway is to ask it.
             (FillOutcome::Failing(_), _) if self.target.for_client => {
                 permit.refuse(Refusal::NotShareable)
@@ -328,20 +374,34 @@ impl ItemFill {
 /// Answers with the expired `item` while its origin fails. An index gives way to another version
 /// that some router has pinned, because the files that the pinned one lists are all there.
 fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
-    let cache = &target.shared.cache;
-    if target.treatment.kind != Kind::Index || cache.is_pinned(&item.head().key().id()) {
+    let (cache, target) = (&target.shared.cache, target.clone());
+    // Another gateway can ask the origin itself.
+    if target.outlook().has_better_gateway {
+        return permit.refuse(Refusal::OriginFailed);
+    }
+    let is_surveyed = target.shared.url_state.borrow().is_pinned_elsewhere(&target.url).is_some();
+    if target.treatment.kind != Kind::Index
+        || is_surveyed
+        || cache.is_pinned(&item.head().key().id())
+    {
         permit.serve_stale(item);
         return;
     }
     let mut survey = cache.survey_pins(target.url.as_str());
+    let patience =
+        if target.outlook().direct == Condition::Down { timers::PINS_FIRST } else { Duration::MAX };
     tokio::task::spawn_local(async move {
-        while let Some((_, report)) = survey.next().await {
-            match report.copy.filter(StoredCopy::serves_offline) {
-                Some(pinned) if Some(pinned.content) == item.content() => break,
-                Some(_) => return permit.refuse(Refusal::OriginFailed),
-                None => {}
+        let pinned = timeout(patience, survey.next()).await.ok().flatten().and_then(|it| it.1.copy);
+        match pinned.filter(|it| it.has_item).map(|it| Some(it.content) == item.content()) {
+            Some(false) => permit.refuse(Refusal::OriginFailed),
+            is_same => {
+                target
+                    .shared
+                    .url_state
+                    .borrow_mut()
+                    .set_pinned_elsewhere(&target.url, is_same.is_some());
+                permit.serve_stale(item);
             }
         }
-        permit.serve_stale(item);
     });
 }

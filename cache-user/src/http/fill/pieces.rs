@@ -10,6 +10,7 @@ use std::ops::Range;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
+use cache_core::health::{Fault, Origin, timers};
 use cache_core::pieces::{File, FileId, Generation, Piece, SEGMENT_PIECES};
 use cache_core::{Refusal, Version};
 use http::{HeaderMap, header};
@@ -27,7 +28,6 @@ use crate::http::origin_request::Location;
 use crate::http::policy::fields;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
-use crate::http::url_state::UrlState;
 
 /// How long a response is left open, and how long if another would have to start from the top.
 const LINGER: Duration = Duration::from_secs(5);
@@ -49,9 +49,6 @@ const ONE_REQUEST: u32 = 16 * SEGMENT_PIECES;
 /// The files whose first request is remembered, and the digests of all of them together.
 const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const MAX_DIGESTS: usize = 1 << 16;
-
-/// An origin that takes this long to fail is not tried again for every segment.
-const SLOW_FAILURE: Duration = Duration::from_secs(2);
 
 /// What is known of a file whose manifest this node made.
 struct KnownFile {
@@ -184,7 +181,19 @@ impl LargeFiles {
         let position = self.position_at(&job.file, pieces.start);
         position.promised.set(position.promised.get().max(pieces.end));
         let request = position.source.as_ref().map_or(request, |source| source.request.clone());
-        let fetched = read_pieces(target, job, &position, &request, &mut batch).await;
+        // Where the uplink has gone, only another gateway is better than waiting for it.
+        let is_outdone = async {
+            while !target.outlook().has_better_gateway {
+                tokio::time::sleep(timers::CHECK_GAP).await;
+            }
+        };
+        let can_move =
+            matches!(job.file.generation(), Generation::Validator(_)) && target.site().is_none();
+        let fetched = tokio::select! {
+            biased;
+            fetched = read_pieces(target, job, &position, &request, &mut batch) => fetched,
+            () = is_outdone, if can_move => Err(Refusal::OriginFailed),
+        };
         if let Err(refusal) = fetched {
             position.failure.set(Some(refusal));
             self.files.borrow_mut().positions.retain(|other| !Rc::ptr_eq(other, &position));
@@ -364,8 +373,8 @@ async fn request_pieces(
 ) -> Result<OriginStream, Refusal> {
     let file = &job.file;
     position.failure.get().map_or(Ok(()), Err)?;
-    let is_failing = |it: &UrlState| it.is_silent(&target.url) || it.has_just_broken(&target.url);
-    if is_failing(&target.shared.url_state.borrow()) {
+    if target.outlook().is_stalled || target.shared.url_state.borrow().has_just_broken(&target.url)
+    {
         return Err(Refusal::OriginFailed);
     }
     if position.next.get() != wanted.start {
@@ -384,17 +393,19 @@ async fn request_pieces(
         request.remove(header::IF_RANGE);
         request.remove(header::IF_MATCH);
     }
-    let (began, location) =
-        (Instant::now(), position.source.as_ref().and_then(|it| it.location.as_ref()));
+    let location = position.source.as_ref().and_then(|it| it.location.as_ref());
+    let target = &Target { is_patient: position.read.get() > 0, ..target.clone() };
     let response = match target.send_again(location, request.clone()).await {
         Ok(response) => response,
         Err(OriginError::Forbidden(_)) => return Err(Refusal::Forbidden),
         Err(error) => {
-            target
-                .shared
-                .url_state
-                .borrow_mut()
-                .set_silent(&target.url, began.elapsed() >= SLOW_FAILURE);
+            // It is not to be waited for again for every segment.
+            if matches!(error, OriginError::Timeout) {
+                target
+                    .shared
+                    .cache
+                    .fail_origin(&Origin::named(target.origin_name()), Fault::Stalled);
+            }
             target.warn_of_failure(&error);
             return Err(Refusal::OriginFailed);
         }

@@ -19,6 +19,10 @@ use crate::http::payload::{Chunks, Payload};
 /// How long the start of a body is waited for, to compare it with a stored one.
 const COMPARE_TIME: Duration = Duration::from_secs(10);
 
+/// How much of a body tells a page from a file, and how long that is waited for.
+const START_LEN: u64 = 15;
+const START_TIME: Duration = Duration::from_millis(500);
+
 /// The bytes that all bodies together may have been read ahead.
 const PROBE_BYTES: usize = 2 << 20;
 
@@ -81,6 +85,19 @@ impl Probed {
         probing: &Rc<Cell<usize>>,
     ) -> Self {
         Self::new(response, probing).read_ahead(len, COMPARE_TIME).await
+    }
+
+    /// Reads the first bytes of a 200's body, which mostly come with its head.
+    pub(super) async fn read_start(
+        response: &mut Response<Payload>,
+        probing: &Rc<Cell<usize>>,
+    ) -> Self {
+        let body = Self::new(response, probing);
+        if response.status() == http::StatusCode::OK {
+            body.read_ahead(START_LEN, START_TIME).await
+        } else {
+            body
+        }
     }
 
     fn new(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {

@@ -15,9 +15,9 @@ use super::part;
 use super::split::{Charge, Probed};
 use crate::http::manifest;
 use crate::http::payload::Payload;
-use crate::http::policy::conditional;
 use crate::http::policy::range::{self, ContentRange};
-use crate::http::policy::storing::Unshareable;
+use crate::http::policy::storing::{self, Unshareable};
+use crate::http::policy::{conditional, kinds};
 use crate::http::target::Target;
 
 /// The refusal for a version that the origin no longer has.
@@ -124,6 +124,13 @@ impl OriginStream {
                 let ContentRange { part, len } =
                     ContentRange::of(headers).ok_or(Refusal::OriginFailed)?;
                 (Some(part), Some(len))
+            }
+            StatusCode::OK
+                if storing::is_page(headers)
+                    && !storing::is_page(stored)
+                    && kinds::is_download(target.url.path()) =>
+            {
+                return Err(Refusal::OriginFailed);
             }
             StatusCode::OK => (None, hyper::body::Body::size_hint(response.body()).exact()),
             StatusCode::NOT_FOUND

@@ -42,7 +42,13 @@ pub(crate) async fn take_if_http(
     let connect = async || {
         let (host, reach) =
             (destination.ip().to_string(), Reach::PublicAnd(&settings.options.allow_origin));
-        settings.origins.connector.connect(&host, 80, reach, true).await.ok().map(|it| it.stream)
+        settings
+            .origins
+            .connector
+            .connect((&host, 80), reach, true, None)
+            .await
+            .ok()
+            .map(|it| it.stream)
     };
     let (mut read, mut server) = (BytesMut::with_capacity(1024), None);
     let server_speaks = async {

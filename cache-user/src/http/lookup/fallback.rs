@@ -1,13 +1,17 @@
 //! The copies that may be served although their origin could not vouch for them.
 
+use std::cell::Cell;
 use std::time::Duration;
 
+use cache_core::health::timers;
 use cache_core::{Addr, FetchRequest};
 use http::header;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Lookup;
+use super::miss::{Attempt, MissError};
 use crate::engine::{Fetched, Item};
+use crate::http::cache_status::Served;
 use crate::http::policy::kinds::Kind;
 use crate::http::policy::reuse::Stored;
 use crate::http::policy::unkeyed;
@@ -16,31 +20,71 @@ use crate::http::target::Target;
 /// The most routers that are asked for their pinned copy.
 const PINNED_HOLDERS: usize = 3;
 
-/// How long an origin's own error response is held back while a pinned copy is looked for.
-const PIN_WAIT: Duration = Duration::from_secs(1);
+/// What the other ways have shown of the origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Findings {
+    Unreached,
+    /// Something else has answered in its place.
+    Impostor,
+    /// It has sent an error.
+    Failing,
+    /// It is most likely a radio station, of which no router has a copy.
+    Raw,
+    /// It has answered, though not in a way that fits this client.
+    Unfit,
+}
 
 impl Lookup<'_> {
-    /// This node's own copy, or else a pinned one, or else any nearby. A pinned index comes before
-    /// a neighbour's because the files that it lists are there too.
-    pub(super) async fn fallback(&mut self, has_response: bool) -> Option<Item> {
+    pub(super) async fn fall_back(&mut self, findings: Findings) -> Attempt {
+        self.is_origin_up = findings == Findings::Unfit;
+        self.is_cut_off = matches!(findings, Findings::Unreached | Findings::Impostor);
         self.find_held();
         let here = self.local_fallback();
-        if here.is_some() || !self.may_use_mesh() {
-            return here;
+        let is_enough = here.is_some() && !(self.is_cut_off && self.may_yield_to_pin());
+        let item = match is_enough || findings == Findings::Raw || !self.may_use_mesh() {
+            true => here,
+            false => self.search(here, findings).await,
+        };
+        let item = item.ok_or(MissError::Unfit)?;
+        self.deliver(item, Served::Fallback(self.why())).await.map_err(MissError::Mesh)
+    }
+
+    /// A pinned copy or any nearby, whichever is found first. A pinned index has a head start, even
+    /// on the one that is `here`, because the files that it lists are there too.
+    async fn search(&mut self, here: Option<Item>, findings: Findings) -> Option<Item> {
+        let Target { shared, url, treatment, .. } = self.target;
+        let (search_time, is_fetching) = (shared.cache.search_time(), Cell::new(false));
+        let head_start = match (treatment.kind, findings) {
+            (Kind::Index, Findings::Unreached) => timers::PINS_FIRST,
+            (Kind::Index, _) => search_time,
+            _ => Duration::ZERO,
+        };
+        let mut for_pins = self.clone();
+        let unpinned = async {
+            sleep(head_start).await;
+            while is_fetching.get() {
+                sleep(timers::HEAD_START).await;
+            }
+            if here.is_some() || shared.url_state.borrow().is_invalidated(url) {
+                return here;
+            }
+            let item = timeout(search_time * 5 / 4, self.fetch_stale(None)).await.ok()??;
+            self.covering(item)
+        };
+        tokio::select! {
+            biased;
+            Some(item) = for_pins.pinned_copy(&is_fetching) => Some(item),
+            Some(item) = unpinned => Some(item),
+            else => None,
         }
-        let (key, codings) = (self.key.clone(), self.request.remove(header::ACCEPT_ENCODING));
-        if let Some(item) = self.pinned_copy(has_response).await {
-            return Some(item);
-        }
-        self.request.extend(codings.map(|codings| (header::ACCEPT_ENCODING, codings)));
-        self.key = key;
-        self.find_held();
-        let Target { shared, url, .. } = self.target;
-        if shared.url_state.borrow().is_invalidated(url) {
-            return None;
-        }
-        let item = self.fetch_stale(None).await?;
-        self.covering(item)
+    }
+
+    /// Whether another router may have pinned a version that should be served in place of the held one.
+    pub(super) fn may_yield_to_pin(&self) -> bool {
+        let Target { shared, url, treatment, .. } = self.target;
+        treatment.kind == Kind::Index
+            && !self.is_pinned()
+            && shared.url_state.borrow().is_pinned_elsewhere(url).is_none()
     }
 
     pub(super) fn local_fallback(&self) -> Option<Item> {
@@ -48,32 +92,38 @@ impl Lookup<'_> {
     }
 
     /// Pins are fetched with no content coding, which every client takes.
-    async fn pinned_copy(&mut self, has_response: bool) -> Option<Item> {
-        let Target { shared, url, treatment, .. } = self.target;
+    async fn pinned_copy(&mut self, is_fetching: &Cell<bool>) -> Option<Item> {
+        let Target { shared, url, .. } = self.target;
+        self.request.remove(header::ACCEPT_ENCODING);
         self.key = Some(self.target.key(""));
         self.find_held();
-        if let Some(item) = self.local_fallback() {
+        if let Some(item) = self.local_fallback().filter(|_| self.is_pinned()) {
             return Some(item);
         }
         let (mut survey, mut asked) = (shared.cache.survey_pins(url.as_str()), Vec::new());
-        let patience = match (has_response, treatment.kind) {
-            (false, _) => Duration::MAX,
-            (true, Kind::Plain) => PIN_WAIT / 4,
-            (true, _) => PIN_WAIT,
-        };
+        if survey.was_sent {
+            shared.url_state.borrow_mut().set_pinned_elsewhere(url, false);
+        }
         while asked.len() < PINNED_HOLDERS
-            && let Ok(Some((holder, report))) = timeout(patience, survey.next()).await
+            && let Some((holder, report)) = survey.next().await
         {
-            if asked.contains(&holder) || !report.copy.is_some_and(|it| it.serves_offline()) {
+            let Some(copy) = report.copy.filter(|it| it.has_item && !asked.contains(&holder))
+            else {
                 continue;
-            }
+            };
             asked.push(holder);
-            if let Some(item) = self.fetch_stale(Some(holder)).await {
-                shared.url_state.borrow_mut().found_pinned(url);
+            is_fetching.set(true);
+            let item = match self.held.clone().filter(|it| it.content() == Some(copy.content)) {
+                None => self.fetch_stale(Some(holder)).await,
+                held => held,
+            };
+            is_fetching.set(false);
+            if let Some(item) = item {
+                shared.url_state.borrow_mut().set_pinned_elsewhere(url, true);
                 return self.covering(item);
             }
         }
-        None
+        self.local_fallback()
     }
 
     async fn fetch_stale(&mut self, holder: Option<Addr>) -> Option<Item> {
@@ -85,24 +135,25 @@ impl Lookup<'_> {
         }
     }
 
-    /// Whether an expired copy will do while the origin fails, unless the origin has forbidden that.
-    pub(super) fn serves_stale(&self) -> bool {
+    fn is_pinned(&self) -> bool {
         let Target { shared, url, .. } = self.target;
-        self.target.options().offline
-            || self.key.as_ref().is_some_and(|key| shared.cache.is_pinned(&key.id()))
-            || shared.url_state.borrow().is_pinned_elsewhere(url)
+        self.key.as_ref().is_some_and(|key| shared.cache.is_pinned(&key.id()))
+            || shared.url_state.borrow().is_pinned_elsewhere(url) == Some(true)
     }
 
     fn covering(&self, item: Item) -> Option<Item> {
         let stored = self.target.read(&item);
         let fits = !self.is_origin_up && stored.status.is_success()
             || self.is_for_these_fields(&item, &stored);
-        (fits && self.covers(&stored)).then_some(item)
+        (fits && self.covers(&stored, self.is_cut_off)).then_some(item)
     }
 
-    /// What another program was given is better than an error, but not what another user was.
-    pub(super) fn covers(&self, stored: &Stored) -> bool {
-        stored.covers_failure(&self.asked, self.serves_stale())
+    /// Whether it will do while its origin fails, or with `is_cut_off` cannot be reached. A pin is the
+    /// operator's order, and outranks what the origin forbade. What another program was given is better
+    /// than an error, but not what another user was.
+    pub(super) fn covers(&self, stored: &Stored, is_cut_off: bool) -> bool {
+        let is_offline = is_cut_off || self.target.options().offline;
+        (self.is_pinned() || stored.covers_failure(&self.asked, is_offline))
             && (stored.is_fresh() || self.fits_client(stored))
             && !unkeyed::is_personal(&stored.headers)
     }

@@ -95,9 +95,12 @@ impl Lookup<'_> {
         let is_first_hand = served.is_first_hand(item.provenance(), &stored, Duration::ZERO);
         // The origin's answer to this very request is waiting to be read.
         let is_open = is_first_hand && !stored.headers.contains_key(fields::VALIDATED);
-        let is_online = !matches!(served, Served::Fallback(_))
-            && !self.target.shared.url_state.borrow().is_unreachable(&self.target.url);
-        if self.target.for_client && is_online && !is_open {
+        let is_online = || {
+            !matches!(served, Served::Fallback(_))
+                && !self.is_cut_off
+                && !self.target.outlook().is_outage()
+        };
+        if self.target.for_client && !is_open && is_online() {
             if is_part
                 && !self.reads_pieces(&file, &stored.headers, &ranges)
                 && let Ok(response) =

@@ -123,7 +123,9 @@ impl Lookup<'_> {
             let is_for_one = stored.status.is_redirection() && stored.lifetime.is_zero();
             let is_anothers = is_for_one && ticket.is_some() && !is_own
                 || !self.is_for_these_fields(&item, &stored);
-            if is_anothers && !(has_failed && stored.status.is_success() && self.covers(&stored)) {
+            if is_anothers
+                && !(has_failed && stored.status.is_success() && self.covers(&stored, true))
+            {
                 if turns > MAX_TURNS || self.began.elapsed() >= SLOW {
                     return Err(MissError::Unfit);
                 }
@@ -137,6 +139,11 @@ impl Lookup<'_> {
                 {
                     withheld = response.into_parts().0.headers;
                 }
+                if self.fetched().is_first_hand(item.provenance(), &stored, Duration::ZERO) {
+                    self.target.hear_through_server(true);
+                } else if is_current && !is_own {
+                    self.is_cut_off = has_failed || self.target.outlook().is_outage();
+                }
                 let served = if is_own { Served::Own(self.why()) } else { self.fetched() };
                 match self.deliver(item, served).await {
                     Ok(mut response) => {
@@ -149,7 +156,7 @@ impl Lookup<'_> {
                     }
                     Err(failure) if reload => return Err(MissError::Mesh(failure)),
                     // The copy was bad, or its pieces are of a version that is gone.
-                    Err(_) => {}
+                    Err(_) => self.is_delivering.set(false),
                 }
             }
             reload = true;
@@ -206,6 +213,7 @@ impl Lookup<'_> {
             Some(Ok(response)) if may_claim && !again(&response) => {
                 let is_usual =
                     !self.target.unkeyed(&self.request, &Default::default()).has(Class::Unusual);
+                self.target.hear_through_server(true);
                 let response = unless_failed(response)?;
                 if is_usual && !storing::is_partial(response.status()) {
                     self.note_unshareable();

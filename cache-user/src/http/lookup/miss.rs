@@ -1,10 +1,14 @@
-//! The life of a miss: the ways to a response, and their order. The origin is asked on one of them,
-//! and another is tried only if it has not answered. The last resort is a copy that is not fresh.
+//! The life of a miss: the ways to a response. The origin is asked on one of them, and another is
+//! tried only if that has failed or its source is down. The last resort is a copy that is not fresh.
 
+use std::time::Instant;
+
+use cache_core::health::{Way, timers};
 use cache_core::{Failure, Refusal};
 use http::{Method, Response, header};
 
 use super::Lookup;
+use super::fallback::Findings;
 use crate::http::attachment::Order;
 use crate::http::cache_status::{Forwarded, Served};
 use crate::http::error::ProxyError;
@@ -13,20 +17,9 @@ use crate::http::pass;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
 use crate::http::policy::storing::Identity;
+use crate::http::race::{Event, Race};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
-    /// For an item, which any cache may have. If none has, the gateway sends the request.
-    Mesh,
-    /// The same, but the gateway sends nothing.
-    Copy,
-    /// From this node.
-    Origin,
-    /// From the gateway, in a pass.
-    Gateway,
-}
 
 /// Why one way of getting the response did not.
 pub(super) enum MissError {
@@ -36,102 +29,109 @@ pub(super) enum MissError {
     /// The origin's own error response.
     Failing(Response<Payload>),
     Unreached(OriginError),
+    /// There is no gateway, or it cannot connect to the origin.
+    Unpassed,
 }
 
 pub(super) type Attempt = Result<Response<Payload>, MissError>;
 
 impl Lookup<'_> {
     pub(super) async fn miss(&mut self) -> Result<Response<Payload>, ProxyError> {
-        let Target { shared, url, .. } = self.target;
-        let (mut errors, mut ways) = (Vec::new(), self.ways());
-        for at in 0..ways.len() {
-            if let [Way::Origin, ..] = ways[at..]
-                && let Some(later) = ways[at..].iter().position(|&way| way == Way::Gateway)
-                && self.target.is_only_by_gateway()
-            {
-                ways[at..=at + later].rotate_left(1);
-            }
-            let way = ways[at];
-            let attempt = match way {
-                Way::Mesh if self.may_use_mesh() => self.ask_mesh(Order::Send).await,
-                Way::Copy if self.may_use_mesh() => self.ask_mesh(Order::Refuse).await,
-                Way::Origin => self.ask_origin(None).await,
-                Way::Gateway => match self.ask_gateway(&errors).await {
-                    Some(attempt) => attempt,
-                    None => continue,
-                },
-                Way::Mesh | Way::Copy => continue,
-            };
-            match attempt {
-                Ok(response) => {
-                    if way == Way::Mesh && errors.iter().any(is_unconnected) {
-                        self.target.set_only_by_gateway(true);
-                    }
-                    shared.url_state.borrow_mut().set_unreachable(url, false);
-                    shared.url_state.borrow_mut().set_superseded(url, false);
+        let (mut race, mut errors) = (Race::new(self.target, &self.ways()), Vec::new());
+        while let Some(event) = race.next(|| self.is_delivering.get()).await {
+            match event {
+                Event::Start(way) if self.is_worth_trying(way, &errors) => {
+                    let (mut lookup, findings) = (self.clone(), Findings::of(&errors));
+                    race.run(way, async move { (lookup.attempt(way, findings).await, lookup) });
+                }
+                Event::Start(way) => race.plan.end(way),
+                Event::Ended(_, (Ok(response), lookup)) => {
+                    *self = lookup;
                     return Ok(response);
                 }
-                Err(MissError::Mesh(Failure::Refused(Refusal::NotShareable)))
-                    if way == Way::Copy =>
-                {
-                    continue;
+                Event::Ended(way, (Err(error), lookup)) => {
+                    self.is_delivering.set(false);
+                    if way == Way::Stale {
+                        continue;
+                    }
+                    *self =
+                        Lookup { has_claimed: self.has_claimed || lookup.has_claimed, ..lookup };
+                    if self.may_have_sent(way, &error) {
+                        race.plan.stop_sending();
+                    }
+                    let is_miss =
+                        matches!(error, MissError::Mesh(Failure::Refused(Refusal::NotShareable)));
+                    errors.extend((way != Way::Copy || !is_miss).then_some(error));
                 }
-                Err(error) => errors.push(error),
-            }
-            let has_seen_request = match errors.last() {
-                Some(MissError::Failing(_)) => true,
-                Some(MissError::Unreached(error)) => {
-                    !error.is_unsent() || matches!(way, Way::Mesh | Way::Copy)
-                }
-                Some(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))) => {
-                    way == Way::Gateway || self.gateway_has_sent || self.local_fallback().is_some()
-                }
-                _ => false,
-            };
-            if has_seen_request {
-                break;
             }
         }
-        let answered = errors.iter().any(|error| match error {
-            MissError::Mesh(failure) => *failure == Failure::Refused(Refusal::NotShareable),
-            MissError::Failing(_) | MissError::Unfit => true,
-            MissError::Unreached(_) => false,
-        });
-        shared.url_state.borrow_mut().set_unreachable(url, !answered);
-        let has_response = errors.iter().any(|error| matches!(error, MissError::Failing(_)));
-        self.is_origin_up = !has_response && answered;
-        // It is most likely a radio station, of which no router has a copy.
-        let is_raw = |error: &_| matches!(error, MissError::Failing(it) if it.headers().contains_key(fields::RAW));
-        let copy = if errors.iter().any(is_raw) {
-            self.local_fallback()
-        } else {
-            self.fallback(has_response).await
-        };
-        match copy {
-            Some(item) => {
-                self.deliver(item, Served::Fallback(self.why())).await.or_else(|_| explain(errors))
-            }
-            None => explain(errors),
-        }
+        errors.extend(race.is_running().then_some(MissError::Mesh(Failure::Unreachable)));
+        explain(self.target, errors)
     }
 
+    /// In the order that is best while every source is up.
     fn ways(&self) -> Vec<Way> {
         use Way::{Copy, Gateway, Mesh, Origin};
         let Target { shared, url, .. } = self.target;
-        if shared.url_state.borrow().is_unshareable(url) {
-            return vec![Origin, Gateway, Mesh];
-        }
-        // A published folder has no origin to try first.
-        if shared.cache.has_server_for(url.authority()) {
-            return vec![Mesh, Origin, Gateway];
-        }
         let is_same_without =
-            || self.target.is_asked_neutrally() || self.target.is_only_by_gateway();
-        match Identity::of(&self.request) {
+            || self.target.is_asked_neutrally() || self.target.outlook().prefers_gateway;
+        let mut ways = match Identity::of(&self.request) {
+            _ if shared.url_state.borrow().is_unshareable(url) => vec![Origin, Gateway, Mesh],
+            // A published folder has no origin to try first.
+            _ if shared.cache.has_server_for(url.authority()) => vec![Mesh, Origin, Gateway],
             _ if self.method == Method::HEAD => vec![Origin, Copy, Gateway, Mesh],
             Identity::Authorization => vec![Origin, Gateway, Mesh],
             Identity::Cookie if !is_same_without() => vec![Copy, Origin, Mesh],
             _ => vec![Mesh, Origin, Gateway],
+        };
+        ways.extend((!self.is_validating).then_some(Way::Stale));
+        ways
+    }
+
+    fn is_worth_trying(&self, way: Way, errors: &[MissError]) -> bool {
+        match way {
+            Way::Mesh | Way::Copy => self.may_use_mesh(),
+            Way::Gateway => self.may_pass(errors),
+            _ => true,
+        }
+    }
+
+    async fn attempt(&mut self, way: Way, findings: Findings) -> Attempt {
+        let Target { shared, url, .. } = self.target;
+        let began = Instant::now();
+        let attempt = match way {
+            Way::Mesh => Box::pin(self.ask_mesh(Order::Send)).await,
+            Way::Copy => Box::pin(self.ask_mesh(Order::Refuse)).await,
+            Way::Origin => Box::pin(self.ask_origin(None)).await,
+            Way::Gateway => Box::pin(self.ask_gateway()).await,
+            _ => return Box::pin(self.fall_back(findings)).await,
+        };
+        let has_failed = match &attempt {
+            Ok(_) => self.is_cut_off,
+            Err(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))) => !self.gateway_has_sent,
+            Err(_) => false,
+        };
+        // A failure that is quick costs nothing to find again.
+        if has_failed && began.elapsed() >= timers::LATE {
+            self.target.hear_through_server(false);
+        }
+        if attempt.is_ok() {
+            shared.url_state.borrow_mut().set_superseded(url, false);
+        }
+        attempt
+    }
+
+    /// Whether the origin may have seen the request on the `way` that ended in `error`.
+    fn may_have_sent(&self, way: Way, error: &MissError) -> bool {
+        match error {
+            MissError::Failing(_) => true,
+            MissError::Unreached(error) => {
+                !error.is_unsent() || matches!(way, Way::Mesh | Way::Copy)
+            }
+            MissError::Mesh(Failure::Refused(Refusal::OriginFailed)) => {
+                way == Way::Gateway || self.gateway_has_sent || self.local_fallback().is_some()
+            }
+            _ => false,
         }
     }
 
@@ -146,21 +146,18 @@ impl Lookup<'_> {
             MissError::Mesh(Failure::Refused(Refusal::OriginFailed)) => !self.has_claimed,
             MissError::Mesh(failure) => *failure == Failure::Refused(Refusal::NotShareable),
             MissError::Unreached(error) => error.is_unsent(),
-            MissError::Unfit | MissError::Failing(_) => true,
+            MissError::Unfit | MissError::Failing(_) | MissError::Unpassed => true,
         };
         !self.in_background
             && pass::is_allowed(&self.method, &self.request)
             && errors.iter().all(leaves_hope)
     }
 
-    async fn ask_gateway(&self, errors: &[MissError]) -> Option<Attempt> {
-        let request = self.may_pass(errors).then_some(&self.request)?;
-        let passed = pass::send(self.target, &self.method, request, self.why(), None).await;
-        let worked = matches!(passed, Some(Ok(_)));
-        if errors.iter().any(is_unconnected) || !worked {
-            self.target.set_only_by_gateway(worked);
-        }
-        Some(passed?.map_err(MissError::Mesh).and_then(unless_failed))
+    async fn ask_gateway(&self) -> Attempt {
+        let passed = pass::send(self.target, &self.method, &self.request, self.why(), None).await;
+        let response = passed.ok_or(MissError::Unpassed)?.map_err(MissError::Mesh)?;
+        self.target.hear_through_server(true);
+        unless_failed(response)
     }
 
     pub(super) fn fetched(&self) -> Served {
@@ -185,12 +182,31 @@ pub(super) fn unless_failed(response: Response<Payload>) -> Attempt {
     if has_failed(&response) { Err(MissError::Failing(response)) } else { Ok(response) }
 }
 
-fn is_unconnected(error: &MissError) -> bool {
-    matches!(error, MissError::Unreached(_))
+impl Findings {
+    fn of(errors: &[MissError]) -> Self {
+        let response = errors.iter().find_map(|error| match error {
+            MissError::Failing(response) => Some(response.headers()),
+            _ => None,
+        });
+        let has = |name| response.is_some_and(|it| it.contains_key(name));
+        let is_answer = |error: &MissError| {
+            matches!(
+                error,
+                MissError::Unfit | MissError::Mesh(Failure::Refused(Refusal::NotShareable))
+            )
+        };
+        match response {
+            Some(_) if has(fields::RAW) => Self::Raw,
+            Some(_) if has(fields::IMPOSTOR) => Self::Impostor,
+            Some(_) => Self::Failing,
+            None if errors.iter().any(is_answer) => Self::Unfit,
+            None => Self::Unreached,
+        }
+    }
 }
 
 /// The origin's own error if it sent one, or else what went wrong on each way to it.
-fn explain(errors: Vec<MissError>) -> Result<Response<Payload>, ProxyError> {
+fn explain(target: &Target, errors: Vec<MissError>) -> Result<Response<Payload>, ProxyError> {
     let (mut mesh, mut direct) = (None, OriginError::Timeout);
     for error in errors {
         match error {
@@ -198,10 +214,8 @@ fn explain(errors: Vec<MissError>) -> Result<Response<Payload>, ProxyError> {
             MissError::Mesh(failure) => mesh = Some(failure),
             MissError::Unfit => mesh = Some(Failure::Refused(Refusal::NotShareable)),
             MissError::Unreached(error) => direct = error,
+            MissError::Unpassed => {}
         }
     }
-    Err(match mesh {
-        Some(failure) => ProxyError::Everywhere(failure, direct),
-        None => ProxyError::Origin(direct),
-    })
+    Err(ProxyError::unreached(target, mesh, direct))
 }

@@ -8,6 +8,8 @@ mod origin;
 mod ranges;
 mod variants;
 
+use std::cell::Cell;
+use std::rc::Rc;
 use std::time::Instant;
 
 use cache_core::{BodyHash, Failure, Key, Provenance, Refusal};
@@ -30,6 +32,8 @@ use super::target::Target;
 use super::{manifest, marker};
 use crate::engine::{Item, ReadError};
 
+/// Each way of a miss works on a clone.
+#[derive(Clone)]
 pub(super) struct Lookup<'a> {
     target: &'a Target,
     files: &'a LargeFiles,
@@ -53,6 +57,12 @@ pub(super) struct Lookup<'a> {
     is_origin_up: bool,
     /// The gateway has been asked whether the rest of the large file can be had.
     has_confirmed: bool,
+    /// The origin cannot be reached, and what is served has not been validated.
+    is_cut_off: bool,
+    /// Its client has had a stale copy already.
+    is_validating: bool,
+    /// One of its ways has found the response.
+    is_delivering: Rc<Cell<bool>>,
 }
 
 impl<'a> Lookup<'a> {
@@ -78,6 +88,9 @@ impl<'a> Lookup<'a> {
             has_claimed: false,
             is_origin_up: false,
             has_confirmed: false,
+            is_cut_off: false,
+            is_validating: false,
+            is_delivering: Rc::default(),
         }
     }
 
@@ -90,7 +103,10 @@ impl<'a> Lookup<'a> {
         self.find_held();
         if let Some(item) = &self.held.clone() {
             let stored = self.target.read(item);
-            let reuse = self.reuse(item, &stored);
+            let mut reuse = self.reuse(item, &stored);
+            if reuse == Reuse::Validate && self.serves_in_outage(item, &stored) {
+                (reuse, self.is_cut_off) = (Reuse::ServeAndValidate, true);
+            }
             if reuse == Reuse::ServeAndValidate {
                 self.validate_behind();
             }
@@ -108,10 +124,12 @@ impl<'a> Lookup<'a> {
                 }
             }
         }
+        self.is_cut_off = false;
         if self.asked.only_if_cached {
             return Err(ProxyError::NotCached);
         }
         let response = Box::pin(self.miss()).await?;
+        self.is_delivering.set(false);
         let Some(key) = self.followed_key(&response) else { return Ok(response) };
         (self.held, self.key) = (self.target.shared.cache.stored(&key.id()), Some(key));
         Box::pin(self.miss()).await
@@ -161,10 +179,10 @@ impl<'a> Lookup<'a> {
 
     fn reuse(&self, item: &Item, stored: &Stored) -> Reuse {
         if self.is_for_these_fields(item, stored) {
-            return self.reuse_by_time(stored);
+            self.reuse_by_time(stored)
+        } else {
+            Reuse::Validate
         }
-        let is_offline = self.target.shared.url_state.borrow().is_unreachable(&self.target.url);
-        if is_offline && self.covers(stored) { Reuse::ServeAndValidate } else { Reuse::Validate }
     }
 
     /// Whether no other client's fields can have shaped it.
@@ -193,30 +211,30 @@ impl<'a> Lookup<'a> {
         if doubted || outdated || !self.fits_client(stored) {
             return Reuse::Validate;
         }
-        match stored.reuse(&self.asked) {
-            Reuse::Validate if self.is_offline_for(stored) => Reuse::ServeAndValidate,
-            reuse => reuse,
-        }
+        stored.reuse(&self.asked)
     }
 
     /// Once an origin is known to be out of reach, a request for which a stale copy will do does not
     /// wait to find that out again.
-    fn is_offline_for(&self, stored: &Stored) -> bool {
-        self.target.shared.url_state.borrow().is_unreachable(&self.target.url)
-            && (self.serves_stale() || stored.is_in_grace())
-            && stored.covers_failure(&self.asked, self.serves_stale())
+    fn serves_in_outage(&self, item: &Item, stored: &Stored) -> bool {
+        self.target.outlook().is_outage()
+            && !self.asked.only_if_cached
+            && !self.may_yield_to_pin()
+            && (stored.status.is_success() || self.is_for_these_fields(item, stored))
+            && self.covers(stored, true)
     }
 
     /// stale-while-revalidate: the same lookup again, for nobody.
     fn validate_behind(&self) {
         let Some(key) = self.key.clone() else { return };
-        if !self.target.shared.url_state.borrow_mut().begin_validating(key.id()) {
+        if !self.target.shared.url_state.borrow_mut().begin_validating(key.id(), self.is_cut_off) {
             return;
         }
         let (target, files, request) =
             (self.target.clone(), self.files.clone(), vary::whole_request(&self.request));
         spawn_local(async move {
             let mut lookup = Lookup::new(&target, &files, Method::GET, request).for_nobody();
+            lookup.is_validating = true;
             lookup.find_held();
             if let Ok(response) = lookup.miss().await {
                 response.into_body().drain().await;
@@ -238,6 +256,7 @@ impl<'a> Lookup<'a> {
 
     /// Answers with an item that has been fetched, once it is verified.
     async fn deliver(&mut self, item: Item, served: Served) -> Result<Response<Payload>, Failure> {
+        self.is_delivering.set(true);
         let whole = self.is_ranged() || self.target.treatment.kind == Kind::Index;
         let item = item.for_client(whole).await;
         let item = item.map_err(|error| match error {
@@ -264,6 +283,10 @@ impl<'a> Lookup<'a> {
             // One that is still on its way from the origin has no hash yet, and counts as changed.
             let body = item.verified_hash().unwrap_or(BodyHash(rand::random()));
             shared.url_state.borrow_mut().repositories.saw_index(url, &stored.headers, body);
+        }
+        // Its lifetime is only a guess, for want of a validation.
+        if treatment.kind == Kind::Index && self.is_cut_off && !stored.states_lifetime() {
+            stored.lifetime = stored.lifetime.min(stored.age);
         }
         cache_status::served(shared.name(), served, source, stored, &self.request);
     }

@@ -13,7 +13,7 @@ use crate::http::fill::{self, FillOutcome, ItemFill};
 use crate::http::forward;
 use crate::http::payload::Payload;
 use crate::http::policy::storing::Identity;
-use crate::http::policy::{fields, vary};
+use crate::http::policy::{fields, impostors, storing, vary};
 use crate::http::target::Target;
 
 impl Lookup<'_> {
@@ -104,6 +104,7 @@ impl Lookup<'_> {
             && response.status() == StatusCode::OK
             && !self.target.by_alias
             && !response.headers().contains_key(fields::UNSHARED)
+            && !(storing::is_page(response.headers()) && impostors::is_never_page(&self.target.url))
             && let Some(held) = &self.held
         {
             let request = vary::whole_request(&self.request);

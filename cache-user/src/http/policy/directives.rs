@@ -14,7 +14,7 @@ pub(crate) enum Role {
 }
 
 /// The directives of one message. Times are in seconds.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Directives {
     pub max_age: Option<u32>,
     pub s_maxage: Option<u32>,

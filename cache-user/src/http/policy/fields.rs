@@ -89,6 +89,9 @@ pub(crate) const UNFOLLOWED: HeaderName = HeaderName::from_static("cache-user-un
 /// In a response that could not be parsed: its body is all that the origin sent, head included.
 pub(crate) const RAW: HeaderName = HeaderName::from_static("cache-user-raw");
 
+/// On a response that a portal or a broken mirror gave in place of the file.
+pub(crate) const IMPOSTOR: HeaderName = HeaderName::from_static("cache-user-impostor");
+
 /// RFC 8586. It finds loops as Via does, but Via makes nginx stop compressing.
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 

@@ -171,6 +171,10 @@ pub(crate) fn is_download(path: &str) -> bool {
     }) && !is_playlist(path)
 }
 
+pub(crate) fn is_web_page(path: &str) -> bool {
+    name(path).rsplit_once('.').is_some_and(|(_, ending)| WEB_PAGES.contains(&ending))
+}
+
 /// dnf and zypper put a file's hash before its name.
 fn is_hashed_repodata(path: &str) -> bool {
     let hash = name(path).split('-').next().unwrap_or_default();

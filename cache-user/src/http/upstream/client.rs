@@ -5,17 +5,20 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
 use tokio::task::spawn_local;
+use tokio::time::Instant;
 
 use super::connector::{Connected, Connector, Dialled};
+use super::contact::{Contact, Watcher};
 use super::exchange::{Exchanges, Stream};
 use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
+use crate::engine::Cache;
 use crate::http::idle_timeout::IdleTimeout;
 use crate::http::intercept::{OWN_MARK, ROUTER_ITSELF};
 use crate::http::interim::Interim;
@@ -79,6 +82,10 @@ pub(in crate::http) struct OriginRequest<'a> {
     /// Set if it is part of a login, or follows one.
     pub logins: Option<&'a Logins>,
     pub dialled: Option<Dialled>,
+    /// What is told of the origin's health.
+    pub cache: &'a Cache,
+    /// It goes on with a download, so it is worth waiting for even in an outage.
+    pub is_patient: bool,
 }
 
 /// The connections that one client's connection has logged in. They end with it.
@@ -116,6 +123,7 @@ struct OriginConnection {
     /// It leads to an address that the origin's name resolves to.
     is_named: bool,
     http: Exchanges,
+    contact: Contact,
 }
 
 impl OriginConnection {
@@ -157,22 +165,32 @@ impl OriginClient {
             Some(logins) => logins.take(url).await,
             None => can_repeat.then(|| self.take_idle(request, reach)).flatten(),
         };
+        let began = Instant::now();
         if let Some(kept) = kept {
             if !can_repeat {
                 return self.exchange(kept, request, body).await;
             }
-            match self.exchange(kept, request, Payload::EMPTY).await {
-                Err(OriginError::Protocol(_)) => {}
-                answered => return answered,
+            let contact = kept.contact.clone();
+            tokio::select! {
+                biased;
+                answered = self.exchange(kept, request, Payload::EMPTY) => match answered {
+                    Err(OriginError::Protocol(_)) => {}
+                    answered => return answered,
+                },
+                () = contact.lost() => {}
             }
         }
-        let connection = self.connect(request, reach).await?;
+        let connection = self.connect(request, reach, began).await?;
         self.exchange(connection, request, body).await
     }
 
     fn take_idle(&self, request: OriginRequest<'_>, reach: Reach<'_>) -> Option<OriginConnection> {
         let mut idle = self.idle.borrow_mut();
-        idle.retain(|kept| !kept.http.sender.is_closed() && kept.used.elapsed() < KEPT_FOR);
+        idle.retain(|kept| {
+            !kept.http.sender.is_closed()
+                && kept.used.elapsed() < KEPT_FOR
+                && !kept.contact.is_late()
+        });
         let at = idle.iter().rposition(|kept| {
             kept.origin == request.url.origin()
                 && kept.suits(request.dialled)
@@ -183,21 +201,41 @@ impl OriginClient {
 
     async fn connect(
         &self,
-        OriginRequest { url, dialled, .. }: OriginRequest<'_>,
+        OriginRequest { url, dialled, cache, is_patient, .. }: OriginRequest<'_>,
         reach: Reach<'_>,
+        began: Instant,
     ) -> Result<OriginConnection, OriginError> {
         let (host, port) = (url.host(), url.port());
-        let (Connected { stream, addresses, parent }, is_named) = match dialled {
-            Some(dialled) => self.connector.connect_dialled((host, port), reach, dialled).await?,
-            None => (self.connector.connect(host, port, reach, url.is_tls()).await?, true),
+        let contact = Contact::new(cache, url.origin(), (host, port));
+        let connecting = async {
+            let connector = &self.connector;
+            match dialled {
+                Some(dialled) => {
+                    connector.connect_dialled((host, port), reach, dialled, &contact).await
+                }
+                None => Ok((
+                    connector.connect((host, port), reach, url.is_tls(), Some(&contact)).await?,
+                    true,
+                )),
+            }
         };
-        let stream = IdleTimeout::new(stream, self.patience);
+        let (Connected { stream, addresses, parent }, is_named) =
+            contact.connect(connecting, (began, is_patient)).await?;
+        let stream = IdleTimeout::watched(stream, self.patience, Watcher::new(contact.clone()));
         let stream: Box<dyn Stream> = match url.is_tls() {
             true => Box::new(self.tls.connect(host, stream).await.map_err(OriginError::Tls)?),
             false => Box::new(stream),
         };
         let (origin, http) = (url.origin().to_owned(), Exchanges::open(stream).await?);
-        Ok(OriginConnection { origin, addresses, parent, used: Instant::now(), is_named, http })
+        Ok(OriginConnection {
+            origin,
+            addresses,
+            parent,
+            used: Instant::now(),
+            is_named,
+            http,
+            contact,
+        })
     }
 
     async fn exchange(
@@ -208,6 +246,7 @@ impl OriginClient {
     ) -> Result<Response<Payload>, OriginError> {
         let sent = to_http(request, body, connection.parent.as_ref())?;
         let mut response = connection.http.send(sent).await?;
+        connection.contact.answered();
         if response.status().is_informational() {
             return Err(OriginError::Protocol("it switched protocols unasked".into()));
         }

@@ -1,22 +1,28 @@
 //! Opens connections towards origins: past the address guard, directly or through a parent proxy.
 
+use std::cell::Cell;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use cache_core::health::timers::{self, CONNECT as CONNECT_TIMEOUT};
+use cache_core::health::{Fault, Origin};
 use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::task::spawn_blocking;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::client::OriginError;
+use super::contact::{self, Contact};
 use super::guard::Reach;
 use super::parent::{Parent, ParentProxies};
+use super::resolver::{self, resolve};
 use crate::http::intercept::exempt;
-use crate::net::{OnFailure, race};
+use crate::net::{OnFailure, fault_of, race};
+use crate::os::is_lookup_unanswered;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a name may take to resolve before the address that it last had is tried too (RFC 8767).
+const STALE_ADDRESS_AFTER: Duration = Duration::from_millis(1500);
+
 /// How long one address has to itself before the next is tried too (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
@@ -52,14 +58,14 @@ impl Connector {
     /// With `tunnel`, it leads to the origin itself even through a parent.
     pub(crate) async fn connect(
         &self,
-        host: &str,
-        port: u16,
+        (host, port): (&str, u16),
         reach: Reach<'_>,
         tunnel: bool,
+        contact: Option<&Contact>,
     ) -> Result<Connected, OriginError> {
         let connecting = async {
             let Some(parent) = self.parents.as_ref().and_then(|it| it.choose(host, tunnel)) else {
-                let stream = self.connect_guarded(host, port, reach).await?;
+                let stream = self.connect_named((host, port), reach, contact).await?;
                 let addresses = vec![stream.peer_addr().map_err(OriginError::Connect)?.ip()];
                 return Ok(Connected { stream, addresses, parent: None });
             };
@@ -69,8 +75,11 @@ impl Connector {
                 return Err(OriginError::Forbidden(refused));
             }
             let failed = |why: &dyn ToString| OriginError::Parent(why.to_string());
-            let stream =
-                self.connect_guarded(parent.url.host(), parent.url.port(), Reach::Anywhere);
+            let stream = self.connect_named(
+                (parent.url.host(), parent.url.port()),
+                Reach::Anywhere,
+                contact,
+            );
             let mut stream = stream.await.map_err(|error| match error {
                 OriginError::Dns(error) | OriginError::Connect(error) => failed(&error),
                 error => error,
@@ -90,39 +99,113 @@ impl Connector {
         (host, port): (&str, u16),
         reach: Reach<'_>,
         dialled: Dialled,
+        contact: &Contact,
     ) -> Result<(Connected, bool), OriginError> {
         let lookup = resolve(host, port, DIALLED_LOOKUP_TIMEOUT);
-        let found = timeout(DIALLED_LOOKUP_TIMEOUT, lookup).await.ok().and_then(Result::ok);
+        let (last, addr) = (contact.last_address(), SocketAddr::new(dialled.address, port));
+        let found = match last {
+            Some(last) if last == addr => Some(vec![last]),
+            _ => timeout(DIALLED_LOOKUP_TIMEOUT, lookup).await.ok().and_then(Result::ok),
+        };
         let is_named = found.iter().flatten().any(|it| it.ip() == dialled.address);
         if found.is_some() && !is_named && !dialled.exactly {
-            match self.connect(host, port, reach, false).await {
+            match self.connect((host, port), reach, false, Some(contact)).await {
                 Err(OriginError::Forbidden(_)) if host.parse::<IpAddr>().is_err() => {}
                 Err(OriginError::Connect(_) | OriginError::ConnectTimeout) => {}
                 connected => return Ok((connected?, true)),
             }
         }
-        Ok((self.connect(&dialled.address.to_string(), port, reach, false).await?, is_named))
+        if !is_named {
+            contact.rename(addr);
+        }
+        let literal = dialled.address.to_string();
+        Ok((self.connect((&literal, port), reach, false, Some(contact)).await?, is_named))
+    }
+
+    /// While no name server answers, the address that the name last had will do.
+    async fn connect_named(
+        &self,
+        (host, port): (&str, u16),
+        reach: Reach<'_>,
+        contact: Option<&Contact>,
+    ) -> Result<TcpStream, OriginError> {
+        let is_resolved = Cell::new(false);
+        let by_name = async {
+            let found = resolve(host, port, CONNECT_TIMEOUT).await;
+            is_resolved.set(!found.as_ref().is_err_and(is_lookup_unanswered));
+            self.connect_guarded(found.map_err(OriginError::Dns)?, reach, contact).await
+        };
+        let last = contact.and_then(Contact::last_address).filter(|it| it.port() == port);
+        let Some(last) = last else { return by_name.await };
+        let by_last = async |wait| {
+            sleep(wait).await;
+            if is_resolved.get() {
+                std::future::pending().await
+            }
+            resolver::note_late();
+            self.connect_guarded(vec![last], reach, contact).await
+        };
+        let wait = if resolver::is_late() { timers::HEAD_START } else { STALE_ADDRESS_AFTER };
+        let named = tokio::select! {
+            biased;
+            named = by_name => named,
+            Ok(stream) = by_last(wait) => return Ok(stream),
+        };
+        if is_resolved.get() { named } else { by_last(Duration::ZERO).await }
     }
 
     /// The guard judges the very addresses that are connected to, so a name cannot resolve to one
     /// thing for the check and another for the connection.
     async fn connect_guarded(
         &self,
-        host: &str,
-        port: u16,
+        found: Vec<SocketAddr>,
         reach: Reach<'_>,
+        contact: Option<&Contact>,
     ) -> Result<TcpStream, OriginError> {
-        let found =
-            resolve(host, port, CONNECT_TIMEOUT).await.map_err(OriginError::Dns)?.into_iter();
         let (permitted, refused): (Vec<_>, Vec<_>) =
-            found.partition(|address| reach.permits(address.ip()));
-        match refused.first() {
-            Some(address) if permitted.is_empty() => Err(OriginError::Forbidden(address.ip())),
-            _ => {
-                let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(|to| self.open(to));
-                race(attempts, HEAD_START, OnFailure::TryNext).await.map_err(OriginError::Connect)
-            }
+            found.into_iter().partition(|address| reach.permits(address.ip()));
+        match (permitted.first(), refused.first()) {
+            (None, Some(address)) => return Err(OriginError::Forbidden(address.ip())),
+            (first, _) => contact.zip(first).into_iter().for_each(|(it, &to)| it.set_address(to)),
         }
+        let attempts = permitted.into_iter().take(MAX_ADDRESSES).map(|to| self.time(to));
+        let (stream, to, took) =
+            race(attempts, HEAD_START, OnFailure::TryNext).await.map_err(OriginError::Connect)?;
+        contact.into_iter().for_each(|contact| contact.connected(to, took));
+        Ok(stream)
+    }
+
+    /// Makes up to `attempts` handshakes with `origin`, and returns the time of the first that ends.
+    pub(crate) async fn check(
+        &self,
+        origin: &Origin,
+        attempts: u32,
+        reach: Reach<'_>,
+    ) -> Result<Duration, Fault> {
+        let by_name = async {
+            let (host, port) = origin.name.rsplit_once(':').ok_or(Fault::Barred)?;
+            let (began, port) = (Instant::now(), port.parse().map_err(|_| Fault::Barred)?);
+            let connected = self.connect((host, port), reach, false, None).await;
+            connected.map(|_| began.elapsed()).map_err(|error| contact::fault(&error))
+        };
+        let Some(addr) = origin.addr else { return by_name.await };
+        // It may have moved.
+        let if_moved = async {
+            sleep(timers::LATE).await;
+            if resolver::is_idle() { by_name.await } else { Err(Fault::Silent) }
+        };
+        let handshakes = (0..attempts).map(|_| self.time(addr));
+        tokio::select! {
+            ended = race(handshakes, timers::CHECK_GAP, OnFailure::FirstDecides) => {
+                ended.map(|(.., took)| took).map_err(|error| fault_of(&error))
+            }
+            Ok(took) = if_moved => Ok(took),
+        }
+    }
+
+    async fn time(&self, to: SocketAddr) -> io::Result<(TcpStream, SocketAddr, Duration)> {
+        let began = Instant::now();
+        Ok((self.open(to).await?, to, began.elapsed()))
     }
 
     async fn open(&self, to: SocketAddr) -> io::Result<TcpStream> {
@@ -146,21 +229,6 @@ async fn addresses_behind_parent(host: &str) -> io::Result<Vec<IpAddr>> {
             Ok(found.iter().map(SocketAddr::ip).collect())
         }
     }
-}
-
-/// `patience` counts from when the lookup has its turn.
-async fn resolve(host: &str, port: u16, patience: Duration) -> io::Result<Vec<SocketAddr>> {
-    /// A dead name server must not tie up every thread: the disk needs some too.
-    static LOOKUPS: Semaphore = Semaphore::const_new(4);
-    if let Ok(address) = host.parse::<IpAddr>() {
-        return Ok(vec![(address, port).into()]);
-    }
-    let (host, turn) = (host.to_owned(), LOOKUPS.acquire().await);
-    let lookup = spawn_blocking(move || {
-        let _held_even_if_nobody_waits = turn;
-        (host, port).to_socket_addrs().map(Iterator::collect)
-    });
-    timeout(patience, lookup).await??
 }
 
 #[cfg(test)]

@@ -2,10 +2,12 @@
 
 pub(super) mod client;
 pub(super) mod connector;
+pub(super) mod contact;
 mod exchange;
 pub(super) mod folder;
 pub(super) mod guard;
 pub(super) mod parent;
+mod resolver;
 #[cfg(feature = "tls")]
 mod tls;
 

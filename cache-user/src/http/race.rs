@@ -1,0 +1,77 @@
+//! Running the ways to a response, in the order and at the times that the core's [`Plan`] gives.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use cache_core::health::{Plan, Step, Way, timers};
+use tokio::time::timeout;
+
+use super::target::Target;
+use crate::os::now;
+
+/// The plan is consulted less often as a request gets old, since it is then probably a long poll.
+const LONGEST_REST: Duration = Duration::from_millis(500);
+
+type Running<'a, T> = (Way, Pin<Box<dyn Future<Output = T> + 'a>>);
+
+pub(super) struct Race<'a, T> {
+    target: &'a Target,
+    pub plan: Plan,
+    running: Vec<Running<'a, T>>,
+    began: Instant,
+}
+
+pub(super) enum Event<T> {
+    /// The caller is to [`Race::run`] this way, or else to end it in the plan.
+    Start(Way),
+    Ended(Way, T),
+}
+
+impl<'a, T> Race<'a, T> {
+    pub(super) fn new(target: &'a Target, ways: &[Way]) -> Self {
+        Self { target, plan: Plan::new(ways), running: Vec::new(), began: Instant::now() }
+    }
+
+    pub(super) fn run(&mut self, way: Way, attempt: impl Future<Output = T> + 'a) {
+        self.running.push((way, Box::pin(attempt)));
+    }
+
+    /// Whether a way is still under way.
+    pub(super) fn is_running(&self) -> bool {
+        !self.running.is_empty()
+    }
+
+    /// `None` once nothing is left to wait for. No way is late while `is_delivering` holds.
+    pub(super) async fn next(&mut self, is_delivering: impl Fn() -> bool) -> Option<Event<T>> {
+        loop {
+            if !is_delivering() || !self.is_running() {
+                let outlook = self.target.outlook();
+                match self.plan.next(&outlook, now()) {
+                    Step::Start(way) => return Some(Event::Start(way)),
+                    Step::GiveUp => return None,
+                    _ => {}
+                }
+                if let Some(since) = self.plan.awaits_server(&outlook) {
+                    self.target.shared.cache.await_server(self.target.url.as_str(), since);
+                }
+            }
+            let first_to_end = poll_fn(|cx| {
+                let mut running = self.running.iter_mut().enumerate();
+                let ended =
+                    running.find_map(|(at, (_, attempt))| match attempt.as_mut().poll(cx) {
+                        Poll::Ready(result) => Some((at, result)),
+                        Poll::Pending => None,
+                    });
+                ended.map_or(Poll::Pending, Poll::Ready)
+            });
+            let rest = (self.began.elapsed() / 32).clamp(timers::HEAD_START, LONGEST_REST);
+            if let Ok((at, result)) = timeout(rest, first_to_end).await {
+                let (way, _) = self.running.remove(at);
+                self.plan.end(way);
+                return Some(Event::Ended(way, result));
+            }
+        }
+    }
+}
