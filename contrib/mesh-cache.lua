@@ -16,7 +16,7 @@ local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
 local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "Busy", "Unreachable" }
 ---@type table<integer, string>
-local STOCK = { "Query", "Report", "Assignment" }
+local STOCK = { "Query", "Report", "Assignment", "Hosts" }
 local PROBES = { "Question", "Answer", "Echo" }
 ---@type table<integer, string>
 local ECHO_RESULTS = { [0] = "Untested", "Sent", "No route", "Shared", "Not allowed" }
@@ -186,7 +186,7 @@ local BODIES = {
     end
     if tvb(23, 1):bitfield(3) == 1 then
       local kind = tvb(at, 1):uint()
-      walk(tree, tvb, at, "stock:1 _:1 " .. (({ "token:4 id:16", "token:4 hops:1" })[kind] or ""))
+      walk(tree, tvb, at, "stock:1 _:1 " .. (({ "token:4 id:16", "token:4 hops:1", "", "token:4" })[kind] or ""))
       return "stock: " .. (STOCK[kind] or "unknown")
     end
     return ("+%d -%d"):format(cached, evicted)

@@ -13,6 +13,7 @@ mod daemon;
 mod engine;
 mod http;
 pub mod kernel;
+mod names;
 mod net;
 pub mod os;
 mod small_build;

@@ -23,6 +23,7 @@ const PACKAGES: &[&str] = &[
     "busybox-static",
     "chromium",
     "curl",
+    "dnsmasq-base",
     "faketime",
     "git",
     "openssl",

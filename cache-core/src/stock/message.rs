@@ -1,12 +1,14 @@
-//! The three messages about stock. Each follows an empty index, so a router that does not know them
+//! The messages about stock. Each follows an empty index, so a router that does not know them
 //! finds nothing wrong with it.
 
 use bytes::{Buf, BufMut, Bytes};
+use cache_common::wire::MAX_DATAGRAM;
 use cache_common::{Addr, Hops, ItemId};
 
 use super::{ContentId, Order};
+use crate::Key;
 use crate::pieces::{MAX_BODY, SegmentRanges};
-use crate::wire::{STOCK, WireError, Zone, take};
+use crate::wire::{STOCK, WireError, Zone, put_hosts, take, take_hosts};
 
 /// Any message about stock.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +20,8 @@ pub enum StockMessage {
     Report(Report),
     /// Sent to a router that has reported room for a share.
     Assignment(Assignment),
+    /// Sent only in answer to [`Query::for_hosts`], so never to a router that does not know it.
+    Hosts(Hosts),
 }
 
 /// Asks who has any of a URL.
@@ -31,6 +35,29 @@ pub struct Query {
     pub only_pinned: bool,
     /// To be carried out first.
     pub order: Option<Order>,
+}
+
+impl Query {
+    /// Asks which hosts' content routers have. To one that does not know this, it is a query for a
+    /// URL that nobody has pinned.
+    pub fn for_hosts(token: u32) -> Self {
+        let url = Key::new("http://hosts.cache-user.invalid/", "").id();
+        Self { token, url, only_pinned: true, order: None }
+    }
+
+    /// Whether [`Self::for_hosts`] has made it.
+    pub fn is_for_hosts(&self) -> bool {
+        *self == Self::for_hosts(self.token)
+    }
+}
+
+/// The hosts whose content one router has.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hosts {
+    /// The query's.
+    pub token: u32,
+    /// The most useful first. Those that do not fit the datagram are left out.
+    pub names: Vec<String>,
 }
 
 /// What one router has. It sends a report for each of its copies.
@@ -117,6 +144,11 @@ impl StockMessage {
                 out.put_slice(&content.0.0);
                 share.emit(&mut out);
             }
+            Self::Hosts(Hosts { token, names }) => {
+                out.put_slice(&[4, 0]);
+                out.put_u32(*token);
+                put_hosts(&mut out, names, MAX_DATAGRAM);
+            }
         }
         out.into()
     }
@@ -140,6 +172,9 @@ impl StockMessage {
             (3, fetching) => {
                 let (content, share) = (ContentId(take(bytes)?), SegmentRanges::parse(bytes)?);
                 Ok(Self::Assignment(Assignment { content, fetching, share }))
+            }
+            (4, _) => {
+                Ok(Self::Hosts(Hosts { token: bytes.try_get_u32()?, names: take_hosts(bytes)? }))
             }
             _ => Err(WireError::UnknownKind),
         }

@@ -22,8 +22,8 @@ pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;
 pub use uplink::UplinkReport;
-pub(crate) use zone::STOCK;
 pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
+pub(crate) use zone::{STOCK, put_hosts, take_hosts};
 
 #[allow(deprecated, reason = "the first release had these names here")]
 pub use crate::compat::{Assembly, Life, News};

@@ -144,6 +144,23 @@ fn take_many<T: FromBytes>(bytes: &mut &[u8], count: usize) -> Result<Vec<T>, Wi
     (0..count).map(|_| take(bytes)).collect()
 }
 
+/// A count, and as many of `hosts` as fit a datagram of `room` bytes.
+pub(crate) fn put_hosts(out: &mut Vec<u8>, hosts: &[String], room: usize) {
+    let count = out.len();
+    out.put_u8(0);
+    for host in hosts.iter().take(255) {
+        if host.len() <= 255 && out.len() + 1 + host.len() <= room {
+            out.put_u8(host.len() as u8);
+            out.put_slice(host.as_bytes());
+            out[count] += 1;
+        }
+    }
+}
+
+pub(crate) fn take_hosts(bytes: &mut &[u8]) -> Result<Vec<String>, WireError> {
+    (0..bytes.try_get_u8()?).map(|_| take_host(bytes)).collect()
+}
+
 fn take_host(bytes: &mut &[u8]) -> Result<String, WireError> {
     let len = bytes.try_get_u8()?;
     let name = bytes.split_off(..usize::from(len)).ok_or(WireError::Length)?;
@@ -261,9 +278,7 @@ impl Zone {
             _ => {
                 let also = take(bytes)?;
                 let valid = Duration::from_secs(bytes.try_get_u16()?.into());
-                let count = bytes.try_get_u8()?;
-                let hosts = (0..count).map(|_| take_host(bytes)).collect::<Result<_, _>>()?;
-                let serves = ServedHosts { gateway: flag, hosts };
+                let serves = ServedHosts { gateway: flag, hosts: take_hosts(bytes)? };
                 ZoneBody::Server(Announcement { also, valid, serves })
             }
         };
@@ -307,16 +322,8 @@ impl Zone {
             ZoneBody::Server(server) => {
                 out.put_slice(server.also.as_bytes());
                 out.put_u16(u16::try_from(server.valid.as_secs()).unwrap_or(u16::MAX));
-                let count = out.len();
-                out.put_u8(0);
                 // Hosts that do not fit are reached by naming the server in `--server`.
-                for host in server.serves.hosts.iter().take(255) {
-                    if host.len() <= 255 && out.len() + 1 + host.len() <= room {
-                        out.put_u8(host.len() as u8);
-                        out.put_slice(host.as_bytes());
-                        out[count] += 1;
-                    }
-                }
+                put_hosts(&mut out, &server.serves.hosts, room);
             }
         }
         out

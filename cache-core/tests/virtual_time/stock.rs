@@ -64,6 +64,7 @@ fn golden() -> Vec<(StockMessage, Bytes)> {
             "02 03 00000007 02 0000000000000003 0005 0102 a902 01 aa*16 cc*16 0000000000000005 0b 0002 0001".into(),
         ),
         (StockMessage::Assignment(Assignment { content, fetching: 4, share }), "03 04 cc*16 0005 0102 a902 01".into()),
+        (StockMessage::Hosts(Hosts { token: 7, names: vec!["a.b".into(), "c".into()] }), "04 00 00000007 02 03612e62 0163".into()),
     ];
     all.into_iter().map(|(message, body)| (message, hex(&body))).collect()
 }
@@ -91,6 +92,9 @@ fn the_longest_messages_fit_a_datagram() {
         panic!("it does not parse")
     };
     assert!(cut.share.len() > 100 && cut.share.without(&scattered).is_empty());
+
+    let hosts = |count| StockMessage::Hosts(Hosts { token: 7, names: vec!["h".repeat(99); count] });
+    assert_eq!(parse(&hosts(300).emit(addr(1), 0, Hops(0))), Some(hosts(11)));
 
     let (content, url) = (ContentId(ItemId::default()), "u".repeat(Order::MAX_URL));
     let (id, signer) =
@@ -265,7 +269,7 @@ proptest! {
 
     #[test]
     fn what_parses_after_damage_emits_the_same_message(
-        which in 0..6_usize,
+        which in 0..7_usize,
         changes in prop::collection::vec((28..200_usize, 1..=255_u8), 0..3),
         cut in 0..400_usize,
     ) {

@@ -89,8 +89,8 @@ pub(crate) struct Flags {
     /// The HTTP proxy
     #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket, help_heading = APPLICATIONS)]
     pub listen: SocketAddr,
-    /// Also serve URL under PREFIX of --listen; "/" is allowed; a gateway's are offered by every
-    /// router; repeatable
+    /// Also serve URL under PREFIX of --listen; "/" is allowed; every router offers those of a
+    /// gateway, and those that lead to a --serve folder; repeatable
     #[arg(long, value_name = "/PREFIX=URL", help_heading = APPLICATIONS)]
     pub mirror: Vec<Mirror>,
     /// Redirect this LAN interface's connections to port 80 to the cache; "lo" means the router's
@@ -100,6 +100,13 @@ pub(crate) struct Flags {
     /// The port that they are redirected to
     #[arg(long, value_name = "PORT", default_value_t = 3129, value_parser = clap::value_parser!(u16).range(81..), help_heading = APPLICATIONS)]
     pub intercept_port: u16,
+    /// While DNS is gone, list the hosts that the mesh holds in this file, for dnsmasq to read, so
+    /// that intercepted clients still connect
+    #[arg(long, value_name = "FILE", help_heading = APPLICATIONS)]
+    pub hosts_file: Option<PathBuf>,
+    /// A shell command that makes the name server read that file again
+    #[arg(long, value_name = "COMMAND", help_heading = APPLICATIONS)]
+    pub hosts_reload: Option<String>,
     /// Also listen on port 3142, where auto-apt-proxy looks, and take apt-cacher-ng's URLs
     #[arg(long, help_heading = APPLICATIONS)]
     pub apt_cacher_ng: bool,

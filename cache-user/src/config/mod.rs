@@ -109,6 +109,10 @@ impl Config {
             flags.store.is_some() || flags.store_size.is_none(),
             "--store-size bounds a folder, and none is named: add --store DIR, or use --memory"
         );
+        ensure!(
+            flags.hosts_reload.is_none() || flags.hosts_file.is_some(),
+            "--hosts-reload has a file read again, and none is named: add --hosts-file FILE"
+        );
         let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
         let memory = flags.memory.unwrap_or_else(|| *DEFAULT_MEMORY);
         ensure!(

@@ -24,6 +24,7 @@ use crate::config::{Config, Datapath, Flags};
 use crate::engine::describe_fault;
 use crate::http::Proxy;
 use crate::kernel;
+use crate::names::HostsFile;
 use crate::net::{Datagrams, IfIndex, Inventory, Routes};
 use crate::os;
 
@@ -43,6 +44,7 @@ pub(super) async fn report(config: &Config, inventory: &Inventory) -> Result<()>
         attach::addresses(config, inventory, &mesh, route, &AddressCandidates::default());
     [addresses.v4, addresses.v6] = candidates.first();
     Proxy::check(config.http(&addresses))?;
+    flags.hosts_file.as_deref().map_or(Ok(()), HostsFile::check)?;
     line(
         "Settings",
         format!(

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, anyhow};
 use cache_core::{AddressCandidates, Addresses};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info, warn};
@@ -24,6 +25,7 @@ use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
 use crate::http::{Connections, Proxy, Redirection};
 use crate::kernel::{self, Kernel, Rings};
+use crate::names::{HostsFile, MeshHosts, bridge_outages};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
 use crate::os;
 use crate::stock::Stock;
@@ -40,6 +42,7 @@ struct Daemon {
     stock: Stock,
     redirection: Option<Redirection>,
     intercepted: Connections,
+    without_dns: watch::Receiver<bool>,
     log: log::Handle,
     /// As the node was last given them.
     candidates: AddressCandidates,
@@ -84,7 +87,9 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let (cache, engine, inspector) =
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
     let proxy = Proxy::new(cache.clone(), config.http(&Addresses::default()))?;
-    let stock = Stock::new(cache, proxy.clone(), stock_options, saved);
+    let stock = Stock::new(cache.clone(), proxy.clone(), stock_options, saved);
+    let (hosts, about_hosts) = MeshHosts::start(cache, proxy.clone(), stock.clone());
+    let (dns_is_gone, without_dns) = watch::channel(false);
     let mut daemon = Daemon {
         source,
         config,
@@ -94,6 +99,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         stock: stock.clone(),
         redirection: None,
         intercepted: Connections::default(),
+        without_dns,
         candidates: AddressCandidates::default(),
         log,
     };
@@ -104,6 +110,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         }
         daemon.follow(&inventory, attach::Errors::Fatal)?;
         daemon.serve_unconfigured_clients(any, &inventory)?;
+        let hosts_file = daemon.open_hosts_file()?;
         daemon.introduce();
         let clients = open(daemon.config.flags.listen, "--listen")?;
         privileges::narrow(&daemon.config, engine.has_kernel())
@@ -115,7 +122,13 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
             proxy.clone(),
             stock.clone(),
         ));
-        stock.start();
+        stock.start(about_hosts);
+        let mut naming = Box::pin(async {
+            match hosts_file {
+                Some(file) => bridge_outages(file, &hosts, &dns_is_gone).await,
+                None => std::future::pending().await,
+            }
+        });
         let (mut running, mut serving) =
             (Box::pin(engine.run(pulls, proxy.origin())), Box::pin(proxy.serve(clients)));
         let (mut rescan_at, mut scanned) = (None, Instant::now());
@@ -125,6 +138,8 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
             tokio::select! {
                 failed = &mut running => return failed.context("the mesh's socket failed"),
                 () = &mut serving => return Ok(()),
+                () = &mut naming => return Ok(()),
+                _ = daemon.without_dns.changed() => daemon.rescan(),
                 changed = changes.next() => {
                     changed.context("cannot watch the interfaces")?;
                     engine.forget_routes();
@@ -147,6 +162,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         drop(serving);
         if let Some(redirection) = &mut daemon.redirection {
             redirection.stop()?;
+            drop(naming);
             tokio::select! {
                 _ = running => {}
                 () = daemon.intercepted.drain() => {}
@@ -220,7 +236,8 @@ impl Daemon {
         if !names.is_empty() {
             // A killed process's descriptors are released from the highest down. So the rules come
             // first, and still translate the resets of the port's connections.
-            self.redirection = Some(Redirection::new(port)?);
+            self.redirection =
+                Some(Redirection::new(port, self.config.flags.hosts_file.is_some())?);
             let listener = open((any, port).into(), "--intercept-port")?;
             let (proxy, intercepted) = (self.proxy.clone(), self.intercepted.clone());
             spawn_local(async move { proxy.serve_intercepted(listener, intercepted).await });
@@ -230,11 +247,26 @@ impl Daemon {
         Ok(())
     }
 
+    fn open_hosts_file(&self) -> Result<Option<HostsFile>> {
+        let flags = &self.config.flags;
+        let Some(path) = &flags.hosts_file else { return Ok(None) };
+        if flags.intercept.is_empty() {
+            warn!("--hosts-file is not used, because only --intercept serves its addresses");
+            return Ok(None);
+        }
+        HostsFile::open(path, flags.hosts_reload.as_deref().unwrap_or_default()).map(Some)
+    }
+
     /// Brings the rules of `--intercept` in line with the settings and the interfaces.
     fn redirect(&mut self, inventory: &Inventory) -> Result<()> {
         let Some(redirection) = &mut self.redirection else { return Ok(()) };
         let options = self.config.http(&Addresses::default());
-        redirection.update(&options.intercept, &options.allow_origin, inventory)
+        redirection.update(
+            &options.intercept,
+            &options.allow_origin,
+            *self.without_dns.borrow(),
+            inventory,
+        )
     }
 
     fn rescan(&mut self) {
@@ -266,6 +298,15 @@ impl Daemon {
             (
                 "apt-cacher-ng",
                 std::mem::replace(&mut new.apt_cacher_ng, old.apt_cacher_ng) != old.apt_cacher_ng,
+            ),
+            (
+                "hosts-file",
+                std::mem::replace(&mut new.hosts_file, old.hosts_file.clone()) != old.hosts_file,
+            ),
+            (
+                "hosts-reload",
+                std::mem::replace(&mut new.hosts_reload, old.hosts_reload.clone())
+                    != old.hosts_reload,
             ),
             ("store", std::mem::replace(&mut new.store, old.store.clone()) != old.store),
         ];

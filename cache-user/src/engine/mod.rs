@@ -22,6 +22,7 @@ mod file_reader;
 mod health;
 mod hints;
 mod host;
+mod hosts;
 mod inspector;
 mod item;
 mod maps;

@@ -56,7 +56,9 @@ mod upstream;
 mod url;
 mod url_state;
 
-pub(crate) use intercept::{Connections, Redirection};
+#[cfg(test)]
+pub(crate) use fixtures::seeded;
+pub(crate) use intercept::{Connections, PLACEHOLDERS, Redirection};
 pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;

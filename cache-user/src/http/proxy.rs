@@ -12,6 +12,7 @@ use super::fill::LargeFiles;
 use super::gateway::Gateway;
 use super::listener;
 use super::options::Options;
+use super::policy::rules;
 use super::route::Router;
 use super::shared::{Settings, Shared};
 use super::stocking::{self, ObtainError, Obtained};
@@ -106,6 +107,11 @@ impl Proxy {
     /// The URL that `url` is stored under.
     pub(crate) fn resolve(&self, url: &Url) -> Url {
         stocking::resolve(&self.router.shared, url)
+    }
+
+    /// The same file on each mirror that a rule names.
+    pub(crate) fn on_mirrors(&self, url: &Url) -> Vec<Url> {
+        rules::on_mirrors(&self.router.shared.settings().options.rules, url).collect()
     }
 
     /// Whether `--offline` is set.

@@ -10,6 +10,7 @@ use super::client_stream::ClientControl;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::forward::{forward, tunnel};
+use super::intercept::is_placeholder;
 use super::interim::Interim;
 use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
@@ -99,7 +100,7 @@ impl Router {
         let mut target = Target { interim, for_client: true, ..Target::new(&self.shared, url) };
         target.by_path = mirror.is_some();
         if let Entrance::Intercepted(address) = client.entrance {
-            target.dialled = Some(address);
+            target.dialled = Some(address).filter(|&it| !is_placeholder(it));
         }
         let takes_trailers = trailers::are_accepted(&parts.headers);
         fields::strip_hop_by_hop(&mut parts.headers);

@@ -34,6 +34,8 @@ pub(crate) mod whereabouts;
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::stock::Envelope;
+use tokio::sync::mpsc::Sender;
 use tokio::task::spawn_local;
 
 use crate::engine::Cache;
@@ -68,7 +70,8 @@ impl Stock {
         Self(Rc::new(Parts { cx, pins, shares, file }))
     }
 
-    pub(crate) fn start(&self) {
+    /// Other routers' messages about host names go to `about_hosts`.
+    pub(crate) fn start(&self, about_hosts: Sender<Envelope>) {
         let parts = Rc::clone(&self.0);
         spawn_local(async move {
             let Parts { cx, pins, shares, file } = &*parts;
@@ -86,7 +89,7 @@ impl Stock {
                 audit,
                 pins.plan_forever(cx, shares),
                 pins.fetch_forever(cx, shares),
-                responder::answer_forever(cx, shares),
+                responder::answer_forever(cx, shares, about_hosts),
                 shares.fetch_forever(cx),
                 spread::repair_forever(cx, shares),
             )

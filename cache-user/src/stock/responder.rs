@@ -1,7 +1,8 @@
 //! Carrying out other routers' orders, and answering their queries.
 
-use cache_core::stock::{Instruction, Order, Query, Report, StockMessage};
+use cache_core::stock::{Envelope, Instruction, Order, Query, Report, StockMessage};
 use cache_core::{Addr, Hops, ItemId};
+use tokio::sync::mpsc::Sender;
 use tracing::info;
 
 use super::context::Context;
@@ -10,10 +11,14 @@ use super::shares::Shares;
 /// The most reports in answer to one query.
 const MAX_COPIES: usize = 4;
 
-pub(super) async fn answer_forever(cx: &Context, shares: &Shares) {
+pub(super) async fn answer_forever(cx: &Context, shares: &Shares, about_hosts: Sender<Envelope>) {
     let mut messages = cx.cache.stock_messages();
     while let Some(envelope) = messages.recv().await {
         match envelope.message {
+            StockMessage::Query(ref query) if query.is_for_hosts() => {
+                _ = about_hosts.try_send(envelope)
+            }
+            StockMessage::Hosts(_) => _ = about_hosts.try_send(envelope),
             StockMessage::Query(query) => {
                 for report in answer(cx, shares, &query, envelope.hops) {
                     cx.cache.send_stock_message(envelope.from, &StockMessage::Report(report));

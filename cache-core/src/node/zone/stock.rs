@@ -61,8 +61,8 @@ impl Broadcasts {
                 floods::rebroadcast(env, flooded, hops, zone.radius);
             }
             StockMessage::Assignment(_) if !self.floods.spend(env, source.addr, from) => return,
-            // The host takes a report only if it matches a query.
-            StockMessage::Assignment(_) | StockMessage::Report(_) => {}
+            // The host takes an answer only if it matches a query.
+            StockMessage::Assignment(_) | StockMessage::Report(_) | StockMessage::Hosts(_) => {}
         }
         if self.stock.inbox.len() < INBOX {
             self.stock.inbox.push_back(Envelope { from, hops, message });

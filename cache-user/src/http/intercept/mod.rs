@@ -2,11 +2,13 @@
 
 mod connections;
 mod nftables;
+mod placeholder;
 mod rules;
 mod sniff;
 
 pub(super) use connections::Connection;
 pub(crate) use connections::Connections;
+pub(crate) use placeholder::{PLACEHOLDERS, is_placeholder};
 pub(crate) use rules::Redirection;
 pub(super) use rules::{OWN_MARK, ROUTER_ITSELF, exempt};
 pub(super) use sniff::take_if_http;

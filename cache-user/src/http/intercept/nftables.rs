@@ -45,14 +45,21 @@ pub(super) enum Statement<'a> {
     /// The mark has none of these bits.
     MarkLacks(u32),
     Priority(u32),
-    /// TCP to a port that is in this set.
-    TcpPortIn(&'a str),
+    Tcp,
+    /// UDP to port 53, about a name that begins with these bytes, of which there are at most 16.
+    DnsQuery(&'a [u8]),
+    /// The destination port is in this set.
+    PortIn(&'a str),
     ToThisHost,
     Destination(IpNet),
     /// Adds a port to this set, or restarts its timeout.
     Renew(&'a str, u16),
     Accept,
     Drop,
+    /// Answers with a TCP reset.
+    Reset,
+    /// Answers that the port is unreachable.
+    Reject,
     Goto(&'a str),
     Redirect(u16),
 }
@@ -95,6 +102,9 @@ impl Statement<'_> {
         const ADDRESS_TYPE: u32 = 3;
         const OF_DESTINATION: u32 = 2;
         const UPDATE: u32 = 1;
+        const TCP_RESET: u32 = 1;
+        const ICMP_OF_FAMILY: u32 = 2;
+        const PORT_UNREACHABLE: u8 = 1;
         const GOTO: i32 = -4;
 
         let register = || number(1, REGISTER);
@@ -128,10 +138,18 @@ impl Statement<'_> {
                 [meta(MARK), expression("bitwise", &and), equals(&[0; 4])].concat()
             }
             Self::Priority(value) => [meta(PRIORITY), equals(&value.to_ne_bytes())].concat(),
-            Self::TcpPortIn(set) => {
-                let tcp = [meta(PROTOCOL), equals(&[libc::IPPROTO_TCP as u8])].concat();
+            Self::Tcp => [meta(PROTOCOL), equals(&[libc::IPPROTO_TCP as u8])].concat(),
+            Self::DnsQuery(name) => {
+                let udp = [meta(PROTOCOL), equals(&[libc::IPPROTO_UDP as u8])].concat();
+                let port =
+                    [payload(TRANSPORT_HEADER, 2, 2), equals(&53_u16.to_be_bytes())].concat();
+                // It follows the headers of UDP and DNS.
+                [udp, port, payload(TRANSPORT_HEADER, 8 + 12, name.len() as u32), equals(name)]
+                    .concat()
+            }
+            Self::PortIn(set) => {
                 let lookup = expression("lookup", &[text(1, set), number(2, REGISTER)]);
-                [tcp, payload(TRANSPORT_HEADER, 2, 2), lookup].concat()
+                [payload(TRANSPORT_HEADER, 2, 2), lookup].concat()
             }
             Self::ToThisHost => {
                 let lookup = [register(), number(2, ADDRESS_TYPE), number(3, OF_DESTINATION)];
@@ -152,6 +170,11 @@ impl Statement<'_> {
                 [load(port), expression("dynset", &update)].concat()
             }
             Self::Drop => verdict(&[number(1, libc::NF_DROP as u32)]),
+            Self::Reset => expression("reject", &[number(1, TCP_RESET)]),
+            Self::Reject => expression(
+                "reject",
+                &[number(1, ICMP_OF_FAMILY), attribute(2, &[PORT_UNREACHABLE])],
+            ),
             Self::Accept => verdict(&[number(1, libc::NF_ACCEPT as u32)]),
             Self::Goto(chain) => verdict(&[number(1, GOTO as u32), text(2, chain)]),
             Self::Redirect(port) => [load(port), expression("redir", &[register()])].concat(),

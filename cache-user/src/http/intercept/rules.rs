@@ -11,9 +11,10 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
 use tracing::warn;
 
+use super::PLACEHOLDERS;
 use super::nftables::Statement::{
-    self, Accept, Destination, Goto, InputInterface, MarkLacks, Priority, Redirect, Renew,
-    TcpPortIn, ToThisHost,
+    self, Accept, Destination, DnsQuery, Goto, InputInterface, MarkLacks, PortIn, Priority,
+    Redirect, Reject, Renew, Reset, Tcp, ToThisHost,
 };
 use super::nftables::{Family, Hook, Table};
 use crate::http::upstream::guard;
@@ -48,6 +49,8 @@ pub(crate) fn exempt(socket: SockRef, mark: u32) -> io::Result<()> {
 pub(crate) struct Redirection {
     table: Table,
     port: u16,
+    /// Whatever goes to a placeholder and is not redirected is refused. That takes another module.
+    refuses: bool,
     /// Its datagrams renew the lease. A netlink transaction would too, but each one makes a running
     /// `nft` read the whole ruleset again.
     heartbeat: Rc<UdpSocket>,
@@ -60,15 +63,16 @@ struct Scope {
     /// Each interface, and the families that are redirected there.
     sources: Vec<(String, Vec<Family>)>,
     allowed: Vec<IpNet>,
+    without_dns: bool,
 }
 
 impl Redirection {
     /// It redirects nothing to `port` before [`Self::update`].
-    pub(crate) fn new(port: u16) -> Result<Self> {
+    pub(crate) fn new(port: u16, refuses: bool) -> Result<Self> {
         let heartbeat = Rc::new(heartbeat_socket().context("--intercept needs 127.0.0.1")?);
         tokio::task::spawn_local(beat(Rc::downgrade(&heartbeat)));
         let table = Table::new("cache-user").map_err(explain)?;
-        Ok(Self { table, port, heartbeat, installed: None })
+        Ok(Self { table, port, refuses, heartbeat, installed: None })
     }
 
     /// Redirects from the interfaces `names`, to public addresses and to those that are `allowed`.
@@ -76,10 +80,11 @@ impl Redirection {
         &mut self,
         names: &[String],
         allowed: &[IpNet],
+        without_dns: bool,
         inventory: &Inventory,
     ) -> Result<()> {
         let sources = names.iter().map(|name| (name.clone(), families(inventory, name))).collect();
-        let scope = Scope { sources, allowed: allowed.to_vec() };
+        let scope = Scope { sources, allowed: allowed.to_vec(), without_dns };
         for source in &scope.sources {
             if self.installed.as_ref().is_some_and(|old| old.sources.contains(source)) {
                 continue;
@@ -115,7 +120,8 @@ impl Redirection {
         table.add_chain("web", None);
         table.add_rule("web", &[Priority(OWN_PRIORITY), Accept]);
         table.add_rule("web", &[ToThisHost, Accept]);
-        for &range in scope.allowed.iter().chain([&guard::NAT64]) {
+        let placeholders = PLACEHOLDERS.map(IpNet::from);
+        for &range in scope.allowed.iter().chain([&guard::NAT64]).chain(&placeholders) {
             table.add_rule("web", &[Destination(range), redirect]);
         }
         // The daemon may not connect to these, and the firewall has its own say on who may.
@@ -132,9 +138,23 @@ impl Redirection {
                 name => ("prerouting", InputInterface(name)),
             };
             for &family in families {
-                let rule = [source, Statement::Family(family), TcpPortIn("ports"), Goto("web")];
+                let rule = [source, Statement::Family(family), Tcp, PortIn("ports"), Goto("web")];
                 table.add_rule(chain, &rule);
             }
+        }
+        if self.refuses {
+            for (chain, hook) in [("refuse", Hook::Prerouting), ("refuse-own", Hook::Output)] {
+                table.add_chain(chain, Some(("filter", hook, AFTER_DSTNAT + 1)));
+                for address in placeholders {
+                    table.add_rule(chain, &[Destination(address), Tcp, Reset]);
+                    table.add_rule(chain, &[Destination(address), Reject]);
+                }
+            }
+        }
+        // apt first asks for an SRV record, which no hosts file can give, and would wait 10 s for it.
+        for (name, _) in scope.sources.iter().filter(|_| self.refuses && scope.without_dns) {
+            let query = DnsQuery(b"\x05_http\x04_tcp");
+            table.add_rule("refuse", &[InputInterface(name), query, ToThisHost, Reject]);
         }
         table.commit().map_err(explain)?;
         self.installed = Some(scope);
@@ -175,7 +195,10 @@ fn explain(error: io::Error) -> anyhow::Error {
         Some(libc::EPERM | libc::EEXIST) => {
             "it needs CAP_NET_ADMIN, and only one daemon can intercept"
         }
-        _ => "it needs Linux 5.13, and the modules nft_redir, nft_chain_nat and nft_fib_inet",
+        _ => {
+            "it needs Linux 5.13, and the modules nft_redir, nft_chain_nat and nft_fib_inet, \
+            and for --hosts-file nft_reject_inet"
+        }
     };
     anyhow!("--intercept cannot add its nftables rules ({error}): {cure}")
 }

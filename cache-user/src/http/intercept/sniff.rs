@@ -10,6 +10,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::is_placeholder;
 use crate::http::idle_timeout::IdleTimeout;
 use crate::http::locate;
 use crate::http::shared::Settings;
@@ -40,6 +41,9 @@ pub(crate) async fn take_if_http(
 ) -> Option<(TcpStream, Bytes, IpAddr)> {
     let destination = original_destination(&client).ok().filter(|it| it.port() == 80)?;
     let connect = async || {
+        if is_placeholder(destination.ip()) {
+            return None;
+        }
         let (host, reach) =
             (destination.ip().to_string(), Reach::PublicAnd(&settings.options.allow_origin));
         settings

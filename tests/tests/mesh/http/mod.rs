@@ -11,6 +11,7 @@ mod intercept_faults;
 mod interim;
 mod logins;
 mod mirrors;
+mod names;
 mod no_route;
 mod no_setup;
 mod one_copy;

@@ -188,6 +188,36 @@ fn the_init_script_knows_which_flags_take_no_value() {
 }
 
 #[test]
+fn interception_beside_dnsmasq_keeps_names_unless_the_operator_says_otherwise() {
+    require_lab!("busybox");
+    let router = Router::installed();
+    let hosts_flags = |uci: &str, toml: &str| {
+        router.set_uci(uci);
+        router.write("/etc/cache-user.toml", toml);
+        router.service("start");
+        router.check_command();
+        router.sh("grep -e --hosts /tmp/command || true")
+    };
+    assert_eq!(hosts_flags("list intercept lo", ""), "");
+    router.write("/etc/init.d/dnsmasq", "");
+    router.write("/bin/ubus", "#!/bin/sh\nprintf '%s|' \"$@\"\n");
+    router.sh("chmod +x /etc/init.d/dnsmasq /bin/ubus");
+    for (uci, toml) in [("list intercept lo", ""), ("", "intercept = ['lo']")] {
+        assert!(hosts_flags(uci, toml).starts_with("--hosts-file=/tmp/hosts/cache-user\n"));
+    }
+    let told = router.sh(r#"sh -c "$(sed -n s/^--hosts-reload=//p /tmp/command)""#);
+    assert_eq!(told, r#"call|service|signal|{"name":"dnsmasq","signal":1}|"#);
+    for (uci, toml) in [
+        ("", ""),
+        ("", "intercept = []"),
+        ("list intercept lo\noption keep_names 0", ""),
+        ("list intercept lo", "hosts_file = '/tmp/other'"),
+    ] {
+        assert_eq!(hosts_flags(uci, toml), "", "{uci} {toml}");
+    }
+}
+
+#[test]
 fn the_firewall_is_touched_only_on_request() {
     require_lab!("busybox");
     const RELOAD: &str = "procd_set_config_changed firewall";
