@@ -152,6 +152,8 @@ impl Config {
     ) -> cache_core::Config {
         let flags = &self.flags;
         let mut hosts: Vec<_> = flags.serve.iter().map(|site| site.host.clone()).collect();
+        let mirrors = http::folder_mirrors(&flags.mirror, &flags.serve).filter(|_| !flags.gateway);
+        hosts.extend(mirrors.map(|(host, _)| host));
         hosts.sort();
         hosts.dedup();
         cache_core::Config {

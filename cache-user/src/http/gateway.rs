@@ -22,7 +22,7 @@ use super::target::Target;
 use super::upstream::client::OriginError;
 use super::upstream::guard::Reach;
 use super::url::Url;
-use super::{alias, manifest, marker, pass};
+use super::{alias, manifest, marker, mirror_list, pass};
 use crate::engine::{Origin, OriginTask, PieceJob, WritePermit};
 
 pub(super) struct Gateway {
@@ -78,7 +78,10 @@ impl Gateway {
     fn target(&self, text: &str, for_application: bool) -> Result<Target, Refusal> {
         let url = text.parse::<Url>().ok().filter(|url| url.as_str() == text);
         let target = Target::new(&self.shared, url.ok_or(Refusal::Forbidden)?);
-        let may_fetch = target.options().gateway || target.site().is_some() || for_application;
+        let may_fetch = target.options().gateway
+            || target.site().is_some()
+            || mirror_list::is_of_folders(target.url.host())
+            || for_application;
         may_fetch.then_some(target).ok_or(Refusal::Forbidden)
     }
 

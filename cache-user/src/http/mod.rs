@@ -14,6 +14,7 @@
 //! | `alias` | Name the URL that the gateway stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
 //! | `origin_request` | Send one request, through redirects and mirrors |
+//! | `mirror_list` | The items in which servers list their mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
 //! | `upstream` | Connect to origins, and read published folders |
 //! | `policy` | What the RFCs allow, as pure functions |
@@ -38,6 +39,7 @@ mod locate;
 mod lookup;
 mod manifest;
 mod marker;
+mod mirror_list;
 mod offered_mirrors;
 mod options;
 mod origin_request;
@@ -60,6 +62,7 @@ mod url_state;
 pub(crate) use fixtures::seeded;
 pub(crate) use intercept::{Connections, PLACEHOLDERS, Redirection};
 pub(crate) use locate::APT_CACHER_PORT;
+pub(crate) use mirror_list::of_folders as folder_mirrors;
 pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;
 pub(crate) use policy::kinds::{matches, repository};

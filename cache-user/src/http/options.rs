@@ -12,9 +12,6 @@ use super::policy::rules::Rule;
 use super::upstream::parent::ParentProxies;
 use super::url::{self, Url, UrlError};
 
-/// The item in which a gateway lists its mirrors, one on each line.
-pub(super) const MIRROR_LIST: &str = "http://mirrors.cache-user.invalid/";
-
 #[derive(Clone)]
 pub(crate) struct Options {
     /// Where the proxy itself is reached.
@@ -95,6 +92,13 @@ impl Mirror {
         // Two slashes would begin a host name.
         Some([&self.prefix, rest].concat())
             .filter(|path| path.starts_with('/') && !path.starts_with("//"))
+    }
+
+    /// Whether its target is in the folder of `site`, or above it.
+    pub(super) fn leads_to(&self, site: &Site) -> bool {
+        site.path_of(&self.target).is_some()
+            || self.target.authority() == site.host
+                && under(self.base_path(), &site.prefix).is_some()
     }
 
     fn base_path(&self) -> &str {

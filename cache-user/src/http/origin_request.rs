@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use hyper::body::Body;
 
-use super::options::{MIRROR_LIST, Options};
+use super::mirror_list;
 use super::payload::Payload;
 use super::policy::kinds::Kind;
 use super::policy::redirects::{Chain, Follow, TooMany};
@@ -123,9 +123,10 @@ impl Target {
         let options = self.options();
         let mut response = if let Some(site) = options.site(url) {
             folder::respond(site, method, url, &headers).await
-        } else if url.as_str() == MIRROR_LIST {
-            let elsewhere = || OriginError::Connect(std::io::Error::other("only a gateway has it"));
-            mirror_list(options).ok_or_else(elsewhere)?
+        } else if mirror_list::is_list(url) {
+            let elsewhere =
+                || OriginError::Connect(std::io::Error::other("only its server has it"));
+            mirror_list::respond(options, url).ok_or_else(elsewhere)?
         } else {
             let is_mirrored = options.mirrors.iter().any(|mirror| mirror.covers(url));
             let reach =
@@ -187,12 +188,4 @@ fn redirect((status, headers): (StatusCode, HeaderMap)) -> Response<Payload> {
     let mut response = Response::new(Payload::EMPTY);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
-}
-
-fn mirror_list(options: &Options) -> Option<Response<Payload>> {
-    let lines: String = options.mirrors.iter().map(|mirror| format!("{mirror}\n")).collect();
-    let mut response = Response::new(Payload::Whole(lines.into()));
-    let lifetime = fields::value(format!("max-age=60, stale-if-error={}", i32::MAX));
-    response.headers_mut().insert(header::CACHE_CONTROL, lifetime);
-    options.gateway.then_some(response)
 }

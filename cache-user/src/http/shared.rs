@@ -5,7 +5,9 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use cache_core::Addr;
 use http::{HeaderMap, HeaderValue};
+use tokio::sync::Notify;
 
 use super::attachment::Deposits;
 use super::cache_status::CacheName;
@@ -30,11 +32,23 @@ pub(super) struct Shared {
     settings: RefCell<Rc<Settings>>,
 }
 
-/// The gateway's mirrors, and when they were last asked for.
+/// The gateway's mirrors, when they were last asked for, and those of published folders.
 #[derive(Default)]
 pub(super) struct OfferedMirrors {
     pub list: RefCell<Rc<[Mirror]>>,
     pub asked: Cell<Option<Instant>>,
+    pub of_folders: RefCell<Vec<FolderMirrors>>,
+    /// The fetch of one of those has ended.
+    pub learnt: Notify,
+}
+
+/// The list that `server` has announced under `host`, once it has come.
+pub(super) struct FolderMirrors {
+    pub server: Addr,
+    pub host: String,
+    pub list: Option<Vec<Mirror>>,
+    /// When its fetch ended. Until then the entry stays, which bounds the fetches.
+    pub ended: Option<Instant>,
 }
 
 /// What a reload replaces. A request keeps those that it began with.

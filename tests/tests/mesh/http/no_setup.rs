@@ -1,6 +1,7 @@
 //! Clients that were set up for something else, or not at all.
 
-use cache_lab::{Mesh, PROXY, Request, Topology, find_program, require_lab};
+use cache_lab::{Mesh, PROXY, Request, Topology, find_program, require_lab, wait_until};
+use nix::sys::signal::Signal;
 
 use super::clients::{apt_download_from, publish_repository};
 use super::mirrors::https_origin;
@@ -83,4 +84,31 @@ fn a_path_with_another_hosts_name_is_cached_as_by_proxy() {
     daemon.node().sh(&format!("curl -sSf --connect-to ::{PROXY} -o a {}", item.url));
     assert!(daemon.holds(&item));
     assert_eq!(send(Request::new(daemon.node(), PROXY, "/a")).status, 404);
+}
+
+#[test]
+fn a_folders_mirror_is_offered_without_a_gateway_unless_a_stranger_defines_it() {
+    require_lab!();
+    let lab = Topology::chain(3).build();
+    let [owner, router, stranger] = [1, 2, 3].map(|number| lab.node(number));
+    let key = owner.cache_user("keygen key").success();
+    owner.write("site/a", "ours");
+    owner.write("cache.toml", "mirror = ['/files=http://files.mesh', '/own=http://10.0.1.1']");
+    let owner = owner.daemon("--serve files.mesh=site --sign key --config cache.toml");
+    let _stranger = stranger.daemon(
+        "--serve files.mesh/other=. --mirror /other=http://files.mesh/other \
+         --mirror /files/a=http://files.mesh/other",
+    );
+    // The gateway is named, and down.
+    let router = router.daemon(&format!("--trust {key} --server 10.0.9.1 --set retry.patience=1s"));
+    router.wait_for_status("both folders", |status| status.list("servers").len() == 3);
+    assert_eq!(router.get("/files/a").text(), "ours");
+    let refusal = router.get("/unknown/a").text();
+    for path in ["/other/a", "/own/a"] {
+        assert_eq!(router.get(path).text(), refusal);
+    }
+
+    owner.node().write("cache.toml", "mirror = '/new=http://files.mesh'");
+    owner.signal(Signal::SIGHUP);
+    wait_until("the new mirror", || router.get("/new/a").text() == "ours");
 }
