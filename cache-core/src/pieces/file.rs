@@ -127,6 +127,11 @@ impl File {
         &self.identity.generation
     }
 
+    /// Whether any router can ask the origin for any part of this version.
+    pub fn has_validator(&self) -> bool {
+        matches!(self.generation(), Generation::Validator(_))
+    }
+
     /// `None` if the origin did not say, and the end has not been seen.
     pub fn body_len(&self) -> Option<u64> {
         self.len

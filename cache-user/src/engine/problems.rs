@@ -112,8 +112,6 @@ fn conditions(host: &NodeHost, now: Time) -> Vec<String> {
     }
     let mut cut_off: Vec<_> = node.servers(now).map(|server| server.addr).collect();
     cut_off.retain(|addr| node.uplink_of(addr, now) == Condition::Down);
-    cut_off.sort();
-    cut_off.dedup();
     for addr in cut_off {
         all.push(format!(
             "the uplink of the gateway {addr} is down: `cache-user status` there says why"
@@ -125,6 +123,9 @@ fn conditions(host: &NodeHost, now: Time) -> Vec<String> {
             server.addr
         ));
     }
+    // A server that is both configured and announced is known twice.
+    let mut seen = std::collections::HashSet::new();
+    all.retain(|words| seen.insert(words.clone()));
     all
 }
 

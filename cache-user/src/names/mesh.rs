@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::Hops;
+use cache_core::health::Condition;
 use cache_core::stock::{Envelope, Hosts, Query, StockMessage};
 use tokio::sync::{Mutex, mpsc};
 use tokio::time::Instant;
@@ -99,6 +100,10 @@ impl MeshHosts {
             names.extend((names.len() < MAX_HOSTS && !names.contains(&name)).then_some(name));
         }
         names
+    }
+
+    pub(super) fn is_uplink_down(&self) -> bool {
+        self.cache.uplink() == Condition::Down
     }
 
     pub(super) fn forget(&self) {

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use tokio::sync::watch::Sender;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 use super::host_name::HostName;
@@ -48,7 +48,14 @@ pub(crate) async fn bridge_outages(mut file: HostsFile, hosts: &MeshHosts, is_go
             }
             Err(error) => warn!("cannot check DNS: {error}"),
         }
-        sleep(PROBE_EVERY).await;
+        // An uplink that has just gone has probably taken DNS with it.
+        let was_down = hosts.is_uplink_down();
+        let goes_down = async {
+            while was_down || !hosts.is_uplink_down() {
+                sleep(PAUSE).await;
+            }
+        };
+        _ = timeout(PROBE_EVERY, goes_down).await;
     }
 }
 

@@ -126,13 +126,13 @@ fn download(fault: Fault, strikes: bool) -> f64 {
     })
 }
 
-/// The gateway keeps nothing, so router 3 has the only copy.
+/// Router 3 has the only copy.
 fn past_slow_holder() -> f64 {
-    let lab = Topology::graph(3, &[(1, 2), (2, 3), (1, 3)]).build();
-    let mesh = Mesh::start_with(lab, |it| Some(if it == 1 { "--scheme none" } else { "" }.into()));
+    let mesh = Mesh::start(Topology::graph(3, &[(1, 2), (2, 3), (1, 3)]).build(), "--memory 8M");
     mesh.wait_for_neighbours();
     let item = mesh.origin.host("/file", StaticFile::new(3 * MB)).item();
     mesh.fetch(3, &item);
+    mesh.node(1).cache_user(&format!("purge {}", item.url)).success();
     sleep(Duration::from_secs(2));
     mesh.lab.link(1, 2).shape("50mbit");
     mesh.lab.link(2, 3).shape("1mbit");

@@ -69,6 +69,13 @@ impl EventContext<'_> {
         checks::hear(&mut self.env, addr);
     }
 
+    /// A pull from `addr` has brought nothing for [`LATE_AGAIN`](crate::health::timers::LATE_AGAIN).
+    pub fn suspect_peer(&mut self, addr: Addr) {
+        if self.env.cx.state.servers.contains(&addr) && !self.env.is_contended() {
+            checks::suspect_now(&mut self.env, addr);
+        }
+    }
+
     /// A request for `url` has waited for its server since `began`.
     pub fn await_server(&mut self, url: &str, began: Time) {
         if let Some(server) = planner::other_server(&mut self.env, url) {

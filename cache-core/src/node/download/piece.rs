@@ -120,10 +120,7 @@ fn leave_if_outrun(fetcher: &mut Fetcher, tag: FetchId, holder: Addr) {
     let own = fetcher.fetches.get(tag).filter(|it| is_its(it) && it.provenance.via != Via::Server);
     if own.is_some_and(|fetch| planner::is_outrun(fetcher.env, fetch, &holder)) {
         for tag in fetcher.fetches.select_runs(|fetch, _| is_its(fetch)) {
-            driver::update(fetcher, tag, |fetcher, fetch| {
-                fetcher.wake_readers_of(fetch, None);
-                Next::End
-            });
+            driver::update(fetcher, tag, |fetcher, fetch| fetcher.start_afresh(fetch));
         }
     }
 }

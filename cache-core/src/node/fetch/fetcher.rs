@@ -3,6 +3,7 @@
 use cache_common::Time;
 
 use super::record::{Fetch, Scope, Waiter};
+use super::stage::Next;
 use super::table::Fetches;
 use super::timing::Timing;
 use crate::node::answer::Answer;
@@ -44,8 +45,14 @@ impl Fetcher<'_, '_> {
         }
     }
 
+    /// Ends a run whose pull may still bring bytes. Its readers ask again, under a new tag.
+    pub(crate) fn start_afresh(&mut self, fetch: &Fetch) -> Next {
+        self.wake_readers_of(fetch, None);
+        Next::End
+    }
+
     /// A fetch has ended, or is looking for another holder: those that awaited it must look again.
-    pub(crate) fn wake_readers_of(&mut self, fetch: &Fetch, failure: Option<(Failure, Time)>) {
+    pub(super) fn wake_readers_of(&mut self, fetch: &Fetch, failure: Option<(Failure, Time)>) {
         let Some(run) = fetch.pieces.as_ref().map(|pieces| &pieces.run) else { return };
         for (id, reader) in self.readers.awaiting(run) {
             // An application that relied on another router's pull has not tried for itself yet.

@@ -11,7 +11,6 @@ use super::stage::{Next, Stage};
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;
-use crate::pieces::Generation;
 use crate::schemes::{Lookup, Step};
 use crate::{Failure, Key, Refusal};
 
@@ -64,7 +63,9 @@ fn plan_run(env: &mut Env, placement: &Placement, fetch: &mut Fetch, is_server: 
         .server
         .is_some_and(|it| state.peers.fault(&state.servers.known_by(&it)).is_some());
     // A download goes on by this node's own route, rather than wait for a server that is down.
-    let origin_first = is_server || is_dead || pieces.direct && !has_better_gateway(env);
+    let origin_first = is_server
+        || is_dead && pieces.run.file.has_validator()
+        || pieces.direct && !has_better_gateway(env);
     let servers = &env.cx.state.servers;
     let silent = fetch.lookup.server.is_some_and(|it| servers.is_silent(&it, env.now));
     // With no server to fall back on, a holder that failed once may be the only one.
@@ -153,7 +154,7 @@ fn has_better_gateway(env: &Env) -> bool {
 /// Whether the fetch's server would be so much faster than `holder` that it is worth the uplink.
 pub(crate) fn is_outrun(env: &mut Env, fetch: &Fetch, holder: &Addr) -> bool {
     // Without a validator, the origin would have to send the file from its start.
-    let is_seekable = |it: &RunFetch| matches!(it.run.file.generation(), Generation::Validator(_));
+    let is_seekable = |it: &RunFetch| it.run.file.has_validator();
     let server = fetch.lookup.server.filter(|it| !env.cx.state.is_server_down(it, env.now));
     let Some((server, hops)) = server.and_then(|it| Some((it, env.cx.distance(&it)?))) else {
         return false;

@@ -2,16 +2,16 @@
 
 use cache_common::{Addr, Time};
 
-use crate::Action;
 use crate::health::{Condition, Fault, timers};
 use crate::node::env::Env;
 use crate::node::fetch::driver;
 use crate::node::fetch::fetcher::Fetcher;
-use crate::node::fetch::record::{Fetch, Scope};
+use crate::node::fetch::record::Scope;
 use crate::node::fetch::stage::{Next, Stage};
 use crate::node::zone::floods::MAX_RADIUS;
 use crate::state::Timer;
 use crate::wire::Zone;
+use crate::{Action, Failure};
 
 /// A server's daemon has shown that it is alive.
 pub(crate) fn hear(env: &mut Env, server: Addr) {
@@ -80,16 +80,37 @@ pub(crate) fn end(fetcher: &mut Fetcher, server: Addr, fault: Option<Fault>) {
     }
 }
 
-/// Plans afresh for the applications' fetches that are still asking `server`.
+/// Has the fetches that wait for `server` look elsewhere.
 fn move_on(fetcher: &mut Fetcher, server: Addr) {
     let servers = &fetcher.env.cx.state.servers;
-    let waits = |fetch: &Fetch| {
-        fetch.scope == Scope::Anywhere
-            && matches!(fetch.stage, Stage::Server | Stage::Pause)
-            && fetch.lookup.server.is_some_and(|it| servers.known_by(&it) == server)
-    };
-    for tag in fetcher.fetches.select(waits) {
-        driver::update(fetcher, tag, |_, _| Next::Advance);
+    let is_it = |addr: &Addr| servers.known_by(addr) == server;
+    let asking = fetcher.fetches.select(|fetch| {
+        matches!(fetch.stage, Stage::Server | Stage::Pause)
+            && fetch.lookup.server.as_ref().is_some_and(is_it)
+    });
+    let pulling = fetcher.fetches.select_runs(|fetch, run| {
+        matches!(fetch.stage, Stage::Pull(_))
+            && is_it(&fetch.provenance.holder)
+            && run.file.has_validator()
+    });
+    for tag in asking {
+        driver::update(fetcher, tag, |_, fetch| match fetch.scope {
+            Scope::Anywhere => {
+                fetch.lookup.plan.retain(|stage| !matches!(stage, Stage::Server));
+                if fetch.pieces.is_some() {
+                    fetch.lookup.plan.clear();
+                }
+                Next::Advance
+            }
+            Scope::Nearby => Next::Wait,
+            _ => Next::Fail(Failure::Unreachable),
+        });
+    }
+    for tag in pulling {
+        driver::update(fetcher, tag, |fetcher, fetch| match fetch.scope {
+            Scope::Anywhere => fetcher.start_afresh(fetch),
+            _ => Next::Fail(Failure::Unreachable),
+        });
     }
 }
 

@@ -33,7 +33,10 @@ pub(crate) fn on_refusal(fetcher: &mut Fetcher, fetch: &mut Fetch, refusal: Refu
         Refusal::NotShareable | Refusal::Forbidden | Refusal::OriginFailed | Refusal::Busy => {
             fetch.lookup.refusal = Some(refusal);
             fetch.lookup.exclude_peer(fetch.lookup.server.unwrap_or_default());
-            fetch.lookup.plan.retain(|stage| !matches!(stage, Stage::Server));
+            // In an outage the host has searched meanwhile, for a stale copy too.
+            let is_down = |it| fetcher.env.cx.state.is_server_down(&it, fetcher.env.now);
+            let is_searched = fetch.pieces.is_none() && fetch.lookup.server.is_some_and(is_down);
+            fetch.lookup.plan.retain(|stage| !matches!(stage, Stage::Server) && !is_searched);
         }
         Refusal::NotHeld | Refusal::Unreachable => {
             if let Stage::Holder { addr, .. } = fetch.stage {

@@ -1,16 +1,19 @@
 //! Running the node's downloads over connections to other daemons.
 
+use std::cell::Cell;
+use std::convert::Infallible;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::health::timers;
 use cache_core::transfer::{
     Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Pull;
 use cache_core::{Endpoint, FetchId, ItemId, TransferError};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::bursts::{Bursts, RECEIVE_BUFFER};
@@ -141,7 +144,13 @@ pub(in crate::engine) async fn download_pieces(
         engine.turns.give_way().await;
     }
     let mut download = PieceDownload::new(fetch, pull);
-    let error = match receive_pieces(&engine, peer, &mut download).await {
+    let records = Cell::new(0);
+    let received = tokio::select! {
+        biased;
+        received = receive_pieces(&engine, peer, &mut download, &records) => received,
+        never = report_silence(&engine, peer, &records) => match never {},
+    };
+    let error = match received {
         Ok(()) | Err(Stop::Unwanted) => return,
         Err(Stop::Broke(error)) => error,
         Err(Stop::Io(error)) => {
@@ -156,9 +165,11 @@ async fn receive_pieces(
     engine: &Engine,
     peer: Peer,
     download: &mut PieceDownload,
+    records: &Cell<u32>,
 ) -> Result<(), Stop> {
     let (mut connection, mut record) = ask(engine, peer, download.request()).await?;
     loop {
+        records.update(|it| it.wrapping_add(1));
         match engine.event(|node| download.handle(node, record))? {
             PieceEvent::Finished => break,
             PieceEvent::Unwanted => return Err(Stop::Unwanted),
@@ -168,6 +179,19 @@ async fn receive_pieces(
     }
     engine.pool.put(peer.endpoint, connection);
     Ok(())
+}
+
+/// Tells the node whenever the count of `records` has stood still for longer than keep-alives allow.
+async fn report_silence(engine: &Engine, peer: Peer, records: &Cell<u32>) -> Infallible {
+    const LOOKS: u32 = 5;
+    let (mut seen, mut quiet) = (0, 0);
+    loop {
+        sleep(timers::LATE_AGAIN / LOOKS).await;
+        quiet = if std::mem::replace(&mut seen, records.get()) == seen { quiet + 1 } else { 1 };
+        if quiet % LOOKS == 0 {
+            engine.event(|node| node.suspect_peer(peer.endpoint.addr));
+        }
+    }
 }
 
 /// Sends a pull, and waits for the first record of its answer.

@@ -2,7 +2,7 @@
 //! copy is then renewed, and no router fetches its body again.
 
 use cache_core::BodyHash;
-use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY, PIECE_LEN, Piece};
+use cache_core::pieces::{File, MAX_WHOLE_BODY, PIECE_LEN, Piece};
 use http::{Response, StatusCode};
 use hyper::body::Body;
 
@@ -82,7 +82,7 @@ async fn compare_pieces(
     };
     let count = file.pieces_of(0..len).end;
     // Pieces that are not here will have to be asked for by validator.
-    let can_ask = generation.is_some() && matches!(file.generation(), Generation::Validator(_));
+    let can_ask = generation.is_some() && file.has_validator();
     let mut reference = if can_ask && files.digest(file, count.saturating_sub(1)).is_some() {
         Reference::Digests(files)
     } else if cache.holds(file, 0..len)

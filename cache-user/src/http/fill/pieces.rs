@@ -11,7 +11,7 @@ use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use cache_core::health::{Fault, Origin, timers};
-use cache_core::pieces::{File, FileId, Generation, Piece, SEGMENT_PIECES};
+use cache_core::pieces::{File, FileId, Piece, SEGMENT_PIECES};
 use cache_core::{Refusal, Version};
 use http::{HeaderMap, header};
 use lru::LruCache;
@@ -146,7 +146,7 @@ impl LargeFiles {
     pub(crate) fn can_complete(&self, cache: &Cache, file: &File) -> bool {
         let all = 0..file.body_len().unwrap_or(u64::MAX);
         // With no validator, to ask is to fetch it again.
-        let can_ask = matches!(file.generation(), Generation::Validator(_));
+        let can_ask = file.has_validator();
         let is_new = |it: &Position| it.read.get() == 0 && it.used.get().elapsed() < LINGER / 5;
         let is_open =
             |it: &Rc<Position>| it.file == file.id() && (!can_ask || !it.is_idle() || is_new(it));
@@ -187,8 +187,7 @@ impl LargeFiles {
                 tokio::time::sleep(timers::CHECK_GAP).await;
             }
         };
-        let can_move =
-            matches!(job.file.generation(), Generation::Validator(_)) && target.site().is_none();
+        let can_move = job.file.has_validator() && target.site().is_none();
         let fetched = tokio::select! {
             biased;
             fetched = read_pieces(target, job, &position, &request, &mut batch) => fetched,
@@ -297,7 +296,7 @@ async fn read_pieces(
     batch: &mut Batch<'_>,
 ) -> Result<(), Refusal> {
     let (file, mut slot) = (&job.file, position.stream.lock().await);
-    let unvalidated = !matches!(file.generation(), Generation::Validator(_));
+    let unvalidated = !file.has_validator();
     // Without the digests nothing can be fetched again. That ends a version only once the origin
     // has answered, since what is left of it still serves while the origin is down.
     let admits = |index, piece: &Piece, first| {

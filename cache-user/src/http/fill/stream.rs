@@ -190,5 +190,5 @@ impl OriginStream {
 }
 
 fn is_seekable(file: &File) -> bool {
-    matches!(file.generation(), Generation::Validator(_)) && file.announced_len().is_some()
+    file.has_validator() && file.announced_len().is_some()
 }

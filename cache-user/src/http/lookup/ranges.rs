@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use cache_core::pieces::{File, Generation, MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
+use cache_core::pieces::{File, MAX_BODY, MAX_WHOLE_BODY, PIECE_LEN};
 use cache_core::{Provenance, Via};
 use http::{HeaderMap, header};
 
@@ -52,7 +52,7 @@ impl Lookup<'_> {
         let advertised = fields::members(stored, header::ACCEPT_RANGES).any(|it| it == b"bytes");
         let heeds =
             fields::count(stored, fields::RANGES).map(|it| it == 1).or(advertised.then_some(true));
-        let has_validator = matches!(file.generation(), Generation::Validator(_));
+        let has_validator = file.has_validator();
         match (heeds, has_validator) {
             (Some(true), true) => {}
             _ if is_nearby => return true,

@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use crate::http::intercept::is_placeholder;
 use crate::os::is_lookup_unanswered;
 
 /// A dead name server must not tie up every thread: the disk needs some too.
@@ -39,7 +40,11 @@ pub(super) async fn resolve(
         let turn = LOOKUPS.acquire().await;
         let lookup = spawn_blocking(move || {
             let (_held_even_if_nobody_waits, began) = (turn, Instant::now());
-            let found = (host, port).to_socket_addrs().map(Iterator::collect);
+            let found = (host, port).to_socket_addrs().map(Vec::from_iter);
+            // It is this router's own entry, for clients, while DNS is gone.
+            if found.iter().flatten().any(|it| is_placeholder(it.ip())) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
             if !found.as_ref().is_err_and(is_lookup_unanswered) {
                 IS_LATE.store(false, Relaxed);
                 TIMEOUTS.store(0, Relaxed);

@@ -51,7 +51,7 @@ fn a_failed_validation_is_an_error_but_keeps_the_copy() {
 }
 
 #[test]
-fn offline_mode_serves_expired_copies_from_here_or_nearby() {
+fn with_the_gateway_gone_expired_copies_are_served_from_here_or_nearby() {
     require_lab!();
     let offline = |number| Some(if number == 2 { "" } else { "--offline" }.to_owned());
     let mesh = Mesh::start_with(Topology::graph(4, &[(1, 2), (2, 3), (3, 4)]).build(), offline);
@@ -76,7 +76,8 @@ fn offline_mode_serves_expired_copies_from_here_or_nearby() {
     });
     assert_stale(&here, "kept");
     assert_stale(&nearby, "kept");
-    assert_eq!([without.status, forbidden.status], [504, 504]);
+    assert_stale(&without, "kept");
+    assert_eq!(forbidden.status, 504);
 
     let hits = || mesh.daemon(3).status().number("hits", "local");
     let before = hits();

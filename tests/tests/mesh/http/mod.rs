@@ -15,6 +15,7 @@ mod names;
 mod no_route;
 mod no_setup;
 mod one_copy;
+mod outages;
 mod own_request;
 mod parent_proxy;
 mod privacy;

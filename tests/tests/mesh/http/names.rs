@@ -143,12 +143,7 @@ fn apt_works_from_the_mesh_without_dns_and_the_entries_go_when_that_is_back() {
     assert!(apt_download_from(mesh.node(1), &source, proxy) == package);
     town.hold(1, "in.example.org");
 
-    // Clients' DNS is silent, while the gateway itself is refused at once.
-    let rules = "tcp dport 80 reject with tcp reset\nudp dport 53 drop";
-    mesh.uplink().web().nft(&format!(
-        "table inet outage {{\nchain in {{\ntype filter hook input priority 0\n{rules}\n}}\n}}"
-    ));
-    mesh.node(1).resolve(HOST, ORIGIN.parse().unwrap());
+    town.silence_uplink();
     let router = town.start_router();
     town.wait_for_address(PLACEHOLDERS[0]);
     assert!(town.resolve(HOST).contains(PLACEHOLDERS[1]));
