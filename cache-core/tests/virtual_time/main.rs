@@ -8,6 +8,7 @@ mod decoder;
 mod delivery;
 mod hedges;
 mod mesh;
+mod outages;
 mod pieces;
 mod probes;
 mod properties;

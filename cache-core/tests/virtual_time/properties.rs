@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cache_common::wire::Flags;
 use cache_core::wire::Message;
-use cache_core::{Capacity, Delivery, FetchRequest, SchemeName, Via};
+use cache_core::{Capacity, Delivery, FetchRequest, Refusal, SchemeName, Via};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::SmallRng;
@@ -57,10 +57,11 @@ fn run(
     });
     (mesh.disorder, mesh.rng) = (disorder, SmallRng::seed_from_u64(seed));
 
-    let mut fetches = Vec::new();
+    let (mut fetches, mut cut_at) = (Vec::new(), None);
     for step in 0..60 {
         if partition && step == 40 {
             mesh.cut(links[0].0, links[0].1);
+            cut_at = Some(mesh.now);
         }
         mesh.body_len = [0, 900, 7000, 20_000][rng.random_range(0..4)];
         mesh.lifetime.0 = [0, 1, 3, 600][rng.random_range(0..4)];
@@ -92,7 +93,12 @@ fn run(
                     "{provenance:?}"
                 );
             }
-            Err(failure) => prop_assert!(partition, "node {node}: {failure}"),
+            Err(failure) => {
+                let is_cut_off =
+                    mesh.is_cut_off(node) && cut_at.is_some_and(|at| at <= ended[0].at);
+                prop_assert!(is_cut_off, "node {node}: {failure}");
+                prop_assert_eq!(failure.refusal(), Refusal::Unreachable);
+            }
         }
     }
     prop_assert!(mesh.nodes.iter().all(|node| node.pending_fetches() == 0));

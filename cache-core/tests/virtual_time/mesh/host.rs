@@ -14,6 +14,9 @@ impl Mesh {
             Event::SupplyItem { at, fetch, key } => self.supply_item(at, fetch, key),
             Event::SupplyPiece { at, fetch } => self.supply_piece(at, fetch),
             Event::Connection(id, event) => self.handle_connection(id, event),
+            Event::Checked { at, subject, result } => {
+                self.turn(at, |turn| turn.handle_check(&subject, result))
+            }
             Event::Client(id) => self.poll_client(id),
         }
     }

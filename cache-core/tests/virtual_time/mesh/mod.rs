@@ -1,6 +1,7 @@
 //! A mesh whose links take a millisecond and may lose, repeat and reorder. Node 0 is the server.
 //! Routes are shortest paths and, as on Linux, say nothing of their length.
 
+mod checks;
 mod clients;
 mod connections;
 mod host;
@@ -78,6 +79,7 @@ enum Event {
     SupplyPiece { at: usize, fetch: FetchId },
     Connection(ConnectionId, ConnectionEvent),
     Client(ClientId),
+    Checked { at: usize, subject: health::Subject, result: Result<Duration, health::Fault> },
 }
 
 type Shelf = HashMap<ItemId, (SmallItem, Expiry)>;
@@ -100,6 +102,10 @@ pub struct Mesh {
     pub stores: Vec<PieceStore>,
     pub faults: Vec<Option<Fault>>,
     pub origin: Origin,
+    /// The nodes whose checks of origins fail, and the origins whose checks all do.
+    pub silent_uplinks: BTreeSet<usize>,
+    pub dead_hosts: BTreeSet<String>,
+    pub checked_origins: Vec<String>,
     pub routing: Routing,
     pub now: Time,
     /// Of what the server makes next.
@@ -186,6 +192,9 @@ impl Mesh {
             stores: (0..count).map(|_| PieceStore::default()).collect(),
             faults: vec![None; count],
             origin: Origin::default(),
+            silent_uplinks: BTreeSet::new(),
+            dead_hosts: BTreeSet::new(),
+            checked_origins: Vec::new(),
             routing: Routing { links, ..Routing::default() },
             now: Time(1_000_000_000),
             body_len: 500,
@@ -220,6 +229,11 @@ impl Mesh {
 
     pub fn cut(&mut self, a: usize, b: usize) {
         self.routing.links.retain(|&link| link != (a, b) && link != (b, a));
+    }
+
+    /// Whether no links join it to node 0.
+    pub fn is_cut_off(&self, node: usize) -> bool {
+        self.routing.route(node, 0).is_none()
     }
 
     pub fn count(&self, node: usize, counter: Counter) -> u64 {
@@ -288,6 +302,9 @@ impl Mesh {
         }
         while let Some(action) = self.nodes[node].poll_action() {
             self.carry_out(node, action);
+        }
+        while let Some(check) = self.nodes[node].poll_check() {
+            self.run_check(node, check);
         }
         result
     }
