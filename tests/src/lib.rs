@@ -12,7 +12,9 @@
 //! Routers are numbered from 1, as in the papers. The lab panics when it cannot do as asked, since
 //! its callers are tests.
 
+mod adb;
 mod air;
+mod apt;
 mod babel;
 mod batman;
 mod board;
@@ -43,7 +45,9 @@ mod traffic;
 mod uplink;
 mod wait;
 
+pub use adb::Adb;
 pub use air::{Air, Field, RANGE, Rate, Usage, Waypoint};
+pub use apt::{Apt, AptLayout, AptRepository, serve_file};
 pub use cache_status::Answerer;
 pub use client::{Download, Request, Response};
 pub use content::{Item, content};
