@@ -431,7 +431,7 @@ impl Catalog {
                     self.remove(&victim);
                     evicted.push(victim);
                 }
-                (None, None) if self.files.shed_pinned() => {}
+                (None, None) if self.most > self.len() || self.files.shed_pinned() => {}
                 (None, None) => {
                     let Some(&(_, pinned)) = self.by_expiry.first() else { break };
                     self.remove(&pinned);

@@ -174,6 +174,16 @@ impl Catalog {
         self.pinned_segments(file).is_some_and(|it| it.contains(segment))
     }
 
+    /// The bytes of what is both pinned and stored.
+    pub fn bytes_pinned(&self) -> u64 {
+        self.pinned.0 + self.files.pinned_bytes() + self.files.extent_count() as u64 * EXTENT_COST
+    }
+
+    /// The least size at which nothing that is pinned would be evicted.
+    pub fn least_size(&self) -> u64 {
+        self.bytes_pinned() + self.reserved.0 + self.leaving.0
+    }
+
     /// The bytes that pins have set aside.
     pub fn bytes_for_pins(&self) -> u64 {
         self.pins.room.bytes

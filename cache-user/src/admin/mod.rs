@@ -196,7 +196,11 @@ impl Admin {
         Ok(match &*name {
             "purge" => text(StatusCode::OK, self.proxy.purge(&parse(&argument)?)),
             "purge-mesh" => json(&self.stock.purge_mesh(&parse(&argument)?).await?),
-            "free" => text(StatusCode::OK, self.control.free(parse::<Span>(&argument)?.0)),
+            "free" => {
+                let span = argument.strip_suffix(" pins");
+                let period = parse::<Span>(span.unwrap_or(&argument))?.0;
+                text(StatusCode::OK, self.control.free(period, span.is_some()))
+            }
             "pin" => json(&self.stock.pin(serde_json::from_str(&argument).map_err(not_json)?)?),
             _ => {
                 let urls: Option<Vec<Url>> = serde_json::from_str(&argument).map_err(not_json)?;

@@ -75,8 +75,8 @@ impl Control {
     }
 
     /// Empties the RAM, and keeps it nearly empty for `period`. Returns how many bytes it held.
-    pub(crate) fn free(&self, period: Duration) -> u64 {
-        memory_pressure::free(&self.0, period)
+    pub(crate) fn free(&self, period: Duration, pins_too: bool) -> u64 {
+        memory_pressure::free(&self.0, period, pins_too)
     }
 
     /// Files are checked when they are read.

@@ -31,15 +31,15 @@ pub(super) struct StoreLimit {
     pub configured: u64,
     /// What the system can spare for the store.
     ceiling: u64,
-    /// Until then it stays at its floor.
-    freed_until: Time,
+    /// Until then it stays at its floor, beside so many bytes of pins.
+    freed: Option<(Time, u64)>,
     /// Whether the log last said that RAM is short.
     short: bool,
 }
 
 impl StoreLimit {
     pub(super) fn new(configured: u64) -> Self {
-        Self { configured, ceiling: u64::MAX, freed_until: Time(0), short: false }
+        Self { configured, ceiling: u64::MAX, freed: None, short: false }
     }
 
     /// Takes a reading made while the store had `used` bytes, and says when the next is due.
@@ -48,9 +48,7 @@ impl StoreLimit {
         let leaving = |reserve| (used + ram.available).saturating_sub(reserve) / STEP * STEP;
         // Between the two it stays, so that it does not follow every small change.
         self.ceiling = self.ceiling.clamp(leaving(reserve + reserve / 4), leaving(reserve));
-        if now < self.freed_until {
-            self.ceiling = 0;
-        }
+        self.freed.take_if(|(until, _)| now >= *until);
         if used <= FLOOR {
             return POLL.1;
         }
@@ -69,7 +67,12 @@ impl StoreLimit {
 impl NodeHost {
     /// The size that the store should have now.
     pub(super) fn store_limit(&self) -> u64 {
-        self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()))
+        let bytes = self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()));
+        match self.limit.freed {
+            None => bytes,
+            Some((_, 0)) => bytes.min(FLOOR),
+            Some((_, pins)) => bytes.min((FLOOR + pins).max(self.node.catalog().least_size())),
+        }
     }
 
     /// Gives the store that size, and says whether it had another.
@@ -102,7 +105,7 @@ impl NodeHost {
     fn log_shortage(&mut self, ram: Ram) {
         let limit = &mut self.limit;
         let short = limit.ceiling < limit.configured;
-        if now() < limit.freed_until || short == limit.short {
+        if limit.freed.is_some() || short == limit.short {
             return;
         }
         // Saying so only once the store feels it, and unsaying it only well after.
@@ -121,7 +124,7 @@ pub(super) fn poll(engine: &Engine) -> Duration {
     let Some(ram) = Ram::read() else { return POLL.1 };
     let (next, changed) = engine.host.with(|host| {
         let next = host.limit.observe(ram, host.store_usage(), now());
-        if host.limit.ceiling < FLOOR && host.store.has_disk() {
+        if (host.limit.ceiling < FLOOR || host.limit.freed.is_some()) && host.store.has_disk() {
             host.drop_frames();
         }
         let changed = host.follow_limit();
@@ -134,17 +137,21 @@ pub(super) fn poll(engine: &Engine) -> Duration {
     next
 }
 
-/// Empties the RAM, and keeps the store at its floor for `period`. Returns the bytes that it had.
-pub(super) fn free(engine: &Engine, period: Duration) -> u64 {
-    let had = engine.host.with(|host| {
-        let had = host.store.memory_bytes();
-        (host.limit.ceiling, host.limit.freed_until) = (0, now() + period);
-        host.resize_store(0);
+/// Empties the RAM, and keeps the store at its floor for `period`. Returns the bytes that it freed.
+/// Unless `pins_too`, what is pinned stays: it may be the only copy of the image that needs the room.
+pub(super) fn free(engine: &Engine, period: Duration, pins_too: bool) -> u64 {
+    let (had, pins) = engine.host.with(|host| {
+        let (had, catalog) = (host.store.memory_bytes(), host.node.catalog());
+        let keeps = !pins_too && !host.store.has_disk() && catalog.bytes_for_pins() > 0;
+        let (pins, size) =
+            if keeps { (catalog.bytes_pinned(), catalog.least_size()) } else { (0, 0) };
+        host.limit.freed = Some((now() + period, pins));
+        host.resize_store(size);
         host.drop_frames();
-        had
+        (had, pins)
     });
     return_pages(engine);
-    had
+    had.saturating_sub(pins)
 }
 
 fn return_pages(engine: &Engine) {
