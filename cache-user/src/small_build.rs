@@ -1,6 +1,12 @@
 //! What takes the place of the parts that `cargo xtask dist --small` leaves out.
 
-#[cfg(not(all(feature = "bench", feature = "tls", feature = "xz")))]
+#[cfg(not(all(
+    feature = "bench",
+    feature = "bzip2",
+    feature = "tls",
+    feature = "xz",
+    feature = "zstd"
+)))]
 fn lacks(part: &str) -> String {
     format!("this small build has no {part}: install the full package, cache-user")
 }
@@ -40,23 +46,23 @@ pub(crate) mod tls {
     }
 }
 
+#[cfg(not(feature = "bzip2"))]
+pub(crate) mod bzip2 {
+    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+        Err(std::io::Error::other(super::lacks("bzip2 decoder")))
+    }
+}
+
 #[cfg(not(feature = "xz"))]
 pub(crate) mod xz {
-    use std::io;
+    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+        Err(std::io::Error::other(super::lacks("xz decoder")))
+    }
+}
 
-    pub(crate) enum Decoder {}
-
-    impl Decoder {
-        pub(crate) fn new() -> io::Result<Self> {
-            Err(io::Error::other(super::lacks("xz decoder")))
-        }
-
-        pub(crate) fn push<W>(&mut self, _bytes: &[u8], _out: &mut W) -> io::Result<()> {
-            match *self {}
-        }
-
-        pub(crate) fn has_ended(&self) -> bool {
-            match *self {}
-        }
+#[cfg(not(feature = "zstd"))]
+pub(crate) mod zstd {
+    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+        Err(std::io::Error::other(super::lacks("zstd decoder")))
     }
 }

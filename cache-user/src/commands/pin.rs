@@ -9,6 +9,7 @@ use foldhash::HashSet;
 
 use super::admin::AdminPort;
 use super::status::counted;
+use super::stock::left_out;
 use crate::config::text_of;
 use crate::http::{Url, matches};
 use crate::stock::PinSpec;
@@ -30,7 +31,7 @@ pub(crate) struct Args {
     #[arg(value_name = "URL")]
     urls: Vec<Url>,
     /// A file of URLs, "-" for standard input, or the URL of an index to follow: a Gluon manifest,
-    /// a sha256sums or a Packages
+    /// a sha256sums, a Packages or a packages.adb
     #[arg(long, value_name = "FILE|URL")]
     from: Option<String>,
     /// Only the files whose name, model or package fits; * stands for any text; repeatable
@@ -83,9 +84,7 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             pin.url,
             Size(pin.bytes)
         );
-        if pin.must_revalidate {
-            eprintln!("note: its origin forbids serving it once it has expired");
-        }
+        left_out(pin).iter().for_each(|note| eprintln!("note: {note}"));
     }
     if !on_disk && held.iter().any(|pin| !pin.spread && !pin.in_config) {
         eprintln!("note: the daemon has no --store, so a restart loses what is pinned");

@@ -8,7 +8,7 @@ use cache_core::quantity::Size;
 use super::admin::AdminPort;
 use super::status::{counted, hops};
 use crate::http::Url;
-use crate::stock::listing::Listing;
+use crate::stock::listing::{Listing, PinStatus};
 use crate::stock::whereabouts::Whereabouts;
 
 /// The characters in a bar.
@@ -27,7 +27,7 @@ pub(crate) struct PinsArgs {
 /// Ask the mesh who has how much of a file
 #[derive(clap::Args)]
 pub(crate) struct WhereArgs {
-    /// The full URL; for a mirror, the origin's
+    /// The full URL, at its origin or at a mirror
     url: Url,
     /// Print JSON
     #[arg(long)]
@@ -43,6 +43,15 @@ pub(crate) async fn pins(PinsArgs { json, admin }: PinsArgs) -> Result<()> {
 
 pub(crate) async fn locate(WhereArgs { url, json, admin }: WhereArgs) -> Result<()> {
     admin.show(("/where", Some(url.as_str())), json, |found| describe(&found)).await
+}
+
+/// A note on what some clients of an index would not get without the uplink.
+pub(super) fn left_out(pin: &PinStatus) -> Option<String> {
+    let (named, rest) = pin.left_out.split_at(pin.left_out.len().min(3));
+    let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+    (!named.is_empty()).then(|| {
+        format!("some clients also ask for what is not pinned: {}{more}", named.join(", "))
+    })
 }
 
 fn list(listing: &Listing) -> String {
@@ -63,7 +72,7 @@ fn list(listing: &Listing) -> String {
                 .and_then(|count| copies.get(usize::from(count)))
                 .map(|it| format!("spread: {it}")),
             pin.in_config.then(|| "from the configuration".into()),
-            pin.must_revalidate.then(|| "its origin forbids serving it once it has expired".into()),
+            left_out(pin),
             pin.error.clone(),
             (pin.error.is_some() && pin.complete)
                 .then(|| "the release before is still whole".into()),

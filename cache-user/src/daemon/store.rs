@@ -34,7 +34,8 @@ pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, S
     let mut node = Node::new(config.node(Addresses::default(), capacity, !with_kernel));
     node.set_folders(config.flags.serve.iter().map(|site| site.name()).collect());
     let folder = config.flags.store.as_deref().filter(|_| store.has_disk());
-    let saved = folder.map(Saved::load).unwrap_or_default();
+    let unopened = || config.flags.store.as_deref().map(Saved::unopened);
+    let saved = folder.map(Saved::load).or_else(unopened).unwrap_or_default();
     let mut pins = saved.catalog_pins();
     pins.retain(|pin| node.pin(pin, capacity.bytes));
     let total = found.len();

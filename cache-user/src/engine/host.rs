@@ -75,9 +75,8 @@ impl HostCell {
         let (host, id) = (&mut *self.0.borrow_mut(), object.head.key().id());
         let distance = host.node.catalog().get(&id).map(|entry| entry.distance);
         host.event(|node| node.note_head(&object.head));
-        host.set_aside_if_pinned(&id, Some(object));
         let replaces = host.store.has(&id);
-        host.store.put(object, draft, distance.unwrap_or_default(), now());
+        host.put(object, draft, distance.unwrap_or_default());
         if let Some(maps) = &mut host.maps {
             maps.replace(id);
         }

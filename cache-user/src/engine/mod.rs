@@ -16,6 +16,7 @@ mod batman;
 mod body;
 mod cache;
 mod control;
+mod durability;
 mod event_loop;
 mod fetches;
 mod file_reader;

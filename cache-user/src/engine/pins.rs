@@ -13,7 +13,7 @@ use cache_core::{Expiry, Hops, ItemId, LruMap};
 use super::host::NodeHost;
 use super::{Cache, Engine};
 use crate::os::now;
-use crate::store::Object;
+use crate::store::{Draft, Object};
 
 /// The most earlier versions that are kept. Each has memory or an open file.
 const MAX_REPLACED: usize = 256;
@@ -33,6 +33,7 @@ impl Drop for PinGuard {
                 && !host.node.catalog().is_pinned(id)
             {
                 host.replaced.0.remove(id);
+                host.store.drop_spare_file(id);
             }
         });
     }
@@ -48,6 +49,22 @@ pub(super) fn content_of(object: &Object) -> ContentId {
 }
 
 impl NodeHost {
+    /// Stores `object`. A pinned item that the disk does not take keeps its last file as a spare.
+    pub(super) fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops) {
+        let id = object.head.key().id();
+        self.set_aside_if_pinned(&id, Some(object));
+        let is_pinned = self.node.catalog().is_pinned(&id);
+        self.store.put_sparing(object, draft, distance, now(), is_pinned);
+        self.drop_spare_file(&id);
+    }
+
+    /// Unless the pin still wants the spare's version, or has no other file.
+    pub(super) fn drop_spare_file(&mut self, id: &ItemId) {
+        if !self.replaced.0.contains(id) && !self.store.is_unwritten(id) {
+            self.store.drop_spare_file(id);
+        }
+    }
+
     /// Item `id` is about to be dropped, or to be replaced by `new`.
     pub(super) fn set_aside_if_pinned(&mut self, id: &ItemId, new: Option<&Object>) {
         if !self.node.catalog().is_pinned(id) {
@@ -56,10 +73,14 @@ impl NodeHost {
         let is_same = |old: &Object| new.is_some_and(|new| content_of(new) == content_of(old));
         let replaced = &mut self.replaced.0;
         match replaced.get(id) {
-            Some(old) if is_same(old) => _ = replaced.remove(id),
+            Some(old) if is_same(old) => {
+                replaced.remove(id);
+                self.store.take_file_back(id);
+            }
             None if replaced.len() < MAX_REPLACED => {
                 if let Some(old) = self.store.inspect(id).filter(|old| !is_same(old)) {
                     replaced.insert(*id, old);
+                    self.store.set_file_aside(id);
                 }
             }
             _ => {}
@@ -113,6 +134,7 @@ impl Cache {
             };
             if host.replaced.0.contains(id) && has_it(host) {
                 host.replaced.0.remove(id);
+                host.drop_spare_file(id);
             }
         });
     }
@@ -159,6 +181,9 @@ impl Cache {
             let is_stored = self.0.host.with(|host| {
                 if host.replaced.0.get(&id).is_some_and(|old| content_of(old) == content) {
                     host.replaced.0.remove(&id);
+                }
+                if !host.replaced.0.contains(&id) {
+                    host.store.drop_spare_file(&id);
                 }
                 host.store.inspect(&id).is_some_and(|object| content_of(&object) == content)
             });

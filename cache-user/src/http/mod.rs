@@ -67,6 +67,7 @@ pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use policy::fields::STORY;
 pub(crate) use policy::kinds::{matches, repository};
 pub(crate) use policy::rules::Rule;
+pub(crate) use policy::spelling::{APT_ESCAPES, OPKG_ESCAPES, escape};
 pub(crate) use proxy::Proxy;
 pub(crate) use stocking::{ObtainError, Obtained};
 pub(crate) use upstream::parent::ParentProxies;

@@ -64,6 +64,8 @@ impl Mirror {
         let fitting =
             mirrors.iter().filter_map(|mirror| Some((mirror, under(&mirror.prefix, path)?)));
         let (mirror, rest) = fitting.max_by_key(|(mirror, _)| mirror.prefix.len())?;
+        // Updaters put a slash after a base URL that may end in one.
+        let rest = rest.strip_prefix('/').filter(|it| it.starts_with('/')).unwrap_or(rest);
         let url = match (rest, mirror.base_path()) {
             ("", _) => mirror.target.with_path(mirror.target.path(), query),
             (rest, "") => mirror.target.with_path(rest, query),

@@ -94,7 +94,7 @@ impl Proxy {
         stocking::obtain((&self.router.shared, &self.router.files), url, reload, pin).await
     }
 
-    /// The stored item `id`, if it is a 200.
+    /// The stored item `id`, if it is a 200 or a 404.
     pub(crate) fn stored(&self, id: &ItemId) -> Option<Obtained> {
         stocking::stored(&self.router.shared, id)
     }
@@ -104,9 +104,14 @@ impl Proxy {
         stocking::copies(&self.router.shared, bare)
     }
 
+    /// The origin's URL, if `url` is one of a mirror's.
+    pub(crate) async fn behind_mirror(&self, url: &Url) -> Url {
+        Box::pin(stocking::behind_mirror((&self.router.shared, &self.router.files), url)).await
+    }
+
     /// The URL that `url` is stored under.
-    pub(crate) fn resolve(&self, url: &Url) -> Url {
-        stocking::resolve(&self.router.shared, url)
+    pub(crate) async fn resolve(&self, url: &Url) -> Url {
+        stocking::resolve(&self.router.shared, &self.behind_mirror(url).await)
     }
 
     /// The same file on each mirror that a rule names.

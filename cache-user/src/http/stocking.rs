@@ -1,6 +1,8 @@
 //! What the pins need of HTTP: the items that stand for a URL, and what their fields allow.
 
+use std::net::SocketAddr;
 use std::rc::Rc;
+use std::time::SystemTime;
 
 use cache_core::pieces::{File, SegmentRanges};
 use cache_core::stock::{ContentId, StoredCopy};
@@ -10,18 +12,19 @@ use http::{HeaderMap, Method, StatusCode, header};
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::lookup::Lookup;
+use super::options::Mirror;
 use super::policy::kinds::Kind;
 use super::policy::{fields, redirects};
 use super::shared::Shared;
 use super::target::Target;
 use super::url::Url;
-use super::{alias, manifest};
+use super::{alias, manifest, offered_mirrors};
 use crate::engine::Item;
 
 /// The most requests for one URL: markers, aliases and redirects each take one.
 const MAX_STEPS: usize = 12;
 
-/// The stored 200 of a URL.
+/// The stored 200 of a URL, or its 404.
 pub(crate) struct Obtained {
     /// What it is stored under, after redirects and rules.
     pub url: Url,
@@ -30,6 +33,10 @@ pub(crate) struct Obtained {
     /// Set if `item` is only the manifest.
     pub file: Option<File>,
     pub must_revalidate: bool,
+    pub status: StatusCode,
+    /// The earliest and the latest that it can be now. A router's clock may be years off, so it is
+    /// the origin's word that counts.
+    pub time: [SystemTime; 2],
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,13 +76,14 @@ pub(super) async fn obtain<E: From<ObtainError>>(
     // The range spares the uplink the start of a large file.
     let mut request = HeaderMap::from_iter([(header::RANGE, fields::value("bytes=0-0"))]);
     request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
-    let mut target = Target::new(shared, url.clone());
+    let mut target = Target::new(shared, behind_mirror((shared, files), url).await);
     let mut id = target.key("").id();
     for _ in 0..MAX_STEPS {
         if target.treatment.kind == Kind::Direct {
             return Err(ObtainError::Unstored.into());
         }
         pin(id)?;
+        let was_stored = shared.cache.stored_len(&id).is_some();
         let mut lookup = Lookup::new(&target, files, Method::GET, request.clone()).for_nobody();
         let answered = Box::pin(lookup.answer()).await;
         let (response, body) = answered.map_err(ObtainError::from)?.into_parts();
@@ -99,10 +107,15 @@ pub(super) async fn obtain<E: From<ObtainError>>(
                 None => Target::new(shared, next),
             },
             (None, Some(next)) => return Err(ObtainError::Redirected(next).into()),
-            _ if !is_there => return Err(ObtainError::Status(response.status).into()),
+            // Reading it has shown that its file was damaged.
+            (None, None) if was_stored && shared.cache.stored_len(&id).is_none() => target,
             (held, None) => {
+                let (status, error) = match is_there {
+                    true => (StatusCode::OK, ObtainError::Unstored),
+                    false => (response.status, ObtainError::Status(response.status)),
+                };
                 let obtained = held.and_then(|item| describe(&target, item));
-                return obtained.ok_or(ObtainError::Unstored.into());
+                return obtained.filter(|it| it.status == status).ok_or(error.into());
             }
         };
         id = target.key("").id();
@@ -111,24 +124,31 @@ pub(super) async fn obtain<E: From<ObtainError>>(
 }
 
 fn describe(target: &Target, item: Item) -> Option<Obtained> {
-    let stored = Some(target.read(&item)).filter(|stored| stored.status == StatusCode::OK)?;
+    let stored =
+        Some(target.read(&item)).filter(|it| matches!(it.status.as_u16(), 200 | 404 | 410))?;
     let file = manifest::read(&item).map(|file| target.shared.cache.measure(&file));
     let (url, must_revalidate) = (target.url.clone(), stored.must_revalidate());
-    Some(Obtained { url, content: item.content()?, item, file, must_revalidate })
+    let (date, now) = (|name| fields::date(&stored.headers, name), SystemTime::now());
+    let earliest = date(header::DATE).and_then(|it| it.checked_add(stored.age)).unwrap_or(now);
+    let time = [earliest, earliest.max(now).max(date(header::LAST_MODIFIED).unwrap_or(now))];
+    let (content, status) = (item.content()?, stored.status);
+    Some(Obtained { url, content, item, file, must_revalidate, status, time })
 }
 
-/// The stored item `id`, if it is a 200.
+/// The stored item `id`, if it is a 200 or a 404.
 pub(super) fn stored(shared: &Rc<Shared>, id: &ItemId) -> Option<Obtained> {
     let item = shared.cache.stored(id)?;
     describe(&Target::new(shared, item.head().key().url().parse().ok()?), item)
 }
 
-/// What is here of the URL whose id is `bare`. Of a redirect or an error, only a pinned one counts.
+/// What is here of the URL whose id is `bare`. Of a redirect or a 404, only a pinned one counts.
 pub(super) fn copies(shared: &Rc<Shared>, bare: ItemId) -> Vec<StoredCopy> {
     let cache = &shared.cache;
     let mut copies = Vec::new();
     for id in cache.ids_of(bare) {
         let (found, pinned) = (stored(shared, &id), cache.is_pinned(&id));
+        let is_absent = found.as_ref().is_some_and(|it| it.status != StatusCode::OK);
+        let found = found.filter(|_| !is_absent);
         let blank = |content| StoredCopy {
             item: id,
             content,
@@ -149,9 +169,10 @@ pub(super) fn copies(shared: &Rc<Shared>, bare: ItemId) -> Vec<StoredCopy> {
             ..blank(file.into())
         }));
         let Some(Obtained { item, content, file, must_revalidate, .. }) = found else {
-            let leads_on =
-                cache.stored(&id).filter(|it| pinned && redirects::is_redirect(it.head().status()));
-            let content = leads_on.and_then(|item| item.content());
+            // With no length and no segments, it counts for nothing in any release's `where`.
+            let counts = |it: &Item| is_absent || redirects::is_redirect(it.head().status());
+            let item = cache.stored(&id).filter(|it| pinned && counts(it));
+            let content = item.and_then(|item| item.content());
             copies.extend(content.map(|content| StoredCopy {
                 has_item: true,
                 pinned,
@@ -175,6 +196,27 @@ pub(super) fn copies(shared: &Rc<Shared>, bare: ItemId) -> Vec<StoredCopy> {
         });
     }
     copies
+}
+
+/// The origin's URL, if `url` is a mirror's as users see it: at any router, on the proxy's port.
+pub(super) async fn behind_mirror((shared, files): (&Rc<Shared>, &LargeFiles), url: &Url) -> Url {
+    let options = &shared.settings().options;
+    let is_proxy = |own: &SocketAddr| {
+        // Any web server has port 80.
+        own.port() == url.port() && (own.port() != 80 || url.host().parse() == Ok(own.ip()))
+    };
+    if url.is_tls() || !options.own.iter().any(is_proxy) {
+        return url.clone();
+    }
+    let under = |mirrors: &[Mirror]| {
+        let (mirror, found) = Mirror::resolve(mirrors, url.path(), url.query())?;
+        found.ok().filter(|found| mirror.covers(found))
+    };
+    match under(&options.mirrors) {
+        Some(found) => found,
+        None => under(&offered_mirrors::for_path(shared, files, url.path()).await)
+            .unwrap_or(url.clone()),
+    }
 }
 
 /// The URL that `url` is stored under, as far as the rules and the stored redirects here tell.

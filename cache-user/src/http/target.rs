@@ -18,6 +18,7 @@ use super::policy::fields;
 use super::policy::redirects::Follow;
 use super::policy::reuse::Stored;
 use super::policy::rules::{self, Treatment};
+use super::policy::spelling;
 use super::policy::storing::{self, Candidate};
 use super::policy::unkeyed::Unkeyed;
 use super::policy::vary::Selecting;
@@ -59,6 +60,9 @@ impl Target {
         let settings = shared.settings();
         let Options { mirrors, rules, .. } = &settings.options;
         let mirrored = mirrors.iter().any(|mirror| mirror.covers(&url));
+        // An earlier release may have pinned it under the other spelling.
+        let is_pinned = || shared.cache.is_pinned(&Key::new(url.as_str(), "").id());
+        let url = spelling::usual(&url).filter(|_| !is_pinned()).unwrap_or(url);
         let (url, asked) = match rules::stored_as(rules, &url) {
             Some(stored) => (stored, Some(url)),
             None => (url, None),

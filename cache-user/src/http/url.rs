@@ -74,6 +74,13 @@ impl Url {
         origin.ending_in(path, query).map(Self::without_dot_segments)
     }
 
+    /// The same, but known by another `path`. `None` if that makes no difference, or is too long.
+    pub(crate) fn keyed_as(&self, path: &str) -> Option<Self> {
+        let keyed = self.with_path(path, self.query()).ok().filter(|keyed| keyed != self)?;
+        let spelt = self.spelt.clone().unwrap_or_else(|| self.path().into());
+        Some(Self { spelt: Some(spelt), ..keyed })
+    }
+
     /// The same, in normal form if its spelling had dot segments.
     pub(crate) fn without_dot_segments(self) -> Self {
         if self.has_dot_segments() { Self { spelt: None, ..self } } else { self }

@@ -103,6 +103,11 @@ impl Context {
         StockError::NoRoom { needed, taken, limit, capacity }
     }
 
+    /// Why something that was fetched is not in the store.
+    pub(super) fn not_kept(&self) -> StockError {
+        self.cache.disk_fault().map_or(StockError::NotKept, StockError::NotWritten)
+    }
+
     /// A new order, which comes after all that this router knows of. Its clock may be far behind.
     pub(super) fn order(&self, url: ItemId, instruction: Instruction) -> Order {
         let clock = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);

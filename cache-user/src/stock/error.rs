@@ -33,6 +33,11 @@ pub(super) enum StockError {
     Item(#[from] ReadError),
     #[error("the store did not keep it: the system may be short of RAM, or the disk full")]
     NotKept,
+    #[error("the store's disk does not take it, so a restart would lose it: {0}")]
+    NotWritten(String),
+    /// Its client would refuse it now. A mirror is so while it is being updated.
+    #[error("{0}")]
+    Inconsistent(String),
     #[error("the routers that keep its shares have made no progress for ten minutes")]
     Stalled,
     #[error("{0}: {1}")]
@@ -49,17 +54,27 @@ impl StockError {
         matches!(self, Self::NoRoom { .. } | Self::NoEntries | Self::NoRoomInMesh { .. })
     }
 
+    /// Whether the origin has answered for good, but with nothing that can be pinned.
+    pub(super) fn is_unstorable(&self) -> bool {
+        match self {
+            Self::At(_, error) => error.is_unstorable(),
+            error => matches!(error, Self::Obtain(_)) && error.is_final(),
+        }
+    }
+
     /// Whether trying again is of no use until somebody changes something.
     pub(super) fn is_final(&self) -> bool {
         match self {
             Self::At(_, error) => error.is_final(),
             Self::Obtain(ObtainError::Status(status)) => {
-                !status.is_server_error() && status.as_u16() != 429
+                !status.is_server_error() && status.as_u16() != 429 && status.as_u16() != 408
             }
             Self::Obtain(ObtainError::Failed(_))
             | Self::File(_)
             | Self::Item(_)
             | Self::NotKept
+            | Self::NotWritten(_)
+            | Self::Inconsistent(_)
             | Self::Stalled => false,
             _ => true,
         }

@@ -2,13 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use cache_core::ItemId;
 use cache_core::catalog::Pin;
 use cache_core::pieces::{File, PIECE_LEN, SEGMENT_LEN, SegmentRanges};
 use cache_core::stock::ContentId;
+use http::StatusCode;
 
 use super::context::Context;
 use super::error::StockError;
@@ -30,6 +31,8 @@ pub(super) struct Record {
     pub items: Vec<(ItemId, u64, ContentId)>,
     pub in_pieces: bool,
     pub must_revalidate: bool,
+    /// The origin has no such file, and this is its 404.
+    pub is_absent: bool,
 }
 
 pub(super) struct Holding {
@@ -38,6 +41,8 @@ pub(super) struct Holding {
     len: Cell<u64>,
     _items: Vec<PinGuard>,
     segments: RefCell<Option<PinGuard>>,
+    /// Another pin has moved one of its items on to a new version.
+    pub is_outdated: Cell<bool>,
 }
 
 impl Record {
@@ -73,7 +78,13 @@ impl Holding {
     /// Pins the items, and no segment yet.
     pub(super) fn new(cx: &Context, record: Record, len: u64) -> Result<Self, StockError> {
         let items = record.item_pins().map(|pin| cx.pin(pin)).collect::<Result<_, _>>()?;
-        Ok(Self { record, len: len.into(), _items: items, segments: None.into() })
+        Ok(Self {
+            record,
+            len: len.into(),
+            _items: items,
+            segments: None.into(),
+            is_outdated: false.into(),
+        })
     }
 
     /// Gets and pins the items of `url`, as fresh as a client would get them. With `reload`, the
@@ -93,11 +104,11 @@ impl Holding {
             }
             Ok::<_, StockError>(())
         };
-        let Obtained { url, item, file, must_revalidate, .. } =
+        let Obtained { url, item, file, must_revalidate, status, .. } =
             cx.proxy.obtain(url, reload, pin).await?;
         let describe =
             |id: ItemId| Some((id, cx.cache.stored_len(&id)?, cx.cache.stored(&id)?.content()?));
-        let own = describe(item.head().key().id()).ok_or(StockError::NotKept)?;
+        let own = describe(item.head().key().id()).ok_or_else(|| cx.not_kept())?;
         let leading = asked.iter().filter(|it| it.0 != own.0).filter_map(|it| describe(it.0));
         let items: Vec<_> = leading.chain([own]).collect();
         let new =
@@ -105,7 +116,8 @@ impl Holding {
         cx.end_turn(began, new.map(|it| it.1).sum(), routers);
 
         let len = file.as_ref().map_or(item.body_len(), File::body_len).unwrap_or(0);
-        Self::new(cx, Record { url, items, in_pieces: file.is_some(), must_revalidate }, len)
+        let (in_pieces, is_absent) = (file.is_some(), status != StatusCode::OK);
+        Self::new(cx, Record { url, items, in_pieces, must_revalidate, is_absent }, len)
     }
 
     pub(super) fn content(&self) -> ContentId {
@@ -135,7 +147,31 @@ impl Holding {
 
     /// Whether the store has its items, and no other version has taken their place.
     pub(super) fn has_items(&self, cx: &Context) -> bool {
-        self.record.items.iter().all(|(id, ..)| cx.cache.is_unchanged(id))
+        !self.is_outdated.get()
+            && self.record.items.iter().all(|(id, ..)| cx.cache.is_unchanged(id))
+    }
+
+    /// Whether the store has some version of each of its items.
+    pub(super) fn is_stored(&self, cx: &Context) -> bool {
+        self.record.items.iter().all(|(id, ..)| cx.cache.stored_len(id).is_some())
+    }
+
+    /// Whether none of it is in memory for want of room on the disk.
+    pub(super) fn is_written(&self, cx: &Context) -> bool {
+        let Record { items, in_pieces, .. } = &self.record;
+        !(items.iter().any(|(id, ..)| cx.cache.is_unwritten(id))
+            || *in_pieces && cx.cache.has_unwritten_pieces(self.content().as_file()))
+    }
+
+    /// Returns once all that is here of it is on the disk, if there is one.
+    pub(super) async fn write(&self, cx: &Context) -> Result<(), StockError> {
+        self.record.items.iter().for_each(|(id, ..)| cx.cache.write_item(id));
+        if self.record.in_pieces {
+            cx.cache.write_pieces(self.content().as_file()).await;
+        }
+        let fault =
+            || StockError::NotWritten(cx.cache.disk_fault().unwrap_or("a write failed".into()));
+        self.is_written(cx).then_some(()).ok_or_else(fault)
     }
 
     pub(super) fn has_segments(&self, cx: &Context) -> bool {
@@ -155,6 +191,15 @@ impl Holding {
     fn stored(&self, cx: &Context) -> Result<Obtained, StockError> {
         let (id, content) = self.record.own_item();
         cx.proxy.stored(&id).filter(|it| it.content == content).ok_or(StockError::NotKept)
+    }
+
+    pub(super) fn status(&self, cx: &Context) -> Option<StatusCode> {
+        self.stored(cx).ok().map(|it| it.status)
+    }
+
+    /// The earliest and the latest that it can be now, by its origin's clock.
+    pub(super) fn origin_time(&self, cx: &Context) -> Result<[SystemTime; 2], StockError> {
+        self.stored(cx).map(|it| it.time)
     }
 
     /// Whether the origin has said how long it is.
@@ -204,6 +249,15 @@ impl Holding {
         Ok(())
     }
 
+    /// Fetches the segments that a read has left missing.
+    pub(super) async fn complete(&self, cx: &Context) -> Result<(), StockError> {
+        if !self.has_segments(cx) {
+            cx.cache.drop_loose_pieces(&self.record.own_item().0);
+            self.read(cx, None).await?;
+        }
+        self.has_segments(cx).then_some(()).ok_or_else(|| cx.not_kept())
+    }
+
     /// Fetches the next few pieces that are missing of one segment, while so many `routers` do too.
     pub(super) async fn fetch_part(
         &self,
@@ -218,7 +272,11 @@ impl Holding {
             pieces.find(|&at| !cx.cache.holds(&file, at..at + 1)).ok_or(StockError::NotKept)?;
         let wanted = next_burst(cx, missing);
         read_burst(cx, &file, wanted.clone(), cx.cache.is_from_origin(&item), routers).await?;
-        cx.cache.holds(&file, wanted).then_some(()).ok_or(StockError::NotKept)
+        if cx.cache.holds(&file, wanted) {
+            return Ok(());
+        }
+        cx.cache.drop_loose_pieces(&self.record.own_item().0);
+        Err(StockError::NotKept)
     }
 }
 

@@ -4,10 +4,12 @@ use cache_core::pieces::SegmentRanges;
 use serde::{Deserialize, Serialize};
 
 use super::context::Context;
+use super::error::StockError;
 use super::holding::bytes_in;
 use super::pin::{Phase, PinState};
 use super::pins::Pins;
 use super::release::Part;
+use super::saved::SaveFile;
 use super::shares::Shares;
 use super::whereabouts::pairs;
 
@@ -61,10 +63,13 @@ pub(crate) struct PinStatus {
     pub files: Vec<FileStatus>,
     /// Of a spread pin: how many routers kept the rarest segment at the last survey, up to 2.
     pub copies: Option<u8>,
-    /// The origin forbids serving some of it once that has expired.
+    /// The origin forbids serving some of it once that has expired, which the pin overrules.
     pub must_revalidate: bool,
     /// The time since an attempt last succeeded.
     pub checked_s: Option<u64>,
+    /// What some clients of the index ask for, and is not pinned.
+    #[serde(default)]
+    pub left_out: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,7 +98,7 @@ pub(super) fn take(
     pins: &Pins,
     shares: &Shares,
     files: usize,
-    on_disk: bool,
+    file: &SaveFile,
 ) -> Listing {
     let (options, spread) = (cx.options(), shares.files.borrow());
     let own_shares = spread.values().filter(|file| !file.share.is_empty()).map(|file| {
@@ -107,14 +112,14 @@ pub(super) fn take(
         }
     });
     Listing {
-        pins: pins.all().iter().map(|pin| describe(cx, shares, pin, files)).collect(),
+        pins: pins.all().iter().map(|pin| describe(cx, shares, pin, files, file)).collect(),
         shares: own_shares.collect(),
         bytes: cx.cache.bytes_for_pins(),
         limit: options.limit(),
         share_bytes: shares.bytes(),
         share_limit: options.allowance(),
         waiting_for_hours: options.hours.filter(|_| cx.is_off_hours()).map(|it| it.to_string()),
-        on_disk,
+        on_disk: file.exists(),
     }
 }
 
@@ -132,7 +137,13 @@ fn kept(cx: &Context, shares: &Shares, part: &Part, spread: bool) -> [SegmentRan
     }
 }
 
-fn describe(cx: &Context, shares: &Shares, pin: &PinState, most_files: usize) -> PinStatus {
+fn describe(
+    cx: &Context,
+    shares: &Shares,
+    pin: &PinState,
+    most_files: usize,
+    file: &SaveFile,
+) -> PinStatus {
     let (spec, current, failure) = (pin.spec.borrow(), pin.current(), pin.failure.borrow());
     let shown = pin.next().unwrap_or_else(|| pin.current());
     let describe_file = |part: &Part| {
@@ -145,7 +156,7 @@ fn describe(cx: &Context, shares: &Shares, pin: &PinState, most_files: usize) ->
             held: pairs(&once),
         }
     };
-    let mut files: Vec<_> = shown.parts.iter().map(describe_file).collect();
+    let mut files: Vec<_> = shown.files().map(describe_file).collect();
     let (bytes, held_bytes) = files
         .iter()
         .fold((0, 0), |sum, it| (it.bytes.saturating_add(sum.0), sum.1 + it.held_bytes));
@@ -154,17 +165,22 @@ fn describe(cx: &Context, shares: &Shares, pin: &PinState, most_files: usize) ->
         let all = SegmentRanges::all_of(part.len());
         kept(cx, shares, part, true).iter().filter(|kept| **kept == all).count() as u8
     };
-    let copies = current.parts.iter().filter(|_| current.spread).map(copies_of).min();
+    let copies = current.files().filter(|_| current.spread).map(copies_of).min();
     let complete =
         !pin.is_new() && copies.map_or_else(|| current.is_intact(cx), |copies| copies > 0);
+    let is_unsynced = pin.unsynced.get() > 0 && file.is_wanted();
+    let unsaved =
+        file.fault().filter(|_| is_unsynced).map(|it| StockError::NotWritten(it).to_string());
+    let error = failure.as_ref().map(|it| it.reason.clone()).or(unsaved);
     let state = match &*pin.phase.borrow() {
         Phase::Fetching(_) if held_bytes < bytes || pin.requested.get() || !complete => {
             State::Fetching
         }
         _ if pin.requested.get() => State::Waiting,
         _ if pin.is_refused() => State::Refused,
-        _ if failure.is_some() => State::Failed,
-        _ if complete => State::Held,
+        _ if error.is_some() => State::Failed,
+        _ if is_unsynced => State::Fetching,
+        _ if complete && current.is_written(cx) => State::Held,
         _ => State::Waiting,
     };
     PinStatus {
@@ -175,13 +191,14 @@ fn describe(cx: &Context, shares: &Shares, pin: &PinState, most_files: usize) ->
         in_config: pin.in_config.get(),
         state,
         complete,
-        error: failure.as_ref().filter(|_| !pin.requested.get()).map(|it| it.reason.clone()),
+        error: error.filter(|_| !pin.requested.get()),
         bytes,
         held_bytes,
-        file_count: shown.parts.len(),
+        file_count: shown.files().count(),
         files,
         copies,
         must_revalidate: shown.holdings().any(|holding| holding.record.must_revalidate),
         checked_s: pin.succeeded.get().map(|at| at.elapsed().as_secs()),
+        left_out: shown.left_out.clone(),
     }
 }

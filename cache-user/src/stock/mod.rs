@@ -6,13 +6,19 @@
 //! |---|---|
 //! | `listing`, `saved` | What the pins look like from outside, and in the store's folder |
 //! | `pins`, `pin` | The operator's pins, and the tasks that keep each one whole |
-//! | `release` | One attempt at a pin: which files it has now, and getting them |
+//! | `plan`, `companions` | Which files a pin has now: those of its index, and what else its client asks for |
+//! | `attempt`, `release` | Getting those files |
+//! | `scrub` | Reading pinned bytes back from the disk |
 //! | `purge`, `whereabouts`, `spread` | What this router asks of the mesh |
 //! | `responder` | What the mesh asks of this router |
 //! | `shares` | The spread files that it knows of, and its share of each |
-//! | `holding`, `index`, `unpack` | Keeping one URL; reading an index |
+//! | `holding` | Keeping one URL |
+//! | `apt_release`, `index`, `unpack` | Reading indexes |
 //! | `context`, `pacer`, `options`, `error` | What all of those share |
 
+mod apt_release;
+mod attempt;
+mod companions;
 mod context;
 mod error;
 mod holding;
@@ -22,10 +28,12 @@ mod options;
 mod pacer;
 mod pin;
 mod pins;
+mod plan;
 pub(crate) mod purge;
 mod release;
 mod responder;
 mod saved;
+mod scrub;
 mod shares;
 mod spread;
 mod unpack;
@@ -44,6 +52,8 @@ use context::Context;
 pub(crate) use options::{Hours, Options, PinSpec};
 use pins::Pins;
 pub(crate) use saved::Saved;
+#[cfg(not(all(feature = "bzip2", feature = "xz", feature = "zstd")))]
+pub(crate) use unpack::Decoder;
 
 /// How often the pins are compared with what the store still has.
 const AUDIT: Duration = Duration::from_secs(2);
@@ -78,14 +88,27 @@ impl Stock {
             let audit = async {
                 loop {
                     pins.audit(cx, shares);
-                    file.save(cx, pins, shares);
+                    file.save_and_sync(cx, pins, shares).await;
                     tokio::select! {
                         () = tokio::time::sleep(AUDIT) => {}
                         () = cx.changed.notified() => {}
                     }
                 }
             };
+            let holdings = || {
+                file.check(cx);
+                let shared = shares
+                    .files
+                    .borrow()
+                    .values()
+                    .filter_map(|it| it.holding.clone())
+                    .collect::<Vec<_>>();
+                let releases: Vec<_> = pins.all().iter().map(|pin| pin.current()).collect();
+                let own = releases.iter().flat_map(|release| release.holdings());
+                own.chain(shared).map(|holding| Rc::downgrade(&holding)).collect()
+            };
             tokio::join!(
+                scrub::scrub_forever(cx, holdings),
                 audit,
                 pins.plan_forever(cx, shares),
                 pins.fetch_forever(cx, shares),
@@ -103,6 +126,7 @@ impl Stock {
 
     /// Adds these pins, or has them checked again now.
     pub(crate) fn pin(&self, specs: Vec<PinSpec>) -> Result<(), String> {
+        self.0.file.check(&self.0.cx);
         self.0.pins.add(&self.0.cx, specs).inspect(|()| self.save())
     }
 
@@ -114,7 +138,7 @@ impl Stock {
     /// Each pin lists at most `files` of its files.
     pub(crate) fn listing(&self, files: usize) -> listing::Listing {
         self.save();
-        listing::take(&self.0.cx, &self.0.pins, &self.0.shares, files, self.0.file.exists())
+        listing::take(&self.0.cx, &self.0.pins, &self.0.shares, files, &self.0.file)
     }
 
     pub(crate) async fn locate(&self, url: &Url) -> Result<whereabouts::Whereabouts, String> {
@@ -129,4 +153,10 @@ impl Stock {
     fn save(&self) {
         self.0.file.save(&self.0.cx, &self.0.pins, &self.0.shares);
     }
+}
+
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
 }

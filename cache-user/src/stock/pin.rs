@@ -47,6 +47,8 @@ pub(super) struct PinState {
     /// When the next attempt is; `None` if there is to be none.
     pub due: Cell<Option<Instant>>,
     pub succeeded: Cell<Option<Instant>>,
+    /// How many of its changes the disk has yet to confirm.
+    pub unsynced: Cell<u32>,
     pub removed: Notify,
 }
 
@@ -63,6 +65,7 @@ impl PinState {
             failures: 0.into(),
             due: Some(Instant::now()).into(),
             succeeded: None.into(),
+            unsynced: 0.into(),
             removed: Notify::new(),
         }
     }
@@ -95,14 +98,16 @@ impl PinState {
 
     /// Only now is the release before it unpinned.
     pub(super) fn succeed(&self, cx: &Context, release: &Release) {
-        let (release, old) =
-            (Release::whole(release.parts.clone(), release.spread), self.current());
+        let (release, old) = (release.clone().whole(), self.current());
         release.holdings().for_each(|holding| holding.accept(cx));
-        let is_same = release.spread == old.spread
+        let is_same = (release.spread, release.format) == (old.spread, old.format)
             && release.parts.len() == old.parts.len()
             && release.holdings().all(|holding| old.has(&holding.content()));
         if !is_same {
             info!("{} is pinned", self.spec.borrow().url);
+        }
+        if !is_same || self.requested.get() || self.failure.borrow().is_some() {
+            self.unsynced.update(|count| count.saturating_add(1));
             cx.note_change();
         }
         self.current.replace(Rc::new(release));

@@ -8,14 +8,16 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use cache_core::stock::ContentId;
+use foldhash::HashMap;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::attempt::Attempt;
 use super::context::Context;
 use super::error::StockError;
 use super::options::PinSpec;
 use super::pin::{Phase, PinState};
-use super::release::Attempt;
+use super::release::Release;
 use super::shares::Shares;
 use super::spread;
 use crate::http::Url;
@@ -126,7 +128,7 @@ impl Pins {
         let mut wanted = BTreeSet::<ContentId>::new();
         for pin in self.all() {
             let current = pin.current();
-            if pin.is_idle() && !current.is_intact(cx) {
+            if pin.is_idle() && !(current.is_intact(cx) && current.is_written(cx)) {
                 match &*pin.failure.borrow() {
                     None => pin.due.set(Some(Instant::now())),
                     Some(_) => current.holdings().for_each(|holding| holding.put_back(cx)),
@@ -173,7 +175,13 @@ impl Pins {
             };
             pin.phase.replace(Phase::Planning);
             let (spec, current) = (pin.spec.borrow().clone(), &pin.current());
-            let attempt = Attempt { cx, shares, current, requested: pin.requested.get() };
+            let attempt = Attempt {
+                cx,
+                shares,
+                current,
+                requested: pin.requested.get(),
+                spread: spec.spread,
+            };
             tokio::select! {
                 biased;
                 () = pin.removed.notified() => {}
@@ -196,6 +204,28 @@ impl Pins {
         }
     }
 
+    /// The pins of one repository share its signature, so when one has a `new` release, all must follow.
+    fn outdate_others(&self, pin: &Rc<PinState>, new: &Release) {
+        // One that has only followed another must not lead, or two could take turns for ever.
+        if new.format.is_none() || pin.current().holdings().any(|it| it.is_outdated.get()) {
+            return;
+        }
+        let versions: HashMap<_, _> = new
+            .holdings()
+            .map(|it| (it.record.url.hash(), (it.content(), it.record.is_absent)))
+            .collect();
+        for other in self.all().iter().filter(|other| !Rc::ptr_eq(other, pin)) {
+            for holding in other.current().holdings() {
+                let differs = |&(content, is_absent): &(ContentId, bool)| {
+                    content != holding.content() && !(is_absent && holding.record.is_absent)
+                };
+                if versions.get(&holding.record.url.hash()).is_some_and(differs) {
+                    holding.is_outdated.set(true);
+                }
+            }
+        }
+    }
+
     pub(super) async fn fetch_forever(&self, cx: &Context, shares: &Shares) {
         loop {
             // Nothing is evicted for a command's pins until all of them are known to fit.
@@ -207,13 +237,21 @@ impl Pins {
                 continue;
             };
             pin.phase.replace(Phase::Fetching(Rc::clone(&release)));
-            let attempt =
-                Attempt { cx, shares, current: &pin.current(), requested: pin.requested.get() };
+            let (current, requested) = (&pin.current(), pin.requested.get());
+            let attempt = Attempt { cx, shares, current, requested, spread: release.spread };
             tokio::select! {
                 biased;
                 () = pin.removed.notified() => {}
                 fetched = Box::pin(attempt.fetch(&release)) => match fetched {
-                    Ok(()) => pin.succeed(cx, &release),
+                    Ok(()) => {
+                        self.outdate_others(&pin, &release);
+                        pin.succeed(cx, &release);
+                    }
+                    // It can serve from memory meanwhile.
+                    Err(error @ StockError::NotWritten(_)) if pin.is_new() => {
+                        pin.succeed(cx, &release);
+                        pin.fail(cx, &error);
+                    }
                     Err(error) => pin.fail(cx, &error),
                 },
             }

@@ -28,7 +28,7 @@ pub(super) async fn purge(cx: &Context, shares: &Shares, url: &Url) -> Result<Pu
     if cx.options().signer.is_none() {
         return Err("only a trusted key can order that: run it on a router that has --sign".into());
     }
-    let url = id_of(&cx.proxy.resolve(url));
+    let url = id_of(&cx.proxy.resolve(url).await);
     let (mut contents, mut dropped, mut remaining) =
         (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
     // The first round learns which versions there are, because the order must name them.

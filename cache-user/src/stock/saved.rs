@@ -1,6 +1,6 @@
 //! The pins and shares across a restart: `pins.json` in the store's folder.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -15,7 +15,7 @@ use tracing::warn;
 
 use super::context::Context;
 use super::holding::{Holding, Record};
-use super::index::{Hash, Listed};
+use super::index::{Format, Hash, Listed};
 use super::options::PinSpec;
 use super::pins::Pins;
 use super::release::{Part, Release};
@@ -29,6 +29,10 @@ use crate::throttle::Throttle;
 pub(crate) struct Saved {
     #[serde(skip)]
     path: Option<PathBuf>,
+    #[serde(skip)]
+    fault: Option<String>,
+    #[serde(skip)]
+    hash: Option<blake3::Hash>,
     pins: Vec<SavedPin>,
     shares: Vec<SavedShare>,
 }
@@ -39,13 +43,19 @@ struct SavedPin {
     in_config: bool,
     /// Of the release that was whole.
     spread: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    format: Option<Format>,
     files: Vec<SavedFile>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct SavedFile {
     listed: Url,
-    hash: Option<String>,
+    hash: Option<Hash>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    more_hashes: Vec<Hash>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    companion: bool,
     holding: SavedHolding,
 }
 
@@ -55,6 +65,8 @@ struct SavedHolding {
     len: u64,
     in_pieces: bool,
     must_revalidate: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    absent: bool,
     /// Id, length and content.
     items: Vec<(Hex, u64, Hex)>,
 }
@@ -87,17 +99,24 @@ impl Hex {
 
 impl SavedHolding {
     fn of(holding: &Holding) -> Self {
-        let Record { url, items, in_pieces, must_revalidate } = holding.record.clone();
+        let Record { url, items, in_pieces, must_revalidate, is_absent: absent } =
+            holding.record.clone();
         let items =
             items.iter().map(|(id, len, content)| (Hex::of(&id.0), *len, Hex::of(&content.0.0)));
-        Self { url, len: holding.len(), in_pieces, must_revalidate, items: items.collect() }
+        Self { url, len: holding.len(), in_pieces, must_revalidate, absent, items: items.collect() }
     }
 
     fn record(&self) -> Record {
         let items =
             self.items.iter().map(|(id, len, content)| (id.id(), *len, ContentId(content.id())));
-        let Self { in_pieces, must_revalidate, .. } = *self;
-        Record { url: self.url.clone(), items: items.collect(), in_pieces, must_revalidate }
+        let Self { in_pieces, must_revalidate, absent: is_absent, .. } = *self;
+        Record {
+            url: self.url.clone(),
+            items: items.collect(),
+            in_pieces,
+            must_revalidate,
+            is_absent,
+        }
     }
 
     /// `None` if it no longer fits.
@@ -130,7 +149,9 @@ impl Saved {
     /// Reads the file in the store's folder. One that is damaged is kept under another name.
     pub(crate) fn load(folder: &Path) -> Self {
         let path = folder.join("pins.json");
-        let read = fs::read(&path).and_then(|text| Ok(serde_json::from_slice::<Self>(&text)?));
+        let read = fs::read(&path).and_then(|text| {
+            Ok(Self { hash: Some(blake3::hash(&text)), ..serde_json::from_slice(&text)? })
+        });
         let saved = read.unwrap_or_else(|error| {
             if error.kind() != io::ErrorKind::NotFound {
                 let aside = path.with_added_extension("damaged");
@@ -143,6 +164,11 @@ impl Saved {
             Self::default()
         });
         Self { path: Some(path), ..saved }
+    }
+
+    /// For a store that cannot be opened, so that no pin is taken to outlast a restart.
+    pub(crate) fn unopened(folder: &Path) -> Self {
+        Self { fault: Some(format!("{} cannot be opened", folder.display())), ..Self::default() }
     }
 
     /// What must outlast the opening of a store that has shrunk.
@@ -164,16 +190,17 @@ impl Saved {
     }
 
     pub(super) fn restore(self, cx: &Context, pins: &Pins, shares: &Shares) -> SaveFile {
-        for SavedPin { pin, in_config, spread, files } in self.pins {
+        for SavedPin { pin, in_config, spread, format, files } in self.pins {
             let restore = |file: SavedFile| {
                 let holding = file.holding.restore(cx, !spread)?;
-                let listed = Listed { url: file.listed, len: None, hash: file.hash.map(Hash) };
-                Some(Part::new(listed, Some(holding)))
+                let hashes = file.hash.into_iter().chain(file.more_hashes).collect();
+                let listed = Listed { url: file.listed, len: None, hashes };
+                Some(Part { is_companion: file.companion, ..Part::new(listed, Some(holding)) })
             };
             let parts = files.into_iter().map(restore).collect::<Option<_>>().unwrap_or_default();
             let pin = pins.entry(pin);
             pin.in_config.set(in_config);
-            pin.current.replace(Rc::new(Release::whole(parts, spread)));
+            pin.current.replace(Rc::new(Release::new(parts, spread, format).whole()));
         }
         for saved in &self.shares {
             let Some(order) = saved.order() else { continue };
@@ -191,18 +218,26 @@ impl Saved {
             }
         }
         cx.unsaved.set(false);
-        SaveFile { path: self.path, written: None.into(), warnings: Throttle::default() }
+        let (path, fault) = (self.path, self.fault.into());
+        SaveFile { path, fault, written: self.hash.into(), warnings: Throttle::default() }
     }
 
     fn take(pins: &Pins, shares: &Shares) -> Self {
         let save_part = |part: &Part| {
-            let (listed, hash) = (part.listed.url.clone(), part.listed.hash.clone().map(|it| it.0));
-            Some(SavedFile { listed, hash, holding: SavedHolding::of(&*part.holding()?) })
+            let mut hashes = part.listed.hashes.iter().cloned();
+            Some(SavedFile {
+                listed: part.listed.url.clone(),
+                hash: hashes.next(),
+                more_hashes: hashes.collect(),
+                companion: part.is_companion,
+                holding: SavedHolding::of(&*part.holding()?),
+            })
         };
         let pins = pins.all().into_iter().filter(|pin| !pin.is_refused()).map(|pin| SavedPin {
             pin: pin.spec.borrow().clone(),
             in_config: pin.in_config.get(),
             spread: pin.current().spread,
+            format: pin.current().format,
             files: pin.current().parts.iter().filter_map(save_part).collect(),
         });
         let files = shares.files.borrow();
@@ -217,13 +252,15 @@ impl Saved {
                 holding,
             }
         });
-        Self { path: None, pins: pins.collect(), shares: shares.collect() }
+        Self { pins: pins.collect(), shares: shares.collect(), ..Self::default() }
     }
 }
 
 pub(super) struct SaveFile {
     /// `None` with no `--store`.
     path: Option<PathBuf>,
+    /// Why the disk has not got the list as it is now.
+    fault: RefCell<Option<String>>,
     written: Cell<Option<blake3::Hash>>,
     warnings: Throttle,
 }
@@ -231,6 +268,47 @@ pub(super) struct SaveFile {
 impl SaveFile {
     pub(super) fn exists(&self) -> bool {
         self.path.is_some()
+    }
+
+    pub(super) fn fault(&self) -> Option<String> {
+        self.fault.borrow().clone()
+    }
+
+    /// Whether there is a `--store`, be it of use or not.
+    pub(super) fn is_wanted(&self) -> bool {
+        self.exists() || self.fault.borrow().is_some()
+    }
+
+    /// Has the file written again if it is no longer what was written.
+    pub(super) fn check(&self, cx: &Context) {
+        let read = || Some(blake3::hash(&fs::read(self.path.as_ref()?).ok()?));
+        if self.written.get().is_some() && read() != self.written.get() {
+            self.written.take();
+            cx.note_change();
+        }
+    }
+
+    /// Saves, and sees to it that the pins which have just become whole would outlast a power cut.
+    pub(super) async fn save_and_sync(&self, cx: &Context, pins: &Pins, shares: &Shares) {
+        self.save(cx, pins, shares);
+        let waiting = pins.all().into_iter().map(|pin| (pin.unsynced.get(), pin));
+        let waiting: Vec<_> = waiting.filter(|(count, _)| *count > 0).collect();
+        let Some(path) = self.path.clone().filter(|_| !cx.unsaved.get() && !waiting.is_empty())
+        else {
+            return;
+        };
+        let sync = move || Ok(nix::unistd::syncfs(File::open(path)?)?);
+        match tokio::task::spawn_blocking(sync).await.unwrap_or_else(|it| Err(io::Error::other(it)))
+        {
+            Ok(()) => {
+                waiting.iter().for_each(|(count, pin)| pin.unsynced.update(|now| now - count))
+            }
+            Err(error) => {
+                self.fault.replace(Some(error.to_string()));
+                self.written.take();
+                cx.unsaved.set(true);
+            }
+        }
     }
 
     /// Writes the file if anything in it has changed. Flash wears out.
@@ -248,7 +326,9 @@ impl SaveFile {
             }
             io::Result::Ok(())
         };
-        match write() {
+        let written = write();
+        self.fault.replace(written.as_ref().err().map(|it| format!("{}: {it}", path.display())));
+        match written {
             Ok(()) => cx.unsaved.set(false),
             Err(error) if self.warnings.permits() => {
                 warn!("cannot save the pins in {}: {error}", path.display())

@@ -58,7 +58,7 @@ pub(super) async fn locate(
     shares: &Shares,
     url: &Url,
 ) -> Result<Whereabouts, String> {
-    let url = cx.proxy.resolve(url);
+    let url = cx.proxy.resolve(url).await;
     let reports = ask(cx, shares, id_of(&url), None, WHOLE_MESH).await.ok_or(TOO_OFTEN)?;
     let copies =
         reports.into_iter().filter_map(|(addr, it)| Some((it.hops.0, addr.some(), it.copy?)));
@@ -81,9 +81,9 @@ fn combine(copies: &[&StoredCopy], serves_stale: bool) -> Whereabouts {
     );
     let is_whole = |held: &SegmentRanges| bytes.is_some() && all.without(held).is_empty();
     let usable = |copy: &&StoredCopy| {
-        copy.serves_offline() || serves_stale && copy.has_item && !copy.must_revalidate
+        copy.has_item && (copy.fresh || copy.pinned || serves_stale && !copy.must_revalidate)
     };
-    let lasting = |copy: &&StoredCopy| copy.has_item && copy.pinned && !copy.must_revalidate;
+    let lasting = |copy: &&StoredCopy| copy.has_item && copy.pinned;
     // The count can only fall where some router's range ends.
     let ends = copies.iter().flat_map(|copy| copy.held.ranges()).map(|range| range.end);
     let ends: SegmentRanges = ends.chain([0]).filter(|&segment| all.contains(segment)).collect();

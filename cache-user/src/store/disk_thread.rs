@@ -22,6 +22,10 @@ pub(super) enum Job {
     Write(Vec<StoredPiece>),
     Read(PieceId, Trust, oneshot::Sender<io::Result<Piece>>),
     Remove(FileId, u32, SegmentSet),
+    /// Drops a segment from the page cache.
+    Uncache(FileId, u32),
+    /// Tells that the jobs before it are done.
+    Mark(oneshot::Sender<()>),
 }
 
 type Written = (Vec<PieceId>, io::Result<()>);
@@ -87,6 +91,8 @@ fn work(
             }
             Job::Read(id, trust, reply) => _ = reply.send(files.read(&id, &trust)),
             Job::Remove(file, extent, segments) => files.remove(file, extent, segments),
+            Job::Uncache(file, segment) => files.uncache(file, segment),
+            Job::Mark(reply) => _ = reply.send(()),
         }
     }
 }

@@ -13,6 +13,7 @@ mod memory;
 mod name;
 mod object;
 mod pieces;
+mod pinned;
 pub mod segment_files;
 
 use std::io;
@@ -166,12 +167,25 @@ impl Store {
 
     /// Stores `object` in place of any other version. `draft` is its file, if it came with one.
     pub fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops, now: Time) {
+        self.put_sparing(object, draft, distance, now, false);
+    }
+
+    /// With `spare`, the other version's file is set aside if the disk does not take this one.
+    pub(crate) fn put_sparing(
+        &mut self,
+        object: &Object,
+        draft: Option<Draft>,
+        distance: Hops,
+        now: Time,
+        spare: bool,
+    ) {
         let id = object.head.key().id();
         self.forget(&id);
         if let Some(bare) = object.bare_id() {
             self.variants.insert(id, bare);
         }
-        let saved = self.disk.as_mut().is_some_and(|disk| disk.save(object, draft, distance, now));
+        let saved =
+            self.disk.as_mut().is_some_and(|disk| disk.save(object, draft, distance, now, spare));
         // A file that could not take its new head is served from its open descriptor.
         if matches!(object.body, Body::Memory(_)) || !saved {
             self.remember(object);

@@ -145,6 +145,34 @@ impl Store {
         self.trim_pieces();
     }
 
+    /// Whether any piece of `file` is in memory because the disk would not take it.
+    pub(crate) fn has_unwritten_pieces(&self, file: FileId) -> bool {
+        self.has_disk() && self.pieces.in_memory.iter().any(|(id, _)| id.file == file)
+    }
+
+    /// Has every piece of `file` written that is not yet, and returns what tells the end of that.
+    pub(crate) fn write_pieces(
+        &mut self,
+        file: FileId,
+        now: Time,
+    ) -> Option<oneshot::Receiver<()>> {
+        self.pieces.disk.as_ref()?;
+        self.settle_writes(now);
+        let waiting = self.pieces.in_memory.iter().map(|(id, _)| id).filter(|id| id.file == file);
+        for id in waiting.collect::<Vec<_>>() {
+            if let Some(stored) = self.pieces.in_memory.remove(&id) {
+                self.put_piece(stored, true, now);
+            }
+        }
+        self.pieces.write_gathered(Time::NEVER);
+        let (reply, done) = oneshot::channel();
+        self.pieces.disk.as_mut()?.send(Job::Mark(reply)).then_some(done)
+    }
+
+    pub(crate) fn uncache_segment(&mut self, file: FileId, segment: u32) {
+        self.pieces.disk.iter_mut().for_each(|disk| _ = disk.send(Job::Uncache(file, segment)));
+    }
+
     /// Begins to read a piece.
     pub(crate) fn piece(&mut self, id: &PieceId) -> PieceRead {
         let Pieces { in_memory, unwritten, disk, .. } = &mut self.pieces;
@@ -190,7 +218,7 @@ impl Store {
         std::mem::take(&mut self.pieces.lost)
     }
 
-    pub(super) fn settle_writes(&mut self, now: Time) {
+    pub(crate) fn settle_writes(&mut self, now: Time) {
         while let Some((ids, result)) = self.pieces.disk.as_mut().and_then(DiskThread::take_written)
         {
             match result {

@@ -17,7 +17,7 @@ use cache_core::pieces::{
 };
 use cache_core::{ItemId, LruMap, Seal, Trust};
 
-use super::disk::in_folder;
+use super::disk::{in_folder, uncache};
 use super::name::parse_id;
 
 /// The format's version, beside that of whole items.
@@ -137,6 +137,12 @@ impl SegmentFiles {
 
     pub(super) fn close_all(&mut self) {
         self.open = LruMap::default();
+    }
+
+    pub(super) fn uncache(&self, file: FileId, segment: u32) {
+        if let Some(extent) = self.extents.get(&(file, segment / EXTENT_SEGMENTS)) {
+            uncache(&self.path(extent, (segment % EXTENT_SEGMENTS) as usize));
+        }
     }
 
     /// Reads a piece, and checks its digest and its signature.

@@ -87,7 +87,8 @@ const WEB_PAGES: [&str; 16] = [
 const FLAT: [&str; 4] = ["InRelease", "Release", "Packages", "Sources"];
 
 /// Compression, and detached signatures.
-const INDEX_SUFFIXES: [&str; 9] = ["gz", "xz", "bz2", "lzma", "lz4", "zst", "sig", "asc", "gpg"];
+const INDEX_SUFFIXES: [&str; 10] =
+    ["gz", "xz", "bz2", "lzma", "lz4", "zst", "sig", "sign", "asc", "gpg"];
 
 impl Kind {
     pub(crate) fn of(path: &str) -> Self {

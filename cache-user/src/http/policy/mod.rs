@@ -15,6 +15,7 @@ pub(super) mod redirects;
 pub(super) mod repositories;
 pub(super) mod reuse;
 pub(super) mod rules;
+pub(super) mod spelling;
 pub(super) mod storing;
 pub(super) mod unkeyed;
 pub(super) mod vary;

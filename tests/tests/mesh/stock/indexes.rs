@@ -6,12 +6,11 @@ use super::stick::{apt_download, build_repository};
 use super::{HASTY, MB, assert_fails, expired, first_pin, json};
 
 fn sha256(mesh: &Mesh, file: &HostedFile) -> String {
-    mesh.node(1).write("hashed", file.item().body);
-    mesh.node(1).sh("sha256sum hashed")[..64].to_owned()
+    super::sha256(mesh.node(1), &file.item().body)
 }
 
 /// Publishes a release with an image for two models, and returns the first's and the manifest.
-fn publish_release(mesh: &Mesh, version: u8) -> (HostedFile, String) {
+pub(super) fn publish_release(mesh: &Mesh, version: u8) -> (HostedFile, String) {
     let name = |model| format!("gluon-{version}-{model}-sysupgrade.bin");
     let image = expired(mesh, &format!("/stable/{}", name("c7")), MB);
     let (hash, [c7, x86]) = (sha256(mesh, &image), ["c7", "x86"].map(name));

@@ -1,9 +1,13 @@
 //! Pins, spread files, `where` and `purge --mesh`. Router 1 is the gateway.
 
+mod apt;
+mod disk;
+mod formats;
 mod indexes;
 mod pins;
 mod purge;
 mod showing;
+mod spelling;
 mod spread;
 mod stick;
 
@@ -53,6 +57,11 @@ fn assert_fails(node: &Node, command: &str, words: &[&str]) {
     let finished = node.cache_user(command);
     let has_words = words.iter().all(|word| finished.stderr.contains(word));
     assert!(!finished.status.success() && has_words, "{command}: {finished:?}");
+}
+
+fn sha256(node: &Node, bytes: &[u8]) -> String {
+    node.write("hashed", bytes);
+    node.sh("sha256sum hashed")[..64].to_owned()
 }
 
 /// Has more pass through the router than a store of `--memory 8M` holds.

@@ -49,7 +49,7 @@ fn a_pin_is_found_under_any_scheme() {
 }
 
 #[test]
-fn what_the_origin_forbids_is_neither_pinned_nor_served_stale() {
+fn what_may_not_be_stored_is_refused_and_what_must_be_revalidated_is_served() {
     require_lab!();
     let (mesh, say) = (pair(HASTY), |words| Reply::new(200, "x").header("Cache-Control", words));
     mesh.origin.serve("/private", say("no-store"));
@@ -57,15 +57,33 @@ fn what_the_origin_forbids_is_neither_pinned_nor_served_stale() {
     let [private, strict, absent] =
         ["/private", "/strict", "/absent"].map(|it| mesh.origin.url(it));
     assert_fails(mesh.node(2), &format!("pin {private}"), &["forbids storing"]);
-    assert_fails(
-        mesh.node(2),
-        &format!("pin {absent} {strict}"),
-        &["404", "1 of 2", "forbids serving"],
-    );
+    assert_fails(mesh.node(2), &format!("pin {absent} {strict}"), &["404", "1 of 2"]);
+    assert_eq!(first_pin(mesh.node(2))["must_revalidate"], true);
     assert_eq!(json(mesh.node(2), "pins")["pins"].as_array().unwrap().len(), 1);
     mesh.origin.stop();
-    assert!([1, 2].iter().all(|&router| mesh.daemon(router).get(&strict).status >= 500));
-    assert_eq!(json(mesh.node(1), &format!("where {strict}"))["within_reach"], false);
+    let found = json(mesh.node(1), &format!("where {strict}"));
+    assert!(found["within_reach"] == true && found["pinned"] == true, "{found}");
+    assert_eq!([1, 2].map(|router| mesh.daemon(router).get(&strict).text()), ["x", "x"]);
+}
+
+#[test]
+fn making_room_for_an_upgrade_spares_its_pinned_image() {
+    require_lab!();
+    let mesh = pair(HASTY);
+    let (image, cached) =
+        (expired(&mesh, "/image", 2 * MB).item(), mesh.publish("/cached", 900_000, 600));
+    mesh.node(2).cache_user(&format!("pin {}", image.url)).success();
+    mesh.fetch(2, &cached);
+    let in_ram = || mesh.daemon(2).status().number("store", "memory_bytes");
+    for router in [1, 2] {
+        mesh.node(router).cache_user("free --for 30m").success();
+    }
+    mesh.fetch(2, &cached);
+    mesh.origin.stop();
+    mesh.fetch(2, &image);
+    assert!(in_ram() < 2 * MB + 400_000, "{}", in_ram());
+    mesh.node(2).cache_user("free --pins").success();
+    assert!(in_ram() < 100_000, "{}", in_ram());
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! The store's folder. A file's name is its index entry, so a start reads folders and opens no
 //! file. A file gets its name only once it is whole.
 
+mod spares;
+
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,6 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::{Descriptor, Hops, ItemId, LruMap, Time, Trust};
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use tracing::{info, warn};
 
 use super::clock::Clock;
@@ -39,10 +42,13 @@ impl Drop for Draft {
 pub(super) struct Disk {
     root: PathBuf,
     index: LruMap<ItemId, FileName>,
+    spares: LruMap<ItemId, FileName>,
     /// The most files that it has had.
     most: usize,
     pub clock: Clock,
     resting_until: Option<Time>,
+    /// Why it is resting.
+    pub fault: Option<String>,
     warnings: Throttle,
     /// Keeps a second daemon out.
     _lock: File,
@@ -66,10 +72,13 @@ impl Disk {
             most: index.len(),
             index,
             clock,
+            spares: LruMap::default(),
             resting_until: None,
+            fault: None,
             warnings: Throttle::default(),
             _lock: lock,
         };
+        disk.restore_spares(now);
         if let Err(error) = ticked {
             disk.suspend(&error, now);
         }
@@ -134,6 +143,14 @@ impl Disk {
         trusted.then_some(object).ok_or(io::ErrorKind::InvalidData.into())
     }
 
+    pub(super) fn uncache(&self, id: &ItemId) {
+        self.index.get(id).into_iter().for_each(|name| uncache(&self.path(id, name)));
+    }
+
+    pub(super) fn end_rest(&mut self, now: Time) {
+        self.resting_until = self.resting_until.map(|_| now);
+    }
+
     pub(super) fn takes_writes(&self, now: Time) -> bool {
         self.resting_until.is_none_or(|until| now >= until)
     }
@@ -154,13 +171,31 @@ impl Disk {
         }
     }
 
-    /// Returns whether the item is on disk now. If not, no other version of it is either.
+    /// Saves an item that did not come with a draft, wherever its body is.
+    pub(super) fn save_copy(&mut self, object: &Object, distance: Hops, now: Time) -> bool {
+        let Some(draft) = self.draft(now) else { return false };
+        let copy = |index: u64| {
+            let len = (object.body_len - index * CHUNK as u64).min(CHUNK as u64) as usize;
+            let chunk = match &object.body {
+                Body::Memory(chunks) => chunks[index as usize].clone(),
+                Body::File(file) => file.read_chunk(index, len)?,
+            };
+            draft.file.write_chunk(index, &chunk)
+        };
+        let copied = (0..object.body_len.div_ceil(CHUNK as u64)).try_for_each(copy);
+        copied.inspect_err(|error| self.suspend(error, now)).is_ok()
+            && self.save(object, Some(draft), distance, now, false)
+    }
+
+    /// Returns whether the item is on disk now. If not, no other version of it is either, but
+    /// as a `spare`.
     pub(super) fn save(
         &mut self,
         object: &Object,
         draft: Option<Draft>,
         distance: Hops,
         now: Time,
+        spare: bool,
     ) -> bool {
         let id = object.head.key().id();
         let expires = self.clock.to_store(object.expiry);
@@ -178,6 +213,9 @@ impl Disk {
             self.suspend(&error, now);
             false
         });
+        if spare && !saved {
+            self.set_aside(&id);
+        }
         self.remove(&id);
         if saved {
             self.index.insert(id, name);
@@ -236,12 +274,14 @@ impl Disk {
     /// A write has succeeded.
     pub(super) fn resume(&mut self, now: Time) {
         if self.resting_until.take_if(|until| now >= *until).is_some() {
+            self.fault = None;
             info!("the store {} takes writes again", self.root.display());
         }
     }
 
     /// Stops writing for a while. What is on the disk is still read.
     pub(super) fn suspend(&mut self, error: &io::Error, now: Time) {
+        self.fault = Some(error.to_string());
         if self.resting_until.replace(now + REST).is_none() {
             let store = self.root.display();
             warn!(
@@ -261,6 +301,13 @@ pub(crate) fn is_damage(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidData, IsADirectory, NotADirectory, NotFound, UnexpectedEof};
     matches!(error.kind(), InvalidData | UnexpectedEof | NotFound | IsADirectory | NotADirectory)
         || matches!(error.raw_os_error(), Some(libc::EIO | libc::EUCLEAN | libc::EBADMSG))
+}
+
+/// Drops a file from the page cache, so that the next read is of the disk.
+pub(super) fn uncache(path: &Path) {
+    if let Ok(file) = File::open(path) {
+        _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+    }
 }
 
 fn read_index(root: &Path) -> LruMap<ItemId, FileName> {

@@ -1,0 +1,94 @@
+//! What pins need of the disk: that their bytes are on it, and that they read back as they were.
+
+use cache_core::ItemId;
+use cache_core::pieces::{FileId, PIECE_LEN, PieceId, PieceSet};
+use tracing::warn;
+
+use super::Cache;
+use super::piece_loader::PieceLoader;
+use crate::os::now;
+use crate::store::{CHUNK, is_damage};
+
+impl Cache {
+    pub(crate) fn has_disk(&self) -> bool {
+        self.0.host.with(|host| host.store.has_disk())
+    }
+
+    /// Why the last write failed, unless one has succeeded since.
+    pub(crate) fn disk_fault(&self) -> Option<String> {
+        self.0.host.with(|host| host.store.disk_fault())
+    }
+
+    /// Has the next write tried, even if one has just failed.
+    pub(crate) fn retry_disk(&self) {
+        self.0.host.with(|host| host.store.retry_disk(now()));
+    }
+
+    /// Whether the item is in memory alone, although there is a disk.
+    pub(crate) fn is_unwritten(&self, id: &ItemId) -> bool {
+        self.0.host.with(|host| host.store.is_unwritten(id))
+    }
+
+    /// The same for any piece of `file`.
+    pub(crate) fn has_unwritten_pieces(&self, file: FileId) -> bool {
+        self.0.host.with(|host| host.store.has_unwritten_pieces(file))
+    }
+
+    /// Offers the disk an item that it did not take.
+    pub(crate) fn write_item(&self, id: &ItemId) {
+        self.0.host.with(|host| {
+            let distance = host.node.catalog().get(id).map(|entry| entry.distance);
+            distance.into_iter().for_each(|distance| host.store.write_again(id, distance, now()));
+            host.drop_spare_file(id);
+        });
+    }
+
+    /// The same for the pieces of `file`. It returns once each has been written, or has failed to be.
+    pub(crate) async fn write_pieces(&self, file: FileId) {
+        if let Some(done) = self.0.host.with(|host| host.store.write_pieces(file, now())) {
+            _ = done.await;
+            self.0.host.with(|host| host.store.settle_writes(now()));
+            self.0.event(|_| ());
+        }
+    }
+
+    /// Reads the item's file. If that is damaged, it is written again from memory, or else the item
+    /// is dropped. Returns whether the item is still stored.
+    pub(crate) async fn check_item(&self, id: &ItemId) -> bool {
+        let version = || self.0.host.with(|host| Some(host.node.catalog().get(id)?.item.version));
+        let (before, loaded) = (version(), self.0.host.with(|host| host.store.read_back(id)));
+        let read = async {
+            let Some(object) = loaded.transpose()? else { return Ok(()) };
+            for offset in (0..object.body_len).step_by(CHUNK) {
+                let chunk = object.read(offset).await;
+                chunk.inspect_err(|error| warn!("cannot read {:?}: {error}", object.head.key()))?;
+            }
+            Ok(())
+        };
+        if read.await.is_err_and(|error| is_damage(&error)) && version() == before {
+            match self.0.host.with(|host| host.store.drop_file(id)) {
+                true => self.write_item(id),
+                false => self.0.event(|node| node.remove(id)),
+            }
+        }
+        version().is_some()
+    }
+
+    /// Drops what is here of the file with this `manifest`, and is not pinned. That includes the
+    /// pieces that have just passed, which a reader is given without their being stored.
+    pub(crate) fn drop_loose_pieces(&self, manifest: &ItemId) {
+        self.0.event(|node| node.purge_pieces(manifest));
+    }
+
+    /// Reads a whole segment of a file of `len` bytes, and drops it if it is damaged.
+    pub(crate) async fn check_segment(&self, file: FileId, segment: u32, len: u64) {
+        self.0.host.with(|host| host.store.uncache_segment(file, segment));
+        let mut loader = PieceLoader::new(&self.0);
+        let exists = |index: &u32| u64::from(*index) * (PIECE_LEN as u64) < len;
+        for index in PieceSet::ALL.indexes(segment).filter(exists) {
+            if !matches!(loader.load(PieceId { file, index }, index + 1).await, Ok(Some(_))) {
+                break;
+            }
+        }
+    }
+}
