@@ -21,11 +21,14 @@ const PACKAGES: &[&str] = &[
     "babeld",
     "bird2",
     "busybox-static",
+    "bzip2",
     "chromium",
     "curl",
     "dnsmasq-base",
     "faketime",
     "git",
+    "gpg",
+    "gpg-agent",
     "openssl",
     "pacman-package-manager",
     "strace",
@@ -33,6 +36,7 @@ const PACKAGES: &[&str] = &[
     "util-linux",
     "wget",
     "xz-utils",
+    "zstd",
 ];
 
 /// The reason with which a test is left to `--all`.

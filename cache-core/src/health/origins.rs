@@ -105,7 +105,7 @@ impl Origins {
 
     /// Whether it lies beyond the uplink, as far as anything tells.
     fn is_beyond(&self, entry: &Entry) -> bool {
-        !entry.is_loopback() && !(self.knows_public && entry.origin.is_private)
+        !(entry.is_loopback() || self.knows_public && entry.origin.is_private)
     }
 
     fn is_named_beyond(&self, name: &str) -> bool {
@@ -121,7 +121,9 @@ impl Origins {
     pub(crate) fn hear(&mut self, origin: &Origin, took: Option<Duration>, now: Time) {
         let Some(entry) = self.entry(origin) else { return };
         entry.health.hear(now);
-        took.into_iter().for_each(|took| entry.health.time(took));
+        if let Some(took) = took {
+            entry.health.time(took);
+        }
         if self.is_named_beyond(&origin.name) {
             if self.uplink.fault.is_some() {
                 self.forget_faults();

@@ -45,6 +45,8 @@ struct Peer {
     as_server: Option<PieceTime>,
     /// When the mesh was last told to check it.
     warned: Option<Time>,
+    /// It has announced itself since, so only the route there is broken.
+    has_replied: bool,
     /// Its check has had only [`timers::CHECK_ALONE`].
     is_half_checked: bool,
     uplink: Option<Box<Uplink>>,
@@ -127,7 +129,9 @@ impl Peers {
 
     /// Takes the result of a check. Returns false if only its first part has failed.
     pub(crate) fn end_check(&mut self, addr: Addr, fault: Option<Fault>, now: Time) -> bool {
-        let Peer { health, is_half_checked, is_lost, .. } = self.entry(addr);
+        let Peer { health, is_half_checked, is_lost, warned, has_replied, .. } = self.entry(addr);
+        let is_around =
+            *has_replied && warned.is_some_and(|at| now.since(at) < timers::WARNING_GAP);
         let is_half = std::mem::take(is_half_checked);
         health.is_checking = false;
         match fault {
@@ -136,6 +140,7 @@ impl Peers {
                 health.hear(now);
             }
             Some(_) if health.heard >= health.checked => {}
+            Some(Fault::Silent | Fault::NoRoute) if is_around => {}
             // A route may be changing, and a daemon restarting.
             Some(_) if is_half => return false,
             Some(fault) => health.fail(fault, now),
@@ -145,11 +150,20 @@ impl Peers {
 
     /// Whether a warning about `addr` is news. It then counts as given.
     pub(crate) fn note_warning(&mut self, addr: Addr, now: Time) -> bool {
-        let warned = &mut self.entry(addr).warned;
-        let is_news = warned.is_none_or(|at| now.since(at) >= timers::WARNING_GAP);
-        warned.take_if(|_| is_news);
-        warned.get_or_insert(now);
+        let peer = self.entry(addr);
+        let is_news = peer.warned.is_none_or(|at| now.since(at) >= timers::WARNING_GAP);
+        if is_news {
+            (peer.warned, peer.has_replied) = (Some(now), false);
+        }
         is_news
+    }
+
+    /// A new announcement of `server` has arrived.
+    pub(crate) fn hear_announcement(&mut self, server: &Addr) {
+        if let Some(peer) = self.all.peek_mut(server) {
+            peer.has_replied = true;
+            peer.health.fault.take_if(|(fault, _)| matches!(fault, Fault::Silent | Fault::NoRoute));
+        }
     }
 
     /// When it is next to be checked, if it is down.

@@ -36,7 +36,7 @@ pub struct Outlook {
     pub direct: Condition,
     /// Its own route has lately failed where the gateway's has not.
     pub prefers_gateway: bool,
-    /// A connection by its own route gets only [`timers::CONNECT_IN_OUTAGE`].
+    /// A connection by its own route gets only [`timers::patience_in_outage`].
     pub is_hopeless: bool,
     /// That route is down, and another gateway's is not.
     pub has_better_gateway: bool,
@@ -89,7 +89,15 @@ pub enum Step {
 #[derive(Debug)]
 pub struct Plan {
     waiting: Vec<Way>,
-    running: Vec<(Way, Time)>,
+    running: Vec<Running>,
+}
+
+#[derive(Debug)]
+struct Running {
+    way: Way,
+    began: Time,
+    /// When it is given up, if its server is down by then.
+    deadline: Time,
 }
 
 impl Plan {
@@ -100,7 +108,7 @@ impl Plan {
 
     /// `way` has failed, or was not worth starting.
     pub fn end(&mut self, way: Way) {
-        self.running.retain(|(other, _)| *other != way);
+        self.running.retain(|it| it.way != way);
     }
 
     /// The origin may have seen the request, so no further way is to send it.
@@ -110,12 +118,13 @@ impl Plan {
 
     /// Since when a way has waited for the server, if one does.
     pub fn awaits_server(&self, outlook: &Outlook) -> Option<Time> {
-        self.running.iter().find(|(way, _)| outlook.is_remote(*way)).map(|(_, began)| *began)
+        self.running.iter().find(|it| outlook.is_remote(it.way)).map(|it| it.began)
     }
 
     /// The next step.
     pub fn next(&mut self, outlook: &Outlook, now: Time) -> Step {
-        let is_late = |&(way, began): &(Way, Time)| {
+        let is_server_down = outlook.server == Some(Condition::Down);
+        let is_late = |&Running { way, began, .. }: &Running| {
             outlook.is_down(way) && now.since(began) >= timers::HEAD_START
         };
         if !self.running.iter().all(is_late) {
@@ -123,20 +132,18 @@ impl Plan {
         }
         if let Some(at) = self.choose(outlook) {
             let way = self.waiting.remove(at);
-            self.running.push((way, now));
+            let deadline = now + timers::patience_in_outage(is_server_down);
+            self.running.push(Running { way, began: now, deadline });
             return Step::Start(way);
         }
         // Every other source fails by itself, but a server that is down says nothing.
-        let is_spent = |&(way, began): &(Way, Time)| {
-            outlook.is_remote(way)
-                && outlook.server == Some(Condition::Down)
-                && now.since(began) >= timers::CONNECT_IN_OUTAGE
-        };
+        let is_spent =
+            |it: &Running| is_server_down && outlook.is_remote(it.way) && now >= it.deadline;
         if self.running.iter().all(is_spent) { Step::GiveUp } else { Step::Wait }
     }
 
     fn choose(&self, outlook: &Outlook) -> Option<usize> {
-        let is_free = |way: Way| self.running.iter().all(|it| !outlook.overlap(it.0, way));
+        let is_free = |way: Way| self.running.iter().all(|it| !outlook.overlap(it.way, way));
         let rank = |way: Way| match way {
             // Even with its server down, it finds the fresh copies nearby.
             Way::Mesh | Way::Copy if self.running.is_empty() && self.waiting[0] == way => 0,

@@ -19,7 +19,8 @@ pub const CHECK_GAP: Duration = Duration::from_millis(100);
 /// The part of a server's check after which the other routers are told to begin theirs.
 pub const CHECK_ALONE: Duration = Duration::from_millis(400);
 
-/// The least time between two such warnings about one server, since each is a flood.
+/// The least time between two such warnings about one server, since each is a flood. A server that
+/// hears one announces itself, and is not taken for dead for so long: searches still reach it.
 pub const WARNING_GAP: Duration = Duration::from_secs(10);
 
 /// The least and the most time between two checks of a source that is down.
@@ -31,7 +32,10 @@ pub const RECHECK_ATTEMPTS: u32 = 2;
 /// How long a connection may take while its source is not known to be down.
 pub const CONNECT: Duration = Duration::from_secs(10);
 
-/// And while it is. No request fails untried, so a wrong verdict costs only this haste.
+/// And if it goes down meanwhile. A radio or a line that fades for a moment then fails nobody.
+pub const CONNECT_INTO_OUTAGE: Duration = Duration::from_secs(5);
+
+/// And if it was down already. No request fails untried, so a wrong verdict costs only this haste.
 pub const CONNECT_IN_OUTAGE: Duration = Duration::from_millis(600);
 
 /// How long a way that is expected to fail has to itself, before the next starts beside it.
@@ -48,3 +52,8 @@ pub const FAULT_LIFE: Duration = Duration::from_secs(300);
 
 /// How long a router's rate is believed. A slow one is then tried again.
 pub const RATE_LIFE: Duration = Duration::from_secs(60);
+
+/// How long a request waits for a source that is down, by whether it `was_down` at its start.
+pub const fn patience_in_outage(was_down: bool) -> Duration {
+    if was_down { CONNECT_IN_OUTAGE } else { CONNECT_INTO_OUTAGE }
+}

@@ -205,3 +205,23 @@ proptest! {
         prop_assert_eq!(uplinks(&mut mesh), [Condition::Up; 6]);
     }
 }
+
+#[test]
+fn a_gateway_that_floods_still_reach_is_not_taken_for_dead() {
+    let mut mesh =
+        Mesh::with(SchemeName::Auto, &Mesh::grid(2, 2), "", |_, config| config.discovery = true);
+    // The route from 3 still leads over the link that has gone.
+    mesh.routing.detours.extend([((3, 0), 1), ((1, 0), 0)]);
+    mesh.cut(0, 1);
+    let began = mesh.now;
+    for _ in 0..50 {
+        mesh.run_for(timers::LATE);
+        mesh.turn(3, |node| node.await_server(URL, began));
+        assert!(!mesh.turn(3, |node| node.outlook(URL, "1:80")).is_outage());
+    }
+    assert!(
+        mesh.sent.iter().any(
+            |it| matches!(&it.message, Message::Zone(zone) if zone.warning(&it.bytes).is_some())
+        )
+    );
+}

@@ -120,7 +120,7 @@ pub(super) async fn tunnel(
     let (url, to) = (format!("https://{host}:{port}"), (host.trim_matches(['[', ']']), port));
     let contact = Contact::new(&shared.cache, &url, to);
     let connecting = origins.connector.connect(to, reach, true, Some(&contact));
-    let connected = contact.connect(connecting, (tokio::time::Instant::now(), false));
+    let connected = contact.connect(connecting, contact.deadline());
     let mut origin = IdleTimeout::new(connected.await?.stream, IDLE_TIMEOUT);
     tokio::task::spawn_local(async move {
         if let Ok(client) = hyper::upgrade::on(request).await {

@@ -118,9 +118,4 @@ impl Proxy {
     pub(crate) fn on_mirrors(&self, url: &Url) -> Vec<Url> {
         rules::on_mirrors(&self.router.shared.settings().options.rules, url).collect()
     }
-
-    /// Whether `--offline` is set.
-    pub(crate) fn serves_stale(&self) -> bool {
-        self.router.shared.settings().options.offline
-    }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use cache_core::Key;
 use cache_core::health::Outlook;
+use cache_core::pieces::File;
 use http::{HeaderMap, StatusCode};
 use tracing::warn;
 
@@ -15,6 +16,7 @@ use super::manifest;
 use super::options::{Options, Site};
 use super::policy::directives::Role;
 use super::policy::fields;
+use super::policy::kinds::Kind;
 use super::policy::redirects::Follow;
 use super::policy::reuse::Stored;
 use super::policy::rules::{self, Treatment};
@@ -108,6 +110,19 @@ impl Target {
     /// The gateway has `reached` the origin, or has taken long to find that it cannot.
     pub(super) fn hear_through_server(&self, reached: bool) {
         self.shared.cache.hear_through_server(self.url.as_str(), &self.origin_name(), reached);
+    }
+
+    /// Whether the mesh is to be asked for a pinned version before `item` is served in an outage. A
+    /// pinned index has all its files, and a pinned file all its pieces.
+    pub(super) fn may_yield_to_pin(&self, item: &Item) -> bool {
+        let cache = &self.shared.cache;
+        let is_partial = |file: File| {
+            cache.measure(&file).body_len().is_none_or(|len| !cache.is_held_nearby(&file, 0..len))
+        };
+        let known = self.shared.url_state.borrow().pinned_elsewhere(&self.url);
+        !cache.is_pinned(&item.head().key().id())
+            && known.is_none_or(|pinned| pinned.is_some_and(|it| Some(it) != item.content()))
+            && (self.treatment.kind == Kind::Index || manifest::read(item).is_some_and(is_partial))
     }
 
     /// The redirects that this client wants followed, even if other clients of the URL do not.

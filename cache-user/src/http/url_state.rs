@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use cache_core::ItemId;
 use cache_core::health::timers;
+use cache_core::stock::ContentId;
 use lru::LruCache;
 
 use super::policy::repositories::Repositories;
@@ -34,8 +35,8 @@ pub(super) struct UrlState {
     invalidated: LruCache<blake3::Hash, ()>,
     /// The same, until this node has the version that took their place.
     superseded: LruCache<blake3::Hash, ()>,
-    /// Whether another router has pinned each, and when that was asked.
-    pinned: LruCache<blake3::Hash, (bool, Instant)>,
+    /// The version of each that another router has pinned, and when that was asked.
+    pinned: LruCache<blake3::Hash, (Option<ContentId>, Instant)>,
     /// What other routers last asked for, by the URL that a rule stores it under.
     asked_as: LruCache<blake3::Hash, (Url, Instant)>,
     /// Origins whose responses allow no other site to read them unless the request has `Origin`.
@@ -104,16 +105,16 @@ impl UrlState {
         }
     }
 
-    /// The mesh has been asked for pins of `url`.
-    pub(super) fn set_pinned_elsewhere(&mut self, url: &Url, is_pinned: bool) {
-        self.pinned.put(url.hash(), (is_pinned, Instant::now()));
+    /// The mesh has been asked which version of `url` is pinned, if any is.
+    pub(super) fn set_pinned_elsewhere(&mut self, url: &Url, version: Option<ContentId>) {
+        self.pinned.put(url.hash(), (version, Instant::now()));
         self.pinned.resize(REMEMBERED);
     }
 
     /// `None` if it has not been asked lately.
-    pub(super) fn is_pinned_elsewhere(&self, url: &Url) -> Option<bool> {
-        let (is_pinned, since) = self.pinned.peek(&url.hash())?;
-        (since.elapsed() < PINNED_FOR).then_some(*is_pinned)
+    pub(super) fn pinned_elsewhere(&self, url: &Url) -> Option<Option<ContentId>> {
+        let (version, since) = self.pinned.peek(&url.hash())?;
+        (since.elapsed() < PINNED_FOR).then_some(*version)
     }
 
     pub(super) fn set_asked_as(&mut self, stored: &Url, asked: Url) {

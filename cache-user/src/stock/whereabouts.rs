@@ -64,11 +64,11 @@ pub(super) async fn locate(
         reports.into_iter().filter_map(|(addr, it)| Some((it.hops.0, addr.some(), it.copy?)));
     let copies: Vec<_> =
         copies.map(|(hops, addr, copy)| (hops, addr.map(|it| it.ip()), copy)).collect();
-    Ok(Whereabouts { url: url.to_string(), ..summarise(copies, cx.proxy.serves_stale()) })
+    Ok(Whereabouts { url: url.to_string(), ..summarise(copies) })
 }
 
 /// What the `copies` of one version come to.
-fn combine(copies: &[&StoredCopy], serves_stale: bool) -> Whereabouts {
+fn combine(copies: &[&StoredCopy]) -> Whereabouts {
     let bytes = copies.iter().find_map(|copy| copy.len);
     let union = |only_pinned: bool| {
         let counted = copies.iter().filter(|copy| copy.pinned || !only_pinned);
@@ -80,9 +80,8 @@ fn combine(copies: &[&StoredCopy], serves_stale: bool) -> Whereabouts {
         SegmentRanges::all_of,
     );
     let is_whole = |held: &SegmentRanges| bytes.is_some() && all.without(held).is_empty();
-    let usable = |copy: &&StoredCopy| {
-        copy.has_item && (copy.fresh || copy.pinned || serves_stale && !copy.must_revalidate)
-    };
+    let usable =
+        |copy: &&StoredCopy| copy.has_item && (copy.fresh || copy.pinned || !copy.must_revalidate);
     let lasting = |copy: &&StoredCopy| copy.has_item && copy.pinned;
     // The count can only fall where some router's range ends.
     let ends = copies.iter().flat_map(|copy| copy.held.ranges()).map(|range| range.end);
@@ -100,7 +99,7 @@ fn combine(copies: &[&StoredCopy], serves_stale: bool) -> Whereabouts {
     }
 }
 
-fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>, serves_stale: bool) -> Whereabouts {
+fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>) -> Whereabouts {
     copies.sort_by_key(|(hops, addr, copy)| (*hops, *addr, copy.content));
     copies.dedup_by_key(|(_, addr, copy)| (*addr, copy.content));
     let mut versions: Vec<_> = copies.iter().map(|(.., copy)| copy.content).collect();
@@ -108,7 +107,7 @@ fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>, serves_stale: bo
     versions.dedup();
     let of = |version: ContentId| {
         let copies = copies.iter().map(|(.., copy)| copy).filter(|copy| copy.content == version);
-        (version, combine(&Vec::from_iter(copies), serves_stale))
+        (version, combine(&Vec::from_iter(copies)))
     };
     let best = versions
         .into_iter()
@@ -161,18 +160,23 @@ mod tests {
 
     #[test]
     fn parts_of_different_versions_make_no_whole() {
-        let found = summarise(vec![copy(1, 0..3, true), copy(2, 2..4, true)], true);
+        let found = summarise(vec![copy(1, 0..3, true), copy(2, 2..4, true)]);
         assert_eq!((found.within_reach, found.copies, found.found), (false, 0, vec![[0, 3]]));
         assert_eq!(Vec::from_iter(found.routers.iter().map(|it| it.other_version)), [false, true]);
     }
 
     #[test]
-    fn an_expired_file_is_within_reach_only_if_it_is_pinned_or_stale_copies_are_served() {
+    fn an_expired_file_is_within_reach_only_if_it_is_pinned_or_may_be_served_stale() {
         let parts =
             |pinned| vec![copy(1, 0..3, pinned), copy(1, 2..4, false), copy(1, 0..2, false)];
-        assert!(!summarise(parts(false), false).within_reach);
-        assert!(summarise(parts(false), true).within_reach);
-        let found = summarise(parts(true), false);
+        let strict = |pinned| {
+            let mut parts = parts(pinned);
+            parts.iter_mut().for_each(|(.., copy)| copy.must_revalidate = true);
+            parts
+        };
+        assert!(!summarise(strict(false)).within_reach);
+        assert!(summarise(parts(false)).within_reach);
+        let found = summarise(strict(true));
         assert_eq!((found.within_reach, found.pinned, found.copies), (true, false, 1));
     }
 }

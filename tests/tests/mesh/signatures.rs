@@ -109,8 +109,9 @@ fn a_head_that_nobody_signed_makes_no_whole_response() {
         Record::Start(Start { head, remaining, body_len, unchanged: false, sealed: None })
             .emit(&mut records);
         Record::Data(item.body).emit(&mut records);
-        let (mut stream, _) = pulls.accept().unwrap();
-        assert!(stream.read(&mut [0; 1024]).unwrap() > 0);
+        // A connection that brings nothing is a health check.
+        let mut connections = pulls.incoming().map(Result::unwrap);
+        let mut stream = connections.find(|it| (&*it).read(&mut [0; 1024]).unwrap() > 0).unwrap();
         stream.write_all(&records).unwrap();
         daemon.wait_for_status("the pull", |it| it.counter("reply_bytes") >= len as u64);
         assert!(!client.is_finished(), "{url} was answered before its seal");

@@ -238,8 +238,8 @@ fn no_restart_or_clock_jump_gives_an_item_more_life() {
         assert!(now_left <= left, "{left} s became {now_left} s at {jump}");
         left = now_left;
     }
-    assert_eq!(boot('c', "+1y").status, 502, "years have passed");
-    assert_eq!(boot('d', "-20y").status, 502, "and it stays expired");
+    assert!(item.check(&boot('c', "+1y")).ttl.unwrap() < 0, "years have passed");
+    assert!(item.check(&boot('d', "-20y")).ttl.unwrap() < 0, "and it stays expired");
 }
 
 /// `tests/stores` has what released daemons wrote, signed and with lifetimes of decades. A later

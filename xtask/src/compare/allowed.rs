@@ -50,13 +50,24 @@ pub fn may_reuse(case: &Case) -> bool {
     let has_default_lifetime = match case.url {
         Url::Deb => true,
         Url::Page | Url::Firmware | Url::Tile | Url::Map => case.has_date(),
-        Url::Index => case.state == State::Down,
+        Url::Index => case.goes_away(),
         Url::Playlist | Url::Probe => false,
     };
     (case.states_lifetime() || (may_guess && has_default_lifetime))
         && case.reads()
         && case.vary != Vary::Star
         && case.fields != Fields::Reload
+}
+
+/// A cache that cannot reach the origin may use a stale copy, unless that is forbidden (RFC 9111
+/// section 4.2.4). A portal's page in place of a package or an index shows that it cannot.
+pub fn may_serve_stale(case: &Case) -> bool {
+    let is_forbidden =
+        matches!(case.freshness, Freshness::NoCache | Freshness::NoStore | Freshness::Private);
+    (case.goes_away() || case.state == State::Portal)
+        && case.reads()
+        && !is_forbidden
+        && case.url != Url::Probe
 }
 
 /// Whether the URL that the client names may be answered without a word to the origin.
@@ -81,7 +92,7 @@ pub fn may_collapse(case: &Case) -> bool {
 /// changed yet. `has_copy` says that another visit came earlier or at the same time.
 pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(Case, bool)> {
     let case = &visit.case;
-    let reuses = has_copy && may_reuse(case);
+    let reuses = has_copy && (may_reuse(case) || changed && may_serve_stale(case));
     let mut origins = vec![(*case, changed)];
     let mut allow = |applies: bool, vary: fn(&mut (Case, bool))| {
         for mut origin in origins.clone().into_iter().filter(|_| applies) {
@@ -113,7 +124,7 @@ pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(
 
     // A spent link and a dead origin give nothing but what a copy has.
     let is_spent = case.state == State::Once && changed && !reuses;
-    let is_down = |changed| changed && case.state == State::Down;
+    let is_down = |changed| changed && case.goes_away();
     origins.retain(|&(_, changed)| !is_spent && !is_down(changed));
     origins
 }
@@ -167,7 +178,7 @@ pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cach
         "proxy-support" => true,
         // It marks a stale copy (RFC 7234 section 5.5).
         // A client that joins a fetch gets a response that is older than its own request.
-        "warning" => case.state == State::Down || case.crowd != Crowd::One,
+        "warning" => may_serve_stale(case) || case.crowd != Crowd::One,
         // Chance decides which of the origin's servers answers.
         "etag" if case.validators == Validators::Unstable => is.is_some(),
         // A stored cookie would go to everybody.
@@ -175,7 +186,8 @@ pub fn response_field(case: &Case, has_copy: bool, name: &str, bare: &Head, cach
             // The mirror's client would take another host's cookie for the mirror's.
             let is_foreign = case.redirect == Redirect::OtherHost && may_follow_redirect(case);
             let method = if case.redirect == Redirect::None { case.method } else { Method::Get };
-            let is_copy = has_copy && may_reuse(&Case { fields: Fields::Few, method, ..*case });
+            let copied = Case { fields: Fields::Few, method, ..*case };
+            let is_copy = has_copy && (may_reuse(&copied) || may_serve_stale(&copied));
             is.is_none() && (is_common(case) || is_copy || is_foreign)
         }
         // No valid message has such a name (RFC 9110 section 5.1).
@@ -328,5 +340,7 @@ pub fn time(case: &Case, bare: &Outcome) -> Duration {
     let asked = askings(case) + u32::from(askings(case) > 1 && case.crowd == Crowd::Mixed);
     // Where the origin gives no answer, the mesh is searched for a pinned copy before the error.
     let search = Duration::from_secs(if bare.ending == Ending::Broken { 3 } else { 0 });
+    // An uplink that has only just gone silent is given five seconds to come back.
+    let search = search + Duration::from_secs(if case.state == State::Outage { 5 } else { 0 });
     bare.time * asked * 3 / 2 + Duration::from_secs(2) + search
 }

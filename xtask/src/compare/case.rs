@@ -57,7 +57,13 @@ dimensions! {
     steering: Steering { None = 14, Version = 2, Agent = 1, Accept = 1, Language = 1 }
     vary: Vary { Unstated = 4, Named = 4, Star = 1 }
     /// All but `Once` take effect after the earlier fetch.
-    state: State { Fixed = 8, Replaced = 4, Appears = 2, Down = 1, Once = 1 }
+    state: State {
+        Fixed = 8, Replaced = 4, Appears = 2, Down = 1, Once = 1,
+        /// The uplink loses every packet.
+        Outage = 1,
+        /// A login page answers every request.
+        Portal = 2,
+    }
     pace: Pace { Prompt = 36, SlowHead = 1, SlowBody = 1, Endless = 2, Cut = 2, Silent = 1 }
     head: HeadStyle {
         Clean = 40, SpaceInName = 1, SpaceBeforeColon = 1, Folded = 1, BareLf = 1, Latin1 = 1,
@@ -106,6 +112,16 @@ impl Case {
 
     pub fn reads(&self) -> bool {
         matches!(self.method, Method::Get | Method::Head)
+    }
+
+    /// Whether no connection to the origin can be made once it has changed.
+    pub fn goes_away(&self) -> bool {
+        matches!(self.state, State::Down | State::Outage)
+    }
+
+    /// Whether its name rules out a web page.
+    pub fn is_never_page(&self) -> bool {
+        matches!(self.url, Url::Deb | Url::Firmware | Url::Index)
     }
 
     pub fn has_date(&self) -> bool {

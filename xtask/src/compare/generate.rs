@@ -56,6 +56,8 @@ impl Case {
         reset!(earlier, redirect, login, extra if self.pace == Pace::Silent);
         reset!(earlier_user, earlier_place if self.earlier == Earlier::Nothing);
         reset!(state if self.earlier == Earlier::Nothing && !once);
+        let is_plain = get && (self.range, self.condition) == (Range::None, Condition::None);
+        reset!(state if self.state == State::Portal && !(is_plain && self.is_never_page()));
         reset!(crowd if once);
         reset!(vary if self.steering == Steering::None);
         reset!(user if self.steering == Steering::None && self.login == Login::None);

@@ -8,11 +8,12 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, Instant};
 
 use cache_lab::{Daemon, Lab, Node, PROXY, Program, Topology, Uplink};
 
 use super::case::{Case, Host, Place, Way};
-use super::client::Route;
+use super::client::{PATIENCE, Route};
 use super::site;
 
 /// Every origin's address lies here.
@@ -99,6 +100,21 @@ impl Network {
         let report = format!("router {}: {line}", daemon.node().number());
         self.start_daemons();
         Some(report)
+    }
+
+    pub fn has_daemons(&self) -> bool {
+        !self.daemons.is_empty()
+    }
+
+    /// Waits until the daemons have noticed, so that the next case does not begin in an outage.
+    pub fn end_outage(&self) {
+        self.uplink.restore();
+        let (began, is_down) =
+            (Instant::now(), |it: &Daemon| it.status().has_problem(&["uplink", "down"]));
+        // The hosts that the gateway checks may all be of earlier cases, and gone.
+        while self.daemons.iter().any(is_down) && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(100));
+        }
     }
 
     pub fn fresh_address(&mut self, case: &Case) -> Address {

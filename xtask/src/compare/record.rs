@@ -30,7 +30,10 @@ pub fn run(network: &Network, case: &Case, address: &Address) -> Vec<Round> {
     let round = |(number, visits): (usize, &Vec<Visit>)| {
         if number > 0 {
             origin.change();
-            if case.state == State::Down {
+            // With no cache, silence ends in an error too, but only after two minutes.
+            if case.state == State::Outage && network.has_daemons() {
+                network.uplink.silence();
+            } else if case.goes_away() {
                 origin.stop();
             }
         }
@@ -43,7 +46,13 @@ pub fn run(network: &Network, case: &Case, address: &Address) -> Vec<Round> {
         let uplink_bytes = wait_for_quiet(network, &origin) - before;
         Round { outcomes, uplink_bytes, left_open: origin.answering(), seen: origin.take_seen() }
     };
-    script::rounds(case).iter().enumerate().map(round).collect()
+    let rounds = script::rounds(case).iter().enumerate().map(round).collect();
+    if case.goes_away() && network.has_daemons() {
+        drop(origin);
+        let _back = Origin::start(network.uplink.web(), address.hosts(), *case, false);
+        network.end_outage();
+    }
+    rounds
 }
 
 /// What `visit` alone gets from the origin of `case`, before or after its change.

@@ -126,6 +126,11 @@ impl Site {
     /// Returns who logged in, or the answer that keeps the request from the file.
     fn admit(&self, request: &Head, ntlm: &mut Handshake) -> Result<Option<&'static str>, Reply> {
         let case = &self.case;
+        if case.state == State::Portal && self.changed {
+            let mut head = Head::new(status_line(200));
+            head.add("Content-Type", "text/html");
+            return Err(Reply { head, body: b"<html>Log in"[..].into(), is_file: false });
+        }
         let (folder, name, _) = file(case);
         let moved = format!("/store{folder}/{name}");
         let signed = format!("/%7Esigned/a%2bb{folder}/{name}?sig=%7E%2b%3d");

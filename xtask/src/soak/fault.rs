@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cache_lab::{Link, Mesh};
+use cache_lab::{Daemon, Link, Mesh, wait_until};
 use rand::Rng;
 use rand::seq::IteratorRandom;
 
@@ -14,6 +14,8 @@ pub enum Fault {
     /// The link looks up, and carries nothing.
     LinkSilent(usize, usize),
     LinkLossy(usize, usize),
+    /// Nothing reaches the origin, until the gateway has found that out and for a while after.
+    UplinkSilent,
     Frozen(usize),
     Killed(usize),
     /// While a neighbour is in the middle of a large file that it has just fetched.
@@ -34,9 +36,9 @@ impl Fault {
         router.is_multiple_of(2)
     }
 
-    /// Fault `number` of a run. The first two strike holders, so that a short run has them.
+    /// Fault `number` of a run. The first strike two holders and the uplink, so that a short run has them.
     pub fn choose(mesh: &Mesh, number: usize, random: &mut impl Rng) -> Self {
-        let kind = if number < 2 { 5 + number } else { random.random_range(0..7) };
+        let kind = if number < 3 { 5 + number } else { random.random_range(0..8) };
         let suits = |link: &Link| kind != 5 || Self::may_kill(link.devices()[1].0.number());
         let link = mesh.lab.links().filter(suits).choose(random).expect("a grid has links");
         let [a, b] = link.devices().map(|(node, _)| node.number());
@@ -49,6 +51,7 @@ impl Fault {
             3 if Self::may_kill(router) => Self::Killed(router),
             5 => Self::HolderKilled { holder: b, reader: a },
             6 => Self::HolderPurged { holder: a, reader: b },
+            7 => Self::UplinkSilent,
             _ => Self::Frozen(router),
         }
     }
@@ -68,6 +71,17 @@ impl Fault {
                 endure();
                 mesh.lab.link(a, b).mend();
             }
+            Self::UplinkSilent => load.in_outage(|| {
+                let (gateway, origin) = (mesh.daemon(1), mesh.origin.addr().ip());
+                let says = |daemon: &Daemon, state| daemon.status().0["uplink"]["state"] == state;
+                gateway.node().nft(&format!(
+                    "table ip outage {{ chain in {{ type filter hook input priority 0; ip daddr {origin} drop; }}; }}"
+                ));
+                wait_until("the gateway to notice", || says(gateway, "down"));
+                endure();
+                gateway.node().nft("delete table ip outage");
+                wait_until("the mesh to recover", || mesh.daemons().all(|it| !says(it, "down")));
+            }),
             Self::Frozen(router) => load.sparing(router, || {
                 mesh.daemon(router).freeze();
                 endure();

@@ -19,6 +19,8 @@ pub struct Load {
     catalogue: Catalogue,
     /// Each with a count of its faults' beginnings and ends, which is odd during one.
     routers: Vec<(Node, AtomicUsize)>,
+    /// The same count for the uplink.
+    outages: AtomicUsize,
     tally: Mutex<Tally>,
 }
 
@@ -33,7 +35,12 @@ struct Tally {
 impl Load {
     pub fn new(mesh: &Mesh, random: &mut impl Rng) -> Self {
         let routers = mesh.lab.nodes().iter().map(|node| (node.clone(), 0.into())).collect();
-        Self { catalogue: Catalogue::publish(mesh, random), routers, tally: Mutex::default() }
+        Self {
+            catalogue: Catalogue::publish(mesh, random),
+            routers,
+            outages: 0.into(),
+            tally: Mutex::default(),
+        }
     }
 
     /// Keeps clients off `router` during `fault`, and excuses those that were there already.
@@ -42,6 +49,13 @@ impl Load {
         changes.fetch_add(1, Ordering::SeqCst);
         fault();
         changes.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// Excuses the failures of requests during `outage`, but no wrong byte.
+    pub fn in_outage(&self, outage: impl FnOnce()) {
+        self.outages.fetch_add(1, Ordering::SeqCst);
+        outage();
+        self.outages.fetch_add(1, Ordering::SeqCst);
     }
 
     pub fn run_client(&self, mut random: impl Rng, until: Instant) {
@@ -53,8 +67,12 @@ impl Load {
             if !before.is_multiple_of(2) {
                 continue;
             }
+            let outages = self.outages.load(Ordering::SeqCst);
             let outcome = wanted.request(node).send();
-            self.record(node, &wanted, start, outcome, changes.load(Ordering::SeqCst) != before);
+            let met_outage =
+                !outages.is_multiple_of(2) || self.outages.load(Ordering::SeqCst) != outages;
+            let is_excused = met_outage || changes.load(Ordering::SeqCst) != before;
+            self.record(node, &wanted, start, outcome, is_excused);
         }
     }
 

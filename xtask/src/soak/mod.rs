@@ -1,7 +1,7 @@
 //! `cargo xtask soak`: load and random faults on a babeld mesh, with every body checked.
 //!
 //! One fault at a time never parts the grid, so every request must succeed, except at a router
-//! whose own daemon is the victim.
+//! whose own daemon is the victim, or while the uplink is silent.
 
 mod catalogue;
 mod fault;

@@ -132,10 +132,11 @@ impl EventContext<'_> {
                 broadcasts.handle_search(env, store, responder, flooded, search)
             }
             Message::Zone(zone) => match zone.warning(datagram) {
-                Some(server) if broadcasts.pass_on(env, flooded, &zone) => {
-                    checks::heed_warning(env, server)
+                Some(_) if !broadcasts.pass_on(env, flooded, &zone) => {}
+                Some(server) if env.addresses().is_local(&server) => {
+                    broadcasts.beacon.reply_to_warning(env)
                 }
-                Some(_) => {}
+                Some(server) => checks::heed_warning(env, server),
                 None => {
                     let is_server = matches!(zone.body, ZoneBody::Server(_));
                     broadcasts.handle_zone(env, &mut store.placement, flooded, zone);

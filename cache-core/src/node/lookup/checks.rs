@@ -39,7 +39,7 @@ pub(crate) fn suspect_now(env: &mut Env, server: Addr) {
 /// Another router has warned that `server` does not answer it. Only this node's own check counts.
 pub(crate) fn heed_warning(env: &mut Env, server: Addr) {
     let state = &mut *env.cx.state;
-    if state.servers.contains(&server) && !state.config.addresses.is_local(&server) {
+    if state.servers.contains(&server) {
         let server = state.servers.known_by(&server);
         if state.peers.note_warning(server, env.now) {
             check(env, server);

@@ -84,6 +84,14 @@ fn take_frame(fetcher: &mut Fetcher, fetch: &mut Fetch, source: Source, frame: &
     match SmallItem::verify(bytes, &fetch.id, &fetcher.env.config().trust) {
         Ok(item) => {
             record_reply(fetcher.env, fetcher.timing, fetch, reply);
+            // An offer proves less, and a kernel answers for a daemon that is frozen.
+            if fetch.provenance.via == Via::Server && !fetch.provenance.kernel {
+                fetch
+                    .lookup
+                    .server
+                    .into_iter()
+                    .for_each(|server| checks::hear(fetcher.env, server));
+            }
             if fetch.provenance.copies > 0 {
                 fetch.provenance.copies_at = vec![source.addr];
             }
@@ -180,10 +188,6 @@ fn record_reply(env: &mut Env, timing: &mut Timing, fetch: &mut Fetch, reply: &R
     };
     if let Some(server) = fetch.lookup.server.filter(|_| via == Via::Server) {
         env.cx.state.peers.set_lost(server, false);
-        // Its kernel may answer for a daemon that is frozen.
-        if !flags.any(Flags::FROM_KERNEL) {
-            checks::hear(env, server);
-        }
         env.cx.state.servers.set_silent(&server, false, now);
         // A redirected request took a longer way.
         if !flags.any(Flags::REDIRECTED) {

@@ -8,7 +8,7 @@ use rand::Rng;
 
 use super::floods;
 use super::floods::MAX_RADIUS;
-use crate::health::Condition;
+use crate::health::{Condition, timers};
 use crate::node::env::Env;
 use crate::node::store::placement::Placement;
 use crate::state::Timer;
@@ -35,6 +35,8 @@ pub(crate) struct Beacon {
     /// This node's last announcement of itself.
     announced: Option<Bytes>,
     reporter: Option<Reporter>,
+    /// When it last replied to a warning.
+    replied: Option<Time>,
     /// The state of the uplink when that last changed.
     uplink: Option<(Condition, Time)>,
 }
@@ -70,10 +72,22 @@ impl Beacon {
         let is_change = is == Condition::Down || was == Condition::Down;
         self.uplink = Some((is, if is_change { env.now } else { self.started }));
         if self.reporter.is_some() && env.config().serves.gateway {
-            env.cx.state.timers.retain(|(_, timer)| *timer != Timer::Announce);
-            self.on_announce_timer(env);
+            self.announce_now(env);
         }
         true
+    }
+
+    /// A router has warned that this server does not answer it.
+    pub(crate) fn reply_to_warning(&mut self, env: &mut Env) {
+        if self.replied.is_none_or(|at| env.now.since(at) >= timers::CHECK) {
+            self.replied = Some(env.now);
+            self.announce_now(env);
+        }
+    }
+
+    fn announce_now(&mut self, env: &mut Env) {
+        env.cx.state.timers.retain(|(_, timer)| *timer != Timer::Announce);
+        self.on_announce_timer(env);
     }
 
     pub(crate) fn on_hello_timer(&self, env: &mut Env) {

@@ -89,6 +89,7 @@ impl Broadcasts {
                 if !env.cx.state.servers.hear(origin, sequence, hops, news, now) && !is_reported {
                     return env.count(Counter::Duplicates);
                 }
+                env.cx.state.peers.hear_announcement(&origin);
                 if env.cx.state.neighbours.distance(&origin, now).is_none() {
                     env.cx.state.neighbours.learn_distance(origin, hops, now);
                 }

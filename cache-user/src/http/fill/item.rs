@@ -371,19 +371,14 @@ impl ItemFill {
     }
 }
 
-/// Answers with the expired `item` while its origin fails. An index gives way to another version
-/// that some router has pinned, because the files that the pinned one lists are all there.
+/// Answers with the expired `item` while its origin fails, unless it gives way to a pinned version.
 fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
     let (cache, target) = (&target.shared.cache, target.clone());
     // Another gateway can ask the origin itself.
     if target.outlook().has_better_gateway {
         return permit.refuse(Refusal::OriginFailed);
     }
-    let is_surveyed = target.shared.url_state.borrow().is_pinned_elsewhere(&target.url).is_some();
-    if target.treatment.kind != Kind::Index
-        || is_surveyed
-        || cache.is_pinned(&item.head().key().id())
-    {
+    if !target.may_yield_to_pin(&item) {
         permit.serve_stale(item);
         return;
     }
@@ -392,16 +387,12 @@ fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
         if target.outlook().direct == Condition::Down { timers::PINS_FIRST } else { Duration::MAX };
     tokio::task::spawn_local(async move {
         let pinned = timeout(patience, survey.next()).await.ok().flatten().and_then(|it| it.1.copy);
-        match pinned.filter(|it| it.has_item).map(|it| Some(it.content) == item.content()) {
-            Some(false) => permit.refuse(Refusal::OriginFailed),
-            is_same => {
-                target
-                    .shared
-                    .url_state
-                    .borrow_mut()
-                    .set_pinned_elsewhere(&target.url, is_same.is_some());
-                permit.serve_stale(item);
-            }
+        let pinned = pinned.filter(|it| it.has_item).map(|it| it.content);
+        target.shared.url_state.borrow_mut().set_pinned_elsewhere(&target.url, pinned);
+        if pinned.is_some() && pinned != item.content() {
+            permit.refuse(Refusal::OriginFailed);
+        } else {
+            permit.serve_stale(item);
         }
     });
 }

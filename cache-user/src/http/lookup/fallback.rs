@@ -40,7 +40,8 @@ impl Lookup<'_> {
         self.is_cut_off = matches!(findings, Findings::Unreached | Findings::Impostor);
         self.find_held();
         let here = self.local_fallback();
-        let is_enough = here.is_some() && !(self.is_cut_off && self.may_yield_to_pin());
+        let is_enough =
+            here.as_ref().is_some_and(|it| !(self.is_cut_off && self.target.may_yield_to_pin(it)));
         let item = match is_enough || findings == Findings::Raw || !self.may_use_mesh() {
             true => here,
             false => self.search(here, findings).await,
@@ -49,15 +50,15 @@ impl Lookup<'_> {
         self.deliver(item, Served::Fallback(self.why())).await.map_err(MissError::Mesh)
     }
 
-    /// A pinned copy or any nearby, whichever is found first. A pinned index has a head start, even
-    /// on the one that is `here`, because the files that it lists are there too.
+    /// A pinned copy or any nearby, whichever is found first. The pins have a head start on an
+    /// index, and on the copy that is `here`.
     async fn search(&mut self, here: Option<Item>, findings: Findings) -> Option<Item> {
         let Target { shared, url, treatment, .. } = self.target;
         let (search_time, is_fetching) = (shared.cache.search_time(), Cell::new(false));
-        let head_start = match (treatment.kind, findings) {
-            (Kind::Index, Findings::Unreached) => timers::PINS_FIRST,
-            (Kind::Index, _) => search_time,
-            _ => Duration::ZERO,
+        let head_start = match findings {
+            _ if here.is_none() && treatment.kind != Kind::Index => Duration::ZERO,
+            Findings::Unreached => timers::PINS_FIRST,
+            _ => search_time,
         };
         let mut for_pins = self.clone();
         let unpinned = async {
@@ -79,14 +80,6 @@ impl Lookup<'_> {
         }
     }
 
-    /// Whether another router may have pinned a version that should be served in place of the held one.
-    pub(super) fn may_yield_to_pin(&self) -> bool {
-        let Target { shared, url, treatment, .. } = self.target;
-        treatment.kind == Kind::Index
-            && !self.is_pinned()
-            && shared.url_state.borrow().is_pinned_elsewhere(url).is_none()
-    }
-
     pub(super) fn local_fallback(&self) -> Option<Item> {
         self.covering(self.held.clone()?)
     }
@@ -102,7 +95,7 @@ impl Lookup<'_> {
         }
         let (mut survey, mut asked) = (shared.cache.survey_pins(url.as_str()), Vec::new());
         if survey.was_sent {
-            shared.url_state.borrow_mut().set_pinned_elsewhere(url, false);
+            shared.url_state.borrow_mut().set_pinned_elsewhere(url, None);
         }
         while asked.len() < PINNED_HOLDERS
             && let Some((holder, report)) = survey.next().await
@@ -119,7 +112,7 @@ impl Lookup<'_> {
             };
             is_fetching.set(false);
             if let Some(item) = item {
-                shared.url_state.borrow_mut().set_pinned_elsewhere(url, true);
+                shared.url_state.borrow_mut().set_pinned_elsewhere(url, Some(copy.content));
                 return self.covering(item);
             }
         }
@@ -138,7 +131,7 @@ impl Lookup<'_> {
     fn is_pinned(&self) -> bool {
         let Target { shared, url, .. } = self.target;
         self.key.as_ref().is_some_and(|key| shared.cache.is_pinned(&key.id()))
-            || shared.url_state.borrow().is_pinned_elsewhere(url) == Some(true)
+            || shared.url_state.borrow().pinned_elsewhere(url).flatten().is_some()
     }
 
     fn covering(&self, item: Item) -> Option<Item> {

@@ -219,7 +219,7 @@ impl<'a> Lookup<'a> {
     fn serves_in_outage(&self, item: &Item, stored: &Stored) -> bool {
         self.target.outlook().is_outage()
             && !self.asked.only_if_cached
-            && !self.may_yield_to_pin()
+            && !self.target.may_yield_to_pin(item)
             && (stored.status.is_success() || self.is_for_these_fields(item, stored))
             && self.covers(stored, true)
     }

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use cache_core::health::timers;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
 use tokio::task::spawn_local;
@@ -165,7 +166,9 @@ impl OriginClient {
             Some(logins) => logins.take(url).await,
             None => can_repeat.then(|| self.take_idle(request, reach)).flatten(),
         };
-        let began = Instant::now();
+        let contact = Contact::new(request.cache, url.origin(), (url.host(), url.port()));
+        let deadline =
+            if request.is_patient { Instant::now() + timers::CONNECT } else { contact.deadline() };
         if let Some(kept) = kept {
             if !can_repeat {
                 return self.exchange(kept, request, body).await;
@@ -180,7 +183,7 @@ impl OriginClient {
                 () = contact.lost() => {}
             }
         }
-        let connection = self.connect(request, reach, began).await?;
+        let connection = self.connect(request, reach, (contact, deadline)).await?;
         self.exchange(connection, request, body).await
     }
 
@@ -201,12 +204,11 @@ impl OriginClient {
 
     async fn connect(
         &self,
-        OriginRequest { url, dialled, cache, is_patient, .. }: OriginRequest<'_>,
+        OriginRequest { url, dialled, .. }: OriginRequest<'_>,
         reach: Reach<'_>,
-        began: Instant,
+        (contact, deadline): (Contact, Instant),
     ) -> Result<OriginConnection, OriginError> {
         let (host, port) = (url.host(), url.port());
-        let contact = Contact::new(cache, url.origin(), (host, port));
         let connecting = async {
             let connector = &self.connector;
             match dialled {
@@ -220,7 +222,7 @@ impl OriginClient {
             }
         };
         let (Connected { stream, addresses, parent }, is_named) =
-            contact.connect(connecting, (began, is_patient)).await?;
+            contact.connect(connecting, deadline).await?;
         let stream = IdleTimeout::watched(stream, self.patience, Watcher::new(contact.clone()));
         let stream: Box<dyn Stream> = match url.is_tls() {
             true => Box::new(self.tls.connect(host, stream).await.map_err(OriginError::Tls)?),

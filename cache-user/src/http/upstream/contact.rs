@@ -59,6 +59,11 @@ impl Contact {
         self.0.cache.outlook(&self.0.url, &self.origin().name)
     }
 
+    /// For a request that begins now.
+    pub(crate) fn deadline(&self) -> Instant {
+        Instant::now() + timers::patience_in_outage(self.outlook().is_hopeless)
+    }
+
     pub(super) fn last_address(&self) -> Option<SocketAddr> {
         self.0.cache.last_address(&self.origin().name)
     }
@@ -87,14 +92,13 @@ impl Contact {
         self.0.unanswered.get().is_some_and(|since| since.elapsed() >= timers::LATE)
     }
 
-    /// Runs `connecting` for a request that `began` earlier. Unless that `is_patient`, it gets little
-    /// time in an outage.
+    /// Runs `connecting`, but in an outage only until `deadline`.
     pub(crate) async fn connect<T>(
         &self,
         connecting: impl Future<Output = Result<T, OriginError>>,
-        (began, is_patient): (Instant, bool),
+        deadline: Instant,
     ) -> Result<T, OriginError> {
-        let cache = &self.0.cache;
+        let (cache, began) = (&self.0.cache, Instant::now());
         let hopeless = async {
             loop {
                 sleep(timers::CHECK_GAP).await;
@@ -102,8 +106,9 @@ impl Contact {
                 if is_hopeless || began.elapsed() >= timers::LATE {
                     cache.suspect_origin(&self.origin());
                 }
-                let gives_up = is_hopeless && !is_patient || has_better_gateway;
-                if gives_up && began.elapsed() >= timers::CONNECT_IN_OUTAGE {
+                if is_hopeless && Instant::now() >= deadline
+                    || has_better_gateway && began.elapsed() >= timers::LATE
+                {
                     return;
                 }
             }

@@ -53,7 +53,7 @@ fn survives(outage: Outage) {
     mesh.origin.serve(INDEX, Reply::new(200, "new"));
     drop(lasting);
     wait_for_uplink(mesh.daemon(3), "up");
-    assert_eq!(mesh.daemon(3).get(&index).text(), "new");
+    wait_until("the new index", || mesh.daemon(3).get(&index).text() == "new");
 }
 
 #[test]

@@ -27,6 +27,12 @@ fn a_pin_outlasts_what_passes_and_serves_other_routers_expired() {
 
     for router in [3, 1, 2] {
         [&tile, &package, &image].into_iter().for_each(|item| _ = mesh.fetch(router, item));
+    }
+    // Only a pin outranks the origin's own error.
+    mesh.origin.resume();
+    ["/500", "/600"].into_iter().for_each(|path| mesh.origin.serve(path, Reply::new(503, "")));
+    for router in [3, 1, 2] {
+        mesh.fetch(router, &tile);
         assert!(mesh.daemon(router).get(&unpinned.url).status >= 500);
     }
     assert!(mesh.node(2).cache_user("unpin --all").success().contains("3 pins"));
