@@ -3,7 +3,7 @@
 //! One dead origin is not a dead uplink. So when one is late, others that have answered before are
 //! checked with it, and the uplink is down only if none of them answers.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use cache_common::Time;
@@ -50,8 +50,12 @@ impl Entry {
         self.health.next_check(true, now).filter(|_| is_wanted)
     }
 
+    fn host(&self) -> Option<IpAddr> {
+        self.origin.addr.map(|addr| addr.ip())
+    }
+
     fn is_loopback(&self) -> bool {
-        self.origin.addr.is_some_and(|addr| addr.ip().is_loopback())
+        self.host().is_some_and(|host| host.is_loopback())
     }
 
     fn is_public(&self) -> bool {
@@ -96,7 +100,8 @@ impl Origins {
             stalled_until: Time(0),
             by_gateway: None,
         });
-        if origin.addr.is_some() {
+        // A check may have begun with an address that has turned out dead.
+        if origin.addr.is_some() && entry.health.heard.is_none() {
             (entry.origin.addr, entry.origin.is_private) = (origin.addr, origin.is_private);
         }
         self.knows_public |= entry.is_public();
@@ -120,6 +125,9 @@ impl Origins {
     /// A packet has come from it. `took` is the time of a handshake.
     pub(crate) fn hear(&mut self, origin: &Origin, took: Option<Duration>, now: Time) {
         let Some(entry) = self.entry(origin) else { return };
+        if origin.addr.is_some() {
+            (entry.origin.addr, entry.origin.is_private) = (origin.addr, origin.is_private);
+        }
         entry.health.hear(now);
         if let Some(took) = took {
             entry.health.time(took);
@@ -190,8 +198,9 @@ impl Origins {
 
     /// A check of it has succeeded.
     pub(crate) fn pass(&mut self, origin: &Origin, took: Duration, now: Time) {
-        self.entry(origin).into_iter().for_each(|entry| entry.health.is_checking = false);
-        self.hear(origin, Some(took), now);
+        let Some(entry) = self.entry(origin) else { return };
+        entry.health.is_checking = false;
+        self.hear(&Origin::named(origin.name.clone()), Some(took), now);
         self.judge(now);
     }
 
@@ -202,14 +211,14 @@ impl Origins {
         if is_heard || is_judged || !self.is_named_beyond(&late.name) {
             return Vec::new();
         }
-        let late = self.all.peek(&late.name).and_then(|it| it.origin.addr);
+        let late = self.all.peek(&late.name).and_then(Entry::host);
         let mut known: Vec<_> = self.beyond().filter(|it| it.health.heard.is_some()).collect();
         known.sort_by_key(|it| (it.fault(now).is_some(), std::cmp::Reverse(it.health.heard)));
         let (mut hosts, mut names) = (vec![late], Vec::new());
-        for Entry { origin, .. } in known {
-            if names.len() < WITNESSES && !hosts.contains(&origin.addr) {
-                hosts.push(origin.addr);
-                names.push(origin.name.clone());
+        for entry in known {
+            if names.len() < WITNESSES && !hosts.contains(&entry.host()) {
+                hosts.push(entry.host());
+                names.push(entry.origin.name.clone());
             }
         }
         (self.doubted, self.uplink.checked) = (self.doubted.or(Some(now)), Some(now));
@@ -238,7 +247,7 @@ impl Origins {
             {
                 None
             }
-            (fault, _) => Some((fault, entry.origin.addr, entry.health.heard.is_some())),
+            (fault, _) => Some((fault, entry.host(), entry.health.heard.is_some())),
         };
         let failed: Vec<_> = self.beyond().filter_map(counts).collect();
         let Some(&(fault, addr, has_answered)) = failed.first() else { return };
@@ -303,12 +312,18 @@ impl Origins {
         self.all.peek_mut(name).into_iter().for_each(|it| it.stalled_until = Time(0));
     }
 
-    pub(crate) fn set_by_gateway(&mut self, name: &str, reached: bool, now: Time) {
-        // An origin that has never failed needs no entry.
-        if !reached || self.all.contains(name) {
+    /// An origin that is reached needs no entry, unless that `is_news`.
+    pub(crate) fn set_by_gateway(&mut self, name: &str, reached: bool, is_news: bool, now: Time) {
+        if !reached || is_news || self.all.contains(name) {
             let entry = self.entry(&Origin::named(name.to_owned()));
             entry.into_iter().for_each(|it| it.by_gateway = Some((reached, now)));
         }
+    }
+
+    /// Whether the gateway has reached `name` after `time`, and lately.
+    pub(crate) fn is_reached_since(&self, name: &str, time: Time, now: Time) -> bool {
+        let last = self.all.peek(name).and_then(|it| it.by_gateway);
+        last.is_some_and(|(reached, at)| reached && at > time && now.since(at) < timers::FAULT_LIFE)
     }
 
     pub(crate) fn by_gateway(&self, name: &str, now: Time) -> Condition {

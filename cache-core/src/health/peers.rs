@@ -55,8 +55,9 @@ struct Peer {
 struct Uplink {
     report: UplinkReport,
     expires: Time,
-    /// Since when it has been down, unless an origin has answered through it.
     down_since: Option<Time>,
+    /// A gateway never returns to an earlier run, so if reports do, some of them are replayed.
+    doubted_until: Time,
 }
 
 pub(crate) struct Peers {
@@ -183,11 +184,16 @@ impl Peers {
         life: Duration,
         now: Time,
     ) {
-        self.serials.put((gateway, report.run), report.serial);
+        let is_known = self.serials.put((gateway, report.run), report.serial).is_some();
+        let doubted_until = match self.all.peek(&gateway).and_then(|it| it.uplink.as_ref()) {
+            Some(last) if is_known && last.report.run != report.run => now + timers::FAULT_LIFE,
+            last => last.map_or(now, |it| it.doubted_until),
+        };
         let since = self.uplink_down_since(&gateway, now).unwrap_or(now);
-        let down_since = (report.condition == Condition::Down).then_some(since);
+        let down_since =
+            (report.condition == Condition::Down && now >= doubted_until).then_some(since);
         self.entry(gateway).uplink =
-            Some(Box::new(Uplink { report, expires: now + life, down_since }));
+            Some(Box::new(Uplink { report, expires: now + life, down_since, doubted_until }));
     }
 
     fn uplink_of(&self, gateway: &Addr, now: Time) -> Option<&Uplink> {
@@ -206,15 +212,8 @@ impl Peers {
     pub(crate) fn uplink(&self, gateway: &Addr, now: Time) -> Condition {
         match self.uplink_of(gateway, now) {
             Some(Uplink { down_since: Some(_), .. }) => Condition::Down,
-            Some(Uplink { report, .. }) if report.condition != Condition::Unknown => Condition::Up,
+            Some(Uplink { report, .. }) if report.condition == Condition::Up => Condition::Up,
             _ => Condition::Unknown,
-        }
-    }
-
-    /// An origin has answered through `gateway`, whatever that has reported.
-    pub(crate) fn vouch_for_uplink(&mut self, gateway: &Addr) {
-        if let Some(uplink) = self.all.peek_mut(gateway).and_then(|it| it.uplink.as_mut()) {
-            uplink.down_since = None;
         }
     }
 

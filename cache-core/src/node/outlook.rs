@@ -9,8 +9,15 @@ use crate::health::{Condition, Fault, Outlook, timers};
 pub(crate) fn of(env: &Env, server: Option<Addr>, host: &str, origin: &str) -> Outlook {
     let (state, now) = (&*env.cx.state, env.now);
     let origins = &state.origins;
+    // It has answered through a gateway that has no uplink, so it lies on this side of that.
+    let is_near = server.map(|it| state.servers.known_by(&it)).is_some_and(|server| {
+        let since = state.peers.uplink_down_since(&server, now);
+        since.is_some_and(|since| origins.is_reached_since(origin, since, now))
+            && state.peers.fault(&server).is_none()
+    });
     // A leaf's own route seldom leads anywhere but through its gateway.
     let is_cut_off = origins.needs_uplink(origin)
+        && !is_near
         && match server.and_then(|server| cut_off_since(env, &server)) {
             Some(since) => !origins.is_heard_since(origin, since),
             None => {
@@ -26,7 +33,7 @@ pub(crate) fn of(env: &Env, server: Option<Addr>, host: &str, origin: &str) -> O
             daemon.unwrap_or(direct)
         }
         None if env.config().serves.names(host) => Condition::Up,
-        Some(server) if state.is_server_down(&server, now) => Condition::Down,
+        Some(server) if state.is_server_down(&server, now) && !is_near => Condition::Down,
         Some(_) => origins.by_gateway(origin, now),
         None => direct,
     };

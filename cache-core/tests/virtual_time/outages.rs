@@ -174,6 +174,42 @@ fn with_trust_a_stranger_can_neither_declare_the_uplink_down_nor_replay_that() {
     assert_eq!(uplinks(&mut mesh), [Condition::Up; 6]);
 }
 
+#[test]
+fn reports_recorded_from_an_earlier_run_are_believed_only_until_the_gateway_speaks() {
+    let mut mesh = town(&[0], Some(signer(1)));
+    for serial in 1..4 {
+        let old = UplinkReport::new(&addr(0), Condition::Down, (1, serial), Some(&signer(1)));
+        let replayed = announcement(&mesh).0.emit_with_uplink(Some(&old));
+        inject(&mut mesh, &replayed);
+        assert_eq!(uplinks(&mut mesh)[3] == Condition::Down, serial == 1);
+        mesh.run_for(Duration::from_secs(60));
+        assert_eq!(uplinks(&mut mesh), [Condition::Up; 6]);
+    }
+}
+
+#[test]
+fn an_origin_that_answers_in_an_outage_is_asked_and_ends_none() {
+    let mut mesh = town(&[0], None);
+    mesh.silent_uplinks.insert(0);
+    wait_in_vain(&mut mesh);
+    mesh.turn(5, |node| node.hear_through_server(URL, "wiki:80", true));
+    assert_eq!(uplinks(&mut mesh), [Condition::Down; 6]);
+    mesh.run_for(Duration::from_secs(60));
+    let outages =
+        ["wiki:80", "1:80"].map(|name| mesh.turn(5, |node| node.outlook(URL, name)).is_outage());
+    assert_eq!(outages, [false, true]);
+}
+
+#[test]
+fn a_check_that_began_with_a_dead_address_leaves_the_one_that_answered() {
+    let (mut mesh, mut first_try) = (town(&[0], None), host(3));
+    first_try.addr = host(4).addr;
+    mesh.turn(0, |node| node.suspect_origin(&first_try));
+    mesh.turn(0, |node| node.hear_response(&host(3)));
+    mesh.run_for(timers::CONNECT);
+    assert_eq!(mesh.turn(0, |node| node.last_address("3:80")), host(3).addr);
+}
+
 proptest! {
     #![proptest_config(seeded(16))]
 

@@ -5,7 +5,9 @@ use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use cache_lab::{Daemon, Item, Mesh, Outage, Reply, StaticFile, Topology, Uplink, wait_until};
+use cache_lab::{
+    AptLayout, Daemon, Item, Mesh, Outage, Reply, StaticFile, Topology, Uplink, wait_until,
+};
 
 use super::Options;
 use super::figures::Target::AtMost;
@@ -40,6 +42,8 @@ pub fn run(options: &Options) -> Result<()> {
     heading(&["Case", "Result", "Target"]);
     let [[slow]] = interleave(rounds, &[()], |()| Ok([past_slow_holder()]))?;
     row("Seconds for 3 MB, whose holder is behind 1 Mbit/s", &[&slow, &AtMost(4.0).judge(&slow)]);
+    let [[apt]] = interleave(rounds, &[()], |()| Ok([apt_from_pin()]))?;
+    row("Seconds for apt, from a pin, with a silent uplink", &[&apt, &AtMost(6.0).judge(&apt)]);
     for (title, trouble) in Trouble::ALL {
         let [[alarms]] = interleave(1, &[()], |()| Ok([false_alarms(trouble)]))?;
         row(format!("False alarms in 30 s: {title}"), &[&alarms, &AtMost(0.0).judge(&alarms)]);
@@ -137,6 +141,17 @@ fn past_slow_holder() -> f64 {
     mesh.lab.link(1, 2).shape("50mbit");
     mesh.lab.link(2, 3).shape("1mbit");
     seconds(|| _ = mesh.fetch(2, &item))
+}
+
+/// A new client with no lists updates and downloads, before any router knows of the outage.
+fn apt_from_pin() -> f64 {
+    let mesh = Outage::mesh("--memory 8M");
+    let repository = AptLayout::debian().publish(mesh.node(1), &mesh.origin);
+    mesh.node(2).cache_user(&format!("pin --from {}", repository.index)).success();
+    // Only the pins are left.
+    mesh.node(1).cache_user("free --for 0").success();
+    let _lasting = Outage::Silent.begin(&mesh);
+    seconds(|| assert!(repository.client(mesh.node(3)).download() == repository.package))
 }
 
 #[derive(Clone, Copy)]

@@ -58,10 +58,8 @@ impl EventContext<'_> {
     pub fn hear_through_server(&mut self, url: &str, origin: &str, reached: bool) {
         let Some(server) = planner::other_server(&mut self.env, url) else { return };
         let state = &mut *self.env.cx.state;
-        state.origins.set_by_gateway(origin, reached, self.env.now);
-        if reached {
-            state.peers.vouch_for_uplink(&state.servers.known_by(&server));
-        }
+        let is_news = state.is_server_down(&server, self.env.now);
+        state.origins.set_by_gateway(origin, reached, is_news, self.env.now);
     }
 
     /// The daemon at `addr` has sent something over TCP.

@@ -106,13 +106,11 @@ impl Lookup<'_> {
             Way::Gateway => Box::pin(self.ask_gateway()).await,
             _ => return Box::pin(self.fall_back(findings)).await,
         };
-        let has_failed = match &attempt {
-            Ok(_) => self.is_cut_off,
-            Err(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))) => !self.gateway_has_sent,
-            Err(_) => false,
-        };
+        // A stale copy from the gateway proves nothing: the origin may have sent an error.
+        let is_unreached = !self.gateway_has_sent
+            && matches!(attempt, Err(MissError::Mesh(Failure::Refused(Refusal::OriginFailed))));
         // A failure that is quick costs nothing to find again.
-        if has_failed && began.elapsed() >= timers::LATE {
+        if is_unreached && began.elapsed() >= timers::LATE {
             self.target.hear_through_server(false);
         }
         if attempt.is_ok() {

@@ -1,5 +1,7 @@
 //! Recognising what a captive portal or a broken mirror gives in place of a package or an index.
 
+use std::net::IpAddr;
+
 use http::{HeaderMap, StatusCode, header};
 
 use super::kinds::{self, Kind};
@@ -56,10 +58,16 @@ fn leads_to_page(url: &Url, response: &HeaderMap) -> bool {
     location.is_some_and(|to| {
         let names = |part: &str| to.query().is_some_and(|query| query.contains(part));
         let is_page = to.file_name().is_empty() || kinds::is_web_page(to.path());
-        to.origin() != url.origin()
+        site(to.host()) != site(url.host())
             && to.file_name() != url.file_name()
             && (names(url.host()) || is_page && !names(url.file_name()))
     })
+}
+
+/// The last two labels of a name, or all of an address. A login page there is the origin's own.
+fn site(host: &str) -> &str {
+    let dot = host.rmatch_indices('.').nth(1).filter(|_| host.parse::<IpAddr>().is_err());
+    dot.map_or(host, |(at, _)| &host[at + 1..])
 }
 
 #[cfg(test)]
@@ -71,7 +79,7 @@ mod tests {
         let mut response = HeaderMap::new();
         response.insert(field.0, field.1.parse().unwrap());
         is_impostor(
-            &url(&format!("http://mirror{path}")),
+            &url(&format!("http://mirror.lab.example{path}")),
             status.try_into().unwrap(),
             &response,
             start,
@@ -101,8 +109,9 @@ mod tests {
         for (to, expected) in [
             ("http://10.0.0.1/", true),
             ("http://hotel/login.php?x=1", true),
-            ("http://hotel/auth?from=http%3A%2F%2Fmirror%2Fa.deb", true),
-            ("http://other/pool/a.deb?from=mirror", false),
+            ("http://hotel/auth?from=http%3A%2F%2Fmirror.lab.example%2Fa.deb", true),
+            ("http://other/pool/a.deb?from=mirror.lab.example", false),
+            ("https://sso.lab.example/login?next=mirror.lab.example/a.deb", false),
             ("http://other/get.php?file=a.deb", false),
             ("https://objects/0b6f-41c2?signature=1", false),
         ] {

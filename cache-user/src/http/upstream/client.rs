@@ -169,21 +169,33 @@ impl OriginClient {
         let contact = Contact::new(request.cache, url.origin(), (url.host(), url.port()));
         let deadline =
             if request.is_patient { Instant::now() + timers::CONNECT } else { contact.deadline() };
+        let mut connected = None;
         if let Some(kept) = kept {
             if !can_repeat {
                 return self.exchange(kept, request, body).await;
             }
-            let contact = kept.contact.clone();
+            // A handshake that waits in the same queue as the request ends after that has arrived.
+            let old = kept.contact.clone();
+            let replacement = async {
+                old.lost().await;
+                let connected = self.connect(request, reach, (contact.clone(), deadline)).await;
+                if old.is_late() { connected } else { std::future::pending().await }
+            };
             tokio::select! {
                 biased;
                 answered = self.exchange(kept, request, Payload::EMPTY) => match answered {
                     Err(OriginError::Protocol(_)) => {}
                     answered => return answered,
                 },
-                () = contact.lost() => {}
+                connection = Box::pin(replacement) => {
+                    connected = Some(connection?);
+                }
             }
         }
-        let connection = self.connect(request, reach, (contact, deadline)).await?;
+        let connection = match connected {
+            Some(connection) => connection,
+            None => self.connect(request, reach, (contact, deadline)).await?,
+        };
         self.exchange(connection, request, body).await
     }
 

@@ -20,9 +20,6 @@ use crate::http::intercept::exempt;
 use crate::net::{OnFailure, fault_of, race};
 use crate::os::is_lookup_unanswered;
 
-/// How long a name may take to resolve before the address that it last had is tried too (RFC 8767).
-const STALE_ADDRESS_AFTER: Duration = Duration::from_millis(1500);
-
 /// How long one address has to itself before the next is tried too (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
@@ -101,11 +98,16 @@ impl Connector {
         dialled: Dialled,
         contact: &Contact,
     ) -> Result<(Connected, bool), OriginError> {
-        let lookup = resolve(host, port, DIALLED_LOOKUP_TIMEOUT);
-        let (last, addr) = (contact.last_address(), SocketAddr::new(dialled.address, port));
-        let found = match last {
-            Some(last) if last == addr => Some(vec![last]),
-            _ => timeout(DIALLED_LOOKUP_TIMEOUT, lookup).await.ok().and_then(Result::ok),
+        let addr = SocketAddr::new(dialled.address, port);
+        let was_named = contact.last_address() == Some(addr);
+        let patience = if was_named { resolver::patience() } else { DIALLED_LOOKUP_TIMEOUT };
+        let lookup = timeout(patience, resolve(host, port, patience)).await;
+        let found = match lookup.unwrap_or_else(|late| Err(late.into())) {
+            Err(error) if was_named && is_lookup_unanswered(&error) => {
+                resolver::note_late();
+                Some(vec![addr])
+            }
+            found => found.ok(),
         };
         let is_named = found.iter().flatten().any(|it| it.ip() == dialled.address);
         if found.is_some() && !is_named && !dialled.exactly {
@@ -145,11 +147,10 @@ impl Connector {
             resolver::note_late();
             self.connect_guarded(vec![last], reach, contact).await
         };
-        let wait = if resolver::is_late() { timers::HEAD_START } else { STALE_ADDRESS_AFTER };
         let named = tokio::select! {
             biased;
             named = by_name => named,
-            Ok(stream) = by_last(wait) => return Ok(stream),
+            Ok(stream) = by_last(resolver::patience()) => return Ok(stream),
         };
         if is_resolved.get() { named } else { by_last(Duration::ZERO).await }
     }

@@ -1,5 +1,7 @@
 //! When the uplink or a gateway goes silent, and when it is only slow.
 
+use std::collections::HashSet;
+use std::net::UdpSocket;
 use std::time::Duration;
 
 use cache_lab::{
@@ -83,6 +85,45 @@ fn without_dns_an_origin_is_asked_at_its_last_address() {
     let _lasting = Outage::NoDns.begin(&mesh);
     mesh.origin.serve(INDEX, Reply::new(200, "new"));
     assert_eq!(mesh.daemon(3).get(&url).text(), "new");
+}
+
+#[test]
+fn a_name_whose_servers_are_silent_delays_no_other() {
+    require_lab!();
+    let mesh = Outage::mesh("");
+    let deaf = mesh.node(1).enter(|| UdpSocket::bind("127.0.0.1:53").unwrap());
+    mesh.origin.serve(INDEX, Reply::new(200, "new"));
+    std::thread::scope(|scope| {
+        for path in 0..5 {
+            let request = mesh.daemon(1).request(&format!("http://silent.example/{path}"));
+            scope.spawn(move || request.send());
+        }
+        deaf.recv(&mut [0]).unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+        assert_eq!(mesh.daemon(1).get(&Outage::url(INDEX)).text(), "new");
+        // Each lookup asks from a port of its own, and the first has not been repeated yet.
+        deaf.set_nonblocking(true).unwrap();
+        let ports: HashSet<_> = std::iter::from_fn(|| deaf.recv_from(&mut [0]).ok()).collect();
+        assert!(ports.len() <= 1, "{ports:?}");
+    });
+}
+
+#[test]
+fn one_slow_error_does_not_make_a_leaf_ask_twice() {
+    require_lab!();
+    let (mesh, url) = (Outage::mesh(""), Outage::url(INDEX));
+    mesh.origin.handle(INDEX, tagged(b"held", "1", "max-age=0, stale-if-error=600"));
+    mesh.daemon(1).get(&url);
+    std::thread::sleep(Duration::from_secs(3));
+    for (path, status) in [(INDEX, 503), ("/other", 200)] {
+        mesh.origin.handle(path, move |_| {
+            std::thread::sleep(Duration::from_millis(700));
+            Reply::new(status, "new")
+        });
+    }
+    assert_stale(&mesh.daemon(3).get(&url), "held");
+    assert_eq!(mesh.daemon(3).get(&Outage::url("/other")).text(), "new");
+    assert_eq!(mesh.origin.hits("/other"), 1);
 }
 
 #[test]

@@ -65,6 +65,31 @@ fn each_is_a_leaf() {
 }
 
 #[test]
+fn each_relays_the_news_of_an_outage_and_goes_on_serving() {
+    with_each(Release::all(), |_, old| {
+        let lab = Topology::chain(3).build();
+        let role = Mesh::roles(&lab);
+        let mesh = Mesh::start_each_with_uplink(lab, |node| {
+            let program = if node.number() == 2 { old } else { Program::under_test() };
+            Some(start(node, program, &role(node)))
+        });
+        let wait_for = |state: &str| {
+            mesh.daemon(3).wait_for_status(state, |it| it.0["uplink"]["state"] == state);
+        };
+        let [before, after] = ["/a", "/b"].map(|it| mesh.origin.host(it, StaticFile::new(9000)));
+        mesh.fetch(3, &before.item());
+        mesh.uplink().refuse();
+        assert!(mesh.daemon(1).get(&after.item().url).status >= 502);
+        wait_for("down");
+        mesh.fetch(2, &before.item());
+        mesh.uplink().restore();
+        wait_for("up");
+        mesh.fetch(2, &after.item());
+        assert_eq!(mesh.daemon(2).status().counter("malformed"), 0);
+    });
+}
+
+#[test]
 fn an_old_server_finds_nothing_wrong_with_probes_and_passes_check() {
     with_each(Release::all(), |release, old| {
         let mesh = Mesh::start_each(Topology::chain(2).build(), |node| {
