@@ -113,7 +113,7 @@ pub(crate) struct Flags {
     /// A port that CONNECT may tunnel to; repeatable
     #[arg(long, value_name = "PORT", default_values = ["80", "443"], help_heading = APPLICATIONS)]
     pub connect_port: Vec<u16>,
-    /// Serve stale copies, marked as such, when no server can be reached
+    /// Serve stale copies, marked as such, also when their origin answers with an error
     #[arg(long, help_heading = APPLICATIONS)]
     pub offline: bool,
 

@@ -34,7 +34,7 @@ pub(crate) struct Options {
     pub origin_timeout: Duration,
     pub connect_ports: Vec<u16>,
     pub rules: Vec<Rule>,
-    /// Serve stale copies when no server can be reached.
+    /// Serve stale copies also when their origin answers with an error.
     pub offline: bool,
 }
 
