@@ -47,13 +47,14 @@ declare("uint8", "news", base.DEC, NEWS)
 declare("uint8", "refusal", base.DEC, REFUSALS)
 declare("uint8", "probe", base.DEC, PROBES)
 declare("uint8", "stock", base.DEC, STOCK)
+declare("uint8", "uplink", base.DEC, { [0] = "unknown", "up", "down" })
 declare("uint8", "echo_result", base.DEC, ECHO_RESULTS)
 declare("uint8", "hops attempt distance radius score entry_hops primary_hops relays serial")
 declare("uint8", "frames kept zone_flags start_flags wanted run_flags pull_flags probe_flags signature_kind", base.HEX)
 declare("uint16", "port sequence status valid_seconds")
 declare("uint16", "flags", base.HEX)
-declare("uint32", "tag token", base.HEX)
-declare("uint32", "lifetime progress segment piece first_piece until_piece")
+declare("uint32", "tag token run", base.HEX)
+declare("uint32", "report lifetime progress segment piece first_piece until_piece")
 declare("uint64", "held planned", base.HEX)
 declare("uint64", "length body_length offset")
 declare("int64", "remaining_ns")
@@ -189,6 +190,10 @@ local BODIES = {
       walk(tree, tvb, at, "stock:1 _:1 " .. (({ "token:4 id:16", "token:4 hops:1", "", "token:4" })[kind] or ""))
       return "stock: " .. (STOCK[kind] or "unknown")
     end
+    if tvb(23, 1):bitfield(2) == 1 then
+      walk(tree, tvb, at, "server@")
+      return "warning"
+    end
     return ("+%d -%d"):format(cached, evicted)
   end,
   function(tree, tvb)
@@ -198,6 +203,9 @@ local BODIES = {
     local at = walk(tree, tvb, 4, ZONE .. "also@ valid_seconds:2 _:1")
     for _ = 1, tvb(at - 1, 1):uint() do
       at = walk(tree, tvb, at + 1, "host:" .. tvb(at, 1):uint())
+    end
+    if tvb(23, 1):bitfield(6) == 1 then
+      walk(tree, tvb, at, "uplink:1 run:4 report:4 _:1 " .. ("signature:64"):rep(tvb(at + 9, 1):uint()))
     end
   end,
 }

@@ -38,7 +38,9 @@ pub(crate) fn of(env: &Env, server: Option<Addr>, host: &str, origin: &str) -> O
         None => direct,
     };
     let fault = origins.fault(origin, now);
-    let is_long_dead = fault.is_some_and(|(_, since)| now.since(since) >= timers::CONNECT);
+    // A leaf's own verdict on its route counts only for an origin that has failed a check.
+    let is_long_dead = fault.is_some_and(|(_, since)| now.since(since) >= timers::CONNECT)
+        || origins.uplink_fault().is_some();
     Outlook {
         server: daemon,
         by_mesh,

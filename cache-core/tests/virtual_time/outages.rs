@@ -188,6 +188,18 @@ fn reports_recorded_from_an_earlier_run_are_believed_only_until_the_gateway_spea
 }
 
 #[test]
+fn a_leaf_whose_own_route_is_silent_hurries_only_with_the_origins_that_it_has_checked() {
+    let mut mesh = town(&[5], None);
+    mesh.turn(0, |node| node.hear_response(&host(1)));
+    mesh.run_for(Duration::from_secs(1));
+    mesh.silent_uplinks.insert(0);
+    wait_in_vain(&mut mesh);
+    let hurries =
+        ["1:80", "2:80"].map(|name| mesh.turn(0, |node| node.outlook(URL, name)).is_hopeless);
+    assert_eq!(hurries, [true, false]);
+}
+
+#[test]
 fn an_origin_that_answers_in_an_outage_is_asked_and_ends_none() {
     let mut mesh = town(&[0], None);
     mesh.silent_uplinks.insert(0);
