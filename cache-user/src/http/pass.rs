@@ -104,7 +104,8 @@ async fn receive(
         }
     };
     let is_for_us = |name: &_| {
-        [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED, fields::IMPOSTOR].contains(name)
+        [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED, fields::IMPOSTOR, fields::CLOSES]
+            .contains(name)
     };
     fields::retain(&mut headers, |name| !fields::is_internal(name) || is_for_us(name));
     let len = headers.remove(header::CONTENT_LENGTH).and_then(|it| fields::number(it.as_bytes()));

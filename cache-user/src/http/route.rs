@@ -65,6 +65,10 @@ impl Router {
         }
         login::declare_support(response.headers_mut());
         *response.version_mut() = Version::HTTP_11;
+        // wget reads all of a chunked error, if that lets it keep the connection.
+        if response.headers().contains_key(fields::CLOSES) {
+            response.headers_mut().insert(header::CONNECTION, fields::value("close"));
+        }
         if response.headers().contains_key(fields::RAW) {
             // So that hyper adds no framing, and closes the connection at the end.
             (*response.version_mut(), *response.status_mut()) = (Version::HTTP_10, StatusCode::OK);

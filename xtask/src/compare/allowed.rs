@@ -70,6 +70,13 @@ pub fn may_serve_stale(case: &Case) -> bool {
         && case.url != Url::Probe
 }
 
+/// With no `Vary`, a copy matches any request (RFC 9111 section 4.1). This cache uses that leave only
+/// where the alternative is an error, with a warning, and never for what a login has shaped.
+pub fn may_take_any_copy(case: &Case, cached: &Outcome) -> bool {
+    let is_stale = cached.head.as_ref().is_some_and(|it| it.get("warning").is_some());
+    is_stale && may_serve_stale(case) && case.vary == Vary::Unstated && case.login == Login::None
+}
+
 /// Whether the URL that the client names may be answered without a word to the origin.
 pub fn may_skip_origin(case: &Case) -> bool {
     match case.redirect {

@@ -13,4 +13,5 @@ mod tee;
 
 pub(super) use item::{FillOutcome, ItemFill, update_from_head};
 pub(super) use pieces::{LargeFiles, forget_version};
+pub(super) use split::is_long;
 pub(super) use stream::VERSION_GONE;

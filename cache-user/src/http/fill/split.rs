@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::time::{Instant, timeout_at};
 
-use super::part;
+use super::{LargeFiles, part};
 use crate::http::payload::{Chunks, Payload};
 
 /// How long the start of a body is waited for, to compare it with a stored one.
@@ -23,11 +23,22 @@ const COMPARE_TIME: Duration = Duration::from_secs(10);
 const START_LEN: u64 = 15;
 const START_TIME: Duration = Duration::from_millis(500);
 
+/// How long an error's body gets to prove long.
+const LENGTH_TIME: Duration = Duration::from_millis(200);
+
 /// The bytes that all bodies together may have been read ahead.
 const PROBE_BYTES: usize = 2 << 20;
 
 pub(super) fn is_large(len: u64) -> bool {
     (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
+}
+
+/// Whether its body has more than an item may, as far as a short wait tells.
+pub(in crate::http) async fn is_long(response: &mut Response<Payload>, files: &LargeFiles) -> bool {
+    let body = Probed::read(response, LENGTH_TIME, files.probing()).await;
+    let len = body.len.unwrap_or(body.ahead.len() as u64);
+    *response.body_mut() = body.into_body();
+    len > MAX_WHOLE_BODY
 }
 
 /// A response's body, of which the start may have been read.

@@ -28,8 +28,8 @@ pub(super) enum Findings {
     Impostor,
     /// It has sent an error.
     Failing,
-    /// It is most likely a radio station, of which no router has a copy.
-    Raw,
+    /// What it sends is a radio station's stream or a long error, and would pile up during a search.
+    Streaming,
     /// It has answered, though not in a way that fits this client.
     Unfit,
 }
@@ -42,7 +42,7 @@ impl Lookup<'_> {
         let here = self.local_fallback();
         let is_enough =
             here.as_ref().is_some_and(|it| !(self.is_cut_off && self.target.may_yield_to_pin(it)));
-        let item = match is_enough || findings == Findings::Raw || !self.may_use_mesh() {
+        let item = match is_enough || findings == Findings::Streaming || !self.may_use_mesh() {
             true => here,
             false => self.search(here, findings).await,
         };

@@ -12,6 +12,7 @@ use super::fallback::Findings;
 use crate::http::attachment::Order;
 use crate::http::cache_status::{Forwarded, Served};
 use crate::http::error::ProxyError;
+use crate::http::fill::is_long;
 use crate::http::origin_request::has_failed;
 use crate::http::pass;
 use crate::http::payload::Payload;
@@ -41,7 +42,7 @@ impl Lookup<'_> {
         while let Some(event) = race.next(|| self.is_delivering.get()).await {
             match event {
                 Event::Start(way) if self.is_worth_trying(way, &errors) => {
-                    let (mut lookup, findings) = (self.clone(), Findings::of(&errors));
+                    let (mut lookup, findings) = (self.clone(), self.findings(&mut errors).await);
                     race.run(way, async move { (lookup.attempt(way, findings).await, lookup) });
                 }
                 Event::Start(way) => race.plan.end(way),
@@ -93,6 +94,35 @@ impl Lookup<'_> {
             Way::Mesh | Way::Copy => self.may_use_mesh(),
             Way::Gateway => self.may_pass(errors),
             _ => true,
+        }
+    }
+
+    async fn findings(&self, errors: &mut [MissError]) -> Findings {
+        let response = errors.iter_mut().find_map(|error| match error {
+            MissError::Failing(response) => Some(response),
+            _ => None,
+        });
+        let is_answer = |error: &MissError| {
+            matches!(
+                error,
+                MissError::Unfit | MissError::Mesh(Failure::Refused(Refusal::NotShareable))
+            )
+        };
+        let Some(response) = response else {
+            return if errors.iter().any(is_answer) {
+                Findings::Unfit
+            } else {
+                Findings::Unreached
+            };
+        };
+        if response.headers().contains_key(fields::IMPOSTOR) {
+            Findings::Impostor
+        } else if response.headers().contains_key(fields::RAW)
+            || is_long(response, self.files).await
+        {
+            Findings::Streaming
+        } else {
+            Findings::Failing
         }
     }
 
@@ -178,29 +208,6 @@ impl Lookup<'_> {
 
 pub(super) fn unless_failed(response: Response<Payload>) -> Attempt {
     if has_failed(&response) { Err(MissError::Failing(response)) } else { Ok(response) }
-}
-
-impl Findings {
-    fn of(errors: &[MissError]) -> Self {
-        let response = errors.iter().find_map(|error| match error {
-            MissError::Failing(response) => Some(response.headers()),
-            _ => None,
-        });
-        let has = |name| response.is_some_and(|it| it.contains_key(name));
-        let is_answer = |error: &MissError| {
-            matches!(
-                error,
-                MissError::Unfit | MissError::Mesh(Failure::Refused(Refusal::NotShareable))
-            )
-        };
-        match response {
-            Some(_) if has(fields::RAW) => Self::Raw,
-            Some(_) if has(fields::IMPOSTOR) => Self::Impostor,
-            Some(_) => Self::Failing,
-            None if errors.iter().any(is_answer) => Self::Unfit,
-            None => Self::Unreached,
-        }
-    }
 }
 
 /// The origin's own error if it sent one, or else what went wrong on each way to it.

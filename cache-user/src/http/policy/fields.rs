@@ -92,6 +92,9 @@ pub(crate) const RAW: HeaderName = HeaderName::from_static("cache-user-raw");
 /// On a response that a portal or a broken mirror gave in place of the file.
 pub(crate) const IMPOSTOR: HeaderName = HeaderName::from_static("cache-user-impostor");
 
+/// On an error whose body ends when the origin closes the connection.
+pub(crate) const CLOSES: HeaderName = HeaderName::from_static("cache-user-closes");
+
 /// RFC 8586. It finds loops as Via does, but Via makes nginx stop compressing.
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 

@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::{Bytes, BytesMut};
 use http::{Request, Response, header};
+use hyper::body::Body;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
@@ -58,7 +59,7 @@ impl Exchanges {
         Ok(Self { sender, read, unparsed: Some(unparsed) })
     }
 
-    /// The response has no hop-by-hop field, and no internal one but [`fields::RAW`].
+    /// The response has no hop-by-hop field, and none of the origin's is an internal one.
     pub(super) async fn send(
         &mut self,
         request: Request<Payload>,
@@ -68,8 +69,12 @@ impl Exchanges {
         let unparsed = self.unparsed.take_if(|_| sent.is_err());
         match (sent, unparsed) {
             (Ok(mut response), _) => {
+                let closes = response.status().as_u16() >= 400
+                    && response.body().size_hint().exact().is_none()
+                    && !response.headers().contains_key(header::TRANSFER_ENCODING);
                 fields::strip_hop_by_hop(response.headers_mut());
                 fields::strip_internal(response.headers_mut());
+                response.headers_mut().extend(closes.then(|| (fields::CLOSES, 1.into())));
                 Ok(response.map(Payload::Relayed))
             }
             (Err(error), Some(unparsed)) if error.is_parse() => {

@@ -127,6 +127,20 @@ fn one_slow_error_does_not_make_a_leaf_ask_twice() {
 }
 
 #[test]
+fn a_long_error_does_not_wait_for_a_search_while_it_fills_the_uplink() {
+    require_lab!();
+    let mesh = Outage::mesh("");
+    let searches = |path, len| {
+        mesh.origin.serve(path, Reply::new(500, vec![b'x'; len]));
+        let (before, response) =
+            (mesh.daemon(3).status().counter("fetches"), mesh.daemon(3).get(&Outage::url(path)));
+        assert_eq!((response.status, response.text().len()), (500, len));
+        mesh.daemon(3).status().counter("fetches") - before
+    };
+    assert!(searches("/long.deb", 1_000_000) < searches("/short.deb", 1000));
+}
+
+#[test]
 fn neither_a_slow_origin_nor_a_dead_one_is_an_outage() {
     require_lab!();
     let mesh = Outage::mesh("");

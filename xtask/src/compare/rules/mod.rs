@@ -81,6 +81,8 @@ pub fn judge(
                 continue;
             }
             let compare = |bare: &Outcome| compare_outcomes(&visit.case, has_copy, bare, cached);
+            let user = audience(cached).find(|_| allowed::may_take_any_copy(&visit.case, cached));
+            let visit = &Visit { user: user.or(visit.user), ..visit.clone() };
             let verdict = check_audience(visit, cached).and_then(|()| {
                 compare(bare).or_else(|mut difference| {
                     for (origin, changed) in allowed::equivalent_origins(visit, is_warm, has_copy) {
@@ -134,12 +136,16 @@ pub fn judge(
     found
 }
 
-/// No allowance covers this rule.
-fn check_audience(visit: &Visit, cached: &Outcome) -> Result<(), Difference> {
+/// The users that a response was made for.
+fn audience(cached: &Outcome) -> impl Iterator<Item = &'static str> {
     let fields = ["x-made-for", "set-cookie"].map(|name| cached.head.as_ref()?.get(name));
     let label = cached.body.strip_prefix(b"[").map(|body| &body[..body.len().min(14)]);
     let marks = fields.iter().flatten().map(String::as_bytes).chain(label);
-    let other = marks.filter_map(site::user_in).find(|&user| Some(user) != visit.user);
+    Vec::from_iter(marks.filter_map(site::user_in)).into_iter()
+}
+
+fn check_audience(visit: &Visit, cached: &Outcome) -> Result<(), Difference> {
+    let other = audience(cached).find(|&user| Some(user) != visit.user);
     require(other.is_none(), Kind::Leak, || {
         format!("got what was made for {}", other.unwrap_or(""))
     })
