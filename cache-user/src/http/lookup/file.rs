@@ -3,9 +3,10 @@
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use cache_core::health::{Condition, timers};
 use cache_core::pieces::{File, FileId, MAX_WHOLE_BODY, PIECE_LEN};
 use cache_core::{Failure, FetchOptions, FetchRequest, Provenance, Refusal, Via};
 use http::Response;
@@ -27,8 +28,9 @@ use crate::http::respond::{Outline, length_of};
 use crate::http::target::Target;
 use crate::http::{manifest, marker};
 
-/// How long a download waits to hear that its version of the file can still be had.
-const CONFIRM_TIME: Duration = Duration::from_secs(2);
+/// How long a download waits to hear that its version of the file can still be had. It would
+/// wait for a slow origin's pieces too, so only an outage ends that sooner.
+const CONFIRM_TIME: Duration = Duration::from_secs(15);
 
 /// A range of a file, as a response's body.
 struct FileBody {
@@ -184,8 +186,19 @@ impl Lookup<'_> {
                 _ => Ok(None),
             }
         };
-        let confirmed = tokio::time::timeout(CONFIRM_TIME, confirmed).await;
-        let Some(item) = confirmed.unwrap_or(Ok(None))? else { return Ok(None) };
+        let in_vain = async {
+            let (began, since) = (Instant::now(), crate::os::now());
+            while began.elapsed() < CONFIRM_TIME && target.outlook().by_mesh != Condition::Down {
+                tokio::time::sleep(timers::CHECK_GAP).await;
+                target.shared.cache.await_server(target.url.as_str(), since);
+            }
+        };
+        let confirmed = tokio::select! {
+            biased;
+            confirmed = confirmed => confirmed?,
+            () = in_vain => None,
+        };
+        let Some(item) = confirmed else { return Ok(None) };
         let stored = target.read(&item);
         let is_other = manifest::read(&item).is_none_or(|newer| newer.id() != file.id());
         let fits = marker::read(&item).is_none()

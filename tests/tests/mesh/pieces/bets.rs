@@ -30,6 +30,21 @@ fn a_file_that_is_replaced_while_routers_hold_its_start_arrives_in_its_new_versi
 }
 
 #[test]
+fn so_it_does_from_an_origin_that_is_slow_to_answer() {
+    require_lab!();
+    let mesh = mesh();
+    let file = mesh.origin.host("/slow", StaticFile::new(MB));
+    mesh.daemon(3).fetch_range(&file, 0..1_000);
+    let (new, url) = (content("new", MB as usize), file.item().url);
+    let reply = Reply::new(200, &new).header("ETag", "\"new\"");
+    mesh.origin.handle("/slow", move |_| {
+        std::thread::sleep(std::time::Duration::from_secs(3));
+        reply.clone()
+    });
+    assert!(mesh.daemon(3).get(&url).body == new);
+}
+
+#[test]
 fn ranges_from_three_servers_with_a_tag_each_cross_the_uplink_once() {
     require_lab!();
     let mesh = mesh();
