@@ -321,7 +321,7 @@ impl ItemFill {
         }
         let age = initial_age(response, self.began.elapsed());
         added.extend((age.as_secs() > 0).then(|| (fields::AGE, age.as_secs().into())));
-        let withholds = self.ticket.is_some() && !terms.withheld.is_empty() && !request.is_neutral;
+        let withholds = target.for_client && !terms.withheld.is_empty() && !request.is_neutral;
         added.extend(withholds.then(|| (fields::WITHHELD, 1.into())));
         // By its ticket a router knows such an item from one that was stored, or is another's.
         if target.for_client

@@ -120,7 +120,10 @@ impl Lookup<'_> {
             let ticket = stored.headers.get(fields::TICKET);
             let is_own =
                 ticket.is_some_and(|it| claim.is_some_and(|own| own.ticket().to_field() == it));
-            let is_for_one = stored.status.is_redirection() && stored.lifetime.is_zero();
+            // Each client of a response that is never reused expects a cookie of its own.
+            let has_cookie = stored.headers.contains_key(fields::WITHHELD) && !stored.is_fresh();
+            let is_for_one =
+                has_cookie || stored.status.is_redirection() && stored.lifetime.is_zero();
             let is_anothers = is_for_one && ticket.is_some() && !is_own
                 || !self.is_for_these_fields(&item, &stored);
             if is_anothers

@@ -226,3 +226,19 @@ fn a_long_poll_does_not_hold_up_another_client_of_its_url() {
     });
     assert_eq!(mesh.origin.hits("/poll"), 2);
 }
+
+#[test]
+fn clients_that_ask_at_once_for_a_page_that_is_never_fresh_each_get_a_cookie() {
+    require_lab!();
+    let mesh = chain();
+    mesh.origin.handle("/page", |_| {
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        Reply::fresh("page", 0).header("ETag", "\"1\"").header("Set-Cookie", "id=1")
+    });
+    std::thread::scope(|scope| {
+        for daemon in [1, 1, 2, 2].map(|number| mesh.daemon(number)) {
+            let url = mesh.origin.url("/page");
+            scope.spawn(move || assert!(daemon.get(&url).header("set-cookie").is_some()));
+        }
+    });
+}
