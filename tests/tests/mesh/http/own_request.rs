@@ -235,7 +235,7 @@ fn clients_that_ask_at_once_for_a_page_that_is_never_fresh_each_get_a_cookie() {
         std::thread::sleep(std::time::Duration::from_millis(200));
         Reply::fresh("page", 0).header("ETag", "\"1\"").header("Set-Cookie", "id=1")
     });
-    std::thread::scope(|scope| {
+    scope(|scope| {
         for daemon in [1, 1, 2, 2].map(|number| mesh.daemon(number)) {
             let url = mesh.origin.url("/page");
             scope.spawn(move || assert!(daemon.get(&url).header("set-cookie").is_some()));
