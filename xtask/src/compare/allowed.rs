@@ -71,10 +71,9 @@ pub fn may_serve_stale(case: &Case) -> bool {
 }
 
 /// With no `Vary`, a copy matches any request (RFC 9111 section 4.1). This cache uses that leave only
-/// where the alternative is an error, with a warning, and never for what a login has shaped.
-pub fn may_take_any_copy(case: &Case, cached: &Outcome) -> bool {
-    let is_stale = cached.head.as_ref().is_some_and(|it| it.get("warning").is_some());
-    is_stale && may_serve_stale(case) && case.vary == Vary::Unstated && case.login == Login::None
+/// once the origin has gone, and never for what a login has shaped.
+pub fn may_take_any_copy(case: &Case, changed: bool) -> bool {
+    changed && may_serve_stale(case) && case.vary == Vary::Unstated && case.login == Login::None
 }
 
 /// Whether the URL that the client names may be answered without a word to the origin.
@@ -99,7 +98,10 @@ pub fn may_collapse(case: &Case) -> bool {
 /// changed yet. `has_copy` says that another visit came earlier or at the same time.
 pub fn equivalent_origins(visit: &Visit, changed: bool, has_copy: bool) -> Vec<(Case, bool)> {
     let case = &visit.case;
-    let reuses = has_copy && (may_reuse(case) || changed && may_serve_stale(case));
+    // A POST is redirected to a GET, and invalidates nothing on another host (RFC 9111 section 4.4).
+    let is_get_elsewhere = case.redirect == Redirect::OtherHost && !case.reads();
+    let last = if is_get_elsewhere { &Case { method: Method::Get, ..*case } } else { case };
+    let reuses = has_copy && (may_reuse(last) || changed && may_serve_stale(case));
     let mut origins = vec![(*case, changed)];
     let mut allow = |applies: bool, vary: fn(&mut (Case, bool))| {
         for mut origin in origins.clone().into_iter().filter(|_| applies) {

@@ -81,7 +81,7 @@ pub fn judge(
                 continue;
             }
             let compare = |bare: &Outcome| compare_outcomes(&visit.case, has_copy, bare, cached);
-            let user = audience(cached).find(|_| allowed::may_take_any_copy(&visit.case, cached));
+            let user = audience(cached).find(|_| allowed::may_take_any_copy(&visit.case, is_warm));
             let visit = &Visit { user: user.or(visit.user), ..visit.clone() };
             let verdict = check_audience(visit, cached).and_then(|()| {
                 compare(bare).or_else(|mut difference| {
