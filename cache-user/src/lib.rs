@@ -5,6 +5,7 @@
 mod admin;
 #[cfg(feature = "bench")]
 mod bench;
+mod budget;
 pub mod cli;
 mod commands;
 mod compat;

@@ -1,5 +1,5 @@
 //! The store's size from one moment to the next. It borrows the room that the kernel's maps do not
-//! use, and shrinks when the system runs short of RAM.
+//! use, gives way to the [`BUDGET`]'s permits, and shrinks when the system runs short of RAM.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use tracing::{info, warn};
 
 use super::host::NodeHost;
 use super::{Engine, actions, memory_budget};
+use crate::budget::{BUDGET, SPARE};
 use crate::os::{Ram, now, trim_heap};
 
 /// The store keeps this much whatever happens, for the manifests of downloads under way.
@@ -65,9 +66,22 @@ impl StoreLimit {
 }
 
 impl NodeHost {
+    /// The size that the store may have while no permit is out, and the part of that which it keeps
+    /// under any load: its pins, or a disk's index.
+    fn store_range(&self) -> (u64, u64) {
+        let bytes = self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()));
+        let kept = match self.store.has_disk() {
+            true => self.store.usage() - self.store.memory_bytes(),
+            false => self.node.catalog().least_size(),
+        };
+        (bytes, bytes.min(kept + FLOOR))
+    }
+
     /// The size that the store should have now.
     pub(super) fn store_limit(&self) -> u64 {
-        let bytes = self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()));
+        let (most, least) = self.store_range();
+        let lent = (BUDGET.used().saturating_sub(SPARE) as u64).next_multiple_of(STEP);
+        let bytes = most.saturating_sub(lent).max(least);
         match self.limit.freed {
             None => bytes,
             Some((_, 0)) => bytes.min(FLOOR),
@@ -77,6 +91,8 @@ impl NodeHost {
 
     /// Gives the store that size, and says whether it had another.
     pub(super) fn follow_limit(&mut self) -> bool {
+        let (most, least) = self.store_range();
+        BUDGET.set_reclaimable(most - least);
         let bytes = self.store_limit();
         let differs = bytes != self.store.budget();
         if differs {

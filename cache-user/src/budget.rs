@@ -1,0 +1,141 @@
+//! The one count of the memory that is in use outside the store. Whatever grows with the load holds
+//! a [`Permit`], and the store shrinks by as much as the permits take beyond [`SPARE`].
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// What permits may take before the store gives way. It is part of the 12 MB beside `--memory`.
+pub(crate) const SPARE: usize = 1 << 20;
+
+/// The least limit, so that a store full of pins still leaves room to serve them.
+const LEAST_LIMIT: usize = 3 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Use {
+    /// Open connections, and the requests on them.
+    Connections,
+    /// Bytes of bodies that are on their way through.
+    Transfers,
+    /// Unpacking and reading an index.
+    Decoders,
+    /// The lists of pins and of their files.
+    Pins,
+}
+
+impl Use {
+    pub(crate) const ALL: [Self; 4] =
+        [Self::Connections, Self::Transfers, Self::Decoders, Self::Pins];
+
+    pub(crate) fn label(self) -> &'static str {
+        ["connections", "transfers", "decoders", "pins"][self as usize]
+    }
+}
+
+pub(crate) static BUDGET: Budget = Budget::new();
+
+pub(crate) struct Budget {
+    used: [AtomicUsize; Use::ALL.len()],
+    limit: AtomicUsize,
+}
+
+impl Budget {
+    const fn new() -> Self {
+        Self { used: [const { AtomicUsize::new(0) }; _], limit: AtomicUsize::new(usize::MAX) }
+    }
+
+    pub(crate) fn used_for(&self, usage: Use) -> usize {
+        self.used[usage as usize].load(Relaxed)
+    }
+
+    pub(crate) fn used(&self) -> usize {
+        Use::ALL.into_iter().map(|usage| self.used_for(usage)).sum()
+    }
+
+    pub(crate) fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    /// What further permits may take.
+    pub(crate) fn room(&self) -> usize {
+        self.limit().saturating_sub(self.used())
+    }
+
+    /// The store can give up so many bytes.
+    pub(crate) fn set_reclaimable(&self, bytes: u64) {
+        let limit = usize::try_from(bytes).map_or(usize::MAX, |it| it.saturating_add(SPARE));
+        self.limit.store(limit.max(LEAST_LIMIT), Relaxed);
+    }
+
+    /// A permit for memory that is in use already, whatever the limit.
+    pub(crate) fn charge(&'static self, usage: Use, bytes: usize) -> Permit {
+        let mut permit = Permit { budget: self, usage, bytes: 0 };
+        permit.set(bytes);
+        permit
+    }
+
+    /// `None` if there is no room.
+    pub(crate) fn take(&'static self, usage: Use, bytes: usize) -> Option<Permit> {
+        (bytes <= self.room()).then(|| self.charge(usage, bytes))
+    }
+}
+
+/// Counts its bytes until it is dropped.
+pub(crate) struct Permit {
+    budget: &'static Budget,
+    usage: Use,
+    bytes: usize,
+}
+
+impl Permit {
+    pub(crate) fn set(&mut self, bytes: usize) {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        self.budget.used[self.usage as usize].fetch_add(change, Relaxed);
+    }
+
+    /// As [`Self::set`], unless that would pass the limit.
+    #[must_use]
+    pub(crate) fn try_set(&mut self, bytes: usize) -> bool {
+        let fits = bytes.saturating_sub(self.bytes) <= self.budget.room();
+        if fits {
+            self.set(bytes);
+        }
+        fits
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::http::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn permits_keep_to_the_limit_and_give_all_back(
+            steps in prop::collection::vec((0..4_usize, 0..2_usize << 20, any::<bool>()), 0..40),
+        ) {
+            let budget: &'static Budget = Box::leak(Box::new(Budget::new()));
+            budget.set_reclaimable(4 << 20);
+            let mut permits: Vec<Permit> = Vec::new();
+            for (usage, bytes, is_new) in steps {
+                match permits.last_mut().filter(|_| !is_new) {
+                    Some(permit) => _ = permit.try_set(bytes),
+                    None => permits.extend(budget.take(Use::ALL[usage], bytes)),
+                }
+                prop_assert_eq!(budget.used(), permits.iter().map(|it| it.bytes).sum::<usize>());
+                prop_assert!(budget.used() <= 5 << 20);
+            }
+            drop(permits);
+            prop_assert_eq!(budget.used(), 0);
+        }
+    }
+}
