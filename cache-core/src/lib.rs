@@ -52,7 +52,7 @@ pub use node::{
 };
 pub use schemes::SchemeName;
 pub use settings::{Radius, SettingError, Settings, nearest};
-pub use tables::{KnownServer, LruMap, Neighbour};
+pub use tables::{Flow, KnownServer, LruMap, Neighbour};
 pub use wire::Refusal;
 
 #[allow(deprecated, reason = "the first release had these names here")]

@@ -60,6 +60,11 @@ impl Budget {
         self.limit().saturating_sub(self.used())
     }
 
+    /// Whether so much is going on that each transfer is to hold as little as it can.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.used_for(Use::Connections) > SPARE * 3 / 4
+    }
+
     /// The store can give up so many bytes.
     pub(crate) fn set_reclaimable(&self, bytes: u64) {
         let limit = usize::try_from(bytes).map_or(usize::MAX, |it| it.saturating_add(SPARE));
@@ -90,6 +95,11 @@ impl Permit {
     pub(crate) fn set(&mut self, bytes: usize) {
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         self.budget.used[self.usage as usize].fetch_add(change, Relaxed);
+    }
+
+    /// Gives back up to so many of its bytes.
+    pub(crate) fn release(&mut self, bytes: usize) {
+        self.set(self.bytes.saturating_sub(bytes));
     }
 
     /// As [`Self::set`], unless that would pass the limit.

@@ -5,6 +5,7 @@ use std::fmt;
 use std::io::{self, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
+use std::time::Duration;
 
 use crate::message::{Body, Framing, Headers, header, read_head, write_head};
 use crate::{Answerer, Node, patience};
@@ -17,6 +18,7 @@ pub struct Request {
     target: String,
     headers: Headers,
     body: Vec<u8>,
+    patience: Duration,
 }
 
 impl Request {
@@ -25,7 +27,13 @@ impl Request {
         let host = target.split_once("://").and_then(|(_, rest)| rest.split('/').next());
         let headers = vec![("Host".into(), host.map_or(to.to_string(), str::to_owned))];
         let (from, target) = (from.clone(), target.to_owned());
-        Self { from, to, method: "GET".into(), target, headers, body: Vec::new() }
+        let (method, body) = ("GET".into(), Vec::new());
+        Self { from, to, method, target, headers, body, patience: patience() }
+    }
+
+    /// How long it waits for any byte.
+    pub fn waiting(self, patience: Duration) -> Self {
+        Self { patience, ..self }
     }
 
     pub fn method(self, method: &str) -> Self {
@@ -52,8 +60,8 @@ impl Request {
 
     /// Sends it and reads only the head.
     pub fn open(&self) -> io::Result<Download> {
-        let mut stream = self.from.enter(|| TcpStream::connect_timeout(&self.to, patience()))?;
-        stream.set_read_timeout(Some(patience()))?;
+        let mut stream = self.from.enter(|| TcpStream::connect_timeout(&self.to, self.patience))?;
+        stream.set_read_timeout(Some(self.patience))?;
         let first = format!("{} {} HTTP/1.1", self.method, self.target);
         stream.write_all(&[write_head(&first, &self.headers).as_bytes(), &self.body].concat())?;
 

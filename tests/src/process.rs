@@ -1,5 +1,6 @@
 //! A program running on a lab router. Dropping it kills it, and shows its log if a test failed.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::{Child, ExitStatus};
 use std::sync::{Arc, Mutex};
@@ -115,6 +116,21 @@ impl Process {
 
     pub fn descriptors(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.id())).map_or(0, Iterator::count)
+    }
+
+    /// The bytes that wait in its TCP sockets, to be read or to be acknowledged.
+    pub fn socket_queues(&self) -> u64 {
+        let folder = PathBuf::from(format!("/proc/{}", self.id()));
+        let descriptors = std::fs::read_dir(folder.join("fd")).into_iter().flatten().flatten();
+        let own: HashSet<_> = descriptors.flat_map(|it| std::fs::read_link(it.path())).collect();
+        let table = text(&folder.join("net/tcp")) + &text(&folder.join("net/tcp6"));
+        let queued = |row: &str| {
+            let columns: Vec<_> = row.split_whitespace().collect();
+            let is_own = own.contains(&PathBuf::from(format!("socket:[{}]", columns.get(9)?)));
+            let bytes = columns[4].split(':').flat_map(|hex| u64::from_str_radix(hex, 16));
+            is_own.then(|| bytes.sum::<u64>())
+        };
+        table.lines().filter_map(queued).sum()
     }
 
     fn bytes(&self, field: &str) -> u64 {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 
 use cache_common::{Fingerprint, ItemId, Time};
 
@@ -10,7 +11,10 @@ use crate::tables::padded;
 use crate::{Failure, ReaderId, ReceivedPiece};
 
 /// The most readers of each kind.
-const MAX_READERS: usize = 128;
+const MAX_READERS: usize = 1024;
+
+/// An application that takes longer to come back for its next piece is slower than the mesh.
+const DAWDLE: Duration = Duration::from_millis(200);
 
 /// The pieces that may wait for readers, all together: two megabytes. A reader always gets the
 /// very piece that it waits for.
@@ -50,6 +54,10 @@ pub(crate) struct Reader {
     pub progress: u32,
     /// Another router has sent it a piece, so the mesh is known to work.
     pub fed_by_mesh: bool,
+    /// The pieces that it has taken since it last dawdled.
+    pub streak: u32,
+    /// When it took the last, until it asks for the next.
+    pub paused: Option<Time>,
 }
 
 impl Reader {
@@ -73,7 +81,21 @@ impl Reader {
             watched,
             progress: 0,
             fed_by_mesh: false,
+            streak: 0,
+            paused: None,
         }
+    }
+
+    /// It asks for its next piece.
+    pub(crate) fn resume(&mut self, now: Time) {
+        if self.paused.take().is_some_and(|since| now.since(since) > DAWDLE) {
+            self.streak = 0;
+        }
+    }
+
+    /// Whether it has taken more at a stretch than its socket's buffers would.
+    fn keeps_up(&self, now: Time) -> bool {
+        self.streak > SEGMENT_PIECES && self.paused.is_none_or(|since| now.since(since) <= DAWDLE)
     }
 
     pub(crate) fn is_local(&self) -> bool {
@@ -181,11 +203,15 @@ impl Readers {
         WAITING_PIECES.saturating_sub(self.all.values().map(|it| it.waiting.len() as u32).sum())
     }
 
-    /// How many pieces ahead of each application to fetch.
-    pub(crate) fn window(&self, contended: bool) -> u32 {
-        let applications = self.all.values().filter(|reader| reader.is_local()).count();
-        let most = if contended { SEGMENT_PIECES } else { READ_AHEAD };
-        (WAITING_PIECES / applications.max(1) as u32).clamp(1, most)
+    /// How many pieces ahead of an application to fetch. Slow ones do not hold back the others.
+    pub(crate) fn window(&self, id: ReaderId, contended: bool, now: Time) -> u32 {
+        let applications = || self.all.values().filter(|reader| reader.is_local());
+        let mut share = WAITING_PIECES / applications().count().max(1) as u32;
+        if share < READ_AHEAD && self.get(id).is_some_and(|reader| reader.keeps_up(now)) {
+            let quick = applications().filter(|reader| reader.keeps_up(now)).count().max(1);
+            share = share.max(READ_AHEAD / quick as u32);
+        }
+        share.clamp(1, if contended { SEGMENT_PIECES } else { READ_AHEAD })
     }
 
     /// Whether this router makes a long download and serves one.

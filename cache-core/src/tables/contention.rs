@@ -1,7 +1,8 @@
 //! Whether several routers nearby are downloading at once, as in a roll-out.
 //!
-//! They share one channel, so links that are busy together only make frames collide. The routers
-//! then take turns: a segment crosses one link at a time, whole, and the next is asked for after it.
+//! A router that receives and sends on one interface has one channel for both, so links that are busy
+//! together only make frames collide. The routers then take turns:
+//! a segment crosses one link at a time, whole, and the next is asked for after it.
 
 use std::time::Duration;
 
@@ -19,17 +20,35 @@ pub(crate) struct Contention {
     piece_time: Option<Duration>,
     seen_until: Time,
     heard_until: Time,
+    /// The interfaces of the last long transfers, by [`Flow`]. Without word of them there is one radio.
+    links: [Option<u32>; 2],
+}
+
+/// Which way a transfer goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flow {
+    /// To this router.
+    In,
+    /// From it.
+    Out,
 }
 
 impl Contention {
     /// This router serves a long download while it makes one.
     pub(crate) fn see(&mut self, now: Time) {
-        self.seen_until = now + MEMORY;
+        // What a gateway gets over its uplink takes no airtime.
+        if !matches!(self.links, [None, Some(_)]) {
+            self.seen_until = now + MEMORY;
+        }
     }
 
     /// The router at the other end of a transfer has told it.
     pub(crate) fn hear(&mut self, now: Time) {
         self.heard_until = now + MEMORY;
+    }
+
+    pub(crate) fn note_link(&mut self, flow: Flow, link: u32) {
+        self.links[flow as usize] = Some(link);
     }
 
     pub(crate) fn time_piece(&mut self, time: Duration) {
@@ -43,6 +62,7 @@ impl Contention {
 
     pub(crate) fn is_on(&self, now: Time) -> bool {
         now < self.seen_until.max(self.heard_until)
+            && !matches!(self.links, [Some(one), Some(other)] if one != other)
             && self.piece_time.is_none_or(|time| time > SLOW_PIECE)
     }
 }

@@ -25,6 +25,7 @@ use lru::LruCache;
 pub(crate) use blocklist::{Blocklist, Offence};
 pub(crate) use congestion::Congestion;
 pub(crate) use contention::Contention;
+pub use contention::Flow;
 pub(crate) use demand::Demand;
 pub(crate) use directory::Directory;
 pub(crate) use holdings::{Holdings, SegmentHolder, padded};

@@ -95,7 +95,12 @@ impl Decoder {
 
     /// Where to append the next bytes. It has room for as many as are worth reading at once.
     pub fn buffer(&mut self) -> &mut BytesMut {
-        self.inbound.reserve(if self.flowing { LARGE_READ } else { SMALL_READ });
+        self.buffer_of_at_most(LARGE_READ)
+    }
+
+    /// The same, but it grows by no more than `len`.
+    pub fn buffer_of_at_most(&mut self, len: usize) -> &mut BytesMut {
+        self.inbound.reserve(len.min(if self.flowing { LARGE_READ } else { SMALL_READ }));
         &mut self.inbound
     }
 

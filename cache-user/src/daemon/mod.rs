@@ -50,6 +50,7 @@ struct Daemon {
 
 pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     os::restrain_heap();
+    crate::net::raise_descriptor_limit();
     let config = source.load()?;
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;

@@ -19,6 +19,7 @@ pub(super) fn carry_out_all(engine: &Engine) {
     if engine.acting.replace(true) {
         return;
     }
+    let budget = engine.host.with(|host| host.store.budget());
     loop {
         if let Some(action) = engine.host.with(|host| host.node.poll_action()) {
             carry_out(engine, action);
@@ -31,6 +32,9 @@ pub(super) fn carry_out_all(engine: &Engine) {
         } else if settle(engine) {
             break;
         }
+    }
+    if engine.host.with(|host| host.store.budget()) < budget {
+        memory_budget::trim_spare_pages(engine);
     }
     engine.acting.set(false);
     engine.timer.advance_to(engine.host.with(|host| host.node.poll_timeout()));

@@ -68,6 +68,12 @@ impl Fetches {
         waiters.filter(|(_, wake)| !wake.is_closed()).count()
     }
 
+    pub(super) fn has_application(&self, fetch: FetchId) -> bool {
+        let pending = self.pending.borrow();
+        let mut waiters = pending.get(&fetch).into_iter().flat_map(|it| &it.waiters);
+        waiters.any(|(kind, wake)| *kind != WaiterKind::Peer && !wake.is_closed())
+    }
+
     pub(super) fn has_reader(&self, fetch: FetchId) -> bool {
         self.entry(fetch).waiters.iter().any(|(kind, _)| *kind == WaiterKind::Reader)
     }

@@ -2,27 +2,33 @@
 
 use std::cell::RefCell;
 use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
 
+use cache_core::pieces::MAX_WHOLE_BODY;
 use cache_core::{Addr, DropCause, FetchId, Refusal};
 use foldhash::HashMap;
 
-use super::Engine;
 use super::body::{BodyBuffer, WIDEST_WINDOW};
+use super::{Cache, Engine};
+use crate::budget::{BUDGET, Permit, Use};
 use crate::os::Pages;
 use crate::store::CHUNK;
 
-/// Windows are not charged to the store, so their number is bounded instead: this many, and one
-/// more for each [`WINDOW_SHARE`] bytes of the store.
-const WINDOWS: u64 = 32;
-const WINDOW_SHARE: u64 = 1 << 20;
+/// A body of up to this length is gathered whatever the load, in its request's own memory.
+const SHORT: u64 = 16 << 10;
+
+/// What gathered bodies leave of the budget, for requests that are only passed on.
+const LEFT_FOR_OTHERS: usize = 3 << 19;
+
+/// How long a body waits for others to finish arriving, and how often it looks.
+const BODY_WAIT: (Duration, Duration) = (Duration::from_secs(20), Duration::from_millis(20));
 
 /// What a fetch has in memory, if that is more than a chunk or two.
-#[derive(Clone, Copy)]
 enum Usage {
     /// The whole body, with room for so many bytes.
     Body(u64),
     /// A few chunks, or with `wide` all of a short body.
-    Window { wide: bool },
+    Window { wide: bool, _memory: Permit },
 }
 
 #[derive(Default)]
@@ -43,10 +49,14 @@ impl MemoryBudget {
         self.usage.borrow_mut().remove(&fetch);
     }
 
+    fn is_gathering(&self) -> bool {
+        !self.usage.borrow().is_empty()
+    }
+
     /// How many windows are open. A wide one counts as two.
     pub(super) fn windows(&self) -> usize {
         let weight = |usage: &Usage| match *usage {
-            Usage::Window { wide } => 1 + usize::from(wide),
+            Usage::Window { wide, .. } => 1 + usize::from(wide),
             Usage::Body(_) => 0,
         };
         self.usage.borrow().values().map(weight).sum()
@@ -54,8 +64,9 @@ impl MemoryBudget {
 
     /// The sum of `bytes` over the bodies that are gathered whole, given the room of each.
     fn sum_bodies(&self, bytes: impl Fn(FetchId, u64) -> u64) -> u64 {
-        let of =
-            |(&fetch, &usage)| if let Usage::Body(room) = usage { bytes(fetch, room) } else { 0 };
+        let of = |(&fetch, usage): (_, &_)| {
+            if let &Usage::Body(room) = usage { bytes(fetch, room) } else { 0 }
+        };
         self.usage.borrow().iter().map(of).sum()
     }
 
@@ -90,15 +101,52 @@ pub(super) fn reserve_body(engine: &Engine, fetch: FetchId, len: u64) -> bool {
 
 /// Whether `fetch` may pass through a window. If not, it is refused as busy.
 pub(super) fn open_window(engine: &Engine, fetch: FetchId, wide: bool) -> bool {
-    let most = WINDOWS + engine.host.with(|host| host.store.budget()) / WINDOW_SHARE;
-    let opened = (engine.memory.windows() as u64) < most;
-    if opened {
-        engine.memory.usage.borrow_mut().insert(fetch, Usage::Window { wide });
-    } else {
-        engine.count_drop(DropCause::Busy, Addr::NONE, None);
-        engine.event(|node| node.refuse(fetch, Refusal::Busy));
+    let chunks = if wide { WIDEST_WINDOW } else { 3 };
+    let Some(_memory) = BUDGET.take(Use::Transfers, chunks * CHUNK) else {
+        refuse_as_busy(engine, fetch);
+        return false;
+    };
+    engine.memory.usage.borrow_mut().insert(fetch, Usage::Window { wide, _memory });
+    true
+}
+
+fn refuse_as_busy(engine: &Engine, fetch: FetchId) {
+    engine.count_drop(DropCause::Busy, Addr::NONE, None);
+    engine.event(|node| node.refuse(fetch, Refusal::Busy));
+}
+
+impl Cache {
+    /// A permit for the part of a body of `len` that is gathered before a client gets any. Its holder
+    /// releases the bytes as they arrive, since the store counts them from then on.
+    pub(crate) fn room_for_body(&self, len: u64) -> Option<Permit> {
+        let bytes = if len > SHORT { len.min(MAX_WHOLE_BODY) as usize } else { 0 };
+        count_pinned_bytes(&self.0);
+        self.0.host.with(|host| host.offer_room());
+        (bytes == 0 || BUDGET.room() >= bytes + LEFT_FOR_OTHERS)
+            .then(|| BUDGET.charge(Use::Transfers, bytes))
     }
-    opened
+
+    /// Whether a body would find room, now or once those that are arriving have.
+    pub(crate) fn has_room_to_gather(&self) -> bool {
+        self.0.memory.is_gathering() || self.room_for_body(MAX_WHOLE_BODY).is_some()
+    }
+}
+
+/// The same permit, for a body that another router is about to send. If there is none, `fetch` is
+/// refused as busy. Only an application waits, and holds nothing meanwhile.
+pub(super) async fn admit_body(engine: &Engine, fetch: FetchId, len: u64) -> Option<Permit> {
+    let (cache, began) = (Cache(engine.clone()), Instant::now());
+    loop {
+        if let Some(permit) = cache.room_for_body(len) {
+            return Some(permit);
+        }
+        let has_hope = engine.memory.is_gathering() && began.elapsed() < BODY_WAIT.0;
+        if !(has_hope && engine.fetches.has_application(fetch)) {
+            refuse_as_busy(engine, fetch);
+            return None;
+        }
+        tokio::time::sleep(BODY_WAIT.1).await;
+    }
 }
 
 /// `buffer` has outgrown its room, but keeps what it has until its readers get that far.

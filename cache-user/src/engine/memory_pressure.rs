@@ -89,10 +89,15 @@ impl NodeHost {
         }
     }
 
-    /// Gives the store that size, and says whether it had another.
-    pub(super) fn follow_limit(&mut self) -> bool {
+    /// Tells the budget how much the store could give up.
+    pub(super) fn offer_room(&self) {
         let (most, least) = self.store_range();
         BUDGET.set_reclaimable(most - least);
+    }
+
+    /// Gives the store that size, and says whether it had another.
+    pub(super) fn follow_limit(&mut self) -> bool {
+        self.offer_room();
         let bytes = self.store_limit();
         let differs = bytes != self.store.budget();
         if differs {

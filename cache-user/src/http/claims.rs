@@ -25,7 +25,7 @@ pub(super) const ASK_AGAIN: HeaderName = HeaderName::from_static("cache-user-aga
 
 /// How long a claim may take to come. Its router may first have to repeat a datagram or two.
 const LIFE: Duration = Duration::from_secs(10);
-const MAX_HELD: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const MAX_HELD: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// Names one client's request at the gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

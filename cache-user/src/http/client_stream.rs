@@ -11,18 +11,21 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use http::{HeaderMap, StatusCode};
+use hyper::body::{Body, Frame, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::idle_timeout::IdleTimeout;
+use super::payload::Payload;
 use super::policy::fields;
+use crate::budget::BUDGET;
 
 /// What hyper says to `Expect` as soon as the body is wanted, before the origin has had its say.
 const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
 /// A client that closes its side so soon after its request is still waiting for the response.
-const HALF_CLOSE: Duration = Duration::from_millis(250);
+pub(super) const HALF_CLOSE: Duration = Duration::from_millis(250);
 
 /// One that closes it later has left, if nothing is written for so long that would show otherwise.
 const GONE_AFTER: Duration = Duration::from_secs(1);
@@ -32,6 +35,8 @@ const GONE_AFTER: Duration = Duration::from_secs(1);
 pub(super) struct Flags {
     /// hyper has flushed since it last wrote, and so has nothing left to write.
     pub flushed: AtomicBool,
+    /// A [`Paced`] body waits for that.
+    is_awaited: AtomicBool,
     drops_continue: AtomicBool,
     drops_head: AtomicBool,
 }
@@ -185,11 +190,51 @@ impl AsyncWrite for ClientStream {
                 _ => break,
             }
         }
+        if !self.flags.flushed.load(Relaxed) && BUDGET.is_crowded() {
+            ready!(self.stream.poll_drained(cx))?;
+        }
         self.flags.flushed.store(true, Relaxed);
+        if self.flags.is_awaited.swap(false, Relaxed) {
+            cx.waker().wake_by_ref();
+        }
         Poll::Ready(self.watch(cx))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+/// A response's body. In a crowd, its next chunk is not read until the socket can take it, so that
+/// a slow client holds no bytes here. `_held` goes with it.
+pub(super) struct Paced<T> {
+    pub body: Payload,
+    pub flags: Arc<Flags>,
+    pub _held: T,
+}
+
+impl<T: Unpin> Body for Paced<T> {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if !self.flags.flushed.load(Relaxed) && BUDGET.is_crowded() {
+            self.flags.is_awaited.store(true, Relaxed);
+            return Poll::Pending;
+        }
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx));
+        self.flags.flushed.store(false, Relaxed);
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
     }
 }

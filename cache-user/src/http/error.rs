@@ -10,6 +10,9 @@ use super::target::Target;
 use super::upstream::client::OriginError;
 use super::url::UrlError;
 
+/// The seconds after which a client that was turned away may try again.
+pub(super) const RETRY_AFTER: u32 = 10;
+
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ProxyError {
     #[error(transparent)]
@@ -46,6 +49,11 @@ impl ProxyError {
         if is_outage { Self::Outage(error.into()) } else { error }
     }
 
+    /// Whether a router had no room for the request, and the origin has not seen it.
+    pub(super) fn is_busy(&self) -> bool {
+        matches!(self, Self::Everywhere(Failure::Refused(Refusal::Busy), direct) if direct.is_unsent())
+    }
+
     fn status(&self) -> StatusCode {
         use OriginError::{ConnectTimeout, Forbidden, Timeout};
         match self {
@@ -74,6 +82,9 @@ impl ProxyError {
     pub(super) fn into_response(self) -> Response<Payload> {
         let mut response = Response::new(Payload::Whole(format!("cache-user: {self}\n").into()));
         *response.status_mut() = self.status();
+        if response.status() == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(header::RETRY_AFTER, RETRY_AFTER.into());
+        }
         if let Self::AptCacherProbe = self {
             // auto-apt-proxy knows a cache by these words.
             response.extensions_mut().insert(ReasonPhrase::from_static(b"Usage Information"));

@@ -2,18 +2,22 @@
 //!
 //! Without it the proxy trails nginx. It decides nothing about caching: `lookup` judges the item
 //! and makes the response's head, and here that is kept, as bytes, until its Age changes. At the
-//! first request that is anything more, hyper takes over, until it has answered one that [`is_plain`].
+//! first request that is anything more, hyper takes over, and answers that one.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
 use std::rc::Rc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use cache_core::{ItemId, Version};
 use http::{HeaderMap, HeaderValue, Uri, header};
 use lru::LruCache;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::{Instant, sleep};
 
 use super::idle_timeout::IdleTimeout;
@@ -24,6 +28,7 @@ use super::policy::unkeyed::{self, ASKED_WITH};
 use super::route::Router;
 use super::shared::Shared;
 use super::target::Target;
+use crate::budget::{BUDGET, Use};
 use crate::engine::Item;
 
 /// A longer request is left to hyper.
@@ -38,6 +43,9 @@ const HEAD_COST: usize = 160;
 
 /// Those of the [`INERT`] fields that count for a digest.
 const UNKEYED: [&str; 4] = ["user-agent", "accept", "accept-language", "referer"];
+
+/// The most that a hit holds of its own.
+const COPY: usize = 32 << 10;
 
 /// Chunks in one write.
 const GATHER: usize = 16;
@@ -119,23 +127,26 @@ impl FastPath {
         &self,
         stream: &mut IdleTimeout,
         idle: Duration,
-    ) -> io::Result<Option<Bytes>> {
-        let mut unread = BytesMut::with_capacity(REQUEST_LEN);
+    ) -> io::Result<Option<BytesMut>> {
+        let mut unread = BytesMut::new();
         let mut silence = std::pin::pin!(sleep(idle));
         loop {
             if unread.is_empty() {
-                unread.reserve(REQUEST_LEN);
                 let len = tokio::select! {
                     biased;
-                    len = stream.read_buf(&mut unread) => len?,
+                    len = poll_fn(|cx| read_some(stream, &mut unread, cx)) => len?,
                     () = &mut silence => 0,
                 };
                 if len == 0 {
                     return Ok(None);
                 }
             }
-            let hit = plain_get(&unread, |target, request| self.hit(target, request));
-            let Some(((head, body), len)) = hit else { return Ok(Some(unread.freeze())) };
+            // Its client may be slow to take a short body, which is a copy.
+            let hit = BUDGET.take(Use::Transfers, COPY).and_then(|copy| {
+                Some((plain_get(&unread, |target, request| self.hit(target, request))?, copy))
+            });
+            let Some((((head, body), len), mut copy)) = hit else { return Ok(Some(unread)) };
+            copy.set(body.first().map(Bytes::len).filter(|&len| len <= COPY).unwrap_or(0));
             unread.advance(len);
             write_all(stream, &head, &body).await?;
             silence.as_mut().reset(Instant::now() + idle);
@@ -189,6 +200,20 @@ impl FastPath {
     }
 }
 
+/// Appends what has come to `unread`. A connection that waits has no buffer.
+pub(super) fn read_some(
+    stream: &mut IdleTimeout,
+    unread: &mut BytesMut,
+    cx: &mut Context<'_>,
+) -> Poll<io::Result<usize>> {
+    ready!(stream.poll_readable(cx))?;
+    let mut bytes = [MaybeUninit::uninit(); REQUEST_LEN];
+    let mut bytes = ReadBuf::uninit(&mut bytes);
+    ready!(Pin::new(stream).poll_read(cx, &mut bytes))?;
+    unread.extend_from_slice(bytes.filled());
+    Poll::Ready(Ok(bytes.filled().len()))
+}
+
 /// The `answer` to the request that `bytes` start with, and its length, if it is whole, has no body,
 /// and asks for nothing but the item.
 fn plain_get<T>(
@@ -201,12 +226,6 @@ fn plain_get<T>(
     let plain = (request.method, request.version) == (Some("GET"), Some(1))
         && request.headers.iter().all(|field| is_inert(field.name, field.value));
     Some((answer(request.path.filter(|_| plain)?, request.headers)?, len))
-}
-
-/// The same test, for a request that hyper has read.
-pub(super) fn is_plain<B>(request: &http::Request<B>) -> bool {
-    (request.method(), request.version()) == (&http::Method::GET, http::Version::HTTP_11)
-        && request.headers().iter().all(|(name, value)| is_inert(name.as_str(), value.as_bytes()))
 }
 
 fn is_inert(name: &str, value: &[u8]) -> bool {

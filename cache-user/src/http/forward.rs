@@ -7,16 +7,18 @@ use cache_core::health::Way;
 use cache_core::{Failure, Refusal};
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::{Body, Incoming};
+use hyper::upgrade::Parts;
 use hyper_util::rt::TokioIo;
 
 use super::cache_status::{self, Forwarded};
+use super::client_stream::ClientStream;
 use super::error::ProxyError;
-use super::idle_timeout::IdleTimeout;
 use super::pass;
 use super::payload::Payload;
-use super::race::{Event, Race};
+use super::race::{BusyWait, Event, Race};
 use super::shared::{Settings, Shared};
 use super::target::Target;
+use super::tunnel::carry;
 use super::upstream::client::OriginError;
 use super::upstream::contact::Contact;
 use super::upstream::guard::Reach;
@@ -35,7 +37,21 @@ pub(super) async fn forward(
     if !body.is_end_stream() || target.logins.is_some() || !pass::is_allowed(method, &headers) {
         return Ok(directly(target, method, headers, body).await?);
     }
-    let (mut race, headers) = (Race::new(target, &[Way::Origin, Way::Gateway]), &headers);
+    let mut busy = BusyWait::new();
+    loop {
+        match by_either_way(target, method, &headers).await {
+            Err(error) if busy.is_worth_repeating(&error).await => {}
+            sent => return sent,
+        }
+    }
+}
+
+async fn by_either_way(
+    target: &Target,
+    method: &Method,
+    headers: &HeaderMap,
+) -> Result<Response<Payload>, ProxyError> {
+    let mut race = Race::new(target, &[Way::Origin, Way::Gateway]);
     let (mut mesh, mut direct) = (None, OriginError::ConnectTimeout);
     while let Some(event) = race.next(|| false).await {
         match event {
@@ -121,10 +137,15 @@ pub(super) async fn tunnel(
     let contact = Contact::new(&shared.cache, &url, to);
     let connecting = origins.connector.connect(to, reach, true, Some(&contact));
     let connected = contact.connect(connecting, contact.deadline());
-    let mut origin = IdleTimeout::new(connected.await?.stream, IDLE_TIMEOUT);
+    let origin = connected.await?.stream;
+    let upgrade = hyper::upgrade::on(request);
     tokio::task::spawn_local(async move {
-        if let Ok(client) = hyper::upgrade::on(request).await {
-            let _ = tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut origin).await;
+        let client = upgrade.await.ok().and_then(|it| it.downcast::<TokioIo<ClientStream>>().ok());
+        if let Some(Parts { io, read_buf, .. }) = client {
+            let mut client = io.into_inner().stream;
+            client.put_back(read_buf);
+            let (client, ahead) = client.into_parts();
+            _ = carry(&client, ahead, origin, IDLE_TIMEOUT).await;
         }
         drop(permit);
     });

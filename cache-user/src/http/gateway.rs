@@ -33,11 +33,15 @@ pub(super) struct Gateway {
 impl Origin for Gateway {
     fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()> {
         Box::pin(async move {
+            let _memory = match super::admission::for_other_router() {
+                Ok(memory) => memory,
+                Err(refusal) => return permit.refuse(refusal),
+            };
             match self.admit(permit.key(), permit.is_for_reader()) {
                 Ok((target, _)) if target.url.as_str() != permit.key().url() => {
                     alias::write(permit, &target.url)
                 }
-                Ok((target, request)) => self.fill(target, request, permit).await,
+                Ok((target, request)) => Box::pin(self.fill(target, request, permit)).await,
                 Err(refusal) => permit.refuse(refusal),
             }
         })

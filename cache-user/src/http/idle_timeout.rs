@@ -1,14 +1,18 @@
 //! A TCP stream that fails when nothing moves on it, so that no silent peer holds it for ever.
 
+use std::io::ErrorKind::WouldBlock;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
+
+use crate::net::{ReceiveBuffer, limit_unsent};
+use crate::os::tcp;
 
 /// Is told when the stream writes, and when it waits.
 pub(super) trait Watch: Unpin {
@@ -27,10 +31,14 @@ pub(super) struct IdleTimeout<W = ()> {
     quiet_checks: u8,
     times_reads: bool,
     unread: Bytes,
+    received: ReceiveBuffer,
     watch: W,
 }
 
 const CHECKS: u8 = 4;
+
+/// Of one read. hyper's buffer grows only when a read fills it.
+const MAX_READ: usize = (64 << 10) - 1;
 
 impl IdleTimeout {
     pub(super) fn new(stream: TcpStream, patience: Duration) -> Self {
@@ -40,7 +48,7 @@ impl IdleTimeout {
 
 impl<W: Watch> IdleTimeout<W> {
     pub(super) fn watched(stream: TcpStream, patience: Duration, watch: W) -> Self {
-        let _ = stream.set_nodelay(true);
+        _ = limit_unsent(&stream);
         let period = patience / CHECKS.into();
         let check = Box::pin(tokio::time::sleep(period));
         Self {
@@ -50,6 +58,7 @@ impl<W: Watch> IdleTimeout<W> {
             quiet_checks: 0,
             times_reads: true,
             unread: Bytes::new(),
+            received: ReceiveBuffer::default(),
             watch,
         }
     }
@@ -63,7 +72,7 @@ impl<W: Watch> IdleTimeout<W> {
     /// Ends it with a reset. To an HTTP/1.0 client, an orderly close would pass a broken body off
     /// as whole.
     pub(super) fn abort(self) {
-        crate::os::tcp::reset(&self.stream);
+        tcp::reset(&self.stream);
     }
 
     /// The next reads give these bytes again, before any that were put back earlier.
@@ -74,10 +83,38 @@ impl<W: Watch> IdleTimeout<W> {
 
     /// Whether the peer has closed its side, and nothing that it sent is left to read.
     pub(super) fn poll_ended(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        Ok(self.poll_closed(cx)? && self.unread.is_empty())
+    }
+
+    /// The same, whatever has been put back.
+    pub(super) fn poll_closed(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
         match self.stream.poll_peek(cx, &mut ReadBuf::new(&mut [0])) {
-            Poll::Ready(len) => Ok(len? == 0 && self.unread.is_empty()),
+            Poll::Ready(len) => Ok(len? == 0),
             Poll::Pending => Ok(false),
         }
+    }
+
+    /// The socket, and the bytes that were put back.
+    pub(super) fn into_parts(self) -> (TcpStream, Bytes) {
+        (self.stream, self.unread)
+    }
+
+    /// Ready once a read would not wait.
+    pub(super) fn poll_readable(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() { self.stream.poll_read_ready(cx) } else { Poll::Ready(Ok(())) }
+    }
+
+    /// Ready once the socket has sent enough to take a whole piece.
+    pub(super) fn poll_drained(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.pace(cx, |stream, cx| {
+            let ask = || tcp::is_writable(&*stream).then_some(()).ok_or(WouldBlock.into());
+            loop {
+                ready!(stream.poll_write_ready(cx))?;
+                if stream.try_io(Interest::WRITABLE, ask).is_ok() {
+                    return Poll::Ready(Ok(()));
+                }
+            }
+        })
     }
 
     fn pace<T>(
@@ -107,13 +144,28 @@ impl<W: Watch> AsyncRead for IdleTimeout<W> {
     ) -> Poll<io::Result<()>> {
         if !self.unread.is_empty() {
             let len = self.unread.len().min(buf.remaining());
-            buf.put_slice(&self.unread.split_to(len));
+            let rest = self.unread.split_off(len);
+            buf.put_slice(&std::mem::replace(&mut self.unread, rest));
             return Poll::Ready(Ok(()));
         }
-        if !self.times_reads {
-            return Pin::new(&mut self.stream).poll_read(cx, buf);
-        }
-        self.pace(cx, |stream, cx| stream.poll_read(cx, buf))
+        let (this, before) = (&mut *self, buf.filled().len());
+        let most = this.received.read_len().min(MAX_READ);
+        let mut read = |stream: Pin<&mut TcpStream>, cx: &mut Context<'_>| {
+            if buf.remaining() <= most {
+                return stream.poll_read(cx, buf);
+            }
+            let mut part = ReadBuf::new(buf.initialize_unfilled_to(most));
+            ready!(stream.poll_read(cx, &mut part))?;
+            let len = part.filled().len();
+            buf.advance(len);
+            Poll::Ready(Ok(()))
+        };
+        ready!(match this.times_reads {
+            true => this.pace(cx, read),
+            false => read(Pin::new(&mut this.stream), cx),
+        })?;
+        this.received.after_read(&this.stream, buf.filled().len() - before);
+        Poll::Ready(Ok(()))
     }
 }
 

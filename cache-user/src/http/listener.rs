@@ -3,30 +3,35 @@
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::future::poll_fn;
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
+use std::net::IpAddr;
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
-use http_body_util::BodyExt;
+use bytes::{Bytes, BytesMut};
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::client_stream::ClientStream;
+use super::admission::Place;
+use super::client_stream::{ClientStream, HALF_CLOSE, Paced};
+use super::error::RETRY_AFTER;
 use super::fast_path::{self, FastPath};
 use super::idle_timeout::IdleTimeout;
 use super::intercept::{self, Connection, Connections};
 use super::locate::Entrance;
 use super::route::{Client, Router};
 use super::upstream::guard;
+use crate::budget::{BUDGET, Permit, Use};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 
-const CONNECTIONS: Limits = Limits { total: 512, per_address: 128 };
+const CONNECTIONS: Limits = Limits { total: 4096, per_address: 3072 };
 /// Of a request's line and fields. hyper also refuses more than 100 fields.
 const MAX_HEAD: usize = 32 << 10;
 /// For a whole head to arrive, and so also between requests.
@@ -37,33 +42,39 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// For a client to stop an upload that has been answered.
 const LINGER: Duration = Duration::from_secs(2);
 
+const TOO_MANY: &str = "too many connections: a router takes 4,096, and 3,072 from one host";
+const WAITED: &str = "the request has waited five minutes for memory";
+
 /// Serves, for ever, the clients that `--intercept` redirects to `listener`.
 pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, open: Connections) {
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
-        let Accepted { stream, permit: Some(permit), .. } = acceptor.next().await else { continue };
+        let Accepted { stream, permit, .. } = acceptor.next().await;
+        let Some(permit) = permit else {
+            turn_away(stream, TOO_MANY);
+            continue;
+        };
         let Some(connection) = open.add(&stream) else { continue };
         let (router, open, opening) = (router.clone(), open.clone(), connection.begin_exchange());
         tokio::task::spawn_local(async move {
-            let http = intercept::take_if_http(stream, &router.shared.settings()).await;
+            let http = Box::pin(intercept::take_if_http(stream, &router.shared.settings())).await;
             drop(opening);
             if let Some((stream, read, dialled)) = http {
                 let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
-                stream.put_back(read);
-                let (permit, entrance) = (Rc::new(permit), Entrance::Intercepted(dialled));
-                Box::pin(serve_requests(&router, stream, &permit, entrance, Some(&connection)))
-                    .await;
+                stream.put_back(Bytes::copy_from_slice(&{ read }));
+                let by = Arrival::Intercepted(&connection, dialled);
+                serve_connection(&router, stream, permit, by).await;
             } else {
                 drop(permit);
             }
-            open.close(connection).await;
+            Box::pin(open.close(connection)).await;
         });
     }
 }
 
 /// Serves clients for ever.
 pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
-    let entrance = Entrance::Port(listener.local_addr().map_or(0, |addr| addr.port()));
+    let port = listener.local_addr().map_or(0, |addr| addr.port());
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, from, permit } = acceptor.next().await;
@@ -73,48 +84,117 @@ pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc
         {
             reject(stream, "403 Forbidden", &format!("{client} is not within --allow"));
         } else if let Some(permit) = permit {
-            tokio::task::spawn_local(serve_connection(
-                router.clone(),
-                Rc::clone(fast_path),
-                stream,
-                permit,
-                entrance,
-            ));
+            let (router, fast_path) = (router.clone(), Rc::clone(fast_path));
+            tokio::task::spawn_local(async move {
+                let stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
+                serve_connection(&router, stream, permit, Arrival::Port(&fast_path, port)).await;
+            });
         } else {
-            reject(stream, "503 Service Unavailable", "too many connections");
+            turn_away(stream, TOO_MANY);
         }
     }
 }
 
+#[derive(Clone, Copy)]
+enum Arrival<'a> {
+    Port(&'a FastPath, u16),
+    Intercepted(&'a Connection, IpAddr),
+}
+
+/// Thousands of these may wait, so whatever is large is boxed.
 async fn serve_connection(
-    router: Router,
-    fast_path: Rc<FastPath>,
-    stream: TcpStream,
+    router: &Router,
+    mut stream: IdleTimeout,
     permit: ConnectionPermit,
-    entrance: Entrance,
+    by: Arrival<'_>,
 ) {
-    let mut stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
-    let permit = Rc::new(permit);
+    let (permit, admission) = (Rc::new(permit), &router.shared.admission);
     loop {
-        match fast_path.serve(&mut stream, HEAD_TIMEOUT).await {
-            Ok(Some(unread)) => stream.put_back(unread),
+        let (entrance, intercepted) = match by {
+            Arrival::Port(_, port) => (Entrance::Port(port), None),
+            Arrival::Intercepted(connection, to) => (Entrance::Intercepted(to), Some(connection)),
+        };
+        let _head = match Box::pin(next_request(&mut stream, by)).await {
+            Ok(Some(head)) => head,
             Ok(None) => return,
             Err(_) => return stream.abort(),
-        }
-        let Some(between_requests) = serve_requests(&router, stream, &permit, entrance, None).await
-        else {
-            return;
         };
-        stream = between_requests;
+        let place = match admission.enter(permit.peer()) {
+            Ok(place) => place,
+            Err(place) => {
+                let _waiting = intercepted.map(Connection::begin_exchange);
+                tokio::select! {
+                    biased;
+                    () = left(&mut stream) => return,
+                    place = place => match place {
+                        Ok(place) => place,
+                        Err(_) => return turn_away(stream.into_parts().0, WAITED),
+                    },
+                }
+            }
+        };
+        let serving = serve_requests(router, stream, (&permit, &place), entrance, intercepted);
+        let between_requests = Box::pin(serving).await;
+        admission.leave(place);
+        let Some(rest) = between_requests else { return };
+        stream = rest;
     }
 }
 
-/// Serves requests with hyper. After one that the fast path would have taken if it had been a hit,
-/// it gives the connection back, since the next may well be one.
+/// Waits for a request that needs hyper, and puts it back with a permit for its bytes. A head that
+/// comes slowly thus keeps no other request waiting.
+async fn next_request(stream: &mut IdleTimeout, by: Arrival<'_>) -> io::Result<Option<Permit>> {
+    let mut head = match by {
+        Arrival::Port(fast_path, _) => match fast_path.serve(stream, HEAD_TIMEOUT).await? {
+            Some(start) => start,
+            None => return Ok(None),
+        },
+        Arrival::Intercepted(..) => BytesMut::new(),
+    };
+    let mut memory = BUDGET.charge(Use::Connections, 0);
+    let rest = async {
+        while is_partial(&head) && memory.try_set(head.capacity()) {
+            if poll_fn(|cx| fast_path::read_some(stream, &mut head, cx)).await? == 0 {
+                return io::Result::Ok(false);
+            }
+        }
+        Ok(true)
+    };
+    if !tokio::time::timeout(HEAD_TIMEOUT, rest).await.unwrap_or(Ok(false))? {
+        return Ok(None);
+    }
+    memory.set(head.capacity());
+    stream.put_back(head.freeze());
+    Ok(Some(memory))
+}
+
+fn is_partial(head: &[u8]) -> bool {
+    let mut fields = [httparse::EMPTY_HEADER; 100];
+    head.len() <= MAX_HEAD
+        && httparse::Request::new(&mut fields).parse(head).is_ok_and(|it| it.is_partial())
+}
+
+/// Returns if a client that waits hangs up.
+async fn left(stream: &mut IdleTimeout) {
+    Box::pin(tokio::time::sleep(HALF_CLOSE)).await;
+    let mut is_first = true;
+    poll_fn(|cx| match stream.poll_closed(cx) {
+        Ok(true) if !is_first => Poll::Ready(()),
+        Err(_) => Poll::Ready(()),
+        Ok(is_half_closed) => {
+            is_first &= is_half_closed;
+            Poll::Pending
+        }
+    })
+    .await;
+}
+
+/// Serves a request with hyper, and gives the connection back unless it is bound to a login or more
+/// requests have come. hyper's buffers are most of what an idle connection would take.
 async fn serve_requests(
     router: &Router,
     stream: IdleTimeout,
-    permit: &Rc<ConnectionPermit>,
+    (permit, place): (&Rc<ConnectionPermit>, &Place),
     entrance: Entrance,
     intercepted: Option<&Connection>,
 ) -> Option<IdleTimeout> {
@@ -128,17 +208,16 @@ async fn serve_requests(
         has_uploaded.set(!request.body().is_end_stream());
         ended.set(false);
         let exchange = intercepted.map(Connection::begin_exchange);
-        let is_plain = intercepted.is_none() && fast_path::is_plain(&request);
+        let is_tunnel = request.method() == http::Method::CONNECT;
         async move {
-            let response = router.route(request, client).await;
-            let stays_open = !response.headers().contains_key(http::header::CONNECTION);
-            let is_plain = is_plain && client.logins.is_empty();
-            let guard = SetOnDrop((is_plain && stays_open).then(|| Rc::clone(ended)));
-            let with_guard = move |error| {
-                let _ = (&guard, &exchange);
-                error
-            };
-            Ok::<_, Infallible>(response.map(|body| body.map_err(with_guard)))
+            let response = Box::pin(router.route(request, client)).await;
+            place.end_start();
+            let is_over = !(is_tunnel || has_uploaded.get())
+                && client.logins.is_empty()
+                && !response.headers().contains_key(http::header::CONNECTION);
+            let _held = (SetOnDrop(is_over.then(|| Rc::clone(ended))), exchange);
+            let flags = Arc::clone(&client.control.flags);
+            Ok::<_, Infallible>(response.map(|body| Paced { body, flags, _held }))
         }
     });
     let mut connection = http1::Builder::new()
@@ -158,7 +237,7 @@ async fn serve_requests(
         None => {
             let parts = connection.into_parts()?;
             let mut stream = parts.io.into_inner().stream;
-            stream.put_back(parts.read_buf);
+            stream.put_back(Bytes::copy_from_slice(&parts.read_buf));
             return Some(stream);
         }
         // Closing over the rest of a refused upload would reset the connection, and might lose the
@@ -187,6 +266,10 @@ impl Drop for SetOnDrop {
     fn drop(&mut self) {
         self.0.iter().for_each(|flag| flag.set(true));
     }
+}
+
+fn turn_away(stream: TcpStream, why: &str) {
+    reject(stream, &format!("503 Service Unavailable\r\nRetry-After: {RETRY_AFTER}"), why);
 }
 
 /// Refuses without waiting for the client or keeping anything for it.

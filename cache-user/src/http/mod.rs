@@ -9,6 +9,7 @@
 //! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway`, `stocking` | Fetch for other routers, and for the pins |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
+//! | `admission`, `tunnel` | Queue a request until there is memory for it; carry what is not HTTP |
 //! | `race` | Run the ways to a response, as their sources' health allows |
 //! | `attachment`, `pass`, `claims` | Carry a client's request to the gateway, and back a response that is not shared |
 //! | `alias` | Name the URL that the gateway stores a file under |
@@ -19,6 +20,7 @@
 //! | `upstream` | Connect to origins, and read published folders |
 //! | `policy` | What the RFCs allow, as pure functions |
 
+mod admission;
 mod alias;
 mod attachment;
 mod cache_status;
@@ -54,6 +56,7 @@ mod shared;
 mod stocking;
 mod target;
 mod trailers;
+mod tunnel;
 mod upstream;
 mod url;
 mod url_state;

@@ -104,8 +104,15 @@ async fn receive(
         }
     };
     let is_for_us = |name: &_| {
-        [claims::ASK_AGAIN, fields::RAW, fields::UNFOLLOWED, fields::IMPOSTOR, fields::CLOSES]
-            .contains(name)
+        [
+            claims::ASK_AGAIN,
+            fields::RAW,
+            fields::UNFOLLOWED,
+            fields::IMPOSTOR,
+            fields::CLOSES,
+            fields::NO_ROOM,
+        ]
+        .contains(name)
     };
     fields::retain(&mut headers, |name| !fields::is_internal(name) || is_for_us(name));
     let len = headers.remove(header::CONTENT_LENGTH).and_then(|it| fields::number(it.as_bytes()));
@@ -217,6 +224,7 @@ pub(super) async fn serve(
         (None, Some(Otherwise::Refuse)) => return Err(Refusal::NotHeld),
         (None, Some(Otherwise::Again)) if !is_unshareable() => claims::ask_again(HeaderMap::new()),
         (None, _) => {
+            drop(super::admission::for_other_router()?);
             let interim = target.interim.insert(Interim::default()).clone();
             let sent = interim.during(target.send(&method, request, Payload::EMPTY), send_interim);
             sent.await

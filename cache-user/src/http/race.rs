@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use cache_core::health::{Plan, Step, Way, timers};
 use tokio::time::timeout;
 
+use super::error::ProxyError;
 use super::target::Target;
 use crate::os::now;
 
@@ -73,5 +74,33 @@ impl<'a, T> Race<'a, T> {
                 return Some(Event::Ended(way, result));
             }
         }
+    }
+}
+
+/// How long a client waits for routers that are busy, and the least and the most between two tries.
+const BUSY_PATIENCE: Duration = Duration::from_secs(120);
+const BUSY_PAUSE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(2));
+
+/// Daemons refuse each other when they are busy, so that none waits with memory in hand. The
+/// client's own router waits instead.
+pub(super) struct BusyWait(Instant);
+
+impl BusyWait {
+    pub(super) fn new() -> Self {
+        Self(Instant::now())
+    }
+
+    pub(super) fn has_time(&self) -> bool {
+        self.0.elapsed() < BUSY_PATIENCE
+    }
+
+    /// Pauses first, if so.
+    pub(super) async fn is_worth_repeating(&mut self, error: &ProxyError) -> bool {
+        let repeats = error.is_busy() && self.has_time();
+        if repeats {
+            let pause = (self.0.elapsed() / 2).clamp(BUSY_PAUSE.0, BUSY_PAUSE.1);
+            tokio::time::sleep(pause.mul_f32(rand::random_range(0.5..1.5))).await;
+        }
+        repeats
     }
 }

@@ -9,6 +9,7 @@ use cache_core::Addr;
 use http::{HeaderMap, HeaderValue};
 use tokio::sync::Notify;
 
+use super::admission::Admission;
 use super::attachment::Deposits;
 use super::cache_status::CacheName;
 use super::claims::Claims;
@@ -24,6 +25,7 @@ pub(super) struct Shared {
     pub cache: Cache,
     pub url_state: RefCell<UrlState>,
     pub offered_mirrors: OfferedMirrors,
+    pub admission: Admission,
     pub claims: Claims,
     pub deposits: Deposits,
     /// Names this run of this daemon, and gives away no address.
@@ -75,6 +77,7 @@ impl Shared {
             cache,
             url_state,
             offered_mirrors,
+            admission: Admission::default(),
             claims,
             deposits,
             via,

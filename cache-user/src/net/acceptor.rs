@@ -6,7 +6,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
+
+use crate::budget::{BUDGET, Permit, Use};
+
+/// The memory of a connection that waits: its task, its timer and a short request.
+const COST: usize = 1200;
+
+/// Enough for every port's limit. An intercepted connection takes two.
+const DESCRIPTORS: libc::rlim_t = 16_384;
 
 /// After a failure, which is most likely a lack of descriptors that only time can mend.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -32,17 +41,28 @@ pub(crate) struct Accepted {
     pub permit: Option<ConnectionPermit>,
 }
 
-/// Open connections, by address.
-type OpenCounts = Rc<RefCell<HashMap<IpAddr, usize>>>;
+/// Open connections: in all, and by address.
+type OpenCounts = Rc<RefCell<(usize, HashMap<IpAddr, usize>)>>;
 
 /// A place among the open connections, given up when dropped.
 pub(crate) struct ConnectionPermit {
     open_counts: OpenCounts,
     peer: IpAddr,
+    _memory: Permit,
+}
+
+/// Takes as many descriptors as the ports' limits need, or as this process may.
+pub(crate) fn raise_descriptor_limit() {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
+    let wanted = soft.max(DESCRIPTORS);
+    _ = setrlimit(Resource::RLIMIT_NOFILE, wanted, wanted.max(hard))
+        .or_else(|_| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
 impl Acceptor {
-    pub(crate) fn new(listener: TcpListener, limits: Limits) -> Self {
+    pub(crate) fn new(listener: TcpListener, mut limits: Limits) -> Self {
+        let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(DESCRIPTORS, |(soft, _)| soft);
+        limits.total = limits.total.min((descriptors.min(DESCRIPTORS) * 3 / 4) as usize);
         Self { listener, limits, open_counts: OpenCounts::default() }
     }
 
@@ -68,13 +88,16 @@ impl Acceptor {
 
 impl ConnectionPermit {
     fn take(open_counts: &OpenCounts, limits: Limits, peer: IpAddr) -> Option<Self> {
-        let mut counts = open_counts.borrow_mut();
+        let (total, counts) = &mut *open_counts.borrow_mut();
         let greedy = !peer.is_loopback() && counts.get(&peer) >= Some(&limits.per_address);
-        if greedy || counts.values().sum::<usize>() >= limits.total {
+        // Some of the memory is for serving them.
+        if greedy || *total >= limits.total.min(BUDGET.limit() / COST / 6 * 5) {
             return None;
         }
+        *total += 1;
         *counts.entry(peer).or_default() += 1;
-        Some(Self { open_counts: Rc::clone(open_counts), peer })
+        let _memory = BUDGET.charge(Use::Connections, COST);
+        Some(Self { open_counts: Rc::clone(open_counts), peer, _memory })
     }
 
     pub(crate) fn peer(&self) -> IpAddr {
@@ -84,10 +107,11 @@ impl ConnectionPermit {
 
 impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        self.open_counts.borrow_mut().retain(|peer, count| {
-            *count -= usize::from(*peer == self.peer);
-            *count > 0
-        });
+        let (total, counts) = &mut *self.open_counts.borrow_mut();
+        *total -= 1;
+        if let Some(count @ 2..) = counts.remove(&self.peer) {
+            counts.insert(self.peer, count - 1);
+        }
     }
 }
 

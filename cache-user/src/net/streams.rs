@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 use super::race::{OnFailure, race};
 
-const BACKLOG: i32 = 1024;
+const BACKLOG: i32 = 4096;
 
 /// Whether `addr` means nothing without an interface.
 pub(super) fn is_scoped(addr: &Addr) -> bool {

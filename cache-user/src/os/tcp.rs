@@ -49,13 +49,27 @@ pub(crate) fn silence(socket: &impl AsRawFd) -> io::Result<Silence> {
 
 /// It counts as readable only once it has so many bytes.
 pub(crate) fn set_low_water(socket: &impl AsRawFd, bytes: u16) -> io::Result<()> {
-    let (fd, bytes, len) = (socket.as_raw_fd(), c_int::from(bytes), size_of::<c_int>() as _);
-    let value = (&raw const bytes).cast();
-    // SAFETY: this option reads one int.
-    Errno::result(unsafe {
-        libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, len)
-    })?;
+    set_option(socket, libc::SO_RCVLOWAT, bytes.into())
+}
+
+/// Lets the kernel size its buffers again. Before Linux 5.15 they stay as they were set.
+pub(crate) fn unlock_buffers(socket: &impl AsRawFd) {
+    const SO_BUF_LOCK: c_int = 72;
+    _ = set_option(socket, SO_BUF_LOCK, 0);
+}
+
+fn set_option(socket: &impl AsRawFd, option: c_int, value: c_int) -> io::Result<()> {
+    let (fd, value, len) = (socket.as_raw_fd(), (&raw const value).cast(), size_of::<c_int>() as _);
+    // SAFETY: the call reads one int.
+    Errno::result(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, option, value, len) })?;
     Ok(())
+}
+
+/// Whether its send queue is short now. If not, epoll tells when it is.
+pub(crate) fn is_writable(socket: &impl AsRawFd) -> bool {
+    let mut entry = libc::pollfd { fd: socket.as_raw_fd(), events: libc::POLLOUT, revents: 0 };
+    // SAFETY: the call writes only to the one entry.
+    unsafe { libc::poll(&raw mut entry, 1, 0) != 0 }
 }
 
 /// Resets its connection now, whatever other descriptors it has.

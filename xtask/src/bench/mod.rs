@@ -4,6 +4,7 @@ mod bulk;
 mod chart;
 mod cost;
 mod cpu;
+mod crowds;
 mod figures;
 mod firmware;
 mod firmware_store;
@@ -72,6 +73,8 @@ enum Measure {
     Uplink,
     /// Waits when the uplink or a gateway fails, and false alarms when it is only slow
     Outage,
+    /// Bursts of clients, slow readers and slow links, beside no cache
+    Crowds,
     /// A download beside a pin that is being fetched
     Stocking,
     /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
@@ -99,6 +102,8 @@ pub struct Options {
     /// Where to draw the charts; docs/charts has the published ones
     #[arg(long, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
+    #[command(flatten)]
+    crowds: crowds::Options,
     #[command(flatten)]
     firmware: firmware::Options,
     #[command(flatten)]
@@ -162,6 +167,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Stocking => stocking::run(options),
             Measure::Uplink => uplink::run(options),
             Measure::Outage => outage::run(options),
+            Measure::Crowds => crowds::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }

@@ -6,6 +6,7 @@ use super::EventContext;
 use crate::node::download::{failures, piece};
 use crate::node::fetch::record::PartialPiece;
 use crate::node::reading::peer;
+use crate::tables::Flow;
 use crate::wire::PiecePull;
 use crate::{Counter, Delivery, FetchId, ItemError, ReaderId, Refusal, Seal, Trust};
 
@@ -57,6 +58,11 @@ impl EventContext<'_> {
 
     pub(crate) fn is_held_back(&mut self, id: ReaderId) -> bool {
         peer::is_held_back(&self.fetcher(), id)
+    }
+
+    /// Pieces of a long download are about to cross the interface with this index.
+    pub fn note_link(&mut self, flow: Flow, link: u32) {
+        self.env.cx.state.contention.note_link(flow, link);
     }
 
     pub(crate) fn sees_contention(&self) -> bool {

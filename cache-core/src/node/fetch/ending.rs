@@ -6,7 +6,7 @@ use super::record::{Fetch, Scope, Waiter};
 use crate::node::answer::Answer;
 use crate::node::responder;
 use crate::wire::NoticeBody;
-use crate::{Action, Counter, Expiry, Failure, PieceAction, Refusal, SmallItem};
+use crate::{Action, Counter, Expiry, Failure, Refusal, SmallItem};
 
 /// Ends a fetch with a verified small item.
 pub(super) fn deliver(fetcher: &mut Fetcher, mut fetch: Fetch, item: SmallItem, expiry: Expiry) {
@@ -56,9 +56,5 @@ pub(super) fn fail(fetcher: &mut Fetcher, fetch: &mut Fetch, failure: Failure) {
 pub(super) fn end(fetcher: &mut Fetcher, fetch: &mut Fetch) {
     fetcher.timing.set_timer(fetcher.env, fetch, None);
     fetcher.env.cx.state.catalog.release(fetch.reserved.take().unwrap_or_default());
-    if fetcher.fetches.release(fetcher.env, fetch) {
-        for (reader, _) in fetcher.readers.iter() {
-            fetcher.env.act_on_pieces(PieceAction::Wake(reader));
-        }
-    }
+    fetcher.fetches.release(fetcher.env, fetch);
 }

@@ -1,6 +1,6 @@
 //! The table of fetches, and its bounds.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use cache_common::wire::{Flags, Header};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score};
@@ -13,11 +13,11 @@ use crate::node::answer::wanted;
 use crate::node::env::Env;
 use crate::pieces::{PieceSet, Run};
 use crate::wire::Reassembly;
-use crate::{DropCause, FetchId, Key, Provenance, Via};
+use crate::{DropCause, FetchId, Key, PieceAction, Provenance, ReaderId, Via};
 
 /// The most fetches under way. Other routers can start half of them.
 const MAX_FETCHES: usize = 1024;
-/// The most fetches of runs under way. Other routers can start half of them.
+/// The most fetches of runs under way: half for applications, and half for other routers.
 const MAX_RUNS: usize = 96;
 
 #[derive(Default)]
@@ -27,8 +27,8 @@ pub(crate) struct Fetches {
     open: HashMap<Fingerprint, FetchId>,
     /// Those for runs of pieces, of which one segment can have several.
     runs: Vec<FetchId>,
-    /// An application's run is waiting for one of them to end.
-    runs_are_queued: bool,
+    /// The readers that wait for one of them to end, the next first.
+    queued: VecDeque<ReaderId>,
     /// Counts the pieces that have begun to arrive.
     attempts: u32,
 }
@@ -122,12 +122,38 @@ impl Fetches {
         self.len() >= MAX_FETCHES
     }
 
-    /// Whether an application may start the fetch of a run. If not, readers are woken when one
-    /// ends.
-    pub(crate) fn admit_own_run(&mut self) -> bool {
-        let spare = self.runs.len() < MAX_RUNS;
-        self.runs_are_queued |= !spare;
-        spare
+    fn own_runs(&self) -> usize {
+        self.with_runs().filter(|(fetch, _)| fetch.scope == Scope::Anywhere).count()
+    }
+
+    /// How many more runs applications may have fetched.
+    pub(crate) fn spare_own_runs(&self) -> usize {
+        (MAX_RUNS / 2).saturating_sub(self.own_runs())
+    }
+
+    /// Whether no other reader has a better claim to the next of those.
+    pub(crate) fn is_turn_of(&self, reader: ReaderId) -> bool {
+        let before = self.queued.iter().take_while(|&&other| other != reader).count();
+        before == 0 || before < self.spare_own_runs()
+    }
+
+    /// Notes whether `reader` waits for its turn.
+    pub(crate) fn set_queued(&mut self, env: &mut Env, reader: ReaderId, waits: bool) {
+        match (self.queued.iter().position(|&other| other == reader), waits) {
+            (None, true) => self.queued.push_back(reader),
+            (Some(at), false) => {
+                self.queued.remove(at);
+                self.wake_queued(env);
+            }
+            _ => {}
+        }
+    }
+
+    fn wake_queued(&self, env: &mut Env) {
+        if !self.queued.is_empty() {
+            let next = self.queued.iter().take(self.spare_own_runs());
+            next.for_each(|&reader| env.act_on_pieces(PieceAction::Wake(reader)));
+        }
     }
 
     /// Whether another router may start a fetch here.
@@ -141,7 +167,7 @@ impl Fetches {
 
     /// Whether another router may start the fetch of a run here.
     pub(crate) fn has_spare_run(&self, env: &mut Env) -> bool {
-        let spare = self.runs.len() < MAX_RUNS / 2;
+        let spare = self.runs.len() - self.own_runs() < MAX_RUNS / 2;
         if !spare {
             env.count_drop(DropCause::Busy, Addr::NONE);
         }
@@ -241,13 +267,12 @@ impl Fetches {
         self.all.insert(fetch.tag, fetch);
     }
 
-    /// Forgets a fetch that has ended. Returns whether a reader was waiting for its place.
-    pub(super) fn release(&mut self, env: &mut Env, fetch: &Fetch) -> bool {
+    /// Forgets a fetch that has ended.
+    pub(super) fn release(&mut self, env: &mut Env, fetch: &Fetch) {
         self.unlist(env, fetch.id.fingerprint(), fetch.tag);
-        if fetch.pieces.is_none() {
-            return false;
+        if fetch.pieces.is_some() {
+            self.runs.retain(|&tag| tag != fetch.tag);
+            self.wake_queued(env);
         }
-        self.runs.retain(|&tag| tag != fetch.tag);
-        std::mem::take(&mut self.runs_are_queued)
     }
 }

@@ -68,9 +68,9 @@ pub(crate) fn at_origin(fetcher: &mut Fetcher, key: Key) -> FetchId {
     driver::start(fetcher, fetch, Next::Wait)
 }
 
-/// For an application. If too many are under way, it is woken when one ends, and asks again.
+/// For an application. If too many are under way, it waits its turn, and asks again.
 pub(crate) fn for_reader(fetcher: &mut Fetcher, run: Run, direct: bool) {
-    if fetcher.fetches.admit_own_run() {
+    if fetcher.fetches.spare_own_runs() > 0 {
         // TCP over several hops keeps them all busy at once.
         let hop_by_hop = match fetcher.env.config().delivery {
             Delivery::CutThrough => run.bulk && fetcher.env.is_contended(),

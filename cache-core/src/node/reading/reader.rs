@@ -55,29 +55,39 @@ pub(super) fn add(
 }
 
 pub(crate) fn read(fetcher: &mut Fetcher, id: ReaderId) -> Read {
-    read_ahead::fill_window(fetcher, id);
-    let Some(reader) = fetcher.readers.get(id) else { return Read::End };
+    fetcher.readers.get_mut(id).into_iter().for_each(|it| it.resume(fetcher.env.now));
+    if fetcher.fetches.is_turn_of(id) {
+        read_ahead::fill_window(fetcher, id);
+    }
+    let read = find_next(fetcher, id);
+    fetcher.fetches.set_queued(fetcher.env, id, read.is_none());
+    read.unwrap_or(Read::Pending)
+}
+
+/// `None` if an application's next piece has yet to be asked for.
+fn find_next(fetcher: &Fetcher, id: ReaderId) -> Option<Read> {
+    let Some(reader) = fetcher.readers.get(id) else { return Some(Read::End) };
     let Some(piece) = reader.next().map(|index| reader.file.piece(index)) else {
-        return Read::End;
+        return Some(Read::End);
     };
     if let Some(received) = reader.waiting.iter().find(|received| received.id == piece) {
-        return Read::Arrived(received.clone());
+        return Some(Read::Arrived(received.clone()));
     }
     let segment = piece.segment_id();
     if fetcher.env.catalog().files.pieces(&segment).contains(piece.index) {
-        return Read::Stored(piece);
+        return Some(Read::Stored(piece));
     }
     if let Some(received) = fetcher.store.recent.get(&piece) {
-        return Read::Arrived(received.clone());
+        return Some(Read::Arrived(received.clone()));
     }
     let coming = fetcher.fetches.bringing(&segment, PieceSet::only(piece.index));
-    match reader.failed.filter(|&(failed, ..)| failed == piece.segment()) {
+    Some(match reader.failed.filter(|&(failed, ..)| failed == piece.segment()) {
         // A fetch that is still looking could be waiting for the puller.
         _ if coming.is_some_and(|it| reader.is_local() || it.stage.is_with_host()) => Read::Pending,
         Some((_, failure, _)) => Read::Failed(failure),
-        None if reader.is_local() => Read::Pending,
+        None if reader.is_local() => return None,
         None => Read::Failed(Failure::Refused(Refusal::NotHeld)),
-    }
+    })
 }
 
 pub(crate) fn consume(env: &mut Env, readers: &mut Readers, id: ReaderId, len: usize) {
@@ -85,6 +95,7 @@ pub(crate) fn consume(env: &mut Env, readers: &mut Readers, id: ReaderId, len: u
     let Some(index) = reader.next() else { return };
     let last = reader.file.ends_with(index, len).is_some();
     reader.unread.start = if last { reader.unread.end } else { index + 1 };
+    (reader.streak, reader.paused) = (reader.streak.saturating_add(1), Some(env.now));
     reader.waiting.retain(|received| received.id.index > index);
     if reader.unread.start.is_multiple_of(SEGMENT_PIECES) {
         enter_segment(env, readers, id);
@@ -93,6 +104,7 @@ pub(crate) fn consume(env: &mut Env, readers: &mut Readers, id: ReaderId, len: u
 
 pub(crate) fn close(fetcher: &mut Fetcher, id: ReaderId) {
     let Some(reader) = fetcher.readers.remove(id) else { return };
+    fetcher.fetches.set_queued(fetcher.env, id, false);
     reader.watched.iter().for_each(|&segment| fetcher.env.cx.hint_changed(segment));
 
     let unwanted = fetcher.fetches.select_runs(|fetch, run| {

@@ -12,7 +12,12 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
+use crate::budget::{BUDGET, Permit, Use};
+use crate::net::{ReceiveBuffer, limit_unsent};
 use crate::os::tcp;
+
+/// The memory of a connection and its task, besides its buffer.
+const COST: usize = 5 << 10;
 
 /// How long a peer may take no bytes. One that was only slow pulls again from its offset.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -36,13 +41,27 @@ pub(super) struct PeerConnection {
     /// Data is left in the socket until there are [`GATHERED`] bytes, or all of its record.
     pub gathers: bool,
     low_water: u16,
+    received: ReceiveBuffer,
+    memory: Permit,
 }
 
 impl PeerConnection {
     pub(super) fn new(stream: TcpStream, decoder: Decoder) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        let (outbound, corked, bursts, gap, gathers) = Default::default();
-        Ok(Self { stream, decoder, outbound, corked, bursts, gap, gathers, low_water: 1 })
+        limit_unsent(&stream)?;
+        let (outbound, corked, bursts, gap, gathers, received) = Default::default();
+        let memory = BUDGET.charge(Use::Connections, COST);
+        Ok(Self {
+            stream,
+            decoder,
+            outbound,
+            corked,
+            bursts,
+            gap,
+            gathers,
+            low_water: 1,
+            received,
+            memory,
+        })
     }
 
     /// The next record, unless the peer is silent for `silence`.
@@ -55,10 +74,13 @@ impl PeerConnection {
             if let Some(gap) = self.gap.take() {
                 sleep(gap).await;
             }
-            let due = if self.gathers { self.decoder.data_due() } else { 0 };
+            let most = self.received.read_len();
+            let due = if self.gathers && most == usize::MAX { self.decoder.data_due() } else { 0 };
             self.set_low_water(due.clamp(1, GATHERED.into()) as u16)?;
-            let room = self.decoder.buffer().spare_capacity_mut().len();
-            let len = match timeout(silence, self.stream.read_buf(self.decoder.buffer())).await {
+            let room = self.decoder.buffer_of_at_most(most).spare_capacity_mut().len();
+            self.memory.set(COST + room.next_power_of_two().min(room + (8 << 10)));
+            let buffer = self.decoder.buffer_of_at_most(most);
+            let len = match timeout(silence, self.stream.read_buf(buffer)).await {
                 // The link may only be very slow.
                 Err(_) if self.low_water > 1 => {
                     self.gathers = false;
@@ -69,6 +91,9 @@ impl PeerConnection {
             };
             if len == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
+            }
+            if self.bursts.is_none() {
+                self.received.after_read(&self.stream, len);
             }
             let drained = len < room;
             self.gap = self.bursts.as_mut().and_then(|bursts| bursts.after_read(len, drained));
@@ -135,6 +160,7 @@ impl PeerConnection {
     pub(super) fn shrink(&mut self) {
         self.outbound = Vec::new();
         self.decoder.shrink();
+        self.memory.set(COST);
     }
 }
 

@@ -7,20 +7,22 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::health::timers;
+use cache_core::pieces::PIECE_LEN;
 use cache_core::transfer::{
     Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Pull;
-use cache_core::{Endpoint, FetchId, ItemId, TransferError};
+use cache_core::{Endpoint, FetchId, Flow, ItemId, TransferError};
 use tokio::time::{sleep, timeout};
 use tracing::debug;
 
 use super::bursts::{Bursts, RECEIVE_BUFFER};
 use super::connection::PeerConnection;
+use crate::budget::{BUDGET, Use};
 use crate::engine::body::BodyWriter;
 use crate::engine::file_reader::keep_pace_with_disk;
-use crate::engine::{Engine, fetches};
+use crate::engine::{Engine, fetches, memory_budget};
 use crate::net::connect;
 use crate::store::Object;
 
@@ -102,11 +104,16 @@ pub(in crate::engine) async fn download_item(
 async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> Result<(), Stop> {
     let Transfer { fetch, id, download, held, writer } = transfer;
     let (mut connection, mut record) = ask(engine, peer, download.request()).await?;
+    let mut due = None;
     loop {
         match engine.host.event(|node| download.handle(node, record))? {
             ItemEvent::Progress => engine.fetches.note_progress(*id),
             ItemEvent::Started { head, body_len, expiry } => {
                 *held = None;
+                if writer.is_none() {
+                    let admitted = memory_budget::admit_body(engine, *fetch, body_len.unwrap_or(0));
+                    due = Some(admitted.await.ok_or(Stop::Unwanted)?);
+                }
                 let new =
                     || BodyWriter::new(engine.clone(), *fetch, head.clone(), body_len, expiry);
                 let writer = writer.get_or_insert_with(new);
@@ -118,6 +125,7 @@ async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> R
             ItemEvent::Data(data) => {
                 let writer = writer.as_mut().ok_or(Stop::Unwanted)?;
                 writer.push(&data).await.map_err(|_| Stop::Unwanted)?;
+                due.iter_mut().for_each(|due| due.release(data.len()));
             }
             ItemEvent::Finished { seal, body_hash } => {
                 break writer.take().ok_or(Stop::Unwanted)?.finish(seal, body_hash);
@@ -140,9 +148,11 @@ pub(in crate::engine) async fn download_pieces(
     peer: Peer,
     pull: PiecePull,
 ) {
+    super::turns::note_link(&engine, &pull, Flow::In, peer.endpoint);
     if pull.contended {
         engine.turns.give_way().await;
     }
+    let _piece = BUDGET.charge(Use::Transfers, PIECE_LEN);
     let mut download = PieceDownload::new(fetch, pull);
     let records = Cell::new(0);
     let received = tokio::select! {

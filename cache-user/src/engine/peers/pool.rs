@@ -8,7 +8,7 @@ use cache_core::{Endpoint, Time};
 use super::connection::PeerConnection;
 use crate::os::now;
 
-const IDLE_CONNECTIONS: usize = 16;
+const IDLE_CONNECTIONS: usize = 32;
 
 /// The longest idle first.
 #[derive(Default)]

@@ -5,8 +5,13 @@
 
 use std::time::Duration;
 
+use cache_core::wire::PiecePull;
+use cache_core::{Endpoint, Flow};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::engine::Engine;
+use crate::os::now;
 
 /// The longest that a turn is waited for, or kept. A slow peer then delays the others by no more,
 /// nor does a crowd of peers on links of their own.
@@ -23,6 +28,16 @@ pub(in crate::engine) struct Turns(Mutex<()>);
 pub(super) struct Turn<'a> {
     guard: Option<MutexGuard<'a, ()>>,
     began: Instant,
+}
+
+/// Tells the node which interface the pieces of `pull` cross, to or from `peer`.
+pub(super) fn note_link(engine: &Engine, pull: &PiecePull, flow: Flow, peer: Endpoint) {
+    engine.host.with(|host| {
+        let link = peer.link.or_else(|| Some(host.routes.lookup(&peer.addr, now())?.link.0));
+        if let Some(link) = link.filter(|_| pull.run.bulk) {
+            host.event(|node| node.note_link(flow, link));
+        }
+    });
 }
 
 impl Turns {

@@ -10,7 +10,7 @@ use cache_core::transfer::{
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::{Pull, Record};
-use cache_core::{Addr, DropCause, PullAnswer, Refusal, Via};
+use cache_core::{Addr, DropCause, Endpoint, Flow, PullAnswer, Refusal, Via};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
@@ -23,7 +23,7 @@ use crate::engine::{Engine, Fetched, Item};
 use crate::net::{Accepted, Acceptor, IfIndex, Limits};
 use crate::os::now;
 
-const CONNECTIONS: Limits = Limits { total: 256, per_address: 64 };
+const CONNECTIONS: Limits = Limits { total: 1024, per_address: 384 };
 
 /// How long a connection may wait for its next pull.
 const IDLE: Duration = Duration::from_secs(30);
@@ -49,9 +49,10 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
             _ = connection.send(&[Record::Refused(Refusal::Busy).into()]).await;
             continue;
         };
-        let engine = engine.clone();
+        let link = scope_of(from).map(|link| link.0);
+        let (engine, endpoint) = (engine.clone(), Endpoint { addr: peer, port: from.port(), link });
         tokio::task::spawn_local(async move {
-            if let Err(error) = serve_peer(&engine, peer, connection).await {
+            if let Err(error) = serve_peer(&engine, endpoint, connection).await {
                 debug!("the connection from {peer} ended: {error}");
                 if error.kind() == io::ErrorKind::InvalidData {
                     engine.count_drop(DropCause::Malformed, peer, None);
@@ -62,14 +63,18 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
     }
 }
 
+fn scope_of(from: SocketAddr) -> Option<IfIndex> {
+    match from {
+        SocketAddr::V6(from) if from.scope_id() != 0 => Some(IfIndex(from.scope_id())),
+        _ => None,
+    }
+}
+
 /// `None` if `from` may ask, and is reached through a mesh interface.
 fn objection(engine: &Engine, from: SocketAddr) -> Option<(DropCause, Option<IfIndex>)> {
     let peer = Addr::from(from.ip());
     engine.host.with(|host| {
-        let link = match from {
-            SocketAddr::V6(from) if from.scope_id() != 0 => Some(IfIndex(from.scope_id())),
-            _ => host.routes.lookup(&peer, now()).map(|route| route.link),
-        };
+        let link = scope_of(from).or_else(|| Some(host.routes.lookup(&peer, now())?.link));
         if !link.is_some_and(|link| host.interfaces.contains_key(&link)) {
             return Some((DropCause::NotMeshInterface, link));
         }
@@ -77,7 +82,12 @@ fn objection(engine: &Engine, from: SocketAddr) -> Option<(DropCause, Option<IfI
     })
 }
 
-async fn serve_peer(engine: &Engine, peer: Addr, mut connection: PeerConnection) -> io::Result<()> {
+async fn serve_peer(
+    engine: &Engine,
+    from: Endpoint,
+    mut connection: PeerConnection,
+) -> io::Result<()> {
+    let peer = from.addr;
     loop {
         let record = timeout(IDLE, connection.read(IDLE)).await??;
         match &record {
@@ -86,13 +96,14 @@ async fn serve_peer(engine: &Engine, peer: Addr, mut connection: PeerConnection)
                 if let Some(pass) = Pass::of(pull) {
                     Box::pin(super::pass::serve(engine, &pass, &mut connection)).await?;
                 } else {
-                    let last = send_item(engine, pull, &mut connection).await?;
+                    let last = Box::pin(send_item(engine, pull, &mut connection)).await?;
                     connection.send(&[last]).await?;
                 }
             }
             TransferRecord::PiecePull(pull) => {
                 mark_validated(engine, peer);
-                send_pieces(engine, pull, &mut connection).await?;
+                super::turns::note_link(engine, pull, Flow::Out, from);
+                Box::pin(send_pieces(engine, pull, &mut connection)).await?;
             }
             _ => return Err(io::ErrorKind::InvalidData.into()),
         }

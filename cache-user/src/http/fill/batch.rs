@@ -6,7 +6,8 @@ use std::time::Duration;
 use cache_core::pieces::{PIECE_LEN, Piece, SEGMENT_PIECES};
 use tokio::time::{Instant, timeout_at};
 
-use super::split::Charge;
+use super::split::{ahead_permit, may_read_ahead};
+use crate::budget::Permit;
 use crate::engine::PieceJob;
 
 /// An origin that sends only one piece in this time is so slow that any router can check a
@@ -18,12 +19,12 @@ pub(super) struct Batch<'a> {
     /// Only pieces that are known to be of the job's file: a signature cannot be taken back.
     pieces: Vec<(u32, Piece)>,
     due: Instant,
-    charge: Charge,
+    charge: Permit,
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(job: &'a PieceJob, charge: Charge) -> Self {
-        Self { job, pieces: Vec::new(), due: Instant::now(), charge }
+    pub(super) fn new(job: &'a PieceJob) -> Self {
+        Self { job, pieces: Vec::new(), due: Instant::now(), charge: ahead_permit() }
     }
 
     /// From the first to the last of the pieces that the job wants, and that are not here.
@@ -40,7 +41,7 @@ impl<'a> Batch<'a> {
         let is_last = (index + 1).is_multiple_of(SEGMENT_PIECES);
         self.pieces.push((index, piece));
         self.charge.set(self.pieces.len() * PIECE_LEN);
-        if is_last || !self.job.signs() || !self.charge.has_room() {
+        if is_last || !self.job.signs() || !may_read_ahead() {
             self.flush().await;
         }
     }

@@ -42,7 +42,7 @@ pub(super) async fn compare(
     let announced = response.body().size_hint().exact();
     let fits = |len: &u64| *len <= MAX_WHOLE_BODY && announced.is_none_or(|it| it == *len);
     let Some(len) = stored.body_len().filter(fits) else { return Comparison::Different };
-    let body = Probed::read_past(response, len, files.probing()).await;
+    let body = Probed::read_past(response, len).await;
     if body.is_complete() && Some(BodyHash::of(&body.ahead)) == stored.verified_hash() {
         return Comparison::Same;
     }
@@ -94,7 +94,7 @@ async fn compare_pieces(
     };
 
     // Most new versions differ in their first piece, and then need no second request.
-    let mut body = Probed::read_past(response, PIECE_LEN as u64, files.probing()).await;
+    let mut body = Probed::read_past(response, PIECE_LEN as u64).await;
     if body.ahead.len() < PIECE_LEN || !reference.has(file, 0, body.ahead.slice(..PIECE_LEN)).await
     {
         *response.body_mut() = body.into_body();

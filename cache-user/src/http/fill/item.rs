@@ -253,7 +253,7 @@ impl ItemFill {
         {
             return false;
         }
-        let body = Probed::read_start(response, self.files.probing()).await;
+        let body = Probed::read_start(response).await;
         let is_impostor =
             impostors::is_impostor(url, response.status(), response.headers(), &body.ahead);
         *response.body_mut() = body.into_body();

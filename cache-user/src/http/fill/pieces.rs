@@ -20,8 +20,8 @@ use tokio::task::spawn_local;
 
 use super::batch::Batch;
 use super::compare::MAX_COMPARED;
-use super::split::Charge;
 use super::stream::{Digests, OriginStream, VERSION_GONE};
+use crate::budget::BUDGET;
 use crate::engine::{Cache, Item, PieceJob};
 use crate::http::manifest;
 use crate::http::origin_request::Location;
@@ -29,11 +29,12 @@ use crate::http::policy::fields;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 
-/// How long a response is left open, and how long if another would have to start from the top.
+/// How long a response is left open, and how long if another would have to start from the top, or
+/// if downloads wait their turns.
 const LINGER: Duration = Duration::from_secs(5);
-const LINGER_UNSEEKABLE: Duration = Duration::from_secs(25);
+const LONG_LINGER: Duration = Duration::from_secs(25);
 
-/// The most responses that are left open.
+/// The responses that are left open even when memory is short.
 const MAX_IDLE: usize = 16;
 
 /// A response is read on over a gap of up to so many pieces. Pulls can overtake each other.
@@ -47,7 +48,7 @@ const SEQUENTIAL: u32 = 4 * SEGMENT_PIECES;
 const ONE_REQUEST: u32 = 16 * SEGMENT_PIECES;
 
 /// The files whose first request is remembered, and the digests of all of them together.
-const FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const MAX_DIGESTS: usize = 1 << 16;
 
 /// What is known of a file whose manifest this node made.
@@ -106,7 +107,8 @@ impl Position {
     }
 
     fn deadline(&self) -> Instant {
-        self.used.get() + if self.seekable.get() { LINGER } else { LINGER_UNSEEKABLE }
+        let is_brief = self.seekable.get() && !BUDGET.is_crowded();
+        self.used.get() + if is_brief { LINGER } else { LONG_LINGER }
     }
 }
 
@@ -114,15 +116,9 @@ impl Position {
 #[derive(Clone, Default)]
 pub(crate) struct LargeFiles {
     files: Rc<RefCell<OriginFiles>>,
-    probing: Rc<Cell<usize>>,
 }
 
 impl LargeFiles {
-    /// Bytes of bodies that have been read ahead.
-    pub(super) fn probing(&self) -> &Rc<Cell<usize>> {
-        &self.probing
-    }
-
     /// Leaves the response that `file`'s manifest was made from open for the pulls that follow.
     pub(super) fn adopt(
         &self,
@@ -176,7 +172,8 @@ impl LargeFiles {
         job: &PieceJob,
         request: HeaderMap,
     ) -> Result<(), Refusal> {
-        let mut batch = Batch::new(job, Charge::new(&self.probing));
+        let _piece = BUDGET.charge(crate::budget::Use::Transfers, cache_core::pieces::PIECE_LEN);
+        let mut batch = Batch::new(job);
         let Some(pieces) = batch.wanted() else { return Ok(()) };
         let position = self.position_at(&job.file, pieces.start);
         position.promised.set(position.promised.get().max(pieces.end));
@@ -248,7 +245,8 @@ impl LargeFiles {
             failure: None.into(),
         });
         let idle = || (0..files.positions.len()).filter(|&at| files.positions[at].is_idle());
-        if idle().count() >= MAX_IDLE
+        if BUDGET.room() == 0
+            && idle().count() >= MAX_IDLE
             && let Some(first) = idle().min_by_key(|&at| files.positions[at].deadline())
         {
             files.positions.swap_remove(first);

@@ -10,9 +10,10 @@ use hyper::body::Body;
 use tokio::task::spawn_local;
 
 use super::item::{FillOutcome, ItemFill};
-use super::split::{self, Charge, Probed};
+use super::split::{self, Probed};
 use super::stream::OriginStream;
 use super::{part, tee};
+use crate::budget::{BUDGET, Permit, Use};
 use crate::engine::{ItemWriter, WritePermit};
 use crate::http::claims::Ticket;
 use crate::http::origin_request::has_failed;
@@ -188,7 +189,7 @@ impl ItemFill {
             return self.pass(response, Unshareable::Stream);
         }
         let time = if may_be_live { PROBE_TIME_IF_LIVE } else { PROBE_TIME };
-        let body = Probed::read(&mut response, time, self.files.probing()).await;
+        let body = Probed::read(&mut response, time).await;
         terms.fields.splice(..0, trailers::to_stored(&body.trailers));
         // An item is held back until it can be verified, and is read on when its client has left.
         let is_awkward = match body.len {
@@ -201,6 +202,15 @@ impl ItemFill {
         }
 
         let is_large = status == StatusCode::OK && self.may_split() && body.is_large();
+        let len = body.len.filter(|_| !is_large).unwrap_or(0);
+        let Some(memory) = cache
+            .room_for_body(len)
+            .or_else(|| (!target.for_client).then(|| BUDGET.charge(Use::Transfers, 0)))
+        else {
+            *response.body_mut() = body.into_body();
+            response.headers_mut().insert(fields::NO_ROOM, 1.into());
+            return FillOutcome::Unshared(response);
+        };
         let is_telling = had_range && !self.request.client.contains_key(header::IF_RANGE);
         let heeded = (is_large && is_telling).then(|| part::is_widened(&response));
         if let Some(heeded) = heeded {
@@ -234,7 +244,7 @@ impl ItemFill {
                 return FillOutcome::Unshared(response);
             };
             // In a task of its own, so that it outlives a client that hangs up.
-            spawn_local(fill(writer, response.into_body(), target.clone()));
+            spawn_local(fill(writer, response.into_body(), target.clone(), memory));
             item
         };
         if !settled {
@@ -261,7 +271,7 @@ impl ItemFill {
                 (target.shared.cache.write_permit(head.key().clone()), head.lifetime().less(age));
             spawn_local(permit.supply(head, body, remaining));
         };
-        response.map(|body| tee::tee(body, Charge::new(self.files.probing()), keep))
+        response.map(|body| tee::tee(body, keep))
     }
 
     /// Whether a response may depend on fields of the request besides the `keyed`.
@@ -348,10 +358,12 @@ impl ItemFill {
 }
 
 /// A body that breaks off leaves `writer` unfinished, which fails every reader.
-async fn fill(mut writer: ItemWriter, mut body: Payload, target: Target) {
+async fn fill(mut writer: ItemWriter, mut body: Payload, target: Target, mut due: Permit) {
     loop {
         match body.next_data(&mut HeaderMap::new()).await {
-            Ok(Some(bytes)) if writer.write(bytes.clone()).await.is_ok() => {}
+            Ok(Some(bytes)) if writer.write(bytes.clone()).await.is_ok() => {
+                due.release(bytes.len())
+            }
             Ok(Some(_)) => return,
             Ok(None) => return writer.finish(),
             Err(error) => {

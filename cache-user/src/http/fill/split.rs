@@ -1,9 +1,7 @@
 //! Deciding whether an origin's response is a large file.
 
-use std::cell::Cell;
 use std::io;
 use std::ops::Range;
-use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,7 +11,8 @@ use http_body_util::BodyExt;
 use hyper::body::Body;
 use tokio::time::{Instant, timeout_at};
 
-use super::{LargeFiles, part};
+use super::part;
+use crate::budget::{BUDGET, Permit, SPARE, Use};
 use crate::http::payload::{Chunks, Payload};
 
 /// How long the start of a body is waited for, to compare it with a stored one.
@@ -26,16 +25,23 @@ const START_TIME: Duration = Duration::from_millis(500);
 /// How long an error's body gets to prove long.
 const LENGTH_TIME: Duration = Duration::from_millis(200);
 
-/// The bytes that all bodies together may have been read ahead.
-const PROBE_BYTES: usize = 2 << 20;
+/// An empty permit for bytes of a body that are read ahead.
+pub(super) fn ahead_permit() -> Permit {
+    BUDGET.charge(Use::Transfers, 0)
+}
+
+/// Whether more may be read ahead.
+pub(super) fn may_read_ahead() -> bool {
+    BUDGET.room() > SPARE
+}
 
 pub(super) fn is_large(len: u64) -> bool {
     (MAX_WHOLE_BODY + 1..=MAX_BODY).contains(&len)
 }
 
 /// Whether its body has more than an item may, as far as a short wait tells.
-pub(in crate::http) async fn is_long(response: &mut Response<Payload>, files: &LargeFiles) -> bool {
-    let body = Probed::read(response, LENGTH_TIME, files.probing()).await;
+pub(in crate::http) async fn is_long(response: &mut Response<Payload>) -> bool {
+    let body = Probed::read(response, LENGTH_TIME).await;
     let len = body.len.unwrap_or(body.ahead.len() as u64);
     *response.body_mut() = body.into_body();
     len > MAX_WHOLE_BODY
@@ -44,7 +50,7 @@ pub(in crate::http) async fn is_long(response: &mut Response<Payload>, files: &L
 /// A response's body, of which the start may have been read.
 pub(super) struct Probed {
     pub ahead: Bytes,
-    pub charge: Charge,
+    pub charge: Permit,
     pub rest: Payload,
     /// What broke it while it was read ahead.
     error: Option<io::Error>,
@@ -54,56 +60,21 @@ pub(super) struct Probed {
     pub part: Option<Range<u64>>,
 }
 
-/// Counts bytes against [`PROBE_BYTES`] until it is dropped.
-pub(super) struct Charge(Rc<Cell<usize>>, usize);
-
-impl Charge {
-    pub(super) fn new(probing: &Rc<Cell<usize>>) -> Self {
-        Self(Rc::clone(probing), 0)
-    }
-
-    pub(super) fn has_room(&self) -> bool {
-        self.0.get() < PROBE_BYTES
-    }
-
-    pub(super) fn set(&mut self, bytes: usize) {
-        self.0.set(self.0.get() - std::mem::replace(&mut self.1, bytes) + bytes);
-    }
-}
-
-impl Drop for Charge {
-    fn drop(&mut self) {
-        self.set(0);
-    }
-}
-
 impl Probed {
-    /// Reads a body of unknown length until it ends, proves large, or has taken `time`. `probing`
-    /// counts the bytes that all such reads hold.
-    pub(super) async fn read(
-        response: &mut Response<Payload>,
-        time: Duration,
-        probing: &Rc<Cell<usize>>,
-    ) -> Self {
-        let body = Self::new(response, probing);
+    /// Reads a body of unknown length until it ends, proves large, or has taken `time`.
+    pub(super) async fn read(response: &mut Response<Payload>, time: Duration) -> Self {
+        let body = Self::new(response);
         if body.len.is_some() { body } else { body.read_ahead(MAX_WHOLE_BODY, time).await }
     }
 
     /// Reads any body until it ends, or has more than `len` bytes.
-    pub(super) async fn read_past(
-        response: &mut Response<Payload>,
-        len: u64,
-        probing: &Rc<Cell<usize>>,
-    ) -> Self {
-        Self::new(response, probing).read_ahead(len, COMPARE_TIME).await
+    pub(super) async fn read_past(response: &mut Response<Payload>, len: u64) -> Self {
+        Self::new(response).read_ahead(len, COMPARE_TIME).await
     }
 
     /// Reads the first bytes of a 200's body, which mostly come with its head.
-    pub(super) async fn read_start(
-        response: &mut Response<Payload>,
-        probing: &Rc<Cell<usize>>,
-    ) -> Self {
-        let body = Self::new(response, probing);
+    pub(super) async fn read_start(response: &mut Response<Payload>) -> Self {
+        let body = Self::new(response);
         if response.status() == http::StatusCode::OK {
             body.read_ahead(START_LEN, START_TIME).await
         } else {
@@ -111,13 +82,13 @@ impl Probed {
         }
     }
 
-    fn new(response: &mut Response<Payload>, probing: &Rc<Cell<usize>>) -> Self {
+    fn new(response: &mut Response<Payload>) -> Self {
         let (len, part) = match part::of(response) {
             Some(range) => (Some(range.len), Some(range.part.clone())),
             None => (response.body().size_hint().exact(), None),
         };
         let rest = std::mem::replace(response.body_mut(), Payload::EMPTY);
-        let charge = Charge::new(probing);
+        let charge = ahead_permit();
         Self {
             ahead: Bytes::new(),
             charge,
@@ -133,7 +104,7 @@ impl Probed {
         let (deadline, mut ahead) = (Instant::now() + time, Vec::new());
         while self.error.is_none()
             && ahead.len() as u64 <= len
-            && (self.charge.has_room() || ahead.is_empty())
+            && (may_read_ahead() || ahead.is_empty())
             && let Ok(frame) = timeout_at(deadline, self.rest.frame()).await
         {
             match frame {

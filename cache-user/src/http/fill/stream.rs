@@ -12,7 +12,8 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use http_body_util::BodyExt;
 
 use super::part;
-use super::split::{Charge, Probed};
+use super::split::Probed;
+use crate::budget::Permit;
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::policy::range::{self, ContentRange};
@@ -67,7 +68,7 @@ pub(super) struct OriginStream {
     /// Read from the body, but not yet part of a piece.
     ahead: Bytes,
     /// For as long as that is what was read to see whether the file is large.
-    charge: Option<Charge>,
+    charge: Option<Permit>,
     /// The pieces that it has yet to give.
     pub pieces: Range<u32>,
     /// The file's manifest was made from this very response.

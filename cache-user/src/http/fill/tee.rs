@@ -7,18 +7,19 @@ use bytes::Bytes;
 use cache_core::pieces::MAX_WHOLE_BODY;
 use http::HeaderMap;
 
-use super::split::Charge;
+use super::split::{ahead_permit, may_read_ahead};
+use crate::budget::Permit;
 use crate::http::payload::{Chunks, Payload};
 
 struct Tee<F> {
     body: Payload,
     trailers: HeaderMap,
-    copy: Option<(Vec<u8>, Charge, F)>,
+    copy: Option<(Vec<u8>, Permit, F)>,
 }
 
 /// `keep` gets all of `body`, once that has been read to its end.
-pub(super) fn tee(body: Payload, charge: Charge, keep: impl FnOnce(Bytes) + 'static) -> Payload {
-    let copy = Some((Vec::new(), charge, keep));
+pub(super) fn tee(body: Payload, keep: impl FnOnce(Bytes) + 'static) -> Payload {
+    let copy = Some((Vec::new(), ahead_permit(), keep));
     Payload::generated(Tee { body, trailers: HeaderMap::new(), copy }, None)
 }
 
@@ -27,7 +28,7 @@ impl<F: FnOnce(Bytes) + 'static> Chunks for Tee<F> {
         let data = self.body.next_data(&mut self.trailers).await?;
         match (&data, self.copy.take()) {
             (Some(data), Some((mut copy, mut charge, keep)))
-                if (copy.len() + data.len()) as u64 <= MAX_WHOLE_BODY && charge.has_room() =>
+                if (copy.len() + data.len()) as u64 <= MAX_WHOLE_BODY && may_read_ahead() =>
             {
                 copy.extend_from_slice(data);
                 charge.set(copy.len());

@@ -19,7 +19,7 @@ const GRACE: Duration = Duration::from_secs(3);
 const TICK: Duration = Duration::from_millis(25);
 /// For how long a connection is watched after it has been served, and how many may be open then.
 const DELIVERY: Duration = Duration::from_secs(60);
-const MAX_OPEN: usize = 1024;
+const MAX_OPEN: usize = 5000;
 
 /// The redirected connections that are open.
 #[derive(Clone, Default)]

@@ -11,10 +11,12 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::is_placeholder;
-use crate::http::idle_timeout::IdleTimeout;
+use crate::budget::{BUDGET, Use};
 use crate::http::locate;
 use crate::http::shared::Settings;
+use crate::http::tunnel::carry;
 use crate::http::upstream::guard::Reach;
+use crate::os::tcp;
 
 /// How long a client may say nothing before the server is given a chance to speak first.
 const FIRST_BYTE: Duration = Duration::from_secs(1);
@@ -46,13 +48,8 @@ pub(crate) async fn take_if_http(
         }
         let (host, reach) =
             (destination.ip().to_string(), Reach::PublicAnd(&settings.options.allow_origin));
-        settings
-            .origins
-            .connector
-            .connect((&host, 80), reach, true, None)
-            .await
-            .ok()
-            .map(|it| it.stream)
+        let connecting = settings.origins.connector.connect((&host, 80), reach, true, None);
+        Box::pin(connecting).await.ok().map(|it| it.stream)
     };
     let (mut read, mut server) = (BytesMut::with_capacity(1024), None);
     let server_speaks = async {
@@ -72,15 +69,13 @@ pub(crate) async fn take_if_http(
         return Some((client, read.freeze(), destination.ip().to_canonical()));
     }
 
-    let mut client = IdleTimeout::new(client, IDLE_TIMEOUT);
-    let Some(server) = (if server.is_some() { server } else { connect().await }) else {
-        client.abort();
-        return None;
+    let server = if server.is_some() { server } else { connect().await };
+    let is_carried = match server {
+        Some(server) => carry(&client, read.freeze(), server, IDLE_TIMEOUT).await.is_ok(),
+        None => false,
     };
-    client.put_back(read.freeze());
-    let mut server = IdleTimeout::new(server, IDLE_TIMEOUT).on_writes_only();
-    if tokio::io::copy_bidirectional(&mut client, &mut server).await.is_err() {
-        client.abort();
+    if !is_carried {
+        tcp::reset(&client);
     }
     None
 }
@@ -93,8 +88,10 @@ fn original_destination(client: &TcpStream) -> io::Result<SocketAddr> {
 }
 
 async fn is_http(client: &mut TcpStream, read: &mut BytesMut) -> bool {
+    let mut memory = BUDGET.charge(Use::Connections, 0);
     loop {
         match protocol(read) {
+            Protocol::Undecided if !memory.try_set(read.capacity()) => return false,
             Protocol::Undecided if client.read_buf(read).await.is_ok_and(|len| len > 0) => {}
             protocol => return protocol == Protocol::Http,
         }

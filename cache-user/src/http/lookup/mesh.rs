@@ -218,7 +218,8 @@ impl Lookup<'_> {
                     !self.target.unkeyed(&self.request, &Default::default()).has(Class::Unusual);
                 self.target.hear_through_server(true);
                 let response = unless_failed(response)?;
-                if is_usual && !storing::is_partial(response.status()) {
+                let is_crowded_out = response.headers().contains_key(fields::NO_ROOM);
+                if is_usual && !is_crowded_out && !storing::is_partial(response.status()) {
                     self.note_unshareable();
                 }
                 Ok(response)

@@ -18,7 +18,7 @@ use crate::http::pass;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
 use crate::http::policy::storing::Identity;
-use crate::http::race::{Event, Race};
+use crate::http::race::{BusyWait, Event, Race};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 
@@ -34,13 +34,37 @@ pub(super) enum MissError {
     Unpassed,
 }
 
+impl MissError {
+    fn is_busy(&self) -> bool {
+        matches!(self, Self::Mesh(Failure::Refused(Refusal::Busy)))
+    }
+}
+
 pub(super) type Attempt = Result<Response<Payload>, MissError>;
 
 impl Lookup<'_> {
     pub(super) async fn miss(&mut self) -> Result<Response<Payload>, ProxyError> {
+        let mut busy = BusyWait::new();
+        loop {
+            match self.try_each_way(busy.has_time()).await {
+                Err(error) if busy.is_worth_repeating(&error).await => {}
+                answered => return answered,
+            }
+        }
+    }
+
+    async fn try_each_way(&mut self, may_repeat: bool) -> Result<Response<Payload>, ProxyError> {
         let (mut race, mut errors) = (Race::new(self.target, &self.ways()), Vec::new());
         while let Some(event) = race.next(|| self.is_delivering.get()).await {
             match event {
+                // A full queue is no outage.
+                Event::Start(Way::Stale)
+                    if may_repeat
+                        && errors.iter().any(MissError::is_busy)
+                        && !self.target.outlook().is_outage() =>
+                {
+                    race.plan.end(Way::Stale);
+                }
                 Event::Start(way) if self.is_worth_trying(way, &errors) => {
                     let (mut lookup, findings) = (self.clone(), self.findings(&mut errors).await);
                     race.run(way, async move { (lookup.attempt(way, findings).await, lookup) });
@@ -80,6 +104,10 @@ impl Lookup<'_> {
             _ if shared.url_state.borrow().is_unshareable(url) => vec![Origin, Gateway, Mesh],
             // A published folder has no origin to try first.
             _ if shared.cache.has_server_for(url.authority()) => vec![Mesh, Origin, Gateway],
+            // What is only passed on needs no room.
+            _ if self.target.for_client && !shared.cache.has_room_to_gather() => {
+                vec![Origin, Gateway, Mesh]
+            }
             _ if self.method == Method::HEAD => vec![Origin, Copy, Gateway, Mesh],
             Identity::Authorization => vec![Origin, Gateway, Mesh],
             Identity::Cookie if !is_same_without() => vec![Copy, Origin, Mesh],
@@ -117,9 +145,7 @@ impl Lookup<'_> {
         };
         if response.headers().contains_key(fields::IMPOSTOR) {
             Findings::Impostor
-        } else if response.headers().contains_key(fields::RAW)
-            || is_long(response, self.files).await
-        {
+        } else if response.headers().contains_key(fields::RAW) || is_long(response).await {
             Findings::Streaming
         } else {
             Findings::Failing
@@ -172,7 +198,9 @@ impl Lookup<'_> {
     fn may_pass(&self, errors: &[MissError]) -> bool {
         let leaves_hope = |error: &MissError| match error {
             MissError::Mesh(Failure::Refused(Refusal::OriginFailed)) => !self.has_claimed,
-            MissError::Mesh(failure) => *failure == Failure::Refused(Refusal::NotShareable),
+            MissError::Mesh(failure) => {
+                matches!(failure, Failure::Refused(Refusal::NotShareable | Refusal::Busy))
+            }
             MissError::Unreached(error) => error.is_unsent(),
             MissError::Unfit | MissError::Failing(_) | MissError::Unpassed => true,
         };
@@ -213,6 +241,7 @@ pub(super) fn unless_failed(response: Response<Payload>) -> Attempt {
 /// The origin's own error if it sent one, or else what went wrong on each way to it.
 fn explain(target: &Target, errors: Vec<MissError>) -> Result<Response<Payload>, ProxyError> {
     let (mut mesh, mut direct) = (None, OriginError::Timeout);
+    let is_busy = errors.iter().any(MissError::is_busy);
     for error in errors {
         match error {
             MissError::Failing(response) => return Ok(response),
@@ -222,5 +251,8 @@ fn explain(target: &Target, errors: Vec<MissError>) -> Result<Response<Payload>,
             MissError::Unpassed => {}
         }
     }
+    let mesh = mesh.map(|it| {
+        if is_busy && it == Failure::Unreachable { Failure::Refused(Refusal::Busy) } else { it }
+    });
     Err(ProxyError::unreached(target, mesh, direct))
 }

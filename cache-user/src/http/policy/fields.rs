@@ -95,6 +95,9 @@ pub(crate) const IMPOSTOR: HeaderName = HeaderName::from_static("cache-user-impo
 /// On an error whose body ends when the origin closes the connection.
 pub(crate) const CLOSES: HeaderName = HeaderName::from_static("cache-user-closes");
 
+/// On a response that is passed on only because there is no room to keep it just now.
+pub(crate) const NO_ROOM: HeaderName = HeaderName::from_static("cache-user-no-room");
+
 /// RFC 8586. It finds loops as Via does, but Via makes nginx stop compressing.
 pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 

@@ -19,6 +19,7 @@ use super::exchange::{Exchanges, Stream};
 use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
+use crate::budget::{BUDGET, Use};
 use crate::engine::Cache;
 use crate::http::idle_timeout::IdleTimeout;
 use crate::http::intercept::{OWN_MARK, ROUTER_ITSELF};
@@ -31,6 +32,8 @@ use crate::http::url::Url;
 /// How long a connection may have been idle and still be used.
 const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 16;
+/// The memory of a connection whose response is read slowly: without TLS, and with it.
+const COST: [usize; 2] = [18 << 10, 56 << 10];
 /// The origins that one client's connection can be logged in to.
 const MAX_LOGINS: usize = 4;
 
@@ -221,6 +224,7 @@ impl OriginClient {
         (contact, deadline): (Contact, Instant),
     ) -> Result<OriginConnection, OriginError> {
         let (host, port) = (url.host(), url.port());
+        let memory = BUDGET.charge(Use::Connections, COST[usize::from(url.is_tls())]);
         let connecting = async {
             let connector = &self.connector;
             match dialled {
@@ -240,7 +244,7 @@ impl OriginClient {
             true => Box::new(self.tls.connect(host, stream).await.map_err(OriginError::Tls)?),
             false => Box::new(stream),
         };
-        let (origin, http) = (url.origin().to_owned(), Exchanges::open(stream).await?);
+        let (origin, http) = (url.origin().to_owned(), Exchanges::open(stream, memory).await?);
         Ok(OriginConnection {
             origin,
             addresses,

@@ -14,14 +14,12 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::sync::oneshot;
 
+use crate::budget::Permit;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
 
 /// Of a response's head that is parsed.
 const MAX_HEAD: usize = 256 << 10;
-
-/// Of one read. hyper's buffer grows only when a read fills it.
-const MAX_READ: usize = (64 << 10) - 1;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
@@ -35,7 +33,8 @@ pub(super) struct Exchanges {
 }
 
 impl Exchanges {
-    pub(super) async fn open(stream: Box<dyn Stream>) -> hyper::Result<Self> {
+    /// It has `memory` for as long as it is open.
+    pub(super) async fn open(stream: Box<dyn Stream>, memory: Permit) -> hyper::Result<Self> {
         let mut builder = http1::Builder::new();
         builder
             .max_buf_size(MAX_HEAD)
@@ -50,6 +49,7 @@ impl Exchanges {
             (builder.handshake(stream).await?, oneshot::channel());
         tokio::task::spawn_local(async move {
             _ = std::future::poll_fn(|cx| connection.poll_without_shutdown(cx)).await;
+            drop(memory);
             let http1::Parts { io, read_buf, .. } = connection.into_parts();
             let OriginStream { stream, read } = io.into_inner();
             if read.get() > 0 && read.get() == read_buf.len() as u64 {
@@ -119,14 +119,7 @@ impl AsyncRead for OriginStream {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
-        if buf.remaining() > MAX_READ {
-            let mut part = ReadBuf::new(buf.initialize_unfilled_to(MAX_READ));
-            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut part))?;
-            let len = part.filled().len();
-            buf.advance(len);
-        } else {
-            ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        }
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
         self.read.set(self.read.get() + (buf.filled().len() - before) as u64);
         Poll::Ready(Ok(()))
     }
