@@ -12,8 +12,10 @@ const LEAST_LIMIT: usize = 3 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Use {
-    /// Open connections, and the requests on them.
+    /// Open connections, and their buffers.
     Connections,
+    /// Requests that are being answered, for clients here or for other routers.
+    Requests,
     /// Bytes of bodies that are on their way through.
     Transfers,
     /// Unpacking and reading an index.
@@ -23,11 +25,11 @@ pub(crate) enum Use {
 }
 
 impl Use {
-    pub(crate) const ALL: [Self; 4] =
-        [Self::Connections, Self::Transfers, Self::Decoders, Self::Pins];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Connections, Self::Requests, Self::Transfers, Self::Decoders, Self::Pins];
 
     pub(crate) fn label(self) -> &'static str {
-        ["connections", "transfers", "decoders", "pins"][self as usize]
+        ["connections", "requests", "transfers", "decoders", "pins"][self as usize]
     }
 }
 
@@ -36,11 +38,14 @@ pub(crate) static BUDGET: Budget = Budget::new();
 pub(crate) struct Budget {
     used: [AtomicUsize; Use::ALL.len()],
     limit: AtomicUsize,
+    /// The part of the limit that bodies in the store take for now, as they arrive or are read.
+    held: AtomicUsize,
 }
 
 impl Budget {
     const fn new() -> Self {
-        Self { used: [const { AtomicUsize::new(0) }; _], limit: AtomicUsize::new(usize::MAX) }
+        let (limit, held) = (AtomicUsize::new(usize::MAX), AtomicUsize::new(0));
+        Self { used: [const { AtomicUsize::new(0) }; _], limit, held }
     }
 
     pub(crate) fn used_for(&self, usage: Use) -> usize {
@@ -57,16 +62,22 @@ impl Budget {
 
     /// What further permits may take.
     pub(crate) fn room(&self) -> usize {
-        self.limit().saturating_sub(self.used())
+        self.limit().saturating_sub(self.used() + self.held.load(Relaxed))
+    }
+
+    /// The bytes of bodies that are on their way through, in the store or beside it.
+    pub(crate) fn in_transit(&self) -> usize {
+        self.used_for(Use::Transfers) + self.held.load(Relaxed)
     }
 
     /// Whether so much is going on that each transfer is to hold as little as it can.
     pub(crate) fn is_crowded(&self) -> bool {
-        self.used_for(Use::Connections) > SPARE * 3 / 4
+        self.used_for(Use::Requests) > SPARE / 4
     }
 
-    /// The store can give up so many bytes.
-    pub(crate) fn set_reclaimable(&self, bytes: u64) {
+    /// The store can give up so many bytes, but not yet those that transfers have `held`.
+    pub(crate) fn set_reclaimable(&self, bytes: u64, held: u64) {
+        self.held.store(held as usize, Relaxed);
         let limit = usize::try_from(bytes).map_or(usize::MAX, |it| it.saturating_add(SPARE));
         self.limit.store(limit.max(LEAST_LIMIT), Relaxed);
     }
@@ -131,10 +142,10 @@ mod tests {
 
         #[test]
         fn permits_keep_to_the_limit_and_give_all_back(
-            steps in prop::collection::vec((0..4_usize, 0..2_usize << 20, any::<bool>()), 0..40),
+            steps in prop::collection::vec((0..Use::ALL.len(), 0..2_usize << 20, any::<bool>()), 0..40),
         ) {
             let budget: &'static Budget = Box::leak(Box::new(Budget::new()));
-            budget.set_reclaimable(4 << 20);
+            budget.set_reclaimable(4 << 20, 0);
             let mut permits: Vec<Permit> = Vec::new();
             for (usage, bytes, is_new) in steps {
                 match permits.last_mut().filter(|_| !is_new) {

@@ -154,6 +154,11 @@ impl Node {
             && self.servers(now).all(|it| now < it.silent_until)
     }
 
+    /// How many pieces have arrived for readers that have yet to take them.
+    pub fn waiting_pieces(&self) -> usize {
+        self.parts.readers.waiting()
+    }
+
     /// How many fetches are under way.
     pub fn pending_fetches(&self) -> usize {
         self.parts.fetches.len()

@@ -200,7 +200,11 @@ impl Readers {
 
     /// How many more may.
     pub(crate) fn room(&self) -> u32 {
-        WAITING_PIECES.saturating_sub(self.all.values().map(|it| it.waiting.len() as u32).sum())
+        WAITING_PIECES.saturating_sub(self.waiting() as u32)
+    }
+
+    pub(crate) fn waiting(&self) -> usize {
+        self.all.values().map(|it| it.waiting.len()).sum()
     }
 
     /// How many pieces ahead of an application to fetch. Slow ones do not hold back the others.

@@ -42,6 +42,7 @@ pub(super) fn carry_out_all(engine: &Engine) {
 
 /// Writes the maps, and tells the node what the store has lost. Returns whether that is all.
 fn settle(engine: &Engine) -> bool {
+    memory_budget::count_waiting_pieces(engine);
     engine.host.with(|host| {
         host.write_items();
         host.write_hints();

@@ -159,6 +159,7 @@ fn tick(engine: &Engine) {
     read_rings(engine);
     let now = now();
     engine.offers.expire(now);
+    engine.offers.trim();
     engine.pool.expire(now);
     engine.host.with(|host| {
         host.store.set_extents(host.node.catalog().extent_count());

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
-use cache_core::pieces::MAX_WHOLE_BODY;
+use cache_core::pieces::{MAX_WHOLE_BODY, PIECE_LEN};
 use cache_core::{Addr, DropCause, FetchId, Refusal};
 use foldhash::HashMap;
 
@@ -19,6 +19,9 @@ const SHORT: u64 = 16 << 10;
 
 /// What gathered bodies leave of the budget, for requests that are only passed on.
 const LEFT_FOR_OTHERS: usize = 3 << 19;
+
+/// So much may be in transit however many requests are open, since those wait for it.
+const ALWAYS: usize = 1 << 20;
 
 /// How long a body waits for others to finish arriving, and how often it looks.
 const BODY_WAIT: (Duration, Duration) = (Duration::from_secs(20), Duration::from_millis(20));
@@ -36,6 +39,7 @@ pub(super) struct MemoryBudget {
     usage: RefCell<HashMap<FetchId, Usage>>,
     /// Bodies that outgrew their room, and that readers have yet to catch up with.
     draining: RefCell<Vec<Weak<BodyBuffer>>>,
+    waiting_pieces: RefCell<Option<Permit>>,
 }
 
 /// The bytes that a buffer has beyond a window's.
@@ -101,11 +105,14 @@ pub(super) fn reserve_body(engine: &Engine, fetch: FetchId, len: u64) -> bool {
 
 /// Whether `fetch` may pass through a window. If not, it is refused as busy.
 pub(super) fn open_window(engine: &Engine, fetch: FetchId, wide: bool) -> bool {
-    let chunks = if wide { WIDEST_WINDOW } else { 3 };
-    let Some(_memory) = BUDGET.take(Use::Transfers, chunks * CHUNK) else {
+    // A short body has been admitted already, and is not broken off for a little excess.
+    let is_admitted = wide && BUDGET.used() < BUDGET.limit() + ALWAYS;
+    let bytes = if wide { WIDEST_WINDOW } else { 3 } * CHUNK;
+    if !is_admitted && BUDGET.room() < bytes {
         refuse_as_busy(engine, fetch);
         return false;
-    };
+    }
+    let _memory = BUDGET.charge(Use::Transfers, bytes);
     engine.memory.usage.borrow_mut().insert(fetch, Usage::Window { wide, _memory });
     true
 }
@@ -116,14 +123,20 @@ fn refuse_as_busy(engine: &Engine, fetch: FetchId) {
 }
 
 impl Cache {
-    /// A permit for the part of a body of `len` that is gathered before a client gets any. Its holder
-    /// releases the bytes as they arrive, since the store counts them from then on.
+    /// A permit for the part of a body of `len` that is gathered before a client gets any.
     pub(crate) fn room_for_body(&self, len: u64) -> Option<Permit> {
         let bytes = if len > SHORT { len.min(MAX_WHOLE_BODY) as usize } else { 0 };
         count_pinned_bytes(&self.0);
         self.0.host.with(|host| host.offer_room());
-        (bytes == 0 || BUDGET.room() >= bytes + LEFT_FOR_OTHERS)
+        (bytes == 0 || BUDGET.room() >= bytes + LEFT_FOR_OTHERS || BUDGET.in_transit() < ALWAYS)
             .then(|| BUDGET.charge(Use::Transfers, bytes))
+    }
+
+    /// So many bytes of that body have come, which a store in RAM counts from now on.
+    pub(crate) fn count_arrived(&self, due: &mut Permit, bytes: usize) {
+        if !self.has_disk() {
+            due.release(bytes);
+        }
     }
 
     /// Whether a body would find room, now or once those that are arriving have.
@@ -154,6 +167,15 @@ pub(super) fn watch_draining(engine: &Engine, buffer: &Rc<BodyBuffer>) {
     engine.memory.draining.borrow_mut().retain(|buffer| backlog(buffer) > 0);
     engine.memory.draining.borrow_mut().push(Rc::downgrade(buffer));
     count_pinned_bytes(engine);
+}
+
+/// The pieces that wait for their readers fit beside the store, but not beside a crowd too.
+pub(super) fn count_waiting_pieces(engine: &Engine) {
+    let charge = || {
+        let pieces = engine.host.with(|host| host.node.waiting_pieces());
+        BUDGET.charge(Use::Transfers, pieces * PIECE_LEN)
+    };
+    engine.memory.waiting_pieces.replace(BUDGET.is_crowded().then(charge));
 }
 
 /// Tells the node how much memory readers hold of items that are not stored.

@@ -66,22 +66,23 @@ impl StoreLimit {
 }
 
 impl NodeHost {
-    /// The size that the store may have while no permit is out, and the part of that which it keeps
-    /// under any load: its pins, or a disk's index.
-    fn store_range(&self) -> (u64, u64) {
+    /// The size that the store may have while no permit is out, the part of that which it keeps for
+    /// its pins or a disk's index, and the bytes that bodies take as they arrive or are read.
+    fn store_range(&self) -> [u64; 3] {
         let bytes = self.limit.bytes(self.maps.as_ref().map_or(0, |maps| maps.kernel.idle_bytes()));
-        let kept = match self.store.has_disk() {
-            true => self.store.usage() - self.store.memory_bytes(),
-            false => self.node.catalog().least_size(),
+        let (store, catalog) = (&self.store, self.node.catalog());
+        let (kept, held) = match store.has_disk() {
+            true => (store.usage() - store.memory_bytes(), store.pinned_bytes()),
+            false => (catalog.bytes_pinned(), catalog.least_size() - catalog.bytes_pinned()),
         };
-        (bytes, bytes.min(kept + FLOOR))
+        [bytes, bytes.min(kept + FLOOR), held]
     }
 
     /// The size that the store should have now.
     pub(super) fn store_limit(&self) -> u64 {
-        let (most, least) = self.store_range();
+        let [most, least, held] = self.store_range();
         let lent = (BUDGET.used().saturating_sub(SPARE) as u64).next_multiple_of(STEP);
-        let bytes = most.saturating_sub(lent).max(least);
+        let bytes = most.saturating_sub(lent).max(most.min(least + held));
         match self.limit.freed {
             None => bytes,
             Some((_, 0)) => bytes.min(FLOOR),
@@ -91,8 +92,8 @@ impl NodeHost {
 
     /// Tells the budget how much the store could give up.
     pub(super) fn offer_room(&self) {
-        let (most, least) = self.store_range();
-        BUDGET.set_reclaimable(most - least);
+        let [most, least, held] = self.store_range();
+        BUDGET.set_reclaimable(most - least, held);
     }
 
     /// Gives the store that size, and says whether it had another.

@@ -17,25 +17,44 @@ const MAX_ITEMS: usize = 64;
 /// Of the bodies of those that have ended, besides the newest.
 const MAX_BYTES: u64 = 1 << 20;
 
-/// How long an offer may take to bring its pull.
+/// How long an offer may take to bring its pull, and how long it mostly takes in a full queue.
 const LIFE: Duration = Duration::from_secs(10);
+const PULL_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub(super) struct Offers(RefCell<LruMap<ItemId, (Item, Time)>>);
+pub(super) struct Offers(RefCell<LruMap<ItemId, Offer>>);
+
+struct Offer {
+    item: Item,
+    made: Time,
+    /// A router has been told of it, and its pull has yet to come.
+    is_awaited: bool,
+}
 
 impl Offers {
     /// It does not hold the item's transfer up.
     pub(super) fn insert(&self, item: &Item) {
         let offers = &mut *self.0.borrow_mut();
-        offers.insert(item.head().key().id(), (item.with_cursor(PARKED), now()));
+        offers.insert(
+            item.head().key().id(),
+            Offer { item: item.with_cursor(PARKED), made: now(), is_awaited: false },
+        );
         if let Some(oldest) = offers.oldest().filter(|_| offers.len() > MAX_ITEMS) {
             offers.remove(&oldest);
         }
     }
 
+    /// Keeps `id` for its first pull, though a burst of others may push it out of the store.
+    pub(super) fn expect_pull(&self, id: &ItemId) {
+        self.0.borrow_mut().get_mut(id).into_iter().for_each(|offer| offer.is_awaited = true);
+    }
+
     /// The item that `pull` was offered, if that can still be read from the pull's offset.
     pub(super) fn get(&self, pull: &Pull) -> Option<Item> {
-        let (item, _) = self.0.borrow().get(&pull.id)?.clone();
+        let item = self.0.borrow_mut().get_mut(&pull.id).map(|offer| {
+            offer.is_awaited = false;
+            offer.item.clone()
+        })?;
         let is_meant = match pull.version {
             // A Cache_List node made no offer, and what it has from a moment ago may be outdated.
             Version::UNKNOWN => {
@@ -58,8 +77,11 @@ impl Offers {
     /// Forgets the oldest of those that have ended, to keep to [`MAX_BYTES`].
     pub(super) fn trim(&self) {
         let offers = &mut *self.0.borrow_mut();
+        let is_spare =
+            |id: &ItemId| !offers[id].is_awaited || now().since(offers[id].made) > PULL_TIME;
+        let spare = offers.by_age().filter(is_spare);
         let ended: Vec<_> =
-            offers.by_age().filter_map(|id| Some((id, offers[&id].0.footprint()?))).collect();
+            spare.filter_map(|id| Some((id, offers[&id].item.footprint()?))).collect();
         let mut total = 0;
         for (id, bytes) in ended.iter().rev().skip(1) {
             total += bytes;
@@ -71,7 +93,7 @@ impl Offers {
 
     pub(super) fn expire(&self, now: Time) {
         let offers = &mut *self.0.borrow_mut();
-        while let Some(oldest) = offers.oldest().filter(|id| now.since(offers[id].1) > LIFE) {
+        while let Some(oldest) = offers.oldest().filter(|id| now.since(offers[id].made) > LIFE) {
             offers.remove(&oldest);
         }
     }

@@ -1,7 +1,7 @@
 //! The queue in which a request waits, holding only its connection, until there is memory for it.
 //!
-//! How much a request needs shows only with its response. So each that has just begun counts as a
-//! whole item, for a while. Clients take turns, and one that asks for little passes the queue.
+//! How much a request needs shows only with its response. So each that has just begun counts as
+//! much as the last ones took. Clients take turns, and one that asks for little passes the queue.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -11,7 +11,7 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use cache_core::Refusal;
-use cache_core::pieces::MAX_WHOLE_BODY;
+use cache_core::pieces::{MAX_WHOLE_BODY, PIECE_LEN};
 use lru::LruCache;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -22,9 +22,9 @@ use crate::budget::{BUDGET, Permit, Use};
 const DEADLINE: Duration = Duration::from_secs(300);
 
 /// The memory of a request whose response is only passed on, or read from pieces.
-const COST: usize = 14 << 10;
-/// The same at a gateway, until the origin has answered another router's request.
-const COST_FOR_OTHERS: usize = 12 << 10;
+const COST: usize = 22 << 10;
+/// The same at a gateway, for another router's request.
+pub(super) const COST_FOR_OTHERS: usize = 12 << 10;
 
 /// What the queue leaves for those that pass it.
 const RESERVE: usize = 512 << 10;
@@ -32,9 +32,13 @@ const RESERVE: usize = 512 << 10;
 /// So many requests run whatever the memory, or the waiting ones could take all of it.
 const LEAST_RUNNING: usize = 4;
 
-/// How long a request counts as a whole item: while few bodies arrive, so that it is probably its
-/// origin that is slow; and while many do.
-const STARTING: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
+/// How long a request counts so, and how long what the last ones took is remembered. After that it
+/// may be a long poll.
+const STARTING: Duration = Duration::from_secs(2);
+
+/// With nothing remembered it counts as a whole item. That halves this often while no response begins,
+/// since slow origins are best waited for all at once.
+const HALF_LIFE: Duration = Duration::from_millis(150);
 
 /// The queue moves this often even while bodies fill their share. They may have stalled.
 const STANDSTILL: Duration = Duration::from_millis(500);
@@ -49,7 +53,7 @@ const TICK: Duration = Duration::from_millis(10);
 /// A gateway's memory for a request of another router, which waits itself if there is none.
 pub(super) fn for_other_router() -> Result<Permit, Refusal> {
     let has_room = BUDGET.room() >= RESERVE / 2;
-    has_room.then(|| BUDGET.charge(Use::Connections, COST_FOR_OTHERS)).ok_or(Refusal::Busy)
+    has_room.then(|| BUDGET.charge(Use::Requests, COST_FOR_OTHERS)).ok_or(Refusal::Busy)
 }
 
 #[derive(Clone)]
@@ -62,19 +66,17 @@ pub(super) struct Place {
     starting: RefCell<Option<Rc<Instant>>>,
 }
 
-impl Place {
-    /// Its response has begun, so its memory is counted as it is.
-    pub(super) fn end_start(&self) {
-        self.starting.take();
-    }
-}
+/// One client's requests, and since when they wait.
+type Lane = VecDeque<(oneshot::Sender<Place>, Instant)>;
 
 struct Queue {
-    /// Each client's requests, and since when they wait. The first client is the next.
-    lanes: VecDeque<(IpAddr, VecDeque<(oneshot::Sender<Place>, Instant)>)>,
+    /// The first client is the next.
+    lanes: VecDeque<(IpAddr, Lane)>,
     /// Shared with each place.
     running: Rc<()>,
     starting: Vec<Weak<Instant>>,
+    /// The mean bytes that the last responses gathered, and when the last began.
+    usual: Option<(usize, Instant)>,
     moved: Instant,
     is_ticking: bool,
     /// When each client, and all of them, would have used up no pass.
@@ -83,9 +85,9 @@ struct Queue {
 
 impl Default for Admission {
     fn default() -> Self {
-        let (lanes, running, starting, is_ticking) = Default::default();
+        let (lanes, running, starting, usual, is_ticking) = Default::default();
         let (moved, passes) = (Instant::now(), (LruCache::new(CLIENTS), Instant::now()));
-        Self(Rc::new(Queue { lanes, running, starting, moved, is_ticking, passes }.into()))
+        Self(Rc::new(Queue { lanes, running, starting, usual, moved, is_ticking, passes }.into()))
     }
 }
 
@@ -113,6 +115,17 @@ impl Admission {
         Err(place)
     }
 
+    /// A response with a body of `len` has begun. A short one counts on until its client has it:
+    /// if it is only passed on, the gateway has had no room for it.
+    pub(super) fn begin_response(&self, place: &Place, len: Option<u64>) {
+        let (queue, now) = (&mut *self.0.borrow_mut(), Instant::now());
+        let short = len.filter(|&len| len <= MAX_WHOLE_BODY);
+        let bytes = short.map_or(PIECE_LEN, |len| len as usize);
+        let usual = queue.usual(now).map_or(bytes, |usual| (3 * usual + bytes) / 4);
+        queue.usual = Some((usual, now));
+        place.starting.borrow_mut().take_if(|_| short.is_none());
+    }
+
     /// Gives up a place, and lets the next request have it at once.
     pub(super) fn leave(&self, place: Place) {
         drop(place);
@@ -124,19 +137,25 @@ impl Queue {
     fn place(&mut self, now: Instant) -> Place {
         let began = Rc::new(now);
         self.starting.push(Rc::downgrade(&began));
-        let (_memory, _running) = (BUDGET.charge(Use::Connections, COST), Rc::clone(&self.running));
+        let (_memory, _running) = (BUDGET.charge(Use::Requests, COST), Rc::clone(&self.running));
         Place { _memory, _running, starting: Some(began).into() }
+    }
+
+    fn usual(&self, now: Instant) -> Option<usize> {
+        self.usual.filter(|&(_, at)| now < at + STARTING).map(|(bytes, _)| bytes)
     }
 
     fn has_room(&mut self, now: Instant) -> bool {
         let (arriving, share) = (BUDGET.used_for(Use::Transfers), BUDGET.limit() / 2);
-        let lasts = if arriving < share / 8 { STARTING.0 } else { STARTING.1 };
-        self.starting.retain(|began| began.upgrade().is_some_and(|began| now < *began + lasts));
+        self.starting.retain(|began| began.upgrade().is_some_and(|began| now < *began + STARTING));
+        let first = self.starting.first().and_then(Weak::upgrade).filter(|_| arriving == 0);
+        let halvings = first.map_or(0, |began| (now - *began).div_duration_f32(HALF_LIFE) as u32);
+        let each = self.usual(now).unwrap_or(MAX_WHOLE_BODY as usize >> halvings.min(16));
         let starting = self.starting.len();
         let has_stood = !self.lanes.is_empty() && now >= self.moved + STANDSTILL;
         Rc::strong_count(&self.running) <= LEAST_RUNNING
-            || BUDGET.room() >= RESERVE + (starting + 1) * 2 * COST
-                && (arriving + starting * (MAX_WHOLE_BODY as usize) < share || has_stood)
+            || BUDGET.room() >= RESERVE + (starting + 3) * COST
+                && (arriving + starting * each < share || has_stood)
     }
 
     fn may_pass(&mut self, client: IpAddr, now: Instant) -> bool {
@@ -145,7 +164,7 @@ impl Queue {
         let all = now.max(*of_all) + PASS_EVERY.1;
         let passes = own <= now + PASS_EVERY.0 * PASS_BURST
             && all <= now + PASS_EVERY.1 * 2 * PASS_BURST
-            && BUDGET.room() >= 2 * COST;
+            && BUDGET.room() >= 3 * COST;
         if passes {
             by_client.put(client, own);
             *of_all = all;

@@ -11,7 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
-use crate::net::{ReceiveBuffer, limit_unsent};
+use crate::budget::{BUDGET, Permit, Use};
+use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
 use crate::os::tcp;
 
 /// Is told when the stream writes, and when it waits.
@@ -32,13 +33,12 @@ pub(super) struct IdleTimeout<W = ()> {
     times_reads: bool,
     unread: Bytes,
     received: ReceiveBuffer,
+    /// What its reader holds beyond the least.
+    buffers: Permit,
     watch: W,
 }
 
 const CHECKS: u8 = 4;
-
-/// Of one read. hyper's buffer grows only when a read fills it.
-const MAX_READ: usize = (64 << 10) - 1;
 
 impl IdleTimeout {
     pub(super) fn new(stream: TcpStream, patience: Duration) -> Self {
@@ -59,6 +59,7 @@ impl<W: Watch> IdleTimeout<W> {
             times_reads: true,
             unread: Bytes::new(),
             received: ReceiveBuffer::default(),
+            buffers: BUDGET.charge(Use::Connections, 0),
             watch,
         }
     }
@@ -149,7 +150,8 @@ impl<W: Watch> AsyncRead for IdleTimeout<W> {
             return Poll::Ready(Ok(()));
         }
         let (this, before) = (&mut *self, buf.filled().len());
-        let most = this.received.read_len().min(MAX_READ);
+        let most = this.received.read_len();
+        this.buffers.set(3 * most.saturating_sub(LEAST_READ));
         let mut read = |stream: Pin<&mut TcpStream>, cx: &mut Context<'_>| {
             if buf.remaining() <= most {
                 return stream.poll_read(cx, buf);
@@ -171,12 +173,11 @@ impl<W: Watch> AsyncRead for IdleTimeout<W> {
 
 impl<W: Watch> AsyncWrite for IdleTimeout<W> {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.watch.sent();
-        self.pace(cx, |stream, cx| stream.poll_write(cx, buf))
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -184,7 +185,11 @@ impl<W: Watch> AsyncWrite for IdleTimeout<W> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.watch.sent();
+        let Self { watch, received, stream, times_reads, .. } = &mut *self;
+        watch.sent();
+        if *times_reads {
+            received.restart(stream);
+        }
         self.pace(cx, |stream, cx| stream.poll_write_vectored(cx, bufs))
     }
 

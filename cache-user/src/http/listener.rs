@@ -211,7 +211,7 @@ async fn serve_requests(
         let is_tunnel = request.method() == http::Method::CONNECT;
         async move {
             let response = Box::pin(router.route(request, client)).await;
-            place.end_start();
+            router.shared.admission.begin_response(place, response.body().size_hint().exact());
             let is_over = !(is_tunnel || has_uploaded.get())
                 && client.logins.is_empty()
                 && !response.headers().contains_key(http::header::CONNECTION);

@@ -20,6 +20,7 @@ use super::policy::storing::Identity;
 use super::policy::{fields, rules};
 use super::target::Target;
 use super::upstream::client::OriginError;
+use crate::budget::{BUDGET, Use};
 use crate::engine::PassReader;
 
 /// The method of a pass that withdraws a claim.
@@ -28,6 +29,9 @@ const CANCEL: &str = "CANCEL";
 /// The status of a part with the start of a head's fields, if one part cannot hold them all.
 const MORE_FIELDS: u16 = 100;
 const MAX_FIELD_BYTES: usize = 512 << 10;
+
+/// The memory of a pass at the gateway, with two parts on their way.
+const COST: usize = 28 << 10;
 
 /// Whether a request with no body may cross the mesh: it changes nothing, and holds no secret.
 pub(super) fn is_allowed(method: &Method, request: &HeaderMap) -> bool {
@@ -214,6 +218,7 @@ pub(super) async fn serve(
             _ = send(PassPart::Head(status.as_u16(), fields::encode(&headers).into())).await;
         }
     };
+    let _memory = BUDGET.charge(Use::Requests, COST);
     let held = match claim {
         Some((ticket, _)) => target.shared.claims.take(ticket, send_interim).await,
         None => None,
@@ -226,8 +231,10 @@ pub(super) async fn serve(
         (None, _) => {
             drop(super::admission::for_other_router()?);
             let interim = target.interim.insert(Interim::default()).clone();
-            let sent = interim.during(target.send(&method, request, Payload::EMPTY), send_interim);
-            sent.await
+            let sent = Box::pin(target.send(&method, request, Payload::EMPTY));
+            interim
+                .during(sent, send_interim)
+                .await
                 .inspect_err(|error| target.warn_of_failure(error))
                 .map_err(|it| refusal(&it))?
         }
@@ -242,7 +249,11 @@ pub(super) async fn serve(
         send(PassPart::Head(MORE_FIELDS, lines.split_to(Head::MAX_FIELDS))).await?;
     }
     send(PassPart::Head(response.status.as_u16(), lines)).await?;
-    while let Some(frame) = body.frame().await {
+    drop(response);
+    // No more is read than the other router is ready for.
+    while parts.reserve().await.is_ok()
+        && let Some(frame) = body.frame().await
+    {
         match frame.map_err(|_| Refusal::OriginFailed)?.into_data() {
             Ok(data) => {
                 for part in data.chunks(PassPart::MAX_DATA) {

@@ -17,6 +17,7 @@ use crate::budget::{BUDGET, Use};
 use crate::net::{ReceiveBuffer, limit_unsent};
 
 const COST: usize = 2 << 10;
+const STALLED: usize = 12 << 10;
 
 /// Runs until both have closed, or nothing has moved for `patience`. The client has sent `ahead`.
 pub(super) async fn carry(
@@ -45,7 +46,10 @@ async fn pump(from: &TcpStream, to: &TcpStream, has_moved: &Cell<bool>) -> io::R
     let mut received = ReceiveBuffer::default();
     loop {
         from.readable().await?;
+        // One that is held up counts towards a crowd, in which the receive buffers shrink.
+        let stalled = BUDGET.charge(Use::Requests, STALLED);
         to.writable().await?;
+        drop(stalled);
         match pass_some(from, to) {
             Ok(0) => return SockRef::from(to).shutdown(Shutdown::Write),
             Ok(len) => {

@@ -129,6 +129,6 @@ mod tests {
         let (remote, local) = (take_all([10, 0, 0, 1]), take_all([127, 0, 0, 1]));
         assert_eq!((remote.len(), local.len()), (3, 7));
         drop((remote, local));
-        assert!(open_counts.borrow().is_empty());
+        assert!(open_counts.borrow().1.is_empty());
     }
 }

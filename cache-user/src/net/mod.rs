@@ -27,7 +27,7 @@ pub(crate) use ingress::{Ingress, Qdisc};
 pub(crate) use inventory::Inventory;
 pub(crate) use mesh::MeshInterface;
 pub(crate) use netlink::Changes;
-pub(crate) use queues::{ReceiveBuffer, limit_unsent};
+pub(crate) use queues::{LEAST_READ, ReceiveBuffer, limit_unsent};
 pub(crate) use race::{OnFailure, race};
 pub(crate) use routes::{KernelRoute, Routes};
 pub(crate) use streams::{connect, fault_of, listen, reserve};

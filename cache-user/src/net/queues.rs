@@ -17,7 +17,9 @@ const UNSENT: u32 = 64 << 10;
 /// The least receive buffer, and the size from which the kernel is left to choose.
 const RECEIVE: (usize, usize) = (24 << 10, 256 << 10);
 
-const PERIOD: Duration = Duration::from_millis(250);
+pub(crate) const LEAST_READ: usize = 8 << 10;
+
+const PERIOD: Duration = Duration::from_millis(100);
 
 /// Readies a socket for the daemon's way of writing.
 pub(crate) fn limit_unsent(stream: &TcpStream) -> std::io::Result<()> {
@@ -25,36 +27,48 @@ pub(crate) fn limit_unsent(stream: &TcpStream) -> std::io::Result<()> {
     SockRef::from(stream).set_tcp_notsent_lowat(UNSENT)
 }
 
-/// In a crowd, holds a receive buffer to what is read from it in a second.
+/// In a crowd, holds a receive buffer to what is read from it in a second, and to an eighth of all
+/// that has been. A slow client's first bytes go quickly too.
 #[derive(Default)]
 pub(crate) struct ReceiveBuffer {
     /// Unless the kernel chooses.
     size: Option<usize>,
-    /// Since when it has counted how many bytes.
-    read: Option<(Instant, usize)>,
+    total: usize,
+    /// When it was last sized, and the total then.
+    sized: Option<(Instant, usize)>,
 }
 
 impl ReceiveBuffer {
-    /// The most that is worth reading at once.
+    /// Whether it is held short.
+    pub(crate) fn is_limited(&self) -> bool {
+        self.size.is_some()
+    }
+
+    /// The most to read at once, for a reader that keeps up to three reads in hand. hyper's buffer
+    /// grows only when a read fills it, and so stays at this size.
     pub(crate) fn read_len(&self) -> usize {
-        self.size.map_or(usize::MAX, |size| size / 6)
+        let earned = if self.is_limited() { 0 } else { self.total / 32 };
+        earned.clamp(LEAST_READ, 64 << 10).next_power_of_two() - 1
+    }
+
+    /// Another response is about to begin.
+    pub(crate) fn restart(&mut self, stream: &TcpStream) {
+        (self.total, self.sized) = (0, None);
+        self.after_read(stream, 0);
     }
 
     pub(crate) fn after_read(&mut self, stream: &TcpStream, len: usize) {
-        let size = match &mut self.read {
+        self.total = self.total.saturating_add(len);
+        let size = match self.sized {
             _ if !BUDGET.is_crowded() => None,
             None => Some(RECEIVE.0),
-            Some((since, bytes)) => {
-                *bytes += len;
-                let millis = since.elapsed().as_millis().max(PERIOD.as_millis());
-                let rate = (*bytes as u128 * 1000 / millis) as usize;
-                if since.elapsed() < PERIOD && self.size.is_none_or(|size| rate < 8 * size) {
-                    return;
-                }
-                Some(rate.max(RECEIVE.0)).filter(|&size| size < RECEIVE.1)
+            Some((since, _)) if since.elapsed() < PERIOD => return,
+            Some((since, before)) => {
+                let rate = ((self.total - before) as f32 / since.elapsed().as_secs_f32()) as usize;
+                Some(rate.min(self.total / 8).max(RECEIVE.0)).filter(|&size| size < RECEIVE.1)
             }
         };
-        self.read = BUDGET.is_crowded().then(|| (Instant::now(), 0));
+        self.sized = BUDGET.is_crowded().then(|| (Instant::now(), self.total));
         if std::mem::replace(&mut self.size, size) != size {
             // The kernel doubles it.
             _ = SockRef::from(stream).set_recv_buffer_size(size.unwrap_or(RECEIVE.1) / 2);

@@ -202,7 +202,7 @@ fn one_host_takes_only_its_share_of_the_pulls_port_and_of_the_admin_port() {
     let mut busy = Vec::new();
     Record::Refused(Refusal::Busy).emit(&mut busy);
     let mut held = Vec::new();
-    for (port, share, farewell) in [(7222, 64, busy), (7223, 16, Vec::new())] {
+    for (port, share, farewell) in [(7222, 384, busy), (7223, 16, Vec::new())] {
         let connect = || TcpStream::connect((mesh.node(1).addr(), port)).unwrap();
         held.extend(mesh.node(2).enter(|| (0..share).map(|_| connect()).collect::<Vec<_>>()));
         let (mut one_more, mut told) = (mesh.node(2).enter(connect), Vec::new());

@@ -21,6 +21,7 @@ mod hedges;
 mod http;
 mod lab;
 mod layouts;
+mod load;
 mod malformed;
 mod memory;
 mod openwrt;

@@ -18,6 +18,7 @@ use super::memory::{bound, peak_with_maps};
 const KB: u64 = 1000;
 const MB: u64 = 1000 * KB;
 const MEMORY: u8 = 8;
+const PLACES: [(usize, &str); 2] = [(2, "a leaf"), (1, "the gateway")];
 
 /// The last of 2,000 clients waits over a minute.
 const PATIENCE: Duration = Duration::from_secs(240);
@@ -33,7 +34,7 @@ enum Part {
 }
 
 #[derive(clap::Args)]
-#[group(id = "crowds")]
+#[group(skip)]
 pub struct Options {
     /// The parts of crowds to run [default: all]
     #[arg(long = "crowd", value_enum, value_delimiter = ',')]
@@ -120,7 +121,7 @@ pub fn run(options: &super::Options) -> Result<()> {
     let columns = ["Failed", "Seconds", "Bare", "Of bare", "Uplink", "Peak, MB", "Queues, MB"];
     heading(&[&["Clients at once, over 50 Mbit/s"], &columns[..]].concat());
     for (_, clients, len) in bursts.into_iter().filter(|it| runs(it.0)) {
-        for (router, place) in [(2, "a leaf"), (1, "the gateway")] {
+        for (router, place) in PLACES {
             let [[time, failed, bytes, peak, queues], [bare, _, bare_bytes, ..]] =
                 interleave(rounds, &[Way::Cached, Way::Bare], |&way| {
                     crowd(way, router, clients, len)
@@ -145,13 +146,15 @@ pub fn run(options: &super::Options) -> Result<()> {
     if runs(Part::SlowReaders) {
         heading(&["4 MB beside 120 slow readers", "Failed", "Seconds", "Queues, MB", "Peak, MB"]);
         let kinds = [("one file of 8 MB", 1, 8 * MB), ("2 MB each", 120, 2 * MB)];
-        for (title, files, len) in kinds.into_iter().chain([("250 KB each", 120, 250 * KB)]) {
+        let kinds = kinds.into_iter().chain([("250 KB each", 120, 250 * KB)]);
+        for ((title, files, len), (router, place)) in kinds.flat_map(|it| PLACES.map(|at| (it, at)))
+        {
             let [[time, failed, queues, peak]] =
-                interleave(rounds, &[()], |()| slow_readers(files, len))?;
+                interleave(rounds, &[()], |()| slow_readers(router, files, len))?;
             let judged = [(failed, AtMost(0.0)), (time, AtMost(3.0)), (queues, AtMost(10.0))]
                 .map(|(samples, target)| format!("{samples} ({})", target.judge(&samples)));
             let peak = format!("{peak} ({})", bound(MEMORY).judge(&peak));
-            row(title, &[&judged[0], &judged[1], &judged[2], &peak]);
+            row(format!("{title}, on {place}"), &[&judged[0], &judged[1], &judged[2], &peak]);
         }
     }
     heading(&["Seconds", "Failed", "Cached", "Bare", "Of bare", "Target"]);
@@ -181,7 +184,8 @@ pub fn run(options: &super::Options) -> Result<()> {
 /// The seconds, the failures, the bytes on the uplink, and the megabytes resident and queued.
 fn crowd(way: Way, router: usize, clients: usize, len: u64) -> Result<[f64; 5]> {
     let site = Site::new(2, Some("50mbit"), way);
-    if router == 1 {
+    // Plain HTTP does best if its origin is paced at once, and loses no packet at the gateway.
+    if router == 1 || way == Way::Bare {
         site.mesh.uplink().shape("50mbit", 0.2);
     }
     // The stores are full, as on a router that has been up for a while.
@@ -192,17 +196,19 @@ fn crowd(way: Way, router: usize, clients: usize, len: u64) -> Result<[f64; 5]> 
     Ok([time, failed, (site.mesh.uplink().bytes() - before) as f64, site.peak()?, queues])
 }
 
-fn slow_readers(files: usize, len: u64) -> Result<[f64; 4]> {
+fn slow_readers(router: usize, files: usize, len: u64) -> Result<[f64; 4]> {
     let site = Site::new(2, None, Way::Cached);
     let items: Vec<_> = (0..files).map(|n| site.host(n, len)).collect();
-    let slow: Vec<_> = items.iter().cycle().take(120).map(|it| site.request(2, it).0).collect();
-    let quick = [site.request(2, &site.host("quick", 4 * MB))];
+    let slow: Vec<_> =
+        items.iter().cycle().take(120).map(|it| site.request(router, it).0).collect();
+    let quick = [site.request(router, &site.host("quick", 4 * MB))];
     let (([time, failed], failures), queues) = site.watching_queues(|| {
         beside_slow_readers(&slow, || {
             sleep(Duration::from_secs(4));
             Site::time(&quick)
         })
     });
+    failures.iter().take(1).for_each(|it| eprintln!("a slow reader has failed: {it}"));
     Ok([time, failed + failures.len() as f64, queues, site.peak()?])
 }
 
@@ -213,7 +219,7 @@ fn slow_links(way: Way) -> [f64; 3] {
     let is_over = AtomicBool::new(false);
     let download = |n| {
         let mut download = site.request(3, &site.host(n, 4 * MB)).0.open()?;
-        while !is_over.load(Ordering::Relaxed) && download.advance(KB)? > 0 {}
+        while download.advance(KB)? > 0 && !is_over.load(Ordering::Relaxed) {}
         std::io::Result::Ok(())
     };
     scope(|scope| {

@@ -92,6 +92,8 @@ dimensions! {
     /// Three clients at once: the same user on one router, or each another on another router.
     crowd: Crowd { One = 10, Alike = 1, Mixed = 2 }
     patience: Patience { Waits = 12, Leaves = 1 }
+    /// What other clients of the same router fetch meanwhile, from another origin.
+    load: Load { Idle = 60, Burst = 1, SlowReaders = 1 }
 }
 
 impl Case {

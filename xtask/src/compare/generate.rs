@@ -59,6 +59,8 @@ impl Case {
         let is_plain = get && (self.range, self.condition) == (Range::None, Condition::None);
         reset!(state if self.state == State::Portal && !(is_plain && self.is_never_page()));
         reset!(crowd if once);
+        // Their origin would show that the uplink works.
+        reset!(load if self.goes_away());
         reset!(vary if self.steering == Steering::None);
         reset!(user if self.steering == Steering::None && self.login == Login::None);
         reset!(redirect if self.redirect == Redirect::OtherHost && self.login != Login::None);

@@ -144,9 +144,10 @@ impl Pair {
 
     fn compare(&mut self, case: &Case) -> Vec<Difference> {
         let address = self.cached.fresh_address(case);
-        let (bare, cached) = scope(|scope| {
-            let bare = scope.spawn(|| record::run(&self.bare, case, &address));
-            let cached = record::run(&self.cached, case, &address);
+        let run = |it: &Network| it.under_load(case, &address, || record::run(it, case, &address));
+        let ((bare, _), (cached, failures)) = scope(|scope| {
+            let bare = scope.spawn(|| run(&self.bare));
+            let cached = run(&self.cached);
             (bare.join().expect("the bare run panicked"), cached)
         });
         if std::mem::take(&mut self.shows_runs) {
@@ -155,6 +156,10 @@ impl Pair {
         }
         if let Some(detail) = self.cached.recover() {
             return vec![Difference { kind: Kind::Crash, detail }];
+        }
+        if let Some(first) = failures.first() {
+            let detail = format!("{} other clients failed, the first with {first}", failures.len());
+            return vec![Difference { kind: Kind::Status, detail }];
         }
         rules::judge(case, &bare, &cached, |origin, changed, visit| {
             // Only what it answers matters here, and not when.

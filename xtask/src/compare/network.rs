@@ -10,14 +10,19 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
-use cache_lab::{Daemon, Lab, Node, PROXY, Program, Topology, Uplink};
+use cache_lab::{
+    Daemon, Lab, Node, Origin, PROXY, Program, Request, StaticFile, Topology, Uplink,
+    beside_slow_readers, burst,
+};
 
-use super::case::{Case, Host, Place, Way};
+use super::case::{Case, Host, Load, Place, Way};
 use super::client::{PATIENCE, Route};
 use super::site;
 
 /// Every origin's address lies here.
 const WEB: &str = "10.200.0.0/14";
+/// The origin of a case's load. It is on the gateway, so the uplink carries the case's bytes alone.
+const OTHER_ORIGIN: Ipv4Addr = Ipv4Addr::new(10, 203, 0, 1);
 /// The gateway is told its mirrors at its start, and each run takes one.
 const MIRRORS: u16 = 250;
 pub const UPLINK_BYTES_PER_SECOND: u64 = 5_000_000;
@@ -57,6 +62,7 @@ impl Network {
                 lab.node(from).ip(&format!("route add {WEB} via {hop} dev to-n{via} onlink"));
             }
         }
+        lab.node(1).ip(&format!("route add local {OTHER_ORIGIN} dev lo"));
         // Or a whole file would cross the uplink before anybody could decline it.
         lab.nodes().iter().chain([uplink.web()]).for_each(Node::limit_socket_buffers);
         let shaper = format!("tbf rate {UPLINK_BYTES_PER_SECOND}bps burst 70k limit 4m");
@@ -130,6 +136,40 @@ impl Network {
     /// The client's host and its router.
     fn ends(&self, place: Place) -> [&Node; 2] {
         [[5, 1], [6, 3], [7, 4]][place as usize].map(|number| self.lab.node(number))
+    }
+
+    /// Runs `work` beside the load of `case`, and says what went wrong with any of that.
+    pub fn under_load<T>(
+        &self,
+        case: &Case,
+        address: &Address,
+        work: impl FnOnce() -> T,
+    ) -> (T, Vec<String>) {
+        let (clients, files, len) = match case.load {
+            Load::Idle => return (work(), Vec::new()),
+            Load::Burst => (150, 150, 40_000),
+            Load::SlowReaders => (60, 3, 1_000_000),
+        };
+        let origin = Origin::start_at(self.lab.node(1), (OTHER_ORIGIN, 0).into());
+        let [client, router] = self.ends(case.place);
+        let request = |number| {
+            let path = format!("/{}/{number}", address.serial);
+            let item = origin.host(&path, StaticFile::new(len)).item();
+            let request = match self.has_daemons() {
+                true => Request::new(client, (router.addr(), PROXY.port()).into(), &item.url),
+                false => Request::new(client, origin.addr(), &path),
+            };
+            (request, item.body)
+        };
+        let requests = Vec::from_iter((0..files).map(request));
+        if case.load == Load::SlowReaders {
+            let readers = requests.into_iter().map(|it| it.0).cycle().take(clients);
+            return beside_slow_readers(&Vec::from_iter(readers), work);
+        }
+        std::thread::scope(|scope| {
+            let failures = scope.spawn(|| burst(&requests));
+            (work(), failures.join().expect("no client panics"))
+        })
     }
 
     /// The host of a client of `case`, and its way to the origin.

@@ -16,6 +16,8 @@ pub enum Fault {
     LinkLossy(usize, usize),
     /// Nothing reaches the origin, until the gateway has found that out and for a while after.
     UplinkSilent,
+    /// Many clients of this router at once, beside others that read slowly.
+    Crowd(usize),
     Frozen(usize),
     Killed(usize),
     /// While a neighbour is in the middle of a large file that it has just fetched.
@@ -36,9 +38,9 @@ impl Fault {
         router.is_multiple_of(2)
     }
 
-    /// Fault `number` of a run. The first strike two holders and the uplink, so that a short run has them.
+    /// Fault `number` of a run. The first four are those that a short run must have.
     pub fn choose(mesh: &Mesh, number: usize, random: &mut impl Rng) -> Self {
-        let kind = if number < 3 { 5 + number } else { random.random_range(0..8) };
+        let kind = if number < 4 { 5 + (number + 3) % 4 } else { random.random_range(0..9) };
         let suits = |link: &Link| kind != 5 || Self::may_kill(link.devices()[1].0.number());
         let link = mesh.lab.links().filter(suits).choose(random).expect("a grid has links");
         let [a, b] = link.devices().map(|(node, _)| node.number());
@@ -52,6 +54,7 @@ impl Fault {
             5 => Self::HolderKilled { holder: b, reader: a },
             6 => Self::HolderPurged { holder: a, reader: b },
             7 => Self::UplinkSilent,
+            8 => Self::Crowd(router),
             _ => Self::Frozen(router),
         }
     }
@@ -82,6 +85,7 @@ impl Fault {
                 gateway.node().nft("delete table ip outage");
                 wait_until("the mesh to recover", || mesh.daemons().all(|it| !says(it, "down")));
             }),
+            Self::Crowd(router) => load.crowd(router, random),
             Self::Frozen(router) => load.sparing(router, || {
                 mesh.daemon(router).freeze();
                 endure();

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use cache_lab::{Mesh, Node, Response};
+use cache_lab::{Mesh, Node, Response, beside_slow_readers};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
@@ -94,6 +94,20 @@ impl Load {
         fault(&wanted.item.url);
         let start = Instant::now();
         self.record(reader, &wanted, start, begun.and_then(|it| it.finish()), false);
+    }
+
+    /// Has many clients of `router` ask at once, while others dawdle over large files.
+    pub fn crowd(&self, router: usize, random: &mut impl Rng) {
+        let node = &self.routers[router - 1].0;
+        let slow = Vec::from_iter((0..20).map(|_| self.catalogue.whole_file(random).request(node)));
+        let wanted = Vec::from_iter((0..100).map(|_| self.catalogue.choose(random)));
+        let ask =
+            |it| self.record(node, it, Instant::now(), Wanted::request(it, node).send(), false);
+        let ((), failures) = beside_slow_readers(&slow, || {
+            std::thread::scope(|scope| wanted.iter().for_each(|it| _ = scope.spawn(|| ask(it))));
+        });
+        failures.iter().for_each(|failure| println!("N{router}, a slow reader: {failure}"));
+        self.tally.lock().expect("no client panics").failed += failures.len() as u64;
     }
 
     fn record(

@@ -24,7 +24,7 @@ pub(crate) struct Parts {
     pub fetches: Fetches,
     timing: Timing,
     store: Store,
-    readers: Readers,
+    pub readers: Readers,
     responder: Responder,
     observer: Observer,
     pub broadcasts: Broadcasts,

@@ -124,7 +124,11 @@ impl WritePermit {
             BodyWriter::new(engine.clone(), *fetch, head, body_len, remaining.from_now(now()));
         writer.dispensable = self.dispensable;
         let large = writer.total(body_len.unwrap_or(0)) > (MAX_SMALL_ITEM + Seal::MAX_LEN) as u64;
+        let is_offered = engine.host.event(|node| node.waiting_requests(*fetch)) > 0;
         let provenance = if large { writer.begin()? } else { self.attempt.own_provenance() };
+        if is_offered {
+            engine.offers.expect_pull(&self.key.id());
+        }
         let item = writer.item(provenance);
         let writer = Rc::new(RefCell::new(Some(writer)));
         let timer = (!large).then(|| {
@@ -272,7 +276,13 @@ impl Attempt {
     }
 
     fn supply(&self, item: SmallItem, expiry: Expiry) {
-        let fetch = self.fetch;
+        let (fetch, id) = (self.fetch, item.head.key().id());
+        // The replies go first, and whoever hears of this version must not be given the last.
+        self.engine.host.with(|host| {
+            if host.store.has(&id) {
+                host.maps.iter_mut().for_each(|maps| maps.kernel.remove(&id));
+            }
+        });
         self.engine.event(|node| node.supply(fetch, item, expiry));
     }
 }

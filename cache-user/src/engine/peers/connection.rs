@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
 use crate::budget::{BUDGET, Permit, Use};
-use crate::net::{ReceiveBuffer, limit_unsent};
+use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
 use crate::os::tcp;
 
 /// The memory of a connection and its task, besides its buffer.
@@ -74,11 +74,11 @@ impl PeerConnection {
             if let Some(gap) = self.gap.take() {
                 sleep(gap).await;
             }
-            let most = self.received.read_len();
+            let most = if self.received.is_limited() { LEAST_READ } else { usize::MAX };
             let due = if self.gathers && most == usize::MAX { self.decoder.data_due() } else { 0 };
             self.set_low_water(due.clamp(1, GATHERED.into()) as u16)?;
             let room = self.decoder.buffer_of_at_most(most).spare_capacity_mut().len();
-            self.memory.set(COST + room.next_power_of_two().min(room + (8 << 10)));
+            self.memory.set(COST + room);
             let buffer = self.decoder.buffer_of_at_most(most);
             let len = match timeout(silence, self.stream.read_buf(buffer)).await {
                 // The link may only be very slow.
@@ -112,12 +112,14 @@ impl PeerConnection {
         record.emit(&mut self.outbound);
     }
 
-    /// Writes what is queued, and then `records`. The first data among them is not copied.
+    /// Writes what is queued, and then `records`. The last data among them is not copied.
     pub(super) async fn send(&mut self, records: &[TransferRecord]) -> io::Result<()> {
         let (mut data, mut before) = (&[][..], 0);
-        for record in records {
+        let last =
+            records.iter().rposition(|it| matches!(it, TransferRecord::Basic(Record::Data(_))));
+        for (at, record) in records.iter().enumerate() {
             match record {
-                TransferRecord::Basic(Record::Data(bytes)) if data.is_empty() => {
+                TransferRecord::Basic(Record::Data(bytes)) if Some(at) == last => {
                     self.outbound.extend(stream::emit_header(DATA, bytes.len()));
                     (data, before) = (bytes, self.outbound.len());
                 }

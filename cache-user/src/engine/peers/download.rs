@@ -22,7 +22,7 @@ use super::connection::PeerConnection;
 use crate::budget::{BUDGET, Use};
 use crate::engine::body::BodyWriter;
 use crate::engine::file_reader::keep_pace_with_disk;
-use crate::engine::{Engine, fetches, memory_budget};
+use crate::engine::{Cache, Engine, fetches, memory_budget};
 use crate::net::connect;
 use crate::store::Object;
 
@@ -125,7 +125,7 @@ async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> R
             ItemEvent::Data(data) => {
                 let writer = writer.as_mut().ok_or(Stop::Unwanted)?;
                 writer.push(&data).await.map_err(|_| Stop::Unwanted)?;
-                due.iter_mut().for_each(|due| due.release(data.len()));
+                due.iter_mut().for_each(|due| Cache(engine.clone()).count_arrived(due, data.len()));
             }
             ItemEvent::Finished { seal, body_hash } => {
                 break writer.take().ok_or(Stop::Unwanted)?.finish(seal, body_hash);

@@ -11,7 +11,7 @@ use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
 use cache_core::health::{Fault, Origin, timers};
-use cache_core::pieces::{File, FileId, Piece, SEGMENT_PIECES};
+use cache_core::pieces::{File, FileId, PIECE_LEN, Piece, SEGMENT_PIECES};
 use cache_core::{Refusal, Version};
 use http::{HeaderMap, header};
 use lru::LruCache;
@@ -21,7 +21,7 @@ use tokio::task::spawn_local;
 use super::batch::Batch;
 use super::compare::MAX_COMPARED;
 use super::stream::{Digests, OriginStream, VERSION_GONE};
-use crate::budget::BUDGET;
+use crate::budget::{BUDGET, Use};
 use crate::engine::{Cache, Item, PieceJob};
 use crate::http::manifest;
 use crate::http::origin_request::Location;
@@ -36,6 +36,10 @@ const LONG_LINGER: Duration = Duration::from_secs(25);
 
 /// The responses that are left open even when memory is short.
 const MAX_IDLE: usize = 16;
+const MAX_POSITIONS: usize = 1024;
+
+/// With less room than this, responses are closed. With less than twice as much, none asks ahead.
+const SHORT: usize = 5 << 18;
 
 /// A response is read on over a gap of up to so many pieces. Pulls can overtake each other.
 const MAX_GAP: u32 = 2 * SEGMENT_PIECES;
@@ -89,6 +93,27 @@ impl Default for OriginFiles {
 }
 
 impl OriginFiles {
+    /// While memory is short, closes the responses that have been unused for longest, and first
+    /// those that can be resumed.
+    fn close_some(&mut self) {
+        let is_spare = |it: &Rc<Position>| {
+            let room = if it.seekable.get() { SHORT } else { 1 };
+            BUDGET.room() < room
+                && it.is_idle()
+                && it.stream.try_lock().is_ok_and(|it| it.is_some())
+        };
+        let spare = (0..self.positions.len()).filter(|&at| is_spare(&self.positions[at]));
+        if spare.clone().count() >= MAX_IDLE
+            && let Some(first) = spare.min_by_key(|&at| self.positions[at].deadline())
+        {
+            self.positions.swap_remove(first);
+        }
+        // Those with no response cost little, but are not counted.
+        if self.positions.len() > MAX_POSITIONS {
+            self.positions.retain(|it| !it.is_idle() || it.used.get().elapsed() < LINGER / 5);
+        }
+    }
+
     fn trim_digests(&mut self) {
         while self.sources.iter().map(|(_, it)| it.digests.len()).sum::<usize>() > MAX_DIGESTS {
             self.sources.pop_lru();
@@ -172,7 +197,7 @@ impl LargeFiles {
         job: &PieceJob,
         request: HeaderMap,
     ) -> Result<(), Refusal> {
-        let _piece = BUDGET.charge(crate::budget::Use::Transfers, cache_core::pieces::PIECE_LEN);
+        let _piece = BUDGET.charge(Use::Transfers, PIECE_LEN);
         let mut batch = Batch::new(job);
         let Some(pieces) = batch.wanted() else { return Ok(()) };
         let position = self.position_at(&job.file, pieces.start);
@@ -198,6 +223,7 @@ impl LargeFiles {
         self.close_if_overtaken(&position);
         position.used.set(Instant::now());
         self.files.borrow_mut().trim_digests();
+        self.files.borrow_mut().close_some();
         if fetched == Err(VERSION_GONE) {
             forget_version(target, &job.file);
         }
@@ -244,13 +270,7 @@ impl LargeFiles {
             used: Instant::now().into(),
             failure: None.into(),
         });
-        let idle = || (0..files.positions.len()).filter(|&at| files.positions[at].is_idle());
-        if BUDGET.room() == 0
-            && idle().count() >= MAX_IDLE
-            && let Some(first) = idle().min_by_key(|&at| files.positions[at].deadline())
-        {
-            files.positions.swap_remove(first);
-        }
+        files.close_some();
         files.positions.push(Rc::clone(&position));
 
         let (files, watched) = (Rc::clone(&self.files), Rc::downgrade(&position));
@@ -379,7 +399,9 @@ async fn request_pieces(
     }
     let ahead = Some(position.read.get()).filter(|&read| read >= SEQUENTIAL).unwrap_or(0);
     let mut end = wanted.end.saturating_add(ahead).min(job.until).max(wanted.end);
-    if (end..=wanted.start.saturating_add(ONE_REQUEST)).contains(&job.until) {
+    if BUDGET.is_crowded() && BUDGET.room() < 2 * SHORT {
+        end = wanted.end;
+    } else if (end..=wanted.start.saturating_add(ONE_REQUEST)).contains(&job.until) {
         end = target.shared.cache.first_held_nearby(file, end..job.until).unwrap_or(job.until);
     }
     OriginStream::narrow(&mut request, file, wanted.start..end);

@@ -4,7 +4,7 @@
 use std::time::{Duration, SystemTime};
 
 use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY};
-use cache_core::{Head, Key, Lifetime, Remaining};
+use cache_core::{Head, Key, Lifetime, Refusal, Remaining};
 use http::{HeaderMap, Response, StatusCode, header};
 use hyper::body::Body;
 use tokio::task::spawn_local;
@@ -13,7 +13,7 @@ use super::item::{FillOutcome, ItemFill};
 use super::split::{self, Probed};
 use super::stream::OriginStream;
 use super::{part, tee};
-use crate::budget::{BUDGET, Permit, Use};
+use crate::budget::Permit;
 use crate::engine::{ItemWriter, WritePermit};
 use crate::http::claims::Ticket;
 use crate::http::origin_request::has_failed;
@@ -203,10 +203,10 @@ impl ItemFill {
 
         let is_large = status == StatusCode::OK && self.may_split() && body.is_large();
         let len = body.len.filter(|_| !is_large).unwrap_or(0);
-        let Some(memory) = cache
-            .room_for_body(len)
-            .or_else(|| (!target.for_client).then(|| BUDGET.charge(Use::Transfers, 0)))
-        else {
+        let Some(memory) = cache.room_for_body(len) else {
+            if !target.for_client {
+                self.permit.take().into_iter().for_each(|permit| permit.refuse(Refusal::Busy));
+            }
             *response.body_mut() = body.into_body();
             response.headers_mut().insert(fields::NO_ROOM, 1.into());
             return FillOutcome::Unshared(response);
@@ -362,7 +362,7 @@ async fn fill(mut writer: ItemWriter, mut body: Payload, target: Target, mut due
     loop {
         match body.next_data(&mut HeaderMap::new()).await {
             Ok(Some(bytes)) if writer.write(bytes.clone()).await.is_ok() => {
-                due.release(bytes.len())
+                target.shared.cache.count_arrived(&mut due, bytes.len())
             }
             Ok(Some(_)) => return,
             Ok(None) => return writer.finish(),

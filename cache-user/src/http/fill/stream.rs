@@ -13,7 +13,8 @@ use http_body_util::BodyExt;
 
 use super::part;
 use super::split::Probed;
-use crate::budget::Permit;
+use crate::budget::{BUDGET, Permit, Use};
+use crate::http::admission::COST_FOR_OTHERS;
 use crate::http::manifest;
 use crate::http::payload::Payload;
 use crate::http::policy::range::{self, ContentRange};
@@ -75,6 +76,7 @@ pub(super) struct OriginStream {
     pub first: bool,
     /// Another response could begin at any piece.
     pub seekable: bool,
+    _memory: Permit,
 }
 
 impl OriginStream {
@@ -91,7 +93,8 @@ impl OriginStream {
             None => 0..u32::MAX,
         };
         let seekable = is_seekable(file);
-        Self { body, ahead: Bytes::new(), charge: None, pieces, first: false, seekable }
+        let _memory = BUDGET.charge(Use::Requests, COST_FOR_OTHERS);
+        Self { body, ahead: Bytes::new(), charge: None, pieces, first: false, seekable, _memory }
     }
 
     /// Makes `request` ask for `pieces` of `file`, if its origin can be asked for a part.

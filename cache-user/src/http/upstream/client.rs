@@ -33,7 +33,7 @@ use crate::http::url::Url;
 const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 16;
 /// The memory of a connection whose response is read slowly: without TLS, and with it.
-const COST: [usize; 2] = [18 << 10, 56 << 10];
+const COST: [usize; 2] = [24 << 10, 64 << 10];
 /// The origins that one client's connection can be logged in to.
 const MAX_LOGINS: usize = 4;
 

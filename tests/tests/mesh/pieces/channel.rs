@@ -19,19 +19,46 @@ fn slow_chain(args: &str) -> Mesh {
     Mesh::start_with_uplink(lab, args)
 }
 
-#[test]
-fn routers_that_download_at_once_send_few_acknowledgements() {
-    require_lab!();
-    let mesh = slow_chain("");
-    let item = host(&mesh, 6 * MB).item();
-    let [data, acknowledgements] = packets_during(&mesh.lab.link(2, 3), || {
+/// The data packets and the acknowledgements on the last link, while two routers download.
+fn packets_at_once(has_one_interface: bool) -> [u64; 2] {
+    let lab = Topology::chain(3).build();
+    lab.links().for_each(|link| link.shape("10mbit"));
+    if has_one_interface {
+        let relay = lab.node(2);
+        relay.ip("link add name radio type bridge");
+        for port in relay.interfaces() {
+            relay.ip(&format!(
+                "address flush dev {port}
+                 link set dev {port} master radio
+                 link set dev {port} type bridge_slave isolated on"
+            ));
+        }
+        relay.adopt("radio");
+        relay.route([1, 3].map(|number| (lab.node(number), lab.node(number), "radio".into())));
+    }
+    let mesh = Mesh::start_with_uplink(lab, "");
+    let item = host(&mesh, if has_one_interface { 6 * MB } else { 3 * MB }).item();
+    packets_during(&mesh.lab.link(2, 3), || {
         std::thread::scope(|scope| {
             scope.spawn(|| mesh.fetch(2, &item));
             mesh.fetch(3, &item);
         });
-    });
+    })
+}
+
+#[test]
+fn routers_that_download_at_once_on_one_channel_send_few_acknowledgements() {
+    require_lab!();
+    let [data, acknowledgements] = packets_at_once(true);
     // TCP's usual is one for every two.
     assert!(3 * acknowledgements < data, "{acknowledgements} for {data} packets");
+}
+
+#[test]
+fn on_separate_links_they_take_no_turns() {
+    require_lab!();
+    let [data, acknowledgements] = packets_at_once(false);
+    assert!(3 * acknowledgements > data, "{acknowledgements} for {data} packets");
 }
 
 #[test]
