@@ -8,6 +8,7 @@ use std::fmt::{Display, Write};
 
 use super::status::Status;
 use crate::stock::listing::{Listing, State};
+use crate::store::Fault;
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -86,6 +87,14 @@ pub(super) fn render(status: &Status, stock: &Listing) -> String {
     out.one("store_bytes", "Bytes charged to the store.", store.bytes);
     out.one("store_limit_bytes", "The most that the store holds.", store.limit);
     out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);
+    let faults = Fault::LABELS.map(|it| (it.into(), store.faults.iter().any(|of| of == it).into()));
+    out.by("store_fault", "1 for what is wrong with the disk.", "fault", &faults.into());
+    out.one("store_damaged_total", "Times that a file was found damaged.", store.damaged);
+    out.one("store_queued_writes", "Writes and deletions that wait for the disk.", store.queued);
+    let mut memory = status.memory.clone();
+    let limit = memory.remove("limit").unwrap_or(0);
+    out.by("working_memory_bytes", "Memory in use outside the store.", "use", &memory);
+    out.one("working_memory_limit_bytes", "The most that it may be.", limit);
     out.one("neighbours", "Routers whose zone messages are heard.", status.neighbours.len());
     out.one("servers", "Servers known.", status.servers.len());
     let states =

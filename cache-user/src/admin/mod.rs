@@ -12,7 +12,7 @@ use std::fmt::Display;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cache_core::Time;
@@ -194,8 +194,15 @@ impl Admin {
         let argument = argument(request).await?;
         let not_json = |error: serde_json::Error| error.to_string();
         Ok(match &*name {
-            "purge" => text(StatusCode::OK, self.proxy.purge(&parse(&argument)?)),
-            "purge-mesh" => json(&self.stock.purge_mesh(&parse(&argument)?).await?),
+            "purge" | "purge-mesh" => {
+                let (url, began) = (parse(&argument)?, Instant::now());
+                let reply = match &*name {
+                    "purge" => text(StatusCode::OK, self.proxy.purge(&url)),
+                    _ => json(&self.stock.purge_mesh(&url).await?),
+                };
+                self.control.confirm_purge(began).await?;
+                reply
+            }
             "free" => {
                 let span = argument.strip_suffix(" pins");
                 let period = parse::<Span>(span.unwrap_or(&argument))?.0;

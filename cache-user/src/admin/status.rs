@@ -10,6 +10,7 @@ use cache_core::pieces::File;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
 
+use crate::budget::{BUDGET, Use};
 use crate::engine::Inspector;
 use crate::kernel::Kernel;
 use crate::net::IfIndex;
@@ -49,6 +50,9 @@ pub(crate) struct Status {
     /// The releases report none.
     #[serde(default)]
     pub uplink: Uplink,
+    /// The bytes in use outside the store, by use, and their `limit`.
+    #[serde(default)]
+    pub memory: BTreeMap<String, u64>,
 }
 
 /// The way to the web, by any gateway or by this router's own route.
@@ -86,6 +90,15 @@ pub(crate) struct StoreUse {
     pub limit: u64,
     pub on_disk: bool,
     pub memory_bytes: u64,
+    /// What is wrong with the disk. The problems say it in words.
+    #[serde(default)]
+    pub faults: Vec<String>,
+    /// How often a file was found damaged.
+    #[serde(default)]
+    pub damaged: u64,
+    /// Writes and deletions that wait for the disk.
+    #[serde(default)]
+    pub queued: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -166,6 +179,7 @@ impl Status {
             });
             let mut neighbours: Vec<_> = neighbours.collect();
             neighbours.sort_by_key(|neighbour| (neighbour.hops, neighbour.address));
+            let memory = Use::ALL.into_iter().map(|it| (it.label(), BUDGET.used_for(it) as u64));
             let own = [config.addresses.v4, config.addresses.v6];
             Self {
                 version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -194,12 +208,16 @@ impl Status {
                     limit: catalog.capacity().bytes,
                     on_disk: view.store.has_disk(),
                     memory_bytes: view.store.memory_bytes(),
+                    faults: view.store.faults().iter().map(|(it, _)| it.label().into()).collect(),
+                    damaged: view.store.damaged_files(),
+                    queued: view.store.queued_writes(),
                 },
                 neighbours,
                 servers,
                 drops: named(node.drops().map(|(cause, drops)| (cause.label(), drops.count))),
                 problems,
                 uplink,
+                memory: named(memory.chain([("limit", BUDGET.limit() as u64)])),
             }
         })
     }

@@ -98,7 +98,7 @@ fn carry_out(engine: &Engine, action: Action) {
         Action::Evict(id) => {
             engine.offers.withdraw(&id);
             engine.host.with(|host| {
-                host.store.remove(&id);
+                host.store.discard(&id);
                 host.maps.iter_mut().for_each(|maps| maps.kernel.remove(&id));
             });
         }

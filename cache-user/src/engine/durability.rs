@@ -4,10 +4,19 @@ use cache_core::ItemId;
 use cache_core::pieces::{FileId, PIECE_LEN, PieceId, PieceSet};
 use tracing::warn;
 
-use super::Cache;
 use super::piece_loader::PieceLoader;
+use super::{Cache, Engine};
 use crate::os::now;
 use crate::store::{CHUNK, is_damage};
+
+/// Returns once the store thread has done all that it has been given.
+async fn flush(engine: &Engine) {
+    if let Some(done) = engine.host.with(|host| host.store.mark_writes()) {
+        _ = done.await;
+        engine.host.with(|host| host.store.settle_writes());
+        engine.event(|_| ());
+    }
+}
 
 impl Cache {
     pub(crate) fn has_disk(&self) -> bool {
@@ -21,12 +30,15 @@ impl Cache {
 
     /// Has the next write tried, even if one has just failed.
     pub(crate) fn retry_disk(&self) {
-        self.0.host.with(|host| host.store.retry_disk(now()));
+        self.0.host.with(|host| host.store.retry_disk());
     }
 
     /// Whether the item is in memory alone, although there is a disk.
     pub(crate) fn is_unwritten(&self, id: &ItemId) -> bool {
-        self.0.host.with(|host| host.store.is_unwritten(id))
+        self.0.host.with(|host| {
+            host.store.settle_writes();
+            host.store.is_unwritten(id)
+        })
     }
 
     /// The same for any piece of `file`.
@@ -34,21 +46,26 @@ impl Cache {
         self.0.host.with(|host| host.store.has_unwritten_pieces(file))
     }
 
-    /// Offers the disk an item that it did not take.
-    pub(crate) fn write_item(&self, id: &ItemId) {
-        self.0.host.with(|host| {
-            let distance = host.node.catalog().get(id).map(|entry| entry.distance);
-            distance.into_iter().for_each(|distance| host.store.write_again(id, distance, now()));
-            host.drop_spare_file(id);
-        });
+    /// Offers the disk an item that it did not take. It returns once the item has been written, or
+    /// has failed to be.
+    pub(crate) async fn write_item(&self, id: &ItemId) {
+        if self.is_unwritten(id) {
+            flush(&self.0).await;
+            self.0.host.with(|host| {
+                let distance = host.node.catalog().get(id).map(|entry| entry.distance);
+                distance.into_iter().for_each(|it| host.store.write_again(id, it, now()));
+            });
+            flush(&self.0).await;
+        }
+        self.0.host.with(|host| host.drop_spare_file(id));
     }
 
-    /// The same for the pieces of `file`. It returns once each has been written, or has failed to be.
+    /// The same for the pieces of `file`.
     pub(crate) async fn write_pieces(&self, file: FileId) {
-        if let Some(done) = self.0.host.with(|host| host.store.write_pieces(file, now())) {
-            _ = done.await;
-            self.0.host.with(|host| host.store.settle_writes(now()));
-            self.0.event(|_| ());
+        if self.has_disk() {
+            flush(&self.0).await;
+            self.0.host.with(|host| host.store.write_pieces(file, now()));
+            flush(&self.0).await;
         }
     }
 
@@ -67,7 +84,7 @@ impl Cache {
         };
         if read.await.is_err_and(|error| is_damage(&error)) && version() == before {
             match self.0.host.with(|host| host.store.drop_file(id)) {
-                true => self.write_item(id),
+                true => self.write_item(id).await,
                 false => self.0.event(|node| node.remove(id)),
             }
         }

@@ -11,7 +11,7 @@ use cache_core::{Addr, DropCause, Source, Time};
 use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::{Engine, actions, memory_budget, memory_pressure, problems};
+use super::{Engine, actions, disk, memory_budget, memory_pressure, problems};
 use crate::kernel::Record;
 use crate::net::{IfIndex, Received};
 use crate::os::{now, trim_heap};
@@ -49,6 +49,7 @@ impl NodeTimer {
 
 /// Runs until a socket or a ring fails.
 pub(super) async fn run(engine: &Engine) -> io::Result<()> {
+    tokio::task::spawn_local(disk::sweep(engine.clone()));
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut refreshes = tokio::time::interval(HINT_REFRESH);
@@ -168,6 +169,7 @@ fn tick(engine: &Engine) {
         host.write_policy();
         host.problems.update(host, now);
     });
+    disk::tick(engine);
     memory_budget::count_pinned_bytes(engine);
     memory_budget::trim_spare_pages(engine);
     actions::carry_out_all(engine);

@@ -12,8 +12,7 @@ use foldhash::HashMap;
 use tokio::sync::Notify;
 
 use super::piece_loader::PieceLoader;
-use super::{Engine, surveys};
-use crate::os::now;
+use super::{Engine, disk, surveys};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -145,6 +144,9 @@ impl FileReader {
 
     /// The next bytes, or `None` at the end.
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, FileError> {
+        if self.reading.is_part {
+            Box::pin(disk::outwait_stall(&self.reader.engine)).await;
+        }
         self.peek().await?;
         let Some((piece, provenance)) = self.next.take() else { return Ok(None) };
         let OpenReader { engine, id, .. } = &self.reader;
@@ -157,12 +159,5 @@ impl FileReader {
             engine.statistics.count_bytes(&provenance, bytes.len() as u64);
         }
         Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
-    }
-}
-
-/// Waits while too many pieces have yet to be written.
-pub(super) async fn keep_pace_with_disk(engine: &Engine) {
-    while let Some(progress) = engine.host.with(|host| host.store.write_backlog(now())) {
-        progress.await;
     }
 }

@@ -16,6 +16,7 @@ mod batman;
 mod body;
 mod cache;
 mod control;
+mod disk;
 mod durability;
 mod event_loop;
 mod fetches;

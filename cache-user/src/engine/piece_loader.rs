@@ -1,4 +1,4 @@
-//! Reading stored pieces in order. The store's thread reads and verifies the next ones meanwhile.
+//! Reading stored pieces in order. Another thread reads and verifies the next ones meanwhile.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -8,7 +8,7 @@ use cache_core::pieces::{PIECE_LEN, Piece, PieceId};
 use tracing::warn;
 
 use super::Engine;
-use crate::store::{PieceRead, is_damage};
+use crate::store::{PieceRead, is_damage, is_unmounted};
 
 /// Pieces that are read ahead may take one part in so many of the memory, for all readers together.
 const MEMORY_SHARE: u64 = 32;
@@ -51,6 +51,11 @@ impl PieceLoader {
                         id.file
                     );
                 }
+                self.engine.event(|node| node.lose_piece(&id));
+                Ok(None)
+            }
+            Err(error) if is_unmounted(&error) => {
+                self.engine.host.with(|host| host.store.note_absent(&id));
                 self.engine.event(|node| node.lose_piece(&id));
                 Ok(None)
             }

@@ -49,12 +49,12 @@ pub(super) fn content_of(object: &Object) -> ContentId {
 }
 
 impl NodeHost {
-    /// Stores `object`. A pinned item that the disk does not take keeps its last file as a spare.
+    /// Stores `object`. A pinned item keeps its last file as a spare until the disk has the new one.
     pub(super) fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops) {
         let id = object.head.key().id();
         self.set_aside_if_pinned(&id, Some(object));
         let is_pinned = self.node.catalog().is_pinned(&id);
-        self.store.put_sparing(object, draft, distance, now(), is_pinned);
+        self.store.queue(object, draft, distance, now(), is_pinned);
         self.drop_spare_file(&id);
     }
 

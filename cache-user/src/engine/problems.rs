@@ -78,7 +78,9 @@ pub(super) fn list(host: &NodeHost, now: Time) -> Vec<String> {
         drops.count > 0 && now.since(drops.at) < lasts
     });
     let drops = recent.filter_map(|(cause, drops)| describe_drops(host, cause, drops));
-    conditions(host, now).into_iter().chain(drops).collect()
+    // The store logs these itself, at once.
+    let disk = host.store.faults().into_iter().map(|(_, words)| words);
+    disk.chain(conditions(host, now)).chain(drops).collect()
 }
 
 /// The problems that last until they are mended.

@@ -165,7 +165,9 @@ impl Holding {
 
     /// Returns once all that is here of it is on the disk, if there is one.
     pub(super) async fn write(&self, cx: &Context) -> Result<(), StockError> {
-        self.record.items.iter().for_each(|(id, ..)| cx.cache.write_item(id));
+        for (id, ..) in &self.record.items {
+            cx.cache.write_item(id).await;
+        }
         if self.record.in_pieces {
             cx.cache.write_pieces(self.content().as_file()).await;
         }

@@ -8,6 +8,9 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
 use cache_core::{Expiry, Time};
@@ -89,7 +92,34 @@ pub(super) struct Clock {
     path: PathBuf,
     /// The store's time less the uptime.
     offset: i64,
-    renew_at: i64,
+    /// When the last lease began.
+    renewed: Option<i64>,
+    /// That lease has been written.
+    is_leased: Arc<AtomicBool>,
+}
+
+/// A checkpoint that is yet to be written.
+pub(super) struct Lease {
+    path: PathBuf,
+    text: String,
+    is_written: Arc<AtomicBool>,
+}
+
+impl Lease {
+    pub(super) fn write(&self) -> io::Result<()> {
+        // In place, which a full disk still allows. A torn line fails its check.
+        let write = || {
+            let mut file =
+                File::options().write(true).create(true).truncate(false).open(&self.path)?;
+            file.write_all(self.text.as_bytes())?;
+            file.set_len(self.text.len() as u64)?;
+            file.sync_all()
+        };
+        // A lease that cannot be renewed must not be believed.
+        write().inspect_err(|_| _ = fs::remove_file(&self.path))?;
+        self.is_written.store(true, Relaxed);
+        Ok(())
+    }
 }
 
 impl Clock {
@@ -103,8 +133,9 @@ impl Clock {
         let (path, reading) = (dir.join("clock"), Reading::take(now));
         let checkpoint = fs::read_to_string(&path).ok().and_then(|text| Checkpoint::parse(&text));
         let store = checkpoint.as_ref().map_or(latest, |it| it.project(&reading));
-        let mut clock = Self { path, offset: store - reading.uptime, renew_at: i64::MIN };
-        let ticked = clock.tick(now, false);
+        let offset = store - reading.uptime;
+        let mut clock = Self { path, offset, renewed: None, is_leased: Arc::default() };
+        let ticked = clock.tick(now, false).map_or(Ok(()), |lease| lease.write());
         // The last daemon could not write either, and may have run far past its lease.
         if ticked.is_err() && checkpoint.is_some_and(|it| it.at.boot_id != reading.boot_id) {
             clock.offset = store.max(latest) - reading.uptime;
@@ -121,27 +152,17 @@ impl Clock {
         Expiry(store.saturating_sub(self.offset).saturating_mul(NANOS_PER_MILLI))
     }
 
-    /// Renews the lease if that is due. With `closing` it ends the lease now.
-    pub(super) fn tick(&mut self, now: Time, closing: bool) -> io::Result<()> {
+    /// The next lease, if one is due. With `closing` it is one that ends now.
+    pub(super) fn tick(&mut self, now: Time, closing: bool) -> Option<Lease> {
         let store = millis(now) + self.offset;
-        if store < self.renew_at && !closing {
-            return Ok(());
+        let gap = if self.is_leased.load(Relaxed) { LEASE - MARGIN } else { MARGIN };
+        if self.renewed.is_some_and(|at| store < at + gap) && !closing {
+            return None;
         }
-        self.renew_at = store + MARGIN;
+        (self.renewed, self.is_leased) = ((!closing).then_some(store), Arc::default());
         let lease_end = store + if closing { 1 } else { LEASE };
         let text = Checkpoint { at: Reading::take(now), store, lease_end }.emit();
-        // In place, which a full disk still allows. A torn line fails its check.
-        let write = || {
-            let mut file =
-                File::options().write(true).create(true).truncate(false).open(&self.path)?;
-            file.write_all(text.as_bytes())?;
-            file.set_len(text.len() as u64)?;
-            file.sync_all()
-        };
-        // A lease that cannot be renewed must not be believed.
-        write().inspect_err(|_| _ = fs::remove_file(&self.path))?;
-        self.renew_at = lease_end - MARGIN;
-        Ok(())
+        Some(Lease { path: self.path.clone(), text, is_written: Arc::clone(&self.is_leased) })
     }
 }
 

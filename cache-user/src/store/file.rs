@@ -5,13 +5,16 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::{Arc, Mutex};
 
 use bytes::{Buf, BufMut, Bytes};
 use cache_core::{BodyHash, Head, Seal};
+use tokio::sync::Semaphore;
 
-use super::CHUNK;
+use super::worker::lock;
+use super::{CHUNK, DiskHandle};
+use crate::budget::{BUDGET, Permit, Use};
 
 /// The last byte is the format's version.
 const MAGIC: [u8; 8] = *b"mcache\0\x01";
@@ -24,12 +27,35 @@ const TRAILER: u64 = u64::MAX;
 
 const MAX_TRAILER: usize = Trailer::FIXED_LEN + Seal::MAX_LEN + Head::MAX_LEN + CHECK;
 
+/// Reads that have stalled must leave some of the runtime's threads to look up names.
+static READS: Semaphore = Semaphore::const_new(4);
+
 /// An item's file, open.
-#[derive(Debug)]
 pub struct ItemFile {
-    file: File,
+    /// `None` only as it is dropped.
+    file: Option<File>,
     /// Makes a block left over from another file fail its check.
     salt: [u8; SALT],
+    /// The last chunk and its number, until that is written.
+    tail: Mutex<Option<(u64, Bytes, Permit)>>,
+    disk: Option<DiskHandle>,
+}
+
+impl std::fmt::Debug for ItemFile {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("ItemFile").field("file", &self.file).finish_non_exhaustive()
+    }
+}
+
+impl Drop for ItemFile {
+    fn drop(&mut self) {
+        // Closing a file that was deleted frees its blocks, which is a write.
+        if let Some((disk, file)) = self.disk.take().zip(self.file.take())
+            && file.metadata().is_ok_and(|it| it.nlink() == 0)
+        {
+            disk.queue.send(0, |_| drop(file));
+        }
+    }
 }
 
 /// All of an item but its body.
@@ -56,11 +82,25 @@ fn position(body_bytes: u64) -> u64 {
 }
 
 impl ItemFile {
+    fn new(file: File, salt: [u8; SALT]) -> Self {
+        Self { file: Some(file), salt, tail: Mutex::default(), disk: None }
+    }
+
+    /// The same file, as one of this `disk`, which is then told of its damage.
+    pub(super) fn on(mut self, disk: &DiskHandle) -> Self {
+        self.disk = Some(disk.clone());
+        self
+    }
+
+    fn file(&self) -> io::Result<&File> {
+        self.file.as_ref().ok_or(ErrorKind::NotFound.into())
+    }
+
     /// Begins an empty `file`.
     pub fn create(file: File) -> io::Result<Self> {
         let salt: [u8; SALT] = rand::random();
         file.write_all_at(&[&MAGIC[..], &salt].concat(), 0)?;
-        Ok(Self { file, salt })
+        Ok(Self::new(file, salt))
     }
 
     /// Checks the start and the end of `file`, and returns its trailer too.
@@ -68,11 +108,11 @@ impl ItemFile {
         let mut preamble = [0; PREAMBLE];
         file.read_exact_at(&mut preamble, 0)?;
         let salt = preamble.strip_prefix(&MAGIC).and_then(|salt| salt.try_into().ok());
-        let this = Self { file, salt: salt.ok_or_else(|| damaged("its start"))? };
+        let this = Self::new(file, salt.ok_or_else(|| damaged("its start"))?);
 
-        let end = this.file.metadata()?.len() - 4;
+        let end = this.file()?.metadata()?.len() - 4;
         let mut len = [0; 4];
-        this.file.read_exact_at(&mut len, end)?;
+        this.file()?.read_exact_at(&mut len, end)?;
         let len = u32::from_be_bytes(len) as usize;
         let start = end.checked_sub(len as u64).filter(|_| (CHECK..=MAX_TRAILER).contains(&len));
         let start = start.ok_or_else(|| damaged("its end"))?;
@@ -84,7 +124,23 @@ impl ItemFile {
     /// Writes the chunk with this number, and its check.
     pub fn write_chunk(&self, index: u64, chunk: &[u8]) -> io::Result<()> {
         let at = position(index * CHUNK as u64);
-        self.file.write_all_at(&[chunk, &self.check(index, chunk)].concat(), at)
+        self.file()?.write_all_at(&[chunk, &self.check(index, chunk)].concat(), at)
+    }
+
+    /// Keeps the last chunk for readers, until the file is saved.
+    pub(crate) fn hold_tail(&self, index: u64, chunk: Bytes) {
+        let permit = BUDGET.charge(Use::Transfers, chunk.len());
+        *lock(&self.tail) = Some((index, chunk, permit));
+    }
+
+    fn tail(&self) -> Option<(u64, Bytes)> {
+        lock(&self.tail).as_ref().map(|(index, chunk, _)| (*index, chunk.clone()))
+    }
+
+    pub(super) fn write_tail(&self) -> io::Result<()> {
+        self.tail().map_or(Ok(()), |(index, chunk)| self.write_chunk(index, &chunk))?;
+        *lock(&self.tail) = None;
+        Ok(())
     }
 
     /// Ends the file, in place of any trailer that it had.
@@ -94,13 +150,20 @@ impl ItemFile {
         out.extend(self.check(TRAILER, &out));
         out.put_u32(out.len() as u32);
         let at = position(trailer.body_len);
-        self.file.write_all_at(&out, at)?;
-        self.file.set_len(at + out.len() as u64)
+        self.file()?.write_all_at(&out, at)?;
+        self.file()?.set_len(at + out.len() as u64)
     }
 
     /// Reads the chunk with this number, and checks it.
     pub fn read_chunk(&self, index: u64, len: usize) -> io::Result<Bytes> {
-        self.read_checked(index, position(index * CHUNK as u64), len)
+        if let Some((_, chunk)) = self.tail().filter(|tail| tail.0 == index) {
+            return Ok(chunk);
+        }
+        let read = self.read_checked(index, position(index * CHUNK as u64), len);
+        read.map_err(|error| match &self.disk {
+            Some(disk) => disk.health.explain(error),
+            None => error,
+        })
     }
 
     /// Slow flash must not hold up the daemon's one thread.
@@ -109,8 +172,8 @@ impl ItemFile {
         index: u64,
         len: usize,
     ) -> io::Result<Bytes> {
-        let this = Arc::clone(self);
-        tokio::task::spawn_blocking(move || this.read_chunk(index, len)).await?
+        let (this, turn) = (Arc::clone(self), READS.acquire().await);
+        tokio::task::spawn_blocking(move || (this.read_chunk(index, len), turn).0).await?
     }
 
     /// As [`Self::write_chunk`], on another thread.
@@ -130,7 +193,7 @@ impl ItemFile {
 
     fn read_checked(&self, index: u64, at: u64, len: usize) -> io::Result<Bytes> {
         let mut bytes = vec![0; len + CHECK];
-        self.file.read_exact_at(&mut bytes, at)?;
+        self.file()?.read_exact_at(&mut bytes, at)?;
         if bytes[len..] != self.check(index, &bytes[..len]) {
             return Err(damaged(if index == TRAILER { "its head" } else { "its body" }));
         }

@@ -2,40 +2,63 @@
 //!
 //! The catalog decides what is kept. With a disk, memory is a cache of the small items on it, and
 //! holds by itself only what the disk would not take.
+//!
+//! The daemon's calls leave all writing to the store thread, and do not wait for it. The public
+//! [`Store::draft`], [`Store::put`] and [`Store::remove`] return once the disk has followed.
 
 mod capacity;
 mod cells;
 mod clock;
 mod disk;
-mod disk_thread;
+mod faults;
 pub mod file;
 mod folder;
+mod health;
 mod memory;
+mod mounts;
 mod name;
 mod object;
+mod piece_disk;
 mod pieces;
 mod pinned;
 pub mod segment_files;
+mod sweep;
+#[cfg(test)]
+mod tests;
+mod worker;
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::catalog::Catalog;
 use cache_core::{Descriptor, Hops, ItemId, Key, LruMap, Time, Trust};
+use tokio::sync::oneshot;
 use tracing::warn;
 
+use crate::budget::BUDGET;
+use crate::throttle::Throttle;
 pub use capacity::{capacity, working_room};
 use disk::Disk;
 pub use disk::Draft;
-pub(crate) use disk::is_damage;
+pub(crate) use disk::{Claim, DiskHandle};
 pub(crate) use folder::Folder;
+pub(crate) use health::{Fault, is_damage, is_unmounted};
 use memory::Memory;
+pub(crate) use mounts::require_mounted;
 use object::MAX_PACKED_BODY;
 pub use object::{Body, CHUNK, Object};
 pub(crate) use pieces::PieceRead;
-pub(crate) use segment_files::{SegmentFiles, StoredPiece};
+pub(crate) use segment_files::StoredPiece;
+
+/// The items that wait for the disk may take one part in so many of the memory, or else [`LEAST_QUEUE`].
+const QUEUE_SHARE: u64 = 8;
+const LEAST_QUEUE: u64 = 1 << 20;
+
+/// How long [`Store::disk_failed`] has the disk left alone.
+const REST: Duration = Duration::from_secs(60);
 
 /// Items and pieces, by id.
 pub struct Store {
@@ -53,13 +76,30 @@ pub struct Store {
     pieces: pieces::Pieces,
     /// How many extents the catalog has, whose index takes memory.
     extents: usize,
+    is_sweeping: bool,
+    /// The folder that could not be opened, and why.
+    unopened: Option<(PathBuf, String)>,
+    stall_warnings: Throttle,
 }
 
 impl Store {
     /// A store in memory alone, of up to `budget` bytes.
     pub fn new(budget: u64, trust: Trust) -> Self {
-        let (memory, leaving, lost, variants, pieces) = Default::default();
-        Self { memory, budget, trust, disk: None, leaving, lost, variants, pieces, extents: 0 }
+        let (memory, leaving, lost, variants, pieces, stall_warnings) = Default::default();
+        Self {
+            memory,
+            budget,
+            trust,
+            disk: None,
+            leaving,
+            lost,
+            variants,
+            pieces,
+            extents: 0,
+            is_sweeping: false,
+            unopened: None,
+            stall_warnings,
+        }
     }
 
     /// Adds the disk tier, and returns what is on it: the first to expire last.
@@ -68,11 +108,24 @@ impl Store {
         dir: &Path,
         now: Time,
     ) -> io::Result<Vec<(ItemId, Descriptor, Hops)>> {
-        let disk = self.disk.insert(Disk::open(dir, now)?);
+        Ok(self.open_items(Claim::new(dir)?, now, usize::MAX, &|_| false).0)
+    }
+
+    /// The same for what is pinned and the `most` others that expire last. It also returns how many
+    /// items that leaves to the sweep.
+    pub(crate) fn open_items(
+        &mut self,
+        claim: Claim,
+        now: Time,
+        most: usize,
+        is_pinned: &dyn Fn(&ItemId) -> bool,
+    ) -> (Vec<(ItemId, Descriptor, Hops)>, usize) {
+        let (disk, left_out) = Disk::open(claim, now, most, is_pinned);
+        let disk = self.disk.insert(disk);
         for (id, bare) in disk.variants() {
             self.variants.insert(id, bare);
         }
-        Ok(disk.contents())
+        (disk.contents(), left_out)
     }
 
     /// Whether [`Self::open_disk`] has succeeded.
@@ -124,11 +177,11 @@ impl Store {
         if let Some(object) = self.memory.get(id) {
             return Some(object);
         }
-        let loaded = self.disk.as_mut()?.load(id, &self.trust);
+        let loaded = self.disk.as_ref()?.load(id, &self.trust, false);
         if loaded.as_ref().is_err_and(is_damage) {
-            self.remove(id);
+            self.discard(id);
         }
-        let object = Rc::new(loaded.ok()?);
+        let object = loaded.ok()?;
         if matches!(object.body, Body::Memory(_)) {
             self.remember(&object);
         }
@@ -137,13 +190,29 @@ impl Store {
 
     /// As [`Self::get`], but it neither counts as a use nor fills memory.
     pub fn inspect(&self, id: &ItemId) -> Option<Rc<Object>> {
-        self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust).ok().map(Rc::new))
+        self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust, false).ok())
+    }
+
+    /// If [`Self::get`] has failed because the disk has stalled, what tells the end of that.
+    pub(crate) fn stuck_read(&self, id: &ItemId) -> Option<oneshot::Receiver<()>> {
+        self.disk.as_ref()?.stuck_read(id)
     }
 
     /// A file for a body that is about to arrive, if the disk takes any.
     pub fn draft(&mut self, now: Time) -> Option<Draft> {
-        self.settle_writes(now);
-        self.disk.as_mut()?.draft(now)
+        self.look_for_recovery();
+        self.disk.as_ref().filter(|disk| disk.takes_writes(now))?.draft()
+    }
+
+    /// The disk, if a download may wait for it.
+    pub(crate) fn writable_disk(&mut self, now: Time) -> Option<&DiskHandle> {
+        self.settle_writes();
+        let disk = self.disk.as_ref().filter(|it| it.takes_writes(now) && !it.is_stalled())?;
+        Some(&disk.handle)
+    }
+
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.disk.as_ref().is_some_and(Disk::is_stalled)
     }
 
     /// Whether a body of `len` that the disk will not take may be gathered in memory, beside
@@ -163,31 +232,40 @@ impl Store {
     /// A write has failed, so the disk is left alone for a while.
     pub fn disk_failed(&mut self, error: &io::Error, now: Time) {
         if let Some(disk) = &mut self.disk {
-            disk.suspend(error, now);
+            disk.handle.health.fail(error);
+            disk.resting_until = now + REST;
         }
     }
 
     /// Stores `object` in place of any other version. `draft` is its file, if it came with one.
     pub fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops, now: Time) {
-        self.put_sparing(object, draft, distance, now, false);
+        self.look_for_recovery();
+        self.queue(object, draft, distance, now, false);
+        self.flush();
     }
 
-    /// With `spare`, the other version's file is set aside if the disk does not take this one.
-    pub(crate) fn put_sparing(
+    /// As [`Self::put`], without waiting. The other version of a `pinned` item becomes a spare.
+    pub(crate) fn queue(
         &mut self,
         object: &Object,
         draft: Option<Draft>,
         distance: Hops,
         now: Time,
-        spare: bool,
+        pinned: bool,
     ) {
+        self.settle_writes();
         let id = object.head.key().id();
         self.forget(&id);
         if let Some(bare) = object.bare_id() {
             self.variants.insert(id, bare);
         }
-        let saved =
-            self.disk.as_mut().is_some_and(|disk| disk.save(object, draft, distance, now, spare));
+        let share = if pinned { u64::MAX } else { LEAST_QUEUE.max(self.budget / QUEUE_SHARE) };
+        let saved = self.disk.as_mut().is_some_and(|disk| {
+            // Whatever the other permits take, a disk that keeps up is written to.
+            let free = BUDGET.room().saturating_add(disk.handle.queue.backlog.bytes()) as u64;
+            let room = if disk.takes_writes(now) { share.min(free.max(LEAST_QUEUE)) } else { 0 };
+            disk.save(object, draft, distance, room, pinned)
+        });
         // A file that could not take its new head is served from its open descriptor.
         if matches!(object.body, Body::Memory(_)) || !saved {
             self.remember(object);
@@ -206,6 +284,12 @@ impl Store {
 
     /// Drops an item from memory and from the disk.
     pub fn remove(&mut self, id: &ItemId) {
+        self.discard(id);
+        self.flush();
+    }
+
+    /// As [`Self::remove`], without waiting.
+    pub(crate) fn discard(&mut self, id: &ItemId) {
         self.variants.remove(id);
         self.forget(id);
         if let Some(disk) = &mut self.disk {
@@ -247,17 +331,38 @@ impl Store {
         std::mem::take(&mut self.lost)
     }
 
-    /// Keeps the disk's clock ahead of the time, or with `closing` writes it exactly.
+    /// Keeps the disk's clock ahead of the time, or with `closing` writes it exactly, and waits for
+    /// all that is queued.
     pub fn tick(&mut self, now: Time, closing: bool) {
+        self.pieces.tick(now, closing);
+        self.disk.iter_mut().for_each(|disk| disk.tick(now, closing));
         if closing {
-            self.pieces.finish();
+            self.flush();
         }
-        self.pieces.write_quiet_segments(now);
-        self.settle_writes(now);
-        if let Some(disk) = &mut self.disk
-            && let Err(error) = disk.clock.tick(now, closing)
-        {
-            disk.suspend(&error, now);
+        self.settle_writes();
+        self.log_stall();
+    }
+
+    /// Takes note of the writes that have ended. What the disk did not take stays in memory.
+    pub(crate) fn settle_writes(&mut self) {
+        while let Some(object) = self.disk.as_mut().and_then(Disk::next_unsaved) {
+            if !self.memory.has(&object.head.key().id()) {
+                self.remember(&object);
+            }
+        }
+        self.settle_pieces();
+    }
+
+    fn flush(&mut self) {
+        self.disk.iter().for_each(Disk::flush);
+        self.settle_writes();
+    }
+
+    /// For a caller that does not tick.
+    fn look_for_recovery(&mut self) {
+        if self.disk_fault().is_some() {
+            self.retry_disk();
+            self.flush();
         }
     }
 
@@ -292,7 +397,7 @@ impl Store {
             if self.disk.as_ref().is_some_and(|disk| disk.has(&id)) {
                 self.forget(&id);
             } else {
-                self.remove(&id);
+                self.discard(&id);
                 self.lost.push(id);
             }
         }

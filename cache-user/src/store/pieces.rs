@@ -16,9 +16,9 @@ use cache_core::{LruMap, Time, Trust};
 use tokio::sync::futures::OwnedNotified;
 use tokio::sync::oneshot;
 
-use super::Store;
-use super::disk_thread::{DiskThread, Job};
+use super::piece_disk::PieceDisk;
 use super::segment_files::{SegmentFiles, StoredPiece};
+use super::{Fault, Store};
 use crate::os::Pages;
 
 /// With so many pieces waiting for the disk, downloads wait too.
@@ -34,7 +34,9 @@ pub(super) struct Pieces {
     unwritten: LruMap<PieceId, StoredPiece>,
     /// The segments with pieces that the thread has not been given, and when the last came.
     gathering: LruMap<(FileId, u32), (PieceSet, Time)>,
-    disk: Option<DiskThread>,
+    pub disk: Option<PieceDisk>,
+    /// Segments that the catalog has lost only because their disk is not mounted, by extent.
+    pub absent: LruMap<(FileId, u32), SegmentSet>,
     lost: Vec<PieceId>,
 }
 
@@ -60,38 +62,31 @@ impl Pieces {
 
     fn write(&mut self, (file, segment): (FileId, u32)) {
         let (set, _) = self.gathering.remove(&(file, segment)).unwrap_or_default();
-        let ids = || set.indexes(segment).map(|index| PieceId { file, index });
-        let pieces = ids().filter_map(|id| self.unwritten.get(&id).cloned()).collect();
-        if !self.disk.as_mut().is_some_and(|disk| disk.send(Job::Write(pieces))) {
-            self.keep_unwritten(ids());
+        let ids = set.indexes(segment).map(|index| PieceId { file, index });
+        if let Some(disk) = &self.disk {
+            disk.write(ids.filter_map(|id| self.unwritten.get(&id).cloned()).collect());
         }
     }
 
-    fn note_written(&mut self, id: &PieceId) {
+    fn end_write(&mut self, stored: StoredPiece, is_written: bool) {
         // It may have been evicted since, and have come again.
-        let gathered = self.gathering.get(&(id.file, id.segment()));
-        if gathered.is_none_or(|(set, _)| !set.contains(id.index)) {
-            self.unwritten.remove(id);
-        }
-    }
-
-    /// The disk has not taken these.
-    fn keep_unwritten(&mut self, ids: impl Iterator<Item = PieceId>) {
-        for id in ids {
-            match self.unwritten.remove(&id) {
-                Some(piece) => self.keep_in_memory(piece),
-                None => self.lost.push(id),
+        let is_same = |it: &StoredPiece| it.piece.data.as_ptr() == stored.piece.data.as_ptr();
+        let gathered = self.gathering.get(&(stored.id.file, stored.id.segment()));
+        if self.unwritten.get(&stored.id).is_some_and(is_same)
+            && gathered.is_none_or(|(set, _)| !set.contains(stored.id.index))
+        {
+            self.unwritten.remove(&stored.id);
+            if !is_written {
+                self.keep_in_memory(stored);
             }
         }
     }
 
-    pub(super) fn write_quiet_segments(&mut self, now: Time) {
-        self.write_gathered(Time(now.0.saturating_sub(QUIET.as_nanos() as u64)));
-    }
-
-    pub(super) fn finish(&mut self) {
-        self.write_gathered(Time::NEVER);
-        self.disk.iter_mut().for_each(DiskThread::finish);
+    /// Writes the segments that have gone quiet, or with `closing` all.
+    pub(super) fn tick(&mut self, now: Time, closing: bool) {
+        self.disk.iter_mut().for_each(PieceDisk::start);
+        let quiet = Time(now.0.saturating_sub(QUIET.as_nanos() as u64));
+        self.write_gathered(if closing { Time::NEVER } else { quiet });
     }
 
     /// In pages of its own, which go back to the kernel with it.
@@ -112,23 +107,17 @@ impl Pieces {
 }
 
 impl Store {
-    /// Adds the pieces on the disk, and deletes the extents that `restore` turns down.
-    pub(crate) fn open_pieces(
-        &mut self,
-        mut files: SegmentFiles,
-        mut restore: impl FnMut(&StoredExtent) -> bool,
-    ) {
-        let unwanted = files.extents().filter(|extent| !restore(extent));
-        for (file, number) in unwanted.map(|it| (it.file, it.number)).collect::<Vec<_>>() {
-            files.remove(file, number, SegmentSet(u64::MAX));
-        }
-        self.pieces.disk = Some(DiskThread::new(files));
+    /// Adds the pieces on the disk. The extents that `restore` turns down are left to the sweep.
+    pub(crate) fn open_pieces(&mut self, mut restore: impl FnMut(&StoredExtent) -> bool) {
+        self.pieces.disk = self.disk.as_ref().map(|disk| {
+            let files = SegmentFiles::open_only(disk.handle.health.folder.path(), &mut restore);
+            PieceDisk::new(files, disk.handle.clone())
+        });
     }
 
     /// With `more`, other pieces of its segment are about to follow.
     pub(crate) fn put_piece(&mut self, stored: StoredPiece, more: bool, now: Time) {
-        self.settle_writes(now);
-        let takes_writes = self.disk.as_ref().is_some_and(|disk| disk.takes_writes(now));
+        let takes_writes = self.writable_disk(now).is_some();
         let pieces = &mut self.pieces;
         if takes_writes && pieces.disk.is_some() {
             let (id, segment) = (stored.id, (stored.id.file, stored.id.segment()));
@@ -150,14 +139,8 @@ impl Store {
         self.has_disk() && self.pieces.in_memory.iter().any(|(id, _)| id.file == file)
     }
 
-    /// Has every piece of `file` written that is not yet, and returns what tells the end of that.
-    pub(crate) fn write_pieces(
-        &mut self,
-        file: FileId,
-        now: Time,
-    ) -> Option<oneshot::Receiver<()>> {
-        self.pieces.disk.as_ref()?;
-        self.settle_writes(now);
+    /// Has every piece of `file` written that is not yet.
+    pub(crate) fn write_pieces(&mut self, file: FileId, now: Time) {
         let waiting = self.pieces.in_memory.iter().map(|(id, _)| id).filter(|id| id.file == file);
         for id in waiting.collect::<Vec<_>>() {
             if let Some(stored) = self.pieces.in_memory.remove(&id) {
@@ -165,24 +148,53 @@ impl Store {
             }
         }
         self.pieces.write_gathered(Time::NEVER);
-        let (reply, done) = oneshot::channel();
-        self.pieces.disk.as_mut()?.send(Job::Mark(reply)).then_some(done)
     }
 
-    pub(crate) fn uncache_segment(&mut self, file: FileId, segment: u32) {
-        self.pieces.disk.iter_mut().for_each(|disk| _ = disk.send(Job::Uncache(file, segment)));
+    pub(crate) fn uncache_segment(&self, file: FileId, segment: u32) {
+        self.pieces.disk.iter().for_each(|disk| disk.uncache(file, segment));
     }
 
     /// Begins to read a piece.
-    pub(crate) fn piece(&mut self, id: &PieceId) -> PieceRead {
-        let Pieces { in_memory, unwritten, disk, .. } = &mut self.pieces;
-        let (reply, read) = oneshot::channel();
-        match (in_memory.get(id).or(unwritten.get(id)), disk) {
-            (Some(stored), _) => _ = reply.send(Ok(stored.piece.clone())),
-            (None, Some(disk)) => _ = disk.send(Job::Read(*id, self.trust.clone(), reply)),
-            (None, None) => _ = reply.send(Err(io::ErrorKind::NotFound.into())),
+    pub(crate) fn piece(&self, id: &PieceId) -> PieceRead {
+        let Pieces { in_memory, unwritten, disk, .. } = &self.pieces;
+        let found = in_memory.get(id).or(unwritten.get(id));
+        if let (None, Some(disk)) = (found, disk) {
+            return PieceRead(disk.read(*id, self.trust.clone()));
         }
+        let (reply, read) = oneshot::channel();
+        _ = reply.send(found.map(|it| it.piece.clone()).ok_or(io::ErrorKind::NotFound.into()));
         PieceRead(read)
+    }
+
+    /// The catalog is about to lose this piece's segment, whose file must stay for the disk's return.
+    pub(crate) fn note_absent(&mut self, id: &PieceId) {
+        let (absent, key) = (&mut self.pieces.absent, (id.file, id.extent()));
+        let others = absent.get(&key).map_or(0, |set| set.0);
+        absent.insert(key, SegmentSet(others | 1 << (id.segment() % EXTENT_SEGMENTS)));
+    }
+
+    /// Once the disk is back, what it has of the next extent that was absent.
+    pub(crate) fn next_returned(&mut self) -> Option<StoredExtent> {
+        loop {
+            let (file, number) = self.pieces.absent.oldest()?;
+            let fault = self.disk.as_ref()?.handle.health.fault();
+            if fault.is_some_and(|(fault, ..)| fault == Fault::Unmounted) {
+                return None;
+            }
+            match self.pieces.disk.as_ref()?.part(file, number, self.pieces.absent[&(file, number)])
+            {
+                None => self.pieces.absent.remove(&(file, number)),
+                part => return part,
+            };
+        }
+    }
+
+    /// The catalog has taken back that extent, or else it is deleted.
+    pub(crate) fn end_absence(&mut self, extent: &StoredExtent, is_restored: bool) {
+        let segments = self.pieces.absent.remove(&(extent.file, extent.number));
+        if let Some(segments) = segments.filter(|_| !is_restored) {
+            self.remove_segments(extent.file, extent.number, segments);
+        }
     }
 
     pub(crate) fn remove_segments(&mut self, file: FileId, extent: u32, segments: SegmentSet) {
@@ -194,16 +206,17 @@ impl Store {
                 self.pieces.unwritten.remove(&PieceId { file, index });
             }
         }
-        if let Some(disk) = &mut self.pieces.disk {
-            disk.send(Job::Remove(file, extent, segments));
+        let absent = self.pieces.absent.get(&(file, extent)).map_or(0, |set| set.0);
+        if let Some(disk) = self.pieces.disk.as_ref().filter(|_| segments.0 & !absent != 0) {
+            disk.remove(file, extent, SegmentSet(segments.0 & !absent));
         }
     }
 
-    /// What to wait for before more pieces are fetched, if the disk is behind.
+    /// What to wait for before more pieces are fetched, if the disk is behind and has not stalled.
     pub(crate) fn write_backlog(&mut self, now: Time) -> Option<OwnedNotified> {
         // Made first, so that it misses no write that ends from here on.
         let progress = Arc::clone(&self.pieces.disk.as_ref()?.progress).notified_owned();
-        self.settle_writes(now);
+        self.writable_disk(now)?;
         let pieces = &mut self.pieces;
         let gathered: u32 = pieces.gathering.iter().map(|(_, (set, _))| set.len()).sum();
         // With no write under way, nothing would end the wait.
@@ -218,19 +231,13 @@ impl Store {
         std::mem::take(&mut self.pieces.lost)
     }
 
-    pub(crate) fn settle_writes(&mut self, now: Time) {
-        while let Some((ids, result)) = self.pieces.disk.as_mut().and_then(DiskThread::take_written)
+    pub(super) fn settle_pieces(&mut self) {
+        while let Some((pieces, is_written)) =
+            self.pieces.disk.as_ref().and_then(PieceDisk::take_written)
         {
-            match result {
-                Ok(()) => {
-                    ids.iter().for_each(|id| self.pieces.note_written(id));
-                    self.disk.iter_mut().for_each(|disk| disk.resume(now));
-                }
-                Err(error) => {
-                    self.disk_failed(&error, now);
-                    self.pieces.keep_unwritten(ids.into_iter());
-                    self.trim_pieces();
-                }
+            pieces.into_iter().for_each(|stored| self.pieces.end_write(stored, is_written));
+            if !is_written {
+                self.trim_pieces();
             }
         }
     }

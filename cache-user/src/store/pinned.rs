@@ -2,28 +2,37 @@
 //! and keeping an item's earlier file until its pin has followed the change.
 
 use std::io;
+use std::rc::Rc;
 
 use cache_core::{Hops, ItemId, Time};
+use tokio::sync::oneshot;
 
 use super::{Body, Object, Store};
 
 impl Store {
     pub(crate) fn disk_fault(&self) -> Option<String> {
-        self.disk.as_ref()?.fault.clone()
+        self.disk.as_ref()?.handle.health.fault().map(|(_, why, _)| why)
     }
 
-    pub(crate) fn retry_disk(&mut self, now: Time) {
-        self.disk.iter_mut().for_each(|disk| disk.end_rest(now));
+    pub(crate) fn retry_disk(&self) {
+        self.disk.iter().for_each(|disk| disk.handle.queue.send(0, |writer| writer.probe(true)));
+    }
+
+    /// What tells that the store thread has done all that it has been given.
+    pub(crate) fn mark_writes(&self) -> Option<oneshot::Receiver<()>> {
+        Some(self.disk.as_ref()?.handle.queue.ask(|_| ()))
     }
 
     pub(crate) fn is_unwritten(&self, id: &ItemId) -> bool {
-        self.disk.as_ref().is_some_and(|disk| !disk.has(id)) && self.memory.has(id)
+        (self.disk.as_ref())
+            .is_some_and(|disk| disk.is_pending(id) || !disk.has(id) && self.memory.has(id))
     }
 
+    /// Queues an item that is in memory alone, however long the queue is.
     pub(crate) fn write_again(&mut self, id: &ItemId, distance: Hops, now: Time) {
-        let object = self.is_unwritten(id).then(|| self.memory.peek(id)).flatten();
-        if let Some((object, disk)) = object.zip(self.disk.as_mut())
-            && disk.save_copy(&object, distance, now)
+        if let Some(disk) = self.disk.as_mut().filter(|it| !it.has(id) && it.takes_writes(now))
+            && let Some(object) = self.memory.peek(id)
+            && disk.save(&object, None, distance, u64::MAX, false)
             && matches!(object.body, Body::File(_))
         {
             self.forget(id);
@@ -31,10 +40,10 @@ impl Store {
     }
 
     /// The item as its file has it, whatever memory and the page cache have. `None` if it has no file.
-    pub(crate) fn read_back(&self, id: &ItemId) -> Option<io::Result<Object>> {
+    pub(crate) fn read_back(&mut self, id: &ItemId) -> Option<io::Result<Rc<Object>>> {
+        self.settle_writes();
         let disk = self.disk.as_ref().filter(|disk| disk.has(id))?;
-        disk.uncache(id);
-        Some(disk.load(id, &self.trust))
+        Some(disk.load(id, &self.trust, true))
     }
 
     /// Deletes a damaged file, and returns whether memory has the item's bytes.
@@ -45,12 +54,17 @@ impl Store {
 
     /// Makes the item's file a spare, which the next start puts back in place of any other version.
     pub(crate) fn set_file_aside(&mut self, id: &ItemId) {
-        self.disk.iter_mut().for_each(|disk| disk.set_aside(id));
+        self.disk.iter_mut().for_each(|disk| _ = disk.set_aside(id));
     }
 
     /// Puts the spare back now.
     pub(crate) fn take_file_back(&mut self, id: &ItemId) {
         self.disk.iter_mut().for_each(|disk| disk.take_back(id));
+    }
+
+    /// The items that have a spare and another file.
+    pub(crate) fn superseded_spares(&self) -> Vec<ItemId> {
+        self.disk.iter().flat_map(|disk| disk.superseded_spares()).collect()
     }
 
     pub(crate) fn drop_spare_file(&mut self, id: &ItemId) {

@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, IoSlice, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 use cache_core::catalog::StoredExtent;
@@ -17,11 +18,12 @@ use cache_core::pieces::{
 };
 use cache_core::{ItemId, LruMap, Seal, Trust};
 
-use super::disk::{in_folder, uncache};
+use super::Folder;
+use super::disk::{in_folder, shelved, uncache};
 use super::name::parse_id;
 
 /// The format's version, beside that of whole items.
-const FORMAT: &str = "v2";
+pub(super) const FORMAT: &str = "v2";
 
 /// The piece's index, its length, its flags and its seal.
 const SLOT_HEADER: usize = 4 + 2 + 1 + Seal::MAX_LEN_WITH_PATH;
@@ -50,30 +52,112 @@ pub struct StoredPiece {
 
 /// The folder of pieces, and what is in it.
 pub struct SegmentFiles {
-    root: PathBuf,
+    root: Arc<Path>,
     extents: LruMap<(FileId, u32), StoredExtent>,
-    /// Those that are being read, by file and segment.
-    open: LruMap<(FileId, u32), File>,
-    signatures: SignatureCache,
+    reader: SegmentReader,
 }
 
 impl SegmentFiles {
     /// `dir` is the store's folder. Nothing is made in it until a piece is written.
     pub fn open(dir: &Path) -> Self {
-        let (extents, open, signatures) = Default::default();
-        let mut this = Self { root: dir.join(FORMAT), extents, open, signatures };
-        let shelves = (0..=u8::MAX).map(|shelf| dir.join(format!("{FORMAT}/{shelf:02x}")));
-        for folder in shelves.filter_map(|shelf| fs::read_dir(shelf).ok()).flatten().flatten() {
-            let named = folder.file_name().to_str().and_then(parse_folder_name);
-            if let Some(extent) = named.filter(|it| this.folder(it) == folder.path()) {
-                this.read_folder(extent);
-            }
+        Self::open_only(dir, &mut |_| true)
+    }
+
+    /// Knows only the extents that `keep` takes.
+    pub(super) fn open_only(dir: &Path, keep: &mut dyn FnMut(&StoredExtent) -> bool) -> Self {
+        let (extents, reader) = Default::default();
+        let mut this = Self { root: dir.join(FORMAT).into(), extents, reader };
+        for folder in shelved(dir.join(FORMAT)) {
+            let found = this.named(&folder.path()).and_then(Extent::read_folder);
+            found.into_iter().filter(|it| keep(&it.stored)).for_each(|it| this.update(it));
         }
         this
     }
 
-    fn read_folder(&mut self, mut extent: StoredExtent) {
-        let folder = self.folder(&extent);
+    /// The extent whose folder `path` is, with no pieces.
+    fn named(&self, path: &Path) -> Option<Extent> {
+        let stored = parse_folder_name(path.file_name()?.to_str()?)?;
+        Some(Extent { root: Arc::clone(&self.root), stored }).filter(|it| it.folder() == path)
+    }
+
+    pub(super) fn is_surplus(&self, path: &Path) -> bool {
+        self.named(path).is_some_and(|Extent { stored, .. }| {
+            let known = self.extents.get(&(stored.file, stored.number));
+            known.is_none_or(|known| known.manifest != stored.manifest)
+        })
+    }
+
+    /// All that is on the disk.
+    pub fn extents(&self) -> impl Iterator<Item = &StoredExtent> {
+        self.extents.iter().map(|(_, extent)| extent)
+    }
+
+    pub(super) fn extent(&self, file: FileId, number: u32) -> Option<Extent> {
+        let stored = self.extents.get(&(file, number))?.clone();
+        Some(Extent { root: Arc::clone(&self.root), stored })
+    }
+
+    /// The extent that this piece belongs in, which may be a new one.
+    pub(super) fn extent_for(&self, &StoredPiece { id, manifest, .. }: &StoredPiece) -> Extent {
+        let (file, number) = (id.file, id.extent());
+        self.extent(file, number).unwrap_or_else(|| Extent {
+            root: Arc::clone(&self.root),
+            stored: StoredExtent { manifest, file, number, pieces: [PieceSet(0); _], last: None },
+        })
+    }
+
+    pub(super) fn update(&mut self, extent: Extent) {
+        let key = (extent.stored.file, extent.stored.number);
+        match extent.is_empty() {
+            true => self.extents.remove(&key),
+            false => self.extents.insert(key, extent.stored),
+        };
+    }
+
+    /// Forgets these segments. Returns their files, and their folder if it has no others.
+    pub(super) fn unlist(
+        &mut self,
+        file: FileId,
+        number: u32,
+        segments: SegmentSet,
+    ) -> (Vec<PathBuf>, Option<PathBuf>) {
+        let Some(mut extent) = self.extent(file, number) else { return Default::default() };
+        let unlisted = (extent.take(segments), extent.is_empty().then(|| extent.folder()));
+        self.update(extent);
+        unlisted
+    }
+
+    /// Adds pieces of one segment to its file: all of them, or none.
+    pub fn write(&mut self, pieces: &[StoredPiece]) -> io::Result<()> {
+        let Some(mut extent) = pieces.first().map(|it| self.extent_for(it)) else { return Ok(()) };
+        extent.write(pieces, None).map(|()| self.update(extent))
+    }
+
+    /// Reads a piece, and checks its digest and its signature.
+    pub fn read(&mut self, id: &PieceId, trust: &Trust) -> io::Result<Piece> {
+        let extent = self.extent(id.file, id.extent()).filter(|it| it.has(id));
+        self.reader.read(&extent.ok_or(ErrorKind::NotFound)?, id, trust)
+    }
+
+    /// Deletes the files of these segments of an extent.
+    pub fn remove(&mut self, file: FileId, number: u32, segments: SegmentSet) {
+        self.reader.close_all();
+        let (paths, folder) = self.unlist(file, number, segments);
+        paths.into_iter().for_each(|path| _ = fs::remove_file(path));
+        _ = folder.map(fs::remove_dir_all);
+    }
+}
+
+/// One extent's folder.
+#[derive(Clone)]
+pub(super) struct Extent {
+    root: Arc<Path>,
+    pub stored: StoredExtent,
+}
+
+impl Extent {
+    fn read_folder(mut self) -> Option<Self> {
+        let (folder, extent) = (self.folder(), &mut self.stored);
         for file in fs::read_dir(&folder).into_iter().flatten().flatten() {
             let Some((position, pieces, last_len)) = file.file_name().to_str().and_then(parse_name)
             else {
@@ -88,120 +172,125 @@ impl SegmentFiles {
             let last = pieces.indexes(extent.number * EXTENT_SEGMENTS + position as u32).last();
             extent.last = last.zip(last_len).or(extent.last);
         }
-        if extent.pieces.iter().all(|pieces| pieces.is_empty()) {
+        if self.is_empty() {
             _ = fs::remove_dir(folder);
-        } else {
-            self.extents.insert((extent.file, extent.number), extent);
+            return None;
         }
+        Some(self)
     }
 
-    /// All that is on the disk.
-    pub fn extents(&self) -> impl Iterator<Item = &StoredExtent> {
-        self.extents.iter().map(|(_, extent)| extent)
+    pub(super) fn is_empty(&self) -> bool {
+        self.stored.pieces.iter().all(|pieces| pieces.is_empty())
     }
 
-    /// Adds pieces of one segment to its file: all of them, or none.
-    pub fn write(&mut self, pieces: &[StoredPiece]) -> io::Result<()> {
-        let Some(&StoredPiece { id, manifest, .. }) = pieces.first() else { return Ok(()) };
-        let (key, position) = ((id.file, id.extent()), position(&id));
-        let before = self.extents.get(&key).cloned().unwrap_or(StoredExtent {
-            manifest,
-            file: id.file,
-            number: id.extent(),
-            pieces: [PieceSet(0); _],
-            last: None,
-        });
-        let (had, mut after) = (before.pieces[position], before.clone());
+    pub(super) fn has(&self, id: &PieceId) -> bool {
+        self.stored.pieces[position(id)].contains(id.index)
+    }
+
+    /// As [`SegmentFiles::write`].
+    pub(super) fn write(
+        &mut self,
+        pieces: &[StoredPiece],
+        store: Option<&Folder>,
+    ) -> io::Result<()> {
+        let Some(position) = pieces.first().map(|it| position(&it.id)) else { return Ok(()) };
+        let (had, mut after) = (self.stored.pieces[position], self.clone());
         let new: Vec<_> = pieces.iter().filter(|it| !had.contains(it.id.index)).collect();
         for StoredPiece { id, piece, last, .. } in &new {
+            let after = &mut after.stored;
             after.pieces[position] = after.pieces[position] | PieceSet::only(id.index);
             after.last = last.then_some((id.index, piece.data.len())).or(after.last);
         }
 
-        let path = self.path(&after, position);
+        let path = after.path(position);
         if had.is_empty() {
-            let file = in_folder(&path, || File::create(&path))?;
+            let file = in_folder(store, &path, || File::create(&path))?;
             write_slots(file, 0, &new).inspect_err(|_| _ = fs::remove_file(&path))?;
         } else {
-            let old_path = self.path(&before, position);
+            let old_path = self.path(position);
             write_slots(File::options().write(true).open(&old_path)?, had.len(), &new)?;
             fs::rename(old_path, path)?;
         }
-        self.extents.insert(key, after);
+        *self = after;
         Ok(())
     }
 
-    pub(super) fn has_open_files(&self) -> bool {
-        !self.open.is_empty()
+    /// Leaves out these segments, and returns their files.
+    pub(super) fn take(&mut self, segments: SegmentSet) -> Vec<PathBuf> {
+        let mut paths = Vec::new();
+        for at in segments.iter() {
+            paths.extend((!self.stored.pieces[at].is_empty()).then(|| self.path(at)));
+            self.stored.pieces[at] = PieceSet(0);
+            self.stored.last = self.stored.last.filter(|_| last_len(&self.stored, at).is_none());
+        }
+        paths
     }
 
-    pub(super) fn close_all(&mut self) {
-        self.open = LruMap::default();
+    pub(super) fn uncache(&self, segment: u32) {
+        _ = self.open((segment % EXTENT_SEGMENTS) as usize).map(|file| uncache(&file));
     }
 
-    pub(super) fn uncache(&self, file: FileId, segment: u32) {
-        if let Some(extent) = self.extents.get(&(file, segment / EXTENT_SEGMENTS)) {
-            uncache(&self.path(extent, (segment % EXTENT_SEGMENTS) as usize));
-        }
+    fn open(&self, position: usize) -> io::Result<File> {
+        File::open(self.path(position)).or_else(|error| {
+            // The store thread may have added pieces meanwhile, which renames the file.
+            let mut files = fs::read_dir(self.folder())?.flatten();
+            let place = |file: &fs::DirEntry| Some(parse_name(file.file_name().to_str()?)?.0);
+            File::open(files.find(|file| place(file) == Some(position)).ok_or(error)?.path())
+        })
     }
 
-    /// Reads a piece, and checks its digest and its signature.
-    pub fn read(&mut self, id: &PieceId, trust: &Trust) -> io::Result<Piece> {
-        let extent = self.extents.get(&(id.file, id.extent())).ok_or(ErrorKind::NotFound)?;
-        let (pieces, segment) = (extent.pieces[position(id)], (id.file, id.segment()));
-        if !pieces.contains(id.index) {
-            return Err(ErrorKind::NotFound.into());
-        }
-        if !self.open.contains(&segment) {
-            let file = File::open(self.path(extent, position(id)))?;
-            if let Some(oldest) = self.open.oldest().filter(|_| self.open.len() >= MAX_OPEN) {
-                self.open.remove(&oldest);
-            }
-            self.open.insert(segment, file);
-        }
-        let file = self.open.get(&segment).ok_or(ErrorKind::NotFound)?;
-        // They mostly came in order.
-        let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
-        for slot in (likely..pieces.len()).chain(0..likely) {
-            if let Some(piece) = read_slot(file, slot, id, trust, &mut self.signatures)? {
-                return Ok(piece);
-            }
-        }
-        Err(io::Error::new(ErrorKind::InvalidData, "the piece is not in its file"))
-    }
-
-    /// Deletes the files of these segments of an extent.
-    pub fn remove(&mut self, file: FileId, number: u32, segments: SegmentSet) {
-        segments
-            .iter()
-            .for_each(|at| _ = self.open.remove(&(file, number * EXTENT_SEGMENTS + at as u32)));
-        let Some(mut extent) = self.extents.remove(&(file, number)) else { return };
-        for position in segments.iter() {
-            if !extent.pieces[position].is_empty() {
-                _ = fs::remove_file(self.path(&extent, position));
-            }
-            extent.pieces[position] = PieceSet(0);
-            extent.last = extent.last.filter(|_| last_len(&extent, position).is_none());
-        }
-        if extent.pieces.iter().all(|pieces| pieces.is_empty()) {
-            _ = fs::remove_dir_all(self.folder(&extent));
-        } else {
-            self.extents.insert((file, number), extent);
-        }
-    }
-
-    fn folder(&self, extent: &StoredExtent) -> PathBuf {
-        let StoredExtent { manifest, file, number, .. } = extent;
+    pub(super) fn folder(&self) -> PathBuf {
+        let StoredExtent { manifest, file, number, .. } = &self.stored;
         let shelf = file.extent(*number).0[1];
         self.root.join(format!("{shelf:02x}/{manifest}_{file}_{number}"))
     }
 
-    fn path(&self, extent: &StoredExtent, position: usize) -> PathBuf {
-        self.folder(extent).join(name(
-            position,
-            extent.pieces[position],
-            last_len(extent, position),
-        ))
+    fn path(&self, at: usize) -> PathBuf {
+        self.folder().join(name(at, self.stored.pieces[at], last_len(&self.stored, at)))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct SegmentReader {
+    /// The files that are being read, by file and segment.
+    open: LruMap<(FileId, u32), File>,
+    signatures: SignatureCache,
+}
+
+impl SegmentReader {
+    pub(super) fn close_all(&mut self) {
+        self.open = LruMap::default();
+    }
+
+    /// Reads a piece that `extent` has.
+    pub(super) fn read(
+        &mut self,
+        extent: &Extent,
+        id: &PieceId,
+        trust: &Trust,
+    ) -> io::Result<Piece> {
+        let (pieces, segment) = (extent.stored.pieces[position(id)], (id.file, id.segment()));
+        let mut find = |file: &File| {
+            // They mostly came in order.
+            let likely = (pieces & PieceSet::up_to(id.index)).len().saturating_sub(1);
+            for slot in (likely..pieces.len()).chain(0..likely) {
+                if let Some(piece) = read_slot(file, slot, id, trust, &mut self.signatures)? {
+                    return Ok(piece);
+                }
+            }
+            Err(io::Error::new(ErrorKind::InvalidData, "the piece is not in its file"))
+        };
+        // A file that is open may have been deleted since, and written anew.
+        if let Some(Ok(piece)) = self.open.get(&segment).map(&mut find) {
+            return Ok(piece);
+        }
+        let file = extent.open(position(id))?;
+        let piece = find(&file)?;
+        if let Some(oldest) = self.open.oldest().filter(|_| self.open.len() >= MAX_OPEN) {
+            self.open.remove(&oldest);
+        }
+        self.open.insert(segment, file);
+        Ok(piece)
     }
 }
 

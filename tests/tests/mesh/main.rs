@@ -37,5 +37,6 @@ mod simulator;
 mod sizes;
 mod stock;
 mod store;
+mod store_faults;
 mod testbed;
 mod watching;

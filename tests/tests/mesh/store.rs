@@ -45,7 +45,7 @@ impl Router {
     }
 
     fn files(&self) -> Vec<PathBuf> {
-        let found = self.node().sh("find store -type f ! -name 'clock*' | sort");
+        let found = self.node().sh("find store -type f ! -name 'clock*' ! -name id | sort");
         found.lines().map(|name| self.node().dir().join(name)).collect()
     }
 }
@@ -54,6 +54,11 @@ fn fill(daemon: &Daemon, items: &[Item]) {
     let before = daemon.status().items();
     items.iter().for_each(|item| drop(daemon.fetch(item)));
     daemon.wait_for_status("the items", |status| status.items() == before + items.len() as u64);
+    wait_for_writes(daemon);
+}
+
+fn wait_for_writes(daemon: &Daemon) {
+    daemon.wait_for_status("the writes", |status| status.number("store", "queued") == 0);
 }
 
 #[track_caller]
@@ -151,6 +156,7 @@ fn a_damaged_file_is_dropped_and_fetched_again() {
         |file, _| file.set_len(0).unwrap(),
     ];
     for (round, damage) in damages.iter().enumerate() {
+        wait_for_writes(&daemon);
         daemon.kill();
         for path in router.files() {
             let file = fs::File::options().write(true).open(path).unwrap();
@@ -203,10 +209,12 @@ fn the_store_keeps_to_its_size_and_a_hit_writes_nothing() {
         last = router.publish(&format!("{round}-")).into();
         last.iter().for_each(|item| drop(daemon.fetch(item)));
     }
+    wait_for_writes(&daemon);
     let bytes: u64 = router.files().iter().map(|path| path.metadata().unwrap().len()).sum();
     assert!((2 << 20..=4 << 20).contains(&bytes), "{bytes} bytes on disk");
 
     last.iter().for_each(|item| drop(daemon.fetch(item)));
+    wait_for_writes(&daemon);
     let changes = || router.node().sh("find store -printf '%p %s %C@\n' | sort");
     let before = changes();
     assert_held(&daemon, &last);

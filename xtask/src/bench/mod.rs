@@ -65,7 +65,7 @@ enum Measure {
     Memory,
     /// Ten times the items, neighbours and clients
     Scale,
-    /// A 1 GB item, and a restart with 100,000 items on disk
+    /// A 1 GB item, and restarts with 100,000 items on disk, also with less memory
     Store,
     /// Bytes on the wire for an image that fits in no router's cache
     Firmware,

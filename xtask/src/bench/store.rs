@@ -1,8 +1,12 @@
 //! The disk store at its extremes: one very large item, and very many small ones.
 
-use std::time::Instant;
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use cache_core::ItemId;
+use cache_core::pieces::FileId;
 use cache_lab::{PROXY, Topology};
 
 use super::Options;
@@ -15,7 +19,8 @@ const ITEMS: u64 = 100_000;
 
 pub fn run(options: &Options) -> Result<()> {
     large_item(options)?;
-    restart(options)
+    restart(options)?;
+    shrink(options)
 }
 
 fn large_item(options: &Options) -> Result<()> {
@@ -52,6 +57,7 @@ fn restart(options: &Options) -> Result<()> {
     let mut daemon = node.daemon(&format!("{GATEWAY} --memory 64M --store store"));
     let workload = format!("--proxy {PROXY} --size 1K --items {ITEMS}");
     Report::of(node, &format!("{workload} --warm --requests 1"))?;
+    daemon.wait_for_status("the writes", |it| it.number("store", "queued") == 0);
     let [[seconds]] = interleave(options.rounds, &[()], |()| {
         daemon.kill();
         let began = Instant::now();
@@ -63,5 +69,56 @@ fn restart(options: &Options) -> Result<()> {
     })?;
     heading(&["After SIGKILL", "Seconds until the proxy port opens", "Target"]);
     row(format!("{ITEMS} items of 1 KB"), &[&seconds, &AtMost(2.0).judge(&seconds)]);
+    Ok(())
+}
+
+/// A start reads only names, so the files are empty.
+fn lay_out(store: &Path, in_pieces: bool) -> Result<()> {
+    for number in 0..ITEMS {
+        let id = ItemId((u128::from(number) * 0x9e37_79b9).reverse_bits().to_be_bytes());
+        let path = store.join(match in_pieces {
+            true => format!("v2/{:02x}/{id}_{id}_0/00_01", FileId(id).extent(0).0[1]),
+            false => format!("v1/{:02x}/{id}_{:016x}_1200_{}_0", id.0[0], 1, (1 << 40) + number),
+        });
+        path.parent().map(fs::create_dir_all).transpose()?;
+        fs::write(path, "")?;
+    }
+    Ok(())
+}
+
+fn shrink(options: &Options) -> Result<()> {
+    let results = interleave(options.slow_rounds(), &[false, true], |&in_pieces| {
+        let lab = Topology::chain(2).build();
+        let node = lab.node(1);
+        let _origin = load::origin(node, ORIGIN);
+        lay_out(&node.dir().join("store"), in_pieces)?;
+        let began = Instant::now();
+        let daemon = node.daemon(&format!("{GATEWAY} --memory 8M --store store --store-size 8G"));
+        Report::of(node, &format!("--proxy {PROXY} --size 1K --requests 1"))?;
+        let serves = began.elapsed();
+        let is_swept = || {
+            let (status, files) =
+                (daemon.status(), node.sh("find store -mindepth 3 -type f | wc -l"));
+            files.trim() == (status.items() + status.pieces()).to_string()
+        };
+        while !is_swept() {
+            ensure!(began.elapsed().as_secs() < 300, "the files that it dropped are still there");
+            std::thread::sleep(Duration::from_secs(1));
+        }
+        let peak = daemon.peak_resident() as f64 / f64::from(1 << 20);
+        Ok([serves.as_secs_f64(), peak, began.elapsed().as_secs_f64()])
+    })?;
+    heading(&[
+        "A start with `--memory 8M`",
+        "Seconds until it serves",
+        "Target",
+        "Peak resident MB",
+        "Target",
+        "Seconds until the rest is deleted",
+    ]);
+    for (what, [serves, peak, swept]) in ["items", "large files"].iter().zip(&results) {
+        let verdicts = [AtMost(2.0).judge(serves), AtMost(20.0).judge(peak)];
+        row(format!("{ITEMS} {what}"), &[serves, &verdicts[0], peak, &verdicts[1], swept]);
+    }
     Ok(())
 }

@@ -4,6 +4,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY};
 use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
 
@@ -11,7 +12,7 @@ use super::{BodyBuffer, Ending, ReadError, window};
 use crate::engine::{Engine, Item, fetches, memory_budget};
 use crate::os::now;
 use crate::store::file::Trailer;
-use crate::store::{Body, CHUNK, Draft, Object};
+use crate::store::{Body, CHUNK, DiskHandle, Draft, Object};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the body is longer than it may be, or nobody wants the rest of it")]
@@ -21,7 +22,8 @@ enum Placement {
     /// The node has not been asked yet.
     Undecided,
     Memory,
-    Disk(Draft),
+    /// It has a draft from its first full chunk.
+    Disk(DiskHandle, Option<Draft>),
     Window,
 }
 
@@ -119,9 +121,11 @@ impl BodyWriter {
             return Placement::Window;
         }
         let long = self.body_len.is_none_or(|len| len > CHUNK as u64);
-        if long && let Some(draft) = self.engine.host.with(|host| host.store.draft(now())) {
-            self.buffer.state.borrow_mut().file = Some((Arc::clone(&draft.file), 0));
-            return Placement::Disk(draft);
+        if long
+            && let Some(disk) =
+                self.engine.host.with(|host| host.store.writable_disk(now()).cloned())
+        {
+            return Placement::Disk(disk, None);
         }
         if !long || memory_budget::reserve_body(&self.engine, fetch, self.room) {
             return Placement::Memory;
@@ -189,28 +193,32 @@ impl BodyWriter {
                 self.stop_keeping()?;
             }
         }
-        if let Placement::Disk(draft) = &self.placement {
-            let index = received / CHUNK as u64 - 1;
-            match draft.file.write_chunk_off_thread(index, chunk).await {
-                Ok(()) => {
-                    let state = &mut *self.buffer.state.borrow_mut();
-                    state.file = Some((Arc::clone(&draft.file), index + 1));
-                    // The last chunk stays, for readers that keep up.
-                    while state.chunks.len() > 1 {
-                        state.drop_oldest_chunk();
-                    }
-                }
-                Err(error) => {
-                    self.engine.host.with(|host| host.store.disk_failed(&error, now()));
-                    self.stop_keeping()?;
-                }
-            }
-        }
+        self.write_chunk(received / CHUNK as u64 - 1, chunk).await?;
         if matches!(self.placement, Placement::Window) && !self.may_be_short() {
             window::slide(&self.engine, self.fetch, &self.buffer).await
         } else {
             Ok(())
         }
+    }
+
+    async fn write_chunk(&mut self, index: u64, chunk: Bytes) -> Result<(), Unwanted> {
+        let Placement::Disk(disk, draft) = &mut self.placement else { return Ok(()) };
+        let id = self.head.key().id();
+        let is_pinned = self.engine.host.with(|host| host.node.catalog().is_pinned(&id));
+        *draft = disk.append(draft.take(), index, chunk, is_pinned).await;
+        if let Some(draft) = draft {
+            let state = &mut *self.buffer.state.borrow_mut();
+            state.file = Some((Arc::clone(&draft.file), index + 1));
+            // The last chunk stays, for readers that keep up.
+            while state.chunks.len() > 1 {
+                state.drop_oldest_chunk();
+            }
+        } else if index == 0 && memory_budget::reserve_body(&self.engine, self.fetch, self.room) {
+            self.placement = Placement::Memory;
+        } else {
+            self.stop_keeping()?;
+        }
+        Ok(())
     }
 
     /// The body is whole and matches `seal`.
@@ -239,13 +247,9 @@ impl BodyWriter {
     fn take_body(&mut self) -> (Option<Body>, Option<Draft>) {
         let state = &mut *self.buffer.state.borrow_mut();
         match std::mem::replace(&mut self.placement, Placement::Window) {
-            Placement::Disk(draft) if self.received() > CHUNK as u64 => {
-                if !state.tail.is_empty()
-                    && let Err(error) =
-                        draft.file.write_chunk(self.received() / CHUNK as u64, &state.tail)
-                {
-                    self.engine.host.with(|host| host.store.disk_failed(&error, now()));
-                    return (None, None);
+            Placement::Disk(_, Some(draft)) if self.received() > CHUNK as u64 => {
+                if !state.tail.is_empty() {
+                    draft.file.hold_tail(self.received() / CHUNK as u64, state.tail.take());
                 }
                 (Some(Body::File(Arc::clone(&draft.file))), Some(draft))
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cache_core::FetchId;
 use cache_core::pieces::{File, Piece, Run};
 
-use crate::engine::{Engine, file_reader};
+use crate::engine::{Engine, disk};
 
 /// How long a job may go on with a piece that is no longer wanted. To break off ends the origin's
 /// response, which the next job may need.
@@ -55,6 +55,6 @@ impl PieceJob {
         for (index, piece) in pieces {
             self.engine.event(|node| node.supply_piece(file, index, piece));
         }
-        file_reader::keep_pace_with_disk(&self.engine).await;
+        disk::keep_pace(&self.engine).await;
     }
 }

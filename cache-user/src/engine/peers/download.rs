@@ -21,7 +21,7 @@ use super::bursts::{Bursts, RECEIVE_BUFFER};
 use super::connection::PeerConnection;
 use crate::budget::{BUDGET, Use};
 use crate::engine::body::BodyWriter;
-use crate::engine::file_reader::keep_pace_with_disk;
+use crate::engine::disk::keep_pace;
 use crate::engine::{Cache, Engine, fetches, memory_budget};
 use crate::net::connect;
 use crate::store::Object;
@@ -183,7 +183,7 @@ async fn receive_pieces(
         match engine.event(|node| download.handle(node, record))? {
             PieceEvent::Finished => break,
             PieceEvent::Unwanted => return Err(Stop::Unwanted),
-            _ => keep_pace_with_disk(engine).await,
+            _ => keep_pace(engine).await,
         }
         record = connection.read(SILENCE).await?;
     }

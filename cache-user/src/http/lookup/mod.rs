@@ -101,6 +101,11 @@ impl<'a> Lookup<'a> {
 
     pub(super) async fn answer(&mut self) -> Result<Response<Payload>, ProxyError> {
         self.find_held();
+        if let (None, Some(key)) = (&self.held, &self.key)
+            && self.target.shared.cache.outwait_read(key.id()).await
+        {
+            self.find_held();
+        }
         if let Some(item) = &self.held.clone() {
             let stored = self.target.read(item);
             let mut reuse = self.reuse(item, &stored);

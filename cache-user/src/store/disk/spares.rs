@@ -5,20 +5,19 @@ use std::path::PathBuf;
 
 use cache_core::{Expiry, ItemId, Time};
 
-use super::{Disk, in_folder};
+use super::{Chore, Disk};
 use crate::store::name::FileName;
 
 const FOLDER: &str = "spares";
 
 impl Disk {
-    /// An item keeps the spare that it has.
-    pub(in crate::store) fn set_aside(&mut self, id: &ItemId) {
-        let Some(&name) = self.index.get(id).filter(|_| !self.spares.contains(id)) else { return };
-        let (from, to) = (self.path(id, &name), self.spare_path(id, &name));
-        if in_folder(&to, || fs::rename(&from, &to)).is_ok() {
-            self.index.remove(id);
-            self.spares.insert(*id, name);
-        }
+    /// Returns where the file goes. An item keeps the spare that it has.
+    pub(in crate::store) fn set_aside(&mut self, id: &ItemId) -> Option<PathBuf> {
+        let name = if self.spares.contains(id) { None } else { self.unlist(id) }?;
+        self.spares.insert(*id, name);
+        let to = self.spare_path(id, &name);
+        self.handle.owe(Chore::Rename(self.path(id, &name), to.clone()));
+        Some(to)
     }
 
     pub(in crate::store) fn take_back(&mut self, id: &ItemId) {
@@ -28,9 +27,17 @@ impl Disk {
     }
 
     pub(in crate::store) fn drop_spare(&mut self, id: &ItemId) {
-        if let Some(name) = self.spares.remove(id) {
-            _ = fs::remove_file(self.spare_path(id, &name));
+        let Some(name) = self.spares.remove(id) else { return };
+        self.handle.owe(Chore::Delete(self.spare_path(id, &name)));
+        // A full disk may not have let it move.
+        if !self.has_name(id, &name) {
+            self.handle.owe(Chore::Delete(self.path(id, &name)));
         }
+    }
+
+    /// The items that have a spare and a file besides.
+    pub(in crate::store) fn superseded_spares(&self) -> impl Iterator<Item = ItemId> {
+        self.spares.iter().map(|(id, _)| id).filter(|id| self.has(id))
     }
 
     /// Takes back what the last daemon left, as expired: the origin has had another version since.
@@ -46,14 +53,11 @@ impl Disk {
 
     fn put_in_place(&mut self, id: &ItemId, spare: &FileName, name: FileName) {
         self.remove(id);
-        let (from, to) = (self.spare_path(id, spare), self.path(id, &name));
-        if in_folder(&to, || fs::rename(&from, &to)).is_ok() {
-            self.index.insert(*id, name);
-            self.most = self.most.max(self.index.len());
-        }
+        self.handle.owe(Chore::Rename(self.spare_path(id, spare), self.path(id, &name)));
+        self.index.insert(*id, name);
     }
 
-    fn spare_path(&self, id: &ItemId, name: &FileName) -> PathBuf {
+    pub(super) fn spare_path(&self, id: &ItemId, name: &FileName) -> PathBuf {
         self.root.join(FOLDER).join(name.emit(id))
     }
 }
