@@ -56,8 +56,9 @@ impl Budget {
         Use::ALL.into_iter().map(|usage| self.used_for(usage)).sum()
     }
 
+    /// The lists of pins stay for good, so the least limit comes on top of them.
     pub(crate) fn limit(&self) -> usize {
-        self.limit.load(Relaxed)
+        self.limit.load(Relaxed).max(LEAST_LIMIT + self.used_for(Use::Pins))
     }
 
     /// What further permits may take.
@@ -79,7 +80,7 @@ impl Budget {
     pub(crate) fn set_reclaimable(&self, bytes: u64, held: u64) {
         self.held.store(held as usize, Relaxed);
         let limit = usize::try_from(bytes).map_or(usize::MAX, |it| it.saturating_add(SPARE));
-        self.limit.store(limit.max(LEAST_LIMIT), Relaxed);
+        self.limit.store(limit, Relaxed);
     }
 
     /// A permit for memory that is in use already, whatever the limit.
@@ -153,7 +154,7 @@ mod tests {
                     None => permits.extend(budget.take(Use::ALL[usage], bytes)),
                 }
                 prop_assert_eq!(budget.used(), permits.iter().map(|it| it.bytes).sum::<usize>());
-                prop_assert!(budget.used() <= 5 << 20);
+                prop_assert!(budget.used() <= (5 << 20).max(LEAST_LIMIT + budget.used_for(Use::Pins)));
             }
             drop(permits);
             prop_assert_eq!(budget.used(), 0);

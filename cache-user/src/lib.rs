@@ -13,6 +13,8 @@ mod config;
 mod daemon;
 mod engine;
 mod http;
+mod input;
+mod json_stream;
 pub mod kernel;
 mod names;
 mod net;

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use super::status::Status;
-use crate::stock::listing::{Listing, State};
+use crate::stock::Stock;
+use crate::stock::listing::State;
 use crate::store::Fault;
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -50,7 +51,7 @@ fn labels(pairs: &[(&str, &String)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-pub(super) fn render(status: &Status, stock: &Listing) -> String {
+pub(super) fn render(status: &Status, stock: &Stock) -> String {
     let Status { version, scheme, delivery, datapath, store, saved, .. } = status;
     let mut out = Metrics::default();
     let info =
@@ -104,19 +105,21 @@ pub(super) fn render(status: &Status, stock: &Listing) -> String {
     out.0
 }
 
-fn add_stock(out: &mut Metrics, stock: &Listing) {
-    let pins = || stock.pins.iter().filter(|pin| pin.state != State::Refused);
-    let count = |state| stock.pins.iter().filter(|pin| pin.state == state).count() as u64;
-    let states = State::ALL.map(|state| (state.label().to_owned(), count(state)));
+fn add_stock(out: &mut Metrics, stock: &Stock) {
+    let (mut counts, mut incomplete, mut missing, mut single) = ([0; State::ALL.len()], 0, 0, 0);
+    for pin in stock.pins() {
+        counts[pin.state as usize] += 1;
+        if pin.state != State::Refused {
+            incomplete += u64::from(!pin.complete);
+            missing += pin.bytes - pin.held_bytes;
+            single += u64::from(pin.copies.is_some_and(|copies| copies < 2));
+        }
+    }
+    let stock = stock.listing_without_pins();
+    let states = State::ALL.map(|state| (state.label().to_owned(), counts[state as usize]));
     out.by("pins", "Pins, by their state.", "state", &states.into());
-    out.one(
-        "pins_incomplete",
-        "Pins of which no release is whole.",
-        pins().filter(|it| !it.complete).count(),
-    );
-    let missing: u64 = pins().map(|pin| pin.bytes - pin.held_bytes).sum();
+    out.one("pins_incomplete", "Pins of which no release is whole.", incomplete);
     out.one("pins_missing_bytes", "Bytes that pins have yet to get.", missing);
-    let single = pins().filter(|pin| pin.copies.is_some_and(|copies| copies < 2)).count();
     out.one("pins_at_risk", "Spread pins of which some part is not kept twice.", single);
     out.one("pins_bytes", "Bytes set aside for pins and shares.", stock.bytes);
     out.one("pins_limit_bytes", "The most that pins and shares may take.", stock.limit);

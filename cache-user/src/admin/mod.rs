@@ -4,6 +4,7 @@
 //! no origin is allowed and no name that it could rebind is answered, and it cannot change
 //! anything, because that takes a header which it may not send.
 
+mod body;
 mod metrics;
 pub(crate) mod status;
 
@@ -18,18 +19,21 @@ use bytes::Bytes;
 use cache_core::Time;
 use cache_core::quantity::Span;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Mutex;
 
 use crate::engine::{Control, Inspector};
 use crate::http::{Proxy, Url};
+use crate::json_stream::JsonStream;
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 use crate::os::now;
 use crate::stock::Stock;
+use body::{Argument, ReplyBody};
 use status::Status;
 
 /// What a command sends, and a web page cannot.
@@ -37,9 +41,6 @@ pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
 
 const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
 const CONNECTION_LIFE: Duration = Duration::from_secs(60);
-
-/// The longest argument of a command: a list of a few thousand URLs.
-const MAX_ARGUMENT: usize = 1 << 20;
 
 const PAGE: &str = concat!(
     include_str!("page/page.html"),
@@ -54,7 +55,7 @@ const PAGE: &str = concat!(
 const POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; \
     script-src 'unsafe-inline'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
 
-type Reply = Response<Full<Bytes>>;
+type Reply = Response<ReplyBody>;
 
 struct Admin {
     engine: Inspector,
@@ -62,6 +63,8 @@ struct Admin {
     proxy: Proxy,
     stock: Stock,
     started: Time,
+    /// Held while a list is read, so that only one is in memory.
+    list: Mutex<()>,
 }
 
 pub(crate) async fn serve(
@@ -71,7 +74,8 @@ pub(crate) async fn serve(
     proxy: Proxy,
     stock: Stock,
 ) {
-    let admin = Rc::new(Admin { engine, control, proxy, stock, started: now() });
+    let admin =
+        Rc::new(Admin { engine, control, proxy, stock, started: now(), list: Mutex::new(()) });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
@@ -82,7 +86,11 @@ pub(crate) async fn serve(
 }
 
 fn reply(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Reply {
-    let mut reply = Response::new(Full::new(body.into()));
+    reply_with(status, kind, ReplyBody::whole(body))
+}
+
+fn reply_with(status: StatusCode, kind: &'static str, body: ReplyBody) -> Reply {
+    let mut reply = Response::new(body);
     *reply.status_mut() = status;
     let fields = [
         (header::CONTENT_TYPE, kind),
@@ -102,6 +110,13 @@ fn json(value: &impl Serialize) -> Reply {
     match serde_json::to_vec(value) {
         Ok(body) => reply(StatusCode::OK, "application/json", body),
         Err(error) => text(StatusCode::INTERNAL_SERVER_ERROR, error),
+    }
+}
+
+fn long_json(json: JsonStream) -> Reply {
+    match ReplyBody::streamed(json) {
+        Some(body) => reply_with(StatusCode::OK, "application/json", body),
+        None => text(StatusCode::SERVICE_UNAVAILABLE, "there is no memory for so long a list now"),
     }
 }
 
@@ -149,8 +164,9 @@ impl Admin {
         }
         self.engine.refresh();
         let status = || Status::take(&self.engine, self.started);
-        let limit =
-            request.uri().query().and_then(|query| query.strip_prefix("limit=")?.parse().ok());
+        let query = request.uri().query().unwrap_or_default();
+        let parameter = |name| query.split('&').find_map(|it| it.strip_prefix(name));
+        let limit = parameter("limit=").and_then(|it| it.parse().ok());
         match (request.method(), request.uri().path()) {
             (&Method::POST, "/purge" | "/purge-mesh" | "/free" | "/pin" | "/unpin") => self
                 .command(peer, request)
@@ -166,11 +182,17 @@ impl Admin {
             (&Method::GET | &Method::HEAD, path) => match path {
                 "/" => reply(StatusCode::OK, "text/html; charset=utf-8", PAGE),
                 "/status.json" => json(&status()),
-                "/items.json" => json(&status::items(&self.engine, limit).await),
+                "/items.json" => {
+                    let items = status::items(self.engine.clone(), limit);
+                    long_json(JsonStream::with_list(&[(); 0], items.map(|it| JsonStream::of(&it))))
+                }
                 "/redirections.json" => json(&status::redirections(&self.engine)),
-                "/pins.json" => json(&self.stock.listing(limit.unwrap_or(usize::MAX))),
+                "/pins.json" => {
+                    let prefix = parameter("prefix=").unwrap_or_default();
+                    long_json(self.stock.listing(prefix, limit.unwrap_or(usize::MAX)))
+                }
                 "/metrics" => {
-                    let metrics = metrics::render(&status(), &self.stock.listing(0));
+                    let metrics = metrics::render(&status(), &self.stock);
                     reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics)
                 }
                 _ => text(StatusCode::NOT_FOUND, "there are /, /status.json and /metrics"),
@@ -191,11 +213,9 @@ impl Admin {
                 format!("run `cache-user {usage}` on this router"),
             ));
         }
-        let argument = argument(request).await?;
-        let not_json = |error: serde_json::Error| error.to_string();
         Ok(match &*name {
             "purge" | "purge-mesh" => {
-                let (url, began) = (parse(&argument)?, Instant::now());
+                let (url, began) = (parse(&argument(request).await?)?, Instant::now());
                 let reply = match &*name {
                     "purge" => text(StatusCode::OK, self.proxy.purge(&url)),
                     _ => json(&self.stock.purge_mesh(&url).await?),
@@ -204,23 +224,27 @@ impl Admin {
                 reply
             }
             "free" => {
+                let argument = argument(request).await?;
                 let span = argument.strip_suffix(" pins");
                 let period = parse::<Span>(span.unwrap_or(&argument))?.0;
                 text(StatusCode::OK, self.control.free(period, span.is_some()))
             }
-            "pin" => json(&self.stock.pin(serde_json::from_str(&argument).map_err(not_json)?)?),
+            "pin" => json(&self.stock.pin(self.list(request).await?).await?),
             _ => {
-                let urls: Option<Vec<Url>> = serde_json::from_str(&argument).map_err(not_json)?;
-                json(&self.stock.unpin(urls.as_deref())?)
+                let urls: Option<Vec<Url>> = self.list(request).await?;
+                json(&self.stock.unpin(urls.as_deref()).await?)
             }
         })
+    }
+
+    async fn list<T: DeserializeOwned>(&self, request: Request<Incoming>) -> Result<T, String> {
+        let _turn = self.list.lock().await;
+        Argument::read(request.into_body(), body::LIST).await?.list()
     }
 }
 
 async fn argument(request: Request<Incoming>) -> Result<String, String> {
-    let body = Limited::new(request.into_body(), MAX_ARGUMENT).collect().await;
-    let body = body.map_err(|_| "that is over a megabyte: give fewer URLs at a time")?;
-    Ok(String::from_utf8_lossy(&body.to_bytes()).into_owned())
+    Ok(Argument::read(request.into_body(), body::ONE_URL).await?.text)
 }
 
 fn parse<T: FromStr<Err: Display>>(argument: &str) -> Result<T, String> {

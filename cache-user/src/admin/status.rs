@@ -263,15 +263,15 @@ fn servers(engine: &Inspector) -> Vec<Server> {
 }
 
 /// The items most recently used.
-pub(crate) async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldItem> {
+pub(crate) fn items(engine: Inspector, limit: Option<usize>) -> impl Iterator<Item = HeldItem> {
     let mut ids: Vec<_> = engine.view(|view| {
         view.node.catalog().iter().map(|(id, entry)| (entry.last_used(), id)).collect()
     });
     ids.sort_unstable_by(|a, b| b.cmp(a));
     ids.truncate(limit.unwrap_or(usize::MAX).min(LONGEST_LISTING));
-    let mut items = Vec::new();
-    for (_, id) in ids {
-        items.extend(engine.view(|view| {
+    ids.shrink_to_fit();
+    ids.into_iter().filter_map(move |(_, id)| {
+        engine.view(|view| {
             let (entry, object) = (view.node.catalog().get(&id)?, view.store.inspect(&id)?);
             let file = object.whole().and_then(|body| File::of_item(&object.head, &body));
             let pieces = file.as_ref().map(|file| view.node.catalog().pieces_of(file));
@@ -295,11 +295,8 @@ pub(crate) async fn items(engine: &Inspector, limit: Option<usize>) -> Vec<HeldI
                 hops: entry.distance.0,
                 kernel: kernel.to_owned(),
             })
-        }));
-        // Each may have been a file to open.
-        tokio::task::consume_budget().await;
-    }
-    items
+        })
+    })
 }
 
 pub(crate) fn redirections(engine: &Inspector) -> Vec<Redirection> {

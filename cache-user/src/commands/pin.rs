@@ -1,9 +1,9 @@
 //! `cache-user pin` and `unpin`. The daemon does the fetching, so it goes on if the command ends.
 
-use std::io::{self, IsTerminal, Read};
+use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use cache_core::quantity::Size;
 use foldhash::HashSet;
 
@@ -12,11 +12,19 @@ use super::status::counted;
 use super::stock::left_out;
 use crate::config::text_of;
 use crate::http::{Url, matches};
+use crate::input::{read_at_most, read_file};
 use crate::stock::PinSpec;
+use crate::stock::limits::{MAX_NAMES, MAX_PINS};
 use crate::stock::listing::{Listing, PinStatus, State};
 
 /// The least and the most time between two looks at the daemon.
 const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+
+/// The pause after a look is at least so many times as long as the look took.
+const REST: u32 = 10;
+
+/// The longest file of URLs. `--match` may choose a few of many.
+const MAX_LIST: u64 = 8 << 20;
 
 /// How long the daemon may be away, as for a restart.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -111,40 +119,57 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 impl Args {
     fn specs(&self) -> Result<Vec<PinSpec>> {
         let (patterns, spread) = (self.patterns.clone(), self.spread);
-        let mut urls = match self.from.as_deref() {
-            None => self.urls.clone(),
+        let urls = match self.from.as_deref() {
+            None => distinct(self.urls.iter().cloned().map(Ok))?,
             Some(from) if from.contains("://") => {
-                let url = from.parse().with_context(|| format!("--from {from}"))?;
-                return Ok(vec![PinSpec { url, is_index: true, patterns, spread }]);
+                let url: Url = from.parse().with_context(|| format!("--from {from}"))?;
+                return Ok(vec![PinSpec { url: url.into(), is_index: true, patterns, spread }]);
             }
             Some(from) => read_list(from, &patterns)?,
         };
-        let mut seen = HashSet::default();
-        urls.retain(|url| seen.insert(url.hash()));
         Ok(urls.into_iter().map(|url| PinSpec { spread, ..PinSpec::of_url(url) }).collect())
     }
 }
 
+/// Each URL once. It stops at the first that the daemon would have no room for.
+fn distinct(urls: impl Iterator<Item = Result<Url>>) -> Result<Vec<Url>> {
+    let (mut all, mut seen, mut bytes) = (Vec::new(), HashSet::default(), 0);
+    for url in urls {
+        let url = url?;
+        if seen.insert(url.hash()) {
+            bytes += url.as_str().len();
+            all.push(url);
+        }
+        ensure!(all.len() <= MAX_PINS, "a router takes at most {MAX_PINS} pins: give fewer URLs");
+        ensure!(
+            bytes <= MAX_NAMES,
+            "the URLs of one command may have {} together: give fewer at a time",
+            Size(MAX_NAMES as u64)
+        );
+    }
+    Ok(all)
+}
+
 fn read_list(name: &str, patterns: &[String]) -> Result<Vec<Url>> {
-    let mut bytes = Vec::new();
     let read = match name {
-        "-" => io::stdin().read_to_end(&mut bytes),
-        path => std::fs::File::open(path).and_then(|mut file| file.read_to_end(&mut bytes)),
+        "-" => read_at_most(io::stdin(), MAX_LIST),
+        path => read_file(path.as_ref(), MAX_LIST),
     };
-    read.with_context(|| format!("cannot read {name}"))?;
-    let mut urls = parse_list(&text_of(&bytes, &name)?)
-        .map_err(|(line, why)| anyhow::anyhow!("{name}:{line}: {why}"))?;
-    ensure!(!urls.is_empty(), "{name} has no URL");
-    let fits = |url: &Url, pattern: &String| {
-        matches(pattern, url.file_name()) || matches(pattern, url.as_str())
+    let cannot = || format!("cannot read {name}, a list of at most {MAX_PINS} pins");
+    let text = text_of(&read.with_context(cannot)?, &name)?;
+    ensure!(parse_list(&text).next().is_some(), "{name} has no URL");
+    let is_chosen = |url: &Url| {
+        let fits = |it: &String| matches(it, url.file_name()) || matches(it, url.as_str());
+        patterns.is_empty() || patterns.iter().any(fits)
     };
-    urls.retain(|url| patterns.is_empty() || patterns.iter().any(|pattern| fits(url, pattern)));
+    let urls = parse_list(&text).filter(|url| url.as_ref().map_or(true, is_chosen));
+    let urls = distinct(urls.map(|it| it.map_err(|(line, why)| anyhow!("{name}:{line}: {why}"))))?;
     ensure!(!urls.is_empty(), "no URL in {name} fits --match");
     Ok(urls)
 }
 
-/// One URL on each line. The error has the number of the line.
-fn parse_list(text: &str) -> Result<Vec<Url>, (usize, String)> {
+/// One URL on each line. An error has the number of its line.
+fn parse_list(text: &str) -> impl Iterator<Item = Result<Url, (usize, String)>> {
     let parse = |(line, number): (&str, usize)| {
         let mut words = line.split_whitespace().take_while(|word| !word.starts_with('#'));
         let url = words.next()?.trim_matches(['"', '\'', '\u{feff}']).parse::<Url>();
@@ -158,7 +183,18 @@ fn parse_list(text: &str) -> Result<Vec<Url>, (usize, String)> {
             }
         })
     };
-    text.lines().zip(1..).filter_map(parse).collect()
+    text.lines().zip(1..).filter_map(parse)
+}
+
+/// What the URLs of all `specs` begin with, as far as that can go in a query as it is.
+fn common_prefix(specs: &[PinSpec]) -> &str {
+    let first = specs.first().map_or("", |spec| spec.url.as_str());
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b":/.-_~%+".contains(&byte);
+    let shared = |spec: &PinSpec| {
+        let pairs = first.bytes().zip(spec.url.as_str().bytes());
+        pairs.take_while(|&(a, b)| a == b && is_plain(a)).count()
+    };
+    &first[..specs.iter().map(shared).min().unwrap_or(0)]
 }
 
 /// Shows progress until each pin is held or has failed. Also returns whether they are on a disk.
@@ -168,15 +204,19 @@ async fn wait(admin: AdminPort, specs: &[PinSpec]) -> Result<(Vec<PinStatus>, bo
     let ours: HashSet<_> =
         specs.iter().map(|it| key(it.url.as_str(), it.is_index, &it.patterns)).collect();
     let (mut pause, mut answered, mut progress) = (POLL.0, Instant::now(), Progress::new());
+    let (path, mut rest) =
+        (format!("/pins.json?limit=0&prefix={}", common_prefix(specs)), Duration::ZERO);
     loop {
-        tokio::time::sleep(pause).await;
+        tokio::time::sleep(rest).await;
+        let began = Instant::now();
+        let listing = admin.ask(&path, None).await;
+        rest = pause.max((REST * began.elapsed()).min(LINE_EVERY));
         pause = pause.mul_f32(1.2).min(POLL.1);
-        let Listing { mut pins, waiting_for_hours, on_disk, .. } =
-            match admin.ask("/pins.json?limit=0", None).await {
-                Ok(listing) => listing,
-                Err(_) if answered.elapsed() < PATIENCE => continue,
-                Err(error) => return Err(error),
-            };
+        let Listing { mut pins, waiting_for_hours, on_disk, .. } = match listing {
+            Ok(listing) => listing,
+            Err(_) if answered.elapsed() < PATIENCE => continue,
+            Err(error) => return Err(error),
+        };
         answered = Instant::now();
         pins.retain(|pin| ours.contains(&key(&pin.url, pin.index, &pin.patterns)));
         ensure!(
@@ -234,6 +274,10 @@ impl Drop for Progress {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse_list(text: &str) -> Result<Vec<Url>, (usize, String)> {
+        super::parse_list(text).collect()
+    }
 
     #[test]
     fn a_list_is_read_as_people_save_it() {

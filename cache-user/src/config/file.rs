@@ -3,7 +3,6 @@
 use std::error::Error as _;
 use std::ffi::OsString;
 use std::fmt::Display;
-use std::fs;
 use std::ops::Range;
 use std::path::Path;
 
@@ -14,13 +13,23 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, ValueDeserializer};
+use toml_parser::lexer::TokenKind;
 
-use super::{command, one_line, word};
+use super::{MAX_REPEATS, command, one_line, word};
 use crate::http::Rule;
+use crate::input::read_file;
 use crate::stock::PinSpec;
 
 /// Flags that mean nothing in a file.
 const NOT_KEYS: [&str; 2] = ["config", "check"];
+
+const MAX_LEN: u64 = 2 << 20;
+
+/// The most words, signs, spaces and line ends. The parser takes memory for each, however short.
+const MAX_TOKENS: usize = 200_000;
+
+/// What a sign counts as that can begin a table.
+const TABLE_TOKENS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct File {
@@ -35,8 +44,10 @@ type Mistake = (Range<usize>, String);
 
 pub(super) fn read(path: &Path) -> Result<File> {
     let name = path.display();
-    let bytes = fs::read(path).with_context(|| format!("cannot read the config file {name}"))?;
+    let bytes =
+        read_file(path, MAX_LEN).with_context(|| format!("cannot read the config file {name}"))?;
     let text = text_of(&bytes, &name)?;
+    drop(bytes);
     parse(&text)
         .map_err(|(span, what)| anyhow!("{name}:{}: {what}", line_at(text.as_bytes(), span.start)))
 }
@@ -67,7 +78,21 @@ fn decode(bytes: &[u8]) -> Result<String, usize> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+fn check_size(text: &str) -> Result<(), Mistake> {
+    let mut count = 0;
+    for token in toml_parser::Source::new(text).lex() {
+        let may_begin_table = matches!(token.kind(), TokenKind::Dot | TokenKind::LeftCurlyBracket);
+        count += if may_begin_table { TABLE_TOKENS } else { 1 };
+        if count > MAX_TOKENS {
+            let limits = format!("{MAX_TOKENS} words and signs, and each key {MAX_REPEATS} values");
+            return Err((token.span().start()..text.len(), format!("a file may have {limits}")));
+        }
+    }
+    Ok(())
+}
+
 fn parse(text: &str) -> Result<File, Mistake> {
+    check_size(text)?;
     let table = DeTable::parse(text).map_err(|error| {
         let (span, what) = (error.span().unwrap_or_default(), error.message().replace('\n', " "));
         let line = text.lines().nth(line_at(text.as_bytes(), span.start) - 1).unwrap_or_default();
@@ -84,6 +109,10 @@ fn parse(text: &str) -> Result<File, Mistake> {
     for (key, value) in table.into_inner() {
         let name = key.get_ref().to_lowercase().replace('_', "-");
         match value.get_ref() {
+            DeValue::Array(all) if all.len() > MAX_REPEATS => {
+                let what = format!("`{name}` may be given at most {MAX_REPEATS} times");
+                return Err((all[MAX_REPEATS].span(), what));
+            }
             _ if name == "rule" => file.rules = rules(value)?,
             it if name == "pin" && has_tables(it) => {
                 file.pins = tables(value, "pin")?.into_iter().map(Spanned::into_inner).collect();
@@ -167,9 +196,10 @@ impl File {
             }
             _ => vec![Some(scalar(value)?)],
         };
+        let mut parser = command.clone();
         for value in values {
             let word = word(name, value.as_deref());
-            if let Err(error) = command.clone().try_get_matches_from([&word]) {
+            if let Err(error) = parser.try_get_matches_from_mut([&word]) {
                 let value = value.unwrap_or_default();
                 return Err(match error.source() {
                     Some(why) => format!("{value:?} will not do for `{name}`: {why}"),

@@ -1,11 +1,15 @@
 //! Signing keys as text: a prefix that says which half it is, and 64 hex digits.
 
-use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use cache_core::Signer;
 use ed25519_dalek::{SigningKey, VerifyingKey};
+
+use crate::input::read_file;
+
+/// The longest file of a key, which has 80 bytes.
+const MAX_FILE: u64 = 4 << 10;
 
 const PUBLIC: &str = "ed25519:";
 const SECRET: &str = "ed25519-secret:";
@@ -35,8 +39,8 @@ pub(crate) fn parse_public(text: &str) -> Result<VerifyingKey, &'static str> {
 
 pub(crate) fn read_secret(path: &Path) -> Result<Signer> {
     let name = path.display();
-    let text = fs::read_to_string(path).with_context(|| format!("cannot read the key {name}"))?;
-    let bytes = unhex(&text, SECRET)
+    let text = read_file(path, MAX_FILE).with_context(|| format!("cannot read the key {name}"))?;
+    let bytes = unhex(&super::text_of(&text, &name)?, SECRET)
         .with_context(|| format!("{name} is not a secret key from `keygen`"))?;
     Ok(Signer(SigningKey::from_bytes(&bytes)))
 }

@@ -4,6 +4,7 @@ mod file;
 mod flags;
 pub(crate) mod keys;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -21,6 +22,9 @@ use crate::stock::{self, PinSpec};
 use crate::store;
 pub(crate) use file::text_of;
 pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
+
+/// The most values of a flag or a key that can be repeated.
+const MAX_REPEATS: usize = stock::limits::MAX_PINS;
 
 /// Where settings come from. It is read again on SIGHUP.
 pub(crate) struct ConfigSource {
@@ -85,6 +89,11 @@ impl ConfigSource {
         let overridden =
             |name: &str| name != "set" && self.typed.iter().any(|(typed, _)| typed == name);
         let words = file.flags.iter().filter(|(name, _)| !overridden(name)).chain(&self.typed);
+        let mut counts = BTreeMap::from([("pin", file.pins.len())]);
+        words.clone().for_each(|(name, _)| *counts.entry(name).or_default() += 1);
+        for (name, count) in counts {
+            ensure!(count <= MAX_REPEATS, "`{name}` may be given at most {MAX_REPEATS} times");
+        }
         let matches = command().try_get_matches_from(words.map(|(_, word)| word));
         let flags = matches.and_then(|it| Flags::from_arg_matches(&it));
         let config =
@@ -181,6 +190,7 @@ impl Config {
             hours: flags.pin_hours,
             interval: flags.pin_interval.0,
             capacity: capacity.bytes,
+            memory: self.memory.0,
             spread_size: flags.spread_size.map(|size| size.0),
             trust: Trust(flags.trust.clone()),
             signer: self.signer.clone(),
@@ -273,6 +283,30 @@ mod tests {
         );
         assert_eq!(config.settings.coop_radius, Radius::Fixed(Hops(1)));
         assert_eq!(config.settings.coop_timer.to_string(), "90ms");
+    }
+
+    #[test]
+    fn a_file_may_have_4096_of_each_and_is_refused_past_a_limit() {
+        let repeat = |count, line: &str| -> String {
+            (0..count).map(|number: usize| line.replace('N', &number.to_string())).collect()
+        };
+        let pin =
+            format!("[[pin]] # why\nurl = 'http://h/{}N'\nspread = true\n\n", "a".repeat(300));
+        let rule = "[[rule]]\nmatch = '*.N'\nlifetime = '1h'\n";
+        let config = load("", (repeat(4096, &pin) + &repeat(4096, rule)).as_bytes()).unwrap();
+        assert_eq!((config.pins.len(), config.rules.len()), (4096, 4096));
+        for (flags, file, limit) in [
+            ("", repeat(4097, &pin), "`pin` may be given at most 4096"),
+            ("--pin http://h/", repeat(4096, &pin), "`pin` may be given at most 4096"),
+            ("", repeat(4097, rule), "`rule` may be given at most 4096"),
+            ("", format!("mirror = [{}]", repeat(4097, "'/N=http://h',")), "at most 4096"),
+            ("", "\n".repeat(1 << 20), "200000 words"),
+            ("", repeat(20_000, "N.a.b=1\n"), "200000 words"),
+            ("", "#".repeat((2 << 20) + 1), "limit of 2 MiB"),
+        ] {
+            let error = format!("{:#}", load(flags, file.as_bytes()).err().unwrap());
+            assert!(error.contains(limit), "{error}");
+        }
     }
 
     #[test]

@@ -161,6 +161,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         }
         // The proxy's port refuses new clients, so that they do not wait for the drain.
         drop(serving);
+        stock.stop().await;
         if let Some(redirection) = &mut daemon.redirection {
             redirection.stop()?;
             drop(naming);
@@ -312,6 +313,9 @@ impl Daemon {
             ("store", std::mem::replace(&mut new.store, old.store.clone()) != old.store),
         ];
         let cache_core::Config { addresses, sockets, .. } = self.engine.config();
+        self.stock
+            .check(&config.stock(self.engine.config().capacity))
+            .map_err(|why| anyhow!(why))?;
         self.proxy.reload(config.http(&addresses))?;
         for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
             warn!("`{key}` changes only with a restart");
@@ -327,6 +331,7 @@ impl Daemon {
         self.engine.reconfigure(node, config.signer.clone(), config.store_budget(with_kernel));
         self.config = config;
         self.rescan();
+        os::trim_heap();
         Ok(())
     }
 }

@@ -33,7 +33,8 @@ pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, S
     node.set_folders(config.flags.serve.iter().map(|site| site.name()).collect());
     let folder = config.flags.store.as_deref().filter(|_| claim.is_some());
     let unopened = || config.flags.store.as_deref().map(Saved::unopened);
-    let saved = folder.map(Saved::load).or_else(unopened).unwrap_or_default();
+    let saved =
+        folder.map(|dir| Saved::load(dir, config.memory)).or_else(unopened).unwrap_or_default();
     let mut pins = saved.catalog_pins();
     pins.retain(|pin| node.pin(pin, capacity.bytes));
     if let Some(claim) = claim {

@@ -46,8 +46,9 @@ impl HeldHosts {
 
     async fn read_names(&mut self) {
         self.names.clear();
-        for pin in self.stock.listing(0).pins.iter().filter(|pin| pin.held_bytes > 0) {
+        for pin in self.stock.clone().pins().filter(|pin| pin.held_bytes > 0) {
             self.add(&pin.url);
+            tokio::task::consume_budget().await;
         }
         // Apart, because a large pin must leave room for the rest.
         let mut latest = [BTreeSet::new(), BTreeSet::new()];

@@ -9,6 +9,7 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -33,6 +34,8 @@ pub(crate) struct HostsFile {
     path: PathBuf,
     keeper: Child,
     to_keeper: UnixStream,
+    /// Held during a write, so that none lands after the file has been emptied for good.
+    is_open: Arc<Mutex<bool>>,
 }
 
 impl HostsFile {
@@ -65,17 +68,18 @@ impl HostsFile {
             .process_group(0)
             .spawn()
             .context("--hosts-file needs /bin/sh")?;
-        let mut file = Self { path: path.into(), keeper, to_keeper };
+        let mut file =
+            Self { path: path.into(), keeper, to_keeper, is_open: Arc::new(true.into()) };
         // A reload costs the name server its cache.
         let emptied = match path.metadata() {
-            Ok(found) if found.len() > 0 => file.write(&[]),
-            _ => file.replace(""),
+            Ok(found) if found.len() > 0 => replace(path, "").and_then(|()| file.reload()),
+            _ => replace(path, ""),
         };
         emptied.with_context(|| format!("cannot write --hosts-file {}", path.display()))?;
         Ok(file)
     }
 
-    pub(super) fn write(&mut self, names: &[HostName]) -> io::Result<()> {
+    pub(super) async fn write(&mut self, names: &[HostName]) -> io::Result<()> {
         let mut text = String::new();
         if !names.is_empty() {
             if self.keeper.try_wait()?.is_some() {
@@ -87,30 +91,40 @@ impl HostsFile {
         for name in names {
             text.extend(PLACEHOLDERS.map(|address| format!("{address} {}\n", name.as_str())));
         }
-        self.replace(&text)?;
-        self.to_keeper.write_all(b"\n")
+        let (path, is_open) = (self.path.clone(), Arc::clone(&self.is_open));
+        let write = move || match is_open.lock() {
+            Ok(is_open) if *is_open => replace(&path, &text),
+            _ => Ok(()),
+        };
+        tokio::task::spawn_blocking(write).await??;
+        self.reload()
     }
 
-    /// In place, because a jailed name server may have just this file mounted.
-    fn replace(&self, text: &str) -> io::Result<()> {
-        if let Some(folder) = self.path.parent() {
-            std::fs::create_dir_all(folder)?;
-        }
-        let mut file = File::create(&self.path)?;
-        // The name server is another user. This fails if the file is another's too.
-        _ = file.set_permissions(Permissions::from_mode(0o644));
-        file.write_all(text.as_bytes())
+    fn reload(&mut self) -> io::Result<()> {
+        self.to_keeper.write_all(b"\n")
     }
+}
+
+/// In place, because a jailed name server may have just this file mounted.
+fn replace(path: &Path, text: &str) -> io::Result<()> {
+    if let Some(folder) = path.parent() {
+        std::fs::create_dir_all(folder)?;
+    }
+    let mut file = File::create(path)?;
+    // The name server is another user. This fails if the file is another's too.
+    _ = file.set_permissions(Permissions::from_mode(0o644));
+    file.write_all(text.as_bytes())
 }
 
 impl Drop for HostsFile {
     fn drop(&mut self) {
+        _ = self.is_open.lock().map(|mut is_open| *is_open = false);
         _ = self.to_keeper.shutdown(Shutdown::Write);
         _ = self.to_keeper.set_nonblocking(false);
         _ = self.to_keeper.set_read_timeout(Some(LAST_RELOAD));
         _ = self.to_keeper.read(&mut [0]);
         if self.path.metadata().is_ok_and(|it| it.len() > 0) {
-            _ = self.replace("");
+            _ = replace(&self.path, "");
         }
     }
 }
@@ -130,15 +144,15 @@ mod tests {
         assert_eq!(std::fs::read_to_string(&path).unwrap(), "127.0.0.1 localhost\n");
     }
 
-    #[test]
-    fn entries_go_at_the_start_and_at_the_end_whatever_the_file_is_called() {
+    #[tokio::test]
+    async fn entries_go_at_the_start_and_at_the_end_whatever_the_file_is_called() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("a \"$(b)' *");
         let text = || std::fs::read_to_string(&path).unwrap();
         std::fs::write(&path, format!("{HEADER}192.0.0.8 old.org\n")).unwrap();
         let mut file = HostsFile::open(&path, "").unwrap();
         assert_eq!(text(), "");
-        file.write(&[HostName::new("a.org").unwrap()]).unwrap();
+        file.write(&[HostName::new("a.org").unwrap()]).await.unwrap();
         assert_eq!(text(), format!("{HEADER}192.0.0.8 a.org\n100::1 a.org\n"));
         file.to_keeper.shutdown(Shutdown::Write).unwrap();
         file.keeper.wait().unwrap();

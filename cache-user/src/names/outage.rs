@@ -82,7 +82,7 @@ async fn bridge(file: &mut HostsFile, hosts: &MeshHosts, resolver: &mut Resolver
         checked.clone_from(&wanted);
         wanted.retain(|it| entries.contains(it) || failing.contains(it));
         if !is_written || !failing.is_empty() || wanted.len() != entries.len() {
-            let written = file.write(&wanted);
+            let written = file.write(&wanted).await;
             if let (Err(error), true) = (&written, is_written) {
                 warn!("cannot write --hosts-file: {error}");
             }

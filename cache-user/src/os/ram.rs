@@ -39,10 +39,14 @@ impl Ram {
     /// `None` if it has no limit.
     fn of_cgroup(read: impl Fn(&str) -> Option<String>) -> Option<Self> {
         let number = |name| read(name)?.trim().parse::<u64>().ok();
-        let (total, current) = (number("memory.max")?, number("memory.current")?);
+        // Above `memory.high` the kernel kills nothing, but it stalls the whole group.
+        let total = ["memory.max", "memory.high"].into_iter().filter_map(number).min()?;
+        let current = number("memory.current")?;
         // The kernel can take these pages back. Those of tmpfs are not among them.
         let stat = read("memory.stat")?;
-        let cache = field(&stat, "active_file")?.saturating_add(field(&stat, "inactive_file")?);
+        let reclaimable = ["active_file", "inactive_file", "slab_reclaimable"];
+        let cache =
+            reclaimable.iter().filter_map(|it| field(&stat, it)).fold(0, u64::saturating_add);
         Some(Self { total, available: total.saturating_sub(current.saturating_sub(cache)) })
     }
 }
@@ -77,5 +81,18 @@ mod tests {
         assert_eq!(with_limit("1000\n"), Some(Ram { total: 1000, available: 400 }));
         assert_eq!(with_limit("500\n"), Some(Ram { total: 500, available: 0 }));
         assert_eq!(with_limit("max\n"), None);
+    }
+
+    #[test]
+    fn a_cgroup_has_the_lower_of_its_limits_and_its_reclaimable_slab() {
+        for (max, high) in [("max", "1000"), ("2000", "1000"), ("1000", "2000"), ("1000", "max")] {
+            let ram = Ram::of_cgroup(|name| match name {
+                "memory.max" => Some(max.into()),
+                "memory.high" => Some(high.into()),
+                "memory.current" => Some("900".into()),
+                _ => Some("active_file 100\nslab_reclaimable 50\nslab_unreclaimable 9".into()),
+            });
+            assert_eq!(ram, Some(Ram { total: 1000, available: 250 }));
+        }
     }
 }

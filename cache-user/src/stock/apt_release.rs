@@ -5,6 +5,7 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use super::index::{Hash, Lines, MAX_FILES};
+use super::limits::ReadingMemory;
 use crate::http::matches;
 
 /// The endings of a list's name, in the order in which apt tries them.
@@ -12,6 +13,10 @@ pub(super) const COMPRESSIONS: [&str; 7] = [".xz", ".bz2", ".lzma", ".gz", ".lz4
 
 /// No list has a longer path.
 const MAX_PATH: usize = 256;
+
+/// What a list takes, and the hashes of each of its files.
+const LIST_MEMORY: usize = 900;
+const FILE_MEMORY: usize = 240;
 
 /// How far the clocks of an origin and of its repository's signer may differ.
 const SKEW: Duration = Duration::from_secs(600);
@@ -57,6 +62,7 @@ pub(super) struct AptRelease {
     valid_until: Option<String>,
     /// The field that is being continued, in lower case.
     field: String,
+    memory: ReadingMemory,
 }
 
 /// A path without its compression, and that one's place in [`COMPRESSIONS`].
@@ -136,6 +142,12 @@ impl AptRelease {
         else {
             return Ok(());
         };
+        let known = self.lists.get(name).map(|list| list.files.contains_key(&compression));
+        self.memory.add(match known {
+            None => LIST_MEMORY + FILE_MEMORY + name.len(),
+            Some(false) => FILE_MEMORY,
+            Some(true) => 0,
+        })?;
         let list = self.lists.entry(name.into()).or_insert(List { demand, files: BTreeMap::new() });
         let file = list.files.entry(compression).or_default();
         file.len = len;

@@ -1,5 +1,6 @@
 //! What one attempt at a pin works with, and getting the files that it has planned.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use http::StatusCode;
@@ -8,7 +9,8 @@ use super::context::{Context, id_of};
 use super::error::StockError;
 use super::holding::Holding;
 use super::index::{Checker, Hash, Listed};
-use super::release::{Part, Release};
+use super::pin::PinState;
+use super::release::{PART_MEMORY, Part, Release};
 use super::shares::Shares;
 use super::{scrub, spread};
 use crate::http::{ObtainError, Url};
@@ -17,13 +19,27 @@ pub(super) struct Attempt<'a> {
     pub cx: &'a Context,
     pub shares: &'a Shares,
     /// The release that was whole last. It stays pinned throughout.
-    pub current: &'a Release,
+    pub current: Rc<Release>,
     /// The operator has just asked for it.
     pub requested: bool,
     pub spread: bool,
+    /// The memory that the new release may still take. It will have that of the current one too.
+    list_room: Cell<usize>,
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
+    pub(super) fn new(cx: &'a Context, shares: &'a Shares, pin: &PinState, spread: bool) -> Self {
+        let (current, requested) = (pin.current(), pin.requested.get());
+        let own = current.memory(&pin.spec.borrow().url, None).saturating_sub(PART_MEMORY);
+        Self { cx, shares, current, requested, spread, list_room: (cx.list_room() + own).into() }
+    }
+
+    /// Fails if the lists of pins have no room for so many more bytes.
+    pub(super) fn spend(&self, memory: usize) -> Result<(), StockError> {
+        let left = self.list_room.get().checked_sub(memory);
+        left.map(|left| self.list_room.set(left)).ok_or_else(|| self.cx.lists_are_full())
+    }
+
     /// About how much more room `part` takes than is set aside already.
     pub(super) fn cost(&self, part: &Part, spread: bool) -> u64 {
         let is_kept = part.holding().is_some_and(|holding| match spread {
@@ -48,7 +64,7 @@ impl Attempt<'_> {
     /// The file, or the 404 that stands for it.
     pub(super) async fn obtain_any(
         &self,
-        url: &Url,
+        url: &Rc<Url>,
         reload: bool,
     ) -> Result<Rc<Holding>, StockError> {
         let holding = Box::pin(Holding::obtain(self.cx, url, reload, 1)).await?;
@@ -56,10 +72,15 @@ impl Attempt<'_> {
             self.discard(&holding);
             return Err(StockError::Withdrawn);
         }
+        self.spend(holding.extra_memory(url))?;
         Ok(Rc::new(holding))
     }
 
-    pub(super) async fn obtain(&self, url: &Url, reload: bool) -> Result<Rc<Holding>, StockError> {
+    pub(super) async fn obtain(
+        &self,
+        url: &Rc<Url>,
+        reload: bool,
+    ) -> Result<Rc<Holding>, StockError> {
         let holding = self.obtain_any(url, reload).await?;
         match holding.record.is_absent {
             true => {
@@ -79,6 +100,7 @@ impl Attempt<'_> {
     pub(super) async fn fetch(&self, release: &Release) -> Result<(), StockError> {
         self.cx.cache.retry_disk();
         for part in &release.parts {
+            tokio::task::consume_budget().await;
             let fetched = match self.fetch_part(part, false).await {
                 // A cache on the way may have had the last release's file of that name.
                 Err(StockError::WrongHash) => self.fetch_part(part, true).await,
@@ -137,15 +159,16 @@ impl Attempt<'_> {
     }
 
     /// Fetches what is missing, and returns whether all of it has these `hashes`.
-    async fn read(&self, holding: &Holding, hashes: &[Hash]) -> Result<bool, StockError> {
+    pub(super) async fn read(
+        &self,
+        holding: &Holding,
+        hashes: &[Hash],
+    ) -> Result<bool, StockError> {
         if hashes.is_empty() {
             return holding.read(self.cx, None).await.map(|()| true);
         }
         let mut checker = Checker::new(hashes);
-        let mut sink = |bytes: &[u8]| {
-            checker.update(bytes);
-            Ok(())
-        };
+        let mut sink = |bytes: &[u8]| checker.update(bytes).map_err(StockError::Unreadable);
         holding.read(self.cx, Some(&mut sink)).await?;
         Ok(checker.matches())
     }

@@ -24,7 +24,7 @@ const OVERHEAD: u64 = 40 << 10;
 
 pub(super) struct Companions<'a> {
     attempt: &'a Attempt<'a>,
-    index: &'a Url,
+    index: &'a Rc<Url>,
     pub parts: Vec<Part>,
     /// What some clients ask for, and is not pinned.
     pub left_out: Vec<String>,
@@ -33,13 +33,13 @@ pub(super) struct Companions<'a> {
 /// An apt repository's release, and its folder. With no `file`, apt guesses which lists there are.
 pub(super) struct Suite {
     folder: String,
-    file: Option<Url>,
+    file: Option<Rc<Url>>,
     release: AptRelease,
 }
 
 impl Suite {
     /// What it says of the index as that is packed, and as it is unpacked.
-    pub(super) fn describe(&self, index: &Url) -> [Listed; 2] {
+    pub(super) fn describe(&self, index: &Rc<Url>) -> [Listed; 2] {
         let list = self.release.lists.get(&self.release.index);
         [split_compression(index.path()).1, COMPRESSIONS.len() - 1].map(|compression| {
             match list.and_then(|list| list.files.get(&compression)) {
@@ -47,6 +47,14 @@ impl Suite {
                 None => Listed::plain(index),
             }
         })
+    }
+
+    /// The same list as the index, packed with gzip, if the release has a hash of that.
+    pub(super) fn gzipped(&self, index: &Url) -> Option<Listed> {
+        let path = [split_compression(index.path()).0, ".gz"].concat();
+        let url = index.with_path(&path, None).ok().filter(|url| url != index)?;
+        let [packed, _] = self.describe(&url.into());
+        Some(packed).filter(|it| !it.hashes.is_empty())
     }
 
     /// The error for something that apt would not accept.
@@ -73,7 +81,7 @@ fn suite_folders(index: &Url) -> Vec<&str> {
 }
 
 impl<'a> Companions<'a> {
-    pub(super) fn new(attempt: &'a Attempt<'a>, index: &'a Url) -> Self {
+    pub(super) fn new(attempt: &'a Attempt<'a>, index: &'a Rc<Url>) -> Self {
         Self { attempt, index, parts: Vec::new(), left_out: Vec::new() }
     }
 
@@ -88,6 +96,7 @@ impl<'a> Companions<'a> {
         };
         let is_absent = holding.record.is_absent;
         let listed = if is_absent { Listed::plain(&listed.url) } else { listed };
+        self.attempt.spend(Part::new(listed.clone(), None).memory(self.index))?;
         self.parts
             .push(Part { is_companion: true, ..Part::new(listed, Some(Rc::clone(&holding))) });
         Ok(Some(holding).filter(|_| !is_absent))
@@ -105,9 +114,9 @@ impl<'a> Companions<'a> {
         }
     }
 
-    fn url(&self, folder: &str, name: &str) -> Result<Url, StockError> {
+    fn url(&self, folder: &str, name: &str) -> Result<Rc<Url>, StockError> {
         let too_long = || StockError::Unfit(format!("the URL of its {name} is too long"));
-        url_in(self.index, folder, name, APT_ESCAPES).ok_or_else(too_long)
+        url_in(self.index, folder, name, APT_ESCAPES).map(Rc::new).ok_or_else(too_long)
     }
 
     /// For any client but apt.
@@ -133,17 +142,16 @@ impl<'a> Companions<'a> {
         let (cx, folders) = (self.attempt.cx, suite_folders(self.index));
         let reader =
             |folder: &str| ReleaseReader::new(&self.index.path()[folder.len()..], patterns);
-        let unreadable = |error| StockError::Unfit(format!("cannot use it: {error}"));
         let mut readers: Vec<_> = folders.iter().map(|it| (*it, reader(it))).rev().collect();
-        let none = reader(folders[0]).finish().map_err(unreadable)?;
+        let none = reader(folders[0]).finish().map_err(StockError::Unreadable)?;
         while let Some((folder, mut reader)) = readers.pop() {
             for name in ["InRelease", "Release"] {
                 let url = self.url(folder, name)?;
                 let Some(holding) = self.ask(Listed::plain(&url)).await? else { continue };
                 holding.pin_whole(cx)?;
-                let mut sink = |bytes: &[u8]| reader.push(bytes).map_err(unreadable);
+                let mut sink = |bytes: &[u8]| reader.push(bytes).map_err(StockError::Unreadable);
                 holding.read(cx, Some(&mut sink)).await.map_err(|error| error.at(&url))?;
-                let release = reader.finish().map_err(unreadable)?;
+                let release = reader.finish().map_err(StockError::Unreadable)?;
                 let suite = Suite { folder: folder.into(), file: Some(url), release };
                 let [earliest, latest] = holding.origin_time(cx)?;
                 suite.release.check_dates(earliest, latest).map_err(|why| suite.fault(&why))?;

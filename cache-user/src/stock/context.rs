@@ -12,8 +12,10 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::error::StockError;
+use super::limits;
 use super::options::Options;
 use super::pacer::{Burst, Pacer};
+use crate::budget::{BUDGET, Use};
 use crate::engine::{Cache, PinGuard};
 use crate::http::{Proxy, Url};
 use crate::os::minute_of_day;
@@ -35,7 +37,8 @@ pub(super) struct Context {
     purged: RefCell<LruMap<ContentId, (u64, bool)>>,
     /// Something that is saved has changed.
     pub unsaved: Cell<bool>,
-    pub changed: Notify,
+    pub to_save: Notify,
+    pub to_audit: Notify,
 }
 
 pub(super) fn id_of(url: &Url) -> ItemId {
@@ -44,9 +47,9 @@ pub(super) fn id_of(url: &Url) -> ItemId {
 
 impl Context {
     pub(super) fn new(cache: Cache, proxy: Proxy, options: Options) -> Self {
-        let (serial, purged, unsaved, changed) = Default::default();
+        let (serial, purged, unsaved, to_save, to_audit) = Default::default();
         let (pacer, options) = (Pacer::new(), Rc::new(options).into());
-        Self { cache, proxy, pacer, options, serial, purged, unsaved, changed }
+        Self { cache, proxy, pacer, options, serial, purged, unsaved, to_save, to_audit }
     }
 
     pub(super) fn options(&self) -> Rc<Options> {
@@ -57,9 +60,20 @@ impl Context {
         self.options.replace(Rc::new(options));
     }
 
+    /// Has all changes saved now.
     pub(super) fn note_change(&self) {
         self.unsaved.set(true);
-        self.changed.notify_one();
+        self.to_save.notify_one();
+        self.to_audit.notify_one();
+    }
+
+    /// The memory by which the lists of pins may grow.
+    pub(super) fn list_room(&self) -> usize {
+        limits::lists(self.options().memory).saturating_sub(BUDGET.used_for(Use::Pins))
+    }
+
+    pub(super) fn lists_are_full(&self) -> StockError {
+        StockError::ListsFull(Size(limits::lists(self.options().memory) as u64))
     }
 
     /// Whether it is outside `--pin-hours`.

@@ -1,5 +1,7 @@
 //! Why a pin is not whole.
 
+use std::io;
+
 use cache_core::quantity::Size;
 
 use crate::engine::{FileError, ReadError};
@@ -13,6 +15,12 @@ pub(super) enum StockError {
     NoRoom { needed: Size, taken: Size, limit: Size, capacity: Size },
     #[error("the store's index has no room for more pinned files: raise --memory")]
     NoEntries,
+    #[error(
+        "the lists of pins and of their files may take {0} of memory: raise --memory, unpin something, or choose fewer files with --match"
+    )]
+    ListsFull(Size),
+    #[error("cannot use it: {0}")]
+    Unreadable(io::Error),
     #[error(
         "two copies need {needed}, but the {routers} routers that take shares have room for {offered}; a router takes one only if it trusts this router's --sign key, or has a --spread-size and no --trust"
     )]
@@ -51,7 +59,10 @@ impl StockError {
     }
 
     pub(super) fn is_about_room(&self) -> bool {
-        matches!(self, Self::NoRoom { .. } | Self::NoEntries | Self::NoRoomInMesh { .. })
+        matches!(
+            self,
+            Self::NoRoom { .. } | Self::NoEntries | Self::ListsFull(_) | Self::NoRoomInMesh { .. }
+        )
     }
 
     /// Whether the origin has answered for good, but with nothing that can be pinned.
@@ -69,6 +80,7 @@ impl StockError {
             Self::Obtain(ObtainError::Status(status)) => {
                 !status.is_server_error() && status.as_u16() != 429 && status.as_u16() != 408
             }
+            Self::Unreadable(error) => error.kind() != io::ErrorKind::ResourceBusy,
             Self::Obtain(ObtainError::Failed(_))
             | Self::File(_)
             | Self::Item(_)

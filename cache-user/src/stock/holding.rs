@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -19,16 +20,26 @@ use crate::http::{Obtained, Url};
 /// The pauses before a burst that broke is tried again.
 const RETRIES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(3)];
 
+/// What a pin of an item takes, here and in the catalog.
+const PIN_MEMORY: usize = 280;
+
+/// What a holding of one item takes.
+pub(super) const HOLDING_MEMORY: usize = size_of::<Holding>() + 32 + PIN_MEMORY;
+
+pub(super) fn url_memory(url: &Url) -> usize {
+    size_of::<Url>() + 48 + url.as_str().len() * (1 + usize::from(url.is_respelt()))
+}
+
 /// Takes a body, a chunk at a time.
 type Sink<'a> = dyn FnMut(&[u8]) -> Result<(), StockError> + 'a;
 
 /// All that is remembered of a holding across a restart.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Record {
     /// What it is stored under.
-    pub url: Url,
+    pub url: Rc<Url>,
     /// Each item's id, length and content: markers and redirects, and last the URL's own.
-    pub items: Vec<(ItemId, u64, ContentId)>,
+    pub items: Box<[(ItemId, u64, ContentId)]>,
     pub in_pieces: bool,
     pub must_revalidate: bool,
     /// The origin has no such file, and this is its 404.
@@ -39,8 +50,8 @@ pub(super) struct Holding {
     pub record: Record,
     /// The body's. It grows as a body of unannounced length arrives.
     len: Cell<u64>,
-    _items: Vec<PinGuard>,
-    segments: RefCell<Option<PinGuard>>,
+    _items: Box<[PinGuard]>,
+    segments: RefCell<Option<Box<PinGuard>>>,
     /// Another pin has moved one of its items on to a new version.
     pub is_outdated: Cell<bool>,
 }
@@ -77,11 +88,14 @@ pub(super) fn bytes_in(segments: &SegmentRanges, len: u64) -> u64 {
 impl Holding {
     /// Pins the items, and no segment yet.
     pub(super) fn new(cx: &Context, record: Record, len: u64) -> Result<Self, StockError> {
-        let items = record.item_pins().map(|pin| cx.pin(pin)).collect::<Result<_, _>>()?;
+        let mut items = Vec::with_capacity(record.items.len());
+        for pin in record.item_pins() {
+            items.push(cx.pin(pin)?);
+        }
         Ok(Self {
             record,
             len: len.into(),
-            _items: items,
+            _items: items.into(),
             segments: None.into(),
             is_outdated: false.into(),
         })
@@ -91,7 +105,7 @@ impl Holding {
     /// origin is asked in any case.
     pub(super) async fn obtain(
         cx: &Context,
-        url: &Url,
+        url: &Rc<Url>,
         reload: bool,
         routers: u8,
     ) -> Result<Self, StockError> {
@@ -104,19 +118,20 @@ impl Holding {
             }
             Ok::<_, StockError>(())
         };
-        let Obtained { url, item, file, must_revalidate, status, .. } =
+        let Obtained { url: stored_as, item, file, must_revalidate, status, .. } =
             cx.proxy.obtain(url, reload, pin).await?;
         let describe =
             |id: ItemId| Some((id, cx.cache.stored_len(&id)?, cx.cache.stored(&id)?.content()?));
         let own = describe(item.head().key().id()).ok_or_else(|| cx.not_kept())?;
         let leading = asked.iter().filter(|it| it.0 != own.0).filter_map(|it| describe(it.0));
-        let items: Vec<_> = leading.chain([own]).collect();
+        let items: Box<[_]> = Box::from(&*Vec::from_iter(leading.chain([own])));
         let new =
             items.iter().filter(|it| asked.iter().all(|(_, before, _)| *before != Some(it.2)));
         cx.end_turn(began, new.map(|it| it.1).sum(), routers);
 
         let len = file.as_ref().map_or(item.body_len(), File::body_len).unwrap_or(0);
         let (in_pieces, is_absent) = (file.is_some(), status != StatusCode::OK);
+        let url = if stored_as == **url { Rc::clone(url) } else { stored_as.into() };
         Self::new(cx, Record { url, items, in_pieces, must_revalidate, is_absent }, len)
     }
 
@@ -128,10 +143,17 @@ impl Holding {
         self.len.get()
     }
 
+    /// The memory that it takes beyond that of one item, which is stored under the URL `asked`.
+    pub(super) fn extra_memory(&self, asked: &Rc<Url>) -> usize {
+        let Record { url, items, in_pieces, .. } = &self.record;
+        let pins = items.len().saturating_sub(1) + 2 * usize::from(*in_pieces);
+        pins * PIN_MEMORY + if Rc::ptr_eq(url, asked) { 0 } else { url_memory(url) }
+    }
+
     /// Pins every segment, if it has any.
     pub(super) fn pin_whole(&self, cx: &Context) -> Result<(), StockError> {
         let guard = self.record.whole_pin(self.len()).map(|pin| cx.pin(pin)).transpose()?;
-        self.segments.replace(guard);
+        self.segments.replace(guard.map(Box::new));
         Ok(())
     }
 

@@ -1,21 +1,22 @@
 //! `pins`: the state of each pin and share. These structs are the JSON, so their fields only ever grow.
 
+use std::rc::Rc;
+
 use cache_core::pieces::SegmentRanges;
 use serde::{Deserialize, Serialize};
 
+use super::Stock;
 use super::context::Context;
 use super::error::StockError;
 use super::holding::bytes_in;
-use super::pin::{Phase, PinState};
-use super::pins::Pins;
+use super::pin::PinState;
 use super::release::Part;
-use super::saved::SaveFile;
 use super::shares::Shares;
 use super::whereabouts::pairs;
+use crate::json_stream::JsonStream;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Listing {
-    pub pins: Vec<PinStatus>,
     /// What this router keeps of files that were spread.
     pub shares: Vec<FileStatus>,
     /// The bytes that pins and shares have set aside, and the most that they may.
@@ -28,6 +29,8 @@ pub(crate) struct Listing {
     pub waiting_for_hours: Option<String>,
     /// Whether pins outlast a restart.
     pub on_disk: bool,
+    /// The last field, because it is streamed.
+    pub pins: Vec<PinStatus>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,7 +63,6 @@ pub(crate) struct PinStatus {
     pub bytes: u64,
     pub held_bytes: u64,
     pub file_count: usize,
-    pub files: Vec<FileStatus>,
     /// Of a spread pin: how many routers kept the rarest segment at the last survey, up to 2.
     pub copies: Option<u8>,
     /// The origin forbids serving some of it once that has expired, which the pin overrules.
@@ -70,6 +72,8 @@ pub(crate) struct PinStatus {
     /// What some clients of the index ask for, and is not pinned.
     #[serde(default)]
     pub left_out: Vec<String>,
+    /// The last field, because it is streamed.
+    pub files: Vec<FileStatus>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -93,33 +97,60 @@ impl State {
     }
 }
 
-pub(super) fn take(
-    cx: &Context,
-    pins: &Pins,
-    shares: &Shares,
-    files: usize,
-    file: &SaveFile,
-) -> Listing {
-    let (options, spread) = (cx.options(), shares.files.borrow());
-    let own_shares = spread.values().filter(|file| !file.share.is_empty()).map(|file| {
-        let held = file.held(cx);
-        FileStatus {
-            url: file.url.to_string(),
-            bytes: bytes_in(&file.share, file.len),
-            held_bytes: bytes_in(&held, file.len),
-            segments: SegmentRanges::all_of(file.len).len(),
-            held: pairs(&held),
+impl Stock {
+    /// All but the pins, of which there may be thousands.
+    pub(crate) fn listing_without_pins(&self) -> Listing {
+        let (cx, shares) = (&self.0.cx, &self.0.shares);
+        let (options, spread) = (cx.options(), shares.files.borrow());
+        let own_shares = spread.values().filter(|file| !file.share.is_empty()).map(|file| {
+            let held = file.held(cx);
+            FileStatus {
+                url: file.url.to_string(),
+                bytes: bytes_in(&file.share, file.len),
+                held_bytes: bytes_in(&held, file.len),
+                segments: SegmentRanges::all_of(file.len).len(),
+                held: pairs(&held),
+            }
+        });
+        Listing {
+            shares: own_shares.collect(),
+            bytes: cx.cache.bytes_for_pins(),
+            limit: options.limit(),
+            share_bytes: shares.bytes(),
+            share_limit: options.allowance(),
+            waiting_for_hours: options.hours.filter(|_| cx.is_off_hours()).map(|it| it.to_string()),
+            on_disk: self.0.saver.has_disk(),
+            pins: Vec::new(),
         }
-    });
-    Listing {
-        pins: pins.all().iter().map(|pin| describe(cx, shares, pin, files, file)).collect(),
-        shares: own_shares.collect(),
-        bytes: cx.cache.bytes_for_pins(),
-        limit: options.limit(),
-        share_bytes: shares.bytes(),
-        share_limit: options.allowance(),
-        waiting_for_hours: options.hours.filter(|_| cx.is_off_hours()).map(|it| it.to_string()),
-        on_disk: file.exists(),
+    }
+
+    /// Each without its files.
+    pub(crate) fn pins(&self) -> impl Iterator<Item = PinStatus> {
+        self.0
+            .pins
+            .all()
+            .into_iter()
+            .filter(|pin| !pin.is_removed())
+            .map(|pin| describe(self, &pin))
+    }
+
+    /// The [`Listing`] of the pins whose URLs have this `prefix`, each with at most so many `files`.
+    pub(crate) fn listing(&self, prefix: &str, files: usize) -> JsonStream {
+        let (mut pins, stock) = (self.0.pins.all(), self.clone());
+        pins.retain(|pin| pin.spec.borrow().url.as_str().starts_with(prefix));
+        let pins = pins.into_iter().filter(|pin| !pin.is_removed()).map(move |pin| {
+            // A slow reader must not keep a release pinned.
+            let shown = Rc::downgrade(&pin.next().unwrap_or_else(|| pin.current()));
+            let (status, stock) = (describe(&stock, &pin), stock.clone());
+            let file = move |at: usize| {
+                let shown = shown.upgrade()?;
+                let part = shown.parts.get(at)?;
+                Some(part.exists().then(|| describe_file(&stock, part, shown.spread)))
+            };
+            let files = (0..).map_while(file).flatten().take(files);
+            JsonStream::with_list(&status, files.map(|file| JsonStream::of(&file)))
+        });
+        JsonStream::with_list(&self.listing_without_pins(), pins)
     }
 }
 
@@ -137,30 +168,29 @@ fn kept(cx: &Context, shares: &Shares, part: &Part, spread: bool) -> [SegmentRan
     }
 }
 
-fn describe(
-    cx: &Context,
-    shares: &Shares,
-    pin: &PinState,
-    most_files: usize,
-    file: &SaveFile,
-) -> PinStatus {
+fn held_bytes([once, twice]: &[SegmentRanges; 2], len: u64) -> u64 {
+    bytes_in(once, len).midpoint(bytes_in(twice, len))
+}
+
+fn describe_file(stock: &Stock, part: &Part, spread: bool) -> FileStatus {
+    let (len, kept) = (part.len(), kept(&stock.0.cx, &stock.0.shares, part, spread));
+    FileStatus {
+        url: part.listed.url.to_string(),
+        bytes: len,
+        held_bytes: held_bytes(&kept, len),
+        segments: SegmentRanges::all_of(len).len(),
+        held: pairs(&kept[0]),
+    }
+}
+
+fn describe(stock: &Stock, pin: &PinState) -> PinStatus {
+    let (cx, shares, saver) = (&stock.0.cx, &stock.0.shares, &stock.0.saver);
     let (spec, current, failure) = (pin.spec.borrow(), pin.current(), pin.failure.borrow());
     let shown = pin.next().unwrap_or_else(|| pin.current());
-    let describe_file = |part: &Part| {
-        let (len, [once, twice]) = (part.len(), kept(cx, shares, part, shown.spread));
-        FileStatus {
-            url: part.listed.url.to_string(),
-            bytes: len,
-            held_bytes: bytes_in(&once, len).midpoint(bytes_in(&twice, len)),
-            segments: SegmentRanges::all_of(len).len(),
-            held: pairs(&once),
-        }
-    };
-    let mut files: Vec<_> = shown.files().map(describe_file).collect();
-    let (bytes, held_bytes) = files
-        .iter()
-        .fold((0, 0), |sum, it| (it.bytes.saturating_add(sum.0), sum.1 + it.held_bytes));
-    files.truncate(most_files);
+    let (bytes, held_bytes) = shown.files().fold((0, 0), |sum, part| {
+        let held = held_bytes(&kept(cx, shares, part, shown.spread), part.len());
+        (part.len().saturating_add(sum.0), sum.1 + held)
+    });
     let copies_of = |part: &Part| {
         let all = SegmentRanges::all_of(part.len());
         kept(cx, shares, part, true).iter().filter(|kept| **kept == all).count() as u8
@@ -168,12 +198,15 @@ fn describe(
     let copies = current.files().filter(|_| current.spread).map(copies_of).min();
     let complete =
         !pin.is_new() && copies.map_or_else(|| current.is_intact(cx), |copies| copies > 0);
-    let is_unsynced = pin.unsynced.get() > 0 && file.is_wanted();
-    let unsaved =
-        file.fault().filter(|_| is_unsynced).map(|it| StockError::NotWritten(it).to_string());
-    let error = failure.as_ref().map(|it| it.reason.clone()).or(unsaved);
-    let state = match &*pin.phase.borrow() {
-        Phase::Fetching(_) if held_bytes < bytes || pin.requested.get() || !complete => {
+    let is_unsynced = pin.unsynced.get() > 0 && saver.is_wanted();
+    // Its attempt may be waiting for the same disk, and would never end.
+    let is_stuck = pin.requested.get() && saver.has_stalled();
+    let unsaved = saver.fault().filter(|_| is_unsynced || is_stuck);
+    let unsaved = unsaved.map(|it| StockError::NotWritten(it).to_string());
+    let error = failure.as_ref().filter(|_| !is_stuck).map(|it| it.reason.clone()).or(unsaved);
+    let state = match () {
+        _ if is_stuck => State::Failed,
+        _ if pin.is_fetching() && (held_bytes < bytes || pin.requested.get() || !complete) => {
             State::Fetching
         }
         _ if pin.requested.get() => State::Waiting,
@@ -191,14 +224,14 @@ fn describe(
         in_config: pin.in_config.get(),
         state,
         complete,
-        error: error.filter(|_| !pin.requested.get()),
+        error: error.filter(|_| is_stuck || !pin.requested.get()),
         bytes,
         held_bytes,
         file_count: shown.files().count(),
-        files,
         copies,
         must_revalidate: shown.holdings().any(|holding| holding.record.must_revalidate),
         checked_s: pin.succeeded.get().map(|at| at.elapsed().as_secs()),
         left_out: shown.left_out.clone(),
+        files: Vec::new(),
     }
 }

@@ -14,7 +14,7 @@
 //! | `shares` | The spread files that it knows of, and its share of each |
 //! | `holding` | Keeping one URL |
 //! | `apt_release`, `index`, `unpack` | Reading indexes |
-//! | `context`, `pacer`, `options`, `error` | What all of those share |
+//! | `context`, `pacer`, `options`, `limits`, `error` | What all of those share |
 
 mod apt_release;
 mod attempt;
@@ -23,6 +23,7 @@ mod context;
 mod error;
 mod holding;
 mod index;
+pub(crate) mod limits;
 pub(crate) mod listing;
 mod options;
 mod pacer;
@@ -45,6 +46,7 @@ use std::time::Duration;
 use cache_core::stock::Envelope;
 use tokio::sync::mpsc::Sender;
 use tokio::task::spawn_local;
+use tokio::time::timeout;
 
 use crate::engine::Cache;
 use crate::http::{Proxy, Url};
@@ -58,6 +60,12 @@ pub(crate) use unpack::Decoder;
 /// How often the pins are compared with what the store still has.
 const AUDIT: Duration = Duration::from_secs(2);
 
+/// How long new pins wait to be saved. Small files are here by then, and one write does for both.
+const QUICK_FETCH: Duration = Duration::from_millis(250);
+
+/// How long the daemon waits for the disk where it has nobody to tell of a failure.
+const BRIEF_WAIT: Duration = Duration::from_secs(2);
+
 /// The pins as the rest of the daemon sees them.
 #[derive(Clone)]
 pub(crate) struct Stock(Rc<Parts>);
@@ -66,7 +74,7 @@ struct Parts {
     cx: Context,
     pins: Pins,
     shares: shares::Shares,
-    file: saved::SaveFile,
+    saver: saved::Saver,
 }
 
 impl Stock {
@@ -74,29 +82,29 @@ impl Stock {
     pub(crate) fn new(cache: Cache, proxy: Proxy, options: Options, saved: Saved) -> Self {
         let (cx, pins, shares) =
             (Context::new(cache, proxy, options), Pins::default(), Default::default());
-        let file = saved.restore(&cx, &pins, &shares);
+        let saver = saved.restore(&cx, &pins, &shares);
         pins.configure(&cx);
         cx.cache.trim();
-        Self(Rc::new(Parts { cx, pins, shares, file }))
+        crate::os::trim_heap();
+        Self(Rc::new(Parts { cx, pins, shares, saver }))
     }
 
     /// Other routers' messages about host names go to `about_hosts`.
     pub(crate) fn start(&self, about_hosts: Sender<Envelope>) {
         let parts = Rc::clone(&self.0);
         spawn_local(async move {
-            let Parts { cx, pins, shares, file } = &*parts;
+            let Parts { cx, pins, shares, saver } = &*parts;
             let audit = async {
                 loop {
                     pins.audit(cx, shares);
-                    file.save_and_sync(cx, pins, shares).await;
-                    tokio::select! {
-                        () = tokio::time::sleep(AUDIT) => {}
-                        () = cx.changed.notified() => {}
-                    }
+                    _ = timeout(AUDIT, cx.to_audit.notified()).await;
                 }
             };
             let holdings = || {
-                file.check(cx);
+                if !pins.all().is_empty() || !shares.files.borrow().is_empty() {
+                    saver.doubt(cx);
+                    cx.note_change();
+                }
                 let shared = shares
                     .files
                     .borrow()
@@ -110,6 +118,7 @@ impl Stock {
             tokio::join!(
                 scrub::scrub_forever(cx, holdings),
                 audit,
+                saver.save_forever(cx, pins, shares),
                 pins.plan_forever(cx, shares),
                 pins.fetch_forever(cx, shares),
                 responder::answer_forever(cx, shares, about_hosts),
@@ -119,26 +128,41 @@ impl Stock {
         });
     }
 
+    /// Saves the changes that were waiting for more.
+    pub(crate) async fn stop(&self) {
+        if self.0.cx.unsaved.get() {
+            _ = timeout(BRIEF_WAIT, self.0.saver.save(&self.0.cx, Duration::ZERO)).await;
+        }
+    }
+
+    /// Whether [`Self::reconfigure`] may be given these.
+    pub(crate) fn check(&self, options: &Options) -> Result<(), String> {
+        self.0.pins.check(&options.pins)
+    }
+
     pub(crate) fn reconfigure(&self, options: Options) {
         self.0.cx.set_options(options);
         self.0.pins.configure(&self.0.cx);
     }
 
-    /// Adds these pins, or has them checked again now.
-    pub(crate) fn pin(&self, specs: Vec<PinSpec>) -> Result<(), String> {
-        self.0.file.check(&self.0.cx);
-        self.0.pins.add(&self.0.cx, specs).inspect(|()| self.save())
+    /// Adds these pins, or has them checked again now. Their states tell of a failure to save them.
+    pub(crate) async fn pin(&self, specs: Vec<PinSpec>) -> Result<(), String> {
+        let Parts { cx, pins, saver, .. } = &*self.0;
+        if pins.add(cx, &specs)? {
+            saver.doubt(cx);
+        }
+        drop(specs);
+        _ = timeout(BRIEF_WAIT, saver.save(cx, QUICK_FETCH)).await;
+        Ok(())
     }
 
     /// Removes the pins of these URLs, or with `None` all. Returns how many there were.
-    pub(crate) fn unpin(&self, urls: Option<&[Url]>) -> Result<usize, String> {
-        self.0.pins.remove(&self.0.cx, urls).inspect(|_| self.save())
-    }
-
-    /// Each pin lists at most `files` of its files.
-    pub(crate) fn listing(&self, files: usize) -> listing::Listing {
-        self.save();
-        listing::take(&self.0.cx, &self.0.pins, &self.0.shares, files, &self.0.file)
+    pub(crate) async fn unpin(&self, urls: Option<&[Url]>) -> Result<usize, String> {
+        let Parts { cx, pins, saver, .. } = &*self.0;
+        let count = pins.remove(cx, urls)?;
+        saver.save(cx, Duration::ZERO).await.map(|()| count).map_err(|why| {
+            format!("the store's disk does not take the change, so a restart would undo it: {why} (the daemon keeps trying)")
+        })
     }
 
     pub(crate) async fn locate(&self, url: &Url) -> Result<whereabouts::Whereabouts, String> {
@@ -147,11 +171,6 @@ impl Stock {
 
     pub(crate) async fn purge_mesh(&self, url: &Url) -> Result<purge::Purged, String> {
         purge::purge(&self.0.cx, &self.0.shares, url).await
-    }
-
-    /// What a command has been told must be on the disk by then.
-    fn save(&self) {
-        self.0.file.save(&self.0.cx, &self.0.pins, &self.0.shares);
     }
 }
 

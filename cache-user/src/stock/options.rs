@@ -1,10 +1,14 @@
 //! The settings of stocking, and what the operator asks to have pinned.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
 use std::str::FromStr;
 use std::time::Duration;
 
 use cache_core::{Signer, Trust};
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::http::Url;
@@ -22,6 +26,8 @@ pub(crate) struct Options {
     pub interval: Duration,
     /// The size of the store.
     pub capacity: u64,
+    /// `--memory`.
+    pub memory: u64,
     /// `--spread-size`.
     pub spread_size: Option<u64>,
     pub trust: Trust,
@@ -51,7 +57,7 @@ impl Options {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Written", into = "Written")]
 pub(crate) struct PinSpec {
-    pub url: Url,
+    pub url: Rc<Url>,
     /// `url` lists the files to pin.
     pub is_index: bool,
     /// Which of them; all if there is none.
@@ -61,12 +67,21 @@ pub(crate) struct PinSpec {
 
 impl PinSpec {
     pub(crate) fn of_url(url: Url) -> Self {
-        Self { url, is_index: false, patterns: Vec::new(), spread: false }
+        Self { url: url.into(), is_index: false, patterns: Vec::new(), spread: false }
     }
 
-    /// Whether both name the same files.
-    pub(crate) fn is_for(&self, other: &Self) -> bool {
-        (&self.url, self.is_index, &self.patterns) == (&other.url, other.is_index, &other.patterns)
+    pub(super) fn key(&self) -> PinKey {
+        PinKey(Rc::clone(&self.url), self.is_index, self.patterns.clone())
+    }
+}
+
+/// The same for pins that name the same files.
+#[derive(PartialEq, Eq)]
+pub(super) struct PinKey(Rc<Url>, bool, Vec<String>);
+
+impl Hash for PinKey {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.0.as_str(), &self.2).hash(state);
     }
 }
 
@@ -83,16 +98,23 @@ struct Written {
 }
 
 fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a pattern in quotes, or a list of them")]
-    enum Patterns {
-        One(String),
-        Many(Vec<String>),
+    struct Patterns;
+    impl<'de> Visitor<'de> for Patterns {
+        type Value = Vec<String>;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a pattern in quotes, or a list of them")
+        }
+
+        fn visit_str<E>(self, pattern: &str) -> Result<Vec<String>, E> {
+            Ok(vec![pattern.into()])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, patterns: A) -> Result<Vec<String>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(patterns))
+        }
     }
-    Ok(match Patterns::deserialize(from)? {
-        Patterns::One(pattern) => vec![pattern],
-        Patterns::Many(patterns) => patterns,
-    })
+    from.deserialize_any(Patterns)
 }
 
 impl TryFrom<Written> for PinSpec {
@@ -103,8 +125,8 @@ impl TryFrom<Written> for PinSpec {
             (Some(_), None) if !patterns.is_empty() => {
                 Err("`match` goes with `from`, and not with `url`")
             }
-            (Some(url), None) => Ok(Self { url, is_index: false, patterns, spread }),
-            (None, Some(url)) => Ok(Self { url, is_index: true, patterns, spread }),
+            (Some(url), None) => Ok(Self { url: url.into(), is_index: false, patterns, spread }),
+            (None, Some(url)) => Ok(Self { url: url.into(), is_index: true, patterns, spread }),
             _ => Err("give either `url`, for one file, or `from`, for the URL of an index"),
         }
     }
@@ -112,6 +134,7 @@ impl TryFrom<Written> for PinSpec {
 
 impl From<PinSpec> for Written {
     fn from(PinSpec { url, is_index, patterns, spread }: PinSpec) -> Self {
+        let url = Rc::unwrap_or_clone(url);
         let (url, from) = if is_index { (None, Some(url)) } else { (Some(url), None) };
         Self { url, from, patterns, spread }
     }

@@ -75,6 +75,7 @@ mod tests {
             hours: None,
             interval: Duration::ZERO,
             capacity: 0,
+            memory: 0,
             spread_size: None,
             trust: Default::default(),
             signer: None,

@@ -4,32 +4,42 @@
 //! another takes hours.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::rc::Rc;
 
 use cache_core::stock::ContentId;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::attempt::Attempt;
 use super::context::Context;
 use super::error::StockError;
-use super::options::PinSpec;
-use super::pin::{Phase, PinState};
+use super::limits::MAX_PINS;
+use super::options::{PinKey, PinSpec};
+use super::pin::{Phase, PinState, least_memory};
 use super::release::Release;
 use super::shares::Shares;
 use super::spread;
 use crate::http::Url;
-
-const MAX_PINS: usize = 4096;
+use crate::os::trim_heap;
 
 #[derive(Default)]
 pub(super) struct Pins {
     all: RefCell<Vec<Rc<PinState>>>,
+    /// Those that have been removed, and are still in the saved list.
+    pub gone: RefCell<Vec<PinSpec>>,
+    /// Those that are to be fetched, in order.
+    planned: RefCell<VecDeque<Rc<PinState>>>,
     batches: Cell<u64>,
+    is_planning: Cell<bool>,
     to_plan: Notify,
     to_fetch: Notify,
+    removed: Notify,
+}
+
+fn too_many() -> String {
+    format!("a router takes at most {MAX_PINS} pins")
 }
 
 impl Pins {
@@ -37,76 +47,106 @@ impl Pins {
         self.all.borrow().clone()
     }
 
-    fn find(&self, test: impl Fn(&PinState) -> bool) -> Option<Rc<PinState>> {
-        self.all.borrow().iter().find(|pin| test(pin)).cloned()
-    }
-
-    /// The pin for the files of `spec`, which is added if there is none.
-    pub(super) fn entry(&self, spec: PinSpec) -> Rc<PinState> {
-        let pin = self.find(|pin| pin.spec.borrow().is_for(&spec)).unwrap_or_else(|| {
-            let pin = Rc::new(PinState::new(spec.clone()));
-            self.all.borrow_mut().push(Rc::clone(&pin));
-            pin
-        });
-        if pin.spec.replace(spec.clone()) != spec || pin.is_refused() {
-            pin.due.set(Some(Instant::now()));
-        }
-        self.to_plan.notify_one();
+    /// Adds a pin of files that no other pin names.
+    pub(super) fn insert(&self, spec: PinSpec) -> Rc<PinState> {
+        let pin = Rc::new(PinState::new(spec));
+        self.all.borrow_mut().push(Rc::clone(&pin));
         pin
     }
 
-    pub(super) fn add(&self, cx: &Context, specs: Vec<PinSpec>) -> Result<(), String> {
-        self.retain(cx, |pin| !pin.is_refused());
-        let is_new = |spec: &&PinSpec| self.find(|pin| pin.spec.borrow().is_for(spec)).is_none();
-        if specs.len() > MAX_PINS
-            || self.all.borrow().len() + specs.iter().filter(is_new).count() > MAX_PINS
-        {
-            return Err(format!("a router takes at most {MAX_PINS} pins"));
+    /// For the files that each of `specs` names, the pin that there is.
+    fn existing(&self, specs: &[PinSpec]) -> HashMap<PinKey, Option<Rc<PinState>>> {
+        let mut found: HashMap<_, _> = specs.iter().map(|spec| (spec.key(), None)).collect();
+        for pin in &*self.all.borrow() {
+            found.entry(pin.spec.borrow().key()).and_modify(|it| *it = Some(Rc::clone(pin)));
         }
+        found
+    }
+
+    /// Gives `each` the pin for each of `specs`, which is added if there is none.
+    fn enter(&self, cx: &Context, specs: &[PinSpec], each: impl Fn(&PinState)) {
+        let mut existing = self.existing(specs);
+        for spec in specs {
+            let pin = existing.entry(spec.key()).or_default().get_or_insert_with(|| {
+                let pin = self.insert(spec.clone());
+                pin.note_change(cx);
+                pin
+            });
+            if *pin.spec.borrow() != *spec || pin.is_refused() {
+                pin.spec.borrow_mut().spread = spec.spread;
+                pin.due.set(Some(Instant::now()));
+                pin.note_change(cx);
+            }
+            each(pin);
+        }
+        self.to_plan.notify_one();
+    }
+
+    /// Returns whether any of them was pinned already.
+    pub(super) fn add(&self, cx: &Context, specs: &[PinSpec]) -> Result<bool, String> {
+        self.retain(cx, |pin| !pin.is_refused());
+        let existing = self.existing(specs);
+        let new = || specs.iter().filter(|spec| existing[&spec.key()].is_none());
+        let count = new().count();
+        if count > 0 && self.all.borrow().len() + count > MAX_PINS {
+            return Err(too_many());
+        }
+        if new().map(least_memory).sum::<usize>() > cx.list_room() {
+            return Err(cx.lists_are_full().to_string());
+        }
+        drop(existing);
         self.batches.update(|batches| batches + 1);
-        for pin in specs.into_iter().map(|spec| self.entry(spec)) {
+        self.enter(cx, specs, |pin| {
             pin.batch.set(self.batches.get());
             pin.requested.set(true);
             pin.due.set(Some(Instant::now()));
-        }
-        cx.note_change();
-        Ok(())
+        });
+        Ok(count < specs.len())
+    }
+
+    /// Whether a configuration may have these pins, beside those of commands.
+    pub(super) fn check(&self, specs: &[PinSpec]) -> Result<(), String> {
+        let (mut keys, all) =
+            (HashSet::from_iter(specs.iter().map(PinSpec::key)), self.all.borrow());
+        let others = all.iter().filter(|pin| !pin.in_config.get() && !pin.is_refused());
+        keys.extend(others.map(|pin| pin.spec.borrow().key()));
+        (keys.len() <= MAX_PINS.max(all.len())).then_some(()).ok_or_else(too_many)
     }
 
     /// Follows the pins of the configuration.
     pub(super) fn configure(&self, cx: &Context) {
         let options = cx.options();
-        let is_listed =
-            |pin: &PinState| options.pins.iter().any(|it| it.is_for(&pin.spec.borrow()));
-        self.retain(cx, |pin| !pin.in_config.get() || is_listed(pin));
-        options.pins.iter().for_each(|spec| self.entry(spec.clone()).in_config.set(true));
+        let listed: HashSet<_> = options.pins.iter().map(PinSpec::key).collect();
+        self.retain(cx, |pin| !pin.in_config.get() || listed.contains(&pin.spec.borrow().key()));
+        self.enter(cx, &options.pins, |pin| {
+            if !pin.in_config.replace(true) {
+                pin.note_change(cx);
+            }
+        });
+        self.save_changes(cx);
     }
 
     /// With no `urls`, it removes all but those of the configuration.
     pub(super) fn remove(&self, cx: &Context, urls: Option<&[Url]>) -> Result<usize, String> {
-        for url in urls.unwrap_or_default() {
-            let lists = |pin: &PinState| pin.current().parts.iter().any(|it| it.listed.url == *url);
-            match (
-                self.find(|pin| pin.spec.borrow().url == *url && !pin.in_config.get()),
-                self.find(lists),
-            ) {
-                (Some(_), _) => {}
-                _ if cx.options().pins.iter().any(|spec| spec.url == *url) => {
-                    return Err(format!(
-                        "{url} is pinned by the configuration: remove it there, and reload"
-                    ));
+        let named: HashSet<_> = urls.unwrap_or_default().iter().map(Url::as_str).collect();
+        let (mut unknown, all) = (named.clone(), self.all());
+        for pin in all.iter().filter(|pin| !pin.in_config.get()) {
+            unknown.remove(pin.spec.borrow().url.as_str());
+        }
+        if let Some(url) = urls.unwrap_or_default().iter().find(|it| unknown.contains(it.as_str()))
+        {
+            return Err(match all.iter().find(|pin| pin.current().find(url).is_some()) {
+                _ if cx.options().pins.iter().any(|spec| *spec.url == *url) => {
+                    format!("{url} is pinned by the configuration: remove it there, and reload")
                 }
-                (None, Some(index)) => {
-                    let index = &index.spec.borrow().url;
-                    return Err(format!("{url} is pinned through its index: unpin {index}"));
+                Some(index) => {
+                    format!("{url} is pinned through its index: unpin {}", index.spec.borrow().url)
                 }
-                (None, None) => {
-                    return Err(format!("{url} is not pinned here; `pins` lists what is"));
-                }
-            }
+                None => format!("{url} is not pinned here; `pins` lists what is"),
+            });
         }
         let is_named =
-            |pin: &PinState| urls.is_none_or(|urls| urls.contains(&pin.spec.borrow().url));
+            |pin: &PinState| urls.is_none() || named.contains(pin.spec.borrow().url.as_str());
         Ok(self.retain(cx, |pin| pin.in_config.get() || !is_named(pin)))
     }
 
@@ -114,13 +154,29 @@ impl Pins {
     fn retain(&self, cx: &Context, stays: impl Fn(&PinState) -> bool) -> usize {
         let gone: Vec<_> = self.all.borrow_mut().extract_if(.., |pin| !stays(pin)).collect();
         for pin in &gone {
-            pin.current.take();
-            pin.phase.take();
-            pin.removed.notify_one();
+            pin.hold(Rc::default());
+            pin.enter(Phase::Removed);
+            self.gone.borrow_mut().extend(pin.saved.get().map(|_| pin.spec.borrow().clone()));
+        }
+        if !gone.is_empty() {
+            self.planned.borrow_mut().retain(|pin| !pin.is_removed());
+            self.removed.notify_waiters();
             cx.note_change();
         }
-        self.to_fetch.notify_one();
         gone.len()
+    }
+
+    async fn until_removed(&self, pin: &PinState) {
+        while !pin.is_removed() {
+            self.removed.notified().await;
+        }
+    }
+
+    /// Ends the wait of changes for more to be saved with.
+    fn save_changes(&self, cx: &Context) {
+        if cx.unsaved.get() {
+            cx.note_change();
+        }
     }
 
     /// Has each pin that is due or damaged tried again, and ends the spreads that no pin wants.
@@ -149,7 +205,7 @@ impl Pins {
                     .map_or(pin.succeeded.get().is_some(), |it| it.is_final);
             pin.spec.borrow().spread && !is_over
         };
-        if self.find(may_go_on).is_none() {
+        if !self.all.borrow().iter().any(|pin| may_go_on(pin)) {
             let files = shares.files.borrow();
             let unwanted =
                 files.iter().filter(|(content, it)| it.is_own && !wanted.contains(content));
@@ -163,44 +219,68 @@ impl Pins {
     }
 
     pub(super) async fn plan_forever(&self, cx: &Context, shares: &Shares) {
+        let mut waiting = Vec::new();
         loop {
-            let is_due = |pin: &PinState| {
-                pin.is_idle() && pin.due.get().is_some_and(|at| at <= Instant::now())
-            };
-            let Some(pin) =
-                self.find(|pin| pin.requested.get() && is_due(pin)).or_else(|| self.find(is_due))
-            else {
-                self.to_plan.notified().await;
-                continue;
-            };
-            pin.phase.replace(Phase::Planning);
-            let (spec, current) = (pin.spec.borrow().clone(), &pin.current());
-            let attempt = Attempt {
-                cx,
-                shares,
-                current,
-                requested: pin.requested.get(),
-                spread: spec.spread,
-            };
-            tokio::select! {
-                biased;
-                () = pin.removed.notified() => {}
-                planned = Box::pin(attempt.plan(&spec)) => match planned {
-                    Ok(release) => _ = pin.phase.replace(Phase::Planned(Rc::new(release))),
-                    Err(error) => {
-                        pin.fail(cx, &error);
-                        let is_along = |other: &&Rc<PinState>| {
-                            other.batch == pin.batch && other.requested.get() && other.is_new()
-                        };
-                        if error.is_about_room() && pin.batch.get() != 0 {
-                            let error = StockError::Unfit(format!("it was to be pinned with {}", spec.url));
-                            self.all().iter().filter(is_along).for_each(|other| other.refuse(cx, &error));
-                        }
-                    }
-                },
+            let batches = self.batches.get();
+            let mut due = self.all();
+            due.retain(|pin| pin.is_due());
+            due.sort_by_key(|pin| (!pin.requested.get(), pin.batch.get()));
+            self.is_planning.set(true);
+            for pin in &due {
+                // Nothing is evicted for a command's pins until all of them are known to fit.
+                let is_along = |it: &Rc<PinState>| it.batch == pin.batch && pin.requested.get();
+                if !waiting.first().is_some_and(is_along) {
+                    self.pass_on(&mut waiting);
+                }
+                // A new command goes first.
+                if self.batches.get() != batches && !pin.requested.get() {
+                    break;
+                }
+                if pin.is_due() {
+                    self.plan(cx, shares, pin).await;
+                    waiting.extend(pin.next().map(|_| Rc::clone(pin)));
+                    tokio::task::yield_now().await;
+                }
             }
-            self.to_fetch.notify_one();
-            tokio::task::yield_now().await;
+            self.is_planning.set(false);
+            self.pass_on(&mut waiting);
+            if !due.is_empty() && self.planned.borrow().is_empty() {
+                self.save_changes(cx);
+            }
+            drop(due);
+            self.to_plan.notified().await;
+        }
+    }
+
+    fn pass_on(&self, planned: &mut Vec<Rc<PinState>>) {
+        self.planned.borrow_mut().extend(std::mem::take(planned));
+        self.to_fetch.notify_one();
+    }
+
+    async fn plan(&self, cx: &Context, shares: &Shares, pin: &PinState) {
+        pin.enter(Phase::Planning);
+        let spec = pin.spec.borrow().clone();
+        let attempt = Attempt::new(cx, shares, pin, spec.spread);
+        let planned = tokio::select! {
+            biased;
+            () = self.until_removed(pin) => return,
+            planned = Box::pin(attempt.plan(&spec)) => planned,
+        };
+        if spec.is_index {
+            trim_heap();
+        }
+        let error = match planned {
+            Ok(release) => return pin.enter(Phase::Planned(release)),
+            Err(error) => error,
+        };
+        pin.fail(cx, &error);
+        let is_along = |other: &&Rc<PinState>| {
+            other.batch == pin.batch && other.requested.get() && other.is_new()
+        };
+        if error.is_about_room() && pin.batch.get() != 0 {
+            let error =
+                StockError::Unfit(format!("it was to be pinned with {:.200}", spec.url.as_str()));
+            self.all.borrow().iter().filter(is_along).for_each(|other| other.refuse(cx, &error));
         }
     }
 
@@ -228,20 +308,16 @@ impl Pins {
 
     pub(super) async fn fetch_forever(&self, cx: &Context, shares: &Shares) {
         loop {
-            // Nothing is evicted for a command's pins until all of them are known to fit.
-            let is_unplanned = |pin: &PinState| pin.requested.get() && pin.next().is_none();
-            let unplanned = self.find(is_unplanned).map(|pin| pin.batch.get());
-            let next = self.find(|pin| pin.next().is_some() && Some(pin.batch.get()) != unplanned);
-            let Some((release, pin)) = next.and_then(|pin| Some((pin.next()?, pin))) else {
+            let Some(pin) = self.planned.borrow_mut().pop_front() else {
                 self.to_fetch.notified().await;
                 continue;
             };
-            pin.phase.replace(Phase::Fetching(Rc::clone(&release)));
-            let (current, requested) = (&pin.current(), pin.requested.get());
-            let attempt = Attempt { cx, shares, current, requested, spread: release.spread };
+            let Some(release) = pin.next() else { continue };
+            pin.enter(Phase::Fetching(Rc::clone(&release)));
+            let attempt = Attempt::new(cx, shares, &pin, release.spread);
             tokio::select! {
                 biased;
-                () = pin.removed.notified() => {}
+                () = self.until_removed(&pin) => {}
                 fetched = Box::pin(attempt.fetch(&release)) => match fetched {
                     Ok(()) => {
                         self.outdate_others(&pin, &release);
@@ -259,7 +335,17 @@ impl Pins {
             if pin.spec.borrow().spread != release.spread {
                 pin.due.set(Some(Instant::now()));
                 pin.requested.set(true);
+                self.to_plan.notify_one();
             }
+            // Each sync wears the flash, so the pins of one command share theirs.
+            let is_last = match self.planned.borrow().front() {
+                Some(next) => attempt.requested && next.batch != pin.batch,
+                None => attempt.requested || !self.is_planning.get(),
+            };
+            if is_last {
+                self.save_changes(cx);
+            }
+            drop((attempt, release));
             tokio::task::yield_now().await;
         }
     }

@@ -1,5 +1,6 @@
 //! The first half of an attempt at a pin: which files it has now, and whether they fit.
 
+use std::io;
 use std::rc::Rc;
 
 use super::attempt::Attempt;
@@ -12,16 +13,24 @@ use super::release::{Part, Release};
 use super::spread;
 use crate::http::Url;
 
-/// The least memory that unpacking an index may take: what `xz -7` uses, and twice Debian's need.
-const UNPACKING: u64 = 16 << 20;
+/// The largest that is unpacked with any `--memory`: twice what `xz -9` uses.
+const MAX_DICTIONARY: usize = 128 << 20;
 
 impl Attempt<'_> {
     /// Finds the files and their sizes, and refuses them if they cannot fit. No large file is
     /// fetched but an index, so nothing has been evicted for them by then.
-    pub(super) async fn plan(&self, spec: &PinSpec) -> Result<Release, StockError> {
+    pub(super) async fn plan(&self, spec: &PinSpec) -> Result<Rc<Release>, StockError> {
         let (cx, taken) = (self.cx, self.cx.cache.bytes_for_pins());
-        let (url, limit) = (&cx.proxy.behind_mirror(&spec.url).await, cx.options().limit());
+        let (url, limit) = (cx.proxy.behind_mirror(&spec.url).await, cx.options().limit());
+        let url = &if url == *spec.url { Rc::clone(&spec.url) } else { url.into() };
         let first = self.obtain(url, false).await?;
+        let is_held = |it: Rc<Holding>| it.record == first.record && it.has_items(cx);
+        // Thousands of such pins may wait for their turn, and each copy would take memory.
+        if !(spec.is_index || spec.spread || self.current.spread)
+            && self.current.find(url).and_then(Part::holding).is_some_and(is_held)
+        {
+            return Ok(Rc::clone(&self.current));
+        }
         let parts = vec![Part::new(Listed::plain(url), Some(Rc::clone(&first)))];
         let mut release = Release::new(parts, spec.spread, None);
         let (mut companions, mut suite) = (Companions::new(self, url), None);
@@ -63,7 +72,7 @@ impl Attempt<'_> {
         } else if !spec.spread {
             release.holdings().try_for_each(|holding| holding.pin_whole(cx))?;
         }
-        Ok(release)
+        Ok(release.shared())
     }
 
     /// Adds to a release of only an `index` all that every client of that asks for.
@@ -83,14 +92,29 @@ impl Attempt<'_> {
             Some(Ok(suite)) => suite.describe(url),
             _ => [Listed::plain(url), Listed::plain(url)],
         };
-        let (format, listed, is_sound) = match self.listed_before(index, &packed) {
+        let (format, parts, is_sound) = match self.listed_before(index, &packed) {
             Some((format, listed)) => {
-                index.read(self.cx, None).await.map(|()| (format, listed, true))?
+                index.read(self.cx, None).await?;
+                (format, self.parts_of(listed, url)?, true)
             }
             None => {
-                let (selection, is_sound) =
-                    self.read_index(index, patterns, [&packed, &unpacked]).await?;
-                (selection.format(), self.locate(&selection, url).await?, is_sound)
+                let mut read = self.read_index(index, patterns, [&packed, &unpacked]).await;
+                if let (Err(StockError::Unreadable(error)), Some(Ok(suite))) = (&read, &suite)
+                    && error.kind() == io::ErrorKind::OutOfMemory
+                    && let Some(gzipped) = suite.gzipped(url)
+                {
+                    match Box::pin(self.read_instead(patterns, [&gzipped, &unpacked])).await {
+                        Err(error) if error.is_unstorable() => {}
+                        Ok((selection, is_sound)) => {
+                            read =
+                                Ok((selection, is_sound && self.read(index, &packed.hashes).await?))
+                        }
+                        failed => read = failed,
+                    }
+                }
+                let (selection, is_sound) = read?;
+                let root = self.find_root(&selection, url).await?;
+                (selection.format(), self.parts_of(selection.into_files(url, root), url)?, is_sound)
             }
         };
         let suite = suite.filter(|_| format == Format::Apt).transpose()?;
@@ -109,18 +133,38 @@ impl Attempt<'_> {
         }
         release.format = Some(format);
         release.parts.append(&mut companions.parts);
-        let part = |listed: Listed| Part::new(listed.clone(), self.kept(&listed));
-        release.parts.extend(listed.into_iter().map(part));
+        release.parts.extend(parts);
         Ok(suite)
     }
 
+    /// It stops as soon as they take too much memory, because short paths can make long URLs.
+    fn parts_of(
+        &self,
+        files: impl Iterator<Item = Listed>,
+        index: &Rc<Url>,
+    ) -> Result<Vec<Part>, StockError> {
+        let part = |mut listed: Listed| {
+            if let Some(before) = self.current.find(&listed.url) {
+                listed.url = Rc::clone(&before.listed.url);
+            }
+            let holding = self.kept(&listed);
+            let part = Part::new(listed, holding);
+            self.spend(part.memory(index)).map(|()| part)
+        };
+        files.map(part).collect()
+    }
+
     /// The files of an index that has not changed. Unpacking Debian's takes a router a minute.
-    fn listed_before(&self, index: &Holding, now: &Listed) -> Option<(Format, Vec<Listed>)> {
+    fn listed_before(
+        &self,
+        index: &Holding,
+        now: &Listed,
+    ) -> Option<(Format, impl Iterator<Item = Listed> + use<'_>)> {
         let (before, rest) = self.current.parts.split_first()?;
         let is_same =
             before.holding()?.content() == index.content() && before.listed.hashes == now.hashes;
         let listed = rest.iter().filter(|part| !part.is_companion).map(|part| part.listed.clone());
-        Some((self.current.format.filter(|_| is_same)?, listed.collect()))
+        Some((self.current.format.filter(|_| is_same)?, listed))
     }
 
     /// Also returns whether it has the hashes that it should have, packed and unpacked.
@@ -130,30 +174,44 @@ impl Attempt<'_> {
         patterns: &[String],
         [packed, unpacked]: [&Listed; 2],
     ) -> Result<(Selection, bool), StockError> {
-        let unreadable = |error| StockError::Unfit(format!("cannot use this index: {error}"));
-        let memory = (self.cx.cache.memory_budget() / 2).clamp(UNPACKING, 8 * UNPACKING) as usize;
-        let mut reader = IndexReader::new(patterns, &unpacked.hashes, memory);
+        let mut reader = IndexReader::new(patterns, &unpacked.hashes, MAX_DICTIONARY);
         let mut checker = Checker::new(&packed.hashes);
         let mut sink = |bytes: &[u8]| {
-            checker.update(bytes);
-            reader.push(bytes).map_err(unreadable)
+            let pushed = checker.update(bytes).and_then(|()| reader.push(bytes));
+            // The store gives way to what the reader has taken.
+            self.cx.cache.trim();
+            pushed.map_err(StockError::Unreadable)
         };
         index.read(self.cx, Some(&mut sink)).await?;
-        let (selection, is_sound) = reader.finish(&packed.url).map_err(unreadable)?;
+        let (selection, is_sound) = reader.finish(&packed.url).map_err(StockError::Unreadable)?;
         Ok((selection, is_sound && checker.matches()))
     }
 
-    /// The URLs of the files. Where their paths may begin at several folders, the origin is asked.
-    async fn locate(&self, selection: &Selection, index: &Url) -> Result<Vec<Listed>, StockError> {
+    /// Reads another packing of an index whose own takes too much memory. It is not pinned.
+    async fn read_instead(
+        &self,
+        patterns: &[String],
+        listed: [&Listed; 2],
+    ) -> Result<(Selection, bool), StockError> {
+        let other = self.obtain(&listed[0].url, true).await?;
+        self.read_index(&other, patterns, listed).await
+    }
+
+    /// The folder that the paths begin at. Where there may be several, the origin is asked.
+    async fn find_root<'a>(
+        &self,
+        selection: &Selection,
+        index: &'a Url,
+    ) -> Result<&'a str, StockError> {
         let roots = selection.roots(index);
         for root in roots.iter().filter(|_| roots.len() > 1) {
-            let Some(first) = selection.files(index, root).next() else { continue };
-            match self.obtain(&first.url, false).await {
-                Ok(_) => return Ok(selection.files(index, root).collect()),
+            let Some(first) = selection.first_url(index, root) else { continue };
+            match self.obtain(&first, false).await {
+                Ok(_) => return Ok(root),
                 Err(error) if error.is_unstorable() => {}
-                Err(error) => return Err(error.at(&first.url)),
+                Err(error) => return Err(error.at(&first)),
             }
         }
-        Ok(selection.files(index, roots.first().unwrap_or(&"/")).collect())
+        Ok(roots.first().unwrap_or(&"/"))
     }
 }

@@ -24,7 +24,7 @@ pub(super) async fn answer_forever(cx: &Context, shares: &Shares, about_hosts: S
                     cx.cache.send_stock_message(envelope.from, &StockMessage::Report(report));
                 }
             }
-            StockMessage::Assignment(assignment) => shares.assign(cx, assignment),
+            StockMessage::Assignment(assignment) => shares.extend(cx, assignment),
             _ => {}
         }
     }

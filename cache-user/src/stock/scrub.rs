@@ -50,7 +50,7 @@ async fn check(cx: &Context, holding: &Weak<Holding>, rest: impl AsyncFn(u64)) -
         return true;
     };
     let mut has_items = true;
-    for &(id, len, _) in &record.items {
+    for &(id, len, _) in &*record.items {
         has_items &= cx.cache.check_item(&id).await;
         rest(len).await;
     }

@@ -15,12 +15,16 @@ use tracing::debug;
 
 use super::context::Context;
 use super::error::StockError;
-use super::holding::Holding;
+use super::holding::{HOLDING_MEMORY, Holding, url_memory};
+use crate::budget::{BUDGET, Permit, Use};
 use crate::engine::PinGuard;
 use crate::http::Url;
 
 /// The most files, and the most released ones that are remembered.
 pub(super) const MAX_SPREAD: usize = 256;
+
+/// So many ranges of a share always fit in a report.
+const MAX_RANGES: usize = 69;
 
 /// What a manifest, a marker and an index entry take beside a share.
 const OVERHEAD: u64 = 8 << 10;
@@ -33,7 +37,7 @@ const RETRY: Duration = Duration::from_secs(10);
 
 pub(super) struct SpreadFile {
     pub order: Order,
-    pub url: Url,
+    pub url: Rc<Url>,
     pub len: u64,
     /// One of this router's own pins has ordered it.
     pub is_own: bool,
@@ -48,6 +52,9 @@ pub(super) struct SpreadFile {
     pub survey_at: Instant,
     /// What the last survey from here found: the segments that are kept at all, and twice.
     pub coverage: Option<[SegmentRanges; 2]>,
+    /// Another router has said that it should give up some of its share.
+    pub is_disputed: bool,
+    _memory: Permit,
 }
 
 #[derive(Default)]
@@ -94,9 +101,11 @@ impl Shares {
         if is_full || is_purged || self.release_of(order).is_some() {
             return None;
         }
-        let url = url.parse().ok()?;
+        let url = Rc::new(url.parse().ok()?);
         let file = files.entry(*content).or_insert_with(|| SpreadFile {
             order: order.clone(),
+            _memory: BUDGET
+                .charge(Use::Pins, size_of::<SpreadFile>() + HOLDING_MEMORY + 3 * url_memory(&url)),
             url,
             len: *len,
             is_own: false,
@@ -108,6 +117,7 @@ impl Shares {
             cursor: 0,
             survey_at: now,
             coverage: None,
+            is_disputed: false,
         });
         if file.order.serial() < order.serial() {
             file.order = order.clone();
@@ -159,6 +169,24 @@ impl Shares {
             .allowance()
             .saturating_sub(self.bytes())
             .min(cx.room().saturating_sub(OVERHEAD))
+    }
+
+    /// Follows another router's assignment. Nobody has signed that, so it can only add to a share.
+    /// If segments must make room for others, this router looks for itself which can be spared.
+    pub(super) fn extend(&self, cx: &Context, assignment: Assignment) {
+        let content = assignment.content;
+        let share = || self.files.borrow().get(&content).map(|file| file.share.clone());
+        let Some(before) = share() else { return };
+        let (is_swap, both) = (
+            !before.without(&assignment.share).is_empty(),
+            before.clone().union(&assignment.share),
+        );
+        if both != before && both.ranges().len() <= MAX_RANGES {
+            self.assign(cx, Assignment { share: both.clone(), ..assignment });
+        }
+        if is_swap && share() != Some(both) {
+            self.files.borrow_mut().entry(content).and_modify(|file| file.is_disputed = true);
+        }
     }
 
     /// Takes a new share of a file that has been admitted, if that is within the owner's allowance.

@@ -196,9 +196,17 @@ pub(super) fn release(cx: &Context, shares: &Shares, url: ItemId, content: Conte
 
 /// Runs a round for each file that nobody else has surveyed for a while.
 pub(super) async fn repair_forever(cx: &Context, shares: &Shares) {
+    let mut next_dispute = Instant::now();
     loop {
         let first = {
-            let files = shares.files.borrow();
+            let mut files = shares.files.borrow_mut();
+            // Anybody can dispute a share, and each survey is a flood.
+            if Instant::now() >= next_dispute
+                && let Some(file) = files.values_mut().find(|file| file.is_disputed)
+            {
+                (file.is_disputed, file.survey_at) = (false, Instant::now());
+                next_dispute = Instant::now() + POLL.1;
+            }
             let kept = files.iter().filter(|(_, file)| file.is_kept());
             kept.map(|(content, file)| (file.survey_at, *content)).min()
         };

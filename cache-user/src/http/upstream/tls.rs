@@ -13,6 +13,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::input::read_file;
+
+/// Debian's bundle of all roots has a tenth of this.
+const MAX_CA_FILE: u64 = 2 << 20;
+
 /// The system's roots are loaded at first use: most routers never need them in memory.
 pub(super) struct TlsClient(OnceCell<TlsConnector>);
 
@@ -36,7 +41,7 @@ impl TlsClient {
 
 fn read_roots(path: &Path) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
-    for certificate in CertificateDer::pem_file_iter(path)? {
+    for certificate in CertificateDer::pem_slice_iter(&read_file(path, MAX_CA_FILE)?) {
         roots.add(certificate?)?;
     }
     ensure!(!roots.is_empty(), "it holds no PEM certificate");

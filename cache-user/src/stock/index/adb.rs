@@ -5,10 +5,9 @@
 
 use std::io::{self, Write};
 
-use cache_core::quantity::Size;
-
 use super::hash::{Hash, hex};
 use super::{Entry, Format, Selection};
+use crate::stock::limits::{ReadingMemory, out_of_memory};
 
 pub(super) const MAGIC: &[u8] = b"ADB.";
 
@@ -71,23 +70,24 @@ impl<W: Write> Write for FirstBlock<W> {
 /// Gathers an index, whose values point in both directions.
 pub(super) struct AdbReader {
     block: FirstBlock<Vec<u8>>,
-    memory: usize,
+    most: usize,
+    memory: ReadingMemory,
 }
 
 impl AdbReader {
-    pub(super) fn new(memory: usize) -> Self {
-        Self { block: FirstBlock::new(Vec::new()), memory }
+    pub(super) fn new(most: usize) -> Self {
+        Self { block: FirstBlock::new(Vec::new()), most, memory: ReadingMemory::default() }
     }
 
     pub(super) fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.block.write_all(bytes)?;
-        match self.block.len() {
-            Some(len) if len > self.memory => Err(io::Error::other(format!(
-                "reading it takes over {} of memory: raise --memory",
-                Size(self.memory as u64)
-            ))),
-            _ => Ok(()),
+        let len = self.block.len().unwrap_or(0);
+        if len > self.most {
+            return Err(out_of_memory(self.most));
         }
+        self.memory.grow_to(len)?;
+        let block = &mut self.block.inner;
+        Ok(block.try_reserve_exact(len - block.len())?)
     }
 
     /// `folder` is the name of the index's, if apk would look for it under its architecture.

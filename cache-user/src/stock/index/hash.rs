@@ -7,6 +7,7 @@ use sha2::digest::DynDigest;
 use sha2::{Sha256, Sha512};
 
 use super::adb::FirstBlock;
+use crate::stock::limits::is_about_memory;
 use crate::stock::unpack::Unpacker;
 
 /// Marks the hash of the first block of an apk package, which has the hashes of its files.
@@ -19,7 +20,7 @@ const ADB_MEMORY: usize = 8 << 20;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Hash(String);
 
-pub(super) fn hex(bytes: &[u8]) -> String {
+pub(crate) fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -67,16 +68,22 @@ impl<'a> Checker<'a> {
         Self(hashes.iter().map(|hash| (hash, hasher(hash))).collect())
     }
 
-    pub(crate) fn update(&mut self, bytes: &[u8]) {
+    /// Fails only for lack of memory, which says nothing of the bytes.
+    pub(crate) fn update(&mut self, bytes: &[u8]) -> io::Result<()> {
         for (_, hasher) in &mut self.0 {
             match hasher {
                 Hasher::Whole(hasher) => hasher.update(bytes),
                 Hasher::Adb(unpacker, start) => {
                     start.extend(bytes.iter().take(2 - start.len()));
-                    unpacker.take_if(|unpacker| unpacker.push(bytes).is_err());
+                    match unpacker.as_mut().map(|unpacker| unpacker.push(bytes)) {
+                        Some(Err(error)) if is_about_memory(&error) => return Err(error),
+                        Some(Err(_)) => *unpacker = None,
+                        _ => {}
+                    }
                 }
             }
         }
+        Ok(())
     }
 
     pub(crate) fn matches(self) -> bool {
@@ -101,7 +108,7 @@ pub(super) struct Checked<'a, W> {
 
 impl<W: Write> Write for Checked<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.checker.update(bytes);
+        self.checker.update(bytes)?;
         self.inner.write_all(bytes).map(|()| bytes.len())
     }
 

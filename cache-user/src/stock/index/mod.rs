@@ -9,20 +9,25 @@ mod text;
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use std::rc::Rc;
 
+use cache_core::quantity::Size;
 use serde::{Deserialize, Serialize};
 
+use super::limits::{MAX_NAMES, MAX_PINS, ReadingMemory};
 use super::unpack::Unpacker;
 use crate::http::{APT_ESCAPES, OPKG_ESCAPES, Url, escape, matches, repository};
 use adb::AdbReader;
 use hash::Checked;
-pub(super) use hash::{Checker, Hash};
+pub(super) use hash::{Checker, Hash, hex};
 pub(super) use lines::Lines;
 use text::Paragraph;
 
-/// The most files that one index may select, and the most bytes of their paths together.
-pub(super) const MAX_FILES: usize = 4096;
-const MAX_PATHS: usize = 1 << 20;
+/// The most files that one index may select.
+pub(super) const MAX_FILES: usize = MAX_PINS;
+
+/// What a selected file takes beside its path and its hashes.
+const ENTRY_MEMORY: usize = 200;
 
 /// What an index is, and so which program reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,14 +43,14 @@ pub(super) enum Format {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Listed {
-    pub url: Url,
+    pub url: Rc<Url>,
     pub len: Option<u64>,
     /// It must have them all.
     pub hashes: Vec<Hash>,
 }
 
 impl Listed {
-    pub(super) fn plain(url: &Url) -> Self {
+    pub(super) fn plain(url: &Rc<Url>) -> Self {
         Self { url: url.clone(), len: None, hashes: Vec::new() }
     }
 }
@@ -60,13 +65,15 @@ struct Entry {
 
 impl Entry {
     /// But for a list's, it is always at the origin of `index`.
-    fn url(&self, index: &Url, folder: &str) -> Option<Url> {
-        match self.format {
-            Format::List => self.path.parse().ok(),
-            Format::Apt => url_in(index, folder, &self.path, APT_ESCAPES),
-            Format::Opkg => url_in(index, folder, &self.path, OPKG_ESCAPES),
-            _ => url_in(index, folder, &self.path, ""),
-        }
+    fn url(&self, path: &str, index: &Url, folder: &str) -> Option<Rc<Url>> {
+        let url = match self.format {
+            Format::List => path.parse().ok(),
+            Format::Apt => url_in(index, folder, path, APT_ESCAPES),
+            Format::Opkg => url_in(index, folder, path, OPKG_ESCAPES),
+            _ => url_in(index, folder, path, ""),
+        };
+        // A copy has no spare capacity.
+        url.as_ref().cloned().map(Rc::new)
     }
 }
 
@@ -86,12 +93,14 @@ pub(super) struct Selection {
     /// How many files it has listed, selected or not.
     seen: usize,
     path_bytes: usize,
+    /// By their paths, which have been taken out of them.
     selected: BTreeMap<String, Entry>,
+    memory: ReadingMemory,
 }
 
 impl Selection {
     /// A file is selected if a pattern fits its name, its path, or its `label`: a model or a package.
-    fn add(&mut self, label: &str, new: Entry) -> io::Result<()> {
+    fn add(&mut self, label: &str, mut new: Entry) -> io::Result<()> {
         let Some(name) = new.path.rsplit('/').next().filter(|_| !new.path.is_empty()) else {
             return Ok(());
         };
@@ -112,12 +121,16 @@ impl Selection {
             return Ok(());
         }
         self.path_bytes += new.path.len();
-        self.selected.insert(new.path.clone(), new);
-        if self.selected.len() > MAX_FILES || self.path_bytes > MAX_PATHS {
+        if self.selected.len() >= MAX_FILES || self.path_bytes > MAX_NAMES {
             return Err(io::Error::other(format!(
-                "it has over {MAX_FILES} files, or a megabyte of their names: choose some with --match"
+                "it has over {MAX_FILES} files, or {} of their names: choose some with --match",
+                Size(MAX_NAMES as u64)
             )));
         }
+        let hashes: usize = new.hashes.iter().map(|hash| hash.as_str().len() + 48).sum();
+        self.memory.add(ENTRY_MEMORY + new.path.len() + hashes)?;
+        new.hashes.shrink_to_fit();
+        self.selected.insert(std::mem::take(&mut new.path), new);
         Ok(())
     }
 
@@ -142,12 +155,16 @@ impl Selection {
         roots
     }
 
-    pub(super) fn files(&self, index: &Url, root: &str) -> impl Iterator<Item = Listed> {
-        self.selected.values().filter_map(move |entry| {
+    pub(super) fn first_url(&self, index: &Url, root: &str) -> Option<Rc<Url>> {
+        self.selected.iter().find_map(|(path, entry)| entry.url(path, index, root))
+    }
+
+    pub(super) fn into_files(self, index: &Url, root: &str) -> impl Iterator<Item = Listed> {
+        self.selected.into_iter().filter_map(move |(path, entry)| {
             Some(Listed {
-                url: entry.url(index, root)?,
+                url: entry.url(&path, index, root)?,
                 len: entry.len,
-                hashes: entry.hashes.clone(),
+                hashes: entry.hashes,
             })
         })
     }
@@ -192,7 +209,13 @@ impl<'a> IndexReader<'a> {
     /// Its unpacked text is checked against `hashes`. Unpacking may take `memory` bytes.
     pub(super) fn new(patterns: &[String], hashes: &'a [Hash], memory: usize) -> Self {
         let (lines, paragraph, selected) = Default::default();
-        let selection = Selection { patterns: patterns.into(), seen: 0, path_bytes: 0, selected };
+        let selection = Selection {
+            patterns: patterns.into(),
+            seen: 0,
+            path_bytes: 0,
+            selected,
+            memory: Default::default(),
+        };
         let inner =
             Parser { start: Some(Vec::new()), adb: None, lines, paragraph, selection, memory };
         Self(Unpacker::new(Checked { checker: Checker::new(hashes), inner }, memory))

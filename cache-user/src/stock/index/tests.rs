@@ -11,7 +11,8 @@ fn read(index: &str, patterns: &[&str], text: &[u8], chunk: usize) -> io::Result
     let mut reader = IndexReader::new(&patterns, &[], 1 << 20);
     text.chunks(chunk).try_for_each(|bytes| reader.push(bytes))?;
     let (selection, _) = reader.finish(&index)?;
-    let mut files = Vec::from_iter(selection.files(&index, selection.roots(&index)[0]));
+    let root = selection.roots(&index)[0];
+    let mut files = Vec::from_iter(selection.into_files(&index, root));
     files.sort_by_key(|it| it.url.to_string());
     Ok(files)
 }
@@ -127,7 +128,7 @@ fn an_apk_package_is_known_by_the_hash_of_its_first_block() {
         let hashes = [Hash::of_adb(hash).unwrap()];
         let matches = |file: &[u8]| {
             let mut checker = Checker::new(&hashes);
-            file.chunks(5).for_each(|bytes| checker.update(bytes));
+            file.chunks(5).for_each(|bytes| checker.update(bytes).unwrap());
             checker.matches()
         };
         assert!(matches(&Adb::deflated(&Adb::file(b"pckg", b"block"))));
@@ -153,7 +154,7 @@ proptest! {
     fn no_path_leads_to_another_origin(path in "[/:@.\\\\?#%a \u{e9}]{1,12}", chunk in 1..99_usize) {
         let text = format!("{} *{path}\n\nFilename: {path}\n", "0".repeat(64));
         for listed in read("http://h/d/i", &[], text.as_bytes(), chunk).unwrap_or_default() {
-            prop_assert_eq!(listed.url.as_str().parse::<Url>().unwrap(), listed.url.clone());
+            prop_assert_eq!(listed.url.as_str().parse::<Url>().unwrap(), (*listed.url).clone());
             prop_assert_eq!((listed.url.origin(), listed.url.query()), ("http://h", None));
         }
     }

@@ -9,7 +9,6 @@ use super::Decoder;
 /// `None` between streams.
 struct Bzip2(Option<Decompress>);
 
-/// It never takes more than 2.3 MB.
 pub(super) fn decoder(_memory: usize) -> io::Result<Box<dyn Decoder>> {
     Ok(Box::new(Bzip2(None)))
 }
@@ -36,5 +35,10 @@ impl Decoder for Bzip2 {
 
     fn is_at_end(&mut self) -> bool {
         self.0.is_none()
+    }
+
+    /// For the largest blocks.
+    fn memory(&self) -> usize {
+        2_350_000
     }
 }

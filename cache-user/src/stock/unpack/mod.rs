@@ -11,6 +11,7 @@ use std::io::{self, Write};
 
 use flate2::write::{DeflateDecoder, MultiGzDecoder};
 
+use super::limits::ReadingMemory;
 #[cfg(not(feature = "bzip2"))]
 use crate::small_build::bzip2;
 #[cfg(not(feature = "xz"))]
@@ -21,6 +22,12 @@ use crate::small_build::zstd;
 /// Package lists shrink to a fifth or so. Far more is a file made to keep the daemon busy.
 const MAX_RATIO: u64 = 100;
 
+/// A decoder's memory is counted again after so many bytes.
+const STEP: usize = 2 << 10;
+
+/// What gzip and deflate take.
+const INFLATING: usize = 96 << 10;
+
 /// A decoder that small builds leave out.
 pub(crate) trait Decoder {
     /// Writes all that `bytes` complete.
@@ -28,12 +35,16 @@ pub(crate) trait Decoder {
 
     /// Whether the file may end here.
     fn is_at_end(&mut self) -> bool;
+
+    /// The memory that it has, or will have with a little more text.
+    fn memory(&self) -> usize;
 }
 
 pub(super) struct Unpacker<W: Write> {
     /// `None` only between two states.
     format: Option<Format<Limited<W>>>,
     memory: usize,
+    taken: ReadingMemory,
 }
 
 enum Format<W: Write> {
@@ -70,10 +81,25 @@ impl<W: Write> Unpacker<W> {
     /// The plain text goes to `inner`. A dictionary grows with that, to at most `memory` bytes.
     pub(super) fn new(inner: W, memory: usize) -> Self {
         let out = Limited { inner, allowed: 1 << 20 };
-        Self { format: Some(Format::Unknown(Vec::new(), out)), memory }
+        Self {
+            format: Some(Format::Unknown(Vec::new(), out)),
+            memory,
+            taken: ReadingMemory::default(),
+        }
     }
 
     pub(super) fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
+        bytes.chunks(STEP).try_for_each(|bytes| {
+            self.taken.grow_to(match &self.format {
+                Some(Format::Other(decoder, _)) => decoder.memory(),
+                Some(Format::Gzip(_) | Format::Deflate(_)) => INFLATING,
+                _ => 0,
+            })?;
+            self.step(bytes)
+        })
+    }
+
+    fn step(&mut self, bytes: &[u8]) -> io::Result<()> {
         let earned = bytes.len() as u64 * MAX_RATIO;
         match &mut self.format {
             Some(Format::Unknown(start, _)) => {

@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
-use cache_core::quantity::Size;
 use lzma_rust2::{Action, Status, XzStream};
 
 use super::Decoder;
+use crate::stock::limits::{self, out_of_memory};
 
 /// How far the library decodes ahead of what it has given out, and what it needs beside that.
 const SLACK: u64 = 256 << 10;
@@ -16,6 +16,7 @@ struct Xz {
 }
 
 pub(super) fn decoder(memory: usize) -> io::Result<Box<dyn Decoder>> {
+    let memory = memory.min(limits::reading().saturating_sub(SLACK as usize)).max(1);
     // The dictionary grows by doubling.
     Ok(Box::new(Xz { stream: XzStream::new(true), memory: 1 << memory.ilog2() }))
 }
@@ -30,10 +31,7 @@ impl Decoder for Xz {
             // `xz -9` claims 64 MiB, but no more of that is used than the text is long.
             let claimed = u64::from(self.stream.memory_usage().unwrap_or(0)) << 10;
             if claimed > self.memory + SLACK && self.stream.total_out() + SLACK > self.memory {
-                return Err(io::Error::other(format!(
-                    "unpacking it takes over {} of memory: pin a .gz of it, or raise --memory",
-                    Size(self.memory)
-                )));
+                return Err(out_of_memory(self.memory as usize));
             }
             if step.bytes_consumed + step.bytes_produced == 0 {
                 return Ok(());
@@ -44,5 +42,11 @@ impl Decoder for Xz {
     fn is_at_end(&mut self) -> bool {
         let step = self.stream.process(&[], &mut [0], Action::Finish);
         step.is_ok_and(|step| step.status == Status::StreamEnd)
+    }
+
+    fn memory(&self) -> usize {
+        let claimed = u64::from(self.stream.memory_usage().unwrap_or(0)) << 10;
+        let filled = (self.stream.total_out() + 2 * SLACK).next_power_of_two();
+        claimed.min(filled.min(self.memory) + SLACK) as usize
     }
 }

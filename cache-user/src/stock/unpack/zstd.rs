@@ -2,13 +2,16 @@
 
 use std::io::{self, Write};
 
-use cache_core::quantity::Size;
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use super::Decoder;
+use crate::stock::limits;
 
 const MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 const MAX_BLOCK: usize = 128 << 10;
+
+/// What it needs beside the window: a block packed, one unpacked, and tables.
+const SLACK: usize = 3 * MAX_BLOCK;
 
 /// Bits of a frame's descriptor.
 const SINGLE_SEGMENT: u8 = 0x20;
@@ -28,9 +31,14 @@ struct Frame {
     has_checksum: bool,
     /// It may need a larger window than it has been given.
     is_narrowed: bool,
+    window: usize,
+    /// The most that its blocks so far have unpacked to.
+    unpacked: usize,
 }
 
 pub(super) fn decoder(memory: usize) -> io::Result<Box<dyn Decoder>> {
+    // The library keeps a window in a ring of twice its size.
+    let memory = memory.min(limits::reading().saturating_sub(SLACK) / 2).max(1);
     let window_log = memory.ilog2().clamp(17, 27) as u8;
     Ok(Box::new(Zstd { pending: Vec::new(), frame: None, skip: 0, window_log }))
 }
@@ -54,14 +62,15 @@ impl Zstd {
         let len = 3 + if is_run { 1 } else { header >> 3 } + checksum;
         let Some(block) = bytes.get(..len) else { return Ok(0) };
         if frame.decoder.decode_blocks(block, BlockDecodingStrategy::UptoBlocks(1)).is_err() {
-            return Err(io::Error::other(match frame.is_narrowed {
-                true => format!(
-                    "it is damaged, or unpacking it takes over {} of memory: pin a .gz of it, or raise --memory",
-                    Size(1 << self.window_log)
+            return Err(match frame.is_narrowed {
+                true => io::Error::new(
+                    io::ErrorKind::OutOfMemory,
+                    format!("it is damaged, or {}", limits::out_of_memory(frame.window)),
                 ),
-                false => "its zstd data is damaged".into(),
-            }));
+                false => io::Error::other("its zstd data is damaged"),
+            });
         }
+        frame.unpacked = frame.unpacked.saturating_add(MAX_BLOCK);
         frame.decoder.collect_to_writer(out)?;
         self.frame.take_if(|_| is_last);
         Ok(len)
@@ -95,7 +104,9 @@ impl Zstd {
         decoder
             .init(&[&MAGIC[..], &header].concat()[..])
             .map_err(|_| io::Error::other("its zstd header is damaged"))?;
-        self.frame = Some(Frame { decoder, has_checksum: descriptor & CHECKSUM != 0, is_narrowed });
+        let window = (8 + usize::from(header[1] & 7)) << (7 + (header[1] >> 3));
+        let has_checksum = descriptor & CHECKSUM != 0;
+        self.frame = Some(Frame { decoder, has_checksum, is_narrowed, window, unpacked: 0 });
         Ok(len)
     }
 }
@@ -114,5 +125,10 @@ impl Decoder for Zstd {
 
     fn is_at_end(&mut self) -> bool {
         self.frame.is_none() && self.pending.is_empty() && self.skip == 0
+    }
+
+    fn memory(&self) -> usize {
+        let filled = self.frame.as_ref().map_or(0, |it| it.window.min(it.unpacked));
+        2 * filled.next_power_of_two() + SLACK
     }
 }

@@ -74,7 +74,15 @@ fn saved_pins_and_shares_are_kept_and_served_with_no_origin() {
         writers.iter().for_each(|daemon| _ = daemon.terminate().success());
         origin.stop();
 
-        let daemons = [1, 2, 3].map(|number| start(number, Program::under_test()));
+        let mut daemons = [1, 2, 3].map(|number| start(number, Program::under_test()));
+        // Today's lines are added to the old list, and both open together.
+        origin.resume();
+        let extra = origin.publish("/extra", 9, 600);
+        for command in ["pin", "unpin"] {
+            lab.node(2).cache_user(&format!("{command} {}", extra.url)).success();
+        }
+        origin.stop();
+        daemons[1].restart();
         // How much of a spread file is held is known only after a survey.
         wait_until(&format!("the pins to be {before:?}"), || {
             [1, 2, 3].map(|number| pins(lab.node(number), Program::under_test())) == before

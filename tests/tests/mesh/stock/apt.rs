@@ -45,6 +45,25 @@ fn debian_serves_every_router_in_any_language_and_after_a_restart() {
 }
 
 #[test]
+fn an_index_whose_dictionary_has_no_room_is_read_from_its_gz_or_else_refused() {
+    require_apt!();
+    let lab = Topology::chain(2).build();
+    let args = format!("{HASTY} --memory 4M --store store");
+    let mesh = Mesh::start_with(lab, |router| Some([HASTY, &args][router - 1].into()));
+    let edit_packages = "seq 100000 | sed 's/^/ A line of a long text, no. /' >> Packages";
+    let layout = AptLayout { edit_packages, ..AptLayout::ubuntu() };
+    let repository = pin(&mesh, &layout);
+    let gzipped = "/ubuntu/dists/lab/main/binary-amd64/Packages.gz";
+    assert_eq!(mesh.origin.hits(gzipped), 1);
+
+    mesh.origin.serve(gzipped, Reply::new(404, ""));
+    let other = format!("pin --from {} --match hell*", repository.index);
+    assert_fails(mesh.node(2), &other, &["of memory", "raise --memory"]);
+    go_offline(&mesh);
+    assert!(repository.client(mesh.node(2)).download() == repository.package);
+}
+
+#[test]
 fn ubuntu_serves_although_its_lists_must_be_revalidated() {
     require_apt!();
     let mesh = start("");

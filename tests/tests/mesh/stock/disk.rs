@@ -4,10 +4,10 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use cache_lab::{Daemon, Item, Mesh, Program, Topology, require_lab, wait_until};
+use cache_lab::{Daemon, Item, Mesh, Process, Program, Topology, require_lab, wait_until};
 
 use super::indexes::publish_release;
-use super::{HASTY, MB, assert_fails, expired, first_pin};
+use super::{HASTY, MB, assert_fails, expired, first_pin, json};
 
 /// One router, so that no other has a copy.
 fn alone(args: &str) -> Mesh {
@@ -75,9 +75,8 @@ fn rot_is_found_and_mended_unasked() {
     assert_outlast_a_restart(&mut mesh, &items);
 }
 
-#[test]
-fn a_pin_fails_while_the_disk_is_full_and_is_written_once_there_is_room() {
-    require_lab!("nsenter");
+/// One router whose store is a file system of 2 MB, in the mount namespace of the process.
+fn on_own_mount() -> (Mesh, Process) {
     let lab = Topology::chain(1).build();
     // This process keeps the mount while daemons come and go.
     let script =
@@ -87,7 +86,14 @@ fn a_pin_fails_while_the_disk_is_full_and_is_written_once_there_is_room() {
     let (process, store) = (format!("/proc/{}", keeper.id()), lab.node(1).dir().join("store"));
     let program = Program::under_test().behind(&format!("nsenter --mount={process}/ns/mnt"));
     let args = format!("{} {HASTY} --store {}", Mesh::GATEWAY, store.display());
-    let mut mesh = Mesh::start_each(lab, |node| Some(Daemon::start(node, &program, &args)));
+    (Mesh::start_each(lab, |node| Some(Daemon::start(node, &program, &args))), keeper)
+}
+
+#[test]
+fn a_pin_fails_while_the_disk_is_full_and_is_written_once_there_is_room() {
+    require_lab!("nsenter");
+    let (mut mesh, keeper) = on_own_mount();
+    let (process, store) = (format!("/proc/{}", keeper.id()), mesh.node(1).dir().join("store"));
     let (items, pin) = publish(&mesh);
     let filler = format!("{process}/root{}/filler", store.display());
     assert!(fs::write(&filler, vec![1; 2 << 20]).is_err());
@@ -143,4 +149,100 @@ fn a_restart_while_the_next_release_is_half_fetched_keeps_the_old_one() {
     mesh.node(1).cache_user(&format!("pin --from {manifest} --match c7")).success();
     assert_outlast_a_restart(&mut mesh, &[new.item()]);
     assert_eq!(mesh.daemon(1).get(&manifest).text(), new_text);
+}
+
+#[test]
+fn the_list_is_added_to_and_a_torn_last_line_loses_no_other() {
+    require_lab!();
+    let mut mesh = alone("");
+    let path = mesh.node(1).dir().join("store/pins.json");
+    let items = ["/a", "/b", "/c", "/d"].map(|path| expired(&mesh, path, 1500).item());
+    let run = |mesh: &Mesh, command: &str, at: usize| {
+        let before = fs::read(&path).unwrap_or_default();
+        mesh.node(1).cache_user(&format!("{command} {}", items[at].url)).success();
+        let after = fs::read(&path).unwrap();
+        assert!(after.len() > before.len() && after.starts_with(&before), "{command} {at}");
+    };
+    (0..3).for_each(|at| run(&mesh, "pin", at));
+    run(&mesh, "unpin", 1);
+    mesh.daemon(1).kill();
+    mesh.node(1).sh(r#"printf '\n{"pins":[{"p' >> store/pins.json"#);
+    mesh.daemon_mut(1).restart();
+    mesh.node(1).cache_user(&format!("pin {}", items[3].url)).success();
+
+    let [a, _, c, d] = items;
+    assert_outlast_a_restart(&mut mesh, &[a, c, d]);
+    assert_eq!(json(mesh.node(1), "pins")["pins"].as_array().unwrap().len(), 3);
+    assert!(!path.with_added_extension("damaged").exists());
+}
+
+#[test]
+fn the_list_is_written_anew_once_most_of_it_is_out_of_date() {
+    require_lab!();
+    let mut mesh = alone("");
+    let [kept, passing] = ["/kept".to_owned(), format!("/{}", "a".repeat(7000))]
+        .map(|path| expired(&mesh, &path, 9).item());
+    mesh.node(1).cache_user(&format!("pin {}", kept.url)).success();
+    for command in ["pin", "unpin"].repeat(6) {
+        mesh.node(1).cache_user(&format!("{command} {}", passing.url)).success();
+    }
+    assert!(fs::metadata(mesh.node(1).dir().join("store/pins.json")).unwrap().len() < 150_000);
+    assert_outlast_a_restart(&mut mesh, &[kept]);
+}
+
+#[test]
+fn no_command_succeeds_while_the_disk_is_read_only_or_unmounted() {
+    require_lab!("nsenter");
+    let (mut mesh, keeper) = on_own_mount();
+    let node = mesh.node(1).clone();
+    let (inside, store) = (format!("nsenter -m -t {}", keeper.id()), node.dir().join("store"));
+    let on_store = |command: &str| node.sh(&format!("{inside} {command} {}", store.display()));
+    let items = ["/a", "/b", "/c"].map(|path| expired(&mesh, path, 1500).item());
+    let [a, b, c] = items.each_ref().map(|item| &item.url);
+    node.cache_user(&format!("pin {a} {b} {c}")).success();
+
+    on_store("mount -o remount,bind,ro");
+    assert_fails(&node, &format!("unpin {a}"), &["a restart would undo it", "Read-only"]);
+    assert_fails(&node, "unpin --all", &["a restart would undo it"]);
+    on_store("mount -o remount,bind,rw");
+    node.cache_user(&format!("pin {b} {c}")).success();
+    assert_outlast_a_restart(&mut mesh, &items[1..]);
+    assert_eq!(json(&node, "pins")["pins"].as_array().unwrap().len(), 2);
+
+    on_store("umount --lazy");
+    assert_fails(&node, &format!("unpin {b}"), &["a restart would undo it", "not mounted"]);
+    assert_fails(&node, &format!("pin {c}"), &["cannot pin"]);
+    assert!(!on_store("ls").contains("pins.json"));
+}
+
+/// Opening a FIFO waits for ever, as a write to a stalled disk does.
+fn with_stalled_list() -> (Mesh, Item) {
+    let mesh = alone("");
+    mesh.node(1).sh("mkfifo store/pins.json.part");
+    let item = expired(&mesh, "/pinned", 1500).item();
+    (mesh, item)
+}
+
+#[test]
+fn clients_are_served_while_the_list_waits_for_the_disk() {
+    require_lab!();
+    let (mesh, item) = with_stalled_list();
+    let node = mesh.node(1);
+    let command = node.spawn(&mut Program::under_test().command(&format!("pin {}", item.url)));
+    wait_until("the file", || first_pin(node)["complete"] == true);
+    mesh.fetch(1, &mesh.publish("/other", 1500, 600));
+    assert_eq!(first_pin(node)["state"], "fetching");
+    node.sh("cat store/pins.json.part");
+    wait_until("the pin", || first_pin(node)["state"] == "held");
+    command.wait();
+}
+
+#[test]
+#[ignore = "slow: cargo xtask test --all"]
+fn commands_fail_when_the_disk_has_stalled() {
+    require_lab!();
+    let (mesh, item) = with_stalled_list();
+    for command in ["pin", "unpin"] {
+        assert_fails(mesh.node(1), &format!("{command} {}", item.url), &["does not answer"]);
+    }
 }

@@ -4,6 +4,7 @@ mod apt;
 mod disk;
 mod formats;
 mod indexes;
+mod limits;
 mod pins;
 mod purge;
 mod showing;

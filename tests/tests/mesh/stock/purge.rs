@@ -1,6 +1,6 @@
 //! `purge --mesh`, and what routers do with orders that they should not obey.
 
-use cache_core::stock::{Instruction, Order, Query, StockMessage};
+use cache_core::stock::{Assignment, Instruction, Order, Query, StockMessage};
 use cache_core::wire::Message;
 use cache_core::{Hops, Key, Signer};
 use cache_lab::{
@@ -133,4 +133,28 @@ fn the_first_release_finds_nothing_wrong_with_queries_and_orders() {
     }
     assert!(mesh.daemon(3).holds(&item));
     assert_eq!(mesh.daemon(3).status().counter("malformed"), 0);
+}
+
+#[test]
+fn an_unsigned_assignment_takes_nothing_from_a_share() {
+    require_lab!();
+    let lab = Topology::chain(3).build();
+    let key = lab.node(1).cache_user("keygen key").success();
+    let args = [format!("--sign key {HASTY}"), format!("--trust {key} {HASTY}")];
+    let mesh = Mesh::start_with(lab, |router| args.get(router - 1).cloned());
+    let (peer, file) = (Peer::on(mesh.node(3)), mesh.origin.host("/file", StaticFile::new(MB)));
+    mesh.daemon(1).wait_for_status("a neighbour", |it| it.list("neighbours").len() == 1);
+    mesh.node(1).cache_user(&format!("pin --spread {}", file.url)).success();
+    let copy = || send(&peer, mesh.node(2), &file.item(), None).copy.unwrap();
+    let shares = || json(mesh.node(2), "pins")["shares"].take();
+    let (content, before) = (copy().content, shares());
+    assert_eq!(before[0]["held_bytes"], MB);
+    // It would make up for the loss.
+    mesh.daemon(1).kill();
+    for share in [Default::default(), (1..2).into()] {
+        let forged = StockMessage::Assignment(Assignment { content, fetching: 1, share });
+        peer.send(&forged.emit(peer.addr, rand::random(), Hops(1)), mesh.node(2).addr().into());
+        assert!(copy().pinned);
+        assert_eq!(shares(), before);
+    }
 }

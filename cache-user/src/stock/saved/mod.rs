@@ -1,0 +1,137 @@
+//! The pins and shares across a restart: `pins.json` in the store's folder. This file takes them
+//! back at the start.
+
+mod format;
+mod journal;
+mod replay;
+mod saver;
+
+use std::fs::{self, File};
+use std::io::{self, BufReader, Read};
+use std::path::Path;
+use std::rc::Rc;
+
+use cache_core::catalog::Pin;
+use cache_core::quantity::Size;
+use cache_core::stock::Assignment;
+use tracing::warn;
+
+use super::context::Context;
+use super::holding::Holding;
+use super::limits;
+use super::pins::Pins;
+use super::release::Release;
+use super::shares::Shares;
+use crate::store::Folder;
+use format::{SavedFile, SavedHolding, SavedPin};
+use journal::Journal;
+use replay::Replay;
+pub(super) use saver::{Digest, Saver};
+
+/// What the last daemon left.
+#[derive(Default)]
+pub(crate) struct Saved {
+    journal: Option<Journal>,
+    fault: Option<String>,
+    found: Replay,
+}
+
+/// `None` if it no longer fits.
+fn restore_holding(cx: &Context, saved: &SavedHolding, whole: bool) -> Option<Rc<Holding>> {
+    let holding = Holding::new(cx, saved.record(), saved.len).ok()?;
+    (!whole || holding.pin_whole(cx).is_ok()).then(|| Rc::new(holding))
+}
+
+impl Saved {
+    /// Reads the file in the store's folder, for a daemon with this `--memory`. Of one that is
+    /// damaged, a copy is kept under another name.
+    pub(crate) fn load(folder: &Path, memory: Size) -> Self {
+        let Ok(opened) = Folder::open(folder) else { return Self::unopened(folder) };
+        let path = folder.join(journal::NAME);
+        let len = fs::metadata(&path).map_or(0, |it| it.len());
+        let limit = limits::saved_list(memory.0);
+        if len > limit {
+            let (name, limit) = (path.display(), Size(limit));
+            let fault =
+                format!("{name} is over the limit of {limit}: raise --memory, or delete it");
+            warn!("cannot read the pins, because {fault}");
+            return Self { fault: Some(fault), ..Self::default() };
+        }
+        let read = || {
+            let found = Replay::read(BufReader::new(File::open(&path)?.take(len)))?;
+            io::Result::Ok((Some(journal::hash_of(&path, found.len)?), found))
+        };
+        let (mut written, mut found) = Default::default();
+        if len > 0 {
+            (written, found) = read().unwrap_or_else(|error| {
+                let mut nothing = Replay::default();
+                nothing.damage = Some(error.to_string());
+                (None, nothing)
+            });
+        }
+        if let Some(damage) = &found.damage {
+            let aside = path.with_added_extension("damaged");
+            _ = fs::copy(&path, &aside).map(drop).or_else(|_| fs::rename(&path, &aside));
+            warn!(
+                "cannot read all of the pins, which are now in {}: {damage}; pin again what `pins` lacks",
+                aside.display()
+            );
+            written = None;
+        }
+        Self { journal: Some(Journal::new(opened, written, found.live_len())), fault: None, found }
+    }
+
+    /// For a store that cannot be opened, so that no pin is taken to outlast a restart.
+    pub(crate) fn unopened(folder: &Path) -> Self {
+        Self { fault: Some(format!("{} cannot be opened", folder.display())), ..Self::default() }
+    }
+
+    /// What must outlast the opening of a store that has shrunk.
+    pub(crate) fn catalog_pins(&self) -> Vec<Pin> {
+        let mut all = Vec::new();
+        for pin in self.found.pins.values() {
+            for SavedFile { holding, .. } in &pin.files {
+                let record = holding.record();
+                all.extend(
+                    record.item_pins().chain(record.whole_pin(holding.len).filter(|_| !pin.spread)),
+                );
+            }
+        }
+        for share in self.found.shares.values() {
+            share.holding.iter().for_each(|holding| all.extend(holding.record().item_pins()));
+            all.extend(share.pin());
+        }
+        all
+    }
+
+    pub(super) fn restore(self, cx: &Context, pins: &Pins, shares: &Shares) -> Saver {
+        for SavedPin { pin, in_config, spread, format, files } in self.found.pins.into_values() {
+            let restore = |file: SavedFile| {
+                let holding = restore_holding(cx, &file.holding, !spread)?;
+                Some(file.into_part(holding))
+            };
+            let parts = files.into_iter().map(restore).collect::<Option<_>>().unwrap_or_default();
+            let pin = pins.insert(pin);
+            pin.in_config.set(in_config);
+            pin.saved.set(Some(Digest::UNKNOWN));
+            pin.hold(Release::new(parts, spread, format).shared());
+        }
+        for saved in self.found.shares.values() {
+            let Some(order) = saved.order() else { continue };
+            let Some(content) = shares.admit(cx, &order) else { continue };
+            shares.assign(cx, Assignment { content, fetching: 1, share: saved.segments() });
+            shares.files.borrow_mut().entry(content).and_modify(|file| {
+                let holding = saved.holding.as_ref().filter(|_| !file.share.is_empty());
+                (file.is_own, file.holding) =
+                    (saved.own, holding.and_then(|it| restore_holding(cx, it, false)));
+            });
+            // Other routers may be starting too, and would be taken for dead.
+            shares.postpone_survey(cx, &content);
+            if saved.own {
+                cx.serial.set(cx.serial.get().max(order.serial()));
+            }
+        }
+        cx.unsaved.set(self.found.damage.is_some());
+        Saver::new(self.journal, self.fault, &Vec::from_iter(self.found.shares.into_keys()))
+    }
+}
