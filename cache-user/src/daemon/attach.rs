@@ -2,6 +2,7 @@
 //! kernel and the proxy who this router is now.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -50,8 +51,11 @@ pub(super) fn require_named(inventory: &Inventory, flags: &Flags) -> Result<()> 
 }
 
 /// The kernel takes 2 MB for good when the first XDP program is attached, and a driver may then need
-/// a whole page for each packet. A router with this much RAM cannot spare that.
-const TOO_SMALL_FOR_XDP: u64 = 64 << 20;
+/// a whole page for each packet. A router cannot spare that if it has little RAM, or little of it
+/// left. That is read once, since the cache itself makes less available.
+static TOO_SMALL_FOR_XDP: LazyLock<bool> = LazyLock::new(|| {
+    Ram::read().is_some_and(|ram| ram.total <= 64 << 20 || ram.available <= 32 << 20)
+});
 
 /// A sentence for each named interface whose traffic arrives on other devices.
 pub(super) fn substitutions(inventory: &Inventory, named: &[String]) -> Vec<String> {
@@ -66,9 +70,7 @@ pub(super) fn substitutions(inventory: &Inventory, named: &[String]) -> Vec<Stri
 
 pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
     match datapath {
-        Datapath::Auto if Ram::read().is_some_and(|ram| ram.total <= TOO_SMALL_FOR_XDP) => {
-            Some(Mode::Tc)
-        }
+        Datapath::Auto if *TOO_SMALL_FOR_XDP => Some(Mode::Tc),
         Datapath::Auto => Some(Mode::Auto),
         Datapath::Xdp => Some(Mode::Xdp),
         Datapath::Tc => Some(Mode::Tc),

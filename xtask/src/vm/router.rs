@@ -94,9 +94,7 @@ impl Router {
         let names = test::ignored("run by `cargo xtask vm --arch")?;
         let chosen =
             |name: &String| filters.is_empty() || filters.iter().any(|it| name.contains(it));
-        // That test has the figures of a router with 64 MB.
-        let fits = |name: &String| self.target == Target::Mips || !name.contains("::memory::");
-        let mut tests = test::exactly(names.into_iter().filter(chosen).filter(fits).collect())?;
+        let mut tests = test::exactly(names.into_iter().filter(chosen).collect())?;
         tests.arg("--show-output").env("CACHE_GUEST", self.dir()).run()
     }
 

@@ -50,7 +50,8 @@ fn an_index_whose_dictionary_has_no_room_is_read_from_its_gz_or_else_refused() {
     let lab = Topology::chain(2).build();
     let args = format!("{HASTY} --memory 4M --store store");
     let mesh = Mesh::start_with(lab, |router| Some([HASTY, &args][router - 1].into()));
-    let edit_packages = r#"printf '\nPackage: p%s\nVersion: 1\nDescription: %0900d\n' $(seq 8000) >> Packages"#;
+    let edit_packages =
+        r#"printf '\nPackage: p%s\nVersion: 1\nDescription: %0900d\n' $(seq 8000) >> Packages"#;
     let layout = AptLayout { edit_packages, ..AptLayout::ubuntu() };
     let repository = pin(&mesh, &layout);
     let gzipped = "/ubuntu/dists/lab/main/binary-amd64/Packages.gz";
