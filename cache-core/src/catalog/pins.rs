@@ -70,7 +70,7 @@ impl Pins {
             let bytes = pins.iter().map(|&(_, cost)| cost).max();
             bytes.map(|bytes| Room { bytes, items: 1 }).unwrap_or_default()
         };
-        let mut pins = self.items.remove(&id).unwrap_or_default();
+        let mut pins = self.items.remove(&id).unwrap_or_else(|| Vec::with_capacity(1));
         let old = room(&pins);
         change(&mut pins);
         self.replace_room(old, room(&pins));

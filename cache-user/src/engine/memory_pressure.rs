@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use super::host::NodeHost;
 use super::{Engine, actions, memory_budget};
 use crate::budget::{BUDGET, SPARE};
-use crate::os::{Ram, now, trim_heap};
+use crate::os::{Ram, keep_spare_buffers, now, trim_heap};
 
 /// The store keeps this much whatever happens, for the manifests of downloads under way.
 const FLOOR: u64 = 256 << 10;
@@ -149,6 +149,7 @@ pub(super) fn poll(engine: &Engine) -> Duration {
         if (host.limit.ceiling < FLOOR || host.limit.freed.is_some()) && host.store.has_disk() {
             host.drop_frames();
         }
+        keep_spare_buffers(host.limit.ceiling >= RESERVE.0 / 2);
         let changed = host.follow_limit();
         (next, changed)
     });

@@ -1,5 +1,7 @@
 //! Keeps the allocator from hoarding. Only glibc's has settings.
 
+use std::sync::atomic::Ordering;
+
 /// Once a large block has been freed, glibc would put arrays of up to 32 MB on its heap, where
 /// each that grows leaves a hole. It would also give every thread a heap of its own.
 pub(crate) fn restrain_heap() {
@@ -22,4 +24,9 @@ pub(crate) fn trim_heap() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// Whether a few freed buffers are kept for speed. They take most of a megabyte.
+pub(crate) fn keep_spare_buffers(keep: bool) {
+    super::recycler::RECYCLER.is_off.store(!keep, Ordering::Relaxed);
 }

@@ -11,7 +11,7 @@ pub(crate) mod tcp;
 use cache_core::Time;
 use nix::time::{ClockId, clock_gettime};
 
-pub(crate) use heap::{restrain_heap, trim_heap};
+pub(crate) use heap::{keep_spare_buffers, restrain_heap, trim_heap};
 pub(crate) use pages::{GrowingPages, Pages, page_size};
 pub(crate) use ram::Ram;
 

@@ -5,7 +5,7 @@
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::ptr;
-use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 
 /// A piece with its header, and a connection's buffer that has grown.
 const LEAST: usize = 32 << 10;
@@ -16,12 +16,17 @@ const ALIGN: usize = 8;
 #[cfg_attr(target_env = "musl", global_allocator)]
 pub(super) static RECYCLER: Recycler = Recycler::new();
 
-/// Each slot is null, or owns a block of its row's size.
-pub(super) struct Recycler([[AtomicPtr<u8>; SPARE[0]]; 2]);
+pub(super) struct Recycler {
+    /// Each slot is null, or owns a block of its row's size.
+    rows: [[AtomicPtr<u8>; SPARE[0]]; 2],
+    /// RAM is so short that no block is kept.
+    pub is_off: AtomicBool,
+}
 
 impl Recycler {
     const fn new() -> Self {
-        Self([const { [const { AtomicPtr::new(ptr::null_mut()) }; _] }; _])
+        let rows = [const { [const { AtomicPtr::new(ptr::null_mut()) }; _] }; _];
+        Self { rows, is_off: AtomicBool::new(false) }
     }
 
     /// The slots for `layout`, and the layout that its blocks really have.
@@ -30,7 +35,7 @@ impl Recycler {
             return None;
         }
         let row = SIZES.iter().position(|&size| layout.size() <= size)?;
-        Some((&self.0[row][..SPARE[row]], Layout::from_size_align(SIZES[row], ALIGN).ok()?))
+        Some((&self.rows[row][..SPARE[row]], Layout::from_size_align(SIZES[row], ALIGN).ok()?))
     }
 
     /// Frees the spare blocks.
@@ -41,9 +46,24 @@ impl Recycler {
                 && let Some(block) = take(slots)
             {
                 // SAFETY: the slot owned it, and it has this layout.
-                unsafe { System.dealloc(block, real) };
+                unsafe { give_back(block, real) };
             }
         }
+    }
+}
+
+/// Frees a block with its pages, which musl would keep while a block next to it is in use.
+///
+/// # Safety
+/// As for [`GlobalAlloc::dealloc`] of [`System`].
+unsafe fn give_back(block: *mut u8, layout: Layout) {
+    let page = super::page_size() as usize;
+    let skipped = block.addr().next_multiple_of(page) - block.addr();
+    let len = layout.size().saturating_sub(skipped) / page * page;
+    // SAFETY: the pages are all inside the block, whose bytes are of no more use.
+    unsafe {
+        libc::madvise(block.wrapping_add(skipped).cast(), len, libc::MADV_DONTNEED);
+        System.dealloc(block, layout);
     }
 }
 
@@ -82,9 +102,13 @@ unsafe impl GlobalAlloc for Recycler {
             slot.compare_exchange(ptr::null_mut(), block, Ordering::Release, Ordering::Relaxed)
                 .is_ok()
         };
-        if !slots.iter().any(takes) {
-            // SAFETY: `alloc` got it from the system with this layout.
-            unsafe { System.dealloc(block, real) };
+        // SAFETY: `alloc` got it from the system with this layout.
+        unsafe {
+            if !slots.is_empty() && self.is_off.load(Ordering::Relaxed) {
+                give_back(block, real);
+            } else if !slots.iter().any(takes) {
+                System.dealloc(block, real);
+            }
         }
     }
 
@@ -113,8 +137,9 @@ mod tests {
     #[test]
     fn blocks_are_used_again_keep_their_bytes_and_are_bounded() {
         let (heap, layout) = (Recycler::new(), |size| Layout::array::<u8>(size).unwrap());
-        let spare =
-            || heap.0.iter().flatten().filter(|it| !it.load(Ordering::Relaxed).is_null()).count();
+        let spare = || {
+            heap.rows.iter().flatten().filter(|it| !it.load(Ordering::Relaxed).is_null()).count()
+        };
         // SAFETY: each block is used within its size, and freed with its layout.
         unsafe {
             let blocks = [(); 20].map(|()| heap.alloc(layout(LEAST)));
@@ -134,6 +159,10 @@ mod tests {
             heap.dealloc(block, layout(size));
         }
         heap.trim();
+        assert_eq!(spare(), 0);
+        heap.is_off.store(true, Ordering::Relaxed);
+        // SAFETY: it is freed with its layout.
+        unsafe { heap.dealloc(heap.alloc(layout(LEAST)), layout(LEAST)) };
         assert_eq!(spare(), 0);
     }
 }

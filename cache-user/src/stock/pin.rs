@@ -78,7 +78,7 @@ impl PinState {
             in_config: false.into(),
             batch: 0.into(),
             requested: false.into(),
-            current: Default::default(),
+            current: Release::none().into(),
             phase: Default::default(),
             failure: None.into(),
             failures: 0.into(),

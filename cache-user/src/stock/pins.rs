@@ -154,7 +154,7 @@ impl Pins {
     fn retain(&self, cx: &Context, stays: impl Fn(&PinState) -> bool) -> usize {
         let gone: Vec<_> = self.all.borrow_mut().extract_if(.., |pin| !stays(pin)).collect();
         for pin in &gone {
-            pin.hold(Rc::default());
+            pin.hold(Release::none());
             pin.enter(Phase::Removed);
             self.gone.borrow_mut().extend(pin.saved.get().map(|_| pin.spec.borrow().clone()));
         }
@@ -239,6 +239,9 @@ impl Pins {
                 if pin.is_due() {
                     self.plan(cx, shares, pin).await;
                     waiting.extend(pin.next().map(|_| Rc::clone(pin)));
+                    if pin.spec.borrow().is_index {
+                        trim_heap();
+                    }
                     tokio::task::yield_now().await;
                 }
             }
@@ -266,9 +269,6 @@ impl Pins {
             () = self.until_removed(pin) => return,
             planned = Box::pin(attempt.plan(&spec)) => planned,
         };
-        if spec.is_index {
-            trim_heap();
-        }
         let error = match planned {
             Ok(release) => return pin.enter(Phase::Planned(release)),
             Err(error) => error,

@@ -73,6 +73,12 @@ impl Release {
         Self { parts, spread, format, ..Self::default() }
     }
 
+    /// What a pin has before it has ever been whole.
+    pub(super) fn none() -> Rc<Self> {
+        thread_local!(static NONE: Rc<Release> = Rc::default());
+        NONE.with(Rc::clone)
+    }
+
     pub(super) fn shared(mut self) -> Rc<Self> {
         self.parts.shrink_to_fit();
         Rc::new(self)

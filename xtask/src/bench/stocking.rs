@@ -34,7 +34,9 @@ fn wear(options: &Options) -> Result<()> {
     ]);
     let figures = interleave(options.slow_rounds(), &LISTS, |&list| pin_many(list))?;
     for ((files, commands, delay), [written, peak, seconds]) in LISTS.iter().zip(&figures) {
-        let (wear, memory) = (AtMost(*files as f64 * 0.012), AtMost(20.0));
+        // Each command has its own sync, which writes a dozen blocks of the file system's.
+        let each = if *commands == 1 { 0.012 } else { 0.064 };
+        let (wear, memory) = (AtMost((*files as f64 * each).round()), AtMost(20.0));
         let name = match (commands, delay) {
             (1, 0) => format!("{files}"),
             (1, _) => format!("{files}, from an origin that takes {delay} ms"),

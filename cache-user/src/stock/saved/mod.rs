@@ -88,7 +88,7 @@ impl Saved {
 
     /// What must outlast the opening of a store that has shrunk.
     pub(crate) fn catalog_pins(&self) -> Vec<Pin> {
-        let mut all = Vec::new();
+        let mut all = Vec::with_capacity(self.found.pins.values().map(|it| it.files.len()).sum());
         for pin in self.found.pins.values() {
             for SavedFile { holding, .. } in &pin.files {
                 let record = holding.record();
