@@ -1,6 +1,6 @@
 //! What one attempt at a pin works with, and getting the files that it has planned.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use http::StatusCode;
@@ -13,6 +13,7 @@ use super::pin::PinState;
 use super::release::{PART_MEMORY, Part, Release};
 use super::shares::Shares;
 use super::{scrub, spread};
+use crate::budget::{BUDGET, Permit, Use};
 use crate::http::{ObtainError, Url};
 
 pub(super) struct Attempt<'a> {
@@ -23,21 +24,32 @@ pub(super) struct Attempt<'a> {
     /// The operator has just asked for it.
     pub requested: bool,
     pub spread: bool,
-    /// The memory that the new release may still take. It will have that of the current one too.
-    list_room: Cell<usize>,
+    /// The memory of the current release's list, which the new one will take over.
+    inherited: usize,
+    /// What the new one has taken, and how much more than `inherited` it may.
+    spent: Cell<usize>,
+    list_room: usize,
+    growth: RefCell<Permit>,
 }
 
 impl<'a> Attempt<'a> {
     pub(super) fn new(cx: &'a Context, shares: &'a Shares, pin: &PinState, spread: bool) -> Self {
         let (current, requested) = (pin.current(), pin.requested.get());
-        let own = current.memory(&pin.spec.borrow().url, None).saturating_sub(PART_MEMORY);
-        Self { cx, shares, current, requested, spread, list_room: (cx.list_room() + own).into() }
+        let inherited = current.memory(&pin.spec.borrow().url, None).saturating_sub(PART_MEMORY);
+        let (spent, list_room, growth) =
+            (0.into(), cx.list_room(), BUDGET.charge(Use::Pins, 0).into());
+        Self { cx, shares, current, requested, spread, inherited, spent, list_room, growth }
     }
 
     /// Fails if the lists of pins have no room for so many more bytes.
     pub(super) fn spend(&self, memory: usize) -> Result<(), StockError> {
-        let left = self.list_room.get().checked_sub(memory);
-        left.map(|left| self.list_room.set(left)).ok_or_else(|| self.cx.lists_are_full())
+        self.spent.update(|spent| spent + memory);
+        let growth = self.spent.get().saturating_sub(self.inherited);
+        if growth > self.list_room {
+            return Err(self.cx.lists_are_full());
+        }
+        self.growth.borrow_mut().set(growth);
+        Ok(())
     }
 
     /// About how much more room `part` takes than is set aside already.

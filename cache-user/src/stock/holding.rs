@@ -20,8 +20,8 @@ use crate::http::{Obtained, Url};
 /// The pauses before a burst that broke is tried again.
 const RETRIES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(3)];
 
-/// What a pin of an item takes, here and in the catalog.
-const PIN_MEMORY: usize = 280;
+/// What a pinned item takes here, in the catalog, and in the tables that the store does not count.
+const PIN_MEMORY: usize = 536;
 
 /// What a holding of one item takes.
 pub(super) const HOLDING_MEMORY: usize = size_of::<Holding>() + 32 + PIN_MEMORY;

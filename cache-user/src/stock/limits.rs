@@ -17,7 +17,7 @@ const FOR_CLIENTS: usize = 512 << 10;
 
 /// The memory that the lists of pins and of their files may take, with this `--memory`.
 pub(super) fn lists(memory: u64) -> usize {
-    usize::try_from(memory / 4 * 3).unwrap_or(usize::MAX).max(1 << 20)
+    usize::try_from(memory / 8 * 7).unwrap_or(usize::MAX).max(1 << 20)
 }
 
 /// The longest `pins.json`. It has each URL three times, and up to half of it has been replaced.

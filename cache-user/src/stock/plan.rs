@@ -12,6 +12,7 @@ use super::options::PinSpec;
 use super::release::{Part, Release};
 use super::spread;
 use crate::http::Url;
+use crate::os::trim_heap;
 
 /// The largest that is unpacked with any `--memory`: twice what `xz -9` uses.
 const MAX_DICTIONARY: usize = 128 << 20;
@@ -133,7 +134,10 @@ impl Attempt<'_> {
         }
         release.format = Some(format);
         release.parts.append(&mut companions.parts);
+        release.parts.reserve_exact(parts.len());
         release.parts.extend(parts);
+        // The store takes back what reading the index had.
+        trim_heap();
         Ok(suite)
     }
 

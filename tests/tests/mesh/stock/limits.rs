@@ -120,7 +120,7 @@ fn indexes_are_refused_when_their_lists_would_take_too_much_memory() {
 
     let packages = |count| lines(count, |it| format!("Filename: {it}.ipk\nSize: 1\n"));
     let folder = format!("/{}", "a".repeat(7800));
-    pin(&format!("{folder}/index"), packages(4096), &["lists of pins", "6 MiB"]);
+    pin(&format!("{folder}/index"), packages(4096), &["lists of pins", "7 MiB"]);
 
     // Each of these has 4 MB of URLs, which count for as long as it is being fetched.
     let (folder, first) = (&folder[..7000], mesh.origin.url(&format!("{}/first", &folder[..7000])));
@@ -129,5 +129,5 @@ fn indexes_are_refused_when_their_lists_would_take_too_much_memory() {
     node.cache_user("unpin --all").success();
     let _command = node.spawn(&mut Program::under_test().command(&format!("pin --from {first}")));
     wait_until("the first index", || first_pin(node)["state"] == "fetching");
-    pin(&format!("{folder}/second"), packages(550), &["lists of pins", "6 MiB"]);
+    pin(&format!("{folder}/second"), packages(550), &["lists of pins", "7 MiB"]);
 }
