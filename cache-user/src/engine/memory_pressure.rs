@@ -146,10 +146,12 @@ pub(super) fn poll(engine: &Engine) -> Duration {
     let Some(ram) = Ram::read() else { return POLL.1 };
     let (next, changed) = engine.host.with(|host| {
         let next = host.limit.observe(ram, host.store_usage(), now());
-        if (host.limit.ceiling < FLOOR || host.limit.freed.is_some()) && host.store.has_disk() {
+        // The kernel takes a while to free frames, so they go before the last items do.
+        let is_scarce = host.limit.ceiling < (RESERVE.0 / 2).min(host.limit.configured);
+        if is_scarce || host.limit.freed.is_some() && host.store.has_disk() {
             host.drop_frames();
         }
-        keep_spare_buffers(host.limit.ceiling >= RESERVE.0 / 2);
+        keep_spare_buffers(!is_scarce);
         let changed = host.follow_limit();
         (next, changed)
     });

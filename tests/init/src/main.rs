@@ -18,6 +18,7 @@ use std::thread;
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MsFlags, mount};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::socket::{setsockopt, sockopt};
 use nix::sys::time::TimeSpec;
 use nix::time::{ClockId, clock_settime};
 use nix::unistd::Pid;
@@ -42,6 +43,8 @@ fn main() -> Result<()> {
     netlink::add_address("control", address.ip(), 30)?;
     for stream in TcpListener::bind(address)?.incoming() {
         let mut stream = stream?;
+        // Reading a large file must not take the memory that a test has counted on.
+        setsockopt(&stream, sockopt::SndBuf, &(32 << 10))?;
         thread::spawn(move || {
             let verdict =
                 serve(&stream).map_or_else(|error| format!("{error:#}"), |()| "ok".into());

@@ -17,7 +17,8 @@ const FAILURE_LIFE: Duration = Duration::from_secs(15);
 /// window, so that it takes one request.
 pub(super) fn fill_window(fetcher: &mut Fetcher, id: ReaderId) {
     let (readers, now) = (&mut *fetcher.readers, fetcher.env.now);
-    let window = readers.window(id, fetcher.env.is_contended(), now);
+    let is_narrow = fetcher.env.is_contended() || fetcher.store.recent.is_ram_short();
+    let window = readers.window(id, is_narrow, now);
     let Some(reader) = readers.get_mut(id).filter(|it| it.is_local()) else { return };
     reader.failed = reader.failed.filter(|&(.., at)| now.since(at) < FAILURE_LIFE);
     let (segments, reach) = (reader.segments(), reader.unread.start + window);

@@ -51,6 +51,11 @@ impl RecentPieces {
         self.trim(env);
     }
 
+    /// Whether the store has shrunk to one segment or less.
+    pub(crate) fn is_ram_short(&self) -> bool {
+        self.given_up + SEGMENT_PIECES as usize == PIECES
+    }
+
     fn trim(&mut self, env: &mut Env) {
         let excess = (self.entries.len() + self.given_up).saturating_sub(PIECES);
         for entry in self.entries.drain(..excess) {
