@@ -23,6 +23,11 @@ impl Cache {
         self.0.host.with(|host| host.store.has_disk())
     }
 
+    /// Returns once the disk has been given every change so far, deletions too.
+    pub(crate) async fn flush(&self) {
+        flush(&self.0).await;
+    }
+
     /// Why the last write failed, unless one has succeeded since.
     pub(crate) fn disk_fault(&self) -> Option<String> {
         self.0.host.with(|host| host.store.disk_fault())

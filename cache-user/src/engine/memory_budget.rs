@@ -123,6 +123,11 @@ fn refuse_as_busy(engine: &Engine, fetch: FetchId) {
 }
 
 impl Cache {
+    /// Another router's request has been refused for lack of memory.
+    pub(crate) fn count_busy(&self) {
+        self.0.count_drop(DropCause::Busy, Addr::NONE, None);
+    }
+
     /// A permit for the part of a body of `len` that is gathered before a client gets any.
     pub(crate) fn room_for_body(&self, len: u64) -> Option<Permit> {
         let bytes = if len > SHORT { len.min(MAX_WHOLE_BODY) as usize } else { 0 };

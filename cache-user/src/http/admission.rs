@@ -17,6 +17,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::budget::{BUDGET, Permit, Use};
+use crate::engine::Cache;
 
 /// How long a request waits at most.
 const DEADLINE: Duration = Duration::from_secs(300);
@@ -51,9 +52,12 @@ const CLIENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const TICK: Duration = Duration::from_millis(10);
 
 /// A gateway's memory for a request of another router, which waits itself if there is none.
-pub(super) fn for_other_router() -> Result<Permit, Refusal> {
-    let has_room = BUDGET.room() >= RESERVE / 2;
-    has_room.then(|| BUDGET.charge(Use::Requests, COST_FOR_OTHERS)).ok_or(Refusal::Busy)
+pub(super) fn for_other_router(cache: &Cache) -> Result<Permit, Refusal> {
+    if BUDGET.room() < RESERVE / 2 {
+        cache.count_busy();
+        return Err(Refusal::Busy);
+    }
+    Ok(BUDGET.charge(Use::Requests, COST_FOR_OTHERS))
 }
 
 #[derive(Clone)]

@@ -33,7 +33,7 @@ pub(super) struct Gateway {
 impl Origin for Gateway {
     fn fetch_item(&self, permit: WritePermit) -> OriginTask<'_, ()> {
         Box::pin(async move {
-            let _memory = match super::admission::for_other_router() {
+            let _memory = match super::admission::for_other_router(&self.shared.cache) {
                 Ok(memory) => memory,
                 Err(refusal) => return permit.refuse(refusal),
             };

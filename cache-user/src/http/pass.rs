@@ -229,7 +229,7 @@ pub(super) async fn serve(
         (None, Some(Otherwise::Refuse)) => return Err(Refusal::NotHeld),
         (None, Some(Otherwise::Again)) if !is_unshareable() => claims::ask_again(HeaderMap::new()),
         (None, _) => {
-            drop(super::admission::for_other_router()?);
+            drop(super::admission::for_other_router(&target.shared.cache)?);
             let interim = target.interim.insert(Interim::default()).clone();
             let sent = Box::pin(target.send(&method, request, Payload::EMPTY));
             interim

@@ -88,7 +88,7 @@ fn a_client_waits_for_a_gateway_that_is_busy() {
     require_lab!();
     let lab = Topology::graph(3, &[(1, 2), (1, 3)]).build();
     let mesh = Mesh::start_with(lab, |n| Some(if n == 1 { "--memory 1M" } else { "" }.to_owned()));
-    let polls = long_polls(&mesh, 2, 120);
+    let polls = long_polls(&mesh, 2, 300);
     mesh.daemon(1).wait_for_status("a refusal", |status| status.counter("busy") > 0);
     let item = mesh.publish("/patient", 2_000, 60);
     std::thread::scope(|scope| {

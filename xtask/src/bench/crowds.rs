@@ -219,7 +219,9 @@ fn slow_links(way: Way) -> [f64; 3] {
     let is_over = AtomicBool::new(false);
     let download = |n| {
         let mut download = site.request(3, &site.host(n, 4 * MB)).0.open()?;
-        while download.advance(KB)? > 0 && !is_over.load(Ordering::Relaxed) {}
+        for _ in (0..4 * MB / KB).take_while(|_| !is_over.load(Ordering::Relaxed)) {
+            download.advance(KB)?;
+        }
         std::io::Result::Ok(())
     };
     scope(|scope| {

@@ -123,6 +123,8 @@ impl Saver {
             _ = timeout(retry.unwrap_or(GATHER), cx.to_save.notified()).await;
             self.begun.update(|rounds| rounds + 1);
             if cx.unsaved.take() {
+                // Or a restart could bring back the version that a pin has just replaced.
+                cx.cache.flush().await;
                 let saved = self.save_changes(journal, pins, shares).await;
                 let fault =
                     saved.err().map(|error| format!("{}: {error}", journal.path().display()));
