@@ -66,3 +66,21 @@ impl Contention {
             && self.piece_time.is_none_or(|time| time > SLOW_PIECE)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn turns_are_taken_only_where_transfers_come_and_go_on_one_interface() {
+        let is_on = |links: &[(Flow, u32)]| {
+            let mut contention = Contention::default();
+            links.iter().for_each(|&(flow, link)| contention.note_link(flow, link));
+            contention.see(Time::default());
+            contention.is_on(Time::default())
+        };
+        assert!(is_on(&[(Flow::In, 1), (Flow::Out, 1)]));
+        assert!(!is_on(&[(Flow::In, 1), (Flow::Out, 2)]));
+        assert!(!is_on(&[(Flow::Out, 1)]), "a gateway's downloads come over its uplink");
+    }
+}

@@ -204,3 +204,40 @@ impl Queue {
         self.is_ticking
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MANAGER: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 0, 0, 1));
+    const PHONE: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(10, 0, 0, 2));
+
+    #[test]
+    fn clients_take_turns_however_many_requests_each_has() {
+        let (admission, now) = (Admission::default(), Instant::now());
+        let queue = &mut *admission.0.borrow_mut();
+        let mut waiting = Vec::new();
+        for (client, count) in [(MANAGER, 5), (PHONE, 2)] {
+            let (lane, places): (Lane, Vec<_>) =
+                (0..count).map(|_| oneshot::channel()).map(|(tx, rx)| ((tx, now), rx)).unzip();
+            queue.lanes.push_back((client, lane));
+            waiting.extend(places);
+        }
+        queue.admit_waiting(now);
+        let places = Vec::from_iter(waiting.iter_mut().map(|it| it.try_recv().unwrap()));
+        let turn = |place: &Place| {
+            let own = Rc::downgrade(place.starting.borrow().as_ref().unwrap());
+            queue.starting.iter().position(|other| other.ptr_eq(&own)).unwrap()
+        };
+        assert_eq!(Vec::from_iter(places.iter().map(turn)), [0, 2, 4, 5, 6, 1, 3]);
+    }
+
+    #[test]
+    fn a_client_that_has_used_up_its_passes_leaves_some_for_another() {
+        let admission = Admission::default();
+        let (queue, now) = (&mut *admission.0.borrow_mut(), Instant::now());
+        assert_eq!((0..100).filter(|_| queue.may_pass(MANAGER, now)).count(), 6);
+        assert!(queue.may_pass(PHONE, now));
+        assert!(queue.may_pass(MANAGER, now + PASS_EVERY.0));
+    }
+}

@@ -9,10 +9,39 @@ use nix::errno::Errno;
 
 /// The bytes in its send queue, sent or not.
 pub(crate) fn unacknowledged(socket: &impl AsRawFd) -> io::Result<usize> {
+    count(socket, libc::TIOCOUTQ)
+}
+
+/// Those of them that have not been sent.
+pub(crate) fn unsent(socket: &impl AsRawFd) -> io::Result<usize> {
+    const SIOCOUTQNSD: libc::Ioctl = 0x894b;
+    count(socket, SIOCOUTQNSD)
+}
+
+fn count(socket: &impl AsRawFd, request: libc::Ioctl) -> io::Result<usize> {
     let mut bytes: c_int = 0;
-    // SAFETY: this request writes one int.
-    Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) })?;
+    // SAFETY: both requests write one int.
+    Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) })?;
     Ok(bytes as usize)
+}
+
+/// The memory of its packets that wait in a qdisc or a driver of this machine.
+pub(crate) fn in_device_queue(socket: &impl AsRawFd) -> usize {
+    const SO_MEMINFO: c_int = 55;
+    // SAFETY: any bytes are three numbers.
+    let memory = unsafe { option::<[u32; 3]>(socket, libc::SOL_SOCKET, SO_MEMINFO) };
+    memory.map_or(0, |[_, _, wmem_alloc]| wmem_alloc as usize)
+}
+
+/// # Safety
+/// Any bytes must be a `T`.
+unsafe fn option<T: Default>(socket: &impl AsRawFd, level: c_int, name: c_int) -> io::Result<T> {
+    let (fd, mut value, mut len) = (socket.as_raw_fd(), T::default(), size_of::<T>() as _);
+    // SAFETY: the call writes at most `len` bytes.
+    Errno::result(unsafe {
+        libc::getsockopt(fd, level, name, (&raw mut value).cast(), &raw mut len)
+    })?;
+    Ok(value)
 }
 
 /// How long a connection has heard nothing.
@@ -35,12 +64,8 @@ pub(crate) fn silence(socket: &impl AsRawFd) -> io::Result<Silence> {
         last_data_recv: u32,
         last_ack_recv: u32,
     }
-    let (fd, mut info, mut len) = (socket.as_raw_fd(), Info::default(), size_of::<Info>() as _);
-    let value = (&raw mut info).cast();
-    // SAFETY: this option writes at most `len` bytes.
-    Errno::result(unsafe {
-        libc::getsockopt(fd, libc::IPPROTO_TCP, libc::TCP_INFO, value, &raw mut len)
-    })?;
+    // SAFETY: it has only numbers.
+    let info: Info = unsafe { option(socket, libc::IPPROTO_TCP, libc::TCP_INFO) }?;
     let [of_data, of_acks] =
         [info.last_data_recv, info.last_ack_recv].map(|it| Duration::from_millis(it.into()));
     let awaits_answer = info.probes > 0 || unacknowledged(socket)? > 0;

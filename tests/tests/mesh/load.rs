@@ -144,3 +144,26 @@ fn hundreds_of_tunnels_stay_open_and_leave_room_for_requests() {
     });
     assert!(got == bytes);
 }
+
+#[test]
+fn downloads_on_a_slow_link_leave_room_in_its_queue_for_short_replies() {
+    require_lab!();
+    let mesh = chain(2, "--memory 8M");
+    mesh.lab.link(1, 2).shape("400kbit");
+    let dropped = || -> u64 {
+        let statistics = mesh.node(1).sh("tc -s qdisc show dev to-n2");
+        statistics.split("dropped ").nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
+    };
+    let downloads = requests(&mesh, 2, &host(&mesh, "long", 4, 2_000_000));
+    // Each new connection overflows the queue once, as it would with no cache.
+    let _under_way = std::thread::scope(|scope| {
+        let begin = |request: &Request| {
+            request.clone().open().and_then(|mut it| it.advance(40_000).map(|_| it))
+        };
+        let begun = Vec::from_iter(downloads.iter().map(|it| scope.spawn(move || begin(&it.0))));
+        Vec::from_iter(begun.into_iter().map(|it| it.join().unwrap().unwrap()))
+    });
+    let before = dropped();
+    host(&mesh, "short", 20, 2_000).iter().for_each(|item| _ = mesh.fetch(2, item));
+    assert!(dropped() < before + 20, "{} packets", dropped() - before);
+}

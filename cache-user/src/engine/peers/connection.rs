@@ -1,6 +1,7 @@
 //! A TCP connection between two daemons, a record at a time.
 
 use std::io::{self, ErrorKind};
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Buf;
@@ -12,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
+use super::send_queue::Sender;
 use crate::budget::{BUDGET, Permit, Use};
 use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
 use crate::os::tcp;
@@ -43,6 +45,8 @@ pub(super) struct PeerConnection {
     low_water: u16,
     received: ReceiveBuffer,
     memory: Permit,
+    /// At the end that answers pulls.
+    pub sender: Option<Rc<Sender>>,
 }
 
 impl PeerConnection {
@@ -61,6 +65,7 @@ impl PeerConnection {
             low_water: 1,
             received,
             memory,
+            sender: None,
         })
     }
 
@@ -133,7 +138,8 @@ impl PeerConnection {
         let (before, after) = self.outbound.split_at(before);
         let mut bytes = Buf::chain(Buf::chain(before, data), after);
         while bytes.has_remaining() {
-            timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
+            let len = timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
+            self.sender.iter().for_each(|sender| sender.count_written(len));
         }
         self.outbound.clear();
         self.set_cork(continues || records.is_empty() && self.corked)

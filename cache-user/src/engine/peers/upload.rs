@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -40,6 +41,7 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
             engine.count_drop(cause, peer, link);
             continue;
         }
+        let socket = stream.as_raw_fd();
         let Ok(mut connection) = PeerConnection::new(stream, Decoder::for_sender()) else {
             continue;
         };
@@ -49,6 +51,7 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
             _ = connection.send(&[Record::Refused(Refusal::Busy).into()]).await;
             continue;
         };
+        connection.sender = Some(engine.send_queues.join(peer, socket));
         let link = scope_of(from).map(|link| link.0);
         let (engine, endpoint) = (engine.clone(), Endpoint { addr: peer, port: from.port(), link });
         tokio::task::spawn_local(async move {
@@ -196,6 +199,13 @@ async fn send_pieces(
         if pull.contended && ends_piece && turn.is_none() {
             let keep_alive = || engine.event(|node| upload.keep_alive(node));
             turn = Some(with_keep_alives(connection, keep_alive, engine.turns.take()).await?);
+        }
+        let has_data =
+            records.iter().any(|it| matches!(it, TransferRecord::Basic(Record::Data(_))));
+        if let Some(sender) = connection.sender.clone().filter(|_| pull.run.bulk && has_data) {
+            // The data is here, so the puller must not take this wait for a stall.
+            let keep_alive = || Record::KeepAlive(rand::random()).into();
+            with_keep_alives(connection, keep_alive, sender.give_way()).await?;
         }
         connection.send(&records).await?;
         sent = Instant::now();
