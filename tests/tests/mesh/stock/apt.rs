@@ -50,8 +50,9 @@ fn an_index_whose_dictionary_has_no_room_is_read_from_its_gz_or_else_refused() {
     let lab = Topology::chain(2).build();
     let args = format!("{HASTY} --memory 4M --store store");
     let mesh = Mesh::start_with(lab, |router| Some([HASTY, &args][router - 1].into()));
-    let edit_packages =
-        r#"printf '\nPackage: p%s\nVersion: 1\nDescription: %0900d\n' $(seq 8000) >> Packages"#;
+    // It must not pack so well that it is refused for that.
+    let edit_packages = r#"seq 8000 | awk '{ printf "\nPackage: p%s\nVersion: 1\nDescription: ", $0
+        for (i = 0; i < 6; i++) printf "%f", rand(); printf "%0850d\n", 0 }' >> Packages"#;
     let layout = AptLayout { edit_packages, ..AptLayout::ubuntu() };
     let repository = pin(&mesh, &layout);
     let gzipped = "/ubuntu/dists/lab/main/binary-amd64/Packages.gz";
