@@ -14,6 +14,7 @@ mod hits;
 mod instructions;
 mod load;
 mod memory;
+mod mixed;
 mod outage;
 mod peers;
 mod radio;
@@ -34,8 +35,17 @@ use crate::process::enter_lab_with;
 use crate::vm::router::MIPS;
 use crate::{dist, install};
 
-const PACKAGES: &[&str] =
-    &["aria2", "curl", "iperf3", "memcached", "nginx-light", "squid", "util-linux"];
+const PACKAGES: &[&str] = &[
+    "aria2",
+    "curl",
+    "iperf3",
+    "memcached",
+    "nginx-light",
+    "squashfs-tools",
+    "squid",
+    "util-linux",
+    "xz-utils",
+];
 
 #[derive(ValueEnum, Clone, Copy, Debug, PartialEq)]
 enum Measure {
@@ -69,6 +79,8 @@ enum Measure {
     Store,
     /// Bytes on the wire for an image that fits in no router's cache
     Firmware,
+    /// Bytes on the VPN link when each model has its own image, beside nginx and no cache
+    Mixed,
     /// Bytes on the uplink of a cold mesh, beside no cache
     Uplink,
     /// Waits when the uplink or a gateway fails, and false alarms when it is only slow
@@ -108,12 +120,24 @@ pub struct Options {
     firmware: firmware::Options,
     #[command(flatten)]
     radio: radio::Options,
-    /// More flags for every daemon of firmware and radio, such as "--scheme coop"
+    #[command(flatten)]
+    mixed: mixed::Options,
+    /// Have the routers of firmware and mixed ask only in this way [default: both]
+    #[arg(long, help_heading = "Options")]
+    order: Option<firmware::Order>,
+    /// Leave out plain HTTP, nginx and Squid in mixed and in radio's roll-outs, as when tuning
+    #[arg(long, help_heading = "Options")]
+    alone: bool,
+    /// More flags for every daemon of firmware, mixed and radio, such as "--scheme coop"
     #[arg(long, value_name = "FLAGS", default_value = "", allow_hyphen_values = true)]
     daemon_args: String,
 }
 
 impl Options {
+    fn runs(&self, order: firmware::Order) -> bool {
+        self.order.is_none_or(|only| only == order)
+    }
+
     fn slow_rounds(&self) -> u8 {
         self.rounds.min(3)
     }
@@ -162,7 +186,8 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
             Measure::Store => store::run(options),
-            Measure::Firmware => firmware::run(&options.firmware, &options.daemon_args),
+            Measure::Firmware => firmware::run(options),
+            Measure::Mixed => mixed::run(options),
             Measure::FirmwareStore => firmware_store::run(options),
             Measure::Stocking => stocking::run(options),
             Measure::Uplink => uplink::run(options),

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use cache_lab::{Node, Process, Program};
+use cache_lab::{Lab, Mesh, Node, Process, Program, StaticFile, Topology};
 
 use super::load;
 
@@ -11,6 +11,30 @@ pub const PORT: u16 = 8080;
 
 fn start(node: &Node, program: &Program, args: &str) -> Process {
     load::listener(node, program, args, SocketAddr::from(([127, 0, 0, 1], PORT)))
+}
+
+/// The bytes that the store of a daemon with so many megabytes may take once it is full of pieces.
+pub fn room_of_daemon(memory: u8) -> u64 {
+    let mesh = Mesh::start(Topology::chain(2).build(), &format!("--memory {memory}M"));
+    mesh.fetch(2, &mesh.origin.host("/image", StaticFile::new(u64::from(memory) << 22)).item());
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    mesh.daemon(2).status().number("store", "limit")
+}
+
+/// The next router towards router 1.
+pub fn parent<'a>(lab: &'a Lab, of: &Node) -> Option<&'a Node> {
+    lab.first_hops(of.number()).into_iter().find(|&(to, _)| to == 1).map(|(_, via)| lab.node(via))
+}
+
+pub fn address(node: &Node) -> SocketAddr {
+    (node.addr(), PORT).into()
+}
+
+/// An nginx on each of `nodes`, in front of its parent's, or else of the `origin`.
+pub fn nginx_tree(lab: &Lab, nodes: &[Node], origin: SocketAddr, room: u64) -> Vec<Process> {
+    let has_cache = |node: &&Node| nodes.iter().any(|it| it.number() == node.number());
+    let upstream = |node| parent(lab, node).filter(has_cache).map_or(origin, address);
+    nodes.iter().map(|node| nginx(node, upstream(node), room, Some("256k"))).collect()
 }
 
 /// One worker, which keeps `room` bytes on disk. With `slice`, it keeps and fetches files in parts

@@ -8,7 +8,8 @@ use anyhow::Result;
 use cache_lab::Topology;
 use clap::ValueEnum;
 
-use self::rollout::{Order, Rollout};
+pub use self::rollout::Order;
+use self::rollout::Rollout;
 use super::figures::{Samples, Target, heading, row};
 
 const MB: u64 = 1_000_000;
@@ -21,9 +22,6 @@ pub struct Options {
     /// Run only these cases, and without their comparison with no cache
     #[arg(long = "case", value_name = "CASE", value_delimiter = ',')]
     cases: Vec<Case>,
-    /// Have the routers ask only in this way [default: both]
-    #[arg(long)]
-    order: Option<Order>,
 }
 
 #[derive(ValueEnum, Clone, Copy, PartialEq)]
@@ -91,7 +89,8 @@ fn binary_tree(routers: usize) -> Topology {
 /// A figure that has a target.
 struct Finding(&'static str, f64, Target);
 
-pub fn run(options: &Options, args: &str) -> Result<()> {
+pub fn run(all: &super::Options) -> Result<()> {
+    let (options, args) = (&all.firmware, &all.daemon_args);
     let everything = options.cases.is_empty();
     let cases = if everything { Case::value_variants() } else { &options.cases };
     let mut findings = Vec::new();
@@ -100,7 +99,7 @@ pub fn run(options: &Options, args: &str) -> Result<()> {
     }
     for &case in cases {
         if let Some(rollout) = case.rollout() {
-            let outcome = rollout.measure(options.order, everything, args)?;
+            let outcome = rollout.measure(all.order, everything, args)?;
             outcome.print_row(&case.name());
             if case == Case::Grid {
                 findings.extend(outcome.findings());

@@ -16,9 +16,9 @@ use crate::bench::memory;
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq)]
 pub enum Order {
-    /// One after another, and then again with the origin gone
+    /// One after another
     InTurn,
-    /// All together, on shaped links
+    /// All together
     AtOnce,
 }
 

@@ -20,9 +20,6 @@ pub struct Options {
     /// Run only these parts
     #[arg(long = "part", value_name = "PART", value_delimiter = ',')]
     pub parts: Vec<Part>,
-    /// Leave out plain HTTP, nginx and Squid in the roll-outs, as when tuning
-    #[arg(long)]
-    alone: bool,
 }
 
 #[derive(ValueEnum, Clone, Copy, PartialEq)]

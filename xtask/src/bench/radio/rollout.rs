@@ -1,7 +1,7 @@
 //! Twelve routers fetch an image that is 2.5 times the size of each one's cache.
 
 use anyhow::Result;
-use cache_lab::{Field, Item, Mesh, Rate, StaticFile, Topology};
+use cache_lab::{Field, Item, Rate, StaticFile};
 
 use super::site::{Cost, Site, Way, until_valid};
 use super::{side_by_side, two_at_a_time};
@@ -10,7 +10,7 @@ use crate::bench::figures::{Samples, heading, row};
 use crate::bench::{Options, peers};
 
 /// Small, because the channel runs in real time.
-const MEMORY: &str = "--memory 2M";
+const MEMORY: u8 = 2;
 
 /// A client starts again after a failure, as an updater would.
 const ATTEMPTS: usize = 20;
@@ -30,7 +30,7 @@ enum Contender {
 }
 
 pub fn run(options: &Options, at_once: bool) -> Result<()> {
-    let (room, of_peers) = (room(), if at_once { 1.0 } else { 0.75 });
+    let (room, of_peers) = (peers::room_of_daemon(MEMORY), if at_once { 1.0 } else { 0.75 });
     let contenders = [
         (Contender::Cache, "This cache", None),
         (Contender::Plain, "Plain HTTP", Some(0.65)),
@@ -38,7 +38,7 @@ pub fn run(options: &Options, at_once: bool) -> Result<()> {
         (Contender::Squid, "Squid", Some(of_peers)),
         (Contender::Nginx { held: false }, "nginx, not held to its room", None),
     ];
-    let contenders = if options.radio.alone { &contenders[..1] } else { &contenders };
+    let contenders = if options.alone { &contenders[..1] } else { &contenders };
     let mut rounds: Vec<Vec<Figures>> = Vec::new();
     for _ in 0..options.slow_rounds() {
         rounds.push(two_at_a_time(contenders, |&(contender, ..)| {
@@ -69,19 +69,11 @@ pub fn run(options: &Options, at_once: bool) -> Result<()> {
     Ok(())
 }
 
-/// The bytes that a daemon's store may take once it is full of pieces.
-fn room() -> u64 {
-    let mesh = Mesh::start(Topology::chain(2).build(), MEMORY);
-    mesh.fetch(2, &mesh.origin.host("/image", StaticFile::new(8 << 20)).item());
-    std::thread::sleep(std::time::Duration::from_secs(3));
-    mesh.daemon(2).status().number("store", "limit")
-}
-
 fn roll_out(options: &Options, contender: Contender, room: u64, at_once: bool) -> Result<Figures> {
     let site = Site::new(Field::grid(Rate::Minstrel, 4, 3));
     let image = site.origin.host("/image", StaticFile::new(room * 5 / 2)).item();
     let way = match contender {
-        Contender::Cache => site.daemons(&format!("{MEMORY} {}", options.daemon_args)),
+        Contender::Cache => site.daemons(&format!("--memory {MEMORY}M {}", options.daemon_args)),
         Contender::Plain => Way::Plain,
         Contender::Nginx { .. } => site.nginx_tree(room),
         Contender::Squid => site.squid_tree(room),

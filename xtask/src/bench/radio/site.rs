@@ -61,10 +61,8 @@ impl Site {
     }
 
     pub fn nginx_tree(&self, room: u64) -> Way {
-        let parent = |number| self.parent(number).unwrap_or(self.origin.addr());
-        let start = |node| peers::nginx(node, parent(node.number()), room, Some("256k"));
         Way::Tree {
-            _caches: self.lab.nodes().iter().map(|node: &cache_lab::Node| start(node)).collect(),
+            _caches: peers::nginx_tree(&self.lab, self.lab.nodes(), self.origin.addr(), room),
         }
     }
 
@@ -72,14 +70,11 @@ impl Site {
         let nodes = self.lab.nodes().iter();
         Way::Tree {
             _caches: nodes
-                .map(|node| peers::squid(node, self.parent(node.number()), room))
+                .map(|node| {
+                    peers::squid(node, peers::parent(&self.lab, node).map(peers::address), room)
+                })
                 .collect(),
         }
-    }
-
-    fn parent(&self, router: usize) -> Option<SocketAddr> {
-        let (_, via) = self.lab.first_hops(router).into_iter().find(|&(to, _)| to == 1)?;
-        Some((self.lab.node(via).addr(), peers::PORT).into())
     }
 
     /// Where a client connects to.
