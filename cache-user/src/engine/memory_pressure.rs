@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::host::NodeHost;
 use super::{Engine, actions, memory_budget};
-use crate::budget::{BUDGET, SPARE};
+use crate::budget::{BUDGET, SPARE, Use};
 use crate::os::{Ram, keep_spare_buffers, now, trim_heap};
 
 /// The store keeps this much whatever happens, for the manifests of downloads under way.
@@ -26,6 +26,9 @@ const FILL_TIME: Duration = Duration::from_secs(2);
 
 /// The least and the most time between two looks at the RAM.
 const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+
+/// The most that the heap loses between the blocks of requests that come and go. No permit counts it.
+const HEAP_GAPS: u64 = 1 << 20;
 
 pub(super) struct StoreLimit {
     /// The store's share of `--memory`.
@@ -75,7 +78,9 @@ impl NodeHost {
             true => (store.usage() - store.memory_bytes(), store.pinned_bytes()),
             false => (catalog.bytes_pinned(), catalog.least_size() - catalog.bytes_pinned()),
         };
-        [bytes, bytes.min(kept + FLOOR), held]
+        let least = bytes.min(kept + FLOOR);
+        let gaps = (BUDGET.used_for(Use::Requests) as u64).min(HEAP_GAPS) / STEP * STEP;
+        [bytes.saturating_sub(gaps).max(least), least, held]
     }
 
     /// The size that the store should have now.

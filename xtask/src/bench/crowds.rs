@@ -192,7 +192,10 @@ fn crowd(way: Way, router: usize, clients: usize, len: u64) -> Result<[f64; 5]> 
     burst(&[site.request(router, &site.host("earlier", 8 * MB))]);
     let requests: Vec<_> = (0..clients).map(|n| site.request(router, &site.host(n, len))).collect();
     let before = site.mesh.uplink().bytes();
-    let ([time, failed], queues) = site.watching_queues(|| Site::time(&requests));
+    // Thousands of flows in one queue time out, so plain HTTP gets its best case.
+    let batches = requests.chunks(if way == Way::Bare { 200 } else { clients }).map(Site::time);
+    let ([time, failed], queues) =
+        site.watching_queues(|| batches.fold([0.0; 2], |sum, it| [sum[0] + it[0], sum[1] + it[1]]));
     Ok([time, failed, (site.mesh.uplink().bytes() - before) as f64, site.peak()?, queues])
 }
 
