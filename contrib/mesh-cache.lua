@@ -10,7 +10,7 @@ local KINDS = {
   "Request", "Frame", "Offer", "Redirection error", "Notice", "Search", "Index", "Hello", "Server",
 }
 ---@type table<integer, string>
-local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piece", "Contention" }
+local RECORDS = { "Pull", "Start", "Data", "End", "Refused", "Keep-alive", "Piece", "Contention", "Recipe" }
 ---@type table<integer, string>
 local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
@@ -24,7 +24,7 @@ local ECHO_RESULTS = { [0] = "Untested", "Sent", "No route", "Shared", "Not allo
 local FLAGS = {
   { "redirected", 0x1 }, { "no_intercept", 0x2 }, { "reload", 0x4 }, { "offer_only", 0x8 },
   { "no_detours", 0x10 }, { "relay", 0x20 }, { "stale_ok", 0x40 }, { "from_server", 0x100 },
-  { "from_kernel", 0x200 }, { "found", 0x400 }, { "pieces", 0x80 },
+  { "from_kernel", 0x200 }, { "found", 0x400 }, { "pieces", 0x80 }, { "recipes", 0x800 },
 }
 
 ---@type table<string, ProtoField>

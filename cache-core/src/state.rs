@@ -117,5 +117,6 @@ pub(crate) enum Timer {
     Scheme,
     Holdings,
     Recent,
+    Seeds,
     Recheck,
 }

@@ -78,6 +78,9 @@ struct Run {
     /// Write a CSV line for each request: who answered it, and how fast
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
+    /// Give all large files the same bytes in this last part of each, such as 60%
+    #[arg(long, value_name = "PART")]
+    shared: Option<String>,
 }
 
 #[derive(Args)]
@@ -184,7 +187,8 @@ impl Subject {
 
 impl Run {
     fn execute(self) -> Result<String> {
-        let (mut scenario, inputs) = self.subject.load()?;
+        let (mut scenario, mut inputs) = self.subject.load()?;
+        self.shared.iter().try_for_each(|part| inputs.share_content(part))?;
         scenario.scheme = self.scheme.unwrap_or(scenario.scheme);
         let log = create(self.log)?;
         let outcome = cache_sim::run(&scenario, &inputs, self.seed)?;

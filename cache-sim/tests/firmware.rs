@@ -120,3 +120,16 @@ fn a_transfer_that_falls_silent_goes_on_from_where_it_broke() {
         }
     }
 }
+
+#[test]
+fn images_that_share_bytes_leave_the_gateway_as_recipes() {
+    let scenario = grid("rollout.images=1000K,1010K,1020K,1030K cache.servers=false");
+    let [apart, alike] = ["0%", "90%"].map(|part| {
+        let mut inputs = Inputs::read(&scenario).unwrap();
+        inputs.share_content(part).unwrap();
+        let outcome = cache_sim::run(&scenario, &inputs, 1).unwrap();
+        assert!(outcome.records.iter().all(|it| it.answer.is_some()));
+        copies(&outcome, Copies::Mesh)
+    });
+    assert!(alike < 0.85 * apart, "{alike} against {apart}");
+}

@@ -22,14 +22,22 @@ pub(crate) enum Use {
     Decoders,
     /// The lists of pins and of their files.
     Pins,
+    /// A server's index of chunks.
+    Chunks,
 }
 
 impl Use {
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Connections, Self::Requests, Self::Transfers, Self::Decoders, Self::Pins];
+    pub(crate) const ALL: [Self; 6] = [
+        Self::Connections,
+        Self::Requests,
+        Self::Transfers,
+        Self::Decoders,
+        Self::Pins,
+        Self::Chunks,
+    ];
 
     pub(crate) fn label(self) -> &'static str {
-        ["connections", "requests", "transfers", "decoders", "pins"][self as usize]
+        ["connections", "requests", "transfers", "decoders", "pins", "chunks"][self as usize]
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod connections;
 mod frame;
+mod recipe;
 mod rig;
 mod store;
 mod stream;
@@ -16,6 +17,7 @@ pub struct Target {
 pub const TARGETS: &[Target] = &[
     Target { name: "frame", run: frame::run, seeds: frame::seeds },
     Target { name: "stream", run: stream::run, seeds: stream::seeds },
+    Target { name: "recipe", run: recipe::run, seeds: recipe::seeds },
     Target { name: "store", run: store::run, seeds: store::seeds },
 ];
 

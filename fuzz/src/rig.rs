@@ -159,6 +159,19 @@ impl Rig {
         rig
     }
 
+    /// Its application wants only the last piece of the wanted file, and takes a recipe for that.
+    pub fn rebuilding() -> Self {
+        let auto = SchemeName::ALL.iter().position(|&it| it == SchemeName::Auto);
+        let settings = [ROOM_FOR_PIECES | auto.expect("it is a scheme") as u8, 0];
+        let (mut rig, file) = (Self::new(settings), wanted_run(settings).file);
+        rig.close_reader();
+        rig.node.use_recipes(1 << 10);
+        let last = SEGMENT_LEN + PIECE_LEN as u64..u64::MAX;
+        rig.reader = rig.turn(|turn| turn.open_bulk_reader(&file, last, false).ok());
+        rig.read();
+        rig
+    }
+
     /// Lets time pass, in which origins answer and the application reads.
     pub fn wait(&mut self, span: Duration) {
         self.now = self.now + span;
@@ -258,6 +271,9 @@ impl Rig {
                 let position = (id.segment() % EXTENT_SEGMENTS) as usize;
                 (id.file, id.extent()) != (file, extent) || !segments.contains(position)
             }),
+            PieceAction::LoadSeed(id) => {
+                self.node.at(self.now, &mut self.host).supply_seed(&id, self.store.get(&id));
+            }
             PieceAction::Index(id) => _ = self.node.at(self.now, &mut self.host).index_entry(&id),
             _ => {}
         }

@@ -17,7 +17,7 @@ use crate::connections::Connections;
 use crate::rig::{self, LAST_PIECE, ROOM_FOR_PIECES, Rig, UNKNOWN_LENGTH, addr};
 
 #[derive(Clone, Copy)]
-enum Step {
+pub enum Step {
     /// Bytes from a router that pulls.
     Pull,
     /// Bytes for the node's oldest download.
@@ -42,8 +42,11 @@ pub fn run(input: &[u8]) {
 }
 
 fn play(input: &[u8]) -> Option<Connections> {
-    let (&settings, mut rest) = input.split_first_chunk()?;
-    let mut ends = Connections::new(Rig::new(settings));
+    input.split_first_chunk().map(|(&settings, steps)| play_on(Rig::new(settings), steps))
+}
+
+pub fn play_on(rig: Rig, mut rest: &[u8]) -> Connections {
+    let mut ends = Connections::new(rig);
     while let Some(&[step, delay, high, low]) = rest.first_chunk() {
         rest.advance(4);
         let len = usize::from(u16::from_be_bytes([high, low]));
@@ -65,10 +68,10 @@ fn play(input: &[u8]) -> Option<Connections> {
         ends.poll_uploads();
         ends.rig.read();
     }
-    Some(ends)
+    ends
 }
 
-fn step(step: Step, len: usize) -> Vec<u8> {
+pub fn step(step: Step, len: usize) -> Vec<u8> {
     [[step as u8, 0], (len as u16).to_be_bytes()].concat()
 }
 
@@ -114,7 +117,7 @@ fn pull_run(run: &Run, chain: &[u8]) -> Vec<u8> {
     )
 }
 
-fn piece(run: &Run, index: u32, len: usize) -> Vec<u8> {
+pub fn piece(run: &Run, index: u32, len: usize) -> Vec<u8> {
     let piece = rig::piece(run.file.piece(index), len);
     let start = records(Step::Reply, [TransferRecord::Piece(index)]);
     let body = match len {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::install;
 use crate::process::{Run, cargo};
 
-const TARGETS: [&str; 3] = ["frame", "stream", "store"];
+const TARGETS: [&str; 4] = ["frame", "stream", "recipe", "store"];
 
 /// What cargo-fuzz would pass, without its sanitizer: the targets have no `unsafe` to check.
 const RUSTFLAGS: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \

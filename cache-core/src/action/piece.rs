@@ -68,6 +68,9 @@ pub enum PieceAction {
     Index(ItemId),
     /// [`read`](crate::EventContext::read) may have changed for this reader.
     Wake(ReaderId),
+    /// Read this from the store, and give it to [`supply_seed`](crate::EventContext::supply_seed).
+    /// Only a host that has called [`use_recipes`](crate::Node::use_recipes) is asked.
+    LoadSeed(PieceId),
 }
 
 /// A reader's next piece.

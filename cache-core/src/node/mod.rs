@@ -11,6 +11,7 @@
 //! | `fetch` | The fetches under way, and the one loop that moves them |
 //! | `zone`, `observer` | Broadcasts; traffic that is only passing |
 //! | `store`, `responder`, `readers` | What is kept; sending answers; who waits for which pieces |
+//! | `rebuilds` | Pieces that are being put together from recipes |
 //! | `answer`, `policy`, `next_hop`, `outlook`, `env` | What all of those share |
 
 mod answer;
@@ -26,6 +27,7 @@ mod outlook;
 mod policy;
 mod readers;
 mod reading;
+mod rebuilds;
 mod requests;
 mod responder;
 mod store;
@@ -39,6 +41,7 @@ use crate::quantity::Size;
 use crate::schemes::{Context, Scheme};
 use crate::state::State;
 use crate::stock::Envelope;
+use crate::tables::ChunkIndex;
 use crate::wire::Zone;
 use crate::{
     Action, Addresses, Config, Counter, Counters, Descriptor, DropCause, Drops, Host, KnownServer,
@@ -49,6 +52,7 @@ use env::Env;
 
 pub use api::EventContext;
 pub use datapath::Interception;
+pub(crate) use reading::recipe::Puller;
 pub use zone::{AddressCandidates, AddressFault, AddressFindings, LinkPeers};
 
 /// One router's cache, as a state machine.
@@ -152,6 +156,25 @@ impl Node {
         self.parts.broadcasts.is_unanswered()
             && self.neighbours(now).next().is_none()
             && self.servers(now).all(|it| now < it.silent_until)
+    }
+
+    /// Has it take recipes in place of pieces, and as a server make them with an index of about so
+    /// many bytes. 0 turns both off. The host must then carry out [`PieceAction::LoadSeed`].
+    pub fn use_recipes(&mut self, index_bytes: usize) {
+        self.parts.readers.rebuilds.is_on = index_bytes > 0;
+        if self.parts.store.chunks.size() != index_bytes {
+            self.parts.store.chunks = ChunkIndex::new(index_bytes);
+        }
+    }
+
+    /// The memory that this index takes now.
+    pub fn chunk_index_bytes(&self) -> usize {
+        self.parts.store.chunks.memory()
+    }
+
+    /// The bytes that it has taken from seeds, and that no server had to send.
+    pub fn rebuilt_bytes(&self) -> u64 {
+        self.parts.readers.rebuilds.copied
     }
 
     /// How many pieces have arrived for readers that have yet to take them.

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use cache_common::{Fingerprint, ItemId, Time};
 
+use super::rebuilds::Rebuilds;
 use crate::pieces::{File, PieceSet, Run, SEGMENT_PIECES};
 use crate::tables::padded;
+use crate::wire::Recipe;
 use crate::{Failure, ReaderId, ReceivedPiece};
 
 /// The most readers of each kind.
@@ -58,6 +60,12 @@ pub(crate) struct Reader {
     pub streak: u32,
     /// When it took the last, until it asks for the next.
     pub paused: Option<Time>,
+    /// The first segment for which a recipe will do.
+    pub recipes_from: u32,
+    /// How many segments in a row could not be rebuilt.
+    pub misses: u32,
+    /// Recipes that have arrived for a peer.
+    pub recipes: Vec<Recipe>,
 }
 
 impl Reader {
@@ -83,6 +91,23 @@ impl Reader {
             fed_by_mesh: false,
             streak: 0,
             paused: None,
+            recipes_from: u32::MAX,
+            misses: 0,
+            recipes: Vec::new(),
+        }
+    }
+
+    pub(crate) fn takes_recipes(&self, segment: u32) -> bool {
+        segment >= self.recipes_from
+    }
+
+    /// Each recipe that comes to nothing costs a round trip, so it goes ever longer without them.
+    pub(crate) fn note_rebuild(&mut self, segment: u32, is_rebuilt: bool) {
+        if self.takes_recipes(segment) {
+            self.misses = if is_rebuilt { 0 } else { self.misses + 1 };
+            if !is_rebuilt {
+                self.recipes_from = segment + (1 << self.misses.saturating_sub(2).min(6));
+            }
         }
     }
 
@@ -122,7 +147,9 @@ impl Reader {
     /// The pieces of this segment that it wants, and has not been given.
     pub(crate) fn lacks(&self, segment: u32) -> PieceSet {
         let wanted = PieceSet::within(segment, self.unread.clone()) & self.mask;
-        wanted.filter(segment, |index| self.waiting.iter().all(|it| it.id.index != index))
+        let given = self.waiting.iter().map(|it| it.id.index);
+        let given = given.chain(self.recipes.iter().map(|it| it.index));
+        wanted.filter(segment, |index| given.clone().all(|other| other != index))
     }
 
     /// Whether it is soon going to need any piece of `run`.
@@ -137,6 +164,7 @@ impl Reader {
 pub(crate) struct Readers {
     all: BTreeMap<ReaderId, Reader>,
     opened: u64,
+    pub rebuilds: Rebuilds,
 }
 
 impl Readers {
@@ -204,7 +232,8 @@ impl Readers {
     }
 
     pub(crate) fn waiting(&self) -> usize {
-        self.all.values().map(|it| it.waiting.len()).sum()
+        let waiting = self.all.values().map(|it| it.waiting.len() + it.recipes.len());
+        waiting.sum::<usize>() + self.rebuilds.all.len()
     }
 
     /// How many pieces ahead of an application to fetch. Slow ones do not hold back the others.

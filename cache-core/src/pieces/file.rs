@@ -8,6 +8,7 @@ use bytes::{Buf, BufMut};
 use cache_common::ItemId;
 
 use super::{MAX_BODY, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES};
+use crate::wire::WireError;
 use crate::{Head, ItemError, Key};
 
 /// The first byte of a manifest's body.
@@ -179,7 +180,22 @@ impl File {
         self.len.map(|len| self.pieces_of(0..len).end.div_ceil(SEGMENT_PIECES))
     }
 
-    pub(super) fn emit_version(&self, out: &mut Vec<u8>) {
+    /// Appends its version and its key.
+    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
+        self.emit_version(out);
+        out.put_u16(self.key().as_bytes().len() as u16);
+        out.put_slice(self.key().as_bytes());
+    }
+
+    /// Takes those off the front of `bytes`.
+    pub(crate) fn parse(bytes: &mut &[u8]) -> Result<Self, WireError> {
+        let (len, generation) = parse_version(bytes).map_err(|_| WireError::Field)?;
+        let key_len = usize::from(bytes.try_get_u16()?);
+        let key = bytes.split_off(..key_len).ok_or(WireError::Length)?;
+        Ok(Self::new(Key::parse(key).map_err(|_| WireError::Field)?, len, generation))
+    }
+
+    fn emit_version(&self, out: &mut Vec<u8>) {
         emit_version(self.announced_len(), self.generation(), out);
     }
 }
@@ -203,7 +219,7 @@ fn emit_version(len: Option<u64>, generation: &Generation, out: &mut Vec<u8>) {
     }
 }
 
-pub(super) fn parse_version(bytes: &mut &[u8]) -> Result<(Option<u64>, Generation), ItemError> {
+fn parse_version(bytes: &mut &[u8]) -> Result<(Option<u64>, Generation), ItemError> {
     let len = parse_len(bytes)?;
     let generation = match bytes.try_get_u8().map_err(|_| ItemError::Malformed)? {
         0 => bytes.try_get_u128().ok().map(|number| Generation::Response(number.to_be_bytes())),

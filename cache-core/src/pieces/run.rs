@@ -3,9 +3,7 @@
 use bytes::{Buf, BufMut};
 use cache_common::ItemId;
 
-use super::file::parse_version;
 use super::{File, MAX_BODY, PieceSet, SEGMENT_LEN, SEGMENT_PIECES};
-use crate::Key;
 use crate::wire::WireError;
 
 const BULK: u8 = 1;
@@ -26,6 +24,12 @@ pub struct Run {
 }
 
 impl Run {
+    /// Just the piece at `index`.
+    pub(crate) fn of_piece(file: &File, index: u32, bulk: bool) -> Self {
+        let (segment, pieces) = (index / SEGMENT_PIECES, PieceSet::only(index));
+        Self { file: file.clone(), segment, pieces, bulk, until: index + 1 }
+    }
+
     /// The id by which its segment is asked for.
     pub fn id(&self) -> ItemId {
         self.file.piece(self.segment * SEGMENT_PIECES).segment_id()
@@ -47,19 +51,14 @@ impl Run {
         out.put_u32(self.segment);
         out.put_slice(&[self.pieces.0, u8::from(self.bulk) * BULK]);
         out.put_u32(self.until);
-        self.file.emit_version(out);
-        out.put_u16(self.file.key().as_bytes().len() as u16);
-        out.put_slice(self.file.key().as_bytes());
+        self.file.emit(out);
     }
 
     /// Takes a run off the front of `bytes`, if it is a run of segment `id`.
     pub(crate) fn parse(bytes: &mut &[u8], id: &ItemId) -> Result<Self, WireError> {
         let (segment, pieces) = (bytes.try_get_u32()?, PieceSet(bytes.try_get_u8()?));
         let (bulk, until) = (bytes.try_get_u8()? & BULK != 0, bytes.try_get_u32()?);
-        let (len, generation) = parse_version(bytes).map_err(|_| WireError::Field)?;
-        let key_len = usize::from(bytes.try_get_u16()?);
-        let key = bytes.split_off(..key_len).ok_or(WireError::Length)?;
-        let file = File::new(Key::parse(key).map_err(|_| WireError::Field)?, len, generation);
+        let file = File::parse(bytes)?;
         if u64::from(segment) >= MAX_BODY / SEGMENT_LEN {
             return Err(WireError::Field);
         }

@@ -1,6 +1,7 @@
 //! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
 
 mod blocklist;
+mod chunks;
 mod congestion;
 mod contention;
 mod demand;
@@ -23,6 +24,7 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 pub(crate) use blocklist::{Blocklist, Offence};
+pub(crate) use chunks::ChunkIndex;
 pub(crate) use congestion::Congestion;
 pub(crate) use contention::Contention;
 pub use contention::Flow;

@@ -101,15 +101,22 @@ impl PieceDownload {
             }
             (TransferRecord::Basic(Record::End(seal)), Some(index)) => {
                 let last = node.finish_piece(self.fetch, seal).map_err(TransferError::Bad)?;
-                (self.due, self.current) = (self.due - PieceSet::only(index), None);
-                self.deadline = None;
-                if last || self.due.is_empty() {
-                    return Ok(PieceEvent::Finished);
-                }
+                return Ok(self.end_piece(index, last));
+            }
+            (TransferRecord::Recipe(recipe), _) if Some(recipe.index) == next => {
+                let index = recipe.index;
+                self.watchdog.reset();
+                node.receive_recipe(self.fetch, *recipe).map_err(TransferError::Bad)?;
+                return Ok(self.end_piece(index, false));
             }
             _ => return Err(TransferError::Bad(ItemError::Malformed)),
         }
         Ok(PieceEvent::Continues)
+    }
+
+    fn end_piece(&mut self, index: u32, is_last: bool) -> PieceEvent {
+        (self.due, self.current, self.deadline) = (self.due - PieceSet::only(index), None, None);
+        if is_last || self.due.is_empty() { PieceEvent::Finished } else { PieceEvent::Continues }
     }
 
     fn stalled(&self, node: &mut EventContext) -> TransferError {

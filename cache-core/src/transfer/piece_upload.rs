@@ -1,12 +1,18 @@
 //! Answering the pull of a run of pieces, from the store or as they arrive.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use super::TransferRecord;
+use crate::node::Puller;
 use crate::pieces::{Piece, PieceId};
-use crate::wire::PiecePull;
 use crate::wire::stream::Record;
-use crate::{Delivery, EventContext, Read, ReaderId, Refusal};
+use crate::wire::{PiecePull, Recipe};
+use crate::{Delivery, EventContext, Read, ReaderId, ReceivedPiece, Refusal, Time};
+
+/// The longest that a piece waits for a better recipe.
+const HOLD: Duration = Duration::from_millis(500);
 
 /// What the host does next for an upload.
 #[derive(Clone, Debug, PartialEq)]
@@ -33,13 +39,18 @@ pub struct PieceUpload {
     refused: bool,
     /// The puller has yet to be told of contention.
     warns: bool,
+    /// Set if this node makes recipes for it.
+    puller: Option<Puller>,
+    /// When the next piece began to wait for the one after it.
+    held_since: Option<Time>,
 }
 
 impl PieceUpload {
     /// The host sends a refusal as the only record.
     pub fn accept(node: &mut EventContext, pull: &PiecePull) -> Result<Self, Refusal> {
-        let reader = node.handle_piece_pull(pull)?;
-        Ok(Self { reader, begun: None, refused: false, warns: node.sees_contention() })
+        let puller = node.puller(pull);
+        let (reader, warns) = (node.handle_piece_pull(pull)?, node.sees_contention());
+        Ok(Self { reader, begun: None, refused: false, warns, puller, held_since: None })
     }
 
     /// The node's reader that feeds it.
@@ -55,7 +66,13 @@ impl PieceUpload {
         if node.is_held_back(self.reader) {
             return UploadStep::Wait;
         }
+        if let Some(recipe) = node.arrived_recipe(self.reader) {
+            return UploadStep::Send(self.send_recipe(node, recipe));
+        }
         match node.read(self.reader) {
+            Read::Arrived(ReceivedPiece { id, .. }) | Read::Stored(id) if self.holds(node, &id) => {
+                UploadStep::Wait
+            }
             Read::Arrived(received) => {
                 let sent = self.begun.filter(|&(attempt, _)| Some(attempt) == received.attempt);
                 UploadStep::Send(self.finish(node, received.id, received.piece, sent))
@@ -101,14 +118,31 @@ impl PieceUpload {
         UploadStep::Send(start.into_iter().chain([data]).collect())
     }
 
+    /// Whether piece `id` waits for the next, because its last chunk ends in that.
+    fn holds(&mut self, node: &mut EventContext, id: &PieceId) -> bool {
+        self.puller.as_ref().is_some_and(|puller| node.is_worth_waiting(puller, id))
+            && node.now().since(*self.held_since.get_or_insert(node.now())) < HOLD
+    }
+
+    fn send_recipe(&mut self, node: &mut EventContext, recipe: Recipe) -> Vec<TransferRecord> {
+        self.begun = None;
+        node.consume(self.reader, recipe.len());
+        vec![TransferRecord::Recipe(recipe.into())]
+    }
+
     fn finish(
         &mut self,
         node: &mut EventContext,
         id: PieceId,
-        Piece { data, seal }: Piece,
+        piece: Piece,
         sent: Option<(u32, usize)>,
     ) -> Vec<TransferRecord> {
-        self.begun = None;
+        (self.begun, self.held_since) = (None, None);
+        let puller = self.puller.as_ref().filter(|_| sent.is_none());
+        if let Some(recipe) = puller.and_then(|puller| node.recipe(puller, &id, &piece)) {
+            return self.send_recipe(node, recipe);
+        }
+        let Piece { data, seal } = piece;
         node.consume(self.reader, data.len());
         let start = sent.is_none().then_some(TransferRecord::Piece(id.index));
         let rest = data.slice(sent.map_or(0, |(_, sent)| sent)..);

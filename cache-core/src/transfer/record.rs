@@ -4,9 +4,9 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use cache_common::wire::Flags;
 
 use crate::wire::stream::{
-    self, CONTENTION, DATA, MAX_RECORD, PIECE, PULL, Pull, RECORD_HEADER, Record,
+    self, CONTENTION, DATA, MAX_RECORD, PIECE, PULL, Pull, RECIPE, RECORD_HEADER, Record,
 };
-use crate::wire::{PiecePull, WireError};
+use crate::wire::{PiecePull, Recipe, WireError};
 
 /// What is read at once, until data flows and while it does.
 const SMALL_READ: usize = 2048;
@@ -25,6 +25,8 @@ pub enum TransferRecord {
     Piece(u32),
     /// The sender is downloading too, so the puller should take turns with it.
     Contention,
+    /// It stands for a whole piece.
+    Recipe(Box<Recipe>),
 }
 
 impl From<Record> for TransferRecord {
@@ -47,6 +49,7 @@ impl TransferRecord {
                 })
             }
             PIECE => Some(Self::Piece(payload.try_get_u32()?)),
+            RECIPE => Some(Self::Recipe(Recipe::parse(payload)?.into())),
             CONTENTION => Some(Self::Contention),
             _ => Record::parse(kind, payload)?.map(Self::Basic),
         })
@@ -63,6 +66,10 @@ impl TransferRecord {
             Self::Piece(index) => stream::emit_record(out, |out| {
                 out.put_u32(*index);
                 PIECE
+            }),
+            Self::Recipe(recipe) => stream::emit_record(out, |out| {
+                recipe.emit(out);
+                RECIPE
             }),
             Self::Contention => stream::emit_record(out, |_| CONTENTION),
         }

@@ -4,6 +4,7 @@
 mod notice;
 mod pieces;
 mod probe;
+mod recipe;
 mod reply;
 mod request;
 mod search;
@@ -18,6 +19,8 @@ use zerocopy::{FromBytes, IntoBytes};
 pub use notice::{Notice, NoticeBody, Refusal};
 pub use pieces::{Holding, PiecePull, Receiver};
 pub use probe::{EchoResult, Probe, ProbeKind};
+pub use recipe::Recipe;
+pub(crate) use recipe::{Part, RECIPES, Seed};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;

@@ -33,6 +33,7 @@ const REFUSED: u8 = 5;
 const KEEP_ALIVE: u8 = 6;
 pub(crate) const PIECE: u8 = 7;
 pub(crate) const CONTENTION: u8 = 8;
+pub(crate) const RECIPE: u8 = 9;
 
 /// Asks for an item over TCP.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -4,6 +4,7 @@
 
 mod agenda;
 mod client;
+mod content;
 mod origin;
 mod packet;
 mod radio;
@@ -116,6 +117,7 @@ struct World<'a> {
     connections: tcp::Connections,
     transfers: transfer::Transfers,
     library: Library,
+    content: content::Content,
     demand: Demand,
     script: std::vec::IntoIter<Cue>,
     /// The clients that have yet to ask, each with its image.
@@ -184,6 +186,7 @@ impl<'a> World<'a> {
             connections: tcp::Connections::default(),
             transfers: transfer::Transfers::default(),
             library: Library::new(scenario, trace, terrain.servers.len(), seed),
+            content: content::Content::new(inputs.shared),
             demand: Demand::new(scenario, nodes, seed),
             script: script(&terrain).unwrap_or_default().into_iter(),
             rollout: rollout::requests(scenario, &terrain, seed).into_iter(),

@@ -5,7 +5,6 @@ use cache_core::{FetchId, Key, Refusal};
 
 use super::World;
 use crate::NodeId;
-use crate::item::zeros;
 use crate::workload::Edition;
 
 impl World<'_> {
@@ -31,7 +30,8 @@ impl World<'_> {
         }
         let remaining = self.turn(node, |turn| turn.remaining(fetch));
         for index in remaining.iter().flat_map(Run::indexes) {
-            let piece = Piece::new(&run.file.piece(index), zeros(run.file.piece_len(index)), None);
+            let piece =
+                Piece::new(&run.file.piece(index), self.content.piece(&run.file, index), None);
             self.count_uplink(piece.data.len());
             self.turn(node, |turn| turn.supply_piece(&run.file, index, piece));
         }

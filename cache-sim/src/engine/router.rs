@@ -28,6 +28,9 @@ const INTERFACE: u32 = 1;
 
 const UNLIMITED: Capacity = Capacity::items(usize::MAX);
 
+/// That of a daemon with `--memory 8M`.
+const CHUNK_INDEX: usize = 128 << 10;
+
 pub(crate) struct Router {
     pub node: Node,
     pub store: Store,
@@ -64,6 +67,7 @@ impl Router {
         let (interfaces, store) = (terrain.interfaces(node), Store::default());
         let mut node = Node::new(config);
         node.set_interfaces(interfaces);
+        node.use_recipes(CHUNK_INDEX);
         Self {
             node,
             store,
@@ -211,7 +215,12 @@ impl World<'_> {
                 self.pull_pieces((node, fetch), &from, pull, redial);
             }
             PieceAction::Store { file, index, piece, .. } => {
-                router.store.insert_piece(file.piece(index), piece);
+                let data = self.content.piece(&file, index);
+                router.store.insert_piece(file.piece(index), Piece { data, ..piece });
+            }
+            PieceAction::LoadSeed(id) => {
+                let piece = router.store.piece(&id);
+                self.turn(node, |turn| turn.supply_seed(&id, piece.as_ref()));
             }
             PieceAction::Evict { file, extent, segments } => {
                 router.store.remove_segments(file, extent, segments);

@@ -7,7 +7,7 @@ use cache_core::pieces::{EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, Segm
 use cache_core::{ItemId, SmallItem, Trust};
 use foldhash::HashMap;
 
-use crate::item::{WholeItem, zeros};
+use crate::item::WholeItem;
 
 enum Stored {
     /// Encoded, as the node asks for it.
@@ -54,9 +54,8 @@ impl Store {
         }
     }
 
-    /// Its own buffer is dropped, or a large mesh would take gigabytes.
     pub(crate) fn insert_piece(&mut self, id: PieceId, piece: Piece) {
-        self.pieces.insert(id, Piece { data: zeros(piece.data.len()), ..piece });
+        self.pieces.insert(id, piece);
     }
 
     pub(crate) fn piece(&self, id: &PieceId) -> Option<Piece> {

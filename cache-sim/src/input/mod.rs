@@ -7,10 +7,11 @@ mod trace;
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use crate::Scenario;
 use crate::mobility::Track;
+use crate::scenario::value::share;
 pub(crate) use topology::Topology;
 pub(crate) use trace::Trace;
 
@@ -20,6 +21,7 @@ pub struct Inputs {
     pub(crate) topology: Option<Topology>,
     pub(crate) movement: Option<Vec<Track>>,
     pub(crate) trace: Option<Trace>,
+    pub(crate) shared: Option<f64>,
 }
 
 impl Inputs {
@@ -29,7 +31,15 @@ impl Inputs {
             topology: read(scenario.topology.as_deref(), Topology::parse)?,
             movement: read(scenario.movement.as_deref(), movement::parse)?,
             trace: read(scenario.trace.as_deref(), Trace::parse)?,
+            shared: None,
         })
+    }
+
+    /// Gives all large files the same bytes in this last part of each, such as "60%" or "0.6".
+    pub fn share_content(&mut self, part: &str) -> Result<()> {
+        let invalid = |reason| anyhow!("`{part}` will not do for the shared part: {reason}");
+        self.shared = Some(share(part).map_err(invalid)?);
+        Ok(())
     }
 
     /// What is valid, but may be a slip: a misspelt id makes a node of its own.

@@ -1,7 +1,7 @@
 //! What to simulate: the parameters, by the names that scenario files and `--set` use.
 
 mod file;
-mod value;
+pub(crate) mod value;
 
 use std::path::PathBuf;
 use std::time::Duration;

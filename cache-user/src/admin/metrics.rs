@@ -65,6 +65,11 @@ pub(super) fn render(status: &Status, stock: &Stock) -> String {
     out.one("uptime_seconds", "Time since the daemon started.", status.uptime_s);
     out.by("answers_total", "Applications' requests, by who answered.", "by", &status.hits);
     out.one("saved_bytes_total", "Body bytes that no server had to send.", saved.bytes);
+    out.one(
+        "rebuilt_bytes_total",
+        "Bytes of pieces that were taken from seeds.",
+        saved.rebuilt_bytes,
+    );
     out.one("saved_hops_total", "Hops to the server, less hops to whoever answered.", saved.hops);
     out.by(
         "kernel_packets_total",

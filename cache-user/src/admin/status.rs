@@ -78,6 +78,9 @@ pub(crate) struct Interface {
 pub(crate) struct Saved {
     pub bytes: u64,
     pub hops: u64,
+    /// The bytes that recipes had this router take from seeds.
+    #[serde(default)]
+    pub rebuilt_bytes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -193,7 +196,11 @@ impl Status {
                     .map(|it| Interface { name: it.name.clone(), hook: it.hook.clone() })
                     .collect(),
                 hits: named(totals.answers()),
-                saved: Saved { bytes: totals.bytes_saved, hops: totals.hops_saved },
+                saved: Saved {
+                    bytes: totals.bytes_saved,
+                    hops: totals.hops_saved,
+                    rebuilt_bytes: view.node.rebuilt_bytes(),
+                },
                 kernel: named(
                     Outcome::ALL.iter().map(|it| it.label()).zip(outcomes.unwrap_or([0; _])),
                 ),

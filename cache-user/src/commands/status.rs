@@ -129,7 +129,11 @@ fn summarise(status: &Status) -> String {
         "",
     );
     section("Answered by", vec![counts(&status.hits)], "");
-    section("Saved", vec![format!("{} and {} hops", Size(saved.bytes), saved.hops)], "");
+    let mut lines = vec![format!("{} and {} hops", Size(saved.bytes), saved.hops)];
+    if saved.rebuilt_bytes > 0 {
+        lines.push(format!("{} rebuilt from bytes that the mesh had", Size(saved.rebuilt_bytes)));
+    }
+    section("Saved", lines, "");
     section("Kernel", vec![counts(&status.kernel)], "");
     if status.drops.values().any(|&count| count > 0) {
         section("Dropped", vec![counts(&status.drops)], "");

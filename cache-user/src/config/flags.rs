@@ -137,6 +137,9 @@ pub(crate) struct Flags {
     /// The most that --store holds [default: 1G]
     #[arg(long, value_name = "SIZE", help_heading = CACHE)]
     pub store_size: Option<Size>,
+    /// RAM in which a server finds what large files share; 0 also refuses recipes [default: 1/64 of --memory, at most 2M]
+    #[arg(long, value_name = "SIZE", help_heading = CACHE)]
+    pub chunk_index: Option<Size>,
 
     /// Keep this URL whatever else passes; repeatable
     #[arg(long, value_name = "URL", help_heading = PINS)]

@@ -134,12 +134,20 @@ impl Config {
             usize::BITS > 32 || memory.0 <= 1 << 30,
             "--memory may be at most 1G on a 32-bit CPU"
         );
+        ensure!(
+            flags.chunk_index.is_none_or(|size| size.0 <= memory.0 / 4),
+            "--chunk-index may be at most a quarter of --memory, which is {memory}"
+        );
         Ok(Self { flags, settings, rules, pins: Vec::new(), signer, memory })
     }
 
     /// The part of `--memory` for the kernel's maps.
     pub(crate) fn kernel_budget(&self) -> u64 {
         self.memory.0 / 4
+    }
+
+    pub(crate) fn chunk_index(&self) -> usize {
+        self.flags.chunk_index.map_or((self.memory.0 / 64).min(2 << 20), |size| size.0) as usize
     }
 
     /// The part of `--memory` for the store.

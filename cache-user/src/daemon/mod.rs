@@ -329,6 +329,7 @@ impl Daemon {
             config.node(addresses, config.capacity(with_kernel, self.engine.has_disk()), sockets);
         self.stock.reconfigure(config.stock(node.capacity));
         self.engine.reconfigure(node, config.signer.clone(), config.store_budget(with_kernel));
+        self.engine.set_chunk_index(config.chunk_index());
         self.config = config;
         self.rescan();
         os::trim_heap();

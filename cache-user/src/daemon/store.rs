@@ -30,6 +30,7 @@ pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, S
     }
     let capacity = config.capacity(with_kernel, claim.is_some());
     let mut node = Node::new(config.node(Addresses::default(), capacity, !with_kernel));
+    node.use_recipes(config.chunk_index());
     node.set_folders(config.flags.serve.iter().map(|site| site.name()).collect());
     let folder = config.flags.store.as_deref().filter(|_| claim.is_some());
     let unopened = || config.flags.store.as_deref().map(Saved::unopened);

@@ -9,6 +9,7 @@ use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
 use super::peers::{self, Peer};
+use super::piece_loader::PieceLoader;
 use super::{Engine, Item, batman, fetches, memory_budget, origin, surveys};
 use crate::os::now;
 use crate::store::{Object, StoredPiece};
@@ -126,6 +127,13 @@ fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
         }
         PieceAction::Index(extent) => {
             engine.host.with(|host| host.maps.iter_mut().for_each(|maps| maps.replace(extent)));
+        }
+        PieceAction::LoadSeed(id) => {
+            let engine = engine.clone();
+            spawn_local(async move {
+                let piece = PieceLoader::new(&engine).load(id, id.index + 1).await.ok().flatten();
+                engine.event(|node| node.supply_seed(&id, piece.as_ref()));
+            });
         }
         PieceAction::Wake(reader) => engine.wakers.wake(reader),
         action => debug!("ignoring {action:?}"),

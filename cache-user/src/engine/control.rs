@@ -74,6 +74,10 @@ impl Control {
         }
     }
 
+    pub(crate) fn set_chunk_index(&self, bytes: usize) {
+        self.0.host.with(|host| host.node.use_recipes(bytes));
+    }
+
     /// Empties the RAM, and keeps it nearly empty for `period`. Returns how many bytes it held.
     pub(crate) fn free(&self, period: Duration, pins_too: bool) -> u64 {
         memory_pressure::free(&self.0, period, pins_too)

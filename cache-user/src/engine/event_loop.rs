@@ -162,6 +162,7 @@ fn tick(engine: &Engine) {
     engine.offers.expire(now);
     engine.offers.trim();
     engine.pool.expire(now);
+    memory_budget::count_chunk_index(engine);
     engine.host.with(|host| {
         host.store.set_extents(host.node.catalog().extent_count());
         host.store.tick(now, false);

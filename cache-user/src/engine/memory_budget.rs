@@ -40,6 +40,7 @@ pub(super) struct MemoryBudget {
     /// Bodies that outgrew their room, and that readers have yet to catch up with.
     draining: RefCell<Vec<Weak<BodyBuffer>>>,
     waiting_pieces: RefCell<Option<Permit>>,
+    chunk_index: RefCell<Option<Permit>>,
 }
 
 /// The bytes that a buffer has beyond a window's.
@@ -181,6 +182,11 @@ pub(super) fn count_waiting_pieces(engine: &Engine) {
         BUDGET.charge(Use::Transfers, pieces * PIECE_LEN)
     };
     engine.memory.waiting_pieces.replace(BUDGET.is_crowded().then(charge));
+}
+
+pub(super) fn count_chunk_index(engine: &Engine) {
+    let bytes = engine.host.with(|host| host.node.chunk_index_bytes());
+    engine.memory.chunk_index.replace(Some(BUDGET.charge(Use::Chunks, bytes)));
 }
 
 /// Tells the node how much memory readers hold of items that are not stored.

@@ -7,6 +7,7 @@ use cache_common::wire::Flags;
 use cache_common::{Addr, Hops};
 
 use super::{EventContext, Parts};
+use crate::node::download::recipe;
 use crate::node::lookup::{checks, notices, replies, timeouts};
 use crate::node::reading::reader;
 use crate::node::requests;
@@ -165,6 +166,7 @@ impl EventContext<'_> {
                 Timer::Scheme => env.scheme.on_timer(&mut env.cx),
                 Timer::Holdings => reader::announce_holdings(&mut self.fetcher()),
                 Timer::Recheck => checks::recheck(env, false),
+                Timer::Seeds => recipe::look_for_seeds(&mut self.fetcher()),
                 Timer::Recent => store.recent.on_timer(env),
             }
         }

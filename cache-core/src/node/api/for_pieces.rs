@@ -5,7 +5,7 @@ use std::ops::Range;
 use cache_common::ItemId;
 
 use super::EventContext;
-use crate::node::download::piece;
+use crate::node::download::{piece, recipe};
 use crate::node::reading::reader;
 use crate::pieces::{File, FileId, Piece, PieceId, Run};
 use crate::{FetchId, Read, ReaderId, Refusal};
@@ -78,6 +78,11 @@ impl EventContext<'_> {
     /// The origin gave a piece. The host may supply pieces that nobody has asked for yet.
     pub fn supply_piece(&mut self, file: &File, index: u32, piece: Piece) {
         piece::supply(&mut self.fetcher(), file, index, piece);
+    }
+
+    /// The answer to [`PieceAction::LoadSeed`](crate::PieceAction::LoadSeed): `None` if that failed.
+    pub fn supply_seed(&mut self, id: &PieceId, piece: Option<&Piece>) {
+        recipe::take_loaded(&mut self.fetcher(), id, piece);
     }
 
     /// The host's store has lost a piece, so the rest of its segment goes too.

@@ -3,11 +3,13 @@
 use cache_common::Time;
 
 use super::EventContext;
-use crate::node::download::{failures, piece};
+use crate::node::download::{failures, piece, recipe};
 use crate::node::fetch::record::PartialPiece;
 use crate::node::reading::peer;
+use crate::node::reading::recipe::Puller;
+use crate::pieces::{Piece, PieceId};
 use crate::tables::Flow;
-use crate::wire::PiecePull;
+use crate::wire::{PiecePull, Recipe};
 use crate::{Counter, Delivery, FetchId, ItemError, ReaderId, Refusal, Seal, Trust};
 
 impl EventContext<'_> {
@@ -38,6 +40,34 @@ impl EventContext<'_> {
     /// Verifies the piece that has come, and returns whether it is the last of its file.
     pub(crate) fn finish_piece(&mut self, tag: FetchId, seal: Seal) -> Result<bool, ItemError> {
         piece::finish(&mut self.fetcher(), tag, seal)
+    }
+
+    pub(crate) fn receive_recipe(&mut self, tag: FetchId, recipe: Recipe) -> Result<(), ItemError> {
+        recipe::receive(&mut self.fetcher(), tag, recipe)
+    }
+
+    /// The recipe that has come for the reader's next piece.
+    pub(crate) fn arrived_recipe(&self, id: ReaderId) -> Option<Recipe> {
+        let reader = self.parts.readers.get(id)?;
+        reader.recipes.iter().find(|it| Some(it.index) == reader.next()).cloned()
+    }
+
+    /// `None` unless this node may answer `pull` with recipes of its own.
+    pub(crate) fn puller(&mut self, pull: &PiecePull) -> Option<Puller> {
+        Puller::of(&mut self.fetcher(), pull)
+    }
+
+    pub(crate) fn is_worth_waiting(&mut self, puller: &Puller, id: &PieceId) -> bool {
+        puller.is_worth_waiting(&self.fetcher(), id)
+    }
+
+    pub(crate) fn recipe(
+        &mut self,
+        puller: &Puller,
+        id: &PieceId,
+        piece: &Piece,
+    ) -> Option<Recipe> {
+        puller.recipe(&mut self.fetcher(), id, piece)
     }
 
     /// The fetch's pieces are getting nearer, which the routers that pull them are to be told.

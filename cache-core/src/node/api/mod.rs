@@ -23,7 +23,7 @@ use super::zone::Broadcasts;
 pub(crate) struct Parts {
     pub fetches: Fetches,
     timing: Timing,
-    store: Store,
+    pub store: Store,
     pub readers: Readers,
     responder: Responder,
     observer: Observer,

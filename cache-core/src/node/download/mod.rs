@@ -3,3 +3,4 @@
 pub(crate) mod body;
 pub(crate) mod failures;
 pub(crate) mod piece;
+pub(crate) mod recipe;

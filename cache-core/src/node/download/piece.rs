@@ -3,6 +3,7 @@
 use cache_common::wire::Flags;
 use cache_common::{Addr, Hops, Time};
 
+use super::recipe;
 use crate::node::answer::Answer;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, PartialPiece, Scope};
@@ -15,12 +16,12 @@ use crate::schemes::{Candidate, Role};
 use crate::{FetchId, ItemError, PieceAction, Provenance, ReceivedPiece, Seal, Via};
 
 /// Where a piece came from, and what for.
-struct PieceSource {
-    provenance: Provenance,
+pub(super) struct PieceSource {
+    pub provenance: Provenance,
     /// Why it is kept; `None` if it is only passed on.
-    role: Option<Role>,
-    bulk: bool,
-    attempt: Option<u32>,
+    pub role: Option<Role>,
+    pub bulk: bool,
+    pub attempt: Option<u32>,
 }
 
 pub(crate) fn supply(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece) {
@@ -33,6 +34,9 @@ pub(crate) fn supply(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piec
     let role = (fetcher.env.shares_holdings() || admission::admits(fetcher.env, &candidate))
         .then_some(Role::Server);
     let provenance = Provenance { steps, ..Provenance::here(Via::Origin) };
+    if bulk && fetcher.env.config().serves.anything() && fetcher.env.shares_holdings() {
+        fetcher.store.chunks.add(file, index, &piece.data);
+    }
     deliver(fetcher, file, index, piece, PieceSource { provenance, role, bulk, attempt: None });
 }
 
@@ -108,6 +112,11 @@ fn time_piece(fetcher: &mut Fetcher, tag: FetchId, from: &Provenance, began: Tim
 
 /// Ends the pulls from `holder` if it has proved too slow. Their readers then ask afresh.
 fn leave_if_outrun(fetcher: &mut Fetcher, tag: FetchId, holder: Addr) {
+    let seed =
+        fetcher.fetches.get(tag).and_then(|it| Some((it.seed_fallback()?, it.provenance.hops)));
+    if seed.is_some_and(|(fallback, hops)| !fallback.is_beaten(fetcher.env, &holder, hops)) {
+        return driver::update(fetcher, tag, |fetcher, fetch| fetcher.start_afresh(fetch));
+    }
     let is_its = |fetch: &Fetch| {
         // A holder that is the last resort is not left.
         matches!(fetch.stage, Stage::Pull(_))
@@ -139,16 +148,17 @@ fn role_for_pieces(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Option<Role> {
     role
 }
 
-fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source: PieceSource) {
+pub(super) fn deliver(
+    fetcher: &mut Fetcher,
+    file: &File,
+    index: u32,
+    piece: Piece,
+    source: PieceSource,
+) {
     let PieceSource { mut provenance, role, bulk, attempt } = source;
     let (id, last) = (file.piece(index), file.ends_with(index, piece.data.len()).is_some());
-    let run = Run {
-        file: file.clone(),
-        segment: id.segment(),
-        pieces: PieceSet::only(index),
-        bulk,
-        until: index + 1,
-    };
+    let run = Run::of_piece(file, index, bulk);
+    fetcher.readers.rebuilds.take(&id, &piece.data, &provenance);
     let pinned = fetcher.env.catalog().is_segment_pinned(&id.file, id.segment());
     let own = if provenance.via == Via::Origin { Role::Server } else { Role::Requester };
     provenance.stored = role.or(pinned.then_some(own)).is_some_and(|role| {
@@ -183,16 +193,23 @@ fn deliver(fetcher: &mut Fetcher, file: &File, index: u32, piece: Piece, source:
     let rest = if last { PieceSet::up_to(index) } else { PieceSet::ALL } - run.pieces;
     for tag in fetcher.fetches.select_runs(|_, other| other.has(file, index)) {
         let Some(pieces) = fetcher.fetches.run_mut(tag) else { continue };
-        pieces.run.pieces = pieces.run.pieces & rest;
         // The segment cannot be whole here any more, and the rest of it would only take room.
         if bulk && role.is_some() && !stored {
             pieces.role = Some(None);
         }
-        if pieces.run.pieces.is_empty() {
-            driver::update(fetcher, tag, |fetcher, fetch| {
-                fetcher.answer_waiters(fetch, &Answer::of_segment(false));
-                Next::End
-            });
-        }
+        strike_off(fetcher, tag, rest);
+    }
+    recipe::finish_whole(fetcher);
+}
+
+/// Leaves the fetch only those of its pieces that are among the `rest`, and ends it if those are none.
+pub(super) fn strike_off(fetcher: &mut Fetcher, tag: FetchId, rest: PieceSet) {
+    let Some(pieces) = fetcher.fetches.run_mut(tag) else { return };
+    pieces.run.pieces = pieces.run.pieces & rest;
+    if pieces.run.pieces.is_empty() {
+        driver::update(fetcher, tag, |fetcher, fetch| {
+            fetcher.answer_waiters(fetch, &Answer::of_segment(false));
+            Next::End
+        });
     }
 }

@@ -1,5 +1,7 @@
 //! The ways in which a fetch ends.
 
+use std::time::Duration;
+
 use super::fetcher::Fetcher;
 use super::record;
 use super::record::{Fetch, Scope, Waiter};
@@ -57,4 +59,5 @@ pub(super) fn end(fetcher: &mut Fetcher, fetch: &mut Fetch) {
     fetcher.timing.set_timer(fetcher.env, fetch, None);
     fetcher.env.cx.state.catalog.release(fetch.reserved.take().unwrap_or_default());
     fetcher.fetches.release(fetcher.env, fetch);
+    fetcher.readers.rebuilds.look_within(fetcher.env, Duration::ZERO);
 }

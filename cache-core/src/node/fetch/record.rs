@@ -9,6 +9,7 @@ use cache_common::{Addr, Hops, ItemId, Score, Time};
 use super::stage::{LookupState, Stage};
 use crate::node::answer::Answer;
 use crate::node::env::Env;
+use crate::node::rebuilds::Fallback;
 use crate::node::store::admission;
 use crate::pieces::Run;
 use crate::quantity::Size;
@@ -97,6 +98,8 @@ pub(crate) struct RunFetch {
     pub last_round: bool,
     /// Holders that failed it have been let back in, which happens once.
     pub forgave_holders: bool,
+    /// Set if they are seeds, which are of use only from a holder that beats this.
+    pub fallback: Option<Fallback>,
 }
 
 /// A piece that is arriving, and is not verified yet.
@@ -153,6 +156,10 @@ impl Fetch {
             *known = waiter;
         }
         false
+    }
+
+    pub(crate) fn seed_fallback(&self) -> Option<Fallback> {
+        self.pieces.as_ref()?.fallback
     }
 
     /// Whom its requests are for at this stage.

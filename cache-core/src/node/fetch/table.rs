@@ -235,6 +235,7 @@ impl Fetches {
             asked_holders: Vec::new(),
             last_round: false,
             forgave_holders: false,
+            fallback: None,
         }));
         fetch
     }

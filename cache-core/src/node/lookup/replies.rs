@@ -13,7 +13,7 @@ use crate::node::fetch::timing::Timing;
 use crate::node::fetch::{driver, planner, send};
 use crate::node::store::placement::NEEDED;
 use crate::wire::{Frame, Offer};
-use crate::{Counter, FetchId, Refusal, Remaining, SmallItem, Source, Via};
+use crate::{Counter, Failure, FetchId, Provenance, Refusal, Remaining, SmallItem, Source, Via};
 
 pub(crate) fn handle_frame(fetcher: &mut Fetcher, source: Source, frame: &Frame) {
     with_reply(fetcher, &frame.reply, |fetcher, fetch| take_frame(fetcher, fetch, source, frame));
@@ -142,6 +142,13 @@ fn take_offer(fetcher: &mut Fetcher, fetch: &mut Fetch, source: Source, offer: &
     }
 
     record_reply(fetcher.env, fetcher.timing, fetch, &reply);
+    if let Some(fallback) = fetch.seed_fallback() {
+        let (Provenance { holder, hops, .. }, env) = (&fetch.provenance, &mut *fetcher.env);
+        env.cx.state.neighbours.learn_distance(*holder, *hops, env.now);
+        if !fallback.is_beaten(env, holder, *hops) {
+            return Next::Fail(Failure::Refused(Refusal::NotHeld));
+        }
+    }
     let is_run = fetch.pieces.is_some();
     let kept =
         offer.list.0.iter().enumerate().filter(|&(at, entry)| {

@@ -8,9 +8,11 @@ use crate::node::fetch::driver;
 use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, Scope};
 use crate::node::fetch::stage::{Next, PullPath, Stage};
+use crate::node::rebuilds::Fallback;
 use crate::node::zone::reverse_paths::ReversePaths;
 use crate::pieces::Run;
 use crate::schemes::Role;
+use crate::wire::RECIPES;
 use crate::wire::stream::Pull;
 use crate::{
     Counter, Delivery, DropCause, Failure, FetchId, FetchOptions, FetchRequest, Key, Provenance,
@@ -69,19 +71,37 @@ pub(crate) fn at_origin(fetcher: &mut Fetcher, key: Key) -> FetchId {
 }
 
 /// For an application. If too many are under way, it waits its turn, and asks again.
-pub(crate) fn for_reader(fetcher: &mut Fetcher, run: Run, direct: bool) {
+pub(crate) fn for_reader(fetcher: &mut Fetcher, run: Run, direct: bool, takes_recipes: bool) {
     if fetcher.fetches.spare_own_runs() > 0 {
-        // TCP over several hops keeps them all busy at once.
-        let hop_by_hop = match fetcher.env.config().delivery {
-            Delivery::CutThrough => run.bulk && fetcher.env.is_contended(),
-            delivery => delivery == Delivery::Symmetric,
-        };
-        let relay = Flags::RELAY.when(hop_by_hop);
-        let mut fetch = fetcher.fetches.new_run_fetch(fetcher.env, run, relay, Scope::Anywhere);
+        let flags = delivery_flags(fetcher.env, &run) | RECIPES.when(takes_recipes);
+        let mut fetch = fetcher.fetches.new_run_fetch(fetcher.env, run, flags, Scope::Anywhere);
         fetch.role = Some(Role::Requester);
         fetch.pieces.iter_mut().for_each(|pieces| pieces.direct = direct);
         driver::start(fetcher, fetch, Next::Advance);
     }
+}
+
+/// For pieces that are being rebuilt. It asks `holder` alone, and so never a server or an origin.
+pub(crate) fn for_seed(fetcher: &mut Fetcher, mut run: Run, holder: Addr, fallback: Fallback) {
+    run.until = run.file.pieces_of(0..u64::MAX).end;
+    let is_own = fetcher.readers.awaiting(&run).any(|(_, reader)| reader.is_local());
+    let flags = delivery_flags(fetcher.env, &run);
+    let mut fetch = fetcher.fetches.new_run_fetch(fetcher.env, run, flags, Scope::Once);
+    fetch.role = is_own.then_some(Role::Requester);
+    fetch.pieces.iter_mut().for_each(|pieces| pieces.fallback = Some(fallback));
+    driver::start(
+        fetcher,
+        fetch,
+        Next::Enter(Stage::Holder { addr: holder, by_reverse_path: false }),
+    );
+}
+
+/// TCP over several hops keeps them all busy at once.
+fn delivery_flags(env: &Env, run: &Run) -> Flags {
+    Flags::RELAY.when(match env.config().delivery {
+        Delivery::CutThrough => run.bulk && env.is_contended(),
+        delivery => delivery == Delivery::Symmetric,
+    })
 }
 
 pub(crate) fn for_pull(fetcher: &mut Fetcher, pull: &Pull) -> PullAnswer {

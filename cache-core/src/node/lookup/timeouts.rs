@@ -8,6 +8,7 @@ use crate::node::fetch::fetcher::Fetcher;
 use crate::node::fetch::record::{Fetch, Scope};
 use crate::node::fetch::stage::{Next, Stage};
 use crate::node::fetch::{driver, send};
+use crate::tables::Offence;
 use crate::{Counter, FetchId};
 
 pub(crate) fn on_retry_timer(fetcher: &mut Fetcher, tag: FetchId) {
@@ -66,6 +67,10 @@ fn give_up_stage(fetcher: &mut Fetcher, fetch: &mut Fetch) -> Next {
         (Stage::Holder { addr, .. }, _) => {
             fetcher.store.placement.forget_holder(fetcher.env, &fetch.id, addr);
             fetcher.store.placement.forget_router(fetcher.env, addr);
+            // The next recipe would name it again.
+            if fetch.seed_fallback().is_some() {
+                fetcher.env.block(*addr, Offence::Stall);
+            }
         }
         (Stage::Server, Some(server)) => {
             fetcher.env.cx.state.servers.set_silent(&server, true, fetcher.env.now);

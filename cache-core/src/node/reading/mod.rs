@@ -3,3 +3,4 @@
 pub(crate) mod peer;
 pub(crate) mod read_ahead;
 pub(crate) mod reader;
+pub(crate) mod recipe;

@@ -1,7 +1,5 @@
 //! Another router's pull of pieces: from the store, from a fetch under way, or from a new one.
 
-use cache_common::wire::Flags;
-
 use super::reader;
 use crate::catalog::PIECE_COST;
 use crate::node::fetch::driver;
@@ -12,7 +10,7 @@ use crate::node::fetch::table::Fetches;
 use crate::node::lookup::start;
 use crate::node::readers::{Reader, ReaderKind, Readers};
 use crate::pieces::{MAX_BODY, PIECE_LEN, PieceSet, Run, SEGMENT_PIECES};
-use crate::wire::PiecePull;
+use crate::wire::{PiecePull, RECIPES};
 use crate::{Counter, ReaderId, Refusal};
 
 pub(crate) fn accept(fetcher: &mut Fetcher, pull: &PiecePull) -> Result<ReaderId, Refusal> {
@@ -52,7 +50,9 @@ pub(crate) fn accept(fetcher: &mut Fetcher, pull: &PiecePull) -> Result<ReaderId
     let (kind, pieces) = (ReaderKind::Peer, first..first + SEGMENT_PIECES);
     let sustained = run.bulk && run.until > pieces.end;
     let reader = Reader::new(run.file.clone(), kind, run.bulk, pieces, run.pieces);
-    let reader = reader::add(fetcher.env, fetcher.readers, Reader { sustained, ..reader })?;
+    let recipes_from = if pull.pull.flags.any(RECIPES) { 0 } else { u32::MAX };
+    let reader =
+        reader::add(fetcher.env, fetcher.readers, Reader { sustained, recipes_from, ..reader })?;
     if let Ok(stage) = source {
         fetch_for_peer(fetcher, pull, missing, stage);
     }
@@ -80,9 +80,10 @@ fn fetch_for_peer(fetcher: &mut Fetcher, pull: &PiecePull, mut missing: PieceSet
     }
     let run = Run { pieces: missing, ..pull.run.clone() };
     let new = (!missing.is_empty())
-        .then(|| fetcher.fetches.new_run_fetch(fetcher.env, run, Flags::NONE, Scope::Once));
+        .then(|| fetcher.fetches.new_run_fetch(fetcher.env, run, RECIPES, Scope::Once));
     let follow_pull = |fetcher: &mut Fetcher, fetch: &mut Fetch| {
         start::pass_through(fetcher.env, fetch, &pull.pull);
+        fetch.flags = fetch.flags.without(RECIPES.without(pull.pull.flags));
         fetch.pieces.iter_mut().for_each(|pieces| pieces.receivers.clone_from(&pull.receivers));
         Next::Enter(stage.clone())
     };

@@ -55,7 +55,7 @@ fn fetch_for(fetcher: &mut Fetcher, id: ReaderId, segment: u32, pieces: PieceSet
     let ReaderKind::Application { direct } = reader.kind else { return };
     let (file, bulk, until) = (reader.file.clone(), reader.bulk, reader.unread.end);
     let mut run = Run { file, segment, pieces: reader.lacks(segment) & pieces, bulk, until };
-    let segment_id = run.id();
+    let (segment_id, takes_recipes) = (run.id(), reader.takes_recipes(segment));
     run.pieces = run.pieces - fetcher.env.catalog().files.pieces(&segment_id);
     if has_room {
         let recent = run.indexes().filter_map(|at| fetcher.store.recent.get(&run.file.piece(at)));
@@ -63,7 +63,8 @@ fn fetch_for(fetcher: &mut Fetcher, id: ReaderId, segment: u32, pieces: PieceSet
     }
     let coming = fetcher.fetches.coming(&segment_id, |_| true);
     run.pieces = run.pieces - fetcher.store.recent.pieces(&segment_id) - coming;
+    run.pieces = run.pieces - fetcher.readers.rebuilds.pieces(&run.file, segment);
     if !run.pieces.is_empty() {
-        start::for_reader(fetcher, run, direct);
+        start::for_reader(fetcher, run, direct, takes_recipes);
     }
 }

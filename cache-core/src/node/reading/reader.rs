@@ -1,6 +1,7 @@
 //! Opening a reader, giving it its pieces in order, and closing it.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use cache_common::{Addr, ItemId};
 
@@ -31,7 +32,11 @@ pub(crate) fn open(
     if long && fetcher.readers.unread(file).is_empty() && fetcher.env.keeps_anything() {
         fetcher.store.placement.make_plan(fetcher.env, file, first);
     }
-    let reader = Reader::new(file.clone(), kind, bulk, pieces, PieceSet::ALL);
+    let mut reader = Reader::new(file.clone(), kind, bulk, pieces, PieceSet::ALL);
+    let can_rebuild = fetcher.readers.rebuilds.is_on && fetcher.env.shares_holdings();
+    if can_rebuild && bulk && file.announced_len().is_some() {
+        reader.recipes_from = 0;
+    }
     let shared =
         |run: &Run| run.file.id() == file.id() && reader.lacks(run.segment).meets(run.pieces);
     let joins = !fetcher.fetches.select_runs(|_, run| shared(run)).is_empty();
@@ -80,6 +85,10 @@ fn find_next(fetcher: &Fetcher, id: ReaderId) -> Option<Read> {
     if let Some(received) = fetcher.store.recent.get(&piece) {
         return Some(Read::Arrived(received.clone()));
     }
+    let rebuilt = fetcher.readers.rebuilds.pieces(&reader.file, piece.segment());
+    if reader.is_local() && rebuilt.contains(piece.index) {
+        return Some(Read::Pending);
+    }
     let coming = fetcher.fetches.bringing(&segment, PieceSet::only(piece.index));
     Some(match reader.failed.filter(|&(failed, ..)| failed == piece.segment()) {
         // A fetch that is still looking could be waiting for the puller.
@@ -97,6 +106,7 @@ pub(crate) fn consume(env: &mut Env, readers: &mut Readers, id: ReaderId, len: u
     reader.unread.start = if last { reader.unread.end } else { index + 1 };
     (reader.streak, reader.paused) = (reader.streak.saturating_add(1), Some(env.now));
     reader.waiting.retain(|received| received.id.index > index);
+    reader.recipes.retain(|recipe| recipe.index > index);
     if reader.unread.start.is_multiple_of(SEGMENT_PIECES) {
         enter_segment(env, readers, id);
     }
@@ -116,6 +126,7 @@ pub(crate) fn close(fetcher: &mut Fetcher, id: ReaderId) {
     for tag in unwanted {
         driver::finish(fetcher, tag);
     }
+    fetcher.readers.rebuilds.look_within(fetcher.env, Duration::ZERO);
     // The next router's download may begin at once.
     if reader.is_local() && fetcher.store.placement.announcer.has_changes() {
         announce_holdings(fetcher);

@@ -15,7 +15,7 @@ use super::env::Env;
 use super::fetch::fetcher::Fetcher;
 use super::fetch::record::Waiter;
 use crate::wire::Query;
-use crate::{Counter, DropCause, Source};
+use crate::{Counter, DropCause, FetchId, Source};
 use duplicates::SeenRequests;
 
 pub(crate) fn handle(fetcher: &mut Fetcher, seen: &mut SeenRequests, source: Source, query: Query) {
@@ -57,11 +57,21 @@ pub(crate) fn handle(fetcher: &mut Fetcher, seen: &mut SeenRequests, source: Sou
         server::serve_run(fetcher, Waiter { source, query });
     } else if as_server {
         server::serve(fetcher, source, query);
+    } else if let Some(fetch) = arriving_seed(fetcher, request).filter(|_| for_me) {
+        waiting::wait_for(fetcher, fetch, Waiter { source, query });
     } else if for_me {
         holder::recover(fetcher.env, source, query);
     } else {
         relay::pass_on(fetcher, source, query, intercepts);
     }
+}
+
+/// The pull that brings the pieces of a request with no server to go on to. Routers that download at
+/// once are each other's seeds.
+fn arriving_seed(fetcher: &Fetcher, request: &Request) -> Option<FetchId> {
+    let is_for_seed = request.server.is_none() && request.header.flags.any(Flags::PIECES);
+    let fetch = fetcher.fetches.answering(&request.header).filter(|_| is_for_seed)?;
+    fetch.stage.is_with_host().then_some(fetch.tag)
 }
 
 fn is_server_of(env: &Env, request: &Request) -> bool {

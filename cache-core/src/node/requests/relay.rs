@@ -14,7 +14,7 @@ use crate::node::fetch::stage::{Next, Stage};
 use crate::node::fetch::table::Fetches;
 use crate::node::next_hop;
 use crate::node::reading::read_ahead;
-use crate::wire::Query;
+use crate::wire::{Query, RECIPES};
 use crate::{Counter, Delivery, DropCause, Source};
 
 pub(super) fn pass_on(fetcher: &mut Fetcher, source: Source, mut query: Query, intercepts: bool) {
@@ -51,7 +51,7 @@ pub(super) fn pass_on(fetcher: &mut Fetcher, source: Source, mut query: Query, i
 fn take_over(env: &mut Env, fetches: &Fetches, query: &Query) -> Option<Box<Fetch>> {
     let Request { header, holder, .. } = query.request;
     let inherited = Flags::RELOAD | Flags::NO_INTERCEPT | Flags::STALE_OK | Flags::OFFER_ONLY;
-    let flags = header.flags & inherited | Flags::RELAY;
+    let flags = header.flags & (inherited | RECIPES) | Flags::RELAY;
     let scope = if holder.is_none() { Scope::Relay } else { Scope::Once };
     if header.flags.any(Flags::PIECES) {
         let run = query.run().filter(|_| fetches.has_spare_run(env))?;

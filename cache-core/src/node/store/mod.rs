@@ -12,6 +12,7 @@ use placement::Placement;
 use recent::RecentPieces;
 
 use crate::pieces::SignatureCache;
+use crate::tables::ChunkIndex;
 
 /// The catalog is in the shared state, because schemes read it. Items and pieces enter and leave
 /// it through here.
@@ -20,4 +21,5 @@ pub(crate) struct Store {
     pub placement: Placement,
     pub recent: RecentPieces,
     pub signatures: SignatureCache,
+    pub chunks: ChunkIndex,
 }

@@ -85,12 +85,14 @@ impl Store {
     pub(crate) fn purge_pieces(&mut self, env: &mut Env, manifest: &ItemId) {
         env.cx.state.catalog.files.remove_file(manifest);
         self.recent.purge(env, |of, _| of == manifest);
+        self.chunks.forget(|file| file.key().id() == *manifest);
         self.catalog_changed(env, None, &[]);
     }
 
     pub(crate) fn purge_version(&mut self, env: &mut Env, file: FileId) -> bool {
         let had = env.cx.state.catalog.files.remove_version(file);
         self.recent.purge(env, |_, version| version == file);
+        self.chunks.forget(|other| other.id() == file);
         self.catalog_changed(env, None, &[]);
         had
     }

@@ -176,6 +176,11 @@ impl Placement {
         }
     }
 
+    /// All that are known to have or to plan any of the extent that segment `id` is in.
+    pub(crate) fn extent_holders(&self, id: &ItemId) -> &[SegmentHolder] {
+        self.holdings.of_extent(id)
+    }
+
     /// The routers that are believed to have segment `id` and can be asked, the nearest first.
     pub(crate) fn segment_holders(&self, env: &mut Env, id: &ItemId) -> Vec<Holder> {
         let mut holders = Vec::new();
@@ -191,8 +196,9 @@ impl Placement {
         let segment = padded(&id.fingerprint());
         let cost = |holder: &Holder| {
             let timed = env.cx.state.peers.cost(&holder.addr, env.now);
-            // One that has not been timed comes first, so that there is something to compare.
-            (holder.hops.max(timed.unwrap_or_default()), timed.is_some())
+            // Everybody needs the link of a server. One that has not been timed comes first, so that there is something to compare.
+            let is_server = env.cx.state.servers.contains(&holder.addr);
+            (holder.hops.max(timed.unwrap_or_default()), is_server, timed.is_some())
         };
         holders.sort_by_cached_key(|holder| (cost(holder), rank(&holder.addr, &segment)));
         holders

@@ -182,7 +182,14 @@ impl Mesh {
                 None => Vec::new(),
             };
             records.iter_mut().filter(|_| fault == Some(Fault::Corrupting)).for_each(corrupt);
+            let is_recipe = matches!(records[..], [TransferRecord::Recipe(_)]);
             sender.unsent.extend_from_slice(&encode(records));
+            if is_recipe && fault == Some(Fault::Misdirecting) {
+                // The last byte before the seal, which is that of an offset or a literal.
+                let seal = if self.signer.is_some() { 193 } else { 33 };
+                let at = sender.unsent.len() - seal - 1;
+                sender.unsent[at] ^= 1;
+            }
         }
         let burst = sender.unsent.split_to(sender.unsent.len().min(BURST)).freeze();
         if !burst.is_empty() && fault != Some(Fault::Dead) && self.routing.is_up(&sender.route) {
@@ -193,6 +200,7 @@ impl Mesh {
 
     /// Each link carries one burst at a time. A loss only delays it.
     fn carry(&mut self, id: ConnectionId, sender: &mut Sender, burst: Bytes) {
+        *self.sent_by.entry(sender.route[0]).or_default() += burst.len() as u64;
         let mut time = self.now;
         for (hop, link) in sender.route.windows(2).enumerate() {
             let slowdown = *self.slow_links.get(&(link[0], link[1])).unwrap_or(&1);

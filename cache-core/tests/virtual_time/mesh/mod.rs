@@ -71,6 +71,8 @@ pub enum Fault {
     Frozen,
     /// It changes the data that it sends.
     Corrupting,
+    /// Its recipes name the wrong offsets.
+    Misdirecting,
 }
 
 enum Event {
@@ -127,6 +129,8 @@ pub struct Mesh {
     pub pulls: Vec<(usize, usize)>,
     /// The bytes that senders have put on connections, once for each link crossed.
     pub link_bytes: u64,
+    /// The same, by sender and only once.
+    pub sent_by: HashMap<usize, u64>,
     /// The routers whose bytes have failed a puller's checks.
     pub blamed: BTreeSet<usize>,
     pub ended: HashMap<(usize, FetchId), Vec<Ended>>,
@@ -183,7 +187,9 @@ impl Mesh {
             (config.servers, config.seed) = (vec![(None, addr(0))], number as u64);
             config.serves.gateway = number == 0;
             adjust(number, &mut config);
-            Node::new(config)
+            let mut node = Node::new(config);
+            node.use_recipes(64 << 10);
+            node
         };
         let links = links.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).collect();
         let mut mesh = Self {
@@ -209,6 +215,7 @@ impl Mesh {
             ended: HashMap::new(),
             slow_links: HashMap::new(),
             link_bytes: 0,
+            sent_by: HashMap::new(),
             blamed: BTreeSet::new(),
             hints: vec![BTreeMap::new(); count],
             clients: Vec::new(),

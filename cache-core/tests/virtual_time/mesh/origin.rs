@@ -1,9 +1,10 @@
 //! The large files on the web, which only a gateway reaches.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::pieces::{File, Generation, PIECE_LEN, Piece, PieceId};
+use cache_core::pieces::{File, FileId, Generation, PIECE_LEN, Piece, PieceId};
 use cache_core::{FetchId, Key, Refusal};
 
 use super::{Event, HOP, Mesh, key};
@@ -12,6 +13,8 @@ use super::{Event, HOP, Mesh, key};
 pub struct Origin {
     /// Every version of every file, the latest last, and its true length.
     versions: Vec<(File, u64)>,
+    /// Of those that were given any.
+    bodies: HashMap<FileId, Bytes>,
     pub down: bool,
     /// How long each piece takes, beyond the time of a link.
     pub delay: Duration,
@@ -27,7 +30,12 @@ impl Origin {
         self.add(name, len, Some(len));
     }
 
-    /// The same, with no `Content-Length`.
+    pub fn publish_bytes(&mut self, name: &str, body: Vec<u8>) {
+        self.publish(name, body.len() as u64);
+        self.bodies.insert(self.latest(&key(name)).unwrap().id(), body.into());
+    }
+
+    /// With no `Content-Length`.
     pub fn publish_without_length(&mut self, name: &str, len: u64) {
         self.add(name, len, None);
     }
@@ -50,10 +58,13 @@ impl Origin {
         self.versions.iter().find(|(file, _)| file.id() == id.file).unwrap()
     }
 
-    /// A piece's bytes, which are like no other's. `None` past the end of the file.
+    /// A piece's bytes, which are like no other's unless they were given. `None` past the end of the file.
     pub(super) fn data(&self, id: PieceId) -> Option<Bytes> {
         let start = u64::from(id.index) * PIECE_LEN as u64;
         let len = self.version(id).1.checked_sub(start)?.min(PIECE_LEN as u64) as usize;
+        if let Some(body) = self.bodies.get(&id.file) {
+            return Some(body.slice(start as usize..start as usize + len));
+        }
         let mut data = [&id.file.0.0[..12], &id.index.to_be_bytes()].concat().repeat(len / 16 + 1);
         data.truncate(len);
         Some(data.into())

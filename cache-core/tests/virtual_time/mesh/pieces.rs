@@ -67,6 +67,10 @@ impl Mesh {
                 );
                 self.wake_clients(at, |client| client.reads_with(reader));
             }
+            PieceAction::LoadSeed(id) => {
+                let piece = store.pieces.contains_key(&id).then(|| self.load(at, id)).flatten();
+                self.turn(at, |turn| turn.supply_seed(&id, piece.as_ref()));
+            }
             other => panic!("{other:?} is new"),
         }
     }

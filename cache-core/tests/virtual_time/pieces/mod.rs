@@ -5,6 +5,7 @@ mod consistency;
 mod crossings;
 mod faults;
 mod reading;
+mod recipes;
 mod room;
 mod wire;
 

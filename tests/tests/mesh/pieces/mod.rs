@@ -10,6 +10,7 @@ mod kernel;
 mod merging;
 mod origins;
 mod ranges;
+mod recipes;
 mod resuming;
 mod schemes;
 mod sharing;

@@ -50,6 +50,19 @@ fn pieces_come_from_the_gateway_and_from_a_relay() {
 }
 
 #[test]
+fn files_that_share_bytes_arrive_whole() {
+    in_each_place("", |mesh, _| {
+        for (router, header) in [(2, 100), (3, 5_000), (2, 70)] {
+            let bytes = [content("header", header), content("shared", 900_000)].concat();
+            mesh.fetch(
+                router,
+                &mesh.origin.host(&format!("/{header}"), StaticFile::of(&bytes)).item(),
+            );
+        }
+    });
+}
+
+#[test]
 fn a_leaf_with_no_route_gets_what_may_not_be_shared() {
     in_each_place(MAY_CONNECT, |mesh, _| {
         let large = content("large", 600_000);

@@ -141,7 +141,8 @@ fn roll_out(cloud: &Cloud, release: &Release, way: Way, order: Order, args: &str
         });
     });
     let seconds = began.elapsed().as_secs_f64();
-    let vpn: u64 = cloud.links.iter().filter(|link| link.0 == 1).map(|&(a, b)| traffic.link(a, b)).sum();
+    let vpn: u64 =
+        cloud.links.iter().filter(|link| link.0 == 1).map(|&(a, b)| traffic.link(a, b)).sum();
     let [vpn, others] = [vpn, traffic.mesh() - vpn].map(|it| it as f64 / release.mean_len());
     let peaks =
         mesh.daemons().skip(1).map(|it| memory::peak_with_maps(it)).collect::<Result<Vec<_>>>()?;

@@ -18,7 +18,7 @@ const KERNEL: usize = 1_800_000;
 const PROGRAMS: usize = 110;
 
 /// How many programs each package set adds, such as drivers for USB or a second radio.
-const PACKAGE_SETS: [usize; 4] = [0, 4, 16, 9];
+const PACKAGE_SETS: [usize; 5] = [0, 4, 10, 16, 30];
 
 /// One for each model.
 pub struct Release(pub Vec<Vec<u8>>);
@@ -96,7 +96,7 @@ fn kernel(dir: &Path, target: usize, model: usize) -> Result<Vec<u8>> {
 
 fn root_file_system(dir: &Path, target: usize, extra: usize) -> Result<Vec<u8>> {
     let (root, packed) = (tempfile::tempdir_in(dir)?, dir.join("root.squashfs"));
-    for number in 0..PROGRAMS + extra {
+    for number in (0..PROGRAMS).chain(1_000 * extra..1_001 * extra) {
         // Most are small, and a few fill blocks of their own. Packages add theirs all over the tree.
         let mut shape = random(&format!("program {number}"));
         let len = 2e3 * 300_f64.powf(shape.random::<f64>().powi(2));
