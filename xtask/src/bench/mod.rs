@@ -122,7 +122,7 @@ pub struct Options {
     radio: radio::Options,
     #[command(flatten)]
     mixed: mixed::Options,
-    /// Have the routers of firmware and mixed ask only in this way [default: both]
+    /// Have the routers of firmware and of mixed releases ask only in this way [default: both]
     #[arg(long, help_heading = "Options")]
     order: Option<firmware::Order>,
     /// Leave out plain HTTP, nginx and Squid in mixed and in radio's roll-outs, as when tuning

@@ -1,6 +1,6 @@
 //! Files that share bytes. Router 1 is beyond the one link to router 2.
 
-use cache_lab::{Item, Mesh, Program, Reply, StaticFile, Topology, content, require_lab};
+use cache_lab::{Item, Mesh, Reply, StaticFile, Topology, content, require_lab};
 
 use super::{MB, start};
 
@@ -18,10 +18,6 @@ fn image(mesh: &Mesh, header: usize) -> Item {
     mesh.origin.host(&format!("/{header}.bin"), StaticFile::of(&bytes(header))).item()
 }
 
-fn command(mesh: &Mesh, router: usize, args: &str) -> String {
-    mesh.node(router).run(&mut Program::under_test().command(args)).success()
-}
-
 #[test]
 fn another_models_image_is_rebuilt_from_a_neighbours_disk_and_then_serves_offline() {
     require_lab!();
@@ -33,7 +29,7 @@ fn another_models_image_is_rebuilt_from_a_neighbours_disk_and_then_serves_offlin
         assert!(traffic.link(1, 2) < MB / 4, "{traffic:?}");
         let daemon = mesh.daemon(router);
         assert!(daemon.status().number("saved", "rebuilt_bytes") > 3 * MB / 2);
-        assert!(command(&mesh, router, "status").contains("MiB rebuilt from"));
+        assert!(mesh.node(router).cache_user("status").success().contains("MiB rebuilt from"));
     }
     let rebuilt = image(&mesh, 20_001);
     mesh.lab.link(1, 2).down();
@@ -46,7 +42,7 @@ fn a_pin_is_rebuilt_too() {
     let mesh = cloud("--pin-duty 100 --pin-rate 0");
     mesh.fetch(3, &image(&mesh, 512));
     let other = image(&mesh, 999);
-    let pin = || _ = command(&mesh, 4, &format!("pin {}", other.url));
+    let pin = || _ = mesh.node(4).cache_user(&format!("pin {}", other.url)).success();
     let traffic = mesh.traffic_during(pin);
     assert!(traffic.link(1, 2) < MB / 4, "{traffic:?}");
     assert!(mesh.daemon(4).holds(&other));
@@ -60,7 +56,7 @@ fn a_private_response_is_no_seed_and_nor_is_a_purged_file() {
     assert_eq!(mesh.daemon(3).get(&mesh.origin.url("/own")).body.len() as u64, 2 * MB + 1);
     let first = image(&mesh, 2);
     mesh.fetch(3, &first);
-    command(&mesh, 1, &format!("purge {}", first.url));
+    mesh.node(1).cache_user(&format!("purge {}", first.url)).success();
     mesh.fetch(4, &image(&mesh, 3));
     assert!(mesh.daemons().all(|it| it.status().number("saved", "rebuilt_bytes") == 0));
 }

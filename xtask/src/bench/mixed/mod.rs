@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use cache_lab::{Item, Mesh, Node, PROXY, Request, StaticFile, Topology};
 
-use self::cloud::Cloud;
-use self::release::Release;
+pub use self::cloud::Cloud;
+pub use self::release::Release;
 use super::figures::Target::AtMost;
 use super::figures::{Samples, heading, row};
 use super::firmware::Order;
 use super::{memory, peers};
 
-const MEMORY: u8 = 8;
+pub const MEMORY: u8 = 8;
 const RATES: (&str, &str) = ("20mbit", "40mbit");
 
 /// The last of 36 routers that fetch at once with no cache waits for a minute.

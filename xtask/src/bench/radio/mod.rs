@@ -28,6 +28,8 @@ pub enum Part {
     InTurn,
     /// The same, all at once
     AtOnce,
+    /// Each fetches the image of its model, in turn and at once
+    Mixed,
     /// 200 map tiles by range, on a second router
     Map,
     /// A first fetch, by size and hops
@@ -49,6 +51,7 @@ pub fn run(options: &super::Options, parts: &[Part]) -> Result<()> {
         match part {
             Part::InTurn => rollout::run(options, false),
             Part::AtOnce => rollout::run(options, true),
+            Part::Mixed => rollout::mixed(options),
             Part::Map => map_session::run(options),
             Part::FirstFetch => first_fetch::run(options),
             Part::Testbed => testbed::run(options),

@@ -1,4 +1,5 @@
-//! Twelve routers fetch an image that is 2.5 times the size of each one's cache.
+//! Twelve routers fetch an image that is 2.5 times the size of each one's cache, or each the image of
+//! its model.
 
 use anyhow::Result;
 use cache_lab::{Field, Item, Rate, StaticFile};
@@ -7,7 +8,8 @@ use super::site::{Cost, Site, Way, until_valid};
 use super::{side_by_side, two_at_a_time};
 use crate::bench::figures::Target::AtMost;
 use crate::bench::figures::{Samples, heading, row};
-use crate::bench::{Options, peers};
+use crate::bench::firmware::Order;
+use crate::bench::{Options, mixed, peers};
 
 /// Small, because the channel runs in real time.
 const MEMORY: u8 = 2;
@@ -29,6 +31,19 @@ enum Contender {
     Squid,
 }
 
+/// A contender, its name, and the most that this cache may take of its time.
+type Rival = (Contender, &'static str, Option<f64>);
+
+struct Work {
+    memory: u8,
+    room: u64,
+    at_once: bool,
+    images: Vec<StaticFile>,
+    mean_len: f64,
+    /// Which of them each router fetches, from router 2 on, and then again from the start.
+    models: Vec<usize>,
+}
+
 pub fn run(options: &Options, at_once: bool) -> Result<()> {
     let (room, of_peers) = (peers::room_of_daemon(MEMORY), if at_once { 1.0 } else { 0.75 });
     let contenders = [
@@ -38,19 +53,42 @@ pub fn run(options: &Options, at_once: bool) -> Result<()> {
         (Contender::Squid, "Squid", Some(of_peers)),
         (Contender::Nginx { held: false }, "nginx, not held to its room", None),
     ];
-    let contenders = if options.alone { &contenders[..1] } else { &contenders };
+    let (images, mean_len) = (vec![StaticFile::new(room * 5 / 2)], 2.5 * room as f64);
+    let work = Work { memory: MEMORY, room, at_once, images, mean_len, models: vec![0] };
+    compare(options, &work, &contenders)
+}
+
+pub fn mixed(options: &Options) -> Result<()> {
+    let cloud = mixed::Cloud::generate();
+    let (release, memory) = (mixed::Release::build(cloud.model_count(), false)?, mixed::MEMORY);
+    let contenders = [
+        (Contender::Cache, "This cache", None),
+        (Contender::Nginx { held: true }, "nginx with `slice`", Some(0.6)),
+    ];
+    for at_once in [Order::InTurn, Order::AtOnce]
+        .into_iter()
+        .filter(|&it| options.runs(it))
+        .map(|it| it == Order::AtOnce)
+    {
+        let (room, mean_len) = (peers::room_of_daemon(memory), release.mean_len());
+        let images = release.0.iter().map(|image| StaticFile::of(image)).collect();
+        let work = Work { memory, room, at_once, images, mean_len, models: cloud.models.clone() };
+        compare(options, &work, &contenders)?;
+    }
+    Ok(())
+}
+
+fn compare(options: &Options, work: &Work, contenders: &[Rival]) -> Result<()> {
+    let contenders = if options.alone { &contenders[..1] } else { contenders };
     let mut rounds: Vec<Vec<Figures>> = Vec::new();
     for _ in 0..options.slow_rounds() {
         rounds.push(two_at_a_time(contenders, |&(contender, ..)| {
-            until_valid(|| roll_out(options, contender, room, at_once))
+            until_valid(|| roll_out(options, contender, work))
         })?);
     }
-    let order = if at_once { "at once" } else { "in turn" };
-    let title = format!(
-        "{:.2} MB {order}, with room for {:.2}",
-        2.5 * room as f64 / 1e6,
-        room as f64 / 1e6
-    );
+    let (count, order) = (work.images.len(), if work.at_once { "at once" } else { "in turn" });
+    let [len, room] = [work.mean_len, work.room as f64].map(|bytes| bytes / 1e6);
+    let title = format!("{count} of {len:.2} MB {order}, with room for {room:.2}");
     let columns = ["Time, s", "Airtime, s", "Copies on links", "Restarts", "Fullest cache, MB"];
     heading(&[&[&*title][..], &columns, &["This cache's time over that", "Its airtime"]].concat());
     let samples = |index: usize| -> [Samples; 5] {
@@ -69,17 +107,21 @@ pub fn run(options: &Options, at_once: bool) -> Result<()> {
     Ok(())
 }
 
-fn roll_out(options: &Options, contender: Contender, room: u64, at_once: bool) -> Result<Figures> {
+fn roll_out(options: &Options, contender: Contender, work: &Work) -> Result<Figures> {
+    let Work { memory, room, at_once, .. } = *work;
     let site = Site::new(Field::grid(Rate::Minstrel, 4, 3));
-    let image = site.origin.host("/image", StaticFile::new(room * 5 / 2)).item();
+    let host =
+        |(at, file): (_, &StaticFile)| site.origin.host(&format!("/image{at}"), file.clone());
+    let images = Vec::from_iter(work.images.iter().enumerate().map(|it| host(it).item()));
     let way = match contender {
-        Contender::Cache => site.daemons(&format!("--memory {MEMORY}M {}", options.daemon_args)),
+        Contender::Cache => site.daemons(&format!("--memory {memory}M {}", options.daemon_args)),
         Contender::Plain => Way::Plain,
         Contender::Nginx { .. } => site.nginx_tree(room),
         Contender::Squid => site.squid_tree(room),
     };
     let routers: Vec<_> = (2..=site.lab.nodes().len()).collect();
-    let fetch = |&router: &usize| download(&site, &way, router, &image);
+    let image = |router| &images[work.models[(router - 2) % work.models.len()]];
+    let fetch = |&router: &usize| download(&site, &way, router, image(router));
     let fullest = || match (contender, &way) {
         (Contender::Nginx { held }, _) => {
             site.lab.nodes().iter().map(|node| peers::nginx_bytes(node, held.then_some(room))).max()
@@ -103,7 +145,7 @@ fn roll_out(options: &Options, contender: Contender, room: u64, at_once: bool) -
         outcome.map(|(restarts, cost)| (restarts, cost, most.max(fullest())))
     })?;
     let Cost { time, airtime, bytes } = cost;
-    let copies = bytes as f64 / image.body.len() as f64;
+    let copies = bytes as f64 / work.mean_len;
     Ok([
         time,
         airtime,
