@@ -23,6 +23,9 @@ const GATHER: Duration = Duration::from_millis(30);
 /// The requests for the seeds of one piece.
 const MAX_ASKED: usize = 12;
 
+/// The pieces that the host reads from its store at once.
+const MAX_LOADING: usize = 20;
+
 /// A seed's run, and whom to ask for it.
 struct Order {
     holder: Addr,
@@ -136,7 +139,10 @@ pub(crate) fn look_for_seeds(fetcher: &mut Fetcher) {
         }
     }
     for Order { holder, run, fallback } in orders {
-        start::for_seed(fetcher, run, holder, fallback);
+        match fetcher.fetches.has_spare_run(fetcher.env) {
+            true => start::for_seed(fetcher, run, holder, fallback),
+            false => fetcher.readers.rebuilds.look_within(fetcher.env, GATHER),
+        }
     }
     for received in at_hand.iter().filter_map(|id| fetcher.store.recent.get(id)) {
         fetcher.readers.rebuilds.take(&received.id, &received.piece.data, &received.provenance);
@@ -161,7 +167,8 @@ fn seek(
     for (_, id) in pieces() {
         let loading = &mut fetcher.readers.rebuilds.loading;
         let is_stored = fetcher.env.catalog().files.pieces(&id.segment_id()).contains(id.index);
-        if loading.contains(&id) || at_hand.contains(&id) {
+        let must_wait = is_stored && loading.len() >= MAX_LOADING;
+        if must_wait || loading.contains(&id) || at_hand.contains(&id) {
             return true;
         } else if asked.contains(&(id, Addr::NONE)) {
             continue;
