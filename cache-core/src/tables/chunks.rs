@@ -263,7 +263,6 @@ impl Indexed {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
     use rand::rngs::SmallRng;
     use rand::{RngCore, SeedableRng};
 
@@ -311,12 +310,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig {
-            cases: 24,
-            rng_seed: RngSeed::Fixed(7222),
-            failure_persistence: None,
-            ..Default::default()
-        })]
+        #![proptest_config(crate::seeded(24))]
 
         #[test]
         fn every_repeat_is_true_and_most_are_found(

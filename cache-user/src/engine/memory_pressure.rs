@@ -28,7 +28,7 @@ const FILL_TIME: Duration = Duration::from_secs(2);
 const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
 
 /// The most that the heap loses between the blocks of requests that come and go. No permit counts it.
-const HEAP_GAPS: u64 = 1 << 20;
+const HEAP_GAPS: u64 = 2 << 20;
 
 pub(super) struct StoreLimit {
     /// The store's share of `--memory`.
