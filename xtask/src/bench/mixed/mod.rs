@@ -156,5 +156,6 @@ fn fetch(mesh: &Mesh, way: Way, router: &Node, image: &Item) {
         Way::Plain => Request::new(router, mesh.origin.addr(), path),
         Way::Nginx(_) => Request::new(router, (PROXY.ip(), peers::PORT).into(), path),
     };
-    image.check(&request.waiting(PATIENCE).send().expect("a download has failed"));
+    let response = request.waiting(PATIENCE).send().expect("a download has failed");
+    assert!(response.status == 200 && response.body == *image.body, "{response:?}");
 }
