@@ -179,7 +179,7 @@ impl Node {
 
     /// How many pieces have arrived for readers that have yet to take them.
     pub fn waiting_pieces(&self) -> usize {
-        self.parts.readers.waiting()
+        self.parts.readers.distinct_waiting()
     }
 
     /// How many fetches are under way.

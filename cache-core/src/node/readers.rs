@@ -231,7 +231,14 @@ impl Readers {
         WAITING_PIECES.saturating_sub(self.waiting() as u32)
     }
 
-    pub(crate) fn waiting(&self) -> usize {
+    /// Readers of one file share the memory of a piece.
+    pub(crate) fn distinct_waiting(&self) -> usize {
+        let pieces = self.all.values().flat_map(|it| &it.waiting).map(|it| it.id);
+        let shared = foldhash::HashSet::from_iter(pieces.clone()).len();
+        self.waiting() - pieces.count() + shared
+    }
+
+    fn waiting(&self) -> usize {
         let waiting = self.all.values().map(|it| it.waiting.len() + it.recipes.len());
         waiting.sum::<usize>() + self.rebuilds.all.len()
     }

@@ -216,3 +216,18 @@ fn a_range_comes_from_a_neighbour_that_has_only_a_part_of_its_segment() {
     let (_, links) = take_copies(&mut mesh, 32 << 10);
     assert!(links < 1.1, "{links}");
 }
+
+#[test]
+fn a_piece_that_waits_for_many_readers_counts_once() {
+    let mut mesh = mesh(&Mesh::chain(2), 0);
+    mesh.origin.publish("image", 4 * SEGMENT);
+    let file = mesh.file("image");
+    mesh.turn(1, |turn| {
+        for _ in 0..120 {
+            turn.open_reader(&file, 0..u64::MAX, false).unwrap();
+        }
+    });
+    let reader = mesh.start_reading(1, "image", 0..PIECE);
+    mesh.finish(reader).unwrap();
+    assert_eq!(mesh.nodes[1].waiting_pieces(), 1);
+}
