@@ -79,7 +79,7 @@ impl NodeHost {
             false => (catalog.bytes_pinned(), catalog.least_size() - catalog.bytes_pinned()),
         };
         let least = bytes.min(kept + FLOOR);
-        let gaps = (BUDGET.used_for(Use::Requests) as u64).min(HEAP_GAPS) / STEP * STEP;
+        let gaps = (2 * BUDGET.used_for(Use::Requests) as u64).min(HEAP_GAPS) / STEP * STEP;
         [bytes.saturating_sub(gaps).max(least), least, held]
     }
 
