@@ -12,7 +12,7 @@ use super::{Engine, actions, memory_budget};
 use crate::budget::{BUDGET, SPARE, Use};
 use crate::os::{Ram, keep_spare_buffers, now, trim_heap};
 
-/// The store keeps this much whatever happens, for the manifests of downloads under way.
+/// The store keeps this much for the manifests of downloads under way, and a step even if RAM runs out.
 const FLOOR: u64 = 256 << 10;
 
 /// The store's size changes by whole steps, and so not with every item.
@@ -53,7 +53,7 @@ impl StoreLimit {
         // Between the two it stays, so that it does not follow every small change.
         self.ceiling = self.ceiling.clamp(leaving(reserve + reserve / 4), leaving(reserve));
         self.freed.take_if(|(until, _)| now >= *until);
-        if used <= FLOOR {
+        if used <= STEP {
             return POLL.1;
         }
         let thousandths = ram.available.saturating_sub(reserve) / (ram.total / 1000).max(1);
@@ -64,7 +64,11 @@ impl StoreLimit {
     fn bytes(&self, idle: u64) -> u64 {
         // With a very small `--memory`, the maps have more than their share.
         let borrowed = idle.min(self.configured / 3) / STEP * STEP;
-        (self.configured + borrowed).min(self.ceiling.max(FLOOR))
+        (self.configured + borrowed).min(if self.ceiling == 0 {
+            STEP
+        } else {
+            self.ceiling.max(FLOOR)
+        })
     }
 }
 
@@ -157,6 +161,8 @@ pub(super) fn poll(engine: &Engine) -> Duration {
             host.drop_frames();
         }
         keep_spare_buffers(!is_scarce);
+        let is_out = host.limit.ceiling == 0;
+        host.event(|node| node.set_ram_out(is_out));
         let changed = host.follow_limit();
         (next, changed)
     });
@@ -208,7 +214,7 @@ mod tests {
         assert_eq!(observe(&mut limit, 12 * MB, 8 * MB).0, 8 * MB);
         assert_eq!(observe(&mut limit, MB, 8 * MB), (5 * MB, POLL.0));
         assert_eq!(observe(&mut limit, 4 * MB + MB / 2, 5 * MB).0, 5 * MB);
-        assert_eq!(observe(&mut limit, 0, MB).0, FLOOR);
+        assert_eq!(observe(&mut limit, 0, MB).0, STEP);
         assert_eq!(observe(&mut limit, 7 * MB, 0), (2 * MB, POLL.1));
         assert_eq!(observe(&mut limit, 20 * MB, 2 * MB).0, 8 * MB);
     }

@@ -100,6 +100,11 @@ impl EventContext<'_> {
         self.parts.store.purge_pieces(&mut self.env, manifest);
     }
 
+    /// Whether other programs need every page, so that it is to keep hardly a piece in hand.
+    pub fn set_ram_out(&mut self, is_out: bool) {
+        self.parts.store.recent.set_ram_out(&mut self.env, is_out);
+    }
+
     /// The trusted keys have changed, so the pieces that the node itself has in memory go. The host
     /// checks those in its store.
     pub fn purge_unverified(&mut self) {

@@ -17,8 +17,8 @@ const FAILURE_LIFE: Duration = Duration::from_secs(15);
 /// window, so that it takes one request.
 pub(super) fn fill_window(fetcher: &mut Fetcher, id: ReaderId) {
     let (readers, now) = (&mut *fetcher.readers, fetcher.env.now);
-    let is_narrow = fetcher.env.is_contended() || fetcher.store.recent.is_ram_short();
-    let window = readers.window(id, is_narrow, now);
+    let window = readers.window(id, fetcher.env.is_contended(), now);
+    let window = window.min(fetcher.store.recent.most_ahead().unwrap_or(window));
     let Some(reader) = readers.get_mut(id).filter(|it| it.is_local()) else { return };
     reader.failed = reader.failed.filter(|&(.., at)| now.since(at) < FAILURE_LIFE);
     let (segments, reach) = (reader.segments(), reader.unread.start + window);

@@ -14,6 +14,8 @@ use crate::state::Timer;
 
 /// A megabyte.
 const PIECES: usize = 32;
+/// While RAM has run out, so many are kept, and so many are read ahead.
+const FEWEST: u32 = 2;
 const LIFE: Duration = Duration::from_secs(10);
 
 struct RecentPiece {
@@ -30,6 +32,8 @@ pub(crate) struct RecentPieces {
     due: Option<Time>,
     /// How many fewer than [`PIECES`] are kept, because RAM is short.
     given_up: usize,
+    /// Other programs need every page.
+    is_ram_out: bool,
 }
 
 impl RecentPieces {
@@ -51,13 +55,20 @@ impl RecentPieces {
         self.trim(env);
     }
 
-    /// Whether the store has shrunk to one segment or less.
-    pub(crate) fn is_ram_short(&self) -> bool {
-        self.given_up + SEGMENT_PIECES as usize == PIECES
+    pub(crate) fn set_ram_out(&mut self, env: &mut Env, is_out: bool) {
+        self.is_ram_out = is_out;
+        self.trim(env);
+    }
+
+    /// The most pieces to read ahead, if RAM is short.
+    pub(crate) fn most_ahead(&self) -> Option<u32> {
+        let is_short = self.given_up + SEGMENT_PIECES as usize == PIECES;
+        self.is_ram_out.then_some(FEWEST).or(is_short.then_some(SEGMENT_PIECES))
     }
 
     fn trim(&mut self, env: &mut Env) {
-        let excess = (self.entries.len() + self.given_up).saturating_sub(PIECES);
+        let kept = if self.is_ram_out { FEWEST as usize } else { PIECES - self.given_up };
+        let excess = self.entries.len().saturating_sub(kept);
         for entry in self.entries.drain(..excess) {
             env.cx.hint_changed(entry.segment.fingerprint());
         }
