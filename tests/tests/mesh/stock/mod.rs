@@ -49,7 +49,7 @@ fn json(node: &Node, command: &str) -> Value {
 /// The state of the router's first pin.
 #[track_caller]
 fn first_pin(node: &Node) -> Value {
-    json(node, "pins")["pins"][0].take()
+    json(node, "pins")["pins"][0].clone()
 }
 
 /// Asserts that `command` fails with all these `words`.
