@@ -351,5 +351,8 @@ pub fn time(case: &Case, bare: &Outcome) -> Duration {
     let search = Duration::from_secs(if bare.ending == Ending::Broken { 3 } else { 0 });
     // An uplink that has only just gone silent is given five seconds to come back.
     let search = search + Duration::from_secs(if case.state == State::Outage { 5 } else { 0 });
-    bare.time * asked * 3 / 2 + Duration::from_secs(2) + search
+    // The burst is from the client's own address, so it queues behind that, at the pace of the CPU.
+    // `bench crowds` has the target for that pace.
+    let queue = Duration::from_secs(if case.load == Load::Burst { 8 } else { 0 });
+    bare.time * asked * 3 / 2 + Duration::from_secs(2) + search + queue
 }
