@@ -186,7 +186,9 @@ impl Readers {
     }
 
     pub(crate) fn remove(&mut self, id: ReaderId) -> Option<Reader> {
-        self.all.remove(&id)
+        let reader = self.all.remove(&id);
+        self.rebuilds.unverified.retain(|_| self.all.values().any(Reader::is_local));
+        reader
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (ReaderId, &Reader)> {
@@ -235,7 +237,7 @@ impl Readers {
     pub(crate) fn distinct_waiting(&self) -> usize {
         let pieces = self.all.values().flat_map(|it| &it.waiting).map(|it| it.id);
         let shared = foldhash::HashSet::from_iter(pieces.clone()).len();
-        self.waiting() - pieces.count() + shared
+        self.waiting() - pieces.count() + shared + self.rebuilds.unverified.len()
     }
 
     fn waiting(&self) -> usize {

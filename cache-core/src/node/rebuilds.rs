@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use cache_common::{Addr, Hops, Time};
 
 use super::env::Env;
@@ -13,6 +14,8 @@ use crate::{Provenance, Seal, Via};
 /// How much farther than the server a seed may be. All routers behind the server's link share it, and it
 /// is often a tunnel over somebody's uplink.
 const SERVER_LINK: Hops = Hops(2);
+
+const UNVERIFIED: usize = 4;
 
 /// Bytes of a piece that are still missing.
 pub(crate) struct Gap {
@@ -87,7 +90,7 @@ impl Rebuild {
     }
 
     /// Copies what it lacks of this piece. No gap is longer than one, so that is at one of its ends.
-    fn take(&mut self, id: &PieceId, piece: &[u8], provenance: &Provenance) {
+    pub(crate) fn take(&mut self, id: &PieceId, piece: &[u8], provenance: &Provenance) {
         let start = u64::from(id.index) * PIECE_LEN as u64;
         for gap in &mut self.gaps {
             for source in 0..gap.sources.len() {
@@ -123,6 +126,8 @@ pub(crate) struct Rebuilds {
     /// The bytes that have been copied into good pieces.
     pub copied: u64,
     pub due: Option<Time>,
+    /// The latest seeds that were not verified, since the next segment begins in one of them.
+    pub unverified: Vec<(PieceId, Bytes, Provenance)>,
 }
 
 impl Rebuilds {
@@ -139,6 +144,14 @@ impl Rebuilds {
             self.copied += self.all.remove(at).copied as u64 * u64::from(!is_sent);
         }
         self.all.iter_mut().for_each(|rebuild| rebuild.take(id, piece, provenance));
+    }
+
+    pub(crate) fn take_unverified(&mut self, id: PieceId, piece: Bytes, provenance: Provenance) {
+        self.all.iter_mut().for_each(|rebuild| rebuild.take(&id, &piece, &provenance));
+        if !self.all.is_empty() {
+            self.unverified.truncate(UNVERIFIED - 1);
+            self.unverified.insert(0, (id, piece, provenance));
+        }
     }
 
     /// Has their seeds looked for, at the latest after this long.

@@ -76,7 +76,11 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
         return Err(ItemError::Malformed);
     }
     let (last, piece) = (file.ends_with(index, data.len()), Piece { data: data.into(), seal });
-    piece.verify(&file.piece(index), &fetcher.env.config().trust, &mut fetcher.store.signatures)?;
+    let is_seed = is_only_a_seed(fetcher, tag, &Run::of_piece(&file, index, bulk));
+    if !is_seed {
+        let trust = &fetcher.env.config().trust;
+        piece.verify(&file.piece(index), trust, &mut fetcher.store.signatures)?;
+    }
 
     let decided = driver::edit(fetcher, tag, |fetcher, fetch| {
         (role_for_pieces(fetcher, fetch), fetch.provenance.clone())
@@ -86,15 +90,24 @@ pub(crate) fn finish(fetcher: &mut Fetcher, tag: FetchId, seal: Seal) -> Result<
     if last.is_none() {
         time_piece(fetcher, tag, &provenance, began);
     }
-    deliver(
-        fetcher,
-        &file,
-        index,
-        piece,
-        PieceSource { provenance, role, bulk, attempt: Some(attempt) },
-    );
+    if is_seed {
+        fetcher.readers.rebuilds.take_unverified(file.piece(index), piece.data, provenance);
+        strike_off(fetcher, tag, PieceSet::ALL - PieceSet::only(index));
+        recipe::finish_whole(fetcher);
+    } else {
+        let source = PieceSource { provenance, role, bulk, attempt: Some(attempt) };
+        deliver(fetcher, &file, index, piece, source);
+    }
     leave_if_outrun(fetcher, tag, holder);
     Ok(last.is_some())
+}
+
+/// Whether a piece is neither read nor kept. Then only what is made of it need be verified.
+fn is_only_a_seed(fetcher: &mut Fetcher, tag: FetchId, piece: &Run) -> bool {
+    fetcher.fetches.get(tag).is_some_and(|fetch| fetch.seed_fallback().is_some())
+        && fetcher.readers.awaiting(piece).next().is_none()
+        && !fetcher.env.catalog().is_segment_pinned(&piece.file.id(), piece.segment)
+        && driver::edit(fetcher, tag, role_for_pieces) == Some(None)
 }
 
 fn time_piece(fetcher: &mut Fetcher, tag: FetchId, from: &Provenance, began: Time) {

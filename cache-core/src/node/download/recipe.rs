@@ -95,6 +95,7 @@ pub(super) fn finish_whole(fetcher: &mut Fetcher) {
             piece.verify(&file.piece(index), trust, &mut fetcher.store.signatures).is_ok();
         // Nobody is blamed, since the fault may be the recipe's or a seed's.
         tell_readers(fetcher, &file, index, is_good);
+        fetcher.readers.rebuilds.unverified.retain(|_| is_good);
         if is_good {
             fetcher.readers.rebuilds.copied += copied as u64;
             let via = if provenance.via == Via::Origin { Via::Local } else { provenance.via };
@@ -122,6 +123,9 @@ pub(crate) fn look_for_seeds(fetcher: &mut Fetcher) {
         let awaits = |reader: &Reader| reader.is_local() && reader.awaits(&run);
         if !fetcher.readers.iter().any(|(_, reader)| awaits(reader)) {
             continue;
+        }
+        for (id, piece, provenance) in &fetcher.readers.rebuilds.unverified {
+            rebuild.take(id, piece, provenance);
         }
         // For the first and the last byte of each gap, the pieces that have it.
         let ends = rebuild.gaps.iter().flat_map(|gap| {

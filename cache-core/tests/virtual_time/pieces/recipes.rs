@@ -106,11 +106,22 @@ fn a_seed_that_fails_costs_only_a_normal_fetch() {
         store.unreadable.extend(store.pieces.keys().filter(|_| fault.is_none()));
         let (began, uplink) = (mesh.now, mesh.origin.bytes);
         let sent = sent_for(&mut mesh, 3, "b");
-        assert!((1.0..1.1).contains(&sent), "{fault:?}: {sent}");
+        // The damaged byte of a seed may be one that is not copied.
+        assert!((0.95..1.1).contains(&sent), "{fault:?}: {sent}");
         let took = mesh.now.since(began);
         assert!(took < Duration::from_secs(6), "{fault:?}: {took:?}");
         assert_eq!(mesh.origin.bytes - uplink, SHARED + 12_345, "no seed comes from the origin");
     }
+}
+
+#[test]
+fn a_seed_that_was_not_verified_is_given_to_nobody() {
+    let mut mesh = cloud(|_| {});
+    mesh.faults[2] = Some(Fault::Corrupting);
+    sent_for(&mut mesh, 3, "b");
+    assert!(mesh.count(3, Counter::HolderRequests) > 0 && mesh.segments(3, "a").is_empty());
+    mesh.faults[2] = Some(Fault::Dead);
+    mesh.download(3, "a");
 }
 
 #[test]

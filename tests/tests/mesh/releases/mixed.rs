@@ -1,6 +1,6 @@
 //! Each release in each role, in a mesh of today's daemons.
 
-use cache_lab::{Mesh, Program, Release, StaticFile, Topology};
+use cache_lab::{Mesh, Program, Release, StaticFile, Topology, content};
 
 use super::{SIZES, mix, start, with_each};
 use crate::placement::EVERY_RELAY;
@@ -102,5 +102,22 @@ fn an_old_server_finds_nothing_wrong_with_probes_and_passes_check() {
         // It takes a probe for an empty index.
         assert!(release > Release::FIRST || status.counter("index_updates") > 0, "no probe came");
         assert_eq!(["malformed", "denied"].map(|it| status.counter(it)), [0, 0]);
+    });
+}
+
+#[test]
+fn the_second_holds_the_seeds_of_another_models_image() {
+    with_each(Release::all().into_iter().skip(1).take(1), |_, old| {
+        let lab = Topology::graph(4, &[(1, 2), (2, 3), (2, 4)]).build();
+        // The hub has no room for them.
+        let mesh = mix(lab, old, 3, |router| format!("--memory {}M", [32, 0, 32, 32][router - 1]));
+        mesh.wait_for_neighbours();
+        let [first, second] = [512, 20_001].map(|header| {
+            let bytes = [content(&header.to_string(), header), content("shared", 2 << 20)].concat();
+            mesh.origin.host(&format!("/{header}.bin"), StaticFile::of(&bytes)).item()
+        });
+        mesh.fetch(3, &first);
+        let traffic = mesh.traffic_during(|| _ = mesh.fetch(4, &second));
+        assert!(traffic.link(1, 2) < 1 << 19 && traffic.link(2, 3) > 3 << 19, "{traffic:?}");
     });
 }

@@ -29,6 +29,9 @@ pub struct Options {
     /// A JSON map with `nodes` and `links`, and a `model` for each node [default: a generated one]
     #[arg(long = "map", value_name = "FILE", num_args = 1..)]
     maps: Vec<PathBuf>,
+    /// An image for each model, in the order in which the map first has them [default: generated ones]
+    #[arg(long = "image", value_name = "FILE", num_args = 1..)]
+    images: Vec<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,6 +57,7 @@ pub fn run(options: &super::Options) -> Result<()> {
     );
     if cases.is_empty() {
         cases = vec![(Cloud::generate(), false), (Cloud::generate(), true)];
+        cases.truncate(if options.mixed.images.is_empty() { 2 } else { 1 });
     }
     let mut ways = vec![(Way::Cache, "This cache")];
     if !options.alone {
@@ -64,7 +68,10 @@ pub fn run(options: &super::Options) -> Result<()> {
     }
     let orders = [(Order::InTurn, "in turn", 1.3), (Order::AtOnce, "at once", 1.6)];
     for (cloud, unrelated) in cases {
-        let release = Release::build(cloud.model_count(), unrelated)?;
+        let release = match &options.mixed.images[..] {
+            [] => Release::build(cloud.model_count(), unrelated)?,
+            files => Release::read(files, cloud.model_count())?,
+        };
         let distinct = release.distinct_bytes() as f64 / release.mean_len();
         let title = format!(
             "`{}`: {} routers, {} {}images of {:.1} MB",

@@ -1,10 +1,10 @@
 //! A firmware release, with one image for each model, packed as OpenWrt packs them.
 
 use std::collections::{HashMap, HashSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use fastcdc::v2020::FastCDC;
 use rand::rngs::StdRng;
 use rand::{Rng, RngCore, SeedableRng};
@@ -51,6 +51,14 @@ impl Release {
             );
         }
         Ok(Self(images))
+    }
+
+    pub fn read(files: &[PathBuf], models: usize) -> Result<Self> {
+        ensure!(files.len() >= models, "the map has {models} models, and each needs an --image");
+        let read = |path: &PathBuf| {
+            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+        };
+        files[..models].iter().map(read).collect::<Result<_>>().map(Self)
     }
 
     pub fn mean_len(&self) -> f64 {
