@@ -16,7 +16,7 @@ local NEWS = { "Wait", "Refused", "Gone", "Location" }
 ---@type table<integer, string>
 local REFUSALS = { "Not held", "Not shareable", "Forbidden", "Origin failed", "Busy", "Unreachable" }
 ---@type table<integer, string>
-local STOCK = { "Query", "Report", "Assignment", "Hosts" }
+local STOCK = { "Query", "Report", "Assignment", "Hosts", "Bulletin" }
 local PROBES = { "Question", "Answer", "Echo" }
 ---@type table<integer, string>
 local ECHO_RESULTS = { [0] = "Untested", "Sent", "No route", "Shared", "Not allowed" }

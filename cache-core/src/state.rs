@@ -18,6 +18,8 @@ use crate::action::Outbox;
 const MAX_CHECKS: usize = 16;
 
 pub(crate) struct State {
+    /// See [`Node::framed_bytes`](crate::Node::framed_bytes).
+    pub framed_bytes: u64,
     pub config: Config,
     pub catalog: Catalog,
     pub neighbours: Neighbours,
@@ -44,11 +46,19 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(crate) fn is_on_web(&self, host: &str, now: Time) -> bool {
+        let mut announced = self.servers.iter(now).filter(|it| !it.is_configured());
+        !(host.ends_with(".invalid")
+            || self.config.serves.names(host)
+            || announced.any(|it| it.serves.names(host)))
+    }
+
     pub(crate) fn new(config: Config, replacement: Replacement) -> Self {
         let mut rng = SmallRng::seed_from_u64(config.seed);
         let mut servers = Servers::default();
         servers.configure(&config.servers);
         Self {
+            framed_bytes: 0,
             catalog: Catalog::new(config.capacity, replacement, config.settings.sxo_uses),
             neighbours: Neighbours::new(config.settings.zone_expiry.0),
             servers,

@@ -7,6 +7,7 @@
 
 pub mod compare;
 mod engine;
+pub mod estimate;
 pub mod formulas;
 pub mod generate;
 mod input;

@@ -8,8 +8,10 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use cache_core::Delivery;
 use cache_core::catalog::Replacement;
+use cache_core::quantity::Size;
 use cache_core::schemes::SchemeName;
 use cache_sim::compare::{Comparison, Sweep};
+use cache_sim::estimate::{self, Cost};
 use cache_sim::formulas::Model;
 use cache_sim::generate::Community;
 use cache_sim::metrics::Traffic;
@@ -27,6 +29,8 @@ enum Command {
     Run(Run),
     /// Simulate several schemes on several seeds, on all cores
     Compare(Compare),
+    /// Say what the cache saves on your map, with your uplink and memory, and with which gateway
+    Estimate(Estimate),
     /// Print the cost model of Du's thesis
     Formulas(Formulas),
     /// Print a map in the shape of a community mesh, for --topology
@@ -57,6 +61,9 @@ struct Subject {
     /// A replacement rule in place of the scheme's own
     #[arg(long, value_name = "RULE")]
     replacement: Option<Replacement>,
+    /// The daemon's --memory on every router, in place of the scenario's caches
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Size>,
     /// A parameter of the model, or a setting of the routers; repeatable
     #[arg(long, value_name = "KEY=VALUE")]
     set: Vec<String>,
@@ -81,6 +88,28 @@ struct Run {
     /// Give all large files the same bytes in this last part of each, such as 60%
     #[arg(long, value_name = "PART")]
     shared: Option<String>,
+    /// The speed of each server's uplink in bits a second, such as 10M [default: no limit]
+    #[arg(long, value_name = "SPEED")]
+    uplink: Option<String>,
+}
+
+#[derive(Args)]
+#[command(mut_arg("memory", |it| it.required(true)))]
+#[command(
+    after_help = "With neither --scenario nor --trace, each router fetches one of three firmware images."
+)]
+struct Estimate {
+    #[command(flatten)]
+    subject: Subject,
+    /// The speed of the uplink in bits a second, such as 10M
+    #[arg(long, value_name = "SPEED")]
+    uplink: String,
+    /// The node that has the uplink [default: the best of the three best-connected]
+    #[arg(long, value_name = "NODE")]
+    gateway: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
 #[derive(Args)]
@@ -137,6 +166,7 @@ fn main() -> ExitCode {
     let text = match Command::parse() {
         Command::Run(run) => run.execute(),
         Command::Compare(compare) => compare.execute(),
+        Command::Estimate(estimate) => estimate.execute(),
         Command::Formulas(formulas) => formulas.execute(),
         Command::Generate(community) => Ok(format!("{}\n", community.map())),
         Command::Parameters => Ok(parameters()),
@@ -176,6 +206,7 @@ impl Subject {
         scenario.movement = self.movement.or(scenario.movement);
         scenario.delivery = self.delivery.unwrap_or(scenario.delivery);
         scenario.replacement = self.replacement.or(scenario.replacement);
+        self.memory.iter().try_for_each(|&it| estimate::set_memory(&mut scenario, it))?;
         self.set.iter().try_for_each(|assignment| scenario.assign(assignment))?;
         let inputs = Inputs::read(&scenario)?;
         if let Some(warning) = inputs.warning() {
@@ -189,12 +220,16 @@ impl Run {
     fn execute(self) -> Result<String> {
         let (mut scenario, mut inputs) = self.subject.load()?;
         self.shared.iter().try_for_each(|part| inputs.share_content(part))?;
+        self.uplink.iter().try_for_each(|speed| inputs.limit_uplink(speed))?;
         scenario.scheme = self.scheme.unwrap_or(scenario.scheme);
         let log = create(self.log)?;
         let outcome = cache_sim::run(&scenario, &inputs, self.seed)?;
         log.map(|file| outcome.write_log(file)).transpose().context("cannot write the log")?;
+        let servers = inputs.servers(&scenario, self.seed)?;
         if self.json {
-            return Ok(format!("{}\n", to_json(&outcome)));
+            let mut object = to_json(&outcome);
+            object["servers"] = servers.into();
+            return Ok(format!("{object}\n"));
         }
         let figures = Metric::ALL.iter().map(|&metric| {
             vec![metric.title().to_owned(), format!("{:.2}", outcome.get(metric) * metric.scale())]
@@ -203,10 +238,11 @@ impl Run {
             copies(&outcome).map(|(it, value)| vec![it.title().into(), format!("{value:.2}")]);
         let (requests, nodes) = (outcome.records.len(), outcome.names.len());
         Ok(format!(
-            "{} on {}, seed {}: {requests} requests, {nodes} routers\n{}",
+            "{} on {}, seed {}: {requests} requests, {nodes} routers, served by {}\n{}",
             scenario.scheme,
             scenario.name,
             self.seed,
+            servers.join(", "),
             table::aligned(&figures.chain(copies).collect::<Vec<_>>())
         ))
     }
@@ -231,6 +267,58 @@ fn to_json(outcome: &Outcome) -> Value {
     }
     copies(outcome).for_each(|(figure, value)| object[figure.label()] = value.into());
     object
+}
+
+impl Estimate {
+    fn execute(mut self) -> Result<String> {
+        if self.subject.trace.is_none() {
+            self.subject.scenario.get_or_insert("firmware".into());
+        }
+        let (mut scenario, mut inputs) = self.subject.load()?;
+        inputs.limit_uplink(&self.uplink)?;
+        scenario.servers = self.gateway.map_or(scenario.servers, |it| vec![it]);
+        let all = estimate::run(&scenario, &inputs, 1)?;
+        if self.json {
+            let cost = |it: Cost| {
+                let Cost { uplink_bytes, mesh_bytes, waiting_s, requests, failed, .. } = it;
+                json!({ "uplink_bytes": uplink_bytes, "mesh_bytes": mesh_bytes, "waiting_s": waiting_s,
+                        "requests": requests, "failed": failed })
+            };
+            let all = all.iter().map(|it| {
+                json!({ "gateway": it.gateway, "without": cost(it.without), "with": cost(it.with) })
+            });
+            return Ok(format!("{}\n", Value::from_iter(all)));
+        }
+        let figures = |it: Cost| {
+            [it.uplink_bytes as f64 / 1e9, it.mesh_bytes as f64 / 1e9, it.waiting_s / 60.0]
+        };
+        let titles = ["Gateway", "Uplink, GB", "Mesh links, GB", "Waiting, min", "Failed"];
+        let mut cells = vec![Vec::from(titles.map(String::from))];
+        for it in &all {
+            for (name, cost) in [("no cache", it.without), ("the cache", it.with)] {
+                let [uplink, mesh, waiting] = figures(cost);
+                let [uplink, mesh] = [uplink, mesh].map(|it| format!("{it:.3}"));
+                let name = format!("{}, {name}", it.gateway.escape_debug());
+                cells.push(vec![
+                    name,
+                    uplink,
+                    mesh,
+                    format!("{waiting:.1}"),
+                    cost.failed.to_string(),
+                ]);
+            }
+        }
+        let best = all.first().context("the map has no node")?;
+        let [uplink, _, waiting] =
+            [0, 1, 2].map(|at| figures(best.without)[at] - figures(best.with)[at]);
+        Ok(format!(
+            "With the gateway at {}, the cache saves {uplink:.3} GB on the uplink and {waiting:.1} \
+             minutes of waiting, in {} requests.\n{}",
+            best.gateway.escape_debug(),
+            best.with.requests,
+            table::aligned(&cells)
+        ))
+    }
 }
 
 impl Compare {

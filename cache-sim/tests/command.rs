@@ -114,3 +114,31 @@ fn mistakes_are_named() {
         assert!(error.contains(cause) && error.lines().count() == 1, "{error}");
     }
 }
+
+#[test]
+fn a_buyer_is_told_the_gigabytes_the_time_and_the_gateway() {
+    let folder = Folder::with(&[("map.json", MAP)]);
+    let ask = |more: &str| {
+        folder.sim(&format!("estimate --topology map.json --set rollout.images=1M {more}"))
+    };
+    let best = |more: &str| {
+        serde_json::from_str::<Value>(&ask(&format!("--json {more}")).unwrap()).unwrap()[0].clone()
+    };
+    let figure = |it: &Value, side: &str, name: &str| it[side][name].as_f64().unwrap();
+    let slow = best("--uplink 1M --memory 8M");
+    assert_eq!(slow["gateway"], "hub");
+    // Four routers fetch one image, which takes 8.4 s on the uplink.
+    let copies =
+        ["without", "with"].map(|it| (figure(&slow, it, "uplink_bytes") / 1_048_576.0).round());
+    assert_eq!(copies, [4.0, 1.0]);
+    assert!((33.5..38.0).contains(&figure(&slow, "without", "waiting_s")), "{slow}");
+    assert!((8.3..12.0).contains(&figure(&slow, "with", "waiting_s")), "{slow}");
+    let small = best("--uplink 100M --memory 1M --gateway a");
+    assert!(small["gateway"] == "a" && figure(&small, "without", "waiting_s") < 8.0, "{small}");
+    assert!(
+        ask("--uplink 1M --memory 8M")
+            .unwrap()
+            .starts_with("With the gateway at hub, the cache saves 0.003 GB")
+    );
+    assert!(ask("--uplink fast --memory 8M").unwrap_err().contains("uplink's speed"));
+}

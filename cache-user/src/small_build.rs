@@ -3,11 +3,12 @@
 #[cfg(not(all(
     feature = "bench",
     feature = "bzip2",
+    feature = "portal",
     feature = "tls",
     feature = "xz",
     feature = "zstd"
 )))]
-fn lacks(part: &str) -> String {
+pub(crate) fn lacks(part: &str) -> String {
     format!("this small build has no {part}: install the full package, cache-user")
 }
 

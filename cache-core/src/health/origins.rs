@@ -165,6 +165,15 @@ impl Origins {
         own.into_iter().chain(self.call_witnesses(origin, now)).collect()
     }
 
+    /// Checks of the host that answered last, unless the state of the uplink is recent.
+    pub(crate) fn verify_uplink(&mut self, now: Time) -> Vec<Check> {
+        let is_recent = |at: Time| now.since(at) < timers::UPLINK_NEWS;
+        let is_known = self.uplink.fault.is_some() || self.uplink.heard.is_some_and(is_recent);
+        let answered = self.beyond().filter(|it| !is_known && it.health.heard.is_some());
+        let last = answered.max_by_key(|it| it.health.heard).map(|it| it.origin.clone());
+        last.map(|origin| self.suspect(&origin, now)).unwrap_or_default()
+    }
+
     /// A connection to it has failed, or a check with `is_check`.
     pub(crate) fn fail(
         &mut self,

@@ -57,3 +57,9 @@ pub const RATE_LIFE: Duration = Duration::from_secs(60);
 pub const fn patience_in_outage(was_down: bool) -> Duration {
     if was_down { CONNECT_IN_OUTAGE } else { CONNECT_INTO_OUTAGE }
 }
+
+/// For how long a sign of life from the uplink will do for somebody who asks whether that works.
+pub const UPLINK_NEWS: Duration = Duration::from_secs(4);
+
+/// Two announcements in a row may be lost.
+pub(crate) const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(100);

@@ -79,6 +79,11 @@ impl Seal {
     /// The same for a piece's, with its path.
     pub const MAX_LEN_WITH_PATH: usize = Self::MAX_LEN + size_of::<MerklePath>();
 
+    /// Whether it has a signature, by whichever key.
+    pub fn is_signed(&self) -> bool {
+        self.signature.is_some()
+    }
+
     /// Seals an item, as a server does.
     pub fn new(head: &Head, body: &BodyHash, body_len: u64, signer: Option<&Signer>) -> Self {
         let digest = digest(head, body);

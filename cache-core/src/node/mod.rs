@@ -192,6 +192,16 @@ impl Node {
         self.state.neighbours.iter(now)
     }
 
+    /// Whether what `host` has comes over an uplink, and is not published in the mesh.
+    pub fn is_on_web(&self, host: &str, now: Time) -> bool {
+        self.state.is_on_web(host, now)
+    }
+
+    /// The bytes of bodies from the web that it has sent in frames.
+    pub fn framed_bytes(&self) -> u64 {
+        self.state.framed_bytes
+    }
+
     /// The servers that are configured, or have announced themselves.
     pub fn servers(&self, now: Time) -> impl Iterator<Item = &KnownServer> {
         self.state.servers.iter(now)

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use cache_common::decision::{Tables, Verdict};
 use cache_common::maps::{Access, Hint, IndexEntry, TokenBucket};
 use cache_common::wire::{CacheList, CacheListMask, Flags, Header, Reply};
@@ -11,9 +12,10 @@ use lru::LruCache;
 use super::answer::Answer;
 use super::env::{Env, RequestName};
 use super::policy;
+use crate::pieces::File;
 use crate::tables::bounded;
 use crate::wire::{Notice, NoticeBody, Offer, Query, frames};
-use crate::{Counter, Endpoint, Source};
+use crate::{Counter, Endpoint, Head, Seal, Source};
 
 /// How long a request is remembered, as a duplicate and for its lost frames.
 pub(crate) const REQUEST_MEMORY: Duration = Duration::from_secs(5);
@@ -100,6 +102,9 @@ pub(crate) fn send_answer(
 
     if let (Verdict::Item { frames: wanted, stop, .. }, Some(bytes)) = (verdict, &answer.bytes) {
         let to = if kept == CacheListMask::NOBODY { back } else { env.peer(stop) };
+        if wanted.0 & 1 != 0 {
+            env.cx.state.framed_bytes += web_body_len(env, bytes.clone()).unwrap_or(0);
+        }
         return frames(reply, bytes, wanted).for_each(|frame| env.send(to, frame));
     }
     if matches!(verdict, Verdict::Offer { limited: true, .. }) {
@@ -108,6 +113,12 @@ pub(crate) fn send_answer(
     reply.header.flags |=
         header.flags & Flags::RELAY | Flags::RELAY.when(answer.upstream.is_some());
     env.send(back, Offer { reply, list: query.list }.emit());
+}
+
+fn web_body_len(env: &Env, mut item: Bytes) -> Option<u64> {
+    let head = Seal::parse(&mut item).and_then(|_| Head::parse(&mut item)).ok()?;
+    let is_body = head.status() != File::MANIFEST_STATUS;
+    (is_body && env.cx.state.is_on_web(head.key().host(), env.now)).then_some(item.len() as u64)
 }
 
 pub(crate) fn notify(env: &mut Env, source: Source, header: &Header, news: NoticeBody) {

@@ -22,6 +22,34 @@ pub enum StockMessage {
     Assignment(Assignment),
     /// Sent only in answer to [`Query::for_hosts`], so never to a router that does not know it.
     Hosts(Hosts),
+    /// Sent only in answer to [`Query::for_topic`], so the same holds for it.
+    Bulletin(Bulletin),
+}
+
+/// What every router can be asked about itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Topic {
+    /// Its version, store, problems and neighbours.
+    Status,
+    /// What it offers to residents.
+    Portal,
+}
+
+/// A router's answer on a [`Topic`]. Only hosts read it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Bulletin {
+    /// The query's.
+    pub token: u32,
+    /// How far the query had come.
+    pub hops: Hops,
+    /// At most [`Bulletin::MAX_LEN`] bytes.
+    pub json: Bytes,
+}
+
+impl Bulletin {
+    /// What fits a datagram.
+    pub const MAX_LEN: usize = MAX_DATAGRAM - 64;
 }
 
 /// Asks who has any of a URL.
@@ -41,8 +69,24 @@ impl Query {
     /// Asks which hosts' content routers have. To one that does not know this, it is a query for a
     /// URL that nobody has pinned.
     pub fn for_hosts(token: u32) -> Self {
-        let url = Key::new("http://hosts.cache-user.invalid/", "").id();
-        Self { token, url, only_pinned: true, order: None }
+        Self::for_name(token, "http://hosts.cache-user.invalid/")
+    }
+
+    /// Asks for a [`Bulletin`], in the same manner.
+    pub fn for_topic(token: u32, topic: Topic) -> Self {
+        match topic {
+            Topic::Status => Self::for_name(token, "http://status.cache-user.invalid/"),
+            Topic::Portal => Self::for_name(token, "http://portal.cache-user.invalid/"),
+        }
+    }
+
+    fn for_name(token: u32, url: &str) -> Self {
+        Self { token, url: Key::new(url, "").id(), only_pinned: true, order: None }
+    }
+
+    /// Whether [`Self::for_topic`] has made it, with this `topic`.
+    pub fn is_for(&self, topic: Topic) -> bool {
+        *self == Self::for_topic(self.token, topic)
     }
 
     /// Whether [`Self::for_hosts`] has made it.
@@ -75,6 +119,14 @@ pub struct Report {
     pub share: SegmentRanges,
     /// `None` if it has nothing of the URL.
     pub copy: Option<StoredCopy>,
+}
+
+impl Report {
+    /// Answers no query, and tells a server that its items lack a signature that the sender trusts.
+    /// A router that does not know this ignores it.
+    pub fn of_distrust() -> Self {
+        Self { token: 0, hops: Hops::UNKNOWN, ..Self::default() }
+    }
 }
 
 /// All or a part of one version of a URL.
@@ -149,6 +201,11 @@ impl StockMessage {
                 out.put_u32(*token);
                 put_hosts(&mut out, names, MAX_DATAGRAM);
             }
+            Self::Bulletin(Bulletin { token, hops, json }) => {
+                out.put_slice(&[5, hops.0]);
+                out.put_u32(*token);
+                out.put_slice(json);
+            }
         }
         out.into()
     }
@@ -175,6 +232,10 @@ impl StockMessage {
             }
             (4, _) => {
                 Ok(Self::Hosts(Hosts { token: bytes.try_get_u32()?, names: take_hosts(bytes)? }))
+            }
+            (5, hops) => {
+                let (token, json) = (bytes.try_get_u32()?, Bytes::copy_from_slice(bytes));
+                Ok(Self::Bulletin(Bulletin { token, hops: Hops(hops), json }))
             }
             _ => Err(WireError::UnknownKind),
         }

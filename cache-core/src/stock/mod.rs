@@ -12,7 +12,7 @@ use cache_common::{Addr, Hops, ItemId};
 
 use crate::BodyHash;
 use crate::pieces::FileId;
-pub use message::{Assignment, Hosts, Query, Report, StockMessage, StoredCopy};
+pub use message::{Assignment, Bulletin, Hosts, Query, Report, StockMessage, StoredCopy, Topic};
 pub use order::{Instruction, Order};
 pub use shares::{COPIES, Member, assign};
 

@@ -33,6 +33,11 @@ pub struct KnownServer {
 }
 
 impl KnownServer {
+    /// About how long ago it last announced itself.
+    pub fn silence(&self, now: Time) -> Duration {
+        crate::health::timers::ANNOUNCEMENT_LIFE.saturating_sub(self.expires.since(now))
+    }
+
     /// Whether the operator named it.
     pub fn is_configured(&self) -> bool {
         self.expires == Time::NEVER

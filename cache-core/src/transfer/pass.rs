@@ -128,13 +128,20 @@ pub struct PassDownload {
     /// As much of the next part as has come.
     partial: BytesMut,
     watchdog: Watchdog,
+    needs_signature: bool,
 }
 
 impl PassDownload {
     /// For `pass`.
     pub fn new(pass: Pass) -> Self {
         let watchdog = Watchdog::new(super::MAX_ORIGIN_WAIT + Duration::from_secs(60));
-        Self { keys: PartKeys(pass.0.id(), 0), pass, partial: BytesMut::new(), watchdog }
+        let keys = PartKeys(pass.0.id(), 0);
+        Self { keys, pass, partial: BytesMut::new(), watchdog, needs_signature: true }
+    }
+
+    /// For what a router says of itself, which needs no key.
+    pub fn unsigned(pass: Pass) -> Self {
+        Self { needs_signature: false, ..Self::new(pass) }
     }
 
     /// The record that opens it.
@@ -157,7 +164,11 @@ impl PassDownload {
                 }
             }
             TransferRecord::Basic(Record::Refused(refusal)) => Err(TransferError::Refused(refusal)),
-            record => self.take(record, node.trust()).map_err(TransferError::Bad),
+            record => {
+                let anybody = crate::Trust::default();
+                let trust = if self.needs_signature { node.trust() } else { &anybody };
+                self.take(record, trust).map_err(TransferError::Bad)
+            }
         }
     }
 

@@ -55,6 +55,15 @@ impl TransferRecord {
         })
     }
 
+    /// The bytes of a body that it carries, or stands for.
+    pub fn body_len(&self) -> usize {
+        match self {
+            Self::Basic(Record::Data(data)) => data.len(),
+            Self::Recipe(recipe) => recipe.len(),
+            _ => 0,
+        }
+    }
+
     /// Appends the record with its header.
     pub fn emit(&self, out: &mut Vec<u8>) {
         match self {

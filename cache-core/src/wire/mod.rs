@@ -20,7 +20,7 @@ pub use notice::{Notice, NoticeBody, Refusal};
 pub use pieces::{Holding, PiecePull, Receiver};
 pub use probe::{EchoResult, Probe, ProbeKind};
 pub use recipe::Recipe;
-pub(crate) use recipe::{Part, RECIPES, Seed};
+pub(crate) use recipe::{Part, RECIPES, SEEDS, Seed};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;

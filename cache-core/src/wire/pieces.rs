@@ -71,6 +71,11 @@ pub struct PiecePull {
 }
 
 impl PiecePull {
+    /// Whether other pieces are to be made of these.
+    pub fn is_for_seeds(&self) -> bool {
+        self.pull.flags.any(super::SEEDS)
+    }
+
     pub(crate) const MAX_RECEIVERS: usize = 12;
     const CONTENDED: u8 = 1;
 

@@ -12,6 +12,9 @@ use crate::pieces::{File, PIECE_LEN};
 /// In a request or a pull of pieces: a recipe will do in place of a piece. The kernel ignores it.
 pub(crate) const RECIPES: Flags = zerocopy::transmute!(0x0800_u16.to_be());
 
+/// In a pull of pieces: they are seeds, and so save no uplink any bytes.
+pub(crate) const SEEDS: Flags = zerocopy::transmute!(0x1000_u16.to_be());
+
 /// How to rebuild one piece. It is only advice: the result must fit the seal, as any piece must.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Recipe {

@@ -60,6 +60,8 @@ enum Event {
         reader: ReaderId,
     },
     Update,
+    /// Something has crossed a server's uplink.
+    FromOrigin(NodeId, FetchId, origin::Wanted),
     /// A server goes down, or comes back.
     Outage(NodeId),
 
@@ -128,12 +130,22 @@ struct World<'a> {
     at_server: HashMap<(NodeId, ItemId), Time>,
     outages: SmallRng,
     updates: SmallRng,
+    /// Its speed in bits a second, and until when each node's is busy.
+    uplink: Option<(f64, Vec<Time>)>,
     moved: Moved,
     outcome: Outcome,
 }
 
 /// Simulates `scenario`, whose files are `inputs`.
 pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
+    simulate(scenario, inputs, seed).map(|(outcome, _)| outcome)
+}
+
+pub(crate) fn simulate(
+    scenario: &Scenario,
+    inputs: &Inputs,
+    seed: u64,
+) -> Result<(Outcome, Moved)> {
     scenario.check()?;
     let mut world = World::new(scenario, inputs, seed)?;
     world.start();
@@ -151,7 +163,7 @@ pub fn run(scenario: &Scenario, inputs: &Inputs, seed: u64) -> Result<Outcome> {
         rollout::copies(&scenario.images, &world.terrain, &world.outcome.records, world.moved)
     });
     let objects = inputs.trace.iter().flat_map(|trace| trace.objects.list.clone()).collect();
-    Ok(Outcome { names: world.terrain.names.list, objects, ..world.outcome })
+    Ok((Outcome { names: world.terrain.names.list, objects, ..world.outcome }, world.moved))
 }
 
 impl<'a> World<'a> {
@@ -195,6 +207,7 @@ impl<'a> World<'a> {
             at_server: HashMap::default(),
             outages: Chance::Outages.of(seed, 0),
             updates: Chance::Updates.of(seed, 0),
+            uplink: inputs.uplink.map(|speed| (speed, vec![Time(0); nodes])),
             moved: Moved::default(),
             outcome: Outcome::default(),
             terrain,
@@ -238,6 +251,10 @@ impl<'a> World<'a> {
                 self.settle(client);
             }
             Event::Update => self.update(),
+            Event::FromOrigin(node, fetch, wanted) => {
+                self.receive_from_origin(node, fetch, wanted);
+                self.settle(node);
+            }
             Event::Outage(server) => {
                 self.routers[server].down ^= true;
                 self.plan_outage(server);

@@ -1,21 +1,42 @@
-//! The origins. Each answers at once, and only to its own server.
+//! The origins. Each answers only its own server, and as fast as the uplink allows.
 
-use cache_core::pieces::{Piece, Run};
+use std::time::Duration;
+
+use cache_core::pieces::{File, Piece, Run};
 use cache_core::{FetchId, Key, Refusal};
 
-use super::World;
+use super::{Event, World};
 use crate::NodeId;
 use crate::workload::Edition;
 
+pub(super) enum Wanted {
+    Item(Box<Edition>),
+    Piece(Box<File>, u32),
+}
+
 impl World<'_> {
     pub(super) fn fetch_from_origin(&mut self, node: NodeId, fetch: FetchId, key: &Key) {
-        let Some(Edition { descriptor, item, small, .. }) = self.edition_for(node, key) else {
+        let Some(edition) = self.edition_for(node, key) else {
             return self.turn(node, |turn| turn.refuse(fetch, Refusal::OriginFailed));
         };
-        self.count_uplink(item.body.len());
-        match small {
-            Some(item) => self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry)),
-            None => self.take_from_origin(node, fetch, &item, descriptor),
+        self.cross_uplink(node, fetch, edition.item.body.len(), Wanted::Item(edition.into()));
+    }
+
+    pub(super) fn receive_from_origin(&mut self, node: NodeId, fetch: FetchId, wanted: Wanted) {
+        match wanted {
+            Wanted::Item(edition) => {
+                let Edition { descriptor, item, small, .. } = *edition;
+                match small {
+                    Some(item) => {
+                        self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry))
+                    }
+                    None => self.take_from_origin(node, fetch, &item, descriptor),
+                }
+            }
+            Wanted::Piece(file, index) => {
+                let piece = Piece::new(&file.piece(index), self.content.piece(&file, index), None);
+                self.turn(node, |turn| turn.supply_piece(&file, index, piece));
+            }
         }
     }
 
@@ -30,10 +51,8 @@ impl World<'_> {
         }
         let remaining = self.turn(node, |turn| turn.remaining(fetch));
         for index in remaining.iter().flat_map(Run::indexes) {
-            let piece =
-                Piece::new(&run.file.piece(index), self.content.piece(&run.file, index), None);
-            self.count_uplink(piece.data.len());
-            self.turn(node, |turn| turn.supply_piece(&run.file, index, piece));
+            let wanted = Wanted::Piece(run.file.clone().into(), index);
+            self.cross_uplink(node, fetch, run.file.piece_len(index), wanted);
         }
     }
 
@@ -43,9 +62,15 @@ impl World<'_> {
         Some(self.library.current(item, self.now).clone())
     }
 
-    fn count_uplink(&mut self, bytes: usize) {
+    fn cross_uplink(&mut self, node: NodeId, fetch: FetchId, bytes: usize, wanted: Wanted) {
         if self.is_measured(self.now) {
             self.moved.uplink += bytes as u64;
         }
+        let Some((speed, busy)) = &mut self.uplink else {
+            return self.receive_from_origin(node, fetch, wanted);
+        };
+        busy[node] =
+            busy[node].max(self.now) + Duration::from_secs_f64(8.0 * bytes as f64 / *speed);
+        self.agenda.push(busy[node], Event::FromOrigin(node, fetch, wanted));
     }
 }

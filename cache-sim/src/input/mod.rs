@@ -22,6 +22,8 @@ pub struct Inputs {
     pub(crate) movement: Option<Vec<Track>>,
     pub(crate) trace: Option<Trace>,
     pub(crate) shared: Option<f64>,
+    /// Bits a second from each server's origin. With none, that takes no time.
+    pub(crate) uplink: Option<f64>,
 }
 
 impl Inputs {
@@ -32,6 +34,7 @@ impl Inputs {
             movement: read(scenario.movement.as_deref(), movement::parse)?,
             trace: read(scenario.trace.as_deref(), Trace::parse)?,
             shared: None,
+            uplink: None,
         })
     }
 
@@ -40,6 +43,19 @@ impl Inputs {
         let invalid = |reason| anyhow!("`{part}` will not do for the shared part: {reason}");
         self.shared = Some(share(part).map_err(invalid)?);
         Ok(())
+    }
+
+    /// Gives each server an uplink of this speed, such as "10M" or "512 kbit/s".
+    pub fn limit_uplink(&mut self, speed: &str) -> Result<()> {
+        let invalid = |reason| anyhow!("`{speed}` will not do for the uplink's speed: {reason}");
+        self.uplink = Some(crate::scenario::value::rate(speed.trim()).map_err(invalid)?);
+        Ok(())
+    }
+
+    /// The names of the nodes that are the servers of `scenario`.
+    pub fn servers(&self, scenario: &Scenario, seed: u64) -> Result<Vec<String>> {
+        let terrain = crate::terrain::Terrain::new(scenario, self, seed, 1.0)?;
+        Ok(terrain.servers.iter().map(|&node| terrain.names.list[node].clone()).collect())
     }
 
     /// What is valid, but may be a slip: a misspelt id makes a node of its own.

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use super::status::Status;
+use crate::monitor::status::Status;
 use crate::stock::Stock;
 use crate::stock::listing::State;
 use crate::store::Fault;
@@ -64,6 +64,12 @@ pub(super) fn render(status: &Status, stock: &Stock) -> String {
     out.family("interface_info", "Each mesh interface and its hook.", hooks);
     out.one("uptime_seconds", "Time since the daemon started.", status.uptime_s);
     out.by("answers_total", "Applications' requests, by who answered.", "by", &status.hits);
+    out.one("failures_total", "Applications' requests that got an error.", status.failures);
+    out.one(
+        "uplink_saved_bytes",
+        "Bytes handed on, less bytes got. Only the sum over all routers is the uplink's.",
+        status.uplink.saved_bytes.unwrap_or(0),
+    );
     out.one("saved_bytes_total", "Body bytes that no server had to send.", saved.bytes);
     out.one(
         "rebuilt_bytes_total",

@@ -6,7 +6,6 @@
 
 mod body;
 mod metrics;
-pub(crate) mod status;
 
 use std::convert::Infallible;
 use std::fmt::Display;
@@ -16,7 +15,6 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use cache_core::Time;
 use cache_core::quantity::Span;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
@@ -30,11 +28,10 @@ use tokio::sync::Mutex;
 use crate::engine::{Control, Inspector};
 use crate::http::{Proxy, Url};
 use crate::json_stream::JsonStream;
+use crate::monitor::{Monitor, status};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
-use crate::os::now;
 use crate::stock::Stock;
 use body::{Argument, ReplyBody};
-use status::Status;
 
 /// What a command sends, and a web page cannot.
 pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
@@ -42,15 +39,22 @@ pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
 const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
 const CONNECTION_LIFE: Duration = Duration::from_secs(60);
 
-const PAGE: &str = concat!(
-    include_str!("page/page.html"),
-    "<style>",
-    include_str!("page/page.css"),
-    "</style><script>",
-    include_str!("page/page.js"),
-    include_str!("page/pins.js"),
-    "</script>"
-);
+/// A page, its style and its scripts, in one response.
+macro_rules! page {
+    ($html:literal, $($script:literal),+) => {
+        concat!(
+            include_str!($html),
+            "<style>",
+            include_str!("page/page.css"),
+            "</style><script>",
+            $(include_str!($script),)+
+            "</script>"
+        )
+    };
+}
+
+const PAGE: &str = page!("page/page.html", "page/draw.js", "page/page.js", "page/pins.js");
+const MESH_PAGE: &str = page!("page/mesh.html", "page/draw.js", "page/mesh.js");
 
 const POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; \
     script-src 'unsafe-inline'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'";
@@ -62,20 +66,17 @@ struct Admin {
     control: Control,
     proxy: Proxy,
     stock: Stock,
-    started: Time,
+    monitor: Monitor,
     /// Held while a list is read, so that only one is in memory.
     list: Mutex<()>,
 }
 
 pub(crate) async fn serve(
     listener: TcpListener,
-    engine: Inspector,
-    control: Control,
-    proxy: Proxy,
-    stock: Stock,
+    (monitor, control, proxy, stock): (Monitor, Control, Proxy, Stock),
 ) {
-    let admin =
-        Rc::new(Admin { engine, control, proxy, stock, started: now(), list: Mutex::new(()) });
+    let (engine, list) = (monitor.engine().clone(), Mutex::new(()));
+    let admin = Rc::new(Admin { engine, control, proxy, stock, monitor, list });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
@@ -163,7 +164,7 @@ impl Admin {
             return text(StatusCode::FORBIDDEN, "use this router's address, or a local name");
         }
         self.engine.refresh();
-        let status = || Status::take(&self.engine, self.started);
+        let status = || self.monitor.status();
         let query = request.uri().query().unwrap_or_default();
         let parameter = |name| query.split('&').find_map(|it| it.strip_prefix(name));
         let limit = parameter("limit=").and_then(|it| it.parse().ok());
@@ -186,6 +187,9 @@ impl Admin {
                     let items = status::items(self.engine.clone(), limit);
                     long_json(JsonStream::with_list(&[(); 0], items.map(|it| JsonStream::of(&it))))
                 }
+                "/mesh.json" => json(&*self.monitor.mesh().await),
+                "/history.json" => json(&*self.monitor.history()),
+                "/mesh" => reply(StatusCode::OK, "text/html; charset=utf-8", MESH_PAGE),
                 "/redirections.json" => json(&status::redirections(&self.engine)),
                 "/pins.json" => {
                     let prefix = parameter("prefix=").unwrap_or_default();
@@ -195,7 +199,7 @@ impl Admin {
                     let metrics = metrics::render(&status(), &self.stock);
                     reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics)
                 }
-                _ => text(StatusCode::NOT_FOUND, "there are /, /status.json and /metrics"),
+                _ => text(StatusCode::NOT_FOUND, "there are /, /mesh, /status.json and /metrics"),
             },
             _ => text(StatusCode::METHOD_NOT_ALLOWED, "only GET is allowed here"),
         }
@@ -218,7 +222,7 @@ impl Admin {
                 let (url, began) = (parse(&argument(request).await?)?, Instant::now());
                 let reply = match &*name {
                     "purge" => text(StatusCode::OK, self.proxy.purge(&url)),
-                    _ => json(&self.stock.purge_mesh(&url).await?),
+                    _ => json(&self.monitor.purge(&url).await?),
                 };
                 self.control.confirm_purge(began).await?;
                 reply
@@ -229,7 +233,10 @@ impl Admin {
                 let period = parse::<Span>(span.unwrap_or(&argument))?.0;
                 text(StatusCode::OK, self.control.free(period, span.is_some()))
             }
-            "pin" => json(&self.stock.pin(self.list(request).await?).await?),
+            "pin" => {
+                let is_urgent = request.uri().query() == Some("now");
+                json(&self.stock.pin(self.list(request).await?, is_urgent).await?)
+            }
             _ => {
                 let urls: Option<Vec<Url>> = self.list(request).await?;
                 json(&self.stock.unpin(urls.as_deref()).await?)

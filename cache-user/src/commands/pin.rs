@@ -1,5 +1,6 @@
 //! `cache-user pin` and `unpin`. The daemon does the fetching, so it goes on if the command ends.
 
+use std::collections::VecDeque;
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
@@ -8,14 +9,14 @@ use cache_core::quantity::Size;
 use foldhash::HashSet;
 
 use super::admin::AdminPort;
-use super::status::counted;
+use super::status::{counted, span};
 use super::stock::left_out;
-use crate::config::text_of;
+use crate::config::{text, text_of};
 use crate::http::{Url, matches};
 use crate::input::{read_at_most, read_file};
-use crate::stock::PinSpec;
 use crate::stock::limits::{MAX_NAMES, MAX_PINS};
 use crate::stock::listing::{Listing, PinStatus, State};
+use crate::stock::{PinSpec, SiteLimits};
 
 /// The least and the most time between two looks at the daemon.
 const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
@@ -34,7 +35,7 @@ const LINE_EVERY: Duration = Duration::from_secs(5);
 
 /// Fetch files now, and keep them for when the uplink is gone
 #[derive(clap::Args)]
-#[group(id = "what", required = true, multiple = false, args = ["urls", "from"])]
+#[group(id = "what", required = true, multiple = false, args = ["urls", "from", "site"])]
 pub(crate) struct Args {
     #[arg(value_name = "URL")]
     urls: Vec<Url>,
@@ -45,6 +46,28 @@ pub(crate) struct Args {
     /// Only the files whose name, model or package fits; * stands for any text; repeatable
     #[arg(long = "match", value_name = "GLOB", requires = "from", conflicts_with = "urls")]
     patterns: Vec<String>,
+    /// A page or a folder, with what it needs and the pages below it
+    #[arg(long, value_name = "URL", conflicts_with = "patterns")]
+    site: Option<Url>,
+    /// Of a site: the most links from its first page [default: 5]
+    #[arg(long, value_name = "N", requires = "site", conflicts_with_all = ["urls", "from"])]
+    depth: Option<u8>,
+    /// Of a site: the most files [default: 1000]
+    #[arg(long, value_name = "N", requires = "site", conflicts_with_all = ["urls", "from"],
+          value_parser = clap::value_parser!(u16).range(1..=MAX_PINS as i64))]
+    max_files: Option<u16>,
+    /// Of a site: the most that they take together [default: 256M]
+    #[arg(long, value_name = "SIZE", requires = "site", conflicts_with_all = ["urls", "from"])]
+    max_size: Option<Size>,
+    /// Show it to residents, on every router's --portal
+    #[arg(long)]
+    list: bool,
+    /// The same, under this name
+    #[arg(long, value_name = "TEXT", value_parser = text::<{ PinSpec::MAX_TITLE }>)]
+    title: Option<String>,
+    /// Do not wait for --pin-duty, --pin-rate or --pin-hours
+    #[arg(long)]
+    now: bool,
     /// Have the routers nearby keep it in shares, twice over
     #[arg(long)]
     spread: bool,
@@ -74,14 +97,15 @@ pub(crate) async fn unpin(UnpinArgs { urls, all, admin }: UnpinArgs) -> Result<(
 
 pub(crate) async fn run(args: Args) -> Result<()> {
     let (specs, admin) = (args.specs()?, args.admin);
-    admin.ask::<()>("/pin", Some(&serde_json::to_string(&specs)?)).await?;
+    let route = if args.now { "/pin?now" } else { "/pin" };
+    admin.ask::<()>(route, Some(&serde_json::to_string(&specs)?)).await?;
     let (pins, on_disk) = tokio::select! {
-        ended = wait(admin, &specs) => ended?,
+        ended = wait(admin, &specs, args.now) => ended?,
         _ = tokio::signal::ctrl_c() => bail!("interrupted; the daemon goes on, and `unpin` stops it"),
     };
     let (held, failed): (Vec<_>, Vec<_>) = pins.iter().partition(|pin| pin.state == State::Held);
     for pin in &held {
-        let files = if pin.index {
+        let files = if pin.index || pin.site {
             format!(" in {}", counted(pin.file_count, "file"))
         } else {
             String::new()
@@ -93,6 +117,9 @@ pub(crate) async fn run(args: Args) -> Result<()> {
             Size(pin.bytes)
         );
         left_out(pin).iter().for_each(|note| eprintln!("note: {note}"));
+        if pin.site && !pin.listed {
+            eprintln!("note: residents see it on the portal only if it is pinned with --list");
+        }
     }
     if !on_disk && held.iter().any(|pin| !pin.spread && !pin.in_config) {
         eprintln!("note: the daemon has no --store, so a restart loses what is pinned");
@@ -118,16 +145,30 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
 impl Args {
     fn specs(&self) -> Result<Vec<PinSpec>> {
-        let (patterns, spread) = (self.patterns.clone(), self.spread);
+        let listed = self.title.clone().or(self.list.then(String::new)).map(Into::into);
+        let spec =
+            |url| PinSpec { spread: self.spread, listed: listed.clone(), ..PinSpec::of_url(url) };
+        if let Some(url) = self.site.clone() {
+            let limits = SiteLimits::new(self.depth, self.max_files, self.max_size.map(|it| it.0));
+            return Ok(vec![PinSpec { site: Some(limits), ..spec(url) }]);
+        }
         let urls = match self.from.as_deref() {
             None => distinct(self.urls.iter().cloned().map(Ok))?,
             Some(from) if from.contains("://") => {
                 let url: Url = from.parse().with_context(|| format!("--from {from}"))?;
-                return Ok(vec![PinSpec { url: url.into(), is_index: true, patterns, spread }]);
+                return Ok(vec![PinSpec {
+                    is_index: true,
+                    patterns: self.patterns.clone(),
+                    ..spec(url)
+                }]);
             }
-            Some(from) => read_list(from, &patterns)?,
+            Some(from) => read_list(from, &self.patterns)?,
         };
-        Ok(urls.into_iter().map(|url| PinSpec { spread, ..PinSpec::of_url(url) }).collect())
+        ensure!(
+            urls.len() == 1 || self.title.is_none(),
+            "--title names one pin: give one URL, or --list"
+        );
+        Ok(urls.into_iter().map(spec).collect())
     }
 }
 
@@ -198,11 +239,15 @@ fn common_prefix(specs: &[PinSpec]) -> &str {
 }
 
 /// Shows progress until each pin is held or has failed. Also returns whether they are on a disk.
-async fn wait(admin: AdminPort, specs: &[PinSpec]) -> Result<(Vec<PinStatus>, bool)> {
+async fn wait(
+    admin: AdminPort,
+    specs: &[PinSpec],
+    is_urgent: bool,
+) -> Result<(Vec<PinStatus>, bool)> {
     let key =
-        |url: &str, index: bool, patterns: &[String]| (url.to_owned(), index, patterns.to_vec());
-    let ours: HashSet<_> =
-        specs.iter().map(|it| key(it.url.as_str(), it.is_index, &it.patterns)).collect();
+        |url: &str, kind: [bool; 2], patterns: &[String]| (url.to_owned(), kind, patterns.to_vec());
+    let own = |it: &PinSpec| key(it.url.as_str(), [it.is_index, it.site.is_some()], &it.patterns);
+    let (ours, mut pace): (HashSet<_>, _) = (specs.iter().map(own).collect(), Pace::default());
     let (mut pause, mut answered, mut progress) = (POLL.0, Instant::now(), Progress::new());
     let (path, mut rest) =
         (format!("/pins.json?limit=0&prefix={}", common_prefix(specs)), Duration::ZERO);
@@ -218,7 +263,7 @@ async fn wait(admin: AdminPort, specs: &[PinSpec]) -> Result<(Vec<PinStatus>, bo
             Err(error) => return Err(error),
         };
         answered = Instant::now();
-        pins.retain(|pin| ours.contains(&key(&pin.url, pin.index, &pin.patterns)));
+        pins.retain(|pin| ours.contains(&key(&pin.url, [pin.index, pin.site], &pin.patterns)));
         ensure!(
             pins.len() == ours.len(),
             "the pin is gone: it was unpinned, or the daemon restarted with no --store"
@@ -230,13 +275,31 @@ async fn wait(admin: AdminPort, specs: &[PinSpec]) -> Result<(Vec<PinStatus>, bo
         let (held, all) = pins
             .iter()
             .fold((0, 0), |sum, it| (sum.0 + it.held_bytes, it.bytes.saturating_add(sum.1)));
-        progress.show(&match waiting_for_hours {
+        progress.show(&match waiting_for_hours.filter(|_| !is_urgent) {
             Some(hours) => format!("waiting for --pin-hours {hours}"),
             None if all == 0 => "looking it up".to_owned(),
             None => {
-                format!("{} of {} ({}%)", Size(held), Size(all), held.saturating_mul(100) / all)
+                let left = pace.time_left(Instant::now(), held, all);
+                let left =
+                    left.map(|it| format!(", about {} left", span(it.as_secs().max(1) as i64)));
+                let percent = held.saturating_mul(100) / all;
+                format!("{} of {} ({percent}%){}", Size(held), Size(all), left.unwrap_or_default())
             }
         });
+    }
+}
+
+/// How much was held at each look of the last minute.
+#[derive(Default)]
+struct Pace(VecDeque<(Instant, u64)>);
+
+impl Pace {
+    fn time_left(&mut self, now: Instant, held: u64, all: u64) -> Option<Duration> {
+        self.0.retain(|&(at, then)| then <= held && now - at <= Duration::from_secs(60));
+        self.0.push_back((now, held));
+        let &(at, then) = self.0.front()?;
+        let rate = (held - then) as f64 / (now - at).as_secs_f64();
+        Duration::try_from_secs_f64(all.saturating_sub(held) as f64 / rate).ok()
     }
 }
 

@@ -1,5 +1,8 @@
 //! `cache-user purge`.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use anyhow::{Result, ensure};
 
 use super::admin::AdminPort;
@@ -21,12 +24,13 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(Args { urls, mesh, admin }: Args) -> Result<()> {
-    let mut remaining = Vec::new();
+    let (mut remaining, mut unreached) = (BTreeSet::new(), BTreeSet::new());
     for url in urls {
         if mesh {
             let purged: Purged = admin.ask("/purge-mesh", Some(url.as_str())).await?;
             println!("{url}: dropped at {}", counted(purged.dropped.len(), "router"));
-            remaining.extend(purged.remaining.iter().map(ToString::to_string));
+            remaining.extend(purged.remaining);
+            unreached.extend(purged.unreached);
             continue;
         }
         match admin.ask("/purge", Some(url.as_str())).await? {
@@ -34,12 +38,18 @@ pub(crate) async fn run(Args { urls, mesh, admin }: Args) -> Result<()> {
             count => println!("dropped {}", counted(count, "item")),
         }
     }
-    remaining.sort();
-    remaining.dedup();
-    ensure!(
-        remaining.is_empty(),
-        "there is still a copy at {}: give this router's key to --trust there, or run `purge` there",
-        remaining.join(", ")
-    );
+    let names =
+        |all: &BTreeSet<IpAddr>| Vec::from_iter(all.iter().map(ToString::to_string)).join(", ");
+    let mut faults = Vec::new();
+    if !remaining.is_empty() {
+        faults.push(format!(
+            "there is still a copy at {}: give this router's key to --trust there, or run `purge` there",
+            names(&remaining)
+        ));
+    }
+    if !unreached.is_empty() {
+        faults.push(format!("not reached: {} (the daemon keeps trying)", names(&unreached)));
+    }
+    ensure!(faults.is_empty(), faults.join("; "));
     Ok(())
 }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
+use std::net::IpAddr;
 
 use anyhow::Result;
 use cache_core::quantity::Size;
 
 use super::admin::AdminPort;
-use crate::admin::status::{HeldItem, Redirection, Status};
+use crate::monitor::mesh::{MeshView, Router, Summary};
+use crate::monitor::status::{HeldItem, Redirection, Status};
 
 /// Show what the daemon is doing
 #[derive(clap::Args)]
@@ -21,12 +23,17 @@ pub(crate) struct Args {
     /// List the Redirection Cache
     #[arg(long)]
     redirections: bool,
+    /// Ask every router of the mesh
+    #[arg(long, conflicts_with_all = ["items", "redirections"])]
+    mesh: bool,
     #[command(flatten)]
     admin: AdminPort,
 }
 
-pub(crate) async fn run(Args { json, items, redirections, admin }: Args) -> Result<()> {
-    if items {
+pub(crate) async fn run(Args { json, items, redirections, mesh, admin }: Args) -> Result<()> {
+    if mesh {
+        admin.show(("/mesh.json", None), json, |view| list_routers(&view)).await
+    } else if items {
         admin.show(("/items.json", None), json, |items: Vec<_>| list_items(&items)).await
     } else if redirections {
         admin.show(("/redirections.json", None), json, |all: Vec<_>| list_redirections(&all)).await
@@ -39,7 +46,16 @@ pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-fn span(seconds: i64) -> String {
+/// Another router's words, with nothing that a terminal would obey.
+pub(super) fn printable(text: &str) -> String {
+    text.replace(char::is_control, "?")
+}
+
+fn savings(bytes: i64) -> String {
+    format!("{}{}", if bytes < 0 { "-" } else { "" }, Size(bytes.unsigned_abs()))
+}
+
+pub(super) fn span(seconds: i64) -> String {
     match seconds.unsigned_abs() {
         0..120 => format!("{seconds}s"),
         120..7200 => format!("{}m", seconds / 60),
@@ -129,7 +145,12 @@ fn summarise(status: &Status) -> String {
         "",
     );
     section("Answered by", vec![counts(&status.hits)], "");
-    let mut lines = vec![format!("{} and {} hops", Size(saved.bytes), saved.hops)];
+    if status.failures > 0 {
+        section("Failed", vec![counted(status.failures as usize, "request")], "");
+    }
+    let uplink = status.uplink.saved_bytes.map(|it| format!("{} on the uplink", savings(it)));
+    let mut lines = Vec::from_iter(uplink);
+    lines.push(format!("{} and {} hops in the mesh", Size(saved.bytes), saved.hops));
     if saved.rebuilt_bytes > 0 {
         lines.push(format!("{} rebuilt from bytes that the mesh had", Size(saved.rebuilt_bytes)));
     }
@@ -142,6 +163,48 @@ fn summarise(status: &Status) -> String {
         section("Problems", status.problems.clone(), "");
     }
     out
+}
+
+fn list_routers(view: &MeshView) -> String {
+    let name = |it: Option<IpAddr>| it.map_or("this router".into(), |it| it.to_string());
+    let width = view.routers.iter().map(|it| name(it.address).len()).max().unwrap_or(0).max(6);
+    let mut out = String::new();
+    let mut row = |[router, hops, version, store, pins, saved, state]: [&str; 7]| {
+        let line = format!(
+            "{router:<width$} {hops:>4} {version:<8} {store:>21} {pins:>7} {saved:>10} {state}"
+        );
+        _ = writeln!(out, "{}", printable(line.trim_end()));
+    };
+    row(["ROUTER", "HOPS", "VERSION", "STORE", "PINS", "SAVED", "STATE"]);
+    for Router { address, reachable, older, hops, last_seen_s, summary } in &view.routers {
+        let Summary { version, store, pins, uplink, problems, problem_count, .. } = summary;
+        let mut state =
+            Vec::from_iter(summary.gateway.then(|| format!("gateway, uplink {}", uplink.state)));
+        state.extend(
+            (!reachable)
+                .then(|| format!("unreachable, last seen {} ago", span(*last_seen_s as i64))),
+        );
+        state.extend((*reachable && !older && store.is_none()).then(|| "no summary came".into()));
+        state.extend((*problem_count > 0).then(|| counted(*problem_count, "problem")));
+        let cells = [
+            hops.map(|it| it.to_string()),
+            if *older { Some("older".into()) } else { version.clone() },
+            store.as_ref().map(|it| format!("{} of {}", Size(it.bytes), Size(it.limit))),
+            pins.as_ref().map(|it| format!("{}/{}", it.held, it.count)),
+            uplink.saved_bytes.map(savings),
+        ];
+        let [hops, version, store, pins, saved] =
+            cells.each_ref().map(|it| it.as_deref().unwrap_or("-"));
+        row([&name(*address), hops, version, store, pins, saved, &state.join("; ")]);
+        problems.iter().for_each(|it| row([&format!("  {it}"), "", "", "", "", "", ""]));
+    }
+    let reached = view.routers.iter().filter(|it| it.reachable).count();
+    let (all, saved) =
+        (counted(view.routers.len(), "router"), savings(view.uplink.saved_bytes.unwrap_or(0)));
+    out + &format!(
+        "{reached} of {all} within reach. The uplink is {}, and was saved {saved}.\n",
+        view.uplink.state
+    )
 }
 
 fn list_items(items: &[HeldItem]) -> String {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use cache_core::quantity::Size;
 
 use super::admin::AdminPort;
-use super::status::{counted, hops};
+use super::status::{counted, hops, printable};
 use crate::http::Url;
 use crate::stock::listing::{Listing, PinStatus};
 use crate::stock::whereabouts::Whereabouts;
@@ -47,6 +47,10 @@ pub(crate) async fn locate(WhereArgs { url, json, admin }: WhereArgs) -> Result<
 
 /// A note on what some clients of an index would not get without the uplink.
 pub(super) fn left_out(pin: &PinStatus) -> Option<String> {
+    if pin.site {
+        let all = pin.left_out.iter().map(|it| format!("\n  {}", printable(it)));
+        return (!pin.left_out.is_empty()).then(|| format!("left out:{}", String::from_iter(all)));
+    }
     let (named, rest) = pin.left_out.split_at(pin.left_out.len().min(3));
     let more = if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
     (!named.is_empty()).then(|| {
@@ -68,6 +72,8 @@ fn list(listing: &Listing) -> String {
         let copies = ["a part is lost", "a part is kept only once", "kept twice"];
         let notes = [
             pin.index.then(|| format!("an index: {}{patterns}", counted(pin.file_count, "file"))),
+            pin.site.then(|| format!("a site: {}", counted(pin.file_count, "file"))),
+            pin.listed.then(|| "listed on the portal".into()),
             pin.copies
                 .and_then(|count| copies.get(usize::from(count)))
                 .map(|it| format!("spread: {it}")),
@@ -77,7 +83,7 @@ fn list(listing: &Listing) -> String {
             (pin.error.is_some() && pin.complete)
                 .then(|| "the release before is still whole".into()),
         ];
-        row(pin.state.label(), pin.held_bytes, pin.bytes, &pin.url, &notes);
+        row(pin.label(), pin.held_bytes, pin.bytes, &pin.url, &notes);
     }
     listing.shares.iter().for_each(|it| row("share", it.held_bytes, it.bytes, &it.url, &[]));
     _ = writeln!(out, "{} of {} is set aside.", Size(listing.bytes), Size(listing.limit));

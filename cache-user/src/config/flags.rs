@@ -23,9 +23,13 @@ pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";
 pub(super) const DEFAULT_STORE_SIZE: u64 = 1 << 30;
 
+/// The most bytes of all `--portal-text`, so that the front page stays small.
+pub(super) const PORTAL_TEXT: usize = 4000;
+
 const MESH: &str = "The mesh";
 const SERVER: &str = "Being a server";
 const APPLICATIONS: &str = "Applications";
+const RESIDENTS: &str = "Residents";
 const CACHE: &str = "The cache";
 const PINS: &str = "Pins";
 const TRUST: &str = "Trust";
@@ -116,6 +120,16 @@ pub(crate) struct Flags {
     /// Serve stale copies, marked as such, also when their origin answers with an error
     #[arg(long, help_heading = APPLICATIONS)]
     pub offline: bool,
+
+    /// Serve the residents' page here, with what the mesh offers
+    #[arg(long, value_name = "ADDR:PORT", value_parser = socket, help_heading = RESIDENTS)]
+    pub portal: Option<SocketAddr>,
+    /// Its heading
+    #[arg(long, value_name = "TEXT", value_parser = text::<200>, help_heading = RESIDENTS)]
+    pub portal_title: Option<String>,
+    /// A paragraph below that; repeatable
+    #[arg(long, value_name = "TEXT", value_parser = text::<PORTAL_TEXT>, help_heading = RESIDENTS)]
+    pub portal_text: Vec<String>,
 
     /// The caching scheme
     #[arg(long, default_value = "auto", ignore_case = true,
@@ -233,6 +247,10 @@ fn range(text: &str) -> Result<IpNet, &'static str> {
         text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     net.map(|net| net.trunc())
         .map_err(|_| "write an address or a range, such as 10.0.0.0/8 or fd00::/8")
+}
+
+pub(crate) fn text<const MOST: usize>(text: &str) -> Result<String, String> {
+    (text.len() <= MOST).then(|| text.trim().to_owned()).ok_or(format!("it may have {MOST} bytes"))
 }
 
 fn interface(text: &str) -> Result<String, &'static str> {

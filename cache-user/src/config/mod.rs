@@ -18,10 +18,11 @@ use clap::{ArgMatches, Args, FromArgMatches};
 
 use crate::http::{self, Rule};
 use crate::os::Ram;
+use crate::portal::Greeting;
 use crate::stock::{self, PinSpec};
 use crate::store;
 pub(crate) use file::text_of;
-pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket};
+pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket, text};
 
 /// The most values of a flag or a key that can be repeated.
 const MAX_REPEATS: usize = stock::limits::MAX_PINS;
@@ -122,6 +123,13 @@ impl Config {
             flags.hosts_reload.is_none() || flags.hosts_file.is_some(),
             "--hosts-reload has a file read again, and none is named: add --hosts-file FILE"
         );
+        ensure!(
+            flags.portal_text.iter().map(String::len).sum::<usize>() <= flags::PORTAL_TEXT,
+            "all --portal-text together may have {} bytes",
+            flags::PORTAL_TEXT
+        );
+        #[cfg(not(feature = "portal"))]
+        ensure!(flags.portal.is_none(), crate::small_build::lacks("--portal"));
         let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
         let memory = flags.memory.unwrap_or_else(|| *DEFAULT_MEMORY);
         ensure!(
@@ -205,6 +213,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn greeting(&self) -> Greeting {
+        Greeting { title: self.flags.portal_title.clone(), text: self.flags.portal_text.clone() }
+    }
+
     /// Where the proxy listens besides `--listen`.
     pub(crate) fn apt_cacher_listener(&self) -> Option<SocketAddr> {
         let addr = SocketAddr::new(self.flags.listen.ip(), http::APT_CACHER_PORT);
@@ -222,6 +234,7 @@ impl Config {
             [flags.listen].into_iter().chain(self.apt_cacher_listener()).map(|it| it.port());
         http::Options {
             own: ports.flat_map(|port| hosts.iter().map(move |&ip| (ip, port).into())).collect(),
+            portal: flags.portal,
             intercept: flags.intercept.clone(),
             apt_cacher_ng: flags.apt_cacher_ng,
             mirrors: flags.mirror.clone(),

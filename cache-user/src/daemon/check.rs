@@ -18,12 +18,12 @@ use tokio::time::timeout;
 
 use super::attach;
 use super::survey::{Survey, ask_over_tcp, ask_over_udp};
-use crate::admin::status::Status;
 use crate::commands::admin::ask;
 use crate::config::{Config, Datapath, Flags};
 use crate::engine::describe_fault;
 use crate::http::Proxy;
 use crate::kernel;
+use crate::monitor::status::Status;
 use crate::names::HostsFile;
 use crate::net::{Datagrams, IfIndex, Inventory, Routes};
 use crate::os;

@@ -10,6 +10,7 @@ mod survey;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -25,9 +26,11 @@ use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
 use crate::http::{Connections, Proxy, Redirection};
 use crate::kernel::{self, Kernel, Rings};
+use crate::monitor::Monitor;
 use crate::names::{HostsFile, MeshHosts, bridge_outages};
 use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
 use crate::os;
+use crate::portal::Portal;
 use crate::stock::Stock;
 
 /// The least time between two looks at the interfaces, for routes that change all the time.
@@ -40,6 +43,7 @@ struct Daemon {
     hard_interfaces: batman::HardInterfaces,
     proxy: Proxy,
     stock: Stock,
+    portal: Rc<Portal>,
     redirection: Option<Redirection>,
     intercepted: Connections,
     without_dns: watch::Receiver<bool>,
@@ -89,7 +93,10 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         engine::assemble(Setup { node, store, routes, datagrams, kernel, signer });
     let proxy = Proxy::new(cache.clone(), config.http(&Addresses::default()))?;
     let stock = Stock::new(cache.clone(), proxy.clone(), stock_options, saved);
-    let (hosts, about_hosts) = MeshHosts::start(cache, proxy.clone(), stock.clone());
+    let hosts = MeshHosts::start(cache.clone(), proxy.clone(), stock.clone());
+    let portal = Portal::start(cache.clone(), proxy.clone(), stock.clone(), config.greeting());
+    let folder = config.flags.store.as_deref().filter(|_| engine.has_disk());
+    let monitor = Monitor::new(cache, inspector, stock.clone(), folder);
     let (dns_is_gone, without_dns) = watch::channel(false);
     let mut daemon = Daemon {
         source,
@@ -98,6 +105,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         hard_interfaces: Default::default(),
         proxy: proxy.clone(),
         stock: stock.clone(),
+        portal,
         redirection: None,
         intercepted: Connections::default(),
         without_dns,
@@ -116,14 +124,10 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         let clients = open(daemon.config.flags.listen, "--listen")?;
         privileges::narrow(&daemon.config, engine.has_kernel())
             .context("cannot drop capabilities")?;
-        spawn_local(crate::admin::serve(
-            admin,
-            inspector,
-            engine.clone(),
-            proxy.clone(),
-            stock.clone(),
-        ));
-        stock.start(about_hosts);
+        let parts = (monitor.clone(), engine.clone(), proxy.clone(), stock.clone());
+        spawn_local(crate::admin::serve(admin, parts));
+        stock.start();
+        monitor.start();
         let mut naming = Box::pin(async {
             match hosts_file {
                 Some(file) => bridge_outages(file, &hosts, &dns_is_gone).await,
@@ -161,7 +165,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         }
         // The proxy's port refuses new clients, so that they do not wait for the drain.
         drop(serving);
-        stock.stop().await;
+        tokio::join!(stock.stop(), monitor.stop());
         if let Some(redirection) = &mut daemon.redirection {
             redirection.stop()?;
             drop(naming);
@@ -234,6 +238,11 @@ impl Daemon {
                 (open(addr, "--listen, or drop --apt-cacher-ng")?, self.proxy.clone());
             spawn_local(async move { proxy.serve(listener).await });
         }
+        if let Some(addr) = self.config.flags.portal {
+            let (listener, proxy) = (open(addr, "--portal")?, self.proxy.clone());
+            spawn_local(async move { proxy.serve_portal(listener).await });
+            info!("the residents' page is at http://{addr}/");
+        }
         let (names, port) = (&self.config.flags.intercept, self.config.flags.intercept_port);
         if !names.is_empty() {
             // A killed process's descriptors are released from the highest down. So the rules come
@@ -286,6 +295,7 @@ impl Daemon {
         let fixed = [
             ("listen", std::mem::replace(&mut new.listen, old.listen) != old.listen),
             ("admin", std::mem::replace(&mut new.admin, old.admin) != old.admin),
+            ("portal", std::mem::replace(&mut new.portal, old.portal) != old.portal),
             ("port", std::mem::replace(&mut new.port, old.port) != old.port),
             ("datapath", std::mem::replace(&mut new.datapath, old.datapath) != old.datapath),
             (
@@ -330,6 +340,7 @@ impl Daemon {
         self.stock.reconfigure(config.stock(node.capacity));
         self.engine.reconfigure(node, config.signer.clone(), config.store_budget(with_kernel));
         self.engine.set_chunk_index(config.chunk_index());
+        self.portal.set_greeting(config.greeting());
         self.config = config;
         self.rescan();
         os::trim_heap();

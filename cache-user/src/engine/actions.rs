@@ -4,7 +4,10 @@ use std::io;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::{Action, Addr, DropCause, Endpoint, Failure, FetchId, PieceAction};
+use cache_core::stock::{Report, StockMessage};
+use cache_core::{
+    Action, Addr, DropCause, Endpoint, Failure, FetchId, ItemError, PieceAction, Via,
+};
 use tokio::task::spawn_local;
 use tracing::{debug, warn};
 
@@ -74,6 +77,10 @@ fn carry_out(engine: &Engine, action: Action) {
                 provenance.holder,
                 provenance.label()
             );
+            // No daemon has counted what a kernel has sent, or a copy that was taken in passing.
+            if fetch.is_some() && !provenance.kernel && provenance.via != Via::Origin {
+                engine.item_meter(&item.head).count_received(item.body.len());
+            }
             let (object, stored) = (Rc::new(Object::small(item, expiry)), provenance.stored);
             let item = Item::whole_object(engine, Rc::clone(&object), Some(provenance));
             if stored {
@@ -88,6 +95,10 @@ fn carry_out(engine: &Engine, action: Action) {
             }
         }
         Action::Failed { fetch, failure } => {
+            if let Failure::Rejected { holder, error: ItemError::Untrusted } = failure {
+                let report = StockMessage::Report(Report::of_distrust());
+                engine.event(|node| node.send_stock_message(holder, &report));
+            }
             let amiss = matches!(failure, Failure::Rejected { .. } | Failure::Unconnected(_));
             if amiss && engine.warnings.permits() {
                 warn!("a fetch failed: {failure}");

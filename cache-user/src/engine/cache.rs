@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use cache_common::wire::FRAME_PAYLOAD;
 use cache_core::pieces::File;
-use cache_core::transfer::Pass;
-use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Hops, ItemId, Key, Provenance, Via};
+use cache_core::transfer::{Pass, PassDownload};
+use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Hops, ItemId, Key, Via};
 
 use super::fetches::{self, WaiterKind};
 use super::file_reader::Reading;
-use super::{Engine, Fetched, FileError, FileReader, Item, PassReader, WritePermit};
+use super::{Engine, Fetched, FileError, FileReader, Item, Meter, PassReader, WritePermit};
 use crate::os::now;
 
 #[derive(Clone)]
@@ -57,12 +57,10 @@ impl Cache {
         }
     }
 
-    /// An application was answered from the stored `item`. If that is a manifest, the first piece
-    /// came from `source`.
-    pub(crate) fn count_hit(&self, item: &Item, source: &Provenance) {
+    /// An application is answered from the stored `item`.
+    pub(crate) fn touch(&self, item: &Item) {
         let id = item.head().key().id();
         self.0.host.event(|node| node.touch(&id));
-        self.0.statistics.count_answer(source, item.body_len());
     }
 
     /// Gets an item that is not stored, or not fresh. Callers that want the same one share a fetch.
@@ -71,17 +69,7 @@ impl Cache {
         let id = request.key.id();
         let stored = self.0.host.with(|host| host.node.catalog().get(&id).map(|it| it.item.len));
         request.pull |= stored.is_some_and(|len| len > FRAME_PAYLOAD as u64);
-        let fetched = fetches::fetch(&self.0, request, options, WaiterKind::Application).await;
-        match &fetched {
-            Fetched::Item(item) => {
-                self.0.statistics.count_answer(item.provenance(), item.body_len())
-            }
-            Fetched::FromOrigin(_) => {
-                self.0.statistics.count_answer(&Provenance::here(Via::Origin), None)
-            }
-            Fetched::Failed(_) => {}
-        }
-        fetched
+        fetches::fetch(&self.0, request, options, WaiterKind::Application).await
     }
 
     /// Gets another copy of an item that an application has begun to use.
@@ -95,7 +83,15 @@ impl Cache {
 
     /// Has a server send one client's request to the origin. `None` if no other router can.
     pub(crate) async fn pass(&self, pass: Pass) -> Option<Result<PassReader, Failure>> {
-        PassReader::open(&self.0, pass).await
+        let server = self.0.host.event(|node| node.server_for(pass.url()))?;
+        let meter = self.0.meter(pass.host());
+        Some(PassReader::open(&self.0, server, PassDownload::new(pass), meter).await)
+    }
+
+    /// Asks the router at `addr` something about itself.
+    pub(crate) async fn ask_router(&self, addr: Addr, pass: Pass) -> Result<PassReader, Failure> {
+        let router = self.0.endpoint(addr);
+        PassReader::open(&self.0, router, PassDownload::unsigned(pass), Meter::default()).await
     }
 
     /// A permit for an item that nobody asked for by this key: a variant, say.

@@ -60,6 +60,10 @@ impl Control {
     ) {
         let keys_change = self.0.host.with(|host| {
             host.node.report_uplink(signer.clone());
+            if host.signer.as_ref().map(|it| &it.0) != signer.as_ref().map(|it| &it.0) {
+                host.problems.forget_distrust();
+                host.event(|node| node.purge_unverified());
+            }
             host.signer = signer;
             host.limit.configured = memory_budget;
             host.store.set_budget(host.store_limit());

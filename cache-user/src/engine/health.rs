@@ -19,7 +19,9 @@ pub(super) async fn run_check(engine: Engine, check: Check) {
     let (began, subject) = (Instant::now(), &check.subject);
     let handshake = async {
         match (subject, engine.origin.get()) {
-            (Subject::Peer(peer), _) => check_peer(&engine, peer, &check).await,
+            (Subject::Peer(peer), _) => {
+                check_peer(&engine, peer, check.attempts, check.patience).await
+            }
             (Subject::Origin(it), Some(origins)) => origins.check(it, check.attempts).await,
             _ => Err(Fault::Barred),
         }
@@ -57,18 +59,22 @@ async fn lose_patience(engine: &Engine, check: &Check) {
 }
 
 /// A frozen daemon's kernel completes a handshake too, but only the daemon closes the connection.
-async fn check_peer(engine: &Engine, peer: &Endpoint, check: &Check) -> Result<Duration, Fault> {
+async fn check_peer(
+    engine: &Engine,
+    peer: &Endpoint,
+    attempts: u32,
+    patience: Duration,
+) -> Result<Duration, Fault> {
     let own = engine.host.with(|host| host.node.config().addresses.toward(&peer.addr));
     let (began, is_connected) = (Instant::now(), std::cell::Cell::new(false));
-    let attempts = (0..check.attempts).map(async |_| {
+    let attempts = (0..attempts).map(async |_| {
         let mut stream = connect(peer, own, None, None).await?;
         is_connected.set(true);
         _ = stream.shutdown().await;
         _ = stream.read(&mut [0]).await;
         io::Result::Ok(())
     });
-    match timeout(check.patience, race(attempts, timers::CHECK_GAP, OnFailure::FirstDecides)).await
-    {
+    match timeout(patience, race(attempts, timers::CHECK_GAP, OnFailure::FirstDecides)).await {
         Ok(ended) => ended.map(|()| began.elapsed()).map_err(|error| fault_of(&error)),
         Err(_) => Err(if is_connected.get() { Fault::Stalled } else { Fault::Silent }),
     }
@@ -83,6 +89,20 @@ impl Cache {
     /// Whether the web can be reached from here, by any gateway or by this router's own route.
     pub(crate) fn uplink(&self) -> Condition {
         self.0.host.event(|node| node.uplink())
+    }
+
+    /// The state of this router's own uplink. If that is not recent, it is checked, and is
+    /// [`Condition::Suspect`] until then.
+    pub(crate) fn verify_uplink(&self) -> Condition {
+        self.0.event(|node| {
+            node.verify_uplink();
+            node.own_uplink()
+        })
+    }
+
+    /// Whether a daemon of any release runs at `addr`.
+    pub(crate) async fn is_alive(&self, addr: Addr, patience: Duration) -> bool {
+        check_peer(&self.0, &self.0.endpoint(addr), 2, patience).await.is_ok()
     }
 
     /// How long the mesh gets to answer a search.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use cache_common::Outcome;
 use cache_common::maps::Hint;
 use cache_core::health::Condition;
 use cache_core::{Addr, Fingerprint, Hops, Node};
@@ -44,7 +45,7 @@ impl Inspector {
     }
 
     pub(crate) fn totals(&self) -> Totals {
-        self.0.statistics.totals()
+        self.0.totals()
     }
 
     /// What is going wrong, each with its cure.
@@ -54,6 +55,15 @@ impl Inspector {
 
     pub(crate) fn uplink(&self) -> Condition {
         self.0.host.event(|node| node.uplink())
+    }
+
+    pub(crate) fn own_uplink(&self) -> Condition {
+        self.0.host.event(|node| node.own_uplink())
+    }
+
+    /// What the eBPF programs have done with passing requests.
+    pub(crate) fn outcomes(&self) -> [u64; Outcome::ALL.len()] {
+        self.view(|view| view.kernel.map_or([0; _], Kernel::counters))
     }
 
     /// How far `addr` is, if that is known.

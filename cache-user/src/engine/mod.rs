@@ -42,7 +42,7 @@ mod surveys;
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
-use cache_core::{Addr, DropCause, EventContext, ItemId, Node, Signer};
+use cache_core::{Addr, DropCause, Endpoint, EventContext, ItemId, Node, Signer};
 
 use crate::kernel::{Kernel, Rings};
 use crate::net::{Datagrams, IfIndex, Routes};
@@ -59,6 +59,7 @@ pub(crate) use origin::{ItemWriter, Origin, OriginTask, PieceJob, WritePermit};
 pub(crate) use peers::PassReader;
 pub(crate) use pins::PinGuard;
 pub(crate) use problems::describe_fault;
+pub(crate) use statistics::{Meter, Totals};
 pub(crate) use surveys::WHOLE_MESH;
 
 /// What an engine is made from.
@@ -140,6 +141,10 @@ impl Engine {
         let result = self.host.event(event);
         actions::carry_out_all(self);
         result
+    }
+
+    fn endpoint(&self, addr: Addr) -> Endpoint {
+        Endpoint::routed(addr, self.host.with(|host| host.node.config().port))
     }
 
     /// `addr` is the address at fault, or [`Addr::NONE`].

@@ -110,6 +110,11 @@ impl Cache {
     }
 
     /// The bytes that all pins have set aside.
+    pub(crate) fn pinned_segments(&self, file: FileId) -> SegmentRanges {
+        let pinned = |host: &mut NodeHost| host.node.catalog().pinned_segments(&file).cloned();
+        self.0.host.with(pinned).unwrap_or_default()
+    }
+
     pub(crate) fn bytes_for_pins(&self) -> u64 {
         self.0.host.with(|host| host.node.catalog().bytes_for_pins())
     }

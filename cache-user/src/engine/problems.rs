@@ -24,9 +24,20 @@ pub(super) struct ProblemLog {
     conditions_throttle: Throttle,
     addresses: Cell<[Addr; 2]>,
     failed_rewrites: Cell<u64>,
+    /// Who last turned down an item of this router's for its signature, and when.
+    distrust: Cell<Option<(Addr, Time)>>,
 }
 
 impl ProblemLog {
+    pub(super) fn note_distrust(&self, by: Addr) {
+        self.distrust.set(Some((by, crate::os::now())));
+    }
+
+    /// This router has been given another key.
+    pub(super) fn forget_distrust(&self) {
+        self.distrust.take();
+    }
+
     /// Logs what is new: each cause of drops at most once a minute.
     pub(super) fn update(&self, host: &NodeHost, now: Time) {
         let addresses = &host.node.config().addresses;
@@ -98,6 +109,19 @@ fn conditions(host: &NodeHost, now: Time) -> Vec<String> {
             "no neighbour answers, by multicast or by unicast: open UDP port {port} on the mesh \
              interfaces, here and there, or name a server with --server"
         ));
+    }
+    let distrust = host.problems.distrust.get().filter(|(_, at)| now.since(*at) < RECENT);
+    if node.config().serves.anything() {
+        let cure = match host.signer {
+            Some(_) => "add this router's key to --trust there",
+            None => "give this router a key with --sign, and add that to --trust there",
+        };
+        all.extend(distrust.map(|(by, _)| format!("{by} refuses what this router serves: {cure}")));
+        if host.signer.is_none() && !node.config().trust.0.is_empty() && distrust.is_none() {
+            all.push(
+                "this server has --trust but no --sign: routers with --trust refuse it".into(),
+            );
+        }
     }
     // A leaf's own route need not lead anywhere.
     let has_own = node.config().serves.gateway || node.servers(now).all(|it| !it.serves.gateway);

@@ -1,10 +1,10 @@
 //! Flooding a query, and gathering the reports that answer it.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::time::Duration;
 
 use cache_core::pieces::{File, SegmentRanges};
-use cache_core::stock::{Envelope, Order, Query, Report, StockMessage};
+use cache_core::stock::{Bulletin, Envelope, Order, Query, Report, StockMessage, Topic};
 use cache_core::{Addr, Hops, ItemId, Key};
 use foldhash::HashMap;
 use tokio::sync::mpsc;
@@ -21,72 +21,96 @@ const INBOX: usize = 64;
 /// As far as any flood goes.
 pub(crate) const WHOLE_MESH: Hops = Hops(32);
 
+enum Listener {
+    /// Readers are told of pinned holders from this segment on.
+    Reports(mpsc::UnboundedSender<(Addr, Report)>, u32),
+    Bulletins(mpsc::UnboundedSender<(Addr, Bulletin)>),
+}
+
 struct OpenSurvey {
-    reports: mpsc::UnboundedSender<(Addr, Report)>,
+    listener: Listener,
     taken: usize,
     deadline: Instant,
-    /// Readers are told of pinned holders from this segment on.
-    from_segment: u32,
 }
+
+type Filter = fn(&StockMessage) -> bool;
 
 #[derive(Default)]
 pub(super) struct Surveys {
     /// By their tokens. The node's limit on queries bounds their number.
     open: RefCell<HashMap<u32, OpenSurvey>>,
-    inbox: OnceCell<mpsc::Sender<Envelope>>,
+    subscribers: RefCell<Vec<(Filter, mpsc::Sender<Envelope>)>>,
 }
 
-/// The reports on one query, as they come.
-pub(crate) struct Survey {
-    reports: mpsc::UnboundedReceiver<(Addr, Report)>,
+/// The answers to one query, as they come.
+pub(crate) struct Survey<T = Report> {
+    answers: mpsc::UnboundedReceiver<(Addr, T)>,
     deadline: Instant,
     /// False if the node has no address in a mesh, or has asked too often.
     pub was_sent: bool,
 }
 
-impl Survey {
+impl<T> Survey<T> {
     /// `None` once it is too late for any more.
-    pub(crate) async fn next(&mut self) -> Option<(Addr, Report)> {
-        timeout_at(self.deadline, self.reports.recv()).await.ok()?
+    pub(crate) async fn next(&mut self) -> Option<(Addr, T)> {
+        timeout_at(self.deadline, self.answers.recv()).await.ok()?
     }
 }
 
 pub(super) fn receive(engine: &Engine, envelope: Envelope) {
-    let StockMessage::Report(report) = envelope.message else {
-        return engine
-            .surveys
-            .inbox
-            .get()
-            .into_iter()
-            .for_each(|it| _ = it.try_send(envelope.clone()));
+    let token = match &envelope.message {
+        StockMessage::Report(report) if *report == Report::of_distrust() => {
+            return engine.host.with(|host| host.problems.note_distrust(envelope.from));
+        }
+        StockMessage::Report(Report { token, .. })
+        | StockMessage::Bulletin(Bulletin { token, .. }) => token,
+        message => {
+            let subscribers = engine.surveys.subscribers.borrow();
+            let wanting = subscribers.iter().filter(|(wants, _)| wants(message));
+            return wanting.for_each(|(_, inbox)| _ = inbox.try_send(envelope.clone()));
+        }
     };
-    let mut open = engine.surveys.open.borrow_mut();
-    let Some(survey) = open.get_mut(&report.token) else { return };
+    let (mut open, from) = (engine.surveys.open.borrow_mut(), envelope.from);
+    let Some(survey) = open.get_mut(token) else { return };
     if survey.taken >= MAX_REPORTS || Instant::now() >= survey.deadline {
         return;
     }
     survey.taken += 1;
-    let (from, passed) = (envelope.from, SegmentRanges::from(0..survey.from_segment));
-    if let Some(copy) = report.copy.as_ref().filter(|copy| copy.pinned) {
-        let (file, held) = (copy.content.as_file(), copy.held.without(&passed));
-        engine.host.event(|node| node.add_pinned_holder(from, report.hops, file, &held));
+    match (envelope.message, &survey.listener) {
+        (StockMessage::Report(report), Listener::Reports(reports, from_segment)) => {
+            if let Some(copy) = report.copy.as_ref().filter(|copy| copy.pinned) {
+                let passed = SegmentRanges::from(0..*from_segment);
+                let (file, held) = (copy.content.as_file(), copy.held.without(&passed));
+                engine.host.event(|node| node.add_pinned_holder(from, report.hops, file, &held));
+            }
+            _ = reports.send((from, report));
+        }
+        (StockMessage::Bulletin(it), Listener::Bulletins(all)) => _ = all.send((from, it)),
+        _ => {}
     }
-    _ = survey.reports.send((from, report));
 }
 
-fn begin(engine: &Engine, query: Query, radius: Hops, from_segment: u32) -> Survey {
-    let (now, token) = (Instant::now(), query.token);
-    let wait: Duration = engine.host.with(|host| host.node.config().settings.search_timer.0);
-    // Reports from all routers queue on the last links, but a client waits for the first alone.
-    let deadline = now + if query.only_pinned { wait } else { 2 * wait };
-    let (sender, reports) = mpsc::unbounded_channel();
-    let was_sent = engine.event(|node| node.flood_query(query, radius));
+fn open<T>(
+    engine: &Engine,
+    (query, radius): (Query, Hops),
+    time: Duration,
+    listener: impl FnOnce(mpsc::UnboundedSender<(Addr, T)>) -> Listener,
+) -> Survey<T> {
+    let (now, token, (sender, answers)) = (Instant::now(), query.token, mpsc::unbounded_channel());
+    let (was_sent, deadline) = (engine.event(|node| node.flood_query(query, radius)), now + time);
     let mut open = engine.surveys.open.borrow_mut();
     open.retain(|_, survey| now < survey.deadline);
     if was_sent {
-        open.insert(token, OpenSurvey { reports: sender, taken: 0, deadline, from_segment });
+        open.insert(token, OpenSurvey { listener: listener(sender), taken: 0, deadline });
     }
-    Survey { reports, deadline, was_sent }
+    Survey { answers, deadline, was_sent }
+}
+
+fn begin(engine: &Engine, query: Query, radius: Hops, from_segment: u32) -> Survey {
+    let wait: Duration = engine.host.with(|host| host.node.config().settings.search_timer.0);
+    // Reports from all routers queue on the last links, but a client waits for the first alone.
+    let time = if query.only_pinned { wait } else { 2 * wait };
+    open(engine, (query, radius), time, |sender| Listener::Reports(sender, from_segment))
 }
 
 fn for_pins(url: &str) -> Query {
@@ -116,10 +140,24 @@ impl Cache {
         begin(&self.0, for_pins(url), WHOLE_MESH, 0)
     }
 
-    /// Other routers' queries and assignments. Only the first caller gets any.
-    pub(crate) fn stock_messages(&self) -> mpsc::Receiver<Envelope> {
+    /// Asks every router about itself, and takes answers for this `time`.
+    pub(crate) fn survey_topic(&self, topic: Topic, time: Duration) -> Survey<Bulletin> {
+        let query = Query::for_topic(rand::random(), topic);
+        open(&self.0, (query, WHOLE_MESH), time, Listener::Bulletins)
+    }
+
+    /// Answers a query for a topic.
+    pub(crate) fn send_bulletin(&self, asked: &Envelope, json: Vec<u8>) {
+        if let StockMessage::Query(Query { token, .. }) = asked.message {
+            let bulletin = Bulletin { token, hops: asked.hops, json: json.into() };
+            self.send_stock_message(asked.from, &StockMessage::Bulletin(bulletin));
+        }
+    }
+
+    /// Those of other routers' messages that are `wanted`, and belong to no survey.
+    pub(crate) fn subscribe(&self, wanted: Filter) -> mpsc::Receiver<Envelope> {
         let (sender, receiver) = mpsc::channel(INBOX);
-        _ = self.0.surveys.inbox.set(sender);
+        self.0.surveys.subscribers.borrow_mut().push((wanted, sender));
         receiver
     }
 

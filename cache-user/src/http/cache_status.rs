@@ -6,9 +6,13 @@ use std::time::{Duration, Instant};
 use cache_core::{Addr, Provenance, Via};
 use http::{HeaderMap, HeaderValue, Response, header};
 
+use super::error::ProxyError;
 use super::payload::Payload;
 use super::policy::fields::{self, STORY};
 use super::policy::reuse::Stored;
+use super::policy::storing::is_failure;
+use super::url::Url;
+use crate::engine::{Cache, Meter};
 
 /// Why this node's store did not answer: RFC 9211's `fwd`.
 #[derive(Clone, Copy, Debug)]
@@ -59,13 +63,49 @@ impl Served {
 #[derive(Clone, Copy)]
 pub(super) struct CacheName(pub Addr);
 
+/// In a response's extensions: who has answered, for the statistics.
+#[derive(Clone)]
+pub(super) struct Answered {
+    source: Provenance,
+    item_len: Option<u64>,
+    /// The origin was asked for it.
+    is_first_hand: bool,
+}
+
+impl Answered {
+    fn passed(via: Via) -> Self {
+        Self { source: Provenance::here(via), item_len: None, is_first_hand: true }
+    }
+}
+
+/// Counts what a client gets for `url`.
+pub(super) fn count(
+    cache: &Cache,
+    url: &Url,
+    response: Result<Response<Payload>, ProxyError>,
+) -> Result<Response<Payload>, ProxyError> {
+    let (mut response, meter) =
+        (response.inspect_err(|_| cache.count_failure())?, cache.meter(url.as_str()));
+    match response.extensions_mut().remove() {
+        _ if is_failure(response.status()) => cache.count_failure(),
+        Some(Answered { source, item_len, is_first_hand }) => {
+            cache.count_answer(&source, item_len);
+            if !is_first_hand {
+                meter.count_exchange();
+            }
+        }
+        None => {}
+    }
+    Ok(response.map(|body| body.counted(meter, Meter::count_sent)))
+}
+
 pub(super) fn served(
     me: CacheName,
     served: Served,
-    source: &Provenance,
+    (source, item_len): (&Provenance, Option<u64>),
     stored: &mut Stored,
     request: &HeaderMap,
-) {
+) -> Answered {
     let source = if let Served::Held = served { &Provenance::here(Via::Local) } else { source };
     let ttl = stored.ttl();
     let mut status = String::with_capacity(64);
@@ -87,9 +127,14 @@ pub(super) fn served(
         (Served::Fetched(why, _) | Served::Own(why) | Served::Fallback(why), via) => {
             let (holder, hops) = (CacheName(source.holder), source.hops);
             let detail = if source.kernel { "kernel" } else { via.label() };
+            let there = match (first_hand && via == Via::Server && !source.kernel, confirmed) {
+                (true, true) => "fwd=stale",
+                (true, false) => "fwd=miss",
+                (false, _) => "hit",
+            };
             write!(
                 status,
-                "{holder}; hit; ttl={ttl}; hops={hops}; detail={detail}, {me}; fwd={why}{code}{kept}"
+                "{holder}; {there}; ttl={ttl}; hops={hops}; detail={detail}, {me}; fwd={why}{code}{kept}"
             )
         }
     };
@@ -107,6 +152,7 @@ pub(super) fn served(
             stored.headers.append(STORY, fields::value(line));
         }
     }
+    Answered { source: source.clone(), item_len, is_first_hand: first_hand }
 }
 
 /// For a response that came from the origin and is not an item.
@@ -117,6 +163,7 @@ pub(super) fn passed(me: CacheName, why: Forwarded, response: &mut Response<Payl
     );
     append(response.headers_mut(), status);
     response.headers_mut().remove(STORY);
+    response.extensions_mut().insert(Answered::passed(Via::Origin));
 }
 
 /// For a response that `gateway` passed on, after a `miss` of its own or without looking.
@@ -131,6 +178,7 @@ pub(super) fn passed_by(
     let status = format!("{gateway}; fwd={there}; fwd-status={code}; detail=pass, {me}; fwd={why}");
     append(response.headers_mut(), status);
     response.headers_mut().remove(STORY);
+    response.extensions_mut().insert(Answered::passed(Via::Server));
 }
 
 /// Puts our entries after those of the caches nearer to the origin, on one line.

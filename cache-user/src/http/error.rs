@@ -19,6 +19,8 @@ pub(super) enum ProxyError {
     Url(#[from] UrlError),
     #[error("this is a proxy: ask it for a full URL, or give this path a --mirror")]
     NoMirror,
+    #[error("this is a proxy; what the mesh offers is at {0}")]
+    SeePortal(String),
     #[error("this is a proxy for apt, and for any other HTTP client")]
     AptCacherProbe,
     #[error("the request has come back to a proxy that it already passed")]
@@ -61,6 +63,7 @@ impl ProxyError {
             Self::Url(UrlError::TooLong) => StatusCode::URI_TOO_LONG,
             Self::Url(_) | Self::NoAuthority => StatusCode::BAD_REQUEST,
             Self::NoMirror => StatusCode::NOT_FOUND,
+            Self::SeePortal(_) => StatusCode::FOUND,
             Self::AptCacherProbe => StatusCode::NOT_ACCEPTABLE,
             Self::Loop => StatusCode::LOOP_DETECTED,
             Self::Port(_)
@@ -84,6 +87,9 @@ impl ProxyError {
         *response.status_mut() = self.status();
         if response.status() == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(header::RETRY_AFTER, RETRY_AFTER.into());
+        }
+        if let Self::SeePortal(url) = &self {
+            response.headers_mut().insert(header::LOCATION, super::policy::fields::value(url));
         }
         if let Self::AptCacherProbe = self {
             // auto-apt-proxy knows a cache by these words.

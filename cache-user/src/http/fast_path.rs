@@ -173,7 +173,11 @@ impl FastPath {
             }
         };
         let (head, body) = (head?, item.in_memory()?);
-        cache.count_hit(&item, item.provenance());
+        let meter = cache.meter(item.head().key().url());
+        cache.touch(&item);
+        cache.count_answer(item.provenance(), item.body_len());
+        meter.count_exchange();
+        meter.count_sent(body.iter().map(Bytes::len).sum());
         Some((head, body))
     }
 

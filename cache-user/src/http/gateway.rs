@@ -73,7 +73,12 @@ impl Origin for Gateway {
         pass: &'a Pass,
         parts: mpsc::Sender<PassPart>,
     ) -> OriginTask<'a, Result<(), Refusal>> {
-        Box::pin(async move { pass::serve(self.target(pass.url(), false)?, pass, parts).await })
+        Box::pin(async move {
+            match pass.url() {
+                pass::PORTAL => pass::serve_question(&self.shared, pass, parts).await,
+                url => pass::serve(self.target(url, false)?, pass, parts).await,
+            }
+        })
     }
 }
 

@@ -72,8 +72,12 @@ pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, op
     }
 }
 
-/// Serves clients for ever.
-pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc<FastPath>) {
+/// Serves clients for ever: those of the proxy, or with no `fast_path` those of the portal.
+pub(super) async fn serve(
+    listener: TcpListener,
+    router: &Router,
+    fast_path: Option<&Rc<FastPath>>,
+) {
     let port = listener.local_addr().map_or(0, |addr| addr.port());
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
@@ -84,10 +88,11 @@ pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc
         {
             reject(stream, "403 Forbidden", &format!("{client} is not within --allow"));
         } else if let Some(permit) = permit {
-            let (router, fast_path) = (router.clone(), Rc::clone(fast_path));
+            let (router, fast_path) = (router.clone(), fast_path.cloned());
             tokio::task::spawn_local(async move {
                 let stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
-                serve_connection(&router, stream, permit, Arrival::Port(&fast_path, port)).await;
+                let by = fast_path.as_deref().map_or(Arrival::Portal, |it| Arrival::Port(it, port));
+                serve_connection(&router, stream, permit, by).await;
             });
         } else {
             turn_away(stream, TOO_MANY);
@@ -99,6 +104,7 @@ pub(super) async fn serve(listener: TcpListener, router: &Router, fast_path: &Rc
 enum Arrival<'a> {
     Port(&'a FastPath, u16),
     Intercepted(&'a Connection, IpAddr),
+    Portal,
 }
 
 /// Thousands of these may wait, so whatever is large is boxed.
@@ -113,6 +119,7 @@ async fn serve_connection(
         let (entrance, intercepted) = match by {
             Arrival::Port(_, port) => (Entrance::Port(port), None),
             Arrival::Intercepted(connection, to) => (Entrance::Intercepted(to), Some(connection)),
+            Arrival::Portal => (Entrance::Portal, None),
         };
         let _head = match Box::pin(next_request(&mut stream, by)).await {
             Ok(Some(head)) => head,
@@ -149,7 +156,7 @@ async fn next_request(stream: &mut IdleTimeout, by: Arrival<'_>) -> io::Result<O
             Some(start) => start,
             None => return Ok(None),
         },
-        Arrival::Intercepted(..) => BytesMut::new(),
+        Arrival::Intercepted(..) | Arrival::Portal => BytesMut::new(),
     };
     let mut memory = BUDGET.charge(Use::Connections, 0);
     let rest = async {

@@ -23,6 +23,8 @@ pub(super) enum Entrance {
     Port(u16),
     /// The client takes the proxy for the origin at this address.
     Intercepted(IpAddr),
+    /// A resident has connected to `--portal`.
+    Portal,
 }
 
 /// A URL, and the mirror that it was asked for under.
@@ -68,8 +70,20 @@ pub(super) async fn locate(
     };
     match located {
         None if uri.scheme().is_some() => Ok((Url::from_uri(uri)?, None)),
+        None if uri.path() == "/" => Err(to_portal(request, options)),
         located => located.unwrap_or(Err(ProxyError::NoMirror)),
     }
+}
+
+/// Somebody has opened the proxy's port in a browser.
+fn to_portal(request: &Parts, options: &Options) -> ProxyError {
+    let host = request.headers.get(header::HOST);
+    let host = host.and_then(|it| http::uri::Authority::try_from(it.as_bytes()).ok());
+    let url = options.portal.zip(host).map(|(portal, host)| match portal.ip().is_unspecified() {
+        true => format!("http://{}:{}/", host.host(), portal.port()),
+        false => format!("http://{portal}/"),
+    });
+    url.map_or(ProxyError::NoMirror, ProxyError::SeePortal)
 }
 
 /// The URL, if the request's target alone decides it, whichever port that came to.

@@ -16,6 +16,7 @@ use super::url::{self, Url, UrlError};
 pub(crate) struct Options {
     /// Where the proxy itself is reached.
     pub own: Vec<SocketAddr>,
+    pub portal: Option<SocketAddr>,
     pub mirrors: Vec<Mirror>,
     /// The interfaces whose connections to port 80 are redirected here.
     pub intercept: Vec<String>,
@@ -40,7 +41,7 @@ pub(crate) struct Options {
 
 impl Options {
     /// The folder that this node publishes `url` from, if it does.
-    pub(super) fn site(&self, url: &Url) -> Option<&Site> {
+    pub(crate) fn site(&self, url: &Url) -> Option<&Site> {
         let sites = self.serve.iter().filter(|site| site.path_of(url).is_some());
         sites.min_by_key(|site| std::cmp::Reverse(site.prefix.len()))
     }
@@ -74,15 +75,8 @@ impl Mirror {
         Some((mirror, url))
     }
 
-    /// Whether `url` lies under the target, even at an origin that decodes before it resolves.
     pub(crate) fn covers(&self, url: &Url) -> bool {
-        let climbs = || {
-            let path = url.decoded_path();
-            path.split(|byte| matches!(byte, b'/' | b'\\' | b';')).any(|segment| segment == b"..")
-        };
-        url.origin() == self.target.origin()
-            && (self.base_path().is_empty()
-                || under(self.base_path(), url.path()).is_some() && !climbs())
+        url.is_under(&self.target)
     }
 
     /// The path on this node that stands for `url`.
@@ -155,7 +149,7 @@ impl Site {
     }
 
     /// The path in the folder that `url` stands for, with its escapes undone. Either scheme will do.
-    pub(super) fn path_of(&self, url: &Url) -> Option<Vec<u8>> {
+    pub(crate) fn path_of(&self, url: &Url) -> Option<Vec<u8>> {
         let is_here = url.authority().trim_matches(['[', ']']) == self.host;
         under(&self.prefix, url.path()).filter(|_| is_here).map(url::decode)
     }

@@ -18,6 +18,7 @@ use super::payload::{Chunks, Payload};
 use super::policy::redirects::Follow;
 use super::policy::storing::Identity;
 use super::policy::{fields, rules};
+use super::shared::Shared;
 use super::target::Target;
 use super::upstream::client::OriginError;
 use crate::budget::{BUDGET, Use};
@@ -25,6 +26,9 @@ use crate::engine::PassReader;
 
 /// The method of a pass that withdraws a claim.
 const CANCEL: &str = "CANCEL";
+
+/// What is asked for in a pass whose fields are a question to a router's portal.
+pub(super) const PORTAL: &str = "http://portal.cache-user.invalid/";
 
 /// The status of a part with the start of a head's fields, if one part cannot hold them all.
 const MORE_FIELDS: u16 = 100;
@@ -184,6 +188,22 @@ pub(super) fn refusal(error: &OriginError) -> Refusal {
         _ if error.is_unsent() => Refusal::NotHeld,
         _ => Refusal::OriginFailed,
     }
+}
+
+/// The end of a router whose portal is asked.
+pub(super) async fn serve_question(
+    shared: &Shared,
+    pass: &Pass,
+    parts: mpsc::Sender<PassPart>,
+) -> Result<(), Refusal> {
+    let _memory = super::admission::for_other_router(&shared.cache)?;
+    let portal = shared.portal.get().ok_or(Refusal::Forbidden)?;
+    let answer = Bytes::from(portal.answer(pass.fields()).await.ok_or(Refusal::NotHeld)?);
+    let data = answer.chunks(PassPart::MAX_DATA).map(|it| PassPart::Data(answer.slice_ref(it)));
+    for part in data.chain([PassPart::End(Bytes::new())]) {
+        parts.send(part).await.map_err(|_| Refusal::Unreachable)?;
+    }
+    Ok(())
 }
 
 /// The gateway's end: sends the response to `parts`.

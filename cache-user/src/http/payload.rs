@@ -10,8 +10,10 @@ use http::HeaderMap;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
+use crate::engine::Meter;
+
 /// Something that yields a body chunk by chunk.
-pub(super) trait Chunks: Sized + 'static {
+pub(crate) trait Chunks: Sized + 'static {
     fn next_chunk(&mut self) -> impl Future<Output = io::Result<Option<Bytes>>>;
 
     /// The fields that follow the last chunk.
@@ -20,13 +22,18 @@ pub(super) trait Chunks: Sized + 'static {
     }
 }
 
-pub(super) enum Payload {
+pub(crate) enum Payload {
     Whole(Bytes),
     Relayed(Incoming),
-    Generated { next: Option<NextChunk>, left: Option<u64> },
+    Generated {
+        next: Option<NextChunk>,
+        left: Option<u64>,
+    },
+    /// The function is told the length of each chunk.
+    Counted(Box<Self>, Meter, fn(&Meter, usize)),
 }
 
-pub(super) struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
+pub(crate) struct NextChunk(Pin<Box<dyn Future<Output = io::Result<Step>>>>);
 
 enum Step {
     /// With the means to get the one after.
@@ -46,14 +53,18 @@ impl NextChunk {
 }
 
 impl Payload {
-    pub(super) const EMPTY: Self = Self::Whole(Bytes::new());
+    pub(crate) const EMPTY: Self = Self::Whole(Bytes::new());
 
-    pub(super) fn generated(chunks: impl Chunks, len: Option<u64>) -> Self {
+    pub(crate) fn generated(chunks: impl Chunks, len: Option<u64>) -> Self {
         Self::Generated { next: Some(NextChunk::new(chunks)), left: len }
     }
 
+    pub(crate) fn counted(self, meter: Meter, count: fn(&Meter, usize)) -> Self {
+        Self::Counted(self.into(), meter, count)
+    }
+
     /// Its next bytes. Its trailer fields go to `trailers`.
-    pub(super) async fn next_data(
+    pub(crate) async fn next_data(
         &mut self,
         trailers: &mut HeaderMap,
     ) -> io::Result<Option<Bytes>> {
@@ -67,12 +78,12 @@ impl Payload {
     }
 
     /// Reads it to its end for nobody, so that the transfer behind it is not given up.
-    pub(super) async fn drain(self) {
+    pub(crate) async fn drain(self) {
         self.drain_at_most(u64::MAX).await;
     }
 
     /// The same, but it gives up after `bytes`.
-    pub(super) async fn drain_at_most(mut self, mut bytes: u64) {
+    pub(crate) async fn drain_at_most(mut self, mut bytes: u64) {
         while let Some(Ok(frame)) = self.frame().await
             && let Some(left) = bytes.checked_sub(frame.data_ref().map_or(0, Bytes::len) as u64)
         {
@@ -94,6 +105,12 @@ impl Body for Payload {
                 Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
             }
             Self::Relayed(incoming) => Pin::new(incoming).poll_frame(cx).map_err(io::Error::other),
+            Self::Counted(body, meter, count) => {
+                Pin::new(&mut **body).poll_frame(cx).map_ok(|it| {
+                    count(meter, it.data_ref().map_or(0, Bytes::len));
+                    it
+                })
+            }
             Self::Generated { next, left } => {
                 let Some(NextChunk(next_chunk)) = next else { return Poll::Ready(None) };
                 let generated = ready!(next_chunk.as_mut().poll(cx));
@@ -115,6 +132,7 @@ impl Body for Payload {
             Self::Whole(bytes) => bytes.is_empty(),
             Self::Relayed(incoming) => incoming.is_end_stream(),
             Self::Generated { next, .. } => next.is_none(),
+            Self::Counted(body, ..) => body.is_end_stream(),
         }
     }
 
@@ -123,6 +141,7 @@ impl Body for Payload {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Self::Relayed(incoming) => incoming.size_hint(),
             Self::Generated { left, .. } => left.map(SizeHint::with_exact).unwrap_or_default(),
+            Self::Counted(body, ..) => body.size_hint(),
         }
     }
 }

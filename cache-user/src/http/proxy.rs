@@ -6,15 +6,22 @@ use anyhow::Result;
 use cache_core::stock::{ContentId, StoredCopy};
 use cache_core::{ItemId, Key};
 use tokio::net::TcpListener;
+#[cfg(feature = "portal")]
+use {
+    super::{cache_status, lookup::Lookup, pass, payload::Payload},
+    cache_core::Addr,
+    cache_core::transfer::{Pass, PassPart},
+    http::{HeaderMap, Method, Response},
+};
 
 use super::fast_path::FastPath;
 use super::fill::LargeFiles;
 use super::gateway::Gateway;
 use super::listener;
-use super::options::Options;
+use super::options::{Options, Site};
 use super::policy::rules;
 use super::route::Router;
-use super::shared::{Settings, Shared};
+use super::shared::{Portal, Settings, Shared};
 use super::stocking::{self, ObtainError, Obtained};
 use super::target::Target;
 use super::url::Url;
@@ -40,7 +47,55 @@ impl Proxy {
 
     /// Serves clients for ever.
     pub(crate) async fn serve(&self, listener: TcpListener) {
-        listener::serve(listener, &self.router, &self.fast_path).await;
+        listener::serve(listener, &self.router, Some(&self.fast_path)).await;
+    }
+
+    pub(crate) fn set_portal(&self, portal: Rc<dyn Portal>) {
+        _ = self.router.shared.portal.set(portal);
+    }
+
+    /// Serves residents for ever.
+    pub(crate) async fn serve_portal(&self, listener: TcpListener) {
+        listener::serve(listener, &self.router, None).await;
+    }
+
+    /// The folders that this router publishes.
+    pub(crate) fn sites(&self) -> Vec<Site> {
+        self.router.shared.settings().options.serve.clone()
+    }
+
+    /// Answers a resident's request for `url`. With a `holder`, it is the copy that is pinned there.
+    #[cfg(feature = "portal")]
+    pub(crate) async fn read_for_resident(
+        &self,
+        url: &Url,
+        (method, request): (Method, HeaderMap),
+        holder: Option<Addr>,
+    ) -> Option<Response<Payload>> {
+        let Router { shared, files } = &self.router;
+        let mut target = Target { for_client: true, ..Target::new(shared, url.clone()) };
+        let response = match holder {
+            Some(holder) => Lookup::new(&target, files, method, request).pinned_at(holder).await,
+            None => self.router.look_up(&mut target, method, request).await,
+        };
+        cache_status::count(&shared.cache, url, response).ok()
+    }
+
+    /// Puts a `question` to the portal of the router at `addr`. The answer has at most `limit` bytes.
+    #[cfg(feature = "portal")]
+    pub(crate) async fn ask_router(
+        &self,
+        addr: Addr,
+        question: &str,
+        limit: usize,
+    ) -> Option<Vec<u8>> {
+        let pass = Pass::new(pass::PORTAL, "ASK", question, rand::random())?;
+        let mut reader = self.router.shared.cache.ask_router(addr, pass).await.ok()?;
+        let mut answer = Vec::new();
+        while let PassPart::Data(data) = reader.next().await.ok()? {
+            answer.extend_from_slice(Some(&data).filter(|it| answer.len() + it.len() <= limit)?);
+        }
+        Some(answer)
     }
 
     /// The same for those that a [`Redirection`](super::Redirection) sends to `listener`.

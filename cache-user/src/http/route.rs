@@ -5,7 +5,6 @@ use std::rc::Rc;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Version, header};
 use hyper::body::{Body, Incoming};
 
-use super::alias;
 use super::client_stream::ClientControl;
 use super::error::ProxyError;
 use super::fill::LargeFiles;
@@ -23,6 +22,7 @@ use super::target::Target;
 use super::trailers;
 use super::upstream::client::Logins;
 use super::url::Url;
+use super::{alias, cache_status};
 use crate::net::ConnectionPermit;
 
 #[derive(Clone)]
@@ -95,6 +95,9 @@ impl Router {
         if self.shared.is_loop(request.headers()) {
             return Err(ProxyError::Loop);
         }
+        if let (Entrance::Portal, Some(portal)) = (client.entrance, self.shared.portal.get()) {
+            return Ok(portal.page(&request.into_parts().0).await);
+        }
         // The rare paths are boxed, so that a hit moves a small future.
         if request.method() == Method::CONNECT && matches!(client.entrance, Entrance::Port(_)) {
             return Box::pin(tunnel(&self.shared, request, Rc::clone(&client.permit))).await;
@@ -118,18 +121,19 @@ impl Router {
         target.logins = is_logged_in.then(|| client.logins.clone());
 
         let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
-        let mut response = if is_read && !is_logged_in && target.treatment.kind != Kind::Direct {
-            self.look_up(&mut target, parts.method, parts.headers).await?
+        let response = if is_read && !is_logged_in && target.treatment.kind != Kind::Direct {
+            self.look_up(&mut target, parts.method, parts.headers).await
         } else {
-            Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await?
+            Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await
         };
+        let mut response = cache_status::count(&self.shared.cache, &target.url, response)?;
         if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
             keep_on_mirror(response.headers_mut(), target.as_asked(), &mirror);
         }
         Ok(response)
     }
 
-    async fn look_up(
+    pub(super) async fn look_up(
         &self,
         target: &mut Target,
         method: Method,

@@ -1,12 +1,13 @@
 //! The state that all of the proxy's requests share.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use cache_core::Addr;
-use http::{HeaderMap, HeaderValue};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Response};
 use tokio::sync::Notify;
 
 use super::admission::Admission;
@@ -14,11 +15,12 @@ use super::attachment::Deposits;
 use super::cache_status::CacheName;
 use super::claims::Claims;
 use super::options::{Mirror, Options};
+use super::payload::Payload;
 use super::policy::fields;
 use super::upstream::client::OriginClient;
 use super::url::Url;
 use super::url_state::UrlState;
-use crate::engine::Cache;
+use crate::engine::{Cache, OriginTask};
 use crate::throttle::Throttle;
 
 pub(super) struct Shared {
@@ -31,7 +33,16 @@ pub(super) struct Shared {
     /// Names this run of this daemon, and gives away no address.
     pub via: HeaderValue,
     pub warnings: Throttle,
+    pub portal: OnceCell<Rc<dyn Portal>>,
     settings: RefCell<Rc<Settings>>,
+}
+
+/// What the residents' portal is to the proxy, which carries its requests.
+pub(crate) trait Portal {
+    fn page<'a>(&'a self, request: &'a Parts) -> OriginTask<'a, Response<Payload>>;
+
+    /// Answers another router's [`Proxy::ask_router`](super::Proxy::ask_router).
+    fn answer<'a>(&'a self, question: &'a str) -> OriginTask<'a, Option<Vec<u8>>>;
 }
 
 /// The gateway's mirrors, when they were last asked for, and those of published folders.
@@ -82,6 +93,7 @@ impl Shared {
             deposits,
             via,
             warnings,
+            portal: OnceCell::new(),
             settings: settings.into(),
         }
     }

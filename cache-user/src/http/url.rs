@@ -200,6 +200,17 @@ impl Url {
         decode(self.path())
     }
 
+    /// Whether it lies in `folder`, even at an origin that decodes before it resolves.
+    pub(crate) fn is_under(&self, folder: &Self) -> bool {
+        let climbs = || {
+            let path = self.decoded_path();
+            path.split(|byte| matches!(byte, b'/' | b'\\' | b';')).any(|segment| segment == b"..")
+        };
+        let base = folder.path().trim_end_matches('/');
+        let rest = self.path().strip_prefix(base).filter(|it| it.is_empty() || it.starts_with('/'));
+        self.origin() == folder.origin() && (base.is_empty() || rest.is_some() && !climbs())
+    }
+
     fn host_start(&self) -> usize {
         if self.is_tls() { "https://".len() } else { "http://".len() }
     }
@@ -278,8 +289,20 @@ fn push_path(text: &mut String, path: &str) {
     }
 }
 
+/// `bytes` as text, with an escape for each that is neither unreserved nor `kept`.
+pub(crate) fn encode(bytes: &[u8], kept: &[u8]) -> String {
+    let mut text = String::new();
+    for &byte in bytes {
+        match is_unreserved(byte) || kept.contains(&byte) {
+            true => text.push(byte.into()),
+            false => _ = write!(text, "%{byte:02X}"),
+        }
+    }
+    text
+}
+
 /// The bytes of `text`, with every escape undone.
-pub(super) fn decode(text: &str) -> Vec<u8> {
+pub(crate) fn decode(text: &str) -> Vec<u8> {
     octets(text).map(|(byte, _)| byte).collect()
 }
 

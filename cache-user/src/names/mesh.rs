@@ -7,7 +7,7 @@ use std::time::Duration;
 use cache_core::Hops;
 use cache_core::health::Condition;
 use cache_core::stock::{Envelope, Hosts, Query, StockMessage};
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::MAX_HOSTS;
@@ -23,8 +23,6 @@ const NEAR: Hops = Hops(3);
 /// For how long after a query its answers are taken.
 const ANSWER_WAIT: Duration = Duration::from_secs(10);
 
-const INBOX: usize = 64;
-
 pub(crate) struct MeshHosts {
     cache: Cache,
     own: Mutex<HeldHosts>,
@@ -34,21 +32,20 @@ pub(crate) struct MeshHosts {
 }
 
 impl MeshHosts {
-    /// It handles the messages about hosts that are sent to the channel.
-    pub(crate) fn start(
-        cache: Cache,
-        proxy: Proxy,
-        stock: Stock,
-    ) -> (Rc<Self>, mpsc::Sender<Envelope>) {
+    pub(crate) fn start(cache: Cache, proxy: Proxy, stock: Stock) -> Rc<Self> {
+        let mut inbox = cache.subscribe(|message| match message {
+            StockMessage::Query(query) => query.is_for_hosts(),
+            other => matches!(other, StockMessage::Hosts(_)),
+        });
         let own = HeldHosts::new(cache.clone(), proxy, stock).into();
         let hosts = Rc::new(Self { cache, own, asked: None.into(), heard: RefCell::default() });
-        let ((sender, mut inbox), handler) = (mpsc::channel(INBOX), Rc::clone(&hosts));
+        let handler = Rc::clone(&hosts);
         tokio::task::spawn_local(async move {
             while let Some(envelope) = inbox.recv().await {
                 handler.handle(envelope).await;
             }
         });
-        (hosts, sender)
+        hosts
     }
 
     async fn handle(&self, envelope: Envelope) {

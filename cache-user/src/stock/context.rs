@@ -10,6 +10,7 @@ use cache_core::stock::{ContentId, Instruction, Order};
 use cache_core::{ItemId, Key, LruMap};
 use tokio::sync::Notify;
 use tokio::time::Instant;
+use tracing::warn;
 
 use super::error::StockError;
 use super::limits;
@@ -24,6 +25,15 @@ use crate::os::minute_of_day;
 const NAP: Duration = Duration::from_secs(1);
 
 const MAX_PURGED: usize = 256;
+
+tokio::task_local! {
+    /// Set during an attempt at a pin that is wanted now.
+    pub(super) static IS_URGENT: bool;
+}
+
+fn is_urgent() -> bool {
+    IS_URGENT.try_with(|it| *it) == Ok(true)
+}
 
 pub(super) struct Context {
     pub cache: Cache,
@@ -48,6 +58,7 @@ pub(super) fn id_of(url: &Url) -> ItemId {
 impl Context {
     pub(super) fn new(cache: Cache, proxy: Proxy, options: Options) -> Self {
         let (serial, purged, unsaved, to_save, to_audit) = Default::default();
+        options.fault().iter().for_each(|fault| warn!("{fault}"));
         let (pacer, options) = (Pacer::new(), Rc::new(options).into());
         Self { cache, proxy, pacer, options, serial, purged, unsaved, to_save, to_audit }
     }
@@ -57,6 +68,7 @@ impl Context {
     }
 
     pub(super) fn set_options(&self, options: Options) {
+        options.fault().iter().for_each(|fault| warn!("{fault}"));
         self.options.replace(Rc::new(options));
     }
 
@@ -83,7 +95,7 @@ impl Context {
 
     /// Waits until stocking may use the links.
     pub(super) async fn wait_for_turn(&self) -> Instant {
-        while self.is_off_hours() || Instant::now() < self.pacer.ready() {
+        while !is_urgent() && (self.is_off_hours() || Instant::now() < self.pacer.ready()) {
             let rest = self.pacer.ready() - Instant::now();
             tokio::time::sleep(if rest.is_zero() { NAP } else { rest.min(NAP) }).await;
         }
@@ -92,7 +104,9 @@ impl Context {
 
     /// The turn that `began` has moved so many bytes.
     pub(super) fn end_turn(&self, began: Instant, bytes: u64, routers: u8) {
-        self.pacer.record(&self.options(), &Burst { began, bytes, routers }, Instant::now());
+        if !is_urgent() {
+            self.pacer.record(&self.options(), &Burst { began, bytes, routers }, Instant::now());
+        }
     }
 
     pub(super) fn pin(&self, pin: Pin) -> Result<PinGuard, StockError> {

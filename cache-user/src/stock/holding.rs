@@ -221,6 +221,13 @@ impl Holding {
         self.stored(cx).ok().map(|it| it.status)
     }
 
+    /// Set if it is a page or a style sheet.
+    #[cfg(feature = "portal")]
+    pub(super) fn syntax(&self, cx: &Context) -> Option<crate::files::links::Syntax> {
+        let fields = crate::http::fields::decode(&self.stored(cx).ok()?.item.head().fields());
+        crate::files::links::Syntax::of(&fields)
+    }
+
     /// The earliest and the latest that it can be now, by its origin's clock.
     pub(super) fn origin_time(&self, cx: &Context) -> Result<[SystemTime; 2], StockError> {
         self.stored(cx).map(|it| it.time)

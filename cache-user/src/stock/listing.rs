@@ -51,6 +51,12 @@ pub(crate) struct PinStatus {
     pub url: String,
     /// The URL is an index's.
     pub index: bool,
+    /// It is a page's, whose links were followed.
+    #[serde(default)]
+    pub site: bool,
+    /// The portal shows it.
+    #[serde(default)]
+    pub listed: bool,
     #[serde(rename = "match")]
     pub patterns: Vec<String>,
     pub spread: bool,
@@ -69,11 +75,21 @@ pub(crate) struct PinStatus {
     pub must_revalidate: bool,
     /// The time since an attempt last succeeded.
     pub checked_s: Option<u64>,
-    /// What some clients of the index ask for, and is not pinned.
+    /// What some clients of the index ask for, or the site links to, and is not pinned.
     #[serde(default)]
     pub left_out: Vec<String>,
     /// The last field, because it is streamed.
     pub files: Vec<FileStatus>,
+}
+
+impl PinStatus {
+    /// Its state, for a person. A spread pin is held while each part is kept at all.
+    pub(crate) fn label(&self) -> &'static str {
+        match (self.state, self.copies) {
+            (State::Held, Some(..2)) => "at risk",
+            (state, _) => state.label(),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -219,6 +235,8 @@ fn describe(stock: &Stock, pin: &PinState) -> PinStatus {
     PinStatus {
         url: spec.url.to_string(),
         index: spec.is_index,
+        site: spec.site.is_some(),
+        listed: spec.listed.is_some(),
         patterns: spec.patterns.clone(),
         spread: spec.spread,
         in_config: pin.in_config.get(),

@@ -4,9 +4,9 @@
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `listing`, `saved` | What the pins look like from outside, and in the store's folder |
+//! | `listing`, `listed`, `saved` | What the pins look like to the operator, to residents, and in the store's folder |
 //! | `pins`, `pin` | The operator's pins, and the tasks that keep each one whole |
-//! | `plan`, `companions` | Which files a pin has now: those of its index, and what else its client asks for |
+//! | `plan`, `companions`, `site` | Which files a pin has now: those of its index or its site, and what else its client asks for |
 //! | `attempt`, `release` | Getting those files |
 //! | `scrub` | Reading pinned bytes back from the disk |
 //! | `purge`, `whereabouts`, `spread` | What this router asks of the mesh |
@@ -24,6 +24,7 @@ mod error;
 mod holding;
 mod index;
 pub(crate) mod limits;
+mod listed;
 pub(crate) mod listing;
 mod options;
 mod pacer;
@@ -36,23 +37,26 @@ mod responder;
 mod saved;
 mod scrub;
 mod shares;
+#[cfg(feature = "portal")]
+mod site;
 mod spread;
 mod unpack;
 pub(crate) mod whereabouts;
 
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::stock::Envelope;
-use tokio::sync::mpsc::Sender;
+use cache_core::pieces::SegmentRanges;
 use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use crate::engine::Cache;
 use crate::http::{Proxy, Url};
 use context::Context;
-pub(crate) use options::{Hours, Options, PinSpec};
+pub(crate) use options::{Hours, Options, PinSpec, SiteLimits};
 use pins::Pins;
+use purge::{Purged, Withdrawal};
 pub(crate) use saved::Saved;
 #[cfg(not(all(feature = "bzip2", feature = "xz", feature = "zstd")))]
 pub(crate) use unpack::Decoder;
@@ -89,8 +93,7 @@ impl Stock {
         Self(Rc::new(Parts { cx, pins, shares, saver }))
     }
 
-    /// Other routers' messages about host names go to `about_hosts`.
-    pub(crate) fn start(&self, about_hosts: Sender<Envelope>) {
+    pub(crate) fn start(&self) {
         let parts = Rc::clone(&self.0);
         spawn_local(async move {
             let Parts { cx, pins, shares, saver } = &*parts;
@@ -121,7 +124,7 @@ impl Stock {
                 saver.save_forever(cx, pins, shares),
                 pins.plan_forever(cx, shares),
                 pins.fetch_forever(cx, shares),
-                responder::answer_forever(cx, shares, about_hosts),
+                responder::answer_forever(cx, shares),
                 shares.fetch_forever(cx),
                 spread::repair_forever(cx, shares),
             )
@@ -146,9 +149,9 @@ impl Stock {
     }
 
     /// Adds these pins, or has them checked again now. Their states tell of a failure to save them.
-    pub(crate) async fn pin(&self, specs: Vec<PinSpec>) -> Result<(), String> {
+    pub(crate) async fn pin(&self, specs: Vec<PinSpec>, is_urgent: bool) -> Result<(), String> {
         let Parts { cx, pins, saver, .. } = &*self.0;
-        if pins.add(cx, &specs)? {
+        if pins.add(cx, &specs, is_urgent)? {
             saver.doubt(cx);
         }
         drop(specs);
@@ -169,8 +172,33 @@ impl Stock {
         whereabouts::locate(&self.0.cx, &self.0.shares, url).await
     }
 
-    pub(crate) async fn purge_mesh(&self, url: &Url) -> Result<purge::Purged, String> {
+    pub(crate) async fn purge_mesh(&self, url: &Url) -> Result<(Purged, Withdrawal), String> {
         purge::purge(&self.0.cx, &self.0.shares, url).await
+    }
+
+    pub(crate) async fn purge_returned(
+        &self,
+        order: &Withdrawal,
+        routers: Vec<IpAddr>,
+    ) -> Vec<IpAddr> {
+        purge::purge_returned(&self.0.cx, &self.0.shares, order, routers).await
+    }
+
+    /// What is wrong with the settings, or with a spread file.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        let is_at_risk = |file: &&shares::SpreadFile| {
+            let is_short =
+                |[_, twice]: &[SegmentRanges; 2]| *twice != SegmentRanges::all_of(file.len);
+            file.is_own && file.coverage.as_ref().is_some_and(is_short)
+        };
+        let spread = self.0.shares.files.borrow();
+        let at_risk = spread.values().find(is_at_risk).map(|file| {
+            format!(
+                "{:.200} is not yet or no longer kept twice: `cache-user where` shows who has it",
+                file.url.as_str()
+            )
+        });
+        self.0.cx.options().fault().into_iter().chain(at_risk).collect()
     }
 }
 

@@ -6,11 +6,13 @@ use std::rc::Rc;
 use std::str::FromStr;
 use std::time::Duration;
 
+use cache_core::quantity::Size;
 use cache_core::{Signer, Trust};
 use serde::de::value::SeqAccessDeserializer;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::limits::MAX_PINS;
 use crate::http::Url;
 
 #[derive(Clone)]
@@ -46,6 +48,15 @@ impl Options {
         Trust(self.trust.0.iter().copied().chain(own).collect())
     }
 
+    pub(super) fn fault(&self) -> Option<String> {
+        let (asked, limit) =
+            (Size(self.spread_size.filter(|&it| it > self.limit())?), Size(self.limit()));
+        Some(format!(
+            "--spread-size is {asked}, but this store has {limit} for pins and shares: raise \
+             --memory or --store-size"
+        ))
+    }
+
     /// The most that shares take.
     pub(super) fn allowance(&self) -> u64 {
         let has_key = !self.trust.0.is_empty() || self.signer.is_some();
@@ -63,21 +74,43 @@ pub(crate) struct PinSpec {
     /// Which of them; all if there is none.
     pub patterns: Vec<String>,
     pub spread: bool,
+    /// `url` is a page, whose links lead to the files to pin.
+    pub site: Option<SiteLimits>,
+    /// Set if the portal shows it: its title there, which may be empty.
+    pub listed: Option<Box<str>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SiteLimits {
+    /// Links from the first page.
+    pub depth: u8,
+    pub files: u16,
+    pub bytes: u64,
+}
+
+impl SiteLimits {
+    pub(crate) fn new(depth: Option<u8>, files: Option<u16>, bytes: Option<u64>) -> Self {
+        let files = files.unwrap_or(1000).min(MAX_PINS as u16);
+        Self { depth: depth.unwrap_or(5), files, bytes: bytes.unwrap_or(256 << 20) }
+    }
 }
 
 impl PinSpec {
+    pub(crate) const MAX_TITLE: usize = 200;
+
     pub(crate) fn of_url(url: Url) -> Self {
-        Self { url: url.into(), is_index: false, patterns: Vec::new(), spread: false }
+        let (url, patterns) = (url.into(), Vec::new());
+        Self { url, is_index: false, patterns, spread: false, site: None, listed: None }
     }
 
     pub(super) fn key(&self) -> PinKey {
-        PinKey(Rc::clone(&self.url), self.is_index, self.patterns.clone())
+        PinKey(Rc::clone(&self.url), [self.is_index, self.site.is_some()], self.patterns.clone())
     }
 }
 
 /// The same for pins that name the same files.
 #[derive(PartialEq, Eq)]
-pub(super) struct PinKey(Rc<Url>, bool, Vec<String>);
+pub(super) struct PinKey(Rc<Url>, [bool; 2], Vec<String>);
 
 impl Hash for PinKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
@@ -86,7 +119,7 @@ impl Hash for PinKey {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 struct Written {
     #[serde(skip_serializing_if = "Option::is_none")]
     url: Option<Url>,
@@ -95,6 +128,18 @@ struct Written {
     #[serde(rename = "match", deserialize_with = "one_or_many")]
     patterns: Vec<String>,
     spread: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    site: Option<Url>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    depth: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_files: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    max_size: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    list: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    title: Option<Box<str>>,
 }
 
 fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
@@ -120,23 +165,52 @@ fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Err
 impl TryFrom<Written> for PinSpec {
     type Error = &'static str;
 
-    fn try_from(Written { url, from, patterns, spread }: Written) -> Result<Self, Self::Error> {
-        match (url, from) {
-            (Some(_), None) if !patterns.is_empty() => {
-                Err("`match` goes with `from`, and not with `url`")
+    fn try_from(written: Written) -> Result<Self, Self::Error> {
+        let Written { patterns, spread, depth, max_files, max_size, list, title, .. } = written;
+        let size = max_size.map(|it| it.parse::<Size>().map(|it| it.0)).transpose();
+        let size = size.or(Err("write `max-size` as a size in quotes, such as \"50M\""))?;
+        let has_limits = depth.is_some() || max_files.is_some() || size.is_some();
+        let (url, is_index, site) = match (written.url, written.from, written.site) {
+            (_, None, _) if !patterns.is_empty() => {
+                return Err("`match` goes with `from`, and not with `url`");
             }
-            (Some(url), None) => Ok(Self { url: url.into(), is_index: false, patterns, spread }),
-            (None, Some(url)) => Ok(Self { url: url.into(), is_index: true, patterns, spread }),
-            _ => Err("give either `url`, for one file, or `from`, for the URL of an index"),
+            (.., None) if has_limits => {
+                return Err("`depth`, `max-files` and `max-size` go with `site`");
+            }
+            (Some(url), None, None) => (url, false, None),
+            (None, Some(url), None) => (url, true, None),
+            (None, None, Some(_)) if cfg!(not(feature = "portal")) => {
+                return Err(
+                    "this small build cannot pin a site: install the full package, cache-user",
+                );
+            }
+            (None, None, Some(url)) => (url, false, Some(SiteLimits::new(depth, max_files, size))),
+            _ => {
+                return Err(
+                    "give either `url`, for one file, or `from`, for the URL of an index, or `site`",
+                );
+            }
+        };
+        if title.as_ref().is_some_and(|it| it.len() > Self::MAX_TITLE) {
+            return Err("`title` may have 200 bytes");
         }
+        let listed = list.unwrap_or(title.is_some()).then(|| title.unwrap_or_default());
+        Ok(Self { url: url.into(), is_index, patterns, spread, site, listed })
     }
 }
 
 impl From<PinSpec> for Written {
-    fn from(PinSpec { url, is_index, patterns, spread }: PinSpec) -> Self {
-        let url = Rc::unwrap_or_clone(url);
-        let (url, from) = if is_index { (None, Some(url)) } else { (Some(url), None) };
-        Self { url, from, patterns, spread }
+    fn from(PinSpec { url, is_index, patterns, spread, site, listed }: PinSpec) -> Self {
+        let url = Some(Rc::unwrap_or_clone(url));
+        let rest = Self { patterns, spread, title: listed, ..Self::default() };
+        match site {
+            Some(SiteLimits { depth, files, bytes }) => {
+                let max_size = Some(bytes.to_string());
+                Self { site: url, depth: Some(depth), max_files: Some(files), max_size, ..rest }
+            }
+            None if is_index => Self { from: url, ..rest },
+            None => Self { url, ..rest },
+        }
     }
 }
 

@@ -42,6 +42,8 @@ pub(super) struct PinState {
     pub batch: Cell<u64>,
     /// A command waits for the next attempt.
     pub requested: Cell<bool>,
+    /// That attempt waits for no turn, and goes before all others.
+    pub is_urgent: Cell<bool>,
     /// Empty until an attempt has succeeded.
     current: RefCell<Rc<Release>>,
     phase: RefCell<Phase>,
@@ -67,6 +69,7 @@ pub(super) fn least_memory(spec: &PinSpec) -> usize {
         + 64
         + url_memory(&spec.url)
         + patterns
+        + spec.listed.as_ref().map_or(0, |title| title.len())
         + PART_MEMORY
 }
 
@@ -78,6 +81,7 @@ impl PinState {
             in_config: false.into(),
             batch: 0.into(),
             requested: false.into(),
+            is_urgent: false.into(),
             current: Release::none().into(),
             phase: Default::default(),
             failure: None.into(),
@@ -197,6 +201,7 @@ impl PinState {
         self.enter(Phase::Idle);
         self.failure.replace(failure.map(Box::new));
         self.requested.set(false);
+        self.is_urgent.set(false);
         self.due.set(wait.map(|wait| Instant::now() + wait));
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::attempt::Attempt;
-use super::context::Context;
+use super::context::{Context, IS_URGENT};
 use super::error::StockError;
 use super::limits::MAX_PINS;
 use super::options::{PinKey, PinSpec};
@@ -35,7 +35,8 @@ pub(super) struct Pins {
     is_planning: Cell<bool>,
     to_plan: Notify,
     to_fetch: Notify,
-    removed: Notify,
+    /// An attempt may have to end.
+    interrupt: Notify,
 }
 
 fn too_many() -> String {
@@ -73,7 +74,8 @@ impl Pins {
                 pin
             });
             if *pin.spec.borrow() != *spec || pin.is_refused() {
-                pin.spec.borrow_mut().spread = spec.spread;
+                let url = Rc::clone(&pin.spec.borrow().url);
+                pin.spec.replace(PinSpec { url, ..spec.clone() });
                 pin.due.set(Some(Instant::now()));
                 pin.note_change(cx);
             }
@@ -83,7 +85,12 @@ impl Pins {
     }
 
     /// Returns whether any of them was pinned already.
-    pub(super) fn add(&self, cx: &Context, specs: &[PinSpec]) -> Result<bool, String> {
+    pub(super) fn add(
+        &self,
+        cx: &Context,
+        specs: &[PinSpec],
+        is_urgent: bool,
+    ) -> Result<bool, String> {
         self.retain(cx, |pin| !pin.is_refused());
         let existing = self.existing(specs);
         let new = || specs.iter().filter(|spec| existing[&spec.key()].is_none());
@@ -99,8 +106,10 @@ impl Pins {
         self.enter(cx, specs, |pin| {
             pin.batch.set(self.batches.get());
             pin.requested.set(true);
+            pin.is_urgent.set(is_urgent);
             pin.due.set(Some(Instant::now()));
         });
+        self.interrupt.notify_waiters();
         Ok(count < specs.len())
     }
 
@@ -160,7 +169,7 @@ impl Pins {
         }
         if !gone.is_empty() {
             self.planned.borrow_mut().retain(|pin| !pin.is_removed());
-            self.removed.notify_waiters();
+            self.interrupt.notify_waiters();
             cx.note_change();
         }
         gone.len()
@@ -168,7 +177,14 @@ impl Pins {
 
     async fn until_removed(&self, pin: &PinState) {
         while !pin.is_removed() {
-            self.removed.notified().await;
+            self.interrupt.notified().await;
+        }
+    }
+
+    /// Returns once an attempt that is not urgent stands in the way of a pin that is, and is `ready`.
+    async fn until_overtaken(&self, is_urgent: bool, ready: impl Fn(&PinState) -> bool) {
+        while is_urgent || !self.all.borrow().iter().any(|it| it.is_urgent.get() && ready(it)) {
+            self.interrupt.notified().await;
         }
     }
 
@@ -224,7 +240,7 @@ impl Pins {
             let batches = self.batches.get();
             let mut due = self.all();
             due.retain(|pin| pin.is_due());
-            due.sort_by_key(|pin| (!pin.requested.get(), pin.batch.get()));
+            due.sort_by_key(|pin| (!pin.is_urgent.get(), !pin.requested.get(), pin.batch.get()));
             self.is_planning.set(true);
             for pin in &due {
                 // Nothing is evicted for a command's pins until all of them are known to fit.
@@ -233,7 +249,9 @@ impl Pins {
                     self.pass_on(&mut waiting);
                 }
                 // A new command goes first.
-                if self.batches.get() != batches && !pin.requested.get() {
+                let is_urgent = |it: &Rc<PinState>| it.is_urgent.get() && it.is_due();
+                let yields = || !pin.is_urgent.get() && self.all.borrow().iter().any(is_urgent);
+                if self.batches.get() != batches && (!pin.requested.get() || yields()) {
                     break;
                 }
                 if pin.is_due() {
@@ -256,6 +274,9 @@ impl Pins {
     }
 
     fn pass_on(&self, planned: &mut Vec<Rc<PinState>>) {
+        if planned.iter().any(|pin| pin.is_urgent.get()) {
+            self.interrupt.notify_waiters();
+        }
         self.planned.borrow_mut().extend(std::mem::take(planned));
         self.to_fetch.notify_one();
     }
@@ -264,10 +285,14 @@ impl Pins {
         pin.enter(Phase::Planning);
         let spec = pin.spec.borrow().clone();
         let attempt = Attempt::new(cx, shares, pin, spec.spread);
+        let is_urgent = pin.is_urgent.get();
         let planned = tokio::select! {
             biased;
             () = self.until_removed(pin) => return,
-            planned = Box::pin(attempt.plan(&spec)) => planned,
+            () = self.until_overtaken(is_urgent, |it| it.is_due() || std::ptr::eq(it, pin)) => {
+                return pin.enter(Phase::Idle);
+            }
+            planned = IS_URGENT.scope(is_urgent, Box::pin(attempt.plan(&spec))) => planned,
         };
         let error = match planned {
             Ok(release) => return pin.enter(Phase::Planned(release)),
@@ -308,17 +333,28 @@ impl Pins {
 
     pub(super) async fn fetch_forever(&self, cx: &Context, shares: &Shares) {
         loop {
-            let Some(pin) = self.planned.borrow_mut().pop_front() else {
+            let urgent = self.planned.borrow().iter().position(|pin| pin.is_urgent.get());
+            let Some(pin) = self.planned.borrow_mut().remove(urgent.unwrap_or(0)) else {
                 self.to_fetch.notified().await;
                 continue;
             };
             let Some(release) = pin.next() else { continue };
             pin.enter(Phase::Fetching(Rc::clone(&release)));
             let attempt = Attempt::new(cx, shares, &pin, release.spread);
+            let is_urgent = pin.is_urgent.get();
+            let is_ready = |it: &PinState| {
+                it.is_fetching()
+                    || self.planned.borrow().iter().any(|other| std::ptr::eq(&**other, it))
+            };
             tokio::select! {
                 biased;
                 () = self.until_removed(&pin) => {}
-                fetched = Box::pin(attempt.fetch(&release)) => match fetched {
+                () = self.until_overtaken(is_urgent, is_ready) => {
+                    pin.enter(Phase::Planned(Rc::clone(&release)));
+                    self.planned.borrow_mut().push_front(Rc::clone(&pin));
+                    continue;
+                }
+                fetched = IS_URGENT.scope(is_urgent, Box::pin(attempt.fetch(&release))) => match fetched {
                     Ok(()) => {
                         self.outdate_others(&pin, &release);
                         pin.succeed(cx, &release);

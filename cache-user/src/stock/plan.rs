@@ -27,7 +27,7 @@ impl Attempt<'_> {
         let first = self.obtain(url, false).await?;
         let is_held = |it: Rc<Holding>| it.record == first.record && it.has_items(cx);
         // Thousands of such pins may wait for their turn, and each copy would take memory.
-        if !(spec.is_index || spec.spread || self.current.spread)
+        if !(spec.is_index || spec.site.is_some() || spec.spread || self.current.spread)
             && self.current.find(url).and_then(Part::holding).is_some_and(is_held)
         {
             return Ok(Rc::clone(&self.current));
@@ -39,6 +39,11 @@ impl Attempt<'_> {
             first.pin_whole(cx)?;
             let expanding = self.expand(&mut release, &first, &spec.patterns, &mut companions);
             suite = Box::pin(expanding).await?;
+        }
+        #[cfg(feature = "portal")]
+        if let Some(limits) = spec.site {
+            let room = limit.saturating_sub(taken);
+            Box::pin(self.crawl(&mut release, &first, limits, room)).await?;
         }
         let cost = |parts: &[Part]| {
             parts.iter().map(|part| self.cost(part, spec.spread)).fold(0, u64::saturating_add)
@@ -65,7 +70,7 @@ impl Attempt<'_> {
             needed = needed.saturating_add(cost(&companions.parts));
             release.parts.append(&mut companions.parts);
         }
-        release.left_out = companions.left_out;
+        release.left_out.extend(companions.left_out);
         let new =
             release.parts.iter().filter(|part| spec.spread && self.cost(part, true) > 0).count();
         if new > 0 {

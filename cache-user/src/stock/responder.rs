@@ -1,8 +1,7 @@
 //! Carrying out other routers' orders, and answering their queries.
 
-use cache_core::stock::{Envelope, Instruction, Order, Query, Report, StockMessage};
+use cache_core::stock::{Instruction, Order, Query, Report, StockMessage, StoredCopy};
 use cache_core::{Addr, Hops, ItemId};
-use tokio::sync::mpsc::Sender;
 use tracing::info;
 
 use super::context::Context;
@@ -11,14 +10,10 @@ use super::shares::Shares;
 /// The most reports in answer to one query.
 const MAX_COPIES: usize = 4;
 
-pub(super) async fn answer_forever(cx: &Context, shares: &Shares, about_hosts: Sender<Envelope>) {
-    let mut messages = cx.cache.stock_messages();
+pub(super) async fn answer_forever(cx: &Context, shares: &Shares) {
+    let mut messages = cx.cache.subscribe(|_| true);
     while let Some(envelope) = messages.recv().await {
         match envelope.message {
-            StockMessage::Query(ref query) if query.is_for_hosts() => {
-                _ = about_hosts.try_send(envelope)
-            }
-            StockMessage::Hosts(_) => _ = about_hosts.try_send(envelope),
             StockMessage::Query(query) => {
                 for report in answer(cx, shares, &query, envelope.hops) {
                     cx.cache.send_stock_message(envelope.from, &StockMessage::Report(report));
@@ -48,9 +43,15 @@ fn answer(cx: &Context, shares: &Shares, query: &Query, hops: Hops) -> Vec<Repor
         _ => {}
     }
     copies.sort_by_key(|copy| !copy.pinned);
-    let copies = copies.into_iter().take(MAX_COPIES);
-    let mut reports: Vec<_> =
-        copies.map(|copy| Report { copy: Some(copy), ..report.clone() }).collect();
+    let report_on = |copy: StoredCopy| {
+        // Of a spread file, only the share is pinned.
+        let share = match query.order {
+            None => cx.cache.pinned_segments(copy.content.as_file()),
+            Some(_) => report.share.clone(),
+        };
+        Report { copy: Some(copy), share, ..report.clone() }
+    };
+    let mut reports: Vec<_> = copies.into_iter().take(MAX_COPIES).map(report_on).collect();
     reports.extend((reports.is_empty() && report.obeyed).then_some(report));
     reports
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use cache_core::pieces::SegmentRanges;
-use cache_core::stock::{ContentId, StoredCopy};
+use cache_core::stock::{ContentId, Report, StoredCopy};
 use serde::{Deserialize, Serialize};
 
 use super::context::{Context, id_of};
@@ -60,10 +60,20 @@ pub(super) async fn locate(
 ) -> Result<Whereabouts, String> {
     let url = cx.proxy.resolve(url).await;
     let reports = ask(cx, shares, id_of(&url), None, WHOLE_MESH).await.ok_or(TOO_OFTEN)?;
-    let copies =
-        reports.into_iter().filter_map(|(addr, it)| Some((it.hops.0, addr.some(), it.copy?)));
-    let copies: Vec<_> =
-        copies.map(|(hops, addr, copy)| (hops, addr.map(|it| it.ip()), copy)).collect();
+    let mut copies = Vec::new();
+    for (addr, Report { hops, share, copy, .. }) in reports {
+        let Some(copy) = copy else { continue };
+        let address = addr.some().map(|it| it.ip());
+        // What a router has cached beside its share counts as a copy of its own.
+        let cached = copy.held.without(&share);
+        if copy.pinned && !share.is_empty() && !cached.is_empty() {
+            let held = copy.held.intersection(&share);
+            copies.push((hops.0, address, StoredCopy { held, ..copy.clone() }));
+            copies.push((hops.0, address, StoredCopy { held: cached, pinned: false, ..copy }));
+        } else {
+            copies.push((hops.0, address, copy));
+        }
+    }
     Ok(Whereabouts { url: url.to_string(), ..summarise(copies) })
 }
 
@@ -100,8 +110,8 @@ fn combine(copies: &[&StoredCopy]) -> Whereabouts {
 }
 
 fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>) -> Whereabouts {
-    copies.sort_by_key(|(hops, addr, copy)| (*hops, *addr, copy.content));
-    copies.dedup_by_key(|(_, addr, copy)| (*addr, copy.content));
+    copies.sort_by_key(|(hops, addr, copy)| (*hops, *addr, copy.content, !copy.pinned));
+    copies.dedup_by_key(|(_, addr, copy)| (*addr, copy.content, copy.pinned));
     let mut versions: Vec<_> = copies.iter().map(|(.., copy)| copy.content).collect();
     versions.sort();
     versions.dedup();

@@ -1,6 +1,7 @@
 //! Real daemons and real eBPF programs in the lab. One binary, because each takes long to link.
 
 mod air;
+mod browser;
 mod peer;
 mod placement;
 mod programs;
@@ -25,8 +26,10 @@ mod load;
 mod malformed;
 mod memory;
 mod openwrt;
+mod overview;
 mod packages;
 mod pieces;
+mod portal;
 mod releases;
 mod routing;
 mod schemes;

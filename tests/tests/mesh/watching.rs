@@ -6,11 +6,7 @@ use cache_lab::{ADMIN, Mesh, Node, Request, Topology, require_lab, wait_until};
 
 /// What Chromium makes of the page, at a phone's width. `fragment` follows the `#`.
 pub(crate) fn status_page(node: &Node, fragment: &str) -> String {
-    let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --no-first-run \
-        --user-data-dir=profile --window-size=360,740 --virtual-time-budget=3000 --dump-dom";
-    let mut chromium = Command::new("chromium");
-    node.run(chromium.args(flags.split_whitespace()).arg(format!("http://{ADMIN}/#{fragment}")))
-        .success()
+    crate::browser::show(node, &format!("http://{ADMIN}/#{fragment}"), "status", 360)
 }
 
 /// The testbed after each kind of answer, with an item whose URL is markup.

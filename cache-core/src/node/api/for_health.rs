@@ -47,6 +47,17 @@ impl EventContext<'_> {
         self.env.cx.state.queue_checks(checks);
     }
 
+    /// Somebody wants to know whether this node's own uplink works, and no request has shown that.
+    pub fn verify_uplink(&mut self) {
+        let checks = self.env.cx.state.origins.verify_uplink(self.env.now);
+        self.env.cx.state.queue_checks(checks);
+    }
+
+    /// The state of this node's own uplink, whatever other gateways have.
+    pub fn own_uplink(&self) -> Condition {
+        self.env.cx.state.origins.uplink(self.env.now)
+    }
+
     /// A request to `origin` has failed.
     pub fn fail_origin(&mut self, origin: &Origin, fault: Fault) {
         let checks = self.env.cx.state.origins.fail(origin, fault, false, self.env.now);

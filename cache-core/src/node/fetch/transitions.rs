@@ -12,7 +12,7 @@ use crate::node::answer::Answer;
 use crate::node::env::Env;
 use crate::node::store::placement::Placement;
 use crate::wire::stream::Pull;
-use crate::wire::{PiecePull, RECIPES, Receiver};
+use crate::wire::{PiecePull, RECIPES, Receiver, SEEDS};
 use crate::{Action, Counter, Failure, FetchStep, PieceAction, Refusal};
 
 /// The least time between rounds, for when every step fails at once.
@@ -80,10 +80,11 @@ fn pull(fetcher: &mut Fetcher, fetch: &mut Fetch, path: PullPath) {
     fetch.record_step(fetcher.env.now, FetchStep::Pull(path.from.addr));
     // It has gone past the caches, and would only be sent back to them.
     let recipes = RECIPES.when(!fetch.flags.any(Flags::NO_INTERCEPT));
+    let seeds = SEEDS.when(fetch.seed_fallback().is_some());
     let pull = Pull {
         id: fetch.id,
         key: fetch.key.clone(),
-        flags: path.flags | fetch.flags & (Flags::STALE_OK | Flags::PIECES | recipes),
+        flags: path.flags | seeds | fetch.flags & (Flags::STALE_OK | Flags::PIECES | recipes),
         version: path.version,
         chain: path.chain,
         relays: path.relays,

@@ -60,7 +60,10 @@ pub(crate) fn reject(env: &mut Env, fetch: &mut Fetch, holder: Addr, error: Item
     fetch.lookup.last_error = Some(Failure::Rejected { holder, error });
     // Where items are signed, a true signature on other bytes is a forgery too.
     // The sender of a bad piece is known for certain, and would be asked for every segment.
-    if !env.config().trust.0.is_empty() || fetch.pieces.is_some() {
+    // A server that lacks a key may be given one, and then has to sign anew what it has stored.
+    if error == ItemError::Untrusted && Some(holder) == fetch.lookup.server {
+        fetch.flags |= Flags::RELOAD.when(fetch.pieces.is_none());
+    } else if !env.config().trust.0.is_empty() || fetch.pieces.is_some() {
         env.block(holder, Offence::Forgery);
     }
     // The holder's name is its own word, so a second bad item rules out interception, and a

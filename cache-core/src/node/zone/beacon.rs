@@ -8,6 +8,7 @@ use rand::Rng;
 
 use super::floods;
 use super::floods::MAX_RADIUS;
+use crate::health::timers::ANNOUNCEMENT_LIFE;
 use crate::health::{Condition, timers};
 use crate::node::env::Env;
 use crate::node::store::placement::Placement;
@@ -17,8 +18,6 @@ use crate::{Action, Endpoint, KnownServer, Signer};
 
 /// One small flood from each server this often is all that discovery costs at rest.
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(30);
-/// Two announcements in a row may be lost.
-pub(crate) const ANNOUNCEMENT_LIFE: Duration = Duration::from_secs(100);
 /// The first hellos and announcements come this fast, and then half as fast each time, because an
 /// interface that has just come up may not carry them yet.
 const FIRST_INTERVAL: Duration = Duration::from_millis(500);

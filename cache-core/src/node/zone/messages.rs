@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use cache_common::{Addr, Hops};
 
-use super::beacon::ANNOUNCEMENT_LIFE;
 use super::floods::Flooded;
 use super::{Broadcasts, floods};
+use crate::health::timers::ANNOUNCEMENT_LIFE;
 use crate::node::env::Env;
 use crate::node::store::announcer::ANNOUNCE_RADIUS;
 use crate::node::store::placement::Placement;

@@ -62,7 +62,7 @@ impl Broadcasts {
             }
             StockMessage::Assignment(_) if !self.floods.spend(env, source.addr, from) => return,
             // The host takes an answer only if it matches a query.
-            StockMessage::Assignment(_) | StockMessage::Report(_) | StockMessage::Hosts(_) => {}
+            _ => {}
         }
         if self.stock.inbox.len() < INBOX {
             self.stock.inbox.push_back(Envelope { from, hops, message });

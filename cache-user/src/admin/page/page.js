@@ -1,6 +1,5 @@
 // @ts-check
-// Everything from the daemon goes in as text, never as markup: URLs come from strangers.
-"use strict";
+// The page of one router. It follows draw.js.
 
 /**
  * @typedef {Record<string, number>} Counts
@@ -9,65 +8,26 @@
  * @typedef {{version: string, uptime_s: number, scheme: string, delivery: string, serves: boolean,
  *   addresses: string[], interfaces: {name: string, hook: string}[], hits: Counts, kernel: Counts,
  *   saved: {bytes: number, hops: number}, store: {items: number, pieces: number, bytes: number, limit: number},
- *   neighbours: Peer[], servers: Peer[], problems: string[], uplink: {state: string}}} Status
+ *   neighbours: Peer[], servers: Peer[], problems: string[], uplink: {state: string, saved_bytes: number}}} Status
+ * @typedef {{cached: number, fetched: number, failed: number, saved_bytes: number}} Sums
+ * @typedef {{hit_labels: string[], kernel_labels: string[], recent: {hits: number[], kernel: number[]}[],
+ *   past: {now: Sums, hours: Sums[]}}} Past
  */
 
 const PERIOD_MS = 2000;
 const BARS = 60;
 const MOST_PEERS = 14;
-const COLOURS = ["#009e73", "#0072b2", "#56b4e9", "#cc79a7", "#b5a800", "#e69f00", "#8a94a3"];
 const HITS = ["local", "kernel", "neighbour", "path", "redirect", "server", "origin"];
 const OUTCOMES = ["item", "offer", "xdp_offer", "redirect", "hand_up", "join", "miss"];
 
-/** @type {Status[]} */
-const past = [];
-
-/** @type {(tag: string, ...children: (Node | string)[]) => HTMLElement} */
-const html = (tag, ...children) => {
-  const element = document.createElement(tag);
-  element.append(...children);
-  return element;
-};
-
-/** @type {(tag: string, attributes: Record<string, string | number>, text?: string) => Element} */
-const svg = (tag, attributes, text = "") => {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
-  element.textContent = text;
-  return element;
-};
-
-/** @type {(id: string, children: (Node | string)[]) => void} */
-const fill = (id, children) => document.getElementById(id)?.replaceChildren(...children);
-
-/** @type {(numbers: number[]) => number} */
-const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-
-/** @type {(bytes: number) => string} */
-const size = (bytes) => {
-  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
-  return `${Number((bytes / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
-};
-
-/** @type {(seconds: number) => string} */
-const span = (seconds) => {
-  if (seconds < 120) return `${seconds} s`;
-  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86400)} d`;
-};
-
-/** @type {(colour: string, text: string) => HTMLElement} */
-const keyed = (colour, text) => {
-  const swatch = html("i");
-  swatch.style.background = colour;
-  return html("li", swatch, text);
-};
-
-/** Stacked bars of each counter's growth. @type {(field: "hits" | "kernel", names: string[]) => void} */
-const chart = (field, names) => {
-  const steps = past.slice(1).map((now, i) => names.map((name) => Math.max(0, now[field][name] - past[i][field][name])));
+/**
+ * Stacked bars of the growth of some counters, in so many `slots`.
+ * @type {(field: string, counts: number[][], slots: number, scale: (top: number) => string, start: string) => void}
+ */
+const chart = (field, counts, slots, scale, start) => {
+  const steps = counts.slice(1).map((now, i) => now.map((count, series) => Math.max(0, count - counts[i][series])));
   const top = Math.max(2, ...steps.map(sum));
-  const [width, floor, height] = [360 / BARS, 135, 120];
+  const [width, floor, height] = [360 / slots, 135, 120];
   const bars = steps.flatMap((step, i) =>
     step.flatMap((count, series) => {
       const y = floor - (sum(step.slice(0, series + 1)) / top) * height;
@@ -76,13 +36,18 @@ const chart = (field, names) => {
     }));
   fill(field, [
     ...[floor, floor - height].map((y) => svg("line", { x1: 0, x2: 360, y1: y, y2: y })),
-    svg("text", { x: 0, y: 11 }, `${(top * 1000) / PERIOD_MS} a second`),
-    svg("text", { x: 0, y: 148 }, "2 min ago"),
+    svg("text", { x: 0, y: 11 }, scale(top)),
+    svg("text", { x: 0, y: 148 }, start),
     svg("text", { x: 360, y: 148, "text-anchor": "end" }, "now"),
     ...bars,
   ]);
-  const totals = past[past.length - 1][field];
-  fill(`${field}-key`, names.map((name, i) => keyed(COLOURS[i], `${name.replace("_", " ")} ${totals[name]}`)));
+};
+
+/** @type {(field: "hits" | "kernel", names: string[], labels: string[], status: Status, history: Past) => void} */
+const recentChart = (field, names, labels, status, history) => {
+  const counts = history.recent.map((sample) => names.map((name) => sample[field][labels.indexOf(name)]));
+  chart(field, counts, BARS, (top) => `${(top * 1000) / PERIOD_MS} a second`, "2 min ago");
+  fill(`${field}-key`, names.map((name, i) => keyed(COLOURS[i], `${name.replace("_", " ")} ${status[field][name]}`)));
 };
 
 /** This router in the middle, neighbours on the inner ring, all else on the outer. @type {(status: Status) => void} */
@@ -112,27 +77,26 @@ const neighbourhood = (status) => {
   fill("interfaces", [keyed(COLOURS[5], "server"), keyed(COLOURS[1], "neighbour"), ...hooks]);
 };
 
-/** @type {(status: Status, items: Item[]) => void} */
-const show = (status, items) => {
-  if (status.uptime_s < (past.at(-1)?.uptime_s ?? 0)) past.length = 0;
-  past.push(status);
-  past.splice(0, past.length - BARS - 1);
+/** @type {(status: Status, items: Item[], history: Past) => void} */
+const show = (status, items, history) => {
   fill("name", [`Mesh cache ${status.addresses[0] ?? "(local only)"}`]);
   fill("about", [`Scheme ${status.scheme}, ${status.delivery} delivery, version ${status.version}, up ${span(status.uptime_s)}`]);
   fill("problems", status.problems.map((words) => html("p", words)));
 
-  const { hits, store, saved } = status;
-  const asked = sum(Object.values(hits));
-  const figures = {
-    Uplink: status.uplink.state,
-    "From a cache": asked ? `${Math.round(100 * (1 - (hits.server + hits.origin) / asked))}% of ${asked}` : "no requests",
-    "Bytes saved": size(saved.bytes),
+  const [{ store, saved, uplink }, { now, hours }] = [status, history.past];
+  const answered = now.cached + now.fetched;
+  showFigures({
+    Uplink: uplink.state,
+    "From a cache": answered ? `${Math.round((100 * now.cached) / answered)}% of ${answered}` : "no answers",
+    Failed: String(now.failed),
+    "Uplink saved": size(uplink.saved_bytes),
     "Hops saved": String(saved.hops),
     [`Store, ${Math.round((100 * store.bytes) / Math.max(1, store.limit))}% full`]: `${store.items} items${store.pieces ? `, ${store.pieces} pieces` : ""}`,
-  };
-  fill("figures", Object.entries(figures).map(([name, value]) => html("div", html("dt", name), html("dd", value))));
-  chart("hits", HITS);
-  chart("kernel", OUTCOMES);
+  });
+  recentChart("hits", HITS, history.hit_labels, status, history);
+  recentChart("kernel", OUTCOMES, history.kernel_labels, status, history);
+  const slots = Math.max(24, hours.length);
+  chart("saved", [...hours, now].map((it) => [it.saved_bytes]), slots, (top) => `${size(top)} an hour`, `${slots} h ago`);
   neighbourhood(status);
   fill("items", items.map((item) => {
     const url = item.url.length > 160 ? `${item.url.slice(0, 160)}…` : item.url;
@@ -141,18 +105,7 @@ const show = (status, items) => {
   }));
 };
 
-/** @type {() => Promise<void>} */
-const poll = async () => {
-  const trouble = /** @type {HTMLElement} */ (document.getElementById("trouble"));
-  try {
-    const read = (/** @type {string} */ path) => fetch(path).then((answer) => answer.json());
-    const [status, items] = await Promise.all([read("status.json"), read("items.json?limit=10")]);
-    show(status, items);
-    trouble.hidden = true;
-  } catch {
-    trouble.hidden = false;
-  }
-  setTimeout(poll, PERIOD_MS);
-};
-
-poll();
+poll(async () => {
+  const [status, items, history] = await Promise.all(["status.json", "items.json?limit=10", "history.json"].map(read));
+  show(status, items, history);
+}, PERIOD_MS);

@@ -1,10 +1,10 @@
 // @ts-check
-// The pins, and who has a file. It follows page.js, and uses its functions.
+// The pins, and who has a file. It follows draw.js and page.js.
 
 /**
  * @typedef {[number, number][]} Ranges
  * @typedef {{url: string, bytes: number, held_bytes: number, segments: number, held: Ranges}} PinnedFile
- * @typedef {{url: string, index: boolean, state: string, error: string | null, copies: number | null,
+ * @typedef {{url: string, index: boolean, site: boolean, state: string, error: string | null, copies: number | null,
  *   bytes: number, held_bytes: number, file_count: number, files: PinnedFile[]}} Pin
  * @typedef {{pins: Pin[], shares: PinnedFile[], bytes: number, limit: number, waiting_for_hours: string | null}} Listing
  * @typedef {{address: string | null, hops: number, bytes: number, held: Ranges, pinned: boolean, other_version: boolean}} Holder
@@ -35,12 +35,13 @@ const progress = (it) => (it.held_bytes < it.bytes ? `${size(it.held_bytes)} of 
 /** @type {(pin: Pin) => HTMLElement[]} */
 const pinRows = (pin) => {
   const copies = pin.copies === null ? "" : `, ${["a part is lost", "a part is kept once", "kept twice"][pin.copies]}`;
-  const [only] = pin.index ? [] : pin.files;
+  const [hasMany, isAtRisk] = [pin.index || pin.site, pin.state === "held" && (pin.copies ?? 2) < 2];
+  const [only] = hasMany ? [] : pin.files;
   const [segments, held] = only ? [only.segments, only.held] : [pin.bytes, /** @type {Ranges} */ ([[0, pin.held_bytes]])];
-  const row = barRow(whereLink(pin.url, pin.url), `${pin.state}, ${progress(pin)}`, segments, held, PINNED);
+  const row = barRow(whereLink(pin.url, pin.url), isAtRisk ? `at risk, ${size(pin.bytes)}` : `${pin.state}, ${progress(pin)}`, segments, held, isAtRisk ? COLOURS[5] : PINNED);
   if (copies) row.append(html("small", `spread${copies}`));
   if (pin.error) row.append(html("p", pin.error));
-  const files = (pin.index ? pin.files.slice(1) : []).map((file) =>
+  const files = (hasMany ? pin.files.slice(1) : []).map((file) =>
     barRow(whereLink(file.url, file.url.replace(/.*\//, "")), progress(file), file.segments, file.held, PINNED));
   if (pin.file_count > pin.files.length) files.push(html("li", `and ${pin.file_count - pin.files.length} more files`));
   files.forEach((file) => file.classList.add("file"));
@@ -103,7 +104,7 @@ const locate = async () => {
 /** @type {() => Promise<void>} */
 const pollPins = async () => {
   // page.js tells of a daemon that does not answer.
-  await fetch("pins.json?limit=6").then((answer) => answer.json()).then(showPins, () => {});
+  await read("pins.json?limit=6").then(showPins, () => {});
   setTimeout(pollPins, PERIOD_MS);
 };
 

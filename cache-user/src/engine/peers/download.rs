@@ -22,7 +22,7 @@ use super::connection::PeerConnection;
 use crate::budget::{BUDGET, Use};
 use crate::engine::body::BodyWriter;
 use crate::engine::disk::keep_pace;
-use crate::engine::{Cache, Engine, fetches, memory_budget};
+use crate::engine::{Cache, Engine, Meter, fetches, memory_budget};
 use crate::net::connect;
 use crate::store::Object;
 
@@ -124,6 +124,7 @@ async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> R
             }
             ItemEvent::Data(data) => {
                 let writer = writer.as_mut().ok_or(Stop::Unwanted)?;
+                engine.item_meter(&writer.head).count_received(data.len());
                 writer.push(&data).await.map_err(|_| Stop::Unwanted)?;
                 due.iter_mut().for_each(|due| Cache(engine.clone()).count_arrived(due, data.len()));
             }
@@ -153,11 +154,12 @@ pub(in crate::engine) async fn download_pieces(
         engine.turns.give_way().await;
     }
     let _piece = BUDGET.charge(Use::Transfers, PIECE_LEN);
+    let meter = engine.piece_meter(&pull);
     let mut download = PieceDownload::new(fetch, pull);
     let records = Cell::new(0);
     let received = tokio::select! {
         biased;
-        received = receive_pieces(&engine, peer, &mut download, &records) => received,
+        received = receive_pieces(&engine, peer, &mut download, &records, &meter) => received,
         never = report_silence(&engine, peer, &records) => match never {},
     };
     let error = match received {
@@ -176,10 +178,12 @@ async fn receive_pieces(
     peer: Peer,
     download: &mut PieceDownload,
     records: &Cell<u32>,
+    meter: &Meter,
 ) -> Result<(), Stop> {
     let (mut connection, mut record) = ask(engine, peer, download.request()).await?;
     loop {
         records.update(|it| it.wrapping_add(1));
+        meter.count_received(record.body_len());
         match engine.event(|node| download.handle(node, record))? {
             PieceEvent::Finished => break,
             PieceEvent::Unwanted => return Err(Stop::Unwanted),

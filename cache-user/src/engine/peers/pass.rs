@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::connection::PeerConnection;
 use super::download::{Peer, ask};
-use crate::engine::Engine;
+use crate::engine::{Engine, Meter};
 
 /// The response to a pass, as it arrives. Dropping it ends the pass.
 pub(crate) struct PassReader {
@@ -22,24 +22,20 @@ pub(crate) struct PassReader {
     /// `None` after the end.
     connection: Option<PeerConnection>,
     first: Option<TransferRecord>,
+    meter: Meter,
 }
 
 impl PassReader {
-    /// `None` if there is no other router to ask.
     pub(in crate::engine) async fn open(
         engine: &Engine,
-        pass: Pass,
-    ) -> Option<Result<Self, Failure>> {
-        let server = engine.host.event(|node| node.server_for(pass.url()))?;
-        let download = PassDownload::new(pass);
+        server: Endpoint,
+        download: PassDownload,
+        meter: Meter,
+    ) -> Result<Self, Failure> {
         let asked = ask(engine, Peer { endpoint: server, connect_retry: None }, download.request());
-        Some(asked.await.map_err(|_| Failure::Unreachable).map(|(connection, first)| Self {
-            engine: engine.clone(),
-            server,
-            download,
-            connection: Some(connection),
-            first: Some(first),
-        }))
+        let (connection, first) = asked.await.map_err(|_| Failure::Unreachable)?;
+        let (engine, connection, first) = (engine.clone(), Some(connection), Some(first));
+        Ok(Self { engine, server, download, connection, first, meter })
     }
 
     pub(crate) fn server(&self) -> cache_core::Addr {
@@ -47,7 +43,7 @@ impl PassReader {
     }
 
     pub(crate) async fn next(&mut self) -> Result<PassPart, Failure> {
-        let Self { engine, server, download, connection, first } = self;
+        let Self { engine, server, download, connection, first, meter } = self;
         loop {
             let open = connection.as_mut().ok_or(Failure::Unreachable)?;
             let record = match first.take() {
@@ -58,6 +54,7 @@ impl PassReader {
             match engine.host.event(|node| download.handle(node, record)) {
                 Ok(None) => {}
                 Ok(Some(part)) => {
+                    meter.count_received(body_len(&part));
                     if let Some(free) = connection.take_if(|_| matches!(part, PassPart::End(_))) {
                         engine.pool.put(*server, free);
                     }
@@ -73,6 +70,10 @@ impl PassReader {
     }
 }
 
+fn body_len(part: &PassPart) -> usize {
+    if let PassPart::Data(data) = part { data.len() } else { 0 }
+}
+
 /// Answers another router's pass.
 pub(super) async fn serve(
     engine: &Engine,
@@ -80,6 +81,7 @@ pub(super) async fn serve(
     connection: &mut PeerConnection,
 ) -> io::Result<()> {
     let ((sender, mut parts), mut upload) = (mpsc::channel(1), PassUpload::new(pass));
+    let meter = engine.meter(pass.host());
     let fetching = async move {
         Ok(match engine.origin.get() {
             Some(origin) => origin.pass(pass, sender).await,
@@ -98,6 +100,7 @@ pub(super) async fn serve(
                 continue;
             };
             let Some(part) = part else { return io::Result::Ok(()) };
+            meter.count_sent(body_len(&part));
             let records = engine.host.with(|host| upload.records(part, host.signer.as_ref()));
             connection.send(&records.map_err(io::Error::other)?).await?;
         }

@@ -11,7 +11,7 @@ use cache_core::transfer::{
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::{Pull, Record};
-use cache_core::{Addr, DropCause, Endpoint, Flow, PullAnswer, Refusal, Via};
+use cache_core::{Addr, DropCause, Endpoint, Flow, Hops, PullAnswer, Refusal, Via};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::debug;
@@ -138,13 +138,17 @@ async fn send_item(
         with_keep_alives(connection, keep_alive, item.taken_whole()).await?;
     }
     let head = item.head().clone();
+    let meter = engine.item_meter(&head);
     connection.queue(&upload.start(head, item.remaining(), item.body_len(), item.sealed()));
 
     if let Some(offset) = upload.offset() {
         let mut body = item.body(offset, None).for_peer();
         loop {
             match with_keep_alives(connection, keep_alive, body.next()).await? {
-                Ok(Some(data)) => connection.send(&[Record::Data(data).into()]).await?,
+                Ok(Some(data)) => {
+                    meter.count_sent(data.len());
+                    connection.send(&[Record::Data(data).into()]).await?;
+                }
                 Ok(None) => break,
                 // Asking again would only have the origin fail again.
                 Err(_) if item.provenance().via == Via::Origin && item.error().is_some() => {
@@ -178,7 +182,7 @@ async fn send_pieces(
     let end = pull.run.pieces.indexes(pull.run.segment).last().map_or(0, |last| last + 1);
     // Wakes that bring nothing to send must not put off the keep-alive.
     let mut sent = Instant::now();
-    let mut turn = None;
+    let (mut turn, meter) = (None, engine.piece_meter(pull));
     loop {
         let records = match engine.event(|node| upload.poll(node)) {
             UploadStep::Send(records) => records,
@@ -187,6 +191,10 @@ async fn send_pieces(
                 let loaded =
                     with_keep_alives(connection, keep_alive, loader.load(id, end)).await??;
                 let Some(piece) = loaded else { continue };
+                if !piece.seal.is_signed() && can_sign_anew(engine, pull) {
+                    engine.event(|node| node.lose_piece(&id));
+                    continue;
+                }
                 engine.event(|node| upload.loaded(node, id, piece))
             }
             UploadStep::Wait => match timeout_at(sent + KEEP_ALIVE, reader.woken()).await {
@@ -207,6 +215,7 @@ async fn send_pieces(
             let keep_alive = || Record::KeepAlive(rand::random()).into();
             with_keep_alives(connection, keep_alive, sender.give_way()).await?;
         }
+        meter.count_sent(records.iter().map(TransferRecord::body_len).sum());
         connection.send(&records).await?;
         sent = Instant::now();
     }
@@ -215,6 +224,19 @@ async fn send_pieces(
         turn.end(|| connection.unacknowledged()).await;
     }
     Ok(())
+}
+
+/// A server may have stored a file before it was given a key. It signs only what comes from the origin.
+fn can_sign_anew(engine: &Engine, pull: &PiecePull) -> bool {
+    let file = &pull.run.file;
+    engine.host.with(|host| {
+        let catalog = host.node.catalog();
+        host.signer.is_some()
+            && catalog.get(&file.key().id()).is_some_and(|it| it.distance == Hops(0))
+            && catalog.pinned_segments(&file.id()).is_none()
+            && (host.node.uplink_fault().is_none()
+                || !host.node.is_on_web(file.key().host(), now()))
+    })
 }
 
 /// The item that another daemon pulls.

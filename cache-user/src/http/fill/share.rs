@@ -50,6 +50,12 @@ impl ItemFill {
         let (target, request) = (&self.target, &self.request);
         let candidate = target.candidate(&request.whole, status, response);
         let terms = match candidate.judge(SystemTime::now()) {
+            // A pin keeps it for outages. Most listings of folders are such pages.
+            Err(Unshareable::Useless) if !target.for_client && storing::is_page(response) => {
+                candidate
+                    .for_outages()
+                    .or_else(|why| if may_relay { candidate.relay() } else { Err(why) })
+            }
             Err(why) if may_relay => candidate.relay().or(Err(why)),
             judged => judged,
         }?;

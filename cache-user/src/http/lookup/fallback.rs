@@ -50,6 +50,37 @@ impl Lookup<'_> {
         self.deliver(item, Served::Fallback(self.why())).await.map_err(MissError::Mesh)
     }
 
+    /// Answers with the copy that is pinned at `holder`, whatever the origin has by now.
+    #[cfg(feature = "portal")]
+    pub(in crate::http) async fn pinned_at(
+        mut self,
+        holder: Addr,
+    ) -> Result<http::Response<crate::http::Payload>, crate::http::error::ProxyError> {
+        let cache = &self.target.shared.cache;
+        self.find_held();
+        self.is_cut_off = true;
+        let is_own = self.key.as_ref().is_some_and(|key| cache.is_pinned(&key.id()));
+        let item = match self.held.clone().filter(|it| is_own || it.remaining().is_fresh()) {
+            None => self.fetch_stale(Some(holder)).await,
+            held => held,
+        };
+        let is_scattered = |item: &Item| {
+            let file = crate::http::manifest::read(item).map(|file| cache.measure(&file));
+            file.is_some_and(|it| !cache.is_held_nearby(&it, 0..it.body_len().unwrap_or(u64::MAX)))
+        };
+        // Or its pieces would be looked for at the origin.
+        if item.as_ref().is_some_and(is_scattered) {
+            cache.survey_pins(self.target.url.as_str()).next().await;
+        }
+        if let Some(item) = item
+            && let Ok(response) = self.deliver(item, Served::Fallback(self.why())).await
+        {
+            return Ok(response);
+        }
+        self.is_delivering.set(false);
+        self.answer().await
+    }
+
     /// A pinned copy or any nearby, whichever is found first. The pins have a head start on an
     /// index, and on the copy that is `here`.
     async fn search(&mut self, here: Option<Item>, findings: Findings) -> Option<Item> {

@@ -147,20 +147,22 @@ impl Lookup<'_> {
         let source = piece.as_ref().filter(|piece| piece.via != Via::Local).unwrap_or(manifest);
         let served = match served {
             Served::Held => {
-                cache.count_hit(item, source);
+                cache.touch(item);
                 if all_here { served } else { Served::Fallback(Forwarded::Partial) }
             }
             served => served,
         };
-        self.report(item, served, source, &mut stored);
+        let answered = self.report(item, served, source, &mut stored);
 
         let (target, download) = (self.target.clone(), self.files.begin_download(&file));
-        Ok(outline.respond(stored, len, move |range| {
+        let mut response = outline.respond(stored, len, move |range| {
             let len = length_of(&range);
             let body =
                 first.take().unwrap_or_else(|| FileBody::open(&target, &file, range, direct));
             Payload::generated(FileBody { _download: Some(Rc::clone(&download)), ..body }, len)
-        }))
+        });
+        response.extensions_mut().insert(answered);
+        Ok(response)
     }
 
     /// The item that has taken the place of `file`'s manifest, if one has. A download of the old

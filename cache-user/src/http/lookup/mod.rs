@@ -16,7 +16,7 @@ use cache_core::{BodyHash, Failure, Key, Provenance, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::task::spawn_local;
 
-use super::cache_status::{self, Served};
+use super::cache_status::{self, Answered, Served};
 use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::payload::Payload;
@@ -116,7 +116,7 @@ impl<'a> Lookup<'a> {
                 self.validate_behind();
             }
             if reuse != Reuse::Validate && !manifest::is_manifest(item) {
-                self.target.shared.cache.count_hit(item, item.provenance());
+                self.target.shared.cache.touch(item);
                 return Ok(self.serve(item, stored, Served::Held));
             }
             if reuse != Reuse::Validate && self.in_background {
@@ -278,11 +278,19 @@ impl<'a> Lookup<'a> {
     }
 
     fn serve(&self, item: &Item, mut stored: Stored, served: Served) -> Response<Payload> {
-        self.report(item, served, item.provenance(), &mut stored);
-        respond(&self.method, &self.request, item, stored)
+        let answered = self.report(item, served, item.provenance(), &mut stored);
+        let mut response = respond(&self.method, &self.request, item, stored);
+        response.extensions_mut().insert(answered);
+        response
     }
 
-    fn report(&self, item: &Item, served: Served, source: &Provenance, stored: &mut Stored) {
+    fn report(
+        &self,
+        item: &Item,
+        served: Served,
+        source: &Provenance,
+        stored: &mut Stored,
+    ) -> Answered {
         let Target { shared, url, treatment, .. } = self.target;
         if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
             // One that is still on its way from the origin has no hash yet, and counts as changed.
@@ -293,6 +301,12 @@ impl<'a> Lookup<'a> {
         if treatment.kind == Kind::Index && self.is_cut_off && !stored.states_lifetime() {
             stored.lifetime = stored.lifetime.min(stored.age);
         }
-        cache_status::served(shared.name(), served, source, stored, &self.request);
+        cache_status::served(
+            shared.name(),
+            served,
+            (source, item.body_len()),
+            stored,
+            &self.request,
+        )
     }
 }

@@ -6,7 +6,7 @@
 
 pub(super) mod conditional;
 pub(super) mod directives;
-pub(super) mod fields;
+pub(crate) mod fields;
 pub(super) mod impostors;
 pub(super) mod kinds;
 pub(super) mod login;

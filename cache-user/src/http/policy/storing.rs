@@ -122,6 +122,14 @@ impl Candidate<'_> {
         }
     }
 
+    /// Terms for a 200 that is [`Unshareable::Useless`].
+    pub(crate) fn for_outages(&self) -> Result<Terms, Unshareable> {
+        match self.status {
+            StatusCode::OK => self.terms(&Directives::of_response(self.response, self.role), 0, 0),
+            _ => Err(Unshareable::Useless),
+        }
+    }
+
     fn check_audience(&self, said: &Directives, stated: Option<u32>) -> Result<(), Unshareable> {
         let no_store = match said.must_understand {
             true => self.status.canonical_reason().is_none(),

@@ -20,7 +20,7 @@ use super::guard::Reach;
 use super::parent::Parent;
 use super::tls::TlsClient;
 use crate::budget::{BUDGET, Use};
-use crate::engine::Cache;
+use crate::engine::{Cache, Meter};
 use crate::http::idle_timeout::IdleTimeout;
 use crate::http::intercept::{OWN_MARK, ROUTER_ITSELF};
 use crate::http::interim::Interim;
@@ -279,7 +279,8 @@ impl OriginClient {
             None if login::leaves_connection_anonymous(request.headers) => self.keep(connection),
             None => {}
         }
-        Ok(response)
+        let meter = request.cache.meter(request.url.as_str());
+        Ok(response.map(|body| body.counted(meter, Meter::count_received)))
     }
 
     fn keep(&self, mut connection: OriginConnection) {

@@ -1,20 +1,17 @@
-//! `--serve`: a folder that answers as a web origin would, with no way out of it.
+//! `--serve`: a folder that answers as a web origin would.
 
-use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
-use nix::fcntl::{OFlag, openat};
-use nix::sys::stat::Mode;
 use tokio::task::spawn_blocking;
 
+use crate::files::html::{self, Page};
+use crate::files::{Listing, folders, media_type};
 use crate::http::options::Site;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
@@ -24,6 +21,11 @@ use crate::http::url::Url;
 /// How long a changed file may go unnoticed, unless a rule says otherwise.
 const CACHE_CONTROL: &str = "max-age=300";
 const CHUNK: u64 = 64 << 10;
+
+enum Opened {
+    File(File, Metadata),
+    Listing(Listing),
+}
 
 /// Whatever cannot be published is "not found", whatever the reason.
 pub(crate) async fn respond(
@@ -38,15 +40,30 @@ pub(crate) async fn respond(
         response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
         return response;
     }
-    let mut path = site.path_of(url).unwrap_or_default();
-    if path.ends_with(b"/") {
-        path.extend_from_slice(b"index.html");
-    }
-    let content_type = content_type(&path);
-    let folder = site.folder.clone();
-    let opened = spawn_blocking(move || open_beneath(&folder, &path)).await;
-    match opened.unwrap_or_else(|error| Err(error.into())) {
-        Ok((file, metadata)) if metadata.is_file() => {
+    let path = site.path_of(url).unwrap_or_default();
+    let (is_folder, folder) = (path.ends_with(b"/"), site.folder.clone());
+    let content_type = media_type(if is_folder { folders::INDEX.as_bytes() } else { &path });
+    let after = url.query().and_then(|it| it.strip_prefix("after=")).unwrap_or_default().to_owned();
+    let open = move || match is_folder {
+        true => match folders::open(&folder, &[&path, folders::INDEX.as_bytes()].concat()) {
+            Err(_) => folders::list(&folder, &path, &after).map(Opened::Listing),
+            Ok((file, metadata)) => Ok(Opened::File(file, metadata)),
+        },
+        false => folders::open(&folder, &path).map(|(file, it)| Opened::File(file, it)),
+    };
+    match spawn_blocking(open).await.unwrap_or_else(|error| Err(error.into())) {
+        Ok(Opened::Listing(listing)) => {
+            let page = Page::new(&String::from_utf8_lossy(&url.decoded_path()));
+            let page = page.listing(&listing, |link| link.to_owned()).finish();
+            let etag = format!("\"{}\"", &blake3::hash(page.as_bytes()).to_hex()[..32]);
+            *response.body_mut() = Payload::Whole(page.into());
+            response.headers_mut().extend([
+                (header::ETAG, fields::value(etag)),
+                (header::CACHE_CONTROL, HeaderValue::from_static("max-age=60")),
+                (header::CONTENT_TYPE, HeaderValue::from_static(html::CONTENT_TYPE)),
+            ]);
+        }
+        Ok(Opened::File(file, metadata)) if metadata.is_file() => {
             let etag = fields::value(etag(&metadata));
             let unchanged = request.get(header::IF_NONE_MATCH) == Some(&etag);
             response.headers_mut().insert(header::ETAG, etag);
@@ -70,7 +87,7 @@ pub(crate) async fn respond(
                     .map(|date| (header::LAST_MODIFIED, date)),
             );
         }
-        Ok((_, metadata)) if metadata.is_dir() => {
+        Ok(Opened::File(_, metadata)) if metadata.is_dir() => {
             *response.status_mut() = StatusCode::MOVED_PERMANENTLY;
             let location = fields::value(format!("{}/", url.without_query()));
             response.headers_mut().insert(header::LOCATION, location);
@@ -95,49 +112,9 @@ fn narrow(request: &HeaderMap, response: &mut Response<Payload>, len: u64) -> Ra
     part.clone()
 }
 
-/// Follows links only as far as they stay in `folder`. The resolved path is then opened a step at
-/// a time, following none, so a link swapped in after the check leads nowhere.
-fn open_beneath(folder: &Path, path: &[u8]) -> io::Result<(File, Metadata)> {
-    let folder = folder.canonicalize()?;
-    let resolved = folder.join(OsStr::from_bytes(&[b".", path].concat())).canonicalize()?;
-    let inside = resolved
-        .strip_prefix(&folder)
-        .map_err(|_| io::Error::other("it leads out of the folder"))?;
-    // Opening a FIFO must not wait for a writer.
-    let flags = OFlag::O_RDONLY
-        | OFlag::O_NOFOLLOW
-        | OFlag::O_NONBLOCK
-        | OFlag::O_CLOEXEC
-        | OFlag::O_NOCTTY;
-    let step = |parent: File, name| openat(parent, name, flags, Mode::empty()).map(File::from);
-    let file = inside.iter().try_fold(File::open(&folder)?, step)?;
-    let metadata = file.metadata()?;
-    Ok((file, metadata))
-}
-
 /// Equal on servers that hold copies with the same times, so that anycast validates.
 fn etag(metadata: &Metadata) -> String {
     format!("\"{:x}.{:x}-{:x}\"", metadata.mtime(), metadata.mtime_nsec(), metadata.len())
-}
-
-fn content_type(path: &[u8]) -> &'static str {
-    match path.rsplit(|&byte| byte == b'.').next().unwrap_or_default() {
-        b"css" => "text/css",
-        b"gif" => "image/gif",
-        b"htm" | b"html" => "text/html",
-        b"jpeg" | b"jpg" => "image/jpeg",
-        b"js" | b"mjs" => "text/javascript",
-        b"json" => "application/json",
-        b"md" | b"txt" => "text/plain; charset=utf-8",
-        b"mp4" => "video/mp4",
-        b"pdf" => "application/pdf",
-        b"png" => "image/png",
-        b"svg" => "image/svg+xml",
-        b"wasm" => "application/wasm",
-        b"webp" => "image/webp",
-        b"xml" => "application/xml",
-        _ => "application/octet-stream",
-    }
 }
 
 struct Reader {
@@ -169,6 +146,10 @@ impl Chunks for Reader {
 
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
+
+    use nix::sys::stat::Mode;
+
     use std::fs;
     use std::os::unix::fs::symlink;
 

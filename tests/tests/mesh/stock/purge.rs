@@ -158,3 +158,24 @@ fn an_unsigned_assignment_takes_nothing_from_a_share() {
         assert_eq!(shares(), before);
     }
 }
+
+#[test]
+fn a_router_that_is_cut_off_is_named_and_gets_the_order_when_it_returns() {
+    require_lab!();
+    let mut mesh = signed_mesh(Topology::chain(3).build(), "--store store", |_| true);
+    let image = mesh.origin.host("/image", StaticFile::new(MB));
+    mesh.node(3).cache_user(&format!("pin {}", image.url)).success();
+    let url = image.url.clone();
+    mesh.lab.link(2, 3).lose(100);
+    assert_fails(mesh.node(1), &format!("purge --mesh {url}"), &["not reached: 10.0.3.1"]);
+    mesh.daemon_mut(1).restart();
+    assert!(mesh.daemon(1).status().has_problem(&["has yet to reach 10.0.3.1"]));
+
+    // What has been fetched since is another version, and stays.
+    image.replace();
+    mesh.fetch(2, &image.item());
+    mesh.lab.link(2, 3).mend();
+    mesh.daemon(1).wait_for_status("the purge", |it| !it.has_problem(&["purge"]));
+    assert!(mesh.daemon(3).log().contains("as a trusted key has ordered"));
+    assert!(mesh.daemon(2).holds(&image.item()));
+}

@@ -33,6 +33,9 @@ pub(crate) struct Status {
     pub interfaces: Vec<Interface>,
     /// Applications' requests here, by who answered.
     pub hits: BTreeMap<String, u64>,
+    /// Those that got an error in place of an answer. The releases report none.
+    #[serde(default)]
+    pub failures: u64,
     pub saved: Saved,
     /// Passing requests, by what the eBPF programs did.
     pub kernel: BTreeMap<String, u64>,
@@ -56,15 +59,19 @@ pub(crate) struct Status {
 }
 
 /// The way to the web, by any gateway or by this router's own route.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Uplink {
     /// "up", "down" or "unknown".
     pub state: String,
+    /// This router's part of what the mesh has saved it, across restarts. A pin or a read-ahead that
+    /// nobody has used yet counts against that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub saved_bytes: Option<i64>,
 }
 
 impl Default for Uplink {
     fn default() -> Self {
-        Self { state: Condition::Unknown.to_string() }
+        Self { state: Condition::Unknown.to_string(), saved_bytes: None }
     }
 }
 
@@ -157,9 +164,10 @@ fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<Strin
 }
 
 impl Status {
-    pub(crate) fn take(engine: &Inspector, started: Time) -> Self {
+    pub(super) fn take(engine: &Inspector, started: Time) -> Self {
         let (servers, totals, problems) = (servers(engine), engine.totals(), engine.problems());
-        let uplink = Uplink { state: engine.uplink().to_string() };
+        let uplink =
+            Uplink { state: engine.uplink().to_string(), saved_bytes: Some(totals.uplink_saved) };
         engine.view(|view| {
             let (now, node) = (now(), view.node);
             let (config, catalog) = (node.config(), node.catalog());
@@ -196,6 +204,7 @@ impl Status {
                     .map(|it| Interface { name: it.name.clone(), hook: it.hook.clone() })
                     .collect(),
                 hits: named(totals.answers()),
+                failures: totals.failures,
                 saved: Saved {
                     bytes: totals.bytes_saved,
                     hops: totals.hops_saved,
@@ -253,6 +262,7 @@ fn servers(engine: &Inspector) -> Vec<Server> {
             silent: now() < server.silent_until,
             uplink: Uplink {
                 state: engine.view(|it| it.node.uplink_of(&server.addr, now())).to_string(),
+                saved_bytes: None,
             },
             gateway: server.serves.gateway,
             hosts: server.serves.hosts,
