@@ -1,13 +1,5 @@
 //! What takes the place of the parts that `cargo xtask dist --small` leaves out.
 
-#[cfg(not(all(
-    feature = "bench",
-    feature = "bzip2",
-    feature = "portal",
-    feature = "tls",
-    feature = "xz",
-    feature = "zstd"
-)))]
 pub(crate) fn lacks(part: &str) -> String {
     format!("this small build has no {part}: install the full package, cache-user")
 }

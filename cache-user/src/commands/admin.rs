@@ -70,8 +70,19 @@ pub(crate) async fn ask(
     path: &str,
     body: &str,
 ) -> Result<Bytes> {
+    exchange(admin, "--admin", method, path, body).await
+}
+
+/// The same for any port of a daemon, which `flag` has named.
+pub(super) async fn exchange(
+    admin: SocketAddr,
+    flag: &str,
+    method: Method,
+    path: &str,
+    body: &str,
+) -> Result<Bytes> {
     let exchange = async {
-        let mut sender = connection::open(admin, "--admin").await?;
+        let mut sender = connection::open(admin, flag).await?;
         let request =
             Request::builder().method(method).uri(path).header(header::HOST, admin.to_string());
         let request =

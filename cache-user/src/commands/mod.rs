@@ -5,6 +5,8 @@ mod connection;
 pub(crate) mod free;
 pub(crate) mod get;
 pub(crate) mod keygen;
+#[cfg(feature = "registries")]
+mod lockfile;
 pub(crate) mod pin;
 pub(crate) mod purge;
 pub(crate) mod status;

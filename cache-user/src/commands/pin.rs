@@ -11,8 +11,8 @@ use foldhash::HashSet;
 use super::admin::AdminPort;
 use super::status::{counted, span};
 use super::stock::left_out;
-use crate::config::{text, text_of};
-use crate::http::{Url, matches};
+use crate::config::{DEFAULT_LISTEN, text, text_of};
+use crate::http::{Url, encode, matches};
 use crate::input::{read_at_most, read_file};
 use crate::stock::limits::{MAX_NAMES, MAX_PINS};
 use crate::stock::listing::{Listing, PinStatus, State};
@@ -35,16 +35,25 @@ const LINE_EVERY: Duration = Duration::from_secs(5);
 
 /// Fetch files now, and keep them for when the uplink is gone
 #[derive(clap::Args)]
-#[group(id = "what", required = true, multiple = false, args = ["urls", "from", "site"])]
+#[group(id = "what", required = true, multiple = false, args = ["urls", "from", "site", "image", "model"])]
 pub(crate) struct Args {
     #[arg(value_name = "URL")]
     urls: Vec<Url>,
     /// A file of URLs, "-" for standard input, or the URL of an index to follow: a Gluon manifest,
-    /// a sha256sums, a Packages or a packages.adb
+    /// a sha256sums, a Packages or a packages.adb. With --registry, a lockfile
     #[arg(long, value_name = "FILE|URL")]
     from: Option<String>,
-    /// Only the files whose name, model or package fits; * stands for any text; repeatable
-    #[arg(long = "match", value_name = "GLOB", requires = "from", conflicts_with = "urls")]
+    /// The mirror's URL that the client of a Cargo.lock, a package-lock.json or a uv.lock is given
+    #[arg(long, value_name = "URL", requires = "from", conflicts_with_all = ["urls", "site", "image", "model"])]
+    registry: Option<Url>,
+    /// A container image of the mirror /v2
+    #[arg(long, value_name = "NAME[:TAG|@DIGEST]", value_parser = image)]
+    image: Option<Url>,
+    /// A model, by its mirror's URL and its name
+    #[arg(long, value_name = "URL/ORG/NAME[@REVISION]", value_parser = model)]
+    model: Option<Url>,
+    /// Only the files whose name, model, package or platform fits; * stands for any text; repeatable
+    #[arg(long = "match", value_name = "GLOB", conflicts_with = "urls")]
     patterns: Vec<String>,
     /// A page or a folder, with what it needs and the pages below it
     #[arg(long, value_name = "URL", conflicts_with = "patterns")]
@@ -96,7 +105,11 @@ pub(crate) async fn unpin(UnpinArgs { urls, all, admin }: UnpinArgs) -> Result<(
 }
 
 pub(crate) async fn run(args: Args) -> Result<()> {
-    let (specs, admin) = (args.specs()?, args.admin);
+    let specs = match args.from.as_ref().zip(args.registry.as_ref()) {
+        Some((name, registry)) => args.specs_of_lockfile(name, registry).await?,
+        None => args.specs()?,
+    };
+    let admin = args.admin;
     let route = if args.now { "/pin?now" } else { "/pin" };
     admin.ask::<()>(route, Some(&serde_json::to_string(&specs)?)).await?;
     let (pins, on_disk) = tokio::select! {
@@ -104,7 +117,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         _ = tokio::signal::ctrl_c() => bail!("interrupted; the daemon goes on, and `unpin` stops it"),
     };
     let (held, failed): (Vec<_>, Vec<_>) = pins.iter().partition(|pin| pin.state == State::Held);
-    for pin in &held {
+    if args.registry.is_some() {
+        let bytes = held.iter().map(|it| it.bytes).sum();
+        println!("pinned {}: {}", counted(held.len(), "file"), Size(bytes));
+    }
+    for pin in held.iter().filter(|_| args.registry.is_none()) {
         let files = if pin.index || pin.site {
             format!(" in {}", counted(pin.file_count, "file"))
         } else {
@@ -152,6 +169,17 @@ impl Args {
             let limits = SiteLimits::new(self.depth, self.max_files, self.max_size.map(|it| it.0));
             return Ok(vec![PinSpec { site: Some(limits), ..spec(url) }]);
         }
+        if let Some(url) = self.image.clone().or(self.model.clone()) {
+            ensure!(
+                cfg!(feature = "registries"),
+                crate::small_build::lacks("pins of images and models")
+            );
+            return Ok(vec![PinSpec {
+                is_index: true,
+                patterns: self.patterns.clone(),
+                ..spec(url)
+            }]);
+        }
         let urls = match self.from.as_deref() {
             None => distinct(self.urls.iter().cloned().map(Ok))?,
             Some(from) if from.contains("://") => {
@@ -170,6 +198,68 @@ impl Args {
         );
         Ok(urls.into_iter().map(spec).collect())
     }
+
+    #[cfg(feature = "registries")]
+    async fn specs_of_lockfile(&self, name: &str, registry: &Url) -> Result<Vec<PinSpec>> {
+        let needs = super::lockfile::read(&read_text(name)?, registry).await;
+        let needs = needs.with_context(|| format!("cannot pin {name}"))?;
+        if !needs.elsewhere.is_empty() {
+            eprintln!("note: these come from no registry, and are left out: {:?}", needs.elsewhere);
+        }
+        // An index has no hash, and is needed for whatever is chosen.
+        let chosen = needs.files.into_iter().filter(|it| {
+            let fits = |glob: &String| {
+                matches(glob, &it.package) || matches(glob, it.spec.url.file_name())
+            };
+            self.patterns.is_empty() || it.spec.hash.is_none() || self.patterns.iter().any(fits)
+        });
+        let mut seen = HashSet::default();
+        let specs = chosen.filter(|it| seen.insert(it.spec.url.hash()));
+        let specs: Vec<_> = specs.map(|it| PinSpec { spread: self.spread, ..it.spec }).collect();
+        ensure!(!specs.is_empty(), "{name} has no package from a registry");
+        ensure!(
+            specs.len() <= MAX_PINS,
+            "{name} has over {MAX_PINS} files: choose some with --match"
+        );
+        Ok(specs)
+    }
+
+    #[cfg(not(feature = "registries"))]
+    fn specs_of_lockfile(&self, _: &str, _: &Url) -> std::future::Ready<Result<Vec<PinSpec>>> {
+        std::future::ready(Err(anyhow!(crate::small_build::lacks("pins of lockfiles"))))
+    }
+}
+
+/// The URL of an image's manifest. Its name may begin with a router's, as its client is given it.
+fn image(text: &str) -> Result<Url, String> {
+    let router = text.split_once('/').filter(|it| it.0.contains(':') && !it.1.starts_with('/'));
+    let (router, image) = router.unwrap_or((DEFAULT_LISTEN, text));
+    let (name, digest) = image.split_once('@').map_or((image, None), |it| (it.0, Some(it.1)));
+    let (name, tag) = name.split_once(':').unwrap_or((name, "latest"));
+    let reference = digest.unwrap_or(tag);
+    let is_plain = |it: &str, more| {
+        !it.is_empty()
+            && it.chars().all(|it| it.is_ascii_alphanumeric() || "._-".contains(it) || it == more)
+    };
+    let url = format!("http://{router}/v2/{name}/manifests/{reference}").parse().ok();
+    let url = url.filter(|_| is_plain(name, '/') && is_plain(reference, ':'));
+    url.ok_or("write it as library/alpine:3.20, or with @sha256:... in place of the tag".into())
+}
+
+/// The URL of a model's description.
+fn model(text: &str) -> Result<Url, String> {
+    let (url, revision) = text.rsplit_once('@').unwrap_or((text, "main"));
+    let parts: Vec<_> = url.trim_end_matches('/').rsplitn(3, '/').collect();
+    let url = match parts[..] {
+        [name, org, root] if root.contains("://") => {
+            let (root, kind) =
+                root.strip_suffix("/datasets").map_or((root, "models"), |it| (it, "datasets"));
+            let revision = encode(revision.as_bytes(), b"");
+            format!("{root}/api/{kind}/{org}/{name}/revision/{revision}").parse().ok()
+        }
+        _ => None,
+    };
+    url.ok_or("write it as http://127.0.0.1:3128/hf/ORG/NAME@main".into())
 }
 
 /// Each URL once. It stops at the first that the daemon would have no room for.
@@ -191,13 +281,22 @@ fn distinct(urls: impl Iterator<Item = Result<Url>>) -> Result<Vec<Url>> {
     Ok(all)
 }
 
-fn read_list(name: &str, patterns: &[String]) -> Result<Vec<Url>> {
+fn read_text(name: &str) -> Result<String> {
     let read = match name {
         "-" => read_at_most(io::stdin(), MAX_LIST),
         path => read_file(path.as_ref(), MAX_LIST),
     };
     let cannot = || format!("cannot read {name}, a list of at most {MAX_PINS} pins");
-    let text = text_of(&read.with_context(cannot)?, &name)?;
+    text_of(&read.with_context(cannot)?, &name)
+}
+
+fn read_list(name: &str, patterns: &[String]) -> Result<Vec<Url>> {
+    let text = read_text(name)?;
+    let is_lockfile = name.ends_with(".lock") || name.ends_with("-lock.json");
+    ensure!(
+        !is_lockfile,
+        "give a lockfile with --registry, and the mirror's URL that its client uses"
+    );
     ensure!(parse_list(&text).next().is_some(), "{name} has no URL");
     let is_chosen = |url: &Url| {
         let fits = |it: &String| matches(it, url.file_name()) || matches(it, url.as_str());

@@ -118,9 +118,12 @@ fn describe(found: &Whereabouts) -> String {
     for router in &found.routers {
         let far = if router.hops == 0 { "here".into() } else { hops(Some(router.hops)) };
         let kind = match (router.other_version, router.pinned) {
-            (true, _) => "another version",
-            (false, true) => "pinned",
-            (false, false) => "cached",
+            (true, _) => "another version".into(),
+            (false, true) => match router.pinned_bytes.filter(|&it| it < router.bytes) {
+                Some(share) => format!("of which {} is pinned", Size(share)),
+                None => "pinned".into(),
+            },
+            (false, false) => "cached".into(),
         };
         let (name, bar) = (name(router.address), bar(&router.held, found.segments));
         _ = writeln!(out, "{name:<width$} {far:>7} {bar} {:>10} {kind}", Size(router.bytes));

@@ -1,11 +1,13 @@
 //! A rule may store a file under another URL than it is asked for. The gateway answers the one
 //! with an alias: a redirect to the other, which the client's router follows by itself. So the
-//! rule is needed on the gateway alone.
+//! rule is needed on the gateway alone. A registry's tags and branches are aliases too.
 
 use cache_core::{Head, Lifetime};
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, Response, StatusCode, header};
 
+use super::payload::Payload;
 use super::policy::fields;
+use super::policy::registries::{LINKED_SIZE, SURVIVING};
 use super::url::Url;
 use crate::engine::WritePermit;
 
@@ -25,6 +27,33 @@ pub(super) fn write(permit: WritePermit, url: &Url) {
     {
         writer.finish();
     }
+}
+
+/// An alias for `url`, which has all that a client needs of the origin's answer to a HEAD.
+pub(super) fn of_head(url: &Url, head: &HeaderMap) -> Response<Payload> {
+    let mut alias = Response::new(Payload::EMPTY);
+    *alias.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+    let own = alias.headers_mut();
+    own.extend(head.get(header::CONTENT_LENGTH).map(|len| (LINKED_SIZE, len.clone())));
+    for name in [header::CONTENT_TYPE, header::DATE, header::ETAG, header::VARY]
+        .into_iter()
+        .chain(SURVIVING)
+    {
+        own.extend(head.get(&name).map(|value| (name, value.clone())));
+    }
+    own.insert(fields::ALIAS, 1.into());
+    own.insert(header::LOCATION, fields::value(url.as_str()));
+    // A redirect with no lifetime would not be served in an outage.
+    own.insert(header::CACHE_CONTROL, fields::value("public, max-age=1"));
+    alias
+}
+
+/// Turns an alias back into the answer to a HEAD, if it was made from one.
+pub(super) fn to_head(alias: &mut Response<Payload>) -> Option<()> {
+    let len = alias.headers().get(LINKED_SIZE)?.clone();
+    *alias.status_mut() = StatusCode::OK;
+    alias.headers_mut().insert(header::CONTENT_LENGTH, len);
+    Some(())
 }
 
 /// Where a response leads, if it is an alias.

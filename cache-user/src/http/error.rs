@@ -19,6 +19,12 @@ pub(super) enum ProxyError {
     Url(#[from] UrlError),
     #[error("this is a proxy: ask it for a full URL, or give this path a --mirror")]
     NoMirror,
+    #[error("no gateway has said which mirrors there are")]
+    NoMirrorList,
+    #[error(
+        "{0}; a request with a credential or a body does not cross the mesh, so this router needs a route of its own"
+    )]
+    NoRoute(OriginError),
     #[error("this is a proxy; what the mesh offers is at {0}")]
     SeePortal(String),
     #[error("this is a proxy for apt, and for any other HTTP client")]
@@ -56,6 +62,16 @@ impl ProxyError {
         matches!(self, Self::Everywhere(Failure::Refused(Refusal::Busy), direct) if direct.is_unsent())
     }
 
+    /// The same, for a request that only this router could have sent.
+    pub(super) fn for_private_request(self) -> Self {
+        match (self.status(), self) {
+            (StatusCode::BAD_GATEWAY, Self::Origin(error)) if error.is_unsent() => {
+                Self::NoRoute(error)
+            }
+            (_, other) => other,
+        }
+    }
+
     fn status(&self) -> StatusCode {
         use OriginError::{ConnectTimeout, Forbidden, Timeout};
         match self {
@@ -77,7 +93,9 @@ impl ProxyError {
             | Self::Everywhere(Failure::Unreachable | Failure::Unconnected(_), _) => {
                 StatusCode::GATEWAY_TIMEOUT
             }
-            Self::Origin(_) | Self::Everywhere(..) => StatusCode::BAD_GATEWAY,
+            Self::Origin(_) | Self::Everywhere(..) | Self::NoRoute(_) | Self::NoMirrorList => {
+                StatusCode::BAD_GATEWAY
+            }
         }
     }
 

@@ -25,6 +25,7 @@ use super::locate;
 use super::lookup::Lookup;
 use super::policy::fields::{INERT, strip_internal};
 use super::policy::unkeyed::{self, ASKED_WITH};
+use super::registry::links;
 use super::route::Router;
 use super::shared::Shared;
 use super::target::Target;
@@ -190,6 +191,10 @@ impl FastPath {
         // Taken first, so that a head made across the turn of a second is not kept for the next.
         let stamp = stamp(shared, &item);
         let mut fields = lookup.plain_hit(&item)?;
+        // Its links may have to be rewritten.
+        if shared.mirror_of(&target.url, |it| links::index_of(&target.url, it, &fields)).is_some() {
+            return None;
+        }
         // Copies, so that they do not keep the item's head.
         let copy = |digest: &HeaderValue| HeaderValue::from_bytes(digest.as_bytes()).ok();
         let asked_with = fields.get_all(ASKED_WITH).iter().map(copy).collect::<Option<_>>()?;

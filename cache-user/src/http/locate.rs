@@ -10,6 +10,7 @@ use super::error::ProxyError;
 use super::fill::LargeFiles;
 use super::offered_mirrors;
 use super::options::{Mirror, Options};
+use super::policy::registries;
 use super::shared::Shared;
 use super::url::{Url, UrlError};
 
@@ -68,11 +69,27 @@ pub(super) async fn locate(
         Some(mirror) => under(&[mirror], uri),
         None => under(&offered_mirrors::for_path(shared, files, uri.path()).await, uri),
     };
+    let offered = Rc::clone(&shared.offered_mirrors.list.borrow());
+    let located = located.or_else(|| {
+        let uri = npm_tarball(request)?;
+        under(&options.mirrors, &uri).or_else(|| under(&offered, &uri))
+    });
+    let is_unlisted = !options.gateway && offered.is_empty();
     match located {
         None if uri.scheme().is_some() => Ok((Url::from_uri(uri)?, None)),
         None if uri.path() == "/" => Err(to_portal(request, options)),
+        None if is_unlisted && registries::is_from_installer(&request.headers) => {
+            Err(ProxyError::NoMirrorList)
+        }
         located => located.unwrap_or(Err(ProxyError::NoMirror)),
     }
+}
+
+/// Older versions of npm put the mirror's host in a lockfile's URLs, and leave out its path.
+fn npm_tarball(request: &Parts) -> Option<Uri> {
+    let path = request.uri.path();
+    let is_tarball = registries::is_from_npm(&request.headers) && path.contains("/-/");
+    is_tarball.then(|| format!("/npm{path}").parse().ok())?
 }
 
 /// Somebody has opened the proxy's port in a browser.

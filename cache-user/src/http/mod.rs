@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `proxy` | What the rest of the daemon sees |
 //! | `listener`, `fast_path`, `intercept`, `route` | Accept a client's request, and sort it |
+//! | `installers` | Answer a package registry's client |
 //! | `locate`, `offered_mirrors` | Work out which URL it is for |
 //! | `gateway`, `stocking` | Fetch for other routers, and for the pins |
 //! | `lookup`, `forward` | Answer from the store, the mesh or the origin; or pass the request on |
@@ -15,6 +16,7 @@
 //! | `alias` | Name the URL that the gateway stores a file under |
 //! | `fill` | Ask the origin, and make items and pieces of its answer |
 //! | `origin_request` | Send one request, through redirects and mirrors |
+//! | `registry` | Rewrite links, keep guest tokens and check digests |
 //! | `mirror_list` | The items in which servers list their mirrors |
 //! | `target`, `shared` | A URL under this node's settings, and the state that all requests share |
 //! | `upstream` | Connect to origins, and read published folders |
@@ -34,6 +36,7 @@ mod fixtures;
 mod forward;
 mod gateway;
 mod idle_timeout;
+mod installers;
 mod intercept;
 mod interim;
 mod listener;
@@ -50,6 +53,7 @@ mod payload;
 mod policy;
 mod proxy;
 mod race;
+mod registry;
 mod respond;
 mod route;
 mod shared;
@@ -70,9 +74,13 @@ pub(crate) use options::{Mirror, Options, Site};
 pub(crate) use payload::{Chunks, Payload};
 pub(crate) use policy::fields::{self, STORY};
 pub(crate) use policy::kinds::{matches, repository};
+#[cfg(feature = "registries")]
+pub(crate) use policy::registries;
 pub(crate) use policy::rules::Rule;
 pub(crate) use policy::spelling::{APT_ESCAPES, OPKG_ESCAPES, escape};
 pub(crate) use proxy::Proxy;
+#[cfg(feature = "registries")]
+pub(crate) use registry::digests::hex_of_integrity;
 pub(crate) use shared::Portal;
 pub(crate) use stocking::{ObtainError, Obtained};
 pub(crate) use upstream::parent::ParentProxies;

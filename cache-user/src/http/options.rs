@@ -79,6 +79,15 @@ impl Mirror {
         url.is_under(&self.target)
     }
 
+    pub(crate) fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// What the path of `url` has after the target's.
+    pub(crate) fn below<'a>(&self, url: &'a Url) -> Option<&'a str> {
+        url.path().strip_prefix(self.base_path()).filter(|_| self.covers(url))
+    }
+
     /// The path on this node that stands for `url`.
     pub(crate) fn local_path(&self, url: &Url) -> Option<String> {
         let spelt = url.as_spelt();

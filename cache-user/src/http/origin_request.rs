@@ -5,22 +5,27 @@ use std::net::IpAddr;
 use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use http_body_util::{BodyExt, Limited};
 use hyper::body::Body;
 
-use super::mirror_list;
 use super::payload::Payload;
 use super::policy::kinds::Kind;
 use super::policy::redirects::{Chain, Follow, TooMany};
-use super::policy::storing::{Identity, is_failure};
-use super::policy::{fields, rules};
+use super::policy::registries::{self, LINKED_SIZE, Nature, Registry, Resource};
+use super::policy::storing::{Identity, Unshareable, is_failure};
+use super::policy::{fields, rules, vary};
+use super::registry::digests::{self, Digest};
+use super::registry::guest::{self, Token};
 use super::target::Target;
 use super::upstream::client::{OriginError, OriginRequest};
 use super::upstream::connector::Dialled;
 use super::upstream::folder;
 use super::upstream::guard::Reach;
 use super::url::Url;
+use super::{alias, mirror_list};
 
-const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
+/// The most that is read of a demand for a token.
+const MAX_DEMAND: usize = 16 << 10;
 
 /// In a response's extensions: where it came from, if that is not its target's URL.
 #[derive(Clone)]
@@ -58,20 +63,47 @@ impl Target {
     /// validators for it. But a signed URL expires, and then the file's own is asked.
     pub(super) async fn send_again(&self, at: Option<&Location>, headers: HeaderMap) -> Sent {
         if let Some(Location(url)) = at {
-            let sent = self.send_once(url, &Method::GET, headers.clone(), Payload::EMPTY);
-            if let Some(response) = sent.await.ok().filter(|it| it.status().is_success()) {
+            let resource = self.resource_for(&headers);
+            let sent = self.send_as_guest(resource, url, &Method::GET, headers.clone());
+            if let Some(mut response) = sent.await.ok().filter(|it| it.status().is_success()) {
+                resource.iter().for_each(|&it| self.adapt(it, &mut response));
                 return Ok(response);
             }
         }
         self.send(&Method::GET, headers, Payload::EMPTY).await
     }
 
-    async fn send_from(&self, start: &Url, method: &Method, headers: HeaderMap) -> Sent {
-        let follow = self.treatment.follow;
+    /// Sends a GET whose answer is to be stored. That of a tag or a branch is an alias, so that its
+    /// file is stored once under all of its names. Registries count no HEAD against a guest.
+    pub(super) async fn send_for_item(&self, headers: HeaderMap, takes_alias: bool) -> Sent {
+        let is_aliased = cfg!(feature = "registries") && takes_alias && self.is_pointer();
+        if let Some(resource) = self.resource.filter(|_| is_aliased)
+            && Identity::of(&headers) == Identity::Anonymous
+        {
+            let request = vary::whole_request(&headers);
+            let mut head = Box::pin(self.send(&Method::HEAD, request, Payload::EMPTY)).await?;
+            let fixed = resource.fixed_url(self.as_asked(), head.headers());
+            let judged = self.candidate(&headers, head.status(), head.headers());
+            let is_shared =
+                matches!(judged.judge(SystemTime::now()), Ok(_) | Err(Unshareable::Useless));
+            if let Some(url) = fixed.filter(|_| is_shared && head.status() == StatusCode::OK) {
+                return Ok(alias::of_head(&url, head.headers()));
+            } else if has_failed(&head) {
+                head.headers_mut().remove(header::CONTENT_LENGTH);
+                return Ok(head);
+            }
+        }
+        self.send(&Method::GET, headers, Payload::EMPTY).await
+    }
+
+    async fn send_from(&self, start: &Url, method: &Method, mut headers: HeaderMap) -> Sent {
+        let (follow, resource) = (self.treatment.follow, self.resource_for(&headers));
+        resource.iter().for_each(|it| it.complete(start, &mut headers));
+        let mut surviving = HeaderMap::new();
         let mut chain = Chain::new(start.clone(), headers, follow);
         loop {
             let (url, headers) = (&chain.url, chain.request.clone());
-            let mut response = match self.send_once(url, method, headers, Payload::EMPTY).await {
+            let mut response = match self.send_as_guest(resource, url, method, headers).await {
                 Ok(response) => response,
                 // An intercepted client can go where the guard does not let the proxy.
                 Err(error @ OriginError::Forbidden(_))
@@ -82,6 +114,9 @@ impl Target {
                 // The client may have a right clock, other certificates or another route.
                 Err(error) => return chain.unfollowed().map(redirect).ok_or(error),
             };
+            if resource.is_some() {
+                keep_fields(method, &mut surviving, &mut response);
+            }
             let endless = |TooMany| OriginError::Protocol("its redirects do not end".into());
             let (status, headers) = (response.status(), response.headers());
             let followed = match chain.follow(status, headers) {
@@ -93,11 +128,94 @@ impl Target {
                     return Ok(redirect(earlier));
                 }
                 chain.annotate(self.treatment.kind, response.headers_mut());
+                if let Some(resource) = resource {
+                    response.headers_mut().extend(surviving);
+                    resource.hide_detours(response.headers_mut());
+                    if !chain.is_private {
+                        self.adapt(resource, &mut response);
+                        self.note_digests(resource, &mut response);
+                    }
+                }
                 if chain.url != self.url || chain.url.is_respelt() {
                     response.extensions_mut().insert(Location(chain.url));
                 }
                 return Ok(response);
             }
+        }
+    }
+
+    fn adapt(&self, resource: Resource, response: &mut Response<Payload>) {
+        if !response.headers().contains_key(fields::AUTHORIZED) {
+            resource.adapt(self.as_asked(), response.status(), response.headers_mut());
+        }
+    }
+
+    /// Learns the digests in an index, and gives a file's response its own as an extension.
+    fn note_digests(&self, resource: Resource, response: &mut Response<Payload>) {
+        let (url, registry) = (self.as_asked(), resource.registry);
+        let digest = match resource.nature {
+            _ if !cfg!(feature = "registries") || !response.status().is_success() => None,
+            Nature::Metadata if !matches!(registry, Registry::Oci | Registry::Models) => {
+                return digests::learn(&self.shared, url, response);
+            }
+            Nature::Listed => self.shared.digests.borrow().get(registry, url),
+            Nature::Fixed => resource.digest(url, response.headers()).and_then(Digest::of_hex),
+            _ => None,
+        };
+        if let Some(digest) =
+            digest.filter(|_| !response.headers().contains_key(header::CONTENT_ENCODING))
+        {
+            response.extensions_mut().insert(digest);
+        }
+    }
+
+    /// One exchange with no body. A container registry that demands a token is given a guest's.
+    async fn send_as_guest(
+        &self,
+        resource: Option<Resource>,
+        url: &Url,
+        method: &Method,
+        mut headers: HeaderMap,
+    ) -> Sent {
+        let is_guest = cfg!(feature = "registries")
+            && resource.is_some_and(|it| it.registry == Registry::Oci)
+            && url.origin() == self.as_asked().origin()
+            && !headers.contains_key(header::AUTHORIZATION);
+        if !is_guest {
+            return self.send_once(url, method, headers, Payload::EMPTY).await;
+        }
+        let (tokens, mut is_new) = (&self.shared.tokens, false);
+        headers.extend(tokens.borrow_mut().get(url).map(|it| (header::AUTHORIZATION, it)));
+        loop {
+            let response =
+                Box::pin(self.send_once(url, method, headers.clone(), Payload::EMPTY)).await?;
+            let is_demand = response.status() == StatusCode::UNAUTHORIZED && !is_new;
+            let Some(realm) = guest::realm(url, response.headers()).filter(|_| is_demand) else {
+                return Ok(response);
+            };
+            // So that its connection is free for the second try.
+            let (head, body) = response.into_parts();
+            let body = Limited::new(body, MAX_DEMAND).collect().await;
+            let body = Payload::Whole(body.map(|it| it.to_bytes()).unwrap_or_default());
+            // It is a target of its own, under the guard, and gets nothing of the client's.
+            let realm = Target::new(&self.shared, realm);
+            let sent =
+                realm.send_once(realm.as_asked(), &Method::GET, HeaderMap::new(), Payload::EMPTY);
+            let answer = Box::pin(sent).await?;
+            if has_failed(&answer) {
+                return Err(OriginError::Protocol(format!(
+                    "its token server answered {}",
+                    answer.status()
+                )));
+            }
+            let is_open =
+                answer.status().is_success() && !answer.headers().contains_key(fields::AUTHORIZED);
+            let Some(token) = Token::read(answer.into_body()).await.filter(|_| is_open) else {
+                return Ok(Response::from_parts(head, body));
+            };
+            headers.insert(header::AUTHORIZATION, token.field.clone());
+            tokens.borrow_mut().put(url, token);
+            is_new = true;
         }
     }
 
@@ -152,7 +270,9 @@ impl Target {
                 headers.append(header::VIA, self.shared.via.clone());
             }
             if !self.for_client {
-                headers.entry(header::USER_AGENT).or_insert(HeaderValue::from_static(USER_AGENT));
+                headers
+                    .entry(header::USER_AGENT)
+                    .or_insert(HeaderValue::from_static(fields::USER_AGENT));
             }
             // What the operator has named, or lent a field to, is reached only by its normal URL.
             let is_named = is_mirrored || has_added;
@@ -181,6 +301,25 @@ impl Target {
             response.headers_mut().extend(now.map(|date| (header::DATE, date)));
         }
         Ok(response)
+    }
+}
+
+/// Notes the fields that must survive a redirect. One that gives the file's size is answer enough
+/// to a HEAD, which a signed URL may refuse.
+fn keep_fields(method: &Method, surviving: &mut HeaderMap, response: &mut Response<Payload>) {
+    if !response.status().is_redirection() {
+        return;
+    }
+    let said = response.headers_mut();
+    for name in registries::SURVIVING {
+        surviving.extend(said.get(&name).map(|value| (name, value.clone())));
+    }
+    if let Some(size) = said.get(LINKED_SIZE).cloned().filter(|_| method == Method::HEAD) {
+        fields::retain(said, |it| {
+            ![header::CONTENT_TYPE, header::ETAG, header::LOCATION].contains(it)
+        });
+        said.insert(header::CONTENT_LENGTH, size);
+        *response.status_mut() = StatusCode::OK;
     }
 }
 

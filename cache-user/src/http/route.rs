@@ -13,16 +13,15 @@ use super::intercept::is_placeholder;
 use super::interim::Interim;
 use super::locate::{Entrance, locate};
 use super::lookup::Lookup;
-use super::options::Mirror;
 use super::payload::Payload;
 use super::policy::kinds::Kind;
-use super::policy::{fields, login};
+use super::policy::{fields, login, registries};
+use super::registry::links::Links;
 use super::shared::Shared;
 use super::target::Target;
 use super::trailers;
 use super::upstream::client::Logins;
-use super::url::Url;
-use super::{alias, cache_status};
+use super::{alias, cache_status, installers};
 use crate::net::ConnectionPermit;
 
 #[derive(Clone)]
@@ -105,7 +104,21 @@ impl Router {
         let (mut parts, body) = request.into_parts();
         let (url, mirror) = locate(&self.shared, &self.files, &parts, client.entrance).await?;
         let mut target = Target { interim, for_client: true, ..Target::new(&self.shared, url) };
-        target.by_path = mirror.is_some();
+        let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
+        let mut links = None;
+        if let Some(mirror) = mirror {
+            if is_read && registries::is_ping(&target.url, &mirror) {
+                return Ok(installers::pong());
+            }
+            target = Target { by_path: true, ..installers::sort(target, &parts.headers) };
+            let is_registry = target.resource.is_some();
+            links = Some(Links::new(
+                &self.shared,
+                (target.as_asked(), mirror),
+                &parts.headers,
+                is_registry,
+            ));
+        }
         if let Entrance::Intercepted(address) = client.entrance {
             target.dialled = Some(address).filter(|&it| !is_placeholder(it));
         }
@@ -120,15 +133,21 @@ impl Router {
             login::binds_connection(&parts.headers) || client.logins.has(target.as_asked());
         target.logins = is_logged_in.then(|| client.logins.clone());
 
-        let is_read = matches!(parts.method, Method::GET | Method::HEAD) && body.is_end_stream();
-        let response = if is_read && !is_logged_in && target.treatment.kind != Kind::Direct {
-            self.look_up(&mut target, parts.method, parts.headers).await
+        let (method, request) = (&parts.method, parts.headers);
+        let is_private = !is_read || registries::has_credential(&request);
+        let mut response = if !is_read || is_logged_in || target.treatment.kind == Kind::Direct {
+            Box::pin(forward(&target, method, request, Payload::Relayed(body))).await
+        } else if target.by_path && target.resource.is_some() {
+            Box::pin(installers::answer(self, &mut target, method, request)).await
         } else {
-            Box::pin(forward(&target, &parts.method, parts.headers, Payload::Relayed(body))).await
+            self.look_up(&mut target, method.clone(), request).await
         };
+        if is_private && target.by_path {
+            response = response.map_err(ProxyError::for_private_request);
+        }
         let mut response = cache_status::count(&self.shared.cache, &target.url, response)?;
-        if let Some(mirror) = mirror.filter(|_| response.status().is_redirection()) {
-            keep_on_mirror(response.headers_mut(), target.as_asked(), &mirror);
+        if let Some(links) = links {
+            links.rewrite(method, &mut response).await;
         }
         Ok(response)
     }
@@ -139,21 +158,16 @@ impl Router {
         method: Method,
         request: HeaderMap,
     ) -> Result<Response<Payload>, ProxyError> {
-        let mut lookup = Lookup::new(target, &self.files, method.clone(), request);
-        let response = lookup.answer().await?;
+        // Only a GET's answer is stored, and that of a pointer costs the origin a HEAD.
+        let first = if target.is_pointer() { Method::GET } else { method.clone() };
+        let mut lookup = Lookup::new(target, &self.files, first, request);
+        let mut response = lookup.answer().await?;
         let Some(url) = alias::read(response.headers()) else { return Ok(response) };
+        if method == Method::HEAD && alias::to_head(&mut response).is_some() {
+            return Ok(response);
+        }
         let request = lookup.into_request();
         *target = target.clone().stored_as(url);
         Box::pin(Lookup::new(target, &self.files, method, request).answer()).await
-    }
-}
-
-/// Turns a redirect within the mirrored tree into one that the mirror's client can follow.
-fn keep_on_mirror(response: &mut HeaderMap, url: &Url, mirror: &Mirror) {
-    let location = response.get(header::LOCATION).and_then(|location| location.to_str().ok());
-    // A relative path is right as it stands.
-    let rooted = location.filter(|location| location.starts_with('/') || location.contains("://"));
-    if let Some(path) = rooted.and_then(|location| mirror.local_path(&url.join(location).ok()?)) {
-        response.insert(header::LOCATION, fields::value(path));
     }
 }

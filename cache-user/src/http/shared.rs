@@ -17,6 +17,8 @@ use super::claims::Claims;
 use super::options::{Mirror, Options};
 use super::payload::Payload;
 use super::policy::fields;
+use super::registry::digests::Digests;
+use super::registry::guest::Tokens;
 use super::upstream::client::OriginClient;
 use super::url::Url;
 use super::url_state::UrlState;
@@ -30,6 +32,8 @@ pub(super) struct Shared {
     pub admission: Admission,
     pub claims: Claims,
     pub deposits: Deposits,
+    pub tokens: RefCell<Tokens>,
+    pub digests: RefCell<Digests>,
     /// Names this run of this daemon, and gives away no address.
     pub via: HeaderValue,
     pub warnings: Throttle,
@@ -91,6 +95,8 @@ impl Shared {
             admission: Admission::default(),
             claims,
             deposits,
+            tokens: RefCell::default(),
+            digests: RefCell::default(),
             via,
             warnings,
             portal: OnceCell::new(),
@@ -104,6 +110,13 @@ impl Shared {
 
     pub(super) fn set_settings(&self, settings: Rc<Settings>) {
         self.settings.replace(settings);
+    }
+
+    /// What `read` makes of the mirror, this node's or the gateway's, that is nearest above `url`.
+    pub(super) fn mirror_of<T>(&self, url: &Url, read: impl Fn(&Mirror) -> Option<T>) -> Option<T> {
+        let (settings, offered) = (self.settings.borrow(), self.offered_mirrors.list.borrow());
+        let all = settings.options.mirrors.iter().chain(offered.iter());
+        read(all.filter_map(|it| Some((it.below(url)?.len(), it))).min_by_key(|it| it.0)?.1)
     }
 
     /// Drops every variant of `url` here, and says how many items that was. From then on a miss

@@ -14,6 +14,7 @@ use super::fill::LargeFiles;
 use super::lookup::Lookup;
 use super::options::Mirror;
 use super::policy::kinds::Kind;
+use super::policy::registries::Resource;
 use super::policy::{fields, redirects};
 use super::shared::Shared;
 use super::target::Target;
@@ -77,6 +78,7 @@ pub(super) async fn obtain<E: From<ObtainError>>(
     let mut request = HeaderMap::from_iter([(header::RANGE, fields::value("bytes=0-0"))]);
     request.extend(reload.then(|| (header::CACHE_CONTROL, fields::value("no-cache"))));
     let mut target = Target::new(shared, behind_mirror((shared, files), url).await);
+    request.extend(target.resource.and_then(Resource::usual_accept).map(|it| (header::ACCEPT, it)));
     let mut id = target.key("").id();
     for _ in 0..MAX_STEPS {
         if target.treatment.kind == Kind::Direct {

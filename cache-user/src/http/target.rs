@@ -18,6 +18,7 @@ use super::policy::directives::Role;
 use super::policy::fields;
 use super::policy::kinds::Kind;
 use super::policy::redirects::Follow;
+use super::policy::registries::{Nature, Resource};
 use super::policy::reuse::Stored;
 use super::policy::rules::{self, Treatment};
 use super::policy::spelling;
@@ -40,6 +41,8 @@ pub(super) struct Target {
     /// Only another router says that `asked` and `url` are the same.
     pub by_alias: bool,
     pub treatment: Treatment,
+    /// Set if it is a mirrored registry's.
+    pub resource: Option<Resource>,
     /// The client came by a path of the proxy, and would leave that if it were redirected.
     pub by_path: bool,
     /// It depends on the URL, so that an item is the same by proxy and by mirror.
@@ -69,9 +72,10 @@ impl Target {
             Some(stored) => (stored, Some(url)),
             None => (url, None),
         };
-        Self {
+        let target = Self {
             shared: Rc::clone(shared),
             treatment: Treatment::of(&url, rules, mirrored),
+            resource: None,
             role: if mirrored { Role::Mirror } else { Role::Proxy },
             url,
             asked,
@@ -83,11 +87,37 @@ impl Target {
             is_patient: false,
             by_alias: false,
             by_path: false,
-        }
+        };
+        target.sorted_by(&HeaderMap::new())
     }
 
-    /// The same request, which the gateway's rules store under `url`.
+    /// The same, as a registry's if its URL or `request` shows it to be one.
+    pub(super) fn sorted_by(mut self, request: &HeaderMap) -> Self {
+        self.resource = self.resource_for(request);
+        if let Some(resource) = self.resource {
+            self.treatment =
+                self.treatment.as_registry(resource.kind(), &self.url, &self.options().rules);
+        }
+        self
+    }
+
+    pub(super) fn resource_for(&self, request: &HeaderMap) -> Option<Resource> {
+        let url = self.as_asked();
+        let sort = || self.shared.mirror_of(url, |mirror| Resource::of(url, mirror, request));
+        self.resource.or_else(sort).filter(|_| self.site().is_none())
+    }
+
+    pub(super) fn is_pointer(&self) -> bool {
+        self.resource.is_some_and(|it| it.nature == Nature::Pointer)
+    }
+
+    /// The same request, which the gateway stores under `url`.
     pub(super) fn stored_as(self, url: Url) -> Self {
+        // The origin has that file under its own URL too.
+        if self.is_pointer() && url.origin() == self.url.origin() {
+            let Self { shared, interim, for_client, by_path, .. } = self;
+            return Self { interim, for_client, by_path, ..Self::new(&shared, url) };
+        }
         let mut treatment = Treatment::of(&url, &self.options().rules, false);
         treatment.follow = treatment.follow.max(self.treatment.follow);
         Self { asked: self.asked.or(Some(self.url)), url, treatment, by_alias: true, ..self }

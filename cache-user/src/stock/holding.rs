@@ -221,11 +221,11 @@ impl Holding {
         self.stored(cx).ok().map(|it| it.status)
     }
 
-    /// Set if it is a page or a style sheet.
-    #[cfg(feature = "portal")]
-    pub(super) fn syntax(&self, cx: &Context) -> Option<crate::files::links::Syntax> {
-        let fields = crate::http::fields::decode(&self.stored(cx).ok()?.item.head().fields());
-        crate::files::links::Syntax::of(&fields)
+    /// Its response's header fields.
+    #[cfg(any(feature = "portal", feature = "registries"))]
+    pub(super) fn fields(&self, cx: &Context) -> http::HeaderMap {
+        let decode = |it: Obtained| crate::http::fields::decode(&it.item.head().fields());
+        self.stored(cx).map(decode).unwrap_or_default()
     }
 
     /// The earliest and the latest that it can be now, by its origin's clock.

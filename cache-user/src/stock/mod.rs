@@ -32,6 +32,8 @@ mod pin;
 mod pins;
 mod plan;
 pub(crate) mod purge;
+#[cfg(feature = "registries")]
+mod registry;
 mod release;
 mod responder;
 mod saved;
@@ -54,6 +56,8 @@ use tokio::time::timeout;
 use crate::engine::Cache;
 use crate::http::{Proxy, Url};
 use context::Context;
+#[cfg(feature = "registries")]
+pub(crate) use index::Hash;
 pub(crate) use options::{Hours, Options, PinSpec, SiteLimits};
 use pins::Pins;
 use purge::{Purged, Withdrawal};

@@ -1,7 +1,7 @@
 //! The settings of stocking, and what the operator asks to have pinned.
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
+use std::hash::Hasher;
 use std::rc::Rc;
 use std::str::FromStr;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use serde::de::value::SeqAccessDeserializer;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::index::Hash;
 use super::limits::MAX_PINS;
 use crate::http::Url;
 
@@ -76,6 +77,8 @@ pub(crate) struct PinSpec {
     pub spread: bool,
     /// `url` is a page, whose links lead to the files to pin.
     pub site: Option<SiteLimits>,
+    /// The one file must have it.
+    pub hash: Option<Hash>,
     /// Set if the portal shows it: its title there, which may be empty.
     pub listed: Option<Box<str>>,
 }
@@ -100,7 +103,7 @@ impl PinSpec {
 
     pub(crate) fn of_url(url: Url) -> Self {
         let (url, patterns) = (url.into(), Vec::new());
-        Self { url, is_index: false, patterns, spread: false, site: None, listed: None }
+        Self { url, is_index: false, patterns, spread: false, site: None, hash: None, listed: None }
     }
 
     pub(super) fn key(&self) -> PinKey {
@@ -112,9 +115,9 @@ impl PinSpec {
 #[derive(PartialEq, Eq)]
 pub(super) struct PinKey(Rc<Url>, [bool; 2], Vec<String>);
 
-impl Hash for PinKey {
+impl std::hash::Hash for PinKey {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.0.as_str(), &self.2).hash(state);
+        std::hash::Hash::hash(&(self.0.as_str(), &self.2), state);
     }
 }
 
@@ -140,6 +143,8 @@ struct Written {
     list: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     title: Option<Box<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hash: Option<String>,
 }
 
 fn one_or_many<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
@@ -195,14 +200,19 @@ impl TryFrom<Written> for PinSpec {
             return Err("`title` may have 200 bytes");
         }
         let listed = list.unwrap_or(title.is_some()).then(|| title.unwrap_or_default());
-        Ok(Self { url: url.into(), is_index, patterns, spread, site, listed })
+        let hash = written.hash.map(|it| Hash::parse(&it).filter(|_| !is_index && site.is_none()));
+        let hash = hash
+            .map(|it| it.ok_or("`hash` goes with `url`, and is a SHA-256 or a SHA-512 in hex"))
+            .transpose()?;
+        Ok(Self { url: url.into(), is_index, patterns, spread, site, hash, listed })
     }
 }
 
 impl From<PinSpec> for Written {
-    fn from(PinSpec { url, is_index, patterns, spread, site, listed }: PinSpec) -> Self {
+    fn from(PinSpec { url, is_index, patterns, spread, site, hash, listed }: PinSpec) -> Self {
         let url = Some(Rc::unwrap_or_clone(url));
-        let rest = Self { patterns, spread, title: listed, ..Self::default() };
+        let hash = hash.map(|it| it.as_str().into());
+        let rest = Self { patterns, spread, hash, title: listed, ..Self::default() };
         match site {
             Some(SiteLimits { depth, files, bytes }) => {
                 let max_size = Some(bytes.to_string());

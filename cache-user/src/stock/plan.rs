@@ -28,14 +28,22 @@ impl Attempt<'_> {
         let is_held = |it: Rc<Holding>| it.record == first.record && it.has_items(cx);
         // Thousands of such pins may wait for their turn, and each copy would take memory.
         if !(spec.is_index || spec.site.is_some() || spec.spread || self.current.spread)
+            && self.current.parts.first().is_some_and(|it| it.listed.hashes == spec.hash.as_slice())
             && self.current.find(url).and_then(Part::holding).is_some_and(is_held)
         {
             return Ok(Rc::clone(&self.current));
         }
-        let parts = vec![Part::new(Listed::plain(url), Some(Rc::clone(&first)))];
+        let listed = Listed { hashes: spec.hash.iter().cloned().collect(), ..Listed::plain(url) };
+        let parts = vec![Part::new(listed, Some(Rc::clone(&first)))];
         let mut release = Release::new(parts, spec.spread, None);
         let (mut companions, mut suite) = (Companions::new(self, url), None);
-        if spec.is_index {
+        #[cfg(feature = "registries")]
+        if spec.is_index && super::registry::is_index(url) {
+            Box::pin(self.add_from_registry(&mut release, &first, &spec.patterns)).await?;
+        } else if spec.hash.is_some() && url.path().ends_with(".whl") {
+            Box::pin(self.add_wheel_metadata(&mut release)).await?;
+        }
+        if spec.is_index && release.parts.len() == 1 {
             first.pin_whole(cx)?;
             let expanding = self.expand(&mut release, &first, &spec.patterns, &mut companions);
             suite = Box::pin(expanding).await?;

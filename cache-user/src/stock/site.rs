@@ -13,7 +13,7 @@ use super::index::Listed;
 use super::limits::{MAX_NAMES, MAX_PINS, ReadingMemory};
 use super::options::SiteLimits;
 use super::release::{Part, Release};
-use crate::files::links::{self, Link, MAX_DOCUMENT, Relation};
+use crate::files::links::{self, Link, MAX_DOCUMENT, Relation, Syntax};
 use crate::http::Url;
 
 /// The most files that are named as left out.
@@ -134,7 +134,7 @@ impl Attempt<'_> {
         holding: &Holding,
         depth: u8,
     ) -> Result<(), StockError> {
-        let Some(syntax) = holding.syntax(self.cx) else { return Ok(()) };
+        let Some(syntax) = Syntax::of(&holding.fields(self.cx)) else { return Ok(()) };
         let (url, mut memory, mut document) =
             (&holding.record.url, ReadingMemory::default(), Vec::new());
         if holding.len() > MAX_DOCUMENT as u64 {

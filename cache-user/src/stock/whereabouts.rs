@@ -44,6 +44,8 @@ pub(crate) struct Holder {
     /// Ranges of segments, each without its end.
     pub held: Vec<[u32; 2]>,
     pub pinned: bool,
+    /// The rest is only cached. `None` from a daemon of an earlier release.
+    pub pinned_bytes: Option<u64>,
     pub fresh: bool,
     /// It has another version or variant, which does not count above.
     pub other_version: bool,
@@ -124,21 +126,25 @@ fn summarise(mut copies: Vec<(u8, Option<IpAddr>, StoredCopy)>) -> Whereabouts {
         .map(of)
         .max_by_key(|(_, it)| (it.pinned, it.within_reach, it.found_bytes));
     let Some((version, summary)) = best else { return Whereabouts::default() };
-    let describe = |(hops, address, copy): &(u8, Option<IpAddr>, StoredCopy)| {
+    // A router's share and what it has cached are one entry.
+    let describe = |own: &[(u8, Option<IpAddr>, StoredCopy)]| {
+        let ((hops, address, copy), (.., last)) = own.first().zip(own.last())?;
         let other_version = copy.content != version;
         let len = copy.len.or(summary.bytes.filter(|_| !other_version)).unwrap_or(u64::MAX);
-        let (bytes, held) = (bytes_in(&copy.held, len), pairs(&copy.held));
-        Holder {
+        let held = Some(copy.held.clone().union(&last.held)).filter(|it| !it.is_empty())?;
+        Some(Holder {
             address: *address,
             hops: *hops,
-            bytes,
-            held,
+            bytes: bytes_in(&held, len),
+            held: pairs(&held),
             pinned: copy.pinned,
+            pinned_bytes: Some(if copy.pinned { bytes_in(&copy.held, len) } else { 0 }),
             fresh: copy.fresh,
             other_version,
-        }
+        })
     };
-    let routers = copies.iter().filter(|(.., copy)| !copy.held.is_empty()).map(describe).collect();
+    let by_router = copies.chunk_by(|a, b| (a.1, a.2.content) == (b.1, b.2.content));
+    let routers = by_router.filter_map(describe).collect();
     Whereabouts { routers, ..summary }
 }
 

@@ -7,7 +7,7 @@
  * @typedef {{url: string, index: boolean, site: boolean, state: string, error: string | null, copies: number | null,
  *   bytes: number, held_bytes: number, file_count: number, files: PinnedFile[]}} Pin
  * @typedef {{pins: Pin[], shares: PinnedFile[], bytes: number, limit: number, waiting_for_hours: string | null}} Listing
- * @typedef {{address: string | null, hops: number, bytes: number, held: Ranges, pinned: boolean, other_version: boolean}} Holder
+ * @typedef {{address: string | null, hops: number, bytes: number, held: Ranges, pinned: boolean, pinned_bytes: number, other_version: boolean}} Holder
  * @typedef {{bytes: number | null, segments: number, found: Ranges, found_bytes: number, within_reach: boolean,
  *   pinned: boolean, routers: Holder[]}} Whereabouts
  */
@@ -74,7 +74,8 @@ const showWhereabouts = (found) => {
   const rows = found.routers.map((it) => {
     const name = it.hops ? `${it.address}, ${it.hops} hop${it.hops > 1 ? "s" : ""}` : "this router";
     const [kind, colour] = it.other_version ? ["another version", OTHER] : it.pinned ? ["pinned", PINNED] : ["cached", CACHED];
-    return barRow(name, `${size(it.bytes)}, ${kind}`, found.segments, it.held, colour);
+    const part = kind === "pinned" && it.pinned_bytes < it.bytes ? `${size(it.pinned_bytes)} ` : "";
+    return barRow(name, `${size(it.bytes)}, ${part}${kind}`, found.segments, it.held, colour);
   });
   const total = progress({ held_bytes: found.found_bytes, bytes: found.bytes ?? 0 });
   const whole = barRow(html("b", "the mesh"), total, found.segments, found.found, found.pinned ? PINNED : CACHED);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use cache_core::health::{Condition, timers};
 use cache_core::{Key, Refusal};
-use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
 use tokio::time::{sleep, timeout};
 
@@ -159,9 +159,11 @@ impl ItemFill {
                 std::future::pending().await
             }
         };
+        // A router that knows no aliases asks for that variant.
+        let takes_alias = !manifest::names(&self.key, &fields::FOLLOW);
         let send = async |request, is_neutral| {
             let target = if is_neutral { &target.as_own() } else { &target };
-            target.send(&Method::GET, request, Payload::EMPTY).await
+            target.send_for_item(request, takes_alias).await
         };
         tokio::select! {
             biased;

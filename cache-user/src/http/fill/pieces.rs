@@ -26,8 +26,10 @@ use crate::engine::{Cache, Item, PieceJob};
 use crate::http::manifest;
 use crate::http::origin_request::Location;
 use crate::http::policy::fields;
+use crate::http::registry::digests::{Check, Digest, warn_of_mismatch};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
+use crate::http::url::Url;
 
 /// How long a response is left open, and how long if another would have to start from the top, or
 /// if downloads wait their turns.
@@ -61,6 +63,22 @@ struct KnownFile {
     request: HeaderMap,
     location: Option<Location>,
     digests: Digests,
+    /// Of the whole file, and the piece that it takes next.
+    check: RefCell<Option<(Check, u32)>>,
+    is_corrupt: Cell<bool>,
+}
+
+impl KnownFile {
+    /// False at the last piece, if all have come in order and lack the file's digest.
+    fn passes(&self, index: u32, data: &[u8], is_last: bool) -> bool {
+        let state = &mut *self.check.borrow_mut();
+        if let Some((check, next)) = state.as_mut().filter(|it| it.1 == index) {
+            check.update(data);
+            *next += 1;
+            self.is_corrupt.set(state.take_if(|_| is_last).is_some_and(|it| !it.0.passes()));
+        }
+        !self.is_corrupt.get()
+    }
 }
 
 /// A position in a file, where jobs queue for the response that is there.
@@ -84,11 +102,14 @@ struct OriginFiles {
     sources: LruCache<FileId, Rc<KnownFile>>,
     positions: Vec<Rc<Position>>,
     downloads: Vec<Weak<FileId>>,
+    /// The URLs whose validator has stood for wrong bytes. Other routers may have pieces of those.
+    corrupt: LruCache<blake3::Hash, ()>,
 }
 
 impl Default for OriginFiles {
     fn default() -> Self {
-        Self { sources: LruCache::new(FILES), positions: Vec::new(), downloads: Vec::new() }
+        let (sources, corrupt) = (LruCache::new(FILES), LruCache::new(FILES));
+        Self { sources, positions: Vec::new(), downloads: Vec::new(), corrupt }
     }
 }
 
@@ -149,12 +170,18 @@ impl LargeFiles {
         &self,
         file: &File,
         request: HeaderMap,
-        location: Option<Location>,
+        (location, digest): (Option<Location>, Option<Digest>),
         stream: OriginStream,
     ) {
-        let known = Rc::new(KnownFile { request, location, digests: Digests::default() });
+        let (check, digests) = (digest.map(|it| (it.check(), 0)).into(), Digests::default());
+        let known =
+            Rc::new(KnownFile { request, location, digests, check, is_corrupt: false.into() });
         self.files.borrow_mut().sources.put(file.id(), known);
         self.add_position(file, stream.pieces.start, Some(stream));
+    }
+
+    pub(super) fn was_corrupt(&self, url: &Url) -> bool {
+        self.files.borrow().corrupt.contains(&url.hash())
     }
 
     /// The digest that a piece had when this node read it from the origin, if it remembers.
@@ -200,6 +227,9 @@ impl LargeFiles {
         let _piece = BUDGET.charge(Use::Transfers, PIECE_LEN);
         let mut batch = Batch::new(job);
         let Some(pieces) = batch.wanted() else { return Ok(()) };
+        if job.file.has_validator() && self.was_corrupt(&target.url) {
+            return Err(VERSION_GONE);
+        }
         let position = self.position_at(&job.file, pieces.start);
         position.promised.set(position.promised.get().max(pieces.end));
         let request = position.source.as_ref().map_or(request, |source| source.request.clone());
@@ -224,6 +254,10 @@ impl LargeFiles {
         position.used.set(Instant::now());
         self.files.borrow_mut().trim_digests();
         self.files.borrow_mut().close_some();
+        if position.source.as_ref().is_some_and(|it| it.is_corrupt.get()) {
+            warn_of_mismatch(&target.url);
+            self.files.borrow_mut().corrupt.put(target.url.hash(), ());
+        }
         if fetched == Err(VERSION_GONE) {
             forget_version(target, &job.file);
         }
@@ -344,6 +378,9 @@ async fn read_pieces(
             }
         };
         let end = file.ends_with(index, data.len());
+        if position.source.as_ref().is_some_and(|it| !it.passes(index, &data, end.is_some())) {
+            return Err(VERSION_GONE);
+        }
         let piece = Piece::new(&file.piece(index), data, None);
         // A body that ends with its connection may only have been cut.
         let known_len = || held_manifest(target, file).and_then(|(_, it)| it.body_len());

@@ -24,6 +24,7 @@ use crate::http::policy::kinds::Kind;
 use crate::http::policy::storing::{self, Identity, Terms, Unshareable, initial_age, is_failure};
 use crate::http::policy::unkeyed::{self, ASKED_WITH, Class};
 use crate::http::policy::vary::Selecting;
+use crate::http::registry::digests::{self, Digest};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
@@ -197,13 +198,18 @@ impl ItemFill {
         let time = if may_be_live { PROBE_TIME_IF_LIVE } else { PROBE_TIME };
         let body = Probed::read(&mut response, time).await;
         terms.fields.splice(..0, trailers::to_stored(&body.trailers));
+        let digest = response.extensions().get::<Digest>().copied();
+        let checked = |body: Probed| match digest {
+            Some(digest) => digests::checked(body.into_body(), digest, &target.url),
+            None => body.into_body(),
+        };
         // An item is held back until it can be verified, and is read on when its client has left.
         let is_awkward = match body.len {
             None => may_be_live || !body.is_large() || !status.is_success(),
             Some(_) => body.is_large() && !status.is_success(),
         };
         if is_awkward && target.for_client {
-            *response.body_mut() = body.into_body();
+            *response.body_mut() = checked(body);
             return self.pass(self.with_copy(response, &terms), Unshareable::Stream);
         }
 
@@ -238,13 +244,13 @@ impl ItemFill {
             let (mut stream, location) =
                 (OriginStream::first(&file, body), response.extensions_mut().remove());
             stream.seekable &= heeded != Some(false);
-            self.files.adopt(&file, self.request.whole.clone(), location, stream);
+            self.files.adopt(&file, self.request.whole.clone(), (location, digest), stream);
             let supplied = permit.supply(head, file.manifest().into(), remaining).await;
             let busy = || OriginError::Protocol("there is no room for its head".into());
             let Some(item) = supplied else { return FillOutcome::Unreached(busy()) };
             item
         } else {
-            *response.body_mut() = body.into_body();
+            *response.body_mut() = checked(body);
             let len = response.body().size_hint().exact();
             let Some((writer, item)) = permit.fill(head, len, remaining) else {
                 return FillOutcome::Unshared(response);
@@ -297,7 +303,8 @@ impl ItemFill {
         keyed.extend(&Selecting::of(response).unwrap_or_default());
         let is_exact =
             response.contains_key(header::ETAG) || !self.may_be_shaped(&keyed, StatusCode::OK);
-        manifest::lasting_generation(response).filter(|_| is_exact)
+        manifest::lasting_generation(response)
+            .filter(|_| is_exact && !self.files.was_corrupt(&self.target.url))
     }
 
     /// The key that the marker for `terms` leads this request to.
@@ -347,8 +354,9 @@ impl ItemFill {
         }
 
         // The grace period must stay among the last fields.
-        let (lifetime, lines) =
-            (Lifetime(terms.lifetime), [&fields::encode(&added)[..], &terms.fields].concat());
+        let lead = if response.contains_key(fields::ALIAS) { fields::ALIAS_LINE } else { "" };
+        let lines = [lead.as_bytes(), &fields::encode(&added), &terms.fields].concat();
+        let lifetime = Lifetime(terms.lifetime);
         let head = match status {
             Some(status) => Head::new(key, status.as_u16(), lifetime, &lines),
             None => manifest::head(key, lifetime, &lines),

@@ -17,6 +17,7 @@ use crate::http::origin_request::has_failed;
 use crate::http::pass;
 use crate::http::payload::Payload;
 use crate::http::policy::fields;
+use crate::http::policy::kinds::Kind;
 use crate::http::policy::storing::Identity;
 use crate::http::race::{BusyWait, Event, Race};
 use crate::http::target::Target;
@@ -107,6 +108,9 @@ impl Lookup<'_> {
             // What is only passed on needs no room.
             _ if self.target.for_client && !shared.cache.has_room_to_gather() => {
                 vec![Origin, Gateway, Mesh]
+            }
+            _ if self.method == Method::HEAD && self.target.treatment.kind == Kind::Immutable => {
+                vec![Copy, Origin, Gateway, Mesh]
             }
             _ if self.method == Method::HEAD => vec![Origin, Copy, Gateway, Mesh],
             Identity::Authorization => vec![Origin, Gateway, Mesh],

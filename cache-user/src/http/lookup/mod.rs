@@ -291,8 +291,9 @@ impl<'a> Lookup<'a> {
         source: &Provenance,
         stored: &mut Stored,
     ) -> Answered {
-        let Target { shared, url, treatment, .. } = self.target;
-        if treatment.kind == Kind::Index && stored.status == StatusCode::OK {
+        let Target { shared, url, treatment, resource, .. } = self.target;
+        // A registry replaces no file.
+        if treatment.kind == Kind::Index && stored.status == StatusCode::OK && resource.is_none() {
             // One that is still on its way from the origin has no hash yet, and counts as changed.
             let body = item.verified_hash().unwrap_or(BodyHash(rand::random()));
             shared.url_state.borrow_mut().repositories.saw_index(url, &stored.headers, body);

@@ -104,6 +104,9 @@ pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 /// In a request it asks for the story; in the response each line is one step of it.
 pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
+/// Of the cache's own requests.
+pub(crate) const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
+
 /// The most fields of a response that are parsed.
 pub(crate) const MAX_FIELDS: usize = 512;
 

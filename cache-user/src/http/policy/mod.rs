@@ -12,6 +12,7 @@ pub(super) mod kinds;
 pub(super) mod login;
 pub(super) mod range;
 pub(super) mod redirects;
+pub(crate) mod registries;
 pub(super) mod repositories;
 pub(super) mod reuse;
 pub(super) mod rules;

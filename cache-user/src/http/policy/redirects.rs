@@ -40,7 +40,7 @@ pub(crate) struct Chain {
     lifetime: Option<u32>,
     /// One of them is temporary, and does not say for how long.
     may_change: bool,
-    is_private: bool,
+    pub is_private: bool,
     /// The Vary fields of all of them.
     vary: Vec<HeaderValue>,
     /// The one that first led to another origin, or else the first.

@@ -213,6 +213,18 @@ impl Treatment {
         Self { kind, pinned, follow, is_live: kinds::is_playlist(url.path()), same_for_all }
     }
 
+    /// For a registry's file of this `kind`, as far as no rule says otherwise.
+    pub(crate) fn as_registry(mut self, kind: Kind, url: &Url, rules: &[Rule]) -> Self {
+        if applying(rules, url).all(Rule::is_for_fetching) {
+            (self.kind, self.same_for_all) = (kind, true);
+        }
+        // Its redirects to signed URLs are marked private, though anybody gets one.
+        if applying(rules, url).all(|rule| rule.follow_redirects.is_none()) {
+            self.follow = Follow::ByRule;
+        }
+        self
+    }
+
     /// Whether the file is taken to be the same whatever program asks for it.
     pub(crate) fn is_static(self) -> bool {
         self.pinned.is_some() || !matches!(self.kind, Kind::Plain | Kind::Index | Kind::Direct)

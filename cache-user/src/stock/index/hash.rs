@@ -17,7 +17,7 @@ const OF_ADB: &str = "adb:";
 const ADB_MEMORY: usize = 8 << 20;
 
 /// SHA-256 or SHA-512, in lower-case hex.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Hash(String);
 
 pub(crate) fn hex(bytes: &[u8]) -> String {

@@ -19,7 +19,8 @@ use super::unpack::Unpacker;
 use crate::http::{APT_ESCAPES, OPKG_ESCAPES, Url, escape, matches, repository};
 use adb::AdbReader;
 use hash::Checked;
-pub(super) use hash::{Checker, Hash, hex};
+pub(crate) use hash::Hash;
+pub(super) use hash::{Checker, hex};
 pub(super) use lines::Lines;
 use text::Paragraph;
 

@@ -1,0 +1,58 @@
+//! Answers the client of a package registry, on a mirror's path.
+
+use http::{HeaderMap, Method, Response, StatusCode, header};
+
+use super::error::ProxyError;
+use super::forward::forward;
+use super::payload::Payload;
+use super::policy::{fields, registries, vary};
+use super::route::Router;
+use super::target::Target;
+
+/// A relayed 401 would send the client to the token's host, which it may not reach.
+pub(super) fn pong() -> Response<Payload> {
+    let mut response = Response::new(Payload::Whole("{}".into()));
+    response.headers_mut().insert(header::CONTENT_TYPE, fields::value("application/json"));
+    response.headers_mut().insert("docker-distribution-api-version", fields::value("registry/2.0"));
+    response
+}
+
+/// The target of `request`, as a registry's if it is one.
+pub(super) fn sort(target: Target, request: &HeaderMap) -> Target {
+    let plain = target.resource.and_then(|_| registries::without_hints(target.as_asked()));
+    let target = match plain {
+        Some(url) => {
+            Target { interim: target.interim, for_client: true, ..Target::new(&target.shared, url) }
+        }
+        None => target,
+    };
+    target.sorted_by(request)
+}
+
+/// Answers a GET or a HEAD.
+pub(super) async fn answer(
+    router: &Router,
+    target: &mut Target,
+    method: &Method,
+    mut request: HeaderMap,
+) -> Result<Response<Payload>, ProxyError> {
+    let mut unreached = None;
+    if registries::has_credential(&request) {
+        // Links can be rewritten in no other coding.
+        vary::reduce_codings(&mut request);
+        match forward(target, method, request.clone(), Payload::EMPTY).await {
+            Ok(response) => return Ok(response),
+            // A client that is logged in sends its token for public files too.
+            Err(error) => unreached = Some(error),
+        }
+    }
+    target.resource.iter().for_each(|it| it.normalise(&mut request));
+    let answered = router.look_up(target, method.clone(), request).await;
+    let is_there =
+        |it: &Response<_>| it.status().is_success() || it.status() == StatusCode::NOT_MODIFIED;
+    match unreached {
+        // What a guest is told says nothing of what the user would get.
+        Some(error) if !answered.as_ref().is_ok_and(is_there) => Err(error),
+        _ => answered,
+    }
+}

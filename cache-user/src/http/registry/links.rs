@@ -1,0 +1,225 @@
+//! Rewrites the links in an index that lead to a mirror's target, so that the client stays on the
+//! mirrors. It is done for each client, under the name by which that knows the router. What is stored
+//! and shared is the origin's text.
+
+use std::io;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use cache_core::pieces::MAX_WHOLE_BODY;
+use http::{HeaderMap, Method, Response, StatusCode, header};
+use http_body_util::BodyExt;
+use hyper::body::Body;
+
+use super::scan::{Scanner, Token};
+use crate::http::options::Mirror;
+use crate::http::payload::{Chunks, Payload};
+use crate::http::policy::fields;
+use crate::http::policy::registries::{self, Nature, Registry, Resource};
+use crate::http::policy::storing::{has_type, is_page};
+use crate::http::shared::Shared;
+use crate::http::url::Url;
+
+/// Whose index a response with these fields may be. Other JSON may be signed, and is left alone.
+pub(in crate::http) fn index_of(
+    url: &Url,
+    mirror: &Mirror,
+    response: &HeaderMap,
+) -> Option<Registry> {
+    let (below, is_json) = (mirror.below(url)?, has_type(response, &["application/json"]));
+    match Resource::of(url, mirror, &HeaderMap::new()) {
+        Some(Resource { registry: Registry::Models, nature: Nature::Metadata }) => {
+            Some(Registry::Models).filter(|_| is_json && below.contains("/tree/"))
+        }
+        Some(resource) if resource.nature != Nature::Metadata => None,
+        _ if below == "/config.json" => Some(Registry::Cargo),
+        _ if has_type(response, &["application/vnd.pypi.simple"]) => Some(Registry::Python),
+        _ if is_page(response) && url.path().ends_with('/') => Some(Registry::Python),
+        _ if has_type(response, &["application/vnd.npm."]) => Some(Registry::Npm),
+        _ if is_json && registries::is_package_name(below) && !below.ends_with(".json") => {
+            Some(Registry::Npm)
+        }
+        _ => None,
+    }
+}
+
+/// The mirrors, as the client of one response sees them.
+pub(in crate::http) struct Links {
+    shared: Rc<Shared>,
+    /// Of the response, and the mirror that it was asked for under.
+    url: Url,
+    mirror: Mirror,
+    /// Such as `http://router:3128`.
+    base: String,
+    is_registry: bool,
+}
+
+impl Links {
+    pub(in crate::http) fn new(
+        shared: &Rc<Shared>,
+        (url, mirror): (&Url, Mirror),
+        request: &HeaderMap,
+        is_registry: bool,
+    ) -> Self {
+        let host = request.get(header::HOST).map_or(&[][..], |it| it.as_bytes());
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-:[]".contains(byte);
+        let base = match !host.is_empty() && host.iter().all(is_plain) {
+            true => format!("http://{}", String::from_utf8_lossy(host)),
+            false => String::new(),
+        };
+        Self { shared: Rc::clone(shared), url: url.clone(), mirror, base, is_registry }
+    }
+
+    /// The path on this router that stands for `url`.
+    fn local_path(&self, url: &Url) -> Option<String> {
+        self.mirror.local_path(url).or_else(|| self.shared.mirror_of(url, |it| it.local_path(url)))
+    }
+
+    /// What the client must be given in place of `link`, unless that is right as it stands.
+    fn translate(&self, link: &str) -> Option<String> {
+        let is_absolute =
+            link.starts_with("http") && link.contains("://") || link.starts_with("//");
+        if !is_absolute && !link.starts_with('/') && !link.starts_with("../") {
+            return None;
+        }
+        // What follows the path is kept to the letter. Cargo's templates have braces.
+        let mut end = link.find(['?', '#', '{']).unwrap_or(link.len());
+        end -= usize::from(link[end..].starts_with('{') && link[..end].ends_with('/'));
+        let url = self.url.join(&link[..end]).ok()?;
+        match self.local_path(&url) {
+            Some(_) if link.starts_with("../") && !self.is_registry => None,
+            Some(path) => {
+                let path =
+                    if link[..end].ends_with('/') { &path } else { path.trim_end_matches('/') };
+                Some([&self.base, path, &link[end..]].concat())
+            }
+            None if !self.is_registry => None,
+            None => {
+                if self.shared.warnings.permits() {
+                    let (index, files) = (self.url.host(), url.origin());
+                    tracing::warn!(
+                        "{index} links to {files}, which no --mirror covers: clients fetch from there themselves"
+                    );
+                }
+                (!is_absolute).then(|| [&url.as_spelt(), &link[end..]].concat())
+            }
+        }
+    }
+
+    fn replace(&self, index: Registry, token: &Token<'_>) -> Option<String> {
+        let link = match (index, token) {
+            (Registry::Python, Token::Value { field: "href", text, .. })
+            | (Registry::Python, Token::Value { object: "files", field: "url", text })
+            | (Registry::Npm, Token::Value { object: "dist", field: "tarball", text })
+            | (Registry::Cargo, Token::Value { object: "", field: "dl", text }) => text,
+            // With it, the client would fetch the file from another service.
+            (Registry::Models, Token::Field("xetHash")) => return Some("unusedHash".into()),
+            _ => return None,
+        };
+        let link = link.replace("\\/", "/");
+        // Nothing that could end the string may come of it.
+        let quotes = |text: &str| text.matches(['"', '\'', '\\']).count();
+        self.translate(&link).filter(|new| quotes(new) == quotes(&link))
+    }
+
+    pub(in crate::http) async fn rewrite(self, method: &Method, response: &mut Response<Payload>) {
+        self.rewrite_fields(response.headers_mut());
+        let index = index_of(&self.url, &self.mirror, response.headers());
+        if let Some(index) = index.filter(|_| method == Method::GET) {
+            Box::pin(self.rewrite_body(index, response)).await;
+        }
+    }
+
+    /// `Location`, and the `Link` to a next page.
+    fn rewrite_fields(&self, response: &mut HeaderMap) {
+        let text = |name| response.get(name).and_then(|it: &http::HeaderValue| it.to_str().ok());
+        // A relative path is right as it stands.
+        let location =
+            text(header::LOCATION).filter(|it| it.starts_with('/') || it.contains("://"));
+        let location = location.and_then(|it| self.local_path(&self.url.join(it).ok()?));
+        let next = text(header::LINK).filter(|it| self.is_registry && it.contains("next"));
+        let next = next.and_then(|it| it.strip_prefix('<')?.split_once('>'));
+        let next = next.and_then(|(link, rest)| Some(format!("<{}>{rest}", self.translate(link)?)));
+        response.extend(location.map(|it| (header::LOCATION, fields::value(it))));
+        response.extend(next.map(|it| (header::LINK, fields::value(it))));
+    }
+
+    async fn rewrite_body(self, index: Registry, response: &mut Response<Payload>) {
+        if response.status() != StatusCode::OK || response.headers().contains_key(fields::RAW) {
+            return;
+        }
+        let len = response.body().size_hint().exact();
+        let is_short = len.is_some_and(|it| it <= MAX_WHOLE_BODY);
+        if !self.is_registry && is_short && !self.would_change(index, response).await {
+            return;
+        }
+        let Some(scanner) = Scanner::new(response.headers()) else { return };
+        let head = response.headers_mut();
+        let of_bytes = [header::ACCEPT_RANGES, header::CONTENT_ENCODING, header::CONTENT_LENGTH];
+        fields::retain(head, |it| !of_bytes.contains(it) && !it.as_str().ends_with("digest"));
+        let strong = head.get(header::ETAG).and_then(|it| it.to_str().ok());
+        let weak = strong.filter(|it| it.starts_with('"')).map(|it| format!("W/{it}"));
+        head.extend(weak.map(|it| (header::ETAG, fields::value(it))));
+        let (body, input) = (std::mem::replace(response.body_mut(), Payload::EMPTY), Bytes::new());
+        let rewritten = Rewritten { links: self, index, scanner: Some(scanner), body, input };
+        *response.body_mut() = Payload::generated(rewritten, None);
+    }
+
+    /// So that a short page with no such link reaches its client just as it came.
+    async fn would_change(&self, index: Registry, response: &mut Response<Payload>) -> bool {
+        let mut input = match response.body_mut().collect().await {
+            Ok(body) => body.to_bytes(),
+            Err(error) => {
+                *response.body_mut() = Payload::generated(Broken(Some(error)), None);
+                return false;
+            }
+        };
+        *response.body_mut() = Payload::Whole(input.clone());
+        let Some(mut scanner) = Scanner::new(response.headers()) else { return false };
+        let changed = std::cell::Cell::new(false);
+        let mut visit =
+            |token: Token<'_>| self.replace(index, &token).inspect(|_| changed.set(true));
+        while !input.is_empty() && !changed.get() && scanner.step(&mut input, &mut visit).is_ok() {
+            tokio::task::consume_budget().await;
+        }
+        _ = scanner.finish(&mut visit);
+        changed.get()
+    }
+}
+
+struct Broken(Option<io::Error>);
+
+impl Chunks for Broken {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        self.0.take().map_or(Ok(None), Err)
+    }
+}
+
+struct Rewritten {
+    links: Links,
+    index: Registry,
+    scanner: Option<Scanner>,
+    body: Payload,
+    input: Bytes,
+}
+
+impl Chunks for Rewritten {
+    async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
+        let mut visit = |token: Token<'_>| self.links.replace(self.index, &token);
+        while let Some(scanner) = &mut self.scanner {
+            let output = if !self.input.is_empty() {
+                tokio::task::consume_budget().await;
+                scanner.step(&mut self.input, &mut visit)?
+            } else if let Some(input) = self.body.next_data(&mut HeaderMap::new()).await? {
+                self.input = input;
+                continue;
+            } else {
+                self.scanner.take().map_or(Ok(Vec::new()), |it| it.finish(&mut visit))?
+            };
+            if !output.is_empty() {
+                return Ok(Some(output.into()));
+            }
+        }
+        Ok(None)
+    }
+}
