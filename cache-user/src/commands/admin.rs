@@ -20,7 +20,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct AdminPort {
     /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = super::service::setting("admin", DEFAULT_ADMIN), value_parser = socket)]
     admin: SocketAddr,
 }
 

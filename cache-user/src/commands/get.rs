@@ -29,8 +29,11 @@ pub(crate) struct Args {
     /// Tell the steps tried, who answered, and who kept a copy
     #[arg(short, long)]
     verbose: bool,
+    /// Fail if only an expired copy can be had
+    #[arg(long)]
+    fresh: bool,
     /// The daemon's proxy port
-    #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_LISTEN, value_parser = socket)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = super::service::setting("listen", DEFAULT_LISTEN), value_parser = socket)]
     listen: SocketAddr,
 }
 
@@ -73,6 +76,10 @@ impl Args {
                 tell(&url, &response);
             }
             let status = response.status();
+            let mut warnings = response.headers().get_all(header::WARNING).iter();
+            if self.fresh && warnings.any(|it| it.as_bytes().starts_with(b"110")) {
+                bail!("{url}: only an expired copy can be had");
+            }
             match response.headers().get(header::LOCATION) {
                 _ if status.is_success() => return Ok(response.into_body()),
                 Some(location) if status.is_redirection() => {

@@ -7,5 +7,6 @@ pub(crate) mod get;
 pub(crate) mod keygen;
 pub(crate) mod pin;
 pub(crate) mod purge;
+mod service;
 pub(crate) mod status;
 pub(crate) mod stock;

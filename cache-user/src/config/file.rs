@@ -21,7 +21,7 @@ use crate::input::read_file;
 use crate::stock::PinSpec;
 
 /// Flags that mean nothing in a file.
-const NOT_KEYS: [&str; 2] = ["config", "check"];
+const NOT_KEYS: [&str; 3] = ["config", "check", "print-settings"];
 
 const MAX_LEN: u64 = 2 << 20;
 

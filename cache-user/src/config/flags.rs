@@ -43,6 +43,9 @@ pub(crate) struct Flags {
     /// Check the settings and the kernel, try the neighbours and servers, and exit
     #[arg(long)]
     pub check: bool,
+    /// Check the settings alone, print those that change only with a restart, and exit
+    #[arg(long)]
+    pub print_settings: bool,
     /// Serve the status page, /status.json and /metrics here
     #[arg(long, value_name = "ADDR:PORT", default_value = DEFAULT_ADMIN, value_parser = socket)]
     pub admin: SocketAddr,

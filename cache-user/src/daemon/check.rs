@@ -105,6 +105,10 @@ pub(super) async fn report(config: &Config, inventory: &Inventory) -> Result<()>
         }
         crate::store::warn_if_in_ram(nearest);
     }
+    for name in flags.intercept.iter().filter(|name| *name != "lo") {
+        let port = flags.intercept_port;
+        line("Intercept", format!("{name}: the firewall must accept its input to TCP port {port}"));
+    }
     match flags.trust.len() {
         0 => line("Trust", "any mesh member"),
         keys => {

@@ -5,6 +5,7 @@ mod batman;
 mod check;
 mod log;
 mod privileges;
+mod settings;
 mod store;
 mod survey;
 
@@ -24,7 +25,7 @@ use tracing::{error, info, warn};
 
 use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
-use crate::http::{Connections, Proxy, Redirection};
+use crate::http::{Connections, Proxy, Redirection, Unsupported};
 use crate::kernel::{self, Kernel, Rings};
 use crate::monitor::Monitor;
 use crate::names::{HostsFile, MeshHosts, bridge_outages};
@@ -59,6 +60,10 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     let log = log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;
     let inventory = Inventory::take().context("cannot list the interfaces")?;
+    if config.flags.print_settings {
+        settings::print(&config, &inventory);
+        return Ok(());
+    }
     attach::require_named(&inventory, &config.flags)?;
     if config.flags.check {
         return check::report(&config, &inventory).await;
@@ -245,16 +250,29 @@ impl Daemon {
         }
         let (names, port) = (&self.config.flags.intercept, self.config.flags.intercept_port);
         if !names.is_empty() {
-            // A killed process's descriptors are released from the highest down. So the rules come
-            // first, and still translate the resets of the port's connections.
-            self.redirection =
-                Some(Redirection::new(port, self.config.flags.hosts_file.is_some())?);
-            let listener = open((any, port).into(), "--intercept-port")?;
-            let (proxy, intercepted) = (self.proxy.clone(), self.intercepted.clone());
-            spawn_local(async move { proxy.serve_intercepted(listener, intercepted).await });
-            self.redirect(inventory)?;
-            info!("intercepting port 80 from {}", self.config.flags.intercept.join(", "));
+            match self.intercept((any, port).into(), inventory) {
+                Err(error) if error.is::<Unsupported>() => {
+                    self.redirection = None;
+                    let problem = format!("{error}. Port 80 is left alone until a restart");
+                    warn!("{problem}");
+                    self.engine.report_problem(problem);
+                }
+                started => started?,
+            }
         }
+        Ok(())
+    }
+
+    fn intercept(&mut self, addr: SocketAddr, inventory: &Inventory) -> Result<()> {
+        // A killed process's descriptors are released from the highest down. So the rules come
+        // first, and still translate the resets of the port's connections.
+        self.redirection =
+            Some(Redirection::new(addr.port(), self.config.flags.hosts_file.is_some())?);
+        let listener = open(addr, "--intercept-port")?;
+        self.redirect(inventory)?;
+        let (proxy, intercepted) = (self.proxy.clone(), self.intercepted.clone());
+        spawn_local(async move { proxy.serve_intercepted(listener, intercepted).await });
+        info!("intercepting port 80 from {}", self.config.flags.intercept.join(", "));
         Ok(())
     }
 
@@ -263,6 +281,9 @@ impl Daemon {
         let Some(path) = &flags.hosts_file else { return Ok(None) };
         if flags.intercept.is_empty() {
             warn!("--hosts-file is not used, because only --intercept serves its addresses");
+            return Ok(None);
+        }
+        if self.redirection.is_none() {
             return Ok(None);
         }
         HostsFile::open(path, flags.hosts_reload.as_deref().unwrap_or_default()).map(Some)

@@ -82,6 +82,11 @@ impl Control {
         self.0.host.with(|host| host.node.use_recipes(bytes));
     }
 
+    /// Has `status` list a problem for as long as the daemon runs.
+    pub(crate) fn report_problem(&self, words: String) {
+        self.0.host.with(|host| host.problems.since_start.push(words));
+    }
+
     /// Empties the RAM, and keeps it nearly empty for `period`. Returns how many bytes it held.
     pub(crate) fn free(&self, period: Duration, pins_too: bool) -> u64 {
         memory_pressure::free(&self.0, period, pins_too)

@@ -26,6 +26,8 @@ pub(super) struct ProblemLog {
     failed_rewrites: Cell<u64>,
     /// Who last turned down an item of this router's for its signature, and when.
     distrust: Cell<Option<(Addr, Time)>>,
+    /// What the daemon had to start without.
+    pub since_start: Vec<String>,
 }
 
 impl ProblemLog {
@@ -91,7 +93,8 @@ pub(super) fn list(host: &NodeHost, now: Time) -> Vec<String> {
     let drops = recent.filter_map(|(cause, drops)| describe_drops(host, cause, drops));
     // The store logs these itself, at once.
     let disk = host.store.faults().into_iter().map(|(_, words)| words);
-    disk.chain(conditions(host, now)).chain(drops).collect()
+    let since_start = host.problems.since_start.iter().cloned();
+    disk.chain(since_start).chain(conditions(host, now)).chain(drops).collect()
 }
 
 /// The problems that last until they are mended.

@@ -63,7 +63,7 @@ mod url_state;
 
 #[cfg(test)]
 pub(crate) use fixtures::seeded;
-pub(crate) use intercept::{Connections, PLACEHOLDERS, Redirection};
+pub(crate) use intercept::{Connections, PLACEHOLDERS, Redirection, Unsupported};
 pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use mirror_list::of_folders as folder_mirrors;
 pub(crate) use options::{Mirror, Options, Site};

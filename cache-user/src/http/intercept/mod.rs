@@ -9,6 +9,6 @@ mod sniff;
 pub(super) use connections::Connection;
 pub(crate) use connections::Connections;
 pub(crate) use placeholder::{PLACEHOLDERS, is_placeholder};
-pub(crate) use rules::Redirection;
 pub(super) use rules::{OWN_MARK, ROUTER_ITSELF, exempt};
+pub(crate) use rules::{Redirection, Unsupported};
 pub(super) use sniff::take_if_http;

@@ -54,6 +54,7 @@ pub(super) enum Statement<'a> {
     Destination(IpNet),
     /// Adds a port to this set, or restarts its timeout.
     Renew(&'a str, u16),
+    SetPriority(u32),
     Accept,
     Drop,
     /// Answers with a TCP reset.
@@ -168,6 +169,10 @@ impl Statement<'_> {
             Self::Renew(set, port) => {
                 let update = [text(1, set), number(3, UPDATE), number(4, REGISTER)];
                 [load(port), expression("dynset", &update)].concat()
+            }
+            Self::SetPriority(value) => {
+                let load = expression("immediate", &[register(), data(2, &value.to_ne_bytes())]);
+                [load, expression("meta", &[number(2, PRIORITY), number(3, REGISTER)])].concat()
             }
             Self::Drop => verdict(&[number(1, libc::NF_DROP as u32)]),
             Self::Reset => expression("reject", &[number(1, TCP_RESET)]),

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::PLACEHOLDERS;
 use super::nftables::Statement::{
     self, Accept, Destination, DnsQuery, Goto, InputInterface, MarkLacks, PortIn, Priority,
-    Redirect, Reject, Renew, Reset, Tcp, ToThisHost,
+    Redirect, Reject, Renew, Reset, SetPriority, Tcp, ToThisHost,
 };
 use super::nftables::{Family, Hook, Table};
 use crate::http::upstream::guard;
@@ -29,6 +29,8 @@ pub(crate) const OWN_MARK: u32 = 0x0040_0000;
 /// 802.11 queue, and its low four bits mean best effort.
 const OWN_PRIORITY: u32 = 0x7222_7220;
 const HEARTBEAT_PRIORITY: u32 = 0x7222_7230;
+/// On the first packet of a redirected connection, so that a firewall can accept just those.
+const REDIRECTED_PRIORITY: u32 = 0x7222_7240;
 
 /// How long the kernel goes on redirecting after the last heartbeat.
 const LEASE: Duration = Duration::from_secs(2);
@@ -112,6 +114,7 @@ impl Redirection {
             return Ok(());
         }
         let (table, redirect) = (&mut self.table, Redirect(self.port));
+        let label = SetPriority(REDIRECTED_PRIORITY);
         table.add_set("ports", LEASE);
         table.add_chain("heartbeat", Some(("filter", Hook::Output, FIRST)));
         let renew = [Priority(HEARTBEAT_PRIORITY), Renew("ports", 80), Statement::Drop];
@@ -122,13 +125,13 @@ impl Redirection {
         table.add_rule("web", &[ToThisHost, Accept]);
         let placeholders = PLACEHOLDERS.map(IpNet::from);
         for &range in scope.allowed.iter().chain([&guard::NAT64]).chain(&placeholders) {
-            table.add_rule("web", &[Destination(range), redirect]);
+            table.add_rule("web", &[Destination(range), label, redirect]);
         }
         // The daemon may not connect to these, and the firewall has its own say on who may.
         for range in guard::NOT_PUBLIC {
             table.add_rule("web", &[Destination(range), Accept]);
         }
-        table.add_rule("web", &[redirect]);
+        table.add_rule("web", &[label, redirect]);
 
         table.add_chain("prerouting", Some(("nat", Hook::Prerouting, AFTER_DSTNAT)));
         table.add_chain("output", Some(("nat", Hook::Output, AFTER_DSTNAT)));
@@ -190,15 +193,20 @@ async fn beat(socket: Weak<UdpSocket>) {
     }
 }
 
+/// The kernel lacks nftables, or a part of it. No setting can mend that.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "--intercept cannot add its nftables rules ({0}): it needs Linux 5.13, and the modules \
+     nft_redir, nft_chain_nat and nft_fib_inet, and for --hosts-file nft_reject_inet"
+)]
+pub(crate) struct Unsupported(io::Error);
+
 fn explain(error: io::Error) -> anyhow::Error {
-    let cure = match error.raw_os_error() {
-        Some(libc::EPERM | libc::EEXIST) => {
-            "it needs CAP_NET_ADMIN, and only one daemon can intercept"
-        }
-        _ => {
-            "it needs Linux 5.13, and the modules nft_redir, nft_chain_nat and nft_fib_inet, \
-            and for --hosts-file nft_reject_inet"
-        }
-    };
-    anyhow!("--intercept cannot add its nftables rules ({error}): {cure}")
+    match error.raw_os_error() {
+        Some(libc::EPERM | libc::EEXIST) => anyhow!(
+            "--intercept cannot add its nftables rules ({error}): it needs CAP_NET_ADMIN, and only \
+             one daemon can intercept"
+        ),
+        _ => Unsupported(error).into(),
+    }
 }

@@ -66,6 +66,11 @@ fn a_leaf_without_dns_or_tls_gets_an_https_origins_files() {
     let mirror =
         leaf.daemon(&format!("--server {} --mirror /=https://files.example", gateway.addr()));
     assert_eq!(mirror.get("/a").text(), "safe");
+    mirror.terminate();
+
+    // OpenWrt's wget asks a proxy for the whole URL, and needs no mirror.
+    let plain = leaf.daemon(&format!("--server {}", gateway.addr()));
+    assert_eq!(plain.get("https://files.example/a").text(), "safe");
 }
 
 #[test]
