@@ -8,10 +8,16 @@ SERVICE=/etc/init.d/cache-user
 SELF=/usr/lib/cache-user/install.sh
 # A second list beside the packages' own, because a package does not keep its program.
 KEEP=/lib/upgrade/keep.d/cache-user-tarball
+AREDN_KEEP=/etc/arednsysupgrade.d/cache-user-tarball
 SCRIPTS="$SERVICE /lib/upgrade/cache-user.sh /lib/upgrade/keep.d/cache-user
-    /usr/lib/autoupdater/download.d/50cache-user"
-FILES="/usr/bin/cache-user $SCRIPTS $SELF $KEEP"
+    /etc/arednsysupgrade.d/cache-user /usr/lib/autoupdater/download.d/50cache-user
+    /usr/lib/cache-user/firewall.sh /usr/lib/cache-user/uci.sh
+    /usr/share/nftables.d/chain-pre/input/cache-user.nft"
+FILES="/usr/bin/cache-user $SCRIPTS $SELF $KEEP $AREDN_KEEP"
+# By name, because AREDN and LibreMesh take no wildcards in a list.
+LINKS="/etc/rc.d/S80cache-user /etc/rc.d/K20cache-user"
 SETTINGS="/etc/config/cache-user /etc/cache-user.toml"
+KEY=/etc/cache-user.key
 
 fail() {
     echo "install.sh: $*" >&2
@@ -34,7 +40,7 @@ install_files() {
     "$HERE/cache-user" --version >/dev/null 2>&1 ||
         fail "this tarball's program does not run here. Is it for another CPU than $(uname -m)?"
     first=true
-    [ ! -e "$KEEP" ] || first=false
+    [ ! -e "$SELF" ] || first=false
 
     trap unstage EXIT
     stage "$HERE/cache-user" /usr/bin/cache-user
@@ -42,15 +48,26 @@ install_files() {
     for file in $SCRIPTS; do stage "$HERE/openwrt$file" "$file"; done
     [ -e /etc/config/cache-user ] || stage "$HERE/openwrt/etc/config/cache-user" /etc/config/cache-user
     [ -e /etc/cache-user.toml ] || stage "$HERE/cache-user.toml" /etc/cache-user.toml
-    for file in $FILES '/etc/rc.d/[SK]??cache-user'; do echo "$file"; done >"$KEEP.new"
+    for file in $FILES $LINKS; do echo "$file"; done >"$KEEP.new"
+    cp "$KEEP.new" "$AREDN_KEEP.new"
     for file in $FILES $SETTINGS; do
         [ ! -e "$file.new" ] || mv -f "$file.new" "$file"
     done
 
     # An upgrade leaves a disabled service disabled.
     if $first; then "$SERVICE" enable; fi
-    if "$SERVICE" enabled; then "$SERVICE" restart; fi
+    if "$SERVICE" enabled; then
+        "$SERVICE" restart || fail "the files are installed, but the service refuses its settings"
+    fi
     echo "Installed. The settings are in /etc/config/cache-user. To remove it: sh $SELF remove"
+}
+
+# Settings and a key that outlive the program must outlive the next firmware upgrade too.
+keep_what_stays() {
+    staying=$(for file in $SETTINGS $KEY; do [ ! -e "$file" ] || echo "$file"; done)
+    [ -n "$staying" ] || return 0
+    mkdir -p "${KEEP%/*}" "${AREDN_KEEP%/*}"
+    printf '%s\n' "$staying" "$KEEP" "$AREDN_KEEP" | tee "$KEEP" >"$AREDN_KEEP"
 }
 
 remove_files() {
@@ -59,8 +76,10 @@ remove_files() {
         "$SERVICE" disable || true
     fi
     for file in $FILES "$@"; do rm -f "$file"; done
-    # Gluon's own hooks may share these folders.
-    rmdir "${SELF%/*}" /usr/lib/autoupdater/download.d /usr/lib/autoupdater 2>/dev/null || true
+    keep_what_stays
+    # Other packages may share these folders.
+    rmdir "${SELF%/*}" "${AREDN_KEEP%/*}" /usr/lib/autoupdater/download.d /usr/lib/autoupdater \
+        2>/dev/null || true
     echo "Removed."
 }
 

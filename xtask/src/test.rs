@@ -29,6 +29,8 @@ const PACKAGES: &[&str] = &[
     "git",
     "gpg",
     "gpg-agent",
+    "lua5.1",
+    "make",
     "openssl",
     "pacman-package-manager",
     "strace",

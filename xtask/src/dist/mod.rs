@@ -1,5 +1,6 @@
 //! `cargo xtask dist`: static binaries, and the packages that carry them.
 
+mod apk;
 mod package;
 mod target;
 mod trial;
@@ -34,7 +35,7 @@ pub struct Options {
     /// Then run what was built in the lab
     #[arg(long)]
     test: bool,
-    /// Only try the tarball and the .deb, with an unoptimised daemon
+    /// Only try the tarball, the .apk and the .deb, with an unoptimised daemon
     #[arg(long, exclusive = true)]
     quick: bool,
 }
@@ -57,10 +58,14 @@ pub fn run(options: &Options) -> Result<()> {
         let (tarball, deb) = (contents.tarball()?, contents.deb()?);
         let ipks = target.openwrt_archs().iter().map(|arch| contents.ipk(arch));
         let ipks = ipks.collect::<Result<Vec<_>>>()?;
-        ipks.iter().chain([&tarball]).chain(&deb).for_each(|it| println!("  {}", it.display()));
+        let apks = target.openwrt_archs().iter().map(|arch| contents.apk(arch));
+        let apks = apks.collect::<Result<Vec<_>>>()?;
+        let packages = ipks.iter().chain(&apks).chain([&tarball]).chain(&deb);
+        packages.for_each(|it| println!("  {}", it.display()));
         match deb.filter(|_| target == host) {
             _ if !options.test => {}
             Some(deb) => trial::tarball(&tarball)
+                .and_then(|()| trial::apk(&apks[0]))
                 .and_then(|()| trial::deb(&deb))
                 .and_then(|()| trial::service(&deb))?,
             None => trial::ipk(&ipks[0], target)?,
@@ -95,6 +100,7 @@ fn check_size(target: Target, daemon: &Path, small: bool) -> Result<()> {
 pub fn test() -> Result<()> {
     for_trial(Target::host()?, &Program::under_test().path(), |contents| {
         trial::tarball(&contents.tarball()?)?;
+        trial::apk(&contents.apk(contents.target.openwrt_archs()[0])?)?;
         contents.deb()?.map_or(Ok(()), |deb| trial::deb(&deb))
     })
 }

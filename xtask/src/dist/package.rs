@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
+use super::apk;
 use super::target::Target;
 use crate::process::Run;
 
@@ -142,7 +143,7 @@ impl Contents<'_> {
         let (version, bytes) = (format!("{VERSION}-1"), self.daemon.metadata()?.len());
         // No kernel modules: tcx needs none, and self-built firmware cannot install them.
         let fields = format!("Installed-Size: {bytes}\nLicense: MIT OR Apache-2.0\n");
-        let other = if self.small { "cache-user" } else { "cache-user-small" };
+        let other = self.other_build();
         self.control(&control, "", &version, arch, &format!("{fields}Conflicts: {other}\n"))?;
         control.write("conffiles", format!("/{CONFIG}\n/{UCI_CONFIG}\n"), 0o644)?;
         for script in ["postinst", "prerm"] {
@@ -154,6 +155,46 @@ impl Contents<'_> {
         let ipk = self.out.join(format!("{}_{version}_{arch}.ipk", self.name()));
         outer.tar(&["./debian-binary", "./data.tar.gz", "./control.tar.gz"], &ipk)?;
         Ok(ipk)
+    }
+
+    /// The same for OpenWrt 25.12 and later.
+    pub fn apk(&self, arch: &str) -> Result<PathBuf> {
+        let (data, control, name) = (self.base()?, Tree::new(self.out)?, self.name());
+        data.copy_folder(OPENWRT_FILES.as_ref(), "".as_ref())?;
+        // OpenWrt's scripts find the service in this list.
+        let paths = apk::paths(data.0.path())?;
+        let files = paths.iter().filter(|path| data.0.path().join(path).is_file());
+        let list: String = files.flat_map(|path| ["/", path, "\n"]).collect();
+        data.write(&format!("lib/apk/packages/{name}.list"), list, 0o644)?;
+
+        let version = format!("{VERSION}-r1");
+        let (path, files) =
+            (self.out.join(format!("{name}_{version}_{arch}.apk")), apk::files(data.0.path())?);
+        fs::write(&path, &files)?;
+        let (hash, size) = (apk::hash("sha256sum", &path)?, self.daemon.metadata()?.len());
+        let info = format!(
+            "pkgname = {name}\npkgver = {version}\npkgdesc = {SUMMARY}\narch = {arch}\n\
+             size = {size}\nlicense = MIT OR Apache-2.0\ndepend = !{}\ndatahash = {hash}\n",
+            self.other_build()
+        );
+        control.write(".PKGINFO", info, 0o644)?;
+        for (script, upgrade, call) in [
+            (".post-install", 0, "default_postinst"),
+            (".post-upgrade", 1, "default_postinst"),
+            (".pre-deinstall", 0, "default_prerm"),
+        ] {
+            let text = format!(
+                "#!/bin/sh\nexport pkgname={name} PKG_UPGRADE={upgrade}\n\
+                 . \"${{IPKG_INSTROOT}}/lib/functions.sh\"\n{call}\n"
+            );
+            control.write(script, text, 0o755)?;
+        }
+        fs::write(&path, [apk::control(control.0.path())?, files].concat())?;
+        Ok(path)
+    }
+
+    fn other_build(&self) -> &'static str {
+        Self { small: !self.small, ..*self }.name()
     }
 
     fn name(&self) -> &'static str {

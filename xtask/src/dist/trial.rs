@@ -27,7 +27,12 @@ pub fn service(deb: &Path) -> Result<()> {
 
 pub fn tarball(tarball: &Path) -> Result<()> {
     install::packages(&["busybox-static"])?;
-    run("openwrt::the_tarball", tarball, "")
+    run("openwrt::packages::the_tarball", tarball, "")
+}
+
+pub fn apk(apk: &Path) -> Result<()> {
+    install::packages(&["busybox-static"])?;
+    run("openwrt::packages::the_apk", apk, "")
 }
 
 pub fn ipk(ipk: &Path, target: Target) -> Result<()> {

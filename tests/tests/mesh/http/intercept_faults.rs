@@ -197,3 +197,46 @@ fn a_frozen_daemon_is_bypassed_until_it_thaws() {
     site.daemon.thaw();
     wait_until("interception to resume", || site.intercepts(3) == [true; 2]);
 }
+
+#[test]
+fn openwrts_rule_admits_redirected_connections_and_no_others() {
+    require_lab!();
+    let site = Site::start();
+    let rule = include_str!(
+        "../../../../packaging/openwrt/files/usr/share/nftables.d/chain-pre/input/cache-user.nft"
+    );
+    let router = site.lab.node(2);
+    router.nft(&format!(
+        "table inet fw4 {{\nchain input {{\ntype filter hook input priority filter\n{rule}\
+         ct state established accept\niifname to-n3 meta l4proto tcp reject with tcp reset\n}}\n}}"
+    ));
+    assert_eq!(site.intercepts(3), [true; 2]);
+    let direct = site.lab.node(3).enter(|| TcpStream::connect((router.v4(), 3129)));
+    assert_eq!(direct.unwrap_err().kind(), ErrorKind::ConnectionRefused);
+}
+
+#[test]
+fn without_nftables_the_daemon_says_so_and_does_all_the_rest() {
+    require_lab!("strace");
+    let lab = Topology::chain(2).build();
+    let (node, origin) = (lab.node(2), Origin::start(lab.node(1)));
+    let args = format!(
+        "--datapath socket --intercept lo --hosts-file names --allow-origin {}",
+        lab.node(1).addr()
+    );
+    let start = |fault: &str| {
+        let strace = format!("strace --daemonize --trace=socket --output=trace {fault}");
+        Daemon::start(node, &Program::under_test().behind(&strace), &args)
+    };
+    // The first run shows which call opens the netfilter socket.
+    start("").terminate().success();
+    let call = node.sh("grep ^socket trace | grep -n -m 1 NETLINK_NETFILTER | cut -d : -f 1");
+    node.sh("rm names");
+    let daemon = start(&format!("--inject=socket:error=EPROTONOSUPPORT:when={}", call.trim()));
+
+    assert!(daemon.status().has_problem(&["--intercept", "nftables", "left alone"]));
+    assert!(daemon.log().contains("cannot add its nftables rules"));
+    daemon.fetch(&origin.publish("/a", 1000, 600));
+    // Its addresses would lead nowhere.
+    assert!(!node.dir().join("names").exists());
+}
