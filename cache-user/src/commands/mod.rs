@@ -9,5 +9,6 @@ pub(crate) mod keygen;
 mod lockfile;
 pub(crate) mod pin;
 pub(crate) mod purge;
+mod service;
 pub(crate) mod status;
 pub(crate) mod stock;
