@@ -36,6 +36,7 @@ mod outage;
 mod process;
 mod program;
 mod radio;
+pub mod registries;
 mod release;
 mod requirement;
 mod sandbox;

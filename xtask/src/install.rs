@@ -79,11 +79,27 @@ fn unpack(package: &str, program: &str) -> Result<()> {
 
 /// Installs the PMTiles library for Python, in an environment where the lab's tests look for it.
 pub fn pmtiles() -> Result<()> {
-    let venv = tools().join("pmtiles");
-    if !venv.join("bin/pmtiles-show").exists() {
+    python("pmtiles", "pmtiles-show", &["pmtiles==3.8.1"])
+}
+
+/// Installs the registries' clients, and unpacks `docker-registry`, whose package starts a server.
+pub fn registries() -> Result<()> {
+    packages(&["openssl", "skopeo"])?;
+    // Node.js from its makers has npm in it, and conflicts with Debian's package.
+    if cache_lab::find_program("npm").is_none() {
+        packages(&["npm"])?;
+    }
+    unpack("docker-registry", "docker-registry")?;
+    python("registries", "hf", &["uv==0.14.0", "huggingface_hub==2.9.0", "hf-xet==1.8.2"])
+}
+
+/// Makes the environment `name` with `wanted` in it, unless it has `program` already.
+fn python(name: &str, program: &str, wanted: &[&str]) -> Result<()> {
+    let venv = tools().join(name);
+    if !venv.join("bin").join(program).exists() {
         packages(&["python3-venv"])?;
         Command::new("python3").args(["-m", "venv", "--clear"]).arg(&venv).run()?;
-        Command::new(venv.join("bin/pip")).args(["install", "--quiet", "pmtiles==3.8.1"]).run()?;
+        Command::new(venv.join("bin/pip")).args(["install", "--quiet"]).args(wanted).run()?;
     }
     Ok(())
 }

@@ -160,6 +160,7 @@ impl Step {
 /// Runs `tests` with all that any test may need.
 fn run_with_tools(tests: &mut Command) -> Result<()> {
     install::pmtiles()?;
+    install::registries()?;
     install::auto_apt_proxy()?;
     // Built here, as the user. If one cannot be, the tests that need it say so.
     Release::all().for_each(|release| _ = release.daemon());

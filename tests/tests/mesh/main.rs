@@ -30,6 +30,7 @@ mod overview;
 mod packages;
 mod pieces;
 mod portal;
+mod registries;
 mod releases;
 mod routing;
 mod schemes;

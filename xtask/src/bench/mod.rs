@@ -18,6 +18,7 @@ mod mixed;
 mod outage;
 mod peers;
 mod radio;
+mod registries;
 mod scale;
 mod servers;
 mod stocking;
@@ -89,6 +90,8 @@ enum Measure {
     Crowds,
     /// A download beside a pin that is being fetched
     Stocking,
+    /// pip, uv, npm, Cargo, skopeo and huggingface_hub through a mirror, beside no cache
+    Registries,
     /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
     Radio,
     /// A large store of large files with little memory; slow, and run only if named
@@ -122,6 +125,8 @@ pub struct Options {
     radio: radio::Options,
     #[command(flatten)]
     mixed: mixed::Options,
+    #[command(flatten)]
+    registries: registries::Options,
     /// Have the routers of firmware and of mixed releases ask only in this way [default: both]
     #[arg(long, help_heading = "Options")]
     order: Option<firmware::Order>,
@@ -164,6 +169,9 @@ pub fn run(options: &Options) -> Result<()> {
     if measures.iter().any(|measure| matches!(measure, Measure::Radio | Measure::Testbed)) {
         radio::prepare()?;
     }
+    if measures.contains(&Measure::Registries) {
+        install::registries()?;
+    }
     enter_lab_with(|| match measures.contains(&Measure::Bulk) {
         true => dist::Target::host()?.build(dist::profile(false)),
         false => Ok(Program::release().path()),
@@ -193,6 +201,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Uplink => uplink::run(options),
             Measure::Outage => outage::run(options),
             Measure::Crowds => crowds::run(options),
+            Measure::Registries => registries::run(options),
             Measure::Scale => scale::run(options),
         }?;
     }

@@ -1,0 +1,156 @@
+//! Users' credentials, guest tokens, the guard on addresses, and publishing.
+
+use cache_lab::Origin;
+use cache_lab::registries::Registry::{self, Cargo, Models, Npm, Oci, Python};
+use cache_lab::registries::{Answer, Blob, GUARDED_HOST, RegistryLab};
+
+use super::{A, B};
+
+const MEMBER: &str = "Bearer member";
+
+/// Where the gateway sends a request for `path`.
+fn place(lab: &RegistryLab, path: &str) -> String {
+    let mirrors = lab.recipe.mirrors();
+    let (prefix, target) =
+        mirrors.iter().find(|it| path.starts_with(&format!("{}/", it.0))).unwrap();
+    target["https://".len()..].to_owned() + &path[prefix.len()..]
+}
+
+/// The path of an index, and that of a file which never changes and has `text`.
+fn paths(registry: Registry, name: &str, text: &str) -> [String; 2] {
+    let hash = Blob::of(text).sha256;
+    match registry {
+        Python => [
+            format!("/pypi/simple/{name}/"),
+            format!("/pypi-files/packages/{name}-1-py3-none-any.whl"),
+        ],
+        Npm => [format!("/npm/{name}"), format!("/npm/{name}/-/{name}-1.0.0.tgz")],
+        Cargo => {
+            [format!("/crates/se/cr/{name}"), format!("/crates-files/crates/{name}/1.0.0/download")]
+        }
+        Oci => [format!("/v2/{name}/manifests/latest"), format!("/v2/{name}/blobs/sha256:{hash}")],
+        _ => [
+            format!("/hf/api/models/a/{name}"),
+            format!("/hf/a/{name}/resolve/{}/file", &hash[..40]),
+        ],
+    }
+}
+
+#[test]
+fn a_users_credential_passes_through_and_its_answer_is_never_shared() {
+    for registry in Registry::ALL {
+        let lab = lab!(registry, "");
+        let mut asked = Vec::new();
+        for router in [1, A] {
+            let text = format!("\"for members at N{router}\"");
+            for path in paths(registry, &format!("secret{router}"), &text) {
+                // By RFC 9111 alone, `public` would let a cache share it.
+                let secret = Answer::new(200, &text).header("Cache-Control", "public, max-age=600");
+                lab.web.handle(&place(&lab, &path), move |request| {
+                    let is_member = request.header("authorization").as_deref() == Some(MEMBER);
+                    if is_member { secret.clone() } else { Answer::new(401, "log in") }
+                });
+                let request = lab.mesh.daemon(router).request(&path);
+                let own = request.clone().header("Authorization", MEMBER).send().unwrap();
+                assert_eq!((own.status, own.text()), (200, text.clone()), "{path}");
+                let stranger = request.clone().header("Authorization", "Bearer stranger");
+                for other in [request, stranger, lab.mesh.daemon(B).request(&path)] {
+                    let response = other.send().unwrap();
+                    assert_eq!(response.status, 401, "{path}: {response:?}");
+                }
+                asked.push((router, path));
+            }
+        }
+        lab.mesh.uplink().down();
+        for (router, path) in asked {
+            let response = lab.mesh.daemon(router).get(&path);
+            assert!(response.status >= 400, "{path} in an outage: {response:?}");
+        }
+    }
+}
+
+#[test]
+fn a_users_credential_does_not_follow_a_redirect_to_another_host() {
+    let lab = lab!(Models, "");
+    let version = lab.publish("weather", 1, 20_000);
+    for router in [1, A] {
+        let client = lab.client(router);
+        client.sh(&format!("export HF_TOKEN=member\n{}", lab.recipe.line("hf_hub_download")));
+        client.assert_has(&version.payloads[1..]);
+    }
+    let has_token =
+        |host| lab.web.received(host).iter().any(|it| it.header("authorization").is_some());
+    assert!(has_token("models.example") && !has_token("cdn.weights.example"));
+}
+
+#[test]
+fn no_realm_or_redirect_leads_the_gateway_to_a_guarded_address() {
+    let lab = lab!(Oci, "");
+    let loopback = Origin::start_at(lab.mesh.node(1), ([127, 0, 0, 1], 8080).into());
+    let private = lab.mesh.uplink().start_host(9);
+    let targets = [loopback.url("/in"), private.url("/in"), format!("https://{GUARDED_HOST}/in")];
+    for (number, target) in targets.iter().enumerate() {
+        let hop = format!("auth.registry.example/hop{number}");
+        lab.web.serve(&hop, Answer::redirect(307, target));
+        let challenge = |realm: &str| {
+            Answer::new(401, "")
+                .header("WWW-Authenticate", &format!("Bearer realm=\"{realm}\",service=\"x\""))
+        };
+        let answers = [
+            challenge(target),
+            challenge(&format!("https://{hop}")),
+            Answer::redirect(307, target),
+        ];
+        for (kind, answer) in answers.into_iter().enumerate() {
+            for path in paths(Oci, &format!("trap{number}{kind}"), "") {
+                lab.web.serve(&place(&lab, &path), answer.clone());
+                for router in [1, A] {
+                    let response = lab.mesh.daemon(router).get(&path);
+                    assert!(response.status >= 300, "{path}: {response:?}");
+                }
+                assert!(
+                    !lab.web.received(&place(&lab, &path)).is_empty(),
+                    "{path} was not asked for"
+                );
+            }
+        }
+    }
+    assert_eq!(
+        [loopback.hits("/*"), private.hits("/*"), lab.web.received(GUARDED_HOST).len()],
+        [0; 3]
+    );
+}
+
+#[test]
+fn publishing_is_passed_through_or_refused_with_a_reason() {
+    let uploads = [
+        (Python, "POST", "/pypi/legacy/"),
+        (Npm, "PUT", "/npm/@school%2fweather"),
+        (Oci, "PUT", "/v2/school/weather/manifests/latest"),
+        (Oci, "POST", "/v2/school/weather/blobs/uploads/"),
+        (Models, "POST", "/hf/api/models/school/weather/commit/main"),
+    ];
+    for (registry, method, path) in uploads {
+        let lab = lab!(registry, "");
+        let place = place(&lab, path);
+        lab.web.serve(&place, Answer::new(201, "published"));
+        for router in [1, A] {
+            let (before, body) =
+                (lab.web.received(&place).len(), cache_lab::content(path, 100_000));
+            let request = lab.mesh.daemon(router).request(path).method(method).body(&body);
+            let response = request.header("Authorization", MEMBER).send().unwrap();
+            match &lab.web.received(&place)[before..] {
+                [] => assert!(
+                    matches!(response.status, 403 | 405 | 501) && !response.body.is_empty(),
+                    "{method} {path} at N{router}: {response:?}"
+                ),
+                [only] => {
+                    assert!(only.method == method && only.body == body, "{path} was changed");
+                    assert_eq!(only.header("authorization").as_deref(), Some(MEMBER));
+                    assert_eq!((response.status, response.text()), (201, "published".into()));
+                }
+                more => panic!("{method} {path} arrived {} times", more.len()),
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Indexes keep their forms, and are rewritten whole at any size.
+
+use cache_lab::registries::Answer;
+use cache_lab::registries::Registry::{self, Npm, Python};
+use cache_lab::{Daemon, PROXY, Response};
+
+use super::{A, B};
+
+fn get(daemon: &Daemon, path: &str, accept: &str) -> Response {
+    let response = daemon.request(path).header("Accept", accept).send().unwrap();
+    assert_eq!(response.status, 200, "{path}: {response:?}");
+    response
+}
+
+#[test]
+fn each_client_gets_the_form_that_it_accepts() {
+    let python = ["text/html", "application/vnd.pypi.simple.v1+json"];
+    let npm = ["application/json", "application/vnd.npm.install-v1+json"];
+    for (registry, path, kinds) in
+        [(Python, "/pypi/simple/weather/", python), (Npm, "/npm/@school%2fweather", npm)]
+    {
+        let lab = lab!(registry, "");
+        lab.publish("weather", 1, 1_000);
+        for (router, kind) in [A, B].into_iter().flat_map(|router| kinds.map(|kind| (router, kind)))
+        {
+            let response = get(lab.mesh.daemon(router), path, kind);
+            assert_eq!(response.header("content-type").as_deref(), Some(kind));
+            assert!(!response.text().contains("https://"), "{}", response.text());
+        }
+    }
+}
+
+#[test]
+fn a_name_that_is_not_normalised_stays_on_the_mirror() {
+    let lab = lab!(Python, "");
+    lab.publish("weather", 1, 1_000);
+    let response = lab.mesh.daemon(A).get("/pypi/simple/Weather_Data");
+    match response.header("location") {
+        Some(to) => {
+            assert_eq!(to.replace(&format!("http://{PROXY}"), ""), "/pypi/simple/weather-data/")
+        }
+        None => assert!(response.text().contains("/pypi-files/packages/"), "{response:?}"),
+    }
+}
+
+/// `text` has `BASE` for each link to the mirror at `prefix`, whose target is `target`.
+fn huge(
+    registry: Registry,
+    [place, path, kind]: [&'static str; 3],
+    [target, prefix]: [&str; 2],
+    text: String,
+) {
+    let lab = lab!(registry, "--memory 8M");
+    assert!(text.len() > 50_000_000);
+    let upstream = text.replace("BASE", target);
+    lab.web.handle(place, move |request| Answer::page(request, kind, &upstream));
+    for router in [A, 1] {
+        // A link may be absolute, or start at the root.
+        let got =
+            get(lab.mesh.daemon(router), path, kind).text().replace(&format!("http://{PROXY}"), "");
+        assert!(
+            got == text.replace("BASE", prefix),
+            "N{router} got {} bytes: {got:.300}",
+            got.len()
+        );
+    }
+    for daemon in lab.mesh.daemons() {
+        // The program's own pages are left out, since a debug build has many more.
+        let peak = daemon.peak_resident() - (daemon.resident() - daemon.allocated());
+        assert!(peak < 20 << 20, "N{} took {peak} bytes", daemon.node().number());
+    }
+}
+
+#[test]
+#[ignore = "slow: cargo xtask test --all"]
+fn fifty_megabytes_of_json_are_rewritten_whole() {
+    let versions = Vec::from_iter((0..200_000).map(|n| {
+        let dist = format!(r#""integrity":"sha512-{n:086}==","tarball":"BASE/huge/-/huge-{n}.0.0.tgz""#);
+        format!(r#""{n}.0.0":{{"name":"huge","version":"{n}.0.0","description":"{n:040}","dist":{{{dist}}}}}"#)
+    }));
+    let text = format!(r#"{{"name":"huge","versions":{{{}}}}}"#, versions.join(","));
+    huge(
+        Npm,
+        ["npm.example/huge", "/npm/huge", "application/json"],
+        ["https://npm.example", "/npm"],
+        text,
+    );
+}
+
+#[test]
+#[ignore = "slow: cargo xtask test --all"]
+fn fifty_megabytes_of_html_are_rewritten_whole() {
+    let links = String::from_iter((0..260_000).map(|n| {
+        format!(
+            "<a href=\"BASE/packages/{n:060}/huge-{n}.tar.gz#sha256={n:064}\">huge-{n}.tar.gz</a>\n"
+        )
+    }));
+    let page = ["pypi.example/simple/huge/", "/pypi/simple/huge/", "text/html"];
+    huge(
+        Python,
+        page,
+        ["https://files.pypi.example", "/pypi-files"],
+        format!("<html><body>\n{links}</body></html>"),
+    );
+}
