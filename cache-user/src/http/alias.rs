@@ -34,12 +34,14 @@ pub(super) fn of_head(url: &Url, head: &HeaderMap) -> Response<Payload> {
     let mut alias = Response::new(Payload::EMPTY);
     *alias.status_mut() = StatusCode::TEMPORARY_REDIRECT;
     let own = alias.headers_mut();
-    own.extend(head.get(header::CONTENT_LENGTH).map(|len| (LINKED_SIZE, len.clone())));
     for name in [header::CONTENT_TYPE, header::DATE, header::ETAG, header::VARY]
         .into_iter()
         .chain(SURVIVING)
     {
         own.extend(head.get(&name).map(|value| (name, value.clone())));
+    }
+    if let Some(len) = head.get(header::CONTENT_LENGTH) {
+        own.entry(LINKED_SIZE).or_insert(len.clone());
     }
     own.insert(fields::ALIAS, 1.into());
     own.insert(header::LOCATION, fields::value(url.as_str()));

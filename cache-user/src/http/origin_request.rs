@@ -312,7 +312,9 @@ fn keep_fields(method: &Method, surviving: &mut HeaderMap, response: &mut Respon
     }
     let said = response.headers_mut();
     for name in registries::SURVIVING {
-        surviving.extend(said.get(&name).map(|value| (name, value.clone())));
+        if let Some(value) = said.get(&name) {
+            surviving.entry(name).or_insert(value.clone());
+        }
     }
     if let Some(size) = said.get(LINKED_SIZE).cloned().filter(|_| method == Method::HEAD) {
         fields::retain(said, |it| {

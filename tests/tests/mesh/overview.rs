@@ -25,7 +25,7 @@ fn saved(daemon: &Daemon) -> i64 {
 #[test]
 fn any_router_shows_all_others_and_also_the_dead_and_the_old() {
     require_lab!("chromium");
-    let old = match Release::all().into_iter().nth(1).unwrap().daemon() {
+    let old = match Release::all().nth(1).unwrap().daemon() {
         Ok(old) => old,
         Err(why) => return skip(&why),
     };

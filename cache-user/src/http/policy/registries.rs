@@ -73,7 +73,6 @@ const PATHS: &[(Registry, Nature, &[&str])] = &[
     (Models, Metadata, &["*/api/models/*", "*/api/datasets/*", "*/api/spaces/*"]),
     (Models, Pointer, &["/*/resolve/*/*"]),
     (Python, Listed, &["*.whl", "*.whl.metadata", "*/packages/*/*/*/*-*.tar.gz"]),
-    (Python, Metadata, &["*/simple/", "*/simple/*/"]),
     (Npm, Listed, &["*/-/*.tgz"]),
     (Cargo, Listed, &["*.crate", "*/crates/*/*.*.*/download"]),
 ];
@@ -91,7 +90,11 @@ impl Resource {
                 (Models, Fixed)
             }
             Some(&(registry, nature, _)) => (registry, nature),
-            None if path.ends_with('/') && accepts(request, PYTHON_JSON) => (Python, Metadata),
+            None if is_simple_page(path)
+                || path.ends_with('/') && accepts(request, PYTHON_JSON) =>
+            {
+                (Python, Metadata)
+            }
             None if is_crate_index(below) => (Cargo, Metadata),
             None if below == "/config.json"
                 && (is_named("crates") || is_from(request, &["cargo"])) =>
@@ -306,6 +309,14 @@ pub(crate) fn crate_folder(name: &str) -> Option<String> {
     })
 }
 
+/// A project's name may have dots, but then it has its final slash, or it would pass for a file.
+fn is_simple_page(path: &str) -> bool {
+    path.rsplit_once("/simple/").is_some_and(|(_, rest)| match rest.strip_suffix('/') {
+        Some(name) => !name.contains('/'),
+        None => !rest.contains(['/', '.']),
+    })
+}
+
 fn is_crate_index(below: &str) -> bool {
     below.strip_prefix('/').and_then(|it| it.rsplit_once('/')).is_some_and(|(folder, name)| {
         !name.contains('.') && crate_folder(name).is_some_and(|it| it == folder)
@@ -350,7 +361,9 @@ mod tests {
             ("/org/name/resolve/main/config.json", Some((Models, Pointer))),
             (&commit, Some((Models, Fixed))),
             ("/api/models/org/name/revision/main", Some((Models, Metadata))),
-            ("/simple/six/", Some((Python, Metadata))),
+            ("/simple/zope.event/", Some((Python, Metadata))),
+            ("/simple/Six", Some((Python, Metadata))),
+            ("/simple/six/six.zip", None),
             ("/@a/b/-/b-1.0.0.tgz", Some((Npm, Listed))),
             ("/se/rd/serde", Some((Cargo, Metadata))),
             ("/3/l/log", Some((Cargo, Metadata))),

@@ -32,6 +32,7 @@ pub(in crate::http) fn index_of(
             Some(Registry::Models).filter(|_| is_json && below.contains("/tree/"))
         }
         Some(resource) if resource.nature != Nature::Metadata => None,
+        Some(Resource { registry: Registry::Python, .. }) => Some(Registry::Python),
         _ if below == "/config.json" => Some(Registry::Cargo),
         _ if has_type(response, &["application/vnd.pypi.simple"]) => Some(Registry::Python),
         _ if is_page(response) && url.path().ends_with('/') => Some(Registry::Python),
@@ -140,8 +141,9 @@ impl Links {
         let next = text(header::LINK).filter(|it| self.is_registry && it.contains("next"));
         let next = next.and_then(|it| it.strip_prefix('<')?.split_once('>'));
         let next = next.and_then(|(link, rest)| Some(format!("<{}>{rest}", self.translate(link)?)));
-        response.extend(location.map(|it| (header::LOCATION, fields::value(it))));
-        response.extend(next.map(|it| (header::LINK, fields::value(it))));
+        for (name, text) in [(header::LOCATION, location), (header::LINK, next)] {
+            text.map(|it| response.insert(name, fields::value(it)));
+        }
     }
 
     async fn rewrite_body(self, index: Registry, response: &mut Response<Payload>) {
@@ -158,8 +160,9 @@ impl Links {
         let of_bytes = [header::ACCEPT_RANGES, header::CONTENT_ENCODING, header::CONTENT_LENGTH];
         fields::retain(head, |it| !of_bytes.contains(it) && !it.as_str().ends_with("digest"));
         let strong = head.get(header::ETAG).and_then(|it| it.to_str().ok());
-        let weak = strong.filter(|it| it.starts_with('"')).map(|it| format!("W/{it}"));
-        head.extend(weak.map(|it| (header::ETAG, fields::value(it))));
+        if let Some(weak) = strong.filter(|it| it.starts_with('"')).map(|it| format!("W/{it}")) {
+            head.insert(header::ETAG, fields::value(weak));
+        }
         let (body, input) = (std::mem::replace(response.body_mut(), Payload::EMPTY), Bytes::new());
         let rewritten = Rewritten { links: self, index, scanner: Some(scanner), body, input };
         *response.body_mut() = Payload::generated(rewritten, None);

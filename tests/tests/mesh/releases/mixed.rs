@@ -107,7 +107,7 @@ fn an_old_server_finds_nothing_wrong_with_probes_and_passes_check() {
 
 #[test]
 fn the_second_holds_the_seeds_of_another_models_image() {
-    with_each(Release::all().into_iter().skip(1).take(1), |_, old| {
+    with_each(Release::all().skip(1).take(1), |_, old| {
         let lab = Topology::graph(4, &[(1, 2), (2, 3), (2, 4)]).build();
         // The hub has no room for them.
         let mesh = mix(lab, old, 3, |router| format!("--memory {}M", [32, 0, 32, 32][router - 1]));
