@@ -29,7 +29,7 @@ pub struct Cli {
 enum Command {
     Get(get::Args),
     Status(status::Args),
-    Pin(pin::Args),
+    Pin(Box<pin::Args>),
     Unpin(pin::UnpinArgs),
     Pins(stock::PinsArgs),
     Where(stock::WhereArgs),
@@ -62,7 +62,7 @@ pub fn main() -> ExitCode {
             None => daemon::run(ConfigSource::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Get(args)) => get::run(args).await,
-            Some(Command::Pin(args)) => pin::run(args).await,
+            Some(Command::Pin(args)) => pin::run(*args).await,
             Some(Command::Unpin(args)) => pin::unpin(args).await,
             Some(Command::Pins(args)) => stock::pins(args).await,
             Some(Command::Where(args)) => stock::locate(args).await,

@@ -89,6 +89,7 @@ impl Cache {
     }
 
     /// Asks the router at `addr` something about itself.
+    #[cfg(feature = "portal")]
     pub(crate) async fn ask_router(&self, addr: Addr, pass: Pass) -> Result<PassReader, Failure> {
         let router = self.0.endpoint(addr);
         PassReader::open(&self.0, router, PassDownload::unsigned(pass), Meter::default()).await

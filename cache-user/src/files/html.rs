@@ -49,6 +49,7 @@ impl Page {
     }
 
     /// Whatever is not the caller's own must be [`Text`].
+    #[cfg(feature = "portal")]
     pub(crate) fn with(mut self, markup: fmt::Arguments<'_>) -> Self {
         _ = self.0.write_fmt(markup);
         self

@@ -71,8 +71,12 @@ pub(crate) use intercept::{Connections, PLACEHOLDERS, Redirection, Unsupported};
 pub(crate) use locate::APT_CACHER_PORT;
 pub(crate) use mirror_list::of_folders as folder_mirrors;
 pub(crate) use options::{Mirror, Options, Site};
-pub(crate) use payload::{Chunks, Payload};
-pub(crate) use policy::fields::{self, STORY};
+#[cfg(feature = "portal")]
+pub(crate) use payload::Chunks;
+pub(crate) use payload::Payload;
+#[cfg(any(feature = "portal", feature = "registries"))]
+pub(crate) use policy::fields;
+pub(crate) use policy::fields::STORY;
 pub(crate) use policy::kinds::{matches, repository};
 #[cfg(feature = "registries")]
 pub(crate) use policy::registries;

@@ -17,6 +17,7 @@ mod memory;
 mod mixed;
 mod outage;
 mod peers;
+mod portal;
 mod radio;
 mod registries;
 mod scale;
@@ -90,6 +91,8 @@ enum Measure {
     Crowds,
     /// A download beside a pin that is being fetched
     Stocking,
+    /// The portal over slow hops and with 10,000 files, and `status --mesh` for 48 routers
+    Portal,
     /// pip, uv, npm, Cargo, skopeo and huggingface_hub through a mirror, beside no cache
     Registries,
     /// Time and airtime on one 802.11 channel, beside plain HTTP, nginx and Squid
@@ -198,6 +201,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Mixed => mixed::run(options),
             Measure::FirmwareStore => firmware_store::run(options),
             Measure::Stocking => stocking::run(options),
+            Measure::Portal => portal::run(options),
             Measure::Uplink => uplink::run(options),
             Measure::Outage => outage::run(options),
             Measure::Crowds => crowds::run(options),

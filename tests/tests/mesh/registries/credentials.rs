@@ -1,8 +1,8 @@
 //! Users' credentials, guest tokens, the guard on addresses, and publishing.
 
-use cache_lab::Origin;
 use cache_lab::registries::Registry::{self, Cargo, Models, Npm, Oci, Python};
 use cache_lab::registries::{Answer, Blob, GUARDED_HOST, RegistryLab};
+use cache_lab::{Origin, Response};
 
 use super::{A, B};
 
@@ -36,6 +36,13 @@ fn paths(registry: Registry, name: &str, text: &str) -> [String; 2] {
     }
 }
 
+/// The mesh is not encrypted, so what was meant for HTTPS must not cross it.
+#[track_caller]
+fn assert_needs_a_route(response: &Response) {
+    let is_clear = response.text().contains("does not cross the mesh");
+    assert!(response.status == 502 && is_clear, "{response:?}");
+}
+
 #[test]
 fn a_users_credential_passes_through_and_its_answer_is_never_shared() {
     for registry in Registry::ALL {
@@ -52,11 +59,17 @@ fn a_users_credential_passes_through_and_its_answer_is_never_shared() {
                 });
                 let request = lab.mesh.daemon(router).request(&path);
                 let own = request.clone().header("Authorization", MEMBER).send().unwrap();
-                assert_eq!((own.status, own.text()), (200, text.clone()), "{path}");
+                match router {
+                    1 => assert_eq!((own.status, own.text()), (200, text.clone()), "{path}"),
+                    _ => assert_needs_a_route(&own),
+                }
                 let stranger = request.clone().header("Authorization", "Bearer stranger");
                 for other in [request, stranger, lab.mesh.daemon(B).request(&path)] {
                     let response = other.send().unwrap();
-                    assert_eq!(response.status, 401, "{path}: {response:?}");
+                    match response.status {
+                        502 if router != 1 => assert_needs_a_route(&response),
+                        status => assert_eq!(status, 401, "{path}: {response:?}"),
+                    }
                 }
                 asked.push((router, path));
             }
@@ -140,10 +153,7 @@ fn publishing_is_passed_through_or_refused_with_a_reason() {
             let request = lab.mesh.daemon(router).request(path).method(method).body(&body);
             let response = request.header("Authorization", MEMBER).send().unwrap();
             match &lab.web.received(&place)[before..] {
-                [] => assert!(
-                    matches!(response.status, 403 | 405 | 501) && !response.body.is_empty(),
-                    "{method} {path} at N{router}: {response:?}"
-                ),
+                [] if router != 1 => assert_needs_a_route(&response),
                 [only] => {
                     assert!(only.method == method && only.body == body, "{path} was changed");
                     assert_eq!(only.header("authorization").as_deref(), Some(MEMBER));
