@@ -13,7 +13,7 @@ use clap::ValueEnum;
 use crate::background::Background;
 use crate::process::{Run, cargo, is_root, this_program};
 use crate::vm::{debian, router};
-use crate::{api, dist, ebpf, install};
+use crate::{api, dist, ebpf, install, workspace};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &[
@@ -67,6 +67,8 @@ enum Step {
     Mips,
     /// With --all: the tests that are marked as slow
     Slow,
+    /// With --all: the oldest Rust that a firmware builds us with
+    OldRust,
     /// With --all: `cargo install --git`
     Install,
     /// With --all: the .deb under systemd, in QEMU
@@ -150,6 +152,7 @@ impl Step {
                 install::packages(install::AIR)?;
                 run_with_tools(&mut exactly(ignored(SLOW)?)?)
             }
+            Self::OldRust => build_with_oldest_rust(),
             Self::Install => dist::install_from_git(),
             Self::Service => dist::test_service(),
             Self::Vm => debian::test(None, debian::Selection::Full),
@@ -157,6 +160,27 @@ impl Step {
             Self::Aarch64 => router::AARCH64.test(&[]),
         }
     }
+}
+
+/// Gluon's compiler is the oldest. OpenWrt's own profile has `panic=unwind`.
+fn build_with_oldest_rust() -> Result<()> {
+    let version = env!("CARGO_PKG_RUST_VERSION");
+    let rustup = |args: &[&str]| {
+        let mut rustup = Command::new("rustup");
+        rustup.args(args).env("CARGO_TARGET_DIR", workspace().join("target/old-rust"));
+        rustup.env("CARGO_PROFILE_DEV_PANIC", "unwind").env_remove("RUSTC").run()
+    };
+    rustup(&["toolchain", "install", version, "--profile=minimal", "--no-self-update"])?;
+    rustup(&["run", version, "cargo", "check", "--locked", "--workspace", "--all-targets"])?;
+    rustup(&[
+        "run",
+        version,
+        "cargo",
+        "build",
+        "--locked",
+        "--package=cache-user",
+        "--no-default-features",
+    ])
 }
 
 /// Runs `tests` with all that any test may need.

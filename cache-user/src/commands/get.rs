@@ -15,6 +15,7 @@ use hyper::body::Incoming;
 use super::connection;
 use crate::config::{DEFAULT_LISTEN, socket};
 use crate::http::{STORY, Url};
+use crate::os::with_suffix;
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -155,7 +156,7 @@ struct Output {
 
 impl Output {
     fn open(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path.filter(|&path| path != "-") else {
+        let Some(path) = path.filter(|&path| path != Path::new("-")) else {
             return Ok(Self {
                 writer: Box::new(io::stdout()),
                 name: "standard output".into(),
@@ -165,7 +166,7 @@ impl Output {
         let name = path.display().to_string();
         // A device, a pipe or a link is written through, and never replaced.
         let in_place = path.symlink_metadata().is_ok_and(|found| !found.is_file());
-        let draft = path.with_added_extension(format!("{}.part", std::process::id()));
+        let draft = with_suffix(path, &format!(".{}.part", std::process::id()));
         let file = if in_place { File::create(path) } else { File::create_new(&draft) };
         let writer = Box::new(file.with_context(|| format!("cannot write {name}"))?);
         Ok(Self { writer, name, rename: (!in_place).then(|| (draft, path.into())) })

@@ -159,10 +159,11 @@ fn attach(
     errors: Errors,
 ) -> Result<(), kernel::Error> {
     let mut interfaces = engine.interfaces();
-    for (index, gone) in interfaces.extract_if(.., |index, _| !mesh.contains(index)) {
+    for (&index, gone) in interfaces.iter().filter(|(index, _)| !mesh.contains(index)) {
         info!("{} has left the mesh", gone.name);
         engine.detach(index);
     }
+    interfaces.retain(|index, _| mesh.contains(index));
     for (&index, link) in inventory.links.iter().filter(|(index, _)| mesh.contains(index)) {
         let name = link.name.clone();
         let addresses =

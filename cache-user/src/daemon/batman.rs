@@ -44,7 +44,8 @@ impl HardInterfaces {
 
         // Without its entry, the program would take a hard interface for a mesh interface.
         let known = engine.set_batman_devices(devices);
-        let left_out = hard.extract_if(.., |index, _| !known.contains(&index.0)).count();
+        let left_out = hard.keys().filter(|index| !known.contains(&index.0)).count();
+        hard.retain(|index, _| known.contains(&index.0));
         if std::mem::replace(&mut self.left_out, left_out) == 0 && left_out > 0 {
             warn!(
                 "batman-adv has too many interfaces: passing requests are not seen on {left_out}"

@@ -9,7 +9,7 @@ use cache_core::{Addr, Failure, FetchOptions, FetchRequest, Hops, ItemId, Key, V
 
 use super::fetches::{self, WaiterKind};
 use super::file_reader::Reading;
-use super::{Engine, Fetched, FileError, FileReader, Item, Meter, PassReader, WritePermit};
+use super::{Engine, Fetched, FileError, FileReader, Item, PassReader, WritePermit};
 use crate::os::now;
 
 #[derive(Clone)]
@@ -92,7 +92,7 @@ impl Cache {
     #[cfg(feature = "portal")]
     pub(crate) async fn ask_router(&self, addr: Addr, pass: Pass) -> Result<PassReader, Failure> {
         let router = self.0.endpoint(addr);
-        PassReader::open(&self.0, router, PassDownload::unsigned(pass), Meter::default()).await
+        PassReader::open(&self.0, router, PassDownload::unsigned(pass), Default::default()).await
     }
 
     /// A permit for an item that nobody asked for by this key: a variant, say.

@@ -194,10 +194,10 @@ impl Queue {
     fn advance(&mut self, now: Instant) -> bool {
         self.admit_waiting(now);
         self.lanes.retain_mut(|(_, lane)| {
-            while lane
-                .pop_front_if(|(it, since)| it.is_closed() || now > *since + DEADLINE)
-                .is_some()
-            {}
+            while lane.front().is_some_and(|(it, since)| it.is_closed() || now > *since + DEADLINE)
+            {
+                lane.pop_front();
+            }
             !lane.is_empty()
         });
         self.is_ticking = !self.lanes.is_empty();

@@ -45,7 +45,9 @@ impl Acl {
                 self.present.insert(*net, standing);
             }
         }
-        for (net, _) in self.present.extract_if(.., |net, _| !wanted.contains_key(net)) {
+        let gone = self.present.keys().filter(|net| !wanted.contains_key(net));
+        for net in Vec::from_iter(gone.copied()) {
+            self.present.remove(&net);
             self.trie.remove(&key(&net)).map_err(|source| Error::map(NAME, source))?;
         }
         Ok(())

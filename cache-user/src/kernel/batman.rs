@@ -34,9 +34,10 @@ impl Stacks {
 
     /// Returns the interfaces that are in the map now.
     pub(super) fn replace(&mut self, wanted: BTreeMap<u32, Stack>) -> Vec<u32> {
-        for (gone, _) in self.present.extract_if(.., |ifindex, _| !wanted.contains_key(ifindex)) {
-            self.table.remove(&gone);
+        for gone in self.present.keys().filter(|ifindex| !wanted.contains_key(ifindex)) {
+            self.table.remove(gone);
         }
+        self.present.retain(|ifindex, _| wanted.contains_key(ifindex));
         // Mesh interfaces first, since a hard interface is of no use without its own.
         for is_mesh in [true, false] {
             for (&ifindex, stack) in

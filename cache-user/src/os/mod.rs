@@ -15,6 +15,12 @@ pub(crate) use heap::{keep_spare_buffers, restrain_heap, trim_heap};
 pub(crate) use pages::{GrowingPages, Pages, page_size};
 pub(crate) use ram::Ram;
 
+pub(crate) fn with_suffix(path: &std::path::Path, suffix: &str) -> std::path::PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
 /// The clock of the daemon and of its eBPF programs: `CLOCK_BOOTTIME`.
 pub fn now() -> Time {
     let since_boot = clock_gettime(ClockId::CLOCK_BOOTTIME).expect("Linux has had it since 2.6.39");

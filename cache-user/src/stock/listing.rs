@@ -180,7 +180,10 @@ fn kept(cx: &Context, shares: &Shares, part: &Part, spread: bool) -> [SegmentRan
             .get(&holding.content())
             .and_then(|it| it.coverage.clone())
             .unwrap_or_default(),
-        false => std::array::repeat(holding.held(cx)),
+        false => {
+            let held = holding.held(cx);
+            [held.clone(), held]
+        }
     }
 }
 

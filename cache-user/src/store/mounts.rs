@@ -34,7 +34,7 @@ fn missing(dir: &Path, exists: bool, wanted: &str, mounted: &str) -> Option<Path
     };
     let listed = points(wanted).find(|point| dir.starts_with(point) && !is_mounted(point));
     // Disks that are mounted as they are plugged in are in no table.
-    let is_shelf = |it: &Path| it == "/mnt" || it == "/media";
+    let is_shelf = |it: &Path| ["/mnt", "/media"].map(Path::new).contains(&it);
     let usual = dir.ancestors().skip(1).find(|it| it.parent().is_some_and(is_shelf));
     listed.or(usual.filter(|_| !exists && !dir.ancestors().any(is_mounted)).map(Path::to_owned))
 }

@@ -49,7 +49,7 @@ pub(super) fn hash_of(path: &Path, len: u64) -> io::Result<blake3::Hasher> {
 }
 
 fn draft_of(path: &Path) -> PathBuf {
-    path.with_added_extension("part")
+    crate::os::with_suffix(path, ".part")
 }
 
 impl Journal {

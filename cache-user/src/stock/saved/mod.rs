@@ -70,7 +70,7 @@ impl Saved {
             });
         }
         if let Some(damage) = &found.damage {
-            let aside = path.with_added_extension("damaged");
+            let aside = crate::os::with_suffix(&path, ".damaged");
             _ = fs::copy(&path, &aside).map(drop).or_else(|_| fs::rename(&path, &aside));
             warn!(
                 "cannot read all of the pins, which are now in {}: {damage}; pin again what `pins` lacks",

@@ -173,7 +173,7 @@ fn the_list_is_added_to_and_a_torn_last_line_loses_no_other() {
     let [a, _, c, d] = items;
     assert_outlast_a_restart(&mut mesh, &[a, c, d]);
     assert_eq!(json(mesh.node(1), "pins")["pins"].as_array().unwrap().len(), 3);
-    assert!(!path.with_added_extension("damaged").exists());
+    assert!(!path.with_extension("json.damaged").exists());
 }
 
 #[test]

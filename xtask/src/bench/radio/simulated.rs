@@ -80,7 +80,7 @@ fn movement(field: &Field) -> Result<String> {
     let mut text = String::new();
     for (node, path) in field.paths.iter().enumerate() {
         writeln!(text, "$node_({node}) set X_ {}\n$node_({node}) set Y_ {}", path[0].x, path[0].y)?;
-        for [from, to] in path.array_windows() {
+        for (from, to) in path.iter().zip(&path[1..]) {
             let speed = from.distance(to) / (to.seconds - from.seconds);
             writeln!(
                 text,
