@@ -84,6 +84,34 @@ fn a_users_credential_does_not_follow_a_redirect_to_another_host() {
 }
 
 #[test]
+fn a_leaf_with_a_route_sends_a_users_credential_by_itself() {
+    let mut lab = lab!(Npm, "");
+    let (gateway, leaf) = (lab.mesh.node(1).addr(), lab.mesh.node(super::C).clone());
+    lab.mesh.uplink().web().ip("route replace default via 10.255.0.2");
+    leaf.ip(&format!("route replace default via {gateway} dev to-n1 onlink"));
+    leaf.resolve("npm.example", [10, 255, 0, 1].into());
+    let trust = format!("--allow-origin 10.255.0.1/32 --ca-file {}", lab.web.root.display());
+    lab.mesh.daemon(super::C).terminate();
+    *lab.mesh.daemon_mut(super::C) = leaf.daemon(&format!("--server {gateway} {trust}"));
+    let daemon = lab.mesh.daemon(super::C);
+
+    for path in paths(Npm, "secret", "") {
+        lab.web.handle(&place(&lab, &path), |request| match request.header("authorization") {
+            Some(given) if given == MEMBER => {
+                Answer::new(200, &request.method).header("Cache-Control", "public, max-age=600")
+            }
+            _ => Answer::new(401, "log in"),
+        });
+        let request = daemon.request(&path).header("Authorization", MEMBER);
+        assert_eq!(request.clone().method("PUT").body(b"{}").send().unwrap().text(), "PUT");
+        assert_eq!(request.send().unwrap().text(), "GET");
+        for other in [daemon, lab.mesh.daemon(1), lab.mesh.daemon(A)] {
+            assert_eq!(other.get(&path).status, 401, "{path}");
+        }
+    }
+}
+
+#[test]
 fn no_realm_or_redirect_leads_the_gateway_to_a_guarded_address() {
     let lab = lab!(Oci, "");
     let loopback = Origin::start_at(lab.mesh.node(1), ([127, 0, 0, 1], 8080).into());

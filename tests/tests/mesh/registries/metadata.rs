@@ -52,8 +52,21 @@ fn huge(
 ) {
     let lab = lab!(registry, "--memory 8M");
     assert!(text.len() > 50_000_000);
-    let upstream = text.replace("BASE", target);
-    lab.web.handle(place, move |request| Answer::page(request, kind, &upstream));
+    // `Answer::page` compresses for each request, which takes too long in a debug build.
+    let node = lab.mesh.uplink().web();
+    node.write("page", text.replace("BASE", target));
+    node.sh("gzip -1 --keep page");
+    let [plain, packed] = ["page", "page.gz"].map(|name| {
+        let page = Answer::new(200, std::fs::read(node.dir().join(name)).unwrap());
+        let page = page.header("Content-Type", kind).header("ETag", &format!("\"{name}\""));
+        page.header("Vary", "Accept-Encoding").header("Cache-Control", "max-age=600")
+    });
+    lab.web.handle(place, move |request| match request.header("accept-encoding") {
+        Some(codings) if codings.contains("gzip") => {
+            packed.clone().header("Content-Encoding", "gzip")
+        }
+        _ => plain.clone(),
+    });
     for router in [A, 1] {
         // A link may be absolute, or start at the root.
         let got =
