@@ -82,12 +82,19 @@ pub fn run(options: &super::Options) -> Result<()> {
     clients.retain(|(_, name, _)| *layer_megabytes > 0 && matches!(name, Name::Oci | Name::Models));
     if !clients.is_empty() {
         println!("\n{layer_megabytes} MB pass through three routers with `--memory 8M`, unshaped.");
-        heading(&["Client", "No cache, s", "This cache, s", "Highest peak, MB", "Target"]);
+        heading(&[
+            "Client",
+            "No cache, s",
+            "This cache, s",
+            "Peak, MB",
+            "Of that code, MB",
+            "Target",
+        ]);
     }
     for (client, _, registry) in clients {
         let figures = pass_through(registry, layer_megabytes * MB)?;
-        let [bare, cached, peak] = figures.map(|figure| Samples::from_iter([figure]));
-        row(client, &[&bare, &cached, &peak, &bound(8).judge(&peak)]);
+        let [bare, cached, peak, code] = figures.map(|figure| Samples::from_iter([figure]));
+        row(client, &[&bare, &cached, &peak, &code, &bound(8).judge(&peak)]);
     }
     Ok(())
 }
@@ -116,14 +123,21 @@ fn installs(registry: Registry, name: &str, size: u64, is_bare_first: bool) -> [
     [bare[0], bare[1], first[0], first[1], second[0], second[1], silent]
 }
 
-/// The seconds with no cache and through the mesh, and the most megabytes that a daemon took.
-fn pass_through(registry: Registry, size: u64) -> Result<[f64; 3]> {
+/// The seconds with no cache and through the mesh, and the highest peak of a daemon in
+/// megabytes, with the part of it that is the program's own pages.
+fn pass_through(registry: Registry, size: u64) -> Result<[f64; 4]> {
     let lab = RegistryLab::start(registry, "--memory 8M");
     let version = lab.publish("weather", 1, size);
     let [bare, cached] = [lab.direct_client(), lab.client(LEAVES[0])]
         .map(|client| seconds(client, &lab.install_line(), &version));
-    let peaks = lab.mesh.daemons().map(|daemon| peak_with_maps(daemon));
-    Ok([bare, cached, peaks.collect::<Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max)])
+    let (mut peak, mut code) = (0.0, 0);
+    for daemon in lab.mesh.daemons() {
+        let own = peak_with_maps(daemon)?;
+        if own > peak {
+            (peak, code) = (own, daemon.resident().saturating_sub(daemon.allocated()));
+        }
+    }
+    Ok([bare, cached, peak, code as f64 / f64::from(1 << 20)])
 }
 
 /// A client that gets less than 2 MB a second is ended.
