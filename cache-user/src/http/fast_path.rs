@@ -192,7 +192,12 @@ impl FastPath {
         let stamp = stamp(shared, &item);
         let mut fields = lookup.plain_hit(&item)?;
         // Its links may have to be rewritten.
-        if shared.mirror_of(&target.url, |it| links::index_of(&target.url, it, &fields)).is_some() {
+        if shared
+            .mirror_of(&target.url, |it| {
+                links::index_of((&target.url, it), target.resource, &fields)
+            })
+            .is_some()
+        {
             return None;
         }
         // Copies, so that they do not keep the item's head.

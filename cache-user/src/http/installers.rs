@@ -5,6 +5,7 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 use super::error::ProxyError;
 use super::forward::forward;
 use super::payload::Payload;
+use super::policy::registries::{Nature, Resource};
 use super::policy::{fields, registries, vary};
 use super::route::Router;
 use super::target::Target;
@@ -46,8 +47,13 @@ pub(super) async fn answer(
             Err(error) => unreached = Some(error),
         }
     }
-    target.resource.iter().for_each(|it| it.normalise(&mut request));
-    let answered = router.look_up(target, method.clone(), request).await;
+    target.resource.iter().for_each(|it| it.normalise(&target.url, &mut request));
+    let mut answered = router.look_up(target, method.clone(), request.clone()).await;
+    if answered.as_ref().is_ok_and(|it| is_replaced(target, it.headers())) {
+        drop(answered);
+        request.insert(header::CACHE_CONTROL, fields::value("no-cache"));
+        answered = router.look_up(target, method.clone(), request).await;
+    }
     let is_there =
         |it: &Response<_>| it.status().is_success() || it.status() == StatusCode::NOT_MODIFIED;
     match unreached {
@@ -55,4 +61,11 @@ pub(super) async fn answer(
         Some(error) if !answered.as_ref().is_ok_and(is_there) => Err(error),
         _ => answered,
     }
+}
+
+/// Whether the file's index now gives it another digest. A private registry may replace a file.
+fn is_replaced(target: &Target, response: &HeaderMap) -> bool {
+    let listed = |it: Resource| target.shared.digests.borrow().get(it.registry, target.as_asked());
+    let listed = target.resource.filter(|it| it.nature == Nature::Listed).and_then(listed);
+    listed.zip(response.get(fields::DIGEST)).is_some_and(|(now, then)| now.to_field() != then)
 }

@@ -9,13 +9,16 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Body;
 
 use super::payload::Payload;
+use super::policy::directives::{Directives, Role};
 use super::policy::kinds::Kind;
 use super::policy::redirects::{Chain, Follow, TooMany};
 use super::policy::registries::{self, LINKED_SIZE, Nature, Registry, Resource};
+use super::policy::rules::Treatment;
 use super::policy::storing::{Identity, Unshareable, is_failure};
 use super::policy::{fields, rules, vary};
 use super::registry::digests::{self, Digest};
 use super::registry::guest::{self, Token};
+use super::registry::links;
 use super::target::Target;
 use super::upstream::client::{OriginError, OriginRequest};
 use super::upstream::connector::Dialled;
@@ -66,7 +69,16 @@ impl Target {
             let resource = self.resource_for(&headers);
             let sent = self.send_as_guest(resource, url, &Method::GET, headers.clone());
             if let Some(mut response) = sent.await.ok().filter(|it| it.status().is_success()) {
-                resource.iter().for_each(|&it| self.adapt(it, &mut response));
+                // The first response has decided that the file is shared, and this one lacks the
+                // fields of the redirects.
+                if resource.is_some_and(|it| it.kind() != Kind::Index)
+                    && !response.headers().contains_key(fields::AUTHORIZED)
+                {
+                    fields::retain(response.headers_mut(), |it| {
+                        ![header::CDN_CACHE_CONTROL, header::VARY].contains(it)
+                    });
+                    response.headers_mut().insert(header::CACHE_CONTROL, fields::value("public"));
+                }
                 return Ok(response);
             }
         }
@@ -99,7 +111,7 @@ impl Target {
     async fn send_from(&self, start: &Url, method: &Method, mut headers: HeaderMap) -> Sent {
         let (follow, resource) = (self.treatment.follow, self.resource_for(&headers));
         resource.iter().for_each(|it| it.complete(start, &mut headers));
-        let mut surviving = HeaderMap::new();
+        let (mut surviving, mut is_marked_private) = (HeaderMap::new(), false);
         let mut chain = Chain::new(start.clone(), headers, follow);
         loop {
             let (url, headers) = (&chain.url, chain.request.clone());
@@ -115,6 +127,9 @@ impl Target {
                 Err(error) => return chain.unfollowed().map(redirect).ok_or(error),
             };
             if resource.is_some() {
+                let said = Directives::of_response(response.headers(), Role::Proxy);
+                is_marked_private |=
+                    response.status().is_redirection() && (said.private || said.no_store);
                 keep_fields(method, &mut surviving, &mut response);
             }
             let endless = |TooMany| OriginError::Protocol("its redirects do not end".into());
@@ -131,7 +146,19 @@ impl Target {
                 if let Some(resource) = resource {
                     response.headers_mut().extend(surviving);
                     resource.hide_detours(response.headers_mut());
-                    if !chain.is_private {
+                    if resource.nature == Nature::Metadata && chain.url != *start {
+                        response
+                            .headers_mut()
+                            .insert(fields::BASE, fields::value(chain.url.without_query()));
+                    }
+                    // A package's signed URL is marked too, and its digest is public.
+                    let is_open = resource.nature == Nature::Listed
+                        || resource.is_vouched_for(response.headers());
+                    if is_marked_private && !is_open && !self.is_shared_by_rule() {
+                        response
+                            .headers_mut()
+                            .append(header::CACHE_CONTROL, fields::value("private"));
+                    } else if !chain.is_private {
                         self.adapt(resource, &mut response);
                         self.note_digests(resource, &mut response);
                     }
@@ -142,6 +169,10 @@ impl Target {
                 return Ok(response);
             }
         }
+    }
+
+    fn is_shared_by_rule(&self) -> bool {
+        Treatment::of(&self.url, &self.options().rules, false).follow == Follow::ByRule
     }
 
     fn adapt(&self, resource: Resource, response: &mut Response<Payload>) {
@@ -156,7 +187,11 @@ impl Target {
         let digest = match resource.nature {
             _ if !cfg!(feature = "registries") || !response.status().is_success() => None,
             Nature::Metadata if !matches!(registry, Registry::Oci | Registry::Models) => {
-                return digests::learn(&self.shared, url, response);
+                return digests::learn(
+                    &self.shared,
+                    &links::base_of(response.headers()).unwrap_or(url.clone()),
+                    response,
+                );
             }
             Nature::Listed => self.shared.digests.borrow().get(registry, url),
             Nature::Fixed => resource.digest(url, response.headers()).and_then(Digest::of_hex),
@@ -165,6 +200,7 @@ impl Target {
         if let Some(digest) =
             digest.filter(|_| !response.headers().contains_key(header::CONTENT_ENCODING))
         {
+            response.headers_mut().insert(fields::DIGEST, digest.to_field());
             response.extensions_mut().insert(digest);
         }
     }

@@ -111,12 +111,11 @@ impl Router {
                 return Ok(installers::pong());
             }
             target = Target { by_path: true, ..installers::sort(target, &parts.headers) };
-            let is_registry = target.resource.is_some();
             links = Some(Links::new(
                 &self.shared,
                 (target.as_asked(), mirror),
                 &parts.headers,
-                is_registry,
+                target.resource,
             ));
         }
         if let Entrance::Intercepted(address) = client.entrance {

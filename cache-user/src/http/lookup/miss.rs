@@ -109,7 +109,9 @@ impl Lookup<'_> {
             _ if self.target.for_client && !shared.cache.has_room_to_gather() => {
                 vec![Origin, Gateway, Mesh]
             }
-            _ if self.method == Method::HEAD && self.target.treatment.kind == Kind::Immutable => {
+            _ if self.method == Method::HEAD
+                && self.target.resource.is_some_and(|it| it.kind() != Kind::Index) =>
+            {
                 vec![Copy, Origin, Gateway, Mesh]
             }
             _ if self.method == Method::HEAD => vec![Origin, Copy, Gateway, Mesh],

@@ -104,6 +104,12 @@ pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 /// In a request it asks for the story; in the response each line is one step of it.
 pub(crate) const STORY: HeaderName = HeaderName::from_static("cache-user-story");
 
+/// In a registry's file: the start of the digest that it was checked against.
+pub(crate) const DIGEST: HeaderName = HeaderName::from_static("cache-user-digest");
+
+/// In a registry's index that a redirect has led to: the URL that its links are relative to.
+pub(crate) const BASE: HeaderName = HeaderName::from_static("cache-user-base");
+
 /// Of the cache's own requests.
 pub(crate) const USER_AGENT: &str = concat!("cache-user/", env!("CARGO_PKG_VERSION"));
 

@@ -70,11 +70,12 @@ const PATHS: &[(Registry, Nature, &[&str])] = &[
                    "*/v2/*/manifests/sha256:*", "*/v2/*/manifests/sha512:*"]),
     (Oci, Metadata, &["*/v2/*/tags/list", "*/v2/*/referrers/sha*:*"]),
     (Oci, Pointer, &["*/v2/*/manifests/*"]),
+    (Npm, Listed, &["*/-/*-*.tgz"]),
+    (Cargo, Listed, &["*/crates/*/*.*.*/download"]),
     (Models, Metadata, &["*/api/models/*", "*/api/datasets/*", "*/api/spaces/*"]),
     (Models, Pointer, &["/*/resolve/*/*"]),
     (Python, Listed, &["*.whl", "*.whl.metadata", "*/packages/*/*/*/*-*.tar.gz"]),
-    (Npm, Listed, &["*/-/*.tgz"]),
-    (Cargo, Listed, &["*.crate", "*/crates/*/*.*.*/download"]),
+    (Cargo, Listed, &["*.crate"]),
 ];
 
 impl Resource {
@@ -95,17 +96,19 @@ impl Resource {
             {
                 (Python, Metadata)
             }
-            None if is_crate_index(below) => (Cargo, Metadata),
-            None if below == "/config.json"
-                && (is_named("crates") || is_from(request, &["cargo"])) =>
-            {
+            None if is_from(request, &["cargo"]) && !path.ends_with("/download") => {
                 (Cargo, Metadata)
             }
-            None if is_package_name(below)
-                && (is_named("npm") || is_from_npm(request) || accepts(request, NPM_SHORT)) =>
+            None if is_crate_index(below) || below == "/config.json" && is_named("crates") => {
+                (Cargo, Metadata)
+            }
+            None if (is_from_npm(request) || accepts(request, NPM_SHORT))
+                && !path.contains("/-/")
+                && !path.ends_with(".tgz") =>
             {
                 (Npm, Metadata)
             }
+            None if is_package_name(below) && is_named("npm") => (Npm, Metadata),
             None => return None,
         };
         Some(Self { registry, nature })
@@ -114,13 +117,27 @@ impl Resource {
     pub(crate) fn kind(self) -> Kind {
         match self.nature {
             Metadata | Pointer => Kind::Index,
-            Fixed | Listed => Kind::Immutable,
+            Fixed => Kind::Immutable,
+            Listed => Kind::Package,
         }
     }
 
-    /// Leaves of a request with no credential only what may change the answer, spelt in one way. So
-    /// all clients share one copy.
-    pub(crate) fn normalise(self, request: &mut HeaderMap) {
+    /// Leaves of an installer's request only what may change the answer, spelt in one way, so that all
+    /// share one copy. Another program's stays as it is, since the path may only look like a registry's.
+    pub(crate) fn normalise(self, url: &Url, request: &mut HeaderMap) {
+        // Offsets change when links do.
+        if self.nature == Metadata && (self.registry == Npm || url.path().ends_with('/')) {
+            request.remove(header::RANGE);
+        }
+        if !is_from_installer(request) && !MANIFESTS.iter().any(|it| accepts(request, it)) {
+            if request.get(header::ACCEPT).is_some_and(|it| it == "*/*") {
+                request.remove(header::ACCEPT);
+            }
+            if self.nature == Metadata {
+                vary::reduce_codings(request);
+            }
+            return fields::retain(request, |name| !fields::is_secret(name));
+        }
         let accept = match (self.registry, self.nature) {
             (Python, Metadata) if accepts(request, PYTHON_JSON) => Some(fields::value(PYTHON_ANY)),
             (Npm, Metadata) if accepts(request, NPM_SHORT) => Some(fields::value(NPM_ANY)),
@@ -136,8 +153,6 @@ impl Resource {
         vary::reduce_codings(request);
         fields::retain(request, |name| match *name {
             header::ACCEPT_ENCODING => self.nature == Metadata,
-            // Offsets change when links do.
-            header::RANGE | header::IF_RANGE => self.nature != Metadata,
             // npm and pip fail in an outage if these are obeyed, and metadata is validated anyway.
             header::CACHE_CONTROL | header::PRAGMA => self.kind() != Kind::Index,
             header::VIA | header::ORIGIN => true,
@@ -165,7 +180,7 @@ impl Resource {
             request.remove(header::ACCEPT_ENCODING);
         }
         // A hub would answer some with a description of the file.
-        if self.nature == Fixed || self.registry == Models {
+        if self.nature == Fixed || accepts(request, "application/vnd.xet") {
             request.remove(header::ACCEPT);
         }
         if self.registry == Oci && url.path().contains("/manifests/") {
@@ -180,15 +195,27 @@ impl Resource {
         }
     }
 
+    /// Whether `response` is for anybody, whatever it says. Container registries and model hubs mark
+    /// as private all that a token or a signed URL has led to, even a guest's.
+    pub(crate) fn is_vouched_for(self, response: &HeaderMap) -> bool {
+        match self.registry {
+            Oci => self.nature == Fixed || response.contains_key(CONTENT_DIGEST),
+            Models => self.nature != Metadata && response.contains_key(COMMIT),
+            _ => false,
+        }
+    }
+
     /// Puts on the origin's answer to a request with no credential the terms on which it is shared.
     pub(crate) fn adapt(self, url: &Url, status: StatusCode, response: &mut HeaderMap) {
         let said = Directives::of_response(response, Role::Proxy);
-        // Those two mark all that a token or a signed URL has led to, even a guest's.
-        let is_open = !(said.private || said.no_store) || matches!(self.registry, Oci | Models);
+        let is_open = self.is_vouched_for(response)
+            || !(said.private
+                || said.no_store
+                || response.contains_key(header::SET_COOKIE) && !said.public);
         let terms = match (status.as_u16(), self.nature) {
             // In an outage, nobody knows that it does not exist.
-            (404 | 410 | 451, _) => "max-age=0, must-revalidate".into(),
-            (200 | 206 | 304, _) if !is_open => return,
+            (404 | 410 | 451, _) if is_open => "max-age=0, must-revalidate".into(),
+            _ if !is_open => return,
             (200 | 206 | 304, Fixed) => "public, max-age=31536000, immutable".into(),
             (200 | 206 | 304, Listed) if !said.no_cache && !said.states_lifetime(response) => {
                 "public, max-age=2592000".into()
@@ -201,20 +228,11 @@ impl Resource {
         let void = [header::CDN_CACHE_CONTROL, header::EXPIRES, header::PRAGMA, header::SET_COOKIE];
         fields::retain(response, |name| !void.contains(name) && name != fields::MAX_LIFETIME);
         response.insert(header::CACHE_CONTROL, fields::value(terms));
-        // Only a guest asks, so what else the origin varies by is the same for all.
-        let varies = |name: &&str| {
-            fields::members(response, header::VARY)
-                .any(|it| it.eq_ignore_ascii_case(name.as_bytes()))
-        };
-        let may_vary: &[_] = match (self.registry, self.nature) {
-            (Python | Npm, Metadata) => &["accept", "accept-encoding"],
-            (_, Metadata) => &["accept-encoding"],
-            _ => &[],
-        };
-        let mut vary: Vec<_> = may_vary.iter().copied().filter(varies).collect();
-        vary.extend((self == Self { registry: Oci, nature: Pointer }).then_some("accept"));
-        response.remove(header::VARY);
-        response.extend((!vary.is_empty()).then(|| (header::VARY, fields::value(vary.join(", ")))));
+        if self.nature == Fixed {
+            response.remove(header::VARY);
+        } else if (self.registry, self.nature) == (Oci, Pointer) {
+            response.insert(header::VARY, fields::value("accept"));
+        }
         if (self.registry, self.nature) == (Oci, Fixed) && status.is_success() {
             response.entry(CONTENT_DIGEST).or_insert(fields::value(url.file_name()));
         }
@@ -277,10 +295,14 @@ pub(crate) fn is_from_npm(request: &HeaderMap) -> bool {
     is_from(request, &NPM_CLIENTS)
 }
 
-/// Whether the client would take a 404 for "there is no such package".
 pub(crate) fn is_from_installer(request: &HeaderMap) -> bool {
     is_from_npm(request)
         || is_from(request, &["cargo", "pip/", "uv/", "containers/", "containerd/", "skopeo/"])
+        || accepts(request, PYTHON_JSON)
+        || request
+            .get(header::USER_AGENT)
+            .and_then(|it| it.to_str().ok())
+            .is_some_and(|it| it.contains("hf_hub/"))
 }
 
 fn is_from(request: &HeaderMap, programs: &[&str]) -> bool {
@@ -368,6 +390,8 @@ mod tests {
             ("/se/rd/serde", Some((Cargo, Metadata))),
             ("/3/l/log", Some((Cargo, Metadata))),
             ("/crates/log/0.4.0/download", Some((Cargo, Listed))),
+            ("/@types/resolve/-/resolve-1.0.0.tgz", Some((Npm, Listed))),
+            ("/crates/resolve/1.0.0/download", Some((Cargo, Listed))),
             ("/ab/cd/serde", None),
             ("/config.json", None),
             ("/left-pad", None),

@@ -5,7 +5,7 @@ use std::io;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use http::{HeaderMap, Response};
+use http::{HeaderMap, HeaderValue, Response};
 use hyper::body::Body;
 use sha2::digest::DynDigest;
 use sha2::{Sha256, Sha512};
@@ -36,6 +36,10 @@ impl Digest {
     pub(crate) fn of_hex(hex: &str) -> Option<Self> {
         let start = u64::from_str_radix(hex.get(..16)?, 16).ok()?;
         matches!(hex.len(), 64 | 128).then(|| Self::new(start, hex.len() == 128))
+    }
+
+    pub(crate) fn to_field(self) -> HeaderValue {
+        self.0.into()
     }
 
     pub(crate) fn check(self) -> Check {
@@ -130,6 +134,10 @@ impl Digests {
             (Registry::Cargo, name) => key(name),
             _ => key(url.without_query()),
         };
+        self.find(key).filter(|&it| it != Digest::default())
+    }
+
+    fn find(&self, key: u64) -> Option<Digest> {
         self.rows.get(key as usize % ROWS)?.iter().find(|it| it.0 == key).map(|it| it.1)
     }
 
@@ -154,19 +162,13 @@ fn key(name: &str) -> u64 {
 pub(in crate::http) fn learn(shared: &Rc<Shared>, url: &Url, response: &mut Response<Payload>) {
     let (scanner, len) = (Scanner::new(response.headers()), response.body().size_hint().exact());
     let body = std::mem::replace(response.body_mut(), Payload::EMPTY);
-    let entry = Entry {
-        shared: Rc::clone(shared),
-        index: url.clone(),
-        name: String::new(),
-        version: None,
-        digest: None,
-    };
+    let entry = Entry::new(shared, url);
     *response.body_mut() =
         Payload::generated(Learning { body, left: len, scanner, text: 0, entry }, len);
 }
 
 /// What has been read of the file that the index is describing.
-struct Entry {
+pub(super) struct Entry {
     shared: Rc<Shared>,
     index: Url,
     /// A link, or with a version a crate.
@@ -176,7 +178,12 @@ struct Entry {
 }
 
 impl Entry {
-    fn take(&mut self, token: Token<'_>) -> Option<String> {
+    pub(super) fn new(shared: &Rc<Shared>, index: &Url) -> Self {
+        let (shared, index) = (Rc::clone(shared), index.clone());
+        Self { shared, index, name: String::new(), version: None, digest: None }
+    }
+
+    pub(super) fn take(&mut self, token: Token<'_>) -> Option<String> {
         match token {
             Token::Value { object, field, text } => match (object, field) {
                 ("files", "url") | ("dist", "tarball") | ("", "name") => self.name = text.into(),
@@ -199,11 +206,17 @@ impl Entry {
     fn end(&mut self) -> Option<()> {
         let (name, version) = (std::mem::take(&mut self.name), self.version.take());
         let digest = self.digest.take().filter(|_| !name.is_empty())?;
-        let key = match version {
-            Some(version) => key(&format!("{name}-{version}.crate")),
-            None => key(self.index.join(&name.replace("\\/", "/")).ok()?.without_query()),
-        };
-        self.shared.digests.borrow_mut().put(key, digest);
+        let table = &mut *self.shared.digests.borrow_mut();
+        match version {
+            Some(version) => {
+                // A crate never changes, so another digest is that of another registry's crate.
+                let key = key(&format!("{name}-{version}.crate"));
+                let is_ambiguous = table.find(key).is_some_and(|it| it != digest);
+                table.put(key, if is_ambiguous { Digest::default() } else { digest });
+            }
+            None => table
+                .put(key(self.index.join(&name.replace("\\/", "/")).ok()?.without_query()), digest),
+        }
         Some(())
     }
 }
@@ -219,19 +232,21 @@ struct Learning {
 impl Chunks for Learning {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
         let chunk = self.body.next_data(&mut HeaderMap::new()).await?;
-        let mut input = chunk.clone().unwrap_or_default();
-        self.left = self.left.map(|it| it.saturating_sub(input.len() as u64));
-        let mut visit = |token: Token<'_>| self.entry.take(token);
-        while let Some(scanner) = self.scanner.as_mut().filter(|_| !input.is_empty()) {
-            match scanner.step(&mut input, &mut visit) {
-                Ok(text) if self.text < MAX_TEXT => self.text += text.len(),
-                _ => self.scanner = None,
-            }
-            tokio::task::consume_budget().await;
-        }
+        self.left =
+            self.left.map(|it| it.saturating_sub(chunk.as_ref().map_or(0, Bytes::len) as u64));
         // A reader that knows the length does not ask for the end.
-        let ended = self.scanner.take_if(|_| chunk.is_none() || self.left == Some(0));
-        _ = ended.map(|it| it.finish(&mut visit));
+        let end = (self.left == Some(0)).then_some(None);
+        for fed in [chunk.clone()].into_iter().chain(end) {
+            self.scanner.iter_mut().for_each(|it| it.feed(fed.clone()));
+            while let Some(scanner) = &mut self.scanner {
+                match scanner.step(&mut |token| self.entry.take(token)) {
+                    Ok(None) => break,
+                    Ok(Some(text)) if self.text < MAX_TEXT => self.text += text.len(),
+                    _ => self.scanner = None,
+                }
+                tokio::task::consume_budget().await;
+            }
+        }
         Ok(chunk)
     }
 }

@@ -11,6 +11,7 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
+use super::digests::Entry;
 use super::scan::{Scanner, Token};
 use crate::http::options::Mirror;
 use crate::http::payload::{Chunks, Payload};
@@ -20,28 +21,36 @@ use crate::http::policy::storing::{has_type, is_page};
 use crate::http::shared::Shared;
 use crate::http::url::Url;
 
-/// Whose index a response with these fields may be. Other JSON may be signed, and is left alone.
+/// A name and a port.
+const MAX_HOST: usize = 260;
+
+/// Whose index a response with these fields may be. Other documents may be signed, and are left alone.
 pub(in crate::http) fn index_of(
-    url: &Url,
-    mirror: &Mirror,
+    (url, mirror): (&Url, &Mirror),
+    resource: Option<Resource>,
     response: &HeaderMap,
 ) -> Option<Registry> {
+    use Registry::{Cargo, Models, Npm, Python};
     let (below, is_json) = (mirror.below(url)?, has_type(response, &["application/json"]));
-    match Resource::of(url, mirror, &HeaderMap::new()) {
-        Some(Resource { registry: Registry::Models, nature: Nature::Metadata }) => {
-            Some(Registry::Models).filter(|_| is_json && below.contains("/tree/"))
-        }
-        Some(resource) if resource.nature != Nature::Metadata => None,
-        Some(Resource { registry: Registry::Python, .. }) => Some(Registry::Python),
-        _ if below == "/config.json" => Some(Registry::Cargo),
-        _ if has_type(response, &["application/vnd.pypi.simple"]) => Some(Registry::Python),
-        _ if is_page(response) && url.path().ends_with('/') => Some(Registry::Python),
-        _ if has_type(response, &["application/vnd.npm."]) => Some(Registry::Npm),
+    match resource.map(|it| (it.registry, it.nature)) {
+        Some((_, nature)) if nature != Nature::Metadata => None,
+        Some((Models, _)) => Some(Models).filter(|_| is_json && below.contains("/tree/")),
+        Some((Python, _)) if is_page(response) => Some(Python),
+        Some((Npm, _)) if is_json => Some(Npm),
+        Some((Cargo, _)) if below.ends_with("/config.json") => Some(Cargo),
+        _ if has_type(response, &["application/vnd.pypi.simple"]) => Some(Python),
+        _ if has_type(response, &["application/vnd.npm."]) => Some(Npm),
+        _ if below == "/config.json" => Some(Cargo),
         _ if is_json && registries::is_package_name(below) && !below.ends_with(".json") => {
-            Some(Registry::Npm)
+            Some(Npm)
         }
         _ => None,
     }
+}
+
+/// What an index's links are relative to, if that is not the URL that was asked for.
+pub(in crate::http) fn base_of(response: &HeaderMap) -> Option<Url> {
+    response.get(fields::BASE)?.to_str().ok()?.parse().ok()
 }
 
 /// The mirrors, as the client of one response sees them.
@@ -51,8 +60,11 @@ pub(in crate::http) struct Links {
     url: Url,
     mirror: Mirror,
     /// Such as `http://router:3128`.
-    base: String,
-    is_registry: bool,
+    router: String,
+    resource: Option<Resource>,
+    /// The client would send it to any host that is put under this router's name.
+    has_credential: bool,
+    base: Option<Url>,
 }
 
 impl Links {
@@ -60,43 +72,55 @@ impl Links {
         shared: &Rc<Shared>,
         (url, mirror): (&Url, Mirror),
         request: &HeaderMap,
-        is_registry: bool,
+        resource: Option<Resource>,
     ) -> Self {
         let host = request.get(header::HOST).map_or(&[][..], |it| it.as_bytes());
         let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-:[]".contains(byte);
-        let base = match !host.is_empty() && host.iter().all(is_plain) {
+        let router = match (1..=MAX_HOST).contains(&host.len()) && host.iter().all(is_plain) {
             true => format!("http://{}", String::from_utf8_lossy(host)),
             false => String::new(),
         };
-        Self { shared: Rc::clone(shared), url: url.clone(), mirror, base, is_registry }
+        let has_credential = registries::has_credential(request);
+        Self {
+            shared: Rc::clone(shared),
+            url: url.clone(),
+            mirror,
+            router,
+            resource,
+            has_credential,
+            base: None,
+        }
     }
 
     /// The path on this router that stands for `url`.
     fn local_path(&self, url: &Url) -> Option<String> {
-        self.mirror.local_path(url).or_else(|| self.shared.mirror_of(url, |it| it.local_path(url)))
+        let may_lead_there = !self.has_credential || url.origin() == self.url.origin();
+        let other =
+            || self.shared.mirror_of(url, |it| it.local_path(url)).filter(|_| may_lead_there);
+        self.mirror.local_path(url).or_else(other)
     }
 
     /// What the client must be given in place of `link`, unless that is right as it stands.
     fn translate(&self, link: &str) -> Option<String> {
         let is_absolute =
             link.starts_with("http") && link.contains("://") || link.starts_with("//");
-        if !is_absolute && !link.starts_with('/') && !link.starts_with("../") {
+        if !is_absolute && !link.starts_with('/') && !link.starts_with("../") && self.base.is_none()
+        {
             return None;
         }
         // What follows the path is kept to the letter. Cargo's templates have braces.
         let mut end = link.find(['?', '#', '{']).unwrap_or(link.len());
         end -= usize::from(link[end..].starts_with('{') && link[..end].ends_with('/'));
-        let url = self.url.join(&link[..end]).ok()?;
+        let url = self.base.as_ref().unwrap_or(&self.url).join(&link[..end]).ok()?;
         match self.local_path(&url) {
-            Some(_) if link.starts_with("../") && !self.is_registry => None,
             Some(path) => {
                 let path =
                     if link[..end].ends_with('/') { &path } else { path.trim_end_matches('/') };
-                Some([&self.base, path, &link[end..]].concat())
+                Some([&self.router, path, &link[end..]].concat())
             }
-            None if !self.is_registry => None,
+            None if self.resource.is_none() => None,
             None => {
-                if self.shared.warnings.permits() {
+                if !self.has_credential && self.shared.warnings.permits() {
                     let (index, files) = (self.url.host(), url.origin());
                     tracing::warn!(
                         "{index} links to {files}, which no --mirror covers: clients fetch from there themselves"
@@ -123,11 +147,22 @@ impl Links {
         self.translate(&link).filter(|new| quotes(new) == quotes(&link))
     }
 
-    pub(in crate::http) async fn rewrite(self, method: &Method, response: &mut Response<Payload>) {
+    pub(in crate::http) async fn rewrite(
+        mut self,
+        method: &Method,
+        response: &mut Response<Payload>,
+    ) {
+        self.base = base_of(response.headers());
         self.rewrite_fields(response.headers_mut());
-        let index = index_of(&self.url, &self.mirror, response.headers());
-        if let Some(index) = index.filter(|_| method == Method::GET) {
-            Box::pin(self.rewrite_body(index, response)).await;
+        match index_of((&self.url, &self.mirror), self.resource, response.headers()) {
+            Some(index) if method == Method::GET => {
+                Box::pin(self.rewrite_body(index, response)).await
+            }
+            Some(_) if method == Method::HEAD && self.resource.is_some() => {
+                response.headers_mut().remove(header::CONTENT_LENGTH);
+                *response.body_mut() = Payload::generated(Broken(None), None);
+            }
+            _ => {}
         }
     }
 
@@ -138,11 +173,13 @@ impl Links {
         let location =
             text(header::LOCATION).filter(|it| it.starts_with('/') || it.contains("://"));
         let location = location.and_then(|it| self.local_path(&self.url.join(it).ok()?));
-        let next = text(header::LINK).filter(|it| self.is_registry && it.contains("next"));
+        let next = text(header::LINK).filter(|it| self.resource.is_some() && it.contains("next"));
         let next = next.and_then(|it| it.strip_prefix('<')?.split_once('>'));
         let next = next.and_then(|(link, rest)| Some(format!("<{}>{rest}", self.translate(link)?)));
         for (name, text) in [(header::LOCATION, location), (header::LINK, next)] {
-            text.map(|it| response.insert(name, fields::value(it)));
+            if let Some(text) = text {
+                response.insert(name, fields::value(text));
+            }
         }
     }
 
@@ -152,7 +189,7 @@ impl Links {
         }
         let len = response.body().size_hint().exact();
         let is_short = len.is_some_and(|it| it <= MAX_WHOLE_BODY);
-        if !self.is_registry && is_short && !self.would_change(index, response).await {
+        if self.resource.is_none() && is_short && !self.would_change(index, response).await {
             return;
         }
         let Some(scanner) = Scanner::new(response.headers()) else { return };
@@ -163,14 +200,15 @@ impl Links {
         if let Some(weak) = strong.filter(|it| it.starts_with('"')).map(|it| format!("W/{it}")) {
             head.insert(header::ETAG, fields::value(weak));
         }
-        let (body, input) = (std::mem::replace(response.body_mut(), Payload::EMPTY), Bytes::new());
-        let rewritten = Rewritten { links: self, index, scanner: Some(scanner), body, input };
+        let body = std::mem::replace(response.body_mut(), Payload::EMPTY);
+        let entry = Entry::new(&self.shared, self.base.as_ref().unwrap_or(&self.url));
+        let rewritten = Rewritten { links: self, index, scanner, body, entry };
         *response.body_mut() = Payload::generated(rewritten, None);
     }
 
     /// So that a short page with no such link reaches its client just as it came.
     async fn would_change(&self, index: Registry, response: &mut Response<Payload>) -> bool {
-        let mut input = match response.body_mut().collect().await {
+        let input = match response.body_mut().collect().await {
             Ok(body) => body.to_bytes(),
             Err(error) => {
                 *response.body_mut() = Payload::generated(Broken(Some(error)), None);
@@ -182,14 +220,17 @@ impl Links {
         let changed = std::cell::Cell::new(false);
         let mut visit =
             |token: Token<'_>| self.replace(index, &token).inspect(|_| changed.set(true));
-        while !input.is_empty() && !changed.get() && scanner.step(&mut input, &mut visit).is_ok() {
-            tokio::task::consume_budget().await;
+        for chunk in [Some(input), None] {
+            scanner.feed(chunk);
+            while !changed.get() && matches!(scanner.step(&mut visit), Ok(Some(_))) {
+                tokio::task::consume_budget().await;
+            }
         }
-        _ = scanner.finish(&mut visit);
         changed.get()
     }
 }
 
+/// A body of unknown length that has nothing, or only an error.
 struct Broken(Option<io::Error>);
 
 impl Chunks for Broken {
@@ -201,28 +242,26 @@ impl Chunks for Broken {
 struct Rewritten {
     links: Links,
     index: Registry,
-    scanner: Option<Scanner>,
+    scanner: Scanner,
     body: Payload,
-    input: Bytes,
+    /// By its digest, this router tells a file that has been replaced.
+    entry: Entry,
 }
 
 impl Chunks for Rewritten {
     async fn next_chunk(&mut self) -> io::Result<Option<Bytes>> {
-        let mut visit = |token: Token<'_>| self.links.replace(self.index, &token);
-        while let Some(scanner) = &mut self.scanner {
-            let output = if !self.input.is_empty() {
-                tokio::task::consume_budget().await;
-                scanner.step(&mut self.input, &mut visit)?
-            } else if let Some(input) = self.body.next_data(&mut HeaderMap::new()).await? {
-                self.input = input;
-                continue;
-            } else {
-                self.scanner.take().map_or(Ok(Vec::new()), |it| it.finish(&mut visit))?
-            };
-            if !output.is_empty() {
-                return Ok(Some(output.into()));
+        let mut visit = |token: Token<'_>| {
+            self.entry.take(token);
+            self.links.replace(self.index, &token)
+        };
+        loop {
+            tokio::task::consume_budget().await;
+            match self.scanner.step(&mut visit)? {
+                Some(output) if output.is_empty() => {}
+                Some(output) => return Ok(Some(output.into())),
+                None if self.scanner.has_ended() => return Ok(None),
+                None => self.scanner.feed(self.body.next_data(&mut HeaderMap::new()).await?),
             }
         }
-        Ok(None)
     }
 }

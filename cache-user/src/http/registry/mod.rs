@@ -4,7 +4,7 @@
 //! |---|---|---|
 //! | `links` | Rewrite the links in an index | The client's router |
 //! | `guest` | Get and keep guest tokens | The gateway |
-//! | `digests` | Learn files' digests from their indexes, and check them | The gateway |
+//! | `digests` | Learn files' digests from their indexes, and check them | Both |
 //! | `scan` | Find the strings in an index as it streams by | Both |
 
 pub(super) mod digests;

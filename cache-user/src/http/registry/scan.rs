@@ -22,6 +22,7 @@ const STEP: usize = 32 << 10;
 /// What a scanner takes, and its gzip decoder.
 const MEMORY: [usize; 2] = [48 << 10, 112 << 10];
 
+#[derive(Clone, Copy)]
 pub(super) enum Token<'a> {
     /// A string, with the name of its field and that of the object which has the field. An object in
     /// an array has the array's name. In HTML it is an `href`. Escapes are left as they are.
@@ -55,8 +56,11 @@ struct Lexer {
 }
 
 impl Lexer {
-    fn push(&mut self, mut input: &[u8], output: &mut Vec<u8>, visit: &mut Visitor<'_>) {
-        while let [byte, rest @ ..] = input {
+    /// Returns how much it has left unread, because replacements have made the output long.
+    fn push(&mut self, mut input: &[u8], output: &mut Vec<u8>, visit: &mut Visitor<'_>) -> usize {
+        while let [byte, rest @ ..] = input
+            && output.len() < STEP
+        {
             let Some(quote) = self.quote else {
                 output.push(*byte);
                 self.outside_string(*byte, visit);
@@ -73,11 +77,12 @@ impl Lexer {
                 self.string.take_if(|it| it.len() + text.len() > MAX_STRING).iter().flatten(),
             );
             self.string.as_mut().unwrap_or(output).extend_from_slice(text);
-            let [quote, rest @ ..] = rest else { return };
+            let [quote, rest @ ..] = rest else { return 0 };
             self.end_string(output, visit);
             output.push(*quote);
             input = rest;
         }
+        input.len()
     }
 
     fn outside_string(&mut self, byte: u8, visit: &mut Visitor<'_>) {
@@ -131,6 +136,10 @@ impl Lexer {
 pub(super) struct Scanner {
     lexer: Lexer,
     gzip: Option<Box<MultiGzDecoder<Vec<u8>>>>,
+    /// What has been fed and not yet unpacked, and what has been unpacked and not yet read.
+    input: Bytes,
+    text: Bytes,
+    has_ended: bool,
     _memory: Permit,
 }
 
@@ -145,38 +154,51 @@ impl Scanner {
         let media_type = response.get(header::CONTENT_TYPE).and_then(|it| it.to_str().ok());
         let is_html = is_page(response) || media_type.is_some_and(|it| it.contains("+html"));
         let _memory = BUDGET.charge(Use::Transfers, MEMORY[usize::from(gzip.is_some())]);
-        Some(Self { lexer: Lexer { is_html, ..Lexer::default() }, gzip, _memory })
+        Some(Self {
+            lexer: Lexer { is_html, ..Lexer::default() },
+            gzip,
+            input: Bytes::new(),
+            text: Bytes::new(),
+            has_ended: false,
+            _memory,
+        })
     }
 
-    /// Takes the start of `input`, and returns the unpacked text that has come of it.
-    pub(super) fn step(
-        &mut self,
-        input: &mut Bytes,
-        visit: &mut Visitor<'_>,
-    ) -> io::Result<Vec<u8>> {
-        let mut output = Vec::new();
-        let Some(gzip) = &mut self.gzip else {
-            self.lexer.push(&input.split_to(input.len().min(STEP)), &mut output, visit);
-            return Ok(output);
-        };
-        // One write fills the decoder's buffer once, however well the text is packed.
-        let taken = gzip.write(input)?;
-        if taken == 0 && gzip.get_ref().is_empty() {
-            return Err(io::ErrorKind::InvalidData.into());
-        }
-        input.advance(taken);
-        self.lexer.push(&std::mem::take(gzip.get_mut()), &mut output, visit);
-        Ok(output)
+    /// Gives it the body's next chunk, or its end, once [`Self::step`] has run dry.
+    pub(super) fn feed(&mut self, chunk: Option<Bytes>) {
+        self.has_ended = chunk.is_none();
+        self.input = chunk.unwrap_or_default();
     }
 
-    /// The rest of the text.
-    pub(super) fn finish(mut self, visit: &mut Visitor<'_>) -> io::Result<Vec<u8>> {
-        let mut output = Vec::new();
-        if let Some(gzip) = self.gzip {
-            self.lexer.push(&gzip.finish()?, &mut output, visit);
+    pub(super) fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    /// Some more of the unpacked text, with its replacements. `None` if it has read all that it was fed.
+    pub(super) fn step(&mut self, visit: &mut Visitor<'_>) -> io::Result<Option<Vec<u8>>> {
+        if self.text.is_empty() {
+            self.text = match &mut self.gzip {
+                None if !self.input.is_empty() => self.input.split_to(self.input.len().min(STEP)),
+                Some(gzip) if !self.input.is_empty() => {
+                    // One write fills the decoder's buffer once, however well the text is packed.
+                    let taken = gzip.write(&self.input)?;
+                    if taken == 0 && gzip.get_ref().is_empty() {
+                        return Err(io::ErrorKind::InvalidData.into());
+                    }
+                    self.input.advance(taken);
+                    std::mem::take(gzip.get_mut()).into()
+                }
+                _ if !self.has_ended => return Ok(None),
+                _ => match self.gzip.take() {
+                    Some(gzip) => gzip.finish()?.into(),
+                    None => return Ok(self.lexer.string.take()),
+                },
+            };
         }
-        output.extend(self.lexer.string.iter().flatten());
-        Ok(output)
+        let mut output = Vec::new();
+        let unread = self.lexer.push(&self.text, &mut output, visit);
+        self.text.advance(self.text.len() - unread);
+        Ok(Some(output))
     }
 }
 
@@ -205,12 +227,10 @@ mod tests {
             body = packer.finish().unwrap();
         }
         let (mut scanner, mut steps) = (Scanner::new(&fields).unwrap(), Vec::new());
-        for mut chunk in body.chunks(cut).map(Bytes::copy_from_slice) {
-            while !chunk.is_empty() {
-                steps.push(scanner.step(&mut chunk, visit).unwrap());
-            }
+        for chunk in body.chunks(cut).map(|it| Some(Bytes::copy_from_slice(it))).chain([None]) {
+            scanner.feed(chunk);
+            steps.extend(std::iter::from_fn(|| scanner.step(visit).unwrap()));
         }
-        steps.push(scanner.finish(visit).unwrap());
         (steps.concat(), steps.iter().map(Vec::len).max().unwrap())
     }
 
@@ -238,6 +258,9 @@ mod tests {
         let text = [&b"{\"a\":\""[..], &vec![b'x'; 4 << 20], &vec![b'{'; 1 << 20]].concat();
         let (output, most) = scan(&text, ("application/json", true), usize::MAX, &mut |_| None);
         assert!(output == text && most <= 3 * STEP, "{most}");
+        let (links, mut long) = ("href=''".repeat(5_000), |_: Token<'_>| Some("x".repeat(1_000)));
+        let (output, most) = scan(links.as_bytes(), ("text/html", true), usize::MAX, &mut long);
+        assert!(output.len() == 5_000 * 1_007 && most <= 2 * STEP, "{most}");
     }
 
     proptest! {

@@ -1,7 +1,7 @@
 //! Indexes keep their forms, and are rewritten whole at any size.
 
-use cache_lab::registries::Answer;
 use cache_lab::registries::Registry::{self, Npm, Python};
+use cache_lab::registries::{Answer, Blob};
 use cache_lab::{Daemon, PROXY, Response};
 
 use super::{A, B};
@@ -115,4 +115,64 @@ fn fifty_megabytes_of_html_are_rewritten_whole() {
         ["https://files.pypi.example", "/pypi-files"],
         format!("<html><body>\n{links}</body></html>"),
     );
+}
+
+fn page(link: &str) -> Answer {
+    Answer::new(200, format!("<a href=\"{link}\">file</a>")).header("Content-Type", "text/html")
+}
+
+#[test]
+fn what_only_looks_like_a_registry_is_treated_as_any_mirror() {
+    let lab = lab!(Python, "");
+    let daemon = lab.mesh.daemon(A);
+    for path in ["/api/datasets/p", "/a/resolve/b/c", "/v2/a/manifests/b", "/ab/cd/abcdef"] {
+        lab.web.handle(&format!("pypi.example{path}"), |request| {
+            let accept = request.header("accept").unwrap_or_default();
+            let answer = Answer::new(200, accept).header("Set-Cookie", "user=1");
+            answer.header("Cache-Control", "private, max-age=600")
+        });
+        let response = get(daemon, &format!("/pypi{path}"), "text/csv");
+        assert_eq!(response.text(), "text/csv", "{path}");
+        assert_eq!(response.header("cache-control").as_deref(), Some("private, max-age=600"));
+        assert!(response.header("set-cookie").is_some(), "{path}");
+    }
+    let file = Answer::new(200, "0123456789").header("Cache-Control", "max-age=600");
+    lab.web.serve("pypi.example/12/34/123456", file);
+    let part = daemon.request("/pypi/12/34/123456").header("Range", "bytes=2-3").send().unwrap();
+    assert_eq!((part.status, part.text()), (206, "23".into()));
+    lab.web.serve("pypi.example/folder/", page("/a"));
+    assert!(daemon.get("/pypi/folder/").text().contains("\"/a\""));
+}
+
+#[test]
+fn links_are_relative_to_where_a_redirect_has_led() {
+    let lab = lab!(Python, "");
+    let to = "https://pypi.example/team/+simple/moved/";
+    lab.web.serve("pypi.example/simple/moved/", Answer::redirect(302, to));
+    lab.web.serve(&to["https://".len()..], page("../../+f/x.whl").header("ETag", "\"1\""));
+    let text = lab.mesh.daemon(A).get("/pypi/simple/moved/").text();
+    assert!(text.contains("/pypi/team/+f/x.whl"), "{text}");
+}
+
+#[test]
+fn a_password_is_not_led_to_another_host() {
+    let (lab, link) = (lab!(Python, ""), "https://files.pypi.example/x.whl");
+    lab.web.serve("pypi.example/simple/own/", page(link));
+    let request = lab.mesh.daemon(1).request("/pypi/simple/own/");
+    assert!(!request.clone().send().unwrap().text().contains(link));
+    assert!(request.header("Authorization", "Basic dTpw").send().unwrap().text().contains(link));
+}
+
+#[test]
+fn a_file_that_is_replaced_under_its_name_is_fetched_again() {
+    let (lab, path) = (lab!(Python, ""), "/packages/own-1-py3-none-any.whl");
+    for text in ["first", "second"] {
+        let link = format!("https://files.pypi.example{path}#sha256={}", Blob::of(text).sha256);
+        lab.web.serve("pypi.example/simple/own/", page(&link));
+        lab.web.serve(&format!("files.pypi.example{path}"), Answer::new(200, text));
+        for daemon in [A, B].map(|router| lab.mesh.daemon(router)) {
+            get(daemon, "/pypi/simple/own/", "text/html");
+            assert_eq!(daemon.get(&format!("/pypi-files{path}")).text(), text);
+        }
+    }
 }
