@@ -11,6 +11,10 @@ const ENTRIES_TO_A_PAGE: usize = 2;
 
 pub(super) fn start(lab: &RegistryLab) {
     lab.web.serve("models.example/*", missing("RepoNotFound"));
+    // A client with an empty home asks for this first, and waits up to 3 s for it.
+    lab.web.handle("models.example/api/agent-harnesses", |request| {
+        Answer::page(request, JSON, r#"{"standardEnvVars": [], "harnesses": {}}"#)
+    });
 }
 
 fn missing(code: &str) -> Answer {
