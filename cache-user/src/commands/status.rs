@@ -199,8 +199,10 @@ fn list_routers(view: &MeshView) -> String {
         problems.iter().for_each(|it| row([&format!("  {it}"), "", "", "", "", "", ""]));
     }
     let reached = view.routers.iter().filter(|it| it.reachable).count();
-    let (all, saved) =
-        (counted(view.routers.len(), "router"), savings(view.uplink.saved_bytes.unwrap_or(0)));
+    let (all, saved) = (
+        counted(view.routers.len(), "router"),
+        savings(view.uplink.saved_bytes.unwrap_or(0).max(0)),
+    );
     out + &format!(
         "{reached} of {all} within reach. The uplink is {}, and was saved {saved}.\n",
         view.uplink.state

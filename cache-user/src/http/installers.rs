@@ -5,8 +5,9 @@ use http::{HeaderMap, Method, Response, StatusCode, header};
 use super::error::ProxyError;
 use super::forward::forward;
 use super::payload::Payload;
-use super::policy::registries::{Nature, Resource};
+use super::policy::registries::{Nature, Registry, Resource};
 use super::policy::{fields, registries, vary};
+use super::registry::scan;
 use super::route::Router;
 use super::target::Target;
 
@@ -48,11 +49,18 @@ pub(super) async fn answer(
         }
     }
     target.resource.iter().for_each(|it| it.normalise(&target.url, &mut request));
+    let is_branch =
+        target.resource == Some(Resource { registry: Registry::Models, nature: Nature::Pointer });
     let mut answered = router.look_up(target, method.clone(), request.clone()).await;
     if answered.as_ref().is_ok_and(|it| is_replaced(target, it.headers())) {
         drop(answered);
         request.insert(header::CACHE_CONTROL, fields::value("no-cache"));
         answered = router.look_up(target, method.clone(), request).await;
+    } else if is_branch
+        && answered.is_err()
+        && let Some(found) = Box::pin(by_commit(router, target, method, request)).await
+    {
+        answered = Ok(found);
     }
     let is_there =
         |it: &Response<_>| it.status().is_success() || it.status() == StatusCode::NOT_MODIFIED;
@@ -68,4 +76,20 @@ fn is_replaced(target: &Target, response: &HeaderMap) -> bool {
     let listed = |it: Resource| target.shared.digests.borrow().get(it.registry, target.as_asked());
     let listed = target.resource.filter(|it| it.nature == Nature::Listed).and_then(listed);
     listed.zip(response.get(fields::DIGEST)).is_some_and(|(now, then)| now.to_field() != then)
+}
+
+/// A snapshot of a model asks for its files by commit. In an outage they do for its branch too.
+async fn by_commit(
+    router: &Router,
+    target: &Target,
+    method: &Method,
+    request: HeaderMap,
+) -> Option<Response<Payload>> {
+    let Target { shared, url, .. } = target;
+    let other = |url| Target { for_client: true, by_path: true, ..Target::new(shared, url) };
+    let description = shared.mirror_of(url, |mirror| registries::description(url, mirror))?;
+    let packed = HeaderMap::from_iter([(header::ACCEPT_ENCODING, fields::value("gzip"))]);
+    let description = router.look_up(&mut other(description), Method::GET, packed).await.ok()?;
+    let file = registries::at_commit(url, &scan::find(description, "sha").await?)?;
+    router.look_up(&mut other(file), method.clone(), request).await.ok()
 }

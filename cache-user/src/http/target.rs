@@ -150,11 +150,7 @@ impl Target {
             cache.measure(&file).body_len().is_none_or(|len| !cache.is_held_nearby(&file, 0..len))
         };
         let known = self.shared.url_state.borrow().pinned_elsewhere(&self.url);
-        // A lockfile names its versions, and a commit its files, whichever index is served.
-        let is_any_as_good = self.resource.is_some_and(|it| it.nature == Nature::Metadata)
-            && !self.url.path().contains("/revision/");
-        !is_any_as_good
-            && !cache.is_pinned(&item.head().key().id())
+        !cache.is_pinned(&item.head().key().id())
             && known.is_none_or(|pinned| pinned.is_some_and(|it| Some(it) != item.content()))
             && (self.treatment.kind == Kind::Index || manifest::read(item).is_some_and(is_partial))
     }

@@ -22,6 +22,7 @@ use crate::http::claims::Ticket;
 use crate::http::payload::Payload;
 use crate::http::policy::directives::Directives;
 use crate::http::policy::kinds::Kind;
+use crate::http::policy::registries::Nature;
 use crate::http::policy::reuse::Stored;
 use crate::http::policy::storing::Identity;
 use crate::http::policy::unkeyed::Class;
@@ -380,7 +381,10 @@ fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
     if target.outlook().has_better_gateway {
         return permit.refuse(Refusal::OriginFailed);
     }
-    if !target.may_yield_to_pin(&item) {
+    // The gateway has the newest, and a lockfile or a commit names the files whichever is served.
+    let is_as_good = target.resource.is_some_and(|it| it.nature == Nature::Metadata)
+        && !target.url.path().contains("/revision/");
+    if is_as_good || !target.may_yield_to_pin(&item) {
         permit.serve_stale(item);
         return;
     }

@@ -34,6 +34,17 @@ use crate::http::{manifest, marker, trailers};
 const PROBE_TIME: Duration = Duration::from_secs(1);
 const PROBE_TIME_IF_LIVE: Duration = Duration::from_millis(200);
 
+/// The media types of a page, and of what it needs.
+const OF_SITES: [&str; 7] = [
+    "text/html",
+    "application/xhtml",
+    "text/css",
+    "text/javascript",
+    "application/javascript",
+    "image/",
+    "font/",
+];
+
 impl ItemFill {
     /// Pieces are fetched later and for anybody, so nobody's credentials can go with them.
     pub(super) fn may_split(&self) -> bool {
@@ -52,7 +63,9 @@ impl ItemFill {
         let candidate = target.candidate(&request.whole, status, response);
         let terms = match candidate.judge(SystemTime::now()) {
             // A pin keeps it for outages. Most listings of folders are such pages.
-            Err(Unshareable::Useless) if !target.for_client && storing::is_page(response) => {
+            Err(Unshareable::Useless)
+                if !target.for_client && storing::has_type(response, &OF_SITES) =>
+            {
                 candidate
                     .for_outages()
                     .or_else(|why| if may_relay { candidate.relay() } else { Err(why) })

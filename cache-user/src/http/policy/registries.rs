@@ -32,6 +32,17 @@ const NPM_ANY: &str = "application/vnd.npm.install-v1+json; q=1.0, application/j
 
 /// The programs whose requests can be told from others only by their names.
 const NPM_CLIENTS: [&str; 4] = ["npm/", "pnpm/", "yarn/", "Bun/"];
+const OTHER_CLIENTS: [&str; 9] = [
+    "cargo",
+    "pip/",
+    "uv/",
+    "poetry/",
+    "buildkit/",
+    "containerd/",
+    "containers/",
+    "docker/",
+    "skopeo/",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Registry {
@@ -213,6 +224,10 @@ impl Resource {
                 || said.no_store
                 || response.contains_key(header::SET_COOKIE) && !said.public);
         let terms = match (status.as_u16(), self.nature) {
+            // Libraries probe for optional files, and the hub has said which commit lacks this one.
+            (404, _) if self.registry == Models && self.is_vouched_for(response) => {
+                "public, max-age=0".into()
+            }
             // In an outage, nobody knows that it does not exist.
             (404 | 410 | 451, _) if is_open => "max-age=0, must-revalidate".into(),
             _ if !is_open => return,
@@ -247,9 +262,7 @@ impl Resource {
                 [url.path().strip_suffix(url.file_name())?, digest].concat()
             }
             _ => {
-                let (repository, _, file) = split_revision(url.path())?;
-                let commit = field(COMMIT).filter(|it| is_hex(it, 40))?;
-                format!("{repository}/resolve/{commit}/{file}")
+                return at_commit(url, field(COMMIT)?);
             }
         };
         url.with_path(&path, None).ok()
@@ -263,6 +276,20 @@ impl Resource {
                 .filter(|it| is_hex(it, 64)),
         }
     }
+}
+
+/// The same file of a model as `url`, at `commit`.
+pub(crate) fn at_commit(url: &Url, commit: &str) -> Option<Url> {
+    let (repository, _, file) = split_revision(url.path()).filter(|_| is_hex(commit, 40))?;
+    url.with_path(&format!("{repository}/resolve/{commit}/{file}"), None).ok()
+}
+
+/// The description of the revision that a model's file is of. Its `sha` is the commit.
+pub(crate) fn description(url: &Url, mirror: &Mirror) -> Option<Url> {
+    let below = mirror.below(url)?;
+    let (root, (name, revision, _)) = (url.path().strip_suffix(below)?, split_revision(below)?);
+    let kind = if name.starts_with("/datasets/") { "" } else { "/models" };
+    url.with_path(&format!("{root}/api{kind}{name}/revision/{revision}"), None).ok()
 }
 
 /// What a guest token for `url` is good for.
@@ -297,7 +324,7 @@ pub(crate) fn is_from_npm(request: &HeaderMap) -> bool {
 
 pub(crate) fn is_from_installer(request: &HeaderMap) -> bool {
     is_from_npm(request)
-        || is_from(request, &["cargo", "pip/", "uv/", "containers/", "containerd/", "skopeo/"])
+        || is_from(request, &OTHER_CLIENTS)
         || accepts(request, PYTHON_JSON)
         || request
             .get(header::USER_AGENT)

@@ -10,4 +10,4 @@
 pub(super) mod digests;
 pub(super) mod guest;
 pub(super) mod links;
-mod scan;
+pub(super) mod scan;

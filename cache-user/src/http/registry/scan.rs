@@ -7,9 +7,10 @@ use std::io::{self, Write};
 
 use bytes::{Buf, Bytes};
 use flate2::write::MultiGzDecoder;
-use http::{HeaderMap, header};
+use http::{HeaderMap, Response, header};
 
 use crate::budget::{BUDGET, Permit, Use};
+use crate::http::payload::Payload;
 use crate::http::policy::storing::is_page;
 
 /// A longer string passes unseen.
@@ -200,6 +201,26 @@ impl Scanner {
         self.text.advance(self.text.len() - unread);
         Ok(Some(output))
     }
+}
+
+/// The value of a `wanted` field at the top of a JSON response.
+pub(in crate::http) async fn find(mut response: Response<Payload>, wanted: &str) -> Option<String> {
+    let (mut scanner, mut found) = (Scanner::new(response.headers())?, None);
+    while found.is_none() {
+        tokio::task::consume_budget().await;
+        let mut visit = |token: Token<'_>| match token {
+            Token::Value { object: "", field, text } if field == wanted => {
+                found.replace(text.into()).and(None)
+            }
+            _ => None,
+        };
+        match scanner.step(&mut visit).ok()? {
+            Some(_) => {}
+            None if scanner.has_ended() => break,
+            None => scanner.feed(response.body_mut().next_data(&mut HeaderMap::new()).await.ok()?),
+        }
+    }
+    found
 }
 
 #[cfg(test)]

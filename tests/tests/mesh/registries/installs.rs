@@ -127,8 +127,11 @@ fn huggingface_hub() {
             (404, Some("EntryNotFound".into()))
         );
     });
-    // The snapshot asked for it by commit, and this asks by branch.
-    one_file(&second);
+    // The snapshot asked for it by commit, and this asks by branch, with the uplink silent.
+    let small = lab.mesh.daemon(B).get("/hf/school/weather/resolve/main/config.json");
+    assert_eq!((small.status, small.header("x-repo-commit")), (200, Some(second.id)), "{small:?}");
+    let absent = lab.mesh.daemon(B).get("/hf/school/weather/resolve/main/absent");
+    assert_eq!(absent.header("x-error-code").as_deref(), Some("EntryNotFound"), "{absent:?}");
 }
 
 /// Tells a fault of a stand-in from one of the daemon.
