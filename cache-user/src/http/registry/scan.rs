@@ -252,7 +252,7 @@ mod tests {
             scanner.feed(chunk);
             steps.extend(std::iter::from_fn(|| scanner.step(visit).unwrap()));
         }
-        (steps.concat(), steps.iter().map(Vec::len).max().unwrap())
+        (steps.concat(), steps.iter().map(Vec::len).max().unwrap_or(0))
     }
 
     #[test]
