@@ -30,6 +30,9 @@ const PYTHON_ANY: &str = "application/vnd.pypi.simple.v1+json, \
 const NPM_SHORT: &str = "application/vnd.npm.install-v1+json";
 const NPM_ANY: &str = "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8, */*";
 
+/// These differ in every request, and change no answer.
+const TRACING: [&str; 3] = ["traceparent", "x-amzn-trace-id", "x-request-id"];
+
 /// The programs whose requests can be told from others only by their names.
 const NPM_CLIENTS: [&str; 4] = ["npm/", "pnpm/", "yarn/", "Bun/"];
 const OTHER_CLIENTS: [&str; 9] = [
@@ -148,7 +151,9 @@ impl Resource {
             if self.nature == Metadata {
                 vary::reduce_codings(request);
             }
-            return fields::retain(request, |name| !fields::is_secret(name));
+            return fields::retain(request, |it| {
+                !fields::is_secret(it) && !TRACING.contains(&it.as_str())
+            });
         }
         let accept = match (self.registry, self.nature) {
             (Python, Metadata) if accepts(request, PYTHON_JSON) => Some(fields::value(PYTHON_ANY)),

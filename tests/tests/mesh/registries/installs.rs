@@ -130,6 +130,17 @@ fn huggingface_hub() {
     // The snapshot asked for it by commit, and this asks by branch, with the uplink silent.
     let small = lab.mesh.daemon(B).get("/hf/school/weather/resolve/main/config.json");
     assert_eq!((small.status, small.header("x-repo-commit")), (200, Some(second.id)), "{small:?}");
+    // The client asks for this first, and would wait 3 s for it.
+    assert_eq!(
+        lab.mesh
+            .daemon(B)
+            .request("/hf/api/agent-harnesses")
+            .header("Accept-Encoding", "gzip")
+            .send()
+            .unwrap()
+            .status,
+        200
+    );
     let absent = lab.mesh.daemon(B).get("/hf/school/weather/resolve/main/absent");
     assert_eq!(absent.header("x-error-code").as_deref(), Some("EntryNotFound"), "{absent:?}");
 }
