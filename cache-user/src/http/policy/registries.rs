@@ -30,8 +30,9 @@ const PYTHON_ANY: &str = "application/vnd.pypi.simple.v1+json, \
 const NPM_SHORT: &str = "application/vnd.npm.install-v1+json";
 const NPM_ANY: &str = "application/vnd.npm.install-v1+json; q=1.0, application/json; q=0.8, */*";
 
-/// These differ in every request, and change no answer.
-const TRACING: [&str; 3] = ["traceparent", "x-amzn-trace-id", "x-request-id"];
+/// These are for the registry's logs, and change no answer.
+const TRACING: [&str; 4] =
+    ["traceparent", "x-amzn-trace-id", "x-hf-download-counter", "x-request-id"];
 
 /// The programs whose requests can be told from others only by their names.
 const NPM_CLIENTS: [&str; 4] = ["npm/", "pnpm/", "yarn/", "Bun/"];
