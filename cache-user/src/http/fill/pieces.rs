@@ -94,6 +94,8 @@ struct Position {
     read: Cell<u32>,
     seekable: Cell<bool>,
     used: Cell<Instant>,
+    /// Where the response for a pull that has overtaken this one's begins.
+    overtaken_at: Option<u32>,
     /// Why one job has failed, so that those which queue behind it do not ask too.
     failure: Cell<Option<Refusal>>,
 }
@@ -285,14 +287,21 @@ impl LargeFiles {
         let near = {
             let positions = &self.files.borrow().positions;
             let near = positions.iter().filter(|it| it.file == file.id() && it.reaches(index));
-            near.max_by_key(|position| position.next.get()).cloned()
+            near.max_by_key(|position| (position.next.get(), position.promised.get())).cloned()
         };
         near.unwrap_or_else(|| self.add_position(file, index, None))
     }
 
     fn add_position(&self, file: &File, index: u32, stream: Option<OriginStream>) -> Rc<Position> {
         let files = &mut *self.files.borrow_mut();
+        let has_overtaken = |it: &&Rc<Position>| {
+            it.file == file.id()
+                && (index.saturating_add(1)..=index.saturating_add(MAX_GAP)).contains(&it.start)
+                && it.promised.get() >= it.start.saturating_add(SEGMENT_PIECES)
+                && (!it.is_idle() || it.used.get().elapsed() < LINGER / 5)
+        };
         let position = Rc::new(Position {
+            overtaken_at: files.positions.iter().filter(has_overtaken).map(|it| it.start).min(),
             file: file.id(),
             source: files.sources.get(&file.id()).cloned(),
             start: index,
@@ -441,6 +450,7 @@ async fn request_pieces(
     } else if (end..=wanted.start.saturating_add(ONE_REQUEST)).contains(&job.until) {
         end = target.shared.cache.first_held_nearby(file, end..job.until).unwrap_or(job.until);
     }
+    end = position.overtaken_at.filter(|&at| at >= wanted.end).map_or(end, |at| at.min(end));
     OriginStream::narrow(&mut request, file, wanted.start..end);
     let stored = held_manifest(target, file).map(|(item, _)| target.read(&item).headers);
     let stored = stored.unwrap_or_default();

@@ -195,7 +195,8 @@ fn a_download_goes_on_through_the_other_gateway() {
     download.advance(1_100_000).unwrap();
     mesh.uplink().silence();
     first.item().check(&download.finish().unwrap());
-    assert!(second.sent() <= 2_000_000, "it began again");
+    let ranges = Vec::from_iter(other.received("/file").iter().map(|it| it.header("range")));
+    assert!(second.sent() <= 2_000_000, "it began again: {ranges:?}");
     // The first gateway's own clients too.
     mesh.fetch(1, &other.publish("/later", 1_000, 60));
     assert_eq!(uplink(mesh.daemon(1)), "up");

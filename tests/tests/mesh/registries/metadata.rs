@@ -176,3 +176,50 @@ fn a_file_that_is_replaced_under_its_name_is_fetched_again() {
         }
     }
 }
+
+#[test]
+fn a_registry_may_lie_below_its_mirrors_root() {
+    let lab = lab!(Npm, "");
+    let link = "https://npm.example/team/a/-/a-1.0.0.tgz";
+    let tarball = format!(r#"{{"versions":{{"1.0.0":{{"dist":{{"tarball":"{link}"}}}}}}}}"#);
+    let dl = r#"{"dl":"https://npm.example/team/crates"}"#.to_owned();
+    for (agent, name, text) in [("npm/9.2.0", "a", tarball), ("cargo/1.90.0", "config.json", dl)] {
+        let answer = Answer::new(200, &text).header("Content-Type", "application/json");
+        lab.web.serve(&format!("npm.example/team/{name}"), answer);
+        let request = lab.mesh.daemon(A).request(&format!("/npm/team/{name}"));
+        let got = request.header("User-Agent", agent).send().unwrap().text();
+        assert_eq!(got, text.replace("https://npm.example", &format!("http://{PROXY}/npm")));
+    }
+}
+
+#[test]
+fn two_registries_may_each_have_a_crate_of_one_name() {
+    let lab = lab!(Registry::Cargo, "");
+    let (daemon, teams) = (lab.mesh.daemon(A), ["red", "blue"]);
+    for team in teams {
+        let line = format!(r#"{{"name":"a","vers":"1.0.0","cksum":"{}"}}"#, Blob::of(team).sha256);
+        lab.web.serve(&format!("index.crates.example/{team}/1/a"), Answer::new(200, line));
+        let index = daemon.request(&format!("/crates/{team}/1/a"));
+        assert_eq!(index.header("User-Agent", "cargo/1.90.0").send().unwrap().status, 200);
+    }
+    for team in teams {
+        let place = format!("static.crates.example/{team}/a-1.0.0.crate");
+        lab.web.serve(&place, Answer::new(200, team));
+        for _ in 0..2 {
+            assert_eq!(daemon.get(&format!("/crates-files/{team}/a-1.0.0.crate")).text(), team);
+        }
+        assert_eq!(lab.web.received(&place).len(), 1, "{team}");
+    }
+}
+
+#[test]
+fn with_no_gateway_an_installer_is_not_told_that_a_package_does_not_exist() {
+    cache_lab::require_lab!();
+    let lab = cache_lab::Topology::chain(2).build();
+    let daemon = lab.node(1).daemon("");
+    for agent in ["cargo/1.90.0", "docker/27.0", "unknown/None; hf_hub/2.9.0"] {
+        let response =
+            daemon.request("/v2/a/manifests/1").header("User-Agent", agent).send().unwrap();
+        assert_eq!(response.status, 502, "{agent}: {response:?}");
+    }
+}
