@@ -65,11 +65,13 @@ fn named(registry: Registry, exact: bool) {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn uv_lock() {
     lockfile(Python, Locked::Outside);
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn package_lock() {
     lockfile(Npm, Locked::Outside);
 }
@@ -97,6 +99,7 @@ fn an_image_by_digest() {
 }
 
 #[test]
+#[ignore = "slow: cargo xtask test --all"]
 fn a_model_by_branch() {
     named(Models, false);
 }
