@@ -159,7 +159,7 @@ impl EventContext<'_> {
                 Timer::Fetch(fetch) => timeouts::on_retry_timer(&mut self.fetcher(), fetch),
                 Timer::Hedge(fetch) => timeouts::on_hedge_timer(&mut self.fetcher(), fetch),
                 Timer::Rebroadcast(datagram) => env.act(Action::Broadcast(datagram)),
-                Timer::Hello => broadcasts.beacon.on_hello_timer(env),
+                Timer::Hello => broadcasts.beacon.on_hello_timer(env, &mut store.placement),
                 Timer::Announce => broadcasts.beacon.on_announce_timer(env),
                 Timer::Welcome => broadcasts.beacon.on_welcome_timer(env, &mut store.placement),
                 Timer::Probe => broadcasts.probe(env),

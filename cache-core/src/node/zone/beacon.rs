@@ -51,7 +51,7 @@ impl Beacon {
     pub(crate) fn start(&mut self, env: &mut Env, placement: &mut Placement) {
         self.started = env.now;
         env.cx.state.timers.retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
-        self.on_hello_timer(env);
+        self.on_hello_timer(env, placement);
         self.on_announce_timer(env);
         placement.announcer.repeat_latest(env);
     }
@@ -89,11 +89,15 @@ impl Beacon {
         self.on_announce_timer(env);
     }
 
-    pub(crate) fn on_hello_timer(&self, env: &mut Env) {
+    pub(crate) fn on_hello_timer(&self, env: &mut Env, placement: &mut Placement) {
         let Some(radius) = hello_radius(env) else { return };
         let every = env.settings().zone_hello.0;
         let new = env.now.since(self.started) < 2 * FIRST_INTERVAL;
         say_hello(env, radius, new);
+        // Each such hello makes the neighbours forget what this router holds.
+        if new {
+            placement.announcer.repeat_latest(env);
+        }
         repeat(env, Timer::Hello, self.started, every);
     }
 

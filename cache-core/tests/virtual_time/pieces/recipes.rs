@@ -66,6 +66,21 @@ fn only_the_bytes_that_the_mesh_lacks_leave_the_server() {
 }
 
 #[test]
+fn a_holder_that_is_busy_as_it_comes_up_is_not_forgotten() {
+    let mut mesh = mesh_with(STAR, 32, |_, config| config.discovery = true);
+    mesh.origin.publish_bytes("a", image(700));
+    mesh.origin.publish_bytes("b", image(12_345));
+    mesh.origin.publish_bytes("other", noise(1, SHARED));
+    mesh.download(1, "a");
+    mesh.turn(1, |turn| turn.start());
+    mesh.run_for(Duration::from_millis(100));
+    mesh.download(1, "other");
+    mesh.run_for(Duration::from_secs(5));
+    let sent = sent_for(&mut mesh, 2, "b");
+    assert!(sent < 0.08, "{sent}");
+}
+
+#[test]
 fn a_router_rebuilds_from_its_own_store_with_no_other_holder() {
     let mut mesh = cloud(|_| {});
     let sent = sent_for(&mut mesh, 2, "b");
