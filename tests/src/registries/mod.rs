@@ -1,5 +1,5 @@
 //! Stand-ins for registries of packages, images and models, and their real clients, in a mesh that
-//! is set up as `docs/registries.md` says.
+//! is set up as `docs/using/registries.md` says.
 
 mod archive;
 mod blob;

@@ -1,8 +1,8 @@
-//! A registry's section of `docs/registries.md`, so that its lines run as they are written.
+//! A registry's section of `docs/using/registries.md`, so that its lines run as they are written.
 
 use crate::PROXY;
 
-const PAGE: &str = include_str!("../../../docs/registries.md");
+const PAGE: &str = include_str!("../../../docs/using/registries.md");
 
 #[derive(Clone, Copy)]
 pub struct Recipe(&'static str);
@@ -10,7 +10,7 @@ pub struct Recipe(&'static str);
 impl Recipe {
     pub(super) fn titled(title: &str) -> Self {
         let section = PAGE.split("\n## ").find(|section| section.lines().next() == Some(title));
-        Self(section.unwrap_or_else(|| panic!("docs/registries.md has no section {title}")))
+        Self(section.unwrap_or_else(|| panic!("docs/using/registries.md has no section {title}")))
     }
 
     /// Its code blocks in `language`.

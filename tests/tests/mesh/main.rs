@@ -2,6 +2,7 @@
 
 mod air;
 mod browser;
+mod help;
 mod peer;
 mod placement;
 mod programs;
@@ -24,6 +25,7 @@ mod lab;
 mod layouts;
 mod load;
 mod malformed;
+mod manual;
 mod memory;
 mod openwrt;
 mod overview;

@@ -1,4 +1,4 @@
-//! pip, uv, npm, Cargo, skopeo and `huggingface_hub`, with the lines of `docs/registries.md`.
+//! pip, uv, npm, Cargo, skopeo and `huggingface_hub`, with the lines of `docs/using/registries.md`.
 
 /// Starts a lab, or returns from the test, loudly, if the registry cannot run here.
 macro_rules! lab {
