@@ -14,8 +14,9 @@ mod daemon;
 mod engine;
 mod files;
 mod http;
+mod inflate;
 mod input;
-mod json_stream;
+mod json;
 pub mod kernel;
 mod monitor;
 mod names;
@@ -23,8 +24,10 @@ mod net;
 pub mod os;
 mod portal;
 mod small_build;
+mod sorted;
 mod stock;
 pub mod store;
+mod task;
 mod throttle;
 
 #[cfg(not(feature = "bench"))]

@@ -11,7 +11,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::budget::{BUDGET, Permit, Use};
-use crate::json_stream::{CHUNK, JsonStream};
+use crate::json::{self, CHUNK, JsonStream};
 use crate::stock::limits::{MAX_NAMES, MAX_PINS};
 
 /// The longest argument that is one URL, and that is a list of them.
@@ -55,14 +55,15 @@ impl Argument {
 
     /// As a list in JSON.
     pub(super) fn list<T: DeserializeOwned>(self) -> Result<T, String> {
-        let entries = serde_json::from_str::<Vec<IgnoredAny>>(&self.text).map_or(0, |it| it.len());
+        let entries =
+            json::from_slice::<Vec<IgnoredAny>>(self.text.as_bytes()).map_or(0, |it| it.len());
         if entries > MAX_PINS {
             return Err(format!("a router takes at most {MAX_PINS} pins"));
         }
         if self.text.bytes().filter(|&byte| byte == b'"').count() > 2 * MAX_STRINGS {
             return Err(format!("a command takes at most {MAX_STRINGS} URLs and patterns"));
         }
-        serde_json::from_str(&self.text).map_err(|error| error.to_string())
+        json::from_slice(self.text.as_bytes()).map_err(|error| error.to_string())
     }
 }
 

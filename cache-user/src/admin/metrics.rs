@@ -3,10 +3,10 @@
 //! The classic text format, which every scraper reads. prometheus-client writes only OpenMetrics
 //! text, whose counters `promtool check metrics` rejects.
 
-use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use crate::monitor::status::Status;
+use crate::sorted::SortedMap;
 use crate::stock::Stock;
 use crate::stock::listing::State;
 use crate::store::Fault;
@@ -35,7 +35,7 @@ impl Metrics {
         self.family(name, help, [(String::new(), value)]);
     }
 
-    fn by(&mut self, name: &str, help: &str, label: &str, counts: &BTreeMap<String, u64>) {
+    fn by(&mut self, name: &str, help: &str, label: &str, counts: &SortedMap<String, u64>) {
         self.family(
             name,
             help,
@@ -100,7 +100,12 @@ pub(super) fn render(status: &Status, stock: &Stock) -> String {
     out.one("store_limit_bytes", "The most that the store holds.", store.limit);
     out.one("store_memory_bytes", "Bytes of items in RAM.", store.memory_bytes);
     let faults = Fault::LABELS.map(|it| (it.into(), store.faults.iter().any(|of| of == it).into()));
-    out.by("store_fault", "1 for what is wrong with the disk.", "fault", &faults.into());
+    out.by(
+        "store_fault",
+        "1 for what is wrong with the disk.",
+        "fault",
+        &SortedMap::from_iter(faults),
+    );
     out.one("store_damaged_total", "Times that a file was found damaged.", store.damaged);
     out.one("store_queued_writes", "Writes and deletions that wait for the disk.", store.queued);
     let mut memory = status.memory.clone();
@@ -111,7 +116,12 @@ pub(super) fn render(status: &Status, stock: &Stock) -> String {
     out.one("servers", "Servers known.", status.servers.len());
     let states =
         ["up", "down", "unknown"].map(|it| (it.to_owned(), (it == status.uplink.state).into()));
-    out.by("uplink_state", "1 for the state of the way to the web.", "state", &states.into());
+    out.by(
+        "uplink_state",
+        "1 for the state of the way to the web.",
+        "state",
+        &SortedMap::from_iter(states),
+    );
     add_stock(&mut out, stock);
     out.0
 }
@@ -128,7 +138,7 @@ fn add_stock(out: &mut Metrics, stock: &Stock) {
     }
     let stock = stock.listing_without_pins();
     let states = State::ALL.map(|state| (state.label().to_owned(), counts[state as usize]));
-    out.by("pins", "Pins, by their state.", "state", &states.into());
+    out.by("pins", "Pins, by their state.", "state", &SortedMap::from_iter(states));
     out.one("pins_incomplete", "Pins of which no release is whole.", incomplete);
     out.one("pins_missing_bytes", "Bytes that pins have yet to get.", missing);
     out.one("pins_at_risk", "Spread pins of which some part is not kept twice.", single);

@@ -27,10 +27,11 @@ use tokio::sync::Mutex;
 
 use crate::engine::{Control, Inspector};
 use crate::http::{Proxy, Url};
-use crate::json_stream::JsonStream;
+use crate::json::JsonStream;
 use crate::monitor::{Monitor, status};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
 use crate::stock::Stock;
+use crate::task;
 use body::{Argument, ReplyBody};
 
 /// What a command sends, and a web page cannot.
@@ -81,7 +82,7 @@ pub(crate) async fn serve(
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
         if let Some(permit) = permit.filter(|permit| admin.allows(permit.peer())) {
-            tokio::task::spawn_local(Rc::clone(&admin).serve_connection(stream, permit));
+            task::spawn(Rc::clone(&admin).serve_connection(stream, permit));
         }
     }
 }

@@ -58,7 +58,7 @@ impl AdminPort {
     }
 
     fn parse<T: DeserializeOwned>(self, answer: &[u8]) -> Result<T> {
-        serde_json::from_slice(answer)
+        crate::json::from_slice(answer)
             .with_context(|| format!("{} is not a daemon's admin port", self.admin))
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::task;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use http_body_util::Full;
@@ -19,6 +20,6 @@ pub(super) async fn open(port: SocketAddr, flag: &str) -> Result<SendRequest<Ful
     })?;
     let (sender, connection) =
         Builder::new().max_buf_size(BUFFER).handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
+    task::spawn(async { _ = connection.await });
     Ok(sender)
 }

@@ -1,6 +1,5 @@
 //! `cache-user purge`.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
@@ -8,6 +7,7 @@ use anyhow::{Result, ensure};
 use super::admin::AdminPort;
 use super::status::counted;
 use crate::http::Url;
+use crate::sorted::SortedSet;
 use crate::stock::purge::Purged;
 
 /// Drop this node's copies of a URL, and fetch it from the origin next time
@@ -24,7 +24,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(Args { urls, mesh, admin }: Args) -> Result<()> {
-    let (mut remaining, mut unreached) = (BTreeSet::new(), BTreeSet::new());
+    let (mut remaining, mut unreached) = (SortedSet::new(), SortedSet::new());
     for url in urls {
         if mesh {
             let purged: Purged = admin.ask("/purge-mesh", Some(url.as_str())).await?;
@@ -39,7 +39,7 @@ pub(crate) async fn run(Args { urls, mesh, admin }: Args) -> Result<()> {
         }
     }
     let names =
-        |all: &BTreeSet<IpAddr>| Vec::from_iter(all.iter().map(ToString::to_string)).join(", ");
+        |all: &SortedSet<IpAddr>| Vec::from_iter(all.iter().map(ToString::to_string)).join(", ");
     let mut faults = Vec::new();
     if !remaining.is_empty() {
         faults.push(format!(

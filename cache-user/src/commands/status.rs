@@ -1,6 +1,5 @@
 //! `cache-user status`.
 
-use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::net::IpAddr;
 
@@ -10,6 +9,7 @@ use cache_core::quantity::Size;
 use super::admin::AdminPort;
 use crate::monitor::mesh::{MeshView, Router, Summary};
 use crate::monitor::status::{HeldItem, Redirection, Status};
+use crate::sorted::SortedMap;
 
 /// Show what the daemon is doing
 #[derive(clap::Args)]
@@ -64,7 +64,7 @@ pub(super) fn span(seconds: i64) -> String {
     }
 }
 
-fn counts(counts: &BTreeMap<String, u64>) -> String {
+fn counts(counts: &SortedMap<String, u64>) -> String {
     let raised = counts.iter().filter(|(_, count)| **count > 0);
     let raised: Vec<_> =
         raised.map(|(name, count)| format!("{} {count}", name.replace('_', "-"))).collect();

@@ -9,15 +9,15 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use cache_core::{Settings, nearest};
 use clap::ArgAction;
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue, ValueDeserializer};
+use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 
 use super::{MAX_REPEATS, command, one_line, word};
 use crate::http::Rule;
 use crate::input::read_file;
+use crate::json::{Token, decode as from_tokens};
 use crate::stock::PinSpec;
 
 /// Flags that mean nothing in a file.
@@ -143,9 +143,46 @@ fn tables<T: DeserializeOwned>(
     if value.get_ref().is_table() {
         return Err((span, format!("write [[{name}]] with two brackets, once for each {name}")));
     }
-    Vec::deserialize(ValueDeserializer::from(value)).map_err(|error| {
-        (error.span().unwrap_or(span), format!("in [[{name}]]: {}", error.message()))
-    })
+    let Some(all) = value.get_ref().as_array() else {
+        return Err((span, format!("write each {name} as a [[{name}]] table")));
+    };
+    let table = |table: &Spanned<DeValue>| {
+        let mut tokens = Vec::new();
+        push_tokens(table, &mut tokens);
+        let (mut tokens, mut at) = (tokens.into_iter(), table.span());
+        let read = from_tokens(&mut || {
+            let (token, span) = tokens.next().unzip();
+            at = span.unwrap_or(table.span());
+            Ok(token)
+        });
+        let read = read.map_err(|error| (at, format!("in [[{name}]]: {error}")))?;
+        Ok(Spanned::new(table.span(), read))
+    };
+    all.iter().map(table).collect()
+}
+
+/// The parser has bounded the depth.
+fn push_tokens(value: &Spanned<DeValue>, tokens: &mut Vec<(Token, Range<usize>)>) {
+    let last = match value.get_ref() {
+        DeValue::String(text) => Token::Text(text.to_string()),
+        DeValue::Integer(number) => Token::number(number.as_str(), number.radix()),
+        DeValue::Boolean(yes) => Token::Bool(*yes),
+        DeValue::Float(_) | DeValue::Datetime(_) => Token::Other(value.get_ref().type_str()),
+        DeValue::Array(all) => {
+            tokens.push((Token::List, value.span()));
+            all.iter().for_each(|it| push_tokens(it, tokens));
+            Token::End
+        }
+        DeValue::Table(table) => {
+            tokens.push((Token::Map, value.span()));
+            for (key, value) in table {
+                tokens.push((Token::Text(key.get_ref().to_string()), key.span()));
+                push_tokens(value, tokens);
+            }
+            Token::End
+        }
+    };
+    tokens.push((last, value.span()));
 }
 
 fn rules(value: Spanned<DeValue>) -> Result<Vec<Rule>, Mistake> {

@@ -13,7 +13,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use ed25519_dalek::VerifyingKey;
 use ipnet::IpNet;
-use tracing::level_filters::LevelFilter;
+use log::LevelFilter;
 
 use super::keys;
 use crate::http::{Mirror, ParentProxies, Site, Url};

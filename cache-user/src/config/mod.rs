@@ -4,7 +4,6 @@ mod file;
 mod flags;
 pub(crate) mod keys;
 
-use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -19,6 +18,7 @@ use clap::{ArgMatches, Args, FromArgMatches};
 use crate::http::{self, Rule};
 use crate::os::Ram;
 use crate::portal::Greeting;
+use crate::sorted::SortedMap;
 use crate::stock::{self, PinSpec};
 use crate::store;
 pub(crate) use file::text_of;
@@ -90,8 +90,8 @@ impl ConfigSource {
         let overridden =
             |name: &str| name != "set" && self.typed.iter().any(|(typed, _)| typed == name);
         let words = file.flags.iter().filter(|(name, _)| !overridden(name)).chain(&self.typed);
-        let mut counts = BTreeMap::from([("pin", file.pins.len())]);
-        words.clone().for_each(|(name, _)| *counts.entry(name).or_default() += 1);
+        let mut counts = SortedMap::from_iter([("pin", file.pins.len())]);
+        words.clone().for_each(|(name, _)| *counts.get_or_insert_with(name, || 0) += 1);
         for (name, count) in counts {
             ensure!(count <= MAX_REPEATS, "`{name}` may be given at most {MAX_REPEATS} times");
         }

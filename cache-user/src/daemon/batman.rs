@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tracing::{debug, info, warn};
+use log::{debug, info, warn};
 
 use super::attach::SOCKET_HOOK;
 use crate::engine::Control;

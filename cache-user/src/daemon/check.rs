@@ -187,7 +187,7 @@ async fn try_neighbours(
 /// The port is taken. A daemon that has it has tried the neighbours already.
 async fn ask_daemon(flags: &Flags, addresses: &mut Addresses) -> Vec<Addr> {
     let json = timeout(ADMIN_WAIT, ask(flags.admin, Method::GET, "/status.json", "")).await;
-    let status = json.ok().and_then(|json| serde_json::from_slice::<Status>(&json.ok()?).ok());
+    let status = json.ok().and_then(|json| crate::json::from_slice::<Status>(&json.ok()?).ok());
     if let Some(status) = &status {
         line("Daemon", "one is running, and the following lines use its addresses and servers");
         let own = |v4| status.addresses.iter().find(|it| it.is_ipv4() == v4).copied();

@@ -1,47 +1,71 @@
 //! The log: standard error, at a level that a reload can change.
 
-use std::io::{IsTerminal, Stderr, Stdout, stderr, stdout};
+use std::fmt::Write as _;
+use std::io::{IsTerminal, Write, stderr, stdout};
+use std::time::SystemTime;
 
-use tracing::level_filters::LevelFilter;
-use tracing::{Level, Metadata};
-use tracing_subscriber::fmt::writer::{EitherWriter, MakeWriter};
-use tracing_subscriber::prelude::*;
-use tracing_subscriber::{Registry, fmt, reload};
+use log::{Level, LevelFilter, Log, Metadata, Record};
 
-pub(super) struct Handle(reload::Handle<LevelFilter, Registry>);
-
-/// procd logs all of standard error as `daemon.err`, and standard output as `daemon.info`.
-struct Streams {
+struct Logger {
+    /// procd logs all of standard error as `daemon.err`, and standard output as `daemon.info`.
     info_to_stdout: bool,
+    /// The journal and syslog add the time themselves.
+    with_time: bool,
 }
 
-impl MakeWriter<'_> for Streams {
-    type Writer = EitherWriter<Stderr, Stdout>;
+pub(super) fn start(level: LevelFilter) {
+    let info_to_stdout = std::env::var_os("CACHE_USER_INFO_TO_STDOUT").is_some();
+    let logger = Logger { info_to_stdout, with_time: stderr().is_terminal() };
+    _ = log::set_logger(Box::leak(Box::new(logger)));
+    log::set_max_level(level);
+}
 
-    fn make_writer(&self) -> Self::Writer {
-        EitherWriter::A(stderr())
+impl Log for Logger {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
     }
 
-    fn make_writer_for(&self, line: &Metadata) -> Self::Writer {
-        match self.info_to_stdout && *line.level() > Level::WARN {
-            true => EitherWriter::B(stdout()),
-            false => self.make_writer(),
+    fn log(&self, record: &Record) {
+        let line = line(self.with_time.then(SystemTime::now), record);
+        _ = match self.info_to_stdout && record.level() > Level::Warn {
+            true => stdout().write_all(line.as_bytes()),
+            false => stderr().write_all(line.as_bytes()),
+        };
+    }
+
+    fn flush(&self) {}
+}
+
+fn line(time: Option<SystemTime>, record: &Record) -> String {
+    let mut line = String::new();
+    if let Some(time) = time.and_then(|it| it.duration_since(SystemTime::UNIX_EPOCH).ok()) {
+        let (seconds, millis) = ((time.as_secs() % 86_400) as u32, time.subsec_millis());
+        let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
+        _ = write!(line, "{hour:02}:{minute:02}:{second:02}.{millis:03}Z ");
+    }
+    _ = write!(line, "{:>5} ", record.level());
+    // No text can steer a terminal. The verifier's log has many lines.
+    for c in record.args().to_string().chars() {
+        match c.is_control() && c != '\n' {
+            true => line.extend(c.escape_default()),
+            false => line.push(c),
         }
     }
+    line + "\n"
 }
 
-pub(super) fn start(level: LevelFilter) -> Handle {
-    let (filter, handle) = reload::Layer::new(level);
-    let info_to_stdout = std::env::var_os("CACHE_USER_INFO_TO_STDOUT").is_some();
-    let lines = fmt::layer().with_writer(Streams { info_to_stdout }).with_target(false);
-    // The journal and syslog add the time themselves.
-    let lines = if stderr().is_terminal() { lines.boxed() } else { lines.without_time().boxed() };
-    tracing_subscriber::registry().with(filter).with(lines).init();
-    Handle(handle)
-}
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
 
-impl Handle {
-    pub(super) fn set(&self, level: LevelFilter) {
-        _ = self.0.reload(level);
+    use super::*;
+
+    #[test]
+    fn a_line_has_its_level_and_no_control_character() {
+        let text = format_args!("a\x1b[2J\rb");
+        let record = Record::builder().level(Level::Warn).args(text).build();
+        assert_eq!(line(None, &record), " WARN a\\u{1b}[2J\\rb\n");
+        let time = SystemTime::UNIX_EPOCH + Duration::from_millis(90_061_005);
+        assert!(line(Some(time), &record).starts_with("01:01:01.005Z  WARN a"));
     }
 }

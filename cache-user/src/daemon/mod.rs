@@ -14,14 +14,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
+use ::log::{error, info, warn};
 use anyhow::{Context, Result, anyhow};
 use cache_core::{AddressCandidates, Addresses};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
-use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until};
-use tracing::{error, info, warn};
 
 use crate::config::{Config, ConfigSource, Datapath};
 use crate::engine::{self, Control, Setup};
@@ -33,6 +32,7 @@ use crate::net::{Changes, Datagrams, Inventory, Routes, listen};
 use crate::os;
 use crate::portal::Portal;
 use crate::stock::Stock;
+use crate::task;
 
 /// The least time between two looks at the interfaces, for routes that change all the time.
 const RESCAN_GAP: Duration = Duration::from_millis(500);
@@ -48,7 +48,6 @@ struct Daemon {
     redirection: Option<Redirection>,
     intercepted: Connections,
     without_dns: watch::Receiver<bool>,
-    log: log::Handle,
     /// As the node was last given them.
     candidates: AddressCandidates,
 }
@@ -57,7 +56,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
     os::restrain_heap();
     crate::net::raise_descriptor_limit();
     let config = source.load()?;
-    let log = log::start(config.flags.log);
+    log::start(config.flags.log);
     let changes = Changes::watch().context("cannot watch the interfaces")?;
     let inventory = Inventory::take().context("cannot list the interfaces")?;
     if config.flags.print_settings {
@@ -115,7 +114,6 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         intercepted: Connections::default(),
         without_dns,
         candidates: AddressCandidates::default(),
-        log,
     };
 
     let life = async {
@@ -130,7 +128,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         privileges::narrow(&daemon.config, engine.has_kernel())
             .context("cannot drop capabilities")?;
         let parts = (monitor.clone(), engine.clone(), proxy.clone(), stock.clone());
-        spawn_local(crate::admin::serve(admin, parts));
+        task::spawn(crate::admin::serve(admin, parts));
         stock.start();
         monitor.start();
         let mut naming = Box::pin(async {
@@ -241,11 +239,11 @@ impl Daemon {
         if let Some(addr) = self.config.apt_cacher_listener() {
             let (listener, proxy) =
                 (open(addr, "--listen, or drop --apt-cacher-ng")?, self.proxy.clone());
-            spawn_local(async move { proxy.serve(listener).await });
+            task::spawn(async move { proxy.serve(listener).await });
         }
         if let Some(addr) = self.config.flags.portal {
             let (listener, proxy) = (open(addr, "--portal")?, self.proxy.clone());
-            spawn_local(async move { proxy.serve_portal(listener).await });
+            task::spawn(async move { proxy.serve_portal(listener).await });
             info!("the residents' page is at http://{addr}/");
         }
         let (names, port) = (&self.config.flags.intercept, self.config.flags.intercept_port);
@@ -271,7 +269,7 @@ impl Daemon {
         let listener = open(addr, "--intercept-port")?;
         self.redirect(inventory)?;
         let (proxy, intercepted) = (self.proxy.clone(), self.intercepted.clone());
-        spawn_local(async move { proxy.serve_intercepted(listener, intercepted).await });
+        task::spawn(async move { proxy.serve_intercepted(listener, intercepted).await });
         info!("intercepting port 80 from {}", self.config.flags.intercept.join(", "));
         Ok(())
     }
@@ -351,7 +349,7 @@ impl Daemon {
         for (key, _) in fixed.iter().filter(|(_, changed)| *changed) {
             warn!("`{key}` changes only with a restart");
         }
-        self.log.set(config.flags.log);
+        ::log::set_max_level(config.flags.log);
         let with_kernel = self.engine.has_kernel();
         if with_kernel && config.kernel_budget() != self.config.kernel_budget() {
             warn!("the kernel's maps take their share of the new `memory` only after a restart");

@@ -4,7 +4,7 @@ use std::io;
 
 use anyhow::{Result, anyhow};
 use cache_core::{Addresses, Node, Trust};
-use tracing::warn;
+use log::warn;
 
 use crate::config::Config;
 use crate::os::now;

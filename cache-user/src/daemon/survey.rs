@@ -1,6 +1,5 @@
 //! What `--check` finds by trying the mesh: who answers, and whether their replies come back.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -17,6 +16,7 @@ use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::net::{Datagrams, IfIndex, Received, connect};
+use crate::sorted::{SortedMap, SortedSet};
 
 /// Each datagram is sent this often, since radios lose some.
 const TRIES: u32 = 4;
@@ -36,13 +36,13 @@ pub(super) struct Answer {
 #[derive(Default)]
 pub(super) struct Survey {
     /// By the address that each neighbour is known by.
-    pub answers: BTreeMap<Addr, Answer>,
+    pub answers: SortedMap<Addr, Answer>,
     /// Each neighbour whose echo arrived, with the address that it arrived at.
-    echoes: BTreeSet<(Addr, Addr)>,
+    echoes: SortedSet<(Addr, Addr)>,
     /// The routers whose multicast arrives.
-    pub heard: BTreeMap<Addr, IfIndex>,
+    pub heard: SortedMap<Addr, IfIndex>,
     /// Each server, with its address in the other family.
-    pub servers: BTreeMap<Addr, Addr>,
+    pub servers: SortedMap<Addr, Addr>,
 }
 
 impl Survey {

@@ -8,14 +8,14 @@ use cache_core::stock::{Report, StockMessage};
 use cache_core::{
     Action, Addr, DropCause, Endpoint, Failure, FetchId, ItemError, PieceAction, Via,
 };
-use tokio::task::spawn_local;
-use tracing::{debug, warn};
+use log::{debug, warn};
 
 use super::peers::{self, Peer};
 use super::piece_loader::PieceLoader;
 use super::{Engine, Item, batman, fetches, memory_budget, origin, surveys};
 use crate::os::now;
 use crate::store::{Object, StoredPiece};
+use crate::task;
 
 /// Carries out every action that is due, and then brings the kernel's maps up to date.
 pub(super) fn carry_out_all(engine: &Engine) {
@@ -32,7 +32,7 @@ pub(super) fn carry_out_all(engine: &Engine) {
         } else if let Some(envelope) = engine.host.with(|host| host.node.poll_stock_message()) {
             surveys::receive(engine, envelope);
         } else if let Some(check) = engine.host.with(|host| host.node.poll_check()) {
-            spawn_local(super::health::run_check(engine.clone(), check));
+            task::spawn(super::health::run_check(engine.clone(), check));
         } else if settle(engine) {
             break;
         }
@@ -68,7 +68,7 @@ fn carry_out(engine: &Engine, action: Action) {
         Action::Pull { fetch, from, pull, redial } => {
             engine.offers.withdraw(&pull.id);
             let peer = Peer { endpoint: from, connect_retry: redial };
-            spawn_local(peers::download_item(engine.clone(), fetch, peer, pull));
+            task::spawn(peers::download_item(engine.clone(), fetch, peer, pull));
         }
         Action::Arrived { fetch, item, expiry, provenance } => {
             debug!(
@@ -125,7 +125,7 @@ fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
         }
         PieceAction::Pull { fetch, from, pull, redial } => {
             let peer = Peer { endpoint: from, connect_retry: redial };
-            spawn_local(peers::download_pieces(engine.clone(), fetch, peer, pull));
+            task::spawn(peers::download_pieces(engine.clone(), fetch, peer, pull));
         }
         PieceAction::Store { file, index, piece, own, more } => {
             let (manifest, id) = (file.key().id(), file.piece(index));
@@ -141,7 +141,7 @@ fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
         }
         PieceAction::LoadSeed(id) => {
             let engine = engine.clone();
-            spawn_local(async move {
+            task::spawn(async move {
                 let piece = PieceLoader::new(&engine).load(id, id.index + 1).await.ok().flatten();
                 engine.event(|node| node.supply_seed(&id, piece.as_ref()));
             });

@@ -14,6 +14,7 @@ use super::{Engine, Origin, event_loop, memory_pressure, peers};
 use crate::kernel::{self, Hook, Mode};
 use crate::net::{IfIndex, KernelRoute, MeshInterface};
 use crate::os::now;
+use crate::task;
 
 #[derive(Clone)]
 pub(crate) struct Control(pub(super) Engine);
@@ -26,7 +27,7 @@ impl Control {
         origin: Rc<dyn Origin>,
     ) -> io::Result<()> {
         self.0.origin.get_or_init(|| origin);
-        tokio::task::spawn_local(peers::accept(self.0.clone(), listener));
+        task::spawn(peers::accept(self.0.clone(), listener));
         event_loop::run(&self.0).await
     }
 

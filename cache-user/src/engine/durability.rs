@@ -2,7 +2,7 @@
 
 use cache_core::ItemId;
 use cache_core::pieces::{FileId, PIECE_LEN, PieceId, PieceSet};
-use tracing::warn;
+use log::warn;
 
 use super::piece_loader::PieceLoader;
 use super::{Cache, Engine};

@@ -15,6 +15,7 @@ use super::{Engine, actions, disk, memory_budget, memory_pressure, problems};
 use crate::kernel::Record;
 use crate::net::{IfIndex, Received};
 use crate::os::{now, trim_heap};
+use crate::task;
 
 /// How often the events that do not wake the daemon are read, and other chores done.
 const TICK: Duration = Duration::from_millis(500);
@@ -49,7 +50,7 @@ impl NodeTimer {
 
 /// Runs until a socket or a ring fails.
 pub(super) async fn run(engine: &Engine) -> io::Result<()> {
-    tokio::task::spawn_local(disk::sweep(engine.clone()));
+    task::spawn(disk::sweep(engine.clone()));
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut refreshes = tokio::time::interval(HINT_REFRESH);

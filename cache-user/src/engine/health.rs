@@ -31,7 +31,7 @@ pub(super) async fn run_check(engine: Engine, check: Check) {
         result = handshake => result,
         () = lose_patience(&engine, &check) => Err(Fault::Silent),
     };
-    tracing::debug!(?subject, ?result, "checked in {:?}", began.elapsed());
+    log::debug!("checked {subject:?} in {:?}: {result:?}", began.elapsed());
     engine.event(|node| node.handle_check(subject, result));
 }
 

@@ -7,7 +7,7 @@ use cache_common::maps::{Event, Policy};
 use cache_common::wire::{Flags, Request};
 use cache_core::catalog::Catalog;
 use cache_core::{ItemId, Time};
-use tracing::warn;
+use log::warn;
 
 use super::host::NodeHost;
 use crate::kernel::Kernel;

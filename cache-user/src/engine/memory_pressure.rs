@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cache_core::Time;
 use cache_core::quantity::Size;
-use tracing::{info, warn};
+use log::{info, warn};
 
 use super::host::NodeHost;
 use super::{Engine, actions, memory_budget};

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::io;
 
 use cache_core::pieces::{PIECE_LEN, Piece, PieceId};
-use tracing::warn;
+use log::warn;
 
 use super::Engine;
 use crate::store::{PieceRead, is_damage, is_unmounted};

@@ -7,7 +7,7 @@ use cache_common::Outcome;
 use cache_core::health::{Condition, Fault};
 use cache_core::wire::EchoResult;
 use cache_core::{Addr, AddressFault, DropCause, Drops, Time};
-use tracing::{info, warn};
+use log::{info, warn};
 
 use super::host::NodeHost;
 use crate::net::IfIndex;

@@ -5,7 +5,6 @@
 //! what clients got, less what came from the web.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use cache_core::pieces::File;
@@ -14,6 +13,7 @@ use cache_core::{Head, Hops, Provenance, Via};
 
 use super::{Cache, Engine};
 use crate::os::now;
+use crate::sorted::SortedMap;
 
 /// What an exchange takes besides its body: two heads, and the packets of a short connection.
 const EXCHANGE: usize = 700;
@@ -35,7 +35,7 @@ pub(crate) struct Totals {
 
 impl Totals {
     /// By [`Provenance::label`].
-    pub(crate) fn answers(&self) -> BTreeMap<&'static str, u64> {
+    pub(crate) fn answers(&self) -> SortedMap<&'static str, u64> {
         Via::LABELS.iter().copied().chain(["kernel"]).zip(self.answers).collect()
     }
 }

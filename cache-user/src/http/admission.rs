@@ -18,6 +18,7 @@ use tokio::time::Instant;
 
 use crate::budget::{BUDGET, Permit, Use};
 use crate::engine::Cache;
+use crate::task;
 
 /// How long a request waits at most.
 const DEADLINE: Duration = Duration::from_secs(300);
@@ -105,7 +106,7 @@ impl Admission {
         if !std::mem::replace(&mut queue.is_ticking, true) {
             queue.moved = now;
             let shared = Rc::clone(&self.0);
-            tokio::task::spawn_local(async move {
+            task::spawn(async move {
                 while shared.borrow_mut().advance(Instant::now()) {
                     tokio::time::sleep(TICK).await;
                 }

@@ -10,12 +10,13 @@ use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use lru::LruCache;
 use tokio::sync::oneshot;
-use tokio::task::{JoinHandle, spawn_local};
+use tokio::task::JoinHandle;
 
 use super::interim::Interim;
 use super::payload::Payload;
 use super::policy::fields;
 use crate::engine::Item;
+use crate::task;
 
 /// In a pass: a [`Claim`], and what to do if nothing is held for it.
 pub(super) const CLAIM: HeaderName = HeaderName::from_static("cache-user-claim");
@@ -153,7 +154,7 @@ impl Claims {
     pub(super) fn expect_claim(&self, ticket: Ticket) {
         if let Some(held) = self.held.borrow_mut().peek_mut(&ticket) {
             let claims = self.clone();
-            let timer = spawn_local(async move {
+            let timer = task::spawn(async move {
                 tokio::time::sleep(LIFE).await;
                 claims.close(ticket);
             });

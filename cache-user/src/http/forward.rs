@@ -23,6 +23,7 @@ use super::upstream::client::OriginError;
 use super::upstream::contact::Contact;
 use super::upstream::guard::Reach;
 use crate::net::ConnectionPermit;
+use crate::task;
 
 /// How long a tunnel may carry nothing.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
@@ -139,7 +140,7 @@ pub(super) async fn tunnel(
     let connected = contact.connect(connecting, contact.deadline());
     let origin = connected.await?.stream;
     let upgrade = hyper::upgrade::on(request);
-    tokio::task::spawn_local(async move {
+    task::spawn(async move {
         let client = upgrade.await.ok().and_then(|it| it.downcast::<TokioIo<ClientStream>>().ok());
         if let Some(Parts { io, read_buf, .. }) = client {
             let mut client = io.into_inner().stream;

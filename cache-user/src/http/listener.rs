@@ -30,6 +30,7 @@ use super::route::{Client, Router};
 use super::upstream::guard;
 use crate::budget::{BUDGET, Permit, Use};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
+use crate::task;
 
 const CONNECTIONS: Limits = Limits { total: 4096, per_address: 3072 };
 /// Of a request's line and fields. hyper also refuses more than 100 fields.
@@ -56,7 +57,7 @@ pub(super) async fn serve_intercepted(listener: TcpListener, router: &Router, op
         };
         let Some(connection) = open.add(&stream) else { continue };
         let (router, open, opening) = (router.clone(), open.clone(), connection.begin_exchange());
-        tokio::task::spawn_local(async move {
+        task::spawn(async move {
             let http = Box::pin(intercept::take_if_http(stream, &router.shared.settings())).await;
             drop(opening);
             if let Some((stream, read, dialled)) = http {
@@ -89,7 +90,7 @@ pub(super) async fn serve(
             reject(stream, "403 Forbidden", &format!("{client} is not within --allow"));
         } else if let Some(permit) = permit {
             let (router, fast_path) = (router.clone(), fast_path.cloned());
-            tokio::task::spawn_local(async move {
+            task::spawn(async move {
                 let stream = IdleTimeout::new(stream, IDLE_TIMEOUT).on_writes_only();
                 let by = fast_path.as_deref().map_or(Arrival::Portal, |it| Arrival::Port(it, port));
                 serve_connection(&router, stream, permit, by).await;
@@ -256,7 +257,7 @@ async fn serve_requests(
         }
         Some(Ok(())) => {}
         Some(Err(error)) => {
-            tracing::debug!(client = %client.permit.peer(), %error, "a connection ended badly");
+            log::debug!("a connection from {} ended badly: {error}", client.permit.peer());
             // Between responses, the last one may still be in the socket on its way to a slow client.
             let between_responses = error.is_timeout() || error.is_parse();
             if let Some(parts) = connection.into_parts().filter(|_| !between_responses) {

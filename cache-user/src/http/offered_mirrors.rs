@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use cache_core::Addr;
 use http::{HeaderMap, Method, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
-use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use super::fill::LargeFiles;
@@ -18,6 +17,7 @@ use super::options::Mirror;
 use super::policy::fields;
 use super::shared::{FolderMirrors, OfferedMirrors, Shared};
 use super::target::Target;
+use crate::task;
 
 /// The oldest that the gateway's list may be for a path that is on it, and for one that is not.
 const MAX_AGE: Duration = Duration::from_secs(60);
@@ -39,7 +39,7 @@ pub(super) async fn for_path(shared: &Rc<Shared>, files: &LargeFiles, path: &str
     if has_path(&list.borrow()) {
         if is_older(MAX_AGE) {
             asked.set(Some(Instant::now()));
-            spawn_local(refresh(MAX_AGE));
+            task::spawn(refresh(MAX_AGE));
         }
         return Rc::clone(&list.borrow());
     }
@@ -61,7 +61,7 @@ pub(super) async fn for_path(shared: &Rc<Shared>, files: &LargeFiles, path: &str
             // The gateway's come first, but it may be down.
             asked.set(Some(Instant::now()));
             let wait = if is_first { PATIENCE } else { Duration::ZERO };
-            _ = timeout(wait, spawn_local(refreshing)).await;
+            _ = timeout(wait, task::spawn(refreshing)).await;
         } else {
             refreshing.await;
             asked.set(Some(Instant::now()));
@@ -108,7 +108,7 @@ fn follow_announcements(shared: &Rc<Shared>, files: &LargeFiles) {
                 lists.remove(at);
             }
             lists.push(FolderMirrors { server, host: host.clone(), list: None, ended: None });
-            spawn_local(learn(Rc::clone(shared), files.clone(), server, host));
+            task::spawn(learn(Rc::clone(shared), files.clone(), server, host));
         }
     }
 }

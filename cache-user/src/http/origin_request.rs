@@ -328,7 +328,7 @@ impl Target {
             };
             let sent = self.settings.origins.send(request, body, reach).await;
             let mut response =
-                sent.inspect_err(|error| tracing::debug!(url = ?url.as_str(), %error))?;
+                sent.inspect_err(|error| log::debug!("{:?}: {error}", url.as_str()))?;
             response.headers_mut().extend(authorized.then(|| (fields::AUTHORIZED, 1.into())));
             response
         };

@@ -23,6 +23,7 @@ use super::target::Target;
 use super::upstream::client::OriginError;
 use crate::budget::{BUDGET, Use};
 use crate::engine::PassReader;
+use crate::task;
 
 /// The method of a pass that withdraws a claim.
 const CANCEL: &str = "CANCEL";
@@ -81,7 +82,9 @@ pub(super) fn cancel(target: &Target, claim: &Claim) {
         0,
     );
     let cache = target.shared.cache.clone();
-    tokio::task::spawn_local(async move { cache.pass(pass?).await.map(drop) });
+    if let Some(pass) = pass {
+        task::spawn(async move { _ = cache.pass(pass).await });
+    }
 }
 
 async fn receive(

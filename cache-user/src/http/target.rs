@@ -9,7 +9,7 @@ use cache_core::Key;
 use cache_core::health::Outlook;
 use cache_core::pieces::File;
 use http::{HeaderMap, StatusCode};
-use tracing::warn;
+use log::warn;
 
 use super::interim::Interim;
 use super::manifest;

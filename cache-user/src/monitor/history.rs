@@ -58,7 +58,7 @@ pub(crate) struct History {
 impl History {
     pub(super) fn after(mut past: Past) -> Self {
         past.hours.drain(..past.hours.len().saturating_sub(HOURS));
-        let hit_labels = Totals::default().answers().into_keys().collect();
+        let hit_labels = Totals::default().answers().keys().copied().collect();
         let kernel_labels = Outcome::ALL.iter().map(|it| it.label()).collect();
         Self { hit_labels, kernel_labels, recent: VecDeque::new(), before: past.now, past }
     }
@@ -85,6 +85,6 @@ impl History {
         };
         self.recent.drain(..self.recent.len().saturating_sub(SAMPLES - 1));
         self.recent
-            .push_back(Sample { hits: answers.into_values().collect(), kernel: kernel.into() });
+            .push_back(Sample { hits: answers.values().copied().collect(), kernel: kernel.into() });
     }
 }

@@ -5,7 +5,6 @@
 //! answer is dead, unless it takes a connection: then it runs an earlier release.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -19,6 +18,7 @@ use tokio::time::{Instant, timeout_at};
 use super::roster::MAX_ROUTERS;
 use super::status::Uplink;
 use super::{Monitor, Parts};
+use crate::sorted::SortedMap;
 use crate::stock::listing::State;
 
 /// For so long, whoever asks gets the last view.
@@ -183,7 +183,7 @@ pub(super) async fn alive(parts: &Parts, routers: Vec<IpAddr>) -> Vec<IpAddr> {
     tries.join_all().await.into_iter().flatten().collect()
 }
 
-type Answers = BTreeMap<IpAddr, (u8, Summary)>;
+type Answers = SortedMap<IpAddr, (u8, Summary)>;
 
 async fn ask(parts: &Parts, answers: &mut Answers) {
     let mut survey = parts.cache.survey_topic(Topic::Status, ROUND);
@@ -191,7 +191,7 @@ async fn ask(parts: &Parts, answers: &mut Answers) {
     let mut until = Instant::now() + if survey.was_sent { 2 * QUIET } else { Duration::ZERO };
     while let Ok(Some((from, bulletin))) = timeout_at(until, survey.next()).await {
         until = Instant::now() + QUIET;
-        if let Ok(summary) = serde_json::from_slice(&bulletin.json)
+        if let Ok(summary) = crate::json::from_slice(&bulletin.json)
             && answers.len() < MAX_ROUTERS
         {
             answers.insert(from.ip(), (bulletin.hops.0, summary));
@@ -302,7 +302,7 @@ mod tests {
         #[test]
         fn any_summary_fits_a_datagram(problems: Vec<String>, neighbours: Vec<(IpAddr, u64)>) {
             let json = Summary { problems, neighbours, ..Summary::default() }.into_json();
-            prop_assert!(serde_json::from_slice::<Summary>(&json).is_ok());
+            prop_assert!(crate::json::from_slice::<Summary>(&json).is_ok());
             let json = [&json[..], &vec![b' '; Bulletin::MAX_LEN - json.len()]].concat().into();
             let message = StockMessage::Bulletin(Bulletin { token: 1, hops: Hops(1), json });
             prop_assert!(message.emit(Addr::NONE, 1, Hops(0)).len() <= cache_common::wire::MAX_DATAGRAM);

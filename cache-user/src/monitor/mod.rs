@@ -20,12 +20,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::Time;
-use tokio::task::spawn_local;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use crate::engine::{Cache, Inspector};
 use crate::os::now;
 use crate::stock::Stock;
+use crate::task;
 use history::History;
 use status::Status;
 
@@ -58,7 +58,7 @@ impl Monitor {
 
     pub(crate) fn start(&self) {
         let parts = Rc::clone(&self.0);
-        spawn_local(async move {
+        task::spawn(async move {
             let mut ticks = interval(history::PERIOD);
             ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
             let sampling = async {
@@ -69,7 +69,7 @@ impl Monitor {
                     parts.saver.save_if_due(&parts);
                 }
             };
-            tokio::join!(sampling, mesh::answer_forever(&parts), purges::retry_forever(&parts))
+            tokio::join!(sampling, mesh::answer_forever(&parts), purges::retry_forever(&parts));
         });
     }
 

@@ -1,6 +1,5 @@
 //! The routers that this one has ever seen, so that one which dies is missed.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -10,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::Inspector;
 use crate::os::now;
+use crate::sorted::SortedMap;
 
 pub(super) const MAX_ROUTERS: usize = 1024;
 
@@ -33,7 +33,7 @@ pub(super) struct Seen {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(super) struct Roster {
-    pub routers: BTreeMap<IpAddr, Seen>,
+    pub routers: SortedMap<IpAddr, Seen>,
     /// When the ages were last right.
     #[serde(skip)]
     aged: Option<Time>,
@@ -45,7 +45,7 @@ impl Roster {
         if age >= LIFE || self.routers.len() >= MAX_ROUTERS && !self.routers.contains_key(&addr) {
             return None;
         }
-        let seen = self.routers.entry(addr).or_insert(Seen { age, ..Seen::default() });
+        let seen = self.routers.get_or_insert_with(addr, || Seen { age, ..Seen::default() });
         seen.age = seen.age.min(age);
         Some(seen)
     }

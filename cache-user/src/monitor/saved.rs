@@ -11,10 +11,9 @@ use std::path::Path;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use log::{debug, warn};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use tokio::task::{spawn_blocking, spawn_local};
-use tracing::{debug, warn};
 
 use super::Parts;
 use super::history::{Past, Sums};
@@ -22,6 +21,7 @@ use super::purges::Pending;
 use super::roster::Roster;
 use crate::input::read_file;
 use crate::store::Folder;
+use crate::task;
 
 const NAME: &str = "monitor.json";
 const MAX_LEN: u64 = 2 << 20;
@@ -60,7 +60,7 @@ pub(super) struct Saver {
 impl Saver {
     pub(super) fn open(folder: Option<&Path>) -> (Self, Saved) {
         let read = |path: &Path| -> io::Result<Saved> {
-            Ok(serde_json::from_slice(&read_file(path, MAX_LEN)?)?)
+            Ok(crate::json::from_slice(&read_file(path, MAX_LEN)?)?)
         };
         let path = folder.map(|it| it.join(NAME)).filter(|it| it.exists());
         let saved = path.and_then(|path| {
@@ -97,7 +97,7 @@ impl Saver {
         });
         if is_due {
             let parts = Rc::clone(parts);
-            spawn_local(async move { parts.saver.save(&parts).await });
+            task::spawn(async move { parts.saver.save(&parts).await });
         }
     }
 
@@ -119,7 +119,7 @@ impl Saver {
                 .and_then(|()| fs::rename(&draft, path))
                 .inspect_err(|_| _ = fs::remove_file(&draft))
         };
-        if let Ok(Err(error)) = spawn_blocking(write).await {
+        if let Ok(Err(error)) = task::blocking(write).await {
             debug!("cannot write {NAME}: {error}");
         }
     }

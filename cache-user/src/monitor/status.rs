@@ -1,6 +1,5 @@
 //! What the daemon tells of itself. These structs are the JSON, so their fields only ever grow.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use cache_common::Outcome;
@@ -15,6 +14,7 @@ use crate::engine::Inspector;
 use crate::kernel::Kernel;
 use crate::net::IfIndex;
 use crate::os::now;
+use crate::sorted::SortedMap;
 
 /// The most items that one listing has, which bounds its memory.
 const LONGEST_LISTING: usize = 10_000;
@@ -32,21 +32,21 @@ pub(crate) struct Status {
     pub addresses: Vec<IpAddr>,
     pub interfaces: Vec<Interface>,
     /// Applications' requests here, by who answered.
-    pub hits: BTreeMap<String, u64>,
+    pub hits: SortedMap<String, u64>,
     /// Those that got an error in place of an answer. The releases report none.
     #[serde(default)]
     pub failures: u64,
     pub saved: Saved,
     /// Passing requests, by what the eBPF programs did.
-    pub kernel: BTreeMap<String, u64>,
-    pub counters: BTreeMap<String, u64>,
+    pub kernel: SortedMap<String, u64>,
+    pub counters: SortedMap<String, u64>,
     pub pending: usize,
     pub store: StoreUse,
     pub neighbours: Vec<Neighbour>,
     pub servers: Vec<Server>,
     /// Messages and connections that were dropped, by cause. The first release reports none.
     #[serde(default)]
-    pub drops: BTreeMap<String, u64>,
+    pub drops: SortedMap<String, u64>,
     /// What is going wrong, in words.
     #[serde(default)]
     pub problems: Vec<String>,
@@ -55,7 +55,7 @@ pub(crate) struct Status {
     pub uplink: Uplink,
     /// The bytes in use outside the store, by use, and their `limit`.
     #[serde(default)]
-    pub memory: BTreeMap<String, u64>,
+    pub memory: SortedMap<String, u64>,
 }
 
 /// The way to the web, by any gateway or by this router's own route.
@@ -159,7 +159,7 @@ pub(crate) struct Redirection {
     pub ttl_s: Option<i64>,
 }
 
-fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> BTreeMap<String, u64> {
+fn named<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> SortedMap<String, u64> {
     counts.into_iter().map(|(name, count)| (name.to_owned(), count)).collect()
 }
 

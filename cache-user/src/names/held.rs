@@ -1,6 +1,7 @@
 //! The hosts whose content is at this router. The store has no index of URLs, so items are read.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -51,17 +52,17 @@ impl HeldHosts {
             tokio::task::consume_budget().await;
         }
         // Apart, because a large pin must leave room for the rest.
-        let mut latest = [BTreeSet::new(), BTreeSet::new()];
+        let mut latest = [BinaryHeap::new(), BinaryHeap::new()];
         self.cache.for_each_item(|id, is_pinned, last_used| {
             let items = &mut latest[usize::from(is_pinned)];
-            items.insert((last_used, id));
+            items.push(Reverse((last_used, id)));
             if items.len() > MAX_ITEMS {
-                items.pop_first();
+                items.pop();
             }
         });
-        for items in latest.iter().rev() {
+        for items in latest.map(BinaryHeap::into_sorted_vec).iter().rev() {
             let deadline = Instant::now() + MAX_TIME;
-            for (_, id) in items.iter().rev().take_while(|_| Instant::now() < deadline) {
+            for Reverse((_, id)) in items.iter().take_while(|_| Instant::now() < deadline) {
                 if let Some(key) = self.cache.key_of(id) {
                     self.add(key.url());
                 }

@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::host_name::HostName;
 use crate::http::PLACEHOLDERS;
+use crate::task;
 
 const HEADER: &str = "# Written by cache-user while DNS is gone.\n";
 
@@ -96,7 +97,7 @@ impl HostsFile {
             Ok(is_open) if *is_open => replace(&path, &text),
             _ => Ok(()),
         };
-        tokio::task::spawn_blocking(write).await??;
+        task::blocking(write).await??;
         self.reload()
     }
 

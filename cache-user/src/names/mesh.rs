@@ -16,6 +16,7 @@ use super::host_name::HostName;
 use crate::engine::{Cache, WHOLE_MESH};
 use crate::http::Proxy;
 use crate::stock::Stock;
+use crate::task;
 
 /// Every router asks in an outage, so from farther away only servers and routers with pins answer.
 const NEAR: Hops = Hops(3);
@@ -40,7 +41,7 @@ impl MeshHosts {
         let own = HeldHosts::new(cache.clone(), proxy, stock).into();
         let hosts = Rc::new(Self { cache, own, asked: None.into(), heard: RefCell::default() });
         let handler = Rc::clone(&hosts);
-        tokio::task::spawn_local(async move {
+        task::spawn(async move {
             while let Some(envelope) = inbox.recv().await {
                 handler.handle(envelope).await;
             }

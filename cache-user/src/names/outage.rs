@@ -4,9 +4,9 @@
 
 use std::time::Duration;
 
+use log::{info, warn};
 use tokio::sync::watch::Sender;
 use tokio::time::{Instant, sleep, timeout};
-use tracing::{info, warn};
 
 use super::host_name::HostName;
 use super::hosts_file::HostsFile;

@@ -78,7 +78,7 @@ impl Acceptor {
                     return Accepted { stream, from, permit };
                 }
                 Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
+                    log::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(PAUSE).await;
                 }
             }

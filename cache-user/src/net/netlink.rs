@@ -94,7 +94,7 @@ impl Netlink {
                         }
                         _ => return Ok(()),
                     },
-                    Err(error) => tracing::debug!("skipping a netlink message: {error}"),
+                    Err(error) => log::debug!("skipping a netlink message: {error}"),
                 }
                 if flags != NLM_F_DUMP {
                     return Ok(());

@@ -7,12 +7,12 @@ use cache_core::health::Condition;
 use cache_core::stock::{Bulletin, StockMessage, Topic};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
-use tokio::task::{spawn_blocking, spawn_local};
 
 use crate::engine::Cache;
 use crate::files::{Entry, Listing, PAGE, Words, folders};
 use crate::http::{Proxy, Site, Url, decode};
 use crate::stock::Stock;
+use crate::task;
 
 /// The most that one router offers.
 pub(super) const MAX_COLLECTIONS: usize = 64;
@@ -98,10 +98,10 @@ impl Catalog {
             cache.subscribe(|it| matches!(it, StockMessage::Query(it) if it.is_for(Topic::Portal)));
         let catalog = Rc::new(Self { cache, proxy, stock, disk: Mutex::new(()) });
         let own = Rc::clone(&catalog);
-        spawn_local(async move {
+        task::spawn(async move {
             while let Some(query) = queries.recv().await {
                 let own = Rc::clone(&own);
-                spawn_local(async move {
+                task::spawn(async move {
                     let send = |news| {
                         own.cache
                             .send_bulletin(&query, serde_json::to_vec(&news).unwrap_or_default())
@@ -176,7 +176,7 @@ impl Catalog {
                 if let Some((path, folder)) = paths.min_by_key(|it| it.0.len()) {
                     let (after, _turn) = (after.clone(), self.disk.lock().await);
                     let list = move || folders::list(&folder, &path, &after).ok();
-                    return spawn_blocking(list).await.ok()?;
+                    return task::blocking(list).await.ok()?;
                 }
                 let pin = self.stock.listed().find(|pin| *pin.url() == *url)?;
                 let from = after.parse::<usize>().unwrap_or(0);
@@ -197,7 +197,7 @@ impl Catalog {
                     let (base, words) = (url_of(&site)?, Words::of(text));
                     let most = MAX_FOUND.saturating_sub(found.len());
                     let search = move || folders::search(&site.folder, &words, most, until);
-                    let (more, is_whole) = spawn_blocking(search).await.ok()?;
+                    let (more, is_whole) = task::blocking(search).await.ok()?;
                     let whole_url = |it: Entry| Entry { link: format!("{base}{}", it.link), ..it };
                     found.extend(more.into_iter().map(whole_url));
                     is_all &= is_whole;

@@ -9,13 +9,14 @@ use cache_core::health::Condition;
 use cache_core::stock::Topic;
 use cache_core::{Addr, Hops};
 use lru::LruCache;
-use tokio::task::{JoinSet, spawn_local};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::catalog::{self, Catalog, Collection, Kind, MAX_LINKS, News, Question, Uplink};
 use crate::budget::{BUDGET, Use};
 use crate::files::Listing;
 use crate::http::Url;
+use crate::task;
 
 /// The mesh is asked no more often for the front page, and for any other.
 pub(super) const FRESH: Duration = Duration::from_secs(5);
@@ -98,11 +99,11 @@ impl Directory {
         heard.offers.retain(|it| it.round == heard.round && it.router.is_some());
         (heard.round, heard.uplinks) = (heard.round + 1, Vec::new());
         let (catalog, heard) = (Rc::clone(&self.catalog), Rc::clone(&self.heard));
-        spawn_local(async move {
+        task::spawn(async move {
             let mut survey = catalog.cache.survey_topic(Topic::Portal, LISTEN);
             let others = async {
                 while let Some((from, bulletin)) = survey.next().await {
-                    let news = serde_json::from_slice(&bulletin.json).unwrap_or_default();
+                    let news = crate::json::from_slice(&bulletin.json).unwrap_or_default();
                     heard.borrow_mut().take(Some(from), bulletin.hops, news);
                 }
             };
@@ -216,5 +217,5 @@ async fn ask(catalog: &Catalog, router: Option<Addr>, question: &Question) -> Op
     let _memory = BUDGET.charge(Use::Transfers, limit / 4);
     let question = serde_json::to_string(question).ok()?;
     let answer = timeout(time, catalog.proxy.ask_router(router, &question, limit)).await.ok()??;
-    serde_json::from_slice(&answer).ok()
+    crate::json::from_slice(&answer).ok()
 }

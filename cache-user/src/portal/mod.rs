@@ -71,7 +71,7 @@ impl crate::http::Portal for Portal {
 
     fn answer<'a>(&'a self, question: &'a str) -> OriginTask<'a, Option<Vec<u8>>> {
         Box::pin(async move {
-            let question = serde_json::from_str(question).ok()?;
+            let question = crate::json::from_slice(question.as_bytes()).ok()?;
             serde_json::to_vec(&self.catalog.answer(&question).await?).ok()
         })
     }

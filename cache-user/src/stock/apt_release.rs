@@ -1,12 +1,12 @@
 //! An apt repository's `Release` or `InRelease`: its dates, and the lists that apt will ask for.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, SystemTime};
 
 use super::index::{Hash, Lines, MAX_FILES};
 use super::limits::ReadingMemory;
 use crate::http::matches;
+use crate::sorted::SortedMap;
 
 /// The endings of a list's name, in the order in which apt tries them.
 pub(super) const COMPRESSIONS: [&str; 7] = [".xz", ".bz2", ".lzma", ".gz", ".lz4", ".zst", ""];
@@ -43,7 +43,7 @@ pub(super) struct ListFile {
 pub(super) struct List {
     pub demand: Demand,
     /// In the order of [`COMPRESSIONS`].
-    pub files: BTreeMap<usize, ListFile>,
+    pub files: SortedMap<usize, ListFile>,
 }
 
 #[derive(Default)]
@@ -52,7 +52,7 @@ pub(super) struct AptRelease {
     pub index: String,
     patterns: Vec<String>,
     /// Those that some client of the index asks for, by such a path.
-    pub lists: BTreeMap<String, List>,
+    pub lists: SortedMap<String, List>,
     /// It names any list at all. Otherwise apt guesses.
     pub has_lists: bool,
     pub by_hash: bool,
@@ -148,8 +148,9 @@ impl AptRelease {
             Some(false) => FILE_MEMORY,
             Some(true) => 0,
         })?;
-        let list = self.lists.entry(name.into()).or_insert(List { demand, files: BTreeMap::new() });
-        let file = list.files.entry(compression).or_default();
+        let list =
+            self.lists.get_or_insert_with(name.into(), || List { demand, files: SortedMap::new() });
+        let file = list.files.get_or_insert_with(compression, ListFile::default);
         file.len = len;
         slot.into_iter().for_each(|slot| file.hashes[slot] = Some(Hash::of_field(hash)));
         if self.lists.len() > MAX_FILES {

@@ -8,9 +8,9 @@ use cache_core::catalog::Pin;
 use cache_core::quantity::Size;
 use cache_core::stock::{ContentId, Instruction, Order};
 use cache_core::{ItemId, Key, LruMap};
+use log::warn;
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use tracing::warn;
 
 use super::error::StockError;
 use super::limits;

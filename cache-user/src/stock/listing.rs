@@ -13,7 +13,7 @@ use super::pin::PinState;
 use super::release::Part;
 use super::shares::Shares;
 use super::whereabouts::pairs;
-use crate::json_stream::JsonStream;
+use crate::json::JsonStream;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Listing {

@@ -50,11 +50,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::pieces::SegmentRanges;
-use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 use crate::engine::Cache;
 use crate::http::{Proxy, Url};
+use crate::task;
 use context::Context;
 #[cfg(feature = "registries")]
 pub(crate) use index::Hash;
@@ -99,7 +99,7 @@ impl Stock {
 
     pub(crate) fn start(&self) {
         let parts = Rc::clone(&self.0);
-        spawn_local(async move {
+        task::spawn(async move {
             let Parts { cx, pins, shares, saver } = &*parts;
             let audit = async {
                 loop {
@@ -131,7 +131,7 @@ impl Stock {
                 responder::answer_forever(cx, shares),
                 shares.fetch_forever(cx),
                 spread::repair_forever(cx, shares),
-            )
+            );
         });
     }
 

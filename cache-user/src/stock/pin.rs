@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+use log::{info, warn};
 use tokio::time::Instant;
-use tracing::{info, warn};
 
 use super::context::Context;
 use super::error::StockError;

@@ -4,7 +4,7 @@
 //! another takes hours.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::rc::Rc;
 
 use cache_core::stock::ContentId;
@@ -23,6 +23,7 @@ use super::shares::Shares;
 use super::spread;
 use crate::http::Url;
 use crate::os::trim_heap;
+use crate::sorted::SortedSet;
 
 #[derive(Default)]
 pub(super) struct Pins {
@@ -197,7 +198,7 @@ impl Pins {
 
     /// Has each pin that is due or damaged tried again, and ends the spreads that no pin wants.
     pub(super) fn audit(&self, cx: &Context, shares: &Shares) {
-        let mut wanted = BTreeSet::<ContentId>::new();
+        let mut wanted = SortedSet::<ContentId>::new();
         for pin in self.all() {
             let current = pin.current();
             if pin.is_idle() && !(current.is_intact(cx) && current.is_written(cx)) {

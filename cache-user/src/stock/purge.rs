@@ -1,6 +1,5 @@
 //! `purge --mesh`: withdrawing every version of a URL that the mesh has now.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use cache_core::stock::{ContentId, Instruction, Order, Report};
@@ -13,6 +12,7 @@ use super::shares::Shares;
 use super::whereabouts::TOO_OFTEN;
 use crate::engine::WHOLE_MESH;
 use crate::http::Url;
+use crate::sorted::SortedSet;
 
 /// A flood may miss a router.
 const ROUNDS: usize = 3;
@@ -55,7 +55,7 @@ pub(super) async fn purge(
     let mut withdrawal = Withdrawal { url, serial: 0, contents: Vec::new() };
     let url = id_of(&withdrawal.url);
     let (mut contents, mut dropped, mut remaining) =
-        (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+        (SortedSet::new(), SortedSet::new(), SortedSet::new());
     // The first round learns which versions there are, because the order must name them.
     for _ in 0..=ROUNDS {
         let named: Vec<_> =
@@ -96,10 +96,11 @@ pub(super) async fn purge_returned(
     let Some(reports) = ask(cx, shares, url, None, WHOLE_MESH).await else { return Vec::new() };
     let held = |by_them: bool| {
         let theirs = reports.iter().filter(|(addr, _)| routers.contains(&addr.ip()) == by_them);
-        BTreeSet::from_iter(theirs.filter_map(|(_, it)| Some(it.copy.as_ref()?.content)))
+        SortedSet::from_iter(theirs.filter_map(|(_, it)| Some(it.copy.as_ref()?.content)))
     };
     // A version that others have too has been fetched since.
-    let mut named = &held(true) - &held(false);
+    let others = held(false);
+    let mut named = SortedSet::from_iter(held(true).into_iter().filter(|it| !others.contains(it)));
     named.extend(withdrawal.contents.iter().map(|&it| ContentId(ItemId(it))));
     if named.is_empty() {
         return routers;

@@ -2,7 +2,7 @@
 
 use cache_core::stock::{Instruction, Order, Query, Report, StockMessage, StoredCopy};
 use cache_core::{Addr, Hops, ItemId};
-use tracing::info;
+use log::info;
 
 use super::context::Context;
 use super::shares::Shares;

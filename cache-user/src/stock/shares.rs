@@ -1,7 +1,6 @@
 //! The spread files that this router knows of, and fetching its share of each.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,9 +8,9 @@ use cache_core::LruMap;
 use cache_core::catalog::Pin;
 use cache_core::pieces::SegmentRanges;
 use cache_core::stock::{Assignment, ContentId, Instruction, Member, Order};
+use log::debug;
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use tracing::debug;
 
 use super::context::Context;
 use super::error::StockError;
@@ -19,6 +18,7 @@ use super::holding::{HOLDING_MEMORY, Holding, url_memory};
 use crate::budget::{BUDGET, Permit, Use};
 use crate::engine::PinGuard;
 use crate::http::Url;
+use crate::sorted::SortedMap;
 
 /// The most files, and the most released ones that are remembered.
 pub(super) const MAX_SPREAD: usize = 256;
@@ -59,7 +59,7 @@ pub(super) struct SpreadFile {
 
 #[derive(Default)]
 pub(super) struct Shares {
-    pub files: RefCell<BTreeMap<ContentId, SpreadFile>>,
+    pub files: RefCell<SortedMap<ContentId, SpreadFile>>,
     /// The orders that ended a spread, for routers that missed them.
     released: RefCell<LruMap<ContentId, Order>>,
     assigned: Notify,
@@ -102,7 +102,7 @@ impl Shares {
             return None;
         }
         let url = Rc::new(url.parse().ok()?);
-        let file = files.entry(*content).or_insert_with(|| SpreadFile {
+        let file = files.get_or_insert_with(*content, || SpreadFile {
             order: order.clone(),
             _memory: BUDGET
                 .charge(Use::Pins, size_of::<SpreadFile>() + HOLDING_MEMORY + 3 * url_memory(&url)),
@@ -185,7 +185,9 @@ impl Shares {
             self.assign(cx, Assignment { share: both.clone(), ..assignment });
         }
         if is_swap && share() != Some(both) {
-            self.files.borrow_mut().entry(content).and_modify(|file| file.is_disputed = true);
+            if let Some(file) = self.files.borrow_mut().get_mut(&content) {
+                file.is_disputed = true;
+            }
         }
     }
 

@@ -3,7 +3,6 @@
 //! Any router that has the order can run a round: it asks who keeps what and who has room, and
 //! tells those whose share should change. So a spread outlasts the router that ordered it.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cache_core::pieces::{SEGMENT_LEN, SegmentRanges};
@@ -20,6 +19,7 @@ use super::holding::Holding;
 use super::responder::ask;
 use super::shares::{MAX_SPREAD, Shares};
 use crate::engine::WHOLE_MESH;
+use crate::sorted::SortedMap;
 
 /// How far a share may be from the router that assigns it.
 const RADIUS: Hops = Hops(8);
@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(600);
 /// The least and the most time between two looks at a spread that is under way.
 const POLL: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(10));
 
-type Members = BTreeMap<Addr, Report>;
+type Members = SortedMap<Addr, Report>;
 
 fn order_for(cx: &Context, holding: &Holding) -> Result<Order, StockError> {
     let (url, len) = (&holding.record.url, holding.len());
@@ -144,7 +144,9 @@ async fn coordinate(cx: &Context, shares: &Shares, order: &Order) -> Result<[u32
     };
     let coverage = members.values().map(held).fold(Default::default(), add);
     let counts = coverage.each_ref().map(SegmentRanges::len);
-    shares.files.borrow_mut().entry(content).and_modify(|file| file.coverage = Some(coverage));
+    if let Some(file) = shares.files.borrow_mut().get_mut(&content) {
+        file.coverage = Some(coverage);
+    }
     let offered = members
         .values()
         .map(|it| (it.room / cost + u64::from(it.share.len())).min(segments.into()) * cost);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
+use log::warn;
 
 use super::{DiskHandle, Fault, Store};
 

@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 use super::worker::lock;
 use super::{CHUNK, DiskHandle};
 use crate::budget::{BUDGET, Permit, Use};
+use crate::task;
 
 /// The last byte is the format's version.
 const MAGIC: [u8; 8] = *b"mcache\0\x01";
@@ -173,7 +174,7 @@ impl ItemFile {
         len: usize,
     ) -> io::Result<Bytes> {
         let (this, turn) = (Arc::clone(self), READS.acquire().await);
-        tokio::task::spawn_blocking(move || (this.read_chunk(index, len), turn).0).await?
+        task::blocking(move || (this.read_chunk(index, len), turn).0).await?
     }
 
     /// As [`Self::write_chunk`], on another thread.
@@ -183,7 +184,7 @@ impl ItemFile {
         chunk: Bytes,
     ) -> io::Result<()> {
         let this = Arc::clone(self);
-        tokio::task::spawn_blocking(move || this.write_chunk(index, &chunk)).await?
+        task::blocking(move || this.write_chunk(index, &chunk)).await?
     }
 
     /// Whether `other` is this file, opened again.

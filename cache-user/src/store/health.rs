@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use tracing::{info, warn};
+use log::{info, warn};
 
 use super::Folder;
 use super::disk::uncache;

@@ -35,8 +35,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache_core::catalog::Catalog;
 use cache_core::{Descriptor, Hops, ItemId, Key, LruMap, Time, Trust};
+use log::warn;
 use tokio::sync::oneshot;
-use tracing::warn;
 
 use crate::budget::BUDGET;
 use crate::throttle::Throttle;

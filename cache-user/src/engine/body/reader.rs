@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use cache_core::{Failure, FetchOptions, FetchRequest};
-use tracing::warn;
+use log::warn;
 
 use super::buffer::{AWAITING_END, Found};
 use super::verified::ChunkChecker;

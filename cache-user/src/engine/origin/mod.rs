@@ -11,9 +11,9 @@ use cache_core::pieces::Run;
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{FetchId, Key, Refusal};
 use tokio::sync::mpsc;
-use tokio::task::spawn_local;
 
 use super::{Engine, Fetched};
+use crate::task;
 pub(crate) use permit::{ItemWriter, WritePermit};
 pub(crate) use piece_job::PieceJob;
 
@@ -50,13 +50,13 @@ pub(super) fn fetch_item(engine: &Engine, fetch: FetchId, key: Key) {
     if let Some(application) = application {
         _ = application.send(Fetched::FromOrigin(permit));
     } else if let Some(origin) = engine.origin.get().cloned() {
-        spawn_local(async move { origin.fetch_item(permit).await });
+        task::spawn(async move { origin.fetch_item(permit).await });
     }
 }
 
 pub(super) fn fetch_pieces(engine: &Engine, fetch: FetchId, run: Run, for_application: bool) {
     let (engine, job) = (engine.clone(), PieceJob::new(engine, fetch, run, for_application));
-    spawn_local(async move {
+    task::spawn(async move {
         let fetched = match engine.origin.get() {
             Some(origin) => tokio::select! {
                 fetched = origin.fetch_pieces(&job) => fetched,

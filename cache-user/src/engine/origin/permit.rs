@@ -13,13 +13,14 @@ use cache_core::{
     SmallItem, Via,
 };
 use tokio::sync::oneshot;
-use tokio::task::{JoinHandle, spawn_local};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use crate::engine::body::{BodyWriter, Ending, Unwanted};
 use crate::engine::{Engine, Item, fetches};
 use crate::os::now;
 use crate::store::Object;
+use crate::task;
 
 /// How long a body that may prove small is waited for. After that, waiters are sent offers.
 const SMALL_ITEM_WAIT: Duration = Duration::from_millis(100);
@@ -52,7 +53,7 @@ impl WritePermit {
     ) -> Self {
         engine.offers.withdraw(&key.id());
         let ((running, mut stopped), watcher, id) = (oneshot::channel(), engine.clone(), key.id());
-        spawn_local(async move {
+        task::spawn(async move {
             // The origin's client has its own time limit, so routers that pull need not give up.
             let began = Instant::now();
             while timeout(PROGRESS_PERIOD, &mut stopped).await.is_err() {
@@ -133,7 +134,7 @@ impl WritePermit {
         let writer = Rc::new(RefCell::new(Some(writer)));
         let timer = (!large).then(|| {
             let writer = Rc::downgrade(&writer);
-            spawn_local(async move {
+            task::spawn(async move {
                 tokio::time::sleep(SMALL_ITEM_WAIT).await;
                 if let Some(writer) = writer.upgrade() {
                     // One that cannot begin is dropped, which fails its next write.

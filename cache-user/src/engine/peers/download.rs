@@ -14,8 +14,8 @@ use cache_core::transfer::{
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Pull;
 use cache_core::{Endpoint, FetchId, Flow, ItemId, TransferError};
+use log::debug;
 use tokio::time::{sleep, timeout};
-use tracing::debug;
 
 use super::bursts::{Bursts, RECEIVE_BUFFER};
 use super::connection::PeerConnection;

@@ -12,9 +12,9 @@ use cache_core::transfer::{
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::{Addr, DropCause, Endpoint, Flow, Hops, PullAnswer, Refusal, Via};
+use log::debug;
 use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
-use tracing::debug;
 
 use super::connection::PeerConnection;
 use crate::engine::fetches::{self, WaiterKind};
@@ -23,6 +23,7 @@ use crate::engine::piece_loader::PieceLoader;
 use crate::engine::{Engine, Fetched, Item};
 use crate::net::{Accepted, Acceptor, IfIndex, Limits};
 use crate::os::now;
+use crate::task;
 
 const CONNECTIONS: Limits = Limits { total: 1024, per_address: 384 };
 
@@ -54,7 +55,7 @@ pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
         connection.sender = Some(engine.send_queues.join(peer, socket));
         let link = scope_of(from).map(|link| link.0);
         let (engine, endpoint) = (engine.clone(), Endpoint { addr: peer, port: from.port(), link });
-        tokio::task::spawn_local(async move {
+        task::spawn(async move {
             if let Err(error) = serve_peer(&engine, endpoint, connection).await {
                 debug!("the connection from {peer} ended: {error}");
                 if error.kind() == io::ErrorKind::InvalidData {

@@ -31,6 +31,7 @@ use crate::http::shared::Shared;
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker};
+use crate::task;
 
 /// How long others wait for the answer to a URL that may not be shareable. It may be a long poll.
 const MAX_SHARED_WAIT: Duration = Duration::from_secs(2);
@@ -391,7 +392,7 @@ fn serve_stale(target: &Target, permit: WritePermit, item: Item) {
     let mut survey = cache.survey_pins(target.url.as_str());
     let patience =
         if target.outlook().direct == Condition::Down { timers::PINS_FIRST } else { Duration::MAX };
-    tokio::task::spawn_local(async move {
+    task::spawn(async move {
         let pinned = timeout(patience, survey.next()).await.ok().flatten().and_then(|it| it.1.copy);
         let pinned = pinned.filter(|it| it.has_item).map(|it| it.content);
         target.shared.url_state.borrow_mut().set_pinned_elsewhere(&target.url, pinned);

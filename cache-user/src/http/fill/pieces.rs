@@ -16,7 +16,6 @@ use cache_core::{Refusal, Version};
 use http::{HeaderMap, header};
 use lru::LruCache;
 use tokio::sync::Mutex;
-use tokio::task::spawn_local;
 
 use super::batch::Batch;
 use super::compare::MAX_COMPARED;
@@ -30,6 +29,7 @@ use crate::http::registry::digests::{Check, Digest, warn_of_mismatch};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::url::Url;
+use crate::task;
 
 /// How long a response is left open, and how long if another would have to start from the top, or
 /// if downloads wait their turns.
@@ -317,7 +317,7 @@ impl LargeFiles {
         files.positions.push(Rc::clone(&position));
 
         let (files, watched) = (Rc::clone(&self.files), Rc::downgrade(&position));
-        spawn_local(async move {
+        task::spawn(async move {
             while watched.strong_count() > 0 {
                 tokio::time::sleep(LINGER / 4).await;
                 let positions = &mut files.borrow_mut().positions;

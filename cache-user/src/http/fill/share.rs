@@ -7,7 +7,6 @@ use cache_core::pieces::{File, Generation, MAX_WHOLE_BODY};
 use cache_core::{Head, Key, Lifetime, Refusal, Remaining};
 use http::{HeaderMap, Response, StatusCode, header};
 use hyper::body::Body;
-use tokio::task::spawn_local;
 
 use super::item::{FillOutcome, ItemFill};
 use super::split::{self, Probed};
@@ -28,6 +27,7 @@ use crate::http::registry::digests::{self, Digest};
 use crate::http::target::Target;
 use crate::http::upstream::client::OriginError;
 use crate::http::{manifest, marker, trailers};
+use crate::task;
 
 /// How long a body of unknown length is read to see whether it is large, and how long if it may
 /// also be a live stream.
@@ -143,7 +143,7 @@ impl ItemFill {
 
     fn pass(&self, response: Response<Payload>, reason: Unshareable) -> FillOutcome {
         let (url, request) = (&self.target.url, &self.request.whole);
-        tracing::debug!(url = ?url.as_str(), ?reason, "not shared");
+        log::debug!("{:?} is not shared: {reason:?}", url.as_str());
         let is_for_all_requests = match reason {
             Unshareable::Request => false,
             Unshareable::NoStore => !Directives::of_request(request).no_store,
@@ -269,7 +269,7 @@ impl ItemFill {
                 return FillOutcome::Unshared(response);
             };
             // In a task of its own, so that it outlives a client that hangs up.
-            spawn_local(fill(writer, response.into_body(), target.clone(), memory));
+            task::spawn(fill(writer, response.into_body(), target.clone(), memory));
             item
         };
         if !settled {
@@ -294,7 +294,7 @@ impl ItemFill {
             let age = head.lifetime().age(remaining) + arrived.elapsed();
             let (permit, remaining) =
                 (target.shared.cache.write_permit(head.key().clone()), head.lifetime().less(age));
-            spawn_local(permit.supply(head, body, remaining));
+            task::spawn(async move { _ = permit.supply(head, body, remaining).await });
         };
         response.map(|body| tee::tee(body, keep))
     }
@@ -394,7 +394,7 @@ async fn fill(mut writer: ItemWriter, mut body: Payload, target: Target, mut due
             Ok(Some(_)) => return,
             Ok(None) => return writer.finish(),
             Err(error) => {
-                tracing::debug!(%error, "a body broke off");
+                log::debug!("a body broke off: {error}");
                 // A longer one is worth resuming, and its client may have its start.
                 if target.for_client && writer.received() <= MAX_WHOLE_BODY {
                     target.shared.url_state.borrow_mut().found_broken(&target.url);

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
+use log::warn;
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::SockRef;
-use tracing::warn;
 
 use super::PLACEHOLDERS;
 use super::nftables::Statement::{
@@ -19,6 +19,7 @@ use super::nftables::Statement::{
 use super::nftables::{Family, Hook, Table};
 use crate::http::upstream::guard;
 use crate::net::Inventory;
+use crate::task;
 
 /// The interface name that stands for the router's own programs.
 pub(crate) const ROUTER_ITSELF: &str = "lo";
@@ -72,7 +73,7 @@ impl Redirection {
     /// It redirects nothing to `port` before [`Self::update`].
     pub(crate) fn new(port: u16, refuses: bool) -> Result<Self> {
         let heartbeat = Rc::new(heartbeat_socket().context("--intercept needs 127.0.0.1")?);
-        tokio::task::spawn_local(beat(Rc::downgrade(&heartbeat)));
+        task::spawn(beat(Rc::downgrade(&heartbeat)));
         let table = Table::new("cache-user").map_err(explain)?;
         Ok(Self { table, port, refuses, heartbeat, installed: None })
     }

@@ -56,7 +56,7 @@ impl FileBody {
     }
 
     fn note(&self, error: &FileError) {
-        tracing::debug!(url = ?self.target.url.as_str(), %error, "a large file broke off");
+        log::debug!("a large file broke off: {:?}: {error}", self.target.url.as_str());
         if matches!(error, FileError::Unfetched(Failure::Refused(VERSION_GONE))) {
             forget_version(&self.target, &self.file);
         }

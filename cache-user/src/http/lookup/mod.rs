@@ -14,7 +14,6 @@ use std::time::Instant;
 
 use cache_core::{BodyHash, Failure, Key, Provenance, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode};
-use tokio::task::spawn_local;
 
 use super::cache_status::{self, Answered, Served};
 use super::error::ProxyError;
@@ -31,6 +30,7 @@ use super::respond::respond;
 use super::target::Target;
 use super::{manifest, marker};
 use crate::engine::{Item, ReadError};
+use crate::task;
 
 /// Each way of a miss works on a clone.
 #[derive(Clone)]
@@ -237,7 +237,7 @@ impl<'a> Lookup<'a> {
         }
         let (target, files, request) =
             (self.target.clone(), self.files.clone(), vary::whole_request(&self.request));
-        spawn_local(async move {
+        task::spawn(async move {
             let mut lookup = Lookup::new(&target, &files, Method::GET, request).for_nobody();
             lookup.is_validating = true;
             lookup.find_held();

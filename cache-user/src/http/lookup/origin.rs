@@ -3,7 +3,6 @@
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::sync::oneshot;
-use tokio::task::spawn_local;
 
 use super::Lookup;
 use super::miss::{Attempt, MissError, unless_failed};
@@ -15,6 +14,7 @@ use crate::http::payload::Payload;
 use crate::http::policy::storing::Identity;
 use crate::http::policy::{fields, impostors, storing, vary};
 use crate::http::target::Target;
+use crate::task;
 
 impl Lookup<'_> {
     /// Others may be waiting for what comes of `permit`.
@@ -87,7 +87,7 @@ impl Lookup<'_> {
         }
         // In a task of its own, so that it goes on for the others if this client hangs up.
         let (mut sender, outcome) = oneshot::channel();
-        spawn_local(async move {
+        task::spawn(async move {
             if let Some(outcome) = fill.ask_origin(sender.closed()).await {
                 _ = sender.send(outcome);
             }

@@ -1,16 +1,17 @@
 //! Per-URL rules: the operator's, and then the defaults for the file's kind.
 
-use std::collections::BTreeMap;
+use std::fmt;
 
 use cache_core::quantity::Span;
 use http::{HeaderName, HeaderValue, StatusCode, header};
-use serde::de::Error;
+use serde::de::{Error, Unexpected, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use super::kinds::{self, Kind, matches};
 use super::redirects::Follow;
 use super::vary;
 use crate::http::url::Url;
+use crate::sorted::SortedMap;
 
 /// One `[[rule]]` of the configuration.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -146,7 +147,7 @@ fn request_fields<'de, D: Deserializer<'de>>(
         (Ok(name), Ok(value)) => Ok((name, value)),
         _ => Err(D::Error::custom(format!("{name:?} in `headers` is not a valid header field"))),
     };
-    BTreeMap::deserialize(from)?.into_iter().map(field).collect()
+    SortedMap::deserialize(from)?.into_iter().map(field).collect()
 }
 
 fn pattern<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
@@ -160,19 +161,28 @@ fn pattern<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Erro
 }
 
 fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u32>, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "a time such as 3600 or \"7d\"")]
-    enum Written {
-        Seconds(u32),
-        Text(String),
-    }
-    Ok(Some(match Written::deserialize(from)? {
-        Written::Seconds(seconds) => seconds,
-        Written::Text(text) => {
-            let Span(span) = text.parse().map_err(D::Error::custom)?;
-            span.as_secs().try_into().unwrap_or(u32::MAX)
+    struct Seconds;
+    impl Visitor<'_> for Seconds {
+        type Value = u32;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a time such as 3600 or \"7d\"")
         }
-    }))
+
+        fn visit_u64<E: Error>(self, seconds: u64) -> Result<u32, E> {
+            seconds.try_into().map_err(|_| E::invalid_value(Unexpected::Unsigned(seconds), &self))
+        }
+
+        fn visit_i64<E: Error>(self, seconds: i64) -> Result<u32, E> {
+            seconds.try_into().map_err(|_| E::invalid_value(Unexpected::Signed(seconds), &self))
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<u32, E> {
+            let Span(span) = text.parse().map_err(E::custom)?;
+            Ok(span.as_secs().try_into().unwrap_or(u32::MAX))
+        }
+    }
+    from.deserialize_any(Seconds).map(Some)
 }
 
 /// What the rules say of one URL.

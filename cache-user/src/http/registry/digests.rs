@@ -90,7 +90,7 @@ pub(in crate::http) fn checked(body: Payload, digest: Digest, url: &Url) -> Payl
 }
 
 pub(in crate::http) fn warn_of_mismatch(url: &Url) {
-    tracing::warn!("{:?} does not have its digest, so it is not kept", url.as_str());
+    log::warn!("{:?} does not have its digest, so it is not kept", url.as_str());
 }
 
 struct Checked {

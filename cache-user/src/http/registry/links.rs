@@ -122,7 +122,7 @@ impl Links {
             None => {
                 if !self.has_credential && self.shared.warnings.permits() {
                     let (index, files) = (self.url.host(), url.origin());
-                    tracing::warn!(
+                    log::warn!(
                         "{index} links to {files}, which no --mirror covers: clients fetch from there themselves"
                     );
                 }

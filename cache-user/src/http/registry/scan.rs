@@ -3,15 +3,15 @@
 //! serde_json cannot be fed in chunks, and the small build has no HTML tokenizer. Neither is needed:
 //! this checks nothing, and whatever it is not told to replace passes byte for byte.
 
-use std::io::{self, Write};
+use std::io;
 
 use bytes::{Buf, Bytes};
-use flate2::write::MultiGzDecoder;
 use http::{HeaderMap, Response, header};
 
 use crate::budget::{BUDGET, Permit, Use};
 use crate::http::payload::Payload;
 use crate::http::policy::storing::is_page;
+use crate::inflate::Inflater;
 
 /// A longer string passes unseen.
 const MAX_STRING: usize = 4096;
@@ -136,7 +136,7 @@ impl Lexer {
 
 pub(super) struct Scanner {
     lexer: Lexer,
-    gzip: Option<Box<MultiGzDecoder<Vec<u8>>>>,
+    gzip: Option<Inflater>,
     /// What has been fed and not yet unpacked, and what has been unpacked and not yet read.
     input: Bytes,
     text: Bytes,
@@ -148,7 +148,7 @@ impl Scanner {
     /// For a response with these fields. `None` if its coding is unknown.
     pub(super) fn new(response: &HeaderMap) -> Option<Self> {
         let gzip = match response.get(header::CONTENT_ENCODING) {
-            Some(coding) if coding == "gzip" => Some(Box::new(MultiGzDecoder::new(Vec::new()))),
+            Some(coding) if coding == "gzip" => Some(Inflater::gzip()),
             Some(coding) if coding != "identity" => return None,
             _ => None,
         };
@@ -179,22 +179,19 @@ impl Scanner {
     pub(super) fn step(&mut self, visit: &mut Visitor<'_>) -> io::Result<Option<Vec<u8>>> {
         if self.text.is_empty() {
             self.text = match &mut self.gzip {
-                None if !self.input.is_empty() => self.input.split_to(self.input.len().min(STEP)),
-                Some(gzip) if !self.input.is_empty() => {
-                    // One write fills the decoder's buffer once, however well the text is packed.
-                    let taken = gzip.write(&self.input)?;
-                    if taken == 0 && gzip.get_ref().is_empty() {
-                        return Err(io::ErrorKind::InvalidData.into());
-                    }
-                    self.input.advance(taken);
-                    std::mem::take(gzip.get_mut()).into()
+                None => self.input.split_to(self.input.len().min(STEP)),
+                Some(gzip) => {
+                    let (mut input, mut text) = (&self.input[..], vec![0; STEP]);
+                    let len = gzip.inflate(&mut input, &mut text)?;
+                    self.input.advance(self.input.len() - input.len());
+                    Bytes::from(text).slice(..len)
                 }
-                _ if !self.has_ended => return Ok(None),
-                _ => match self.gzip.take() {
-                    Some(gzip) => gzip.finish()?.into(),
-                    None => return Ok(self.lexer.string.take()),
-                },
             };
+        }
+        if self.text.is_empty() {
+            let is_cut = self.has_ended && self.gzip.as_ref().is_some_and(|it| !it.is_at_end());
+            let rest = self.lexer.string.take_if(|_| self.has_ended);
+            return if is_cut { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(rest) };
         }
         let mut output = Vec::new();
         let unread = self.lexer.push(&self.text, &mut output, visit);
@@ -225,6 +222,8 @@ pub(in crate::http) async fn find(mut response: Response<Payload>, wanted: &str)
 
 #[cfg(test)]
 mod tests {
+    use std::io::Write;
+
     use flate2::write::GzEncoder;
     use proptest::prelude::*;
 

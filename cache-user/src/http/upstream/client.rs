@@ -10,7 +10,6 @@ use std::time::Duration;
 use cache_core::health::timers;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
-use tokio::task::spawn_local;
 use tokio::time::Instant;
 
 use super::connector::{Connected, Connector, Dialled};
@@ -28,6 +27,7 @@ use crate::http::options::Options;
 use crate::http::payload::Payload;
 use crate::http::policy::{fields, login};
 use crate::http::url::Url;
+use crate::task;
 
 /// How long a connection may have been idle and still be used.
 const KEPT_FOR: Duration = Duration::from_secs(30);
@@ -285,7 +285,7 @@ impl OriginClient {
 
     fn keep(&self, mut connection: OriginConnection) {
         let idle = Rc::clone(&self.idle);
-        spawn_local(async move {
+        task::spawn(async move {
             // Ready again once the body has been read to its end.
             if connection.http.sender.ready().await.is_ok() {
                 let mut idle = idle.borrow_mut();

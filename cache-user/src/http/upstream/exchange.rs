@@ -17,6 +17,7 @@ use tokio::sync::oneshot;
 use crate::budget::Permit;
 use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
+use crate::task;
 
 /// Of a response's head that is parsed.
 const MAX_HEAD: usize = 256 << 10;
@@ -47,7 +48,7 @@ impl Exchanges {
         let stream = TokioIo::new(OriginStream { stream, read: Rc::clone(&read) });
         let ((sender, mut connection), (give_back, unparsed)) =
             (builder.handshake(stream).await?, oneshot::channel());
-        tokio::task::spawn_local(async move {
+        task::spawn(async move {
             _ = std::future::poll_fn(|cx| connection.poll_without_shutdown(cx)).await;
             drop(memory);
             let http1::Parts { io, read_buf, .. } = connection.into_parts();

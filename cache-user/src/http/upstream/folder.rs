@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
-use tokio::task::spawn_blocking;
 
 use crate::files::html::{self, Page};
 use crate::files::{Listing, folders, media_type};
@@ -17,6 +16,7 @@ use crate::http::payload::{Chunks, Payload};
 use crate::http::policy::fields;
 use crate::http::policy::range::{self, Selection};
 use crate::http::url::Url;
+use crate::task;
 
 /// How long a changed file may go unnoticed, unless a rule says otherwise.
 const CACHE_CONTROL: &str = "max-age=300";
@@ -51,7 +51,7 @@ pub(crate) async fn respond(
         },
         false => folders::open(&folder, &path).map(|(file, it)| Opened::File(file, it)),
     };
-    match spawn_blocking(open).await.unwrap_or_else(|error| Err(error.into())) {
+    match task::blocking(open).await.unwrap_or_else(|error| Err(error.into())) {
         Ok(Opened::Listing(listing)) => {
             let page = Page::new(&String::from_utf8_lossy(&url.decoded_path()));
             let page = page.listing(&listing, |link| link.to_owned()).finish();
@@ -93,7 +93,7 @@ pub(crate) async fn respond(
             response.headers_mut().insert(header::LOCATION, location);
         }
         other => {
-            tracing::debug!(url = ?url.as_str(), error = ?other.err(), "not published");
+            log::debug!("{:?} is not published: {:?}", url.as_str(), other.err());
             *response.status_mut() = StatusCode::NOT_FOUND;
             *response.body_mut() = Payload::Whole(Bytes::from_static(b"not found\n"));
         }
@@ -135,7 +135,7 @@ impl Chunks for Reader {
             file.read_exact_at(&mut chunk, offset)?;
             io::Result::Ok((chunk, file.metadata()?))
         };
-        let (chunk, now) = spawn_blocking(read).await??;
+        let (chunk, now) = task::blocking(read).await??;
         if (now.modified()?, now.len()) != (self.opened.modified()?, self.opened.len()) {
             return Err(io::Error::other("the file changed while it was being read"));
         }

@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use cache_core::health::timers;
 use tokio::sync::{Semaphore, watch};
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::http::intercept::is_placeholder;
 use crate::os::is_lookup_unanswered;
+use crate::task;
 
 /// A dead name server must not tie up every thread: the disk needs some too.
 const MAX_LOOKUPS: usize = 4;
@@ -73,11 +73,11 @@ async fn join_or_start(host: &str) -> Answer {
     running().unwrap_or_else(|| {
         let (host, (sender, answer)) = (host.to_owned(), watch::channel(None));
         names().running.push((host.clone(), answer.clone()));
-        spawn_blocking(move || {
+        drop(task::blocking(move || {
             let (_held_even_if_nobody_waits, found) = (turn, look_up(&host));
             names().running.retain(|it| it.0 != host);
             sender.send_replace(Some(found));
-        });
+        }));
         answer
     })
 }

@@ -52,7 +52,7 @@ fn system_roots() -> RootCertStore {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     if roots.is_empty() {
-        tracing::warn!("no root certificates found: install ca-certificates, or give --ca-file");
+        log::warn!("no root certificates found: install ca-certificates, or give --ca-file");
     }
     roots
 }

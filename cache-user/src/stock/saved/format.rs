@@ -10,7 +10,7 @@ use cache_core::stock::{ContentId, Instruction, Order};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::http::Url;
-use crate::json_stream::JsonStream;
+use crate::json::JsonStream;
 use crate::stock::holding::{Holding, Record};
 use crate::stock::index::{Format, Hash, Listed, hex};
 use crate::stock::options::PinSpec;

@@ -10,8 +10,9 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::json_stream::{CHUNK, JsonStream};
+use crate::json::{CHUNK, JsonStream};
 use crate::store::Folder;
+use crate::task;
 
 pub(super) const NAME: &str = "pins.json";
 
@@ -108,7 +109,7 @@ impl Journal {
     ) -> io::Result<T> {
         let (folder, path) = (self.folder.clone(), self.path());
         self.deadline.set(Some(Instant::now() + patience));
-        let done = tokio::task::spawn_blocking(move || folder.check().and_then(|()| job(&path)));
+        let done = task::blocking(move || folder.check().and_then(|()| job(&path)));
         let done = done.await;
         self.deadline.set(None);
         done?

@@ -14,7 +14,7 @@ use std::rc::Rc;
 use cache_core::catalog::Pin;
 use cache_core::quantity::Size;
 use cache_core::stock::Assignment;
-use tracing::warn;
+use log::warn;
 
 use super::context::Context;
 use super::holding::Holding;
@@ -120,11 +120,11 @@ impl Saved {
             let Some(order) = saved.order() else { continue };
             let Some(content) = shares.admit(cx, &order) else { continue };
             shares.assign(cx, Assignment { content, fetching: 1, share: saved.segments() });
-            shares.files.borrow_mut().entry(content).and_modify(|file| {
+            if let Some(file) = shares.files.borrow_mut().get_mut(&content) {
                 let holding = saved.holding.as_ref().filter(|_| !file.share.is_empty());
                 (file.is_own, file.holding) =
                     (saved.own, holding.and_then(|it| restore_holding(cx, it, false)));
-            });
+            }
             // Other routers may be starting too, and would be taken for dead.
             shares.postpone_survey(cx, &content);
             if saved.own {

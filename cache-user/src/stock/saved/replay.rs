@@ -1,7 +1,7 @@
 //! Reading the lines of `pins.json`, to what the last of them say.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, Read};
 
 use cache_core::stock::ContentId;
 use foldhash::HashMap;
@@ -43,13 +43,12 @@ impl Replay {
         while let Some(&first) = file.fill_buf()?.first() {
             if first != b'\n' {
                 replay.damage = replay.damage.or(last_fault.take());
-                match serde_json::from_reader(BufReader::new(UpToNewline(&mut file, &mut at))) {
+                match crate::json::from_reader(&mut UpToNewline(&mut file, &mut at)) {
                     Ok(line) => {
                         replay.apply(line);
                         replay.len = at;
                     }
-                    Err(error) if error.is_io() => return Err(error.into()),
-                    Err(error) => last_fault = Some(error.to_string()),
+                    Err(error) => last_fault = Some(error.into_fault()?),
                 }
             }
             at += file.skip_until(b'\n')? as u64;

@@ -2,19 +2,19 @@
 //! the changes, and syncs many at once.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::stock::ContentId;
+use log::warn;
 use tokio::sync::watch;
 use tokio::time::timeout;
-use tracing::warn;
 
 use super::format::Line;
 use super::journal::{Journal, PATIENCE};
-use crate::json_stream::JsonStream;
+use crate::json::JsonStream;
+use crate::sorted::SortedMap;
 use crate::stock::context::Context;
 use crate::stock::options::PinSpec;
 use crate::stock::pin::PinState;
@@ -56,7 +56,7 @@ pub(in crate::stock) struct Saver {
     /// Why the disk has not got the list as it is now.
     fault: RefCell<Option<String>>,
     /// The shares that the file has.
-    shares: RefCell<BTreeMap<ContentId, Digest>>,
+    shares: RefCell<SortedMap<ContentId, Digest>>,
     /// The next round reads the file back.
     doubts: Cell<bool>,
     /// How many rounds have begun, and how many have ended.

@@ -9,9 +9,8 @@ mod zstd;
 
 use std::io::{self, Write};
 
-use flate2::write::{DeflateDecoder, MultiGzDecoder};
-
 use super::limits::ReadingMemory;
+use crate::inflate::Inflater;
 #[cfg(not(feature = "bzip2"))]
 use crate::small_build::bzip2;
 #[cfg(not(feature = "xz"))]
@@ -28,7 +27,6 @@ const STEP: usize = 2 << 10;
 /// What gzip and deflate take.
 const INFLATING: usize = 96 << 10;
 
-/// A decoder that small builds leave out.
 pub(crate) trait Decoder {
     /// Writes all that `bytes` complete.
     fn push(&mut self, bytes: &[u8], out: &mut dyn Write) -> io::Result<()>;
@@ -40,34 +38,53 @@ pub(crate) trait Decoder {
     fn memory(&self) -> usize;
 }
 
-pub(super) struct Unpacker<W: Write> {
-    /// `None` only between two states.
-    format: Option<Format<Limited<W>>>,
-    memory: usize,
-    taken: ReadingMemory,
+impl Decoder for Inflater {
+    fn push(&mut self, mut bytes: &[u8], out: &mut dyn Write) -> io::Result<()> {
+        let mut text = [0; 4 << 10];
+        while let len @ 1.. = self.inflate(&mut bytes, &mut text)? {
+            out.write_all(&text[..len])?;
+        }
+        Ok(())
+    }
+
+    fn is_at_end(&mut self) -> bool {
+        Inflater::is_at_end(self)
+    }
+
+    fn memory(&self) -> usize {
+        INFLATING
+    }
 }
 
-enum Format<W: Write> {
-    /// Too few bytes have come to tell.
-    Unknown(Vec<u8>, W),
-    Plain(W),
-    Gzip(Box<MultiGzDecoder<W>>),
-    Deflate(Box<DeflateDecoder<W>>),
-    Other(Box<dyn Decoder>, W),
+pub(super) struct Unpacker<W> {
+    format: Format,
+    out: W,
+}
+
+/// All of an [`Unpacker`] but its output, so that it is compiled once.
+struct Format {
+    /// The first bytes, until they tell the format.
+    start: Option<Vec<u8>>,
+    /// `None` for plain text.
+    decoder: Option<Box<dyn Decoder>>,
+    /// How much more text the bytes so far may unpack to.
+    allowed: u64,
+    memory: usize,
+    taken: ReadingMemory,
 }
 
 /// The bytes that tell the format.
 const MAGIC: usize = 6;
 
-struct Limited<W> {
-    inner: W,
-    allowed: u64,
+struct Limited<'a> {
+    inner: &'a mut dyn Write,
+    allowed: &'a mut u64,
 }
 
-impl<W: Write> Write for Limited<W> {
+impl Write for Limited<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let allowed = self.allowed.checked_sub(bytes.len() as u64);
-        self.allowed = allowed
+        *self.allowed = allowed
             .ok_or_else(|| io::Error::other("it unpacks to over a hundred times its size"))?;
         self.inner.write_all(bytes).map(|()| bytes.len())
     }
@@ -80,94 +97,71 @@ impl<W: Write> Write for Limited<W> {
 impl<W: Write> Unpacker<W> {
     /// The plain text goes to `inner`. A dictionary grows with that, to at most `memory` bytes.
     pub(super) fn new(inner: W, memory: usize) -> Self {
-        let out = Limited { inner, allowed: 1 << 20 };
+        let (start, taken) = (Some(Vec::new()), ReadingMemory::default());
         Self {
-            format: Some(Format::Unknown(Vec::new(), out)),
-            memory,
-            taken: ReadingMemory::default(),
+            format: Format { start, decoder: None, allowed: 1 << 20, memory, taken },
+            out: inner,
         }
     }
 
     pub(super) fn push(&mut self, bytes: &[u8]) -> io::Result<()> {
-        bytes.chunks(STEP).try_for_each(|bytes| {
-            self.taken.grow_to(match &self.format {
-                Some(Format::Other(decoder, _)) => decoder.memory(),
-                Some(Format::Gzip(_) | Format::Deflate(_)) => INFLATING,
-                _ => 0,
-            })?;
-            self.step(bytes)
-        })
+        self.format.push(bytes, &mut self.out)
     }
 
-    fn step(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let earned = bytes.len() as u64 * MAX_RATIO;
-        match &mut self.format {
-            Some(Format::Unknown(start, _)) => {
-                start.extend(bytes);
-                if start.len() < MAGIC { Ok(()) } else { self.begin() }
-            }
-            Some(Format::Plain(out)) => out.inner.write_all(bytes),
-            Some(Format::Gzip(decoder)) => {
-                decoder.get_mut().allowed += earned;
-                decoder.write_all(bytes)
-            }
-            Some(Format::Deflate(decoder)) => {
-                decoder.get_mut().allowed += earned;
-                decoder.write_all(bytes)
-            }
-            Some(Format::Other(decoder, out)) => {
-                out.allowed += earned;
-                decoder.push(bytes, out)
-            }
-            None => Ok(()),
+    /// Fails if the file was cut short.
+    pub(super) fn finish(mut self) -> io::Result<W> {
+        if self.format.decoder.is_some_and(|mut decoder| !decoder.is_at_end()) {
+            return Err(io::Error::other("it is cut short"));
         }
+        self.out.write_all(&self.format.start.unwrap_or_default()).map(|()| self.out)
+    }
+}
+
+impl Format {
+    fn push(&mut self, bytes: &[u8], out: &mut dyn Write) -> io::Result<()> {
+        for bytes in bytes.chunks(STEP) {
+            match (&mut self.start, &mut self.decoder) {
+                (Some(start), _) => start.extend(bytes),
+                (None, None) => out.write_all(bytes)?,
+                (None, Some(decoder)) => {
+                    self.taken.grow_to(decoder.memory())?;
+                    self.allowed += bytes.len() as u64 * MAX_RATIO;
+                    decoder.push(bytes, &mut Limited { inner: out, allowed: &mut self.allowed })?;
+                }
+            }
+            if let Some(start) = self.start.take_if(|start| start.len() >= MAGIC) {
+                let rest = self.choose_decoder(&start)?;
+                self.push(rest, out)?;
+            }
+        }
+        Ok(())
     }
 
-    fn begin(&mut self) -> io::Result<()> {
-        let Some(Format::Unknown(start, out)) = self.format.take() else { return Ok(()) };
+    /// Returns the part of `start` that is for the decoder.
+    fn choose_decoder<'a>(&mut self, start: &'a [u8]) -> io::Result<&'a [u8]> {
         let memory = self.memory;
-        let (format, rest) = match &start[..] {
-            all @ [0x1f, 0x8b, ..] => (Format::Gzip(Box::new(MultiGzDecoder::new(out))), all),
-            all @ [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-                (Format::Other(xz::decoder(memory)?, out), all)
-            }
-            all @ [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
-                (Format::Other(bzip2::decoder(memory)?, out), all)
-            }
-            all @ ([0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..]) => {
-                (Format::Other(zstd::decoder(memory)?, out), all)
+        let (decoder, rest): (Box<dyn Decoder>, _) = match start {
+            [0x1f, 0x8b, ..] => (Box::new(Inflater::gzip()), start),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => (xz::decoder(memory)?, start),
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => (bzip2::decoder(memory)?, start),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                (zstd::decoder(memory)?, start)
             }
             // apk names the compression, and then its level, before the stream.
             [b'A', b'D', b'B', b'd', rest @ ..] | [b'A', b'D', b'B', b'c', 1, _, rest @ ..] => {
-                (Format::Deflate(Box::new(DeflateDecoder::new(out))), rest)
+                (Box::new(Inflater::deflate()), rest)
             }
-            [b'A', b'D', b'B', b'c', 2, _, rest @ ..] => {
-                (Format::Other(zstd::decoder(memory)?, out), rest)
-            }
-            [b'A', b'D', b'B', b'c', 0, _, rest @ ..] => (Format::Plain(out), rest),
+            [b'A', b'D', b'B', b'c', 2, _, rest @ ..] => (zstd::decoder(memory)?, rest),
+            [b'A', b'D', b'B', b'c', 0, _, rest @ ..] => return Ok(rest),
             [4, 0x22, 0x4d, 0x18, ..] | [0x5d, 0, 0, ..] => {
                 return Err(io::Error::other(
                     "only plain text, gzip, xz, zstd and bzip2 can be read",
                 ));
             }
-            all => (Format::Plain(out), all),
+            _ => return Ok(start),
         };
-        self.format = Some(format);
-        self.push(rest)
-    }
-
-    /// Fails if the file was cut short.
-    pub(super) fn finish(self) -> io::Result<W> {
-        let cut = || io::Error::other("it is cut short");
-        match self.format.ok_or_else(cut)? {
-            Format::Unknown(start, mut out) => out.write_all(&start).map(|()| out.inner),
-            Format::Plain(out) => Ok(out.inner),
-            Format::Gzip(decoder) => Ok(decoder.finish()?.inner),
-            Format::Deflate(decoder) => Ok(decoder.finish()?.inner),
-            Format::Other(mut decoder, out) => {
-                decoder.is_at_end().then_some(out.inner).ok_or_else(cut)
-            }
-        }
+        self.decoder = Some(decoder);
+        Ok(rest)
     }
 }
 

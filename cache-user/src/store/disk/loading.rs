@@ -9,9 +9,9 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use cache_core::{Hops, ItemId, Trust};
+use log::warn;
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use tokio::sync::oneshot;
-use tracing::warn;
 
 use super::Disk;
 use crate::store::file::ItemFile;
