@@ -7,6 +7,8 @@ use core::net::{IpAddr, Ipv6Addr};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
+use crate::verifier::forget;
+
 const V4_PREFIX: u32 = 0xffff_u32.to_be();
 
 /// Sixteen bytes in network order; IPv4 is mapped to `::ffff:a.b.c.d`.
@@ -69,7 +71,9 @@ impl PartialEq for Addr {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
         let (a, b) = (&self.0, &other.0);
-        (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
+        let difference = (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]);
+        // The compiler would make a branch of each word.
+        if cfg!(target_arch = "bpf") { forget(difference) == 0 } else { difference == 0 }
     }
 }
 

@@ -48,12 +48,17 @@ impl Unicast {
         self.destination[0].to_ne_bytes()[0] & 1 != 0
     }
 
-    /// Addresses it to another host. A relay looks up the originator again if the frame's `ttvn` is
-    /// older than the one that it knows, so this sets it far back.
+    /// Addresses it to another host, whose originator the relay that has received it must look up.
+    /// `relay` is one of that relay's hard interfaces, and `ttvn` a recent one of its own.
+    ///
+    /// batman-adv looks again if a frame's `ttvn` is older than its originator's, and drops the frame
+    /// if it finds the same originator. So the frame names the relay, which is never found for
+    /// another router's client.
     #[inline(always)]
-    pub fn readdress(&mut self, destination: Mac) {
-        self.destination = destination;
-        self.ttvn = self.ttvn.wrapping_sub(64);
+    pub fn reroute(&mut self, destination: Mac, relay: Mac, ttvn: u8) {
+        (self.destination, self.originator) = (destination, relay);
+        // It stays older until the relay's list of clients has changed 127 times.
+        self.ttvn = ttvn.wrapping_sub(1);
     }
 }
 

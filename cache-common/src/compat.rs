@@ -1,7 +1,8 @@
-//! The first release's names for what has since been renamed. Each is exported at its old path.
+//! Earlier releases' names for what has since been renamed. Each is exported at its old path.
 
 #![allow(deprecated, missing_docs, reason = "each alias only points to its new name")]
 
+use crate::batman::{Mac, Unicast};
 use crate::maps::{self, Access, Features};
 use crate::wire::{self, Reply};
 
@@ -52,5 +53,14 @@ impl Reply {
     #[inline(always)]
     pub const fn leads(&self) -> bool {
         self.is_first_datagram()
+    }
+}
+
+impl Unicast {
+    #[deprecated = "use `reroute`: batman-adv drops this frame if both hosts have one originator"]
+    #[inline(always)]
+    pub fn readdress(&mut self, destination: Mac) {
+        self.destination = destination;
+        self.ttvn = self.ttvn.wrapping_sub(64);
     }
 }

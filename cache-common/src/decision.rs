@@ -4,8 +4,9 @@
 //! own [`Tables`].
 
 use crate::maps::{Access, Features, Hint, IndexEntry, PacketInfo, Policy};
+use crate::verifier::below;
 use crate::wire::{CacheList, CacheListEntry, FRAME_PAYLOAD, Flags, FrameSet};
-use crate::wire::{CacheListMask, MAX_DATAGRAM, Request, frame_count};
+use crate::wire::{CacheListMask, INITIAL_TTL, MAX_DATAGRAM, Request, frame_count};
 use crate::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
 
 /// What the decision looks up. Each is asked only when its answer matters.
@@ -77,7 +78,11 @@ impl Verdict {
 /// The links that `request` has crossed since it left its requester.
 #[inline(always)]
 pub fn distance(request: &Request, arrival: &PacketInfo) -> Hops {
-    request.header.prefix.hops + Hops::from_ttl(arrival.ttl)
+    // The sum with `Hops::from_ttl`, but without the four paths that saturating twice makes.
+    let (initial, ttl) = (u32::from(INITIAL_TTL), u32::from(arrival.ttl));
+    let relays = initial.wrapping_sub(ttl) & below(ttl, initial);
+    let hops = u32::from(request.header.prefix.hops.0) + relays + 1;
+    Hops((hops | below(u8::MAX.into(), hops)) as u8)
 }
 
 /// Decides on a valid request.

@@ -17,3 +17,10 @@ pub fn forget(value: u32) -> u32 {
     black_box(&mut slot);
     slot.1
 }
+
+/// All ones if `a < b`, else zero. Both are below 2^24.
+#[inline(always)]
+pub(crate) fn below(a: u32, b: u32) -> u32 {
+    // A shift by 31 would be recognised as a comparison.
+    (forget(a.wrapping_sub(b)) as i32 >> 24) as u32
+}

@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 use std::net::IpAddr;
 
-use cache_common::maps::{RateLimit, TokenBucket};
+use cache_common::decision::distance;
+use cache_common::maps::{PacketInfo, RateLimit, TokenBucket};
 use cache_common::wire::{CacheList, CacheListEntry, CacheListMask, FrameSet, Trim, frame_count};
-use cache_common::wire::{FRAME_PAYLOAD, MAX_FRAMES, MAX_SMALL_ITEM};
+use cache_common::wire::{FRAME_PAYLOAD, MAX_FRAMES, MAX_SMALL_ITEM, Request};
 use cache_common::{Addr, Hops, Score, Sum, Time};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -52,6 +53,14 @@ proptest! {
         rng_seed: RngSeed::Fixed(1),
         ..Default::default()
     })]
+
+    #[test]
+    fn the_distance_is_the_hops_so_far_and_those_of_the_ttl(hops: u8, ttl: u8) {
+        let mut request = Request::default();
+        request.header.prefix.hops = Hops(hops);
+        let arrival = PacketInfo { ttl, ..PacketInfo::default() };
+        prop_assert_eq!(distance(&request, &arrival), Hops(hops) + Hops::from_ttl(ttl));
+    }
 
     #[test]
     fn trimming_keeps_the_best_entries_that_are_far_enough_apart(

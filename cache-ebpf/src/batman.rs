@@ -8,13 +8,15 @@
 use core::mem::offset_of;
 
 use cache_common::Addr;
-use cache_common::batman::{Mac, Unicast};
+use cache_common::batman::Unicast;
+use cache_common::maps::Policy;
 use cache_common::wire::{FIXED_LEN, Flags, Kind, Reply};
 use zerocopy::transmute_ref;
 
+use crate::envelope::by_family;
 use crate::headers::{Ip, Macs};
 use crate::inbound::Inbound;
-use crate::maps::batman::{learn, next_hop, same, stack};
+use crate::maps::batman::{learn, next_hop, same, stack, ttvn};
 use crate::maps::policy;
 use crate::outbound::Outbound;
 use crate::packet::Packet;
@@ -44,10 +46,11 @@ pub(crate) fn inner_type(packet: &impl Packet) -> Option<u16> {
 
 /// Makes a datagram look as it would on a routed mesh. `None` if it is to pass from here uncounted.
 #[inline(always)]
-pub(crate) fn admit<I: Ip, P: Packet>(
+pub(crate) fn admit<P: Packet>(
     packet: &P,
-    inbound: &mut Inbound<I>,
-    outbound: &mut Outbound<I>,
+    policy: &Policy,
+    inbound: &mut Inbound,
+    outbound: &mut Outbound,
 ) -> Option<()> {
     if !P::ETHERNET {
         return Some(());
@@ -61,8 +64,8 @@ pub(crate) fn admit<I: Ip, P: Packet>(
         if !packet.is_wrapped() {
             return (stack.routed != 0).then_some(());
         }
-        packet.load(Macs::HEADER_LEN, inbound.unicast)?;
-        let (unicast, arrival) = (&*inbound.unicast, &mut inbound.event.arrival);
+        packet.load(Macs::HEADER_LEN, &mut inbound.unicast)?;
+        let (unicast, arrival) = (&inbound.unicast, &mut inbound.event.arrival);
         if unicast.is_multicast() || is_link_local(&arrival.source) {
             return None;
         }
@@ -71,7 +74,7 @@ pub(crate) fn admit<I: Ip, P: Packet>(
         sender = unicast.source;
         if same(unicast.destination, stack.mesh_mac) || same(unicast.destination, stack.batman_mac)
         {
-            if policy::now() < inbound.policy.alive_until && counts_hops(inbound) {
+            if policy::now() < policy.alive_until && counts_hops(inbound) {
                 write_ttl(packet, inbound, outbound);
             }
             return None;
@@ -82,7 +85,7 @@ pub(crate) fn admit<I: Ip, P: Packet>(
         // Replies come from the same address as the daemon's datagrams, whichever was asked.
         inbound.macs.destination = stack.mesh_mac;
     }
-    if inbound.is_request() || is_reply(inbound) {
+    if inbound.is_request(policy) || is_reply(inbound) {
         learn(&inbound.event.arrival.source, sender);
     }
     Some(())
@@ -90,38 +93,31 @@ pub(crate) fn admit<I: Ip, P: Packet>(
 
 /// Hands a passing request to this router's own mesh interface.
 #[inline(always)]
-pub(crate) fn divert<I: Ip>(
+pub(crate) fn divert(
     packet: &impl Packet,
-    inbound: &mut Inbound<I>,
-    outbound: &mut Outbound<I>,
+    inbound: &mut Inbound,
+    outbound: &mut Outbound,
 ) -> Option<()> {
     // batman-adv takes the address of any of its hard interfaces for its own.
     inbound.unicast.originator = inbound.macs.destination;
     inbound.unicast.destination = stack(packet.ifindex())?.batman_mac;
-    packet.store(Macs::HEADER_LEN, inbound.unicast)?;
+    packet.store(Macs::HEADER_LEN, &inbound.unicast)?;
     write_ttl(packet, inbound, outbound)
 }
 
-/// Sends a passing request on to the host that has `mac`.
+/// Sends a passing request on to `holder`. `None` if only the daemon can find the way.
 #[inline(always)]
-pub(crate) fn readdress<I: Ip>(
-    packet: &impl Packet,
-    inbound: &mut Inbound<I>,
-    mac: Mac,
-) -> Option<()> {
-    inbound.unicast.readdress(mac);
-    packet.store(Macs::HEADER_LEN, inbound.unicast)
+pub(crate) fn reroute(packet: &impl Packet, inbound: &mut Inbound, holder: &Addr) -> Option<()> {
+    let mac = next_hop(holder)?;
+    inbound.unicast.reroute(mac, inbound.macs.destination, ttvn(packet.ifindex())?);
+    packet.store(Macs::HEADER_LEN, &inbound.unicast)
 }
 
 /// Makes the request's source MAC that to which a reply for `to` goes. `None` if it is not known.
 /// On a routed mesh the previous hop will find the way. Above batman-adv there is no such hop, so
 /// the frame must name `to` itself.
 #[inline(always)]
-pub(crate) fn find_way_back<I: Ip, P: Packet>(
-    packet: &P,
-    inbound: &mut Inbound<I>,
-    to: &Addr,
-) -> Option<()> {
+pub(crate) fn find_way_back<P: Packet>(packet: &P, inbound: &mut Inbound, to: &Addr) -> Option<()> {
     if P::ETHERNET
         && *to != inbound.event.arrival.source
         && stack(packet.ifindex()).is_some_and(|stack| stack.mesh_ifindex == packet.ifindex())
@@ -133,7 +129,7 @@ pub(crate) fn find_way_back<I: Ip, P: Packet>(
 
 /// Zone messages and the answers to searches count their own hops, and must arrive with a full TTL.
 #[inline(always)]
-fn counts_hops<I: Ip>(inbound: &Inbound<I>) -> bool {
+fn counts_hops(inbound: &Inbound) -> bool {
     let header = &inbound.request().header;
     inbound.len() >= size_of_val(header)
         && header.prefix.is_ours()
@@ -142,7 +138,7 @@ fn counts_hops<I: Ip>(inbound: &Inbound<I>) -> bool {
 }
 
 #[inline(always)]
-fn is_reply<I: Ip>(inbound: &Inbound<I>) -> bool {
+fn is_reply(inbound: &Inbound) -> bool {
     let reply: &Reply = transmute_ref!(&inbound.event.fixed);
     inbound.len() >= FIXED_LEN && reply.is_first_datagram()
 }
@@ -154,14 +150,12 @@ fn is_link_local(addr: &Addr) -> bool {
 
 /// Puts batman-adv's hops into the IP header, where sockets and the second hook will find them.
 #[inline(always)]
-fn write_ttl<I: Ip>(
-    packet: &impl Packet,
-    inbound: &Inbound<I>,
-    outbound: &mut Outbound<I>,
-) -> Option<()> {
-    let ip = &mut outbound.envelope.ip;
-    *ip = inbound.envelope.ip;
-    ip.set_ttl(inbound.event.arrival.ttl);
-    ip.finish(u16::from_be(inbound.envelope.udp.len));
-    packet.store(LINK_LEN, ip)
+fn write_ttl(packet: &impl Packet, inbound: &Inbound, outbound: &mut Outbound) -> Option<()> {
+    by_family!(inbound.envelope, I => {
+        let ip = outbound.envelope.ip_mut::<I>();
+        *ip = *inbound.envelope.ip();
+        ip.set_ttl(inbound.event.arrival.ttl);
+        ip.finish(u16::from_be(inbound.envelope.udp.len));
+        packet.store(LINK_LEN, ip)
+    })
 }

@@ -8,7 +8,6 @@ use cache_common::verifier::forget;
 use cache_common::wire::{FIXED_LEN, FRAME_PAYLOAD, FrameSet, MAX_FRAMES};
 use cache_common::{Addr, Sum};
 
-use crate::headers::Ip;
 use crate::inbound::Inbound;
 use crate::maps::items;
 use crate::opaque;
@@ -18,14 +17,14 @@ use crate::packet::{Packet, Skb};
 /// Whether the first of `frames` is in the map, and the link is wide enough for any of them. If
 /// not, the request is still whole and the daemon can answer it.
 #[inline(always)]
-pub(crate) fn can_send<I: Ip, const E: bool>(
+pub(crate) fn can_send<const E: bool>(
     skb: &Skb<E>,
-    outbound: &mut Outbound<I>,
+    outbound: &mut Outbound,
     frames: FrameSet,
 ) -> bool {
     // The lowest bit's position, without a branch.
     let index = u32::from(!frames.0 & frames.0.wrapping_sub(1)).count_ones();
-    let mut len = (size_of::<Outbound<I>>() + FRAME_PAYLOAD) as u32;
+    let mut len = (outbound.len() + FRAME_PAYLOAD) as u32;
     // SAFETY: the helper reads and writes `len` alone.
     let fits = unsafe { bpf_check_mtu(skb.raw.cast(), 0, &raw mut len, 0, 0) } == 0;
     fits && items::frame(&key(outbound, index)).is_some()
@@ -34,10 +33,10 @@ pub(crate) fn can_send<I: Ip, const E: bool>(
 /// Sends all of `frames` but the first, which it leaves in `skb`. Each that it sends costs a copy
 /// of the buffer, so it goes backwards: an item's last frame is its shortest.
 #[inline(always)]
-pub(crate) fn send<I: Ip, const E: bool>(
+pub(crate) fn send<const E: bool>(
     skb: &Skb<E>,
-    inbound: &Inbound<I>,
-    outbound: &mut Outbound<I>,
+    inbound: &Inbound,
+    outbound: &mut Outbound,
     frames: FrameSet,
     stop: &Addr,
     ident: u16,
@@ -49,7 +48,7 @@ pub(crate) fn send<I: Ip, const E: bool>(
             continue;
         }
         outbound.address_reply(stop, ident.wrapping_add(index as u16));
-        write(skb, outbound, index)?;
+        write(skb, inbound, outbound, index)?;
         if left << 1 == 0 {
             break;
         }
@@ -61,14 +60,15 @@ pub(crate) fn send<I: Ip, const E: bool>(
 }
 
 #[inline(always)]
-fn write<I: Ip, const E: bool>(
+fn write<const E: bool>(
     skb: &Skb<E>,
-    outbound: &mut Outbound<I>,
+    inbound: &Inbound,
+    outbound: &mut Outbound,
     index: usize,
 ) -> Option<()> {
     let key = key(outbound, index as u32);
     let frame = items::frame(&key)?;
-    let (offset, len) = (Inbound::<I>::payload_offset(skb) + FIXED_LEN, frame.len as usize);
+    let (offset, len) = (inbound.payload_offset() + FIXED_LEN, frame.len as usize);
     skb.resize(offset + len)?;
     skb.store_part(offset, &frame.bytes, len)?;
     outbound.reply().make_frame(index);
@@ -78,7 +78,7 @@ fn write<I: Ip, const E: bool>(
 }
 
 #[inline(always)]
-fn key<I: Ip>(outbound: &mut Outbound<I>, index: u32) -> FrameKey {
+fn key(outbound: &mut Outbound, index: u32) -> FrameKey {
     let reply = outbound.reply();
     FrameKey { id: reply.header.id, version: reply.version, index }
 }

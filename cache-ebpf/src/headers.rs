@@ -35,7 +35,7 @@ impl Macs {
 }
 
 /// What the programs need of either IP header.
-pub(crate) trait Ip: Copy + FromBytes + 'static {
+pub(crate) trait Ip: Copy + FromBytes {
     const ETHER_TYPE: u16;
     const PROTOCOL_OFFSET: usize;
     /// Whether a zero UDP checksum means that there is none.
@@ -240,33 +240,4 @@ pub(crate) struct Udp {
     pub destination_port: u16,
     pub len: u16,
     pub checksum: u16,
-}
-
-/// All that lies between the link's header and a message.
-#[derive(Clone, Copy, FromBytes)]
-#[repr(C)]
-pub(crate) struct Envelope<I> {
-    pub ip: I,
-    pub udp: Udp,
-}
-
-impl<I: Ip> Envelope<I> {
-    #[inline(always)]
-    pub(crate) fn set_payload_len(&mut self, len: usize) {
-        let udp_len = (len + size_of::<Udp>()) as u16;
-        self.udp.len = udp_len.to_be();
-        self.ip.finish(udp_len);
-    }
-
-    #[inline(always)]
-    pub(crate) fn pseudo_header_sum(&self) -> Sum {
-        self.ip.sum_of_addresses() + u16::from(UDP).to_be().into() + self.udp.len.into()
-    }
-
-    /// Without the checksum field.
-    #[inline(always)]
-    pub(crate) fn udp_header_sum(&self) -> Sum {
-        let udp = &self.udp;
-        Sum::from(udp.source_port) + udp.destination_port.into() + udp.len.into()
-    }
 }

@@ -5,65 +5,78 @@ use cache_common::maps::{Event, PacketInfo, Policy};
 use cache_common::wire::{FIXED_LEN, Request};
 use zerocopy::transmute_ref;
 
-use crate::headers::{Envelope, Ip, Macs, UDP, Udp};
+use crate::envelope::{Envelope, Headers};
+use crate::headers::{Ip, Ipv4, Ipv6, Macs, UDP, Udp};
 use crate::maps::policy;
-use crate::maps::scratch::{self, Scratch};
-use crate::outbound::Outbound;
+use crate::opaque;
 use crate::packet::Packet;
 
 /// A UDP datagram to or from the cache's port, as it arrived.
-pub(crate) struct Inbound<I: 'static> {
-    pub policy: &'static Policy,
-    pub macs: &'static mut Macs,
-    /// Undefined unless the packet is wrapped.
-    pub unicast: &'static mut Unicast,
-    pub envelope: &'static Envelope<I>,
+#[repr(C)]
+pub(crate) struct Inbound {
     /// Kept in this form so that telling the daemon is one copy. Past the end of a short datagram
     /// it holds what an earlier one left.
-    pub event: &'static mut Event,
+    pub event: Event,
+    pub envelope: Envelope,
+    pub macs: Macs,
+    /// Undefined unless the packet is wrapped.
+    pub unicast: Unicast,
+    udp_offset: u16,
 }
 
-impl<I: Ip> Inbound<I> {
-    /// The datagram, and room to build another. `None` for any other traffic.
+impl Inbound {
+    /// Reads a packet that has passed [`screen`]. `None` for any other traffic than the cache's.
     #[inline(always)]
-    pub(crate) fn read<P: Packet>(packet: &P) -> Option<(Self, &'static mut Outbound<I>)> {
-        let policy = screen::<I, P>(packet)?;
-        let Scratch { event, macs, unicast, envelope, outbound } = scratch::take::<I>()?;
-
-        packet.load(packet.link_len(), envelope)?;
-        let udp_len = envelope.ip.udp_len()?;
-        let udp = &envelope.udp;
+    pub(crate) fn read<P: Packet>(
+        &mut self,
+        packet: &P,
+        ether_type: u16,
+        policy: &Policy,
+    ) -> Option<()> {
+        let udp_len = match ether_type {
+            Ipv4::ETHER_TYPE => self.read_envelope::<Ipv4>(packet),
+            _ => self.read_envelope::<Ipv6>(packet),
+        }?;
+        opaque::memory(self);
+        let udp = self.envelope.udp;
         let sound = udp_len == usize::from(u16::from_be(udp.len))
-            && packet.link_len() + size_of::<I>() + udp_len <= packet.len()
-            && (I::OPTIONAL_CHECKSUM || udp.checksum != 0);
+            && usize::from(self.udp_offset) + udp_len <= packet.len();
         if !sound || !concerns(policy, udp.source_port, udp.destination_port) {
             return None;
         }
         let len = udp_len.checked_sub(size_of::<Udp>())?;
-        packet.load_part(Self::payload_offset(packet), &mut event.fixed, len.min(FIXED_LEN))?;
+        let arrival = &mut self.event.arrival;
+        (arrival.len, arrival.source_port) = (len as u16, u16::from_be(udp.source_port));
+        packet.load_part(self.payload_offset(), &mut self.event.fixed, len.min(FIXED_LEN))?;
         if !P::ETHERNET {
-            *macs = Macs::default();
+            self.macs = Macs::default();
         } else {
-            packet.load(0, macs)?;
+            packet.load(0, &mut self.macs)?;
         }
 
         let ifindex = packet.ifindex();
-        event.arrival = PacketInfo {
-            source: envelope.ip.source(),
-            neighbour: macs.neighbour(ifindex),
-            ifindex,
-            len: len as u16,
-            source_port: u16::from_be(udp.source_port),
-            ttl: envelope.ip.ttl(),
-            outcome: 0,
-            reserved: [0; 2],
-        };
-        Some((Self { policy, macs, unicast, envelope, event }, outbound))
+        let (arrival, neighbour) = (&mut self.event.arrival, self.macs.neighbour(ifindex));
+        *arrival = PacketInfo { neighbour, ifindex, outcome: 0, reserved: [0; 2], ..*arrival };
+        opaque::memory(self);
+        Some(())
+    }
+
+    /// Returns the length of the IP payload.
+    #[inline(always)]
+    fn read_envelope<I: Ip>(&mut self, packet: &impl Packet) -> Option<usize> {
+        let offset = packet.link_len();
+        self.udp_offset = (offset + size_of::<I>()) as u16;
+        self.envelope.set_family::<I>();
+        packet.load(offset, self.envelope.headers::<I>())?;
+        let Headers { ip, udp } = self.envelope.headers::<I>();
+        let udp_len = ip.udp_len().filter(|_| I::OPTIONAL_CHECKSUM || udp.checksum != 0)?;
+        (self.event.arrival.source, self.event.arrival.ttl) = (ip.source(), ip.ttl());
+        Some(udp_len)
     }
 
     #[inline(always)]
-    pub(crate) fn payload_offset(packet: &impl Packet) -> usize {
-        packet.link_len() + size_of::<Envelope<I>>()
+    pub(crate) fn payload_offset(&self) -> usize {
+        usize::from(self.udp_offset) + size_of::<Udp>()
     }
 
     /// Bytes of UDP payload.
@@ -73,13 +86,13 @@ impl<I: Ip> Inbound<I> {
     }
 
     #[inline(always)]
-    pub(crate) fn is_to_our_port(&self) -> bool {
-        self.envelope.udp.destination_port == self.policy.port.to_be()
+    pub(crate) fn is_to_our_port(&self, policy: &Policy) -> bool {
+        self.envelope.udp.destination_port == policy.port.to_be()
     }
 
     #[inline(always)]
-    pub(crate) fn is_request(&self) -> bool {
-        self.is_to_our_port() && self.request().is_valid(self.len())
+    pub(crate) fn is_request(&self, policy: &Policy) -> bool {
+        self.is_to_our_port(policy) && self.request().is_valid(self.len())
     }
 
     #[inline(always)]
@@ -88,10 +101,19 @@ impl<I: Ip> Inbound<I> {
     }
 }
 
-/// Turns away nearly all other traffic without calling a helper. It reads no more than two bytes
-/// at a time, because the header's alignment differs from link to link.
+/// Turns away nearly all other traffic without calling a helper.
 #[inline(always)]
-fn screen<I: Ip, P: Packet>(packet: &P) -> Option<&'static Policy> {
+pub(crate) fn screen(packet: &impl Packet, ether_type: u16) -> Option<&'static Policy> {
+    match ether_type {
+        Ipv4::ETHER_TYPE => screen_family::<Ipv4>(packet),
+        Ipv6::ETHER_TYPE => screen_family::<Ipv6>(packet),
+        _ => None,
+    }
+}
+
+/// It reads no more than two bytes at a time, because the header's alignment differs from link to link.
+#[inline(always)]
+fn screen_family<I: Ip>(packet: &impl Packet) -> Option<&'static Policy> {
     let (start, end) = packet.linear();
     let ip = start + packet.link_len();
     let udp = ip + size_of::<I>();

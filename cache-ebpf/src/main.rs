@@ -10,6 +10,7 @@
 #![warn(missing_docs, unreachable_pub)]
 
 mod batman;
+mod envelope;
 mod frames;
 mod headers;
 mod inbound;

@@ -18,3 +18,15 @@ pub(crate) fn memory<T>(place: &mut T) {
     // SAFETY: there is no instruction.
     unsafe { asm!("/* {0} */", in(reg) core::ptr::from_mut(place), options(nostack)) };
 }
+
+/// Makes the compiler forget where a reference points. It would otherwise keep the address of every
+/// field that it needs again on the stack.
+#[inline(always)]
+pub(crate) fn place<T>(place: &mut T) -> &mut T {
+    let mut pointer = core::ptr::from_mut(place);
+    // SAFETY: there is no instruction, so the pointer is the same.
+    unsafe {
+        asm!("/* {0} */", inout(reg) pointer, options(nostack));
+        &mut *pointer
+    }
+}

@@ -7,24 +7,25 @@
 //!
 //! [`Header::balance`]: cache_common::wire::Header::balance
 
-use cache_common::maps::IndexEntry;
-use cache_common::wire::{CacheListMask, FIXED_LEN, Flags, Reply, Request};
+use cache_common::maps::Policy;
+use cache_common::wire::{FIXED_LEN, Flags, Reply, Request};
 use cache_common::{Addr, Sum, Time, decision};
-use zerocopy::{FromBytes, transmute, transmute_mut};
+use zerocopy::{transmute, transmute_mut};
 
-use crate::headers::{Envelope, Ip, Udp};
+use crate::envelope::{Envelope, by_family};
+use crate::headers::Udp;
 use crate::inbound::Inbound;
 use crate::opaque;
 use crate::packet::Packet;
+use crate::tables::Decision;
 
-#[derive(FromBytes)]
 #[repr(C)]
-pub(crate) struct Outbound<I> {
-    pub envelope: Envelope<I>,
+pub(crate) struct Outbound {
+    pub envelope: Envelope,
     fixed: [u32; FIXED_LEN / 4],
 }
 
-impl<I: Ip> Outbound<I> {
+impl Outbound {
     #[inline(always)]
     pub(crate) fn request(&mut self) -> &mut Request {
         transmute_mut!(&mut self.fixed)
@@ -37,39 +38,43 @@ impl<I: Ip> Outbound<I> {
 
     /// Starts as the request that came in.
     #[inline(always)]
-    pub(crate) fn copy_request(&mut self, inbound: &Inbound<I>) {
-        self.envelope = *inbound.envelope;
+    pub(crate) fn copy_request(&mut self, inbound: &Inbound) {
+        self.envelope = inbound.envelope;
         self.fixed = inbound.event.fixed;
     }
 
-    /// Starts as this router's offer of `held`, addressed to the requester.
+    /// Starts as this router's offer of what the decision found, addressed to the requester.
     #[inline(always)]
     pub(crate) fn start_reply(
         &mut self,
-        inbound: &Inbound<I>,
-        held: &IndexEntry,
-        kept: CacheListMask,
+        policy: &Policy,
+        inbound: &Inbound,
+        decision: &Decision,
         now: Time,
-    ) {
+    ) -> Option<()> {
         let (request, arrival) = (inbound.request(), &inbound.event.arrival);
-        let own = inbound.policy.own_addr(&arrival.source);
+        let held = decision.held.answering(&request.header)?;
+        let own = policy.own_addr(&arrival.source);
         let distance = decision::distance(request, arrival);
-        *self.reply() = Reply::offer(request, distance, kept, *own, held, now);
+        *self.reply() = Reply::offer(request, distance, decision.kept, *own, &held, now);
         self.reply().header.flags |= Flags::FROM_KERNEL;
         self.envelope.udp = Udp {
-            source_port: inbound.policy.port.to_be(),
+            source_port: policy.port.to_be(),
             destination_port: transmute!(request.header.port),
             len: 0,
             checksum: 0,
         };
+        self.envelope.set_family_of(&inbound.envelope);
         self.address_reply(&request.header.requester, now.0 as u16);
+        opaque::memory(self);
+        Some(())
     }
 
     /// Gives a reply a new IP header. `ident` tells its fragments from those of others.
     #[inline(always)]
     pub(crate) fn address_reply(&mut self, to: &Addr, ident: u16) {
         let holder = self.reply().holder;
-        self.envelope.ip = I::new(&holder, to, ident);
+        self.envelope.address(&holder, to, ident);
     }
 
     /// Writes it over the headers of `inbound`, whose tail stays and has grown by `appended_len`
@@ -78,13 +83,13 @@ impl<I: Ip> Outbound<I> {
     pub(crate) fn overwrite<P: Packet>(
         &mut self,
         packet: &P,
-        inbound: &Inbound<I>,
+        inbound: &Inbound,
         appended_len: usize,
         appended: Sum,
     ) -> Option<()> {
         opaque::memory(self);
         self.envelope.set_payload_len(inbound.len() + appended_len);
-        let old = inbound.envelope;
+        let old = &inbound.envelope;
         self.envelope.udp.checksum = old.udp.checksum;
         if old.udp.checksum != 0 {
             let pseudo = self.envelope.pseudo_header_sum() - old.pseudo_header_sum();
@@ -92,7 +97,7 @@ impl<I: Ip> Outbound<I> {
             let before = old.udp_header_sum() + Sum::of_words(&inbound.event.fixed);
             self.balance(pseudo + pseudo + appended - before);
         }
-        packet.store(packet.link_len(), self)
+        self.store(packet)
     }
 
     /// Writes it in front of `len` new bytes that sum to `payload`.
@@ -107,7 +112,19 @@ impl<I: Ip> Outbound<I> {
         let pseudo = self.envelope.pseudo_header_sum();
         self.envelope.udp.checksum = pseudo.fold();
         self.balance(pseudo + pseudo + payload);
-        packet.store(packet.link_len(), self)
+        self.store(packet)
+    }
+
+    /// Bytes from the start of the IP header to the end of the fixed part.
+    #[inline(always)]
+    pub(crate) fn len(&self) -> usize {
+        self.envelope.ip_len() + size_of::<Udp>() + FIXED_LEN
+    }
+
+    #[inline(always)]
+    fn store(&self, packet: &impl Packet) -> Option<()> {
+        let offset = packet.link_len();
+        by_family!(self.envelope, I => packet.store_from(offset, self, Envelope::offset_of::<I>()))
     }
 
     /// Makes the UDP header, the fixed part and `rest` sum to zero.
@@ -122,16 +139,16 @@ impl<I: Ip> Outbound<I> {
 
 /// Addresses the link's header back to the source of `inbound`.
 #[inline(always)]
-pub(crate) fn turn_around<I: Ip, P: Packet>(packet: &P, inbound: &Inbound<I>) -> Option<()> {
+pub(crate) fn turn_around<P: Packet>(packet: &P, inbound: &Inbound) -> Option<()> {
     if P::ETHERNET { packet.store(0, &inbound.macs.reversed()) } else { Some(()) }
 }
 
 /// Turns the request in `packet` into an offer of the same length.
 #[inline(always)]
-pub(crate) fn offer<I: Ip, P: Packet>(
+pub(crate) fn offer<P: Packet>(
     packet: &P,
-    inbound: &Inbound<I>,
-    outbound: &mut Outbound<I>,
+    inbound: &Inbound,
+    outbound: &mut Outbound,
 ) -> Option<()> {
     outbound.overwrite(packet, inbound, 0, Sum::default())?;
     turn_around(packet, inbound)

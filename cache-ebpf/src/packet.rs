@@ -67,10 +67,19 @@ pub(crate) unsafe trait Packet {
         succeeded(unsafe { self.store_raw(offset, ptr::from_ref(from).cast(), len) })
     }
 
+    /// Writes all of `from` but the first `skipped` bytes, which is a constant.
+    #[inline(always)]
+    fn store_from<T>(&self, offset: usize, from: &T, skipped: usize) -> Option<()> {
+        let len = size_of::<T>().checked_sub(skipped)?;
+        // SAFETY: these bytes are the end of `from`.
+        succeeded(unsafe {
+            self.store_raw(offset, ptr::from_ref(from).byte_add(skipped).cast(), len)
+        })
+    }
+
     #[inline(always)]
     fn store<T>(&self, offset: usize, from: &T) -> Option<()> {
-        // SAFETY: the length is that of `from`.
-        succeeded(unsafe { self.store_raw(offset, ptr::from_ref(from).cast(), size_of::<T>()) })
+        self.store_from(offset, from, 0)
     }
 }
 

@@ -1,65 +1,98 @@
 //! The decision's view of the maps.
 
-use core::marker::PhantomData;
-
 use cache_common::decision::{self, Tables, Verdict};
 use cache_common::maps::{Access, Hint, IndexEntry, Policy};
-use cache_common::wire::{CacheList, CacheListEntry, Request, Trailer};
-use cache_common::{Addr, Fingerprint, ItemId, Time};
+use cache_common::wire::{CacheList, CacheListEntry, CacheListMask, FrameSet, Request, Trailer};
+use cache_common::{Addr, Fingerprint, ItemId, Outcome, Time};
 use zerocopy::transmute_ref;
 
-use crate::headers::Ip;
 use crate::inbound::Inbound;
 use crate::maps::items::IndexSlot;
 use crate::maps::{acl, hints, token_buckets};
+use crate::opaque;
 use crate::packet::Packet;
 
-/// Decides on a valid request, whose item has `entry` in the index.
-#[inline(always)]
-pub(crate) fn decide<I: Ip, P: Packet>(
-    packet: &P,
-    inbound: &mut Inbound<I>,
-    entry: Option<IndexSlot>,
-    now: Time,
-) -> Verdict {
-    let (policy, event) = (inbound.policy, &mut *inbound.event);
-    let request = transmute_ref!(&event.fixed);
-    let mut tables = Maps::<I, P> {
-        packet,
-        policy,
-        now,
-        request,
-        entry,
-        list: &mut event.list,
-        family: PhantomData,
-    };
-    decision::decide(policy, now, &event.arrival, request, &mut tables)
+/// A [`Verdict`] in a map, of whose contents the verifier knows nothing. It therefore walks what
+/// follows once, and not once for each way to a verdict. Only the fields of the outcome are set.
+#[repr(C)]
+pub(crate) struct Decision {
+    /// As the index had it, before [`IndexEntry::answering`].
+    pub held: IndexEntry,
+    /// Where the reply or the redirected request goes.
+    pub to: Addr,
+    pub entry: CacheListEntry,
+    pub kept: CacheListMask,
+    pub frames: FrameSet,
+    pub outcome: Outcome,
+}
+
+impl Decision {
+    /// Decides on a valid request, whose item has `entry` in the index.
+    #[inline(always)]
+    pub(crate) fn make(
+        &mut self,
+        packet: &impl Packet,
+        policy: &Policy,
+        inbound: &mut Inbound,
+        entry: Option<IndexSlot>,
+        now: Time,
+    ) {
+        let payload_offset = inbound.payload_offset();
+        let (event, held) = (&mut inbound.event, &mut self.held);
+        let (request, list) = (transmute_ref!(&event.fixed), &mut event.list);
+        let mut tables = Maps { packet, payload_offset, policy, now, request, entry, held, list };
+        let verdict = decision::decide(policy, now, &event.arrival, request, &mut tables);
+        self.outcome = verdict.outcome();
+        match verdict {
+            Verdict::Item { kept, frames, stop, .. } => {
+                (self.kept, self.frames, self.to) = (kept, frames, stop);
+            }
+            Verdict::Offer { kept, .. } => (self.kept, self.to) = (kept, request.header.requester),
+            Verdict::Redirect { holder } => self.to = holder,
+            Verdict::Join(entry) => self.entry = entry,
+            Verdict::HandUp | Verdict::Pass(_) => {}
+        }
+        opaque::memory(self);
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_offer(&self) -> bool {
+        matches!(self.outcome, Outcome::Offer | Outcome::Limited)
+    }
 }
 
 /// Reads the Cache_List of a request or an offer whose `tail` is valid.
 #[inline(always)]
-pub(crate) fn load_list<I: Ip, P: Packet>(packet: &P, tail: Trailer, list: &mut CacheList) {
+pub(crate) fn load_list(
+    packet: &impl Packet,
+    payload_offset: usize,
+    tail: Trailer,
+    list: &mut CacheList,
+) {
     *list = CacheList::default();
-    let offset = Inbound::<I>::payload_offset(packet) + tail.list_offset();
     let len = usize::from(tail.list_len) * size_of::<CacheListEntry>();
     // This fails only for an empty list.
-    let _ = packet.load_part(offset, list, len);
+    let _ = packet.load_part(payload_offset + tail.list_offset(), list, len);
 }
 
-struct Maps<'a, I, P> {
+struct Maps<'a, P> {
     packet: &'a P,
+    payload_offset: usize,
     policy: &'a Policy,
     now: Time,
     request: &'a Request,
     entry: Option<IndexSlot>,
+    held: &'a mut IndexEntry,
     list: &'a mut CacheList,
-    family: PhantomData<I>,
 }
 
-impl<I: Ip, P: Packet> Tables for Maps<'_, I, P> {
+impl<P: Packet> Tables for Maps<'_, P> {
+    /// The reply is made from the copy, so the verdict's own takes no room on the stack.
     #[inline(always)]
     fn held(&mut self, _: &ItemId) -> Option<IndexEntry> {
-        Some(self.entry?.get())
+        *self.held = self.entry?.get();
+        opaque::memory(self.held);
+        Some(*self.held)
     }
 
     #[inline(always)]
@@ -80,7 +113,7 @@ impl<I: Ip, P: Packet> Tables for Maps<'_, I, P> {
 
     #[inline(always)]
     fn cache_list(&mut self) -> &CacheList {
-        load_list::<I, P>(self.packet, self.request.tail, self.list);
+        load_list(self.packet, self.payload_offset, self.request.tail, self.list);
         self.list
     }
 }

@@ -5,21 +5,18 @@ use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
-use cache_common::decision::Verdict;
-use cache_common::maps::{Access, Features};
+use cache_common::maps::{Access, Features, Policy};
 use cache_common::wire::{CacheListEntry, CacheListMask, FIXED_LEN, Kind, Prefix, Reply, Trailer};
 use cache_common::{Outcome, Sum, Time};
 use zerocopy::transmute_ref;
 
-use crate::headers::{Ip, Ipv4, Ipv6};
-use crate::inbound::Inbound;
-use crate::maps::batman::next_hop;
+use crate::inbound::{self, Inbound};
 use crate::maps::events::{self, Urgency};
-use crate::maps::items::IndexSlot;
+use crate::maps::items::{self, IndexSlot};
+use crate::maps::scratch::{self, Scratch};
 use crate::maps::{acl, counters, policy, punts};
-use crate::outbound::{self, Outbound};
 use crate::packet::{Packet, Skb};
-use crate::{batman, frames, tables};
+use crate::{batman, frames, opaque, outbound, tables};
 
 const PACKET_HOST: u32 = 0;
 
@@ -58,12 +55,7 @@ fn ingress<const E: bool>(ctx: &TcContext) -> i32 {
     }
     let ether_type =
         if skb.is_wrapped() { batman::inner_type(skb).unwrap_or(0) } else { meta.protocol as u16 };
-    let handled = match ether_type {
-        Ipv4::ETHER_TYPE => handle::<Ipv4, E>(skb),
-        Ipv6::ETHER_TYPE => handle::<Ipv6, E>(skb),
-        _ => None,
-    };
-    let Some((outcome, fate)) = handled else {
+    let Some((outcome, fate)) = handle(skb, ether_type) else {
         return TC_ACT_UNSPEC;
     };
     if !matches!(fate, Fate::Divert) {
@@ -82,145 +74,156 @@ fn ingress<const E: bool>(ctx: &TcContext) -> i32 {
 
 /// `None` for what passes uncounted.
 #[inline(always)]
-fn handle<I: Ip, const E: bool>(skb: &Skb<E>) -> Option<(Outcome, Fate)> {
-    let (mut inbound, outbound) = Inbound::<I>::read(skb)?;
-    batman::admit(skb, &mut inbound, outbound)?;
-    if !inbound.is_request() {
-        return Some((observe(skb, &mut inbound)?, Fate::Pass));
+fn handle<const E: bool>(skb: &Skb<E>, ether_type: u16) -> Option<(Outcome, Fate)> {
+    let policy = inbound::screen(skb, ether_type)?;
+    let scratch = scratch::take()?;
+    scratch.inbound.read(skb, ether_type, policy)?;
+    let scratch = opaque::place(scratch);
+    let Scratch { inbound, outbound, .. } = scratch;
+    batman::admit(skb, policy, inbound, outbound)?;
+    if !inbound.is_request(policy) {
+        return Some((observe(skb, policy, inbound)?, Fate::Pass));
     }
     // A buffer that was left half rewritten must go no further.
-    Some(serve(skb, &mut inbound, outbound).unwrap_or((Outcome::Failed, Fate::Drop)))
+    Some(serve(skb, policy, scratch).unwrap_or((Outcome::Failed, Fate::Drop)))
 }
 
 /// Looks at a datagram that is no request.
 #[inline(always)]
-fn observe<I: Ip>(packet: &impl Packet, inbound: &mut Inbound<I>) -> Option<Outcome> {
+fn observe(packet: &impl Packet, policy: &Policy, inbound: &mut Inbound) -> Option<Outcome> {
     let reply: &Reply = transmute_ref!(&inbound.event.fixed);
     let prefix = &reply.header.prefix;
     if inbound.len() < size_of::<Prefix>() || !prefix.is_ours() || prefix.kind == Kind::REQUEST {
-        return inbound.is_to_our_port().then_some(Outcome::Malformed);
+        return inbound.is_to_our_port(policy).then_some(Outcome::Malformed);
     }
-    let watched = inbound.policy.duties.any(Features::WATCH_REPLIES)
+    let watched = policy.duties.any(Features::WATCH_REPLIES)
         && inbound.len() >= FIXED_LEN
         && reply.is_first_datagram()
-        && policy::now() < inbound.policy.alive_until
-        && acl::get(&inbound.envelope.ip.destination()) != Access::LOCAL;
+        && policy::now() < policy.alive_until
+        && acl::get(&inbound.envelope.destination()) != Access::LOCAL;
     if !watched {
         return None;
     }
     let listed = prefix.kind == Kind::OFFER && reply.tail.fills(inbound.len());
     let tail = if listed { reply.tail } else { Trailer::default() };
-    tables::load_list::<I, _>(packet, tail, &mut inbound.event.list);
-    let sent = events::send(inbound.event, Outcome::ReplySeen, Urgency::Prompt);
+    tables::load_list(packet, inbound.payload_offset(), tail, &mut inbound.event.list);
+    let sent = events::send(&mut inbound.event, Outcome::ReplySeen, Urgency::Prompt);
     Some(if sent { Outcome::ReplySeen } else { Outcome::RingFull })
 }
 
 #[inline(always)]
-fn serve<I: Ip, const E: bool>(
+fn serve<const E: bool>(
     skb: &Skb<E>,
-    inbound: &mut Inbound<I>,
-    outbound: &mut Outbound<I>,
+    policy: &Policy,
+    scratch: &mut Scratch,
 ) -> Option<(Outcome, Fate)> {
     let now = policy::now();
+    let scratch = opaque::place(scratch);
+    let Scratch { inbound, decision, .. } = scratch;
     let entry = IndexSlot::find(&inbound.request().header.index_key());
-    let verdict = tables::decide(skb, inbound, entry, now);
-    let outcome = verdict.outcome();
-    let fate = match verdict {
-        Verdict::Item { .. } | Verdict::Offer { .. } if skb.is_wrapped() => {
-            batman::divert(skb, inbound, outbound)?;
-            Fate::Divert
-        }
-        Verdict::Item { held, kept, frames, stop } => {
-            outbound.start_reply(inbound, &held, kept, now);
-            if batman::find_way_back(skb, inbound, &stop).is_none()
-                || !frames::can_send(skb, outbound, frames)
-            {
-                return Some(punt(skb, inbound));
-            }
-            if kept != CacheListMask::NOBODY {
-                outbound.envelope.udp.destination_port = inbound.policy.port.to_be();
-            }
-            report_hit(inbound, entry, outcome, now);
-            frames::send(skb, inbound, outbound, frames, &stop, now.0 as u16)?;
-            Fate::Return
-        }
-        Verdict::Offer { held, kept, .. } => {
-            outbound.start_reply(inbound, &held, kept, now);
-            let requester = &outbound.reply().header.requester;
-            if batman::find_way_back(skb, inbound, requester).is_none() {
-                return Some(punt(skb, inbound));
-            }
-            outbound::offer(skb, inbound, outbound)?;
-            report_hit(inbound, entry, outcome, now);
-            Fate::Return
-        }
-        Verdict::HandUp => return Some(punt(skb, inbound)),
-        Verdict::Redirect { holder } => {
+    decision.make(skb, policy, inbound, entry, now);
+    let scratch = opaque::place(scratch);
+    let Scratch { inbound, decision, outbound } = scratch;
+    match decision.outcome {
+        Outcome::Item | Outcome::Offer | Outcome::Limited => {
             if skb.is_wrapped() {
-                let Some(mac) = next_hop(&holder) else { return Some(punt(skb, inbound)) };
-                batman::readdress(skb, inbound, mac)?;
+                batman::divert(skb, inbound, outbound)?;
+                return Some((decision.outcome, Fate::Divert));
             }
-            outbound.copy_request(inbound);
-            outbound.envelope.ip.set_destination(&holder);
-            let own = inbound.policy.own_addr(&inbound.event.arrival.source);
-            outbound.request().redirect(holder, *own);
-            outbound.overwrite(skb, inbound, 0, Sum::default())?;
-            events::send(inbound.event, outcome, Urgency::Prompt);
-            Fate::Pass
+            outbound.start_reply(policy, inbound, decision, now)?;
+            if batman::find_way_back(skb, inbound, &decision.to).is_some()
+                && (decision.is_offer() || frames::can_send(skb, outbound, decision.frames))
+            {
+                items::report_hit(&decision.held, &mut inbound.event, decision.outcome, now);
+                let scratch = opaque::place(scratch);
+                answer(skb, policy, scratch, now)?;
+                return Some((scratch.decision.outcome, Fate::Return));
+            }
         }
-        Verdict::Join(entry) => return Some((join(skb, inbound, outbound, &entry)?, Fate::Pass)),
-        Verdict::Pass(_) => {
+        Outcome::Redirect => {
+            if !skb.is_wrapped() || batman::reroute(skb, inbound, &decision.to).is_some() {
+                redirect(skb, policy, scratch)?;
+                return Some((Outcome::Redirect, Fate::Pass));
+            }
+        }
+        Outcome::HandUp => {}
+        Outcome::Join => return Some((join(skb, scratch)?, Fate::Pass)),
+        outcome => {
             let missed = matches!(outcome, Outcome::Miss | Outcome::Expired);
-            if missed && inbound.policy.duties.any(Features::WATCH_REQUESTS) {
-                events::send(inbound.event, outcome, Urgency::Prompt);
+            if missed && policy.duties.any(Features::WATCH_REQUESTS) {
+                events::send(&mut inbound.event, outcome, Urgency::Prompt);
             }
-            Fate::Pass
+            return Some((outcome, Fate::Pass));
         }
-    };
-    Some((outcome, fate))
-}
-
-#[inline(always)]
-fn report_hit<I: Ip>(
-    inbound: &mut Inbound<I>,
-    entry: Option<IndexSlot>,
-    outcome: Outcome,
-    now: Time,
-) {
-    if let Some(entry) = entry {
-        entry.report_hit(inbound.event, outcome, now);
     }
+    // The daemon also gets what the program has found no way to do.
+    Some(punt(skb, inbound))
+}
+
+/// Finishes a reply that has been started.
+#[inline(always)]
+fn answer<const E: bool>(
+    skb: &Skb<E>,
+    policy: &Policy,
+    Scratch { inbound, decision, outbound }: &mut Scratch,
+    now: Time,
+) -> Option<()> {
+    if decision.is_offer() {
+        return outbound::offer(skb, inbound, outbound);
+    }
+    if decision.kept != CacheListMask::NOBODY {
+        outbound.envelope.udp.destination_port = policy.port.to_be();
+    }
+    frames::send(skb, inbound, outbound, decision.frames, &decision.to, now.0 as u16)
 }
 
 #[inline(always)]
-fn punt<I: Ip, const E: bool>(skb: &Skb<E>, inbound: &mut Inbound<I>) -> (Outcome, Fate) {
+fn redirect(
+    packet: &impl Packet,
+    policy: &Policy,
+    Scratch { inbound, decision, outbound }: &mut Scratch,
+) -> Option<()> {
+    outbound.copy_request(inbound);
+    outbound.envelope.set_destination(&decision.to);
+    let own = policy.own_addr(&inbound.event.arrival.source);
+    outbound.request().redirect(decision.to, *own);
+    outbound.overwrite(packet, inbound, 0, Sum::default())?;
+    events::send(&mut inbound.event, Outcome::Redirect, Urgency::Prompt);
+    Some(())
+}
+
+#[inline(always)]
+fn punt<const E: bool>(skb: &Skb<E>, inbound: &mut Inbound) -> (Outcome, Fate) {
     inbound.event.arrival.outcome = Outcome::HandUp as u8;
-    match punts::send(skb, &inbound.event.arrival, Inbound::<I>::payload_offset(skb)) {
+    match punts::send(skb, &inbound.event.arrival, inbound.payload_offset()) {
         Some(()) => (Outcome::HandUp, Fate::Drop),
         None => (Outcome::RingFull, Fate::Pass),
     }
 }
 
-/// Appends `entry` to the Cache_List, unless the daemon cannot be told: without the list as it
+/// Appends this router to the Cache_List, unless the daemon cannot be told: without the list as it
 /// stood, it could not send the reply on.
 #[inline(always)]
-fn join<I: Ip, const E: bool>(
+fn join<const E: bool>(
     skb: &Skb<E>,
-    inbound: &mut Inbound<I>,
-    outbound: &mut Outbound<I>,
-    entry: &CacheListEntry,
+    Scratch { inbound, decision, outbound }: &mut Scratch,
 ) -> Option<Outcome> {
     const ENTRY_LEN: usize = size_of::<CacheListEntry>();
-    tables::load_list::<I, _>(skb, inbound.request().tail, &mut inbound.event.list);
-    if !events::send(inbound.event, Outcome::Join, Urgency::Needed) {
+    tables::load_list(
+        skb,
+        inbound.payload_offset(),
+        inbound.request().tail,
+        &mut inbound.event.list,
+    );
+    if !events::send(&mut inbound.event, Outcome::Join, Urgency::Needed) {
         return Some(Outcome::RingFull);
     }
-    let end = Inbound::<I>::payload_offset(skb) + inbound.len();
+    let end = inbound.payload_offset() + inbound.len();
     skb.resize(end + ENTRY_LEN)?;
-    skb.store(end, entry)?;
+    skb.store(end, &decision.entry)?;
     outbound.copy_request(inbound);
     outbound.request().tail.list_len += 1;
-    let sum = Sum::of_words::<{ ENTRY_LEN / 4 }>(transmute_ref!(entry));
+    let sum = Sum::of_words::<{ ENTRY_LEN / 4 }>(transmute_ref!(&decision.entry));
     outbound.overwrite(skb, inbound, ENTRY_LEN, sum)?;
     Some(Outcome::Join)
 }

@@ -5,15 +5,14 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use cache_common::Outcome;
-use cache_common::decision::Verdict;
 use cache_common::wire::Flags;
 
-use crate::headers::{Ip, Ipv4, Ipv6, Macs};
-use crate::inbound::Inbound;
-use crate::maps::items::IndexSlot;
+use crate::headers::Macs;
+use crate::maps::items::{self, IndexSlot};
+use crate::maps::scratch::{self, Scratch};
 use crate::maps::{counters, local_macs, policy};
 use crate::packet::Packet;
-use crate::{batman, outbound, tables};
+use crate::{batman, inbound, outbound};
 
 #[xdp]
 #[inline(always)]
@@ -23,18 +22,16 @@ pub(crate) fn mesh_cache_xdp(ctx: XdpContext) -> u32 {
         return XDP_PASS;
     }
     // SAFETY: the Ethernet header ends before `end`, and starts at an even address.
-    let action = match unsafe { *((start + size_of::<Macs>()) as *const u16) } {
-        Ipv4::ETHER_TYPE => answer::<Ipv4>(&ctx),
-        Ipv6::ETHER_TYPE => answer::<Ipv6>(&ctx),
-        _ => None,
-    };
-    action.unwrap_or(XDP_PASS)
+    let ether_type = unsafe { *((start + size_of::<Macs>()) as *const u16) };
+    answer(&ctx, ether_type).unwrap_or(XDP_PASS)
 }
 
 #[inline(always)]
-fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
-    let (mut inbound, outbound) = Inbound::<I>::read(ctx)?;
-    if !inbound.is_request() {
+fn answer(ctx: &XdpContext, ether_type: u16) -> Option<u32> {
+    let policy = inbound::screen(ctx, ether_type)?;
+    let Scratch { inbound, decision, outbound } = scratch::take()?;
+    inbound.read(ctx, ether_type, policy)?;
+    if !inbound.is_request(policy) {
         return None;
     }
     let header = &inbound.request().header;
@@ -47,17 +44,17 @@ fn answer<I: Ip>(ctx: &XdpContext) -> Option<u32> {
         return None;
     }
     let now = policy::now();
-    let Verdict::Offer { held, kept, .. } = tables::decide(ctx, &mut inbound, Some(entry), now)
-    else {
+    decision.make(ctx, policy, inbound, Some(entry), now);
+    if !decision.is_offer() {
         return None;
-    };
-    outbound.start_reply(&inbound, &held, kept, now);
-    batman::find_way_back(ctx, &mut inbound, &outbound.reply().header.requester)?;
-    if outbound::offer(ctx, &inbound, outbound).is_none() {
+    }
+    outbound.start_reply(policy, inbound, decision, now)?;
+    batman::find_way_back(ctx, inbound, &decision.to)?;
+    if outbound::offer(ctx, inbound, outbound).is_none() {
         counters::count(Outcome::Failed);
         return Some(XDP_DROP);
     }
-    entry.report_hit(inbound.event, Outcome::XdpOffer, now);
+    items::report_hit(&decision.held, &mut inbound.event, Outcome::XdpOffer, now);
     counters::count(Outcome::XdpOffer);
     Some(XDP_TX)
 }

@@ -5,7 +5,7 @@ use core::hint::black_box;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::verifier::forget;
+use crate::verifier::{below, forget};
 use crate::{Addr, Hops, Score};
 
 /// A router that wants a copy.
@@ -138,11 +138,4 @@ impl CacheList {
         let last = forget(kept.0.checked_ilog2()?) as usize;
         Some(&self.0[last % Self::CAPACITY].addr)
     }
-}
-
-/// All ones if `a < b`, else zero. Both are below 2^24.
-#[inline(always)]
-fn below(a: u32, b: u32) -> u32 {
-    // A shift by 31 would be recognised as a comparison.
-    (forget(a.wrapping_sub(b)) as i32 >> 24) as u32
 }

@@ -21,6 +21,11 @@ static BATMAN_STACKS: HashMap<u32, Stack> =
 #[map]
 static BATMAN_COUNT: Array<u32> = Array::with_max_entries(1, 0);
 
+/// By hard interface: the version of this router's own list of clients, as it was seconds ago.
+/// It has a size here too, for loaders that were written before it.
+#[map]
+static BATMAN_TTVNS: HashMap<u32, u8> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+
 #[repr(C)]
 struct NextHop {
     /// By [`now`].
@@ -39,6 +44,12 @@ pub(crate) fn stack(ifindex: u32) -> Option<&'static Stack> {
     BATMAN_COUNT.get(0).filter(|&&count| count != 0)?;
     // SAFETY: an element's memory outlives the program's run, and any bytes are valid.
     unsafe { BATMAN_STACKS.get(ifindex) }
+}
+
+#[inline(always)]
+pub(crate) fn ttvn(ifindex: u32) -> Option<u8> {
+    // SAFETY: as above.
+    unsafe { BATMAN_TTVNS.get(ifindex) }.copied()
 }
 
 /// Notes that a datagram from `addr` came in a frame from `mac`.

@@ -6,7 +6,9 @@ use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::HashMap;
 use cache_common::maps::{EVENT_INTERVAL, Event, Frame, FrameKey, IndexEntry};
+use cache_common::wire::Request;
 use cache_common::{ItemId, Outcome, Time};
+use zerocopy::transmute_ref;
 
 use super::SET_BY_LOADER;
 use super::events::{self, Urgency};
@@ -34,16 +36,20 @@ impl IndexSlot {
         // SAFETY: see the type; any bytes are valid.
         unsafe { self.0.read() }
     }
+}
 
-    /// Tells the daemon of a hit, unless it has just heard of one.
-    #[inline(always)]
-    pub(crate) fn report_hit(self, event: &mut Event, outcome: Outcome, now: Time) {
+/// Tells the daemon of a hit on the entry that `held` is a copy of, unless it has just heard of one.
+#[inline(always)]
+pub(crate) fn report_hit(held: &IndexEntry, event: &mut Event, outcome: Outcome, now: Time) {
+    if now.0.wrapping_sub(held.noted.0) < EVENT_INTERVAL {
+        return;
+    }
+    let request: &Request = transmute_ref!(&event.fixed);
+    // Found again, or the verifier would walk every other verdict with an entry and without one.
+    if let Some(slot) = IndexSlot::find(&request.header.index_key()) {
         // SAFETY: see the type. A race with another CPU costs one event too many.
-        let noted = unsafe { &mut (*self.0.as_ptr()).noted };
-        if now.0.wrapping_sub(noted.0) >= EVENT_INTERVAL {
-            *noted = now;
-            events::send(event, outcome, Urgency::Idle);
-        }
+        unsafe { (*slot.0.as_ptr()).noted = now };
+        events::send(event, outcome, Urgency::Idle);
     }
 }
 

@@ -132,6 +132,7 @@ impl Daemon {
     /// Brings back the hooks that someone has removed. Sockets stand in where that fails.
     pub(super) fn restore_hooks(&self) {
         self.hard_interfaces.restore(&self.engine);
+        self.engine.renew_batman_ttvns();
         let (mut interfaces, mut changed) = (self.engine.interfaces(), false);
         for (&index, MeshInterface { name, hook, .. }) in &mut interfaces {
             let Some(restored) = self.engine.restore(name, index) else { continue };

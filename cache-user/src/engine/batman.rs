@@ -1,4 +1,5 @@
-//! Broadcasts on a mesh interface above batman-adv, where a multicast would reach every router.
+//! batman-adv under a mesh interface: what the programs must know of it, and broadcasts, where a
+//! multicast would reach every router.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
@@ -63,7 +64,21 @@ impl Control {
             host.maps.as_mut().map(|maps| maps.kernel.set_batman_stacks(stacks))
         });
         batman.devices.replace(devices);
+        self.renew_batman_ttvns();
         known.unwrap_or_default()
+    }
+
+    /// The kernel sends no word of a new version. There is at most one for each originator message.
+    pub(crate) fn renew_batman_ttvns(&self) {
+        for device in self.0.batman.devices.borrow().iter() {
+            let ttvn = device.ttvn().inspect_err(|error| debug!(%error, "no batman-adv ttvn")).ok();
+            self.0.host.with(|host| {
+                let Some(maps) = &mut host.maps else { return };
+                for index in &device.hard_interfaces {
+                    maps.kernel.set_batman_ttvn(index.0, ttvn);
+                }
+            });
+        }
     }
 }
 

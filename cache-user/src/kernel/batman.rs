@@ -18,6 +18,7 @@ pub(super) const NEXT_HOPS: u32 = 256;
 
 pub(super) struct Stacks {
     table: Table<u32, Stack>,
+    ttvns: Table<u32, u8>,
     count: Array<MapData, u32>,
     /// What `table` holds.
     present: BTreeMap<u32, Stack>,
@@ -27,15 +28,24 @@ impl Stacks {
     pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
         Ok(Self {
             table: Table::take(ebpf, "BATMAN_STACKS")?,
+            ttvns: Table::take(ebpf, "BATMAN_TTVNS")?,
             count: take_map(ebpf, "BATMAN_COUNT")?,
             present: BTreeMap::new(),
         })
+    }
+
+    pub(super) fn set_ttvn(&mut self, ifindex: u32, ttvn: Option<u8>) {
+        let known = ttvn.filter(|_| self.present.contains_key(&ifindex));
+        if !known.is_some_and(|ttvn| self.ttvns.insert(&ifindex, &ttvn)) {
+            self.ttvns.remove(&ifindex);
+        }
     }
 
     /// Returns the interfaces that are in the map now.
     pub(super) fn replace(&mut self, wanted: BTreeMap<u32, Stack>) -> Vec<u32> {
         for gone in self.present.keys().filter(|ifindex| !wanted.contains_key(ifindex)) {
             self.table.remove(gone);
+            self.ttvns.remove(gone);
         }
         self.present.retain(|ifindex, _| wanted.contains_key(ifindex));
         // Mesh interfaces first, since a hard interface is of no use without its own.

@@ -119,6 +119,12 @@ impl Kernel {
         self.stacks.replace(stacks)
     }
 
+    /// Gives the translation table version of the batman-adv device above a hard interface. It must
+    /// be given again before that has grown by 127. Without it, the program punts what it would redirect.
+    pub fn set_batman_ttvn(&mut self, ifindex: u32, ttvn: Option<u8>) {
+        self.stacks.set_ttvn(ifindex, ttvn);
+    }
+
     /// Also the heartbeat.
     pub fn set_policy(&mut self, policy: &Policy) -> Result<(), Error> {
         self.policy.set(0, Plain(*policy), 0).map_err(|source| Error::map("POLICY", source))

@@ -71,6 +71,7 @@ pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<E
         .map_max_entries("ACL", acl::CAPACITY as u32)
         .map_max_entries("LOCAL_MACS", hooks::MAX_XDP_INTERFACES)
         .map_max_entries("BATMAN_STACKS", batman::MAX_INTERFACES)
+        .map_max_entries("BATMAN_TTVNS", batman::MAX_INTERFACES)
         .map_max_entries("NEXT_HOPS", batman::NEXT_HOPS)
         .load(object)
         .map_err(|source| Error::load("create eBPF maps", &source))

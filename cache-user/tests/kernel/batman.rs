@@ -20,7 +20,9 @@ const MESH_IFINDEX: u32 = 77;
 const BRIDGE_MAC: [u8; 6] = [2, 0xbb, 0, 0, 0, 1];
 const BAT0_MAC: [u8; 6] = [2, 0xba, 0, 0, 0, 1];
 const FAR_ORIGINATOR: [u8; 6] = [2, 0, 0, 0, 0, 9];
+/// Of the far originator, and of the router under test.
 const TTVN: u8 = 7;
+const OWN_TTVN: u8 = 100;
 /// Where the inner Ethernet frame starts.
 const INNER: usize = ETHERNET_LEN + 10;
 
@@ -36,6 +38,7 @@ fn stack(mesh_ifindex: u32) -> Stack {
 /// Makes the rig's interface a hard interface, or with its own index the mesh interface.
 fn set_stack(rig: &mut Rig, mesh_ifindex: u32) {
     rig.kernel.set_batman_stacks([(rig.ifindex, stack(mesh_ifindex))].into());
+    rig.kernel.set_batman_ttvn(rig.ifindex, Some(OWN_TTVN));
 }
 
 fn hard_rig() -> Rig {
@@ -114,7 +117,8 @@ fn a_wrapped_request_gets_the_verdict_of_a_routed_one() {
                 let own = *world.policy.own_addr(&source);
                 expected = change(expected, |request| request.redirect(holder, own));
                 expected.to.set_ip(holder.ip());
-                (ttvn, expected.macs[0]) = (TTVN.wrapping_sub(64), mac_of(holder.octets()[15]));
+                (ttvn, originator) = (OWN_TTVN - 1, ROUTER_MAC);
+                expected.macs[0] = mac_of(holder.octets()[15]);
             }
             Verdict::Join(entry) => {
                 expected = change(expected, |request| request.tail.list_len += 1);
@@ -294,6 +298,40 @@ fn junk_teaches_no_mac_and_a_second_claim_leaves_redirections_to_the_daemon() {
         let frame = wrap(&request(true, 2), 1);
         let (fate, after) = rig.tc(&frame);
         assert_eq!((fate == Fate::Passed).then(|| unwrap(&frame, &after).2.macs[0]), expected);
+    }
+}
+
+/// Where batman-adv on this router sends a frame whose inner destination is a client of `serving`,
+/// after `batadv_check_unicast_ttvn` in Linux. `None` if it drops the frame.
+fn relayed_to(ttvn: u8, originator: [u8; 6], own_ttvn: u8, serving: [u8; 6]) -> Option<[u8; 6]> {
+    let known = if originator == ROUTER_MAC { own_ttvn } else { TTVN };
+    let is_old = ttvn.wrapping_sub(known) > 128;
+    if is_old { (serving != originator).then_some(serving) } else { Some(originator) }
+}
+
+#[test]
+fn a_redirected_request_reaches_its_holder_even_behind_the_originator_of_the_server() {
+    require_lab!();
+    let mut rig = hard_rig();
+    let hint = Hint { expires: Time::NEVER, holder: host(true, 5), ..Hint::default() };
+    rig.kernel.set_hint(rig::id(0).fingerprint(), Some(hint));
+    rig.tc(&wrap(&change(request(true, 5), |request| request.header.id = rig::id(1)), 1));
+    // The server is a client of the far originator, or lies beyond the holder, which routes for it.
+    for next_hop in [mac_of(9), mac_of(5)] {
+        let frame = wrap(&Datagram { macs: [next_hop, mac_of(2)], ..request(true, 2) }, 1);
+        for told in 0..=u8::MAX {
+            rig.kernel.set_batman_ttvn(rig.ifindex, Some(told));
+            let (ttvn, originator, sent) = unwrap(&frame, &rig.tc(&frame).1);
+            assert_eq!(sent.macs[0], mac_of(5));
+            for serving in [FAR_ORIGINATOR, [2, 0, 0, 0, 0, 5]] {
+                for own in [told, told.wrapping_add(126)] {
+                    assert_eq!(relayed_to(ttvn, originator, own, serving), Some(serving));
+                }
+            }
+        }
+        rig.kernel.set_batman_ttvn(rig.ifindex, None);
+        rig.drain();
+        assert_eq!((rig.tc(&frame).0, rig.drain().1.len()), (Fate::Dropped, 1));
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod frame;
 mod neighbours;
+mod tables;
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -25,6 +26,13 @@ pub(crate) struct BatmanDevice {
     pub hard_interfaces: Vec<IfIndex>,
     /// The bridge's ports that do not lead into batman-adv.
     pub other_ports: Vec<IfIndex>,
+}
+
+impl BatmanDevice {
+    /// Its translation table version at this moment.
+    pub(crate) fn ttvn(&self) -> std::io::Result<u8> {
+        tables::ttvn(self.index)
+    }
 }
 
 impl Inventory {

@@ -13,35 +13,16 @@ use std::time::Duration;
 
 use cache_common::batman::ETHER_TYPE;
 use cache_core::Time;
-use netlink_packet_core::DefaultNla;
-use netlink_sys::protocols::NETLINK_GENERIC;
 use socket2::{Domain, Socket, Type};
 use tracing::debug;
 
 use super::frame::Multicast;
+use super::tables::{Neighbour, neighbours};
 use super::{BatmanDevice, Mac};
 use crate::net::IfIndex;
-use crate::net::netlink::{Message, Netlink};
 
-const BATADV_CMD_GET_NEIGHBORS: u8 = 9;
-const BATADV_ATTR_MESH_IFINDEX: u16 = 3;
-const BATADV_ATTR_HARD_IFINDEX: u16 = 6;
-const BATADV_ATTR_LAST_SEEN_MSECS: u16 = 23;
-const BATADV_ATTR_NEIGH_ADDRESS: u16 = 24;
-
-/// Each costs a copy of every zone message, and a VPN server may have hundreds.
-const MAX_NEIGHBOURS: usize = 32;
-/// batman-adv lists a lost neighbour for 200 s, and a radio would retry each frame to it.
-const MAX_SILENCE_MS: u32 = 30_000;
 /// The kernel sends no word of a new neighbour.
 const TABLE_LIFE: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Copy)]
-struct Neighbour {
-    silent_ms: u32,
-    hard_interface: IfIndex,
-    mac: Mac,
-}
 
 pub(crate) struct NeighbourSocket {
     socket: Socket,
@@ -108,27 +89,4 @@ impl NeighbourSocket {
             _ => Ok(()),
         }
     }
-}
-
-/// Those heard last come first. It takes `CAP_NET_ADMIN`.
-fn neighbours(device: IfIndex) -> io::Result<Vec<Neighbour>> {
-    let mut netlink = Netlink::open(NETLINK_GENERIC)?;
-    let family = netlink.family("batadv")?;
-    let device = DefaultNla::new(BATADV_ATTR_MESH_IFINDEX, device.0.to_ne_bytes().to_vec());
-    let parse = |row: &Message<4>| {
-        Some(Neighbour {
-            silent_ms: row.number(BATADV_ATTR_LAST_SEEN_MSECS).filter(|&it| it < MAX_SILENCE_MS)?,
-            hard_interface: IfIndex(row.number(BATADV_ATTR_HARD_IFINDEX)?),
-            mac: row.fixed(BATADV_ATTR_NEIGH_ADDRESS)?,
-        })
-    };
-    let mut found: Vec<Neighbour> = Vec::new();
-    let question = Message::generic(family, BATADV_CMD_GET_NEIGHBORS, &[device]);
-    netlink.ask(question, true, &mut |row| {
-        if let Some(new) = parse(&row) {
-            found.insert(found.partition_point(|it| it.silent_ms <= new.silent_ms), new);
-            found.truncate(MAX_NEIGHBOURS);
-        }
-    })?;
-    Ok(found)
 }
