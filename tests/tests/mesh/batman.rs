@@ -96,6 +96,46 @@ fn a_relay_with_its_daemon_stopped_redirects_to_a_nearer_holder() {
     assert!(mesh.daemon(3).status().kernel("redirect") >= 2);
 }
 
+/// N2 routes between batman-adv and N1, so a request for N1 is on its way to N2's originator already.
+#[test]
+#[ignore = "run by `cargo xtask vm`"]
+fn a_relay_redirects_to_the_gateway_beyond_which_the_server_lies() {
+    let lab = Topology::chain(4).routing(Routing::None).build();
+    let [server, gateway] = [1, 2].map(|n| lab.node(n).addr());
+    for (router, hard) in [(2, &["to-n3"][..]), (3, &["to-n2", "to-n4"]), (4, &["to-n3"])] {
+        let node = lab.node(router);
+        hard.iter().for_each(|device| drop(node.ip(&format!("address flush dev {device}"))));
+        node.start_batman(&Vec::from_iter(hard.iter().map(ToString::to_string)));
+        node.adopt("bat0");
+        let way = if router == 2 { "dev to-n1".into() } else { format!("via {gateway}") };
+        node.ip(&format!("route add 10.0.0.0/16 dev bat0\nroute add {server} {way}"));
+    }
+    lab.node(1).ip(&format!("route add 10.0.0.0/16 via {gateway} dev to-n2 onlink"));
+    lab.wait_for_pings();
+    let role = Mesh::roles(&lab);
+    let mesh = Mesh::start_each(lab, |node| {
+        let devices = ["to-n2", "to-n1 --interface bat0", "bat0", "bat0"][node.number() - 1];
+        let args = format!(
+            "--interface {devices} {} --scheme ixp --set ixp.radius=1 \
+             --set retry.first=10s --set retry.floor=10s --set retry.patience=60s",
+            role(node)
+        );
+        Some(Daemon::start(node, Program::under_test(), &args))
+    });
+    let [first, item] = ["/first", "/item"].map(|path| mesh.publish(path, SMALL, 600));
+    for it in [&first, &item] {
+        let heard = mesh.daemon(3).status().counter("index_updates");
+        mesh.fetch(2, it);
+        mesh.daemon(3).wait_for_status("N2's index", |it| it.counter("index_updates") > heard);
+    }
+    // This answer teaches N3's program the gateway's MAC address.
+    mesh.fetch(3, &first).assert(mesh.node(2), "kernel");
+
+    mesh.fetch(4, &item).assert(mesh.node(2), "kernel");
+    assert_eq!(mesh.daemon(3).status().kernel("redirect"), 1);
+    assert_eq!(mesh.daemon(4).status().counter("retries"), 0);
+}
+
 #[test]
 #[ignore = "run by `cargo xtask vm`"]
 fn zone_messages_go_from_neighbour_to_neighbour_and_servers_are_found_across_a_gap() {
