@@ -3,9 +3,10 @@
 //! QEMU runs in the router's namespace, where each link is bridged to one of the guest's network
 //! cards. One more card, `control`, reaches the guest's first process, which is `tests/init`.
 
-use std::io::{Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpStream};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
@@ -81,6 +82,7 @@ impl Guest {
         let qemu = node.spawn(board.command(&cards, &control).args(qemu_args));
         let guest = Self { node, qemu };
         wait_until("the guest to boot", || {
+            guest.assert_no_panic();
             assert!(guest.qemu.exit_status().is_none(), "the guest ended");
             guest.node.enter(|| TcpStream::connect(INIT).is_ok())
         });
@@ -100,8 +102,12 @@ impl Guest {
             std::time::UNIX_EPOCH.elapsed().expect("it is past 1970").as_secs()
         ));
         let has_ipv6 = node.addrs().iter().any(IpAddr::is_ipv6);
+        let total = self.number("/proc/meminfo", "MemTotal").expect("it is the first line");
         for (name, value) in [
-            // As OpenWrt does at each boot.
+            // As Gluon does at each boot.
+            ("vm/panic_on_oom", "1"),
+            // As OpenWrt does.
+            ("vm/min_free_kbytes", if total > 64 << 10 { "16384" } else { "8192" }),
             ("net/core/bpf_jit_enable", "1"),
             ("net/ipv4/ip_forward", "1"),
             ("net/ipv6/conf/all/forwarding", "1"),
@@ -217,6 +223,31 @@ impl Guest {
         self.number("/proc/meminfo", "MemAvailable").expect("Linux has had it since 3.14") * 1024
     }
 
+    /// The most bytes by which the kernel's `Slab` grows during `work`.
+    pub fn slab_growth<T>(&self, work: impl FnOnce() -> T) -> (T, u64) {
+        // The first look at each process takes slab too.
+        self.daemon_id();
+        let watch = || {
+            let stream = self.send("peak Slab", &[])?;
+            // The first reading has been taken once there is something to read.
+            self.patiently(&stream, |stream| stream.peek(&mut [0]))?;
+            let done = work();
+            stream.shutdown(Shutdown::Write)?;
+            io::Result::Ok((done, text(self.receive(&stream)?)))
+        };
+        let (done, readings) = watch().expect("the guest cannot watch its slab");
+        let kib: Vec<u64> = readings.lines().flat_map(str::parse).collect();
+        let [before, peak] = kib[..] else { panic!("{readings}") };
+        (done, (peak - before) << 10)
+    }
+
+    /// How many instructions the verifier walked for each of the daemon's programs.
+    pub fn verified_instructions(&self) -> Vec<u64> {
+        let folder = format!("/proc/{}/fdinfo", self.daemon_id().expect("no daemon runs"));
+        let count = |name: &String| self.number(&format!("{folder}/{name}"), "verified_insns");
+        self.list(&folder).iter().filter_map(count).collect()
+    }
+
     /// Takes this much of the guest's memory for good, as other programs would.
     pub fn occupy(&self, bytes: u64) {
         self.ask(&format!("occupy {bytes}"));
@@ -230,19 +261,58 @@ impl Guest {
         }
     }
 
-    fn try_ask(&self, request: &str, body: &[u8]) -> std::io::Result<Vec<u8>> {
-        let mut stream = self.node.enter(|| TcpStream::connect_timeout(&INIT, patience()))?;
-        // A whole download may pass in silence.
-        stream.set_read_timeout(Some(5 * patience()))?;
-        stream.write_all(&[request.as_bytes(), b"\n", body].concat())?;
+    fn try_ask(&self, request: &str, body: &[u8]) -> io::Result<Vec<u8>> {
+        let stream = self.send(request, body)?;
         if !request.starts_with("run ") {
             stream.shutdown(Shutdown::Write)?;
         }
+        self.receive(&stream)
+    }
+
+    fn send(&self, request: &str, body: &[u8]) -> io::Result<TcpStream> {
+        self.assert_no_panic();
+        let mut stream = self.node.enter(|| TcpStream::connect_timeout(&INIT, patience()))?;
+        stream.write_all(&[request.as_bytes(), b"\n", body].concat())?;
+        Ok(stream)
+    }
+
+    fn receive(&self, stream: &TcpStream) -> io::Result<Vec<u8>> {
         let mut reply = Vec::new();
-        stream.read_to_end(&mut reply)?;
+        self.patiently(stream, |mut stream| stream.read_to_end(&mut reply))?;
         match reply.strip_suffix(b"\nok") {
             Some(output) => Ok(output.to_vec()),
-            None => Err(std::io::Error::other(text(reply))),
+            None => Err(io::Error::other(text(reply))),
+        }
+    }
+
+    /// A whole download may pass in silence. So does a panic, which only the console shows.
+    fn patiently(
+        &self,
+        stream: &TcpStream,
+        mut read: impl FnMut(&TcpStream) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        stream.set_read_timeout(Some(Duration::from_millis(500)))?;
+        let end = Instant::now() + 5 * patience();
+        loop {
+            match read(stream) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock && Instant::now() < end => {
+                    self.assert_no_panic();
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn kernel_panic(&self) -> Option<String> {
+        let console = self.qemu.log();
+        // A line that has no end yet may lack the reason.
+        let (reason, _) = console.split_once("Kernel panic - not syncing: ")?.1.split_once('\n')?;
+        Some(format!("the kernel of N{} has panicked: {reason}", self.node.number()))
+    }
+
+    fn assert_no_panic(&self) {
+        if let Some(message) = self.kernel_panic() {
+            panic!("{message}");
         }
     }
 }
@@ -254,7 +324,11 @@ fn text(bytes: Vec<u8>) -> String {
 /// Fails the test if the kernel has complained, or has killed a process for lack of memory.
 impl Drop for Guest {
     fn drop(&mut self) {
-        if !std::thread::panicking() {
+        if std::thread::panicking() {
+            // The test may have seen no more than a client's timeout.
+            self.kernel_panic().inspect(|message| eprintln!("{message}"));
+        } else {
+            self.assert_no_panic();
             let console = self.qemu.log();
             let faults = ["WARNING:", "BUG:", "Oops", "Out of memory", "Kernel panic"];
             assert!(!faults.iter().any(|fault| console.contains(fault)), "{console}");

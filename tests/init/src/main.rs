@@ -14,6 +14,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MsFlags, mount};
@@ -91,11 +92,29 @@ fn serve(mut stream: &TcpStream) -> Result<()> {
         }
         // Not zeros, which would take no pages.
         ["occupy", bytes] => _ = std::hint::black_box(vec![1_u8; bytes.parse()?].leak()),
+        ["peak", name] => report_peak(name, stream)?,
         ["signal", pid, name] => kill(Pid::from_raw(pid.parse()?), name.parse::<Signal>()?)?,
         ["run", program, ref args @ ..] => run(Command::new(program).args(args), stream)?,
         _ => bail!("no such request: {line}"),
     }
     Ok(())
+}
+
+/// Sends a field of `/proc/meminfo` as it is now, and its highest value once the other end has
+/// finished sending. A peak may last for milliseconds, so the lab could not catch it by asking.
+fn report_peak(name: &str, mut stream: &TcpStream) -> Result<()> {
+    let read = || -> Result<u64> {
+        let meminfo = fs::read_to_string("/proc/meminfo")?;
+        let words = meminfo.split([':', ' ', '\n']).filter(|word| !word.is_empty());
+        Ok(words.skip_while(|word| *word != name).nth(1).context("no such field")?.parse()?)
+    };
+    let mut peak = read()?;
+    writeln!(stream, "{peak}")?;
+    stream.set_read_timeout(Some(Duration::from_millis(1)))?;
+    while stream.read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+        peak = peak.max(read()?);
+    }
+    Ok(write!(stream, "{peak}")?)
 }
 
 /// Sends a program's output to `stream`, and kills the program if the other end closes it.
