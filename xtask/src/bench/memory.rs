@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::fs;
 
 use anyhow::Result;
-use cache_lab::{PROXY, Process, Topology};
+use cache_lab::{Guest, PROXY, Process, Topology};
 
 use super::Options;
 use super::figures::Target::{self, AtMost};
 use super::figures::{heading, interleave, row};
 use super::load::{self, ORIGIN, Report, SERVER_CORE};
 use super::servers::{Kind, Server};
+use crate::vm::router::MIPS;
 
 const MEGABYTE: f64 = (1 << 20) as f64;
 
@@ -57,6 +58,21 @@ pub fn run(options: &Options) -> Result<()> {
         let (for_small, for_large) = (for_small.judge(&small), for_large.judge(&large));
         row(name, &[&small, &for_small, &small_items, &large, &for_large, &large_items]);
     }
+    Ok(())
+}
+
+/// What the kernel takes while it verifies the programs, which it gives back afterwards.
+pub fn loading(options: &Options) -> Result<()> {
+    let [[slab, walked]] = interleave(options.slow_rounds(), &[()], |()| {
+        let lab = Topology::chain(2).build();
+        let guest = Guest::boot_counting(&lab, 2, &MIPS.dir());
+        let (_daemon, slab) = guest.slab_growth(|| guest.daemon("--datapath tc"));
+        let walked = guest.verified_instructions().into_iter().max().unwrap_or(0);
+        Ok([slab as f64 / MEGABYTE, walked as f64])
+    })?;
+    heading(&["Loading the programs", "On MIPS with 64 MB", "Target"]);
+    row("Peak growth of slab, MB", &[&slab, &AtMost(5.0).judge(&slab)]);
+    row("Instructions verified, in the largest program", &[&walked, &""]);
     Ok(())
 }
 

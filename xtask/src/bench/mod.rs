@@ -75,6 +75,8 @@ enum Measure {
     LocalHttp,
     /// Resident memory, idle and under load
     Memory,
+    /// Slab taken while the programs load, on an emulated MIPS router
+    Loading,
     /// Ten times the items, neighbours and clients
     Scale,
     /// A 1 GB item, and restarts with 100,000 items on disk, also with less memory
@@ -166,7 +168,7 @@ pub fn run(options: &Options) -> Result<()> {
     {
         measures.push(Measure::Instructions);
     }
-    if measures.contains(&Measure::Instructions) {
+    if measures.iter().any(|measure| matches!(measure, Measure::Instructions | Measure::Loading)) {
         MIPS.assemble()?;
     }
     if measures.iter().any(|measure| matches!(measure, Measure::Radio | Measure::Testbed)) {
@@ -196,6 +198,7 @@ pub fn run(options: &Options) -> Result<()> {
             Measure::Instructions => instructions::run(),
             Measure::LocalHttp => hits::local_http(options),
             Measure::Memory => memory::run(options),
+            Measure::Loading => memory::loading(options),
             Measure::Store => store::run(options),
             Measure::Firmware => firmware::run(options),
             Measure::Mixed => mixed::run(options),
