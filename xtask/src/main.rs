@@ -10,13 +10,14 @@ mod dist;
 mod ebpf;
 mod fuzz;
 mod install;
+mod layout;
 mod process;
 mod reproduce;
 mod soak;
 mod test;
 mod vm;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Parser;
@@ -28,6 +29,11 @@ enum Task {
     Test(test::Options),
     /// Check that the libraries keep the public API of every release
     CheckApi,
+    /// Print each import that goes against the order of a crate's modules, or round in a circle
+    Layout {
+        /// The crate's folder, such as cache-core
+        folder: PathBuf,
+    },
     /// Rebuild the checked-in eBPF objects
     BuildEbpf,
     /// Show routers sharing files, in network namespaces
@@ -56,6 +62,7 @@ fn main() -> Result<()> {
     match Task::parse() {
         Task::Test(options) => test::run(&options),
         Task::CheckApi => api::check(),
+        Task::Layout { folder } => layout::check(&folder),
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo => demo::run(),
         Task::Conformance(options) => conformance::run(&options),

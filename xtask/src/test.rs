@@ -13,7 +13,7 @@ use clap::ValueEnum;
 use crate::background::Background;
 use crate::process::{Run, cargo, is_root, this_program};
 use crate::vm::{debian, router};
-use crate::{api, dist, ebpf, install, workspace};
+use crate::{api, dist, ebpf, install, layout, workspace};
 
 /// What the tests run, besides the lab's own tools.
 const PACKAGES: &[&str] = &[
@@ -47,6 +47,8 @@ const SLOW: &str = "slow: cargo xtask test --all";
 #[derive(Clone, Copy, PartialEq, PartialOrd, ValueEnum)]
 enum Step {
     Rustfmt,
+    /// Imports go one way
+    Layout,
     /// `cargo check`, also of the small build
     Check,
     Clippy,
@@ -131,6 +133,7 @@ impl Step {
     fn run(self) -> Result<()> {
         match self {
             Self::Rustfmt => cargo().args(["fmt", "--all", "--check"]).run(),
+            Self::Layout => layout::check_all(),
             Self::Check => {
                 let check = ["check", "--locked"];
                 cargo().args(check).arg("--workspace").run()?;
