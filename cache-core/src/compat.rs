@@ -1,9 +1,10 @@
-//! The first release's names for what has since been renamed. Each is exported at its old path.
+//! The releases' names for what has since been renamed. Each is exported at its old path.
 
 #![allow(deprecated, missing_docs, reason = "each alias only points to its new name")]
 
 use cache_common::maps::{Access, Event, IndexEntry};
 
+use crate::replication::{Envelope, ReplicationMessage};
 use crate::{
     Addr, Addresses, EventContext, Expiry, FetchId, ItemId, Key, Node, Provenance, Time,
     TransferError, wire,
@@ -32,6 +33,8 @@ pub use constructors::*;
 pub type Life = wire::CompactTtl;
 #[deprecated = "renamed to `Reassembly`"]
 pub type Assembly = wire::Reassembly;
+#[deprecated = "renamed to `HeldSegments`"]
+pub type Holding = wire::HeldSegments;
 #[deprecated = "renamed to `LruMap`"]
 pub type Roster<K, V> = crate::LruMap<K, V>;
 #[deprecated = "renamed to `ServedHosts`"]
@@ -43,6 +46,35 @@ pub type Want = crate::FetchRequest;
 #[deprecated = "renamed to `MAX_CONNECT_RETRIES`"]
 pub const REDIALS: u32 = crate::MAX_CONNECT_RETRIES;
 
+#[deprecated = "renamed to `replication`"]
+pub mod stock {
+    pub use crate::replication::{
+        Assignment, COPIES, ContentId, Envelope, Instruction, Member, Order, Report, StoredCopy,
+        assign,
+    };
+    pub use crate::replication::{MeshQuery as Query, ReplicationMessage as StockMessage};
+    // No release had these here.
+    pub use crate::replication::{Bulletin, Hosts, Topic};
+}
+
+#[deprecated = "renamed to `sources`, and its timers are in `timers`; no release had it"]
+pub mod health {
+    pub use crate::sources::*;
+    pub use crate::timers;
+}
+
+impl wire::Zone {
+    #[deprecated = "renamed to `held_segments`"]
+    pub fn holdings(&self, datagram: &[u8]) -> Option<Result<Vec<Holding>, wire::WireError>> {
+        self.held_segments(datagram)
+    }
+
+    #[deprecated = "renamed to `replication`"]
+    pub fn stock(&self, datagram: &[u8]) -> Option<Result<ReplicationMessage, wire::WireError>> {
+        self.replication(datagram)
+    }
+}
+
 impl Addresses {
     #[deprecated = "renamed to `access`"]
     pub fn standing(&self, addr: &Addr) -> Access {
@@ -51,9 +83,19 @@ impl Addresses {
 }
 
 impl Node {
-    #[deprecated = "renamed to `set_pinned_bytes`"]
+    #[deprecated = "renamed to `set_evicted_bytes_in_use`"]
     pub fn set_overhang(&mut self, bytes: u64) {
-        self.set_pinned_bytes(bytes);
+        self.set_evicted_bytes_in_use(bytes);
+    }
+
+    #[deprecated = "renamed to `set_evicted_bytes_in_use`"]
+    pub fn set_pinned_bytes(&mut self, bytes: u64) {
+        self.set_evicted_bytes_in_use(bytes);
+    }
+
+    #[deprecated = "renamed to `poll_replication_message`"]
+    pub fn poll_stock_message(&mut self) -> Option<Envelope> {
+        self.poll_replication_message()
     }
 }
 
@@ -101,6 +143,11 @@ impl EventContext<'_> {
     #[deprecated = "renamed to `begin_origin_fetch`"]
     pub fn lead(&mut self, key: Key) -> FetchId {
         self.begin_origin_fetch(key)
+    }
+
+    #[deprecated = "renamed to `send_replication_message`"]
+    pub fn send_stock_message(&mut self, to: Addr, message: &ReplicationMessage) {
+        self.send_replication_message(to, message);
     }
 
     #[deprecated = "renamed to `mark_validated`"]

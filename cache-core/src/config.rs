@@ -1,13 +1,47 @@
-//! What a node is told at the start.
+//! What the operator and the host choose for a node.
 
 use cache_common::Addr;
 use cache_common::maps::Access;
 use cache_common::wire::DEFAULT_PORT;
 use ipnet::IpNet;
 
-use crate::catalog::Replacement;
-use crate::schemes::SchemeName;
-use crate::{Settings, Trust, named_enum};
+use crate::catalog::{Capacity, Replacement};
+use crate::item::Trust;
+use crate::named_enum;
+use crate::settings::Settings;
+use crate::wire::ServedHosts;
+
+named_enum! {
+    /// A value of `--scheme`.
+    pub enum SchemeName {
+        /// `--scheme auto`.
+        Auto => "auto",
+        /// `--scheme none`.
+        None => "none",
+        /// `--scheme simple`.
+        Simple => "simple",
+        /// `--scheme hop-by-hop`.
+        HopByHop => "hop-by-hop",
+        /// `--scheme cache-data`.
+        CacheData => "cache-data",
+        /// `--scheme cache-path`.
+        CachePath => "cache-path",
+        /// `--scheme hybrid`.
+        Hybrid => "hybrid",
+        /// `--scheme coop`.
+        Coop => "coop",
+        /// `--scheme ixp`.
+        Ixp => "ixp",
+        /// `--scheme dpip`.
+        Dpip => "dpip",
+        /// `--scheme clir`.
+        Clir => "clir",
+        /// `--scheme mobeye`.
+        MobEye => "mobeye",
+        /// `--scheme simple-search`.
+        SimpleSearch => "simple-search",
+    }
+}
 
 named_enum! {
     /// How a reply travels (Zhao and Cao, section 2).
@@ -125,52 +159,5 @@ impl Addresses {
     /// Whether `addr` is another router that this one deals with.
     pub fn allows(&self, addr: &Addr) -> bool {
         self.access(addr) == Access::ALLOWED
-    }
-}
-
-/// How much the store holds.
-#[derive(Clone, Copy, Debug)]
-pub struct Capacity {
-    /// The most bytes, as `cost` counts them.
-    pub bytes: u64,
-    /// The most items.
-    pub items: usize,
-    /// The bytes charged for an item of a given length.
-    pub cost: fn(u64) -> u64,
-    /// The part of an item's cost that stays charged after it has gone, until another item takes
-    /// its place.
-    pub residue: u64,
-}
-
-impl Capacity {
-    /// Any number of items, each charged its length.
-    pub const fn bytes(bytes: u64) -> Self {
-        Self { bytes, items: usize::MAX, cost: |len| len, residue: 0 }
-    }
-
-    /// As most of the papers count it.
-    pub const fn items(items: usize) -> Self {
-        Self { items, ..Self::bytes(u64::MAX / 2) }
-    }
-}
-
-/// What a server has to give.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ServedHosts {
-    /// Anything on the web.
-    pub gateway: bool,
-    /// These hosts, in lower case.
-    pub hosts: Vec<String>,
-}
-
-impl ServedHosts {
-    /// Whether the node is a server at all.
-    pub fn anything(&self) -> bool {
-        self.gateway || !self.hosts.is_empty()
-    }
-
-    /// Whether `host` is listed by name.
-    pub fn names(&self, host: &str) -> bool {
-        self.hosts.iter().any(|served| served == host)
     }
 }

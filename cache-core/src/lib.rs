@@ -14,49 +14,104 @@
 
 #![warn(missing_docs, unreachable_pub)]
 
-mod action;
-pub mod catalog;
-mod compat;
-mod config;
-mod counter;
-mod drops;
-pub mod health;
-mod host;
-mod item;
-mod node;
-pub mod pieces;
+// Each module imports only from those before it, which `cargo xtask layout cache-core` checks.
+// The blank lines keep rustfmt from sorting them.
+
+// Sizes and times as people type them.
 pub mod quantity;
-pub mod schemes;
-mod settings;
-mod state;
-pub mod stock;
+
+// The containers that state is kept in.
 mod tables;
-pub mod transfer;
+
+// An item: its key, head, body and seal.
+mod item;
+
+// A large file, and the pieces that it travels in.
+pub mod pieces;
+
+// The messages between daemons.
 pub mod wire;
 
-pub use action::{
-    Action, Failure, FetchId, FetchOptions, FetchRequest, FetchStep, MAX_CONNECT_RETRIES,
-    PieceAction, Provenance, PullAnswer, Read, ReaderId, ReceivedPiece, TransferError, Via,
-};
+// What passes between a node and whatever runs it.
+mod host;
+
+// Every timer, with its reason.
+pub mod timers;
+
+// What a node holds, and what it evicts.
+pub mod catalog;
+
+// The parameters that `--set` takes.
+mod settings;
+
+// All that the operator chooses.
+mod config;
+
+// Other routers, servers and origins, and whether they answer.
+pub mod sources;
+
+// What the parts of a node share with its scheme.
+mod state;
+
+// Where to look for an item, what to learn, and what to keep.
+pub mod schemes;
+
+// What each part of a node is given with an event.
+mod context;
+
+// What this router keeps, and what it leaves to its neighbours.
+mod placement;
+
+// How requests and replies travel, and who takes a copy on the way.
+mod delivery;
+
+// How routers find each other: hellos, announcements, probes and searches.
+mod discovery;
+
+// Asking the mesh who has a file, and ordering it to keep or to drop one.
+pub mod replication;
+
+// The life of a fetch, from the first request to the last byte.
+mod fetch;
+
+// Answering other routers' requests and pulls, here or in the kernel.
+mod serving;
+
+// The node as its host sees it.
+mod node;
+
+// The two ends of a TCP connection, which the host runs against its node.
+pub mod transfer;
+
+// The names that releases had.
+mod compat;
+
 pub use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, Version};
-pub use config::{Addresses, Capacity, Config, Delivery, ServedHosts};
-pub use counter::{Counter, Counters};
-pub use drops::{DropCause, Drops};
-pub use host::{Endpoint, Host, Route, Source};
+pub use catalog::entry::Capacity;
+pub use config::{Addresses, Config, Delivery, SchemeName};
+pub use discovery::address::{AddressCandidates, AddressFault, AddressFindings};
+pub use discovery::links::LinkPeers;
+pub use host::{
+    Action, Counter, Counters, DropCause, Drops, Endpoint, Failure, FetchId, FetchOptions,
+    FetchRequest, FetchStep, Host, MAX_CONNECT_RETRIES, PieceAction, Provenance, PullAnswer, Read,
+    ReaderId, ReceivedPiece, Route, Source, TransferError, Via,
+};
 pub use item::{
     BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
     SmallItem, Trust,
 };
-pub use node::{
-    AddressCandidates, AddressFault, AddressFindings, EventContext, Interception, LinkPeers, Node,
-};
-pub use schemes::SchemeName;
+pub use node::{EventContext, Node};
+pub use serving::datapath::Interception;
 pub use settings::{Radius, SettingError, Settings, nearest};
-pub use tables::{Flow, KnownServer, LruMap, Neighbour};
+pub use sources::channel::Flow;
+pub use sources::neighbours::Neighbour;
+pub use sources::servers::KnownServer;
+pub use tables::LruMap;
 pub use wire::Refusal;
+pub use wire::zone::ServedHosts;
 
-#[allow(deprecated, reason = "the first release had these names here")]
-pub use compat::{Breakage, REDIALS, Roster, Serves, Transit, Tried, Turn, Want};
+#[allow(deprecated, reason = "releases had these names here")]
+pub use compat::{Breakage, REDIALS, Roster, Serves, Transit, Tried, Turn, Want, health, stock};
 
 /// Declares an enum whose variants have names that people type or read.
 #[macro_export]

@@ -2,17 +2,17 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use bytes::Bytes;
 use cache_common::{Addr, Time};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use crate::catalog::{Catalog, Replacement};
-use crate::health::{Check, Origins, Peers};
-use crate::tables::{Blocklist, Congestion, Contention, Neighbours, Servers};
-use crate::{Config, Counters, DropCause, Drops, FetchId, PieceAction};
-
-use crate::action::Outbox;
+use crate::config::Config;
+use crate::host::{Counters, DropCause, Drops, Outbox, PieceAction};
+use crate::sources::{
+    Blocklist, Check, Congestion, Contention, Neighbours, Origins, Peers, Servers,
+};
+use crate::timers::Timer;
 
 /// The most checks that wait for the host, which need not run any.
 const MAX_CHECKS: usize = 16;
@@ -113,20 +113,4 @@ impl State {
         }
         self.timers.extend(due.map(|due| (due, timer)));
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Timer {
-    Fetch(FetchId),
-    Hedge(FetchId),
-    Rebroadcast(Bytes),
-    Hello,
-    Announce,
-    Welcome,
-    Probe,
-    Scheme,
-    Holdings,
-    Recent,
-    Seeds,
-    Recheck,
 }

@@ -68,7 +68,7 @@ impl Connections {
             match record {
                 Ok(TransferRecord::Basic(Record::Pull(pull))) => self.upload_item(&pull),
                 Ok(TransferRecord::PiecePull(pull)) => {
-                    self.uploads.extend(self.rig.turn(|turn| PieceUpload::accept(turn, &pull)));
+                    self.uploads.extend(self.rig.with_node(|cx| PieceUpload::accept(cx, &pull)));
                 }
                 _ => self.pulls = Decoder::for_sender(),
             }
@@ -76,10 +76,10 @@ impl Connections {
     }
 
     fn upload_item(&mut self, pull: &Pull) {
-        if self.rig.turn(|turn| turn.handle_pull(pull)) != PullAnswer::Held {
+        if self.rig.with_node(|cx| cx.handle_pull(pull)) != PullAnswer::Held {
             return;
         }
-        let (item, mut upload) = (rig::held(), self.rig.turn(|turn| ItemUpload::new(turn, pull)));
+        let (item, mut upload) = (rig::held(), self.rig.with_node(|cx| ItemUpload::new(cx, pull)));
         let (len, sealed) = (item.body.len() as u64, (item.seal.clone(), item.body_hash));
         let start = upload.start(item.head, Remaining(1), Some(len), Some(sealed));
         assert_eq!(upload.offset().is_none(), pull.have == Some(item.body_hash));
@@ -97,18 +97,18 @@ impl Connections {
     pub fn poll_uploads(&mut self) {
         for mut upload in std::mem::take(&mut self.uploads) {
             loop {
-                let records = match self.rig.turn(|turn| upload.poll(turn)) {
+                let records = match self.rig.with_node(|cx| upload.poll(cx)) {
                     UploadStep::Send(records) => records,
                     UploadStep::Load(id) => {
                         let piece = self.rig.store[&id].clone();
-                        self.rig.turn(|turn| upload.loaded(turn, id, piece))
+                        self.rig.with_node(|cx| upload.loaded(cx, id, piece))
                     }
                     UploadStep::Wait => {
-                        let keep_alive = self.rig.turn(|turn| upload.keep_alive(turn));
+                        let keep_alive = self.rig.with_node(|cx| upload.keep_alive(cx));
                         self.send(&[keep_alive]);
                         break self.uploads.push(upload);
                     }
-                    _ => break self.rig.turn(|turn| turn.close_reader(upload.reader())),
+                    _ => break self.rig.with_node(|cx| cx.close_reader(upload.reader())),
                 };
                 self.send(&records);
             }
@@ -118,7 +118,7 @@ impl Connections {
     /// The routers that pull hang up.
     pub fn close_uploads(&mut self) {
         for upload in std::mem::take(&mut self.uploads) {
-            self.rig.turn(|turn| turn.close_reader(upload.reader()));
+            self.rig.with_node(|cx| cx.close_reader(upload.reader()));
         }
     }
 
@@ -160,7 +160,7 @@ impl Connections {
         match download {
             Download::Pieces(download) => {
                 assert_readable(&download.request(), Decoder::for_sender());
-                Ok(self.rig.turn(|turn| download.handle(turn, record))? != PieceEvent::Continues)
+                Ok(self.rig.with_node(|cx| download.handle(cx, record))? != PieceEvent::Continues)
             }
             Download::Item(download) => {
                 let partial = self.incoming.get_mut(&fetch).and_then(|item| item.partial.take());
@@ -170,7 +170,7 @@ impl Connections {
                     **download = ItemDownload::resume(pull, partial);
                 }
                 assert_readable(&download.request(), Decoder::for_sender());
-                let event = self.rig.turn(|turn| download.handle(turn, record))?;
+                let event = self.rig.with_node(|cx| download.handle(cx, record))?;
                 Ok(self.handle_item_event(fetch, event))
             }
         }
@@ -179,7 +179,7 @@ impl Connections {
     fn handle_item_event(&mut self, fetch: FetchId, event: ItemEvent) -> bool {
         let (seal, head, len, expiry) = match (event, self.incoming.get_mut(&fetch)) {
             (ItemEvent::Started { head, body_len, expiry }, None) => {
-                self.rig.turn(|turn| turn.begin_body(fetch, body_len, expiry));
+                self.rig.with_node(|cx| cx.begin_body(fetch, body_len, expiry));
                 let item = Incoming { head, expiry, len: 0, changed: false, partial: None };
                 self.incoming.insert(fetch, item);
                 return false;
@@ -187,7 +187,7 @@ impl Connections {
             (ItemEvent::Data(data), Some(item)) => {
                 item.len += data.len() as u64;
                 item.changed |= !rig::is_unchanged(&data);
-                self.rig.turn(|turn| turn.reserve(fetch, item.len));
+                self.rig.with_node(|cx| cx.reserve(fetch, item.len));
                 return false;
             }
             (ItemEvent::Finished { seal, .. }, Some(item)) => {
@@ -195,13 +195,13 @@ impl Connections {
                 (seal, item.head.clone(), item.len, item.expiry)
             }
             (ItemEvent::Renewed { head, seal, expiry }, _) => {
-                self.rig.turn(|turn| turn.begin_body(fetch, None, expiry));
+                self.rig.with_node(|cx| cx.begin_body(fetch, None, expiry));
                 (seal, head, rig::held().body.len() as u64, expiry)
             }
             _ => return false,
         };
         self.incoming.remove(&fetch);
-        self.rig.turn(|turn| turn.complete(fetch, Descriptor::new(&seal, &head, len, expiry)));
+        self.rig.with_node(|cx| cx.complete(fetch, Descriptor::new(&seal, &head, len, expiry)));
         self.verified += 1;
         true
     }
@@ -212,6 +212,6 @@ impl Connections {
         if let (Download::Item(download), Some(item)) = (download, self.incoming.get_mut(&fetch)) {
             item.partial = download.into_partial().or(item.partial.take());
         }
-        self.rig.turn(|turn| turn.handle_transfer_error(fetch, error));
+        self.rig.with_node(|cx| cx.handle_transfer_error(fetch, error));
     }
 }

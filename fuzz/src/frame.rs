@@ -13,8 +13,10 @@ use cache_common::wire::{
     Reply, Request,
 };
 use cache_core::pieces::Run;
+use cache_core::replication::{
+    ContentId, Instruction, MeshQuery, Order, ReplicationMessage, Report,
+};
 use cache_core::schemes::SchemeName;
-use cache_core::stock::{self, ContentId, Instruction, Order, Report, StockMessage};
 use cache_core::transfer::TransferRecord;
 use cache_core::wire::stream::{Pull, Record};
 use cache_core::wire::{
@@ -37,16 +39,16 @@ pub fn run(input: &[u8]) {
         let source = Source { ttl, ..rig::source(sender & 0x7f) };
         let destination = addr(if sender < 0x80 { 2 } else { 1 });
         rig.wait(Duration::from_millis(u64::from(delay).pow(2)));
-        rig.turn(|turn| match turn.intercept(source, destination, &datagram) {
-            Interception::Pass if destination == addr(2) => turn.handle_datagram(source, &datagram),
-            Interception::HandUp => turn.handle_datagram(source, &datagram),
+        rig.with_node(|cx| match cx.intercept(source, destination, &datagram) {
+            Interception::Pass if destination == addr(2) => cx.handle_datagram(source, &datagram),
+            Interception::HandUp => cx.handle_datagram(source, &datagram),
             Interception::Rewritten { datagram, .. } => assert!(Message::parse(&datagram).is_ok()),
             Interception::Pass | Interception::Answered => {}
         });
         // Every pull fails, which sends its fetch on to the next holder.
         for (fetch, _) in std::mem::take(&mut rig.downloads) {
-            rig.turn(|turn| {
-                turn.handle_transfer_error(fetch, TransferError::Lost { progressed: false })
+            rig.with_node(|cx| {
+                cx.handle_transfer_error(fetch, TransferError::Lost { progressed: false })
             });
         }
     }
@@ -119,12 +121,12 @@ fn conversations(own: Header) -> Vec<Vec<Bytes>> {
         vec![
             zone(1, ZoneBody::Hello(Hello { solicits: true, socket_addresses: vec![addr(1)] })),
             Probe::new(ProbeKind::Question, 1, &[addr(2), addr(3)]).emit(addr(3), 4),
-            StockMessage::Query(stock::Query { token: 1, url, only_pinned: false, order }).emit(
+            ReplicationMessage::Query(MeshQuery { token: 1, url, only_pinned: false, order }).emit(
                 addr(3),
                 5,
                 Hops(4),
             ),
-            StockMessage::Report(report).emit(addr(3), 6, Hops(0)),
+            ReplicationMessage::Report(report).emit(addr(3), 6, Hops(0)),
             zone(2, ZoneBody::Index(Index { cached, ..Index::default() })),
             zone(
                 3,
@@ -172,7 +174,7 @@ fn piece_conversations(own: Header, wanted: &Run) -> Vec<Vec<Bytes>> {
             notice(NoticeBody::Gone(addr(5))),
             offer.emit(),
         ],
-        vec![holdings(wanted), request(&other, Flags::NONE), with_run(for_server, &other)],
+        vec![held_segments(wanted), request(&other, Flags::NONE), with_run(for_server, &other)],
     ]
 }
 
@@ -200,7 +202,7 @@ fn with_run(mut request: Request, run: &Run) -> Bytes {
 }
 
 /// Router 3 has the first two segments of the run's file, and means to keep the third.
-fn holdings(run: &Run) -> Bytes {
+fn held_segments(run: &Run) -> Bytes {
     const FLAGS_AT: usize = 23;
     const HOLDINGS: u8 = 4;
     let body = ZoneBody::Index(Index::default());
@@ -225,14 +227,14 @@ mod tests {
             panic!("a conversation is new");
         };
         for datagram in [&relayed[0], &offered[0], &held[0]] {
-            rig.turn(|turn| turn.handle_datagram(rig::source(3), datagram));
+            rig.with_node(|cx| cx.handle_datagram(rig::source(3), datagram));
         }
         let first = Run { segment: 0, ..wanted }.id();
         assert_eq!((rig.asked_run.id, rig.asked_run.requester), (first, addr(2)));
         assert_eq!(rig.downloads.len(), 1);
         let mut rig = Rig::new([0, 0]);
-        rig.turn(|turn| turn.handle_datagram(rig::source(3), &held[0]));
-        let hint = rig.turn(|turn| turn.hint(&first.fingerprint()));
+        rig.with_node(|cx| cx.handle_datagram(rig::source(3), &held[0]));
+        let hint = rig.with_node(|cx| cx.hint(&first.fingerprint()));
         assert_eq!(hint.map(|hint| hint.holder), Some(addr(3)));
     }
 }

@@ -148,12 +148,12 @@ impl Rig {
         let held = rig.host.0.clone();
         let expiry = held.head.lifetime().less(Duration::ZERO).from_now(now);
         rig.node.restore(held.head.key().id(), held.descriptor(expiry), Hops(3), now);
-        rig.reader = rig.turn(|turn| {
-            turn.start();
-            turn.fetch(FetchRequest::new(wanted().head.key().clone()));
+        rig.reader = rig.with_node(|cx| {
+            cx.start();
+            cx.fetch(FetchRequest::new(wanted().head.key().clone()));
             let file = held_run().file;
-            turn.supply_piece(&file, 0, piece(file.piece(0), LAST_PIECE));
-            turn.open_reader(&wanted_run(settings).file, SEGMENT_LEN..u64::MAX, false).ok()
+            cx.supply_piece(&file, 0, piece(file.piece(0), LAST_PIECE));
+            cx.open_reader(&wanted_run(settings).file, SEGMENT_LEN..u64::MAX, false).ok()
         });
         rig.read();
         rig
@@ -167,7 +167,7 @@ impl Rig {
         rig.close_reader();
         rig.node.use_recipes(1 << 10);
         let last = SEGMENT_LEN + PIECE_LEN as u64..u64::MAX;
-        rig.reader = rig.turn(|turn| turn.open_bulk_reader(&file, last, false).ok());
+        rig.reader = rig.with_node(|cx| cx.open_bulk_reader(&file, last, false).ok());
         rig.read();
         rig
     }
@@ -175,15 +175,15 @@ impl Rig {
     /// Lets time pass, in which origins answer and the application reads.
     pub fn wait(&mut self, span: Duration) {
         self.now = self.now + span;
-        self.turn(|turn| turn.handle_timeout());
+        self.with_node(|cx| cx.handle_timeout());
         for fetch in std::mem::take(&mut self.at_origin) {
-            let Some(Run { file, pieces, segment, .. }) = self.turn(|turn| turn.remaining(fetch))
+            let Some(Run { file, pieces, segment, .. }) = self.with_node(|cx| cx.remaining(fetch))
             else {
                 continue;
             };
             let index = pieces.indexes(segment).next().expect("a fetch waits for no piece");
             let piece = piece(file.piece(index), file.piece_len(index));
-            self.turn(|turn| turn.supply_piece(&file, index, piece));
+            self.with_node(|cx| cx.supply_piece(&file, index, piece));
             self.at_origin.push(fetch);
         }
         self.read();
@@ -192,14 +192,14 @@ impl Rig {
     /// The application takes all that it can get.
     pub fn read(&mut self) {
         while let Some(reader) = self.reader {
-            let piece = match self.turn(|turn| turn.read(reader)) {
+            let piece = match self.with_node(|cx| cx.read(reader)) {
                 Read::Arrived(arrival) => arrival.piece,
                 Read::Stored(id) => self.store[&id].clone(),
                 Read::Pending => return,
                 _ => return self.close_reader(),
             };
             assert_unchanged(&piece.data);
-            self.turn(|turn| turn.consume(reader, piece.data.len()));
+            self.with_node(|cx| cx.consume(reader, piece.data.len()));
             self.pieces_read += 1;
             // An origin would go on for ever where no length is announced.
             if self.pieces_read == 2 {
@@ -210,12 +210,12 @@ impl Rig {
 
     pub fn close_reader(&mut self) {
         if let Some(reader) = self.reader.take() {
-            self.turn(|turn| turn.close_reader(reader));
+            self.with_node(|cx| cx.close_reader(reader));
         }
     }
 
     /// Gives the node an event, and checks what it does about it.
-    pub fn turn<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
+    pub fn with_node<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = event(&mut self.node.at(self.now, &mut self.host));
         while let Some(action) = self.node.poll_action() {
             self.carry_out(action);

@@ -59,7 +59,7 @@ pub fn play_on(rig: Rig, mut rest: &[u8]) -> Connections {
             step @ (Step::OfferItem | Step::OfferRun) => {
                 let rig = &mut ends.rig;
                 let asked = if matches!(step, Step::OfferRun) { rig.asked_run } else { rig.asked };
-                rig.turn(|turn| turn.handle_datagram(rig::source(1), &rig::offer(asked).emit()));
+                rig.with_node(|cx| cx.handle_datagram(rig::source(1), &rig::offer(asked).emit()));
             }
             Step::LoseDownload => ends.lose_download(),
             Step::CloseUploads => ends.close_uploads(),

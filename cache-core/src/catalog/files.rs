@@ -1,30 +1,23 @@
 //! Which pieces of which files a node holds. Memory grows by the extent, not by the piece.
 
 use cache_common::maps::IndexEntry;
+use cache_common::pieces::{EXTENT_SEGMENTS, PIECE_LEN, SEGMENT_PIECES, SegmentSet};
 use cache_common::wire::Flags;
 use cache_common::{ItemId, Time};
 
-use crate::LruMap;
-use crate::pieces::{
-    EXTENT_SEGMENTS, FileId, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES, SegmentRanges,
-    SegmentSet,
-};
+use crate::pieces::{FileId, PieceId, PieceSet, SegmentRanges};
+use crate::tables::LruMap;
 
 /// What a piece is charged: its bytes, its seal, and its share of a file or of a table.
 pub const PIECE_COST: u64 = PIECE_LEN as u64 + 512;
-
 /// The bytes that an extent is charged.
 pub(super) const EXTENT_COST: u64 = 1024;
-
 /// The items that an extent counts as, for the memory of its entries here and in the store.
 pub const EXTENT_ITEMS: usize = 2;
-
 /// The extents of a file that are searched for its least wanted segment: 256 MiB.
 const SEARCHED_EXTENTS: usize = 16;
-
 /// Pieces never go stale, since another version has other ids.
 pub(crate) const PIECES_EXPIRE: Time = Time(i64::MAX as u64 / 2);
-
 const SEGMENTS: usize = EXTENT_SEGMENTS as usize;
 
 /// How much a router wants to keep a segment. The lowest of a file goes first.

@@ -1,5 +1,6 @@
 //! Which items and pieces a node holds, within its capacity. Their bytes are the host's.
 
+pub(crate) mod entry;
 mod files;
 mod piece_admission;
 mod pins;
@@ -9,31 +10,23 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::time::Duration;
 
-use cache_common::maps::IndexEntry;
-use cache_common::wire::Flags;
-use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
+use cache_common::{Fingerprint, ItemId, Time};
 
+use crate::item::{Expiry, Lifetime};
 use crate::pieces::{File, FileId, SegmentRanges};
 use crate::quantity::Size;
-use crate::{Capacity, Descriptor, Expiry, Lifetime, LruMap, Remaining};
+use crate::tables::LruMap;
+use files::{EXTENT_COST, Files};
+use pins::{Pins, Room};
+use replacement::EvictionOrder;
+
+pub(crate) use entry::Capacity;
+pub use entry::{Entry, Worth};
 pub use files::{EXTENT_ITEMS, PIECE_COST, StoredExtent};
-pub(crate) use files::{Files, PIECES_EXPIRE, Priority};
+pub(crate) use files::{PIECES_EXPIRE, Priority};
 pub(crate) use piece_admission::NewPiece;
 pub use pins::Pin;
-use pins::Pins;
-use replacement::Order;
 pub use replacement::Replacement;
-
-/// What keeping an item saves, on a logarithmic scale.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Worth(pub u8);
-
-impl Worth {
-    /// Four steps to a doubling.
-    pub(crate) fn of(saving: f32) -> Self {
-        Self((4.0 * saving.log2()) as u8)
-    }
-}
 
 /// What a newcomer may not displace.
 #[derive(Clone, Copy, Debug)]
@@ -48,60 +41,6 @@ pub(crate) struct Protected {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Cursor((Expiry, ItemId));
 
-/// One item, with all that any replacement rule asks about it.
-#[derive(Clone, Copy, Debug)]
-pub struct Entry {
-    /// Its version, length and expiry.
-    pub item: Descriptor,
-    /// How far away it came from; zero if this node fetched it from the origin.
-    pub distance: Hops,
-    /// Zone members that cached it after this node did.
-    pub copies: u8,
-    /// Set by a scheme that rates items.
-    pub worth: Worth,
-    /// When it was stored.
-    pub stored: Time,
-    /// The latest first. The time of storing stands in for those that never were.
-    uses: [Time; 4],
-    grace: Lifetime,
-    pinned: bool,
-}
-
-impl Entry {
-    /// For an item that is stored `now`.
-    pub fn new(item: Descriptor, distance: Hops, now: Time) -> Self {
-        let (worth, grace, pinned) = Default::default();
-        Self { item, distance, copies: 0, worth, stored: now, uses: [now; 4], grace, pinned }
-    }
-
-    /// From when it is the first to be evicted.
-    pub(crate) fn useful_until(&self) -> Expiry {
-        let grace = Remaining::from(self.grace).0;
-        Expiry(if self.pinned { i64::MAX } else { self.item.expiry.0.saturating_add(grace) })
-    }
-
-    /// When it was last asked for, or else stored.
-    pub fn last_used(&self) -> Time {
-        self.uses[0]
-    }
-}
-
-impl Descriptor {
-    /// Its index entry, without frames.
-    pub(crate) fn index_entry(&self, from_server: bool) -> IndexEntry {
-        let (primary, primary_hops) = self.primary.unwrap_or((Addr::NONE, Hops(0)));
-        IndexEntry {
-            expires: self.expiry.time(),
-            len: self.len,
-            version: self.version,
-            primary,
-            primary_hops,
-            flags: Flags::FROM_SERVER.when(from_server),
-            ..IndexEntry::default()
-        }
-    }
-}
-
 /// The index of a store, which decides what is evicted.
 #[derive(Debug)]
 pub struct Catalog {
@@ -111,7 +50,7 @@ pub struct Catalog {
     /// By [`Entry::useful_until`].
     by_expiry: BTreeSet<(Expiry, ItemId)>,
     /// Those that are not pinned.
-    order: Order,
+    order: EvictionOrder,
     pub(crate) files: Files,
     pins: Pins,
     used: Size,
@@ -143,7 +82,7 @@ impl Catalog {
             entries: LruMap::default(),
             by_fingerprint: LruMap::default(),
             by_expiry: BTreeSet::new(),
-            order: Order::new(replacement, sxo_uses),
+            order: EvictionOrder::new(replacement, sxo_uses),
             files: Files::default(),
             pins: Pins::default(),
             used: Size(0),
@@ -366,7 +305,7 @@ impl Catalog {
         Some(entry)
     }
 
-    /// Sets `bytes` aside for an item that is arriving, until [`Self::release`].
+    /// Sets `bytes` aside for an item that is arriving, until [`Self::unreserve`].
     pub(crate) fn reserve(
         &mut self,
         bytes: Size,
@@ -388,7 +327,7 @@ impl Catalog {
         unevictable.saturating_add(len) <= self.capacity.bytes && self.capacity.items > 0
     }
 
-    pub(crate) fn release(&mut self, bytes: Size) {
+    pub(crate) fn unreserve(&mut self, bytes: Size) {
         self.reserved -= bytes;
     }
 
@@ -405,7 +344,7 @@ impl Catalog {
         evicted: &mut Vec<ItemId>,
     ) {
         if (replacement, sxo_uses) != (self.order.rule, self.order.sxo_uses) {
-            self.order = Order::new(replacement, sxo_uses);
+            self.order = EvictionOrder::new(replacement, sxo_uses);
             let mut ids: Vec<_> =
                 self.entries.iter().map(|(id, it)| (it.last_used(), id)).collect();
             ids.sort_unstable();
@@ -491,5 +430,102 @@ impl Catalog {
         evicted.push(*id);
         let stayed = now.since(victim.stored);
         self.residence = Some(self.residence.map_or(stayed, |mean| (mean * 15 + stayed) / 16));
+    }
+
+    /// Drops the least wanted segment of the file that has this manifest.
+    fn evict_segment(&mut self, manifest: &ItemId) {
+        if let Some((_, segment)) = self.files.least_wanted(manifest, |_| true) {
+            self.files.remove_segment(&segment);
+        }
+    }
+
+    /// Adds `pin`, unless all pins would then take more than `limit` bytes, or most of the index.
+    pub(crate) fn pin(&mut self, pin: &Pin, limit: u64) -> bool {
+        let before = self.pins.room;
+        match pin {
+            &Pin::Item { id, len } => {
+                let cost = self.cost(len);
+                self.pins.change_item(id, |pins| pins.push((len, cost)));
+            }
+            Pin::Segments { file, len, segments } => self.pins.change_file(*file, |pins| {
+                pins.each.push(segments.clone());
+                pins.len = *len;
+            }),
+        }
+        let (Room { bytes, items }, most) = (self.pins.room, self.capacity.items);
+        let fits = bytes <= limit.max(before.bytes) && items <= (most - most / 8).max(before.items);
+        if fits {
+            self.follow_pins(pin)
+        } else {
+            self.unpin(pin)
+        }
+        fits
+    }
+
+    pub(crate) fn unpin(&mut self, pin: &Pin) {
+        match pin {
+            &Pin::Item { id, len } => {
+                self.pins.change_item(id, |pins| remove_one(pins, |it| it.0 == len));
+            }
+            Pin::Segments { file, segments, .. } => {
+                self.pins
+                    .change_file(*file, |pins| remove_one(&mut pins.each, |it| it == segments));
+            }
+        }
+        self.follow_pins(pin);
+    }
+
+    /// Marks what is stored of `changed` as the pins now say.
+    fn follow_pins(&mut self, changed: &Pin) {
+        match changed {
+            Pin::Item { id, .. } => {
+                let pinned = self.is_pinned(id);
+                if self.get(id).is_some_and(|entry| entry.pinned != pinned)
+                    && let Some(entry) = self.remove(id)
+                {
+                    self.add(*id, entry);
+                }
+            }
+            Pin::Segments { file, segments, .. } => {
+                for number in segments.extents() {
+                    self.files.set_pinned(&file.extent(number), self.pins.in_extent(file, number));
+                }
+            }
+        }
+    }
+
+    /// Whether the item is pinned, stored or not.
+    pub fn is_pinned(&self, id: &ItemId) -> bool {
+        self.pins.items.contains(id)
+    }
+
+    /// The segments of `file` that are pinned, stored or not.
+    pub fn pinned_segments(&self, file: &FileId) -> Option<&SegmentRanges> {
+        Some(&self.pins.files.get(file)?.union)
+    }
+
+    pub(crate) fn is_segment_pinned(&self, file: &FileId, segment: u32) -> bool {
+        self.pinned_segments(file).is_some_and(|it| it.contains(segment))
+    }
+
+    /// The bytes of what is both pinned and stored.
+    pub fn bytes_pinned(&self) -> u64 {
+        self.pinned.0 + self.files.pinned_bytes() + self.files.extent_count() as u64 * EXTENT_COST
+    }
+
+    /// The least size at which nothing that is pinned would be evicted.
+    pub fn least_size(&self) -> u64 {
+        self.bytes_pinned() + self.reserved.0 + self.leaving.0
+    }
+
+    /// The bytes that pins have set aside.
+    pub fn bytes_for_pins(&self) -> u64 {
+        self.pins.room.bytes
+    }
+}
+
+fn remove_one<T>(all: &mut Vec<T>, test: impl Fn(&T) -> bool) {
+    if let Some(at) = all.iter().position(test) {
+        all.swap_remove(at);
     }
 }

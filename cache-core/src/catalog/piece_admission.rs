@@ -5,30 +5,22 @@
 //! with other files, and beyond that only trades its own segments for ones that it wants more.
 
 use std::ops::Range;
-use std::time::Duration;
 
+use cache_common::pieces::{EXTENT_SEGMENTS, SEGMENT_PIECES};
 use cache_common::{ItemId, Time};
 
-use super::files::{EXTENT_COST, EXTENT_ITEMS, PIECE_COST, Priority, StoredExtent};
-use super::{Catalog, Entry, Files, Protected};
-use crate::pieces::{EXTENT_SEGMENTS, File, PieceId, PieceSet, SEGMENT_PIECES};
-
-/// What has not been asked for in this long is not in use.
-const IDLE: Duration = Duration::from_secs(3600);
+use super::files::{EXTENT_COST, EXTENT_ITEMS, Files, PIECE_COST, Priority, StoredExtent};
+use super::{Catalog, Protected};
+use crate::pieces::{File, PieceId, PieceSet};
+use crate::timers;
 
 /// Until a file has one part in so many of the store, it displaces items that were used only once
 /// and other downloads, the least recently used first.
 const FAIR_SHARE: u64 = 3;
-
 /// Until it has one part in so many, it displaces anything, or a busy store would never take it.
 const LEAST_SHARE: u64 = 16;
-
 /// The least recently used files that are searched for one with more than its share.
 const SEARCHED_FILES: usize = 16;
-
-/// A version that was used this recently does not make way for one that is only passing.
-const VERSION_IN_USE: Duration = Duration::from_secs(60);
-
 const SEGMENT_COST: u64 = PIECE_COST * SEGMENT_PIECES as u64;
 
 /// A verified piece that the node would like to keep.
@@ -51,13 +43,6 @@ enum Victim {
     File(ItemId),
 }
 
-impl Entry {
-    /// Whether it has been asked for again since it was stored, and not long ago.
-    pub(super) fn is_in_use(&self, now: Time) -> bool {
-        self.last_used() > self.stored && now.since(self.last_used()) < IDLE
-    }
-}
-
 impl Catalog {
     /// Stores a piece, and returns whether there was room.
     pub(crate) fn insert_piece(
@@ -75,7 +60,8 @@ impl Catalog {
         if let Some(other) = self.files.files.get(&manifest).filter(|other| other.id != id.file) {
             if self.pins.has_file(&other.id) {
                 self.files.set_aside(&manifest);
-            } else if new.passing && pinned.0 == 0 && now.since(other.used) < VERSION_IN_USE {
+            } else if new.passing && pinned.0 == 0 && now.since(other.used) < timers::VERSION_IN_USE
+            {
                 return false;
             }
             self.files.remove_file(&manifest);
@@ -148,13 +134,6 @@ impl Catalog {
         (own.unwrap_or(0) + free).max(even).max(self.capacity.bytes / FAIR_SHARE) / SEGMENT_COST
     }
 
-    /// Drops the least wanted segment of the file that has this manifest.
-    pub(super) fn evict_segment(&mut self, manifest: &ItemId) {
-        if let Some((_, segment)) = self.files.least_wanted(manifest, |_| true) {
-            self.files.remove_segment(&segment);
-        }
-    }
-
     /// What makes way for a piece of the file that has this manifest, other than its own segments.
     fn victim_for(&self, manifest: &ItemId, now: Time) -> Option<Victim> {
         let Files { files, evictable, .. } = &self.files;
@@ -172,10 +151,12 @@ impl Catalog {
         let next = next.filter(|id| id != manifest).or_else(|| self.order.other_than(manifest));
         let next = next.map(|id| (id, &self.entries[&id]));
         let oldest = others().next();
-        if let Some((id, _)) = next.filter(|(_, entry)| now.since(entry.last_used()) >= IDLE) {
+        if let Some((id, _)) =
+            next.filter(|(_, entry)| now.since(entry.last_used()) >= timers::ITEM_IDLE)
+        {
             return Some(item(id));
         }
-        let idle = oldest.filter(|id| now.since(files[id].used) >= IDLE);
+        let idle = oldest.filter(|id| now.since(files[id].used) >= timers::ITEM_IDLE);
         let largest = others().max_by_key(|id| files[id].bytes());
         let larger = largest.filter(|id| files[id].bytes() > own + SEGMENT_COST);
         if let Some(id) = idle.or(larger) {

@@ -1,11 +1,11 @@
 //! What the operator wants kept, whatever else passes. A pin may come before its content does.
 
 use cache_common::ItemId;
+use cache_common::pieces::{PIECE_LEN, SEGMENT_PIECES, SegmentSet};
 
-use super::Catalog;
 use super::files::{EXTENT_COST, EXTENT_ITEMS, PIECE_COST};
-use crate::LruMap;
-use crate::pieces::{FileId, PIECE_LEN, SEGMENT_PIECES, SegmentRanges, SegmentSet};
+use crate::pieces::{FileId, SegmentRanges};
+use crate::tables::LruMap;
 
 /// Something that is not evicted. It stays pinned until each such pin has been removed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,25 +30,25 @@ pub enum Pin {
 
 /// The room that is set aside.
 #[derive(Clone, Copy, Debug, Default)]
-struct Room {
-    bytes: u64,
-    items: usize,
+pub(super) struct Room {
+    pub(super) bytes: u64,
+    pub(super) items: usize,
 }
 
 #[derive(Debug, Default)]
-struct FilePins {
-    each: Vec<SegmentRanges>,
-    union: SegmentRanges,
-    len: u64,
+pub(super) struct FilePins {
+    pub(super) each: Vec<SegmentRanges>,
+    pub(super) union: SegmentRanges,
+    pub(super) len: u64,
     room: Room,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Pins {
     /// What each of an item's pins sets aside. The largest counts.
-    items: LruMap<ItemId, Vec<(u64, u64)>>,
-    files: LruMap<FileId, FilePins>,
-    room: Room,
+    pub(super) items: LruMap<ItemId, Vec<(u64, u64)>>,
+    pub(super) files: LruMap<FileId, FilePins>,
+    pub(super) room: Room,
 }
 
 impl Pins {
@@ -65,7 +65,7 @@ impl Pins {
         self.room.items = self.room.items + new.items - old.items;
     }
 
-    fn change_item(&mut self, id: ItemId, change: impl FnOnce(&mut Vec<(u64, u64)>)) {
+    pub(super) fn change_item(&mut self, id: ItemId, change: impl FnOnce(&mut Vec<(u64, u64)>)) {
         let room = |pins: &[(u64, u64)]| {
             let bytes = pins.iter().map(|&(_, cost)| cost).max();
             bytes.map(|bytes| Room { bytes, items: 1 }).unwrap_or_default()
@@ -79,7 +79,7 @@ impl Pins {
         }
     }
 
-    fn change_file(&mut self, file: FileId, change: impl FnOnce(&mut FilePins)) {
+    pub(super) fn change_file(&mut self, file: FileId, change: impl FnOnce(&mut FilePins)) {
         let mut pins = self.files.remove(&file).unwrap_or_default();
         change(&mut pins);
         pins.union = pins.each.iter().fold(SegmentRanges::default(), SegmentRanges::union);
@@ -95,97 +95,5 @@ impl Pins {
         if !pins.each.is_empty() {
             self.files.insert(file, pins);
         }
-    }
-}
-
-fn remove_one<T>(all: &mut Vec<T>, test: impl Fn(&T) -> bool) {
-    if let Some(at) = all.iter().position(test) {
-        all.swap_remove(at);
-    }
-}
-
-impl Catalog {
-    /// Adds `pin`, unless all pins would then take more than `limit` bytes, or most of the index.
-    pub(crate) fn pin(&mut self, pin: &Pin, limit: u64) -> bool {
-        let before = self.pins.room;
-        match pin {
-            &Pin::Item { id, len } => {
-                let cost = self.cost(len);
-                self.pins.change_item(id, |pins| pins.push((len, cost)));
-            }
-            Pin::Segments { file, len, segments } => self.pins.change_file(*file, |pins| {
-                pins.each.push(segments.clone());
-                pins.len = *len;
-            }),
-        }
-        let (Room { bytes, items }, most) = (self.pins.room, self.capacity.items);
-        let fits = bytes <= limit.max(before.bytes) && items <= (most - most / 8).max(before.items);
-        if fits {
-            self.follow_pins(pin)
-        } else {
-            self.unpin(pin)
-        }
-        fits
-    }
-
-    pub(crate) fn unpin(&mut self, pin: &Pin) {
-        match pin {
-            &Pin::Item { id, len } => {
-                self.pins.change_item(id, |pins| remove_one(pins, |it| it.0 == len));
-            }
-            Pin::Segments { file, segments, .. } => {
-                self.pins
-                    .change_file(*file, |pins| remove_one(&mut pins.each, |it| it == segments));
-            }
-        }
-        self.follow_pins(pin);
-    }
-
-    /// Marks what is stored of `changed` as the pins now say.
-    fn follow_pins(&mut self, changed: &Pin) {
-        match changed {
-            Pin::Item { id, .. } => {
-                let pinned = self.is_pinned(id);
-                if self.get(id).is_some_and(|entry| entry.pinned != pinned)
-                    && let Some(entry) = self.remove(id)
-                {
-                    self.add(*id, entry);
-                }
-            }
-            Pin::Segments { file, segments, .. } => {
-                for number in segments.extents() {
-                    self.files.set_pinned(&file.extent(number), self.pins.in_extent(file, number));
-                }
-            }
-        }
-    }
-
-    /// Whether the item is pinned, stored or not.
-    pub fn is_pinned(&self, id: &ItemId) -> bool {
-        self.pins.items.contains(id)
-    }
-
-    /// The segments of `file` that are pinned, stored or not.
-    pub fn pinned_segments(&self, file: &FileId) -> Option<&SegmentRanges> {
-        Some(&self.pins.files.get(file)?.union)
-    }
-
-    pub(crate) fn is_segment_pinned(&self, file: &FileId, segment: u32) -> bool {
-        self.pinned_segments(file).is_some_and(|it| it.contains(segment))
-    }
-
-    /// The bytes of what is both pinned and stored.
-    pub fn bytes_pinned(&self) -> u64 {
-        self.pinned.0 + self.files.pinned_bytes() + self.files.extent_count() as u64 * EXTENT_COST
-    }
-
-    /// The least size at which nothing that is pinned would be evicted.
-    pub fn least_size(&self) -> u64 {
-        self.bytes_pinned() + self.reserved.0 + self.leaving.0
-    }
-
-    /// The bytes that pins have set aside.
-    pub fn bytes_for_pins(&self) -> u64 {
-        self.pins.room.bytes
     }
 }

@@ -8,8 +8,9 @@ use std::collections::BTreeMap;
 
 use cache_common::{ItemId, Time};
 
-use super::{Entry, LruMap};
+use super::entry::Entry;
 use crate::named_enum;
+use crate::tables::LruMap;
 
 /// SXO ranks this many of the least recently used items: all of a cache of the papers' size.
 const SXO_CANDIDATES: usize = 256;
@@ -37,14 +38,14 @@ named_enum! {
 }
 
 #[derive(Debug)]
-pub(super) struct Order {
+pub(super) struct EvictionOrder {
     pub rule: Replacement,
     pub sxo_uses: usize,
     /// The lowest class goes first. None is empty.
     classes: BTreeMap<u8, LruMap<ItemId, ()>>,
 }
 
-impl Order {
+impl EvictionOrder {
     pub(crate) fn new(rule: Replacement, sxo_uses: usize) -> Self {
         Self { rule, sxo_uses, classes: BTreeMap::new() }
     }

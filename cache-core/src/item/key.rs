@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use cache_common::ItemId;
 
-use super::ItemError;
+use super::error::ItemError;
 
 /// A normalised URL and, after a line feed, the request fields that select a variant.
 #[derive(Clone, PartialEq, Eq)]

@@ -3,38 +3,19 @@
 //! The digest is BLAKE3 over the head and the body's own BLAKE3. A validation can therefore put a
 //! new head on a body without reading or sending the body again.
 
+mod error;
 mod head;
 mod key;
-mod lifetime;
 mod seal;
 
 use bytes::{BufMut, Bytes};
 use cache_common::{Addr, Hops, ItemId, Version};
 
-pub use head::Head;
+pub use error::ItemError;
+pub use head::{Expiry, Head, Lifetime, Remaining};
 pub use key::Key;
-pub use lifetime::{Expiry, Lifetime, Remaining};
+pub(crate) use seal::MerklePath;
 pub use seal::{BodyHash, Seal, Signer, Trust};
-
-/// Why an item or a piece is not accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ItemError {
-    /// It does not parse.
-    #[error("the item's encoding is cut short or malformed")]
-    Malformed,
-    /// It, or a part of it, is over a limit.
-    #[error("the item's URL or headers are too long")]
-    TooLong,
-    /// Its key is that of another item.
-    #[error("the item is not the one that was asked for")]
-    WrongId,
-    /// Its bytes have changed since it was sealed.
-    #[error("the item does not match its digest")]
-    WrongDigest,
-    /// It has no signature by a trusted key.
-    #[error("the item is not signed by a --trust key")]
-    Untrusted,
-}
 
 /// What a node needs to know of a whole, verified item to keep it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,14 +1,17 @@
 //! An item's digest, and its server's signature.
 
 use bytes::{Buf, BufMut, Bytes};
+use cache_common::pieces::SEGMENT_PIECES;
 use cache_common::{ItemId, Version};
 use ed25519_dalek::{Signature, Signer as _, SigningKey, VerifyingKey};
 
-use super::{Head, ItemError};
-use crate::pieces::MerklePath;
+use super::error::ItemError;
+use super::head::Head;
 
 /// Keeps these signatures from meaning anything in another protocol.
 const CONTEXT: &[u8] = b"mesh-cache item 1";
+const UNSIGNED: u8 = 0;
+const ED25519: u8 = 1;
 
 /// BLAKE3 of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,9 +62,6 @@ struct Signed {
     /// A piece's signature covers other pieces too.
     path: Option<Box<MerklePath>>,
 }
-
-const UNSIGNED: u8 = 0;
-const ED25519: u8 = 1;
 
 fn digest(head: &Head, body: &BodyHash) -> [u8; 32] {
     blake3::Hasher::new().update(head.encoded()).update(&body.0).finalize().into()
@@ -198,3 +198,6 @@ impl Seal {
         trusted.then_some(()).ok_or(ItemError::Untrusted)
     }
 }
+
+/// The siblings on the way from a piece's digest to the signed root, the lowest first.
+pub(crate) type MerklePath = [[u8; 32]; SEGMENT_PIECES.ilog2() as usize];

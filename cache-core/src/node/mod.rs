@@ -1,79 +1,53 @@
-//! The node: its parts, and the events that move them.
-//!
-//! Each module uses only those in the rows below its own.
-//!
-//! | Modules | Their job |
-//! |---|---|
-//! | `api` | [`EventContext`], which gives each event to the part that it is for |
-//! | `requests` | Other routers' requests that reach the daemon |
-//! | `datapath`, `reading`, `download` | The kernel's maps; reading large files; arriving bodies |
-//! | `lookup` | What starts a fetch, and what replies and timeouts do to it |
-//! | `fetch` | The fetches under way, and the one loop that moves them |
-//! | `zone`, `observer` | Broadcasts; traffic that is only passing |
-//! | `store`, `responder`, `readers` | What is kept; sending answers; who waits for which pieces |
-//! | `rebuilds` | Pieces that are being put together from recipes |
-//! | `answer`, `policy`, `next_hop`, `outlook`, `env` | What all of those share |
+//! The node as its host sees it. [`Node`] holds the state, and each method of [`EventContext`]
+//! gives one event to the part that it is for. The other files group those methods by subject.
 
-mod answer;
-mod api;
-mod datapath;
-mod download;
-mod env;
-mod fetch;
-mod lookup;
-mod next_hop;
-mod observer;
-mod outlook;
-mod policy;
-mod readers;
-mod reading;
-mod rebuilds;
-mod requests;
-mod responder;
-mod store;
-mod zone;
+mod events;
+mod items;
+mod kernel;
+mod pieces;
+mod replication;
+mod sources;
+mod transfers;
 
 use cache_common::{Addr, Hops, ItemId, Time};
 
 use crate::catalog::{Catalog, Entry, Pin, StoredExtent};
-use crate::health::{Check, Condition, Fault};
+use crate::config::{Addresses, Config};
+use crate::context::NodeContext;
+use crate::discovery::AddressFault;
+use crate::host::{Action, Counter, Counters, DropCause, Drops, Endpoint, Host, PieceAction};
+use crate::item::{Descriptor, Signer};
+use crate::placement::ChunkIndex;
 use crate::quantity::Size;
-use crate::schemes::{Context, Scheme};
+use crate::replication::Envelope;
+use crate::schemes;
+use crate::schemes::{Scheme, SchemeContext};
+use crate::sources::{Check, Fault, KnownServer, Neighbour};
 use crate::state::State;
-use crate::stock::Envelope;
-use crate::tables::ChunkIndex;
-use crate::wire::Zone;
-use crate::{
-    Action, Addresses, Config, Counter, Counters, Descriptor, DropCause, Drops, Host, KnownServer,
-    Neighbour, PieceAction, Signer,
-};
-use api::Parts;
-use env::Env;
+use crate::wire::{Condition, Zone};
+use events::NodeParts;
 
-pub use api::EventContext;
-pub use datapath::Interception;
-pub(crate) use reading::recipe::Puller;
-pub use zone::{AddressCandidates, AddressFault, AddressFindings, LinkPeers};
+pub use events::EventContext;
 
 /// One router's cache, as a state machine.
 pub struct Node {
     state: State,
     scheme: Box<dyn Scheme>,
-    parts: Parts,
+    parts: NodeParts,
 }
 
 impl Node {
     /// It is silent until [`EventContext::start`].
     pub fn new(config: Config) -> Self {
-        let scheme = config.scheme.build(&config.settings);
+        let scheme = schemes::build(config.scheme, &config.settings);
         let replacement = config.replacement.unwrap_or(scheme.replacement());
-        Self { state: State::new(config, replacement), scheme, parts: Parts::new() }
+        Self { state: State::new(config, replacement), scheme, parts: NodeParts::new() }
     }
 
     /// Borrows the node for one event, which happens at `now`.
     pub fn at<'a>(&'a mut self, now: Time, host: &'a mut dyn Host) -> EventContext<'a> {
-        let cx = Context { now, host, state: &mut self.state };
-        EventContext::new(Env { now, cx, scheme: &mut self.scheme }, &mut self.parts)
+        let shared = SchemeContext { now, host, state: &mut self.state };
+        EventContext::new(NodeContext { now, shared, scheme: &mut self.scheme }, &mut self.parts)
     }
 
     /// The next thing for the host to do. It takes them all after each event.
@@ -86,9 +60,9 @@ impl Node {
         self.state.piece_actions.pop_front()
     }
 
-    /// The next message about stock for the host to deal with. A host may ignore them all.
-    pub fn poll_stock_message(&mut self) -> Option<Envelope> {
-        self.parts.broadcasts.stock.inbox.pop_front()
+    /// The next message of replication for the host to deal with. A host may ignore them all.
+    pub fn poll_replication_message(&mut self) -> Option<Envelope> {
+        self.parts.replication.inbox.pop_front()
     }
 
     /// The next source for the host to check. If it ignores them all, no source is ever down.
@@ -98,7 +72,7 @@ impl Node {
 
     /// Has a gateway announce the state of its uplink, signed if there is a `signer`.
     pub fn report_uplink(&mut self, signer: Option<Signer>) {
-        self.parts.broadcasts.beacon.report_uplink(&mut self.state.rng, signer);
+        self.parts.discovery.beacon.report_uplink(&mut self.state.rng, signer);
     }
 
     /// Why this node's own uplink is down, and since when.
@@ -142,18 +116,18 @@ impl Node {
     }
 
     /// Who gets the `datagram` of an [`Action::Broadcast`] by unicast too, on the interface `link`.
-    pub fn recipients(&self, link: u32, datagram: &[u8], now: Time) -> Vec<crate::Endpoint> {
-        self.parts.broadcasts.peers.recipients(link, Zone::origin_of(datagram), now)
+    pub fn recipients(&self, link: u32, datagram: &[u8], now: Time) -> Vec<Endpoint> {
+        self.parts.discovery.links.recipients(link, Zone::origin_of(datagram), now)
     }
 
     /// What neighbours have found wrong with the addresses that it is known by.
     pub fn address_faults(&self) -> Vec<AddressFault> {
-        self.parts.broadcasts.address_faults()
+        self.parts.discovery.address_faults()
     }
 
     /// Whether the routing layer names other routers, and yet no daemon is heard and no server known.
     pub fn is_isolated(&self, now: Time) -> bool {
-        self.parts.broadcasts.is_unanswered()
+        self.parts.discovery.is_unanswered()
             && self.neighbours(now).next().is_none()
             && self.servers(now).all(|it| now < it.silent_until)
     }
@@ -162,14 +136,14 @@ impl Node {
     /// many bytes. 0 turns both off. The host must then carry out [`PieceAction::LoadSeed`].
     pub fn use_recipes(&mut self, index_bytes: usize) {
         self.parts.readers.rebuilds.is_on = index_bytes > 0;
-        if self.parts.store.chunks.size() != index_bytes {
-            self.parts.store.chunks = ChunkIndex::new(index_bytes);
+        if self.parts.contents.chunks.size() != index_bytes {
+            self.parts.contents.chunks = ChunkIndex::new(index_bytes);
         }
     }
 
     /// The memory that this index takes now.
     pub fn chunk_index_bytes(&self) -> usize {
-        self.parts.store.chunks.memory()
+        self.parts.contents.chunks.memory()
     }
 
     /// The bytes that it has taken from seeds, and that no server had to send.
@@ -208,7 +182,7 @@ impl Node {
     }
 
     /// The host still has this many bytes of evicted items, for readers that have not finished.
-    pub fn set_pinned_bytes(&mut self, bytes: u64) {
+    pub fn set_evicted_bytes_in_use(&mut self, bytes: u64) {
         self.state.catalog.set_leaving(Size(bytes));
     }
 

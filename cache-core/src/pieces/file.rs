@@ -1,19 +1,18 @@
-//! One version of a large file, as its manifest describes it.
+//! One version of a large file, as its manifest describes it, and the run of its pieces that one
+//! request asks for.
 
-use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 use cache_common::ItemId;
+use cache_common::pieces::{PIECE_LEN, SEGMENT_PIECES};
 
-use super::{MAX_BODY, PIECE_LEN, PieceId, PieceSet, SEGMENT_PIECES};
-use crate::wire::WireError;
-use crate::{Head, ItemError, Key};
+use super::ids::{FileId, MAX_BODY, PieceId, PieceSet};
+use crate::item::{Head, ItemError, Key};
 
 /// The first byte of a manifest's body.
 const FORMAT: u8 = 1;
-
 const UNKNOWN_LEN: u64 = u64::MAX;
 
 /// What tells one version of a file's bytes from another.
@@ -31,26 +30,6 @@ impl Generation {
     /// `None` if `validator` is empty, or too long to travel in requests.
     pub fn of_validator(validator: &[u8]) -> Option<Self> {
         (1..=u8::MAX.into()).contains(&validator.len()).then(|| Self::Validator(validator.into()))
-    }
-}
-
-/// Names one version of one file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct FileId(pub ItemId);
-
-impl FileId {
-    /// The id of the file's extent with this number.
-    pub fn extent(&self, number: u32) -> ItemId {
-        // No hash: it is worked out for every packet, and the file's id is one already.
-        let mut id = self.0;
-        id.0[1..].iter_mut().zip(number.to_le_bytes()).for_each(|(byte, mask)| *byte ^= mask);
-        id.extent()
-    }
-}
-
-impl fmt::Display for FileId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
     }
 }
 
@@ -180,22 +159,7 @@ impl File {
         self.len.map(|len| self.pieces_of(0..len).end.div_ceil(SEGMENT_PIECES))
     }
 
-    /// Appends its version and its key.
-    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
-        self.emit_version(out);
-        out.put_u16(self.key().as_bytes().len() as u16);
-        out.put_slice(self.key().as_bytes());
-    }
-
-    /// Takes those off the front of `bytes`.
-    pub(crate) fn parse(bytes: &mut &[u8]) -> Result<Self, WireError> {
-        let (len, generation) = parse_version(bytes).map_err(|_| WireError::Field)?;
-        let key_len = usize::from(bytes.try_get_u16()?);
-        let key = bytes.split_off(..key_len).ok_or(WireError::Length)?;
-        Ok(Self::new(Key::parse(key).map_err(|_| WireError::Field)?, len, generation))
-    }
-
-    fn emit_version(&self, out: &mut Vec<u8>) {
+    pub(crate) fn emit_version(&self, out: &mut Vec<u8>) {
         emit_version(self.announced_len(), self.generation(), out);
     }
 }
@@ -219,7 +183,7 @@ fn emit_version(len: Option<u64>, generation: &Generation, out: &mut Vec<u8>) {
     }
 }
 
-fn parse_version(bytes: &mut &[u8]) -> Result<(Option<u64>, Generation), ItemError> {
+pub(crate) fn parse_version(bytes: &mut &[u8]) -> Result<(Option<u64>, Generation), ItemError> {
     let len = parse_len(bytes)?;
     let generation = match bytes.try_get_u8().map_err(|_| ItemError::Malformed)? {
         0 => bytes.try_get_u128().ok().map(|number| Generation::Response(number.to_be_bytes())),
@@ -233,5 +197,45 @@ fn parse_len(bytes: &mut &[u8]) -> Result<Option<u64>, ItemError> {
         UNKNOWN_LEN => Ok(None),
         len if len > MAX_BODY => Err(ItemError::TooLong),
         len => Ok(Some(len)),
+    }
+}
+
+/// Some or all of the pieces of one segment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// The file that they are of.
+    pub file: File,
+    /// The segment's number, counted from the start of the file.
+    pub segment: u32,
+    /// Which of its pieces.
+    pub pieces: PieceSet,
+    /// It is part of a long download, and not a short range that someone picked out.
+    pub bulk: bool,
+    /// The piece before which its reader will stop. A server asks the origin for nothing beyond.
+    pub until: u32,
+}
+
+impl Run {
+    /// Just the piece at `index`.
+    pub(crate) fn of_piece(file: &File, index: u32, bulk: bool) -> Self {
+        let (segment, pieces) = (index / SEGMENT_PIECES, PieceSet::only(index));
+        Self { file: file.clone(), segment, pieces, bulk, until: index + 1 }
+    }
+
+    /// The id by which its segment is asked for.
+    pub fn id(&self) -> ItemId {
+        self.file.piece(self.segment * SEGMENT_PIECES).segment_id()
+    }
+
+    /// The indexes of its pieces, in order.
+    pub fn indexes(&self) -> impl DoubleEndedIterator<Item = u32> + use<> {
+        self.pieces.indexes(self.segment)
+    }
+
+    /// Whether the piece at `index` of `file` is one of them.
+    pub(crate) fn has(&self, file: &File, index: u32) -> bool {
+        self.file.id() == file.id()
+            && self.segment == index / SEGMENT_PIECES
+            && self.pieces.contains(index)
     }
 }

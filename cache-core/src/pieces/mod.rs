@@ -5,23 +5,17 @@
 //! can work out the id of each segment, and verify each [`Piece`] by itself.
 
 mod file;
+mod ids;
 mod piece;
 mod ranges;
-mod run;
-mod signature;
 
 pub use cache_common::pieces::{
     EXTENT_SEGMENTS, PIECE_LEN, SEGMENT_LEN, SEGMENT_PIECES, SegmentSet,
 };
-pub use file::{File, FileId, Generation};
-pub use piece::{Piece, PieceId, PieceSet};
+pub(crate) use file::parse_version;
+pub use file::{File, Generation, Run};
+pub(crate) use ids::padded;
+pub use ids::{FileId, MAX_BODY, MAX_WHOLE_BODY, PieceId, PieceSet};
+pub use piece::{Piece, SignatureCache};
+pub(crate) use ranges::MAX_SEGMENTS;
 pub use ranges::SegmentRanges;
-pub use run::Run;
-pub(crate) use signature::MerklePath;
-pub use signature::SignatureCache;
-
-/// The longest body that is always one item.
-pub const MAX_WHOLE_BODY: u64 = SEGMENT_LEN;
-
-/// The longest body of any kind: a terabyte is past any firmware image or map.
-pub const MAX_BODY: u64 = 1 << 40;

@@ -2,12 +2,11 @@
 
 use std::ops::Range;
 
-use bytes::{Buf, BufMut};
+use cache_common::pieces::{EXTENT_SEGMENTS, SEGMENT_LEN, SegmentSet};
 
-use super::{EXTENT_SEGMENTS, MAX_BODY, SEGMENT_LEN, SegmentSet};
-use crate::wire::WireError;
+use super::ids::MAX_BODY;
 
-const MAX_SEGMENTS: u32 = (MAX_BODY / SEGMENT_LEN) as u32;
+pub(crate) const MAX_SEGMENTS: u32 = (MAX_BODY / SEGMENT_LEN) as u32;
 
 /// Segments by their numbers. The ranges are in order, and have gaps between them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -100,53 +99,6 @@ impl SegmentRanges {
         let positions = 0..EXTENT_SEGMENTS as usize;
         positions.filter(|&at| self.contains(number * EXTENT_SEGMENTS + at as u32)).collect()
     }
-
-    /// A count of bytes, and then for each range the gap before it and its length, in LEB128.
-    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
-        let (mut encoded, mut end) = (Vec::new(), 0);
-        for range in &self.0 {
-            if encoded.len() + 8 > Self::MAX_LEN - 2 {
-                break;
-            }
-            for mut number in [range.start - end, range.end - range.start] {
-                while number >= 0x80 {
-                    encoded.put_u8(number as u8 | 0x80);
-                    number >>= 7;
-                }
-                encoded.put_u8(number as u8);
-            }
-            end = range.end;
-        }
-        out.put_u16(encoded.len() as u16);
-        out.put_slice(&encoded);
-    }
-
-    pub(crate) fn parse(bytes: &mut &[u8]) -> Result<Self, WireError> {
-        let len = bytes.try_get_u16()?;
-        let encoded = &mut bytes.split_off(..usize::from(len)).ok_or(WireError::Length)?;
-        let (mut set, mut end) = (Self::default(), 0);
-        while !encoded.is_empty() {
-            let start = end + take_number(encoded)?;
-            end = start + take_number(encoded)?;
-            if end > MAX_SEGMENTS {
-                return Err(WireError::Field);
-            }
-            set.insert(start..end);
-        }
-        Ok(set)
-    }
-}
-
-fn take_number(bytes: &mut &[u8]) -> Result<u32, WireError> {
-    let mut number = 0;
-    for shift in [0, 7, 14, 21] {
-        let byte = bytes.try_get_u8()?;
-        number |= u32::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Ok(number);
-        }
-    }
-    Err(WireError::Field)
 }
 
 impl From<Range<u32>> for SegmentRanges {

@@ -2,7 +2,7 @@
 
 use cache_common::maps::Features;
 
-use super::{Candidate, Context, Profile, Scheme};
+use super::scheme::{Candidate, Profile, Scheme, SchemeContext};
 
 #[derive(PartialEq)]
 pub(super) enum Baseline {
@@ -15,11 +15,11 @@ pub(super) enum Baseline {
 }
 
 impl Scheme for Baseline {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         Profile::new(Features::INTERCEPT.when(*self == Self::HopByHop), cx.settings())
     }
 
-    fn admits(&mut self, _: &mut Context, _: &Candidate) -> bool {
+    fn admits(&mut self, _: &mut SchemeContext, _: &Candidate) -> bool {
         *self != Self::NoCache
     }
 }

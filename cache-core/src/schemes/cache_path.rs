@@ -3,10 +3,12 @@
 
 use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
+use lru::LruCache;
 
-use super::{Context, PassingReply, Profile, Scheme};
-use crate::Settings;
-use crate::tables::Paths;
+use super::scheme::{Holder, PassingReply, Profile, Scheme, SchemeContext};
+use crate::host::Counter;
+use crate::settings::Settings;
+use crate::tables::bounded;
 
 pub(super) struct CachePath {
     paths: Paths,
@@ -19,20 +21,49 @@ impl CachePath {
 }
 
 impl Scheme for CachePath {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         Profile::new(duties, cx.settings())
     }
 
-    fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+    fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
         Some(self.paths.get(cx, item)?.hint())
     }
 
-    fn on_reply(&mut self, cx: &mut Context, reply: &PassingReply) {
+    fn on_reply(&mut self, cx: &mut SchemeContext, reply: &PassingReply) {
         self.paths.offer(cx, reply, Hops(cx.settings().path_hops));
     }
 
-    fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
+    fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {
         self.paths.forget(cx, item, holder);
+    }
+}
+
+/// CachePath's table: for each item, the requester that a passing reply was going to.
+#[derive(Debug)]
+pub(crate) struct Paths(LruCache<Fingerprint, Holder>);
+
+impl Paths {
+    pub(crate) fn new(entries: usize) -> Self {
+        Self(bounded(entries))
+    }
+
+    /// Keeps the path to the reply's requester if that is at least `saving` hops nearer than the
+    /// server.
+    pub(crate) fn offer(&mut self, cx: &mut SchemeContext, reply: &PassingReply, saving: Hops) {
+        // Whoever answered was on the way to the server, which is no nearer.
+        let known = reply.server.filter(|_| !reply.from_server).and_then(|it| cx.distance(&it));
+        if reply.to_requester + saving <= known.unwrap_or(reply.from_holder) {
+            cx.count(Counter::PathsKept);
+            cx.put_hinted(&mut self.0, reply.item, reply.requester_as_holder());
+        }
+    }
+
+    pub(crate) fn get(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Holder> {
+        self.0.peek(item).and_then(|holder| holder.as_of_now(cx))
+    }
+
+    pub(crate) fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {
+        cx.forget_holder(&mut self.0, item, holder);
     }
 }

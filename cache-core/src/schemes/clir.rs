@@ -3,13 +3,17 @@
 
 use cache_common::maps::{Features, Hint};
 use cache_common::wire::Trim;
-use cache_common::{Addr, Fingerprint, Hops, Score};
+use cache_common::{Addr, Fingerprint, Hops, Score, Time};
+use lru::LruCache;
 
-use super::{
-    Context, Flood, Holder, Lookup, PassingReply, PassingRequest, Profile, Recovery, Scheme, Step,
+use super::scheme::{
+    Flood, Holder, Lookup, LookupStep, PassingReply, PassingRequest, Profile, Recovery, Scheme,
+    SchemeContext,
 };
-use crate::Settings;
-use crate::tables::RedirectionCache;
+use crate::settings::Settings;
+
+/// The expiry of a half whose reply has not passed: it is never usable (condition 2).
+const UNKNOWN_TTL: Time = Time(0);
 
 pub(super) struct Clir {
     redirections: RedirectionCache,
@@ -22,7 +26,7 @@ impl Clir {
 }
 
 impl Scheme for Clir {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         Profile {
             // Nobody knows where the middle is until the request has arrived, so all join.
@@ -33,23 +37,23 @@ impl Scheme for Clir {
         }
     }
 
-    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut SchemeContext, lookup: &Lookup) -> Vec<LookupStep> {
         let hint = self.hint(cx, &lookup.id.fingerprint());
         let holder = lookup.holder_step(cx, hint);
-        let server = (!lookup.has_no_route(cx)).then_some(Step::Server);
-        let search = Step::Flood(Flood::reverse_path(cx.settings()));
+        let server = (!lookup.has_no_route(cx)).then_some(LookupStep::Server);
+        let search = LookupStep::Flood(Flood::reverse_path(cx.settings()));
         holder.into_iter().chain(server).chain([search]).collect()
     }
 
-    fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+    fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
         self.redirections.hint(cx, item)
     }
 
-    fn on_request(&mut self, cx: &mut Context, request: &PassingRequest) {
+    fn on_request(&mut self, cx: &mut SchemeContext, request: &PassingRequest) {
         self.redirections.note_request(cx, request);
     }
 
-    fn on_reply(&mut self, cx: &mut Context, reply: &PassingReply) {
+    fn on_reply(&mut self, cx: &mut SchemeContext, reply: &PassingReply) {
         let (mut get, mut resp) = (Some(reply.requester_as_holder()), reply.sender_as_holder());
         if let Some(addr) = reply.copy_at {
             // Section 3.5: each relay learns of the nearest of sender, middle and requester.
@@ -66,7 +70,108 @@ impl Scheme for Clir {
         self.redirections.note_reply(cx, reply, get, resp);
     }
 
-    fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
+    fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {
         self.redirections.forget(cx, item, holder);
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Holders {
+    get: Option<Holder>,
+    resp: Option<Holder>,
+}
+
+impl Holders {
+    fn iter(&self) -> impl Iterator<Item = &Holder> {
+        self.get.iter().chain(&self.resp)
+    }
+}
+
+/// CLIR's Redirection Cache (section 3.4): for each item, who asked for it and who answered.
+/// Two LRU lists that share one capacity.
+#[derive(Debug)]
+struct RedirectionCache {
+    known_ttl: LruCache<Fingerprint, Holders>,
+    unknown_ttl: LruCache<Fingerprint, Holders>,
+    capacity: usize,
+}
+
+impl RedirectionCache {
+    fn new(capacity: usize) -> Self {
+        Self { known_ttl: LruCache::unbounded(), unknown_ttl: LruCache::unbounded(), capacity }
+    }
+
+    fn note_request(&mut self, cx: &mut SchemeContext, request: &PassingRequest) {
+        let asker = Holder { addr: request.requester, hops: request.hops, expires: UNKNOWN_TTL };
+        let now = cx.now;
+        self.update(cx, request.item, |holders| {
+            // A holder that is sure is worth more than one that may never get its reply.
+            holders.get = holders.get.filter(|holder| now < holder.expires).or(Some(asker));
+        });
+    }
+
+    /// Records the ends of a passing reply that `get` and `resp` name.
+    fn note_reply(
+        &mut self,
+        cx: &mut SchemeContext,
+        reply: &PassingReply,
+        get: Option<Holder>,
+        resp: Option<Holder>,
+    ) {
+        // Other caches are taken to drop items as fast as this one does.
+        let stay = cx.catalog().mean_residence().map_or(Time::NEVER, |stay| cx.now + stay);
+        let cap = |holder: Holder| Holder { expires: holder.expires.min(stay), ..holder };
+        self.update(cx, reply.item, |holders| {
+            holders.get = get.map(cap).or(holders.get);
+            holders.resp = resp.map(cap).or(holders.resp);
+        });
+    }
+
+    fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, addr: &Addr) {
+        self.update(cx, item, |holders| {
+            holders.get.take_if(|holder| holder.addr == *addr);
+            holders.resp.take_if(|holder| holder.addr == *addr);
+        });
+    }
+
+    fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
+        let usable = self.known_ttl.peek(item)?.iter().filter_map(|holder| holder.as_of_now(cx));
+        let nearest = usable.min_by_key(|holder| holder.hops)?;
+        // Condition 3c: with no route to the holder, only in place of a server past two hops.
+        let floor = Hops(if cx.has_route(&nearest.addr) { 0 } else { 2 });
+        Some(Hint { beyond: nearest.hops.max(floor), ..nearest.hint() })
+    }
+
+    fn update(
+        &mut self,
+        cx: &mut SchemeContext,
+        item: Fingerprint,
+        change: impl FnOnce(&mut Holders),
+    ) {
+        let was_known = self.known_ttl.pop(&item);
+        let mut holders = was_known.or_else(|| self.unknown_ttl.pop(&item)).unwrap_or_default();
+        change(&mut holders);
+        let known = holders.iter().any(|holder| cx.now < holder.expires);
+        if known || was_known.is_some() {
+            cx.hint_changed(item);
+        }
+        if !known && !holders.iter().any(|holder| holder.expires == UNKNOWN_TTL) {
+            return;
+        }
+        if self.known_ttl.len() + self.unknown_ttl.len() >= self.capacity {
+            self.evict(cx);
+        }
+        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.put(item, holders);
+    }
+
+    /// Drops the oldest known entry if it is obsolete, else the oldest unknown, else that one.
+    fn evict(&mut self, cx: &mut SchemeContext) {
+        let oldest = self.known_ttl.peek_lru();
+        let obsolete = oldest.is_some_and(|(_, it)| it.iter().all(|half| half.expires <= cx.now));
+        if (obsolete || self.unknown_ttl.pop_lru().is_none())
+            && let Some((item, _)) = self.known_ttl.pop_lru()
+        {
+            cx.hint_changed(item);
+        }
     }
 }

@@ -5,9 +5,9 @@ use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
 
 use super::ixp::Ixp;
-use super::{Context, Flood, Lookup, PassingRequest, Profile, Scheme, Step};
-use crate::Settings;
+use super::scheme::{Flood, Lookup, LookupStep, PassingRequest, Profile, Scheme, SchemeContext};
 use crate::catalog::Replacement;
+use crate::settings::Settings;
 use crate::wire::{Index, Search};
 
 pub(super) struct Dpip(Ixp);
@@ -18,7 +18,7 @@ impl Dpip {
     }
 
     /// The implicit index push: a zone member that asks for an item is about to hold it.
-    fn expect(&mut self, cx: &mut Context, item: Fingerprint, asker: Addr, hops: Hops) {
+    fn expect(&mut self, cx: &mut SchemeContext, item: Fingerprint, asker: Addr, hops: Hops) {
         if hops <= self.0.index.radius() {
             self.0.index.cached(cx, item, asker, hops);
             cx.state.catalog.count_copy(&item, 1);
@@ -27,7 +27,7 @@ impl Dpip {
 }
 
 impl Scheme for Dpip {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         Profile { duties: Features::INTERCEPT | Features::WATCH_REQUESTS, ..self.0.profile(cx) }
     }
 
@@ -35,28 +35,28 @@ impl Scheme for Dpip {
         self.0.replacement()
     }
 
-    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut SchemeContext, lookup: &Lookup) -> Vec<LookupStep> {
         let hint = self.hint(cx, &lookup.id.fingerprint());
         let nearby = lookup.holder_step(cx, hint).unwrap_or_else(|| {
             let victim = cx.catalog().next_to_go(cx.now);
             let evicted = victim.map(|id| id.fingerprint()).unwrap_or_default();
             let flood = Flood::zone(self.0.index.radius(), cx.settings().dpip_timer.0);
-            Step::Flood(Flood { evicted, ..flood })
+            LookupStep::Flood(Flood { evicted, ..flood })
         });
-        vec![nearby, Step::Server]
+        vec![nearby, LookupStep::Server]
     }
 
-    fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+    fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
         self.0.hint(cx, item)
     }
 
-    fn on_request(&mut self, cx: &mut Context, request: &PassingRequest) {
+    fn on_request(&mut self, cx: &mut SchemeContext, request: &PassingRequest) {
         if request.direct {
             self.expect(cx, request.item, request.requester, request.hops);
         }
     }
 
-    fn on_search(&mut self, cx: &mut Context, search: &Search, hops: Hops) -> Option<Addr> {
+    fn on_search(&mut self, cx: &mut SchemeContext, search: &Search, hops: Hops) -> Option<Addr> {
         let (item, asker) = (search.header.id.fingerprint(), search.header.requester);
         let known = self.0.index.get(cx, &item).map(|holder| holder.addr);
         self.expect(cx, item, asker, hops);
@@ -66,11 +66,11 @@ impl Scheme for Dpip {
         known.filter(|&holder| holder != asker && hops == search.radius)
     }
 
-    fn on_index(&mut self, cx: &mut Context, origin: Addr, hops: Hops, index: &Index) {
+    fn on_index(&mut self, cx: &mut SchemeContext, origin: Addr, hops: Hops, index: &Index) {
         self.0.on_index(cx, origin, hops, index);
     }
 
-    fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
+    fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {
         self.0.forget(cx, item, holder);
     }
 }

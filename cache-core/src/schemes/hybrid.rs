@@ -6,10 +6,11 @@ use cache_common::wire::{CacheList, Trim};
 use cache_common::{Addr, Fingerprint, Hops, Score, Time};
 use lru::LruCache;
 
-use super::{Context, PassingReply, Profile, Scheme};
-use crate::Settings;
+use super::cache_path::Paths;
+use super::scheme::{PassingReply, Profile, Scheme, SchemeContext};
 use crate::catalog::Replacement;
-use crate::tables::{Paths, bounded};
+use crate::settings::Settings;
+use crate::tables::bounded;
 
 pub(super) struct Hybrid {
     paths: Paths,
@@ -25,7 +26,7 @@ impl Hybrid {
 }
 
 impl Scheme for Hybrid {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         let duties = Features::INTERCEPT | Features::WATCH_REQUESTS | Features::WATCH_REPLIES;
         // Each relay decides for itself, so nobody is trimmed.
         let trim = Trim { copies: CacheList::CAPACITY as u8, ..Trim::default() };
@@ -36,7 +37,7 @@ impl Scheme for Hybrid {
         Replacement::Sxo
     }
 
-    fn hint(&self, cx: &mut Context, item: &Fingerprint) -> Option<Hint> {
+    fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
         let data = Hint { expires: Time::NEVER, score: Score(1), ..Hint::default() };
         if self.small.contains(item) {
             return Some(data);
@@ -45,7 +46,7 @@ impl Scheme for Hybrid {
         Some(Hint { score: data.score, ..self.paths.get(cx, item)?.hint() })
     }
 
-    fn on_reply(&mut self, cx: &mut Context, reply: &PassingReply) {
+    fn on_reply(&mut self, cx: &mut SchemeContext, reply: &PassingReply) {
         let Settings { hybrid_size, hybrid_ttl, hybrid_hops, .. } = *cx.settings();
         if (1..hybrid_size.0).contains(&reply.len) {
             cx.put_hinted(&mut self.small, reply.item, ());
@@ -54,7 +55,7 @@ impl Scheme for Hybrid {
         }
     }
 
-    fn forget(&mut self, cx: &mut Context, item: Fingerprint, holder: &Addr) {
+    fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {
         self.paths.forget(cx, item, holder);
     }
 }

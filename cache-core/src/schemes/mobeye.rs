@@ -3,17 +3,17 @@
 
 use cache_common::maps::Features;
 
-use super::{Context, Flood, Lookup, Profile, Scheme, Step};
+use super::scheme::{Flood, Lookup, LookupStep, Profile, Scheme, SchemeContext};
 
 pub(super) struct MobEye;
 
 impl Scheme for MobEye {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         Profile::new(Features::NONE, cx.settings())
     }
 
-    fn plan(&mut self, cx: &mut Context, _: &Lookup) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut SchemeContext, _: &Lookup) -> Vec<LookupStep> {
         // A flood stops at a router that runs no daemon, and the server may be behind one.
-        vec![Step::Flood(Flood::wide(cx.settings())), Step::Server]
+        vec![LookupStep::Flood(Flood::wide(cx.settings())), LookupStep::Server]
     }
 }

@@ -6,7 +6,6 @@ mod baseline;
 mod cache_data;
 mod cache_path;
 mod clir;
-mod context;
 mod coop;
 mod dpip;
 mod hybrid;
@@ -15,46 +14,40 @@ mod mobeye;
 mod scheme;
 mod simple_search;
 
-pub(crate) use context::Context;
+use crate::settings::Settings;
+use auto::Auto;
+use baseline::Baseline;
+use cache_data::CacheData;
+use cache_path::CachePath;
+use clir::Clir;
+use coop::Coop;
+use dpip::Dpip;
+use hybrid::Hybrid;
+use ixp::Ixp;
+use mobeye::MobEye;
+use simple_search::SimpleSearch;
+
+pub use crate::config::SchemeName;
 pub use coop::{best_radius, flood_cost};
 pub(crate) use scheme::{
-    Candidate, Flood, Holder, Lookup, PassingReply, PassingRequest, Profile, Recovery, Role,
-    Scheme, Step,
+    Candidate, Flood, Holder, Lookup, LookupStep, PassingReply, PassingRequest, Profile, Recovery,
+    Role, Scheme, SchemeContext,
 };
 
-use crate::{Settings, named_enum};
-
-macro_rules! schemes {
-    ($($variant:ident => $label:literal, $new:expr;)*) => {
-        named_enum! {
-            /// A value of `--scheme`.
-            pub enum SchemeName {
-                $(#[doc = concat!("`--scheme ", $label, "`.")] $variant => $label,)*
-            }
-        }
-
-        impl SchemeName {
-            pub(crate) fn build(self, settings: &Settings) -> Box<dyn Scheme> {
-                match self {
-                    $(Self::$variant => Box::new($new(settings)),)*
-                }
-            }
-        }
-    };
-}
-
-schemes! {
-    Auto => "auto", auto::Auto::new;
-    None => "none", |_| baseline::Baseline::NoCache;
-    Simple => "simple", |_| baseline::Baseline::SimpleCache;
-    HopByHop => "hop-by-hop", |_| baseline::Baseline::HopByHop;
-    CacheData => "cache-data", cache_data::CacheData::new;
-    CachePath => "cache-path", cache_path::CachePath::new;
-    Hybrid => "hybrid", hybrid::Hybrid::new;
-    Coop => "coop", coop::Coop::new;
-    Ixp => "ixp", ixp::Ixp::new;
-    Dpip => "dpip", dpip::Dpip::new;
-    Clir => "clir", clir::Clir::new;
-    MobEye => "mobeye", |_| mobeye::MobEye;
-    SimpleSearch => "simple-search", |_| simple_search::SimpleSearch;
+pub(crate) fn build(name: SchemeName, settings: &Settings) -> Box<dyn Scheme> {
+    match name {
+        SchemeName::Auto => Box::new(Auto::new(settings)),
+        SchemeName::None => Box::new(Baseline::NoCache),
+        SchemeName::Simple => Box::new(Baseline::SimpleCache),
+        SchemeName::HopByHop => Box::new(Baseline::HopByHop),
+        SchemeName::CacheData => Box::new(CacheData::new(settings)),
+        SchemeName::CachePath => Box::new(CachePath::new(settings)),
+        SchemeName::Hybrid => Box::new(Hybrid::new(settings)),
+        SchemeName::Coop => Box::new(Coop::new(settings)),
+        SchemeName::Ixp => Box::new(Ixp::new(settings)),
+        SchemeName::Dpip => Box::new(Dpip::new(settings)),
+        SchemeName::Clir => Box::new(Clir::new(settings)),
+        SchemeName::MobEye => Box::new(MobEye),
+        SchemeName::SimpleSearch => Box::new(SimpleSearch),
+    }
 }

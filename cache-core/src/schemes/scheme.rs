@@ -1,20 +1,24 @@
-//! What a scheme decides, and what it is told.
+//! What a scheme decides, what it is told, and what it can see of its node and do to it.
 
 use std::time::Duration;
 
 use cache_common::maps::{Features, Hint};
 use cache_common::wire::{Flags, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
+use lru::LruCache;
 
-use super::Context;
-use crate::catalog::Replacement;
-use crate::wire::{Index, Search};
-use crate::{Counter, Expiry, Settings};
+use crate::catalog::{Catalog, Replacement};
+use crate::host::{Action, Counter, Host};
+use crate::item::Expiry;
+use crate::settings::Settings;
+use crate::state::State;
+use crate::timers::Timer;
+use crate::wire::{Index, Search, Zone, ZoneBody};
 
 /// The defaults make a plain cache that asks the server and learns nothing.
 pub(crate) trait Scheme {
     /// What holds for every item. It is asked for each request, so it must be cheap.
-    fn profile(&self, cx: &Context) -> Profile;
+    fn profile(&self, cx: &SchemeContext) -> Profile;
 
     /// The replacement rule, unless the operator chose another.
     fn replacement(&self) -> Replacement {
@@ -22,46 +26,47 @@ pub(crate) trait Scheme {
     }
 
     /// Where to look after a local miss, in order. It is asked again if all of that fails.
-    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
+    fn plan(&mut self, cx: &mut SchemeContext, lookup: &Lookup) -> Vec<LookupStep> {
         let holder = self.hint(cx, &lookup.id.fingerprint());
-        lookup.holder_step(cx, holder).into_iter().chain([Step::Server]).collect()
+        lookup.holder_step(cx, holder).into_iter().chain([LookupStep::Server]).collect()
     }
 
     /// What the kernel should do with a passing request for an item that is not here. Whatever
-    /// changes the answer calls [`Context::hint_changed`].
-    fn hint(&self, _: &mut Context, _: &Fingerprint) -> Option<Hint> {
+    /// changes the answer calls [`SchemeContext::hint_changed`].
+    fn hint(&self, _: &mut SchemeContext, _: &Fingerprint) -> Option<Hint> {
         None
     }
 
     /// Whether to keep an item that has arrived.
-    fn admits(&mut self, _: &mut Context, _: &Candidate) -> bool {
+    fn admits(&mut self, _: &mut SchemeContext, _: &Candidate) -> bool {
         true
     }
 
     /// An application here asked for the item, held or not.
-    fn on_use(&mut self, _: &mut Context, _: Fingerprint) {}
+    fn on_use(&mut self, _: &mut SchemeContext, _: Fingerprint) {}
 
-    /// The time given to [`Context::wake_scheme`] has come.
-    fn on_timer(&mut self, _: &mut Context) {}
+    /// The time given to [`SchemeContext::wake_scheme`] has come.
+    fn on_timer(&mut self, _: &mut SchemeContext) {}
 
     /// Called for passing misses only with [`Features::WATCH_REQUESTS`].
-    fn on_request(&mut self, _: &mut Context, _: &PassingRequest) {}
+    fn on_request(&mut self, _: &mut SchemeContext, _: &PassingRequest) {}
 
     /// Called for replies that the kernel forwards only with [`Features::WATCH_REPLIES`].
-    fn on_reply(&mut self, _: &mut Context, _: &PassingReply) {}
+    fn on_reply(&mut self, _: &mut SchemeContext, _: &PassingReply) {}
 
     /// Another router's search came `hops` far. Returns a holder to tell it of.
-    fn on_search(&mut self, _: &mut Context, _: &Search, _hops: Hops) -> Option<Addr> {
+    fn on_search(&mut self, _: &mut SchemeContext, _: &Search, _hops: Hops) -> Option<Addr> {
         None
     }
 
-    fn on_index(&mut self, _: &mut Context, _origin: Addr, _: Hops, _: &Index) {}
+    fn on_index(&mut self, _: &mut SchemeContext, _origin: Addr, _: Hops, _: &Index) {}
 
     /// The catalog gained `stored` and lost `dropped`.
-    fn on_catalog(&mut self, _: &mut Context, _stored: Option<&ItemId>, _dropped: &[ItemId]) {}
+    fn on_catalog(&mut self, _: &mut SchemeContext, _stored: Option<&ItemId>, _dropped: &[ItemId]) {
+    }
 
     /// The holder turned out not to have the item, or not to answer.
-    fn forget(&mut self, _: &mut Context, _: Fingerprint, _holder: &Addr) {}
+    fn forget(&mut self, _: &mut SchemeContext, _: Fingerprint, _holder: &Addr) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,7 +88,7 @@ pub(crate) struct Profile {
     pub relays_indexes: bool,
     /// Whether routers announce the segments that they hold, and look for them by that. If not,
     /// each segment is an item to the scheme.
-    pub shares_holdings: bool,
+    pub announces_segments: bool,
 }
 
 impl Profile {
@@ -104,7 +109,7 @@ impl Profile {
             holder_timer: None,
             hedge: None,
             relays_indexes: true,
-            shares_holdings: false,
+            announces_segments: false,
         }
     }
 }
@@ -123,27 +128,31 @@ pub(crate) enum Recovery {
 /// An item to be found.
 pub(crate) struct Lookup {
     pub id: ItemId,
-    /// With none, [`Step::Server`] goes to the origin and ends the plan.
+    /// With none, [`LookupStep::Server`] goes to the origin and ends the plan.
     pub server: Option<Addr>,
 }
 
 impl Lookup {
     /// The step to the hint's holder, if a passing request would be redirected there.
-    pub(crate) fn holder_step(&self, cx: &mut Context, hint: Option<Hint>) -> Option<Step> {
+    pub(crate) fn holder_step(
+        &self,
+        cx: &mut SchemeContext,
+        hint: Option<Hint>,
+    ) -> Option<LookupStep> {
         let hint = hint?;
         let holder = hint.holder.some()?;
         let server = self.server.and_then(|server| cx.distance(&server));
-        (server.unwrap_or(Hops::UNKNOWN) > hint.beyond).then_some(Step::Holder(holder))
+        (server.unwrap_or(Hops::UNKNOWN) > hint.beyond).then_some(LookupStep::Holder(holder))
     }
 
     /// Whether a server is known, but no route to it.
-    pub(crate) fn has_no_route(&self, cx: &mut Context) -> bool {
+    pub(crate) fn has_no_route(&self, cx: &mut SchemeContext) -> bool {
         self.server.is_some_and(|server| !cx.has_route(&server))
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Step {
+pub(crate) enum LookupStep {
     /// Ask a router that is believed to hold it.
     Holder(Addr),
     Flood(Flood),
@@ -188,7 +197,7 @@ pub(crate) struct Holder {
 
 impl Holder {
     /// With its present distance; `None` once it has expired.
-    pub(crate) fn as_of_now(&self, cx: &mut Context) -> Option<Self> {
+    pub(crate) fn as_of_now(&self, cx: &mut SchemeContext) -> Option<Self> {
         (cx.now < self.expires)
             .then(|| Self { hops: cx.distance(&self.addr).unwrap_or(self.hops), ..*self })
     }
@@ -264,5 +273,109 @@ pub(crate) enum Role {
 impl Role {
     pub(crate) fn counter(self) -> Option<Counter> {
         (self == Self::CacheList).then_some(Counter::ListCopies)
+    }
+}
+
+/// What a scheme can see of its node, and do to it.
+pub(crate) struct SchemeContext<'a> {
+    pub now: Time,
+    pub host: &'a mut dyn Host,
+    pub state: &'a mut State,
+}
+
+impl SchemeContext<'_> {
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.state.config.settings
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.state.catalog
+    }
+
+    pub(crate) fn count(&mut self, counter: Counter) {
+        self.state.counters.add(counter, 1);
+    }
+
+    pub(crate) fn has_route(&mut self, to: &Addr) -> bool {
+        self.host.route(to).is_some()
+    }
+
+    /// By the routing protocol if it counts hops, and else by the last message from there.
+    pub(crate) fn distance(&mut self, to: &Addr) -> Option<Hops> {
+        self.routed_hops(to).or_else(|| self.state.neighbours.distance(to, self.now))
+    }
+
+    /// As [`Self::distance`], but a router that has fallen silent has none.
+    pub(crate) fn zone_distance(&mut self, to: &Addr) -> Option<Hops> {
+        self.routed_hops(to).or_else(|| Some(self.state.neighbours.get(to, self.now)?.hops))
+    }
+
+    pub(crate) fn routed_hops(&mut self, to: &Addr) -> Option<Hops> {
+        self.host.route(to)?.hops
+    }
+
+    /// Of the servers whose distance is known.
+    pub(crate) fn farthest_server(&mut self) -> Option<Hops> {
+        let servers: Vec<_> = self.state.servers.iter(self.now).map(|it| it.addr).collect();
+        servers.iter().filter_map(|server| self.distance(server)).max()
+    }
+
+    /// How many routers are one hop away.
+    pub(crate) fn degree(&self) -> usize {
+        self.state.neighbours.iter(self.now).filter(|it| it.hops == Hops(1)).count()
+    }
+
+    pub(crate) fn hint_changed(&mut self, item: Fingerprint) {
+        self.state.actions.push(Action::Hint(item));
+    }
+
+    /// Puts an entry in a table that hints are made from.
+    pub(crate) fn put_hinted<V>(
+        &mut self,
+        table: &mut LruCache<Fingerprint, V>,
+        item: Fingerprint,
+        value: V,
+    ) {
+        if let Some((displaced, _)) = table.push(item, value).filter(|(old, _)| *old != item) {
+            self.hint_changed(displaced);
+        }
+        self.hint_changed(item);
+    }
+
+    /// Drops the entry for `item` if it names `addr`.
+    pub(crate) fn forget_holder(
+        &mut self,
+        table: &mut LruCache<Fingerprint, Holder>,
+        item: Fingerprint,
+        addr: &Addr,
+    ) {
+        if table.peek(&item).is_some_and(|holder| holder.addr == *addr) {
+            table.pop(&item);
+            self.hint_changed(item);
+        }
+    }
+
+    /// Has [`Scheme::on_timer`](super::Scheme::on_timer) called at `due`.
+    pub(crate) fn wake_scheme(&mut self, due: Time) {
+        self.state.timers.insert((due, Timer::Scheme));
+    }
+
+    /// Tells the zone of a change to the cache.
+    pub(crate) fn push_index(&mut self, radius: Hops, index: Index) {
+        self.count(Counter::IndexPushes);
+        self.broadcast(radius, ZoneBody::Index(index));
+    }
+
+    pub(crate) fn broadcast(&mut self, radius: Hops, body: ZoneBody) {
+        if let Some(zone) = self.next_zone(radius, body) {
+            self.state.actions.push(Action::Broadcast(zone.emit()));
+        }
+    }
+
+    /// This node's next zone message, unless it has no address.
+    pub(crate) fn next_zone(&mut self, radius: Hops, body: ZoneBody) -> Option<Zone> {
+        let origin = self.state.config.addresses.primary().some()?;
+        self.state.sequence = self.state.sequence.wrapping_add(1);
+        Some(Zone { hops: Hops(0), origin, sequence: self.state.sequence, radius, body })
     }
 }

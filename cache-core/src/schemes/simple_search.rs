@@ -3,13 +3,13 @@
 
 use cache_common::maps::Features;
 
-use super::{Candidate, Context, Flood, Lookup, Profile, Role, Scheme, Step};
+use super::scheme::{Candidate, Flood, Lookup, LookupStep, Profile, Role, Scheme, SchemeContext};
 use crate::catalog::Replacement;
 
 pub(super) struct SimpleSearch;
 
 impl Scheme for SimpleSearch {
-    fn profile(&self, cx: &Context) -> Profile {
+    fn profile(&self, cx: &SchemeContext) -> Profile {
         Profile::new(Features::INTERCEPT, cx.settings())
     }
 
@@ -17,12 +17,12 @@ impl Scheme for SimpleSearch {
         Replacement::TdsT
     }
 
-    fn plan(&mut self, cx: &mut Context, lookup: &Lookup) -> Vec<Step> {
-        let server = (!lookup.has_no_route(cx)).then_some(Step::Server);
-        server.into_iter().chain([Step::Flood(Flood::reverse_path(cx.settings()))]).collect()
+    fn plan(&mut self, cx: &mut SchemeContext, lookup: &Lookup) -> Vec<LookupStep> {
+        let server = (!lookup.has_no_route(cx)).then_some(LookupStep::Server);
+        server.into_iter().chain([LookupStep::Flood(Flood::reverse_path(cx.settings()))]).collect()
     }
 
-    fn admits(&mut self, cx: &mut Context, item: &Candidate) -> bool {
+    fn admits(&mut self, cx: &mut SchemeContext, item: &Candidate) -> bool {
         item.role == Role::Server || item.hops.0 >= cx.settings().search_admit
     }
 }

@@ -8,13 +8,12 @@ use std::ops::Index;
 
 use foldhash::fast::RandomState;
 
-/// A position in the arrays.
-type Slot = u32;
-
 const NONE: Slot = Slot::MAX;
-
 /// Spare entries that are not worth a reallocation.
 const SLACK: usize = 16;
+
+/// A position in the arrays.
+type Slot = u32;
 
 /// A hash map that knows the order in which its keys were used. It evicts nothing by itself.
 #[derive(Debug)]

@@ -15,28 +15,14 @@
 //! [`handle_transfer_error`](crate::EventContext::handle_transfer_error). A sender that has had
 //! nothing to send for [`KEEP_ALIVE`] sends a keep-alive.
 
-mod item_download;
-mod item_upload;
+mod decoder;
+mod items;
 mod pass;
-mod piece_download;
-mod piece_upload;
-mod record;
+mod pieces;
 mod watchdog;
 
-use std::time::Duration;
-
-pub use item_download::{ItemDownload, ItemEvent, PartialItem};
-pub use item_upload::ItemUpload;
+pub use crate::timers::{KEEP_ALIVE, MAX_ORIGIN_WAIT, SILENCE};
+pub use decoder::{Decoder, TransferRecord};
+pub use items::{ItemDownload, ItemEvent, ItemUpload, PartialItem};
 pub use pass::{Pass, PassDownload, PassPart, PassUpload};
-pub use piece_download::{PieceDownload, PieceEvent};
-pub use piece_upload::{PieceUpload, UploadStep};
-pub use record::{Decoder, TransferRecord};
-
-/// The longest that a live sender is silent.
-pub const KEEP_ALIVE: Duration = Duration::from_secs(1);
-
-/// How long a puller waits for a connection, or for its next bytes.
-pub const SILENCE: Duration = Duration::from_secs(4);
-
-/// The longest that a server may wait for its origin. Other routers wait a minute more for it.
-pub const MAX_ORIGIN_WAIT: Duration = Duration::from_secs(240);
+pub use pieces::{PieceDownload, PieceEvent, PieceUpload, UploadStep};

@@ -5,20 +5,19 @@
 //! response is a series of parts. Each is sealed like an item, under a key that names the request
 //! and the part's number, so none can be replayed, reordered or left out.
 
-use std::time::Duration;
-
 use bytes::{Bytes, BytesMut};
+use cache_common::ItemId;
 
-use super::TransferRecord;
+use super::decoder::TransferRecord;
 use super::watchdog::{Liveness, Watchdog};
+use crate::host::TransferError;
+use crate::item::{BodyHash, Head, ItemError, Key, Lifetime, Seal, Signer, Trust};
+use crate::node::EventContext;
+use crate::timers;
 use crate::wire::stream::{MAX_RECORD, Pull, Record};
-use crate::{
-    BodyHash, EventContext, Head, ItemError, ItemId, Key, Lifetime, Seal, Signer, TransferError,
-};
 
 /// Opens the variant. No header field has such a name.
 const MARK: &str = ":pass ";
-
 /// In place of a status.
 const DATA: u16 = 0;
 const END: u16 = 1;
@@ -134,7 +133,7 @@ pub struct PassDownload {
 impl PassDownload {
     /// For `pass`.
     pub fn new(pass: Pass) -> Self {
-        let watchdog = Watchdog::new(super::MAX_ORIGIN_WAIT + Duration::from_secs(60));
+        let watchdog = Watchdog::new(timers::LONGEST_WAIT);
         let keys = PartKeys(pass.0.id(), 0);
         Self { keys, pass, partial: BytesMut::new(), watchdog, needs_signature: true }
     }
@@ -165,7 +164,7 @@ impl PassDownload {
             }
             TransferRecord::Basic(Record::Refused(refusal)) => Err(TransferError::Refused(refusal)),
             record => {
-                let anybody = crate::Trust::default();
+                let anybody = Trust::default();
                 let trust = if self.needs_signature { node.trust() } else { &anybody };
                 self.take(record, trust).map_err(TransferError::Bad)
             }
@@ -175,7 +174,7 @@ impl PassDownload {
     fn take(
         &mut self,
         record: TransferRecord,
-        trust: &crate::Trust,
+        trust: &Trust,
     ) -> Result<Option<PassPart>, ItemError> {
         match record {
             TransferRecord::Basic(Record::Data(data)) => {

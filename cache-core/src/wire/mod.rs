@@ -1,6 +1,7 @@
 //! Whole messages between daemons. `docs/protocol.md` is their specification, and
 //! `cache_common::wire` has the parts that the kernel reads too.
 
+mod fields;
 mod notice;
 mod pieces;
 mod probe;
@@ -9,50 +10,29 @@ mod reply;
 mod request;
 mod search;
 pub mod stream;
-mod uplink;
-mod zone;
+pub(crate) mod uplink;
+pub(crate) mod zone;
 
 use bytes::Bytes;
-use cache_common::wire::{CacheList, Kind, MAX_DATAGRAM, Prefix, Trailer};
-use zerocopy::{FromBytes, IntoBytes};
+use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 
+pub use fields::WireError;
+pub(crate) use fields::{put_hosts, take, take_hosts};
 pub use notice::{Notice, NoticeBody, Refusal};
-pub use pieces::{Holding, PiecePull, Receiver};
+pub use pieces::{HeldSegments, PiecePull, Receiver};
 pub use probe::{EchoResult, Probe, ProbeKind};
 pub use recipe::Recipe;
 pub(crate) use recipe::{Part, RECIPES, SEEDS, Seed};
 pub use reply::{Frame, Offer, Reassembly, frames};
 pub use request::Query;
 pub use search::Search;
+pub(crate) use uplink::Condition;
 pub use uplink::UplinkReport;
 pub use zone::{Announcement, CompactTtl, Gossip, Hello, Index, Zone, ZoneBody};
-pub(crate) use zone::{STOCK, put_hosts, take_hosts};
+pub(crate) use zone::{REPLICATION, ServedHosts};
 
-#[allow(deprecated, reason = "the first release had these names here")]
-pub use crate::compat::{Assembly, Life, News};
-
-/// Why a message or a record does not parse.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum WireError {
-    /// Its magic byte or its version is not this protocol's.
-    #[error("not this protocol, or another version of it")]
-    Foreign,
-    /// Its type is from a later version.
-    #[error("a kind of message that this version does not know")]
-    UnknownKind,
-    /// It is shorter or longer than it says.
-    #[error("the message is shorter or longer than it says")]
-    Length,
-    /// A field is out of range.
-    #[error("a field holds a value that it may not")]
-    Field,
-}
-
-impl From<bytes::TryGetError> for WireError {
-    fn from(_: bytes::TryGetError) -> Self {
-        Self::Length
-    }
-}
+#[allow(deprecated, reason = "releases had these names here")]
+pub use crate::compat::{Assembly, Holding, Life, News};
 
 /// Any datagram between daemons.
 #[derive(Clone, Debug, PartialEq)]
@@ -107,31 +87,4 @@ impl Message {
             Self::Zone(zone) => zone.emit(),
         }
     }
-}
-
-/// Reads a `T` off the front of `bytes`.
-pub(crate) fn take<T: FromBytes>(bytes: &mut &[u8]) -> Result<T, WireError> {
-    let (value, rest) = T::read_from_prefix(bytes).map_err(|_| WireError::Length)?;
-    *bytes = rest;
-    Ok(value)
-}
-
-/// The Cache_List at the end of a request or an offer.
-fn cache_list(tail: &Trailer, datagram: &[u8]) -> Result<CacheList, WireError> {
-    if !tail.fills(datagram.len()) {
-        return Err(WireError::Length);
-    }
-    let (mut list, entries) = (CacheList::default(), &datagram[tail.list_offset()..]);
-    list.as_mut_bytes()[..entries.len()].copy_from_slice(entries);
-    Ok(list)
-}
-
-/// A request's or an offer's `fixed` part, then its tail.
-fn with_tail(fixed: &[u8], tail: &Trailer, key: &[u8], list: &CacheList) -> Bytes {
-    let mut out = Vec::with_capacity(tail.end());
-    out.extend_from_slice(fixed);
-    out.extend_from_slice(key);
-    out.resize(tail.list_offset(), 0);
-    out.extend_from_slice(list.0[..usize::from(tail.list_len)].as_bytes());
-    out.into()
 }

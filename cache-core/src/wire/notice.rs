@@ -5,7 +5,7 @@ use cache_common::Addr;
 use cache_common::wire::{Header, Kind, Prefix};
 use zerocopy::IntoBytes;
 
-use super::{WireError, take};
+use super::fields::{WireError, take};
 
 /// Why a router will not give an item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

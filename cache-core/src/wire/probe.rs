@@ -6,8 +6,8 @@ use bytes::{Buf, BufMut, Bytes};
 use cache_common::{Addr, Hops};
 use zerocopy::IntoBytes;
 
-use super::zone::PROBE;
-use super::{WireError, Zone, take};
+use super::fields::{WireError, take};
+use super::zone::{PROBE, Zone};
 
 const SUBSCRIBES: u8 = 1;
 const WANTS_SERVERS: u8 = 2;
@@ -106,5 +106,12 @@ impl Probe {
             out.put_u8(*result as u8);
         }
         out.into()
+    }
+}
+
+impl Zone {
+    /// The probe in the datagram that this was parsed from, if it has one.
+    pub fn probe(&self, datagram: &[u8]) -> Option<Result<Probe, WireError>> {
+        self.extension(datagram, PROBE).map(Probe::parse)
     }
 }

@@ -2,12 +2,13 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use cache_common::Addr;
+use cache_common::pieces::PIECE_LEN;
 use cache_common::wire::Flags;
 use zerocopy::IntoBytes;
 
-use super::{WireError, take};
-use crate::Seal;
-use crate::pieces::{File, PIECE_LEN};
+use super::fields::{WireError, take};
+use crate::item::Seal;
+use crate::pieces::File;
 
 /// In a request or a pull of pieces: a recipe will do in place of a piece. The kernel ignores it.
 pub(crate) const RECIPES: Flags = zerocopy::transmute!(0x0800_u16.to_be());

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use cache_common::wire::{CacheList, FIXED_LEN, FRAME_PAYLOAD, FrameSet, MAX_SMALL_ITEM, Reply};
 use zerocopy::IntoBytes;
 
-use super::{WireError, cache_list, take, with_tail};
+use super::fields::{WireError, cache_list, take, with_tail};
 
 /// Says where an item can be pulled from, and through which routers.
 #[derive(Clone, Debug, PartialEq)]

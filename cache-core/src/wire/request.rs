@@ -8,8 +8,8 @@ use cache_common::wire::{
 };
 use zerocopy::IntoBytes;
 
-use super::{WireError, cache_list, take, with_tail};
-use crate::Key;
+use super::fields::{WireError, cache_list, take, with_tail};
+use crate::item::Key;
 use crate::pieces::Run;
 
 /// A whole request: the fixed part, the key and the Cache_List.

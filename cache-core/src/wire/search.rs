@@ -5,7 +5,7 @@ use cache_common::wire::Header;
 use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{WireError, take};
+use super::fields::{WireError, take};
 
 /// In its header, `OFFER_ONLY` asks holders for an offer in place of frames, and `RELAY` lays a
 /// reverse path for the answer.

@@ -3,24 +3,22 @@
 //! The puller sends a [`Pull`]. It gets a refusal, or a start, data and an end, with keep-alives
 //! anywhere among them. Then the connection is free for the next pull.
 
-use std::time::Duration;
-
 use bytes::{Buf, BufMut, Bytes};
 use cache_common::wire::{CacheList, Flags, MAGIC, VERSION};
 use cache_common::{Addr, Hops, ItemId, Version};
 use zerocopy::IntoBytes;
 
-use super::{Refusal, WireError, take};
-use crate::{BodyHash, Head, Key, Remaining, Seal};
+use super::fields::{WireError, take};
+use super::notice::Refusal;
+use crate::item::{BodyHash, Head, Key, Remaining, Seal};
+
+pub use crate::timers::IDLE_LIFE;
 
 /// A record opens with its type and a 24-bit length.
 pub const RECORD_HEADER: usize = 4;
 
 /// The longest payload of a record.
 pub const MAX_RECORD: usize = 1 << 17;
-
-/// How long a puller keeps an idle connection: less than the other end waits for a pull.
-pub const IDLE_LIFE: Duration = Duration::from_secs(20);
 
 const _: () = assert!(Head::MAX_LEN + Seal::MAX_LEN + 64 <= MAX_RECORD);
 

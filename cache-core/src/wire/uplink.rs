@@ -1,12 +1,28 @@
 //! What a gateway says of its uplink. It follows the body of its announcement, where routers that
 //! do not know it pass it on unread.
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, Bytes};
 use cache_common::Addr;
+use cache_common::wire::MAX_DATAGRAM;
 
-use super::{WireError, take};
-use crate::health::Condition;
-use crate::{Signer, Trust};
+use super::fields::{WireError, take};
+use super::zone::{FIXED, UPLINK, Zone, ZoneBody};
+use crate::item::{Signer, Trust};
+use crate::named_enum;
+
+named_enum! {
+    /// What is known of a source.
+    pub enum Condition {
+        /// Nothing recent.
+        Unknown => "unknown",
+        /// It answers.
+        Up => "up",
+        /// It is late, and is being checked.
+        Suspect => "suspect",
+        /// It has failed a check.
+        Down => "down",
+    }
+}
 
 /// Keeps these signatures from meaning anything else.
 const CONTEXT: &[u8] = b"mesh-cache uplink 1";
@@ -69,5 +85,24 @@ impl UplinkReport {
         let (run, serial) = (bytes.try_get_u32()?, bytes.try_get_u32()?);
         let signature = (bytes.try_get_u8()? == 1).then(|| take(&mut bytes)).transpose()?;
         Ok(Self { condition, run, serial, signature })
+    }
+}
+
+impl Zone {
+    /// The report in the announcement that this was parsed from, if it has one that can be read.
+    pub fn uplink(&self, datagram: &[u8]) -> Option<UplinkReport> {
+        let ZoneBody::Server(server) = &self.body else { return None };
+        let hosts: usize = server.serves.hosts.iter().map(|host| 1 + host.len()).sum();
+        let rest = datagram.get(FIXED + size_of::<Addr>() + 3 + hosts..)?;
+        UplinkReport::parse(rest).ok().filter(|_| datagram[FIXED - 1] & UPLINK != 0)
+    }
+
+    /// It is an announcement.
+    pub fn emit_with_uplink(&self, report: Option<&UplinkReport>) -> Bytes {
+        let Some(report) = report else { return self.emit() };
+        let mut out = self.emit_within(MAX_DATAGRAM - UplinkReport::MAX_LEN);
+        out[FIXED - 1] |= UPLINK;
+        report.emit(&mut out);
+        out.into()
     }
 }

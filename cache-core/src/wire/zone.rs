@@ -9,30 +9,28 @@ use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 use cache_common::{Addr, Fingerprint, Hops};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Holding, Probe, UplinkReport, WireError, take};
-use crate::ServedHosts;
-use crate::stock::StockMessage;
+use super::fields::{WireError, put_hosts, take, take_hosts, take_many};
 
 /// Prefix, origin, sequence number, radius and flags.
-const FIXED: usize = 24;
+pub(super) const FIXED: usize = 24;
 
 /// The flag of an index that [`Gossip`] follows.
 const GOSSIPS: u8 = 2;
 
-/// The flag of an empty index that [`Holding`]s follow. Routers that know no pieces pass it on.
-const HOLDINGS: u8 = 4;
+/// The flag of an empty index that [`HeldSegments`](super::HeldSegments) follow. Routers that know no pieces pass it on.
+pub(super) const HELD_SEGMENTS: u8 = 4;
 
-/// The flag of an empty index that a [`Probe`] follows.
+/// The flag of an empty index that a [`Probe`](super::Probe) follows.
 pub(super) const PROBE: u8 = 8;
 
-/// The flag of an empty index that a [`StockMessage`] follows.
-pub(crate) const STOCK: u8 = 16;
+/// The flag of an empty index that a message of replication follows.
+pub(crate) const REPLICATION: u8 = 16;
 
 /// The flag of an empty index that the address of a server follows, which does not answer the origin.
 const WARNING: u8 = 32;
 
-/// The flag of an announcement that an [`UplinkReport`] follows.
-const UPLINK: u8 = 2;
+/// The flag of an announcement that an [`UplinkReport`](super::UplinkReport) follows.
+pub(super) const UPLINK: u8 = 2;
 
 pub(super) const EMPTY_INDEX_LEN: usize = FIXED + 4;
 
@@ -140,36 +138,6 @@ impl Index {
     pub const CAPACITY: usize = (MAX_DATAGRAM - FIXED - 4) / size_of::<Fingerprint>();
 }
 
-fn take_many<T: FromBytes>(bytes: &mut &[u8], count: usize) -> Result<Vec<T>, WireError> {
-    (0..count).map(|_| take(bytes)).collect()
-}
-
-/// A count, and as many of `hosts` as fit a datagram of `room` bytes.
-pub(crate) fn put_hosts(out: &mut Vec<u8>, hosts: &[String], room: usize) {
-    let count = out.len();
-    out.put_u8(0);
-    for host in hosts.iter().take(255) {
-        if host.len() <= 255 && out.len() + 1 + host.len() <= room {
-            out.put_u8(host.len() as u8);
-            out.put_slice(host.as_bytes());
-            out[count] += 1;
-        }
-    }
-}
-
-pub(crate) fn take_hosts(bytes: &mut &[u8]) -> Result<Vec<String>, WireError> {
-    (0..bytes.try_get_u8()?).map(|_| take_host(bytes)).collect()
-}
-
-fn take_host(bytes: &mut &[u8]) -> Result<String, WireError> {
-    let len = bytes.try_get_u8()?;
-    let name = bytes.split_off(..usize::from(len)).ok_or(WireError::Length)?;
-    if !name.iter().all(u8::is_ascii_graphic) {
-        return Err(WireError::Field);
-    }
-    Ok(name.iter().copied().map(char::from).collect())
-}
-
 impl Zone {
     pub(crate) const EMPTY_INDEX: ZoneBody = ZoneBody::Index(Index {
         reset: false,
@@ -178,41 +146,9 @@ impl Zone {
         gossip: None,
     });
 
-    /// The holdings in the datagram that this was parsed from, if it has any.
-    pub fn holdings(&self, datagram: &[u8]) -> Option<Result<Vec<Holding>, WireError>> {
-        self.extension(datagram, HOLDINGS).map(Holding::parse_all)
-    }
-
-    /// The probe in the datagram that this was parsed from, if it has one.
-    pub fn probe(&self, datagram: &[u8]) -> Option<Result<Probe, WireError>> {
-        self.extension(datagram, PROBE).map(Probe::parse)
-    }
-
-    /// The message about stock in the datagram that this was parsed from, if it has one.
-    pub fn stock(&self, datagram: &[u8]) -> Option<Result<StockMessage, WireError>> {
-        self.extension(datagram, STOCK).map(StockMessage::parse)
-    }
-
     /// The server that the datagram which this was parsed from warns of, if it is a warning.
     pub fn warning(&self, datagram: &[u8]) -> Option<Addr> {
         take(&mut self.extension(datagram, WARNING)?).ok()
-    }
-
-    /// The report in the announcement that this was parsed from, if it has one that can be read.
-    pub fn uplink(&self, datagram: &[u8]) -> Option<UplinkReport> {
-        let ZoneBody::Server(server) = &self.body else { return None };
-        let hosts: usize = server.serves.hosts.iter().map(|host| 1 + host.len()).sum();
-        let rest = datagram.get(FIXED + size_of::<Addr>() + 3 + hosts..)?;
-        UplinkReport::parse(rest).ok().filter(|_| datagram[FIXED - 1] & UPLINK != 0)
-    }
-
-    /// It is an announcement.
-    pub fn emit_with_uplink(&self, report: Option<&UplinkReport>) -> Bytes {
-        let Some(report) = report else { return self.emit() };
-        let mut out = self.emit_within(MAX_DATAGRAM - UplinkReport::MAX_LEN);
-        out[FIXED - 1] |= UPLINK;
-        report.emit(&mut out);
-        out.into()
     }
 
     /// It is an empty index.
@@ -221,7 +157,7 @@ impl Zone {
     }
 
     /// What follows an empty index that has `flag`.
-    fn extension<'a>(&self, datagram: &'a [u8], flag: u8) -> Option<&'a [u8]> {
+    pub(crate) fn extension<'a>(&self, datagram: &'a [u8], flag: u8) -> Option<&'a [u8]> {
         let flagged = datagram.get(FIXED - 1).is_some_and(|flags| flags & flag != 0);
         datagram.get(EMPTY_INDEX_LEN..).filter(|_| flagged && self.body == Self::EMPTY_INDEX)
     }
@@ -238,13 +174,6 @@ impl Zone {
         let prefix: Prefix = take(&mut datagram).ok()?;
         let is_zone = matches!(prefix.kind, Kind::INDEX | Kind::HELLO | Kind::SERVER);
         take(&mut datagram).ok().filter(|_| is_zone)
-    }
-
-    /// It is an empty index.
-    pub(crate) fn emit_with_holdings(&self, holdings: &[Holding]) -> Bytes {
-        let mut out = self.emit_extended(HOLDINGS);
-        Holding::emit_all(holdings, &mut out);
-        out.into()
     }
 
     pub(super) fn parse(mut bytes: &[u8]) -> Result<Self, WireError> {
@@ -290,7 +219,7 @@ impl Zone {
         self.emit_within(MAX_DATAGRAM).into()
     }
 
-    fn emit_within(&self, room: usize) -> Vec<u8> {
+    pub(super) fn emit_within(&self, room: usize) -> Vec<u8> {
         let (kind, flag) = match &self.body {
             ZoneBody::Hello(hello) => (Kind::HELLO, hello.solicits),
             ZoneBody::Index(index) => (Kind::INDEX, index.reset),
@@ -327,5 +256,26 @@ impl Zone {
             }
         }
         out
+    }
+}
+
+/// What a server has to give.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ServedHosts {
+    /// Anything on the web.
+    pub gateway: bool,
+    /// These hosts, in lower case.
+    pub hosts: Vec<String>,
+}
+
+impl ServedHosts {
+    /// Whether the node is a server at all.
+    pub fn anything(&self) -> bool {
+        self.gateway || !self.hosts.is_empty()
+    }
+
+    /// Whether `host` is listed by name.
+    pub fn names(&self, host: &str) -> bool {
+        self.hosts.iter().any(|served| served == host)
     }
 }

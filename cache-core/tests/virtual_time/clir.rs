@@ -94,7 +94,7 @@ fn without_a_route_to_the_holder_only_a_server_past_two_hops_is_worth_avoiding()
     let mut mesh = figure_1();
     mesh.fetch(3, "B");
     let beyond = |mesh: &mut Mesh| {
-        mesh.turn(2, |turn| turn.hint(&crate::mesh::key("B").id().fingerprint())).unwrap().beyond.0
+        mesh.with_node(2, |cx| cx.hint(&crate::mesh::key("B").id().fingerprint())).unwrap().beyond.0
     };
     assert_eq!(beyond(&mut mesh), 1);
     [2, 6].into_iter().for_each(|node| mesh.cut(node, 3));

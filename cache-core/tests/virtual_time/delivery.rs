@@ -144,7 +144,7 @@ fn relayed_requests_cannot_dodge_the_rate_limit_by_naming_other_requesters() {
             Header { flags: Flags::RELAY, id: key("d").id(), requester, ..Header::default() };
         let request = Request { header, server: addr(0), ..Request::default() };
         let datagram = Query::new(request, None).emit(Kind::REQUEST);
-        mesh.turn(1, |turn| turn.handle_datagram(victim, &datagram));
+        mesh.with_node(1, |cx| cx.handle_datagram(victim, &datagram));
     }
     assert_eq!(mesh.count(1, Counter::RateLimited), 8);
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use cache_core::health::{Condition, Origin, timers};
+use cache_core::sources::{Condition, Origin};
+use cache_core::timers;
 use cache_core::wire::{Message, UplinkReport, ZoneBody};
 use cache_core::{FetchRequest, SchemeName, Signer, Source, Trust};
 use ed25519_dalek::SigningKey;
@@ -34,7 +35,7 @@ fn town(gateways: &[usize], signer: Option<Signer>) -> Mesh {
     for &gateway in gateways {
         mesh.nodes[gateway].report_uplink(signer.clone());
         for number in [1, 2] {
-            mesh.turn(gateway, |node| node.hear_response(&host(number)));
+            mesh.with_node(gateway, |node| node.hear_response(&host(number)));
         }
     }
     mesh.run_for(Duration::from_secs(1));
@@ -42,12 +43,12 @@ fn town(gateways: &[usize], signer: Option<Signer>) -> Mesh {
 }
 
 fn uplinks(mesh: &mut Mesh) -> Vec<Condition> {
-    (0..mesh.nodes.len()).map(|at| mesh.turn(at, |node| node.uplink())).collect()
+    (0..mesh.nodes.len()).map(|at| mesh.with_node(at, |node| node.uplink())).collect()
 }
 
 /// Host 1 is late at router 0, and its check runs out.
 fn wait_in_vain(mesh: &mut Mesh) {
-    mesh.turn(0, |node| node.suspect_origin(&host(1)));
+    mesh.with_node(0, |node| node.suspect_origin(&host(1)));
     mesh.run_for(timers::CHECK + Duration::from_millis(100));
 }
 
@@ -58,12 +59,12 @@ fn one_wait_serves_the_whole_mesh_and_so_does_one_recovery() {
     mesh.silent_uplinks.insert(0);
     wait_in_vain(&mut mesh);
     assert_eq!(uplinks(&mut mesh), [Condition::Down; 6]);
-    assert!(mesh.turn(5, |node| node.outlook(URL, "never-asked:80")).is_outage());
+    assert!(mesh.with_node(5, |node| node.outlook(URL, "never-asked:80")).is_outage());
 
     mesh.run_for(Duration::from_secs(300));
     mesh.nodes[4] =
         cache_core::Node::new(cache_core::Config { seed: 9, ..mesh.nodes[4].config().clone() });
-    mesh.turn(4, |node| node.start());
+    mesh.with_node(4, |node| node.start());
     mesh.run_for(Duration::from_millis(300));
     assert_eq!(uplinks(&mut mesh), [Condition::Down; 6], "a newcomer is told");
 
@@ -83,7 +84,7 @@ fn one_dead_origin_is_no_outage_and_is_checked_only_while_it_is_wanted() {
     wait_in_vain(&mut mesh);
     assert_eq!(uplinks(&mut mesh), [Condition::Up; 6]);
     let outages =
-        ["1:80", "2:80"].map(|name| mesh.turn(0, |node| node.outlook(URL, name)).is_outage());
+        ["1:80", "2:80"].map(|name| mesh.with_node(0, |node| node.outlook(URL, name)).is_outage());
     assert_eq!(outages, [true, false]);
     mesh.run_for(Duration::from_secs(100));
     mesh.checked_origins.clear();
@@ -96,10 +97,10 @@ fn a_host_on_this_side_of_the_uplink_is_no_witness() {
     let (mut mesh, mut local) = (town(&[0], None), host(3));
     local.is_private = true;
     mesh.dead_hosts.extend([1, 2].map(|number| host(number).name));
-    mesh.turn(0, |node| node.hear_response(&local));
+    mesh.with_node(0, |node| node.hear_response(&local));
     wait_in_vain(&mut mesh);
     assert_eq!(uplinks(&mut mesh)[5], Condition::Down);
-    assert!(!mesh.turn(0, |node| node.outlook(URL, &local.name)).is_outage());
+    assert!(!mesh.with_node(0, |node| node.outlook(URL, &local.name)).is_outage());
 }
 
 #[test]
@@ -119,7 +120,7 @@ fn one_routers_wait_for_a_gateway_that_is_cut_off_tells_the_others() {
     let began = mesh.now;
     mesh.start(3, FetchRequest::new(key("a")));
     mesh.run_for(timers::LATE);
-    mesh.turn(3, |node| node.await_server(URL, began));
+    mesh.with_node(3, |node| node.await_server(URL, began));
     mesh.run_for(timers::CHECK);
     assert_eq!(uplinks(&mut mesh)[1..], [Condition::Down; 5]);
 }
@@ -151,7 +152,7 @@ fn announcement(mesh: &Mesh) -> (cache_core::wire::Zone, Bytes) {
 fn inject(mesh: &mut Mesh, datagram: &Bytes) {
     let source =
         Source { addr: addr(2), port: 7222, link: 1, ttl: 64, neighbour: Default::default() };
-    mesh.turn(3, |node| node.handle_multicast(source, datagram));
+    mesh.with_node(3, |node| node.handle_multicast(source, datagram));
     mesh.run_for(Duration::from_secs(1));
 }
 
@@ -190,12 +191,12 @@ fn reports_recorded_from_an_earlier_run_are_believed_only_until_the_gateway_spea
 #[test]
 fn a_leaf_whose_own_route_is_silent_hurries_only_with_the_origins_that_it_has_checked() {
     let mut mesh = town(&[5], None);
-    mesh.turn(0, |node| node.hear_response(&host(1)));
+    mesh.with_node(0, |node| node.hear_response(&host(1)));
     mesh.run_for(Duration::from_secs(1));
     mesh.silent_uplinks.insert(0);
     wait_in_vain(&mut mesh);
     let hurries =
-        ["1:80", "2:80"].map(|name| mesh.turn(0, |node| node.outlook(URL, name)).is_hopeless);
+        ["1:80", "2:80"].map(|name| mesh.with_node(0, |node| node.outlook(URL, name)).is_hopeless);
     assert_eq!(hurries, [true, false]);
 }
 
@@ -204,11 +205,11 @@ fn an_origin_that_answers_in_an_outage_is_asked_and_ends_none() {
     let mut mesh = town(&[0], None);
     mesh.silent_uplinks.insert(0);
     wait_in_vain(&mut mesh);
-    mesh.turn(5, |node| node.hear_through_server(URL, "wiki:80", true));
+    mesh.with_node(5, |node| node.hear_through_server(URL, "wiki:80", true));
     assert_eq!(uplinks(&mut mesh), [Condition::Down; 6]);
     mesh.run_for(Duration::from_secs(60));
-    let outages =
-        ["wiki:80", "1:80"].map(|name| mesh.turn(5, |node| node.outlook(URL, name)).is_outage());
+    let outages = ["wiki:80", "1:80"]
+        .map(|name| mesh.with_node(5, |node| node.outlook(URL, name)).is_outage());
     assert_eq!(outages, [false, true]);
 }
 
@@ -216,10 +217,10 @@ fn an_origin_that_answers_in_an_outage_is_asked_and_ends_none() {
 fn a_check_that_began_with_a_dead_address_leaves_the_one_that_answered() {
     let (mut mesh, mut first_try) = (town(&[0], None), host(3));
     first_try.addr = host(4).addr;
-    mesh.turn(0, |node| node.suspect_origin(&first_try));
-    mesh.turn(0, |node| node.hear_response(&host(3)));
+    mesh.with_node(0, |node| node.suspect_origin(&first_try));
+    mesh.with_node(0, |node| node.hear_response(&host(3)));
     mesh.run_for(timers::CONNECT);
-    assert_eq!(mesh.turn(0, |node| node.last_address("3:80")), host(3).addr);
+    assert_eq!(mesh.with_node(0, |node| node.last_address("3:80")), host(3).addr);
 }
 
 proptest! {
@@ -234,7 +235,7 @@ proptest! {
         for &(number, millis, is_silent) in &steps {
             mesh.silent_uplinks = is_silent.then_some(0).into_iter().collect();
             has_been_silent |= is_silent;
-            mesh.turn(0, |node| node.suspect_origin(&host(number)));
+            mesh.with_node(0, |node| node.suspect_origin(&host(number)));
             mesh.run_for(Duration::from_millis(millis));
             prop_assert!(has_been_silent || !uplinks(&mut mesh).contains(&Condition::Down));
         }
@@ -264,8 +265,8 @@ fn a_gateway_that_floods_still_reach_is_not_taken_for_dead() {
     let began = mesh.now;
     for _ in 0..50 {
         mesh.run_for(timers::LATE);
-        mesh.turn(3, |node| node.await_server(URL, began));
-        assert!(!mesh.turn(3, |node| node.outlook(URL, "1:80")).is_outage());
+        mesh.with_node(3, |node| node.await_server(URL, began));
+        assert!(!mesh.with_node(3, |node| node.outlook(URL, "1:80")).is_outage());
     }
     assert!(
         mesh.sent.iter().any(

@@ -22,14 +22,14 @@ fn bare(links: &[(usize, usize)], filtered: impl IntoIterator<Item = usize>) -> 
     for node in 0..mesh.nodes.len() {
         mesh.nodes[node] = cache_core::Node::new(mesh.nodes[node].config().clone());
     }
-    (0..mesh.nodes.len()).for_each(|node| mesh.turn(node, |turn| turn.start()));
+    (0..mesh.nodes.len()).for_each(|node| mesh.with_node(node, |cx| cx.start()));
     mesh
 }
 
 fn tell(mesh: &mut Mesh, node: usize, fill: impl FnOnce(&mut LinkPeers)) {
     let mut peers = LinkPeers::default();
     fill(&mut peers);
-    mesh.turn(node, |turn| turn.set_link_peers([(1, peers)].into()));
+    mesh.with_node(node, |cx| cx.set_link_peers([(1, peers)].into()));
 }
 
 /// Each node of a chain knows only its next hop towards node 0.
@@ -58,7 +58,7 @@ fn offer(mesh: &mut Mesh, node: usize, likely: &[Addr], fallback: &[Addr], fixed
     let mut candidates = AddressCandidates::default();
     (candidates.likely, candidates.fallback) = (likely.to_vec(), fallback.to_vec());
     candidates.fixed = fixed;
-    mesh.turn(node, |turn| turn.set_address_candidates(candidates));
+    mesh.with_node(node, |cx| cx.set_address_candidates(candidates));
 }
 
 fn known_by(mesh: &Mesh, node: usize) -> Addr {

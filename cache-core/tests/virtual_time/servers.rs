@@ -34,7 +34,7 @@ fn a_newcomer_hears_of_servers_from_its_neighbour_at_once() {
     mesh.run_for(Duration::from_secs(100));
     mesh.nodes[2] =
         cache_core::Node::new(cache_core::Config { seed: 99, ..mesh.nodes[2].config().clone() });
-    mesh.turn(2, |turn| turn.start());
+    mesh.with_node(2, |cx| cx.start());
     mesh.run_for(Duration::from_millis(50));
     assert_eq!(mesh.nodes[2].servers(mesh.now).count(), 2);
 }

@@ -70,7 +70,7 @@ impl World<'_> {
 
         let held = self.routers[client].node.catalog().get(&key.id()).map(|entry| entry.item);
         if let Some(held) = held.filter(|held| held.expiry.is_fresh(asked)) {
-            self.turn(client, |turn| turn.touch(&key.id()));
+            self.with_node(client, |cx| cx.touch(&key.id()));
             let local = Provenance::here(Via::Local);
             if self.library.is_large_file(item) {
                 let manifest = self.routers[client].store.item(&key.id());
@@ -81,7 +81,7 @@ impl World<'_> {
             }
             return self.settle(client);
         }
-        let fetch = self.turn(client, |turn| turn.fetch(FetchRequest::new(key)));
+        let fetch = self.with_node(client, |cx| cx.fetch(FetchRequest::new(key)));
         self.asking.entry((client, fetch)).or_default().push(asking);
         self.agenda.push(asked + self.scenario.timeout, Event::Deadline { client, fetch });
         self.settle(client);
@@ -93,7 +93,7 @@ impl World<'_> {
         let asking = waiting.remove(0);
         if waiting.is_empty() {
             self.asking.remove(&(client, fetch));
-            self.tell(client, |turn| turn.cancel_fetch(fetch));
+            self.tell(client, |cx| cx.cancel_fetch(fetch));
             self.end_fetch(client, fetch, Err(Refusal::Unreachable));
         }
         self.end_request(client, asking, None);

@@ -240,7 +240,7 @@ impl<'a> World<'a> {
                 self.agenda.push(self.now + STEP, Event::Move);
             }
             Event::Boot(node) => {
-                self.tell(node, |turn| turn.start());
+                self.tell(node, |cx| cx.start());
                 self.advertise_routes(node);
             }
             Event::Timer(node) => self.on_timer(node),
@@ -305,7 +305,7 @@ impl<'a> World<'a> {
         let item = self.updates.random_range(0..self.library.len());
         let (id, servers) = (self.library.key(item).id(), &self.terrain.servers);
         self.library.update(item);
-        self.tell(servers[item % servers.len()], |turn| turn.remove(&id));
+        self.tell(servers[item % servers.len()], |cx| cx.remove(&id));
         self.plan_update();
     }
 }

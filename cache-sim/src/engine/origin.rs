@@ -17,7 +17,7 @@ pub(super) enum Wanted {
 impl World<'_> {
     pub(super) fn fetch_from_origin(&mut self, node: NodeId, fetch: FetchId, key: &Key) {
         let Some(edition) = self.edition_for(node, key) else {
-            return self.turn(node, |turn| turn.refuse(fetch, Refusal::OriginFailed));
+            return self.with_node(node, |cx| cx.refuse(fetch, Refusal::OriginFailed));
         };
         self.cross_uplink(node, fetch, edition.item.body.len(), Wanted::Item(edition.into()));
     }
@@ -28,14 +28,14 @@ impl World<'_> {
                 let Edition { descriptor, item, small, .. } = *edition;
                 match small {
                     Some(item) => {
-                        self.turn(node, |turn| turn.supply(fetch, item, descriptor.expiry))
+                        self.with_node(node, |cx| cx.supply(fetch, item, descriptor.expiry))
                     }
                     None => self.take_from_origin(node, fetch, &item, descriptor),
                 }
             }
             Wanted::Piece(file, index) => {
                 let piece = Piece::new(&file.piece(index), self.content.piece(&file, index), None);
-                self.turn(node, |turn| turn.supply_piece(&file, index, piece));
+                self.with_node(node, |cx| cx.supply_piece(&file, index, piece));
             }
         }
     }
@@ -47,9 +47,9 @@ impl World<'_> {
             None => Some(Refusal::OriginFailed),
         };
         if let Some(refusal) = refusal {
-            return self.turn(node, |turn| turn.refuse(fetch, refusal));
+            return self.with_node(node, |cx| cx.refuse(fetch, refusal));
         }
-        let remaining = self.turn(node, |turn| turn.remaining(fetch));
+        let remaining = self.with_node(node, |cx| cx.remaining(fetch));
         for index in remaining.iter().flat_map(Run::indexes) {
             let wanted = Wanted::Piece(run.file.clone().into(), index);
             self.cross_uplink(node, fetch, run.file.piece_len(index), wanted);

@@ -28,7 +28,7 @@ impl World<'_> {
         let file = File::from_manifest(manifest.head.key().clone(), &manifest.body);
         let file = file.expect("a large file's item is its manifest");
         let direct = provenance.via == Via::Origin;
-        let Ok(reader) = self.turn(client, |turn| turn.open_reader(&file, 0..u64::MAX, direct))
+        let Ok(reader) = self.with_node(client, |cx| cx.open_reader(&file, 0..u64::MAX, direct))
         else {
             return self.end_request(client, asking, None);
         };
@@ -42,7 +42,7 @@ impl World<'_> {
     /// Takes all the pieces that are there, if `reader` is an application's.
     pub(super) fn wake_application(&mut self, client: NodeId, reader: ReaderId) {
         while self.reading.contains_key(&(client, reader)) {
-            let piece = match self.turn(client, |turn| turn.read(reader)) {
+            let piece = match self.with_node(client, |cx| cx.read(reader)) {
                 Read::Arrived(arrival) => {
                     let distance =
                         |it: &Provenance| -> (Hops, _) { (it.hops, it.via != Via::Local) };
@@ -59,12 +59,12 @@ impl World<'_> {
                 // The origin has another version, so the next request needs another manifest.
                 Read::Failed(Failure::Refused(Refusal::NotShareable)) => {
                     let id = self.library.key(self.reading[&(client, reader)].asking.item).id();
-                    self.turn(client, |turn| turn.remove(&id));
+                    self.with_node(client, |cx| cx.remove(&id));
                     return self.stop_reading(client, reader, false);
                 }
                 _ => return self.stop_reading(client, reader, false),
             };
-            self.turn(client, |turn| turn.consume(reader, piece.data.len()));
+            self.with_node(client, |cx| cx.consume(reader, piece.data.len()));
         }
     }
 
@@ -72,7 +72,7 @@ impl World<'_> {
         if let Some(Reading { asking, version, provenance }) =
             self.reading.remove(&(client, reader))
         {
-            self.turn(client, |turn| turn.close_reader(reader));
+            self.with_node(client, |cx| cx.close_reader(reader));
             self.end_request(client, asking, whole.then_some((&provenance, version)));
         }
     }

@@ -111,16 +111,16 @@ impl Host for View<'_> {
 
 impl World<'_> {
     /// Gives the node an event. Its actions wait for [`Self::settle`].
-    pub(super) fn turn<T>(
+    pub(super) fn with_node<T>(
         &mut self,
         node: NodeId,
         event: impl FnOnce(&mut EventContext) -> T,
     ) -> T {
-        self.turn_with(node, |turn, _| event(turn))
+        self.with_node_and_transfers(node, |cx, _| event(cx))
     }
 
-    /// As [`Self::turn`], for an event that goes through a transfer's state machine.
-    pub(super) fn turn_with<T>(
+    /// As [`Self::with_node`], for an event that goes through a transfer's state machine.
+    pub(super) fn with_node_and_transfers<T>(
         &mut self,
         node: NodeId,
         event: impl FnOnce(&mut EventContext, &mut Transfers) -> T,
@@ -138,7 +138,7 @@ impl World<'_> {
         node: NodeId,
         event: impl FnOnce(&mut EventContext) -> T,
     ) -> T {
-        let result = self.turn(node, event);
+        let result = self.with_node(node, event);
         self.settle(node);
         result
     }
@@ -168,7 +168,7 @@ impl World<'_> {
     pub(super) fn on_timer(&mut self, node: NodeId) {
         if self.routers[node].alarm == self.now {
             self.routers[node].alarm = Time::NEVER;
-            self.tell(node, |turn| turn.handle_timeout());
+            self.tell(node, |cx| cx.handle_timeout());
         }
     }
 
@@ -177,7 +177,7 @@ impl World<'_> {
             Action::Send { to, datagram, fetch } => {
                 let sent = self.send_datagram(node, destination(&to), datagram);
                 if let Some(fetch) = fetch.filter(|_| !sent) {
-                    self.turn(node, |turn| turn.handle_unreachable(fetch));
+                    self.with_node(node, |cx| cx.handle_unreachable(fetch));
                 }
             }
             Action::Broadcast(datagram) => {
@@ -220,7 +220,7 @@ impl World<'_> {
             }
             PieceAction::LoadSeed(id) => {
                 let piece = router.store.piece(&id);
-                self.turn(node, |turn| turn.supply_seed(&id, piece.as_ref()));
+                self.with_node(node, |cx| cx.supply_seed(&id, piece.as_ref()));
             }
             PieceAction::Evict { file, extent, segments } => {
                 router.store.remove_segments(file, extent, segments);
@@ -270,7 +270,7 @@ impl World<'_> {
             self.count_arrival(node, datagram);
         }
         if !self.routers[node].down {
-            match self.tell(node, |turn| turn.intercept(source, address(to), datagram)) {
+            match self.tell(node, |cx| cx.intercept(source, address(to), datagram)) {
                 Interception::Answered => return,
                 Interception::HandUp => to = node,
                 Interception::Pass => {}
@@ -309,7 +309,7 @@ impl World<'_> {
 
     pub(super) fn deliver(&mut self, node: NodeId, source: Source, datagram: &Bytes) {
         if !self.routers[node].down {
-            self.tell(node, |turn| turn.handle_datagram(source, datagram));
+            self.tell(node, |cx| cx.handle_datagram(source, datagram));
         }
     }
 

@@ -1,6 +1,7 @@
 //! The handshakes that a node asks for.
 
-use cache_core::health::{self, Check, Subject, timers};
+use cache_core::sources::{self, Check, Subject};
+use cache_core::timers;
 use rand::Rng;
 
 use super::{Event, Fault, HOP, Mesh, node_at};
@@ -20,13 +21,13 @@ impl Mesh {
                 self.checked_origins.push(origin.name.clone());
                 let is_silent =
                     self.silent_uplinks.contains(&at) || self.dead_hosts.contains(&origin.name);
-                is_silent.then_some(health::Fault::Silent)
+                is_silent.then_some(sources::Fault::Silent)
             }
-            (_, None) => Some(health::Fault::NoRoute),
-            (_, Some(route)) if !self.routing.is_up(route) => Some(health::Fault::Silent),
+            (_, None) => Some(sources::Fault::NoRoute),
+            (_, Some(route)) if !self.routing.is_up(route) => Some(sources::Fault::Silent),
             (_, Some(route)) => match self.faults[route[route.len() - 1]] {
-                Some(Fault::Dead) => Some(health::Fault::Refused),
-                Some(Fault::Frozen) => Some(health::Fault::Stalled),
+                Some(Fault::Dead) => Some(sources::Fault::Refused),
+                Some(Fault::Frozen) => Some(sources::Fault::Stalled),
                 _ => None,
             },
         };
@@ -36,10 +37,10 @@ impl Mesh {
         let took = HOP * crossings + self.queue;
         let (delay, result) = match (fault, first) {
             (None, Some(nth)) if took < patience => (timers::CHECK_GAP * nth + took, Ok(took)),
-            (Some(fault @ (health::Fault::NoRoute | health::Fault::Refused)), _) => {
+            (Some(fault @ (sources::Fault::NoRoute | sources::Fault::Refused)), _) => {
                 (took, Err(fault))
             }
-            (fault, _) => (patience, Err(fault.unwrap_or(health::Fault::Silent))),
+            (fault, _) => (patience, Err(fault.unwrap_or(sources::Fault::Silent))),
         };
         self.after(delay, Event::Checked { at, subject, result });
     }

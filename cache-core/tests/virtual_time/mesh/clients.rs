@@ -135,8 +135,8 @@ impl Mesh {
 
     fn open(&mut self, id: ClientId, file: File) {
         let (at, bytes) = (self.client(id).at, self.client(id).bytes.clone());
-        let file = self.turn(at, |turn| turn.measure(&file));
-        self.client(id).phase = match self.turn(at, |turn| turn.open_reader(&file, bytes, false)) {
+        let file = self.with_node(at, |cx| cx.measure(&file));
+        self.client(id).phase = match self.with_node(at, |cx| cx.open_reader(&file, bytes, false)) {
             Ok(reader) => Phase::Reading(reader),
             Err(refusal) => Phase::Ended(Err(Failure::Refused(refusal))),
         };
@@ -148,7 +148,7 @@ impl Mesh {
         let first = (client.bytes.start / PIECE_LEN as u64) as u32;
         let next = client.file.as_ref().unwrap().piece(first + client.received);
         let end = client.bytes.end.min(self.origin.version(next).1);
-        let piece = match self.turn(at, |turn| turn.read(reader)) {
+        let piece = match self.with_node(at, |cx| cx.read(reader)) {
             Read::Arrived(arrival) => Some(arrival.piece),
             Read::Stored(stored) => self.load(at, stored),
             Read::Pending => return,
@@ -161,7 +161,7 @@ impl Mesh {
         };
         let Some(piece) = piece else { return self.poll_client(id) };
         assert!(self.origin.data(next).as_ref() == Some(&piece.data), "{at} reads bad bytes");
-        self.turn(at, |turn| turn.consume(reader, piece.data.len()));
+        self.with_node(at, |cx| cx.consume(reader, piece.data.len()));
         let client = &mut self.clients[id.0];
         let pace = client.pace;
         (client.received, client.ready) = (client.received + 1, self.now + pace);
@@ -171,7 +171,7 @@ impl Mesh {
     fn close(&mut self, id: ClientId, end: Phase) {
         let at = self.client(id).at;
         if let Phase::Reading(reader) = std::mem::replace(&mut self.client(id).phase, end) {
-            self.turn(at, |turn| turn.close_reader(reader));
+            self.with_node(at, |cx| cx.close_reader(reader));
         }
     }
 }

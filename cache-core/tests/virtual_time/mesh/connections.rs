@@ -138,7 +138,7 @@ impl Mesh {
         let upload = match decoder.next_record() {
             Ok(Some(TransferRecord::Basic(Record::Pull(pull)))) => self.accept_item(at, &pull),
             Ok(Some(TransferRecord::PiecePull(pull))) => {
-                self.turn(at, |turn| PieceUpload::accept(turn, &pull)).map(Upload::Pieces)
+                self.with_node(at, |cx| PieceUpload::accept(cx, &pull)).map(Upload::Pieces)
             }
             other => panic!("{other:?} is no pull"),
         };
@@ -161,7 +161,7 @@ impl Mesh {
 
     pub(super) fn end_upload(&mut self, sender: &mut Sender) {
         if let Some(Upload::Pieces(upload)) = sender.upload.take() {
-            self.turn(sender.route[0], |turn| turn.close_reader(upload.reader()));
+            self.with_node(sender.route[0], |cx| cx.close_reader(upload.reader()));
         }
     }
 
@@ -227,7 +227,7 @@ impl Mesh {
                     Record::KeepAlive(self.serial as u32).into()
                 }
                 Upload::Item(item) => self.item_keep_alive(sender.route[0], item),
-                Upload::Pieces(it) => self.turn(sender.route[0], |turn| it.keep_alive(turn)),
+                Upload::Pieces(it) => self.with_node(sender.route[0], |cx| it.keep_alive(cx)),
             });
             sender.unsent.extend_from_slice(&encode(record));
             wait = KEEP_ALIVE;
@@ -246,10 +246,10 @@ impl Mesh {
             let ended = match (record, &mut puller.download) {
                 (Err(_), _) => Err(TransferError::Bad(ItemError::Malformed)),
                 (Ok(record), Download::Item(download)) => self
-                    .turn(at, |turn| download.handle(turn, record))
+                    .with_node(at, |cx| download.handle(cx, record))
                     .map(|event| self.handle_item_event(at, fetch, event)),
                 (Ok(record), Download::Pieces(download)) => self
-                    .turn(at, |turn| download.handle(turn, record))
+                    .with_node(at, |cx| download.handle(cx, record))
                     .map(|event| event != PieceEvent::Continues),
             };
             if ended != Ok(false) {
@@ -272,7 +272,7 @@ impl Mesh {
         if let TransferError::Bad(_) = error {
             self.blamed.extend(self.senders.get(&id).map(|sender| sender.route[0]));
         }
-        self.turn(at, |turn| turn.handle_transfer_error(fetch, error));
+        self.with_node(at, |cx| cx.handle_transfer_error(fetch, error));
     }
 }
 

@@ -15,7 +15,7 @@ impl Mesh {
             Event::SupplyPiece { at, fetch } => self.supply_piece(at, fetch),
             Event::Connection(id, event) => self.handle_connection(id, event),
             Event::Checked { at, subject, result } => {
-                self.turn(at, |turn| turn.handle_check(&subject, result))
+                self.with_node(at, |cx| cx.handle_check(&subject, result))
             }
             Event::Client(id) => self.poll_client(id),
         }
@@ -33,7 +33,7 @@ impl Mesh {
                         INITIAL_TTL,
                         datagram,
                     ),
-                    (None, Some(fetch)) => self.turn(node, |turn| turn.handle_unreachable(fetch)),
+                    (None, Some(fetch)) => self.with_node(node, |cx| cx.handle_unreachable(fetch)),
                     (None, None) => {}
                 }
             }
@@ -64,7 +64,7 @@ impl Mesh {
             Action::Failed { fetch, failure } => self.end_fetch(node, fetch, Err(failure)),
             Action::Evict(id) => _ = self.shelves[node].remove(&id),
             Action::Hint(item) => {
-                match self.peek(node, |turn| turn.hint(&item)) {
+                match self.peek(node, |cx| cx.hint(&item)) {
                     Some(hint) => self.hints[node].insert(item, hint),
                     None => self.hints[node].remove(&item),
                 };

@@ -27,7 +27,7 @@ impl Mesh {
             let version = *versions.entry(file.key().id()).or_insert(id.file);
             assert_eq!(version, id.file, "{at} keeps two versions");
             let start = u64::from(id.index) * PIECE_LEN as u64;
-            assert!(self.peek(at, |turn| turn.holds(&file, start..start + 1)), "{id:?} at {at}");
+            assert!(self.peek(at, |cx| cx.holds(&file, start..start + 1)), "{id:?} at {at}");
 
             // Without a length, the end shows by a short piece, which may be empty.
             let count = (len + u64::from(file.body_len().is_none())).div_ceil(PIECE_LEN as u64);
@@ -41,11 +41,7 @@ impl Mesh {
         }
         for (extent, [whole, begun]) in segments {
             let entry = self.stores[at].index[&extent];
-            assert_eq!(
-                Some(entry),
-                self.peek(at, |turn| turn.index_entry(&extent)),
-                "index at {at}"
-            );
+            assert_eq!(Some(entry), self.peek(at, |cx| cx.index_entry(&extent)), "index at {at}");
             assert_eq!(entry, IndexEntry::with_segments(entry, whole, begun), "segments at {at}");
         }
     }

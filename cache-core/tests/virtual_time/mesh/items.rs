@@ -37,14 +37,14 @@ impl Mesh {
     pub(super) fn supply_item(&mut self, at: usize, fetch: FetchId, key: Key) {
         let (status, body) = match self.origin.manifest(&key) {
             Some(manifest) if self.reaches_origin(at) => (File::MANIFEST_STATUS, manifest),
-            Some(_) => return self.turn(at, |turn| turn.refuse(fetch, Refusal::OriginFailed)),
+            Some(_) => return self.with_node(at, |cx| cx.refuse(fetch, Refusal::OriginFailed)),
             None => (200, vec![self.serial as u8; self.body_len]),
         };
         let head = Head::new(key, status, self.lifetime, b"").unwrap();
         let item = SmallItem::new(head.clone(), &body, self.signer.as_ref());
         let expiry = Remaining::from(self.lifetime).from_now(self.now);
         if item.encoded().len() <= MAX_SMALL_ITEM {
-            return self.turn(at, |turn| turn.supply(fetch, item, expiry));
+            return self.with_node(at, |cx| cx.supply(fetch, item, expiry));
         }
         for event in [
             ItemEvent::Started { head, body_len: Some(body.len() as u64), expiry },
@@ -76,7 +76,7 @@ impl Mesh {
             }
             (ItemEvent::Started { head, body_len, expiry }, None) => {
                 let provenance =
-                    self.turn(at, |turn| turn.begin_body(fetch, body_len, expiry)).unwrap();
+                    self.with_node(at, |cx| cx.begin_body(fetch, body_len, expiry)).unwrap();
                 let (body, partial) = Default::default();
                 let item = Incoming { head, body_len, expiry, body, provenance, partial };
                 self.incoming.insert((at, fetch), item);
@@ -84,14 +84,14 @@ impl Mesh {
             (ItemEvent::Data(data), Some(item)) => {
                 item.body.extend_from_slice(&data);
                 let len = item.body.len() as u64;
-                self.turn(at, |turn| turn.reserve(fetch, len));
+                self.with_node(at, |cx| cx.reserve(fetch, len));
             }
             (ItemEvent::Finished { seal, body_hash }, _) => {
                 let Incoming { head, expiry, body, mut provenance, .. } =
                     self.incoming.remove(&(at, fetch)).unwrap();
                 let item = SmallItem::sealed(seal, head, &body, body_hash);
                 provenance.stored =
-                    self.turn(at, |turn| turn.complete(fetch, item.descriptor(expiry)));
+                    self.with_node(at, |cx| cx.complete(fetch, item.descriptor(expiry)));
                 self.offered[at].insert(item.head.key().id(), (item.clone(), expiry));
                 self.carry_out(
                     at,
@@ -126,7 +126,7 @@ impl Mesh {
         let offered = self.offered[at].get(&pull.id).filter(|_| pull.version == Version::UNKNOWN);
         let source = match offered.cloned().filter(|(_, expiry)| expiry.is_fresh(self.now)) {
             Some(offered) => whole(offered),
-            None => match self.turn(at, |turn| turn.handle_pull(pull)) {
+            None => match self.with_node(at, |cx| cx.handle_pull(pull)) {
                 PullAnswer::Held => whole(self.shelves[at][&pull.id].clone()),
                 PullAnswer::Refused(refusal) => return Err(refusal),
                 PullAnswer::Fetch(fetch) if self.ended.contains_key(&(at, fetch)) => {
@@ -135,7 +135,7 @@ impl Mesh {
                 PullAnswer::Fetch(fetch) => ItemSource::Fetch(fetch),
             },
         };
-        let upload = self.turn(at, |turn| ItemUpload::new(turn, pull));
+        let upload = self.with_node(at, |cx| ItemUpload::new(cx, pull));
         Ok(Upload::Item(Box::new(ItemSender { upload, source, position: None })))
     }
 
@@ -144,7 +144,7 @@ impl Mesh {
         let Some(Upload::Item(mut it)) = sender.upload.take() else { unreachable!() };
         let at = sender.route[0];
         let waits = matches!(it.source, ItemSource::Fetch(fetch)
-            if it.upload.waits_for_whole() && self.turn(at, |turn| turn.has_room_for(fetch)));
+            if it.upload.waits_for_whole() && self.with_node(at, |cx| cx.has_room_for(fetch)));
         let (head, expiry, body_len, body, sealed) = match &it.source {
             ItemSource::Failed(refusal) => return vec![Record::Refused(*refusal).into()],
             ItemSource::Whole(item, expiry) => {

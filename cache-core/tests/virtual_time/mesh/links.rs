@@ -98,10 +98,10 @@ impl Mesh {
         let neighbour = NeighbourKey(from as u32 + 1);
         let source = Source { addr: addr(origin), port: DEFAULT_PORT, link: 1, ttl, neighbour };
         let Some(mut to) = to else {
-            return self.turn(at, |turn| turn.handle_multicast(source, &bytes));
+            return self.with_node(at, |cx| cx.handle_multicast(source, &bytes));
         };
         if !self.nodes[at].config().sockets && self.faults[at] != Some(Fault::Dead) {
-            match self.turn(at, |turn| turn.intercept(source, addr(to), &bytes)) {
+            match self.with_node(at, |cx| cx.intercept(source, addr(to), &bytes)) {
                 Interception::Pass => {}
                 Interception::Rewritten { datagram, to: holder } => {
                     (bytes, to) = (datagram, holder.map_or(to, node_at))
@@ -111,7 +111,7 @@ impl Mesh {
             }
         }
         if to == at {
-            self.turn(at, |turn| turn.handle_datagram(source, &bytes));
+            self.with_node(at, |cx| cx.handle_datagram(source, &bytes));
         } else if let Some(hop) = self.routing.next_hop(at, to).filter(|_| ttl > 1) {
             self.transmit(at, vec![hop], origin, Some(to), ttl - 1, bytes);
         }

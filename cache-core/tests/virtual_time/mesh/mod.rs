@@ -81,7 +81,7 @@ enum Event {
     SupplyPiece { at: usize, fetch: FetchId },
     Connection(ConnectionId, ConnectionEvent),
     Client(ClientId),
-    Checked { at: usize, subject: health::Subject, result: Result<Duration, health::Fault> },
+    Checked { at: usize, subject: sources::Subject, result: Result<Duration, sources::Fault> },
 }
 
 type Shelf = HashMap<ItemId, (SmallItem, Expiry)>;
@@ -228,7 +228,7 @@ impl Mesh {
             serial: 0,
             rng: SmallRng::seed_from_u64(0),
         };
-        (0..count).for_each(|node| mesh.turn(node, |turn| turn.start()));
+        (0..count).for_each(|node| mesh.with_node(node, |cx| cx.start()));
         mesh.run_for(Duration::from_secs(3));
         mesh.sent.clear();
         mesh
@@ -260,17 +260,17 @@ impl Mesh {
 
     /// Where `node` would redirect a request for `name`.
     pub fn redirection(&mut self, node: usize, name: &str) -> Option<usize> {
-        let hint = self.turn(node, |turn| turn.hint(&key(name).id().fingerprint()))?;
+        let hint = self.with_node(node, |cx| cx.hint(&key(name).id().fingerprint()))?;
         hint.holder.some().map(node_at)
     }
 
     /// Drops a copy, as an eviction would.
     pub fn evict(&mut self, node: usize, name: &str) {
-        self.turn(node, |turn| turn.remove(&key(name).id()));
+        self.with_node(node, |cx| cx.remove(&key(name).id()));
     }
 
     pub fn start(&mut self, node: usize, want: FetchRequest) -> FetchId {
-        self.turn(node, |turn| turn.fetch(want))
+        self.with_node(node, |cx| cx.fetch(want))
     }
 
     /// Runs a fetch to its end, and lets the mesh fall quiet.
@@ -302,7 +302,7 @@ impl Mesh {
         }
     }
 
-    pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
+    pub fn with_node<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = self.peek(node, event);
         while let Some(action) = self.nodes[node].poll_piece_action() {
             self.carry_out_piece_action(node, action);
@@ -316,7 +316,7 @@ impl Mesh {
         result
     }
 
-    /// A turn that leaves the node's actions where they are.
+    /// As [`Self::with_node`], but it leaves the node's actions where they are.
     fn peek<R>(&mut self, node: usize, look: impl FnOnce(&mut EventContext) -> R) -> R {
         let mut view = View(node, &self.routing, &self.shelves[node]);
         look(&mut self.nodes[node].at(self.now, &mut view))
@@ -335,7 +335,7 @@ impl Mesh {
         match (timer, event) {
             (Some((due, node)), _) if event.is_none_or(|event| due < event) => {
                 self.now = due.max(self.now);
-                self.turn(node, |turn| turn.handle_timeout());
+                self.with_node(node, |cx| cx.handle_timeout());
             }
             (_, Some(due)) => {
                 self.now = due;

@@ -82,7 +82,7 @@ impl Mesh {
     }
 
     pub(super) fn supply_piece(&mut self, at: usize, fetch: FetchId) {
-        let Some(run) = self.turn(at, |turn| turn.remaining(fetch)) else { return };
+        let Some(run) = self.with_node(at, |cx| cx.remaining(fetch)) else { return };
         let id = run.file.piece(run.indexes().next().unwrap());
         let refusal = if !self.reaches_origin(at) {
             Refusal::OriginFailed
@@ -91,12 +91,12 @@ impl Mesh {
         } else if let Some(data) = self.origin.data(id) {
             self.origin.bytes += data.len() as u64;
             let piece = Piece::new(&id, data, self.signer.as_ref());
-            self.turn(at, |turn| turn.supply_piece(&run.file, id.index, piece));
+            self.with_node(at, |cx| cx.supply_piece(&run.file, id.index, piece));
             return self.await_origin(at, fetch);
         } else {
             self.origin.overruns += 1;
             Refusal::OriginFailed
         };
-        self.turn(at, |turn| turn.refuse(fetch, refusal));
+        self.with_node(at, |cx| cx.refuse(fetch, refusal));
     }
 }

@@ -55,7 +55,7 @@ impl Mesh {
                 (id.file, id.extent()) != (file, extent) || !segments.contains(position)
             }),
             PieceAction::Index(id) => {
-                match self.peek(at, |turn| turn.index_entry(&id)) {
+                match self.peek(at, |cx| cx.index_entry(&id)) {
                     Some(held) => self.stores[at].index.insert(id, held),
                     None => self.stores[at].index.remove(&id),
                 };
@@ -69,7 +69,7 @@ impl Mesh {
             }
             PieceAction::LoadSeed(id) => {
                 let piece = store.pieces.contains_key(&id).then(|| self.load(at, id)).flatten();
-                self.turn(at, |turn| turn.supply_seed(&id, piece.as_ref()));
+                self.with_node(at, |cx| cx.supply_seed(&id, piece.as_ref()));
             }
             other => panic!("{other:?} is new"),
         }
@@ -78,7 +78,7 @@ impl Mesh {
     /// Reads a piece that the node says is stored, and tells the node if it is gone.
     pub(super) fn load(&mut self, at: usize, id: PieceId) -> Option<Piece> {
         if self.stores[at].unreadable.contains(&id) {
-            self.turn(at, |turn| turn.lose_piece(&id));
+            self.with_node(at, |cx| cx.lose_piece(&id));
             return None;
         }
         Some(self.stores[at].pieces.get(&id).expect("the piece was never stored").clone())
@@ -87,11 +87,11 @@ impl Mesh {
     pub(super) fn poll_piece_upload(&mut self, sender: &mut Sender) -> Vec<TransferRecord> {
         let at = sender.route[0];
         while let Some(Upload::Pieces(upload)) = &mut sender.upload {
-            match self.turn(at, |turn| upload.poll(turn)) {
+            match self.with_node(at, |cx| upload.poll(cx)) {
                 UploadStep::Send(records) => return records,
                 UploadStep::Load(id) => {
                     if let Some(piece) = self.load(at, id) {
-                        return self.turn(at, |turn| upload.loaded(turn, id, piece));
+                        return self.with_node(at, |cx| upload.loaded(cx, id, piece));
                     }
                 }
                 UploadStep::Wait => break,

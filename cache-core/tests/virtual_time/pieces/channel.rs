@@ -59,9 +59,9 @@ fn a_pin_that_passes_is_no_reason_to_take_turns() {
     mesh.start_reading(1, "image", WHOLE);
     mesh.run_until(|mesh| mesh.count(1, Counter::ReplyBytes) > SEGMENT);
     let file = mesh.origin.latest(&key("pinned")).unwrap().clone();
-    mesh.turn(2, |turn| {
-        let part = turn.open_bulk_reader(&file, 0..SEGMENT, false).unwrap();
-        turn.read(part)
+    mesh.with_node(2, |cx| {
+        let part = cx.open_bulk_reader(&file, 0..SEGMENT, false).unwrap();
+        cx.read(part)
     });
     mesh.run_until(|mesh| mesh.count(1, Counter::ReplyBytes) > 8 * SEGMENT);
     assert_eq!(mesh.count(2, Counter::ReplyBytes), SEGMENT);

@@ -53,7 +53,7 @@ fn disturb(mesh: &mut Mesh, clients: &mut Vec<ClientId>, rng: &mut SmallRng) {
             mesh.start(node, FetchRequest::new(key(&rng.random_range(0..8).to_string())));
         }
         8 => clients.last().into_iter().for_each(|&client| mesh.leave(client)),
-        9 => mesh.turn(node, |turn| turn.purge_pieces(&key(name).id())),
+        9 => mesh.with_node(node, |cx| cx.purge_pieces(&key(name).id())),
         10 => mesh.evict(node, name),
         11..13 => {
             let mut pieces: Vec<_> = mesh.stores[node].pieces.keys().copied().collect();
@@ -61,7 +61,7 @@ fn disturb(mesh: &mut Mesh, clients: &mut Vec<ClientId>, rng: &mut SmallRng) {
             let Some(&id) = pieces.choose(rng) else { return };
             mesh.stores[node].unreadable.insert(id);
             if rng.random() {
-                mesh.turn(node, |turn| turn.lose_piece(&id));
+                mesh.with_node(node, |cx| cx.lose_piece(&id));
             }
         }
         13 => {
@@ -71,7 +71,7 @@ fn disturb(mesh: &mut Mesh, clients: &mut Vec<ClientId>, rng: &mut SmallRng) {
         _ => {
             let mut config = mesh.nodes[node].config().clone();
             reconfigure(&mut config, rng);
-            mesh.turn(node, |turn| turn.reconfigure(config));
+            mesh.with_node(node, |cx| cx.reconfigure(config));
         }
     }
 }

@@ -23,7 +23,7 @@ fn holder_off_the_path(delivery: Delivery) -> Mesh {
     mesh.origin.publish("image", IMAGE);
     mesh.download(3, "image");
     for node in [0, 1, 2] {
-        mesh.turn(node, |turn| turn.purge_pieces(&key("image").id()));
+        mesh.with_node(node, |cx| cx.purge_pieces(&key("image").id()));
     }
     mesh.run_for(Duration::from_secs(11));
     take_copies(&mut mesh, IMAGE);
@@ -104,7 +104,7 @@ fn the_only_holder_gets_a_second_chance() {
         let mut mesh = mesh(&Mesh::chain(3), 8);
         mesh.origin.publish("image", IMAGE);
         mesh.download(1, "image");
-        mesh.turn(0, |node| node.purge_pieces(&key("image").id()));
+        mesh.with_node(0, |node| node.purge_pieces(&key("image").id()));
         (mesh.origin.down, mesh.faults[0]) = (true, server_is_dead.then_some(Fault::Dead));
         mesh.run_for(Duration::from_secs(11));
         let client = mesh.start_reading(2, "image", WHOLE);
@@ -148,7 +148,7 @@ fn a_piece_that_its_holder_has_lost_costs_only_its_segment() {
 #[test]
 fn a_holder_that_is_purged_in_the_middle_costs_no_timeout() {
     each_case(|mut mesh, readers| {
-        let purge = |mesh: &mut Mesh| mesh.turn(3, |turn| turn.purge_pieces(&key("image").id()));
+        let purge = |mesh: &mut Mesh| mesh.with_node(3, |cx| cx.purge_pieces(&key("image").id()));
         let took = download_across(&mut mesh, readers, purge);
         assert!(took < Duration::from_secs(2) && mesh.blamed.is_empty(), "{took:?}");
     });

@@ -51,7 +51,7 @@ fn a_file_of_unknown_length_ends_at_its_short_piece() {
             mesh.origin.publish_without_length("stream", len);
             mesh.download(2, "stream");
             let file = mesh.file("stream");
-            assert_eq!(mesh.turn(2, |turn| turn.measure(&file)).body_len(), Some(len));
+            assert_eq!(mesh.with_node(2, |cx| cx.measure(&file)).body_len(), Some(len));
             [0, 1].into_iter().for_each(|node| mesh.download(node, "stream"));
             assert_eq!((mesh.origin.bytes, mesh.origin.overruns), (len, 0));
             mesh.cut(1, 2);
@@ -83,7 +83,7 @@ fn a_range_moves_only_its_pieces_and_a_neighbour_gets_it_offline() {
     assert_eq!(mesh.try_read(4, "map", middle.clone()), Ok(()));
     assert!(take_copies(&mut mesh, PIECE).1 < 2.01);
     mesh.cut(2, 3);
-    mesh.turn(4, |turn| turn.purge_pieces(&key("map").id()));
+    mesh.with_node(4, |cx| cx.purge_pieces(&key("map").id()));
     assert_eq!(mesh.try_read(4, "map", middle), Ok(()));
     mesh.assert_settles();
 }
@@ -222,9 +222,9 @@ fn a_piece_that_waits_for_many_readers_counts_once() {
     let mut mesh = mesh(&Mesh::chain(2), 0);
     mesh.origin.publish("image", 4 * SEGMENT);
     let file = mesh.file("image");
-    mesh.turn(1, |turn| {
+    mesh.with_node(1, |cx| {
         for _ in 0..120 {
-            turn.open_reader(&file, 0..u64::MAX, false).unwrap();
+            cx.open_reader(&file, 0..u64::MAX, false).unwrap();
         }
     });
     let reader = mesh.start_reading(1, "image", 0..PIECE);

@@ -72,7 +72,7 @@ fn a_holder_that_is_busy_as_it_comes_up_is_not_forgotten() {
     mesh.origin.publish_bytes("b", image(12_345));
     mesh.origin.publish_bytes("other", noise(1, SHARED));
     mesh.download(1, "a");
-    mesh.turn(1, |turn| turn.start());
+    mesh.with_node(1, |cx| cx.start());
     mesh.run_for(Duration::from_millis(100));
     mesh.download(1, "other");
     mesh.run_for(Duration::from_secs(5));

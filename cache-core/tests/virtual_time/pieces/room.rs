@@ -23,9 +23,9 @@ fn items_left(mesh: &Mesh, count: usize) -> usize {
 fn an_announced_length_evicts_nothing() {
     let mut mesh = with_items(120);
     let expiry = Remaining::from(mesh.lifetime).from_now(mesh.now);
-    let fetch = mesh.turn(1, |turn| turn.begin_origin_fetch(key("item")));
+    let fetch = mesh.with_node(1, |cx| cx.begin_origin_fetch(key("item")));
     assert!(
-        mesh.turn(1, |turn| turn.begin_body(fetch, Some(20 * SEGMENT), expiry)).unwrap().stored
+        mesh.with_node(1, |cx| cx.begin_body(fetch, Some(20 * SEGMENT), expiry)).unwrap().stored
     );
 
     mesh.origin.publish("map", 100 << 30);
@@ -34,7 +34,7 @@ fn an_announced_length_evicts_nothing() {
     mesh.run_for(Duration::from_secs(50));
     assert_eq!((items_left(&mesh, 120), mesh.total(Counter::Evicted)), (120, 0));
 
-    assert!(mesh.turn(1, |turn| turn.reserve(fetch, 2 * SEGMENT)));
+    assert!(mesh.with_node(1, |cx| cx.reserve(fetch, 2 * SEGMENT)));
     assert!((110..120).contains(&items_left(&mesh, 120)));
 }
 
@@ -43,7 +43,7 @@ fn items_in_use_survive_a_large_download() {
     for count in [100, 125] {
         let mut mesh = with_items(count);
         for name in (0..count).chain(0..count) {
-            mesh.turn(1, |turn| turn.touch(&key(&name.to_string()).id()));
+            mesh.with_node(1, |cx| cx.touch(&key(&name.to_string()).id()));
         }
         mesh.origin.publish("image", 36 * SEGMENT);
         mesh.download(1, "image");

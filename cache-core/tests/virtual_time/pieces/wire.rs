@@ -6,7 +6,7 @@ use cache_common::wire::{Flags, INITIAL_TTL, Kind};
 use cache_core::pieces::{File, Generation, MAX_BODY, Piece, PieceId, PieceSet, Run, SegmentSet};
 use cache_core::transfer::{Decoder, TransferRecord};
 use cache_core::wire::stream::{Pull, Record};
-use cache_core::wire::{Holding, Message, PiecePull, Receiver, WireError};
+use cache_core::wire::{HeldSegments, Message, PiecePull, Receiver, WireError};
 use cache_core::{Delivery, FetchOptions, FetchRequest, ItemError, Key, Signer, Source, Trust};
 use ed25519_dalek::{Signer as _, SigningKey};
 use proptest::prelude::*;
@@ -55,7 +55,7 @@ fn parse(bytes: &[u8]) -> Result<Option<TransferRecord>, WireError> {
 fn deliver(mesh: &mut Mesh, node: usize, datagram: &Bytes) {
     let (addr, neighbour) = (addr(node + 1), NeighbourKey(1));
     let source = Source { addr, port: 7222, link: 1, ttl: INITIAL_TTL, neighbour };
-    mesh.turn(node, |turn| turn.handle_datagram(source, datagram));
+    mesh.with_node(node, |cx| cx.handle_datagram(source, datagram));
 }
 
 fn last_request(mesh: &Mesh) -> Bytes {
@@ -179,8 +179,8 @@ fn a_pull_of_pieces_that_cannot_exist_is_refused() {
 fn a_request_carries_its_run_behind_an_empty_key() {
     let mut mesh = mesh_with(&Mesh::chain(3), 1, |_, it| it.delivery = Delivery::Symmetric);
     let start = 65 * SEGMENT + PIECE;
-    let reader = mesh.turn(2, |turn| turn.open_reader(&file(), start..start + 2 * PIECE, false));
-    mesh.turn(2, |turn| turn.read(reader.unwrap()));
+    let reader = mesh.with_node(2, |cx| cx.open_reader(&file(), start..start + 2 * PIECE, false));
+    mesh.with_node(2, |cx| cx.read(reader.unwrap()));
     let request = last_request(&mesh);
     let golden = |tag: &[u8], hops, requester| {
         let header = format!("ca0101{hops} 00a8 0000 {} 1c36 f9 00", text(tag));
@@ -200,7 +200,7 @@ fn a_request_for_an_item_says_which_pieces_are_read_first() {
     let mut mesh = mesh(&Mesh::chain(2), 1);
     let mut options = FetchOptions::default();
     options.first_pieces = Some(0x0102..0x0304);
-    mesh.turn(1, |turn| turn.fetch_with(FetchRequest::new(key("f")), options));
+    mesh.with_node(1, |cx| cx.fetch_with(FetchRequest::new(key("f")), options));
     let request = last_request(&mesh);
     let header = format!("ca010100 0000 0000 {} 1c36 ff 00", text(&request[8..12]));
     let golden = |range| {
@@ -215,7 +215,7 @@ fn a_request_for_an_item_says_which_pieces_are_read_first() {
         let mut mesh = super::mesh(&Mesh::chain(2), 1);
         deliver(&mut mesh, 0, &golden(range));
         let fetch = mesh.start(0, FetchRequest::new(key("f")));
-        assert_eq!(mesh.turn(0, |turn| turn.first_pieces(fetch)), first);
+        assert_eq!(mesh.with_node(0, |cx| cx.first_pieces(fetch)), first);
     }
 }
 
@@ -226,7 +226,7 @@ fn an_attachment_follows_the_key_to_the_server_if_it_fits() {
         let (mut sender, mut options) = (mesh(&Mesh::chain(2), 1), FetchOptions::default());
         let attachment = Bytes::from(vec![b'a'; len]);
         options.attachment = attachment.clone();
-        sender.turn(1, |turn| turn.fetch_with(FetchRequest::new(key("f")), options));
+        sender.with_node(1, |cx| cx.fetch_with(FetchRequest::new(key("f")), options));
         let request = last_request(&sender);
         assert!(len != 3 || request.ends_with(&hex(&format!("0013 00 00 {KEY} 00 616161 00"))));
 
@@ -234,12 +234,12 @@ fn an_attachment_follows_the_key_to_the_server_if_it_fits() {
         deliver(&mut server, 0, &request);
         let fetch = server.start(0, FetchRequest::new(key("f")));
         let (arrived, waiting) =
-            server.turn(0, |turn| (turn.attachment(fetch), turn.waiting_requests(fetch)));
+            server.with_node(0, |cx| (cx.attachment(fetch), cx.waiting_requests(fetch)));
         assert_eq!((arrived, waiting), (if arrives { attachment } else { Bytes::new() }, 1));
     }
 }
 
-fn golden_holdings(sequence: &[u8]) -> Bytes {
+fn golden_held_segments(sequence: &[u8]) -> Bytes {
     let extent = text(&file().id().extent(1).0);
     hex(&format!(
         "ca010700 @2 {} 02 04 0000 0000 01 {extent} 0000000000000002 00*8",
@@ -248,7 +248,7 @@ fn golden_holdings(sequence: &[u8]) -> Bytes {
 }
 
 #[test]
-fn holdings_follow_an_empty_index() {
+fn held_segments_follow_an_empty_index() {
     let mut mesh = mesh(&Mesh::chain(3), 1);
     mesh.origin.publish("f", 32 << 20);
     assert_eq!(mesh.try_read(2, "f", 65 * SEGMENT..66 * SEGMENT), Ok(()));
@@ -257,18 +257,18 @@ fn holdings_follow_an_empty_index() {
         .iter()
         .find(|it| it.from == 2 && it.bytes[2] == Kind::INDEX.0 && it.bytes[23] == 4);
     let sent = &sent.unwrap().bytes;
-    assert_eq!(*sent, golden_holdings(&sent[20..22]));
+    assert_eq!(*sent, golden_held_segments(&sent[20..22]));
 
-    let bytes = golden_holdings(&[5, 6]);
+    let bytes = golden_held_segments(&[5, 6]);
     let Ok(Message::Zone(zone)) = Message::parse(&bytes) else { panic!("no zone message") };
     let (extent, held, planned) = (file().id().extent(1), SegmentSet(2), SegmentSet(0));
-    assert_eq!(zone.holdings(&bytes), Some(Ok(vec![Holding { extent, held, planned }])));
-    assert_eq!(zone.holdings(&bytes[..bytes.len() - 1]), Some(Err(WireError::Length)));
-    assert_eq!(zone.holdings(&zone.emit()), None);
+    assert_eq!(zone.held_segments(&bytes), Some(Ok(vec![HeldSegments { extent, held, planned }])));
+    assert_eq!(zone.held_segments(&bytes[..bytes.len() - 1]), Some(Err(WireError::Length)));
+    assert_eq!(zone.held_segments(&zone.emit()), None);
 
     let mut mesh = super::mesh(&Mesh::chain(3), 1);
     deliver(&mut mesh, 1, &bytes);
-    let hint = mesh.turn(1, |turn| turn.hint(&run().id().fingerprint()));
+    let hint = mesh.with_node(1, |cx| cx.hint(&run().id().fingerprint()));
     assert_eq!(hint.unwrap().holder, addr(2));
 }
 
@@ -348,7 +348,7 @@ proptest! {
     #![proptest_config(seeded(24))]
 
     #[test]
-    fn no_damaged_request_or_holdings_leaves_anything_behind(
+    fn no_damaged_request_or_announcement_leaves_anything_behind(
         damages in prop::collection::vec(
             (prop::collection::vec((0..999_usize, 0..=255_u8), 1..3), 0..999_usize),
             16,
@@ -357,11 +357,11 @@ proptest! {
         let mut mesh = mesh_with(&Mesh::chain(3), 1, |_, it| it.delivery = Delivery::Symmetric);
         mesh.origin.publish("f", 32 << 20);
         mesh.try_read(2, "f", 0..1).unwrap();
-        mesh.turn(1, |turn| turn.purge_pieces(&key("f").id()));
+        mesh.with_node(1, |cx| cx.purge_pieces(&key("f").id()));
         let request = last_request(&mesh);
         for (number, (changes, cut)) in (0..).zip(damages) {
             deliver(&mut mesh, 1, &damage(&request, &changes, cut));
-            deliver(&mut mesh, 1, &damage(&golden_holdings(&[0, number]), &changes, cut));
+            deliver(&mut mesh, 1, &damage(&golden_held_segments(&[0, number]), &changes, cut));
         }
         mesh.assert_settles();
     }

@@ -219,7 +219,7 @@ impl World<'_> {
                     if seeker != node && taken {
                         self.reply(node, origin.node, seeker);
                     } else if seeker == node {
-                        self.tell(node, |turn| turn.handle_route(address(origin.node)));
+                        self.tell(node, |cx| cx.handle_route(address(origin.node)));
                     }
                 }
             }

@@ -90,11 +90,12 @@ impl World<'_> {
         (node, fetch): (NodeId, FetchId),
         record: TransferRecord,
     ) -> Result<(), TransferError> {
-        let event =
-            self.turn_with(node, |turn, transfers| match transfers.downloads.get_mut(&id) {
-                Some((.., Download::Item(download))) => download.handle(turn, record),
+        let event = self.with_node_and_transfers(node, |cx, transfers| {
+            match transfers.downloads.get_mut(&id) {
+                Some((.., Download::Item(download))) => download.handle(cx, record),
                 _ => Ok(ItemEvent::Waiting),
-            })?;
+            }
+        })?;
         let Some(incoming) = self.transfers.incoming.get_mut(&(node, fetch)) else { return Ok(()) };
         incoming.progress += u32::from(event != ItemEvent::Waiting);
         match (event, &mut incoming.begun) {
@@ -104,7 +105,7 @@ impl World<'_> {
             (ItemEvent::Data(data), Some(begun)) => {
                 begun.body.extend_from_slice(&data);
                 let len = SEAL_LEN + begun.head.encoded().len() + begun.body.len();
-                self.turn(node, |turn| turn.reserve(fetch, len as u64));
+                self.with_node(node, |cx| cx.reserve(fetch, len as u64));
                 self.send_ahead(node, fetch);
             }
             (ItemEvent::Finished { seal, body_hash }, begun) => {
@@ -131,7 +132,7 @@ impl World<'_> {
         expiry: Expiry,
     ) {
         let len = body_len.map(|len| (SEAL_LEN + head.encoded().len()) as u64 + len);
-        let Some(provenance) = self.turn(node, |turn| turn.begin_body(fetch, len, expiry)) else {
+        let Some(provenance) = self.with_node(node, |cx| cx.begin_body(fetch, len, expiry)) else {
             return self.end_fetch(node, fetch, Err(Refusal::Unreachable));
         };
         let body = Vec::with_capacity(body_len.unwrap_or(0) as usize);
@@ -147,9 +148,9 @@ impl World<'_> {
         item: &Rc<WholeItem>,
         Descriptor { len, expiry, .. }: Descriptor,
     ) {
-        if let Some(provenance) = self.turn(node, |turn| turn.begin_body(fetch, Some(len), expiry))
+        if let Some(provenance) = self.with_node(node, |cx| cx.begin_body(fetch, Some(len), expiry))
         {
-            self.turn(node, |turn| turn.reserve(fetch, len));
+            self.with_node(node, |cx| cx.reserve(fetch, len));
             self.complete_item(node, fetch, item, expiry, &provenance);
         }
     }
@@ -162,7 +163,7 @@ impl World<'_> {
         expiry: Expiry,
         provenance: &Provenance,
     ) {
-        if self.turn(node, |turn| turn.complete(fetch, item.descriptor(expiry))) {
+        if self.with_node(node, |cx| cx.complete(fetch, item.descriptor(expiry))) {
             self.routers[node].store.insert(item);
         }
         self.end_fetch(node, fetch, Ok((item, expiry)));
@@ -192,7 +193,7 @@ impl World<'_> {
 
     pub(super) fn answer_item_pull(&mut self, id: ConnectionId, node: NodeId, pull: &Pull) {
         let (answer, upload) =
-            self.turn(node, |turn| (turn.handle_pull(pull), ItemUpload::new(turn, pull)));
+            self.with_node(node, |cx| (cx.handle_pull(pull), ItemUpload::new(cx, pull)));
         match answer {
             PullAnswer::Held => {
                 let router = &self.routers[node];
@@ -213,7 +214,7 @@ impl World<'_> {
     /// Passes on what has come of the fetch's item.
     fn send_ahead(&mut self, node: NodeId, fetch: FetchId) {
         for id in self.transfers.incoming[&(node, fetch)].uploads.clone() {
-            let has_room = self.turn(node, |turn| turn.has_room_for(fetch));
+            let has_room = self.with_node(node, |cx| cx.has_room_for(fetch));
             let Some(begun) = &self.transfers.incoming[&(node, fetch)].begun else { return };
             let Some((_, Upload::Item(OutgoingItem { upload, next, .. }))) =
                 self.transfers.uploads.get_mut(&id)

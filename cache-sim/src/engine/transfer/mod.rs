@@ -69,8 +69,8 @@ impl World<'_> {
                 true => self.receive_item_record(id, (node, fetch), record),
                 false => self.receive_piece_record(id, (node, fetch), record),
             };
-            if let Err(breakage) = handled {
-                self.break_download(node, fetch, breakage);
+            if let Err(error) = handled {
+                self.break_download(node, fetch, error);
             }
         }
         self.settle(node);
@@ -83,11 +83,11 @@ impl World<'_> {
         if due > self.now {
             return self.agenda.push(due, Event::Silence(id));
         }
-        let breakage = match download {
+        let error = match download {
             Download::Item(download) => download.lost(),
             Download::Pieces(download) => download.lost(),
         };
-        self.break_download(node, fetch, breakage);
+        self.break_download(node, fetch, error);
         self.settle(node);
     }
 
@@ -109,9 +109,9 @@ impl World<'_> {
         self.reset(id);
     }
 
-    fn break_download(&mut self, node: NodeId, fetch: FetchId, breakage: TransferError) {
+    fn break_download(&mut self, node: NodeId, fetch: FetchId, error: TransferError) {
         self.stop_download(node, fetch);
-        self.turn(node, |turn| turn.handle_transfer_error(fetch, breakage));
+        self.with_node(node, |cx| cx.handle_transfer_error(fetch, error));
     }
 
     /// The sender's daemon has read the request.
@@ -149,10 +149,13 @@ impl World<'_> {
             return self.agenda.push(due, Event::KeepAlive(id));
         }
         if connection.is_writable() {
-            let record = self.turn_with(node, |turn, transfers| match &transfers.uploads[&id].1 {
-                Upload::Pieces(upload) => upload.keep_alive(turn),
-                Upload::Item(outgoing) => {
-                    Record::KeepAlive(transfers.incoming[&(node, outgoing.fetch)].progress).into()
+            let record = self.with_node_and_transfers(node, |cx, transfers| {
+                match &transfers.uploads[&id].1 {
+                    Upload::Pieces(upload) => upload.keep_alive(cx),
+                    Upload::Item(outgoing) => {
+                        Record::KeepAlive(transfers.incoming[&(node, outgoing.fetch)].progress)
+                            .into()
+                    }
                 }
             });
             self.write(id, [record]);
@@ -163,7 +166,7 @@ impl World<'_> {
     pub(super) fn end_upload(&mut self, id: ConnectionId) {
         if let Some((node, Upload::Pieces(upload))) = self.transfers.uploads.remove(&id) {
             self.transfers.readers.remove(&(node, upload.reader()));
-            self.turn(node, |turn| turn.close_reader(upload.reader()));
+            self.with_node(node, |cx| cx.close_reader(upload.reader()));
         }
     }
 }

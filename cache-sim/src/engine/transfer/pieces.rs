@@ -31,11 +31,12 @@ impl World<'_> {
         (node, fetch): (NodeId, FetchId),
         record: TransferRecord,
     ) -> Result<(), TransferError> {
-        let event =
-            self.turn_with(node, |turn, transfers| match transfers.downloads.get_mut(&id) {
-                Some((.., Download::Pieces(download))) => download.handle(turn, record),
+        let event = self.with_node_and_transfers(node, |cx, transfers| {
+            match transfers.downloads.get_mut(&id) {
+                Some((.., Download::Pieces(download))) => download.handle(cx, record),
                 _ => Ok(PieceEvent::Continues),
-            })?;
+            }
+        })?;
         match event {
             PieceEvent::Continues => {}
             PieceEvent::Finished => self.finish_download(node, fetch),
@@ -45,7 +46,7 @@ impl World<'_> {
     }
 
     pub(super) fn answer_piece_pull(&mut self, id: ConnectionId, node: NodeId, pull: &PiecePull) {
-        match self.turn(node, |turn| PieceUpload::accept(turn, pull)) {
+        match self.with_node(node, |cx| PieceUpload::accept(cx, pull)) {
             Ok(upload) => {
                 self.transfers.readers.insert((node, upload.reader()), id);
                 self.transfers.uploads.insert(id, (node, Upload::Pieces(upload)));
@@ -69,7 +70,7 @@ impl World<'_> {
                 UploadStep::Send(records) => records,
                 UploadStep::Load(name) => {
                     let piece = self.routers[node].stored_piece(&name);
-                    self.with_upload(id, node, |upload, turn| upload.loaded(turn, name, piece))
+                    self.with_upload(id, node, |upload, cx| upload.loaded(cx, name, piece))
                 }
                 UploadStep::Wait => return,
                 _ => return self.end_upload(id),
@@ -84,8 +85,8 @@ impl World<'_> {
         node: NodeId,
         step: impl FnOnce(&mut PieceUpload, &mut EventContext) -> T,
     ) -> T {
-        self.turn_with(node, |turn, transfers| match transfers.uploads.get_mut(&id) {
-            Some((_, Upload::Pieces(upload))) => step(upload, turn),
+        self.with_node_and_transfers(node, |cx, transfers| match transfers.uploads.get_mut(&id) {
+            Some((_, Upload::Pieces(upload))) => step(upload, cx),
             _ => unreachable!("only an upload of pieces is polled"),
         })
     }
