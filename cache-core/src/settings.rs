@@ -67,16 +67,34 @@ impl fmt::Display for Radius {
     }
 }
 
-fn parse<T: FromStr<Err: fmt::Display>>(text: &str) -> Result<T, String> {
-    text.parse().map_err(|error: T::Err| error.to_string())
+/// One copy of it serves all settings of a type.
+#[inline(never)]
+fn parse_within<T>(text: &str, range: &RangeInclusive<T>, field: &mut T) -> Result<(), String>
+where
+    T: FromStr<Err: fmt::Display> + PartialOrd + fmt::Display + Copy,
+{
+    let mut value = *field;
+    parse(text, &mut value)?;
+    if !range.contains(&value) {
+        return Err(format!("use {} to {}", range.start(), range.end()));
+    }
+    *field = value;
+    Ok(())
 }
 
-fn within<T: PartialOrd + fmt::Display>(value: T, range: RangeInclusive<T>) -> Result<T, String> {
-    if range.contains(&value) {
-        Ok(value)
-    } else {
-        Err(format!("use {} to {}", range.start(), range.end()))
-    }
+#[inline(never)]
+fn parse<T: FromStr<Err: fmt::Display>>(text: &str, field: &mut T) -> Result<(), String> {
+    *field = text.parse().map_err(|error: T::Err| error.to_string())?;
+    Ok(())
+}
+
+macro_rules! parse {
+    ($text:expr, $field:expr) => {
+        parse($text, $field)
+    };
+    ($text:expr, $field:expr, $range:expr) => {
+        parse_within($text, &const { $range }, $field)
+    };
 }
 
 macro_rules! settings {
@@ -102,25 +120,24 @@ macro_rules! settings {
 
             /// Parses `value`, and checks its range.
             pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingError> {
-                match key.trim() {
-                    $($key => {
-                        self.$field = parse::<$type>(value.trim())
-                            $(.and_then(|value| within(value, $range)))?
-                            .map_err(|reason| {
-                                SettingError::Invalid { key: $key, value: value.to_owned(), reason }
-                            })?;
-                    })*
-                    key => {
-                        let nearest = nearest(key, Self::KEYS.iter().copied()).unwrap_or_default();
-                        return Err(SettingError::Unknown { key: key.to_owned(), nearest });
-                    }
-                }
-                Ok(())
+                let (key, text) = (key.trim(), value.trim());
+                let Some(at) = Self::KEYS.iter().position(|known| *known == key) else {
+                    let nearest = nearest(key, Self::KEYS.iter().copied()).unwrap_or_default();
+                    return Err(SettingError::Unknown { key: key.to_owned(), nearest });
+                };
+                const PARSERS: &[fn(&mut Settings, &str) -> Result<(), String>] =
+                    &[$(|all, text| parse!(text, &mut all.$field $(, $range)?),)*];
+                PARSERS[at](self, text).map_err(|reason| {
+                    SettingError::Invalid { key: Self::KEYS[at], value: value.to_owned(), reason }
+                })
             }
 
             /// Each setting's key, value and meaning.
             pub fn describe(&self) -> Vec<(&'static str, String, &'static str)> {
-                vec![$(($key, self.$field.to_string(), concat!($($doc),+).trim()),)*]
+                const MEANINGS: &[&str] = &[$(concat!($($doc),+),)*];
+                let values: &[&dyn fmt::Display] = &[$(&self.$field,)*];
+                let describe = |at: usize| (Self::KEYS[at], values[at].to_string(), MEANINGS[at].trim());
+                (0..values.len()).map(describe).collect()
             }
         }
     };

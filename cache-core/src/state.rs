@@ -1,6 +1,6 @@
 //! The state that every part of a node shares with its scheme.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use cache_common::{Addr, Time};
 use rand::rngs::SmallRng;
@@ -12,7 +12,7 @@ use crate::host::{Counters, DropCause, Drops, Outbox, PieceAction};
 use crate::sources::{
     Blocklist, Check, Congestion, Contention, Neighbours, Origins, Peers, Servers,
 };
-use crate::timers::Timer;
+use crate::timers::Timers;
 
 /// The most checks that wait for the host, which need not run any.
 const MAX_CHECKS: usize = 16;
@@ -35,7 +35,7 @@ pub(crate) struct State {
     pub drops: [Drops; DropCause::ALL.len()],
     pub actions: Outbox,
     pub piece_actions: VecDeque<PieceAction>,
-    pub timers: BTreeSet<(Time, Timer)>,
+    pub timers: Timers,
     pub rng: SmallRng,
     /// See [`Node::set_folders`](crate::Node::set_folders).
     pub folders: Vec<String>,
@@ -73,7 +73,7 @@ impl State {
             drops: Default::default(),
             actions: Outbox::default(),
             piece_actions: VecDeque::new(),
-            timers: BTreeSet::new(),
+            timers: Timers::default(),
             folders: Vec::new(),
             interfaces: 1,
             sequence: rng.random(),
@@ -104,13 +104,5 @@ impl State {
     pub(crate) fn is_server_down(&self, server: &Addr, now: Time) -> bool {
         let server = self.servers.known_by(server);
         self.peers.fault(&server).is_some() || self.peers.uplink_down_since(&server, now).is_some()
-    }
-
-    /// Moves `timer` from the time in `set` to `due`. `None` stops it.
-    pub(crate) fn move_timer(&mut self, timer: Timer, set: &mut Option<Time>, due: Option<Time>) {
-        if let Some(old) = std::mem::replace(set, due) {
-            self.timers.remove(&(old, timer.clone()));
-        }
-        self.timers.extend(due.map(|due| (due, timer)));
     }
 }

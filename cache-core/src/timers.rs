@@ -1,9 +1,11 @@
 //! Every timer of the crate, with its reason: first those that the node sets, and then each length
 //! of time. Those that an operator can change are among the [`Settings`](crate::Settings).
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::Bytes;
+use cache_common::Time;
 
 use crate::host::FetchId;
 
@@ -34,6 +36,57 @@ pub(crate) enum Timer {
     Seeds,
     /// A source that is down is checked again.
     Recheck,
+}
+
+/// The timers that are set, the next first. Most are set for later than the others and stopped in
+/// that order, so few have to move.
+#[derive(Default)]
+pub(crate) struct Timers(VecDeque<(Time, Timer)>);
+
+impl Timers {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn next_due(&self) -> Option<Time> {
+        self.0.front().map(|&(due, _)| due)
+    }
+
+    pub(crate) fn pop_due(&mut self, now: Time) -> Option<Timer> {
+        // A burst of fetches leaves room behind.
+        if self.0.capacity() > 64 + 4 * self.len() {
+            self.0.shrink_to(2 * self.len());
+        }
+        self.next_due().filter(|&due| due <= now)?;
+        self.0.pop_front().map(|(_, timer)| timer)
+    }
+
+    /// It runs once, however often it is set for one time.
+    pub(crate) fn set(&mut self, timer: Timer, due: Time) {
+        let entry = (due, timer);
+        if let Err(at) = self.0.binary_search(&entry) {
+            self.0.insert(at, entry);
+        }
+    }
+
+    /// Moves `timer` from the time in `set` to `due`. `None` stops it.
+    pub(crate) fn reset(&mut self, timer: Timer, set: &mut Option<Time>, due: Option<Time>) {
+        if let Some(old) = std::mem::replace(set, due)
+            && let Ok(at) = self.0.binary_search(&(old, timer.clone()))
+        {
+            self.0.remove(at);
+        }
+        if let Some(due) = due {
+            self.set(timer, due);
+        }
+    }
+
+    /// Stops `timer`, whenever it is due.
+    pub(crate) fn stop(&mut self, timer: &Timer) {
+        while let Some(at) = self.0.iter().position(|(_, other)| other == timer) {
+            self.0.remove(at);
+        }
+    }
 }
 
 // Finding a holder.

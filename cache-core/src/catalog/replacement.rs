@@ -4,7 +4,6 @@
 //! many items there are.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
 
 use cache_common::{ItemId, Time};
 
@@ -42,12 +41,12 @@ pub(super) struct EvictionOrder {
     pub rule: Replacement,
     pub sxo_uses: usize,
     /// The lowest class goes first. None is empty.
-    classes: BTreeMap<u8, LruMap<ItemId, ()>>,
+    classes: Vec<(u8, LruMap<ItemId, ()>)>,
 }
 
 impl EvictionOrder {
     pub(crate) fn new(rule: Replacement, sxo_uses: usize) -> Self {
-        Self { rule, sxo_uses, classes: BTreeMap::new() }
+        Self { rule, sxo_uses, classes: Vec::new() }
     }
 
     fn class(&self, entry: &Entry) -> u8 {
@@ -60,25 +59,37 @@ impl EvictionOrder {
         }
     }
 
+    /// Where the entry's class is, or else where it would be.
+    fn find(&self, entry: &Entry) -> Result<usize, usize> {
+        self.classes.binary_search_by_key(&self.class(entry), |&(class, _)| class)
+    }
+
+    fn lists(&self) -> impl Iterator<Item = &LruMap<ItemId, ()>> {
+        self.classes.iter().map(|(_, list)| list)
+    }
+
     pub(crate) fn insert(&mut self, id: ItemId, entry: &Entry) {
         if !entry.pinned {
-            self.classes.entry(self.class(entry)).or_default().insert(id, ());
+            let at = self.find(entry).unwrap_or_else(|at| {
+                self.classes.insert(at, (self.class(entry), LruMap::default()));
+                at
+            });
+            self.classes[at].1.insert(id, ());
         }
     }
 
     pub(crate) fn remove(&mut self, id: &ItemId, entry: &Entry) {
-        let class = self.class(entry);
-        if let Some(list) = self.classes.get_mut(&class) {
-            list.remove(id);
-            if list.is_empty() {
-                self.classes.remove(&class);
+        if let Ok(at) = self.find(entry) {
+            self.classes[at].1.remove(id);
+            if self.classes[at].1.is_empty() {
+                self.classes.remove(at);
             }
         }
     }
 
     pub(crate) fn promote(&mut self, id: &ItemId, entry: &Entry) {
-        if let Some(list) = self.classes.get_mut(&self.class(entry)) {
-            list.touch(id);
+        if let Ok(at) = self.find(entry) {
+            self.classes[at].1.touch(id);
         }
     }
 
@@ -95,7 +106,7 @@ impl EvictionOrder {
     }
 
     pub(crate) fn victim(&self, entries: &LruMap<ItemId, Entry>, now: Time) -> Option<ItemId> {
-        let mut oldest = self.classes.values().filter_map(LruMap::oldest);
+        let mut oldest = self.lists().filter_map(LruMap::oldest);
         match self.rule {
             Replacement::Sxo => self.sxo_victim(entries),
             Replacement::TdsN => {
@@ -111,11 +122,11 @@ impl EvictionOrder {
 
     /// The first in line but for `spared`.
     pub(crate) fn other_than(&self, spared: &ItemId) -> Option<ItemId> {
-        self.classes.values().flat_map(LruMap::by_age).find(|id| id != spared)
+        self.lists().flat_map(LruMap::by_age).find(|id| id != spared)
     }
 
     fn sxo_victim(&self, entries: &LruMap<ItemId, Entry>) -> Option<ItemId> {
-        let list = self.classes.values().next()?;
+        let list = self.lists().next()?;
         let oldest = list.by_age().take(SXO_CANDIDATES);
         let mut candidates: Vec<_> = oldest.map(|id| (id, &entries[&id])).collect();
         // The access rate is K over the time since the K-th last use, so that time orders them.

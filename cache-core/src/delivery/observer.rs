@@ -7,7 +7,6 @@
 use cache_common::maps::Event;
 use cache_common::wire::{CacheList, Flags, FrameSet, Kind, Reply, Request};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Outcome, Time};
-use lru::LruCache;
 use zerocopy::transmute;
 
 use crate::config::Delivery;
@@ -16,7 +15,7 @@ use crate::host::{Action, Counter, Endpoint, Provenance, Source, Via};
 use crate::item::{Remaining, SmallItem};
 use crate::placement::{Answer, Contents, admission, primary_of};
 use crate::schemes::{Candidate, PassingReply, PassingRequest, Role};
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::{Frame, Query, Reassembly, frames};
 
@@ -30,19 +29,23 @@ struct SeenRequest {
 }
 
 pub(crate) struct Observer {
-    requests: LruCache<Fingerprint, SeenRequest>,
+    requests: BoundedMap<Fingerprint, SeenRequest>,
     /// Servers that requests were last seen going to.
-    destinations: LruCache<Addr, ()>,
+    destinations: BoundedMap<Addr, ()>,
     pub tunnels: Tunnels,
 }
 
 impl Observer {
     pub(crate) fn new() -> Self {
-        Self { requests: bounded(128), destinations: bounded(4), tunnels: Tunnels::new() }
+        Self {
+            requests: BoundedMap::new(128),
+            destinations: BoundedMap::new(4),
+            tunnels: Tunnels::new(),
+        }
     }
 
     pub(crate) fn destinations(&self) -> impl Iterator<Item = Addr> {
-        self.destinations.iter().map(|(addr, ())| *addr)
+        self.destinations.newest_first().map(|(addr, ())| *addr)
     }
 
     pub(crate) fn handle_kernel_event(&mut self, node: &mut NodeContext, event: &Event) {
@@ -95,12 +98,14 @@ impl Observer {
         let (tag, attempt) = (header.tag.get(), request.attempt);
         let hedge = self
             .requests
-            .peek(&item)
+            .get(&item)
             .is_some_and(|it| (it.requester, it.tag) == (requester, tag) && it.attempt != attempt);
         if node.addresses().allows(&request.server) {
-            self.destinations.put(request.server, ());
-            self.requests
-                .put(item, SeenRequest { requester, tag, attempt, hops, server: request.server });
+            self.destinations.insert(request.server, ());
+            self.requests.insert(
+                item,
+                SeenRequest { requester, tag, attempt, hops, server: request.server },
+            );
         }
         // A retry is no new demand, and a relay may keep nothing.
         let is_item = !header.flags.any(Flags::PIECES) || !node.announces_segments();
@@ -164,7 +169,7 @@ impl Observer {
             return;
         }
         let (item, from_server) = (header.id.fingerprint(), header.flags.any(Flags::FROM_SERVER));
-        let passed = self.requests.peek(&item).filter(|it| it.requester == header.requester);
+        let passed = self.requests.get(&item).filter(|it| it.requester == header.requester);
         let rest = Hops(reply.distance.0.saturating_sub(from_holder.0).max(1));
         let (to_requester, server) = passed.map_or((rest, None), |it| (it.hops, Some(it.server)));
         let sender = server.filter(|_| from_server).unwrap_or(reply.holder);
@@ -194,7 +199,7 @@ impl Observer {
     ) {
         let (now, header) = (node.now, frame.reply.header);
         let name = (header.requester, header.tag.get());
-        let Some(tunnel) = self.tunnels.open.get_mut(&name) else { return };
+        let Some(tunnel) = self.tunnels.open.touch(&name) else { return };
         if tunnel.id != header.id
             || now.since(tunnel.opened) > timers::TUNNEL_LIFE
             || !tunnel.assembly.add(frame)
@@ -217,7 +222,7 @@ impl Observer {
 
         let Some(bytes) = whole else { return };
         self.observe_reply(node, source, &frame.reply, &CacheList::default());
-        self.tunnels.open.pop(&name);
+        self.tunnels.open.remove(&name);
         if !cut_through {
             // Even if it is bad: the requester must learn that, to ask elsewhere.
             frames(reply, &bytes, FrameSet::ALL).for_each(|frame| node.send(next, frame));
@@ -259,12 +264,12 @@ pub(super) struct Tunnel {
 
 /// The Cache_Lists that this node has joined.
 pub(crate) struct Tunnels {
-    pub(super) open: LruCache<RequestName, Tunnel>,
+    pub(super) open: BoundedMap<RequestName, Tunnel>,
 }
 
 impl Tunnels {
     pub(super) fn new() -> Self {
-        Self { open: bounded(256) }
+        Self { open: BoundedMap::new(256) }
     }
 
     /// This node has joined `request`'s Cache_List, after those in `list`.
@@ -277,7 +282,7 @@ impl Tunnels {
             return;
         }
         // A hedge may join while the answer to the first request is passing.
-        let earlier = self.open.pop(&name).filter(|it| it.id == header.id);
+        let earlier = self.open.remove(&name).filter(|it| it.id == header.id);
         let tunnel = Tunnel {
             id: header.id,
             list: *list,
@@ -285,7 +290,7 @@ impl Tunnels {
             assembly: earlier.map(|it| it.assembly).unwrap_or_default(),
             opened: node.now,
         };
-        self.open.put(name, tunnel);
+        self.open.insert(name, tunnel);
     }
 
     /// The Cache_List node that a passing frame is going to or coming from.
@@ -294,7 +299,7 @@ impl Tunnels {
         if header.prefix.hops.0 != 0 && header.kept.0 != 0 {
             return Some(source.addr);
         }
-        let tunnel = self.open.peek(&(header.requester, header.tag.get()))?;
+        let tunnel = self.open.get(&(header.requester, header.tag.get()))?;
         tunnel.list.next_stop(header.kept.before(tunnel.position)).copied()
     }
 }

@@ -5,7 +5,6 @@ use cache_common::decision::{Tables, Verdict};
 use cache_common::maps::{Access, Hint, IndexEntry, TokenBucket};
 use cache_common::wire::{CacheList, CacheListMask, Flags, Header, Reply};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, decision};
-use lru::LruCache;
 
 use super::policy;
 use crate::context::{NodeContext, RequestName};
@@ -13,7 +12,7 @@ use crate::host::{Counter, Endpoint, Source};
 use crate::item::{Head, Seal};
 use crate::pieces::File;
 use crate::placement::Answer;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::{Notice, NoticeBody, Offer, Query, frames};
 
@@ -25,17 +24,17 @@ struct SentItem {
 
 pub(crate) struct Responder {
     /// Small items sent but not kept, so that lost frames come from the same version.
-    sent: LruCache<RequestName, SentItem>,
-    token_buckets: LruCache<Addr, TokenBucket>,
+    sent: BoundedMap<RequestName, SentItem>,
+    token_buckets: BoundedMap<Addr, TokenBucket>,
 }
 
 impl Responder {
     pub(crate) fn new() -> Self {
-        Self { sent: bounded(64), token_buckets: bounded(1024) }
+        Self { sent: BoundedMap::new(64), token_buckets: BoundedMap::new(1024) }
     }
 
     pub(crate) fn sent_before(&self, node: &NodeContext, header: &Header) -> Option<Answer> {
-        let sent = self.sent.peek(&(header.requester, header.tag.get()))?;
+        let sent = self.sent.get(&(header.requester, header.tag.get()))?;
         let recent = sent.id == header.id && node.now.since(sent.at) < timers::REQUEST_MEMORY;
         // A requester that rules out interception has found fault with what it was sent.
         let rejected = sent.answer.upstream.is_some() && header.flags.any(Flags::NO_INTERCEPT);
@@ -44,7 +43,7 @@ impl Responder {
 
     pub(crate) fn remember_sent(&mut self, node: &NodeContext, request: &Header, answer: &Answer) {
         let sent = SentItem { id: request.id, answer: answer.clone(), at: node.now };
-        self.sent.put((request.requester, request.tag.get()), sent);
+        self.sent.insert((request.requester, request.tag.get()), sent);
     }
 
     /// Sends frames through the Cache_List, or an offer (Zhao and Cao, phases 2 and 3).
@@ -75,12 +74,12 @@ impl Responder {
 
     /// Charges `bytes` to the token bucket of `to`, unless that passes the rate limit.
     pub(crate) fn spend(&mut self, node: &NodeContext, to: &Addr, bytes: u32) -> bool {
-        let bucket = self.token_buckets.get_or_insert_mut(*to, Default::default);
+        let bucket = self.token_buckets.touch_or_insert(*to, Default::default);
         bucket.spend(&policy::rate_limit(node), node.now, bytes)
     }
 
     pub(crate) fn mark_validated(&mut self, addr: Addr, until: Time) {
-        self.token_buckets.get_or_insert_mut(addr, Default::default).proved_until = until;
+        self.token_buckets.touch_or_insert(addr, Default::default).proved_until = until;
     }
 }
 

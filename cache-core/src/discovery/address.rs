@@ -2,6 +2,7 @@
 
 use cache_common::Addr;
 
+use crate::tables::sort_short;
 use crate::wire::{EchoResult, Probe};
 
 /// After this many answers in a row without an echo, loss is no longer a likely cause.
@@ -181,7 +182,7 @@ impl AddressChoice {
     pub(super) fn to_test(&self, peers: &dyn AddressFindings) -> Vec<Addr> {
         let mut others: Vec<_> = (0..2).flat_map(|it| self.alternatives(peers, it)).collect();
         // If there are more than fit, those that have failed make way.
-        others.sort_by_key(|addr| peers.fault(*addr).is_some());
+        sort_short(&mut others, |addr| peers.fault(*addr).is_some());
         let chosen = self.chosen.into_iter().filter(|addr| !addr.is_none());
         chosen.chain(others).take(Probe::MAX_ADDRESSES).collect()
     }

@@ -13,6 +13,7 @@ use crate::host::{Action, Endpoint};
 use crate::item::Signer;
 use crate::placement::Placement;
 use crate::sources::KnownServer;
+use crate::tables::sort_short;
 use crate::timers::{self, Timer};
 use crate::wire::{Announcement, Condition, Hello, UplinkReport, Zone, ZoneBody};
 
@@ -43,10 +44,8 @@ struct Reporter {
 impl Beacon {
     pub(crate) fn start(&mut self, node: &mut NodeContext, placement: &mut Placement) {
         self.started = node.now;
-        node.shared
-            .state
-            .timers
-            .retain(|(_, timer)| !matches!(timer, Timer::Hello | Timer::Announce));
+        node.shared.state.timers.stop(&Timer::Hello);
+        node.shared.state.timers.stop(&Timer::Announce);
         self.on_hello_timer(node, placement);
         self.on_announce_timer(node);
         placement.announcer.repeat_latest(node);
@@ -81,7 +80,7 @@ impl Beacon {
     }
 
     fn announce_now(&mut self, node: &mut NodeContext) {
-        node.shared.state.timers.retain(|(_, timer)| *timer != Timer::Announce);
+        node.shared.state.timers.stop(&Timer::Announce);
         self.on_announce_timer(node);
     }
 
@@ -111,7 +110,7 @@ impl Beacon {
         if (node.config().discovery || node.config().sockets) && last <= now {
             let due = (now + floods::jitter(node)).max(last + timers::WELCOME_GAP);
             self.welcomed = due;
-            node.shared.state.timers.insert((due, Timer::Welcome));
+            node.shared.state.timers.set(Timer::Welcome, due);
         }
     }
 
@@ -149,7 +148,7 @@ impl Beacon {
     /// Repeats the nearest servers' announcements to one router. A new one would start a flood.
     pub(super) fn send_servers(&self, node: &mut NodeContext, to: Endpoint) {
         let mut others = other_servers(node);
-        others.sort_by_key(|(hops, _)| *hops);
+        sort_short(&mut others, |(hops, _)| *hops);
         let serves = node.config().serves.anything();
         let own = self.announced.clone().filter(|_| serves).into_iter();
         for datagram in own.chain(others.into_iter().map(|it| it.1)).take(SERVERS_TOLD) {
@@ -163,7 +162,7 @@ impl Beacon {
 fn repeat(node: &mut NodeContext, timer: Timer, since: Time, every: Duration) {
     let period = node.now.since(since).max(timers::FIRST_HELLO_GAP).min(every);
     let delay = period.mul_f64(node.shared.state.rng.random_range(0.8..1.0));
-    node.shared.state.timers.insert((node.now + delay, timer));
+    node.shared.state.timers.set(timer, node.now + delay);
 }
 
 /// How far hellos go, if any are sent.

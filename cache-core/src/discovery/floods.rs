@@ -6,12 +6,11 @@ use bytes::Bytes;
 use cache_common::maps::{RateLimit, TokenBucket};
 use cache_common::wire::Prefix;
 use cache_common::{Addr, Hops, Time};
-use lru::LruCache;
 use rand::Rng;
 
 use crate::context::NodeContext;
 use crate::host::{Counter, DropCause, Source};
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers::{self, Timer};
 use crate::wire::Zone;
 
@@ -23,23 +22,27 @@ const MAX_TIMERS: usize = 1024;
 const NEIGHBOUR_SHARE: u32 = 8;
 
 pub(crate) struct Floods {
-    seen: LruCache<(Addr, u16), Time>,
-    by_origin: LruCache<Addr, TokenBucket>,
-    by_neighbour: LruCache<Addr, TokenBucket>,
+    seen: BoundedMap<(Addr, u32), Time>,
+    by_origin: BoundedMap<Addr, TokenBucket>,
+    by_neighbour: BoundedMap<Addr, TokenBucket>,
 }
 
 impl Floods {
     pub(crate) fn new() -> Self {
-        Self { seen: bounded(256), by_origin: bounded(256), by_neighbour: bounded(64) }
+        Self {
+            seen: BoundedMap::new(256),
+            by_origin: BoundedMap::new(256),
+            by_neighbour: BoundedMap::new(64),
+        }
     }
 
     pub(crate) fn has_seen(&self, zone: &Zone, now: Time) -> bool {
-        let seen = self.seen.peek(&(zone.origin, zone.sequence));
+        let seen = self.seen.get(&(zone.origin, zone.sequence.into()));
         seen.is_some_and(|&at| now.since(at) < timers::FLOOD_MEMORY)
     }
 
     pub(crate) fn see(&mut self, zone: &Zone, now: Time) {
-        self.seen.put((zone.origin, zone.sequence), now);
+        self.seen.insert((zone.origin, zone.sequence.into()), now);
     }
 
     /// Whether a flooded message came over one link, and within its origin's and its sender's rate.
@@ -61,8 +64,8 @@ impl Floods {
             burst: 2_000_000_000,
         };
         let now = node.now;
-        let spend = |table: &mut LruCache<Addr, TokenBucket>, addr, cost| {
-            table.get_or_insert_mut(addr, TokenBucket::default).spend(&limit, now, cost)
+        let spend = |table: &mut BoundedMap<Addr, TokenBucket>, addr, cost| {
+            table.touch_or_insert(addr, TokenBucket::default).spend(&limit, now, cost)
         };
         let admitted = spend(&mut self.by_origin, origin, NEIGHBOUR_SHARE)
             && spend(&mut self.by_neighbour, sender, 1);
@@ -93,7 +96,7 @@ pub(crate) fn rebroadcast(node: &mut NodeContext, flooded: Flooded, hops: Hops, 
         onward[std::mem::offset_of!(Prefix, hops)] = hops.0;
         let due = node.now + jitter(node);
         node.count(Counter::Rebroadcasts);
-        node.shared.state.timers.insert((due, Timer::Rebroadcast(onward.into())));
+        node.shared.state.timers.set(Timer::Rebroadcast(onward.into()), due);
     }
 }
 

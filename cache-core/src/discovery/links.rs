@@ -6,13 +6,12 @@
 use std::collections::BTreeMap;
 
 use cache_common::{Addr, Hops, Time};
-use lru::LruCache;
 use rand::Rng;
 
 use super::address::{AddressFindings, EchoTests};
 use crate::context::NodeContext;
 use crate::host::{Endpoint, Source};
-use crate::tables::bounded;
+use crate::tables::{BoundedMap, sort_short};
 use crate::timers;
 use crate::wire::{EchoResult, Probe};
 
@@ -76,14 +75,14 @@ pub(crate) struct Links {
     interfaces: BTreeMap<u32, LinkPeers>,
     pub(super) probed: Vec<ProbedPeer>,
     /// The senders of multicast: what each is known by, and when it was heard.
-    heard: LruCache<Endpoint, (Addr, Time)>,
+    heard: BoundedMap<Endpoint, (Addr, Time)>,
     subscribers: Vec<Subscriber>,
 }
 
 impl Links {
     pub(super) fn new() -> Self {
         let (interfaces, probed, subscribers) = Default::default();
-        Self { interfaces, probed, heard: bounded(256), subscribers }
+        Self { interfaces, probed, heard: BoundedMap::new(256), subscribers }
     }
 
     /// Returns whether that is a change.
@@ -95,12 +94,13 @@ impl Links {
 
     /// Returns whether the sender is new.
     pub(super) fn hear_multicast(&mut self, source: Source, origin: Addr, now: Time) -> bool {
-        self.heard.put(source.endpoint(), (origin, now)).is_none()
+        self.heard.insert(source.endpoint(), (origin, now)).is_none()
     }
 
     fn heard(&self, node: &NodeContext) -> impl Iterator<Item = (Endpoint, Addr)> {
         let (now, life) = (node.now, node.settings().zone_expiry.0);
-        let recent = self.heard.iter().take_while(move |(_, (_, at))| now.since(*at) < life);
+        let recent =
+            self.heard.newest_first().take_while(move |(_, (_, at))| now.since(*at) < life);
         recent.map(|(from, (origin, _))| (*from, *origin))
     }
 
@@ -118,7 +118,7 @@ impl Links {
         let all = servers.chain(state.neighbours.iter(node.now).map(|it| (it.addr, it.hops)));
         let far = all.filter(|(addr, hops)| *hops > Hops(1) && node.addresses().allows(addr));
         let mut far: Vec<_> = far.map(|(addr, _)| addr).collect();
-        far.sort_by_key(|addr| self.probed.iter().all(|peer| peer.to != node.peer(*addr)));
+        sort_short(&mut far, |addr| self.probed.iter().all(|peer| peer.to != node.peer(*addr)));
         far.into_iter().take(MAX_PEERS).find(|addr| node.shared.has_route(addr))
     }
 
@@ -143,7 +143,7 @@ impl Links {
             };
             let on_link = self.heard(node).filter(|(from, _)| from.link == Some(link));
             let mut others: Vec<_> = on_link.filter(|it| !is_listed(it)).map(|it| it.0).collect();
-            others.sort_by_key(|from| self.probed.iter().all(|peer| peer.to != *from));
+            sort_short(&mut others, |from| self.probed.iter().all(|peer| peer.to != *from));
             wanted.extend(others.into_iter().take(HEARD_PEERS).map(|from| (from, ProbedAs::Heard)));
         }
         self.probed.retain(|peer| wanted.iter().any(|(to, _)| *to == peer.to));

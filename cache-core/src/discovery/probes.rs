@@ -73,7 +73,7 @@ impl Discovery {
         if self.links.hear_multicast(source, zone.origin, node.now) || self.probe_due.is_none() {
             let soon = node.now + timers::FIRST_PROBE / 2;
             let due = self.probe_due.map_or(soon, |due| due.min(soon));
-            node.shared.state.move_timer(Timer::Probe, &mut self.probe_due, Some(due));
+            node.shared.state.timers.reset(Timer::Probe, &mut self.probe_due, Some(due));
         }
     }
 
@@ -93,7 +93,7 @@ impl Discovery {
                 .min(node.now + timers::PROBE_RENEWAL);
             next = Some(next.map_or(due, |next: Time| next.min(due)));
         }
-        node.shared.state.move_timer(Timer::Probe, &mut self.probe_due, next);
+        node.shared.state.timers.reset(Timer::Probe, &mut self.probe_due, next);
     }
 
     fn should_subscribe(&self, node: &NodeContext, peer: &ProbedPeer) -> bool {

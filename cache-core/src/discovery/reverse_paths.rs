@@ -2,11 +2,10 @@
 
 use cache_common::wire::Flags;
 use cache_common::{Addr, Time};
-use lru::LruCache;
 
 use crate::context::{NodeContext, RequestName};
 use crate::host::{Counter, Endpoint, Source};
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::{Offer, Search};
 
@@ -22,19 +21,19 @@ struct SeenSearch {
 }
 
 pub(crate) struct ReversePaths {
-    searches: LruCache<RequestName, SeenSearch>,
+    searches: BoundedMap<RequestName, SeenSearch>,
     /// The next hop towards each holder that a search found, and when it was found.
-    next_hops: LruCache<Addr, (Endpoint, Time)>,
+    next_hops: BoundedMap<Addr, (Endpoint, Time)>,
 }
 
 impl ReversePaths {
     pub(super) fn new() -> Self {
-        Self { searches: bounded(256), next_hops: bounded(128) }
+        Self { searches: BoundedMap::new(256), next_hops: BoundedMap::new(128) }
     }
 
     pub(super) fn has_seen(&self, search: &Search, now: Time) -> bool {
         let name = (search.header.requester, search.header.tag.get());
-        self.searches.peek(&name).is_some_and(|seen| {
+        self.searches.get(&name).is_some_and(|seen| {
             // Attempts wrap, and an earlier one may arrive late.
             now.since(seen.at) < timers::REVERSE_PATH_LIFE
                 && search.attempt.wrapping_sub(seen.attempt) as i8 <= 0
@@ -46,7 +45,7 @@ impl ReversePaths {
         let offers_left = if header.flags.any(Flags::NO_DETOURS) { EVERY_OFFER } else { 1 };
         let seen =
             SeenSearch { attempt: search.attempt, back: source.endpoint(), offers_left, at: now };
-        self.searches.put((header.requester, header.tag.get()), seen);
+        self.searches.insert((header.requester, header.tag.get()), seen);
     }
 
     /// Records the way to the offer's holder, and passes the offer towards whoever searched. That
@@ -63,7 +62,7 @@ impl ReversePaths {
             return;
         }
 
-        let heard = self.searches.get_mut(&(header.requester, header.tag.get()));
+        let heard = self.searches.touch(&(header.requester, header.tag.get()));
         let back = heard
             .filter(|it| it.offers_left > 0 && now.since(it.at) < timers::REVERSE_PATH_LIFE)
             .map(|it| {
@@ -71,7 +70,7 @@ impl ReversePaths {
                 it.back
             });
         if awaited || back.is_some() {
-            self.next_hops.put(offer.reply.holder, (source.endpoint(), now));
+            self.next_hops.insert(offer.reply.holder, (source.endpoint(), now));
         }
         if let Some(back) = back {
             let mut offer = offer.clone();
@@ -83,7 +82,7 @@ impl ReversePaths {
 
     /// The next hop to a holder that a search found.
     pub(crate) fn next_hop(&self, node: &NodeContext, holder: &Addr) -> Option<Endpoint> {
-        let &(hop, laid) = self.next_hops.peek(holder)?;
+        let &(hop, laid) = self.next_hops.get(holder)?;
         (node.now.since(laid) < timers::REVERSE_PATH_LIFE).then_some(hop)
     }
 }

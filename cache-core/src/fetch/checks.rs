@@ -90,11 +90,11 @@ pub(crate) fn end(cx: &mut FetchContext, server: Addr, fault: Option<Fault>) {
 fn move_on(cx: &mut FetchContext, server: Addr) {
     let servers = &cx.node.shared.state.servers;
     let is_it = |addr: &Addr| servers.known_by(addr) == server;
-    let asking = cx.fetches.select(|fetch| {
+    let asking = cx.fetches.select(&|fetch| {
         matches!(fetch.stage, Stage::Server | Stage::Pause)
             && fetch.lookup.server.as_ref().is_some_and(is_it)
     });
-    let pulling = cx.fetches.select_runs(|fetch, run| {
+    let pulling = cx.fetches.select_runs(&|fetch, run| {
         matches!(fetch.stage, Stage::Pull(_))
             && is_it(&fetch.provenance.holder)
             && run.file.has_validator()
@@ -138,6 +138,10 @@ pub(crate) fn recheck(node: &mut NodeContext, has_news: bool) {
     let next = servers.iter().filter_map(|addr| state.peers.next_check(addr, false, now));
     let next = next.chain(state.origins.next_check(watches_uplink, now)).min();
     let mut due = state.recheck_due;
-    state.move_timer(Timer::Recheck, &mut due, next.map(|next| next.max(now + timers::CHECK_GAP)));
+    state.timers.reset(
+        Timer::Recheck,
+        &mut due,
+        next.map(|next| next.max(now + timers::CHECK_GAP)),
+    );
     state.recheck_due = due;
 }

@@ -145,7 +145,7 @@ fn leave_if_outrun(cx: &mut FetchContext, tag: FetchId, holder: Addr) {
     };
     let own = cx.fetches.get(tag).filter(|it| is_its(it) && it.provenance.via != Via::Server);
     if own.is_some_and(|fetch| planner::is_outrun(cx.node, fetch, &holder)) {
-        for tag in cx.fetches.select_runs(|fetch, _| is_its(fetch)) {
+        for tag in cx.fetches.select_runs(&|fetch, _| is_its(fetch)) {
             driver::update(cx, tag, |cx, fetch| cx.start_afresh(fetch));
         }
     }
@@ -194,7 +194,7 @@ fn deliver(cx: &mut FetchContext, file: &File, index: u32, piece: Piece, source:
     }
 
     let rest = if last { PieceSet::up_to(index) } else { PieceSet::ALL } - run.pieces;
-    for tag in cx.fetches.select_runs(|_, other| other.has(file, index)) {
+    for tag in cx.fetches.select_runs(&|_, other| other.has(file, index)) {
         let Some(pieces) = cx.fetches.run_mut(tag) else { continue };
         // The segment cannot be whole here any more, and the rest of it would only take room.
         if bulk && role.is_some() && !stored {
@@ -234,7 +234,7 @@ fn keep(cx: &mut FetchContext, run: &Run, index: u32, piece: &Piece, role: Role)
     // Two segments that shared the room for one would both stay incomplete.
     let is_begun = |id: &ItemId| !node.catalog().files.pieces(id).is_empty();
     let opens = run.bulk && before.is_empty();
-    let promised = if opens { fetches.pieces_due(|fetch| is_begun(&fetch.id)) } else { 0 };
+    let promised = if opens { fetches.pieces_due(&|fetch| is_begun(&fetch.id)) } else { 0 };
     let (new, mut evicted) =
         (NewPiece { file, index, len, priority, passing, unread, promised }, Vec::new());
     let catalog = &mut node.shared.state.catalog;
@@ -247,7 +247,7 @@ fn keep(cx: &mut FetchContext, run: &Run, index: u32, piece: &Piece, role: Role)
     }
 
     let (file, piece, own) = (file.clone(), piece.clone(), role == Role::Server);
-    let more = !(fetches.coming(&segment, |_| true) - PieceSet::only(index)).is_empty();
+    let more = !(fetches.coming(&segment, &|_| true) - PieceSet::only(index)).is_empty();
     node.act_on_pieces(PieceAction::Store { file, index, piece, own, more });
     let whole = node.catalog().files.whole(&segment.extent()).contains(segment.position());
     if whole || before.is_empty() {

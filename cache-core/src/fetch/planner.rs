@@ -12,6 +12,7 @@ use crate::host::Failure;
 use crate::item::Key;
 use crate::placement::{ANNOUNCE_RADIUS, Placement};
 use crate::schemes::{Lookup, LookupStep};
+use crate::tables::sort_short;
 use crate::wire::Refusal;
 
 /// The known holders of a run that are asked before the server.
@@ -96,7 +97,7 @@ fn plan_run(node: &mut NodeContext, placement: &Placement, fetch: &mut Fetch, is
     follow_scheme(node, fetch);
     // Or every segment of the file would wait for it in turn.
     if silent {
-        fetch.lookup.plan.make_contiguous().sort_by_key(|stage| matches!(stage, Stage::Server));
+        sort_short(fetch.lookup.plan.make_contiguous(), |stage| matches!(stage, Stage::Server));
     }
 }
 
@@ -172,7 +173,7 @@ fn choose_server(node: &mut NodeContext, host: &str, refused: &[Addr]) -> Option
     let addresses = &state.config.addresses;
     let mut servers = state.servers.ranked(host, node.now);
     // One whose uplink is down may still have a copy.
-    servers.sort_by_key(|it| {
+    sort_short(&mut servers, |it| {
         (
             state.peers.fault(&state.servers.known_by(&it.addr)).is_some(),
             it.serves.gateway && state.is_server_down(&it.addr, node.now),

@@ -1,6 +1,5 @@
 //! Who is reading which pieces: applications here, and other routers' pulls.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use cache_common::pieces::SEGMENT_PIECES;
@@ -157,64 +156,78 @@ impl Reader {
 
 #[derive(Default)]
 pub(crate) struct Readers {
-    all: BTreeMap<ReaderId, Reader>,
+    /// In the order of their ids.
+    all: Vec<(ReaderId, Box<Reader>)>,
     opened: u64,
     pub rebuilds: Rebuilds,
 }
 
 impl Readers {
     pub(crate) fn open(&mut self, reader: Reader) -> Option<ReaderId> {
-        let alike = self.all.values().filter(|other| other.is_local() == reader.is_local());
+        let alike = self.each().filter(|other| other.is_local() == reader.is_local());
         (alike.count() < MAX_READERS).then(|| {
             self.opened += 1;
-            self.all.insert(ReaderId(self.opened), reader);
+            self.all.push((ReaderId(self.opened), reader.into()));
             ReaderId(self.opened)
         })
     }
 
+    fn position(&self, id: ReaderId) -> Option<usize> {
+        self.all.binary_search_by_key(&id, |&(id, _)| id).ok()
+    }
+
+    fn each(&self) -> impl Iterator<Item = &Reader> + Clone {
+        self.all.iter().map(|(_, reader)| &**reader)
+    }
+
     pub(crate) fn get(&self, id: ReaderId) -> Option<&Reader> {
-        self.all.get(&id)
+        Some(&self.all[self.position(id)?].1)
     }
 
     pub(crate) fn get_mut(&mut self, id: ReaderId) -> Option<&mut Reader> {
-        self.all.get_mut(&id)
+        self.position(id).map(|at| &mut *self.all[at].1)
     }
 
-    pub(crate) fn remove(&mut self, id: ReaderId) -> Option<Reader> {
-        let reader = self.all.remove(&id);
-        self.rebuilds.unverified.retain(|_| self.all.values().any(Reader::is_local));
+    pub(crate) fn remove(&mut self, id: ReaderId) -> Option<Box<Reader>> {
+        let reader = self.position(id).map(|at| self.all.remove(at).1);
+        if !self.each().any(Reader::is_local) {
+            self.rebuilds.unverified.clear();
+        }
         reader
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (ReaderId, &Reader)> {
-        self.all.iter().map(|(id, reader)| (*id, reader))
+        self.all.iter().map(|(id, reader)| (*id, &**reader))
     }
 
     /// The piece at `index` has turned out to be the last of `file`.
     pub(crate) fn end_at(&mut self, file: &File, index: u32) {
-        for reader in self.all.values_mut().filter(|it| it.file.id() == file.id()) {
+        for (_, reader) in self.all.iter_mut().filter(|(_, it)| it.file.id() == file.id()) {
             reader.unread.end = reader.unread.end.min(index + 1);
         }
     }
 
     /// Whether `run` is for an application that has had pieces from the mesh already.
     pub(crate) fn is_under_way(&self, run: &Run) -> bool {
-        self.all.values().any(|it| it.is_local() && it.fed_by_mesh && it.awaits(run))
+        self.each().any(|it| it.is_local() && it.fed_by_mesh && it.awaits(run))
     }
 
     /// Those that await any piece of `run`.
     pub(crate) fn awaiting(&mut self, run: &Run) -> impl Iterator<Item = (ReaderId, &mut Reader)> {
-        self.all.iter_mut().filter(|(_, reader)| reader.awaits(run)).map(|(id, it)| (*id, it))
+        self.all
+            .iter_mut()
+            .filter(|(_, reader)| reader.awaits(run))
+            .map(|(id, it)| (*id, &mut **it))
     }
 
     /// Whether an application here will soon need the segment with this fingerprint.
     pub(crate) fn watch(&self, segment: &Fingerprint) -> bool {
-        self.all.values().any(|reader| reader.watched.contains(segment))
+        self.each().any(|reader| reader.watched.contains(segment))
     }
 
     /// Whether one is reading this extent.
     pub(crate) fn watch_extent(&self, extent: &ItemId) -> bool {
-        let mut watched = self.all.values().flat_map(|reader| &reader.watched);
+        let mut watched = self.each().flat_map(|reader| &reader.watched);
         watched.any(|segment| padded(segment).extent().fingerprint() == extent.fingerprint())
     }
 
@@ -230,19 +243,24 @@ impl Readers {
 
     /// Readers of one file share the memory of a piece.
     pub(crate) fn distinct_waiting(&self) -> usize {
-        let pieces = self.all.values().flat_map(|it| &it.waiting).map(|it| it.id);
-        let shared = foldhash::HashSet::from_iter(pieces.clone()).len();
-        self.waiting() - pieces.count() + shared + self.rebuilds.unverified.len()
+        let pieces = self.each().flat_map(|it| &it.waiting).map(|it| it.id);
+        let mut distinct = Vec::new();
+        for id in pieces.clone() {
+            if !distinct.contains(&id) {
+                distinct.push(id);
+            }
+        }
+        self.waiting() - pieces.count() + distinct.len() + self.rebuilds.unverified.len()
     }
 
     fn waiting(&self) -> usize {
-        let waiting = self.all.values().map(|it| it.waiting.len() + it.recipes.len());
+        let waiting = self.each().map(|it| it.waiting.len() + it.recipes.len());
         waiting.sum::<usize>() + self.rebuilds.all.len()
     }
 
     /// How many pieces ahead of an application to fetch. Slow ones do not hold back the others.
     pub(crate) fn window(&self, id: ReaderId, contended: bool, now: Time) -> u32 {
-        let applications = || self.all.values().filter(|reader| reader.is_local());
+        let applications = || self.each().filter(|reader| reader.is_local());
         let mut share = WAITING_PIECES / applications().count().max(1) as u32;
         if share < READ_AHEAD && self.get(id).is_some_and(|reader| reader.keeps_up(now)) {
             let quick = applications().filter(|reader| reader.keeps_up(now)).count().max(1);
@@ -253,14 +271,13 @@ impl Readers {
 
     /// Whether this router makes a long download and serves one.
     pub(crate) fn downloads_and_serves(&self) -> bool {
-        let has =
-            |local| self.all.values().any(|reader| reader.sustained && reader.is_local() == local);
+        let has = |local| self.each().any(|reader| reader.sustained && reader.is_local() == local);
         has(true) && has(false)
     }
 
     /// The segments of `file` that applications here have yet to read.
     pub(crate) fn unread(&self, file: &File) -> Vec<Range<u32>> {
-        let readers = self.all.values().filter(|it| it.is_local() && it.file.id() == file.id());
+        let readers = self.each().filter(|it| it.is_local() && it.file.id() == file.id());
         readers.map(Reader::segments).collect()
     }
 }

@@ -42,7 +42,7 @@ pub(crate) fn open(
     }
     let shared =
         |run: &Run| run.file.id() == file.id() && reader.lacks(run.segment).meets(run.pieces);
-    let joins = !cx.fetches.select_runs(|_, run| shared(run)).is_empty();
+    let joins = !cx.fetches.select_runs(&|_, run| shared(run)).is_empty();
     cx.node.add(Counter::Collapsed, joins.into());
     add(cx.node, cx.readers, reader)
 }
@@ -120,7 +120,7 @@ pub(crate) fn close(cx: &mut FetchContext, id: ReaderId) {
     cx.fetches.set_queued(cx.node, id, false);
     reader.watched.iter().for_each(|&segment| cx.node.shared.hint_changed(segment));
 
-    let unwanted = cx.fetches.select_runs(|fetch, run| {
+    let unwanted = cx.fetches.select_runs(&|fetch, run| {
         let wants = |reader: &Reader| reader.awaits(run);
         wants(&reader)
             && !cx.readers.iter().any(|(_, other)| wants(other))
@@ -139,7 +139,7 @@ pub(crate) fn close(cx: &mut FetchContext, id: ReaderId) {
 pub(crate) fn announce_segments(cx: &mut FetchContext) {
     // A plan says nothing once no more pieces are coming.
     cx.contents.placement.announce(cx.node, |extent| {
-        let runs = cx.fetches.select_runs(|fetch, _| fetch.id.extent() == *extent);
+        let runs = cx.fetches.select_runs(&|fetch, _| fetch.id.extent() == *extent);
         !runs.is_empty() || cx.readers.watch_extent(extent)
     });
 }
@@ -242,7 +242,7 @@ fn fetch_for(cx: &mut FetchContext, id: ReaderId, segment: u32, pieces: PieceSet
         let recent = run.indexes().filter_map(|at| cx.contents.recent.get(&run.file.piece(at)));
         reader.waiting.extend(recent.cloned());
     }
-    let coming = cx.fetches.coming(&segment_id, |_| true);
+    let coming = cx.fetches.coming(&segment_id, &|_| true);
     run.pieces = run.pieces - cx.contents.recent.pieces(&segment_id) - coming;
     run.pieces = run.pieces - cx.readers.rebuilds.pieces(&run.file, segment);
     if !run.pieces.is_empty() {

@@ -159,7 +159,7 @@ impl Rebuilds {
     /// Has their seeds looked for, at the latest after this long.
     pub(crate) fn look_within(&mut self, node: &mut NodeContext, time: Duration) {
         if !self.all.is_empty() && self.due.is_none_or(|due| node.now + time < due) {
-            node.shared.state.move_timer(Timer::Seeds, &mut self.due, Some(node.now + time));
+            node.shared.state.timers.reset(Timer::Seeds, &mut self.due, Some(node.now + time));
         }
     }
 }

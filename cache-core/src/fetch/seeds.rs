@@ -16,6 +16,7 @@ use crate::host::{FetchId, PieceAction, Provenance, Via};
 use crate::item::ItemError;
 use crate::pieces::{Piece, PieceId, PieceSet, Run};
 use crate::schemes::Role;
+use crate::tables::sort_short;
 use crate::timers;
 use crate::wire::{RECIPES, Recipe, Seed};
 
@@ -108,7 +109,7 @@ pub(crate) fn look_for_seeds(cx: &mut FetchContext) {
         });
         // What only one piece has comes first, since that piece may fill the other gaps too.
         let mut ends = Vec::from_iter(ends);
-        ends.sort_by_key(Vec::len);
+        sort_short(&mut ends, Vec::len);
         match ends.iter().all(|it| seek(cx, &mut rebuild, it, &mut orders, &mut at_hand)) {
             true => cx.readers.rebuilds.all.push(rebuild),
             false => tell_readers(cx, &rebuild.file, rebuild.index, false),

@@ -194,8 +194,12 @@ impl Timing {
         after: Option<Duration>,
     ) {
         let due = after.map(|after| node.now + after);
-        node.shared.state.move_timer(Timer::Fetch(fetch.tag), &mut fetch.lookup.due, due);
-        node.shared.state.move_timer(Timer::Hedge(fetch.tag), &mut fetch.lookup.hedging.due, None);
+        node.shared.state.timers.reset(Timer::Fetch(fetch.tag), &mut fetch.lookup.due, due);
+        node.shared.state.timers.reset(
+            Timer::Hedge(fetch.tag),
+            &mut fetch.lookup.hedging.due,
+            None,
+        );
         if due.is_some() {
             self.arm_hedge(node, fetch);
         }
@@ -233,7 +237,7 @@ impl Timing {
         };
         let due = node.now + wait * (1 << doublings);
         if fetch.lookup.due.is_some_and(|retry| due < retry) {
-            node.shared.state.move_timer(
+            node.shared.state.timers.reset(
                 Timer::Hedge(fetch.tag),
                 &mut fetch.lookup.hedging.due,
                 Some(due),

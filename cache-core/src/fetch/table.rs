@@ -1,10 +1,9 @@
 //! The table of fetches, and its bounds.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use cache_common::wire::{Flags, Header};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score};
-use foldhash::HashMap;
 use rand::Rng;
 
 use super::record::{Fetch, LookupState, RunFetch, Scope, Stage};
@@ -13,6 +12,7 @@ use crate::host::{DropCause, FetchId, PieceAction, Provenance, ReaderId, Via};
 use crate::item::Key;
 use crate::pieces::{PieceSet, Run};
 use crate::placement::wanted;
+use crate::tables::LruMap;
 use crate::wire::Reassembly;
 
 /// The most fetches under way. Other routers can start half of them.
@@ -22,9 +22,9 @@ const MAX_RUNS: usize = 96;
 
 #[derive(Default)]
 pub(crate) struct Fetches {
-    all: HashMap<FetchId, Box<Fetch>>,
+    all: LruMap<FetchId, Box<Fetch>>,
     /// Those that can still give a newcomer the whole item.
-    open: HashMap<Fingerprint, FetchId>,
+    open: LruMap<Fingerprint, FetchId>,
     /// Those for runs of pieces, of which one segment can have several.
     runs: Vec<FetchId>,
     /// The readers that wait for one of them to end, the next first.
@@ -42,9 +42,13 @@ impl Fetches {
         self.all.get(&tag).map(|fetch| &**fetch)
     }
 
-    /// In an order that does not depend on the table's hashing.
-    pub(crate) fn select(&self, test: impl Fn(&Fetch) -> bool) -> BTreeSet<FetchId> {
-        self.all.values().filter(|fetch| test(fetch)).map(|fetch| fetch.tag).collect()
+    /// In the order of their tags.
+    pub(crate) fn select(&self, test: &dyn Fn(&Fetch) -> bool) -> Vec<FetchId> {
+        let mut tags = Vec::new();
+        for (tag, _) in self.all.iter().filter(|(_, fetch)| test(fetch)) {
+            tags.insert(tags.partition_point(|&other| other < tag), tag);
+        }
+        tags
     }
 
     pub(crate) fn open(&self, item: &Fingerprint) -> Option<&Fetch> {
@@ -71,7 +75,7 @@ impl Fetches {
     }
 
     /// The pieces that the runs which pass `test` still wait for.
-    pub(crate) fn pieces_due(&self, test: impl Fn(&Fetch) -> bool) -> u32 {
+    pub(crate) fn pieces_due(&self, test: &dyn Fn(&Fetch) -> bool) -> u32 {
         self.with_runs().filter(|(fetch, _)| test(fetch)).map(|(_, run)| run.pieces.len()).sum()
     }
 
@@ -89,7 +93,7 @@ impl Fetches {
         fetches.filter_map(|fetch| Some((fetch, &fetch.pieces.as_ref()?.run)))
     }
 
-    pub(crate) fn select_runs(&self, test: impl Fn(&Fetch, &Run) -> bool) -> Vec<FetchId> {
+    pub(crate) fn select_runs(&self, test: &dyn Fn(&Fetch, &Run) -> bool) -> Vec<FetchId> {
         self.with_runs().filter(|(fetch, run)| test(fetch, run)).map(|(it, _)| it.tag).collect()
     }
 
@@ -101,7 +105,7 @@ impl Fetches {
     }
 
     /// The pieces of segment `id` that the fetches which pass `test` wait for.
-    pub(crate) fn coming(&self, id: &ItemId, test: impl Fn(&Fetch) -> bool) -> PieceSet {
+    pub(crate) fn coming(&self, id: &ItemId, test: &dyn Fn(&Fetch) -> bool) -> PieceSet {
         let all = self.with_runs().filter(|(fetch, _)| fetch.id == *id && test(fetch));
         all.fold(PieceSet(0), |pieces, (_, run)| pieces | run.pieces)
     }
@@ -184,7 +188,7 @@ impl Fetches {
         scope: Scope,
     ) -> Box<Fetch> {
         let mut tag = FetchId(node.shared.state.rng.random());
-        while self.all.contains_key(&tag) {
+        while self.all.contains(&tag) {
             tag.0 = tag.0.wrapping_add(1);
         }
 

@@ -55,7 +55,7 @@ pub(crate) fn handle_route(cx: &mut FetchContext, server: Addr) {
         let relays = matches!(fetch.stage, Stage::Flood(it) if it.flags.any(Flags::RELAY));
         relays && fetch.lookup.server == Some(server) && fetch.scope == Scope::Anywhere
     };
-    for tag in cx.fetches.select(seeks) {
+    for tag in cx.fetches.select(&seeks) {
         driver::update(cx, tag, |_, _| Next::Enter(Stage::Server));
     }
 }

@@ -227,9 +227,7 @@ impl EventContext<'_> {
 
     /// Runs the timers that are due. [`Node::poll_timeout`](crate::Node::poll_timeout) says when.
     pub fn handle_timeout(&mut self) {
-        while self.node.shared.state.timers.first().is_some_and(|&(due, _)| due <= self.node.now)
-            && let Some((_, timer)) = self.node.shared.state.timers.pop_first()
-        {
+        while let Some(timer) = self.node.shared.state.timers.pop_due(self.node.now) {
             let (node, NodeParts { contents, discovery, .. }) = (&mut self.node, &mut *self.parts);
             match timer {
                 Timer::Fetch(fetch) => timeouts::on_retry_timer(&mut self.fetch_context(), fetch),

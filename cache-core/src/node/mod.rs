@@ -87,7 +87,7 @@ impl Node {
 
     /// When [`EventContext::handle_timeout`] is next due.
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.state.timers.first().map(|&(due, _)| due)
+        self.state.timers.next_due()
     }
 
     /// Its present configuration.

@@ -12,7 +12,7 @@ use fastcdc::v2020::FastCDC;
 use foldhash::quality::FixedState;
 
 use crate::pieces::{File, FileId, PieceId};
-use crate::tables::LruMap;
+use crate::tables::{LruMap, sort_short};
 use crate::wire::Recipe;
 
 /// The least, the usual and the greatest length of a chunk.
@@ -179,7 +179,7 @@ impl ChunkIndex {
             let mut places = Vec::from_iter(others.filter_map(|other| {
                 Some((other.serial, &other.file, other.offset_of(first, range.end - range.start)?))
             }));
-            places.sort_by_key(|&(serial, ..)| (serial != first.serial, serial));
+            sort_short(&mut places, |&(serial, ..)| (serial != first.serial, serial));
             at = range.end;
             repeats.push(Repeat {
                 range: (range.start - piece.start) as usize..(range.end - piece.start) as usize,

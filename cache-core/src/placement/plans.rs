@@ -273,7 +273,7 @@ impl Announcer {
         let gap = gap.clamp(timers::SEGMENTS_FIRST_GAP, timers::SEGMENTS_LONGEST_GAP);
         let due = node.now + if node.is_contended() { timers::SEGMENTS_CONTENDED_GAP } else { gap };
         let due = due.min(pending.unwrap_or(Time::NEVER));
-        node.shared.state.move_timer(Timer::HeldSegments, &mut self.due, Some(due));
+        node.shared.state.timers.reset(Timer::HeldSegments, &mut self.due, Some(due));
     }
 
     /// For a neighbour that has just come up.
@@ -297,7 +297,7 @@ impl Announcer {
     ) {
         let changed = std::mem::take(&mut self.changed);
         let repeat = (!changed.is_empty()).then(|| node.now + timers::SEGMENTS_REPEAT);
-        node.shared.state.move_timer(Timer::HeldSegments, &mut self.due, repeat);
+        node.shared.state.timers.reset(Timer::HeldSegments, &mut self.due, repeat);
         let told = std::mem::replace(&mut self.told, changed.clone());
         self.since = self.since.filter(|_| repeat.is_some());
 

@@ -45,7 +45,7 @@ impl RecentPieces {
         let (segment, expires) = (received.id.segment_id(), node.now + timers::RECENT_PIECE_LIFE);
         self.entries.push_back(RecentPiece { received, segment, manifest, expires });
         if self.due.is_none() {
-            node.shared.state.move_timer(Timer::Recent, &mut self.due, Some(expires));
+            node.shared.state.timers.reset(Timer::Recent, &mut self.due, Some(expires));
         }
         self.trim(node);
         node.shared.hint_changed(segment.fingerprint());
@@ -95,7 +95,7 @@ impl RecentPieces {
         let now = node.now;
         self.remove(node, |entry| entry.expires <= now);
         let last = self.entries.back().map(|entry| entry.expires);
-        node.shared.state.move_timer(Timer::Recent, &mut self.due, last);
+        node.shared.state.timers.reset(Timer::Recent, &mut self.due, last);
     }
 
     /// Removes the pieces whose manifest and version pass `goes`.

@@ -5,7 +5,7 @@ use cache_common::ItemId;
 
 use crate::item::{BodyHash, Key, Signer, Trust};
 use crate::pieces::FileId;
-use crate::wire::{WireError, take};
+use crate::wire::{WireError, repeat, take};
 
 /// Keeps these signatures from meaning anything else.
 const CONTEXT: &[u8] = b"mesh-cache order 1";
@@ -157,8 +157,7 @@ impl Order {
                 if count > Self::MAX_PURGED {
                     return Err(WireError::Field);
                 }
-                let contents = (0..count).map(|_| take(bytes).map(ContentId));
-                Instruction::Purge(contents.collect::<Result<_, _>>()?)
+                Instruction::Purge(repeat(count, || take(bytes).map(ContentId))?)
             }
             _ => return Err(WireError::UnknownKind),
         };

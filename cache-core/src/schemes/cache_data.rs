@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use cache_common::maps::{Features, Hint};
 use cache_common::{Fingerprint, NeighbourKey, Score, Time};
-use lru::LruCache;
 
 use super::scheme::{PassingRequest, Profile, Scheme, SchemeContext};
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 
 const DEMANDED_ITEMS: usize = 4096;
 
@@ -55,13 +54,13 @@ struct Asked {
 /// How often passing requests ask for each item, and whether they all came from one neighbour.
 #[derive(Debug)]
 struct Demand {
-    items: LruCache<Fingerprint, Asked>,
+    items: BoundedMap<Fingerprint, Asked>,
     window: Duration,
 }
 
 impl Demand {
     fn new(window: Duration) -> Self {
-        Self { items: bounded(DEMANDED_ITEMS), window }
+        Self { items: BoundedMap::new(DEMANDED_ITEMS), window }
     }
 
     fn record(&mut self, cx: &mut SchemeContext, request: &PassingRequest) {
@@ -89,6 +88,6 @@ impl Demand {
     }
 
     fn get(&self, item: &Fingerprint, now: Time) -> Option<&Asked> {
-        self.items.peek(item).filter(|asked| now.since(asked.last) < self.window)
+        self.items.get(item).filter(|asked| now.since(asked.last) < self.window)
     }
 }

@@ -3,12 +3,11 @@
 
 use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops};
-use lru::LruCache;
 
 use super::scheme::{Holder, PassingReply, Profile, Scheme, SchemeContext};
 use crate::host::Counter;
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 
 pub(super) struct CachePath {
     paths: Paths,
@@ -41,11 +40,11 @@ impl Scheme for CachePath {
 
 /// CachePath's table: for each item, the requester that a passing reply was going to.
 #[derive(Debug)]
-pub(crate) struct Paths(LruCache<Fingerprint, Holder>);
+pub(crate) struct Paths(BoundedMap<Fingerprint, Holder>);
 
 impl Paths {
     pub(crate) fn new(entries: usize) -> Self {
-        Self(bounded(entries))
+        Self(BoundedMap::new(entries))
     }
 
     /// Keeps the path to the reply's requester if that is at least `saving` hops nearer than the
@@ -60,7 +59,7 @@ impl Paths {
     }
 
     pub(crate) fn get(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Holder> {
-        self.0.peek(item).and_then(|holder| holder.as_of_now(cx))
+        self.0.get(item).and_then(|holder| holder.as_of_now(cx))
     }
 
     pub(crate) fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, holder: &Addr) {

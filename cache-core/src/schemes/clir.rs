@@ -4,13 +4,13 @@
 use cache_common::maps::{Features, Hint};
 use cache_common::wire::Trim;
 use cache_common::{Addr, Fingerprint, Hops, Score, Time};
-use lru::LruCache;
 
 use super::scheme::{
     Flood, Holder, Lookup, LookupStep, PassingReply, PassingRequest, Profile, Recovery, Scheme,
     SchemeContext,
 };
 use crate::settings::Settings;
+use crate::tables::LruMap;
 
 /// The expiry of a half whose reply has not passed: it is never usable (condition 2).
 const UNKNOWN_TTL: Time = Time(0);
@@ -91,14 +91,14 @@ impl Holders {
 /// Two LRU lists that share one capacity.
 #[derive(Debug)]
 struct RedirectionCache {
-    known_ttl: LruCache<Fingerprint, Holders>,
-    unknown_ttl: LruCache<Fingerprint, Holders>,
+    known_ttl: LruMap<Fingerprint, Holders>,
+    unknown_ttl: LruMap<Fingerprint, Holders>,
     capacity: usize,
 }
 
 impl RedirectionCache {
     fn new(capacity: usize) -> Self {
-        Self { known_ttl: LruCache::unbounded(), unknown_ttl: LruCache::unbounded(), capacity }
+        Self { known_ttl: LruMap::default(), unknown_ttl: LruMap::default(), capacity }
     }
 
     fn note_request(&mut self, cx: &mut SchemeContext, request: &PassingRequest) {
@@ -135,7 +135,7 @@ impl RedirectionCache {
     }
 
     fn hint(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Hint> {
-        let usable = self.known_ttl.peek(item)?.iter().filter_map(|holder| holder.as_of_now(cx));
+        let usable = self.known_ttl.get(item)?.iter().filter_map(|holder| holder.as_of_now(cx));
         let nearest = usable.min_by_key(|holder| holder.hops)?;
         // Condition 3c: with no route to the holder, only in place of a server past two hops.
         let floor = Hops(if cx.has_route(&nearest.addr) { 0 } else { 2 });
@@ -148,8 +148,8 @@ impl RedirectionCache {
         item: Fingerprint,
         change: impl FnOnce(&mut Holders),
     ) {
-        let was_known = self.known_ttl.pop(&item);
-        let mut holders = was_known.or_else(|| self.unknown_ttl.pop(&item)).unwrap_or_default();
+        let was_known = self.known_ttl.remove(&item);
+        let mut holders = was_known.or_else(|| self.unknown_ttl.remove(&item)).unwrap_or_default();
         change(&mut holders);
         let known = holders.iter().any(|holder| cx.now < holder.expires);
         if known || was_known.is_some() {
@@ -161,16 +161,17 @@ impl RedirectionCache {
         if self.known_ttl.len() + self.unknown_ttl.len() >= self.capacity {
             self.evict(cx);
         }
-        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.put(item, holders);
+        if known { &mut self.known_ttl } else { &mut self.unknown_ttl }.insert(item, holders);
     }
 
     /// Drops the oldest known entry if it is obsolete, else the oldest unknown, else that one.
     fn evict(&mut self, cx: &mut SchemeContext) {
-        let oldest = self.known_ttl.peek_lru();
-        let obsolete = oldest.is_some_and(|(_, it)| it.iter().all(|half| half.expires <= cx.now));
-        if (obsolete || self.unknown_ttl.pop_lru().is_none())
-            && let Some((item, _)) = self.known_ttl.pop_lru()
-        {
+        let known = self.known_ttl.oldest();
+        let is_obsolete = |item| self.known_ttl[&item].iter().all(|half| half.expires <= cx.now);
+        if let Some(item) = self.unknown_ttl.oldest().filter(|_| !known.is_some_and(is_obsolete)) {
+            self.unknown_ttl.remove(&item);
+        } else if let Some(item) = known {
+            self.known_ttl.remove(&item);
             cx.hint_changed(item);
         }
     }

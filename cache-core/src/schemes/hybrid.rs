@@ -4,24 +4,26 @@
 use cache_common::maps::{Features, Hint};
 use cache_common::wire::{CacheList, Trim};
 use cache_common::{Addr, Fingerprint, Hops, Score, Time};
-use lru::LruCache;
 
 use super::cache_path::Paths;
 use super::scheme::{PassingReply, Profile, Scheme, SchemeContext};
 use crate::catalog::Replacement;
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 
 pub(super) struct Hybrid {
     paths: Paths,
     /// Items whose data is wanted. A router joins a Cache_List before it sees the reply, so it
     /// learns an item's size from one reply and takes its copy from the next.
-    small: LruCache<Fingerprint, ()>,
+    small: BoundedMap<Fingerprint, ()>,
 }
 
 impl Hybrid {
     pub(crate) fn new(settings: &Settings) -> Self {
-        Self { paths: Paths::new(settings.path_entries), small: bounded(settings.path_entries) }
+        Self {
+            paths: Paths::new(settings.path_entries),
+            small: BoundedMap::new(settings.path_entries),
+        }
     }
 }
 

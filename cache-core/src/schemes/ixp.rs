@@ -3,12 +3,11 @@
 
 use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Time};
-use lru::LruCache;
 
 use super::scheme::{Holder, Profile, Scheme, SchemeContext};
 use crate::catalog::Replacement;
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::wire::Index;
 
 pub(super) struct Ixp {
@@ -63,13 +62,13 @@ impl Scheme for Ixp {
 /// The paper's `cached` and `count` columns are in the catalog.
 #[derive(Debug)]
 pub(super) struct IndexVector {
-    holders: LruCache<Fingerprint, Holder>,
+    holders: BoundedMap<Fingerprint, Holder>,
     radius: Hops,
 }
 
 impl IndexVector {
     pub(super) fn new(entries: usize, radius: Hops) -> Self {
-        Self { holders: bounded(entries), radius }
+        Self { holders: BoundedMap::new(entries), radius }
     }
 
     pub(super) fn radius(&self) -> Hops {
@@ -94,7 +93,7 @@ impl IndexVector {
 
     /// The holder, if it is still in the zone.
     pub(super) fn get(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Holder> {
-        let holder = self.holders.peek(item)?;
+        let holder = self.holders.get(item)?;
         let hops = cx.zone_distance(&holder.addr).filter(|&hops| hops <= self.radius)?;
         Some(Holder { hops, ..*holder })
     }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use cache_common::maps::{Features, Hint};
 use cache_common::wire::{Flags, Trim};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, NeighbourKey, Score, Time};
-use lru::LruCache;
 
 use crate::catalog::{Catalog, Replacement};
 use crate::host::{Action, Counter, Host};
 use crate::item::Expiry;
 use crate::settings::Settings;
 use crate::state::State;
+use crate::tables::BoundedMap;
 use crate::timers::Timer;
 use crate::wire::{Index, Search, Zone, ZoneBody};
 
@@ -332,32 +332,33 @@ impl SchemeContext<'_> {
     /// Puts an entry in a table that hints are made from.
     pub(crate) fn put_hinted<V>(
         &mut self,
-        table: &mut LruCache<Fingerprint, V>,
+        table: &mut BoundedMap<Fingerprint, V>,
         item: Fingerprint,
         value: V,
     ) {
-        if let Some((displaced, _)) = table.push(item, value).filter(|(old, _)| *old != item) {
+        if let Some(displaced) = table.displaced_by(&item) {
             self.hint_changed(displaced);
         }
+        table.insert(item, value);
         self.hint_changed(item);
     }
 
     /// Drops the entry for `item` if it names `addr`.
     pub(crate) fn forget_holder(
         &mut self,
-        table: &mut LruCache<Fingerprint, Holder>,
+        table: &mut BoundedMap<Fingerprint, Holder>,
         item: Fingerprint,
         addr: &Addr,
     ) {
-        if table.peek(&item).is_some_and(|holder| holder.addr == *addr) {
-            table.pop(&item);
+        if table.get(&item).is_some_and(|holder| holder.addr == *addr) {
+            table.remove(&item);
             self.hint_changed(item);
         }
     }
 
     /// Has [`Scheme::on_timer`](super::Scheme::on_timer) called at `due`.
     pub(crate) fn wake_scheme(&mut self, due: Time) {
-        self.state.timers.insert((due, Timer::Scheme));
+        self.state.timers.set(Timer::Scheme, due);
     }
 
     /// Tells the zone of a change to the cache.

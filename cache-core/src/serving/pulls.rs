@@ -23,10 +23,10 @@ pub(crate) fn accept(cx: &mut FetchContext, pull: &PiecePull) -> Result<ReaderId
         _ => false,
     };
     // Each would wait for the other.
-    if cx.fetches.coming(id, waits_for_puller).meets(run.pieces - here) {
+    if cx.fetches.coming(id, &waits_for_puller).meets(run.pieces - here) {
         return Err(Refusal::NotHeld);
     }
-    let coming = cx.fetches.coming(id, |fetch| fetch.stage.is_with_host());
+    let coming = cx.fetches.coming(id, &|fetch| fetch.stage.is_with_host());
     cx.node.add(Counter::Collapsed, coming.meets(run.pieces - here).into());
     let missing = fetchable(cx, run, run.pieces - here - coming);
     let source = if missing.is_empty() {
@@ -58,7 +58,7 @@ pub(crate) fn accept(cx: &mut FetchContext, pull: &PiecePull) -> Result<ReaderId
 /// Those of `missing` that exist, and that can wait here until they are sent.
 fn fetchable(cx: &FetchContext, run: &Run, missing: PieceSet) -> PieceSet {
     let len = reading::measure(cx.node, &run.file).body_len().unwrap_or(MAX_BODY);
-    let due = cx.fetches.pieces_due(|_| true);
+    let due = cx.fetches.pieces_due(&|_| true);
     let storable = cx.node.catalog().has_room(u64::from(due + SEGMENT_PIECES) * PIECE_COST);
     let count = if storable { SEGMENT_PIECES } else { cx.readers.room().saturating_sub(due) };
     let exists = |&index: &u32| u64::from(index) * PIECE_LEN as u64 <= len;
@@ -68,7 +68,7 @@ fn fetchable(cx: &FetchContext, run: &Run, missing: PieceSet) -> PieceSet {
 
 fn fetch_for_peer(cx: &mut FetchContext, pull: &PiecePull, mut missing: PieceSet, stage: Stage) {
     // A fetch that is still looking for the same pieces has found them.
-    let looking = cx.fetches.select_runs(|fetch, run| {
+    let looking = cx.fetches.select_runs(&|fetch, run| {
         fetch.id == pull.pull.id && !fetch.stage.is_with_host() && run.pieces.meets(missing)
     });
     for pieces in looking.iter().filter_map(|&tag| cx.fetches.get(tag)?.pieces.as_ref()) {
@@ -97,7 +97,7 @@ pub(crate) fn is_held_back(cx: &FetchContext, id: ReaderId) -> bool {
     let is_arriving = |reader: &Reader| {
         let segment = reader.segments().start;
         let id = reader.file.piece(segment * SEGMENT_PIECES).segment_id();
-        cx.fetches.coming(&id, |it| it.stage.is_with_host()).meets(reader.lacks(segment))
+        cx.fetches.coming(&id, &|it| it.stage.is_with_host()).meets(reader.lacks(segment))
     };
     cx.node.is_contended()
         && cx.readers.have_room()

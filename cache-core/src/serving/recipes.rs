@@ -7,6 +7,7 @@ use cache_common::pieces::{PIECE_LEN, SEGMENT_PIECES};
 
 use crate::fetch::{FetchContext, Stage};
 use crate::pieces::{File, Piece, PieceId, PieceSet};
+use crate::tables::sort_short;
 use crate::wire::{Part, PiecePull, RECIPES, Recipe, Seed};
 
 /// A shorter part of a piece is sent as it is.
@@ -71,7 +72,7 @@ impl Puller {
             };
             ranked.push((rank, holder.addr));
         }
-        ranked.sort_by_key(|&(rank, _)| rank);
+        sort_short(&mut ranked, |&(rank, _)| rank);
         ranked
     }
 
@@ -134,7 +135,7 @@ impl Puller {
                 let seed = self.seed(cx, &file, bytes, number == 0);
                 ranked.extend(seed.map(|(rank, holders)| (rank, Seed { file, holders }, offset)));
             }
-            ranked.sort_by_key(|&(rank, ..)| rank);
+            sort_short(&mut ranked, |&(rank, ..)| rank);
             if range.len() >= LEAST_COPY && range.end <= piece.data.len() && !ranked.is_empty() {
                 self.add_rest(&mut recipe, piece, done..range.start);
                 done = range.end;

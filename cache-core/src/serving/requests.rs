@@ -8,7 +8,6 @@ use cache_common::decision::Verdict;
 use cache_common::maps::Features;
 use cache_common::wire::{Flags, INITIAL_TTL, Kind, Request};
 use cache_common::{Addr, Hops, Outcome, Time};
-use lru::LruCache;
 
 use super::datapath::Datapath;
 use crate::config::Delivery;
@@ -20,7 +19,7 @@ use crate::fetch::{
 use crate::host::{Counter, DropCause, FetchId, Source};
 use crate::placement::{Answer, wanted};
 use crate::schemes::Recovery;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::{Notice, NoticeBody, Query, RECIPES, Refusal};
 
@@ -274,17 +273,19 @@ struct RequestAttempt {
 }
 
 /// Tells a request that a link has repeated from a retry.
-pub(crate) struct SeenRequests(LruCache<RequestAttempt, Time>);
+pub(crate) struct SeenRequests(BoundedMap<RequestAttempt, Time>);
 
 impl SeenRequests {
     pub(crate) fn new() -> Self {
-        Self(bounded(256))
+        Self(BoundedMap::new(256))
     }
 
     pub(super) fn is_duplicate(&mut self, node: &NodeContext, request: &Request) -> bool {
         let Request { header, holder, redirector, attempt, .. } = *request;
         let (requester, tag) = (header.requester, header.tag.get());
         let attempt = RequestAttempt { requester, tag, attempt, holder, redirector };
-        self.0.put(attempt, node.now).is_some_and(|at| node.now.since(at) < timers::REQUEST_MEMORY)
+        self.0
+            .insert(attempt, node.now)
+            .is_some_and(|at| node.now.since(at) < timers::REQUEST_MEMORY)
     }
 }

@@ -12,11 +12,10 @@
 use std::time::Duration;
 
 use cache_common::Time;
-use lru::LruCache;
 
 use crate::host::FetchId;
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 
 const RETRIED: usize = 32;
@@ -26,13 +25,13 @@ const CONTENDED_PIECE: Duration = Duration::from_millis(20);
 #[derive(Debug)]
 pub(crate) struct Congestion {
     /// The fetches that were answered only after a retry, and when.
-    retried: LruCache<FetchId, Time>,
+    retried: BoundedMap<FetchId, Time>,
     backoff: Duration,
 }
 
 impl Congestion {
     pub(crate) fn new() -> Self {
-        Self { retried: bounded(RETRIED), backoff: Duration::ZERO }
+        Self { retried: BoundedMap::new(RETRIED), backoff: Duration::ZERO }
     }
 
     /// A first request was answered after `took`.
@@ -43,12 +42,16 @@ impl Congestion {
     }
 
     pub(crate) fn answered_after_retry(&mut self, tag: FetchId, now: Time) {
-        self.retried.put(tag, now);
+        self.retried.insert(tag, now);
     }
 
     /// An answer came for a fetch that has had one.
     pub(crate) fn answered_again(&mut self, tag: FetchId, now: Time) {
-        if self.retried.pop(&tag).is_some_and(|first| now.since(first) >= timers::REPEATED_ANSWER) {
+        if self
+            .retried
+            .remove(&tag)
+            .is_some_and(|first| now.since(first) >= timers::REPEATED_ANSWER)
+        {
             self.backoff = (self.backoff * 2).clamp(timers::FIRST_BACKOFF, timers::MAX_BACKOFF);
         }
     }

@@ -3,9 +3,8 @@
 use std::time::Duration;
 
 use cache_common::{Addr, Hops, Time};
-use lru::LruCache;
 
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 
 const DISTANCES: usize = 2048;
@@ -28,25 +27,25 @@ pub struct Neighbour {
 
 #[derive(Debug)]
 pub(crate) struct Neighbours {
-    distances: LruCache<Addr, (Hops, Time)>,
-    zone: LruCache<Addr, Neighbour>,
+    distances: BoundedMap<Addr, (Hops, Time)>,
+    zone: BoundedMap<Addr, Neighbour>,
     /// Those on the socket datapath, by each address that a route may name.
-    on_sockets: LruCache<Addr, Addr>,
+    on_sockets: BoundedMap<Addr, Addr>,
     pub expiry: Duration,
 }
 
 impl Neighbours {
     pub(crate) fn new(expiry: Duration) -> Self {
-        let (distances, zone) = (bounded(DISTANCES), bounded(ZONE));
-        Self { distances, zone, on_sockets: bounded(ZONE), expiry }
+        let (distances, zone) = (BoundedMap::new(DISTANCES), BoundedMap::new(ZONE));
+        Self { distances, zone, on_sockets: BoundedMap::new(ZONE), expiry }
     }
 
     pub(crate) fn learn_distance(&mut self, addr: Addr, hops: Hops, now: Time) {
-        self.distances.put(addr, (hops, now));
+        self.distances.insert(addr, (hops, now));
     }
 
     pub(crate) fn distance(&self, addr: &Addr, now: Time) -> Option<Hops> {
-        let &(hops, learnt) = self.distances.peek(addr)?;
+        let &(hops, learnt) = self.distances.get(addr)?;
         (now.since(learnt) < timers::DISTANCE_LIFE).then_some(hops)
     }
 
@@ -55,15 +54,15 @@ impl Neighbours {
         let new = self.get(&addr, now).is_none();
         self.learn_distance(addr, hops, now);
         let blank = || Neighbour { addr, hops, link, heard: now, socket_addresses: Vec::new() };
-        let neighbour = self.zone.get_or_insert_mut(addr, blank);
+        let neighbour = self.zone.touch_or_insert(addr, blank);
         (neighbour.hops, neighbour.link, neighbour.heard) = (hops, link, now);
         new
     }
 
     pub(crate) fn set_socket_addresses(&mut self, addr: Addr, addresses: Vec<Addr>) {
-        if let Some(neighbour) = self.zone.peek_mut(&addr) {
+        if let Some(neighbour) = self.zone.get_mut(&addr) {
             for alias in &addresses {
-                self.on_sockets.put(*alias, addr);
+                self.on_sockets.insert(*alias, addr);
             }
             neighbour.socket_addresses = addresses;
         }
@@ -72,7 +71,7 @@ impl Neighbours {
     /// The address to send a request for `target` to, if `next_hop` sees only what is addressed
     /// to it. A neighbour lists its main addresses first.
     pub(crate) fn socket_hop(&self, next_hop: &Addr, target: &Addr, now: Time) -> Option<Addr> {
-        let addresses = &self.get(self.on_sockets.peek(next_hop)?, now)?.socket_addresses;
+        let addresses = &self.get(self.on_sockets.get(next_hop)?, now)?.socket_addresses;
         if addresses.contains(target) {
             return None;
         }
@@ -84,12 +83,12 @@ impl Neighbours {
     }
 
     pub(crate) fn get(&self, addr: &Addr, now: Time) -> Option<&Neighbour> {
-        self.zone.peek(addr).filter(|neighbour| now.since(neighbour.heard) < self.expiry)
+        self.zone.get(addr).filter(|neighbour| now.since(neighbour.heard) < self.expiry)
     }
 
     /// Those that have not expired, the last heard first.
     pub(crate) fn iter(&self, now: Time) -> impl Iterator<Item = &Neighbour> {
-        let all = self.zone.iter().map(|(_, neighbour)| neighbour);
+        let all = self.zone.newest_first().map(|(_, neighbour)| neighbour);
         all.take_while(move |neighbour| now.since(neighbour.heard) < self.expiry)
     }
 }

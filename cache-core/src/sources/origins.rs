@@ -7,10 +7,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use cache_common::Time;
-use lru::LruCache;
 
 use super::{Check, Fault, Health, Origin, Subject};
-use crate::tables::bounded;
+use crate::tables::sort_short;
 use crate::timers;
 use crate::wire::Condition;
 
@@ -69,8 +68,42 @@ impl KnownOrigin {
     }
 }
 
+/// The one that was used last comes first.
+struct KnownOrigins(Vec<KnownOrigin>);
+
+impl KnownOrigins {
+    fn position(&self, name: &str) -> Option<usize> {
+        self.0.iter().position(|it| it.origin.name == name)
+    }
+
+    fn get(&self, name: &str) -> Option<&KnownOrigin> {
+        self.0.get(self.position(name)?)
+    }
+
+    fn get_mut(&mut self, name: &str) -> Option<&mut KnownOrigin> {
+        self.position(name).map(|at| &mut self.0[at])
+    }
+
+    fn touch_or_insert(&mut self, origin: &Origin) -> &mut KnownOrigin {
+        let known = self.position(&origin.name);
+        if known != Some(0) {
+            let entry = known.map(|at| self.0.remove(at)).unwrap_or_else(|| KnownOrigin {
+                origin: origin.clone(),
+                health: Health::default(),
+                failed: Time(0),
+                wanted: Time(0),
+                stalled_until: Time(0),
+                by_gateway: None,
+            });
+            self.0.truncate(ORIGINS - 1);
+            self.0.insert(0, entry);
+        }
+        &mut self.0[0]
+    }
+}
+
 pub(crate) struct Origins {
-    all: LruCache<String, KnownOrigin>,
+    all: KnownOrigins,
     uplink: Health,
     /// When something first failed, with nothing heard since.
     doubted: Option<Time>,
@@ -81,7 +114,7 @@ pub(crate) struct Origins {
 impl Origins {
     pub(crate) fn new() -> Self {
         Self {
-            all: bounded(ORIGINS),
+            all: KnownOrigins(Vec::new()),
             uplink: Health::default(),
             doubted: None,
             knows_public: false,
@@ -92,14 +125,7 @@ impl Origins {
         if origin.name.len() > MAX_NAME {
             return None;
         }
-        let entry = self.all.get_or_insert_mut_ref(origin.name.as_str(), || KnownOrigin {
-            origin: origin.clone(),
-            health: Health::default(),
-            failed: Time(0),
-            wanted: Time(0),
-            stalled_until: Time(0),
-            by_gateway: None,
-        });
+        let entry = self.all.touch_or_insert(origin);
         // A check may have begun with an address that has turned out dead.
         if origin.addr.is_some() && entry.health.heard.is_none() {
             (entry.origin.addr, entry.origin.is_private) = (origin.addr, origin.is_private);
@@ -114,12 +140,12 @@ impl Origins {
     }
 
     fn is_named_beyond(&self, name: &str) -> bool {
-        self.all.peek(name).is_some_and(|entry| self.is_beyond(entry))
+        self.all.get(name).is_some_and(|entry| self.is_beyond(entry))
     }
 
     /// Where `name` last answered.
     pub(crate) fn address(&self, name: &str) -> Option<SocketAddr> {
-        self.all.peek(name).filter(|it| it.health.heard.is_some())?.origin.addr
+        self.all.get(name).filter(|it| it.health.heard.is_some())?.origin.addr
     }
 
     /// A packet has come from it. `took` is the time of a handshake.
@@ -143,7 +169,7 @@ impl Origins {
 
     /// What went wrong during an outage was probably no fault of any origin's.
     pub(crate) fn forget_faults(&mut self) {
-        for (_, entry) in &mut self.all {
+        for entry in &mut self.all.0 {
             entry.health.fault.take_if(|(fault, _)| *fault != Fault::Barred);
             entry.by_gateway.take_if(|(reached, _)| !*reached);
         }
@@ -220,9 +246,9 @@ impl Origins {
         if is_heard || is_judged || !self.is_named_beyond(&late.name) {
             return Vec::new();
         }
-        let late = self.all.peek(&late.name).and_then(KnownOrigin::host);
+        let late = self.all.get(&late.name).and_then(KnownOrigin::host);
         let mut known: Vec<_> = self.beyond().filter(|it| it.health.heard.is_some()).collect();
-        known.sort_by_key(|it| (it.fault(now).is_some(), std::cmp::Reverse(it.health.heard)));
+        sort_short(&mut known, |it| (it.fault(now).is_some(), std::cmp::Reverse(it.health.heard)));
         let (mut hosts, mut names) = (vec![late], Vec::new());
         for entry in known {
             if names.len() < WITNESSES && !hosts.contains(&entry.host()) {
@@ -231,11 +257,11 @@ impl Origins {
             }
         }
         (self.doubted, self.uplink.checked) = (self.doubted.or(Some(now)), Some(now));
-        names.iter().filter_map(|name| self.all.peek_mut(name)?.begin_check(now)).collect()
+        names.iter().filter_map(|name| self.all.get_mut(name)?.begin_check(now)).collect()
     }
 
     fn beyond(&self) -> impl Iterator<Item = &KnownOrigin> {
-        self.all.iter().map(|(_, entry)| entry).filter(|it| self.is_beyond(it))
+        self.all.0.iter().filter(|it| self.is_beyond(it))
     }
 
     /// Whether checks that began with the doubt are still under way.
@@ -284,21 +310,21 @@ impl Origins {
 
     /// Whether anything beyond the uplink, or `name` itself, has been heard since `time`.
     pub(crate) fn is_heard_since(&self, name: &str, time: Time) -> bool {
-        self.uplink.heard.max(self.all.peek(name).and_then(|it| it.health.heard)) > Some(time)
+        self.uplink.heard.max(self.all.get(name).and_then(|it| it.health.heard)) > Some(time)
     }
 
     /// Whether the uplink has a say in reaching `name`.
     pub(crate) fn needs_uplink(&self, name: &str) -> bool {
-        self.all.peek(name).is_none_or(|entry| self.is_beyond(entry))
+        self.all.get(name).is_none_or(|entry| self.is_beyond(entry))
     }
 
     pub(crate) fn fault(&self, name: &str, now: Time) -> Option<(Fault, Time)> {
-        self.all.peek(name)?.fault(now)
+        self.all.get(name)?.fault(now)
     }
 
     /// By this node's own route, whatever the uplink does.
     pub(crate) fn condition(&self, name: &str, now: Time) -> Condition {
-        let Some(entry) = self.all.peek(name) else { return Condition::Unknown };
+        let Some(entry) = self.all.get(name) else { return Condition::Unknown };
         match entry.health.condition(now) {
             Condition::Down if !entry.is_down(now) => Condition::Unknown,
             condition => condition,
@@ -308,23 +334,23 @@ impl Origins {
     /// Whether it has been heard within [`timers::CHECK`].
     pub(crate) fn is_heard(&self, name: &str, now: Time) -> bool {
         self.all
-            .peek(name)
+            .get(name)
             .and_then(|it| it.health.heard)
             .is_some_and(|at| now.since(at) < timers::CHECK)
     }
 
     pub(crate) fn is_stalled(&self, name: &str, now: Time) -> bool {
-        self.all.peek(name).is_some_and(|it| now < it.stalled_until)
+        self.all.get(name).is_some_and(|it| now < it.stalled_until)
     }
 
     /// It has sent a response.
     pub(crate) fn end_stall(&mut self, name: &str) {
-        self.all.peek_mut(name).into_iter().for_each(|it| it.stalled_until = Time(0));
+        self.all.get_mut(name).into_iter().for_each(|it| it.stalled_until = Time(0));
     }
 
     /// An origin that is reached needs no entry, unless that `is_news`.
     pub(crate) fn set_by_gateway(&mut self, name: &str, reached: bool, is_news: bool, now: Time) {
-        if !reached || is_news || self.all.contains(name) {
+        if !reached || is_news || self.all.get(name).is_some() {
             let entry = self.entry(&Origin::named(name.to_owned()));
             entry.into_iter().for_each(|it| it.by_gateway = Some((reached, now)));
         }
@@ -332,12 +358,12 @@ impl Origins {
 
     /// Whether the gateway has reached `name` after `time`, and lately.
     pub(crate) fn is_reached_since(&self, name: &str, time: Time, now: Time) -> bool {
-        let last = self.all.peek(name).and_then(|it| it.by_gateway);
+        let last = self.all.get(name).and_then(|it| it.by_gateway);
         last.is_some_and(|(reached, at)| reached && at > time && now.since(at) < timers::FAULT_LIFE)
     }
 
     pub(crate) fn by_gateway(&self, name: &str, now: Time) -> Condition {
-        match self.all.peek(name).and_then(|it| it.by_gateway) {
+        match self.all.get(name).and_then(|it| it.by_gateway) {
             Some((true, at)) if now.since(at) < timers::FAULT_LIFE => Condition::Up,
             Some((false, at)) if now.since(at) < timers::BACK_OFF => Condition::Down,
             _ => Condition::Unknown,
@@ -348,7 +374,7 @@ impl Origins {
     pub(crate) fn next_check(&self, watches_uplink: bool, now: Time) -> Option<Time> {
         match self.uplink.next_check(false, now) {
             Some(due) => watches_uplink.then_some(due),
-            None => self.all.iter().filter_map(|(_, entry)| entry.next_check(now)).min(),
+            None => self.all.0.iter().filter_map(|entry| entry.next_check(now)).min(),
         }
     }
 
@@ -360,9 +386,8 @@ impl Origins {
         if self.uplink.fault.is_some() {
             return Vec::from_iter(self.recheck_uplink(now));
         }
-        let due =
-            self.all.iter_mut().filter(|(_, it)| it.next_check(now).is_some_and(|at| at <= now));
-        due.take(WITNESSES).filter_map(|(_, entry)| entry.begin_check(now)).collect()
+        let due = self.all.0.iter_mut().filter(|it| it.next_check(now).is_some_and(|at| at <= now));
+        due.take(WITNESSES).filter_map(|entry| entry.begin_check(now)).collect()
     }
 
     /// Checks the host that has waited longest for that, among those that used to answer if any did.
@@ -370,11 +395,11 @@ impl Origins {
         self.uplink.checked = Some(now);
         let is_barred = |it: &KnownOrigin| matches!(it.health.fault, Some((Fault::Barred, _)));
         let mut hosts: Vec<_> = self.beyond().filter(|it| !is_barred(it)).collect();
-        hosts.sort_by_key(|it| std::cmp::Reverse(it.health.heard));
+        sort_short(&mut hosts, |it| std::cmp::Reverse(it.health.heard));
         let known = hosts.iter().filter(|it| it.health.heard.is_some()).count();
         hosts.truncate(if known > 0 { known.min(WITNESSES) } else { WITNESSES });
         let name = hosts.into_iter().min_by_key(|it| it.health.checked)?.origin.name.clone();
-        let check = self.all.peek_mut(&name)?.begin_check(now)?;
+        let check = self.all.get_mut(&name)?.begin_check(now)?;
         Some(Check { attempts: timers::RECHECK_ATTEMPTS, minds_queue: false, ..check })
     }
 }

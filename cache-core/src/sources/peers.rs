@@ -4,11 +4,10 @@
 use std::time::Duration;
 
 use cache_common::{Addr, Hops, Time};
-use lru::LruCache;
 
 use super::{Check, Fault, Health, Subject};
 use crate::host::Endpoint;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::{Condition, UplinkReport};
 
@@ -59,27 +58,27 @@ struct Uplink {
 }
 
 pub(crate) struct Peers {
-    all: LruCache<Addr, Peer>,
+    all: BoundedMap<Addr, Peer>,
     /// The last report from each run of each gateway, so that none counts twice.
-    serials: LruCache<(Addr, u32), u32>,
+    serials: BoundedMap<(Addr, u32), u32>,
 }
 
 impl Peers {
     pub(crate) fn new() -> Self {
-        Self { all: bounded(PEERS), serials: bounded(PEERS) }
+        Self { all: BoundedMap::new(PEERS), serials: BoundedMap::new(PEERS) }
     }
 
     fn entry(&mut self, addr: Addr) -> &mut Peer {
-        self.all.get_or_insert_mut(addr, Peer::default)
+        self.all.touch_or_insert(addr, Peer::default)
     }
 
     pub(crate) fn condition(&self, addr: &Addr, now: Time) -> Condition {
-        self.all.peek(addr).map_or(Condition::Unknown, |it| it.health.condition(now))
+        self.all.get(addr).map_or(Condition::Unknown, |it| it.health.condition(now))
     }
 
     /// Why it is down, and since when.
     pub(crate) fn fault(&self, addr: &Addr) -> Option<(Fault, Time)> {
-        self.all.peek(addr)?.health.fault
+        self.all.get(addr)?.health.fault
     }
 
     /// Its daemon has shown that it is alive.
@@ -93,7 +92,7 @@ impl Peers {
 
     /// The time within which nearly all of its answers have come.
     pub(crate) fn usual(&self, addr: &Addr) -> Option<Duration> {
-        self.all.peek(addr)?.health.usual()
+        self.all.get(addr)?.health.usual()
     }
 
     pub(crate) fn set_lost(&mut self, addr: Addr, is_lost: bool) {
@@ -101,12 +100,12 @@ impl Peers {
     }
 
     pub(crate) fn is_lost(&self, addr: &Addr) -> bool {
-        self.all.peek(addr).is_some_and(|it| it.is_lost)
+        self.all.get(addr).is_some_and(|it| it.is_lost)
     }
 
     /// Whether something that has waited for `addr` since `began` should have heard from it.
     pub(crate) fn is_late(&self, addr: &Addr, began: Time, now: Time) -> bool {
-        match self.all.peek(addr).and_then(|it| it.health.heard).filter(|&heard| heard >= began) {
+        match self.all.get(addr).and_then(|it| it.health.heard).filter(|&heard| heard >= began) {
             Some(heard) => now.since(heard) >= timers::LATE_AGAIN,
             None => now.since(began) >= timers::LATE,
         }
@@ -159,7 +158,7 @@ impl Peers {
 
     /// A new announcement of `server` has arrived.
     pub(crate) fn hear_announcement(&mut self, server: &Addr) {
-        if let Some(peer) = self.all.peek_mut(server) {
+        if let Some(peer) = self.all.get_mut(server) {
             peer.has_replied = true;
             peer.health.fault.take_if(|(fault, _)| matches!(fault, Fault::Silent | Fault::NoRoute));
         }
@@ -167,12 +166,12 @@ impl Peers {
 
     /// When it is next to be checked, if it is down.
     pub(crate) fn next_check(&self, addr: &Addr, wanted: bool, now: Time) -> Option<Time> {
-        self.all.peek(addr)?.health.next_check(wanted, now)
+        self.all.get(addr)?.health.next_check(wanted, now)
     }
 
     /// Whether `report` is later than all that have been taken from that run of the gateway.
     pub(crate) fn is_new_report(&self, gateway: Addr, report: &UplinkReport) -> bool {
-        self.serials.peek(&(gateway, report.run)).is_none_or(|&last| last < report.serial)
+        self.serials.get(&(gateway, report.run)).is_none_or(|&last| last < report.serial)
     }
 
     pub(crate) fn take_report(
@@ -182,8 +181,8 @@ impl Peers {
         life: Duration,
         now: Time,
     ) {
-        let is_known = self.serials.put((gateway, report.run), report.serial).is_some();
-        let doubted_until = match self.all.peek(&gateway).and_then(|it| it.uplink.as_ref()) {
+        let is_known = self.serials.insert((gateway, report.run), report.serial).is_some();
+        let doubted_until = match self.all.get(&gateway).and_then(|it| it.uplink.as_ref()) {
             Some(last) if is_known && last.report.run != report.run => now + timers::FAULT_LIFE,
             last => last.map_or(now, |it| it.doubted_until),
         };
@@ -195,7 +194,7 @@ impl Peers {
     }
 
     fn uplink_of(&self, gateway: &Addr, now: Time) -> Option<&Uplink> {
-        self.all.peek(gateway)?.uplink.as_deref().filter(|it| now < it.expires)
+        self.all.get(gateway)?.uplink.as_deref().filter(|it| now < it.expires)
     }
 
     /// The gateway's last report, to be repeated to a newcomer.
@@ -231,7 +230,7 @@ impl Peers {
     /// The distance of `holder`, with a slow link counting as several hops of the fastest. `None`
     /// if it has not been timed lately.
     pub(crate) fn cost(&self, holder: &Addr, now: Time) -> Option<Hops> {
-        let own = recent(self.all.peek(holder)?.as_holder, now)?;
+        let own = recent(self.all.get(holder)?.as_holder, now)?;
         let all = self.all.iter().filter_map(|(_, peer)| recent(peer.as_holder, now));
         let best = all.map(|time| time.mean / time.hops.0.max(1).into()).min()?;
         Some(Hops(own.mean.div_duration_f32(best.max(FAST_PIECE) * MARGIN).ceil() as u8))
@@ -244,10 +243,10 @@ impl Peers {
         (server, hops): (&Addr, Hops),
         now: Time,
     ) -> bool {
-        let Some(held) = self.all.peek(holder).and_then(|it| recent(it.as_holder, now)) else {
+        let Some(held) = self.all.get(holder).and_then(|it| recent(it.as_holder, now)) else {
             return false;
         };
-        let timed = self.all.peek(server).and_then(|it| recent(it.as_server, now));
+        let timed = self.all.get(server).and_then(|it| recent(it.as_server, now));
         let served = timed.map_or(UNTIMED_PIECE * hops.0.into(), |it| it.mean);
         held.mean > SLOW_PIECE.max(served * UPLINK_PRICE)
     }
@@ -267,11 +266,11 @@ pub(crate) enum Offence {
 }
 
 #[derive(Debug)]
-pub(crate) struct Blocklist(LruCache<Addr, (Offence, Time)>);
+pub(crate) struct Blocklist(BoundedMap<Addr, (Offence, Time)>);
 
 impl Blocklist {
     pub(crate) fn new() -> Self {
-        Self(bounded(HOLDERS))
+        Self(BoundedMap::new(HOLDERS))
     }
 
     pub(crate) fn contains(&self, holder: &Addr, now: Time) -> bool {
@@ -285,17 +284,17 @@ impl Blocklist {
             Offence::Stall if self.offence(&holder, now) == Some(Offence::Forgery) => return,
             Offence::Stall => timers::STALL_PENALTY,
         };
-        self.0.put(holder, (offence, now + penalty));
+        self.0.insert(holder, (offence, now + penalty));
     }
 
     /// Unblocks those that only stalled.
     pub(crate) fn forgive_stalls(&mut self) {
-        let stalled = self.0.iter_mut().filter(|(_, (offence, _))| *offence == Offence::Stall);
-        stalled.for_each(|(_, (_, until))| *until = Time(0));
+        let stalled = self.0.values_mut().iter_mut().filter(|it| it.0 == Offence::Stall);
+        stalled.for_each(|(_, until)| *until = Time(0));
     }
 
     fn offence(&self, holder: &Addr, now: Time) -> Option<Offence> {
-        self.0.peek(holder).filter(|&&(_, until)| now < until).map(|&(offence, _)| offence)
+        self.0.get(holder).filter(|&&(_, until)| now < until).map(|&(offence, _)| offence)
     }
 }
 

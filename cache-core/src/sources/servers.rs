@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use cache_common::{Addr, Hops, Time};
 
+use crate::tables::sort_short;
 use crate::timers;
 use crate::wire::{Announcement, ServedHosts};
 
@@ -117,7 +118,7 @@ impl Servers {
         if servers.is_empty() {
             servers.extend(self.iter(now).filter(|it| it.serves.gateway));
         }
-        servers.sort_by_key(|it| (now < it.silent_until, !it.is_configured(), it.hops));
+        sort_short(&mut servers, |it| (now < it.silent_until, !it.is_configured(), it.hops));
         servers
     }
 

@@ -58,7 +58,19 @@ pub(super) fn take_many<T: FromBytes>(
     bytes: &mut &[u8],
     count: usize,
 ) -> Result<Vec<T>, WireError> {
-    (0..count).map(|_| take(bytes)).collect()
+    repeat(count, || take(bytes))
+}
+
+/// Reads so many entries. It is a loop, because collecting results takes far more code.
+pub(crate) fn repeat<T>(
+    count: usize,
+    mut entry: impl FnMut() -> Result<T, WireError>,
+) -> Result<Vec<T>, WireError> {
+    let mut all = Vec::new();
+    for _ in 0..count {
+        all.push(entry()?);
+    }
+    Ok(all)
 }
 
 /// A count, and as many of `hosts` as fit a datagram of `room` bytes.
@@ -75,7 +87,7 @@ pub(crate) fn put_hosts(out: &mut Vec<u8>, hosts: &[String], room: usize) {
 }
 
 pub(crate) fn take_hosts(bytes: &mut &[u8]) -> Result<Vec<String>, WireError> {
-    (0..bytes.try_get_u8()?).map(|_| take_host(bytes)).collect()
+    repeat(bytes.try_get_u8()?.into(), || take_host(bytes))
 }
 
 fn take_host(bytes: &mut &[u8]) -> Result<String, WireError> {

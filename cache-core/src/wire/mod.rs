@@ -17,7 +17,7 @@ use bytes::Bytes;
 use cache_common::wire::{Kind, MAX_DATAGRAM, Prefix};
 
 pub use fields::WireError;
-pub(crate) use fields::{put_hosts, take, take_hosts};
+pub(crate) use fields::{put_hosts, repeat, take, take_hosts};
 pub use notice::{Notice, NoticeBody, Refusal};
 pub use pieces::{HeldSegments, PiecePull, Receiver};
 pub use probe::{EchoResult, Probe, ProbeKind};

@@ -7,7 +7,7 @@ use cache_common::wire::MAX_DATAGRAM;
 use cache_common::{Addr, ItemId};
 use zerocopy::IntoBytes;
 
-use super::fields::{WireError, take};
+use super::fields::{WireError, repeat, take};
 use super::recipe::SEEDS;
 use super::stream::Pull;
 use super::zone::{EMPTY_INDEX_LEN, HELD_SEGMENTS, Zone};
@@ -33,12 +33,12 @@ impl HeldSegments {
 
     pub(super) fn parse_all(mut bytes: &[u8]) -> Result<Vec<Self>, WireError> {
         let count = bytes.try_get_u8()?;
-        let mut parse = || {
+        let parse = || {
             let extent = take::<ItemId>(&mut bytes)?.extent();
             let (held, planned) = (bytes.try_get_u64()?, bytes.try_get_u64()?);
             Ok(Self { extent, held: SegmentSet(held), planned: SegmentSet(planned) })
         };
-        (0..count).map(|_| parse()).collect()
+        repeat(count.into(), parse)
     }
 
     pub(super) fn emit_all(extents: &[Self], out: &mut Vec<u8>) {
@@ -90,9 +90,9 @@ impl PiecePull {
         if count > Self::MAX_RECEIVERS {
             return Err(WireError::Field);
         }
-        let mut receiver =
+        let receiver =
             || Ok(Receiver { addr: take(&mut bytes)?, planned: SegmentSet(bytes.try_get_u64()?) });
-        let receivers = (0..count).map(|_| receiver()).collect::<Result<_, WireError>>()?;
+        let receivers = repeat(count, receiver)?;
         let contended = bytes.try_get_u8()? & Self::CONTENDED != 0;
         Ok(Self { pull, run, receivers, contended })
     }

@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut, Bytes};
 use cache_common::{Addr, Hops};
 use zerocopy::IntoBytes;
 
-use super::fields::{WireError, take};
+use super::fields::{WireError, repeat, take};
 use super::zone::{PROBE, Zone};
 
 const SUBSCRIBES: u8 = 1;
@@ -77,7 +77,7 @@ impl Probe {
         if count > Self::MAX_ADDRESSES {
             return Err(WireError::Field);
         }
-        let entry = |_| {
+        let entry = || {
             let (addr, code) = (take(bytes)?, bytes.try_get_u8()?);
             let known =
                 [Sent, NoRoute, Shared, NotAllowed].into_iter().find(|&it| it as u8 == code);
@@ -88,7 +88,7 @@ impl Probe {
             token,
             subscribes: flags & SUBSCRIBES != 0,
             wants_servers: flags & WANTS_SERVERS != 0,
-            addresses: (0..count).map(entry).collect::<Result<_, WireError>>()?,
+            addresses: repeat(count, entry)?,
         })
     }
 

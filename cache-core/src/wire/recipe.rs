@@ -6,7 +6,7 @@ use cache_common::pieces::PIECE_LEN;
 use cache_common::wire::Flags;
 use zerocopy::IntoBytes;
 
-use super::fields::{WireError, take};
+use super::fields::{WireError, repeat, take};
 use crate::item::Seal;
 use crate::pieces::File;
 
@@ -132,7 +132,7 @@ fn list<'a, T>(
 ) -> Result<Vec<T>, WireError> {
     match usize::from(bytes.try_get_u8()?) {
         count if count > most => Err(WireError::Field),
-        count => (0..count).map(|_| entry(bytes)).collect(),
+        count => repeat(count, || entry(bytes)),
     }
 }
 

@@ -8,7 +8,7 @@ use cache_common::wire::{CacheList, Flags, MAGIC, VERSION};
 use cache_common::{Addr, Hops, ItemId, Version};
 use zerocopy::IntoBytes;
 
-use super::fields::{WireError, take};
+use super::fields::{WireError, take, take_many};
 use super::notice::Refusal;
 use crate::item::{BodyHash, Head, Key, Remaining, Seal};
 
@@ -146,7 +146,7 @@ impl Pull {
         if chain_len > CacheList::CAPACITY {
             return Err(WireError::Field);
         }
-        let chain = (0..chain_len).map(|_| take(bytes)).collect::<Result<_, _>>()?;
+        let chain = take_many(bytes, chain_len)?;
         let key = match bytes.split_off(..key_len).ok_or(WireError::Length)? {
             [] => None,
             key => Some(Key::parse(key).ok().filter(|key| key.id() == id).ok_or(WireError::Field)?),

@@ -8,7 +8,6 @@ mod summary;
 
 use cache_common::maps::{Features, Hint};
 use cache_common::{Addr, Fingerprint, Hops, ItemId, Score, Time};
-use lru::LruCache;
 
 use super::scheme::{
     Candidate, Flood, Holder, Lookup, LookupStep, PassingRequest, Profile, Recovery, Role, Scheme,
@@ -16,7 +15,7 @@ use super::scheme::{
 };
 use crate::catalog::{Cursor, Replacement, Worth};
 use crate::settings::Settings;
-use crate::tables::bounded;
+use crate::tables::BoundedMap;
 use crate::timers;
 use crate::wire::Index;
 use directory::Directory;
@@ -231,7 +230,7 @@ struct DecayingCount {
 /// Age is counted in requests and not in seconds, so a quiet mesh and a busy one learn alike.
 #[derive(Debug)]
 struct Popularity {
-    items: LruCache<Fingerprint, DecayingCount>,
+    items: BoundedMap<Fingerprint, DecayingCount>,
     /// Requests recorded.
     clock: u32,
     /// In requests.
@@ -240,7 +239,7 @@ struct Popularity {
 
 impl Popularity {
     fn new(entries: usize) -> Self {
-        Self { items: bounded(entries), clock: 0, half_life: 2.0 * entries as f32 }
+        Self { items: BoundedMap::new(entries), clock: 0, half_life: 2.0 * entries as f32 }
     }
 
     fn record(&mut self, cx: &mut SchemeContext, item: Fingerprint, weight: f32) {
@@ -251,7 +250,7 @@ impl Popularity {
 
     /// Zero for an item that nobody has asked for.
     fn get(&self, item: &Fingerprint) -> f32 {
-        self.items.peek(item).map_or(0.0, |count| {
+        self.items.get(item).map_or(0.0, |count| {
             count.weight * (-(self.clock.wrapping_sub(count.at) as f32) / self.half_life).exp2()
         })
     }
