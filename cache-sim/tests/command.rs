@@ -32,6 +32,20 @@ impl Folder {
 }
 
 #[test]
+fn a_link_of_unknown_type_gets_a_warning() {
+    let warnings = |kind: &str| {
+        let folder = Folder::with(&[("map.json", &MAP.replace("vpn", kind))]);
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cache-sim"));
+        command.args("run --topology map.json --set warm-up=0 --set duration=8s".split(' '));
+        let output = command.current_dir(&folder.0).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(warnings("wfii").contains("links of unknown type (`wfii`) are taken for wires"));
+    assert_eq!(["vpn", "WiFi", "other"].map(warnings), ["", "", ""]);
+}
+
+#[test]
 fn every_built_in_scenario_gives_the_six_figures() {
     for name in ["coop-2005", "coop-thesis", "zone", "zhao-cao-testbed", "zhao-cao", "clir"] {
         let short = "--set warm-up=0 --set duration=8s";

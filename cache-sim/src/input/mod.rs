@@ -58,13 +58,21 @@ impl Inputs {
         Ok(terrain.servers.iter().map(|&node| terrain.names.list[node].clone()).collect())
     }
 
-    /// What is valid, but may be a slip: a misspelt id makes a node of its own.
+    /// What is valid, but may be a slip: a misspelt id makes a node of its own, and a misspelt type
+    /// makes a radio link a wire.
     pub fn warning(&self) -> Option<String> {
-        let outliers = self.topology.as_ref()?.outliers();
-        let (first, count) = (outliers.first()?, outliers.len());
-        Some(format!(
-            "the map is in pieces: {count} of its nodes, such as `{first}`, have no path to the rest"
-        ))
+        let topology = self.topology.as_ref()?;
+        let (outliers, mut warnings) = (topology.outliers(), Vec::new());
+        warnings.extend(outliers.first().map(|first| format!(
+            "the map is in pieces: {} of its nodes, such as `{first}`, have no path to the rest",
+            outliers.len()
+        )));
+        let types = Vec::from_iter(topology.unknown_types.iter().map(|it| format!("`{it}`")));
+        warnings.extend((!types.is_empty()).then(|| format!(
+            "links of unknown type ({}) are taken for wires: write `wifi` for a radio, or `wired`",
+            types.join(", ")
+        )));
+        (!warnings.is_empty()).then(|| warnings.join("; "))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Community maps: JSON with `links`, and perhaps `nodes`, as meshnet-lab, meshviewer and NetJSON
 //! write them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::Value;
@@ -10,9 +10,15 @@ use serde_json::value::RawValue;
 use super::{Names, text};
 use crate::NodeId;
 
+/// The values of a link's `type`. Communities make up more, so any other is taken for a wire too.
+const RADIOS: &[&str] = &["wifi", "wireless", ""];
+const WIRES: &[&str] = &["vpn", "tunnel", "other", "wired", "cable", "ethernet", "fiber"];
+
 pub(crate) struct Topology {
     pub names: Names,
     pub links: Vec<MapLink>,
+    /// The types of links that are neither known radios nor known wires.
+    pub unknown_types: BTreeSet<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -37,8 +43,11 @@ impl Topology {
             names.number(&name(id, "id")?);
             Ok(())
         })?;
-        let mut links = BTreeMap::new();
+        let (mut links, mut unknown_types) = (BTreeMap::new(), BTreeSet::new());
         for_each(text, &top, "links", |link| {
+            if !has_type(link, RADIOS) && !has_type(link, WIRES) {
+                unknown_types.insert(link_type(link).to_owned());
+            }
             let (link, measured) = MapLink::parse(link, &mut names)?;
             // Of several links between two routers, routing would use the best. A radio link that
             // nobody measured is not known to be that.
@@ -55,7 +64,7 @@ impl Topology {
             .filter(|it| it.ends[0] != it.ends[1])
             .collect();
         ensure!(!links.is_empty(), "line 1: no link joins two nodes");
-        Ok(Self { names, links })
+        Ok(Self { names, links, unknown_types })
     }
 
     /// The nodes outside the map's largest connected part.
@@ -87,10 +96,16 @@ impl MapLink {
             ends.reverse();
             quality.reverse();
         }
-        let kind = link.get("type").and_then(Value::as_str).unwrap_or("wifi").trim();
-        let radio = ["wifi", "wireless", ""].iter().any(|it| kind.eq_ignore_ascii_case(it));
-        Ok((Self { ends, quality, wired: !radio }, forth.or(back).is_some()))
+        Ok((Self { ends, quality, wired: !has_type(link, RADIOS) }, forth.or(back).is_some()))
     }
+}
+
+fn link_type(link: &Value) -> &str {
+    link["type"].as_str().unwrap_or_default().trim()
+}
+
+fn has_type(link: &Value, types: &[&str]) -> bool {
+    types.iter().any(|it| link_type(link).eq_ignore_ascii_case(it))
 }
 
 /// Visits the entries of one of the file's lists, and gives an error its entry's line.
