@@ -1,4 +1,4 @@
-//! The releases' names for what has since been renamed. Each is exported at its old path.
+//! The releases' names for what has since been renamed or succeeded. Each is exported at its old path.
 
 #![allow(deprecated, missing_docs, reason = "each alias only points to its new name")]
 
@@ -6,8 +6,8 @@ use cache_common::maps::{Access, Event, IndexEntry};
 
 use crate::replication::{Envelope, ReplicationMessage};
 use crate::{
-    Addr, Addresses, EventContext, Expiry, FetchId, ItemId, Key, Node, Provenance, Time,
-    TransferError, wire,
+    Action, Addr, Addresses, EventContext, Expiry, FetchId, ItemId, Key, Node, PieceAction,
+    Provenance, Time, TransferError, wire,
 };
 
 // Variants cannot be imported through a type alias. So enums are re-exported, although the
@@ -93,9 +93,24 @@ impl Node {
         self.set_evicted_bytes_in_use(bytes);
     }
 
-    #[deprecated = "renamed to `poll_replication_message`"]
+    #[deprecated = "use `poll`, which gives `Output::Action`"]
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.state.actions.pop()
+    }
+
+    #[deprecated = "use `poll`, which gives `Output::Pieces`"]
+    pub fn poll_piece_action(&mut self) -> Option<PieceAction> {
+        self.state.piece_actions.pop_front()
+    }
+
+    #[deprecated = "use `poll`, which gives `Output::Replication`"]
     pub fn poll_stock_message(&mut self) -> Option<Envelope> {
-        self.poll_replication_message()
+        self.parts.replication.inbox.pop_front()
+    }
+
+    #[deprecated = "use `poll`, which gives `Output::Check`; no release had this"]
+    pub fn poll_check(&mut self) -> Option<crate::sources::Check> {
+        self.state.checks.pop_front()
     }
 }
 

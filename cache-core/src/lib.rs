@@ -1,14 +1,13 @@
-//! One node of the mesh cache as a state machine: events and the time in, [`Action`]s out.
+//! One node of the mesh cache as a state machine: events and the time in, [`Output`]s out.
 //!
 //! It touches no socket, clock or file, and stores no item's body. The daemon and the simulator
 //! each give it a [`Host`] and carry out what it asks.
 //!
-//! Each event is a call on an [`EventContext`]. After it, the host takes every action:
+//! Each event is a call on an [`EventContext`]. After it, the host takes every output:
 //!
 //! ```text
 //! node.at(now, &mut host).handle_datagram(source, bytes);
-//! while let Some(action) = node.poll_action() { ... }
-//! while let Some(action) = node.poll_piece_action() { ... }
+//! while let Some(output) = node.poll() { ... }
 //! sleep_until(node.poll_timeout())
 //! ```
 
@@ -100,7 +99,7 @@ pub use item::{
     BodyHash, Descriptor, Expiry, Head, ItemError, Key, Lifetime, Remaining, Seal, Signer,
     SmallItem, Trust,
 };
-pub use node::{EventContext, Node};
+pub use node::{EventContext, Node, Output};
 pub use serving::datapath::Interception;
 pub use settings::{Radius, SettingError, Settings, nearest};
 pub use sources::channel::Flow;

@@ -9,7 +9,6 @@ use bytes::Bytes;
 use cache_common::NeighbourKey;
 use cache_common::maps::IndexEntry;
 use cache_common::wire::{CacheListMask, DEFAULT_PORT, Flags, Header, INITIAL_TTL, Reply, Request};
-use cache_core::catalog::PIECE_COST;
 use cache_core::pieces::{
     EXTENT_SEGMENTS, File, Generation, PIECE_LEN, Piece, PieceId, PieceSet, Run, SEGMENT_LEN,
 };
@@ -21,6 +20,7 @@ use cache_core::{
     Hops, Host, ItemId, Key, Lifetime, Node, PieceAction, Read, ReaderId, Route, SmallItem, Source,
     Time,
 };
+use cache_core::{Output, catalog::PIECE_COST};
 
 /// In the first byte of the settings: the store has room for pieces, and the file that is being
 /// read has no announced length.
@@ -217,11 +217,12 @@ impl Rig {
     /// Gives the node an event, and checks what it does about it.
     pub fn with_node<R>(&mut self, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = event(&mut self.node.at(self.now, &mut self.host));
-        while let Some(action) = self.node.poll_action() {
-            self.carry_out(action);
-        }
-        while let Some(action) = self.node.poll_piece_action() {
-            self.carry_out_piece_action(action);
+        while let Some(output) = self.node.poll() {
+            match output {
+                Output::Action(action) => self.carry_out(action),
+                Output::Pieces(action) => self.carry_out_piece_action(action),
+                _ => {}
+            }
         }
         let catalog = self.node.catalog();
         assert!(catalog.bytes() <= catalog.capacity().bytes);

@@ -29,11 +29,26 @@ use events::NodeParts;
 
 pub use events::EventContext;
 
+/// Anything that a node wants of its host. It is the successor of [`Action`], which can get no more
+/// variants. A host ignores those that it does not know.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Output {
+    /// Something to do about datagrams or items.
+    Action(Action),
+    /// Something to do about pieces.
+    Pieces(PieceAction),
+    /// A message to deal with. A host may ignore them all.
+    Replication(Envelope),
+    /// A source to check. If the host ignores them all, no source is ever down.
+    Check(Check),
+}
+
 /// One router's cache, as a state machine.
 pub struct Node {
-    state: State,
+    pub(crate) state: State,
     scheme: Box<dyn Scheme>,
-    parts: NodeParts,
+    pub(crate) parts: NodeParts,
 }
 
 impl Node {
@@ -51,23 +66,12 @@ impl Node {
     }
 
     /// The next thing for the host to do. It takes them all after each event.
-    pub fn poll_action(&mut self) -> Option<Action> {
-        self.state.actions.pop()
-    }
-
-    /// The next thing for the host to do about pieces. It takes them all after each event.
-    pub fn poll_piece_action(&mut self) -> Option<PieceAction> {
-        self.state.piece_actions.pop_front()
-    }
-
-    /// The next message of replication for the host to deal with. A host may ignore them all.
-    pub fn poll_replication_message(&mut self) -> Option<Envelope> {
-        self.parts.replication.inbox.pop_front()
-    }
-
-    /// The next source for the host to check. If it ignores them all, no source is ever down.
-    pub fn poll_check(&mut self) -> Option<Check> {
-        self.state.checks.pop_front()
+    pub fn poll(&mut self) -> Option<Output> {
+        let Self { state, parts, .. } = self;
+        (state.actions.pop().map(Output::Action))
+            .or_else(|| state.piece_actions.pop_front().map(Output::Pieces))
+            .or_else(|| parts.replication.inbox.pop_front().map(Output::Replication))
+            .or_else(|| state.checks.pop_front().map(Output::Check))
     }
 
     /// Has a gateway announce the state of its uplink, signed if there is a `signer`.

@@ -11,7 +11,7 @@ use crate::schemes::Role;
 
 impl EventContext<'_> {
     /// Floods `query`, and returns whether it did. It does not if this node has no address, or has
-    /// asked too often. The reports come from [`Node::poll_replication_message`](crate::Node::poll_replication_message).
+    /// asked too often. The reports come as [`Output::Replication`](crate::Output::Replication).
     pub fn flood_query(&mut self, query: MeshQuery, radius: Hops) -> bool {
         self.parts.replication.ask(&mut self.node, query, radius)
     }

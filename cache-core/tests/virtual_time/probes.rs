@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cache_common::NeighbourKey;
 use cache_core::wire::{EchoResult, Message, Probe, ProbeKind, ZoneBody};
-use cache_core::{Action, Addr, AddressCandidates, LinkPeers, SchemeName, Source, Via};
+use cache_core::{Action, Addr, AddressCandidates, LinkPeers, Output, SchemeName, Source, Via};
 use proptest::prelude::*;
 
 use crate::mesh::{Mesh, Sent, addr};
@@ -209,6 +209,13 @@ impl cache_core::Host for Routed {
     }
 }
 
+fn actions(node: &mut cache_core::Node) -> impl Iterator<Item = Action> {
+    std::iter::from_fn(|| node.poll()).map(|output| match output {
+        Output::Action(action) => action,
+        other => panic!("{other:?} is no action"),
+    })
+}
+
 #[test]
 fn a_forged_question_subscribes_nobody_and_brings_no_announcement() {
     let mut mesh = chain(2, []);
@@ -221,7 +228,7 @@ fn a_forged_question_subscribes_nobody_and_brings_no_announcement() {
         let source = Source { addr: addr(9), port: 53, link: 1, ttl, neighbour: NeighbourKey(1) };
         let (node, bytes) = (&mut mesh.nodes[0], probe.emit(addr(8), 1));
         node.at(mesh.now, &mut Routed).handle_datagram(source, &bytes);
-        let sent: Vec<_> = std::iter::from_fn(|| node.poll_action()).collect();
+        let sent: Vec<_> = actions(node).collect();
         let is_small = |it: &Action| matches!(it, Action::Send { datagram, .. } if datagram.len() == bytes.len());
         assert!(sent.len() <= 2 && sent.iter().all(is_small), "{sent:?}");
         assert_eq!(unicast_from(&mesh, 0), 0);
@@ -243,7 +250,7 @@ proptest! {
             let source = Source { addr: addr(from), port: 7222, link: 1, ttl, neighbour: NeighbourKey(1) };
             let node = &mut mesh.nodes[0];
             node.at(mesh.now, &mut Routed).handle_datagram(source, &bytes.clone().into());
-            let sent = std::iter::from_fn(|| node.poll_action()).map(|action| match action {
+            let sent = actions(node).map(|action| match action {
                 Action::Send { datagram, .. } | Action::Broadcast(datagram) => datagram.len(),
                 _ => 0,
             });

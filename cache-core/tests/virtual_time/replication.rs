@@ -125,13 +125,23 @@ fn a_signature_covers_every_byte_of_an_order() {
 }
 
 #[test]
+fn a_query_is_an_output_of_each_router_that_hears_it() {
+    let mut mesh = Mesh::new(SchemeName::None, &Mesh::chain(4), "");
+    assert!(mesh.with_node(0, |cx| cx.flood_query(query(None), Hops(2))));
+    mesh.run_for(Duration::from_secs(3));
+    let heard = Vec::from_iter(mesh.envelopes.iter().map(|(at, it)| (*at, it.from, it.hops)));
+    assert_eq!(heard, [(1, addr(0), Hops(1)), (2, addr(0), Hops(2))]);
+}
+
+#[test]
+#[allow(deprecated, reason = "only a host that takes the messages apart can let them pile up")]
 fn a_query_reaches_each_router_within_its_radius_once_and_at_a_bounded_rate() {
     let mut mesh = Mesh::new(SchemeName::None, &Mesh::grid(3, 3), "");
+    mesh.takes_only_actions = true;
     let heard = |mesh: &mut Mesh| {
         mesh.run_for(Duration::from_secs(3));
-        let count = |node: &mut cache_core::Node| {
-            std::iter::from_fn(|| node.poll_replication_message()).count()
-        };
+        let count =
+            |node: &mut cache_core::Node| std::iter::from_fn(|| node.poll_stock_message()).count();
         Vec::from_iter(mesh.nodes.iter_mut().map(count))
     };
     assert!(mesh.with_node(0, |node| node.flood_query(query(None), Hops(2))));

@@ -9,7 +9,7 @@ use cache_core::pieces::{Piece, PieceId};
 use cache_core::wire::{Message, Query};
 use cache_core::{
     Action, Addr, Addresses, Capacity, Config, Endpoint, EventContext, Host, Interception, ItemId,
-    Node, PieceAction, ReaderId, Route, ServedHosts, Source, Time,
+    Node, Output, PieceAction, ReaderId, Route, ServedHosts, Source, Time,
 };
 use rand::Rng;
 
@@ -146,10 +146,12 @@ impl World<'_> {
     pub(super) fn settle(&mut self, node: NodeId) {
         loop {
             let router = &mut self.routers[node];
-            if let Some(action) = router.node.poll_action() {
-                self.perform(node, action);
-            } else if let Some(action) = router.node.poll_piece_action() {
-                self.perform_for_pieces(node, action);
+            if let Some(output) = router.node.poll() {
+                match output {
+                    Output::Action(action) => self.perform(node, action),
+                    Output::Pieces(action) => self.perform_for_pieces(node, action),
+                    _ => {}
+                }
             } else if let Some(reader) = router.woken.pop_front() {
                 // Last, so that the store has every piece that the node will say is there.
                 self.wake_upload(node, reader);

@@ -17,8 +17,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::maps::Hint;
-use cache_core::wire::Message;
+use cache_core::replication::Envelope;
 use cache_core::*;
+use cache_core::{Output, wire::Message};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
@@ -108,6 +109,10 @@ pub struct Mesh {
     pub silent_uplinks: BTreeSet<usize>,
     pub dead_hosts: BTreeSet<String>,
     pub checked_origins: Vec<String>,
+    /// The messages of replication that have arrived, and where.
+    pub envelopes: Vec<(usize, Envelope)>,
+    /// The hosts leave all other outputs with their nodes.
+    pub takes_only_actions: bool,
     pub routing: Routing,
     pub now: Time,
     /// Of what the server makes next.
@@ -210,6 +215,8 @@ impl Mesh {
             queue: Duration::ZERO,
             byte_time: Duration::ZERO,
             drops: Box::new(|_| false),
+            envelopes: Vec::new(),
+            takes_only_actions: false,
             sent: Vec::new(),
             pulls: Vec::new(),
             ended: HashMap::new(),
@@ -304,16 +311,22 @@ impl Mesh {
 
     pub fn with_node<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = self.peek(node, event);
-        while let Some(action) = self.nodes[node].poll_piece_action() {
-            self.carry_out_piece_action(node, action);
-        }
-        while let Some(action) = self.nodes[node].poll_action() {
-            self.carry_out(node, action);
-        }
-        while let Some(check) = self.nodes[node].poll_check() {
-            self.run_check(node, check);
+        while let Some(output) = self.poll(node) {
+            match output {
+                Output::Action(action) => self.carry_out(node, action),
+                Output::Pieces(action) => self.carry_out_piece_action(node, action),
+                Output::Check(check) => self.run_check(node, check),
+                Output::Replication(envelope) => self.envelopes.push((node, envelope)),
+                other => panic!("{other:?} is new"),
+            }
         }
         result
+    }
+
+    #[allow(deprecated, reason = "a host of the first release has nothing else")]
+    fn poll(&mut self, node: usize) -> Option<Output> {
+        let node = &mut self.nodes[node];
+        if self.takes_only_actions { node.poll_action().map(Output::Action) } else { node.poll() }
     }
 
     /// As [`Self::with_node`], but it leaves the node's actions where they are.
