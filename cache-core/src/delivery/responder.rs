@@ -9,7 +9,7 @@ use cache_common::{Addr, Fingerprint, Hops, ItemId, Time, decision};
 use super::policy;
 use crate::context::{NodeContext, RequestName};
 use crate::host::{Counter, Endpoint, Source};
-use crate::item::{Head, Seal};
+use crate::item::{Expiry, Head, Seal};
 use crate::pieces::File;
 use crate::placement::Answer;
 use crate::tables::BoundedMap;
@@ -38,7 +38,12 @@ impl Responder {
         let recent = sent.id == header.id && node.now.since(sent.at) < timers::REQUEST_MEMORY;
         // A requester that rules out interception has found fault with what it was sent.
         let rejected = sent.answer.upstream.is_some() && header.flags.any(Flags::NO_INTERCEPT);
-        (recent && !rejected).then(|| sent.answer.clone())
+        // Another router's copy may have expired since it passed.
+        let IndexEntry { expires, flags, .. } = sent.answer.entry;
+        let usable = Expiry(expires.0.cast_signed()).is_fresh(node.now)
+            || flags.any(Flags::FROM_SERVER)
+            || header.flags.any(Flags::STALE_OK);
+        (recent && usable && !rejected).then(|| sent.answer.clone())
     }
 
     pub(crate) fn remember_sent(&mut self, node: &NodeContext, request: &Header, answer: &Answer) {

@@ -119,6 +119,27 @@ fn a_stale_copy_answers_only_a_search_that_will_take_one() {
 }
 
 #[test]
+fn a_relay_does_not_repeat_a_copy_that_has_expired_since_it_passed() {
+    let mut mesh = Mesh::with(SchemeName::HopByHop, &Mesh::chain(4), "", |_, config| {
+        config.delivery = Delivery::Symmetric
+    });
+    (mesh.body_len, mesh.lifetime.0) = (500, 5);
+    mesh.fetch(1, "d");
+    let expiry = mesh.nodes[1].catalog().get(&key("d").id()).unwrap().item.expiry;
+    mesh.run_for(expiry.time().since(mesh.now) - Duration::from_millis(50));
+    let mut losses = 0..1;
+    mesh.drops = Box::new(move |sent| {
+        sent.from == 2 && matches!(sent.message, Message::Frame(_)) && losses.next().is_some()
+    });
+    assert_eq!(mesh.fetch(3, "d"), (0, Via::Server));
+    for sent in &mesh.sent {
+        if let Message::Frame(frame) = &sent.message {
+            assert!(frame.reply.remaining.get() > 0, "from {}", sent.from);
+        }
+    }
+}
+
+#[test]
 fn a_router_that_lets_only_its_server_ask_still_gets_its_own_items() {
     for body_len in [500, 50_000] {
         let mut mesh = Mesh::with(SchemeName::HopByHop, &Mesh::chain(3), "", |node, config| {
