@@ -25,6 +25,8 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 const ITEMS: usize = 4;
 const ENTRIES: usize = 3;
 const NAMES: u32 = 16;
+/// On good links, where only a search that finds nothing takes time.
+const LONGEST_FETCH: Duration = Duration::from_secs(1);
 const SMALL_TABLES: &str =
     "clir.entries=3 coop.entries=3 ixp.entries=3 cache-path.entries=3 hybrid.ttl=0 hybrid.hops=0";
 
@@ -39,13 +41,13 @@ pub fn topology(rng: &mut SmallRng) -> Vec<(usize, usize)> {
     links
 }
 
-/// `None` mixes the schemes.
+/// `None` mixes the schemes. Returns how many fetches failed.
 fn run(
     scheme: Option<SchemeName>,
     seed: u64,
     disorder: f64,
     partition: bool,
-) -> Result<(), TestCaseError> {
+) -> Result<usize, TestCaseError> {
     let mut rng = SmallRng::seed_from_u64(seed);
     let (links, delivery) =
         (topology(&mut rng), Delivery::ALL[seed as usize % Delivery::ALL.len()]);
@@ -67,7 +69,7 @@ fn run(
         mesh.lifetime.0 = [0, 1, 3, 600][rng.random_range(0..4)];
         let (node, key) =
             (rng.random_range(1..mesh.nodes.len()), key(&rng.random_range(0..NAMES).to_string()));
-        fetches.push((node, mesh.start(node, FetchRequest::new(key.clone())), key));
+        fetches.push((node, mesh.start(node, FetchRequest::new(key.clone())), key, mesh.now));
         mesh.run_for(Duration::from_millis(rng.random_range(0..20_u64).pow(2)));
         for (node, hints) in mesh.nodes.iter().zip(&mesh.hints) {
             prop_assert!(node.catalog().len() <= ITEMS);
@@ -79,7 +81,8 @@ fn run(
     }
     mesh.run_for(Duration::from_secs(120));
 
-    for (node, fetch, key) in fetches {
+    let mut failures = 0;
+    for (node, fetch, key, began) in fetches {
         let ended = mesh.ended.get(&(node, fetch)).map_or(&[][..], Vec::as_slice);
         prop_assert_eq!(ended.len(), 1, "every request ends exactly once");
         match &ended[0].outcome {
@@ -98,6 +101,10 @@ fn run(
                     mesh.is_cut_off(node) && cut_at.is_some_and(|at| at <= ended[0].at);
                 prop_assert!(is_cut_off, "node {node}: {failure}");
                 prop_assert_eq!(failure.refusal(), Refusal::Unreachable);
+                // On good links only a fetch that was under way at the cut can suffer from it.
+                let is_recent = cut_at.is_some_and(|at| at.since(began) < LONGEST_FETCH);
+                prop_assert!(disorder > 0.0 || is_recent, "node {node} began long before the cut");
+                failures += 1;
             }
         }
     }
@@ -123,23 +130,38 @@ fn run(
             _ => {}
         }
     }
+    Ok(failures)
+}
+
+/// Runs each scheme and their mixture, on a mesh that stays whole and on one that loses a link.
+fn run_all(seed: u64, disorder: f64) -> Result<(), TestCaseError> {
+    for scheme in SchemeName::ALL.iter().copied().map(Some).chain([None]) {
+        for partition in [false, true] {
+            run(scheme, seed, disorder, partition).map_err(|error| {
+                TestCaseError::fail(format!("{scheme:?}, partition {partition}: {error}"))
+            })?;
+        }
+    }
     Ok(())
 }
 
+/// Or the rules for failures would hold because there are none.
+#[test]
+fn the_cut_leaves_some_meshes_without_their_server_and_not_others() {
+    let fails = |seed| run(Some(SchemeName::Auto), seed, 0.0, true).unwrap() > 0;
+    assert!((0..16).any(fails) && !(0..16).all(fails));
+}
+
 proptest! {
-    #![proptest_config(seeded(4))]
+    #![proptest_config(seeded(16))]
 
     #[test]
-    fn on_good_links(seed: u64, partition: bool) {
-        for scheme in SchemeName::ALL.iter().copied().map(Some).chain([None]) {
-            run(scheme, seed, 0.0, partition).map_err(|error| TestCaseError::fail(format!("{scheme:?}: {error}")))?;
-        }
+    fn on_good_links(seed: u64) {
+        run_all(seed, 0.0)?;
     }
 
     #[test]
-    fn on_bad_links(seed: u64, partition: bool) {
-        for scheme in SchemeName::ALL.iter().copied().map(Some).chain([None]) {
-            run(scheme, seed, 0.1, partition).map_err(|error| TestCaseError::fail(format!("{scheme:?}: {error}")))?;
-        }
+    fn on_bad_links(seed: u64) {
+        run_all(seed, 0.1)?;
     }
 }
