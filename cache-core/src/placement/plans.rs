@@ -15,7 +15,7 @@ use crate::context::NodeContext;
 use crate::host::{Action, Counter};
 use crate::pieces::{File, FileId, SegmentRanges, padded};
 use crate::schemes::Holder;
-use crate::tables::LruMap;
+use crate::tables::{LruMap, sort_short};
 use crate::timers::{self, Timer};
 use crate::wire::{HeldSegments, PiecePull, Zone};
 
@@ -74,7 +74,7 @@ impl Placement {
         let (held, others) = (catalog.files.whole(&extent), self.holders.of_extent(&extent));
 
         let mut order: Vec<_> = (0..(total - first).min(EXTENT_SEGMENTS) as usize).collect();
-        order.sort_by_cached_key(|&position| {
+        let ranks = Vec::from_iter(order.iter().map(|&position| {
             // A copy that is here is given up only for one that exists.
             let covers = |other: &&SegmentHolder| match held.contains(position) {
                 true => other.keeps(now).contains(position),
@@ -87,7 +87,8 @@ impl Placement {
                 redundancy + 2 * u32::from(!held.contains(position)),
                 rank(&own, &extent.segment(position)),
             )
-        });
+        }));
+        sort_short(&mut order, |&position| ranks[position]);
         let quota = catalog.segment_quota(&file.key().id()).saturating_mul(order.len() as u64);
         let quota = usize::try_from(quota / u64::from(total)).unwrap_or(usize::MAX);
         let planned = order.iter().copied().take(quota).collect();
@@ -214,8 +215,10 @@ impl Placement {
             let is_server = node.shared.state.servers.contains(&holder.addr);
             (holder.hops.max(timed.unwrap_or_default()), is_server, timed.is_some())
         };
-        holders.sort_by_cached_key(|holder| (cost(holder), rank(&holder.addr, &segment)));
-        holders
+        let with_key = |holder: Holder| ((cost(&holder), rank(&holder.addr, &segment)), holder);
+        let mut ranked = Vec::from_iter(holders.into_iter().map(with_key));
+        sort_short(&mut ranked, |&(key, _)| key);
+        ranked.into_iter().map(|(_, holder)| holder).collect()
     }
 
     /// What the plans and the known holders say of a passing request for segment `id`.
