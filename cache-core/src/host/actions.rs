@@ -313,7 +313,7 @@ pub enum PieceAction {
         from: Endpoint,
         /// What to ask it.
         pull: PiecePull,
-        /// As in [`Action::Pull`](crate::Action::Pull).
+        /// As in [`Action::Pull`].
         redial: Option<Duration>,
     },
     /// Keep a verified piece.

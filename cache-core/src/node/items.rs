@@ -8,6 +8,8 @@ use cache_common::wire::Flags;
 
 use super::events::EventContext;
 use crate::fetch::{body, driver, planner, start};
+#[cfg(doc)]
+use crate::host::Action;
 use crate::host::{
     Endpoint, FetchId, FetchOptions, FetchRequest, Provenance, PullAnswer, TransferError,
 };

@@ -43,7 +43,7 @@ impl EventContext<'_> {
         self.hear_origin(origin, None);
     }
 
-    /// `origin` has left something unacknowledged for [`LATE`](crate::health::timers::LATE).
+    /// `origin` has left something unacknowledged for [`LATE`](crate::timers::LATE).
     pub fn suspect_origin(&mut self, origin: &Origin) {
         let checks = self.node.shared.state.origins.suspect(origin, self.node.now);
         self.node.shared.state.queue_checks(checks);
@@ -80,7 +80,7 @@ impl EventContext<'_> {
         checks::hear(&mut self.node, addr);
     }
 
-    /// A pull from `addr` has brought nothing for [`LATE_AGAIN`](crate::health::timers::LATE_AGAIN).
+    /// A pull from `addr` has brought nothing for [`LATE_AGAIN`](crate::timers::LATE_AGAIN).
     pub fn suspect_peer(&mut self, addr: Addr) {
         if self.node.shared.state.servers.contains(&addr) && !self.node.is_contended() {
             checks::suspect_now(&mut self.node, addr);

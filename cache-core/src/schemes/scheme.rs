@@ -356,7 +356,7 @@ impl SchemeContext<'_> {
         }
     }
 
-    /// Has [`Scheme::on_timer`](super::Scheme::on_timer) called at `due`.
+    /// Has [`Scheme::on_timer`] called at `due`.
     pub(crate) fn wake_scheme(&mut self, due: Time) {
         self.state.timers.set(Timer::Scheme, due);
     }

@@ -1,4 +1,4 @@
-//! Whole messages between daemons. `docs/protocol.md` is their specification, and
+//! Whole messages between daemons. `docs/internals/protocol.md` specifies them, and
 //! `cache_common::wire` has the parts that the kernel reads too.
 
 mod fields;
