@@ -9,7 +9,7 @@ use crate::schemes::scheme::{Holder, SchemeContext};
 use crate::timers;
 use crate::wire::Index;
 
-const LISTERS: usize = 128;
+const MEMBERS: usize = 128;
 /// Places in a set, and how many of them one item may take.
 const WAYS: usize = 8;
 const HOLDERS: usize = 3;
@@ -17,11 +17,11 @@ const SECOND: u64 = 1_000_000_000;
 
 /// A router whose summaries arrive here.
 #[derive(Debug)]
-struct Lister {
+struct ZoneMember {
     addr: Addr,
     hops: Hops,
     heard: Time,
-    /// Raising it voids all the lister's listings at once.
+    /// Raising it voids all the member's listings at once.
     generation: u16,
     /// Of its last summary.
     serial: Option<u8>,
@@ -29,7 +29,7 @@ struct Lister {
     tries: f32,
 }
 
-impl Lister {
+impl ZoneMember {
     fn new(addr: Addr, generation: u16) -> Self {
         Self { addr, hops: Hops(1), heard: Time(0), generation, serial: None, tries: 1.0 }
     }
@@ -55,7 +55,7 @@ impl Lister {
 #[derive(Clone, Copy, Debug, Default)]
 struct Listing {
     item: Fingerprint,
-    lister: u8,
+    member: u8,
     generation: u16,
     /// In seconds on this node's clock; zero for an empty place.
     expires: u32,
@@ -63,7 +63,7 @@ struct Listing {
 
 #[derive(Debug)]
 pub(crate) struct Directory {
-    listers: Vec<Lister>,
+    members: Vec<ZoneMember>,
     /// A power of two of them, doubled as they fill up to `most_sets`.
     sets: Vec<[Listing; WAYS]>,
     most_sets: usize,
@@ -71,7 +71,7 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub(crate) fn new(listings: usize) -> Self {
-        Self { listers: Vec::new(), sets: vec![Default::default()], most_sets: listings / WAYS }
+        Self { members: Vec::new(), sets: vec![Default::default()], most_sets: listings / WAYS }
     }
 
     /// Takes in a summary or a change. Returns whether its sender is new, or back after a silence.
@@ -82,8 +82,8 @@ impl Directory {
         hops: Hops,
         index: &Index,
     ) -> bool {
-        let (lister, is_new) = self.slot_for(cx, addr, hops);
-        let sender = &mut self.listers[usize::from(lister)];
+        let (member, is_new) = self.slot_for(cx, addr, hops);
+        let sender = &mut self.members[usize::from(member)];
         index.gossip.iter().for_each(|gossip| sender.count(gossip.serial));
         sender.generation = sender.generation.wrapping_add(index.reset.into());
         let generation = sender.generation;
@@ -95,27 +95,27 @@ impl Directory {
             let expires = cx.now.0 / SECOND
                 + life.map_or(timers::LISTING_LIFE.as_secs(), |life| life.seconds());
             let expires = u32::try_from(expires).unwrap_or(u32::MAX);
-            self.list(cx, Listing { item, lister, generation, expires });
+            self.list(cx, Listing { item, member, generation, expires });
         }
         is_new
     }
 
-    /// Finds the lister's place, or gives it that of the one silent for longest.
+    /// Finds the member's place, or gives it that of the one silent for longest.
     fn slot_for(&mut self, cx: &SchemeContext, addr: Addr, hops: Hops) -> (u8, bool) {
-        let known = self.listers.iter().position(|lister| lister.addr == addr);
+        let known = self.members.iter().position(|member| member.addr == addr);
         let place = known.unwrap_or_else(|| {
-            if self.listers.len() < LISTERS {
-                self.listers.push(Lister::new(addr, 0));
-                return self.listers.len() - 1;
+            if self.members.len() < MEMBERS {
+                self.members.push(ZoneMember::new(addr, 0));
+                return self.members.len() - 1;
             }
-            (0..LISTERS).min_by_key(|&place| self.listers[place].heard).unwrap_or(0)
+            (0..MEMBERS).min_by_key(|&place| self.members[place].heard).unwrap_or(0)
         });
-        let lister = &mut self.listers[place];
-        let is_new = known.is_none() || cx.now.since(lister.heard) > cx.settings().zone_expiry.0;
+        let member = &mut self.members[place];
+        let is_new = known.is_none() || cx.now.since(member.heard) > cx.settings().zone_expiry.0;
         if known.is_none() {
-            *lister = Lister::new(addr, lister.generation.wrapping_add(1));
+            *member = ZoneMember::new(addr, member.generation.wrapping_add(1));
         }
-        (lister.hops, lister.heard) = (hops, cx.now);
+        (member.hops, member.heard) = (hops, cx.now);
         (place as u8, is_new)
     }
 
@@ -126,16 +126,16 @@ impl Directory {
     fn list(&mut self, cx: &mut SchemeContext, new: Listing) {
         let at = self.set_of(&new.item);
         let set = &self.sets[at];
-        let own = set.iter().position(|it| (it.item, it.lister) == (new.item, new.lister));
+        let own = set.iter().position(|it| (it.item, it.member) == (new.item, new.member));
         let listed = |it: &Listing| it.expires > 0 && it.item == new.item;
         let way = own.unwrap_or_else(|| {
             let crowded = set.iter().filter(|it| listed(it)).count() >= HOLDERS;
             let ways = (0..WAYS).filter(|&way| !crowded || listed(&set[way]));
-            let heard = |&way: &usize| self.lister_of(&set[way], cx.now).map(|it| it.heard);
+            let heard = |&way: &usize| self.member_of(&set[way], cx.now).map(|it| it.heard);
             ways.min_by_key(heard).unwrap_or(0)
         });
         let old = set[way];
-        if old.item != new.item && self.lister_of(&old, cx.now).is_some() {
+        if old.item != new.item && self.member_of(&old, cx.now).is_some() {
             if 2 * self.sets.len() <= self.most_sets {
                 self.grow();
                 return self.list(cx, new);
@@ -160,7 +160,7 @@ impl Directory {
     pub(crate) fn forget(&mut self, cx: &mut SchemeContext, item: Fingerprint, addr: &Addr) {
         let at = self.set_of(&item);
         for listing in self.sets[at].iter_mut().filter(|it| it.item == item && it.expires != 0) {
-            if self.listers[usize::from(listing.lister)].addr == *addr {
+            if self.members[usize::from(listing.member)].addr == *addr {
                 *listing = Listing::default();
                 cx.hint_changed(item);
             }
@@ -171,34 +171,34 @@ impl Directory {
     pub(crate) fn nearest(&self, cx: &mut SchemeContext, item: &Fingerprint) -> Option<Holder> {
         let listings = self.sets[self.set_of(item)].iter().filter(|it| it.item == *item);
         let holders = listings.filter_map(|listing| {
-            let lister = self.lister_of(listing, cx.now)?;
-            let hops = cx.host.route(&lister.addr)?.hops.unwrap_or_else(|| lister.cost());
+            let member = self.member_of(listing, cx.now)?;
+            let hops = cx.host.route(&member.addr)?.hops.unwrap_or_else(|| member.cost());
             let expires = Time(u64::from(listing.expires) * SECOND);
-            Some((cx.now.since(lister.heard), Holder { addr: lister.addr, hops, expires }))
+            Some((cx.now.since(member.heard), Holder { addr: member.addr, hops, expires }))
         });
         holders.min_by_key(|(silence, holder)| (holder.hops, *silence)).map(|(_, holder)| holder)
     }
 
     /// How many routers have been heard over one link. Among moving ones that is soon many.
     pub(crate) fn adjacent(&self, now: Time) -> usize {
-        self.present(now).filter(|lister| lister.hops == Hops(1)).count()
+        self.present(now).filter(|member| member.hops == Hops(1)).count()
     }
 
     pub(crate) fn is_mostly_unrouted(&self, cx: &mut SchemeContext) -> bool {
-        let unrouted = self.present(cx.now).filter(|lister| !cx.has_route(&lister.addr)).count();
+        let unrouted = self.present(cx.now).filter(|member| !cx.has_route(&member.addr)).count();
         2 * unrouted > self.present(cx.now).count()
     }
 
-    fn present(&self, now: Time) -> impl Iterator<Item = &Lister> {
-        self.listers.iter().filter(move |lister| lister.is_present(now))
+    fn present(&self, now: Time) -> impl Iterator<Item = &ZoneMember> {
+        self.members.iter().filter(move |member| member.is_present(now))
     }
 
-    /// The listing's lister, unless the listing is void.
-    fn lister_of(&self, listing: &Listing, now: Time) -> Option<&Lister> {
-        self.listers.get(usize::from(listing.lister)).filter(|lister| {
-            lister.generation == listing.generation
+    /// The listing's member, unless the listing is void.
+    fn member_of(&self, listing: &Listing, now: Time) -> Option<&ZoneMember> {
+        self.members.get(usize::from(listing.member)).filter(|member| {
+            member.generation == listing.generation
                 && now.0 < u64::from(listing.expires) * SECOND
-                && lister.is_present(now)
+                && member.is_present(now)
         })
     }
 }
