@@ -1,52 +1,47 @@
-//! What a node remembers besides items. Every table has a bound, and forgets its oldest entry.
+//! The containers that the rest of the crate keeps its state in, and a sort for short lists.
+//!
+//! They stand in for those of libraries, which take a kilobyte or more of a router's flash for each
+//! type that they are used with.
 
-mod blocklist;
-mod chunks;
-mod congestion;
-mod contention;
-mod demand;
-mod directory;
-mod holdings;
-mod index_vector;
-mod losses;
 mod lru_map;
-mod neighbours;
-mod paths;
-mod popularity;
-mod recent_requests;
-mod redirection_cache;
-mod servers;
-mod summary;
 
-use std::hash::Hash;
-use std::num::NonZeroUsize;
-
-use lru::LruCache;
-
-pub(crate) use blocklist::{Blocklist, Offence};
-pub(crate) use chunks::ChunkIndex;
-pub(crate) use congestion::Congestion;
-pub(crate) use contention::Contention;
-pub use contention::Flow;
-pub(crate) use demand::Demand;
-pub(crate) use directory::Directory;
-pub(crate) use holdings::{Holdings, SegmentHolder, padded};
-pub(crate) use index_vector::IndexVector;
-pub(crate) use losses::{Loss, Losses};
+pub(crate) use lru_map::BoundedMap;
 pub use lru_map::LruMap;
-pub use neighbours::Neighbour;
-pub(crate) use neighbours::Neighbours;
-pub(crate) use paths::Paths;
-pub(crate) use popularity::Popularity;
-pub(crate) use recent_requests::RecentRequests;
-pub(crate) use redirection_cache::RedirectionCache;
-pub use servers::KnownServer;
-pub(crate) use servers::Servers;
-pub(crate) use summary::Summary;
 
-/// An LRU table that takes memory only as it fills.
-pub(crate) fn bounded<K: Hash + Eq, V>(entries: usize) -> LruCache<K, V> {
-    let mut table = LruCache::unbounded();
-    table.resize(NonZeroUsize::new(entries).unwrap_or(NonZeroUsize::MIN));
-    table
+/// A stable sort by insertion. Its time grows with the square of the length.
+pub(crate) fn sort_short<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) {
+    sink_each(items.len(), &mut |at| {
+        let sinks = key(&items[at]) < key(&items[at - 1]);
+        if sinks {
+            items.swap(at, at - 1);
+        }
+        sinks
+    });
+}
+
+/// `sink` swaps an item with the one before it, if they are out of order.
+#[inline(never)]
+fn sink_each(len: usize, sink: &mut dyn FnMut(usize) -> bool) {
+    for mut at in 1..len {
+        while at > 0 && sink(at) {
+            at -= 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(64))]
+
+        #[test]
+        fn it_sorts_as_the_standard_library_does(mut items: Vec<(u8, u8)>) {
+            let mut expected = items.clone();
+            expected.sort_by_key(|it| it.0 % 8);
+            super::sort_short(&mut items, |it| it.0 % 8);
+            prop_assert_eq!(items, expected);
+        }
+    }
 }

@@ -6,8 +6,8 @@ use bytes::{Buf, BufMut, Bytes};
 use cache_common::{Addr, Hops};
 use zerocopy::IntoBytes;
 
-use super::zone::PROBE;
-use super::{WireError, Zone, take};
+use super::fields::{WireError, repeat, take};
+use super::zone::{PROBE, Zone};
 
 const SUBSCRIBES: u8 = 1;
 const WANTS_SERVERS: u8 = 2;
@@ -77,7 +77,7 @@ impl Probe {
         if count > Self::MAX_ADDRESSES {
             return Err(WireError::Field);
         }
-        let entry = |_| {
+        let entry = || {
             let (addr, code) = (take(bytes)?, bytes.try_get_u8()?);
             let known =
                 [Sent, NoRoute, Shared, NotAllowed].into_iter().find(|&it| it as u8 == code);
@@ -88,7 +88,7 @@ impl Probe {
             token,
             subscribes: flags & SUBSCRIBES != 0,
             wants_servers: flags & WANTS_SERVERS != 0,
-            addresses: (0..count).map(entry).collect::<Result<_, WireError>>()?,
+            addresses: repeat(count, entry)?,
         })
     }
 
@@ -106,5 +106,12 @@ impl Probe {
             out.put_u8(*result as u8);
         }
         out.into()
+    }
+}
+
+impl Zone {
+    /// The probe in the datagram that this was parsed from, if it has one.
+    pub fn probe(&self, datagram: &[u8]) -> Option<Result<Probe, WireError>> {
+        self.extension(datagram, PROBE).map(Probe::parse)
     }
 }

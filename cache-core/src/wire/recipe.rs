@@ -2,12 +2,13 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use cache_common::Addr;
+use cache_common::pieces::PIECE_LEN;
 use cache_common::wire::Flags;
 use zerocopy::IntoBytes;
 
-use super::{WireError, take};
-use crate::Seal;
-use crate::pieces::{File, PIECE_LEN};
+use super::fields::{WireError, repeat, take};
+use crate::item::Seal;
+use crate::pieces::File;
 
 /// In a request or a pull of pieces: a recipe will do in place of a piece. The kernel ignores it.
 pub(crate) const RECIPES: Flags = zerocopy::transmute!(0x0800_u16.to_be());
@@ -131,7 +132,7 @@ fn list<'a, T>(
 ) -> Result<Vec<T>, WireError> {
     match usize::from(bytes.try_get_u8()?) {
         count if count > most => Err(WireError::Field),
-        count => (0..count).map(|_| entry(bytes)).collect(),
+        count => repeat(count, || entry(bytes)),
     }
 }
 

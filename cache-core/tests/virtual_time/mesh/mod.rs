@@ -17,8 +17,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::maps::Hint;
-use cache_core::wire::Message;
+use cache_core::replication::Envelope;
 use cache_core::*;
+use cache_core::{Output, wire::Message};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
@@ -81,7 +82,7 @@ enum Event {
     SupplyPiece { at: usize, fetch: FetchId },
     Connection(ConnectionId, ConnectionEvent),
     Client(ClientId),
-    Checked { at: usize, subject: health::Subject, result: Result<Duration, health::Fault> },
+    Checked { at: usize, subject: sources::Subject, result: Result<Duration, sources::Fault> },
 }
 
 type Shelf = HashMap<ItemId, (SmallItem, Expiry)>;
@@ -108,6 +109,10 @@ pub struct Mesh {
     pub silent_uplinks: BTreeSet<usize>,
     pub dead_hosts: BTreeSet<String>,
     pub checked_origins: Vec<String>,
+    /// The messages of replication that have arrived, and where.
+    pub envelopes: Vec<(usize, Envelope)>,
+    /// The hosts leave all other outputs with their nodes.
+    pub takes_only_actions: bool,
     pub routing: Routing,
     pub now: Time,
     /// Of what the server makes next.
@@ -210,6 +215,8 @@ impl Mesh {
             queue: Duration::ZERO,
             byte_time: Duration::ZERO,
             drops: Box::new(|_| false),
+            envelopes: Vec::new(),
+            takes_only_actions: false,
             sent: Vec::new(),
             pulls: Vec::new(),
             ended: HashMap::new(),
@@ -228,7 +235,7 @@ impl Mesh {
             serial: 0,
             rng: SmallRng::seed_from_u64(0),
         };
-        (0..count).for_each(|node| mesh.turn(node, |turn| turn.start()));
+        (0..count).for_each(|node| mesh.with_node(node, |cx| cx.start()));
         mesh.run_for(Duration::from_secs(3));
         mesh.sent.clear();
         mesh
@@ -260,17 +267,17 @@ impl Mesh {
 
     /// Where `node` would redirect a request for `name`.
     pub fn redirection(&mut self, node: usize, name: &str) -> Option<usize> {
-        let hint = self.turn(node, |turn| turn.hint(&key(name).id().fingerprint()))?;
+        let hint = self.with_node(node, |cx| cx.hint(&key(name).id().fingerprint()))?;
         hint.holder.some().map(node_at)
     }
 
     /// Drops a copy, as an eviction would.
     pub fn evict(&mut self, node: usize, name: &str) {
-        self.turn(node, |turn| turn.remove(&key(name).id()));
+        self.with_node(node, |cx| cx.remove(&key(name).id()));
     }
 
     pub fn start(&mut self, node: usize, want: FetchRequest) -> FetchId {
-        self.turn(node, |turn| turn.fetch(want))
+        self.with_node(node, |cx| cx.fetch(want))
     }
 
     /// Runs a fetch to its end, and lets the mesh fall quiet.
@@ -302,21 +309,27 @@ impl Mesh {
         }
     }
 
-    pub fn turn<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
+    pub fn with_node<R>(&mut self, node: usize, event: impl FnOnce(&mut EventContext) -> R) -> R {
         let result = self.peek(node, event);
-        while let Some(action) = self.nodes[node].poll_piece_action() {
-            self.carry_out_piece_action(node, action);
-        }
-        while let Some(action) = self.nodes[node].poll_action() {
-            self.carry_out(node, action);
-        }
-        while let Some(check) = self.nodes[node].poll_check() {
-            self.run_check(node, check);
+        while let Some(output) = self.poll(node) {
+            match output {
+                Output::Action(action) => self.carry_out(node, action),
+                Output::Pieces(action) => self.carry_out_piece_action(node, action),
+                Output::Check(check) => self.run_check(node, check),
+                Output::Replication(envelope) => self.envelopes.push((node, envelope)),
+                other => panic!("{other:?} is new"),
+            }
         }
         result
     }
 
-    /// A turn that leaves the node's actions where they are.
+    #[allow(deprecated, reason = "a host of the first release has nothing else")]
+    fn poll(&mut self, node: usize) -> Option<Output> {
+        let node = &mut self.nodes[node];
+        if self.takes_only_actions { node.poll_action().map(Output::Action) } else { node.poll() }
+    }
+
+    /// As [`Self::with_node`], but it leaves the node's actions where they are.
     fn peek<R>(&mut self, node: usize, look: impl FnOnce(&mut EventContext) -> R) -> R {
         let mut view = View(node, &self.routing, &self.shelves[node]);
         look(&mut self.nodes[node].at(self.now, &mut view))
@@ -335,7 +348,7 @@ impl Mesh {
         match (timer, event) {
             (Some((due, node)), _) if event.is_none_or(|event| due < event) => {
                 self.now = due.max(self.now);
-                self.turn(node, |turn| turn.handle_timeout());
+                self.with_node(node, |cx| cx.handle_timeout());
             }
             (_, Some(due)) => {
                 self.now = due;
