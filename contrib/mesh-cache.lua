@@ -1,4 +1,4 @@
--- A Wireshark dissector for the mesh cache, as docs/protocol.md specifies it.
+-- A Wireshark dissector for the mesh cache, as docs/internals/protocol.md specifies it.
 --   wireshark -X lua_script:mesh-cache.lua      or copy it to ~/.local/lib/wireshark/plugins/
 
 local PORT, MAGIC, VERSION, FIXED = 7222, 0xca, 1, 112

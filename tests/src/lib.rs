@@ -1,4 +1,5 @@
-//! A lab of network namespaces in which real daemons run. `docs/testing.md` introduces it.
+//! A lab of network namespaces in which real daemons run. `docs/internals/testing.md` introduces
+//! it.
 //!
 //! ```no_run
 //! use cache_lab::{Mesh, Topology, require_lab};

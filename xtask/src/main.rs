@@ -48,7 +48,7 @@ enum Task {
     Soak(soak::Options),
     /// Measure speed and memory in the lab, beside memcached, nginx and Squid
     Bench(bench::Options),
-    /// Simulate the papers' scenarios, and write the figures into docs/simulator.md
+    /// Simulate the papers' scenarios, and write the figures into docs/internals/simulator.md
     Reproduce(reproduce::Options),
     /// Build static binaries and packages in target/dist
     Dist(dist::Options),

@@ -16,7 +16,16 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let mut sim = cargo();
-    sim.args(["run", "--release", "--package", "cache-sim", "--", "reproduce", "--docs", "docs"]);
+    sim.args([
+        "run",
+        "--release",
+        "--package",
+        "cache-sim",
+        "--",
+        "reproduce",
+        "--docs",
+        "docs/internals",
+    ]);
     if let Some(data) = &options.data {
         sim.arg("--topology").arg(data.join("topologies/freifunk-leipzig.json"));
         sim.arg("--trace").arg(data.join("traces/nasa-19950801.csv"));

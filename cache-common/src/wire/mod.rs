@@ -1,4 +1,4 @@
-//! The datagrams the kernel reads and writes. `docs/protocol.md` is their specification.
+//! The datagrams the kernel reads and writes. `docs/internals/protocol.md` is their specification.
 //!
 //! Each struct is the bytes on the wire: big-endian, without padding, and aligned to four so that
 //! eBPF moves it a word at a time.

@@ -1,4 +1,5 @@
-//! The figures in `docs/internals/simulator.md`: the papers' claims, and `auto` against their schemes.
+//! The figures in `docs/internals/simulator.md`: the papers' claims, and `auto` against their
+//! schemes.
 
 mod claims;
 mod contest;

@@ -1,4 +1,5 @@
-//! The HTTP proxy: the papers' Cooperative Cache Agent. `docs/http.md` says how it behaves.
+//! The HTTP proxy: the papers' Cooperative Cache Agent. `docs/internals/http.md` says how it
+//! behaves.
 //!
 //! Each module uses only those below it.
 //!

@@ -1,5 +1,5 @@
 //! Keeps the names of held hosts resolving while DNS is gone, so that intercepted clients still
-//! connect. `docs/interception.md` says how it behaves.
+//! connect. `docs/using/outages.md` says how it behaves.
 //!
 //! | Module | Job |
 //! |---|---|

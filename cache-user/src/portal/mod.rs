@@ -1,4 +1,5 @@
-//! The residents' portal: what the mesh offers, by plain links. `docs/portal.md` says how it behaves.
+//! The residents' portal: what the mesh offers, by plain links. `docs/using/portal.md` says how it
+//! behaves.
 //!
 //! | Module | Job |
 //! |---|---|

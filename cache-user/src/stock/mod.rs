@@ -1,4 +1,4 @@
-//! Stocking the mesh before its uplink goes. `docs/pins.md` says how it behaves.
+//! Stocking the mesh before its uplink goes. `docs/using/pins.md` says how it behaves.
 //!
 //! Each module uses only those below it.
 //!

@@ -1,4 +1,4 @@
-//! The file of one item. `docs/store.md` specifies it.
+//! The file of one item. `docs/internals/store.md` specifies it.
 //!
 //! Each chunk has a check of its own, so damage shows before a wrong byte is passed on, without
 //! reading the whole file first. The head comes last, so a validation rewrites only the end.

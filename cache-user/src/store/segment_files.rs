@@ -1,5 +1,5 @@
 //! The pieces on the disk: a folder for each extent, and in it a file for each segment.
-//! `docs/store.md` specifies them.
+//! `docs/internals/store.md` specifies them.
 //!
 //! A file's name says which pieces it has, so a start reads folders and opens no file. Pieces are
 //! appended as they come, because the file systems of USB sticks have no holes.

@@ -1,4 +1,5 @@
-//! `cargo xtask bench`: the figures of `docs/performance.md`, measured in the lab beside the peers.
+//! `cargo xtask bench`: the figures of `docs/internals/performance.md`, measured in the lab beside
+//! the peers.
 
 mod bulk;
 mod chart;

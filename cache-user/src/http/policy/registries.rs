@@ -1,5 +1,5 @@
 //! What a mirror's URL is to a package registry. All that is particular to a registry is here.
-//! `docs/registries.md` says how each is used.
+//! `docs/using/registries.md` says how each is used.
 
 use http::StatusCode;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};

@@ -1,4 +1,4 @@
-# This Makefile has not been through the OpenWrt SDK. docs/openwrt.md says how to try it.
+# This Makefile has not been through the OpenWrt SDK. docs/using/openwrt.md says how to try it.
 
 include $(TOPDIR)/rules.mk
 

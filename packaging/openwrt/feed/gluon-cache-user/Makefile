@@ -1,4 +1,4 @@
-# This Makefile has not been through Gluon's build. docs/firmware/gluon.md says how to try it.
+# This Makefile has not been through Gluon's build. docs/using/firmwares.md says how to try it.
 
 include $(TOPDIR)/rules.mk
 

@@ -39,7 +39,7 @@ fn the_pieces_of_a_segment_share_a_signature() {
     wait_for_all_pieces(mesh.daemon(2), &file);
     mesh.daemon(2).terminate();
 
-    // By the layout in docs/store.md.
+    // By the layout in docs/internals/store.md.
     let slots = mesh.node(2).sh("cat store/v2/*/*/* | od -An -v -tx1 -w32968 | cut -c121-312");
     let signatures: HashSet<_> = slots.lines().collect();
     assert_eq!(slots.lines().count() as u64, MB.div_ceil(PIECE));

@@ -1,4 +1,5 @@
-//! A client that knows no pieces, written from docs/protocol.md with none of the project's code.
+//! A client that knows no pieces, written from docs/internals/protocol.md with none of the
+//! project's code.
 
 use std::io::{Read, Write};
 use std::net::{IpAddr, Ipv6Addr, TcpStream, UdpSocket};
