@@ -53,14 +53,6 @@ pub mod stock {
         assign,
     };
     pub use crate::replication::{MeshQuery as Query, ReplicationMessage as StockMessage};
-    // No release had these here.
-    pub use crate::replication::{Bulletin, Hosts, Topic};
-}
-
-#[deprecated = "renamed to `sources`, and its timers are in `timers`; no release had it"]
-pub mod health {
-    pub use crate::sources::*;
-    pub use crate::timers;
 }
 
 impl wire::Zone {
@@ -106,11 +98,6 @@ impl Node {
     #[deprecated = "use `poll`, which gives `Output::Replication`"]
     pub fn poll_stock_message(&mut self) -> Option<Envelope> {
         self.parts.replication.inbox.pop_front()
-    }
-
-    #[deprecated = "use `poll`, which gives `Output::Check`; no release had this"]
-    pub fn poll_check(&mut self) -> Option<crate::sources::Check> {
-        self.state.checks.pop_front()
     }
 }
 

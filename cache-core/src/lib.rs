@@ -110,7 +110,7 @@ pub use wire::Refusal;
 pub use wire::zone::ServedHosts;
 
 #[allow(deprecated, reason = "releases had these names here")]
-pub use compat::{Breakage, REDIALS, Roster, Serves, Transit, Tried, Turn, Want, health, stock};
+pub use compat::{Breakage, REDIALS, Roster, Serves, Transit, Tried, Turn, Want, stock};
 
 /// Declares an enum whose variants have names that people type or read.
 #[macro_export]

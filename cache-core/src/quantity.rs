@@ -13,10 +13,19 @@ pub struct Size(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Span(pub Duration);
 
+/// The standard parser would bring 10 KB of tables that do not compress.
+fn decimal(text: &str) -> Option<f64> {
+    let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
+    // All that a `u64` has room for, which is more than an `f64` has.
+    let kept = fraction.len().min(19_usize.saturating_sub(whole.len()));
+    let digits: u64 = [whole, &fraction[..kept]].concat().parse().ok()?;
+    (!fraction.contains('.')).then(|| digits as f64 / 10_u64.pow(kept as u32) as f64)
+}
+
 /// Splits off a leading number and the letters after it.
 fn term(text: &str) -> Option<(f64, String, &str)> {
     let digits = text.find(|c: char| !matches!(c, '0'..='9' | '.' | '_')).unwrap_or(text.len());
-    let number = text[..digits].replace('_', "").parse().ok()?;
+    let number = decimal(&text[..digits].replace('_', ""))?;
     let rest = text[digits..].trim_start();
     let letters = rest.find(|c: char| !c.is_alphabetic()).unwrap_or(rest.len());
     Some((number, rest[..letters].to_lowercase(), rest[letters..].trim_start()))
@@ -129,6 +138,15 @@ impl fmt::Display for Span {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    proptest::proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn a_number_reads_as_the_standard_library_reads_it(text in "[0-9]{0,8}[.]{0,2}[0-9]{0,7}") {
+            proptest::prop_assert_eq!(decimal(&text), text.parse().ok());
+        }
+    }
 
     #[test]
     fn sizes_read_as_people_type_them() {

@@ -1,7 +1,6 @@
 //! Following the interfaces: attaching to those that join the mesh, and telling the node, the
 //! kernel and the proxy who this router is now.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use anyhow::{Result, bail};
 use cache_common::maps::Access;
 use cache_core::{Addr, AddressCandidates, Addresses};
 use ipnet::IpNet;
-use tracing::{info, warn};
+use log::{info, warn};
 
 use super::Daemon;
 use crate::config::{Config, Datapath, Flags};
@@ -17,6 +16,7 @@ use crate::engine::Control;
 use crate::kernel::{self, Mode};
 use crate::net::{IfIndex, Inventory, KernelRoute, MeshInterface};
 use crate::os::Ram;
+use crate::sorted::{SortedMap, SortedSet};
 
 pub(super) const SOCKET_HOOK: &str = "socket";
 
@@ -39,7 +39,7 @@ pub(super) fn require_named(inventory: &Inventory, flags: &Flags) -> Result<()> 
     let is_here = |addr: &Addr| inventory.addresses().any(|net| net.addr() == addr.ip());
     if !flags.address.is_empty() && !flags.address.iter().any(is_here) {
         let own = inventory.links.values().flat_map(|link| &link.routable);
-        let own = Vec::from_iter(own.map(Addr::to_string).collect::<BTreeSet<_>>()).join(", ");
+        let own = Vec::from_iter(own.map(Addr::to_string).collect::<SortedSet<_>>()).join(", ");
         let cure = if own.is_empty() {
             "add it first".into()
         } else {
@@ -82,7 +82,7 @@ pub(super) fn mode(datapath: Datapath) -> Option<Mode> {
 pub(super) fn addresses(
     config: &Config,
     inventory: &Inventory,
-    mesh: &BTreeSet<IfIndex>,
+    mesh: &SortedSet<IfIndex>,
     route: impl FnMut(&Addr) -> Option<KernelRoute>,
     before: &AddressCandidates,
 ) -> (Addresses, AddressCandidates) {
@@ -134,7 +134,7 @@ impl Daemon {
         self.hard_interfaces.restore(&self.engine);
         self.engine.renew_batman_ttvns();
         let (mut interfaces, mut changed) = (self.engine.interfaces(), false);
-        for (&index, MeshInterface { name, hook, .. }) in &mut interfaces {
+        for (&index, MeshInterface { name, hook, .. }) in interfaces.iter_mut() {
             let Some(restored) = self.engine.restore(name, index) else { continue };
             let now = restored.as_ref().map_or(SOCKET_HOOK.to_owned(), ToString::to_string);
             if now != *hook {
@@ -155,7 +155,7 @@ impl Daemon {
 fn attach(
     engine: &Control,
     inventory: &Inventory,
-    mesh: &BTreeSet<IfIndex>,
+    mesh: &SortedSet<IfIndex>,
     datapath: Datapath,
     errors: Errors,
 ) -> Result<(), kernel::Error> {
@@ -195,7 +195,7 @@ fn attach(
     Ok(())
 }
 
-fn set_interfaces(engine: &Control, interfaces: BTreeMap<IfIndex, MeshInterface>) {
+fn set_interfaces(engine: &Control, interfaces: SortedMap<IfIndex, MeshInterface>) {
     let sockets = !engine.has_kernel() || interfaces.values().any(|it| it.hook == SOCKET_HOOK);
     engine.set_interfaces(interfaces, sockets);
 }

@@ -1,18 +1,17 @@
 //! Following batman-adv: the TC program goes on each hard interface under a mesh interface.
 
-use std::collections::BTreeMap;
-
 use log::{debug, info, warn};
 
 use super::attach::SOCKET_HOOK;
 use crate::engine::Control;
 use crate::kernel::Mode;
 use crate::net::{IfIndex, Inventory};
+use crate::sorted::SortedMap;
 
 #[derive(Default)]
 pub(super) struct HardInterfaces {
     /// Those that were given the program from here, or have refused it, with their names.
-    attached: BTreeMap<IfIndex, String>,
+    attached: SortedMap<IfIndex, String>,
     /// How many the kernel's map had no room for.
     left_out: usize,
 }
@@ -33,7 +32,7 @@ impl HardInterfaces {
         // One that is a mesh interface too has the program already.
         let hard = devices.iter().flat_map(|device| &device.hard_interfaces);
         let hard = hard.filter(|index| !mesh.contains_key(index));
-        let mut hard: BTreeMap<_, _> =
+        let mut hard: SortedMap<_, _> =
             hard.map(|it| (*it, inventory.links[it].name.clone())).collect();
         for (index, name) in &self.attached {
             if !hard.contains_key(index) && !mesh.contains_key(index) {

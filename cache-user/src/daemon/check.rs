@@ -1,6 +1,5 @@
 //! `--check`: what the daemon would do here, and what it would miss. It attaches nothing.
 
-use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -27,6 +26,7 @@ use crate::monitor::status::Status;
 use crate::names::HostsFile;
 use crate::net::{Datagrams, IfIndex, Inventory, Routes};
 use crate::os;
+use crate::sorted::SortedSet;
 
 /// How many announced servers are tried.
 const MOST_SERVERS: usize = 4;
@@ -38,7 +38,7 @@ fn line(topic: &str, text: impl std::fmt::Display) {
 
 pub(super) async fn report(config: &Config, inventory: &Inventory) -> Result<()> {
     let (flags, mut routes) = (&config.flags, Routes::open()?);
-    let mesh = inventory.mesh(&flags.interface, &BTreeSet::new());
+    let mesh = inventory.mesh(&flags.interface, &SortedSet::new());
     let route = |to: &Addr| routes.lookup(to, os::now());
     let (mut addresses, candidates) =
         attach::addresses(config, inventory, &mesh, route, &AddressCandidates::default());
@@ -129,7 +129,7 @@ pub(super) async fn report(config: &Config, inventory: &Inventory) -> Result<()>
     if servers.is_empty() && !mesh.is_empty() && !flags.gateway && flags.serve.is_empty() {
         line("Missing", "a server: start one with --gateway, or name one with --server");
     }
-    let mut tried = BTreeSet::new();
+    let mut tried = SortedSet::new();
     for server in servers.into_iter().filter(|server| tried.insert(*server)) {
         let own = addresses.toward(&server);
         if addresses.is_local(&server) {

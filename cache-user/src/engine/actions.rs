@@ -4,9 +4,9 @@ use std::io;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::stock::{Report, StockMessage};
+use cache_core::replication::{ReplicationMessage, Report};
 use cache_core::{
-    Action, Addr, DropCause, Endpoint, Failure, FetchId, ItemError, PieceAction, Via,
+    Action, Addr, DropCause, Endpoint, Failure, FetchId, ItemError, Output, PieceAction, Via,
 };
 use log::{debug, warn};
 
@@ -25,16 +25,15 @@ pub(super) fn carry_out_all(engine: &Engine) {
     }
     let budget = engine.host.with(|host| host.store.budget());
     loop {
-        if let Some(action) = engine.host.with(|host| host.node.poll_action()) {
-            carry_out(engine, action);
-        } else if let Some(action) = engine.host.with(|host| host.node.poll_piece_action()) {
-            carry_out_for_pieces(engine, action);
-        } else if let Some(envelope) = engine.host.with(|host| host.node.poll_stock_message()) {
-            surveys::receive(engine, envelope);
-        } else if let Some(check) = engine.host.with(|host| host.node.poll_check()) {
-            task::spawn(super::health::run_check(engine.clone(), check));
-        } else if settle(engine) {
-            break;
+        match engine.host.with(|host| host.node.poll()) {
+            Some(Output::Action(action)) => carry_out(engine, action),
+            Some(Output::Pieces(action)) => carry_out_for_pieces(engine, action),
+            Some(Output::Replication(envelope)) => surveys::receive(engine, envelope),
+            Some(Output::Check(check)) => {
+                task::spawn(super::health::run_check(engine.clone(), check));
+            }
+            None if settle(engine) => break,
+            _ => {}
         }
     }
     if engine.host.with(|host| host.store.budget()) < budget {
@@ -96,8 +95,8 @@ fn carry_out(engine: &Engine, action: Action) {
         }
         Action::Failed { fetch, failure } => {
             if let Failure::Rejected { holder, error: ItemError::Untrusted } = failure {
-                let report = StockMessage::Report(Report::of_distrust());
-                engine.event(|node| node.send_stock_message(holder, &report));
+                let report = ReplicationMessage::Report(Report::of_distrust());
+                engine.event(|node| node.send_replication_message(holder, &report));
             }
             let amiss = matches!(failure, Failure::Rejected { .. } | Failure::Unconnected(_));
             if amiss && engine.warnings.permits() {

@@ -13,13 +13,14 @@ use cache_common::batman::Stack;
 use cache_common::wire::{Kind, Prefix};
 use cache_core::wire::Message;
 use cache_core::{Addr, Time};
-use tokio::task::spawn_local;
-use tracing::{debug, warn};
+use log::{debug, warn};
 use zerocopy::{FromBytes, transmute};
 
 use super::{Control, Engine};
 use crate::net::{BatmanDevice, IfIndex, NeighbourSocket};
 use crate::os::now;
+use crate::sorted::SortedMap;
+use crate::task;
 
 /// Long enough for an announcement to have gone from neighbour to neighbour.
 const FLOOD_DELAY: Duration = Duration::from_secs(2);
@@ -29,7 +30,7 @@ const FLOOD_GAP: Duration = Duration::from_secs(20);
 #[derive(Default)]
 pub(super) struct Batman {
     devices: RefCell<Vec<BatmanDevice>>,
-    floods: RefCell<BTreeMap<IfIndex, Floods>>,
+    floods: RefCell<SortedMap<IfIndex, Floods>>,
     socket: OnceCell<io::Result<RefCell<NeighbourSocket>>>,
 }
 
@@ -71,7 +72,8 @@ impl Control {
     /// The kernel sends no word of a new version. There is at most one for each originator message.
     pub(crate) fn renew_batman_ttvns(&self) {
         for device in self.0.batman.devices.borrow().iter() {
-            let ttvn = device.ttvn().inspect_err(|error| debug!(%error, "no batman-adv ttvn")).ok();
+            let ttvn =
+                device.ttvn().inspect_err(|error| debug!("no batman-adv ttvn: {error}")).ok();
             self.0.host.with(|host| {
                 let Some(maps) = &mut host.maps else { return };
                 for index in &device.hard_interfaces {
@@ -124,10 +126,16 @@ fn flood_own_announcement(engine: &Engine, link: IfIndex, own_v4: Addr, datagram
     // Its hops are not counted, so it arrives as far as can be: it lowers nobody's count, and
     // nobody passes it on.
     copy[offset_of!(Prefix, hops)] = zone.radius.0.saturating_sub(1);
-    let number = engine.batman.floods.borrow_mut().entry(link).or_default().announce();
-    spawn_local(async move {
+    let number =
+        engine.batman.floods.borrow_mut().get_or_insert_with(link, Floods::default).announce();
+    task::spawn(async move {
         tokio::time::sleep(FLOOD_DELAY).await;
-        if engine.batman.floods.borrow_mut().entry(link).or_default().permits(number, now())
+        if engine
+            .batman
+            .floods
+            .borrow_mut()
+            .get_or_insert_with(link, Floods::default)
+            .permits(number, now())
             && let Err(error) = engine.datagrams.broadcast(link, own_v4, &copy)
         {
             debug!("cannot flood the announcement on interface {}: {error}", link.0);

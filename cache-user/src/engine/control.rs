@@ -1,6 +1,5 @@
 //! The engine as the daemon's life sees it: starting, changing and stopping it.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
@@ -14,6 +13,7 @@ use super::{Engine, Origin, event_loop, memory_pressure, peers};
 use crate::kernel::{self, Hook, Mode};
 use crate::net::{IfIndex, KernelRoute, MeshInterface};
 use crate::os::now;
+use crate::sorted::SortedMap;
 use crate::task;
 
 #[derive(Clone)]
@@ -141,7 +141,7 @@ impl Control {
         })
     }
 
-    pub(crate) fn interfaces(&self) -> BTreeMap<IfIndex, MeshInterface> {
+    pub(crate) fn interfaces(&self) -> SortedMap<IfIndex, MeshInterface> {
         self.0.host.with(|host| host.interfaces.clone())
     }
 
@@ -171,7 +171,7 @@ impl Control {
     /// With `sockets`, the programs are missing on at least one of them.
     pub(crate) fn set_interfaces(
         &self,
-        interfaces: BTreeMap<IfIndex, MeshInterface>,
+        interfaces: SortedMap<IfIndex, MeshInterface>,
         sockets: bool,
     ) {
         self.0.host.with(|host| {

@@ -4,7 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use cache_core::health::{Check, Condition, Fault, Origin, Outlook, Subject, timers};
+use cache_core::sources::{Check, Condition, Fault, Origin, Outlook, Subject};
+use cache_core::timers;
 use cache_core::{Addr, Endpoint, Time};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};

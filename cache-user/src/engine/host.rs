@@ -2,7 +2,6 @@
 //! kernel's maps.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use cache_core::{Addr, EventContext, Host, ItemId, Node, Route, Signer, Time};
@@ -15,6 +14,7 @@ use super::problems::ProblemLog;
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface, Routes};
 use crate::os::now;
+use crate::sorted::SortedMap;
 use crate::store::{Draft, Object, Store};
 
 pub(super) struct NodeHost {
@@ -24,7 +24,7 @@ pub(super) struct NodeHost {
     pub routes: Routes,
     pub maps: Option<Maps>,
     pub hints: WrittenHints,
-    pub interfaces: BTreeMap<IfIndex, MeshInterface>,
+    pub interfaces: SortedMap<IfIndex, MeshInterface>,
     pub signer: Option<Signer>,
     pub problems: ProblemLog,
     pub replaced: ReplacedItems,

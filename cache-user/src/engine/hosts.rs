@@ -1,6 +1,6 @@
 //! What the engine knows of host names: in the keys of its items, and in servers' announcements.
 
-use cache_core::stock::Query;
+use cache_core::replication::MeshQuery;
 use cache_core::{Addr, Hops, ItemId, Key, ServedHosts, Time};
 
 use super::Cache;
@@ -42,7 +42,7 @@ impl Cache {
     }
 
     /// For a query whose answers are not reports. Returns whether it went out.
-    pub(crate) fn flood_query(&self, query: Query, radius: Hops) -> bool {
+    pub(crate) fn flood_query(&self, query: MeshQuery, radius: Hops) -> bool {
         self.0.event(|node| node.flood_query(query, radius))
     }
 }

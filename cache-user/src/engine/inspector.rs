@@ -1,10 +1,8 @@
 //! The engine as the admin port sees it. Nothing can be changed through it.
 
-use std::collections::BTreeMap;
-
 use cache_common::Outcome;
 use cache_common::maps::Hint;
-use cache_core::health::Condition;
+use cache_core::sources::Condition;
 use cache_core::{Addr, Fingerprint, Hops, Node};
 
 use super::statistics::Totals;
@@ -12,6 +10,7 @@ use super::{Engine, event_loop, problems};
 use crate::kernel::Kernel;
 use crate::net::{IfIndex, MeshInterface};
 use crate::os::now;
+use crate::sorted::SortedMap;
 use crate::store::Store;
 
 #[derive(Clone)]
@@ -22,7 +21,7 @@ pub(crate) struct View<'a> {
     pub node: &'a Node,
     pub store: &'a Store,
     pub kernel: Option<&'a Kernel>,
-    pub interfaces: &'a BTreeMap<IfIndex, MeshInterface>,
+    pub interfaces: &'a SortedMap<IfIndex, MeshInterface>,
 }
 
 impl Inspector {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use bytes::Bytes;
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 use cache_core::{BodyHash, Expiry, Failure, Head, Provenance, Remaining, Seal, Version, Via};
 
 use super::body::{BodyBuffer, ChunkHashes, Cursor, Found, PARKED};

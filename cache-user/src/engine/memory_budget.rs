@@ -194,7 +194,7 @@ pub(super) fn count_pinned_bytes(engine: &Engine) {
     let draining = engine.memory.draining();
     engine.host.with(|host| {
         if !host.store.has_disk() {
-            host.node.set_pinned_bytes(host.store.pinned_bytes() + draining);
+            host.node.set_evicted_bytes_in_use(host.store.pinned_bytes() + draining);
         }
     });
 }

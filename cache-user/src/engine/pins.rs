@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use cache_core::catalog::Pin;
 use cache_core::pieces::{File, FileId, SegmentRanges};
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 use cache_core::{Expiry, Hops, ItemId, LruMap};
 
 use super::host::NodeHost;

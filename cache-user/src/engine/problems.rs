@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use cache_common::Outcome;
-use cache_core::health::{Condition, Fault};
+use cache_core::sources::{Condition, Fault};
 use cache_core::wire::EchoResult;
 use cache_core::{Addr, AddressFault, DropCause, Drops, Time};
 use log::{info, warn};

@@ -4,7 +4,9 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use cache_core::pieces::{File, SegmentRanges};
-use cache_core::stock::{Bulletin, Envelope, Order, Query, Report, StockMessage, Topic};
+use cache_core::replication::{
+    Bulletin, Envelope, MeshQuery, Order, ReplicationMessage, Report, Topic,
+};
 use cache_core::{Addr, Hops, ItemId, Key};
 use foldhash::HashMap;
 use tokio::sync::mpsc;
@@ -33,7 +35,7 @@ struct OpenSurvey {
     deadline: Instant,
 }
 
-type Filter = fn(&StockMessage) -> bool;
+type Filter = fn(&ReplicationMessage) -> bool;
 
 #[derive(Default)]
 pub(super) struct Surveys {
@@ -59,11 +61,11 @@ impl<T> Survey<T> {
 
 pub(super) fn receive(engine: &Engine, envelope: Envelope) {
     let token = match &envelope.message {
-        StockMessage::Report(report) if *report == Report::of_distrust() => {
+        ReplicationMessage::Report(report) if *report == Report::of_distrust() => {
             return engine.host.with(|host| host.problems.note_distrust(envelope.from));
         }
-        StockMessage::Report(Report { token, .. })
-        | StockMessage::Bulletin(Bulletin { token, .. }) => token,
+        ReplicationMessage::Report(Report { token, .. })
+        | ReplicationMessage::Bulletin(Bulletin { token, .. }) => token,
         message => {
             let subscribers = engine.surveys.subscribers.borrow();
             let wanting = subscribers.iter().filter(|(wants, _)| wants(message));
@@ -77,7 +79,7 @@ pub(super) fn receive(engine: &Engine, envelope: Envelope) {
     }
     survey.taken += 1;
     match (envelope.message, &survey.listener) {
-        (StockMessage::Report(report), Listener::Reports(reports, from_segment)) => {
+        (ReplicationMessage::Report(report), Listener::Reports(reports, from_segment)) => {
             if let Some(copy) = report.copy.as_ref().filter(|copy| copy.pinned) {
                 let passed = SegmentRanges::from(0..*from_segment);
                 let (file, held) = (copy.content.as_file(), copy.held.without(&passed));
@@ -85,14 +87,14 @@ pub(super) fn receive(engine: &Engine, envelope: Envelope) {
             }
             _ = reports.send((from, report));
         }
-        (StockMessage::Bulletin(it), Listener::Bulletins(all)) => _ = all.send((from, it)),
+        (ReplicationMessage::Bulletin(it), Listener::Bulletins(all)) => _ = all.send((from, it)),
         _ => {}
     }
 }
 
 fn open<T>(
     engine: &Engine,
-    (query, radius): (Query, Hops),
+    (query, radius): (MeshQuery, Hops),
     time: Duration,
     listener: impl FnOnce(mpsc::UnboundedSender<(Addr, T)>) -> Listener,
 ) -> Survey<T> {
@@ -106,15 +108,15 @@ fn open<T>(
     Survey { answers, deadline, was_sent }
 }
 
-fn begin(engine: &Engine, query: Query, radius: Hops, from_segment: u32) -> Survey {
+fn begin(engine: &Engine, query: MeshQuery, radius: Hops, from_segment: u32) -> Survey {
     let wait: Duration = engine.host.with(|host| host.node.config().settings.search_timer.0);
     // Reports from all routers queue on the last links, but a client waits for the first alone.
     let time = if query.only_pinned { wait } else { 2 * wait };
     open(engine, (query, radius), time, |sender| Listener::Reports(sender, from_segment))
 }
 
-fn for_pins(url: &str) -> Query {
-    Query { token: rand::random(), url: Key::new(url, "").id(), only_pinned: true, order: None }
+fn for_pins(url: &str) -> MeshQuery {
+    MeshQuery { token: rand::random(), url: Key::new(url, "").id(), only_pinned: true, order: None }
 }
 
 /// Whether some router has pinned this segment. The node then knows where to ask for it.
@@ -132,7 +134,12 @@ pub(super) async fn find_pinned_segment(engine: &Engine, file: &File, segment: u
 impl Cache {
     /// Asks the routers within `radius` what they have of the URL whose id is `url`.
     pub(crate) fn survey(&self, url: ItemId, order: Option<Order>, radius: Hops) -> Survey {
-        begin(&self.0, Query { token: rand::random(), url, only_pinned: false, order }, radius, 0)
+        begin(
+            &self.0,
+            MeshQuery { token: rand::random(), url, only_pinned: false, order },
+            radius,
+            0,
+        )
     }
 
     /// Asks who has pinned `url`.
@@ -142,15 +149,15 @@ impl Cache {
 
     /// Asks every router about itself, and takes answers for this `time`.
     pub(crate) fn survey_topic(&self, topic: Topic, time: Duration) -> Survey<Bulletin> {
-        let query = Query::for_topic(rand::random(), topic);
+        let query = MeshQuery::for_topic(rand::random(), topic);
         open(&self.0, (query, WHOLE_MESH), time, Listener::Bulletins)
     }
 
     /// Answers a query for a topic.
     pub(crate) fn send_bulletin(&self, asked: &Envelope, json: Vec<u8>) {
-        if let StockMessage::Query(Query { token, .. }) = asked.message {
+        if let ReplicationMessage::Query(MeshQuery { token, .. }) = asked.message {
             let bulletin = Bulletin { token, hops: asked.hops, json: json.into() };
-            self.send_stock_message(asked.from, &StockMessage::Bulletin(bulletin));
+            self.send_replication_message(asked.from, &ReplicationMessage::Bulletin(bulletin));
         }
     }
 
@@ -161,7 +168,7 @@ impl Cache {
         receiver
     }
 
-    pub(crate) fn send_stock_message(&self, to: Addr, message: &StockMessage) {
-        self.0.event(|node| node.send_stock_message(to, message));
+    pub(crate) fn send_replication_message(&self, to: Addr, message: &ReplicationMessage) {
+        self.0.event(|node| node.send_replication_message(to, message));
     }
 }

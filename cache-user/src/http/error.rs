@@ -1,6 +1,6 @@
 //! The errors that the proxy itself answers with.
 
-use cache_core::health::Condition;
+use cache_core::sources::Condition;
 use cache_core::{Failure, Refusal};
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::ext::ReasonPhrase;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::health::Way;
+use cache_core::sources::Way;
 use cache_core::{Failure, Refusal};
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::{Body, Incoming};

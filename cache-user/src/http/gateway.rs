@@ -3,8 +3,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::health::{self, Fault};
 use cache_core::pieces::MAX_WHOLE_BODY;
+use cache_core::sources::{self, Fault};
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, Method, header};
@@ -59,7 +59,7 @@ impl Origin for Gateway {
 
     fn check<'a>(
         &'a self,
-        origin: &'a health::Origin,
+        origin: &'a sources::Origin,
         attempts: u32,
     ) -> OriginTask<'a, Result<Duration, Fault>> {
         Box::pin(async move {

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use anyhow::Result;
-use cache_core::stock::{ContentId, StoredCopy};
+use cache_core::replication::{ContentId, StoredCopy};
 use cache_core::{ItemId, Key};
 use tokio::net::TcpListener;
 #[cfg(feature = "portal")]

@@ -5,7 +5,8 @@ use std::pin::Pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use cache_core::health::{Plan, Step, Way, timers};
+use cache_core::sources::{Plan, Step, Way};
+use cache_core::timers;
 use tokio::time::timeout;
 
 use super::error::ProxyError;

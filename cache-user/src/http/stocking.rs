@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::SystemTime;
 
 use cache_core::pieces::{File, SegmentRanges};
-use cache_core::stock::{ContentId, StoredCopy};
+use cache_core::replication::{ContentId, StoredCopy};
 use cache_core::{Failure, ItemId, Refusal};
 use http::{HeaderMap, Method, StatusCode, header};
 

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::Key;
-use cache_core::health::Outlook;
 use cache_core::pieces::File;
+use cache_core::sources::Outlook;
 use http::{HeaderMap, StatusCode};
 use log::warn;
 

@@ -5,8 +5,8 @@ use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
 use cache_core::ItemId;
-use cache_core::health::timers;
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
+use cache_core::timers;
 use lru::LruCache;
 
 use super::policy::repositories::Repositories;

@@ -1,7 +1,5 @@
 //! The kernel's trie of this router's own addresses and of the prefixes that may ask.
 
-use std::collections::BTreeMap;
-
 use aya::Ebpf;
 use aya::maps::MapData;
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -12,6 +10,7 @@ use ipnet::{IpNet, Ipv4Net};
 use super::Error;
 use super::object::{Plain, take_map};
 use super::refill::Refill;
+use crate::sorted::SortedMap;
 
 const NAME: &str = "ACL";
 
@@ -21,18 +20,18 @@ pub(super) const CAPACITY: usize = 4096;
 pub(super) struct Acl {
     trie: LpmTrie<MapData, Plain<Addr>, Plain<Access>>,
     /// What `trie` holds.
-    present: BTreeMap<IpNet, Access>,
+    present: SortedMap<IpNet, Access>,
 }
 
 impl Acl {
     pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
-        Ok(Self { trie: take_map(ebpf, NAME)?, present: BTreeMap::new() })
+        Ok(Self { trie: take_map(ebpf, NAME)?, present: SortedMap::new() })
     }
 
     /// Adds before it removes, so that an address in both sets never loses its standing.
     pub(super) fn replace(&mut self, acl: &[(IpNet, Access)]) -> Result<(), Error> {
         // IPv4 is mapped into IPv6, and `::/0` must not speak for it.
-        let mut wanted = BTreeMap::from([(Ipv4Net::default().into(), Access::DENIED)]);
+        let mut wanted = SortedMap::from_iter([(Ipv4Net::default().into(), Access::DENIED)]);
         wanted.extend(acl.iter().map(|(net, standing)| (net.trunc(), *standing)));
         if wanted.len() > CAPACITY / 2 {
             return Err(Error::TooManyStandings(acl.len()));

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use aya::Ebpf;
 use aya::maps::{Array, MapData};
 use cache_common::batman::Stack;
-use tracing::debug;
+use log::debug;
 
 use super::Error;
 use super::object::{Table, take_map};
@@ -59,7 +59,7 @@ impl Stacks {
             }
         }
         if let Err(error) = self.count.set(0, self.present.len() as u32, 0) {
-            debug!(?error, "cannot write to a map");
+            debug!("cannot write to a map: {error:?}");
         }
         self.present.keys().copied().collect()
     }

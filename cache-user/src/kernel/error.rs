@@ -67,7 +67,7 @@ fn errno(error: Cause) -> Option<i32> {
 
 /// The innermost error. The outer ones may hold the verifier's whole log, which goes to `debug`.
 pub(super) fn cause(error: Cause) -> String {
-    tracing::debug!("{error}");
+    log::debug!("{error}");
     let innermost = chain(error).last().unwrap_or(error).to_string();
     innermost.lines().next().unwrap_or_default().to_owned()
 }

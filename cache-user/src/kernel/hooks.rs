@@ -8,7 +8,7 @@ use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use cache_common::maps::LocalMac;
-use tracing::{debug, warn};
+use log::{debug, warn};
 
 use super::device::Device;
 use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
@@ -141,7 +141,7 @@ impl Hooks {
         let device = Device::inspect(name).map_err(|cause| unreadable(name, cause))?;
         // Not when restoring, or two daemons would take turns at removing each other's.
         if tc::qdisc_detach_program(name, TcAttachType::Ingress, tc_program(&device)).is_ok() {
-            debug!(name, "removed the filter of an earlier daemon");
+            debug!("removed the filter of an earlier daemon from {name:?}");
         }
         let mut attachment =
             Attachment { mode, tc: None, xdp: None, try_native: true, qdisc: Qdisc::default() };
@@ -188,7 +188,7 @@ impl Hooks {
         let tc = self.ensure_tc(name, ifindex, &device, it)?;
         // Another program may have the XDP hook for now. TC does all the work until it leaves.
         let xdp = self.ensure_xdp(name, ifindex, &device, it);
-        Ok(Hook { xdp: xdp.inspect_err(|error| debug!(%error)).unwrap_or_default(), tc })
+        Ok(Hook { xdp: xdp.inspect_err(|error| debug!("{error}")).unwrap_or_default(), tc })
     }
 
     fn ensure_tc(
@@ -230,7 +230,7 @@ impl Hooks {
         // Asked rather than told from the version, which says nothing of the kernel's options.
         match attach(TcHook::Tcx, TcAttachOptions::TcxOrder(LinkOrder::default())) {
             Ok(link) => return Ok(link),
-            Err(error) => debug!(name, ?error, "no tcx"),
+            Err(error) => debug!("no tcx on {name:?}: {error:?}"),
         }
         // One may be there already; and if it cannot be added, the filter's error says so.
         let _ = ingress.add_qdisc(qdisc);
@@ -259,7 +259,9 @@ impl Hooks {
                         attachment.xdp = Some(xdp);
                         break;
                     }
-                    Err(cause) if hook == XdpHook::Native => debug!(name, cause, "no native XDP"),
+                    Err(cause) if hook == XdpHook::Native => {
+                        debug!("no native XDP on {name:?}: {cause}")
+                    }
                     Err(cause) => return Err(Error::Xdp { interface: name.to_owned(), cause }),
                 }
             }

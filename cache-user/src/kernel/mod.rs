@@ -29,7 +29,7 @@ use cache_common::batman::Stack;
 use cache_common::maps::{Access, Hint, IndexEntry, Policy, TokenBucket};
 use cache_common::{Addr, Fingerprint, ItemId, Outcome, Time};
 use ipnet::IpNet;
-use tracing::debug;
+use log::debug;
 
 #[expect(deprecated, reason = "the first release's names")]
 pub use crate::compat::{Features, now};
@@ -186,7 +186,7 @@ impl Kernel {
         std::array::from_fn(|index| match self.counters.get(&(index as u32), 0) {
             Ok(per_cpu) => per_cpu.iter().sum(),
             Err(error) => {
-                debug!(%error, "cannot read a counter of the kernel");
+                debug!("cannot read a counter of the kernel: {error}");
                 0
             }
         })

@@ -3,8 +3,8 @@
 use aya::maps::{HashMap, Map, MapData, MapError};
 use aya::{Ebpf, EbpfLoader, Pod};
 use cache_common::maps::{Event, Punt};
+use log::{Level, debug, log_enabled};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tracing::{Level, debug, enabled};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::refill::Refill;
@@ -44,7 +44,7 @@ impl Channel {
 /// Creates the maps. The programs are not yet in the kernel.
 pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<Ebpf, Error> {
     // The verifier removes the logging that this turns off.
-    let logs = channel == Channel::Rings && enabled!(Level::DEBUG);
+    let logs = channel == Channel::Rings && log_enabled!(Level::Debug);
     let events = queues::capacity::<Event>(budget.ring_bytes);
     let level = if logs { aya_log::Level::Debug } else { aya_log::Level::Warn };
     let mut loader = loader().map_err(|source| Error::load("create eBPF maps", &source))?;
@@ -126,7 +126,9 @@ impl<K: Layout, V: Layout> Table<K, V> {
     /// Replaces a whole value at once. False if the kernel has no memory for it.
     pub(super) fn insert(&mut self, key: &K, value: &V) -> bool {
         let inserted = self.refill.retry(|| self.map.insert(Plain(*key), Plain(*value), 0));
-        inserted.inspect_err(|error| debug!(self.name, ?error, "cannot write to a map")).is_ok()
+        inserted
+            .inspect_err(|error| debug!("cannot write to the map {}: {error:?}", self.name))
+            .is_ok()
     }
 
     pub(super) fn remove(&mut self, key: &K) {

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::stock::{Bulletin, StockMessage, Topic};
+use cache_core::replication::{Bulletin, ReplicationMessage, Topic};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
@@ -160,7 +160,7 @@ impl Summary {
 pub(super) async fn answer_forever(parts: &Parts) {
     let mut queries = parts
         .cache
-        .subscribe(|it| matches!(it, StockMessage::Query(it) if it.is_for(Topic::Status)));
+        .subscribe(|it| matches!(it, ReplicationMessage::Query(it) if it.is_for(Topic::Status)));
     let mut last: Option<(Vec<u8>, Instant)> = None;
     while let Some(query) = queries.recv().await {
         last.take_if(|(_, at)| at.elapsed() >= REUSE / 2);
@@ -304,7 +304,7 @@ mod tests {
             let json = Summary { problems, neighbours, ..Summary::default() }.into_json();
             prop_assert!(crate::json::from_slice::<Summary>(&json).is_ok());
             let json = [&json[..], &vec![b' '; Bulletin::MAX_LEN - json.len()]].concat().into();
-            let message = StockMessage::Bulletin(Bulletin { token: 1, hops: Hops(1), json });
+            let message = ReplicationMessage::Bulletin(Bulletin { token: 1, hops: Hops(1), json });
             prop_assert!(message.emit(Addr::NONE, 1, Hops(0)).len() <= cache_common::wire::MAX_DATAGRAM);
         }
     }

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use cache_common::Outcome;
 use cache_common::maps::Hint;
-use cache_core::health::Condition;
 use cache_core::pieces::File;
+use cache_core::sources::Condition;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
 

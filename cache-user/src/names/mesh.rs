@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::Hops;
-use cache_core::health::Condition;
-use cache_core::stock::{Envelope, Hosts, Query, StockMessage};
+use cache_core::replication::{Envelope, Hosts, MeshQuery, ReplicationMessage};
+use cache_core::sources::Condition;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -35,8 +35,8 @@ pub(crate) struct MeshHosts {
 impl MeshHosts {
     pub(crate) fn start(cache: Cache, proxy: Proxy, stock: Stock) -> Rc<Self> {
         let mut inbox = cache.subscribe(|message| match message {
-            StockMessage::Query(query) => query.is_for_hosts(),
-            other => matches!(other, StockMessage::Hosts(_)),
+            ReplicationMessage::Query(query) => query.is_for_hosts(),
+            other => matches!(other, ReplicationMessage::Hosts(_)),
         });
         let own = HeldHosts::new(cache.clone(), proxy, stock).into();
         let hosts = Rc::new(Self { cache, own, asked: None.into(), heard: RefCell::default() });
@@ -51,7 +51,7 @@ impl MeshHosts {
 
     async fn handle(&self, envelope: Envelope) {
         match envelope.message {
-            StockMessage::Query(Query { token, .. })
+            ReplicationMessage::Query(MeshQuery { token, .. })
                 if envelope.hops <= NEAR
                     || self.cache.serves().anything()
                     || self.cache.bytes_for_pins() > 0 =>
@@ -59,11 +59,11 @@ impl MeshHosts {
                 let mut own = self.own.lock().await;
                 let names: Vec<_> = own.get().await.iter().map(|it| it.as_str().into()).collect();
                 if !names.is_empty() {
-                    let answer = StockMessage::Hosts(Hosts { token, names });
-                    self.cache.send_stock_message(envelope.from, &answer);
+                    let answer = ReplicationMessage::Hosts(Hosts { token, names });
+                    self.cache.send_replication_message(envelope.from, &answer);
                 }
             }
-            StockMessage::Hosts(Hosts { token, names })
+            ReplicationMessage::Hosts(Hosts { token, names })
                 if self
                     .asked
                     .get()
@@ -79,7 +79,7 @@ impl MeshHosts {
     pub(super) fn ask(&self) -> bool {
         let token = rand::random();
         self.asked.set(Some((token, Instant::now() + ANSWER_WAIT)));
-        self.cache.flood_query(Query::for_hosts(token), WHOLE_MESH)
+        self.cache.flood_query(MeshQuery::for_hosts(token), WHOLE_MESH)
     }
 
     /// This router's hosts, those that servers publish, and those that others have answered with.

@@ -1,6 +1,5 @@
 //! The addresses that this router could be known by, and who may ask it.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use cache_core::{Addr, AddressCandidates, Addresses};
@@ -9,6 +8,7 @@ use ipnet::IpNet;
 use super::IfIndex;
 use super::inventory::{Inventory, Link};
 use super::routes::KernelRoute;
+use crate::sorted::SortedSet;
 
 /// Neighbours' zone messages and reverse paths use it, whatever `--allow` says.
 const IPV6_LINK_LOCAL: &str = "fe80::/10";
@@ -32,18 +32,18 @@ fn is_public_v6(addr: &Addr) -> bool {
 }
 
 fn distinct(addresses: impl IntoIterator<Item = Addr>) -> Vec<Addr> {
-    let mut seen = BTreeSet::new();
+    let mut seen = SortedSet::new();
     addresses.into_iter().filter(|addr| seen.insert(*addr)).collect()
 }
 
 impl Inventory {
-    fn members<'a>(&'a self, mesh: &'a BTreeSet<IfIndex>) -> impl Iterator<Item = &'a Link> {
+    fn members<'a>(&'a self, mesh: &'a SortedSet<IfIndex>) -> impl Iterator<Item = &'a Link> {
         mesh.iter().filter_map(|index| self.links.get(index))
     }
 
     /// The router's own addresses and those that may ask, with none chosen to be known by.
     /// `allow` is empty for the default.
-    pub(crate) fn access(&self, mesh: &BTreeSet<IfIndex>, allow: &[IpNet]) -> Addresses {
+    pub(crate) fn access(&self, mesh: &SortedSet<IfIndex>, allow: &[IpNet]) -> Addresses {
         let in_mesh = || self.members(mesh).flat_map(|link| &link.addresses);
         let mut allowed = allow.to_vec();
         if allowed.is_empty() {
@@ -68,7 +68,7 @@ impl Inventory {
     /// `to_servers` are the routes to the configured servers.
     pub(crate) fn candidates(
         &self,
-        mesh: &BTreeSet<IfIndex>,
+        mesh: &SortedSet<IfIndex>,
         to_servers: &[KernelRoute],
         allowed: &[IpNet],
         before: &AddressCandidates,
@@ -145,7 +145,7 @@ mod tests {
     /// The likely addresses, a bar, and the others. `to_server` is a link and a source address.
     fn ranking(router: &str, to_server: Option<(&str, &str)>) -> String {
         let router = Inventory::describe(router);
-        let mesh = router.mesh(&[], &BTreeSet::new());
+        let mesh = router.mesh(&[], &SortedSet::new());
         let route = to_server.map(|(link, source)| KernelRoute {
             link: router.index_of(link).unwrap(),
             source: addr(source),
@@ -202,7 +202,7 @@ mod tests {
     #[test]
     fn the_mesh_may_ask_and_allow_replaces_the_default() {
         let router = Inventory::describe(&ROUTER.replace("192.168.1", "198.51.100"));
-        let mesh = router.mesh(&[], &BTreeSet::new());
+        let mesh = router.mesh(&[], &SortedSet::new());
         let usual = router.access(&mesh, &[]);
         assert!(usual.allows(&addr("44.1.2.9")) && !usual.allows(&addr("198.51.100.8")));
         let narrow = router.access(&mesh, &["10.1.0.0/16".parse().unwrap()]);

@@ -1,6 +1,5 @@
 //! A snapshot of the machine's interfaces, and of what marks one as part of a mesh.
 
-use std::collections::BTreeMap;
 use std::io;
 
 use cache_core::Addr;
@@ -11,6 +10,7 @@ use super::IfIndex;
 use super::netlink::{Message, Netlink};
 use super::radios;
 use super::routes::{KernelRoute, RouteMessage};
+use crate::sorted::SortedMap;
 
 /// The route protocol numbers of BIRD, babeld and olsrd2.
 const MESH_PROTOCOLS: [u8; 3] = [12, 42, 100];
@@ -27,7 +27,7 @@ type AddressMessage = Message<8>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Inventory {
-    pub links: BTreeMap<IfIndex, Link>,
+    pub links: SortedMap<IfIndex, Link>,
 }
 
 /// The kinds of virtual device that matter here.
@@ -91,7 +91,9 @@ impl Inventory {
         let routes = Message::new(libc::RTM_GETROUTE, [0; _], &[]);
         netlink.ask(routes, true, &mut |route| this.add_route(&route))?;
         for radio in radios::in_mesh_mode().unwrap_or_default() {
-            this.links.entry(radio).and_modify(|link| link.mesh_radio = true);
+            if let Some(link) = this.links.get_mut(&radio) {
+                link.mesh_radio = true;
+            }
         }
         Ok(this)
     }

@@ -1,11 +1,10 @@
 //! Which interfaces are the mesh, and which other routers the routing table names on them.
 
-use std::collections::BTreeSet;
-
 use cache_core::{Addr, LinkPeers};
 
 use super::IfIndex;
 use super::inventory::{Inventory, Kind, Link};
+use crate::sorted::SortedSet;
 
 /// The kernel allows no deeper stack of devices.
 const MAX_DEPTH: usize = 8;
@@ -36,8 +35,8 @@ impl Inventory {
     /// The devices that stand for those `named`, or with none named for those that look like a
     /// mesh. One that was the mesh stays so while it exists, because a partition takes its routes
     /// away just when it is needed.
-    pub(crate) fn mesh(&self, named: &[String], before: &BTreeSet<IfIndex>) -> BTreeSet<IfIndex> {
-        let mut mesh = BTreeSet::new();
+    pub(crate) fn mesh(&self, named: &[String], before: &SortedSet<IfIndex>) -> SortedSet<IfIndex> {
+        let mut mesh = SortedSet::new();
         for (&index, link) in &self.links {
             let (is_named, was_mesh) = (named.contains(&link.name), before.contains(&index));
             let is_routed = named.is_empty() && (link.mesh_routes || was_mesh);
@@ -62,10 +61,10 @@ impl Inventory {
 
     /// The devices on which IP sees the mesh traffic of `index`.
     pub(crate) fn ip_devices(&self, index: IfIndex) -> Vec<IfIndex> {
-        self.climb(index, &BTreeSet::new(), 0)
+        self.climb(index, &SortedSet::new(), 0)
     }
 
-    fn climb(&self, index: IfIndex, before: &BTreeSet<IfIndex>, depth: usize) -> Vec<IfIndex> {
+    fn climb(&self, index: IfIndex, before: &SortedSet<IfIndex>, depth: usize) -> Vec<IfIndex> {
         let Some(link) = self.links.get(&index).filter(|_| depth < MAX_DEPTH) else {
             return Vec::new();
         };

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, SocketAddrV6};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use cache_core::health::Fault;
+use cache_core::sources::Fault;
 use cache_core::{Addr, Endpoint, MAX_CONNECT_RETRIES};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use cache_core::health::Condition;
-use cache_core::stock::{Bulletin, StockMessage, Topic};
+use cache_core::replication::{Bulletin, ReplicationMessage, Topic};
+use cache_core::sources::Condition;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
@@ -94,8 +94,9 @@ fn url_of(site: &Site) -> Option<Url> {
 
 impl Catalog {
     pub(super) fn start(cache: Cache, proxy: Proxy, stock: Stock) -> Rc<Self> {
-        let mut queries =
-            cache.subscribe(|it| matches!(it, StockMessage::Query(it) if it.is_for(Topic::Portal)));
+        let mut queries = cache.subscribe(
+            |it| matches!(it, ReplicationMessage::Query(it) if it.is_for(Topic::Portal)),
+        );
         let catalog = Rc::new(Self { cache, proxy, stock, disk: Mutex::new(()) });
         let own = Rc::clone(&catalog);
         task::spawn(async move {

@@ -5,8 +5,8 @@ use std::num::NonZeroUsize;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::health::Condition;
-use cache_core::stock::Topic;
+use cache_core::replication::Topic;
+use cache_core::sources::Condition;
 use cache_core::{Addr, Hops};
 use lru::LruCache;
 use tokio::task::JoinSet;

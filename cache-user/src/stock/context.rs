@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use cache_core::catalog::Pin;
 use cache_core::quantity::Size;
-use cache_core::stock::{ContentId, Instruction, Order};
+use cache_core::replication::{ContentId, Instruction, Order};
 use cache_core::{ItemId, Key, LruMap};
 use log::warn;
 use tokio::sync::Notify;

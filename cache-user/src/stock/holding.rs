@@ -9,7 +9,7 @@ use bytes::Bytes;
 use cache_core::ItemId;
 use cache_core::catalog::Pin;
 use cache_core::pieces::{File, PIECE_LEN, SEGMENT_LEN, SegmentRanges};
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 use http::StatusCode;
 
 use super::context::Context;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use cache_core::stock::{ContentId, Instruction, Order, Report};
+use cache_core::replication::{ContentId, Instruction, Order, Report};
 use cache_core::{Addr, ItemId};
 use serde::{Deserialize, Serialize};
 

@@ -3,7 +3,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 
 use super::context::Context;
 use super::holding::{HOLDING_MEMORY, Holding, url_memory};

@@ -1,6 +1,8 @@
 //! Carrying out other routers' orders, and answering their queries.
 
-use cache_core::stock::{Instruction, Order, Query, Report, StockMessage, StoredCopy};
+use cache_core::replication::{
+    Instruction, MeshQuery, Order, ReplicationMessage, Report, StoredCopy,
+};
 use cache_core::{Addr, Hops, ItemId};
 use log::info;
 
@@ -14,19 +16,22 @@ pub(super) async fn answer_forever(cx: &Context, shares: &Shares) {
     let mut messages = cx.cache.subscribe(|_| true);
     while let Some(envelope) = messages.recv().await {
         match envelope.message {
-            StockMessage::Query(query) => {
+            ReplicationMessage::Query(query) => {
                 for report in answer(cx, shares, &query, envelope.hops) {
-                    cx.cache.send_stock_message(envelope.from, &StockMessage::Report(report));
+                    cx.cache.send_replication_message(
+                        envelope.from,
+                        &ReplicationMessage::Report(report),
+                    );
                 }
             }
-            StockMessage::Assignment(assignment) => shares.extend(cx, assignment),
+            ReplicationMessage::Assignment(assignment) => shares.extend(cx, assignment),
             _ => {}
         }
     }
 }
 
 /// The reports on a query that has come `hops`. A router with nothing to say sends none.
-fn answer(cx: &Context, shares: &Shares, query: &Query, hops: Hops) -> Vec<Report> {
+fn answer(cx: &Context, shares: &Shares, query: &MeshQuery, hops: Hops) -> Vec<Report> {
     let mut report = Report { token: query.token, hops, ..Report::default() };
     if let Some(order) = query.order.as_ref().filter(|it| hops == Hops(0) || is_authorised(cx, it))
     {
@@ -106,7 +111,7 @@ pub(super) async fn ask(
     let mut survey = cx.cache.survey(url, order.clone(), radius);
     let own = cx.cache.address();
     let mut reports = Vec::new();
-    let query = Query { token: 0, url, only_pinned: false, order };
+    let query = MeshQuery { token: 0, url, only_pinned: false, order };
     reports.extend(answer(cx, shares, &query, Hops(0)).into_iter().map(|report| (own, report)));
     while let Some(report) = survey.next().await {
         reports.push(report);

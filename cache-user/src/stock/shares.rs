@@ -7,7 +7,7 @@ use std::time::Duration;
 use cache_core::LruMap;
 use cache_core::catalog::Pin;
 use cache_core::pieces::SegmentRanges;
-use cache_core::stock::{Assignment, ContentId, Instruction, Member, Order};
+use cache_core::replication::{Assignment, ContentId, Instruction, Member, Order};
 use log::debug;
 use tokio::sync::Notify;
 use tokio::time::Instant;

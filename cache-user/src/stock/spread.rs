@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use cache_core::pieces::{SEGMENT_LEN, SegmentRanges};
 use cache_core::quantity::Size;
-use cache_core::stock::{
-    Assignment, COPIES, ContentId, Instruction, Member, Order, Report, StockMessage, assign,
+use cache_core::replication::{
+    Assignment, COPIES, ContentId, Instruction, Member, Order, ReplicationMessage, Report, assign,
 };
 use cache_core::{Addr, Hops, ItemId};
 use tokio::time::{Instant, sleep};
@@ -134,7 +134,9 @@ async fn coordinate(cx: &Context, shares: &Shares, order: &Order) -> Result<[u32
         match addr == cx.cache.address() {
             _ if assignment.share == old.share => {}
             true => shares.assign(cx, assignment),
-            false => cx.cache.send_stock_message(addr, &StockMessage::Assignment(assignment)),
+            false => {
+                cx.cache.send_replication_message(addr, &ReplicationMessage::Assignment(assignment))
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use cache_core::pieces::SegmentRanges;
-use cache_core::stock::{ContentId, Report, StoredCopy};
+use cache_core::replication::{ContentId, Report, StoredCopy};
 use serde::{Deserialize, Serialize};
 
 use super::context::{Context, id_of};

@@ -6,8 +6,8 @@ mod piece_job;
 use std::pin::Pin;
 use std::time::Duration;
 
-use cache_core::health::{self, Fault};
 use cache_core::pieces::Run;
+use cache_core::sources::{self, Fault};
 use cache_core::transfer::{Pass, PassPart};
 use cache_core::{FetchId, Key, Refusal};
 use tokio::sync::mpsc;
@@ -30,7 +30,7 @@ pub(crate) trait Origin {
     /// Makes up to `attempts` handshakes with `origin`, and returns the time of the first that ends.
     fn check<'a>(
         &'a self,
-        origin: &'a health::Origin,
+        origin: &'a sources::Origin,
         attempts: u32,
     ) -> OriginTask<'a, Result<Duration, Fault>>;
 

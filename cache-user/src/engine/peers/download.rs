@@ -6,8 +6,8 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::health::timers;
 use cache_core::pieces::PIECE_LEN;
+use cache_core::timers;
 use cache_core::transfer::{
     Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
 };

@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use cache_core::health::{Condition, timers};
+use cache_core::sources::Condition;
+use cache_core::timers;
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 

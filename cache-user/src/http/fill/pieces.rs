@@ -10,8 +10,9 @@ use std::ops::Range;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
-use cache_core::health::{Fault, Origin, timers};
 use cache_core::pieces::{File, FileId, PIECE_LEN, Piece, SEGMENT_PIECES};
+use cache_core::sources::{Fault, Origin};
+use cache_core::timers;
 use cache_core::{Refusal, Version};
 use http::{HeaderMap, header};
 use lru::LruCache;

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use cache_core::health::timers;
+use cache_core::timers;
 use cache_core::{Addr, FetchRequest};
 use http::header;
 use tokio::time::{sleep, timeout};

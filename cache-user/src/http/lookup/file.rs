@@ -6,8 +6,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use cache_core::health::{Condition, timers};
 use cache_core::pieces::{File, FileId, MAX_WHOLE_BODY, PIECE_LEN};
+use cache_core::sources::Condition;
+use cache_core::timers;
 use cache_core::{Failure, FetchOptions, FetchRequest, Provenance, Refusal, Via};
 use http::Response;
 

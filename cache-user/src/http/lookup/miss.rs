@@ -3,7 +3,8 @@
 
 use std::time::Instant;
 
-use cache_core::health::{Way, timers};
+use cache_core::sources::Way;
+use cache_core::timers;
 use cache_core::{Failure, Refusal};
 use http::{Method, Response, header};
 

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::health::timers;
+use cache_core::timers;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::Body;
 use tokio::time::Instant;

@@ -5,8 +5,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use cache_core::health::timers::{self, CONNECT as CONNECT_TIMEOUT};
-use cache_core::health::{Fault, Origin};
+use cache_core::sources::{Fault, Origin};
+use cache_core::timers::{self, CONNECT as CONNECT_TIMEOUT};
 use socket2::SockRef;
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::{Instant, sleep, timeout};

@@ -10,7 +10,8 @@ use std::rc::Rc;
 use std::task::Context;
 use std::time::Duration;
 
-use cache_core::health::{Fault, Origin, Outlook, timers};
+use cache_core::sources::{Fault, Origin, Outlook};
+use cache_core::timers;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use cache_core::health::timers;
+use cache_core::timers;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 

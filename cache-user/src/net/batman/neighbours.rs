@@ -4,8 +4,6 @@
 //! not their IP addresses. So the daemon makes the frames itself, and sends them on the hard
 //! interfaces.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
@@ -13,13 +11,14 @@ use std::time::Duration;
 
 use cache_common::batman::ETHER_TYPE;
 use cache_core::Time;
+use log::debug;
 use socket2::{Domain, Socket, Type};
-use tracing::debug;
 
 use super::frame::Multicast;
 use super::tables::{Neighbour, neighbours};
 use super::{BatmanDevice, Mac};
 use crate::net::IfIndex;
+use crate::sorted::SortedMap;
 
 /// The kernel sends no word of a new neighbour.
 const TABLE_LIFE: Duration = Duration::from_secs(1);
@@ -27,14 +26,14 @@ const TABLE_LIFE: Duration = Duration::from_secs(1);
 pub(crate) struct NeighbourSocket {
     socket: Socket,
     /// By batman-adv device, with the time at which it was read.
-    tables: BTreeMap<IfIndex, (Vec<Neighbour>, Time)>,
+    tables: SortedMap<IfIndex, (Vec<Neighbour>, Time)>,
 }
 
 impl NeighbourSocket {
     /// It takes `CAP_NET_RAW`. The socket has no protocol, and so receives nothing.
     pub(crate) fn open() -> io::Result<Self> {
         let socket = Socket::new(Domain::from(libc::AF_PACKET), Type::DGRAM.nonblocking(), None)?;
-        Ok(Self { socket, tables: BTreeMap::new() })
+        Ok(Self { socket, tables: SortedMap::new() })
     }
 
     /// Each neighbour receives `datagram` as a multicast from `source`. It tries all of them, and
@@ -47,12 +46,10 @@ impl NeighbourSocket {
         now: Time,
     ) -> Option<io::Result<()>> {
         self.tables.retain(|_, (_, read)| now.since(*read) < TABLE_LIFE);
-        if let Entry::Vacant(entry) = self.tables.entry(device.index) {
+        if !self.tables.contains_key(&device.index) {
             let table = neighbours(device.index);
-            entry.insert((
-                table.inspect_err(|error| debug!(%error, "no batman-adv neighbours")).ok()?,
-                now,
-            ));
+            let table = table.inspect_err(|error| debug!("no batman-adv neighbours: {error}"));
+            self.tables.insert(device.index, (table.ok()?, now));
         }
         let multicast = Multicast::new(device.mesh_mac, source, port, datagram);
         let mut result = Ok(());

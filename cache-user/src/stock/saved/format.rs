@@ -6,7 +6,7 @@ use std::rc::Rc;
 use cache_core::ItemId;
 use cache_core::catalog::Pin;
 use cache_core::pieces::SegmentRanges;
-use cache_core::stock::{ContentId, Instruction, Order};
+use cache_core::replication::{ContentId, Instruction, Order};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::http::Url;

@@ -13,7 +13,7 @@ use std::rc::Rc;
 
 use cache_core::catalog::Pin;
 use cache_core::quantity::Size;
-use cache_core::stock::Assignment;
+use cache_core::replication::Assignment;
 use log::warn;
 
 use super::context::Context;

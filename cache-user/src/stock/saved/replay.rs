@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read};
 
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 use foldhash::HashMap;
 
 use super::format::{Line, SavedPin, SavedShare};

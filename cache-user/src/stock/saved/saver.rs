@@ -6,7 +6,7 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cache_core::stock::ContentId;
+use cache_core::replication::ContentId;
 use log::warn;
 use tokio::sync::watch;
 use tokio::time::timeout;

@@ -1,6 +1,6 @@
 //! `purge --mesh`, and what routers do with orders that they should not obey.
 
-use cache_core::stock::{Assignment, Instruction, Order, Query, StockMessage};
+use cache_core::replication::{Assignment, Instruction, MeshQuery, Order, ReplicationMessage};
 use cache_core::wire::Message;
 use cache_core::{Hops, Key, Signer};
 use cache_lab::{
@@ -52,15 +52,20 @@ fn read_key(node: &Node, name: &str) -> Signer {
 }
 
 /// Sends `order` to a router that holds `item`, and returns that router's report.
-fn send(peer: &Peer, to: &Node, item: &Item, order: Option<Order>) -> cache_core::stock::Report {
-    let query = Query {
+fn send(
+    peer: &Peer,
+    to: &Node,
+    item: &Item,
+    order: Option<Order>,
+) -> cache_core::replication::Report {
+    let query = MeshQuery {
         token: rand::random(),
         url: Key::new(&item.url, "").id(),
         only_pinned: false,
         order,
     };
     peer.send(
-        &StockMessage::Query(query.clone()).emit(peer.addr, rand::random(), Hops(1)),
+        &ReplicationMessage::Query(query.clone()).emit(peer.addr, rand::random(), Hops(1)),
         to.addr().into(),
     );
     wait_for("a report", || {
@@ -69,8 +74,8 @@ fn send(peer: &Peer, to: &Node, item: &Item, order: Option<Order>) -> cache_core
         let Ok(Message::Zone(zone)) = Message::parse(&buffer[..len].to_vec().into()) else {
             return None;
         };
-        match zone.stock(&buffer[..len])? {
-            Ok(StockMessage::Report(report)) if report.token == query.token => Some(report),
+        match zone.replication(&buffer[..len])? {
+            Ok(ReplicationMessage::Report(report)) if report.token == query.token => Some(report),
             _ => None,
         }
     })
@@ -152,7 +157,7 @@ fn an_unsigned_assignment_takes_nothing_from_a_share() {
     // It would make up for the loss.
     mesh.daemon(1).kill();
     for share in [Default::default(), (1..2).into()] {
-        let forged = StockMessage::Assignment(Assignment { content, fetching: 1, share });
+        let forged = ReplicationMessage::Assignment(Assignment { content, fetching: 1, share });
         peer.send(&forged.emit(peer.addr, rand::random(), Hops(1)), mesh.node(2).addr().into());
         assert!(copy().pinned);
         assert_eq!(shares(), before);
