@@ -65,7 +65,7 @@ enum Step {
     Compare,
     /// The tarball and the .deb
     Packages,
-    /// The OpenWrt package on a MIPS guest with 64 MB
+    /// The small build's size, and its OpenWrt package on a MIPS guest with 64 MB
     Mips,
     /// With --all: the tests that are marked as slow
     Slow,
@@ -77,6 +77,8 @@ enum Step {
     Service,
     /// With --all: Debian's Linux 6.1 and 6.12, in QEMU
     Vm,
+    /// With --all: the full build on the MIPS guest
+    MipsFull,
     /// With --all: the OpenWrt package on an ARMv7 guest
     Armv7,
     /// With --all: the OpenWrt package on an AArch64 guest
@@ -114,7 +116,7 @@ pub fn run(options: &Options) -> Result<()> {
     let mut mips_build = None;
     if options.includes(Step::Mips) && options.step.is_empty() {
         router::MIPS.install_tools()?;
-        mips_build = Some(Background::start(&["vm", "--arch=mips", "--build-only"])?);
+        mips_build = Some(Background::start(&["vm", "--arch=mips", "--small", "--build-only"])?);
     }
     for &step in Step::value_variants().iter().filter(|&&step| options.includes(step)) {
         let name = step.to_possible_value().context("every step has a name")?;
@@ -150,7 +152,7 @@ impl Step {
             Self::Soak => task(&["soak", "--seconds=30", "--seed=1"]),
             Self::Compare => task(&["compare", "--seed=1", "--cases=300"]),
             Self::Packages => dist::test(),
-            Self::Mips => router::MIPS.test(&[]),
+            Self::Mips => router::MIPS.with_small_build(true).test(&[]),
             Self::Slow => {
                 install::packages(install::AIR)?;
                 run_with_tools(&mut exactly(ignored(SLOW)?)?)
@@ -159,6 +161,7 @@ impl Step {
             Self::Install => dist::install_from_git(),
             Self::Service => dist::test_service(),
             Self::Vm => debian::test(None, debian::Selection::Full),
+            Self::MipsFull => router::MIPS.test(&[]),
             Self::Armv7 => router::ARMV7.test(&[]),
             Self::Aarch64 => router::AARCH64.test(&[]),
         }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fs;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use cache_lab::{Guest, PROXY, Process, Topology};
 
 use super::Options;
@@ -61,18 +61,23 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// What the kernel takes while it verifies the programs, which it gives back afterwards.
+/// What the kernel takes while it verifies the programs, which it gives back afterwards, and what
+/// the daemon keeps.
 pub fn loading(options: &Options) -> Result<()> {
-    let [[slab, walked]] = interleave(options.slow_rounds(), &[()], |()| {
+    let [[slab, walked, idle]] = interleave(options.slow_rounds(), &[()], |()| {
         let lab = Topology::chain(2).build();
         let guest = Guest::boot_counting(&lab, 2, &MIPS.dir());
         let (_daemon, slab) = guest.slab_growth(|| guest.daemon("--datapath tc"));
         let walked = guest.verified_instructions().into_iter().max().unwrap_or(0);
-        Ok([slab as f64 / MEGABYTE, walked as f64])
+        let status = format!("/proc/{}/status", guest.daemon_id().context("no daemon runs")?);
+        let idle = guest.number(&status, "VmRSS").context("the daemon has no VmRSS")? << 10;
+        Ok([slab as f64 / MEGABYTE, walked as f64, idle as f64 / MEGABYTE])
     })?;
     heading(&["Loading the programs", "On MIPS with 64 MB", "Target"]);
     row("Peak growth of slab, MB", &[&slab, &AtMost(5.0).judge(&slab)]);
     row("Instructions verified, in the largest program", &[&walked, &""]);
+    let verdict = options.small.then(|| AtMost(3.5).judge(&idle).to_string());
+    row("The idle daemon, resident MB", &[&idle, &verdict.unwrap_or_default()]);
     Ok(())
 }
 

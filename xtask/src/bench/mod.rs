@@ -76,7 +76,7 @@ enum Measure {
     LocalHttp,
     /// Resident memory, idle and under load
     Memory,
-    /// Slab taken while the programs load, on an emulated MIPS router
+    /// Slab taken while the programs load, and idle memory, on an emulated MIPS router
     Loading,
     /// Ten times the items, neighbours and clients
     Scale,
@@ -120,6 +120,9 @@ pub struct Options {
     /// Leave the emulated router out of bulk; its kernel takes minutes to build
     #[arg(long)]
     no_guest: bool,
+    /// Give the emulated router the daemon of `dist --small`
+    #[arg(long)]
+    small: bool,
     /// Where to draw the charts; docs/charts has the published ones
     #[arg(long, value_name = "DIR", default_value = "target/charts")]
     charts: PathBuf,
@@ -170,7 +173,7 @@ pub fn run(options: &Options) -> Result<()> {
         measures.push(Measure::Instructions);
     }
     if measures.iter().any(|measure| matches!(measure, Measure::Instructions | Measure::Loading)) {
-        MIPS.assemble()?;
+        MIPS.with_small_build(options.small).assemble()?;
     }
     if measures.iter().any(|measure| matches!(measure, Measure::Radio | Measure::Testbed)) {
         radio::prepare()?;

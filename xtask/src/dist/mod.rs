@@ -21,8 +21,11 @@ pub use trial::install_from_git;
 /// What fits beside OpenWrt in 16 MB of flash.
 const LARGEST_DAEMON: u64 = 6_000_000;
 
-/// The target for the small build on MIPS: as it is, and as a firmware's squashfs would hold it.
-const SMALL_TARGET: (u64, u64) = (2 << 20, 700 << 10);
+/// For the small build on MIPS, under xz, as a firmware's squashfs would hold it.
+const SMALL_TARGET: u64 = 1_100_000;
+
+/// What that may not outgrow. A change that needs more room must make it elsewhere.
+const SMALL_BUDGET: u64 = 1_250_000;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -88,10 +91,13 @@ fn check_size(target: Target, daemon: &Path, small: bool) -> Result<()> {
     let (size, packed) = (daemon.metadata()?.len(), xz.stdout.len() as u64);
     println!("{}: the daemon is {size} bytes, and {packed} under xz", target.triple());
     ensure!(size <= LARGEST_DAEMON, "that is more than {LARGEST_DAEMON}");
-    if small && matches!(target, Target::Mips | Target::Mipsel) {
-        let (most, most_packed) = SMALL_TARGET;
-        let verdict = if size <= most && packed <= most_packed { "met" } else { "MISSED" };
-        println!("  the target of {most} and {most_packed} is {verdict}");
+    if small && target.is_mips() {
+        let verdict = if packed <= SMALL_TARGET { "met" } else { "MISSED" };
+        println!("  the target of {SMALL_TARGET} under xz is {verdict}");
+        ensure!(
+            packed <= SMALL_BUDGET,
+            "the small build has outgrown its budget of {SMALL_BUDGET}"
+        );
     }
     Ok(())
 }
@@ -115,7 +121,9 @@ pub fn test_service() -> Result<()> {
 /// Builds the OpenWrt package as it is released.
 pub fn trial_ipk(target: Target, small: bool) -> Result<PathBuf> {
     let pack = |full: &Contents| Contents { small, ..*full }.ipk(target.openwrt_archs()[0]);
-    for_trial(target, &target.build(profile(small))?, pack)
+    let daemon = target.build(profile(small))?;
+    check_size(target, &daemon, small)?;
+    for_trial(target, &daemon, pack)
 }
 
 /// The same, and tries it under qemu-user.

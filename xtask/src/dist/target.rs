@@ -19,6 +19,24 @@ const ZIG: [&str; 2] = ["ziglang==0.17.1", "cargo-zigbuild==0.24.1"];
 /// The profile of the small build, which also has none of the daemon's default features.
 pub const SMALL: &str = "dist-small";
 
+/// Options for LLVM that make MIPS code more regular, so that xz packs the small build an eighth
+/// tighter. They keep instructions in order and values in the first free register, and leave
+/// copies to `memcpy`.
+const REGULAR_CODE: &[&str] = &[
+    "-regalloc=basic",
+    "-pre-RA-sched=source",
+    "-enable-misched=false",
+    "-disable-post-ra",
+    "-disable-machine-cse",
+    "-disable-machine-licm",
+    "-disable-postra-machine-licm",
+    "-disable-constant-hoisting",
+    "-disable-block-placement",
+    "-disable-lsr",
+    "-max-store-memcpy=2",
+    "-max-store-memmove=2",
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Target {
     #[value(name = "x86_64", alias = "x86_64-unknown-linux-musl")]
@@ -53,6 +71,10 @@ impl Target {
             Self::Mips => "mips",
             Self::Mipsel => "mipsel",
         }
+    }
+
+    pub fn is_mips(self) -> bool {
+        matches!(self, Self::Mips | Self::Mipsel)
     }
 
     pub fn triple(self) -> String {
@@ -123,6 +145,10 @@ impl Target {
             "-Cforce-unwind-tables=no",
             &format!("--remap-path-prefix={home}=~"),
         ];
+        let mut flags = Vec::from(flags.map(str::to_owned));
+        if profile == SMALL && self.is_mips() {
+            flags.extend(REGULAR_CODE.iter().map(|option| format!("-Cllvm-args={option}")));
+        }
         let mut cargo = Command::new(bin.join("cargo-zigbuild"));
         cargo.env("PATH", install::search_path(&bin)?).env_remove("LD_LIBRARY_PATH");
         cargo
