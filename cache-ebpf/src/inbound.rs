@@ -48,11 +48,7 @@ impl Inbound {
         let arrival = &mut self.event.arrival;
         (arrival.len, arrival.source_port) = (len as u16, u16::from_be(udp.source_port));
         packet.load_part(self.payload_offset(), &mut self.event.fixed, len.min(FIXED_LEN))?;
-        if !P::ETHERNET {
-            self.macs = Macs::default();
-        } else {
-            packet.load(0, &mut self.macs)?;
-        }
+        self.macs = if P::ETHERNET { packet.macs()? } else { Macs::default() };
 
         let ifindex = packet.ifindex();
         let (arrival, neighbour) = (&mut self.event.arrival, self.macs.neighbour(ifindex));

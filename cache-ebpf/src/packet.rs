@@ -45,6 +45,18 @@ pub(crate) unsafe trait Packet {
         false
     }
 
+    /// The kernel has read the Ethernet header already, so it lies in place and takes no helper.
+    #[inline(always)]
+    fn macs(&self) -> Option<Macs> {
+        let (start, end) = self.linear();
+        if start + size_of::<Macs>() <= end {
+            // SAFETY: it ends before `end`, and starts at an even address.
+            Some(unsafe { *(start as *const Macs) })
+        } else {
+            None
+        }
+    }
+
     /// Fills the first `len` bytes of `to`. Fails if that is none of it, or more than all.
     #[inline(always)]
     fn load_part<T: FromBytes>(&self, offset: usize, to: &mut T, len: usize) -> Option<()> {
