@@ -6,9 +6,10 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::commands::{free, get, keygen, pin, purge, status, stock};
+use crate::bench;
+use crate::commands::{free, get, keygen, pin, pins, purge, status};
 use crate::config::{ConfigSource, Flags};
-use crate::{bench, daemon};
+use crate::daemon::life;
 
 /// A cooperative HTTP cache for mesh routers. With no command, it runs the daemon.
 #[derive(Parser)]
@@ -31,8 +32,8 @@ enum Command {
     Status(status::Args),
     Pin(Box<pin::Args>),
     Unpin(pin::UnpinArgs),
-    Pins(stock::PinsArgs),
-    Where(stock::WhereArgs),
+    Pins(pins::PinsArgs),
+    Where(pins::WhereArgs),
     Purge(purge::Args),
     Free(free::Args),
     Keygen(keygen::Args),
@@ -53,19 +54,19 @@ pub fn main() -> ExitCode {
             error.exit()
         }
         Err(error) => {
-            eprintln!("cache-user: {}; see --help", crate::config::one_line(&error));
+            eprintln!("cache-user: {}; see --help", crate::config::file::one_line(&error));
             return ExitCode::from(2);
         }
     };
     let done = on_one_thread(async {
         match cli.command {
-            None => daemon::run(ConfigSource::new(&matches)).await,
+            None => life::run(ConfigSource::new(&matches)).await,
             Some(Command::Status(args)) => status::run(args).await,
             Some(Command::Get(args)) => get::run(args).await,
             Some(Command::Pin(args)) => pin::run(*args).await,
             Some(Command::Unpin(args)) => pin::unpin(args).await,
-            Some(Command::Pins(args)) => stock::pins(args).await,
-            Some(Command::Where(args)) => stock::locate(args).await,
+            Some(Command::Pins(args)) => pins::pins(args).await,
+            Some(Command::Where(args)) => pins::locate(args).await,
             Some(Command::Purge(args)) => purge::run(args).await,
             Some(Command::Free(args)) => free::run(args).await,
             Some(Command::Keygen(args)) => keygen::run(&args),

@@ -1,4 +1,4 @@
-//! The names that the first release made public, and that have changed since.
+//! The names that releases made public, and that have changed since.
 
 #![expect(missing_docs, reason = "each names its replacement")]
 
@@ -7,7 +7,7 @@ use cache_core::{Addr, ItemId, Time};
 use ipnet::IpNet;
 
 use crate::kernel::{Error, Kernel, KernelSupport};
-use crate::store::Store;
+use crate::store::{Store, StoredItem};
 
 #[deprecated(note = "use `os::now`")]
 pub fn now() -> Time {
@@ -16,6 +16,9 @@ pub fn now() -> Time {
 
 #[deprecated(note = "use `KernelSupport`")]
 pub type Features = KernelSupport;
+
+#[deprecated(note = "use `StoredItem`")]
+pub type Object = StoredItem;
 
 impl Kernel {
     #[deprecated(note = "use `set_acl`")]
@@ -40,8 +43,13 @@ impl Kernel {
 }
 
 impl Store {
-    #[deprecated(note = "use `pinned_bytes`")]
+    #[deprecated(note = "use `evicted_bytes_in_use`")]
+    pub fn pinned_bytes(&self) -> u64 {
+        self.evicted_bytes_in_use()
+    }
+
+    #[deprecated(note = "use `evicted_bytes_in_use`")]
     pub fn overhang(&self) -> u64 {
-        self.pinned_bytes()
+        self.evicted_bytes_in_use()
     }
 }

@@ -3,7 +3,7 @@
 //! flate2 inflates. Its gzip reader is not used, because it brings 16 KB of CRC tables that do not
 //! compress.
 
-use std::io;
+use std::io::{self, Write};
 
 use flate2::{Decompress, FlushDecompress, Status};
 
@@ -21,6 +21,9 @@ static CRC_TABLE: [u32; 256] = {
     }
     table
 };
+
+/// What gzip and deflate take.
+const INFLATING: usize = 96 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Part {
@@ -137,15 +140,44 @@ impl Inflater {
     }
 }
 
+pub(crate) trait Decompressor {
+    /// Writes all that `bytes` complete.
+    fn push(&mut self, bytes: &[u8], out: &mut dyn Write) -> io::Result<()>;
+
+    /// Whether the file may end here.
+    fn is_at_end(&mut self) -> bool;
+
+    /// The memory that it has, or will have with a little more text.
+    fn memory(&self) -> usize;
+}
+
+impl Decompressor for Inflater {
+    fn push(&mut self, mut bytes: &[u8], out: &mut dyn Write) -> io::Result<()> {
+        let mut text = [0; 4 << 10];
+        while let len @ 1.. = self.inflate(&mut bytes, &mut text)? {
+            out.write_all(&text[..len])?;
+        }
+        Ok(())
+    }
+
+    fn is_at_end(&mut self) -> bool {
+        Inflater::is_at_end(self)
+    }
+
+    fn memory(&self) -> usize {
+        INFLATING
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use std::io::{Read, Write};
+    use std::io::Read;
 
     use flate2::{Compression, GzBuilder};
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::seeded;
+    use crate::rules::fixtures::seeded;
 
     fn undo(file: &[u8], chunk: usize) -> Option<Vec<u8>> {
         let (mut inflater, mut all, mut text) = (Inflater::gzip(), Vec::new(), [0; 7]);

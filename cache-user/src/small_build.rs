@@ -41,21 +41,27 @@ pub(crate) mod tls {
 
 #[cfg(not(feature = "bzip2"))]
 pub(crate) mod bzip2 {
-    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+    pub(crate) fn decoder(
+        _memory: usize,
+    ) -> std::io::Result<Box<dyn crate::inflate::Decompressor>> {
         Err(std::io::Error::other(super::lacks("bzip2 decoder")))
     }
 }
 
 #[cfg(not(feature = "xz"))]
 pub(crate) mod xz {
-    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+    pub(crate) fn decoder(
+        _memory: usize,
+    ) -> std::io::Result<Box<dyn crate::inflate::Decompressor>> {
         Err(std::io::Error::other(super::lacks("xz decoder")))
     }
 }
 
 #[cfg(not(feature = "zstd"))]
 pub(crate) mod zstd {
-    pub(crate) fn decoder(_memory: usize) -> std::io::Result<Box<dyn crate::stock::Decoder>> {
+    pub(crate) fn decoder(
+        _memory: usize,
+    ) -> std::io::Result<Box<dyn crate::inflate::Decompressor>> {
         Err(std::io::Error::other(super::lacks("zstd decoder")))
     }
 }

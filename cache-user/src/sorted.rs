@@ -254,7 +254,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::http::seeded())]
+        #![proptest_config(crate::rules::fixtures::seeded())]
 
         #[test]
         fn they_behave_as_b_trees_do(steps in prop::collection::vec((0..3, 0..9_u8, any::<u8>()), 0..60)) {

@@ -15,7 +15,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 /// The crates that `cargo xtask test` holds to it.
-const CRATES: &[&str] = &["cache-core"];
+const CRATES: &[&str] = &["cache-core", "cache-user"];
 
 pub fn check_all() -> Result<()> {
     CRATES.iter().try_for_each(|folder| check(Path::new(folder)))

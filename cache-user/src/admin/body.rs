@@ -10,9 +10,9 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use crate::budget::{BUDGET, Permit, Use};
 use crate::json::{self, CHUNK, JsonStream};
-use crate::stock::limits::{MAX_NAMES, MAX_PINS};
+use crate::pins::limits::{MAX_NAMES, MAX_PINS};
+use crate::runtime::budget::{BUDGET, Permit, Use};
 
 /// The longest argument that is one URL, and that is a list of them.
 pub(super) const ONE_URL: usize = 32 << 10;

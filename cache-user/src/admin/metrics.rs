@@ -6,9 +6,9 @@
 use std::fmt::{Display, Write};
 
 use crate::monitor::status::Status;
+use crate::pins::Pins;
+use crate::pins::listing::PinCondition;
 use crate::sorted::SortedMap;
-use crate::stock::Stock;
-use crate::stock::listing::State;
 use crate::store::Fault;
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -51,7 +51,7 @@ fn labels(pairs: &[(&str, &String)]) -> String {
     format!("{{{}}}", pairs.join(","))
 }
 
-pub(super) fn render(status: &Status, stock: &Stock) -> String {
+pub(super) fn render(status: &Status, pins: &Pins) -> String {
     let Status { version, scheme, delivery, datapath, store, saved, .. } = status;
     let mut out = Metrics::default();
     let info =
@@ -122,30 +122,31 @@ pub(super) fn render(status: &Status, stock: &Stock) -> String {
         "state",
         &SortedMap::from_iter(states),
     );
-    add_stock(&mut out, stock);
+    add_pins(&mut out, pins);
     out.0
 }
 
-fn add_stock(out: &mut Metrics, stock: &Stock) {
-    let (mut counts, mut incomplete, mut missing, mut single) = ([0; State::ALL.len()], 0, 0, 0);
-    for pin in stock.pins() {
+fn add_pins(out: &mut Metrics, pins: &Pins) {
+    let (mut counts, mut incomplete, mut missing, mut single) =
+        ([0; PinCondition::ALL.len()], 0, 0, 0);
+    for pin in pins.statuses() {
         counts[pin.state as usize] += 1;
-        if pin.state != State::Refused {
+        if pin.state != PinCondition::Refused {
             incomplete += u64::from(!pin.complete);
             missing += pin.bytes - pin.held_bytes;
             single += u64::from(pin.copies.is_some_and(|copies| copies < 2));
         }
     }
-    let stock = stock.listing_without_pins();
-    let states = State::ALL.map(|state| (state.label().to_owned(), counts[state as usize]));
+    let listing = pins.listing_without_pins();
+    let states = PinCondition::ALL.map(|state| (state.label().to_owned(), counts[state as usize]));
     out.by("pins", "Pins, by their state.", "state", &SortedMap::from_iter(states));
     out.one("pins_incomplete", "Pins of which no release is whole.", incomplete);
     out.one("pins_missing_bytes", "Bytes that pins have yet to get.", missing);
     out.one("pins_at_risk", "Spread pins of which some part is not kept twice.", single);
-    out.one("pins_bytes", "Bytes set aside for pins and shares.", stock.bytes);
-    out.one("pins_limit_bytes", "The most that pins and shares may take.", stock.limit);
-    out.one("shares_bytes", "Bytes set aside for shares of spread files.", stock.share_bytes);
-    out.one("shares_limit_bytes", "The most that shares may take.", stock.share_limit);
-    let missing: u64 = stock.shares.iter().map(|share| share.bytes - share.held_bytes).sum();
+    out.one("pins_bytes", "Bytes set aside for pins and shares.", listing.bytes);
+    out.one("pins_limit_bytes", "The most that pins and shares may take.", listing.limit);
+    out.one("shares_bytes", "Bytes set aside for shares of spread files.", listing.share_bytes);
+    out.one("shares_limit_bytes", "The most that shares may take.", listing.share_limit);
+    let missing: u64 = listing.shares.iter().map(|share| share.bytes - share.held_bytes).sum();
     out.one("shares_missing_bytes", "Bytes that shares have yet to get.", missing);
 }

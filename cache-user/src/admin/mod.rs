@@ -26,19 +26,20 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Mutex;
 
 use crate::engine::{Control, Inspector};
-use crate::http::{Proxy, Url};
 use crate::json::JsonStream;
 use crate::monitor::{Monitor, status};
 use crate::net::{Accepted, Acceptor, ConnectionPermit, Limits};
-use crate::stock::Stock;
-use crate::task;
+use crate::pins::Pins;
+use crate::proxy::Proxy;
+use crate::rules::url::Url;
+use crate::runtime::task;
+use crate::timers::ADMIN_CONNECTION_LIFE;
 use body::{Argument, ReplyBody};
 
 /// What a command sends, and a web page cannot.
 pub(crate) const COMMAND_HEADER: &str = "x-cache-user";
 
 const CONNECTIONS: Limits = Limits { total: 32, per_address: 16 };
-const CONNECTION_LIFE: Duration = Duration::from_secs(60);
 
 /// A page, its style and its scripts, in one response.
 macro_rules! page {
@@ -66,7 +67,7 @@ struct Admin {
     engine: Inspector,
     control: Control,
     proxy: Proxy,
-    stock: Stock,
+    pins: Pins,
     monitor: Monitor,
     /// Held while a list is read, so that only one is in memory.
     list: Mutex<()>,
@@ -74,10 +75,10 @@ struct Admin {
 
 pub(crate) async fn serve(
     listener: TcpListener,
-    (monitor, control, proxy, stock): (Monitor, Control, Proxy, Stock),
+    (monitor, control, proxy, pins): (Monitor, Control, Proxy, Pins),
 ) {
     let (engine, list) = (monitor.engine().clone(), Mutex::new(()));
-    let admin = Rc::new(Admin { engine, control, proxy, stock, monitor, list });
+    let admin = Rc::new(Admin { engine, control, proxy, pins, monitor, list });
     let acceptor = Acceptor::new(listener, CONNECTIONS);
     loop {
         let Accepted { stream, permit, .. } = acceptor.next().await;
@@ -153,7 +154,7 @@ impl Admin {
             .header_read_timeout(Duration::from_secs(10))
             .max_buf_size(64 << 10);
         let connection = http.serve_connection(TokioIo::new(stream), service);
-        _ = tokio::time::timeout(CONNECTION_LIFE, connection).await;
+        _ = tokio::time::timeout(ADMIN_CONNECTION_LIFE, connection).await;
     }
 
     async fn answer(&self, peer: IpAddr, request: Request<Incoming>) -> Reply {
@@ -176,7 +177,7 @@ impl Admin {
                 .unwrap_or_else(|error| text(StatusCode::BAD_REQUEST, error)),
             // It starts a flood, so a web page of another site may not ask.
             (&Method::POST, "/where") if request.headers().contains_key(COMMAND_HEADER) => {
-                let located = async { self.stock.locate(&parse(&argument(request).await?)?).await };
+                let located = async { self.pins.locate(&parse(&argument(request).await?)?).await };
                 located
                     .await
                     .map_or_else(|error| text(StatusCode::BAD_REQUEST, error), |it| json(&it))
@@ -194,10 +195,10 @@ impl Admin {
                 "/redirections.json" => json(&status::redirections(&self.engine)),
                 "/pins.json" => {
                     let prefix = parameter("prefix=").unwrap_or_default();
-                    long_json(self.stock.listing(prefix, limit.unwrap_or(usize::MAX)))
+                    long_json(self.pins.listing(prefix, limit.unwrap_or(usize::MAX)))
                 }
                 "/metrics" => {
-                    let metrics = metrics::render(&status(), &self.stock);
+                    let metrics = metrics::render(&status(), &self.pins);
                     reply(StatusCode::OK, metrics::CONTENT_TYPE, metrics)
                 }
                 _ => text(StatusCode::NOT_FOUND, "there are /, /mesh, /status.json and /metrics"),
@@ -236,11 +237,11 @@ impl Admin {
             }
             "pin" => {
                 let is_urgent = request.uri().query() == Some("now");
-                json(&self.stock.pin(self.list(request).await?, is_urgent).await?)
+                json(&self.pins.pin(self.list(request).await?, is_urgent).await?)
             }
             _ => {
                 let urls: Option<Vec<Url>> = self.list(request).await?;
-                json(&self.stock.unpin(urls.as_deref()).await?)
+                json(&self.pins.unpin(urls.as_deref()).await?)
             }
         })
     }

@@ -2,20 +2,17 @@
 
 use std::io::{ErrorKind, Write};
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use http::{Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Full};
-
 use serde::de::DeserializeOwned;
 
 use super::connection;
 use crate::admin::COMMAND_HEADER;
 use crate::config::{DEFAULT_ADMIN, socket};
-
-const PATIENCE: Duration = Duration::from_secs(30);
+use crate::timers::ADMIN_PATIENCE;
 
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct AdminPort {
@@ -96,6 +93,6 @@ pub(super) async fn exchange(
         ensure!(status.is_success(), "{admin} said {status}: {}", words());
         Ok(body)
     };
-    let answer = tokio::time::timeout(PATIENCE, exchange).await;
+    let answer = tokio::time::timeout(ADMIN_PATIENCE, exchange).await;
     answer.ok().with_context(|| format!("the daemon at {admin} does not answer: is it stopped?"))?
 }

@@ -2,13 +2,14 @@
 
 use std::net::SocketAddr;
 
-use crate::task;
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
+
+use crate::runtime::task;
 
 /// Room for the longest head. hyper would take most of a megabyte, which an image in `/tmp` needs.
 const BUFFER: usize = 72 << 10;

@@ -14,8 +14,9 @@ use hyper::body::Incoming;
 
 use super::connection;
 use crate::config::{DEFAULT_LISTEN, socket};
-use crate::http::{STORY, Url};
 use crate::os::with_suffix;
+use crate::rules::fields::STORY;
+use crate::rules::url::Url;
 
 const MAX_REDIRECTS: usize = 10;
 

@@ -8,9 +8,10 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::admin;
-use crate::http::registries::crate_folder;
-use crate::http::{Url, hex_of_integrity};
-use crate::stock::{Hash, PinSpec};
+use crate::pins::{Hash, PinSpec};
+use crate::proxy::state::digests::hex_of_integrity;
+use crate::rules::packages::registries::crate_folder;
+use crate::rules::url::Url;
 
 /// Of Cargo and of uv.
 #[derive(Deserialize)]

@@ -8,7 +8,7 @@ pub(crate) mod keygen;
 #[cfg(feature = "registries")]
 mod lockfile;
 pub(crate) mod pin;
+pub(crate) mod pins;
 pub(crate) mod purge;
 mod service;
 pub(crate) mod status;
-pub(crate) mod stock;

@@ -9,29 +9,22 @@ use cache_core::quantity::Size;
 use foldhash::HashSet;
 
 use super::admin::AdminPort;
+use super::pins::left_out;
 use super::status::{counted, span};
-use super::stock::left_out;
 use crate::config::{DEFAULT_LISTEN, text, text_of};
-use crate::http::{Url, encode, matches};
-use crate::input::{read_at_most, read_file};
-use crate::stock::limits::{MAX_NAMES, MAX_PINS};
-use crate::stock::listing::{Listing, PinStatus, State};
-use crate::stock::{PinSpec, SiteLimits};
-
-/// The least and the most time between two looks at the daemon.
-const POLL: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(1));
+use crate::os::input::{read_at_most, read_file};
+use crate::pins::limits::{MAX_NAMES, MAX_PINS};
+use crate::pins::listing::{PinCondition, PinListing, PinStatus};
+use crate::pins::{PinSpec, SiteLimits};
+use crate::rules::kinds::matches;
+use crate::rules::url::{Url, encode};
+use crate::timers::{PIN_COMMAND_PATIENCE, PIN_COMMAND_POLL, PROGRESS_LINE_EVERY};
 
 /// The pause after a look is at least so many times as long as the look took.
 const REST: u32 = 10;
 
 /// The longest file of URLs. `--match` may choose a few of many.
 const MAX_LIST: u64 = 8 << 20;
-
-/// How long the daemon may be away, as for a restart.
-const PATIENCE: Duration = Duration::from_secs(30);
-
-/// How often progress is told where there is no terminal.
-const LINE_EVERY: Duration = Duration::from_secs(5);
 
 /// Fetch files now, and keep them for when the uplink is gone
 #[derive(clap::Args)]
@@ -116,7 +109,8 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         ended = wait(admin, &specs, args.now) => ended?,
         _ = tokio::signal::ctrl_c() => bail!("interrupted; the daemon goes on, and `unpin` stops it"),
     };
-    let (held, failed): (Vec<_>, Vec<_>) = pins.iter().partition(|pin| pin.state == State::Held);
+    let (held, failed): (Vec<_>, Vec<_>) =
+        pins.iter().partition(|pin| pin.state == PinCondition::Held);
     if args.registry.is_some() {
         let bytes = held.iter().map(|it| it.bytes).sum();
         println!("pinned {}: {}", counted(held.len(), "file"), Size(bytes));
@@ -142,10 +136,11 @@ pub(crate) async fn run(args: Args) -> Result<()> {
         eprintln!("note: the daemon has no --store, so a restart loses what is pinned");
     }
     let describe = |pin: &&PinStatus| {
-        let outlook = if pin.state == State::Failed { " (the daemon keeps trying)" } else { "" };
+        let outlook =
+            if pin.state == PinCondition::Failed { " (the daemon keeps trying)" } else { "" };
         format!("cannot pin {}: {}{outlook}", pin.url, pin.error.as_deref().unwrap_or_default())
     };
-    let refused = failed.iter().filter(|pin| pin.state == State::Refused && !pin.index);
+    let refused = failed.iter().filter(|pin| pin.state == PinCondition::Refused && !pin.index);
     let refused: Vec<_> = refused.map(|pin| &pin.url).collect();
     if !refused.is_empty() {
         _ = admin.ask::<usize>("/unpin", Some(&serde_json::to_string(&refused)?)).await;
@@ -347,18 +342,19 @@ async fn wait(
         |url: &str, kind: [bool; 2], patterns: &[String]| (url.to_owned(), kind, patterns.to_vec());
     let own = |it: &PinSpec| key(it.url.as_str(), [it.is_index, it.site.is_some()], &it.patterns);
     let (ours, mut pace): (HashSet<_>, _) = (specs.iter().map(own).collect(), Pace::default());
-    let (mut pause, mut answered, mut progress) = (POLL.0, Instant::now(), Progress::new());
+    let (mut pause, mut answered, mut progress) =
+        (PIN_COMMAND_POLL.0, Instant::now(), Progress::new());
     let (path, mut rest) =
         (format!("/pins.json?limit=0&prefix={}", common_prefix(specs)), Duration::ZERO);
     loop {
         tokio::time::sleep(rest).await;
         let began = Instant::now();
         let listing = admin.ask(&path, None).await;
-        rest = pause.max((REST * began.elapsed()).min(LINE_EVERY));
-        pause = pause.mul_f32(1.2).min(POLL.1);
-        let Listing { mut pins, waiting_for_hours, on_disk, .. } = match listing {
+        rest = pause.max((REST * began.elapsed()).min(PROGRESS_LINE_EVERY));
+        pause = pause.mul_f32(1.2).min(PIN_COMMAND_POLL.1);
+        let PinListing { mut pins, waiting_for_hours, on_disk, .. } = match listing {
             Ok(listing) => listing,
-            Err(_) if answered.elapsed() < PATIENCE => continue,
+            Err(_) if answered.elapsed() < PIN_COMMAND_PATIENCE => continue,
             Err(error) => return Err(error),
         };
         answered = Instant::now();
@@ -367,7 +363,8 @@ async fn wait(
             pins.len() == ours.len(),
             "the pin is gone: it was unpinned, or the daemon restarted with no --store"
         );
-        let is_pending = |pin: &&PinStatus| matches!(pin.state, State::Waiting | State::Fetching);
+        let is_pending =
+            |pin: &&PinStatus| matches!(pin.state, PinCondition::Waiting | PinCondition::Fetching);
         if !pins.iter().any(|pin| is_pending(&pin)) {
             return Ok((pins, on_disk));
         }
@@ -411,7 +408,7 @@ struct Progress {
 
 impl Progress {
     fn new() -> Self {
-        let next_line = Instant::now() + POLL.1;
+        let next_line = Instant::now() + PIN_COMMAND_POLL.1;
         Self { on_terminal: io::stderr().is_terminal(), next_line, last: String::new() }
     }
 
@@ -420,7 +417,7 @@ impl Progress {
             eprint!("\r{line}\x1b[K");
         } else if line != self.last && Instant::now() >= self.next_line {
             eprintln!("{line}");
-            (self.next_line, self.last) = (Instant::now() + LINE_EVERY, line.to_owned());
+            (self.next_line, self.last) = (Instant::now() + PROGRESS_LINE_EVERY, line.to_owned());
         }
     }
 }

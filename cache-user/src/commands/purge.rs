@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 
 use super::admin::AdminPort;
 use super::status::counted;
-use crate::http::Url;
+use crate::pins::replication::purge::Purged;
+use crate::rules::url::Url;
 use crate::sorted::SortedSet;
-use crate::stock::purge::Purged;
 
 /// Drop this node's copies of a URL, and fetch it from the origin next time
 #[derive(clap::Args)]

@@ -1,6 +1,6 @@
 //! Where the daemon listens that OpenWrt's service has started, so that commands need no flag.
 
-use crate::input::read_file;
+use crate::os::input::read_file;
 
 /// The service keeps the output of `--print-settings` here.
 const STARTED_WITH: &str = "/var/run/cache-user.settings";

@@ -7,8 +7,8 @@ use anyhow::Result;
 use cache_core::quantity::Size;
 
 use super::admin::AdminPort;
-use crate::monitor::mesh::{MeshView, Router, Summary};
-use crate::monitor::status::{HeldItem, Redirection, Status};
+use crate::monitor::status::{HeldItem, RedirectionEntry, Status};
+use crate::monitor::view::{MeshView, RouterView, Summary};
 use crate::sorted::SortedMap;
 
 /// Show what the daemon is doing
@@ -176,7 +176,7 @@ fn list_routers(view: &MeshView) -> String {
         _ = writeln!(out, "{}", printable(line.trim_end()));
     };
     row(["ROUTER", "HOPS", "VERSION", "STORE", "PINS", "SAVED", "STATE"]);
-    for Router { address, reachable, older, hops, last_seen_s, summary } in &view.routers {
+    for RouterView { address, reachable, older, hops, last_seen_s, summary } in &view.routers {
         let Summary { version, store, pins, uplink, problems, problem_count, .. } = summary;
         let mut state =
             Vec::from_iter(summary.gateway.then(|| format!("gateway, uplink {}", uplink.state)));
@@ -226,7 +226,7 @@ fn list_items(items: &[HeldItem]) -> String {
     out
 }
 
-fn list_redirections(entries: &[Redirection]) -> String {
+fn list_redirections(entries: &[RedirectionEntry]) -> String {
     let mut out = format!("{:<8} {:>6} {:>4} HOLDER\n", "ITEM", "VALID", "HOPS");
     for entry in entries {
         let valid = entry.ttl_s.map_or("-".to_owned(), span);

@@ -7,18 +7,20 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use cache_core::{Settings, nearest};
-use clap::ArgAction;
+use cache_core::{Settings, Signer, nearest};
+use clap::{ArgAction, Args};
+use ed25519_dalek::SigningKey;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 use toml_parser::lexer::TokenKind;
 
-use super::{MAX_REPEATS, command, one_line, word};
-use crate::http::Rule;
-use crate::input::read_file;
+use super::flags::Flags;
+use super::keys::{SECRET, unhex};
 use crate::json::{Token, decode as from_tokens};
-use crate::stock::PinSpec;
+use crate::os::input::read_file;
+use crate::pins::{PinSpec, limits};
+use crate::rules::treatment::Rule;
 
 /// Flags that mean nothing in a file.
 const NOT_KEYS: [&str; 3] = ["config", "check", "print-settings"];
@@ -30,6 +32,12 @@ const MAX_TOKENS: usize = 200_000;
 
 /// What a sign counts as that can begin a table.
 const TABLE_TOKENS: usize = 8;
+
+/// The most values of a flag or a key that can be repeated.
+pub(super) const MAX_REPEATS: usize = limits::MAX_PINS;
+
+/// The longest file of a key, which has 80 bytes.
+const MAX_FILE: u64 = 4 << 10;
 
 #[derive(Default)]
 pub(super) struct File {
@@ -266,4 +274,36 @@ impl File {
         self.flags.push(("set".to_owned(), word("set", Some(format!("{key}={value}")))));
         Ok(())
     }
+}
+
+pub(super) fn command() -> clap::Command {
+    Flags::augment_args(clap::Command::new("cache-user").no_binary_name(true))
+}
+
+/// A flag as one word, so that no value is taken for another flag.
+pub(super) fn word(name: &str, value: Option<impl Into<OsString>>) -> OsString {
+    let mut word = OsString::from(format!("--{name}"));
+    if let Some(value) = value {
+        word.extend([OsString::from("="), value.into()]);
+    }
+    word
+}
+
+/// One of clap's errors without its usage, as one line.
+pub(crate) fn one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let lines = text
+        .lines()
+        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    let lines: Vec<_> = lines.map(str::trim).filter(|line| !line.is_empty()).collect();
+    let line = lines.join(" ").replace(" tip: ", "; ");
+    line.strip_prefix("error: ").unwrap_or(&line).to_owned()
+}
+
+pub(crate) fn read_secret(path: &Path) -> Result<Signer> {
+    let name = path.display();
+    let text = read_file(path, MAX_FILE).with_context(|| format!("cannot read the key {name}"))?;
+    let bytes = unhex(&text_of(&text, &name)?, SECRET)
+        .with_context(|| format!("{name} is not a secret key from `keygen`"))?;
+    Ok(Signer(SigningKey::from_bytes(&bytes)))
 }

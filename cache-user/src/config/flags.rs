@@ -16,8 +16,10 @@ use ipnet::IpNet;
 use log::LevelFilter;
 
 use super::keys;
-use crate::http::{Mirror, ParentProxies, Site, Url};
-use crate::stock::Hours;
+use crate::pins::Hours;
+use crate::rules::mirrors::{Mirror, Site};
+use crate::rules::url::Url;
+use crate::upstream::parent::ParentProxies;
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:3128";
 pub(crate) const DEFAULT_ADMIN: &str = "127.0.0.1:7223";

@@ -1,25 +1,17 @@
 //! Signing keys as text: a prefix that says which half it is, and 64 hex digits.
 
-use std::path::Path;
-
-use anyhow::{Context, Result};
-use cache_core::Signer;
+use anyhow::Result;
 use ed25519_dalek::{SigningKey, VerifyingKey};
 
-use crate::input::read_file;
-
-/// The longest file of a key, which has 80 bytes.
-const MAX_FILE: u64 = 4 << 10;
-
 const PUBLIC: &str = "ed25519:";
-const SECRET: &str = "ed25519-secret:";
+pub(super) const SECRET: &str = "ed25519-secret:";
 
 // BLAKE3's hash type is 32 bytes that read and print as hex.
 fn hex(bytes: [u8; 32]) -> impl std::fmt::Display {
     blake3::Hash::from_bytes(bytes)
 }
 
-fn unhex(text: &str, prefix: &str) -> Option<[u8; 32]> {
+pub(super) fn unhex(text: &str, prefix: &str) -> Option<[u8; 32]> {
     blake3::Hash::from_hex(text.trim().strip_prefix(prefix)?).ok().map(Into::into)
 }
 
@@ -35,12 +27,4 @@ pub(crate) fn parse_public(text: &str) -> Result<VerifyingKey, &'static str> {
     let key = unhex(text, PUBLIC).and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
     key.filter(|key| !key.is_weak())
         .ok_or("give a public key as `keygen` printed it: ed25519: and 64 hex digits")
-}
-
-pub(crate) fn read_secret(path: &Path) -> Result<Signer> {
-    let name = path.display();
-    let text = read_file(path, MAX_FILE).with_context(|| format!("cannot read the key {name}"))?;
-    let bytes = unhex(&super::text_of(&text, &name)?, SECRET)
-        .with_context(|| format!("{name} is not a secret key from `keygen`"))?;
-    Ok(Signer(SigningKey::from_bytes(&bytes)))
 }

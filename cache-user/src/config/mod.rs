@@ -1,6 +1,6 @@
 //! The daemon's settings: flags, and a TOML file with the same names.
 
-mod file;
+pub(crate) mod file;
 mod flags;
 pub(crate) mod keys;
 
@@ -13,19 +13,20 @@ use anyhow::{Context, Result, ensure};
 use cache_core::quantity::Size;
 use cache_core::{Addresses, Capacity, ServedHosts, Settings, Signer, Trust};
 use clap::parser::ValueSource;
-use clap::{ArgMatches, Args, FromArgMatches};
+use clap::{ArgMatches, FromArgMatches};
 
-use crate::http::{self, Rule};
 use crate::os::Ram;
+use crate::pins::{self, PinSpec};
 use crate::portal::Greeting;
+use crate::proxy::clients::locate;
+use crate::proxy::items::mirror_list;
+use crate::proxy::options;
+use crate::rules::treatment::Rule;
 use crate::sorted::SortedMap;
-use crate::stock::{self, PinSpec};
 use crate::store;
 pub(crate) use file::text_of;
+use file::{MAX_REPEATS, command, one_line, word};
 pub(crate) use flags::{DEFAULT_ADMIN, DEFAULT_LISTEN, Datapath, Flags, socket, text};
-
-/// The most values of a flag or a key that can be repeated.
-const MAX_REPEATS: usize = stock::limits::MAX_PINS;
 
 /// Where settings come from. It is read again on SIGHUP.
 pub(crate) struct ConfigSource {
@@ -42,30 +43,6 @@ pub(crate) struct Config {
     pins: Vec<PinSpec>,
     pub signer: Option<Signer>,
     pub memory: Size,
-}
-
-fn command() -> clap::Command {
-    Flags::augment_args(clap::Command::new("cache-user").no_binary_name(true))
-}
-
-/// A flag as one word, so that no value is taken for another flag.
-fn word(name: &str, value: Option<impl Into<OsString>>) -> OsString {
-    let mut word = OsString::from(format!("--{name}"));
-    if let Some(value) = value {
-        word.extend([OsString::from("="), value.into()]);
-    }
-    word
-}
-
-/// One of clap's errors without its usage, as one line.
-pub(crate) fn one_line(error: &clap::Error) -> String {
-    let text = error.render().to_string();
-    let lines = text
-        .lines()
-        .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    let lines: Vec<_> = lines.map(str::trim).filter(|line| !line.is_empty()).collect();
-    let line = lines.join(" ").replace(" tip: ", "; ");
-    line.strip_prefix("error: ").unwrap_or(&line).to_owned()
 }
 
 impl ConfigSource {
@@ -130,7 +107,7 @@ impl Config {
         );
         #[cfg(not(feature = "portal"))]
         ensure!(flags.portal.is_none(), crate::small_build::lacks("--portal"));
-        let signer = flags.sign.as_deref().map(keys::read_secret).transpose().context("--sign")?;
+        let signer = flags.sign.as_deref().map(file::read_secret).transpose().context("--sign")?;
         let memory = flags.memory.unwrap_or_else(|| *DEFAULT_MEMORY);
         ensure!(
             !(1..4096).contains(&memory.0),
@@ -177,7 +154,8 @@ impl Config {
     ) -> cache_core::Config {
         let flags = &self.flags;
         let mut hosts: Vec<_> = flags.serve.iter().map(|site| site.host.clone()).collect();
-        let mirrors = http::folder_mirrors(&flags.mirror, &flags.serve).filter(|_| !flags.gateway);
+        let mirrors =
+            mirror_list::of_folders(&flags.mirror, &flags.serve).filter(|_| !flags.gateway);
         hosts.extend(mirrors.map(|(host, _)| host));
         hosts.sort();
         hosts.dedup();
@@ -197,9 +175,9 @@ impl Config {
     }
 
     /// For a store of this `capacity`.
-    pub(crate) fn stock(&self, capacity: Capacity) -> stock::Options {
+    pub(crate) fn pin_options(&self, capacity: Capacity) -> pins::PinOptions {
         let flags = &self.flags;
-        stock::Options {
+        pins::PinOptions {
             pins: flags.pin.iter().cloned().map(PinSpec::of_url).chain(self.pins.clone()).collect(),
             rate: flags.pin_rate.0,
             duty: flags.pin_duty,
@@ -219,12 +197,12 @@ impl Config {
 
     /// Where the proxy listens besides `--listen`.
     pub(crate) fn apt_cacher_listener(&self) -> Option<SocketAddr> {
-        let addr = SocketAddr::new(self.flags.listen.ip(), http::APT_CACHER_PORT);
+        let addr = SocketAddr::new(self.flags.listen.ip(), locate::APT_CACHER_PORT);
         (self.flags.apt_cacher_ng && addr != self.flags.listen).then_some(addr)
     }
 
     /// `addresses` say who may ask.
-    pub(crate) fn http(&self, addresses: &Addresses) -> http::Options {
+    pub(crate) fn proxy_options(&self, addresses: &Addresses) -> options::ProxyOptions {
         let flags = &self.flags;
         let hosts: Vec<_> = match flags.listen.ip() {
             any if any.is_unspecified() => addresses.local.iter().map(|addr| addr.ip()).collect(),
@@ -232,7 +210,7 @@ impl Config {
         };
         let ports =
             [flags.listen].into_iter().chain(self.apt_cacher_listener()).map(|it| it.port());
-        http::Options {
+        options::ProxyOptions {
             own: ports.flat_map(|port| hosts.iter().map(move |&ip| (ip, port).into())).collect(),
             portal: flags.portal,
             intercept: flags.intercept.clone(),

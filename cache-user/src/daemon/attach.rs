@@ -2,7 +2,6 @@
 //! kernel and the proxy who this router is now.
 
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use cache_common::maps::Access;
@@ -14,14 +13,10 @@ use super::Daemon;
 use crate::config::{Config, Datapath, Flags};
 use crate::engine::Control;
 use crate::kernel::{self, Mode};
+use crate::net::mesh::SOCKET_HOOK;
 use crate::net::{IfIndex, Inventory, KernelRoute, MeshInterface};
 use crate::os::Ram;
 use crate::sorted::{SortedMap, SortedSet};
-
-pub(super) const SOCKET_HOOK: &str = "socket";
-
-/// How often the hooks are checked. The kernel sends no word of a link that is detached.
-pub(super) const HOOK_CHECK: Duration = Duration::from_secs(5);
 
 /// What comes of a hook that was asked for by name and cannot be had.
 #[derive(Clone, Copy, PartialEq)]
@@ -121,7 +116,7 @@ impl Daemon {
         self.hard_interfaces.follow(engine, inventory);
         engine.set_link_peers(mesh.iter().map(|&index| (index, inventory.peers(index))));
         if moved {
-            self.proxy.reload(config.http(&addresses))?;
+            self.proxy.reload(config.proxy_options(&addresses))?;
         }
         if moved || engine.interfaces() != old_interfaces {
             engine.announce();

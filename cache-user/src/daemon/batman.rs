@@ -2,9 +2,9 @@
 
 use log::{debug, info, warn};
 
-use super::attach::SOCKET_HOOK;
 use crate::engine::Control;
 use crate::kernel::Mode;
+use crate::net::mesh::SOCKET_HOOK;
 use crate::net::{IfIndex, Inventory};
 use crate::sorted::SortedMap;
 

@@ -3,7 +3,6 @@
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::Result;
 use cache_core::quantity::Size;
@@ -16,21 +15,20 @@ use nix::unistd::{AccessFlags, access};
 use tokio::time::timeout;
 
 use super::attach;
-use super::survey::{Survey, ask_over_tcp, ask_over_udp};
+use super::reachability::{Reachability, ask_over_tcp, ask_over_udp};
 use crate::commands::admin::ask;
 use crate::config::{Config, Datapath, Flags};
 use crate::engine::describe_fault;
-use crate::http::Proxy;
-use crate::kernel;
 use crate::monitor::status::Status;
 use crate::names::HostsFile;
 use crate::net::{Datagrams, IfIndex, Inventory, Routes};
-use crate::os;
+use crate::proxy::Proxy;
 use crate::sorted::SortedSet;
+use crate::timers::CHECK_ADMIN_WAIT;
+use crate::{kernel, os};
 
 /// How many announced servers are tried.
 const MOST_SERVERS: usize = 4;
-const ADMIN_WAIT: Duration = Duration::from_secs(5);
 
 fn line(topic: &str, text: impl std::fmt::Display) {
     println!("{topic:<12}{text}");
@@ -43,7 +41,7 @@ pub(super) async fn report(config: &Config, inventory: &Inventory) -> Result<()>
     let (mut addresses, candidates) =
         attach::addresses(config, inventory, &mesh, route, &AddressCandidates::default());
     [addresses.v4, addresses.v6] = candidates.first();
-    Proxy::check(config.http(&addresses))?;
+    Proxy::check(config.proxy_options(&addresses))?;
     flags.hosts_file.as_deref().map_or(Ok(()), HostsFile::check)?;
     line(
         "Settings",
@@ -154,9 +152,9 @@ async fn try_neighbours(
     addresses: &mut Addresses,
 ) -> Vec<Addr> {
     let all = [&candidates.likely[..], &candidates.fallback].concat();
-    let mut survey = Survey::default();
+    let mut survey = Reachability::default();
     if !links.is_empty() && !all.is_empty() {
-        survey = Survey::take(socket, port, links, &all).await;
+        survey = Reachability::take(socket, port, links, &all).await;
         if survey.answers.is_empty() && survey.heard.is_empty() {
             let cure = format!("open UDP port {port} here and there, and start their daemons");
             line("Missing", format!("a neighbour that answers: {cure}"));
@@ -186,7 +184,7 @@ async fn try_neighbours(
 
 /// The port is taken. A daemon that has it has tried the neighbours already.
 async fn ask_daemon(flags: &Flags, addresses: &mut Addresses) -> Vec<Addr> {
-    let json = timeout(ADMIN_WAIT, ask(flags.admin, Method::GET, "/status.json", "")).await;
+    let json = timeout(CHECK_ADMIN_WAIT, ask(flags.admin, Method::GET, "/status.json", "")).await;
     let status = json.ok().and_then(|json| crate::json::from_slice::<Status>(&json.ok()?).ok());
     if let Some(status) = &status {
         line("Daemon", "one is running, and the following lines use its addresses and servers");

@@ -2,34 +2,58 @@
 
 use std::fmt::Display;
 use std::io::ErrorKind;
+use std::mem::replace;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 
 use cache_core::Addresses;
 
 use super::attach;
-use crate::config::Config;
-use crate::http::Proxy;
+use crate::config::{Config, Flags};
 use crate::names::HostsFile;
 use crate::net::{Inventory, reserve};
+use crate::proxy::Proxy;
 
 fn line(key: &str, value: &dyn Display) {
     println!("{key}={}", value.to_string().replace('\n', " "));
 }
 
+/// Names each key that changes only with a restart, its flag, and the values to print of that.
+macro_rules! fixed_keys {
+    ($($key:literal: $flag:ident => $values:expr,)*) => {
+        fn print_fixed(flags: &Flags) {
+            $(
+                let $flag = &flags.$flag;
+                $values.into_iter().for_each(|value| line($key, &value));
+            )*
+        }
+
+        /// Gives those keys their `old` values again, and returns the ones that had changed.
+        pub(super) fn keep_fixed(old: &Flags, new: &mut Flags) -> Vec<&'static str> {
+            let all = [$(($key, replace(&mut new.$flag, old.$flag.to_owned()) != old.$flag)),*];
+            all.iter().filter(|(_, changed)| *changed).map(|(key, _)| *key).collect()
+        }
+    };
+}
+
+fixed_keys! {
+    "listen": listen => [listen],
+    "admin": admin => [admin],
+    "portal": portal => portal,
+    "port": port => [port],
+    "datapath": datapath => [format!("{datapath:?}").to_lowercase()],
+    "intercept": intercept => intercept,
+    "intercept-port": intercept_port => [intercept_port],
+    "apt-cacher-ng": apt_cacher_ng => [apt_cacher_ng],
+    "hosts-file": hosts_file => hosts_file.as_deref().map(Path::display),
+    "hosts-reload": hosts_reload => hosts_reload,
+    "store": store => store.as_deref().map(Path::display),
+}
+
 /// Prints the settings that change only with a restart, and then what would stop a start now.
 pub(super) fn print(config: &Config, inventory: &Inventory) {
     let flags = &config.flags;
-    line("listen", &flags.listen);
-    line("admin", &flags.admin);
-    flags.portal.iter().for_each(|addr| line("portal", addr));
-    line("port", &flags.port);
-    line("datapath", &format!("{:?}", flags.datapath).to_lowercase());
-    flags.intercept.iter().for_each(|name| line("intercept", name));
-    line("intercept-port", &flags.intercept_port);
-    line("apt-cacher-ng", &flags.apt_cacher_ng);
-    flags.hosts_file.iter().for_each(|path| line("hosts-file", &path.display()));
-    flags.hosts_reload.iter().for_each(|command| line("hosts-reload", command));
-    flags.store.iter().for_each(|path| line("store", &path.display()));
+    print_fixed(flags);
 
     let any = |port| SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
     let listeners = [
@@ -50,7 +74,7 @@ pub(super) fn print(config: &Config, inventory: &Inventory) {
     }
     let needs = [
         attach::require_named(inventory, flags),
-        Proxy::check(config.http(&Addresses::default())),
+        Proxy::check(config.proxy_options(&Addresses::default())),
         flags.hosts_file.as_deref().map_or(Ok(()), HostsFile::check),
     ];
     for error in needs.into_iter().filter_map(Result::err) {

@@ -8,15 +8,15 @@ use log::warn;
 
 use crate::config::Config;
 use crate::os::now;
-use crate::stock::Saved;
-use crate::store::{Claim, Store, require_mounted, warn_if_in_ram};
+use crate::pins::SavedPins;
+use crate::store::{FolderLock, Store, require_mounted, warn_if_in_ram};
 
 /// The store, a node whose catalog has what was on the disk, and the pins of that.
-pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, Saved)> {
+pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, SavedPins)> {
     let mut store = Store::new(config.store_budget(with_kernel), Trust(config.flags.trust.clone()));
     let mut claim = None;
     if let Some(dir) = &config.flags.store {
-        match require_mounted(dir).and_then(|()| Claim::new(dir)) {
+        match require_mounted(dir).and_then(|()| FolderLock::new(dir)) {
             Ok(it) => claim = Some(it),
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                 return Err(anyhow!(
@@ -33,21 +33,21 @@ pub(super) fn open(config: &Config, with_kernel: bool) -> Result<(Node, Store, S
     node.use_recipes(config.chunk_index());
     node.set_folders(config.flags.serve.iter().map(|site| site.name()).collect());
     let folder = config.flags.store.as_deref().filter(|_| claim.is_some());
-    let unopened = || config.flags.store.as_deref().map(Saved::unopened);
+    let unopened = || config.flags.store.as_deref().map(SavedPins::unopened);
     let saved =
-        folder.map(|dir| Saved::load(dir, config.memory)).or_else(unopened).unwrap_or_default();
+        folder.map(|dir| SavedPins::load(dir, config.memory)).or_else(unopened).unwrap_or_default();
     let mut pins = saved.catalog_pins();
     pins.retain(|pin| node.pin(pin, capacity.bytes));
     if let Some(claim) = claim {
         restore(&mut node, &mut store, claim);
     }
-    // The stock pins them for good, before anything can be evicted.
+    // `Pins` takes them over for good, before anything can be evicted.
     pins.iter().for_each(|pin| node.unpin(pin));
     Ok((node, store, saved))
 }
 
 /// What the catalog has no room for is deleted later, while the daemon serves.
-fn restore(node: &mut Node, store: &mut Store, claim: Claim) {
+fn restore(node: &mut Node, store: &mut Store, claim: FolderLock) {
     let catalog = node.catalog();
     let (found, left_out) =
         store.open_items(claim, now(), catalog.capacity().items, &|id| catalog.is_pinned(id));

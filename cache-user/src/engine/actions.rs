@@ -10,42 +10,44 @@ use cache_core::{
 };
 use log::{debug, warn};
 
-use super::peers::{self, Peer};
+use super::peers::download::{self, Peer};
 use super::piece_loader::PieceLoader;
-use super::{Engine, Item, batman, fetches, memory_budget, origin, surveys};
+use super::{Engine, Item, batman, fetches, memory, origin, surveys};
 use crate::os::now;
-use crate::store::{Object, StoredPiece};
-use crate::task;
+use crate::runtime::task;
+use crate::store::{StoredItem, StoredPiece};
 
-/// Carries out every action that is due, and then brings the kernel's maps up to date.
-pub(super) fn carry_out_all(engine: &Engine) {
-    // An action can cause an event, whose own actions must wait for the earlier ones.
-    if engine.acting.replace(true) {
-        return;
-    }
-    let budget = engine.host.with(|host| host.store.budget());
-    loop {
-        match engine.host.with(|host| host.node.poll()) {
-            Some(Output::Action(action)) => carry_out(engine, action),
-            Some(Output::Pieces(action)) => carry_out_for_pieces(engine, action),
-            Some(Output::Replication(envelope)) => surveys::receive(engine, envelope),
-            Some(Output::Check(check)) => {
-                task::spawn(super::health::run_check(engine.clone(), check));
-            }
-            None if settle(engine) => break,
-            _ => {}
+impl Engine {
+    /// Carries out every action that is due, and then brings the kernel's maps up to date.
+    pub(super) fn carry_out_all(&self) {
+        // An action can cause an event, whose own actions must wait for the earlier ones.
+        if self.acting.replace(true) {
+            return;
         }
+        let budget = self.host.with(|host| host.store.budget());
+        loop {
+            match self.host.with(|host| host.node.poll()) {
+                Some(Output::Action(action)) => carry_out(self, action),
+                Some(Output::Pieces(action)) => carry_out_for_pieces(self, action),
+                Some(Output::Replication(envelope)) => surveys::receive(self, envelope),
+                Some(Output::Check(check)) => {
+                    task::spawn(super::health::run_check(self.clone(), check));
+                }
+                None if settle(self) => break,
+                _ => {}
+            }
+        }
+        if self.host.with(|host| host.store.budget()) < budget {
+            memory::trim_spare_pages(self);
+        }
+        self.acting.set(false);
+        self.timer.advance_to(self.host.with(|host| host.node.poll_timeout()));
     }
-    if engine.host.with(|host| host.store.budget()) < budget {
-        memory_budget::trim_spare_pages(engine);
-    }
-    engine.acting.set(false);
-    engine.timer.advance_to(engine.host.with(|host| host.node.poll_timeout()));
 }
 
 /// Writes the maps, and tells the node what the store has lost. Returns whether that is all.
 fn settle(engine: &Engine) -> bool {
-    memory_budget::count_waiting_pieces(engine);
+    memory::count_waiting_pieces(engine);
     engine.host.with(|host| {
         host.write_items();
         host.write_hints();
@@ -67,7 +69,7 @@ fn carry_out(engine: &Engine, action: Action) {
         Action::Pull { fetch, from, pull, redial } => {
             engine.offers.withdraw(&pull.id);
             let peer = Peer { endpoint: from, connect_retry: redial };
-            task::spawn(peers::download_item(engine.clone(), fetch, peer, pull));
+            task::spawn(download::download_item(engine.clone(), fetch, peer, pull));
         }
         Action::Arrived { fetch, item, expiry, provenance } => {
             debug!(
@@ -80,12 +82,13 @@ fn carry_out(engine: &Engine, action: Action) {
             if fetch.is_some() && !provenance.kernel && provenance.via != Via::Origin {
                 engine.item_meter(&item.head).count_received(item.body.len());
             }
-            let (object, stored) = (Rc::new(Object::small(item, expiry)), provenance.stored);
-            let item = Item::whole_object(engine, Rc::clone(&object), Some(provenance));
+            let (stored_item, stored) =
+                (Rc::new(StoredItem::small(item, expiry)), provenance.stored);
+            let item = Item::of_stored(engine, Rc::clone(&stored_item), Some(provenance));
             if stored {
-                engine.offers.withdraw(&object.head.key().id());
-                engine.host.keep(&object, None);
-                memory_budget::trim_spare_pages(engine);
+                engine.offers.withdraw(&stored_item.head.key().id());
+                engine.host.keep(&stored_item, None);
+                memory::trim_spare_pages(engine);
             } else {
                 engine.offers.insert(&item);
             }
@@ -124,7 +127,7 @@ fn carry_out_for_pieces(engine: &Engine, action: PieceAction) {
         }
         PieceAction::Pull { fetch, from, pull, redial } => {
             let peer = Peer { endpoint: from, connect_retry: redial };
-            task::spawn(peers::download_pieces(engine.clone(), fetch, peer, pull));
+            task::spawn(download::download_pieces(engine.clone(), fetch, peer, pull));
         }
         PieceAction::Store { file, index, piece, own, more } => {
             let (manifest, id) = (file.key().id(), file.piece(index));

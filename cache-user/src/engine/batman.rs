@@ -1,12 +1,11 @@
 //! batman-adv under a mesh interface: what the programs must know of it, and broadcasts, where a
 //! multicast would reach every router.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io;
 use std::mem::offset_of;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use bytes::Bytes;
 use cache_common::batman::Stack;
@@ -16,23 +15,11 @@ use cache_core::{Addr, Time};
 use log::{debug, warn};
 use zerocopy::{FromBytes, transmute};
 
-use super::{Control, Engine};
+use super::{Control, Engine, Floods};
 use crate::net::{BatmanDevice, IfIndex, NeighbourSocket};
 use crate::os::now;
-use crate::sorted::SortedMap;
-use crate::task;
-
-/// Long enough for an announcement to have gone from neighbour to neighbour.
-const FLOOD_DELAY: Duration = Duration::from_secs(2);
-/// Any host can make a server announce itself, with a hello. The periodic ones are farther apart.
-const FLOOD_GAP: Duration = Duration::from_secs(20);
-
-#[derive(Default)]
-pub(super) struct Batman {
-    devices: RefCell<Vec<BatmanDevice>>,
-    floods: RefCell<SortedMap<IfIndex, Floods>>,
-    socket: OnceCell<io::Result<RefCell<NeighbourSocket>>>,
-}
+use crate::runtime::task;
+use crate::timers::{FLOOD_DELAY, FLOOD_GAP};
 
 impl Control {
     /// The first call must come before the daemon drops its capabilities, even with no device.
@@ -143,13 +130,6 @@ fn flood_own_announcement(engine: &Engine, link: IfIndex, own_v4: Addr, datagram
     });
 }
 
-/// Which of a link's announcements are flooded.
-#[derive(Default)]
-struct Floods {
-    latest: u32,
-    not_before: Time,
-}
-
 impl Floods {
     /// Returns the new announcement's number.
     fn announce(&mut self) -> u32 {
@@ -169,6 +149,8 @@ impl Floods {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]

@@ -1,6 +1,5 @@
 //! The loop that feeds the node: datagrams, the kernel's rings, and the time.
 
-use std::cell::Cell;
 use std::future::pending;
 use std::io;
 use std::time::Duration;
@@ -8,32 +7,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache_common::wire::Kind;
 use cache_core::{Addr, DropCause, Source, Time};
-use tokio::sync::Notify;
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::{Engine, actions, disk, memory_budget, memory_pressure, problems};
+use super::host::problems;
+use super::{Engine, NodeTimer, disk, memory};
 use crate::kernel::Record;
 use crate::net::{IfIndex, Received};
 use crate::os::{now, trim_heap};
-use crate::task;
-
-/// How often the events that do not wake the daemon are read, and other chores done.
-const TICK: Duration = Duration::from_millis(500);
-
-const HINT_REFRESH: Duration = Duration::from_secs(5);
-
-/// Keeps a timeout that never comes within what the timer can be set to.
-const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+use crate::runtime::task;
+use crate::timers::{ENGINE_TICK, HINT_REFRESH, LONGEST_SLEEP};
 
 /// Datagrams read before other tasks get their turn.
 const BATCH: usize = 64;
-
-/// When the loop will next give the node a timeout.
-#[derive(Default)]
-pub(super) struct NodeTimer {
-    due: Cell<Option<Time>>,
-    sooner: Notify,
-}
 
 impl NodeTimer {
     /// Wakes the loop if the node's next timeout is sooner than the loop believes.
@@ -51,11 +36,11 @@ impl NodeTimer {
 /// Runs until a socket or a ring fails.
 pub(super) async fn run(engine: &Engine) -> io::Result<()> {
     task::spawn(disk::sweep(engine.clone()));
-    let mut ticks = tokio::time::interval(TICK);
+    let mut ticks = tokio::time::interval(ENGINE_TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut refreshes = tokio::time::interval(HINT_REFRESH);
     refreshes.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut timer = std::pin::pin!(tokio::time::sleep(TICK));
+    let mut timer = std::pin::pin!(tokio::time::sleep(ENGINE_TICK));
     let mut ram_timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
     let rings = || async {
         match &engine.rings {
@@ -74,7 +59,7 @@ pub(super) async fn run(engine: &Engine) -> io::Result<()> {
             () = engine.timer.sooner.notified() => {}
             _ = ticks.tick() => tick(engine),
             () = &mut ram_timer => {
-                ram_timer.as_mut().reset(Instant::now() + memory_pressure::poll(engine));
+                ram_timer.as_mut().reset(Instant::now() + memory::poll(engine));
             }
             _ = refreshes.tick() => refresh(engine),
         }
@@ -153,7 +138,7 @@ pub(super) fn read_rings(engine: &Engine) {
     });
     if any {
         engine.host.with(|host| host.write_policy());
-        actions::carry_out_all(engine);
+        engine.carry_out_all();
     }
 }
 
@@ -163,7 +148,7 @@ fn tick(engine: &Engine) {
     engine.offers.expire(now);
     engine.offers.trim();
     engine.pool.expire(now);
-    memory_budget::count_chunk_index(engine);
+    memory::count_chunk_index(engine);
     engine.host.with(|host| {
         host.store.set_extents(host.node.catalog().extent_count());
         host.store.tick(now, false);
@@ -172,8 +157,8 @@ fn tick(engine: &Engine) {
         host.problems.update(host, now);
     });
     disk::tick(engine);
-    memory_budget::count_pinned_bytes(engine);
-    memory_budget::trim_spare_pages(engine);
-    actions::carry_out_all(engine);
+    memory::count_evicted_bytes(engine);
+    memory::trim_spare_pages(engine);
+    engine.carry_out_all();
     trim_heap();
 }

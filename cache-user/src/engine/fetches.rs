@@ -1,60 +1,26 @@
 //! Who waits for each of the node's fetches, and handing them what comes of it.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::RefMut;
 use std::rc::Rc;
 
 use cache_core::transfer::PartialItem;
-use cache_core::{Failure, FetchId, FetchOptions, FetchRequest, ItemId, LruMap};
-use foldhash::HashMap;
+use cache_core::{Failure, FetchId, FetchOptions, FetchRequest, ItemId};
 use tokio::sync::oneshot;
 
-use super::body::{BodyWriter, PARKED};
-use super::{Engine, Item, WritePermit, actions, memory_budget};
-use crate::store::{Draft, Object};
+use super::buffer::PARKED;
+use super::{BodyWriter, Engine, FetchOutcome, Fetches, Item, PendingFetch, WaiterKind, memory};
+use crate::store::{Draft, StoredItem};
 
 /// Items whose progress is remembered, for keep-alives.
 const PROGRESSING: usize = 256;
 
-/// How a fetch ended for one of those that waited.
-pub(crate) enum Fetched {
-    Item(Item),
-    /// This node is the server or knows none, and the caller is the one to ask the origin.
-    FromOrigin(WritePermit),
-    Failed(Failure),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum WaiterKind {
-    /// It can go to the origin with its own headers.
-    Application,
-    /// An application's reader that lost its source.
-    Reader,
-    Peer,
-}
-
-#[derive(Default)]
-struct Pending {
-    waiters: Vec<(WaiterKind, oneshot::Sender<Fetched>)>,
-    /// Once it has begun to arrive.
-    item: Option<Item>,
-    /// The transfer so far, between a pull that broke and the next.
-    interrupted: Option<(PartialItem, BodyWriter)>,
-}
-
-#[derive(Default)]
-pub(super) struct Fetches {
-    pending: RefCell<HashMap<FetchId, Pending>>,
-    /// A count that grows as each item arrives.
-    progress: RefCell<LruMap<ItemId, u32>>,
-}
-
 impl Fetches {
-    fn entry(&self, fetch: FetchId) -> RefMut<'_, Pending> {
+    fn entry(&self, fetch: FetchId) -> RefMut<'_, PendingFetch> {
         RefMut::map(self.pending.borrow_mut(), |pending| pending.entry(fetch).or_default())
     }
 
     /// Takes out the first application that still waits.
-    pub(super) fn take_application(&self, fetch: FetchId) -> Option<oneshot::Sender<Fetched>> {
+    pub(super) fn take_application(&self, fetch: FetchId) -> Option<oneshot::Sender<FetchOutcome>> {
         let waiters = &mut self.entry(fetch).waiters;
         waiters.retain(|(_, wake)| !wake.is_closed());
         let first = waiters.iter().position(|(kind, _)| *kind == WaiterKind::Application)?;
@@ -113,13 +79,13 @@ pub(super) async fn fetch(
     request: FetchRequest,
     options: FetchOptions,
     kind: WaiterKind,
-) -> Fetched {
+) -> FetchOutcome {
     let fetch = engine.host.event(|node| node.fetch_with(request, options));
     join(engine, fetch, kind).await
 }
 
 /// Waits for a fetch whose first actions have not been carried out yet.
-pub(super) async fn join(engine: &Engine, fetch: FetchId, kind: WaiterKind) -> Fetched {
+pub(super) async fn join(engine: &Engine, fetch: FetchId, kind: WaiterKind) -> FetchOutcome {
     let (wake, woken) = oneshot::channel();
     let begun = {
         let mut pending = engine.fetches.entry(fetch);
@@ -129,10 +95,10 @@ pub(super) async fn join(engine: &Engine, fetch: FetchId, kind: WaiterKind) -> F
         }
         pending.item.as_ref().map(|item| item.with_cursor(0))
     };
-    actions::carry_out_all(engine);
+    engine.carry_out_all();
     match begun {
-        Some(item) => Fetched::Item(item),
-        None => woken.await.unwrap_or(Fetched::Failed(Failure::Unreachable)),
+        Some(item) => FetchOutcome::Item(item),
+        None => woken.await.unwrap_or(FetchOutcome::Failed(Failure::Unreachable)),
     }
 }
 
@@ -142,7 +108,7 @@ pub(super) fn publish(engine: &Engine, fetch: FetchId, item: &Item) {
     let mut pending = engine.fetches.entry(fetch);
     pending.item = Some(item.with_cursor(PARKED));
     for (_, wake) in std::mem::take(&mut pending.waiters) {
-        _ = wake.send(Fetched::Item(item.with_cursor(0)));
+        _ = wake.send(FetchOutcome::Item(item.with_cursor(0)));
     }
 }
 
@@ -154,31 +120,36 @@ pub(super) fn end(engine: &Engine, fetch: FetchId, outcome: Result<&Item, Failur
         item.fail(failure);
     }
     for (_, wake) in pending.waiters {
-        _ = wake.send(outcome.cloned().map_or_else(Fetched::Failed, Fetched::Item));
+        _ = wake.send(outcome.cloned().map_or_else(FetchOutcome::Failed, FetchOutcome::Item));
     }
 }
 
 /// Ends a transfer that was published, and stores its item if the node wants that.
-pub(super) fn complete(engine: &Engine, fetch: FetchId, object: &Object, draft: Option<Draft>) {
+pub(super) fn complete(
+    engine: &Engine,
+    fetch: FetchId,
+    stored_item: &StoredItem,
+    draft: Option<Draft>,
+) {
     engine.offers.trim();
-    let descriptor = object.descriptor();
+    let descriptor = stored_item.descriptor();
     if engine.host.event(|node| node.complete(fetch, descriptor)) {
-        engine.host.keep(object, draft);
-        memory_budget::trim_spare_pages(engine);
+        engine.host.keep(stored_item, draft);
+        memory::trim_spare_pages(engine);
     } else {
-        engine.host.watch(object);
+        engine.host.watch(stored_item);
     }
     engine.memory.release(fetch);
     engine.fetches.pending.borrow_mut().remove(&fetch);
-    actions::carry_out_all(engine);
+    engine.carry_out_all();
 }
 
 /// Ends a fetch with an item that was whole when the node first heard of it.
-pub(super) fn complete_at_once(engine: &Engine, fetch: FetchId, object: &Rc<Object>) {
-    let expiry = object.expiry;
+pub(super) fn complete_at_once(engine: &Engine, fetch: FetchId, stored_item: &Rc<StoredItem>) {
+    let expiry = stored_item.expiry;
     if let Some(provenance) = engine.event(|node| node.begin_body(fetch, None, expiry)) {
-        publish(engine, fetch, &Item::whole_object(engine, Rc::clone(object), Some(provenance)));
-        complete(engine, fetch, object, None);
+        publish(engine, fetch, &Item::of_stored(engine, Rc::clone(stored_item), Some(provenance)));
+        complete(engine, fetch, stored_item, None);
     }
 }
 

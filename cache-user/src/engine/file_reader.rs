@@ -1,6 +1,5 @@
 //! Reading a range of a large file, a verified piece at a time.
 
-use std::cell::RefCell;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -8,11 +7,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 use cache_core::pieces::{File, PIECE_LEN, SEGMENT_LEN};
 use cache_core::{Failure, Provenance, Read, ReaderId, Refusal, Via};
-use foldhash::HashMap;
 use tokio::sync::Notify;
 
 use super::piece_loader::PieceLoader;
-use super::{Engine, disk, surveys};
+use super::{Engine, Wakers, disk, surveys};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum FileError {
@@ -21,10 +19,6 @@ pub(crate) enum FileError {
     #[error("cannot read the store: {0}")]
     Store(#[from] io::Error),
 }
-
-/// What wakes the task of each of the node's readers.
-#[derive(Default)]
-pub(super) struct Wakers(RefCell<HashMap<ReaderId, Rc<Notify>>>);
 
 impl Wakers {
     pub(super) fn wake(&self, reader: ReaderId) {
@@ -64,7 +58,7 @@ impl Drop for OpenReader {
 }
 
 /// What a [`FileReader`] reads, and how.
-pub(super) struct Reading {
+pub(super) struct FileRead {
     pub file: File,
     /// The manifest came straight from the origin.
     pub direct: bool,
@@ -72,7 +66,7 @@ pub(super) struct Reading {
     pub is_part: bool,
 }
 
-impl Reading {
+impl FileRead {
     fn open(&self, engine: &Engine, bytes: Range<u64>) -> Result<OpenReader, FileError> {
         let opened = engine.event(|node| match self.is_part {
             true => node.open_bulk_reader(&self.file, bytes, self.direct),
@@ -84,7 +78,7 @@ impl Reading {
 }
 
 pub(crate) struct FileReader {
-    reading: Reading,
+    reading: FileRead,
     reader: OpenReader,
     loader: PieceLoader,
     /// The bytes that are still to be returned.
@@ -98,7 +92,7 @@ pub(crate) struct FileReader {
 impl FileReader {
     pub(super) fn open(
         engine: &Engine,
-        reading: Reading,
+        reading: FileRead,
         bytes: Range<u64>,
     ) -> Result<Self, FileError> {
         let reader = reading.open(engine, bytes.clone())?;

@@ -5,8 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use cache_core::sources::{Check, Condition, Fault, Origin, Outlook, Subject};
-use cache_core::timers;
-use cache_core::{Addr, Endpoint, Time};
+use cache_core::{Addr, Endpoint, Time, timers};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, sleep, timeout};
 

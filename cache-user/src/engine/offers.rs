@@ -1,35 +1,19 @@
 //! Items that were offered while they arrived or are not stored, kept for the pulls that follow.
 //! A pull that comes too late fetches anew.
 
-use std::cell::RefCell;
-use std::time::Duration;
-
 use cache_common::wire::Flags;
 use cache_core::wire::stream::Pull;
-use cache_core::{ItemId, LruMap, Time, Version};
+use cache_core::{ItemId, Time, Version};
 
-use super::Item;
-use super::body::PARKED;
+use super::buffer::PARKED;
+use super::{Item, Offer, Offers};
 use crate::os::now;
+use crate::timers::{OFFER_LIFE, OFFER_PULL_TIME};
 
 const MAX_ITEMS: usize = 64;
 
 /// Of the bodies of those that have ended, besides the newest.
 const MAX_BYTES: u64 = 1 << 20;
-
-/// How long an offer may take to bring its pull, and how long it mostly takes in a full queue.
-const LIFE: Duration = Duration::from_secs(10);
-const PULL_TIME: Duration = Duration::from_secs(3);
-
-#[derive(Default)]
-pub(super) struct Offers(RefCell<LruMap<ItemId, Offer>>);
-
-struct Offer {
-    item: Item,
-    made: Time,
-    /// A router has been told of it, and its pull has yet to come.
-    is_awaited: bool,
-}
 
 impl Offers {
     /// It does not hold the item's transfer up.
@@ -78,7 +62,7 @@ impl Offers {
     pub(super) fn trim(&self) {
         let offers = &mut *self.0.borrow_mut();
         let is_spare =
-            |id: &ItemId| !offers[id].is_awaited || now().since(offers[id].made) > PULL_TIME;
+            |id: &ItemId| !offers[id].is_awaited || now().since(offers[id].made) > OFFER_PULL_TIME;
         let spare = offers.by_age().filter(is_spare);
         let ended: Vec<_> =
             spare.filter_map(|id| Some((id, offers[&id].item.footprint()?))).collect();
@@ -93,7 +77,9 @@ impl Offers {
 
     pub(super) fn expire(&self, now: Time) {
         let offers = &mut *self.0.borrow_mut();
-        while let Some(oldest) = offers.oldest().filter(|id| now.since(offers[id].made) > LIFE) {
+        while let Some(oldest) =
+            offers.oldest().filter(|id| now.since(offers[id].made) > OFFER_LIFE)
+        {
             offers.remove(&oldest);
         }
     }

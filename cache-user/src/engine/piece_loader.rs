@@ -1,6 +1,5 @@
 //! Reading stored pieces in order. Another thread reads and verifies the next ones meanwhile.
 
-use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
 
@@ -13,10 +12,6 @@ use crate::store::{PieceRead, is_damage, is_unmounted};
 /// Pieces that are read ahead may take one part in so many of the memory, for all readers together.
 const MEMORY_SHARE: u64 = 32;
 const MOST_AHEAD: u64 = 32;
-
-/// How many pieces have been read ahead, and not yet taken.
-#[derive(Default)]
-pub(super) struct ReadAhead(Cell<usize>);
 
 pub(super) struct PieceLoader {
     engine: Engine,

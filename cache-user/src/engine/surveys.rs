@@ -1,6 +1,5 @@
 //! Flooding a query, and gathering the reports that answer it.
 
-use std::cell::RefCell;
 use std::time::Duration;
 
 use cache_core::pieces::{File, SegmentRanges};
@@ -8,11 +7,10 @@ use cache_core::replication::{
     Bulletin, Envelope, MeshQuery, Order, ReplicationMessage, Report, Topic,
 };
 use cache_core::{Addr, Hops, ItemId, Key};
-use foldhash::HashMap;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Cache, Engine};
+use super::{Cache, Engine, Filter, Listener, OpenSurvey};
 
 /// The most reports that one survey takes: a thousand routers'.
 const MAX_REPORTS: usize = 1024;
@@ -23,31 +21,10 @@ const INBOX: usize = 64;
 /// As far as any flood goes.
 pub(crate) const WHOLE_MESH: Hops = Hops(32);
 
-enum Listener {
-    /// Readers are told of pinned holders from this segment on.
-    Reports(mpsc::UnboundedSender<(Addr, Report)>, u32),
-    Bulletins(mpsc::UnboundedSender<(Addr, Bulletin)>),
-}
-
-struct OpenSurvey {
-    listener: Listener,
-    taken: usize,
-    deadline: Instant,
-}
-
-type Filter = fn(&ReplicationMessage) -> bool;
-
-#[derive(Default)]
-pub(super) struct Surveys {
-    /// By their tokens. The node's limit on queries bounds their number.
-    open: RefCell<HashMap<u32, OpenSurvey>>,
-    subscribers: RefCell<Vec<(Filter, mpsc::Sender<Envelope>)>>,
-}
-
 /// The answers to one query, as they come.
 pub(crate) struct Survey<T = Report> {
     answers: mpsc::UnboundedReceiver<(Addr, T)>,
-    deadline: Instant,
+    pub(super) deadline: Instant,
     /// False if the node has no address in a mesh, or has asked too often.
     pub was_sent: bool,
 }

@@ -12,7 +12,7 @@ use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 
 use super::{Entry, Listing, PAGE, Words};
-use crate::http::{decode, encode};
+use crate::rules::url::{decode, encode};
 
 pub(crate) const INDEX: &str = "index.html";
 
@@ -171,7 +171,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(proptest::test_runner::Config { cases: 6, ..crate::http::seeded() })]
+        #![proptest_config(proptest::test_runner::Config { cases: 6, ..crate::rules::fixtures::seeded() })]
 
         #[test]
         fn the_pages_have_every_name_once(

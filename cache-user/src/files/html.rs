@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Write};
 use cache_core::quantity::Size;
 
 use super::Listing;
-use crate::http::{decode, encode};
+use crate::rules::url::{decode, encode};
 
 pub(crate) const CONTENT_TYPE: &str = "text/html; charset=utf-8";
 

@@ -7,7 +7,7 @@ use html5gum::{Span, Tokenizer};
 use http::{HeaderMap, header};
 
 use super::html::Text;
-use crate::http::{Url, encode};
+use crate::rules::url::{Url, encode};
 
 /// A longer document is taken for a file with no links.
 pub(crate) const MAX_DOCUMENT: usize = 2 << 20;
@@ -40,7 +40,7 @@ pub(crate) enum Relation {
     Other,
 }
 
-pub(crate) struct Link<'a> {
+pub(crate) struct PageLink<'a> {
     /// As it is written, without its fragment.
     pub text: &'a str,
     pub url: Url,
@@ -55,7 +55,7 @@ pub(crate) fn rewrite(
     document: &[u8],
     syntax: Syntax,
     url: &Url,
-    visit: &mut dyn FnMut(Link<'_>) -> Option<String>,
+    visit: &mut dyn FnMut(PageLink<'_>) -> Option<String>,
 ) -> Vec<Edit> {
     let mut reader = Reader { base: url.clone(), visit };
     match syntax {
@@ -80,7 +80,7 @@ pub(crate) fn apply(document: &[u8], edits: &[Edit]) -> Vec<u8> {
 
 struct Reader<'v> {
     base: Url,
-    visit: &'v mut dyn FnMut(Link<'_>) -> Option<String>,
+    visit: &'v mut dyn FnMut(PageLink<'_>) -> Option<String>,
 }
 
 /// Its name, its value, and where that is written.
@@ -105,7 +105,7 @@ impl Reader<'_> {
         let written = written.trim().replace(['\t', '\n', '\r'], "");
         let (text, fragment) = written.split_at(written.find('#').unwrap_or(written.len()));
         let url = self.resolve(text).filter(|_| !text.is_empty())?;
-        (self.visit)(Link { text, url, relation }).map(|new| new + fragment)
+        (self.visit)(PageLink { text, url, relation }).map(|new| new + fragment)
     }
 
     fn html(&mut self, document: &[u8]) -> Vec<Edit> {
@@ -245,7 +245,7 @@ mod tests {
     /// Each link becomes its URL, after a mark for its relation.
     fn marked(document: &[u8], syntax: Syntax) -> String {
         let mut mark =
-            |link: Link<'_>| Some(format!("{:.1}{}", format!("{:?}", link.relation), link.url));
+            |link: PageLink<'_>| Some(format!("{:.1}{}", format!("{:?}", link.relation), link.url));
         let edits = rewrite(document, syntax, &"http://a/b/c".parse().unwrap(), &mut mark);
         String::from_utf8_lossy(&apply(document, &edits)).into()
     }
@@ -278,7 +278,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::http::seeded())]
+        #![proptest_config(crate::rules::fixtures::seeded())]
 
         #[test]
         fn any_document_is_read_and_its_edits_are_in_order(

@@ -211,7 +211,7 @@ macro_rules! same_as {
     )*};
 }
 
-type Name = &'static str;
+type Identifier = &'static str;
 
 impl<'de> de::Deserializer<'de> for &mut Decoder<'_> {
     type Error = Error;
@@ -247,7 +247,11 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'_> {
         if self.take_null()? { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: Name, visitor: V) -> Result<V::Value> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: Identifier,
+        visitor: V,
+    ) -> Result<V::Value> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -265,8 +269,8 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'_> {
 
     fn deserialize_enum<V: Visitor<'de>>(
         self,
-        _: Name,
-        _: &[Name],
+        _: Identifier,
+        _: &[Identifier],
         visitor: V,
     ) -> Result<V::Value> {
         let has_value = self.open_variant(&visitor)?;
@@ -281,8 +285,8 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'_> {
 
     same_as!(deserialize_u64: deserialize_u8() deserialize_u16() deserialize_u32());
     same_as!(deserialize_string: deserialize_str() deserialize_char() deserialize_identifier());
-    same_as!(deserialize_seq: deserialize_tuple(usize) deserialize_tuple_struct(Name, usize));
-    same_as!(deserialize_map: deserialize_struct(Name, &[Name]));
+    same_as!(deserialize_seq: deserialize_tuple(usize) deserialize_tuple_struct(Identifier, usize));
+    same_as!(deserialize_map: deserialize_struct(Identifier, &[Identifier]));
     serde::forward_to_deserialize_any!(i8 i16 i32 i64 f32 f64 bytes byte_buf unit unit_struct);
 }
 
@@ -342,7 +346,7 @@ impl<'de> de::VariantAccess<'de> for Variant<'_, '_> {
         de::Deserializer::deserialize_seq(self.value()?, visitor)
     }
 
-    fn struct_variant<V: Visitor<'de>>(self, _: &[Name], visitor: V) -> Result<V::Value> {
+    fn struct_variant<V: Visitor<'de>>(self, _: &[Identifier], visitor: V) -> Result<V::Value> {
         de::Deserializer::deserialize_map(self.value()?, visitor)
     }
 }

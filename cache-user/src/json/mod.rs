@@ -52,7 +52,7 @@ mod tests {
     use serde_json::Value;
 
     use super::*;
-    use crate::http::seeded;
+    use crate::rules::fixtures::seeded;
 
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     enum Choice {

@@ -7,15 +7,13 @@ use cache_common::Addr;
 use cache_common::maps::Access;
 use ipnet::{IpNet, Ipv4Net};
 
-use super::Error;
+use super::budget::ACL_CAPACITY;
+use super::error::Error;
 use super::object::{Plain, take_map};
 use super::refill::Refill;
 use crate::sorted::SortedMap;
 
 const NAME: &str = "ACL";
-
-/// Entries take memory only when they are used.
-pub(super) const CAPACITY: usize = 4096;
 
 pub(super) struct Acl {
     trie: LpmTrie<MapData, Plain<Addr>, Plain<Access>>,
@@ -33,7 +31,7 @@ impl Acl {
         // IPv4 is mapped into IPv6, and `::/0` must not speak for it.
         let mut wanted = SortedMap::from_iter([(Ipv4Net::default().into(), Access::DENIED)]);
         wanted.extend(acl.iter().map(|(net, standing)| (net.trunc(), *standing)));
-        if wanted.len() > CAPACITY / 2 {
+        if wanted.len() > ACL_CAPACITY / 2 {
             return Err(Error::TooManyStandings(acl.len()));
         }
         for (net, &standing) in &wanted {

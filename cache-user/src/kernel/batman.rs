@@ -7,18 +7,12 @@ use aya::maps::{Array, MapData};
 use cache_common::batman::Stack;
 use log::debug;
 
-use super::Error;
-use super::object::{Table, take_map};
-
-/// A VPN server may have a hard interface for each peer. Entries take memory only when used.
-pub(super) const MAX_INTERFACES: u32 = 256;
-
-/// How many routers' MAC addresses the programs remember.
-pub(super) const NEXT_HOPS: u32 = 256;
+use super::error::Error;
+use super::object::{BpfTable, take_map};
 
 pub(super) struct Stacks {
-    table: Table<u32, Stack>,
-    ttvns: Table<u32, u8>,
+    table: BpfTable<u32, Stack>,
+    ttvns: BpfTable<u32, u8>,
     count: Array<MapData, u32>,
     /// What `table` holds.
     present: BTreeMap<u32, Stack>,
@@ -27,8 +21,8 @@ pub(super) struct Stacks {
 impl Stacks {
     pub(super) fn take(ebpf: &mut Ebpf) -> Result<Self, Error> {
         Ok(Self {
-            table: Table::take(ebpf, "BATMAN_STACKS")?,
-            ttvns: Table::take(ebpf, "BATMAN_TTVNS")?,
+            table: BpfTable::take(ebpf, "BATMAN_STACKS")?,
+            ttvns: BpfTable::take(ebpf, "BATMAN_TTVNS")?,
             count: take_map(ebpf, "BATMAN_COUNT")?,
             present: BTreeMap::new(),
         })

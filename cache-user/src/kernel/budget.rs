@@ -11,7 +11,7 @@ const INDEX_COST: u64 = 128 + 128;
 const HINT_COST: u64 = 96 + 48 + BUCKETS_COST;
 const TOKEN_BUCKET_COST: u64 = 80 + BUCKETS_COST;
 
-const NEXT_HOPS_BYTES: u64 = super::batman::NEXT_HOPS as u64 * (80 + BUCKETS_COST);
+const NEXT_HOPS_BYTES: u64 = NEXT_HOPS as u64 * (80 + BUCKETS_COST);
 
 /// Index entries that take the room of one frame.
 pub(super) const ENTRIES_A_FRAME: usize = (FRAME_COST / INDEX_COST) as usize;
@@ -21,6 +21,20 @@ const MOST_ENTRIES_A_FRAME: u64 = FRAME_COST / INDEX_COST * 3 / 4;
 
 /// Past this many entries the index grows more slowly, to spare an idle router its buckets.
 const AMPLE_ENTRIES: u64 = 1 << 16;
+
+/// Entries take memory only when they are used.
+pub(super) const ACL_CAPACITY: usize = 4096;
+
+/// A VPN server may have a hard interface for each peer. Entries take memory only when used.
+pub(super) const MAX_BATMAN_INTERFACES: u32 = 256;
+
+/// How many routers' MAC addresses the programs remember.
+pub(super) const NEXT_HOPS: u32 = 256;
+
+pub(super) const MAX_XDP_INTERFACES: u32 = 256;
+
+/// Room for 2047 wake-ups, which is more than the queues hold records.
+pub(super) const BELL_BYTES: u32 = 16 << 10;
 
 /// The size of each map. Only the rings, the token buckets, the next hops and the hash buckets take
 /// memory before they are used.
@@ -64,6 +78,11 @@ impl Budget {
             ring_bytes,
         }
     }
+}
+
+/// How many records take the memory of a ring. A queue keeps one slot empty.
+pub(super) fn capacity<T>(ring_bytes: u32) -> u32 {
+    (ring_bytes / size_of::<T>() as u32).max(2) - 1
 }
 
 #[cfg(test)]

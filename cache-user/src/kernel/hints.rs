@@ -5,11 +5,12 @@ use cache_common::Fingerprint;
 use cache_common::maps::Hint;
 use cache_core::LruMap;
 
-use super::object::Table;
-use super::{Budget, Error};
+use super::budget::Budget;
+use super::error::Error;
+use super::object::BpfTable;
 
 pub(super) struct Hints {
-    map: Table<Fingerprint, Hint>,
+    map: BpfTable<Fingerprint, Hint>,
     /// The keys of `map`.
     present: LruMap<Fingerprint, ()>,
     capacity: usize,
@@ -17,7 +18,7 @@ pub(super) struct Hints {
 
 impl Hints {
     pub(super) fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
-        let map = Table::take(ebpf, "HINTS")?;
+        let map = BpfTable::take(ebpf, "HINTS")?;
         Ok(Self { map, present: LruMap::default(), capacity: budget.hints.get() })
     }
 

@@ -10,12 +10,12 @@ use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp,
 use cache_common::maps::LocalMac;
 use log::{debug, warn};
 
+use super::budget::MAX_XDP_INTERFACES;
 use super::device::Device;
-use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
-use super::{Error, error, tcx};
+use super::error::{self, Error};
+use super::object::{BpfTable, TC_ETHERNET, TC_IP, XDP};
+use super::tcx;
 use crate::net::{IfIndex, Ingress, Qdisc};
-
-pub(super) const MAX_XDP_INTERFACES: u32 = 256;
 
 /// Ahead of SQM's filter, which takes every packet away from those behind it.
 const FILTER_PRIORITY: u16 = 1;
@@ -66,7 +66,7 @@ impl fmt::Display for Hook {
 }
 
 /// What an interface should have, and what it has. Dropping a link detaches it.
-struct Attachment {
+struct AttachedPrograms {
     mode: Mode,
     tc: Option<TcLink>,
     xdp: Option<XdpAttachment>,
@@ -107,8 +107,8 @@ impl TcLink {
 }
 
 pub(super) struct Hooks {
-    attached: HashMap<u32, Attachment>,
-    local_macs: Table<LocalMac, u8>,
+    attached: HashMap<u32, AttachedPrograms>,
+    local_macs: BpfTable<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
     xdp_refusal: Option<String>,
     ebpf: Ebpf,
@@ -116,7 +116,7 @@ pub(super) struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub(super) fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
+    pub(super) fn load(mut ebpf: Ebpf, local_macs: BpfTable<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -143,8 +143,13 @@ impl Hooks {
         if tc::qdisc_detach_program(name, TcAttachType::Ingress, tc_program(&device)).is_ok() {
             debug!("removed the filter of an earlier daemon from {name:?}");
         }
-        let mut attachment =
-            Attachment { mode, tc: None, xdp: None, try_native: true, qdisc: Qdisc::default() };
+        let mut attachment = AttachedPrograms {
+            mode,
+            tc: None,
+            xdp: None,
+            try_native: true,
+            qdisc: Qdisc::default(),
+        };
         let tc = self.ensure_tc(name, ifindex, &device, &mut attachment)?;
         let xdp = self.ensure_xdp(name, ifindex, &device, &mut attachment)?;
         attachment.try_native = xdp == Some(XdpHook::Native) || !device.native_answers_arrive;
@@ -168,7 +173,7 @@ impl Hooks {
         }
     }
 
-    fn mend(&mut self, name: &str, ifindex: u32, it: &mut Attachment) -> Result<Hook, Error> {
+    fn mend(&mut self, name: &str, ifindex: u32, it: &mut AttachedPrograms) -> Result<Hook, Error> {
         let failed = |cause| unreadable(name, cause);
         let device = Device::inspect(name).map_err(failed)?;
         if let Some(tc) = &it.tc
@@ -196,7 +201,7 @@ impl Hooks {
         name: &str,
         ifindex: u32,
         device: &Device,
-        attachment: &mut Attachment,
+        attachment: &mut AttachedPrograms,
     ) -> Result<TcHook, Error> {
         let ingress = Ingress(IfIndex(ifindex));
         let link = match attachment.tc.take() {
@@ -245,7 +250,7 @@ impl Hooks {
         name: &str,
         ifindex: u32,
         device: &Device,
-        attachment: &mut Attachment,
+        attachment: &mut AttachedPrograms,
     ) -> Result<Option<XdpHook>, Error> {
         if let (None, Some(mac)) = (&attachment.xdp, device.mac) {
             let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
@@ -284,7 +289,7 @@ impl Hooks {
         known.then_some(xdp).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
     }
 
-    fn detach_xdp(&mut self, attachment: &mut Attachment) {
+    fn detach_xdp(&mut self, attachment: &mut AttachedPrograms) {
         if let Some(xdp) = attachment.xdp.take() {
             self.local_macs.remove(&xdp.station);
         }

@@ -9,13 +9,13 @@ use cache_common::wire::{FRAME_PAYLOAD, frame_count};
 use cache_common::{ItemId, Time, Version};
 use cache_core::LruMap;
 
-use super::budget::{ENTRIES_A_FRAME, FRAME_COST};
-use super::object::Table;
-use super::{Budget, Error};
+use super::budget::{Budget, ENTRIES_A_FRAME, FRAME_COST};
+use super::error::Error;
+use super::object::BpfTable;
 
 pub(super) struct Items {
-    index: Table<ItemId, IndexEntry>,
-    frames: Table<FrameKey, Frame>,
+    index: BpfTable<ItemId, IndexEntry>,
+    frames: BpfTable<FrameKey, Frame>,
     /// What `index` holds.
     indexed: LruMap<ItemId, IndexEntry>,
     /// Those of them that have frames.
@@ -28,8 +28,8 @@ pub(super) struct Items {
 impl Items {
     pub(super) fn take(ebpf: &mut Ebpf, budget: &Budget) -> Result<Self, Error> {
         Ok(Self {
-            index: Table::take(ebpf, "INDEX")?,
-            frames: Table::take(ebpf, "FRAMES")?,
+            index: BpfTable::take(ebpf, "INDEX")?,
+            frames: BpfTable::take(ebpf, "FRAMES")?,
             indexed: LruMap::default(),
             framed: LruMap::default(),
             max_items: budget.items.get(),

@@ -33,20 +33,20 @@ use log::debug;
 
 #[expect(deprecated, reason = "the first release's names")]
 pub use crate::compat::{Features, now};
-pub use budget::Budget;
-pub use error::Error;
-pub use hooks::{Hook, Mode, TcHook, XdpHook};
-pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
-pub use probe::{KernelSupport, probe};
-pub use rings::{Record, Rings};
-pub use stopwatch::{Stopwatch, Subject};
-
 use acl::Acl;
 use batman::Stacks;
+pub use budget::Budget;
+pub use error::Error;
 use hints::Hints;
 use hooks::Hooks;
+pub use hooks::{Hook, Mode, TcHook, XdpHook};
 use items::Items;
-use object::{Channel, Plain, Table, take_map};
+use object::{BpfTable, Channel, Plain, take_map};
+pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
+pub use probe::{KernelSupport, probe};
+pub use queues::Record;
+pub use rings::Rings;
+pub use stopwatch::{Stopwatch, Subject};
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
@@ -56,7 +56,7 @@ pub struct Kernel {
     hints: Hints,
     acl: Acl,
     policy: Array<MapData, Plain<Policy>>,
-    token_buckets: Table<Addr, TokenBucket>,
+    token_buckets: BpfTable<Addr, TokenBucket>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -80,7 +80,7 @@ impl Kernel {
 
     fn load_with(object: &[u8], budget: Budget, channel: Channel) -> Result<(Self, Rings), Error> {
         let mut ebpf = object::load(object, &budget, channel)?;
-        let local_macs = Table::take(&mut ebpf, "LOCAL_MACS")?;
+        let local_macs = BpfTable::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
         let rings = Rings::take(&mut ebpf, channel)?;
         let kernel = Self {
@@ -89,7 +89,7 @@ impl Kernel {
             hints: Hints::take(&mut ebpf, &budget)?,
             acl: Acl::take(&mut ebpf)?,
             policy: take_map(&mut ebpf, "POLICY")?,
-            token_buckets: Table::take(&mut ebpf, "TOKEN_BUCKETS")?,
+            token_buckets: BpfTable::take(&mut ebpf, "TOKEN_BUCKETS")?,
             counters: take_map(&mut ebpf, "COUNTERS")?,
             hooks: Hooks::load(ebpf, local_macs)?,
         };

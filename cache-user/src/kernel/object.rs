@@ -7,8 +7,9 @@ use log::{Level, debug, log_enabled};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::budget::{self, Budget};
+use super::error::Error;
 use super::refill::Refill;
-use super::{Budget, Error, acl, batman, hooks, queues};
 
 /// The compiled programs.
 #[cfg(target_endian = "little")]
@@ -45,7 +46,7 @@ impl Channel {
 pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<Ebpf, Error> {
     // The verifier removes the logging that this turns off.
     let logs = channel == Channel::Rings && log_enabled!(Level::Debug);
-    let events = queues::capacity::<Event>(budget.ring_bytes);
+    let events = budget::capacity::<Event>(budget.ring_bytes);
     let level = if logs { aya_log::Level::Debug } else { aya_log::Level::Warn };
     let mut loader = loader().map_err(|source| Error::load("create eBPF maps", &source))?;
     match channel {
@@ -56,8 +57,8 @@ pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<E
         Channel::Queues => loader
             .override_global("EVENT_QUEUE_LEN", &events, true)
             .map_max_entries("EVENT_QUEUE", events)
-            .map_max_entries("PUNT_QUEUE", queues::capacity::<Punt>(budget.ring_bytes))
-            .map_max_entries("EVENTS", queues::BELL_BYTES)
+            .map_max_entries("PUNT_QUEUE", budget::capacity::<Punt>(budget.ring_bytes))
+            .map_max_entries("EVENTS", budget::BELL_BYTES)
             .map_max_entries("PUNTS", UNUSED_RING_BYTES)
             .map_max_entries("AYA_LOGS", UNUSED_RING_BYTES),
     };
@@ -68,11 +69,11 @@ pub(super) fn load(object: &[u8], budget: &Budget, channel: Channel) -> Result<E
         .map_max_entries("FRAMES", budget.frames.get() as u32)
         .map_max_entries("HINTS", budget.hints.get() as u32)
         .map_max_entries("TOKEN_BUCKETS", budget.allowances.get() as u32)
-        .map_max_entries("ACL", acl::CAPACITY as u32)
-        .map_max_entries("LOCAL_MACS", hooks::MAX_XDP_INTERFACES)
-        .map_max_entries("BATMAN_STACKS", batman::MAX_INTERFACES)
-        .map_max_entries("BATMAN_TTVNS", batman::MAX_INTERFACES)
-        .map_max_entries("NEXT_HOPS", batman::NEXT_HOPS)
+        .map_max_entries("ACL", budget::ACL_CAPACITY as u32)
+        .map_max_entries("LOCAL_MACS", budget::MAX_XDP_INTERFACES)
+        .map_max_entries("BATMAN_STACKS", budget::MAX_BATMAN_INTERFACES)
+        .map_max_entries("BATMAN_TTVNS", budget::MAX_BATMAN_INTERFACES)
+        .map_max_entries("NEXT_HOPS", budget::NEXT_HOPS)
         .load(object)
         .map_err(|source| Error::load("create eBPF maps", &source))
 }
@@ -112,13 +113,13 @@ impl<T: Copy + FromBytes + IntoBytes + 'static> Layout for T {}
 unsafe impl<T: Layout> Pod for Plain<T> {}
 
 /// A hash map that is only written to.
-pub(super) struct Table<K, V> {
+pub(super) struct BpfTable<K, V> {
     name: &'static str,
     map: HashMap<MapData, Plain<K>, Plain<V>>,
     refill: Refill,
 }
 
-impl<K: Layout, V: Layout> Table<K, V> {
+impl<K: Layout, V: Layout> BpfTable<K, V> {
     pub(super) fn take(ebpf: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
         Ok(Self { name, map: take_map(ebpf, name)?, refill: Refill::default() })
     }

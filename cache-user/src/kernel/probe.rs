@@ -4,8 +4,11 @@ use std::{fmt, fs};
 
 use aya::programs::{SchedClassifier, TcAttachType};
 
+use super::Kernel;
+use super::budget::Budget;
 use super::device::Device;
-use super::{Budget, Error, Kernel, Mode};
+use super::error::Error;
+use super::hooks::Mode;
 
 /// What this kernel can do for the programs.
 #[derive(Clone, Debug)]

@@ -13,17 +13,11 @@ use aya::Ebpf;
 use aya::maps::{Array, Map, MapData, Queue};
 use cache_common::maps::{Event, Punt};
 
-use super::Error;
+use super::error::Error;
 use super::object::{Layout, Plain, take_map};
-use super::rings::{BATCH, Record};
 
-/// Room for 2047 wake-ups, which is more than the queues hold records.
-pub(super) const BELL_BYTES: u32 = 16 << 10;
-
-/// How many records take the memory of a ring. A queue keeps one slot empty.
-pub(super) fn capacity<T>(ring_bytes: u32) -> u32 {
-    (ring_bytes / size_of::<T>() as u32).max(2) - 1
-}
+/// More than a ring holds of either record. Only a flood that keeps refilling one reaches it.
+pub(super) const BATCH: usize = 1024;
 
 pub(super) struct Queues {
     events: Queue<MapData, Plain<Event>>,
@@ -133,4 +127,13 @@ impl Drop for Position {
         // SAFETY: nothing borrows from it any more.
         unsafe { libc::munmap(self.0, Self::LEN) };
     }
+}
+
+/// What the programs send to the daemon.
+#[derive(Clone, Copy)]
+pub enum Record<'a> {
+    /// A request or reply that they have dealt with.
+    Note(&'a Event),
+    /// A request that they leave to the daemon.
+    HandUp(&'a Punt),
 }

@@ -5,11 +5,10 @@
 //! the refill comes with the next timer tick. Until then a write fails as if memory had run out.
 
 use std::thread::sleep;
-use std::time::Duration;
 
 use aya::maps::MapError;
 
-const PAUSE: Duration = Duration::from_millis(2);
+use crate::timers::REFILL_PAUSE;
 
 /// Enough for two ticks at 100 Hz, which is OpenWrt's rate.
 const PAUSES: usize = 10;
@@ -33,7 +32,7 @@ impl Refill {
                 return written;
             }
             pauses -= 1;
-            sleep(PAUSE);
+            sleep(REFILL_PAUSE);
         }
     }
 }

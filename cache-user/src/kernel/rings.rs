@@ -5,35 +5,19 @@ use std::future::poll_fn;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::task::Poll;
-use std::time::Duration;
 
 use aya::Ebpf;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
-use cache_common::maps::{Event, Punt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, sleep_until};
 use zerocopy::FromBytes;
 
-use super::Error;
+use super::error::Error;
 use super::object::{Channel, take_map};
-use super::queues::Queues;
-
-/// More than a ring holds of either record. Only a flood that keeps refilling one reaches it.
-pub(super) const BATCH: usize = 1024;
-
-/// How often the queues are read while their bell does not work.
-const POLL: Duration = Duration::from_millis(10);
-
-/// What the programs send to the daemon.
-#[derive(Clone, Copy)]
-pub enum Record<'a> {
-    /// A request or reply that they have dealt with.
-    Note(&'a Event),
-    /// A request that they leave to the daemon.
-    HandUp(&'a Punt),
-}
+use super::queues::{BATCH, Queues, Record};
+use crate::timers::BPF_QUEUE_POLL;
 
 /// Notes of hits and joins come without a wake-up. So drain it on every tick, and before acting on a reply that
 /// a note of a join may explain.
@@ -45,10 +29,10 @@ pub struct Rings {
     backlog: Cell<bool>,
     /// When to look again, if no wake-up can be expected.
     next_poll: Cell<Option<Instant>>,
-    source: RefCell<Source>,
+    source: RefCell<RingSource>,
 }
 
-enum Source {
+enum RingSource {
     Rings {
         events: RingBuf<MapData>,
         punts: RingBuf<MapData>,
@@ -60,13 +44,13 @@ enum Source {
 impl Rings {
     pub(super) fn take(ebpf: &mut Ebpf, channel: Channel) -> Result<Self, Error> {
         let source = match channel {
-            Channel::Rings => Source::Rings {
+            Channel::Rings => RingSource::Rings {
                 events: take_map(ebpf, "EVENTS")?,
                 punts: take_map(ebpf, "PUNTS")?,
                 log: EbpfLogger::init(ebpf)
                     .map_err(|error| Error::Map { name: "AYA_LOGS", cause: error.to_string() })?,
             },
-            Channel::Queues => Source::Queues(Queues::take(ebpf)?),
+            Channel::Queues => RingSource::Queues(Queues::take(ebpf)?),
         };
         Ok(Self {
             wakers: OnceCell::new(),
@@ -104,15 +88,15 @@ impl Rings {
     /// `each` must not drain.
     pub fn drain(&self, mut each: impl FnMut(Record<'_>)) {
         match &mut *self.source.borrow_mut() {
-            Source::Rings { events, punts, log } => {
+            RingSource::Rings { events, punts, log } => {
                 let notes_left = read(events, |note| each(Record::Note(note)));
                 let hand_ups_left = read(punts, |hand_up| each(Record::HandUp(hand_up)));
                 self.backlog.set(notes_left || hand_ups_left);
                 log.flush();
             }
-            Source::Queues(queues) => {
+            RingSource::Queues(queues) => {
                 self.backlog.set(queues.drain(each));
-                self.next_poll.set(queues.need_polling().then(|| Instant::now() + POLL));
+                self.next_poll.set(queues.need_polling().then(|| Instant::now() + BPF_QUEUE_POLL));
             }
         }
     }
@@ -122,10 +106,10 @@ impl Rings {
             return Ok(wakers);
         }
         let descriptors = match &*self.source.borrow() {
-            Source::Rings { events, punts, log } => {
+            RingSource::Rings { events, punts, log } => {
                 vec![events.as_raw_fd(), punts.as_raw_fd(), log.as_raw_fd()]
             }
-            Source::Queues(queues) => vec![queues.descriptor()],
+            RingSource::Queues(queues) => vec![queues.descriptor()],
         };
         // SAFETY: the rings outlive `wakers`, and keep their descriptors.
         let watch = |ring| unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };

@@ -7,7 +7,8 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 use zerocopy::IntoBytes;
 
-use super::{Kernel, TC_ETHERNET, XDP};
+use super::Kernel;
+use super::object::{TC_ETHERNET, XDP};
 
 const PROG_LOAD: libc::c_int = 5;
 const PROG_TEST_RUN: libc::c_int = 10;

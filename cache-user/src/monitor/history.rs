@@ -1,15 +1,12 @@
 //! The past of the counters, for the charts. These structs are the JSON, so their fields only ever grow.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use cache_common::Outcome;
 use cache_core::Via;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Totals;
-
-pub(super) const PERIOD: Duration = Duration::from_secs(2);
 
 /// Two minutes of samples, and a week of hours.
 const SAMPLES: usize = 61;

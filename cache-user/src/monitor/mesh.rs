@@ -1,32 +1,20 @@
-//! `status --mesh`: one flood asks every router for its summary. These structs are the JSON, so their
-//! fields only ever grow.
-//!
-//! Each summary names the neighbours that its router has ever had. One that is named and does not
-//! answer is dead, unless it takes a connection: then it runs an earlier release.
+//! `status --mesh`: one flood asks every router for its summary.
 
-use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::replication::{Bulletin, ReplicationMessage, Topic};
-use serde::{Deserialize, Serialize};
-use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 
 use super::roster::MAX_ROUTERS;
 use super::status::Uplink;
-use super::{Monitor, Parts};
+use super::view::{GatewayView, LastView, MeshView, PinCounts, RouterView, StoreSummary, Summary};
+use super::{Monitor, MonitorState};
+use crate::pins::listing::PinCondition;
 use crate::sorted::SortedMap;
-use crate::stock::listing::State;
-
-/// For so long, whoever asks gets the last view.
-const REUSE: Duration = Duration::from_secs(1);
-
-/// A round ends after a silence of this length, or at the latest after this time.
-const QUIET: Duration = Duration::from_millis(350);
-const ROUND: Duration = Duration::from_millis(850);
+use crate::timers::{ROUND_QUIET, ROUND_TIME, VIEW_REUSE};
 
 /// How many routers are tried by TCP at once.
 const MAX_TRIED: usize = 64;
@@ -37,103 +25,39 @@ const LINK_LIFE: u64 = 35;
 /// The longest text of a problem that a summary has.
 const PROBLEM_LEN: usize = 200;
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct MeshView {
-    /// The nearest first, and this one before all.
-    pub routers: Vec<Router>,
-    pub gateways: Vec<Gateway>,
-    /// The savings are the sum over the routers that have answered.
-    pub uplink: Uplink,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Gateway {
-    pub address: Option<IpAddr>,
-    pub reachable: bool,
-    pub uplink: Uplink,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Router {
-    /// `None` for this router, if it has no address in a mesh.
-    pub address: Option<IpAddr>,
-    pub reachable: bool,
-    /// It runs a release that sends no summary.
-    pub older: bool,
-    pub hops: Option<u8>,
-    pub last_seen_s: u64,
-    /// Of one that has not answered, only the version and whether it is a gateway are known.
-    #[serde(flatten)]
-    pub summary: Summary,
-}
-
-/// What a router says of itself.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Summary {
-    pub version: Option<String>,
-    pub uptime_s: Option<u64>,
-    pub gateway: bool,
-    pub uplink: Uplink,
-    pub store: Option<StoreUse>,
-    pub pins: Option<PinCounts>,
-    /// The texts are cut short, and may be fewer.
-    pub problem_count: usize,
-    pub problems: Vec<String>,
-    /// Each with the seconds since it was heard, the latest first.
-    pub neighbours: Vec<(IpAddr, u64)>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct StoreUse {
-    pub items: usize,
-    pub bytes: u64,
-    pub limit: u64,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct PinCounts {
-    pub count: usize,
-    pub held: usize,
-    /// Set aside for pins and shares.
-    pub bytes: u64,
-}
-
-#[derive(Default)]
-pub(super) struct LastView {
-    view: RefCell<Option<(Rc<MeshView>, Instant)>>,
-    asking: Mutex<()>,
-}
-
 impl LastView {
     pub(super) fn expire(&self) {
-        self.view.borrow_mut().take_if(|(_, at)| at.elapsed() >= REUSE);
+        self.view.borrow_mut().take_if(|(_, at)| at.elapsed() >= VIEW_REUSE);
     }
 }
 
 impl Summary {
-    fn of(parts: &Parts) -> Self {
-        let (status, gateway) = (parts.status(), parts.cache.serves().gateway);
-        let mut pins = PinCounts { bytes: parts.cache.bytes_for_pins(), ..PinCounts::default() };
-        for pin in parts.stock.pins().filter(|it| it.state != State::Refused) {
+    fn of(monitor: &MonitorState) -> Self {
+        let (status, gateway) = (monitor.status(), monitor.cache.serves().gateway);
+        let mut pins = PinCounts { bytes: monitor.cache.bytes_for_pins(), ..PinCounts::default() };
+        for pin in monitor.pins.statuses().filter(|it| it.state != PinCondition::Refused) {
             pins.count += 1;
-            pins.held += usize::from(pin.state == State::Held);
+            pins.held += usize::from(pin.state == PinCondition::Held);
         }
-        parts.roster.borrow_mut().observe(&parts.engine);
-        let roster = parts.roster.borrow();
+        monitor.roster.borrow_mut().observe(&monitor.engine);
+        let roster = monitor.roster.borrow();
         let neighbours = roster.routers.iter().filter(|(_, it)| it.is_neighbour);
         let mut neighbours = Vec::from_iter(neighbours.map(|(addr, it)| (*addr, it.age)));
         neighbours.sort_by_key(|it| it.1);
         let (store, mut uplink) = (status.store, status.uplink);
         if gateway {
-            uplink.state = parts.engine.own_uplink().to_string();
+            uplink.state = monitor.engine.own_uplink().to_string();
         }
         Self {
             version: Some(status.version),
             uptime_s: Some(status.uptime_s),
             gateway,
             uplink,
-            store: Some(StoreUse { items: store.items, bytes: store.bytes, limit: store.limit }),
+            store: Some(StoreSummary {
+                items: store.items,
+                bytes: store.bytes,
+                limit: store.limit,
+            }),
             pins: Some(pins),
             problem_count: status.problems.len(),
             problems: status.problems,
@@ -157,40 +81,42 @@ impl Summary {
     }
 }
 
-pub(super) async fn answer_forever(parts: &Parts) {
-    let mut queries = parts
+pub(super) async fn answer_forever(monitor: &MonitorState) {
+    let mut queries = monitor
         .cache
         .subscribe(|it| matches!(it, ReplicationMessage::Query(it) if it.is_for(Topic::Status)));
     let mut last: Option<(Vec<u8>, Instant)> = None;
     while let Some(query) = queries.recv().await {
-        last.take_if(|(_, at)| at.elapsed() >= REUSE / 2);
+        last.take_if(|(_, at)| at.elapsed() >= VIEW_REUSE / 2);
         let (json, _) =
-            last.get_or_insert_with(|| (Summary::of(parts).into_json(), Instant::now()));
-        parts.cache.send_bulletin(&query, json.clone());
-        if parts.cache.serves().gateway {
-            parts.cache.verify_uplink();
+            last.get_or_insert_with(|| (Summary::of(monitor).into_json(), Instant::now()));
+        monitor.cache.send_bulletin(&query, json.clone());
+        if monitor.cache.serves().gateway {
+            monitor.cache.verify_uplink();
         }
     }
 }
 
 /// Those of `routers` at which a daemon takes a connection.
-pub(super) async fn alive(parts: &Parts, routers: Vec<IpAddr>) -> Vec<IpAddr> {
+pub(super) async fn alive(monitor: &MonitorState, routers: Vec<IpAddr>) -> Vec<IpAddr> {
     let mut tries = JoinSet::new();
     for addr in routers.into_iter().take(MAX_TRIED) {
-        let cache = parts.cache.clone();
-        tries.spawn_local(async move { cache.is_alive(addr.into(), ROUND).await.then_some(addr) });
+        let cache = monitor.cache.clone();
+        tries.spawn_local(
+            async move { cache.is_alive(addr.into(), ROUND_TIME).await.then_some(addr) },
+        );
     }
     tries.join_all().await.into_iter().flatten().collect()
 }
 
 type Answers = SortedMap<IpAddr, (u8, Summary)>;
 
-async fn ask(parts: &Parts, answers: &mut Answers) {
-    let mut survey = parts.cache.survey_topic(Topic::Status, ROUND);
+async fn ask(monitor: &MonitorState, answers: &mut Answers) {
+    let mut survey = monitor.cache.survey_topic(Topic::Status, ROUND_TIME);
     // The first answer may have far to come.
-    let mut until = Instant::now() + if survey.was_sent { 2 * QUIET } else { Duration::ZERO };
+    let mut until = Instant::now() + if survey.was_sent { 2 * ROUND_QUIET } else { Duration::ZERO };
     while let Ok(Some((from, bulletin))) = timeout_at(until, survey.next()).await {
-        until = Instant::now() + QUIET;
+        until = Instant::now() + ROUND_QUIET;
         if let Ok(summary) = crate::json::from_slice(&bulletin.json)
             && answers.len() < MAX_ROUTERS
         {
@@ -200,8 +126,8 @@ async fn ask(parts: &Parts, answers: &mut Answers) {
 }
 
 /// Enters the `answers` in the roster, and returns who else is in that, the latest seen first.
-fn missing(parts: &Parts, answers: &Answers) -> Vec<IpAddr> {
-    let roster = &mut *parts.roster.borrow_mut();
+fn missing(monitor: &MonitorState, answers: &Answers) -> Vec<IpAddr> {
+    let roster = &mut *monitor.roster.borrow_mut();
     for (addr, (_, summary)) in answers {
         if let Some(seen) = roster.see(*addr, 0) {
             let version = summary.version.iter().flat_map(|it| it.chars()).take(32);
@@ -209,24 +135,24 @@ fn missing(parts: &Parts, answers: &Answers) -> Vec<IpAddr> {
         }
         summary.neighbours.iter().for_each(|&(addr, age)| _ = roster.see(addr, age));
     }
-    roster.observe(&parts.engine);
+    roster.observe(&monitor.engine);
     let mut missing =
         Vec::from_iter(roster.routers.iter().filter(|it| !answers.contains_key(it.0)));
     missing.sort_by_key(|(_, it)| it.age);
     missing.into_iter().map(|it| *it.0).collect()
 }
 
-async fn survey(parts: &Parts) -> MeshView {
+async fn survey(monitor: &MonitorState) -> MeshView {
     let mut answers = Answers::new();
-    if parts.cache.serves().gateway {
-        parts.cache.verify_uplink();
+    if monitor.cache.serves().gateway {
+        monitor.cache.verify_uplink();
     }
-    ask(parts, &mut answers).await;
-    let (silent, mut living) = (missing(parts, &answers), Vec::new());
+    ask(monitor, &mut answers).await;
+    let (silent, mut living) = (missing(monitor, &answers), Vec::new());
     if !silent.is_empty() {
-        living = tokio::join!(alive(parts, silent), ask(parts, &mut answers)).0;
+        living = tokio::join!(alive(monitor, silent), ask(monitor, &mut answers)).0;
     }
-    let (own, silent) = (Summary::of(parts), missing(parts, &answers));
+    let (own, silent) = (Summary::of(monitor), missing(monitor, &answers));
     let hops_to = |addr: &IpAddr| {
         let all = answers.values().map(|(hops, it)| (*hops, it)).chain([(0, &own)]);
         let is_linked = |it: &(IpAddr, u64)| it.0 == *addr && it.1 < LINK_LIFE;
@@ -234,13 +160,13 @@ async fn survey(parts: &Parts) -> MeshView {
         beside.map(|(hops, _)| hops.saturating_add(1)).min()
     };
     let mut routers = Vec::from_iter(silent.iter().filter_map(|addr| {
-        let (reachable, roster) = (living.contains(addr), &mut *parts.roster.borrow_mut());
+        let (reachable, roster) = (living.contains(addr), &mut *monitor.roster.borrow_mut());
         let seen = roster.see(*addr, if reachable { 0 } else { u64::MAX }).cloned();
         let seen = seen.or_else(|| roster.routers.get(addr).cloned())?;
         let version = Some(String::from(seen.version)).filter(|it| !it.is_empty());
-        let state = parts.engine.view(|it| it.node.uplink_of(&(*addr).into(), crate::os::now()));
+        let state = monitor.engine.view(|it| it.node.uplink_of(&(*addr).into(), crate::os::now()));
         let uplink = Uplink { state: state.to_string(), saved_bytes: None };
-        Some(Router {
+        Some(RouterView {
             address: Some(*addr),
             reachable,
             older: reachable && version.is_none(),
@@ -255,23 +181,23 @@ async fn survey(parts: &Parts) -> MeshView {
         })
     }));
     let answered = answers.into_iter().map(|(addr, (hops, it))| (Some(addr), hops, it));
-    let own = (parts.cache.address().some().map(|it| it.ip()), 0, own);
-    routers.extend(answered.chain([own]).map(|(address, hops, summary)| Router {
+    let own = (monitor.cache.address().some().map(|it| it.ip()), 0, own);
+    routers.extend(answered.chain([own]).map(|(address, hops, summary)| RouterView {
         address,
         reachable: true,
         hops: Some(hops),
         summary,
-        ..Router::default()
+        ..RouterView::default()
     }));
     routers.sort_by_key(|it| (!it.reachable, it.hops.is_none(), it.hops, it.address));
-    let gateways = routers.iter().filter(|it| it.summary.gateway).map(|it| Gateway {
+    let gateways = routers.iter().filter(|it| it.summary.gateway).map(|it| GatewayView {
         address: it.address,
         reachable: it.reachable,
         uplink: it.summary.uplink.clone(),
     });
     let saved = routers.iter().filter_map(|it| it.summary.uplink.saved_bytes);
     let saved_bytes = Some(saved.fold(0, i64::saturating_add));
-    let uplink = Uplink { state: parts.engine.uplink().to_string(), saved_bytes };
+    let uplink = Uplink { state: monitor.engine.uplink().to_string(), saved_bytes };
     MeshView { gateways: gateways.collect(), uplink, routers }
 }
 
@@ -297,7 +223,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::http::seeded())]
+        #![proptest_config(crate::rules::fixtures::seeded())]
 
         #[test]
         fn any_summary_fits_a_datagram(problems: Vec<String>, neighbours: Vec<(IpAddr, u64)>) {

@@ -4,29 +4,26 @@
 //! changed, and when the savings have moved by a few percent. That makes some 75 writes while they
 //! grow tenfold, and a power cut loses no more than those percent.
 
-use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::Path;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use log::{debug, warn};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use super::Parts;
-use super::history::{Past, Sums};
-use super::purges::Pending;
+use super::history::Past;
 use super::roster::Roster;
-use crate::input::read_file;
+use super::{MonitorSaver, MonitorState, PendingPurge, SavedOutline};
+use crate::os::input::read_file;
+use crate::runtime::task;
 use crate::store::Folder;
-use crate::task;
+use crate::timers::MONITOR_SAVE_EVERY;
 
 const NAME: &str = "monitor.json";
 const MAX_LEN: u64 = 2 << 20;
-
-const HOUR: Duration = Duration::from_secs(3600);
 
 /// The savings are written once they have moved by this part of their size, and by so many bytes.
 const STEP: (u64, u64) = (32, 64 << 10);
@@ -36,30 +33,15 @@ const MOST_WRITES: u32 = 120;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Saved {
+pub(super) struct SavedMonitor {
     pub past: Past,
     pub roster: Roster,
-    pub purges: Vec<Pending>,
+    pub purges: Vec<PendingPurge>,
 }
 
-/// What tells whether the file is out of date.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Outline {
-    sums: Sums,
-    routers: usize,
-}
-
-pub(super) struct Saver {
-    folder: Option<Folder>,
-    written: Cell<Outline>,
-    /// When the present hour began, and its writes.
-    hour: Cell<(Instant, u32)>,
-    writing: Mutex<()>,
-}
-
-impl Saver {
-    pub(super) fn open(folder: Option<&Path>) -> (Self, Saved) {
-        let read = |path: &Path| -> io::Result<Saved> {
+impl MonitorSaver {
+    pub(super) fn open(folder: Option<&Path>) -> (Self, SavedMonitor) {
+        let read = |path: &Path| -> io::Result<SavedMonitor> {
             Ok(crate::json::from_slice(&read_file(path, MAX_LEN)?)?)
         };
         let path = folder.map(|it| it.join(NAME)).filter(|it| it.exists());
@@ -70,46 +52,47 @@ impl Saver {
                 .ok()
         });
         let saved = saved.unwrap_or_default();
-        let written = Outline { sums: saved.past.now, routers: saved.roster.routers.len() }.into();
+        let written =
+            SavedOutline { sums: saved.past.now, routers: saved.roster.routers.len() }.into();
         let (folder, hour) =
             (folder.and_then(|it| Folder::open(it).ok()), (Instant::now(), 0).into());
         (Self { folder, written, hour, writing: Mutex::new(()) }, saved)
     }
 
-    fn outline(parts: &Parts) -> Outline {
-        let routers = parts.roster.borrow().routers.len();
-        Outline { sums: parts.history.borrow().past.now, routers }
+    fn outline(state: &MonitorState) -> SavedOutline {
+        let routers = state.roster.borrow().routers.len();
+        SavedOutline { sums: state.history.borrow().past.now, routers }
     }
 
-    pub(super) fn save_if_due(&self, parts: &Rc<Parts>) {
+    pub(super) fn save_if_due(&self, state: &Rc<MonitorState>) {
         let ((began, writes), now, written) =
-            (self.hour.get(), Self::outline(parts), self.written.get());
+            (self.hour.get(), Self::outline(state), self.written.get());
         let moved = now.sums.saved_bytes.abs_diff(written.sums.saved_bytes);
         let step = (written.sums.saved_bytes.unsigned_abs() / STEP.0).max(STEP.1);
-        let is_due = match began.elapsed() >= HOUR {
+        let is_due = match began.elapsed() >= MONITOR_SAVE_EVERY {
             true => now != written,
             false => moved >= step && writes < MOST_WRITES,
         };
         let is_due = is_due && self.writing.try_lock().is_ok();
-        self.hour.set(match began.elapsed() >= HOUR {
+        self.hour.set(match began.elapsed() >= MONITOR_SAVE_EVERY {
             true => (Instant::now(), 0),
             false => (began, writes + u32::from(is_due)),
         });
         if is_due {
-            let parts = Rc::clone(parts);
-            task::spawn(async move { parts.saver.save(&parts).await });
+            let state = Rc::clone(state);
+            task::spawn(async move { state.saver.save(&state).await });
         }
     }
 
     /// The store reports a disk that fails, so this does not.
-    pub(super) async fn save(&self, parts: &Parts) {
+    pub(super) async fn save(&self, state: &MonitorState) {
         let (Some(folder), _turn) = (self.folder.clone(), self.writing.lock().await) else {
             return;
         };
-        let (past, roster) = (parts.history.borrow().past.clone(), parts.roster.borrow().clone());
-        let saved = Saved { past, roster, purges: parts.purges.borrow().clone() };
+        let (past, roster) = (state.history.borrow().past.clone(), state.roster.borrow().clone());
+        let saved = SavedMonitor { past, roster, purges: state.purges.borrow().clone() };
         let Ok(text) = serde_json::to_vec(&saved) else { return };
-        self.written.set(Self::outline(parts));
+        self.written.set(Self::outline(state));
         let write = move || {
             folder.check()?;
             let (path, draft) = (folder.path().join(NAME), folder.path().join("monitor.json.part"));

@@ -9,11 +9,11 @@ use cache_core::sources::Condition;
 use cache_core::{Fingerprint, Hops, Time};
 use serde::{Deserialize, Serialize};
 
-use crate::budget::{BUDGET, Use};
 use crate::engine::Inspector;
 use crate::kernel::Kernel;
 use crate::net::IfIndex;
 use crate::os::now;
+use crate::runtime::budget::{BUDGET, Use};
 use crate::sorted::SortedMap;
 
 /// The most items that one listing has, which bounds its memory.
@@ -36,13 +36,13 @@ pub(crate) struct Status {
     /// Those that got an error in place of an answer. The releases report none.
     #[serde(default)]
     pub failures: u64,
-    pub saved: Saved,
+    pub saved: Savings,
     /// Passing requests, by what the eBPF programs did.
     pub kernel: SortedMap<String, u64>,
     pub counters: SortedMap<String, u64>,
     pub pending: usize,
     pub store: StoreUse,
-    pub neighbours: Vec<Neighbour>,
+    pub neighbours: Vec<NeighbourStatus>,
     pub servers: Vec<Server>,
     /// Messages and connections that were dropped, by cause. The first release reports none.
     #[serde(default)]
@@ -82,7 +82,7 @@ pub(crate) struct Interface {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Saved {
+pub(crate) struct Savings {
     pub bytes: u64,
     pub hops: u64,
     /// The bytes that recipes had this router take from seeds.
@@ -112,7 +112,7 @@ pub(crate) struct StoreUse {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Neighbour {
+pub(crate) struct NeighbourStatus {
     pub address: IpAddr,
     pub interface: String,
     pub hops: u8,
@@ -150,7 +150,7 @@ pub(crate) struct HeldItem {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Redirection {
+pub(crate) struct RedirectionEntry {
     /// The first eight digits of its id.
     pub item: String,
     pub holder: IpAddr,
@@ -178,7 +178,7 @@ impl Status {
                 Some(_) if !config.sockets => "tc",
                 _ => "socket",
             };
-            let neighbours = node.neighbours(now).map(|neighbour| Neighbour {
+            let neighbours = node.neighbours(now).map(|neighbour| NeighbourStatus {
                 address: neighbour.addr.ip(),
                 interface: view
                     .interfaces
@@ -205,7 +205,7 @@ impl Status {
                     .collect(),
                 hits: named(totals.answers()),
                 failures: totals.failures,
-                saved: Saved {
+                saved: Savings {
                     bytes: totals.bytes_saved,
                     hops: totals.hops_saved,
                     rebuilt_bytes: view.node.rebuilt_bytes(),
@@ -316,8 +316,8 @@ pub(crate) fn items(engine: Inspector, limit: Option<usize>) -> impl Iterator<It
     })
 }
 
-pub(crate) fn redirections(engine: &Inspector) -> Vec<Redirection> {
-    let describe = |(item, hint): (Fingerprint, Hint)| Redirection {
+pub(crate) fn redirections(engine: &Inspector) -> Vec<RedirectionEntry> {
+    let describe = |(item, hint): (Fingerprint, Hint)| RedirectionEntry {
         item: item.to_string(),
         holder: hint.holder.ip(),
         hops: hint.beyond.0,

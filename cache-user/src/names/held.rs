@@ -2,37 +2,35 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::MAX_HOSTS;
 use super::host_name::HostName;
 use crate::engine::Cache;
-use crate::http::{Proxy, Url};
-use crate::stock::Stock;
+use crate::pins::Pins;
+use crate::proxy::Proxy;
+use crate::rules::url::Url;
+use crate::timers::{HOSTS_READ_REST, HOSTS_READ_TIME};
 
 /// The most pinned items that are read, and the most others.
 const MAX_ITEMS: usize = 2048;
-/// And for how long, since each may take a read from flash and a signature's check.
-const MAX_TIME: Duration = Duration::from_millis(1500);
 
 /// Other routers can ask at any time, so reading takes at most this part of it.
 const DUTY: u32 = 100;
-const MIN_REST: Duration = Duration::from_secs(2);
 
 pub(super) struct HeldHosts {
     cache: Cache,
     proxy: Proxy,
-    stock: Stock,
+    pins: Pins,
     names: Vec<HostName>,
     /// What the store had when `names` were read, and when they may be read again.
     read: Option<((usize, u64, u64), Instant)>,
 }
 
 impl HeldHosts {
-    pub(super) fn new(cache: Cache, proxy: Proxy, stock: Stock) -> Self {
-        Self { cache, proxy, stock, names: Vec::new(), read: None }
+    pub(super) fn new(cache: Cache, proxy: Proxy, pins: Pins) -> Self {
+        Self { cache, proxy, pins, names: Vec::new(), read: None }
     }
 
     /// Those of pins first, and then those that were used last.
@@ -40,14 +38,14 @@ impl HeldHosts {
         let (began, contents) = (Instant::now(), self.cache.contents());
         if self.read.is_none_or(|(then, next)| then != contents && began >= next) {
             self.read_names().await;
-            self.read = Some((contents, began + MIN_REST.max(DUTY * began.elapsed())));
+            self.read = Some((contents, began + HOSTS_READ_REST.max(DUTY * began.elapsed())));
         }
         &self.names
     }
 
     async fn read_names(&mut self) {
         self.names.clear();
-        for pin in self.stock.clone().pins().filter(|pin| pin.held_bytes > 0) {
+        for pin in self.pins.clone().statuses().filter(|pin| pin.held_bytes > 0) {
             self.add(&pin.url);
             tokio::task::consume_budget().await;
         }
@@ -61,7 +59,7 @@ impl HeldHosts {
             }
         });
         for items in latest.map(BinaryHeap::into_sorted_vec).iter().rev() {
-            let deadline = Instant::now() + MAX_TIME;
+            let deadline = Instant::now() + HOSTS_READ_TIME;
             for Reverse((_, id)) in items.iter().take_while(|_| Instant::now() < deadline) {
                 if let Some(key) = self.cache.key_of(id) {
                     self.add(key.url());

@@ -35,7 +35,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::seeded;
+    use crate::rules::fixtures::seeded;
 
     #[test]
     fn only_public_names_pass() {

@@ -10,13 +10,13 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
 use super::host_name::HostName;
-use crate::http::PLACEHOLDERS;
-use crate::task;
+use crate::net::intercept::placeholder::PLACEHOLDERS;
+use crate::runtime::task;
+use crate::timers::HOSTS_LAST_RELOAD;
 
 const HEADER: &str = "# Written by cache-user while DNS is gone.\n";
 
@@ -26,9 +26,6 @@ const KEEPER: &str = r#"trap '' HUP INT TERM PIPE
 reload() { sh -c "$1" </dev/null || echo "cache-user: --hosts-reload failed with status $?" >&2; }
 while read -r _; do reload "$2"; done
 if [ -s "$1" ]; then : >"$1"; reload "$2"; fi"#;
-
-/// How long a stop waits for the keeper, which a service manager may kill once the daemon is gone.
-const LAST_RELOAD: Duration = Duration::from_millis(500);
 
 /// The file is emptied when this is dropped, or the process dies.
 pub(crate) struct HostsFile {
@@ -122,7 +119,7 @@ impl Drop for HostsFile {
         _ = self.is_open.lock().map(|mut is_open| *is_open = false);
         _ = self.to_keeper.shutdown(Shutdown::Write);
         _ = self.to_keeper.set_nonblocking(false);
-        _ = self.to_keeper.set_read_timeout(Some(LAST_RELOAD));
+        _ = self.to_keeper.set_read_timeout(Some(HOSTS_LAST_RELOAD));
         _ = self.to_keeper.read(&mut [0]);
         if self.path.metadata().is_ok_and(|it| it.len() > 0) {
             _ = replace(&self.path, "");

@@ -2,7 +2,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Duration;
 
 use cache_core::Hops;
 use cache_core::replication::{Envelope, Hosts, MeshQuery, ReplicationMessage};
@@ -14,15 +13,13 @@ use super::MAX_HOSTS;
 use super::held::HeldHosts;
 use super::host_name::HostName;
 use crate::engine::{Cache, WHOLE_MESH};
-use crate::http::Proxy;
-use crate::stock::Stock;
-use crate::task;
+use crate::pins::Pins;
+use crate::proxy::Proxy;
+use crate::runtime::task;
+use crate::timers::HOSTS_ANSWER_WAIT;
 
 /// Every router asks in an outage, so from farther away only servers and routers with pins answer.
 const NEAR: Hops = Hops(3);
-
-/// For how long after a query its answers are taken.
-const ANSWER_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct MeshHosts {
     cache: Cache,
@@ -33,12 +30,12 @@ pub(crate) struct MeshHosts {
 }
 
 impl MeshHosts {
-    pub(crate) fn start(cache: Cache, proxy: Proxy, stock: Stock) -> Rc<Self> {
+    pub(crate) fn start(cache: Cache, proxy: Proxy, pins: Pins) -> Rc<Self> {
         let mut inbox = cache.subscribe(|message| match message {
             ReplicationMessage::Query(query) => query.is_for_hosts(),
             other => matches!(other, ReplicationMessage::Hosts(_)),
         });
-        let own = HeldHosts::new(cache.clone(), proxy, stock).into();
+        let own = HeldHosts::new(cache.clone(), proxy, pins).into();
         let hosts = Rc::new(Self { cache, own, asked: None.into(), heard: RefCell::default() });
         let handler = Rc::clone(&hosts);
         task::spawn(async move {
@@ -78,7 +75,7 @@ impl MeshHosts {
     /// Returns whether the query went out.
     pub(super) fn ask(&self) -> bool {
         let token = rand::random();
-        self.asked.set(Some((token, Instant::now() + ANSWER_WAIT)));
+        self.asked.set(Some((token, Instant::now() + HOSTS_ANSWER_WAIT)));
         self.cache.flood_query(MeshQuery::for_hosts(token), WHOLE_MESH)
     }
 

@@ -2,8 +2,6 @@
 //!
 //! A client that cannot resolve a name sends no request, so nothing else need have noticed.
 
-use std::time::Duration;
-
 use log::{info, warn};
 use tokio::sync::watch::Sender;
 use tokio::time::{Instant, sleep, timeout};
@@ -12,8 +10,9 @@ use super::host_name::HostName;
 use super::hosts_file::HostsFile;
 use super::mesh::MeshHosts;
 use super::resolver::Resolver;
-
-const PROBE_EVERY: Duration = Duration::from_secs(10);
+use crate::timers::{
+    DNS_PROBE_EVERY, DNS_RECHECK_EVERY, DNS_ROUND_PAUSE, HOSTS_FIRST_REPEAT, HOSTS_LAST_REPEAT,
+};
 
 /// A resolver upstream may answer the cheap probe from its cache, so each sixth is not cheap.
 const THOROUGH_EVERY: usize = 6;
@@ -21,16 +20,6 @@ const THOROUGH_EVERY: usize = 6;
 /// Six seconds of them. With a fifth of the packets lost each way, all fail once in four million.
 const TRIES_TO_BE_GONE: usize = 15;
 const TRIES_FOR_A_NAME: usize = 3;
-
-/// The time between two rounds in an outage.
-const PAUSE: Duration = Duration::from_secs(1);
-
-/// How often a name that still resolves in an outage is tried again.
-const RECHECK_EVERY: Duration = Duration::from_secs(15);
-
-/// The mesh is asked again after this long, and then half as often each time.
-const FIRST_REPEAT: Duration = Duration::from_secs(5);
-const LAST_REPEAT: Duration = Duration::from_secs(600);
 
 /// `is_gone` is told when an outage begins and ends.
 pub(crate) async fn bridge_outages(mut file: HostsFile, hosts: &MeshHosts, is_gone: &Sender<bool>) {
@@ -52,10 +41,10 @@ pub(crate) async fn bridge_outages(mut file: HostsFile, hosts: &MeshHosts, is_go
         let was_down = hosts.is_uplink_down();
         let goes_down = async {
             while was_down || !hosts.is_uplink_down() {
-                sleep(PAUSE).await;
+                sleep(DNS_ROUND_PAUSE).await;
             }
         };
-        _ = timeout(PROBE_EVERY, goes_down).await;
+        _ = timeout(DNS_PROBE_EVERY, goes_down).await;
     }
 }
 
@@ -63,18 +52,18 @@ pub(crate) async fn bridge_outages(mut file: HostsFile, hosts: &MeshHosts, is_go
 async fn bridge(file: &mut HostsFile, hosts: &MeshHosts, resolver: &mut Resolver) {
     warn!("DNS is gone, so the hosts that the mesh holds go into --hosts-file");
     let (mut entries, mut is_written) = (Vec::new(), true);
-    let (mut ask_at, mut repeat) = (Instant::now(), FIRST_REPEAT);
+    let (mut ask_at, mut repeat) = (Instant::now(), HOSTS_FIRST_REPEAT);
     let (mut checked, mut recheck_at) = (Vec::new(), Instant::now());
     loop {
         if Instant::now() >= ask_at && hosts.ask() {
             ask_at = Instant::now() + repeat.mul_f32(rand::random_range(0.8..1.0));
-            repeat = LAST_REPEAT.min(2 * repeat);
+            repeat = HOSTS_LAST_REPEAT.min(2 * repeat);
         }
         let is_back = resolver.is_alive(1).await;
         let mut wanted = if is_back { Vec::new() } else { hosts.known().await };
         // A name that a server inside the mesh answers for keeps its real address.
         if Instant::now() >= recheck_at {
-            (checked, recheck_at) = (Vec::new(), Instant::now() + RECHECK_EVERY);
+            (checked, recheck_at) = (Vec::new(), Instant::now() + DNS_RECHECK_EVERY);
         }
         let is_new = |it: &&HostName| !entries.contains(*it) && !checked.contains(*it);
         let new = wanted.iter().filter(is_new).cloned().collect();
@@ -93,6 +82,6 @@ async fn bridge(file: &mut HostsFile, hosts: &MeshHosts, resolver: &mut Resolver
         if is_back && is_written {
             return info!("DNS is back, and --hosts-file is empty");
         }
-        sleep(PAUSE).await;
+        sleep(DNS_ROUND_PAUSE).await;
     }
 }

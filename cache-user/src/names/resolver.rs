@@ -5,19 +5,16 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::time::{Instant, timeout_at};
 
 use super::host_name::HostName;
+use crate::timers::DNS_TRY_GAP;
 
 /// It is reserved (RFC 2606), yet resolvers treat it as any other, and it tells nothing about us.
 const PROBED: &str = "example.com";
-
-/// The time between two tries.
-const GAP: Duration = Duration::from_millis(400);
 
 const A: u8 = 1;
 const SOA: u8 = 6;
@@ -107,9 +104,9 @@ impl Resolver {
         }
     }
 
-    /// Takes answers for one [`GAP`], and strikes their names off `pending`.
+    /// Takes answers for one [`DNS_TRY_GAP`], and strikes their names off `pending`.
     async fn listen(&mut self, pending: &mut Vec<HostName>) {
-        let (deadline, mut buffer) = (Instant::now() + GAP, [0; 512]);
+        let (deadline, mut buffer) = (Instant::now() + DNS_TRY_GAP, [0; 512]);
         while !self.is_alive
             && Instant::now() < deadline
             && let Ok(received) = timeout_at(deadline, self.socket.recv_from(&mut buffer)).await
@@ -152,9 +149,9 @@ fn question(name: &str, kind: u8) -> Vec<u8> {
 
 /// The name and the type of a question that has been answered.
 #[derive(Debug, PartialEq)]
-struct Answered(String, u8);
+struct DnsAnswered(String, u8);
 
-impl Answered {
+impl DnsAnswered {
     fn is_probe(&self) -> bool {
         let is_random = |label: &str| label.len() == 8 && u32::from_str_radix(label, 16).is_ok();
         let is_made_up = |(label, rest)| is_random(label) && rest == PROBED;
@@ -163,7 +160,7 @@ impl Answered {
 }
 
 /// `None` for a failure or a refusal, which is what a resolver with no upstream gives.
-fn answered(response: &[u8], id: [u8; 2]) -> Option<Answered> {
+fn answered(response: &[u8], id: [u8; 2]) -> Option<DnsAnswered> {
     const NO_ERROR: u8 = 0;
     const NO_SUCH_NAME: u8 = 3;
     let (header, mut rest) = response.split_first_chunk::<HEADER_LEN>()?;
@@ -175,7 +172,7 @@ fn answered(response: &[u8], id: [u8; 2]) -> Option<Answered> {
     while let len @ 1.. = *rest.split_off_first()? {
         labels.push(str::from_utf8(rest.split_off(..usize::from(len))?).ok()?);
     }
-    Some(Answered(labels.join(".").to_ascii_lowercase(), *rest.get(1)?))
+    Some(DnsAnswered(labels.join(".").to_ascii_lowercase(), *rest.get(1)?))
 }
 
 #[cfg(test)]
@@ -183,7 +180,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::http::seeded;
+    use crate::rules::fixtures::seeded;
 
     fn response(code: u8, name: &str, kind: u8) -> Vec<u8> {
         [&[7, 7, 0x81, 0x80 | code, 0, 1, 0, 0, 0, 0, 0, 0][..], &question(name, kind)].concat()
@@ -193,7 +190,7 @@ mod tests {
     fn no_such_name_is_an_answer_and_a_refusal_is_none() {
         for (code, counts) in [(0, true), (3, true), (2, false), (5, false)] {
             let name = answered(&response(code, "A.org", A), [7, 7]);
-            assert_eq!(name, counts.then(|| Answered("a.org".into(), A)));
+            assert_eq!(name, counts.then(|| DnsAnswered("a.org".into(), A)));
         }
         assert_eq!(answered(&response(0, "a.org", A), [7, 8]), None);
         let is_probe = |name, kind| answered(&response(0, name, kind), [7, 7]).unwrap().is_probe();
@@ -217,7 +214,7 @@ mod tests {
         fn a_damaged_response_names_nothing_beyond_itself(at in 0..27_usize, byte: u8, len in 0..28_usize) {
             let mut bytes = response(0, "deb.a.org", A);
             bytes[at] = byte;
-            if let Some(Answered(name, _)) = answered(&bytes[..len], [7, 7]) {
+            if let Some(DnsAnswered(name, _)) = answered(&bytes[..len], [7, 7]) {
                 prop_assert!(HEADER_LEN + name.len() < len);
             }
         }

@@ -4,21 +4,18 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
-use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::budget::{BUDGET, Permit, Use};
+use crate::runtime::budget::{BUDGET, Permit, Use};
+use crate::timers::ACCEPT_PAUSE;
 
 /// The memory of a connection that waits: its task, its timer and a short request.
 const COST: usize = 1200;
 
 /// Enough for every port's limit. An intercepted connection takes two.
 const DESCRIPTORS: libc::rlim_t = 16_384;
-
-/// After a failure, which is most likely a lack of descriptors that only time can mend.
-const PAUSE: Duration = Duration::from_millis(500);
 
 /// How many connections may be open at once.
 #[derive(Clone, Copy)]
@@ -79,7 +76,7 @@ impl Acceptor {
                 }
                 Err(error) => {
                     log::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(PAUSE).await;
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
                 }
             }
         }

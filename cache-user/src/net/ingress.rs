@@ -7,7 +7,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use zerocopy::transmute;
 
 use super::IfIndex;
-use super::inventory::{self, Kind, LinkMessage};
+use super::inventory::{self, LinkKind, LinkMessage};
 use super::netlink::{Message, Netlink};
 
 const IFLA_XDP_PROG_ID: u16 = 4;
@@ -101,5 +101,5 @@ fn ask<const N: usize>(
 }
 
 fn vlan_parent(link: &LinkMessage) -> Option<IfIndex> {
-    inventory::parent(link).filter(|_| Kind::of(link) == Kind::Vlan)
+    inventory::parent(link).filter(|_| LinkKind::of(link) == LinkKind::Vlan)
 }

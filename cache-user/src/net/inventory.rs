@@ -6,10 +6,9 @@ use cache_core::Addr;
 use ipnet::IpNet;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::IfIndex;
 use super::netlink::{Message, Netlink};
-use super::radios;
 use super::routes::{KernelRoute, RouteMessage};
+use super::{IfIndex, radios};
 use crate::sorted::SortedMap;
 
 /// The route protocol numbers of BIRD, babeld and olsrd2.
@@ -32,7 +31,7 @@ pub(crate) struct Inventory {
 
 /// The kinds of virtual device that matter here.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Kind {
+pub(crate) enum LinkKind {
     Batman,
     /// A GRE tunnel with no single remote address.
     MultipointGre,
@@ -49,7 +48,7 @@ pub(crate) struct Link {
     pub name: String,
     pub up: bool,
     pub loopback: bool,
-    pub kind: Kind,
+    pub kind: LinkKind,
     /// The device under a VLAN or a macvlan, or a veth's other end.
     pub parent: Option<IfIndex>,
     /// All zero if it has none.
@@ -77,7 +76,7 @@ impl Link {
     /// Whether TC sees its packets with the tunnel's headers in front, which the programs cannot
     /// read past.
     pub(crate) fn shows_outer_headers(&self) -> bool {
-        self.kind == Kind::MultipointGre
+        self.kind == LinkKind::MultipointGre
     }
 }
 
@@ -111,7 +110,7 @@ impl Inventory {
         let [_, index, flags, _]: [u32; 4] = zerocopy::transmute!(message.header);
         let link = Link {
             name: name(message),
-            kind: Kind::of(message),
+            kind: LinkKind::of(message),
             parent: parent(message),
             up: flags & libc::IFF_UP as u32 != 0,
             loopback: flags & libc::IFF_LOOPBACK as u32 != 0,
@@ -188,7 +187,7 @@ pub(super) fn name_of(index: IfIndex) -> Option<String> {
     found
 }
 
-impl Kind {
+impl LinkKind {
     pub(super) fn of(message: &LinkMessage) -> Self {
         let info = message.nested(libc::IFLA_LINKINFO);
         let remote = || info.nested(libc::IFLA_INFO_DATA).ip(IFLA_GRE_REMOTE);
@@ -209,4 +208,20 @@ pub(super) fn parent(message: &LinkMessage) -> Option<IfIndex> {
     // An index in another namespace says nothing of the interfaces in this one.
     let is_here = message.attribute(libc::IFLA_LINK_NETNSID).is_none();
     message.number(libc::IFLA_LINK).filter(|_| is_here).map(IfIndex)
+}
+
+impl IfIndex {
+    /// For messages, so an interface that has gone is named by its number.
+    pub(crate) fn received_packets(self) -> Option<u64> {
+        let (table, name) = (std::fs::read_to_string("/proc/self/net/dev").ok()?, self.name());
+        let row =
+            table.lines().find_map(|row| row.trim().strip_prefix(&name)?.strip_prefix(':'))?;
+        let columns: Vec<u64> = row.split_whitespace().map_while(|it| it.parse().ok()).collect();
+        // Less multicast, which the modem's own network sends whether or not the line is up.
+        Some(columns.get(1)?.saturating_sub(*columns.get(7)?))
+    }
+
+    pub(crate) fn name(self) -> String {
+        name_of(self).unwrap_or_else(|| format!("interface {}", self.0))
+    }
 }

@@ -3,11 +3,13 @@
 use cache_core::{Addr, LinkPeers};
 
 use super::IfIndex;
-use super::inventory::{Inventory, Kind, Link};
+use super::inventory::{Inventory, Link, LinkKind};
 use crate::sorted::SortedSet;
 
 /// The kernel allows no deeper stack of devices.
 const MAX_DEPTH: usize = 8;
+
+pub(crate) const SOCKET_HOOK: &str = "socket";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct MeshInterface {
@@ -27,7 +29,7 @@ impl Link {
 
     /// Whether it is part of a mesh whatever the routes say.
     fn is_mesh_device(&self) -> bool {
-        self.mesh_radio || self.kind == Kind::Batman
+        self.mesh_radio || self.kind == LinkKind::Batman
     }
 }
 
@@ -49,7 +51,7 @@ impl Inventory {
             // batman-adv takes only its own frames, so a hard interface can carry IP as well.
             let master = link.master.and_then(|it| self.links.get(&it));
             let carries_ip = link.mesh_routes || link.has_ip() || was_mesh && !link.mesh_radio;
-            if master.is_some_and(|it| it.kind == Kind::Batman)
+            if master.is_some_and(|it| it.kind == LinkKind::Batman)
                 && (is_named || is_routed)
                 && carries_ip
             {
@@ -70,7 +72,7 @@ impl Inventory {
         };
         // A VRF leaves its members their own addresses and hooks.
         let master =
-            link.master.filter(|it| self.links.get(it).is_some_and(|it| it.kind != Kind::Vrf));
+            link.master.filter(|it| self.links.get(it).is_some_and(|it| it.kind != LinkKind::Vrf));
         let mut devices = match master {
             Some(master) => self.climb(master, before, depth + 1),
             None => Vec::from_iter(link.has_ip().then_some(index)),
@@ -98,7 +100,7 @@ impl Inventory {
     fn vlans(&self, parent: IfIndex) -> impl Iterator<Item = IfIndex> {
         let links = self.links.iter();
         links
-            .filter(move |(_, it)| it.kind == Kind::Vlan && it.parent == Some(parent))
+            .filter(move |(_, it)| it.kind == LinkKind::Vlan && it.parent == Some(parent))
             .map(|it| *it.0)
     }
 
@@ -113,8 +115,8 @@ impl Inventory {
     /// that every router shares on such a device.
     pub(crate) fn attached_to(&self, index: IfIndex) -> Vec<IfIndex> {
         let attached = self.links.iter().filter(|(_, link)| match (link.kind, link.parent) {
-            (Kind::Macvlan, Some(parent)) => parent == index,
-            (Kind::Veth, Some(peer)) => {
+            (LinkKind::Macvlan, Some(parent)) => parent == index,
+            (LinkKind::Veth, Some(peer)) => {
                 self.links.get(&peer).is_some_and(|it| it.master == Some(index))
             }
             _ => false,
@@ -155,13 +157,15 @@ mod tests {
                 for word in &words[1..] {
                     match word.split_once('=').unwrap_or((word, "")) {
                         ("in", master) => link.master = index(master),
-                        ("vlan", parent) => (link.kind, link.parent) = (Kind::Vlan, index(parent)),
-                        ("macvlan", parent) => {
-                            (link.kind, link.parent) = (Kind::Macvlan, index(parent))
+                        ("vlan", parent) => {
+                            (link.kind, link.parent) = (LinkKind::Vlan, index(parent))
                         }
-                        ("veth", peer) => (link.kind, link.parent) = (Kind::Veth, index(peer)),
-                        ("batadv", _) => link.kind = Kind::Batman,
-                        ("vrf", _) => link.kind = Kind::Vrf,
+                        ("macvlan", parent) => {
+                            (link.kind, link.parent) = (LinkKind::Macvlan, index(parent))
+                        }
+                        ("veth", peer) => (link.kind, link.parent) = (LinkKind::Veth, index(peer)),
+                        ("batadv", _) => link.kind = LinkKind::Batman,
+                        ("vrf", _) => link.kind = LinkKind::Vrf,
                         ("radio", _) => link.mesh_radio = true,
                         ("babel", _) => link.mesh_routes = true,
                         ("default", _) => link.default_route = true,

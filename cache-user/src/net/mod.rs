@@ -3,16 +3,20 @@
 mod acceptor;
 mod batman;
 mod datagrams;
+pub(crate) mod guard;
 mod identity;
+pub(crate) mod idle_timeout;
 mod ingress;
+pub(crate) mod intercept;
 mod inventory;
-mod mesh;
+pub(crate) mod mesh;
 mod netlink;
 mod queues;
 mod race;
 mod radios;
 mod routes;
 mod streams;
+pub(crate) mod tunnel;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -21,7 +25,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub(crate) use acceptor::{Accepted, Acceptor, ConnectionPermit, Limits, raise_descriptor_limit};
-pub(crate) use batman::{BatmanDevice, NeighbourSocket};
+pub(crate) use batman::BatmanDevice;
+pub(crate) use batman::neighbours::NeighbourSocket;
 pub(crate) use datagrams::{Datagrams, Received};
 pub(crate) use ingress::{Ingress, Qdisc};
 pub(crate) use inventory::Inventory;
@@ -35,22 +40,6 @@ pub(crate) use streams::{connect, fault_of, listen, reserve};
 /// The kernel's number for a network interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct IfIndex(pub u32);
-
-impl IfIndex {
-    /// For messages, so an interface that has gone is named by its number.
-    pub(crate) fn received_packets(self) -> Option<u64> {
-        let (table, name) = (std::fs::read_to_string("/proc/self/net/dev").ok()?, self.name());
-        let row =
-            table.lines().find_map(|row| row.trim().strip_prefix(&name)?.strip_prefix(':'))?;
-        let columns: Vec<u64> = row.split_whitespace().map_while(|it| it.parse().ok()).collect();
-        // Less multicast, which the modem's own network sends whether or not the line is up.
-        Some(columns.get(1)?.saturating_sub(*columns.get(7)?))
-    }
-
-    pub(crate) fn name(self) -> String {
-        inventory::name_of(self).unwrap_or_else(|| format!("interface {}", self.0))
-    }
-}
 
 /// Has the runtime watch `socket` for reading alone: watching for writing too would wake the
 /// daemon after every datagram that it sends.

@@ -1,14 +1,13 @@
 //! Keeping the kernel's queues for a TCP socket short. Left alone, each can grow to megabytes, and
 //! stays full for as long as a client reads slowly.
 
-use std::time::Duration;
-
 use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
-use crate::budget::BUDGET;
 use crate::os::tcp;
+use crate::runtime::budget::BUDGET;
+use crate::timers::RECEIVE_BUFFER_PERIOD;
 
 /// The most that waits to be sent. The socket is writable below half of this, and then takes a
 /// whole piece. What is in flight does not count, so this slows no link.
@@ -18,8 +17,6 @@ const UNSENT: u32 = 64 << 10;
 const RECEIVE: (usize, usize) = (24 << 10, 256 << 10);
 
 pub(crate) const LEAST_READ: usize = 8 << 10;
-
-const PERIOD: Duration = Duration::from_millis(100);
 
 /// Readies a socket for the daemon's way of writing.
 pub(crate) fn limit_unsent(stream: &TcpStream) -> std::io::Result<()> {
@@ -62,7 +59,7 @@ impl ReceiveBuffer {
         let size = match self.sized {
             _ if !BUDGET.is_crowded() => None,
             None => Some(RECEIVE.0),
-            Some((since, _)) if since.elapsed() < PERIOD => return,
+            Some((since, _)) if since.elapsed() < RECEIVE_BUFFER_PERIOD => return,
             Some((since, before)) => {
                 let rate = ((self.total - before) as f32 / since.elapsed().as_secs_f32()) as usize;
                 Some(rate.min(self.total / 8).max(RECEIVE.0)).filter(|&size| size < RECEIVE.1)

@@ -3,7 +3,6 @@
 use std::io;
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
-use std::time::Duration;
 
 use cache_core::{Addr, Time};
 use lru::LruCache;
@@ -12,6 +11,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::IfIndex;
 use super::netlink::{Message, Netlink};
+use crate::timers::ROUTE_LIFE;
 
 /// Its header is a `struct rtmsg`.
 pub(super) type RouteMessage = Message<12>;
@@ -20,9 +20,6 @@ pub(super) type RouteMessage = Message<12>;
 const RTA_VIA: u16 = 18;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-
-/// Changes to routes are announced, but changes to rules are not watched.
-const LIFE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct KernelRoute {
@@ -68,7 +65,8 @@ impl Routes {
     }
 
     pub(crate) fn lookup(&mut self, to: &Addr, now: Time) -> Option<KernelRoute> {
-        if let Some(&(route, _)) = self.known.get(to).filter(|(_, asked)| now.since(*asked) < LIFE)
+        if let Some(&(route, _)) =
+            self.known.get(to).filter(|(_, asked)| now.since(*asked) < ROUTE_LIFE)
         {
             return route;
         }

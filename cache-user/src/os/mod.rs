@@ -3,6 +3,7 @@
 #![expect(unsafe_code, reason = "pages, socket options, and libc's allocator and time zone")]
 
 mod heap;
+pub(crate) mod input;
 mod pages;
 mod ram;
 mod recycler;

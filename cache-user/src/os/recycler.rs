@@ -57,7 +57,7 @@ impl Recycler {
 /// # Safety
 /// As for [`GlobalAlloc::dealloc`] of [`System`].
 unsafe fn give_back(block: *mut u8, layout: Layout) {
-    let page = super::page_size() as usize;
+    let page = super::pages::page_size() as usize;
     let skipped = block.addr().next_multiple_of(page) - block.addr();
     let len = layout.size().saturating_sub(skipped) / page * page;
     // SAFETY: the pages are all inside the block, whose bytes are of no more use.

@@ -1,7 +1,7 @@
 //! What this router offers to residents: its published folders, and the pins that it was told to list.
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use cache_core::replication::{Bulletin, ReplicationMessage, Topic};
 use cache_core::sources::Condition;
@@ -10,28 +10,27 @@ use tokio::sync::Mutex;
 
 use crate::engine::Cache;
 use crate::files::{Entry, Listing, PAGE, Words, folders};
-use crate::http::{Proxy, Site, Url, decode};
-use crate::stock::Stock;
-use crate::task;
+use crate::pins::Pins;
+use crate::proxy::Proxy;
+use crate::rules::mirrors::Site;
+use crate::rules::url::{Url, decode};
+use crate::runtime::task;
+use crate::timers::{PORTAL_SEARCH_TIME, UPLINK_CHECK_POLL};
 
 /// The most that one router offers.
 pub(super) const MAX_COLLECTIONS: usize = 64;
 
 /// The most names that one router finds, and the longest that it looks for them.
 const MAX_FOUND: usize = 50;
-pub(super) const SEARCH_TIME: Duration = Duration::from_secs(2);
 
 /// The most bytes of links in one answer.
 pub(super) const MAX_LINKS: usize = 160 << 10;
-
-/// How often, and how many times, a gateway looks whether the check of its uplink has ended.
-const CHECK: (Duration, u32) = (Duration::from_millis(20), 250);
 
 /// One line of the front page.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Collection {
     pub url: Url,
-    pub kind: Kind,
+    pub kind: CollectionKind,
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub title: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -40,7 +39,7 @@ pub(super) struct Collection {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Kind {
+pub(super) enum CollectionKind {
     Folder,
     Site,
     Index,
@@ -55,12 +54,12 @@ pub(super) struct News {
     pub collections: Vec<Collection>,
     /// A gateway's word on whether its uplink works. It says "checking" first, if it does not know.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub uplink: Option<Uplink>,
+    pub uplink: Option<UplinkNews>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Uplink {
+pub(super) enum UplinkNews {
     Down,
     Checking,
     Up,
@@ -83,7 +82,7 @@ pub(super) enum Question {
 pub(super) struct Catalog {
     pub cache: Cache,
     pub proxy: Proxy,
-    stock: Stock,
+    pins: Pins,
     /// Held while a folder is read, so that residents keep only one thread busy.
     disk: Mutex<()>,
 }
@@ -93,11 +92,11 @@ fn url_of(site: &Site) -> Option<Url> {
 }
 
 impl Catalog {
-    pub(super) fn start(cache: Cache, proxy: Proxy, stock: Stock) -> Rc<Self> {
+    pub(super) fn start(cache: Cache, proxy: Proxy, pins: Pins) -> Rc<Self> {
         let mut queries = cache.subscribe(
             |it| matches!(it, ReplicationMessage::Query(it) if it.is_for(Topic::Portal)),
         );
-        let catalog = Rc::new(Self { cache, proxy, stock, disk: Mutex::new(()) });
+        let catalog = Rc::new(Self { cache, proxy, pins, disk: Mutex::new(()) });
         let own = Rc::clone(&catalog);
         task::spawn(async move {
             while let Some(query) = queries.recv().await {
@@ -117,18 +116,18 @@ impl Catalog {
     fn collections(&self) -> impl Iterator<Item = Collection> {
         let folders = self.proxy.sites().into_iter().filter_map(|site| {
             let (url, title) = (url_of(&site)?, String::new());
-            Some(Collection { url, kind: Kind::Folder, title, bytes: None })
+            Some(Collection { url, kind: CollectionKind::Folder, title, bytes: None })
         });
-        let pins = self.stock.listed().map(|pin| {
+        let listed = self.pins.listed().map(|pin| {
             let kind = match () {
-                _ if pin.spec.site.is_some() => Kind::Site,
-                _ if pin.spec.is_index => Kind::Index,
-                _ => Kind::File,
+                _ if pin.spec.site.is_some() => CollectionKind::Site,
+                _ if pin.spec.is_index => CollectionKind::Index,
+                _ => CollectionKind::File,
             };
             let (url, bytes) = (Url::clone(&pin.url()), Some(pin.files().map(|it| it.1).sum()));
             Collection { url, kind, title: pin.spec.listed.as_deref().unwrap_or("").into(), bytes }
         });
-        folders.chain(pins).take(MAX_COLLECTIONS)
+        folders.chain(listed).take(MAX_COLLECTIONS)
     }
 
     /// Says what it offers, and as a gateway whether its uplink works.
@@ -150,15 +149,15 @@ impl Catalog {
             send(News { collections, uplink: None });
         }
         let say = |uplink| send(News { collections: Vec::new(), uplink: Some(uplink) });
-        for round in (0..CHECK.1).take_while(|_| self.cache.serves().gateway) {
+        for round in (0..UPLINK_CHECK_POLL.1).take_while(|_| self.cache.serves().gateway) {
             match self.cache.verify_uplink() {
-                Condition::Up => return say(Uplink::Up),
-                Condition::Down => return say(Uplink::Down),
-                Condition::Suspect if round == 0 => say(Uplink::Checking),
+                Condition::Up => return say(UplinkNews::Up),
+                Condition::Down => return say(UplinkNews::Down),
+                Condition::Suspect if round == 0 => say(UplinkNews::Checking),
                 Condition::Suspect => {}
                 _ => return,
             }
-            tokio::time::sleep(CHECK.0).await;
+            tokio::time::sleep(UPLINK_CHECK_POLL.0).await;
         }
     }
 
@@ -168,7 +167,7 @@ impl Catalog {
             |(url, bytes): (Rc<Url>, u64)| Entry { link: url.to_string(), bytes: Some(bytes) };
         match question {
             Question::Find(url) => {
-                let found = self.stock.listed().find_map(|pin| pin.find(url))?;
+                let found = self.pins.listed().find_map(|pin| pin.find(url))?;
                 Some(Listing { entries: vec![entry(found)], ..Listing::default() })
             }
             Question::List { url, after } => {
@@ -179,7 +178,7 @@ impl Catalog {
                     let list = move || folders::list(&folder, &path, &after).ok();
                     return task::blocking(list).await.ok()?;
                 }
-                let pin = self.stock.listed().find(|pin| *pin.url() == *url)?;
+                let pin = self.pins.listed().find(|pin| *pin.url() == *url)?;
                 let from = after.parse::<usize>().unwrap_or(0);
                 let entries = within_bounds(pin.files().skip(from).map(entry), PAGE);
                 let end = from.saturating_add(entries.len());
@@ -187,9 +186,9 @@ impl Catalog {
                 Some(Listing { entries, next, has_index: false })
             }
             Question::Search(text) => {
-                let (until, words) = (Instant::now() + SEARCH_TIME, Words::of(text));
+                let (until, words) = (Instant::now() + PORTAL_SEARCH_TIME, Words::of(text));
                 let mut found = Vec::new();
-                for pin in self.stock.listed() {
+                for pin in self.pins.listed() {
                     let fitting = pin.files().filter(|(url, _)| words.fit(&decode(url.path())));
                     found.extend(fitting.take(MAX_FOUND + 1 - found.len()).map(entry));
                 }

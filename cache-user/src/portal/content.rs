@@ -9,10 +9,13 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use hyper::body::Body;
 
-use crate::budget::{BUDGET, Permit, Use};
-use crate::files::links::{self, Link, MAX_DOCUMENT, Syntax};
+use crate::files::links::{self, MAX_DOCUMENT, PageLink, Syntax};
 use crate::files::{UNKNOWN_TYPE, media_type};
-use crate::http::{Chunks, Payload, Proxy, Url, fields};
+use crate::message::payload::{Chunks, Payload};
+use crate::proxy::Proxy;
+use crate::rules::fields;
+use crate::rules::url::Url;
+use crate::runtime::budget::{BUDGET, Permit, Use};
 
 /// A page can reach nothing but the portal. So the admin port is out of its reach, and it does not
 /// wait for hosts that are.
@@ -93,7 +96,7 @@ async fn with_local_links(mut rest: Payload, syntax: Syntax, url: &Url) -> io::R
         fits = document.len() <= MAX_DOCUMENT && memory.try_set(3 * document.len());
     }
     if fits {
-        let mut localise = |Link { text, url, .. }: Link<'_>| {
+        let mut localise = |PageLink { text, url, .. }: PageLink<'_>| {
             let stays =
                 !text.starts_with(['/', '\\']) && !text.contains(':') && !text.contains("..");
             (!stays).then(|| path_of(&url))

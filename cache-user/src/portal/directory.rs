@@ -12,22 +12,14 @@ use lru::LruCache;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::catalog::{self, Catalog, Collection, Kind, MAX_LINKS, News, Question, Uplink};
-use crate::budget::{BUDGET, Use};
+use super::catalog::{
+    self, Catalog, Collection, CollectionKind, MAX_LINKS, News, Question, UplinkNews,
+};
 use crate::files::Listing;
-use crate::http::Url;
-use crate::task;
-
-/// The mesh is asked no more often for the front page, and for any other.
-pub(super) const FRESH: Duration = Duration::from_secs(5);
-pub(super) const RECENT: Duration = Duration::from_secs(60);
-
-/// How long a page waits for the answers, and for how long they are taken.
-const WAIT: Duration = Duration::from_millis(400);
-const LISTEN: Duration = Duration::from_secs(4);
-
-/// How long a router gets to answer a question, besides the time of a search.
-const PATIENCE: Duration = Duration::from_secs(3);
+use crate::rules::url::Url;
+use crate::runtime::budget::{BUDGET, Use};
+use crate::runtime::task;
+use crate::timers::{self, PORTAL_FRESH, PORTAL_LISTEN, PORTAL_PATIENCE, PORTAL_WAIT};
 
 const MAX_OFFERS: usize = 512;
 
@@ -39,7 +31,7 @@ const KNOWN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A collection, and who has it.
 #[derive(Clone)]
-pub(super) struct Offer {
+pub(super) struct RouterOffer {
     pub collection: Collection,
     /// `None` for this router.
     pub router: Option<Addr>,
@@ -49,9 +41,9 @@ pub(super) struct Offer {
 
 #[derive(Default)]
 struct Heard {
-    offers: Vec<Offer>,
+    offers: Vec<RouterOffer>,
     /// The last word of each gateway, in this round.
-    uplinks: Vec<(Option<Addr>, Uplink)>,
+    uplinks: Vec<(Option<Addr>, UplinkNews)>,
     round: u32,
 }
 
@@ -63,7 +55,7 @@ impl Heard {
             self.offers.retain(|it| it.router != router || it.collection.url != collection.url);
             let count = self.offers.iter().filter(|it| it.router == router).count();
             if count < catalog::MAX_COLLECTIONS && self.offers.len() < MAX_OFFERS {
-                self.offers.push(Offer { collection, router, hops, round: self.round });
+                self.offers.push(RouterOffer { collection, router, hops, round: self.round });
             }
         }
     }
@@ -90,7 +82,7 @@ impl Directory {
             Instant::now()
         });
         self.asked.set(Some(began));
-        sleep_until(began + WAIT).await;
+        sleep_until(began + PORTAL_WAIT).await;
     }
 
     fn ask_mesh(&self) {
@@ -100,7 +92,7 @@ impl Directory {
         (heard.round, heard.uplinks) = (heard.round + 1, Vec::new());
         let (catalog, heard) = (Rc::clone(&self.catalog), Rc::clone(&self.heard));
         task::spawn(async move {
-            let mut survey = catalog.cache.survey_topic(Topic::Portal, LISTEN);
+            let mut survey = catalog.cache.survey_topic(Topic::Portal, PORTAL_LISTEN);
             let others = async {
                 while let Some((from, bulletin)) = survey.next().await {
                     let news = crate::json::from_slice(&bulletin.json).unwrap_or_default();
@@ -112,24 +104,28 @@ impl Directory {
     }
 
     /// The nearest first.
-    pub(super) fn offers(&self) -> Vec<Offer> {
+    pub(super) fn offers(&self) -> Vec<RouterOffer> {
         let (mut offers, announced) =
             (self.heard.borrow().offers.clone(), self.catalog.cache.announced_hosts());
         // Or any router could have the portal fetch a web site.
         let is_published = |url: &Url| {
             announced.iter().any(|(_, hosts)| hosts.iter().any(|it| it == url.authority()))
         };
-        offers.retain(|Offer { collection: it, router, .. }| {
-            it.kind != Kind::Folder || router.is_none() || is_published(&it.url)
+        offers.retain(|RouterOffer { collection: it, router, .. }| {
+            it.kind != CollectionKind::Folder || router.is_none() || is_published(&it.url)
         });
         // A router of an earlier release only announces its hosts.
         for (router, hosts) in &announced {
             let is_silent = offers.iter().all(|it| it.router != Some(*router));
             let hosts = hosts.iter().filter(|it| is_silent && !it.ends_with(".invalid"));
             offers.extend(hosts.filter_map(|it| format!("http://{it}/").parse().ok()).map(|url| {
-                let collection =
-                    Collection { url, kind: Kind::Folder, title: String::new(), bytes: None };
-                Offer { collection, router: Some(*router), hops: Hops::UNKNOWN, round: 0 }
+                let collection = Collection {
+                    url,
+                    kind: CollectionKind::Folder,
+                    title: String::new(),
+                    bytes: None,
+                };
+                RouterOffer { collection, router: Some(*router), hops: Hops::UNKNOWN, round: 0 }
             }));
         }
         offers.sort_by_key(|it| it.hops);
@@ -137,12 +133,12 @@ impl Directory {
     }
 
     /// `None` if nobody knows.
-    pub(super) fn uplink(&self) -> Option<Uplink> {
+    pub(super) fn uplink(&self) -> Option<UplinkNews> {
         let said = self.heard.borrow().uplinks.iter().map(|it| it.1).max();
         match self.catalog.cache.uplink() {
-            _ if said == Some(Uplink::Up) => said,
-            Condition::Down => Some(Uplink::Down),
-            Condition::Up if said.is_none() => Some(Uplink::Up),
+            _ if said == Some(UplinkNews::Up) => said,
+            Condition::Down => Some(UplinkNews::Down),
+            Condition::Up if said.is_none() => Some(UplinkNews::Up),
             _ => said,
         }
     }
@@ -154,7 +150,7 @@ impl Directory {
     /// Gives `take` each router's answer, until that returns true. Returns how many gave none.
     pub(super) async fn ask_all(
         &self,
-        offers: &[Offer],
+        offers: &[RouterOffer],
         question: Question,
         mut take: impl FnMut(Option<Addr>, Listing) -> bool,
     ) -> usize {
@@ -185,15 +181,15 @@ impl Directory {
     /// Who has listed a pin with this file, and what that is stored under.
     pub(super) async fn find(
         &self,
-        mut offers: Vec<Offer>,
+        mut offers: Vec<RouterOffer>,
         url: &Url,
     ) -> Option<(Option<Addr>, Url)> {
         let known = self.files.borrow_mut().get(&url.hash()).copied();
-        if let Some((router, _)) = known.filter(|(_, at)| at.elapsed() < FRESH) {
+        if let Some((router, _)) = known.filter(|(_, at)| at.elapsed() < PORTAL_FRESH) {
             return Some((router, url.clone()));
         }
-        offers.retain(|it| it.collection.kind != Kind::Folder);
-        offers.retain(|it| it.collection.kind != Kind::File || it.collection.url == *url);
+        offers.retain(|it| it.collection.kind != CollectionKind::Folder);
+        offers.retain(|it| it.collection.kind != CollectionKind::File || it.collection.url == *url);
         offers.sort_by_key(|it| it.collection.url.origin() != url.origin());
         let mut found = None;
         let take = |router, listing: Listing| {
@@ -210,8 +206,8 @@ impl Directory {
 async fn ask(catalog: &Catalog, router: Option<Addr>, question: &Question) -> Option<Listing> {
     let Some(router) = router else { return catalog.answer(question).await };
     let (time, limit) = match question {
-        Question::Find(_) => (PATIENCE, 16 << 10),
-        _ => (PATIENCE + catalog::SEARCH_TIME, MAX_LINKS + (16 << 10)),
+        Question::Find(_) => (PORTAL_PATIENCE, 16 << 10),
+        _ => (PORTAL_PATIENCE + timers::PORTAL_SEARCH_TIME, MAX_LINKS + (16 << 10)),
     };
     // Most answers are a tenth of the limit.
     let _memory = BUDGET.charge(Use::Transfers, limit / 4);

@@ -3,6 +3,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `service` | What the proxy calls |
 //! | `pages` | What a resident's browser asks for |
 //! | `content` | The files behind the links |
 //! | `directory` | Asking the mesh what it offers |
@@ -15,16 +16,14 @@ mod content;
 mod directory;
 #[cfg(feature = "portal")]
 mod pages;
+mod service;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use http::Response;
-use http::request::Parts;
-
-use crate::engine::{Cache, OriginTask};
-use crate::http::{Payload, Proxy};
-use crate::stock::Stock;
+use crate::engine::Cache;
+use crate::pins::Pins;
+use crate::proxy::Proxy;
 use catalog::Catalog;
 
 /// The operator's own words.
@@ -42,8 +41,8 @@ pub(crate) struct Portal {
 }
 
 impl Portal {
-    pub(crate) fn start(cache: Cache, proxy: Proxy, stock: Stock, greeting: Greeting) -> Rc<Self> {
-        let catalog = Catalog::start(cache, proxy.clone(), stock);
+    pub(crate) fn start(cache: Cache, proxy: Proxy, pins: Pins, greeting: Greeting) -> Rc<Self> {
+        let catalog = Catalog::start(cache, proxy.clone(), pins);
         let portal = Rc::new(Self {
             #[cfg(feature = "portal")]
             directory: directory::Directory::new(Rc::clone(&catalog)),
@@ -56,24 +55,5 @@ impl Portal {
 
     pub(crate) fn set_greeting(&self, greeting: Greeting) {
         self.greeting.replace(greeting);
-    }
-}
-
-impl crate::http::Portal for Portal {
-    #[cfg(feature = "portal")]
-    fn page<'a>(&'a self, request: &'a Parts) -> OriginTask<'a, Response<Payload>> {
-        Box::pin(pages::respond(self, request))
-    }
-
-    #[cfg(not(feature = "portal"))]
-    fn page<'a>(&'a self, _: &'a Parts) -> OriginTask<'a, Response<Payload>> {
-        unreachable!("this build refuses --portal")
-    }
-
-    fn answer<'a>(&'a self, question: &'a str) -> OriginTask<'a, Option<Vec<u8>>> {
-        Box::pin(async move {
-            let question = crate::json::from_slice(question.as_bytes()).ok()?;
-            serde_json::to_vec(&self.catalog.answer(&question).await?).ok()
-        })
     }
 }

@@ -4,12 +4,15 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 
 use super::Portal;
-use super::catalog::{Collection, Kind, Question, Uplink};
+use super::catalog::{Collection, CollectionKind, Question, UplinkNews};
 use super::content::{self, path_of, url_at};
-use super::directory::{FRESH, Offer, RECENT};
+use super::directory::RouterOffer;
 use crate::files::html::{self, Page, Text, name_of};
 use crate::files::{Listing, PAGE, Words};
-use crate::http::{Payload, Url, decode, fields};
+use crate::message::payload::Payload;
+use crate::rules::fields;
+use crate::rules::url::{Url, decode};
+use crate::timers::{PORTAL_FRESH, PORTAL_RECENT};
 
 /// The most bytes of the front page's list. The rest is on further pages.
 const LIST_LEN: usize = 16 << 10;
@@ -17,9 +20,9 @@ const LIST_LEN: usize = 16 << 10;
 const POLICY: &str = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; \
     form-action 'self'; base-uri 'none'";
 
-type Reply = Response<Payload>;
+type PageReply = Response<Payload>;
 
-pub(super) async fn respond(portal: &Portal, request: &Parts) -> Reply {
+pub(super) async fn respond(portal: &Portal, request: &Parts) -> PageReply {
     if !matches!(request.method, Method::GET | Method::HEAD) || request.uri.authority().is_some() {
         let mut reply =
             notice(portal, StatusCode::METHOD_NOT_ALLOWED, "These pages are only to be read.");
@@ -31,7 +34,7 @@ pub(super) async fn respond(portal: &Portal, request: &Parts) -> Reply {
         all.find_map(|it| it.strip_prefix(name)?.strip_prefix('=')).unwrap_or_default()
     };
     let path = request.uri.path();
-    portal.directory.refresh(if path == "/" { FRESH } else { RECENT }).await;
+    portal.directory.refresh(if path == "/" { PORTAL_FRESH } else { PORTAL_RECENT }).await;
     let whole = request.uri.path_and_query().map_or(path, |it| it.as_str());
     if path == "/" {
         front(portal, parameter("after").parse().unwrap_or(0))
@@ -41,7 +44,7 @@ pub(super) async fn respond(portal: &Portal, request: &Parts) -> Reply {
     } else if let Some(url) = path.strip_prefix("/list").and_then(url_at) {
         let offers = portal.directory.offers();
         let is_its =
-            |it: &&Offer| has(it, &url) || it.collection.url.without_query() == url.as_str();
+            |it: &&RouterOffer| has(it, &url) || it.collection.url.without_query() == url.as_str();
         match offers.iter().find(is_its) {
             Some(offer) => {
                 let url = if has(offer, &url) { &url } else { &offer.collection.url };
@@ -64,18 +67,18 @@ pub(super) async fn respond(portal: &Portal, request: &Parts) -> Reply {
 }
 
 /// Whether `url` lies in the folder that is offered.
-fn has(offer: &Offer, url: &Url) -> bool {
-    offer.collection.kind == Kind::Folder && url.is_under(&offer.collection.url)
+fn has(offer: &RouterOffer, url: &Url) -> bool {
+    offer.collection.kind == CollectionKind::Folder && url.is_under(&offer.collection.url)
 }
 
-async fn list(portal: &Portal, offer: &Offer, url: &Url, after: &str) -> Option<Listing> {
+async fn list(portal: &Portal, offer: &RouterOffer, url: &Url, after: &str) -> Option<Listing> {
     portal
         .directory
         .ask(offer.router, &Question::List { url: url.clone(), after: after.into() })
         .await
 }
 
-async fn file(portal: &Portal, request: &Parts, url: &Url, after: &str) -> Reply {
+async fn file(portal: &Portal, request: &Parts, url: &Url, after: &str) -> PageReply {
     let Portal { directory, catalog, .. } = portal;
     let mut holder = None;
     for is_last_try in [false, true] {
@@ -96,7 +99,7 @@ async fn file(portal: &Portal, request: &Parts, url: &Url, after: &str) -> Reply
                 break;
             }
             None if is_last_try => return not_offered(portal, url),
-            None => directory.refresh(FRESH).await,
+            None => directory.refresh(PORTAL_FRESH).await,
         }
     }
     match content::respond(&catalog.proxy, request, url, holder).await {
@@ -114,7 +117,7 @@ fn title(portal: &Portal) -> String {
 
 fn name(collection: &Collection) -> String {
     match (&*collection.title, collection.kind) {
-        ("", Kind::File) if !collection.url.file_name().is_empty() => {
+        ("", CollectionKind::File) if !collection.url.file_name().is_empty() => {
             name_of(collection.url.file_name())
         }
         ("", _) => name_of(collection.url.as_str().trim_end_matches('/')),
@@ -130,17 +133,17 @@ fn with_search(page: Page, text: &str) -> Page {
     ))
 }
 
-fn front(portal: &Portal, after: usize) -> Reply {
+fn front(portal: &Portal, after: usize) -> PageReply {
     let mut page = Page::new(&title(portal));
     for text in &portal.greeting.borrow().text {
         page = page.with(format_args!("<p dir=auto>{}", Text(text)));
     }
     let (class, state) = match portal.directory.uplink() {
-        Some(Uplink::Up) => ("up", "&#10003; The internet works."),
-        Some(Uplink::Down) => {
+        Some(UplinkNews::Up) => ("up", "&#10003; The internet works."),
+        Some(UplinkNews::Down) => {
             ("down", "&#10007; The internet is down. What is listed here still works.")
         }
-        Some(Uplink::Checking) => {
+        Some(UplinkNews::Checking) => {
             ("down", "The internet is slow or down. What is listed here still works.")
         }
         None => ("", "It is not known whether the internet works. What is listed here needs none."),
@@ -160,12 +163,13 @@ fn front(portal: &Portal, after: usize) -> Reply {
         let (path, name) = (path_of(url), name(collection));
         let listing = format!("/list{}", path.split('?').next().unwrap_or_default());
         let size = bytes.map(|it| cache_core::quantity::Size(it).to_string());
-        let (size, href) = (size.as_deref(), if *kind == Kind::Index { &listing } else { &path });
+        let (size, href) =
+            (size.as_deref(), if *kind == CollectionKind::Index { &listing } else { &path });
         let note = match kind {
-            Kind::Folder | Kind::Site => {
+            CollectionKind::Folder | CollectionKind::Site => {
                 format!("<a href=\"{}\">{}</a>", Text(&listing), size.unwrap_or("Files"))
             }
-            Kind::Index | Kind::File => size.unwrap_or_default().into(),
+            CollectionKind::Index | CollectionKind::File => size.unwrap_or_default().into(),
         };
         let (href, name) = (Text(href), Text(&name));
         let row = format!("<li><a href=\"{href}\" dir=auto>{name}</a><small>{note}</small>");
@@ -196,7 +200,7 @@ fn target(base: Option<&Url>, link: &str) -> String {
     url.map(|it| path_of(&it)).unwrap_or("/".into())
 }
 
-fn folder(portal: &Portal, offer: &Offer, url: &Url, listing: &Listing) -> Reply {
+fn folder(portal: &Portal, offer: &RouterOffer, url: &Url, listing: &Listing) -> PageReply {
     let is_top = url.without_query() == offer.collection.url.without_query();
     let heading = if is_top { name(&offer.collection) } else { name_of(url.without_query()) };
     let mut page = with_search(inner_page(portal, &heading), "");
@@ -205,7 +209,7 @@ fn folder(portal: &Portal, offer: &Offer, url: &Url, listing: &Listing) -> Reply
     }
     let target = |link: &str| match offer.collection.kind {
         // Or a folder that has a page of its own would hide its files.
-        Kind::Folder if link.ends_with('/') && listing.has_index => {
+        CollectionKind::Folder if link.ends_with('/') && listing.has_index => {
             format!("/list{}", target(Some(url), link))
         }
         _ => target(Some(url), link),
@@ -213,7 +217,7 @@ fn folder(portal: &Portal, offer: &Offer, url: &Url, listing: &Listing) -> Reply
     reply(StatusCode::OK, page.listing(listing, target))
 }
 
-async fn search(portal: &Portal, text: &str) -> Reply {
+async fn search(portal: &Portal, text: &str) -> PageReply {
     let (offers, words) = (portal.directory.offers(), Words::of(text));
     let (mut found, mut is_all) = (Listing::default(), true);
     let take = |_, listing: Listing| {
@@ -244,14 +248,14 @@ async fn search(portal: &Portal, text: &str) -> Reply {
     reply(StatusCode::OK, page.with(format_args!("<p>{note}")))
 }
 
-fn not_offered(portal: &Portal, url: &Url) -> Reply {
+fn not_offered(portal: &Portal, url: &Url) -> PageReply {
     let (page, url) = (inner_page(portal, "Not in this network"), Text(url.as_str()));
     let link =
         format_args!("<p>With the internet, it is at <a href=\"{url}\" rel=noreferrer>{url}</a>");
     reply(StatusCode::NOT_FOUND, page.with(link))
 }
 
-fn unavailable(portal: &Portal) -> Reply {
+fn unavailable(portal: &Portal) -> PageReply {
     notice(
         portal,
         StatusCode::BAD_GATEWAY,
@@ -259,17 +263,17 @@ fn unavailable(portal: &Portal) -> Reply {
     )
 }
 
-fn notice(portal: &Portal, status: StatusCode, words: &str) -> Reply {
+fn notice(portal: &Portal, status: StatusCode, words: &str) -> PageReply {
     reply(status, inner_page(portal, words))
 }
 
-fn redirect(to: &Url) -> Reply {
+fn redirect(to: &Url) -> PageReply {
     let mut reply = reply(StatusCode::FOUND, Page::new("Moved"));
     reply.headers_mut().insert(header::LOCATION, fields::value(path_of(to)));
     reply
 }
 
-fn reply(status: StatusCode, page: Page) -> Reply {
+fn reply(status: StatusCode, page: Page) -> PageReply {
     let mut reply = Response::new(Payload::Whole(page.finish().into()));
     *reply.status_mut() = status;
     let fields = [

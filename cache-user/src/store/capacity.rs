@@ -3,8 +3,8 @@
 use cache_core::catalog::{Catalog, EXTENT_ITEMS};
 use cache_core::{Capacity, ItemId, LruMap};
 
+use super::device::layout::FileName;
 use super::memory::Memory;
-use super::name::FileName;
 
 /// A file wastes half a block on average, and has an inode.
 const FILE_OVERHEAD: u64 = 2560;

@@ -1,17 +1,14 @@
 //! What the store tells of its disk: to the status, and to a command that must outlast a restart.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use log::warn;
 
-use super::{DiskHandle, Fault, Store};
-
-/// A job that has taken this long is a problem.
-const STALL: Duration = Duration::from_secs(3);
-
-/// A command waits this long for one job.
-const COMMAND_PATIENCE: Duration = Duration::from_secs(5);
+use super::Store;
+use super::device::health::Fault;
+use super::device::writer::DiskHandle;
+use crate::timers::{DISK_COMMAND_PATIENCE, DISK_STALL};
 
 impl Store {
     /// The store at `dir` was wanted, and is not used.
@@ -41,7 +38,7 @@ impl Store {
         let items =
             self.disk.iter().flat_map(|it| [&it.handle.queue.backlog, &it.loader.queue.backlog]);
         let pieces = self.pieces.disk.iter().map(|it| &it.reader.queue.backlog);
-        items.chain(pieces).any(|backlog| backlog.busy_for() >= STALL)
+        items.chain(pieces).any(|backlog| backlog.busy_for() >= DISK_STALL)
     }
 
     /// Other faults are logged where they are found.
@@ -79,7 +76,7 @@ impl DiskHandle {
     /// Returns once all that has been deleted is gone for good, or else says why it is not.
     pub(crate) async fn confirm_deletions(&self) -> Result<(), String> {
         let confirmed = self.queue.ask(|writer| writer.confirm_deletions());
-        let answer = self.answer(confirmed, COMMAND_PATIENCE).await;
+        let answer = self.answer(confirmed, DISK_COMMAND_PATIENCE).await;
         answer.ok_or("its disk has stalled")?.map_err(|error| error.to_string())
     }
 }

@@ -12,10 +12,11 @@ use bytes::{Buf, BufMut, Bytes};
 use cache_core::{BodyHash, Head, Seal};
 use tokio::sync::Semaphore;
 
-use super::worker::lock;
-use super::{CHUNK, DiskHandle};
-use crate::budget::{BUDGET, Permit, Use};
-use crate::task;
+use super::device::layout::CHUNK;
+use super::device::worker::lock;
+use super::device::writer::DiskHandle;
+use crate::runtime::budget::{BUDGET, Permit, Use};
+use crate::runtime::task;
 
 /// The last byte is the format's version.
 const MAGIC: [u8; 8] = *b"mcache\0\x01";

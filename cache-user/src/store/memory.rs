@@ -11,9 +11,9 @@ use bytes::{Buf, BufMut, Bytes};
 use cache_core::{Expiry, Head, ItemId, LruMap, Seal};
 
 use super::cells::{self, CellNumber, Cells};
+use super::device::layout::CHUNK;
 use super::file::Trailer;
-use super::object::MAX_PACKED_BODY;
-use super::{Body, CHUNK, Object};
+use super::stored_item::{Body, MAX_PACKED_BODY, StoredItem};
 use crate::os::page_size;
 
 /// A record's bytes besides seal, head and body.
@@ -46,7 +46,7 @@ struct Place {
     first: CellNumber,
     record_len: u32,
     cost: u64,
-    unpacked: Option<Rc<Object>>,
+    unpacked: Option<Rc<StoredItem>>,
 }
 
 impl Memory {
@@ -84,14 +84,15 @@ impl Memory {
         self.bodies.get(id)
     }
 
-    pub(super) fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
-        if let Some(object) = &self.places.touch(id)?.unpacked {
-            return Some(Rc::clone(object));
+    pub(super) fn get(&mut self, id: &ItemId) -> Option<Rc<StoredItem>> {
+        if let Some(stored_item) = &self.places.touch(id)?.unpacked {
+            return Some(Rc::clone(stored_item));
         }
-        let object = self.peek(id)?;
+        let stored_item = self.peek(id)?;
         let place = self.places.get_mut(id)?;
-        place.unpacked = Some(Rc::clone(&object));
-        let size = place.record_len as usize + object.head.key().as_bytes().len() + OBJECT_COST;
+        place.unpacked = Some(Rc::clone(&stored_item));
+        let size =
+            place.record_len as usize + stored_item.head.key().as_bytes().len() + OBJECT_COST;
         self.unpacked.push_back((*id, size));
         self.unpacked_bytes += size;
         while self.unpacked_bytes > UNPACKED_BYTES
@@ -102,11 +103,11 @@ impl Memory {
                 place.unpacked = None;
             }
         }
-        Some(object)
+        Some(stored_item)
     }
 
     /// As [`Self::get`], but it does not count as a use.
-    pub(super) fn peek(&self, id: &ItemId) -> Option<Rc<Object>> {
+    pub(super) fn peek(&self, id: &ItemId) -> Option<Rc<StoredItem>> {
         let place = self.places.get(id)?;
         let mut record = Bytes::from(self.cells.read(place.first, place.record_len as usize));
         record.advance(size_of::<ItemId>());
@@ -116,25 +117,26 @@ impl Memory {
             true => self.bodies.get(id)?.clone(),
             false => Body::Memory(Rc::new([record])),
         };
-        Some(Rc::new(Object::new(trailer, expiry, body)))
+        Some(Rc::new(StoredItem::new(trailer, expiry, body)))
     }
 
     /// Copies all of `object` but a long body. No other version of it is here.
-    pub(super) fn insert(&mut self, object: &Object) {
-        let id = object.head.key().id();
-        let short = object.whole().filter(|body| body.len() <= MAX_PACKED_BODY);
+    pub(super) fn insert(&mut self, stored_item: &StoredItem) {
+        let id = stored_item.head.key().id();
+        let short = stored_item.whole().filter(|body| body.len() <= MAX_PACKED_BODY);
         if short.is_none() {
-            self.bodies.insert(id, object.body.clone());
+            self.bodies.insert(id, stored_item.body.clone());
         }
         let short = short.unwrap_or_default();
-        let mut record =
-            Vec::with_capacity(FIXED + Seal::MAX_LEN + object.head.encoded().len() + short.len());
+        let mut record = Vec::with_capacity(
+            FIXED + Seal::MAX_LEN + stored_item.head.encoded().len() + short.len(),
+        );
         record.put_slice(&id.0);
-        record.put_i64(object.expiry.0);
-        object.trailer().emit(&mut record);
+        record.put_i64(stored_item.expiry.0);
+        stored_item.trailer().emit(&mut record);
         record.put_slice(&short);
-        let cost = Self::cost(match object.body {
-            Body::Memory(_) => object.len(),
+        let cost = Self::cost(match stored_item.body {
+            Body::Memory(_) => stored_item.len(),
             // An open file is charged a chunk, which bounds their number.
             Body::File(_) => (record.len() + CHUNK) as u64,
         });
@@ -177,22 +179,23 @@ mod tests {
                 let (body_hash, body_len) = (BodyHash::of(&body), len as u64);
                 let seal = Seal::new(&head, &body_hash, body_len, None);
                 let trailer = Trailer { body_len, body_hash, seal, head };
-                let object =
-                    Object::new(trailer, Expiry(rng.random()), Body::gathered([], body.into()));
-                memory.insert(&object);
-                objects.push(object);
+                let stored_item =
+                    StoredItem::new(trailer, Expiry(rng.random()), Body::gathered([], body.into()));
+                memory.insert(&stored_item);
+                objects.push(stored_item);
             }
         }
-        for object in objects {
-            let id = object.head.key().id();
+        for stored_item in objects {
+            let id = stored_item.head.key().id();
             let back = memory.get(&id).unwrap();
-            assert_eq!((back.trailer(), back.expiry), (object.trailer(), object.expiry));
-            assert_eq!(back.whole(), object.whole());
+            assert_eq!((back.trailer(), back.expiry), (stored_item.trailer(), stored_item.expiry));
+            assert_eq!(back.whole(), stored_item.whole());
             assert!(memory.unpacked_bytes <= UNPACKED_BYTES);
 
             let record = cells::cost(memory.places[&id].record_len.into());
-            let pages = memory.remove(&id).map(|_| object.body_len.next_multiple_of(page_size()));
-            assert!(record + pages.unwrap_or(0) < Memory::cost(object.len()));
+            let pages =
+                memory.remove(&id).map(|_| stored_item.body_len.next_multiple_of(page_size()));
+            assert!(record + pages.unwrap_or(0) < Memory::cost(stored_item.len()));
             assert!(memory.get(&id).is_none());
         }
         assert_eq!(memory.used(), 0);

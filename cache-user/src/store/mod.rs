@@ -8,57 +8,54 @@
 
 mod capacity;
 mod cells;
-mod clock;
+mod device;
 mod disk;
 mod faults;
 pub mod file;
-mod folder;
-mod health;
 mod memory;
-mod mounts;
-mod name;
-mod object;
 mod piece_disk;
 mod pieces;
 mod pinned;
 pub mod segment_files;
+mod stored_item;
 mod sweep;
 #[cfg(test)]
 mod tests;
-mod worker;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
-use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::catalog::Catalog;
+use cache_core::pieces::{FileId, PieceId, PieceSet, SegmentSet};
 use cache_core::{Descriptor, Hops, ItemId, Key, LruMap, Time, Trust};
 use log::warn;
 use tokio::sync::oneshot;
 
-use crate::budget::BUDGET;
-use crate::throttle::Throttle;
+#[expect(deprecated, reason = "the name that releases had")]
+pub use crate::compat::Object;
+use crate::runtime::budget::BUDGET;
+use crate::runtime::throttle::Throttle;
+use crate::timers::DISK_FAILED_REST;
 pub use capacity::{capacity, working_room};
+pub(crate) use device::folder::{Folder, require_mounted};
+pub(crate) use device::health::{Fault, is_damage, is_unmounted};
+pub use device::layout::CHUNK;
+pub(crate) use device::writer::DiskHandle;
 use disk::Disk;
-pub use disk::Draft;
-pub(crate) use disk::{Claim, DiskHandle};
-pub(crate) use folder::Folder;
-pub(crate) use health::{Fault, is_damage, is_unmounted};
+pub use disk::draft::Draft;
+pub(crate) use disk::opening::FolderLock;
 use memory::Memory;
-pub(crate) use mounts::require_mounted;
-use object::MAX_PACKED_BODY;
-pub use object::{Body, CHUNK, Object};
+use piece_disk::PieceDisk;
 pub(crate) use pieces::PieceRead;
 pub(crate) use segment_files::StoredPiece;
+use stored_item::MAX_PACKED_BODY;
+pub use stored_item::{Body, StoredItem};
 
 /// The items that wait for the disk may take one part in so many of the memory, or else [`LEAST_QUEUE`].
 const QUEUE_SHARE: u64 = 8;
 const LEAST_QUEUE: u64 = 1 << 20;
-
-/// How long [`Store::disk_failed`] has the disk left alone.
-const REST: Duration = Duration::from_secs(60);
 
 /// Items and pieces, by id.
 pub struct Store {
@@ -73,7 +70,7 @@ pub struct Store {
     lost: Vec<ItemId>,
     /// The variants that are stored, each with the id of its bare URL.
     variants: LruMap<ItemId, ItemId>,
-    pieces: pieces::Pieces,
+    pieces: Pieces,
     /// How many extents the catalog has, whose index takes memory.
     extents: usize,
     is_sweeping: bool,
@@ -108,14 +105,14 @@ impl Store {
         dir: &Path,
         now: Time,
     ) -> io::Result<Vec<(ItemId, Descriptor, Hops)>> {
-        Ok(self.open_items(Claim::new(dir)?, now, usize::MAX, &|_| false).0)
+        Ok(self.open_items(FolderLock::new(dir)?, now, usize::MAX, &|_| false).0)
     }
 
     /// The same for what is pinned and the `most` others that expire last. It also returns how many
     /// items that leaves to the sweep.
     pub(crate) fn open_items(
         &mut self,
-        claim: Claim,
+        claim: FolderLock,
         now: Time,
         most: usize,
         is_pinned: &dyn Fn(&ItemId) -> bool,
@@ -173,23 +170,23 @@ impl Store {
     }
 
     /// `None` for an item whose file cannot be read. One that is damaged is deleted.
-    pub fn get(&mut self, id: &ItemId) -> Option<Rc<Object>> {
-        if let Some(object) = self.memory.get(id) {
-            return Some(object);
+    pub fn get(&mut self, id: &ItemId) -> Option<Rc<StoredItem>> {
+        if let Some(stored_item) = self.memory.get(id) {
+            return Some(stored_item);
         }
         let loaded = self.disk.as_ref()?.load(id, &self.trust, false);
         if loaded.as_ref().is_err_and(is_damage) {
             self.discard(id);
         }
-        let object = loaded.ok()?;
-        if matches!(object.body, Body::Memory(_)) {
-            self.remember(&object);
+        let stored_item = loaded.ok()?;
+        if matches!(stored_item.body, Body::Memory(_)) {
+            self.remember(&stored_item);
         }
-        Some(object)
+        Some(stored_item)
     }
 
     /// As [`Self::get`], but it neither counts as a use nor fills memory.
-    pub fn inspect(&self, id: &ItemId) -> Option<Rc<Object>> {
+    pub fn inspect(&self, id: &ItemId) -> Option<Rc<StoredItem>> {
         self.memory.peek(id).or_else(|| self.disk.as_ref()?.load(id, &self.trust, false).ok())
     }
 
@@ -218,7 +215,7 @@ impl Store {
     /// Whether a body of `len` that the disk will not take may be gathered in memory, beside
     /// `arriving` bytes of others. Without a disk, the catalog has made room already.
     pub fn make_room(&mut self, len: u64, arriving: u64) -> bool {
-        let needed = len.saturating_add(arriving + self.pinned_bytes());
+        let needed = len.saturating_add(arriving + self.evicted_bytes_in_use());
         let fits = !self.has_disk() || needed <= self.cache_room() / 2;
         self.trim(if fits { needed } else { 0 });
         fits
@@ -233,30 +230,36 @@ impl Store {
     pub fn disk_failed(&mut self, error: &io::Error, now: Time) {
         if let Some(disk) = &mut self.disk {
             disk.handle.health.fail(error);
-            disk.resting_until = now + REST;
+            disk.resting_until = now + DISK_FAILED_REST;
         }
     }
 
     /// Stores `object` in place of any other version. `draft` is its file, if it came with one.
-    pub fn put(&mut self, object: &Object, draft: Option<Draft>, distance: Hops, now: Time) {
+    pub fn put(
+        &mut self,
+        stored_item: &StoredItem,
+        draft: Option<Draft>,
+        distance: Hops,
+        now: Time,
+    ) {
         self.look_for_recovery();
-        self.queue(object, draft, distance, now, false);
+        self.queue(stored_item, draft, distance, now, false);
         self.flush();
     }
 
     /// As [`Self::put`], without waiting. The other version of a `pinned` item becomes a spare.
     pub(crate) fn queue(
         &mut self,
-        object: &Object,
+        stored_item: &StoredItem,
         draft: Option<Draft>,
         distance: Hops,
         now: Time,
         pinned: bool,
     ) {
         self.settle_writes();
-        let id = object.head.key().id();
+        let id = stored_item.head.key().id();
         self.forget(&id);
-        if let Some(bare) = object.bare_id() {
+        if let Some(bare) = stored_item.bare_id() {
             self.variants.insert(id, bare);
         }
         let share = if pinned { u64::MAX } else { LEAST_QUEUE.max(self.budget / QUEUE_SHARE) };
@@ -264,11 +267,11 @@ impl Store {
             // Whatever the other permits take, a disk that keeps up is written to.
             let free = BUDGET.room().saturating_add(disk.handle.queue.backlog.bytes()) as u64;
             let room = if disk.takes_writes(now) { share.min(free.max(LEAST_QUEUE)) } else { 0 };
-            disk.save(object, draft, distance, room, pinned)
+            disk.save(stored_item, draft, distance, room, pinned)
         });
         // A file that could not take its new head is served from its open descriptor.
-        if matches!(object.body, Body::Memory(_)) || !saved {
-            self.remember(object);
+        if matches!(stored_item.body, Body::Memory(_)) || !saved {
+            self.remember(stored_item);
         }
     }
 
@@ -299,9 +302,9 @@ impl Store {
 
     /// Counts a body as pinned for as long as anybody reads it, unless it is counted already:
     /// a validated item shares its body with other versions.
-    pub fn watch(&mut self, object: &Object) {
-        let stored = self.memory.long_body(&object.head.key().id());
-        if let Body::Memory(chunks) = &object.body
+    pub fn watch(&mut self, stored_item: &StoredItem) {
+        let stored = self.memory.long_body(&stored_item.head.key().id());
+        if let Body::Memory(chunks) = &stored_item.body
             && !matches!(stored, Some(Body::Memory(its)) if Rc::ptr_eq(its, chunks))
         {
             self.watch_chunks(chunks);
@@ -322,7 +325,7 @@ impl Store {
     }
 
     /// Bytes of memory held by readers of items that are not stored.
-    pub fn pinned_bytes(&self) -> u64 {
+    pub fn evicted_bytes_in_use(&self) -> u64 {
         self.leaving.iter().filter(|(body, _)| body.strong_count() > 0).map(|(_, len)| len).sum()
     }
 
@@ -345,9 +348,9 @@ impl Store {
 
     /// Takes note of the writes that have ended. What the disk did not take stays in memory.
     pub(crate) fn settle_writes(&mut self) {
-        while let Some(object) = self.disk.as_mut().and_then(Disk::next_unsaved) {
-            if !self.memory.has(&object.head.key().id()) {
-                self.remember(&object);
+        while let Some(stored_item) = self.disk.as_mut().and_then(Disk::next_unsaved) {
+            if !self.memory.has(&stored_item.head.key().id()) {
+                self.remember(&stored_item);
             }
         }
         self.settle_pieces();
@@ -366,12 +369,12 @@ impl Store {
         }
     }
 
-    fn remember(&mut self, object: &Object) {
+    fn remember(&mut self, stored_item: &StoredItem) {
         // A validated item shares its body with the version that it replaces.
-        if let Body::Memory(chunks) = &object.body {
+        if let Body::Memory(chunks) = &stored_item.body {
             self.unwatch(chunks);
         }
-        self.memory.insert(object);
+        self.memory.insert(stored_item);
         self.trim(0);
     }
 
@@ -413,4 +416,17 @@ pub fn warn_if_in_ram(dir: &Path) {
             dir.display()
         );
     }
+}
+
+#[derive(Default)]
+struct Pieces {
+    /// The oldest first.
+    in_memory: LruMap<PieceId, StoredPiece>,
+    unwritten: LruMap<PieceId, StoredPiece>,
+    /// The segments with pieces that the thread has not been given, and when the last came.
+    gathering: LruMap<(FileId, u32), (PieceSet, Time)>,
+    pub disk: Option<PieceDisk>,
+    /// Segments that the catalog has lost only because their disk is not mounted, by extent.
+    pub absent: LruMap<(FileId, u32), SegmentSet>,
+    lost: Vec<PieceId>,
 }

@@ -10,19 +10,19 @@ use cache_core::catalog::StoredExtent;
 use cache_core::pieces::{EXTENT_SEGMENTS, FileId, PIECE_LEN, Piece, PieceId, SegmentSet};
 use tokio::sync::{Notify, oneshot};
 
-use super::disk::{Chore, DiskHandle};
+use super::device::worker::{Worker, lock};
+use super::device::writer::{Chore, DiskHandle};
 use super::segment_files::{SegmentFiles, SegmentReader, StoredPiece};
-use super::worker::{Worker, lock};
 
 /// Pieces, and whether the disk has taken them.
-type Written = (Vec<StoredPiece>, bool);
+type WrittenPieces = (Vec<StoredPiece>, bool);
 
 pub(super) struct PieceDisk {
     /// Only its index is used, so it is never locked while the disk works.
     files: Arc<Mutex<SegmentFiles>>,
     disk: DiskHandle,
     pub reader: Worker<SegmentReader>,
-    written: (mpsc::Sender<Written>, mpsc::Receiver<Written>),
+    written: (mpsc::Sender<WrittenPieces>, mpsc::Receiver<WrittenPieces>),
     /// Told of each write that ends.
     pub progress: Arc<Notify>,
 }
@@ -61,7 +61,7 @@ impl PieceDisk {
     }
 
     /// The next write that has ended.
-    pub(super) fn take_written(&self) -> Option<Written> {
+    pub(super) fn take_written(&self) -> Option<WrittenPieces> {
         self.written.1.try_recv().ok()
     }
 

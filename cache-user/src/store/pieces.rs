@@ -5,40 +5,25 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use cache_core::catalog::{PIECE_COST, StoredExtent};
 use cache_core::pieces::{
     EXTENT_SEGMENTS, FileId, Piece, PieceId, PieceSet, SegmentSet, SignatureCache,
 };
-use cache_core::{LruMap, Time, Trust};
+use cache_core::{Time, Trust};
 use tokio::sync::futures::OwnedNotified;
 use tokio::sync::oneshot;
 
+use super::device::health::Fault;
 use super::piece_disk::PieceDisk;
 use super::segment_files::{SegmentFiles, StoredPiece};
-use super::{Fault, Store};
+use super::{Pieces, Store};
 use crate::os::Pages;
+use crate::timers::SEGMENT_QUIET;
 
 /// With so many pieces waiting for the disk, downloads wait too.
 const MAX_UNWRITTEN: usize = 24;
-
-/// An incomplete segment is written once no piece of it has come for this long.
-const QUIET: Duration = Duration::from_millis(500);
-
-#[derive(Default)]
-pub(super) struct Pieces {
-    /// The oldest first.
-    in_memory: LruMap<PieceId, StoredPiece>,
-    unwritten: LruMap<PieceId, StoredPiece>,
-    /// The segments with pieces that the thread has not been given, and when the last came.
-    gathering: LruMap<(FileId, u32), (PieceSet, Time)>,
-    pub disk: Option<PieceDisk>,
-    /// Segments that the catalog has lost only because their disk is not mounted, by extent.
-    pub absent: LruMap<(FileId, u32), SegmentSet>,
-    lost: Vec<PieceId>,
-}
 
 pub(crate) struct PieceRead(oneshot::Receiver<io::Result<Piece>>);
 
@@ -85,7 +70,7 @@ impl Pieces {
     /// Writes the segments that have gone quiet, or with `closing` all.
     pub(super) fn tick(&mut self, now: Time, closing: bool) {
         self.disk.iter_mut().for_each(PieceDisk::start);
-        let quiet = Time(now.0.saturating_sub(QUIET.as_nanos() as u64));
+        let quiet = Time(now.0.saturating_sub(SEGMENT_QUIET.as_nanos() as u64));
         self.write_gathered(if closing { Time::NEVER } else { quiet });
     }
 

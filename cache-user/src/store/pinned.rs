@@ -7,7 +7,8 @@ use std::rc::Rc;
 use cache_core::{Hops, ItemId, Time};
 use tokio::sync::oneshot;
 
-use super::{Body, Object, Store};
+use super::Store;
+use super::stored_item::{Body, StoredItem};
 
 impl Store {
     pub(crate) fn disk_fault(&self) -> Option<String> {
@@ -31,16 +32,16 @@ impl Store {
     /// Queues an item that is in memory alone, however long the queue is.
     pub(crate) fn write_again(&mut self, id: &ItemId, distance: Hops, now: Time) {
         if let Some(disk) = self.disk.as_mut().filter(|it| !it.has(id) && it.takes_writes(now))
-            && let Some(object) = self.memory.peek(id)
-            && disk.save(&object, None, distance, u64::MAX, false)
-            && matches!(object.body, Body::File(_))
+            && let Some(stored_item) = self.memory.peek(id)
+            && disk.save(&stored_item, None, distance, u64::MAX, false)
+            && matches!(stored_item.body, Body::File(_))
         {
             self.forget(id);
         }
     }
 
     /// The item as its file has it, whatever memory and the page cache have. `None` if it has no file.
-    pub(crate) fn read_back(&mut self, id: &ItemId) -> Option<io::Result<Rc<Object>>> {
+    pub(crate) fn read_back(&mut self, id: &ItemId) -> Option<io::Result<Rc<StoredItem>>> {
         self.settle_writes();
         let disk = self.disk.as_ref().filter(|disk| disk.has(id))?;
         Some(disk.load(id, &self.trust, true))
@@ -49,7 +50,7 @@ impl Store {
     /// Deletes a damaged file, and returns whether memory has the item's bytes.
     pub(crate) fn drop_file(&mut self, id: &ItemId) -> bool {
         self.disk.iter_mut().for_each(|disk| disk.remove(id));
-        self.memory.peek(id).is_some_and(|object| matches!(object.body, Body::Memory(_)))
+        self.memory.peek(id).is_some_and(|stored_item| matches!(stored_item.body, Body::Memory(_)))
     }
 
     /// Makes the item's file a spare, which the next start puts back in place of any other version.

@@ -18,9 +18,10 @@ use cache_core::pieces::{
 };
 use cache_core::{ItemId, LruMap, Seal, Trust};
 
-use super::Folder;
-use super::disk::{in_folder, shelved, uncache};
-use super::name::parse_id;
+use super::device::folder::{Folder, uncache};
+use super::device::layout::parse_id;
+use super::device::writer::in_folder;
+use super::disk::opening::shelved;
 
 /// The format's version, beside that of whole items.
 pub(super) const FORMAT: &str = "v2";

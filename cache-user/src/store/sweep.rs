@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use cache_core::ItemId;
 use tokio::sync::oneshot;
 
-use super::disk::{self, Chore, shelved};
-use super::name::FileName;
+use super::device::layout::{self, FileName};
+use super::device::writer::Chore;
+use super::disk::opening::shelved;
 use super::{Store, segment_files};
 
 /// Few, because new items wait behind them.
@@ -24,7 +25,7 @@ impl Store {
         let Some(disk) = &self.disk else { return };
         self.is_sweeping = true;
         disk.handle.queue.send(0, |writer| {
-            let roots = [disk::FORMAT, segment_files::FORMAT];
+            let roots = [layout::FORMAT, segment_files::FORMAT];
             let roots = roots.map(|format| writer.health.folder.path().join(format));
             writer.unswept = Box::new(roots.into_iter().flat_map(shelved).map(|it| it.path()));
         });

@@ -9,7 +9,7 @@
  * @typedef {{pins: Pin[], shares: PinnedFile[], bytes: number, limit: number, waiting_for_hours: string | null}} Listing
  * @typedef {{address: string | null, hops: number, bytes: number, held: Ranges, pinned: boolean, pinned_bytes: number, other_version: boolean}} Holder
  * @typedef {{bytes: number | null, segments: number, found: Ranges, found_bytes: number, within_reach: boolean,
- *   pinned: boolean, routers: Holder[]}} Whereabouts
+ *   pinned: boolean, routers: Holder[]}} Locations
  */
 
 const MOST_ROWS = 20;
@@ -68,8 +68,8 @@ const showVerdict = (text, good, rows) => {
   fill("holders", rows);
 };
 
-/** @type {(found: Whereabouts) => void} */
-const showWhereabouts = (found) => {
+/** @type {(found: Locations) => void} */
+const showLocations = (found) => {
   if (!found.routers.length) return showVerdict("No router has any of it.", false, []);
   const rows = found.routers.map((it) => {
     const name = it.hops ? `${it.address}, ${it.hops} hop${it.hops > 1 ? "s" : ""}` : "this router";
@@ -95,7 +95,7 @@ const locate = async () => {
     showVerdict("Asking…", true, []);
     urlField.scrollIntoView({ block: "nearest" });
     const answer = await fetch("where", { method: "POST", headers: { "x-cache-user": "1" }, body: urlField.value });
-    if (answer.ok) showWhereabouts(await answer.json());
+    if (answer.ok) showLocations(await answer.json());
     else showVerdict(await answer.text(), false, []);
   } catch {
     showVerdict("The daemon does not answer.", false, []);

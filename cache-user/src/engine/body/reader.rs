@@ -3,27 +3,16 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use cache_core::{Failure, FetchOptions, FetchRequest};
+use cache_core::{FetchOptions, FetchRequest};
 use log::warn;
 
-use super::buffer::{AWAITING_END, Found};
 use super::verified::ChunkChecker;
-use crate::engine::fetches::{self, WaiterKind};
-use crate::engine::{Fetched, Item};
+use crate::engine::buffer::{AWAITING_END, Found, ReadError};
+use crate::engine::{FetchOutcome, Item, WaiterKind, fetches};
 use crate::store::{CHUNK, is_damage};
 
 /// How often one reader fetches an item again before it gives up.
 const REFETCHES: usize = 3;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum ReadError {
-    #[error("the item's transfer broke, or it failed its checks")]
-    Broken,
-    #[error(transparent)]
-    Failed(Failure),
-    #[error("the item changed while it was being read")]
-    Changed,
-}
 
 /// A reader of an item's body. Its last byte, and its end, come only once the item is verified.
 pub(crate) struct BodyReader {
@@ -107,7 +96,7 @@ impl BodyReader {
             }
             match self.item.find(self.offset)? {
                 Found::Bytes(bytes) => return Ok(Next::Bytes(bytes)),
-                Found::InObject(object) => break object.read(self.offset).await,
+                Found::InStore(stored_item) => break stored_item.read(self.offset).await,
                 Found::InFile(file) => {
                     let chunk = file.read_chunk_off_thread(self.offset / CHUNK as u64, CHUNK).await;
                     break chunk.map(|chunk| chunk.slice((self.offset % CHUNK as u64) as usize..));
@@ -160,7 +149,7 @@ impl BodyReader {
                 match fetches::fetch(engine, request, FetchOptions::default(), WaiterKind::Reader)
                     .await
                 {
-                    Fetched::Item(item) => item,
+                    FetchOutcome::Item(item) => item,
                     _ => return Err(ReadError::Broken),
                 }
             }

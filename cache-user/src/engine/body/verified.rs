@@ -1,4 +1,4 @@
-//! Placement an item from a client until it is verified.
+//! Holding an item back from a client until it is verified.
 //!
 //! An item has one digest, so that means waiting for all of it. Large files come in pieces
 //! instead, but a server of the first release sends them whole. Under `--trust` such an item is
@@ -6,20 +6,17 @@
 //! the hash of each chunk, and once for the client.
 
 use std::ops::Range;
-use std::rc::Rc;
 
 use bytes::Bytes;
 use cache_core::Via;
 use cache_core::pieces::MAX_WHOLE_BODY;
 
-use super::ReadError;
 use crate::engine::Item;
+use crate::engine::buffer::{ChunkHashes, ReadError};
 use crate::store::CHUNK;
 
 /// A megabyte of hashes, for four gigabytes of body.
 const MAX_CHUNKS: usize = 1 << 16;
-
-pub(in crate::engine) type ChunkHashes = Rc<[[u8; 16]]>;
 
 fn hash(chunk: &[u8]) -> [u8; 16] {
     let hash = blake3::hash(chunk);

@@ -1,5 +1,5 @@
-//! Writing a body, for an origin's body and a pulled one alike: where the bytes are
-//! put, and how the item is stored at the end.
+//! Writing a body, for an origin's body and a pulled one alike: where the bytes are put, and how the
+//! item is stored at the end. One that is not kept passes through a window, at its readers' pace.
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -7,40 +7,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use cache_core::pieces::{MAX_BODY, MAX_WHOLE_BODY};
 use cache_core::{BodyHash, Expiry, FetchId, Head, Provenance, Seal};
+use tokio::time::{Instant, timeout_at};
 
-use super::{BodyBuffer, Ending, ReadError, window};
-use crate::engine::{Engine, Item, fetches, memory_budget};
+use crate::engine::buffer::{BodyBuffer, Ending, ReadError, WIDEST_WINDOW};
+use crate::engine::{BodyWriter, Engine, Item, Placement, fetches, memory};
 use crate::os::now;
 use crate::store::file::Trailer;
-use crate::store::{Body, CHUNK, DiskHandle, Draft, Object};
+use crate::store::{Body, CHUNK, Draft, StoredItem};
+use crate::timers::{WINDOW_STARVATION, WINDOW_UNCLAIMED};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the body is longer than it may be, or nobody wants the rest of it")]
 pub(crate) struct Unwanted;
-
-enum Placement {
-    /// The node has not been asked yet.
-    Undecided,
-    Memory,
-    /// It has a draft from its first full chunk.
-    Disk(DiskHandle, Option<Draft>),
-    Window,
-}
-
-pub(in crate::engine) struct BodyWriter {
-    engine: Engine,
-    pub fetch: FetchId,
-    pub buffer: Rc<BodyBuffer>,
-    pub head: Head,
-    pub body_len: Option<u64>,
-    pub expiry: Expiry,
-    /// It is kept only if that evicts nothing.
-    pub dispensable: bool,
-    received: u64,
-    placement: Placement,
-    /// Body bytes for which the node has set room aside.
-    room: u64,
-}
 
 impl BodyWriter {
     pub(crate) fn new(
@@ -96,7 +74,7 @@ impl BodyWriter {
             self.engine.event(|node| node.begin_body(fetch, total, self.expiry))?;
         self.placement = self.place();
         let whole = !matches!(self.placement, Placement::Window);
-        if !whole && !memory_budget::open_window(&self.engine, fetch, self.may_be_short()) {
+        if !whole && !memory::open_window(&self.engine, fetch, self.may_be_short()) {
             return None;
         }
         provenance.stored &= whole;
@@ -113,7 +91,7 @@ impl BodyWriter {
     fn place(&mut self) -> Placement {
         let fetch = self.fetch;
         if self.dispensable
-            && !memory_budget::has_spare_room(&self.engine, self.body_len.unwrap_or(MAX_BODY))
+            && !memory::has_spare_room(&self.engine, self.body_len.unwrap_or(MAX_BODY))
         {
             self.engine.event(|node| node.cancel_reservation(fetch));
         }
@@ -127,7 +105,7 @@ impl BodyWriter {
         {
             return Placement::Disk(disk, None);
         }
-        if !long || memory_budget::reserve_body(&self.engine, fetch, self.room) {
+        if !long || memory::reserve_body(&self.engine, fetch, self.room) {
             return Placement::Memory;
         }
         self.engine.event(|node| node.cancel_reservation(fetch));
@@ -139,8 +117,8 @@ impl BodyWriter {
         self.buffer.state.borrow_mut().stays_whole = false;
         self.buffer.grown.notify_waiters();
         self.engine.event(|node| node.cancel_reservation(self.fetch));
-        memory_budget::watch_draining(&self.engine, &self.buffer);
-        memory_budget::open_window(&self.engine, self.fetch, self.may_be_short())
+        memory::watch_draining(&self.engine, &self.buffer);
+        memory::open_window(&self.engine, self.fetch, self.may_be_short())
             .then_some(())
             .ok_or(Unwanted)
     }
@@ -188,14 +166,14 @@ impl BodyWriter {
             let (fetch, total) = (self.fetch, self.total(self.room));
             let in_memory = matches!(self.placement, Placement::Memory);
             if !self.engine.event(|node| node.reserve(fetch, total))
-                || in_memory && !memory_budget::reserve_body(&self.engine, fetch, self.room)
+                || in_memory && !memory::reserve_body(&self.engine, fetch, self.room)
             {
                 self.stop_keeping()?;
             }
         }
         self.write_chunk(received / CHUNK as u64 - 1, chunk).await?;
         if matches!(self.placement, Placement::Window) && !self.may_be_short() {
-            window::slide(&self.engine, self.fetch, &self.buffer).await
+            slide(&self.engine, self.fetch, &self.buffer).await
         } else {
             Ok(())
         }
@@ -213,7 +191,7 @@ impl BodyWriter {
             while state.chunks.len() > 1 {
                 state.drop_oldest_chunk();
             }
-        } else if index == 0 && memory_budget::reserve_body(&self.engine, self.fetch, self.room) {
+        } else if index == 0 && memory::reserve_body(&self.engine, self.fetch, self.room) {
             self.placement = Placement::Memory;
         } else {
             self.stop_keeping()?;
@@ -230,11 +208,11 @@ impl BodyWriter {
         let (body, draft) = self.take_body();
         let trailer =
             || Trailer { body_len, body_hash, seal: seal.clone(), head: self.head.clone() };
-        let object = body.map(|body| Rc::new(Object::new(trailer(), self.expiry, body)));
+        let stored_item = body.map(|body| Rc::new(StoredItem::new(trailer(), self.expiry, body)));
         let head = self.head.clone();
-        self.buffer.end(Ok(Ending { head, seal, body_hash, object: object.clone() }));
-        match object {
-            Some(object) => fetches::complete(&self.engine, self.fetch, &object, draft),
+        self.buffer.end(Ok(Ending { head, seal, body_hash, stored_item: stored_item.clone() }));
+        match stored_item {
+            Some(stored_item) => fetches::complete(&self.engine, self.fetch, &stored_item, draft),
             // Only a window of it is left, which is of no use to a later pull.
             None => {
                 self.engine.offers.withdraw(&self.head.key().id());
@@ -243,7 +221,7 @@ impl BodyWriter {
         }
     }
 
-    /// The body of the object to be, unless only a window of it is left.
+    /// The body of the stored item to be, unless only a window of it is left.
     fn take_body(&mut self) -> (Option<Body>, Option<Draft>) {
         let state = &mut *self.buffer.state.borrow_mut();
         match std::mem::replace(&mut self.placement, Placement::Window) {
@@ -266,4 +244,44 @@ impl Drop for BodyWriter {
     fn drop(&mut self) {
         self.buffer.end(Err(ReadError::Broken));
     }
+}
+
+/// The chunks that windows share. Each has at least one, and at most [`WIDEST_WINDOW`].
+const SHARED_CHUNKS: usize = 8;
+
+/// Drops the chunks that do not fit the window, once readers are past them.
+pub(in crate::engine) async fn slide(
+    engine: &Engine,
+    fetch: FetchId,
+    buffer: &BodyBuffer,
+) -> Result<(), Unwanted> {
+    let width = (SHARED_CHUNKS / engine.memory.windows().max(1)).clamp(1, WIDEST_WINDOW);
+    let (mut starving_since, mut last_read) = (None, Instant::now());
+    while buffer.state.borrow().chunks.len() > width {
+        let (slowest, fastest, first, received) = {
+            let state = buffer.state.borrow();
+            (state.positions().min(), state.positions().max(), state.first, state.len())
+        };
+        let now = Instant::now();
+        // A reader is never given the last byte of what has arrived.
+        let starves = fastest.is_some_and(|at| at.saturating_add(1) >= received);
+        starving_since = starving_since.or(Some(now)).filter(|_| starves);
+        if slowest.is_some() {
+            last_read = now;
+        } else if now >= last_read + WINDOW_UNCLAIMED {
+            return Err(Unwanted);
+        }
+        let passed = slowest.is_some_and(|at| at >= (first + 1) * CHUNK as u64);
+        if passed || starving_since.is_some_and(|since| now >= since + WINDOW_STARVATION) {
+            buffer.state.borrow_mut().drop_oldest_chunk();
+            // Whoever asks from now on cannot start at the beginning, so must not join.
+            if first == 0 || buffer.state.borrow().file.is_some() {
+                engine.event(|node| node.close_to_joiners(fetch));
+            }
+            starving_since = None;
+        } else {
+            _ = timeout_at(now + WINDOW_STARVATION / 4, buffer.drained.notified()).await;
+        }
+    }
+    Ok(())
 }

@@ -5,15 +5,13 @@
 
 use std::time::Duration;
 
+use crate::timers::{BURST_LONGEST_GAP, BURST_SHORTEST_GAP};
+
 /// The kernel doubles this, and offers a window of about as much.
 pub(super) const RECEIVE_BUFFER: u32 = 24_000;
 
 /// A burst that is longer may have been cut short by the window.
 const FULL: usize = 20_000;
-
-const SHORTEST_GAP: Duration = Duration::from_millis(1);
-/// After this long Linux acknowledges anyway.
-const LONGEST_GAP: Duration = Duration::from_millis(40);
 
 pub(super) struct Bursts {
     gap: Duration,
@@ -23,7 +21,7 @@ pub(super) struct Bursts {
 
 impl Default for Bursts {
     fn default() -> Self {
-        Self { gap: LONGEST_GAP / 2, read: 0 }
+        Self { gap: BURST_LONGEST_GAP / 2, read: 0 }
     }
 }
 
@@ -34,7 +32,7 @@ impl Bursts {
         drained.then(|| {
             let was_full = std::mem::take(&mut self.read) > FULL;
             let gap = if was_full { self.gap * 3 / 4 } else { self.gap * 5 / 4 };
-            self.gap = gap.clamp(SHORTEST_GAP, LONGEST_GAP);
+            self.gap = gap.clamp(BURST_SHORTEST_GAP, BURST_LONGEST_GAP);
             self.gap
         })
     }

@@ -14,22 +14,17 @@ use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
 use super::send_queue::Sender;
-use crate::budget::{BUDGET, Permit, Use};
 use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
 use crate::os::tcp;
+use crate::runtime::budget::{BUDGET, Permit, Use};
+use crate::timers::{LOW_WATER_GLANCE, PEER_WRITE_TIMEOUT};
 
 /// The memory of a connection and its task, besides its buffer.
 const COST: usize = 5 << 10;
 
-/// How long a peer may take no bytes. One that was only slow pulls again from its offset.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
-
 /// A long download wakes the daemon for this much, and not for each packet. Relays pass data on in
 /// such steps, so more would delay it.
 const GATHERED: u16 = 16 << 10;
-
-/// How long it takes to find that fewer bytes are waiting.
-const GLANCE: Duration = Duration::from_millis(20);
 
 pub(super) struct PeerConnection {
     stream: TcpStream,
@@ -90,7 +85,7 @@ impl PeerConnection {
                 Err(_) if self.low_water > 1 => {
                     self.gathers = false;
                     self.set_low_water(1)?;
-                    timeout(GLANCE, self.stream.read_buf(self.decoder.buffer())).await??
+                    timeout(LOW_WATER_GLANCE, self.stream.read_buf(self.decoder.buffer())).await??
                 }
                 read => read??,
             };
@@ -138,7 +133,7 @@ impl PeerConnection {
         let (before, after) = self.outbound.split_at(before);
         let mut bytes = Buf::chain(Buf::chain(before, data), after);
         while bytes.has_remaining() {
-            let len = timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
+            let len = timeout(PEER_WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
             self.sender.iter().for_each(|sender| sender.count_written(len));
         }
         self.outbound.clear();

@@ -7,24 +7,24 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cache_core::pieces::PIECE_LEN;
-use cache_core::timers;
 use cache_core::transfer::{
     Decoder, ItemDownload, ItemEvent, PieceDownload, PieceEvent, SILENCE, TransferRecord,
 };
 use cache_core::wire::PiecePull;
 use cache_core::wire::stream::Pull;
-use cache_core::{Endpoint, FetchId, Flow, ItemId, TransferError};
+use cache_core::{Endpoint, FetchId, Flow, ItemId, TransferError, timers};
 use log::debug;
 use tokio::time::{sleep, timeout};
 
 use super::bursts::{Bursts, RECEIVE_BUFFER};
 use super::connection::PeerConnection;
-use crate::budget::{BUDGET, Use};
-use crate::engine::body::BodyWriter;
 use crate::engine::disk::keep_pace;
-use crate::engine::{Cache, Engine, Meter, fetches, memory_budget};
+use crate::engine::statistics::Meter;
+use crate::engine::{BodyWriter, Cache, Engine, fetches, memory};
 use crate::net::connect;
-use crate::store::Object;
+use crate::os::now;
+use crate::runtime::budget::{BUDGET, Use};
+use crate::store::StoredItem;
 
 /// A shorter body is not passed on to other routers until it is verified, so that a bad one can
 /// still be fetched from elsewhere.
@@ -66,7 +66,7 @@ struct Transfer {
     id: ItemId,
     download: ItemDownload,
     /// The copy whose body need not be sent again.
-    held: Option<Rc<Object>>,
+    held: Option<Rc<StoredItem>>,
     writer: Option<BodyWriter>,
 }
 
@@ -77,7 +77,7 @@ pub(in crate::engine) async fn download_item(
     pull: Pull,
 ) {
     let (id, broken) = (pull.id, engine.fetches.swap_interrupted(fetch, None));
-    let held = engine.stored(&id).and_then(|item| item.object()).filter(|_| broken.is_none());
+    let held = engine.stored(&id).and_then(|item| item.stored_item()).filter(|_| broken.is_none());
     let (download, writer) = match broken {
         Some((partial, writer)) => (ItemDownload::resume(pull, partial), Some(writer)),
         None => {
@@ -111,7 +111,7 @@ async fn receive_item(engine: &Engine, peer: Peer, transfer: &mut Transfer) -> R
             ItemEvent::Started { head, body_len, expiry } => {
                 *held = None;
                 if writer.is_none() {
-                    let admitted = memory_budget::admit_body(engine, *fetch, body_len.unwrap_or(0));
+                    let admitted = memory::admit_body(engine, *fetch, body_len.unwrap_or(0));
                     due = Some(admitted.await.ok_or(Stop::Unwanted)?);
                 }
                 let new =
@@ -149,7 +149,7 @@ pub(in crate::engine) async fn download_pieces(
     peer: Peer,
     pull: PiecePull,
 ) {
-    super::turns::note_link(&engine, &pull, Flow::In, peer.endpoint);
+    note_link(&engine, &pull, Flow::In, peer.endpoint);
     if pull.contended {
         engine.turns.give_way().await;
     }
@@ -239,4 +239,14 @@ pub(super) async fn ask(
         PeerConnection::new(timeout(SILENCE, stream).await??, Decoder::for_puller())?;
     connection.bursts = in_bursts.then(Bursts::default);
     ask(connection).await
+}
+
+/// Tells the node which interface the pieces of `pull` cross, to or from `peer`.
+pub(super) fn note_link(engine: &Engine, pull: &PiecePull, flow: Flow, peer: Endpoint) {
+    engine.host.with(|host| {
+        let link = peer.link.or_else(|| Some(host.routes.lookup(&peer.addr, now())?.link.0));
+        if let Some(link) = link.filter(|_| pull.run.bulk) {
+            host.event(|node| node.note_link(flow, link));
+        }
+    });
 }

@@ -2,16 +2,9 @@
 
 mod bursts;
 mod connection;
-mod download;
-mod pass;
-mod pool;
-mod send_queue;
-mod turns;
-mod upload;
-
-pub(super) use download::{Peer, download_item, download_pieces};
-pub(crate) use pass::PassReader;
-pub(super) use pool::ConnectionPool;
-pub(super) use send_queue::SendQueues;
-pub(super) use turns::Turns;
-pub(super) use upload::accept;
+pub(crate) mod download;
+pub(crate) mod pass;
+pub(crate) mod pool;
+pub(crate) mod send_queue;
+pub(crate) mod turns;
+pub(crate) mod upload;

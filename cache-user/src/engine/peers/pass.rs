@@ -12,7 +12,8 @@ use tokio::time::timeout;
 
 use super::connection::PeerConnection;
 use super::download::{Peer, ask};
-use crate::engine::{Engine, Meter};
+use crate::engine::Engine;
+use crate::engine::statistics::Meter;
 
 /// The response to a pass, as it arrives. Dropping it ends the pass.
 pub(crate) struct PassReader {

@@ -6,34 +6,23 @@
 use std::cell::{Cell, RefCell};
 use std::os::fd::RawFd;
 use std::rc::{Rc, Weak};
-use std::time::Duration;
 
 use cache_core::Addr;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::os::tcp;
+use crate::timers::{LINK_FAST_FOR, SEND_QUEUE_LULL, SEND_QUEUE_PATIENCE, SEND_QUEUE_POLL};
 
 /// A link is fast if it takes more than this at once, plus 2 Mbit/s.
 const BURST: u64 = 6_000;
 const BYTES_PER_MILLISECOND: u64 = 250;
-
-/// How long that is believed.
-const FAST_FOR: Duration = Duration::from_secs(2);
-
-/// The longest that the first in line waits, so that short replies cannot starve it.
-const PATIENCE: Duration = Duration::from_secs(3);
-
-const POLL: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(10));
 
 /// Less than this is only a keep-alive, or the end of a corked write.
 const PACKET: usize = 1500;
 
 /// What a connection may have left to send when it adds to that.
 const OWN: usize = 16 << 10;
-
-/// Pacing or a lost packet leaves the interface's queue empty for about this long.
-const LULL: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
 pub(in crate::engine) struct SendQueues(RefCell<Vec<Weak<Sender>>>);
@@ -89,13 +78,13 @@ impl Sender {
         }
         let _first = queue.line.lock().await;
         let (began, mut before) = (Instant::now(), None);
-        while !is_fast() && began.elapsed() < PATIENCE {
+        while !is_fast() && began.elapsed() < SEND_QUEUE_PATIENCE {
             let (sent, is_busy) = self.look();
             let slow = BURST + BYTES_PER_MILLISECOND * began.elapsed().as_millis() as u64;
             if sent > *before.get_or_insert(sent) + slow {
-                queue.fast_until.set(Some(Instant::now() + FAST_FOR));
+                queue.fast_until.set(Some(Instant::now() + LINK_FAST_FOR));
             } else if is_busy {
-                sleep((began.elapsed() / 2).clamp(POLL.0, POLL.1)).await;
+                sleep((began.elapsed() / 2).clamp(SEND_QUEUE_POLL.0, SEND_QUEUE_POLL.1)).await;
             } else {
                 break;
             }
@@ -121,7 +110,7 @@ impl Sender {
             }
             total += sent.get();
         }
-        let is_limited = self.queue.queued.get().is_some_and(|at| at.elapsed() < LULL);
+        let is_limited = self.queue.queued.get().is_some_and(|at| at.elapsed() < SEND_QUEUE_LULL);
         (total, is_sending || has_more && is_limited)
     }
 }

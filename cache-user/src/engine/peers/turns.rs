@@ -3,21 +3,10 @@
 //! On one channel that is no slower than all at once. The routers that get the segments then pass
 //! them on at different times, and so collide less.
 
-use std::time::Duration;
-
-use cache_core::wire::PiecePull;
-use cache_core::{Endpoint, Flow};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::engine::Engine;
-use crate::os::now;
-
-/// The longest that a turn is waited for, or kept. A slow peer then delays the others by no more,
-/// nor does a crowd of peers on links of their own.
-const PATIENCE: Duration = Duration::from_millis(1500);
-
-const POLL: Duration = Duration::from_millis(5);
+use crate::timers::{TURN_PATIENCE, TURN_POLL};
 
 /// The acknowledgement of the last two packets may be delayed.
 const NEARLY_ALL: usize = 3000;
@@ -30,16 +19,6 @@ pub(super) struct Turn<'a> {
     began: Instant,
 }
 
-/// Tells the node which interface the pieces of `pull` cross, to or from `peer`.
-pub(super) fn note_link(engine: &Engine, pull: &PiecePull, flow: Flow, peer: Endpoint) {
-    engine.host.with(|host| {
-        let link = peer.link.or_else(|| Some(host.routes.lookup(&peer.addr, now())?.link.0));
-        if let Some(link) = link.filter(|_| pull.run.bulk) {
-            host.event(|node| node.note_link(flow, link));
-        }
-    });
-}
-
 impl Turns {
     /// Waits for the uploads that are queued now.
     pub(super) async fn give_way(&self) {
@@ -47,7 +26,7 @@ impl Turns {
     }
 
     pub(super) async fn take(&self) -> Turn<'_> {
-        Turn { guard: timeout(PATIENCE, self.0.lock()).await.ok(), began: Instant::now() }
+        Turn { guard: timeout(TURN_PATIENCE, self.0.lock()).await.ok(), began: Instant::now() }
     }
 }
 
@@ -56,18 +35,20 @@ impl Turn<'_> {
     pub(super) async fn end(self, unacknowledged: impl Fn() -> usize) {
         let delivered = async {
             while unacknowledged() > NEARLY_ALL {
-                sleep(POLL).await;
+                sleep(TURN_POLL).await;
             }
             sleep(self.began.elapsed() / 2).await;
         };
         if self.guard.is_some() {
-            _ = timeout_at(self.began + PATIENCE, delivered).await;
+            _ = timeout_at(self.began + TURN_PATIENCE, delivered).await;
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     /// When a second upload begins, if the first takes `millis` to be acknowledged.
@@ -85,6 +66,6 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn an_upload_waits_for_the_one_before_it_but_not_for_long() {
         assert_eq!(second_begins(400).await, Duration::from_millis(600));
-        assert_eq!(second_begins(60_000).await, PATIENCE);
+        assert_eq!(second_begins(60_000).await, TURN_PATIENCE);
     }
 }

@@ -4,7 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::task::Poll;
-use std::time::Duration;
 
 use cache_core::transfer::{
     Decoder, ItemUpload, KEEP_ALIVE, Pass, PieceUpload, TransferRecord, UploadStep,
@@ -17,21 +16,15 @@ use tokio::net::TcpListener;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::connection::PeerConnection;
-use crate::engine::fetches::{self, WaiterKind};
 use crate::engine::file_reader::OpenReader;
 use crate::engine::piece_loader::PieceLoader;
-use crate::engine::{Engine, Fetched, Item};
+use crate::engine::{Engine, FetchOutcome, Item, WaiterKind, fetches};
 use crate::net::{Accepted, Acceptor, IfIndex, Limits};
 use crate::os::now;
-use crate::task;
+use crate::runtime::task;
+use crate::timers::{PEER_IDLE, PEER_VALIDATION};
 
 const CONNECTIONS: Limits = Limits { total: 1024, per_address: 384 };
-
-/// How long a connection may wait for its next pull.
-const IDLE: Duration = Duration::from_secs(30);
-
-/// How long a TCP handshake lifts the rate limit for its address.
-const VALIDATION: Duration = Duration::from_secs(600);
 
 pub(in crate::engine) async fn accept(engine: Engine, listener: TcpListener) {
     let acceptor = Acceptor::new(listener, CONNECTIONS);
@@ -93,7 +86,7 @@ async fn serve_peer(
 ) -> io::Result<()> {
     let peer = from.addr;
     loop {
-        let record = timeout(IDLE, connection.read(IDLE)).await??;
+        let record = timeout(PEER_IDLE, connection.read(PEER_IDLE)).await??;
         match &record {
             TransferRecord::Basic(Record::Pull(pull)) => {
                 mark_validated(engine, peer);
@@ -106,7 +99,7 @@ async fn serve_peer(
             }
             TransferRecord::PiecePull(pull) => {
                 mark_validated(engine, peer);
-                super::turns::note_link(engine, pull, Flow::Out, from);
+                super::download::note_link(engine, pull, Flow::Out, from);
                 Box::pin(send_pieces(engine, pull, &mut connection)).await?;
             }
             _ => return Err(io::ErrorKind::InvalidData.into()),
@@ -117,7 +110,7 @@ async fn serve_peer(
 
 fn mark_validated(engine: &Engine, peer: Addr) {
     engine.host.with(|host| {
-        let until = now() + VALIDATION;
+        let until = now() + PEER_VALIDATION;
         host.event(|node| node.mark_validated(peer, until));
         host.maps.iter_mut().for_each(|maps| maps.kernel.mark_validated(peer, until));
     });
@@ -249,9 +242,9 @@ async fn open(engine: &Engine, pull: &Pull) -> Result<Item, Refusal> {
         PullAnswer::Held => engine.stored(&pull.id).ok_or(Refusal::NotHeld),
         PullAnswer::Refused(refusal) => Err(refusal),
         PullAnswer::Fetch(fetch) => match fetches::join(engine, fetch, WaiterKind::Peer).await {
-            Fetched::Item(item) => Ok(item),
-            Fetched::Failed(failure) => Err(failure.refusal()),
-            Fetched::FromOrigin(_) => Err(Refusal::Unreachable),
+            FetchOutcome::Item(item) => Ok(item),
+            FetchOutcome::Failed(failure) => Err(failure.refusal()),
+            FetchOutcome::FromOrigin(_) => Err(Refusal::Unreachable),
         },
     }
 }

@@ -7,7 +7,7 @@ use cache_common::batman::Unicast;
 use cache_common::wire::INITIAL_TTL;
 use zerocopy::{IntoBytes, transmute};
 
-use super::Mac;
+use super::tables::Mac;
 use crate::net::datagrams::ALL_NODES;
 
 const UDP: u8 = libc::IPPROTO_UDP as u8;

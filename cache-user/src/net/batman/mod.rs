@@ -1,17 +1,14 @@
 //! batman-adv under a mesh interface: which devices it has, and how to reach its neighbours alone.
 
 mod frame;
-mod neighbours;
+pub(crate) mod neighbours;
 mod tables;
 
 use std::net::{IpAddr, Ipv6Addr};
 
-pub(crate) use neighbours::NeighbourSocket;
-
 use super::IfIndex;
-use super::inventory::{Inventory, Kind};
-
-pub(crate) type Mac = [u8; 6];
+use super::inventory::{Inventory, LinkKind};
+use tables::Mac;
 
 /// A batman-adv device that is a mesh interface, or a port of one.
 #[derive(Clone, Debug, PartialEq)]
@@ -44,7 +41,8 @@ impl Inventory {
             _ => None,
         });
         let ports = |of| self.links.iter().filter(move |(_, link)| link.master == Some(of));
-        let devices = ports(mesh).chain([(&mesh, top)]).filter(|(_, it)| it.kind == Kind::Batman);
+        let devices =
+            ports(mesh).chain([(&mesh, top)]).filter(|(_, it)| it.kind == LinkKind::Batman);
         let describe = |(&index, link): (&IfIndex, &super::inventory::Link)| BatmanDevice {
             index,
             mac: link.mac,
@@ -52,7 +50,7 @@ impl Inventory {
             mesh_mac: top.mac,
             link_local,
             other_ports: ports(mesh)
-                .filter(|(_, port)| index != mesh && port.kind != Kind::Batman)
+                .filter(|(_, port)| index != mesh && port.kind != LinkKind::Batman)
                 .map(|(&index, _)| index)
                 .collect(),
             hard_interfaces: ports(index).map(|(&index, _)| index).collect(),

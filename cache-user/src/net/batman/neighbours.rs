@@ -7,21 +7,18 @@
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
 
 use cache_common::batman::ETHER_TYPE;
 use cache_core::Time;
 use log::debug;
 use socket2::{Domain, Socket, Type};
 
+use super::BatmanDevice;
 use super::frame::Multicast;
-use super::tables::{Neighbour, neighbours};
-use super::{BatmanDevice, Mac};
+use super::tables::{Mac, Neighbour, neighbours};
 use crate::net::IfIndex;
 use crate::sorted::SortedMap;
-
-/// The kernel sends no word of a new neighbour.
-const TABLE_LIFE: Duration = Duration::from_secs(1);
+use crate::timers::NEIGHBOUR_TABLE_LIFE;
 
 pub(crate) struct NeighbourSocket {
     socket: Socket,
@@ -45,7 +42,7 @@ impl NeighbourSocket {
         datagram: &[u8],
         now: Time,
     ) -> Option<io::Result<()>> {
-        self.tables.retain(|_, (_, read)| now.since(*read) < TABLE_LIFE);
+        self.tables.retain(|_, (_, read)| now.since(*read) < NEIGHBOUR_TABLE_LIFE);
         if !self.tables.contains_key(&device.index) {
             let table = neighbours(device.index);
             let table = table.inspect_err(|error| debug!("no batman-adv neighbours: {error}"));

@@ -5,7 +5,6 @@ use std::io;
 use netlink_packet_core::DefaultNla;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use super::Mac;
 use crate::net::IfIndex;
 use crate::net::netlink::{Message, Netlink};
 
@@ -66,3 +65,5 @@ fn ask(
     let device = DefaultNla::new(BATADV_ATTR_MESH_IFINDEX, device.0.to_ne_bytes().to_vec());
     netlink.ask(Message::generic(family, command, &[device]), dump, each)
 }
+
+pub(crate) type Mac = [u8; 6];

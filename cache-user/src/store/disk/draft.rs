@@ -10,21 +10,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 
-use super::writer::{Chore, Writer, create_draft, in_folder};
+use crate::store::device::folder::Folder;
+use crate::store::device::layout::CHUNK;
+use crate::store::device::writer::{Chore, DiskHandle, create_draft, in_folder};
 use crate::store::file::{ItemFile, Trailer};
-use crate::store::health::Health;
-use crate::store::worker::{PATIENCE, Queue};
-use crate::store::{Body, CHUNK, Folder};
+use crate::store::stored_item::Body;
+use crate::timers::DISK_PATIENCE;
 
 /// A body within one block is written again with any change to its head.
 const BLOCK: u64 = 4096;
-
-/// The way to the store thread.
-#[derive(Clone)]
-pub(crate) struct DiskHandle {
-    pub(in crate::store) health: Arc<Health>,
-    pub(in crate::store) queue: Queue<Writer>,
-}
 
 /// A file that is still being written. It is deleted unless it is saved.
 pub struct Draft {
@@ -70,7 +64,7 @@ impl DiskHandle {
                 draft.file.write_chunk(index, &chunk).map(|()| draft)
             })
         });
-        self.answer(written, if patient { Duration::MAX } else { PATIENCE }).await?.ok()
+        self.answer(written, if patient { Duration::MAX } else { DISK_PATIENCE }).await?.ok()
     }
 
     /// Waits for a job, unless that or one before it takes longer than `patience`.
@@ -80,7 +74,7 @@ impl DiskHandle {
         patience: Duration,
     ) -> Option<T> {
         while self.queue.backlog.busy_for() < patience {
-            if let Ok(answer) = tokio::time::timeout(PATIENCE / 8, &mut job).await {
+            if let Ok(answer) = tokio::time::timeout(DISK_PATIENCE / 8, &mut job).await {
                 return answer.ok();
             }
         }
@@ -89,12 +83,12 @@ impl DiskHandle {
 }
 
 /// A [`Body`] that can go to another thread.
-pub(super) enum Source {
+pub(super) enum SavedBody {
     Memory(Vec<Bytes>),
     File(Arc<ItemFile>),
 }
 
-impl From<&Body> for Source {
+impl From<&Body> for SavedBody {
     fn from(body: &Body) -> Self {
         match body {
             Body::Memory(chunks) => Self::Memory(chunks.to_vec()),
@@ -106,7 +100,7 @@ impl From<&Body> for Source {
 /// All that the store thread needs to save an item.
 pub(super) struct Save {
     pub trailer: Trailer,
-    pub body: Source,
+    pub body: SavedBody,
     pub draft: Option<Draft>,
     /// The file of the item's last version.
     pub old: Option<PathBuf>,
@@ -146,8 +140,8 @@ impl Save {
         let len = self.trailer.body_len;
         for (index, start) in (0..).zip((0..len).step_by(CHUNK)) {
             let chunk = match &self.body {
-                Source::Memory(chunks) => chunks[index as usize].clone(),
-                Source::File(file) => {
+                SavedBody::Memory(chunks) => chunks[index as usize].clone(),
+                SavedBody::File(file) => {
                     file.read_chunk(index, (len - start).min(CHUNK as u64) as usize)?
                 }
             };

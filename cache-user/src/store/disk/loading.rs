@@ -10,14 +10,15 @@ use std::time::Instant;
 use bytes::Bytes;
 use cache_core::{Hops, ItemId, Trust};
 use log::warn;
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use tokio::sync::oneshot;
 
 use super::Disk;
+use crate::store::device::folder::uncache;
+use crate::store::device::health::is_damage;
+use crate::store::device::layout::{CHUNK, FileName};
 use crate::store::file::ItemFile;
-use crate::store::name::FileName;
-use crate::store::worker::PATIENCE;
-use crate::store::{Body, CHUNK, Object, is_damage};
+use crate::store::stored_item::{Body, StoredItem};
+use crate::timers::DISK_PATIENCE;
 
 impl Disk {
     /// A body of one chunk is read now; a longer one stays in its file. With `uncached`, the page
@@ -27,10 +28,10 @@ impl Disk {
         id: &ItemId,
         trust: &Trust,
         uncached: bool,
-    ) -> io::Result<Rc<Object>> {
+    ) -> io::Result<Rc<StoredItem>> {
         let name = *self.index.get(id).ok_or(ErrorKind::NotFound)?;
-        let object = match self.pending.get(id) {
-            Some((_, object)) => Rc::clone(object),
+        let stored_item = match self.pending.get(id) {
+            Some((_, stored_item)) => Rc::clone(stored_item),
             None => Rc::new(self.read(*id, name, uncached).inspect_err(|error| {
                 let path = self.path(id, &name);
                 if is_damage(error) {
@@ -43,11 +44,11 @@ impl Disk {
             })?),
         };
         // What this node fetched from an origin itself needs nobody's word.
-        let trusted = name.distance == Hops(0) || object.is_signed_by(trust);
-        trusted.then_some(object).ok_or(ErrorKind::InvalidData.into())
+        let trusted = name.distance == Hops(0) || stored_item.is_signed_by(trust);
+        trusted.then_some(stored_item).ok_or(ErrorKind::InvalidData.into())
     }
 
-    fn read(&self, id: ItemId, name: FileName, uncached: bool) -> io::Result<Object> {
+    fn read(&self, id: ItemId, name: FileName, uncached: bool) -> io::Result<StoredItem> {
         let (path, spare) = (self.path(&id, &name), self.spare_path(&id, &name));
         let read = move || {
             // It may be on its way back from the spares.
@@ -71,17 +72,18 @@ impl Disk {
         let read = move |(): &mut ()| {
             read().inspect(|_| health.note_success()).map_err(|error| health.explain(error))
         };
-        let answer = if self.has_stuck_read() { None } else { self.loader.wait(PATIENCE, read) };
+        let answer =
+            if self.has_stuck_read() { None } else { self.loader.wait(DISK_PATIENCE, read) };
         let (trailer, body) = answer.ok_or(ErrorKind::TimedOut)??;
         let body = match body {
             Ok(bytes) => Body::gathered([], bytes),
             Err(file) => Body::File(Arc::new(file.on(&self.handle))),
         };
-        Ok(Object::new(trailer, self.clock.to_local(name.expires), body))
+        Ok(StoredItem::new(trailer, self.clock.to_local(name.expires), body))
     }
 
     fn has_stuck_read(&self) -> bool {
-        self.loader.queue.backlog.busy_for() >= PATIENCE / 2
+        self.loader.queue.backlog.busy_for() >= DISK_PATIENCE / 2
     }
 
     /// If the item cannot be read because another read is stuck, what tells the end of that.
@@ -91,9 +93,4 @@ impl Disk {
         (is_held_up && self.loader.queue.backlog.jobs() < 256)
             .then(|| self.loader.queue.ask(|()| ()))
     }
-}
-
-/// Drops a file from the page cache, so that the next read is of the disk.
-pub(in crate::store) fn uncache(file: &File) {
-    _ = posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
 }

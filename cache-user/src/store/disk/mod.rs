@@ -4,11 +4,10 @@
 //! The index changes at once, and the store thread follows it. Until an item's file is written,
 //! the item is served from memory.
 
-mod draft;
+pub(crate) mod draft;
 mod loading;
-mod opening;
+pub(crate) mod opening;
 mod spares;
-mod writer;
 
 use std::cell::Cell;
 use std::fs::File;
@@ -19,21 +18,14 @@ use std::time::{Duration, Instant};
 
 use cache_core::{Descriptor, Hops, ItemId, LruMap, Time};
 
-use super::clock::Clock;
-use super::name::FileName;
-use super::worker::{PATIENCE, Worker};
-use super::{Body, CHUNK, Object};
-use crate::throttle::Throttle;
-pub(crate) use draft::DiskHandle;
-pub use draft::Draft;
-use draft::Save;
-pub(super) use loading::uncache;
-pub(crate) use opening::Claim;
-pub(super) use opening::shelved;
-pub(super) use writer::{Chore, Writer, in_folder};
-
-/// The format's version. Another version keeps its own folder beside this one.
-pub(super) const FORMAT: &str = "v1";
+use super::device::clock::Clock;
+use super::device::layout::{CHUNK, FileName};
+use super::device::worker::Worker;
+use super::device::writer::{Chore, DiskHandle, Writer};
+use super::stored_item::{Body, StoredItem};
+use crate::runtime::throttle::Throttle;
+use crate::timers::DISK_PATIENCE;
+use draft::{Draft, Save};
 
 /// The heap that an item takes while it waits, besides its bytes.
 const PENDING_COST: u64 = 768;
@@ -46,7 +38,7 @@ pub(super) struct Disk {
     index: LruMap<ItemId, FileName>,
     spares: LruMap<ItemId, FileName>,
     /// The items of the index whose files are not written yet, with the numbers of their saves.
-    pending: LruMap<ItemId, (u64, Rc<Object>)>,
+    pending: LruMap<ItemId, (u64, Rc<StoredItem>)>,
     saves: u64,
     outcomes: (mpsc::Sender<Outcome>, mpsc::Receiver<Outcome>),
     /// The most files that it has had.
@@ -117,7 +109,7 @@ impl Disk {
 
     /// Whether a download should do without the disk, and not wait for it.
     pub(super) fn is_stalled(&self) -> bool {
-        self.handle.queue.backlog.busy_for() >= PATIENCE
+        self.handle.queue.backlog.busy_for() >= DISK_PATIENCE
     }
 
     /// Blocks until the store thread has made the file.
@@ -131,20 +123,22 @@ impl Disk {
     /// would then hold more than `room` bytes. Any other version goes, or becomes a `spare`.
     pub(super) fn save(
         &mut self,
-        object: &Object,
+        stored_item: &StoredItem,
         draft: Option<Draft>,
         distance: Hops,
         room: u64,
         spare: bool,
     ) -> bool {
-        let (id, len) = (object.head.key().id(), object.len());
-        let (version, expires) = (object.seal.version(), self.clock.to_store(object.expiry));
-        let name = FileName { version, len, expires, distance, bare: object.bare_id() };
+        let (id, len) = (stored_item.head.key().id(), stored_item.len());
+        let (version, expires) =
+            (stored_item.seal.version(), self.clock.to_store(stored_item.expiry));
+        let name = FileName { version, len, expires, distance, bare: stored_item.bare_id() };
         if self.index.get(&id).is_some_and(|old| FileName { distance, ..*old } == name) {
             return true;
         }
         let aside = spare.then(|| self.set_aside(&id)).flatten();
-        let in_file = if matches!(object.body, Body::File(_)) { object.body_len } else { 0 };
+        let in_file =
+            if matches!(stored_item.body, Body::File(_)) { stored_item.body_len } else { 0 };
         let bytes = len - in_file + PENDING_COST;
         if bytes + self.handle.queue.backlog.bytes() as u64 > room {
             self.remove(&id);
@@ -153,11 +147,21 @@ impl Disk {
         let replaced = self.index.insert(id, name).map(|old| self.path(&id, &old));
         self.most = self.most.max(self.index.len());
         self.saves += 1;
-        let copy = object.renewed(object.head.clone(), object.seal.clone(), object.expiry);
+        let copy = stored_item.renewed(
+            stored_item.head.clone(),
+            stored_item.seal.clone(),
+            stored_item.expiry,
+        );
         self.pending.insert(id, (self.saves, Rc::new(copy)));
 
         let (old, to) = (aside.or_else(|| replaced.clone()), self.path(&id, &name));
-        let save = Save { trailer: object.trailer(), body: (&object.body).into(), draft, old, to };
+        let save = Save {
+            trailer: stored_item.trailer(),
+            body: (&stored_item.body).into(),
+            draft,
+            old,
+            to,
+        };
         let (disk, number, outcomes) = (self.handle.clone(), self.saves, self.outcomes.0.clone());
         self.handle.queue.send(bytes as usize, move |writer| {
             let saved = writer.attempt(|folder| save.run(&disk, folder));
@@ -168,15 +172,15 @@ impl Disk {
     }
 
     /// Takes note of the saves that have ended, up to the next item that the disk did not take.
-    pub(super) fn next_unsaved(&mut self) -> Option<Rc<Object>> {
+    pub(super) fn next_unsaved(&mut self) -> Option<Rc<StoredItem>> {
         loop {
             let (id, number, saved) = self.outcomes.1.try_recv().ok()?;
             if self.pending.get(&id).is_some_and(|(latest, _)| *latest == number)
-                && let Some((_, object)) = self.pending.remove(&id)
+                && let Some((_, stored_item)) = self.pending.remove(&id)
                 && !saved
             {
                 self.index.remove(&id);
-                return Some(object);
+                return Some(stored_item);
             }
         }
     }

@@ -9,22 +9,21 @@ use std::sync::{Arc, mpsc};
 
 use cache_core::{ItemId, Time};
 
-use super::writer::{Chore, Writer};
-use super::{Disk, DiskHandle, FORMAT};
-use crate::store::Folder;
-use crate::store::clock::{Clock, StoreTime};
-use crate::store::folder::ID_FILE;
-use crate::store::health::Health;
-use crate::store::name::FileName;
-use crate::store::worker::Worker;
+use super::Disk;
+use crate::store::device::clock::{Clock, StoreTime};
+use crate::store::device::folder::{Folder, ID_FILE};
+use crate::store::device::health::Health;
+use crate::store::device::layout::{FORMAT, FileName};
+use crate::store::device::worker::Worker;
+use crate::store::device::writer::{Chore, DiskHandle, Writer};
 
 /// A store's folder, which no other daemon can now take.
-pub(crate) struct Claim {
+pub(crate) struct FolderLock {
     folder: Folder,
     lock: File,
 }
 
-impl Claim {
+impl FolderLock {
     pub(crate) fn new(dir: &Path) -> io::Result<Self> {
         let root = dir.join(FORMAT);
         fs::create_dir_all(&root)?;
@@ -48,33 +47,33 @@ pub(in crate::store) fn shelved(root: PathBuf) -> impl Iterator<Item = fs::DirEn
 }
 
 /// An item's file. Those that are pinned come last, and before them those that expire last.
-struct Found(bool, ItemId, FileName);
+struct FoundFile(bool, ItemId, FileName);
 
-impl Ord for Found {
+impl Ord for FoundFile {
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
         (self.0, self.2.expires).cmp(&(other.0, other.2.expires))
     }
 }
 
-impl PartialOrd for Found {
+impl PartialOrd for FoundFile {
     fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
         Some(self.cmp(other))
     }
 }
 
-impl PartialEq for Found {
+impl PartialEq for FoundFile {
     fn eq(&self, other: &Self) -> bool {
         self.cmp(other).is_eq()
     }
 }
 
-impl Eq for Found {}
+impl Eq for FoundFile {}
 
 impl Disk {
     /// Indexes what is pinned, and the `most` others that expire last. Also returns how many items
     /// that leaves out.
     pub(in crate::store) fn open(
-        Claim { folder, lock }: Claim,
+        FolderLock { folder, lock }: FolderLock,
         now: Time,
         most: usize,
         is_pinned: &dyn Fn(&ItemId) -> bool,
@@ -89,7 +88,7 @@ impl Disk {
             let pinned = is_pinned(&id);
             latest = latest.max(Some(name.expires));
             room = room.saturating_add(pinned.into());
-            found.push(Reverse(Found(pinned, id, name)));
+            found.push(Reverse(FoundFile(pinned, id, name)));
             if found.len() > room {
                 found.pop();
                 left_out += 1;
@@ -118,7 +117,7 @@ impl Disk {
             warnings,
             _lock: lock,
         };
-        found.into_iter().for_each(|Reverse(Found(_, id, name))| disk.take_in(id, name));
+        found.into_iter().for_each(|Reverse(FoundFile(_, id, name))| disk.take_in(id, name));
         disk.restore_spares(now);
         disk.flush();
         (disk, left_out)

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use cache_core::{Expiry, ItemId, Time};
 
-use super::{Chore, Disk};
-use crate::store::name::FileName;
+use super::Disk;
+use crate::store::device::layout::FileName;
+use crate::store::device::writer::Chore;
 
 const FOLDER: &str = "spares";
 

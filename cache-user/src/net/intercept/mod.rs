@@ -1,0 +1,6 @@
+//! `--intercept`: connections to port 80 are redirected to the cache, so clients need no setting.
+
+pub(crate) mod connections;
+mod nftables;
+pub(crate) mod placeholder;
+pub(crate) mod redirect;
