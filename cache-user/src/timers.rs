@@ -67,7 +67,7 @@ pub(crate) const DELIVERY_WATCH: Duration = Duration::from_secs(60);
 /// How long a request waits at most.
 pub(crate) const ADMISSION_DEADLINE: Duration = Duration::from_secs(300);
 
-/// How long a request counts so, and how long what the last ones took is remembered. After that it
+/// How long a request counts as just begun, and how long what the last ones took is remembered. After that it
 /// may be a long poll.
 pub(crate) const ADMISSION_STARTING: Duration = Duration::from_secs(2);
 
@@ -119,7 +119,7 @@ pub(crate) const CLAIM_LIFE: Duration = Duration::from_secs(10);
 
 // What the proxy remembers of a URL.
 
-/// The URL that it was asked for under: as long as an alias is fresh.
+/// What other routers last asked for it under: as long as an alias is fresh.
 pub(crate) const ASKED_AS_FOR: Duration = Duration::from_secs(60);
 
 /// Which version the mesh has pinned, so that not every request floods a query.
@@ -128,7 +128,7 @@ pub(crate) const PINNED_FOR: Duration = Duration::from_secs(60);
 /// That its response may not be shared, so that clients do not wait for each other's.
 pub(crate) const UNSHAREABLE_FOR: Duration = Duration::from_secs(60);
 
-/// That its last fetch broke.
+/// That its body has just broken off.
 pub(crate) const BROKEN_FOR: Duration = Duration::from_secs(2);
 
 /// That its origin needs a client's own fields.
@@ -150,7 +150,7 @@ pub(crate) const PROBE_TIME_IF_LIVE: Duration = Duration::from_millis(200);
 /// How long the start of a body is waited for, to compare it with a stored one.
 pub(crate) const COMPARE_TIME: Duration = Duration::from_secs(10);
 
-/// How long the first bytes of an origin's body are waited for.
+/// How long the first bytes of a body are waited for, which tell a page from a file.
 pub(crate) const BODY_START_TIME: Duration = Duration::from_millis(500);
 
 /// How long an error's body gets to prove long.
@@ -415,7 +415,7 @@ pub(crate) const HOSTS_FIRST_REPEAT: Duration = Duration::from_secs(5);
 /// The longest that this gap gets.
 pub(crate) const HOSTS_LAST_REPEAT: Duration = Duration::from_secs(600);
 
-/// The time between two tries.
+/// The time between two tries at the name servers.
 pub(crate) const DNS_TRY_GAP: Duration = Duration::from_millis(400);
 
 /// For how long after a query its answers are taken.
@@ -425,7 +425,7 @@ pub(crate) const HOSTS_ANSWER_WAIT: Duration = Duration::from_secs(10);
 /// signature's check.
 pub(crate) const HOSTS_READ_TIME: Duration = Duration::from_millis(1500);
 
-/// The least time between two such readings.
+/// The least time between two such readings, since other routers can ask at any time.
 pub(crate) const HOSTS_READ_REST: Duration = Duration::from_secs(2);
 
 /// How long a stop waits for the keeper, which a service manager may kill once the daemon is gone.

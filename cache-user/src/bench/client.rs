@@ -10,12 +10,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::http::Http;
 use super::item::BenchItem;
-use super::measurements::{Measurements, Summary};
+use super::measurements::{MeasuredSummary, Measurements};
 use super::memcached::Memcached;
 use super::mesh::Mesh;
 use super::options::LoadOptions;
 use super::pattern::Chooser;
-use super::transport::{Fault, Transport};
+use super::transport::{BenchFault, Transport};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -90,7 +90,7 @@ impl<'a> Run<'a> {
         Self { options, chooser, size, tallies, taken, start: Instant::now() }
     }
 
-    fn complete(&self) -> Result<Summary> {
+    fn complete(&self) -> Result<MeasuredSummary> {
         let sent = thread::scope(|scope| {
             // Nothing is sent on it: it closes when the last client ends.
             let (running, ended) = mpsc::channel::<()>();
@@ -150,7 +150,7 @@ impl<'a> Run<'a> {
             for measurements in self.tallies().iter_mut() {
                 results.iter().for_each(|result| measurements.record(result, due));
             }
-            if results.iter().all(|result| matches!(result, Err(Fault::Failed(_)))) {
+            if results.iter().all(|result| matches!(result, Err(BenchFault::Failed(_)))) {
                 thread::sleep(PAUSE_AFTER_FAILURE);
             }
         }

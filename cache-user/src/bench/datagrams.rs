@@ -14,7 +14,7 @@ pub(super) const MAX_BURST: usize = 64;
 
 const BUFFER_LEN: usize = 1500;
 
-pub(super) struct Datagrams {
+pub(super) struct DatagramTransport {
     socket: UdpSocket,
     to: SocketAddr,
     segment_len: usize,
@@ -22,7 +22,7 @@ pub(super) struct Datagrams {
     buffers: Vec<[u8; BUFFER_LEN]>,
 }
 
-impl Datagrams {
+impl DatagramTransport {
     pub(super) fn new(to: SocketAddr, burst: usize, timeout: Duration) -> io::Result<Self> {
         // Not connected itself, because any router on the way may answer.
         let any: IpAddr =

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::item::BenchItem;
 use super::options::LoadOptions;
-use super::transport::{Answer, Answerer, Fault, Transport, connect};
+use super::transport::{Answer, Answerer, BenchFault, Transport, connect};
 
 /// The details that a node's Cache-Status gives.
 const ROLES: [&str; 7] = ["kernel", "local", "neighbour", "path", "redirect", "server", "origin"];
@@ -42,7 +42,7 @@ impl Http {
         Ok(Self { peer, prefix, origin, timeout: options.timeout.0, connection: None, buffer })
     }
 
-    fn get(&mut self, item: &BenchItem) -> Result<Answer, Fault> {
+    fn get(&mut self, item: &BenchItem) -> Result<Answer, BenchFault> {
         let request =
             format!("GET {}{item} HTTP/1.1\r\nHost: {}\r\n\r\n", self.prefix, self.origin);
         let asked = Instant::now();
@@ -63,7 +63,7 @@ impl Http {
         let (mut fresh, mut offset) = (head.len..filled, 0);
         loop {
             if !item.has_at(offset, &self.buffer[fresh.clone()]) {
-                return Err(Fault::Wrong);
+                return Err(BenchFault::Wrong);
             }
             offset += fresh.len() as u64;
             if offset == item.size {
@@ -78,24 +78,25 @@ impl Http {
 }
 
 impl Transport for Http {
-    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, BenchFault>> {
         items.iter().map(|item| self.get(item)).collect()
     }
 }
 
-fn read(stream: &mut TcpStream, buffer: &mut [u8]) -> Result<usize, Fault> {
+fn read(stream: &mut TcpStream, buffer: &mut [u8]) -> Result<usize, BenchFault> {
     match stream.read(buffer)? {
-        0 => Err(Fault::failed("the response was cut short")),
+        0 => Err(BenchFault::failed("the response was cut short")),
         len => Ok(len),
     }
 }
 
 impl Head {
     /// `None` until `bytes` hold all of it.
-    fn parse(bytes: &[u8], item: &BenchItem) -> Result<Option<Self>, Fault> {
+    fn parse(bytes: &[u8], item: &BenchItem) -> Result<Option<Self>, BenchFault> {
         let mut fields = [httparse::EMPTY_HEADER; 48];
         let mut response = httparse::Response::new(&mut fields);
-        let httparse::Status::Complete(len) = response.parse(bytes).map_err(Fault::failed)? else {
+        let httparse::Status::Complete(len) = response.parse(bytes).map_err(BenchFault::failed)?
+        else {
             return Ok(None);
         };
         let field = |name: &str| {
@@ -103,11 +104,12 @@ impl Head {
             str::from_utf8(field.value).ok()
         };
         if let Some(code) = response.code.filter(|&code| code != 200) {
-            return Err(Fault::Failed(format!("HTTP status {code}")));
+            return Err(BenchFault::Failed(format!("HTTP status {code}")));
         }
-        let length = field("content-length").ok_or_else(|| Fault::failed("no Content-Length"))?;
+        let length =
+            field("content-length").ok_or_else(|| BenchFault::failed("no Content-Length"))?;
         if length.parse() != Ok(item.size) {
-            return Err(Fault::Wrong);
+            return Err(BenchFault::Wrong);
         }
 
         let member = field("cache-status")

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::transport::{Answer, Answerer, Fault};
+use super::transport::{Answer, Answerer, BenchFault};
 
 pub(super) struct Measurements {
     /// In nanoseconds.
@@ -43,7 +43,7 @@ impl Default for Measurements {
 
 impl Measurements {
     /// A request that was `due` at some time is timed from then.
-    pub(super) fn record(&mut self, result: &Result<Answer, Fault>, due: Option<Instant>) {
+    pub(super) fn record(&mut self, result: &Result<Answer, BenchFault>, due: Option<Instant>) {
         match result {
             Ok(answer) => {
                 let since = |at: Instant| (at - due.unwrap_or(answer.asked)).as_nanos() as u64;
@@ -55,18 +55,18 @@ impl Measurements {
                 }
                 *self.answerers.entry(answer.by).or_default() += 1;
             }
-            Err(Fault::Lost) => self.lost += 1,
-            Err(Fault::Wrong) => self.wrong += 1,
-            Err(Fault::Failed(cause)) => {
+            Err(BenchFault::Lost) => self.lost += 1,
+            Err(BenchFault::Wrong) => self.wrong += 1,
+            Err(BenchFault::Failed(cause)) => {
                 self.failed += 1;
                 self.first_failure.get_or_insert_with(|| cause.clone());
             }
         }
     }
 
-    pub(super) fn summary(&self, size: u64, elapsed: Duration) -> Summary {
+    pub(super) fn summary(&self, size: u64, elapsed: Duration) -> MeasuredSummary {
         let (answered, seconds) = (self.last_byte.len(), elapsed.as_secs_f64());
-        Summary {
+        MeasuredSummary {
             size,
             seconds,
             answered,
@@ -86,7 +86,7 @@ impl Measurements {
 }
 
 #[derive(Serialize)]
-pub(super) struct Summary {
+pub(super) struct MeasuredSummary {
     size: u64,
     seconds: f64,
     pub answered: u64,
@@ -104,7 +104,7 @@ pub(super) struct Summary {
     answered_by: BTreeMap<String, u64>,
 }
 
-impl Summary {
+impl MeasuredSummary {
     /// All that fits on one line.
     pub(super) fn brief(&self) -> String {
         format!(
@@ -118,7 +118,7 @@ impl Summary {
     }
 }
 
-impl fmt::Display for Summary {
+impl fmt::Display for MeasuredSummary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { answered, lost, wrong, failed, unsent, seconds, .. } = self;
         let loss = 100.0 * *lost as f64 / (answered + lost + wrong + failed).max(1) as f64;

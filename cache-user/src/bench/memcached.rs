@@ -4,13 +4,13 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
-use super::datagrams::Datagrams;
+use super::datagrams::DatagramTransport;
 use super::item::BenchItem;
 use super::options::LoadOptions;
-use super::transport::{Answer, Answerer, Fault, Transport, connect};
+use super::transport::{Answer, Answerer, BenchFault, Transport, connect};
 
 pub(super) struct Memcached {
-    socket: Datagrams,
+    socket: DatagramTransport,
     addr: SocketAddr,
     timeout: Duration,
     next_id: u16,
@@ -29,7 +29,7 @@ struct Response {
 impl Memcached {
     pub(super) fn new(addr: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
-        let socket = Datagrams::new(addr, options.burst as usize, timeout)?;
+        let socket = DatagramTransport::new(addr, options.burst as usize, timeout)?;
         Ok(Self { socket, addr, timeout, next_id: 0, connection: None })
     }
 
@@ -38,14 +38,15 @@ impl Memcached {
         item: &BenchItem,
         response: &Response,
         asked: Instant,
-    ) -> Result<Answer, Fault> {
+    ) -> Result<Answer, BenchFault> {
         let (first_byte, last_byte) =
-            response.first_byte.zip(response.last_byte).ok_or(Fault::Lost)?;
+            response.first_byte.zip(response.last_byte).ok_or(BenchFault::Lost)?;
         let head = format!("VALUE {item} 0 {}\r\n", item.size);
         let rest = response.text.strip_prefix(head.as_bytes());
-        let rest = rest.ok_or_else(|| Fault::failed("memcached lacks the item: use --warm"))?;
+        let rest =
+            rest.ok_or_else(|| BenchFault::failed("memcached lacks the item: use --warm"))?;
         if !rest.strip_suffix(b"\r\nEND\r\n").is_some_and(|body| item.is(body)) {
-            return Err(Fault::Wrong);
+            return Err(BenchFault::Wrong);
         }
         let by = Answerer { addr: Some(self.addr.ip()), role: "memcached" };
         Ok(Answer { asked, first_byte, last_byte, bytes: item.size, hops: None, by })
@@ -53,7 +54,7 @@ impl Memcached {
 }
 
 impl Transport for Memcached {
-    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, BenchFault>> {
         // A datagram opens with a request's id, its own place, their number, and two zeros.
         let (first_id, mut burst) = (self.next_id, Vec::new());
         for item in items {
@@ -87,7 +88,7 @@ impl Transport for Memcached {
         items.iter().zip(&responses).map(|(item, it)| self.check(item, it, asked)).collect()
     }
 
-    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), BenchFault> {
         let connection = match &mut self.connection {
             Some(connection) => connection,
             none => none.insert(BufReader::new(connect(self.addr, self.timeout)?)),
@@ -99,6 +100,10 @@ impl Transport for Memcached {
         }
         let mut line = String::new();
         connection.read_line(&mut line)?;
-        if line == "STORED\r\n" { Ok(()) } else { Err(Fault::failed(line.trim().escape_debug())) }
+        if line == "STORED\r\n" {
+            Ok(())
+        } else {
+            Err(BenchFault::failed(line.trim().escape_debug()))
+        }
     }
 }

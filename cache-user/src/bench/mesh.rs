@@ -15,13 +15,13 @@ use cache_core::wire::stream::{self, Pull, Record};
 use cache_core::wire::{Message, Notice, NoticeBody, Offer, PiecePull, Query, Reassembly};
 use cache_core::{Head, Key, Seal};
 
-use super::datagrams::Datagrams;
+use super::datagrams::DatagramTransport;
 use super::item::BenchItem;
 use super::options::LoadOptions;
-use super::transport::{Answer, Answerer, Fault, Transport, connect};
+use super::transport::{Answer, Answerer, BenchFault, Transport, connect};
 
 pub(super) struct Mesh {
-    socket: Datagrams,
+    socket: DatagramTransport,
     /// All but the id and the tag.
     request: Request,
     origin: String,
@@ -31,12 +31,12 @@ pub(super) struct Mesh {
 }
 
 /// How far one request has got.
-enum Progress {
+enum MeshProgress {
     /// Holds when the first frame came.
     Waiting(Reassembly, Option<Instant>),
     Offered(Box<Offer>, Instant),
     Manifest(File),
-    Ended(Result<Answer, Fault>),
+    Ended(Result<Answer, BenchFault>),
 }
 
 enum Pulled {
@@ -48,7 +48,7 @@ enum Pulled {
 impl Mesh {
     pub(super) fn new(server: SocketAddr, options: &LoadOptions) -> io::Result<Self> {
         let timeout = options.timeout.0;
-        let socket = Datagrams::new(server, options.burst as usize, timeout)?;
+        let socket = DatagramTransport::new(server, options.burst as usize, timeout)?;
         let local = socket.local_addr()?;
         let header = Header {
             flags: Flags::OFFER_ONLY.when(options.offers),
@@ -91,7 +91,7 @@ impl Mesh {
         &mut self,
         items: &[BenchItem],
         run: Option<&Run>,
-        progress: &mut [Progress],
+        progress: &mut [MeshProgress],
     ) -> io::Result<Instant> {
         let first_tag = self.request.header.tag.get();
         let mut burst = Vec::new();
@@ -99,7 +99,7 @@ impl Mesh {
             burst.extend_from_slice(&self.query(item, run).emit(Kind::REQUEST));
         }
         let asked = self.socket.send(&burst, items.len())?;
-        while progress.iter().any(|it| matches!(it, Progress::Waiting(..))) {
+        while progress.iter().any(|it| matches!(it, MeshProgress::Waiting(..))) {
             let received = self.socket.receive(|datagram, now| {
                 let Ok(message) = Message::parse(&Bytes::copy_from_slice(datagram)) else { return };
                 let tag = match &message {
@@ -126,7 +126,7 @@ impl Mesh {
         item: &BenchItem,
         run: Option<Run>,
         Offer { reply, list }: &Offer,
-    ) -> Result<Pulled, Fault> {
+    ) -> Result<Pulled, BenchFault> {
         let kept = list.0.iter().enumerate().filter(|(at, _)| reply.header.kept.contains(*at));
         let mut chain: Vec<_> = kept.map(|(_, entry)| entry.addr).chain([reply.holder]).collect();
         let peer = chain.remove(0);
@@ -158,25 +158,30 @@ impl Mesh {
     }
 
     /// Fetches a large file, one segment after another. The first segment's holder is its answerer.
-    fn pieces(&mut self, item: &BenchItem, file: &File, asked: Instant) -> Result<Answer, Fault> {
+    fn pieces(
+        &mut self,
+        item: &BenchItem,
+        file: &File,
+        asked: Instant,
+    ) -> Result<Answer, BenchFault> {
         let (until, mut first) = (file.pieces_of(0..item.size).end, None);
         for segment in 0..until.div_ceil(SEGMENT_PIECES) {
             let pieces = PieceSet::within(segment, 0..until);
             let run = Run { file: file.clone(), segment, pieces, bulk: true, until };
-            let mut progress = [Progress::waiting()];
+            let mut progress = [MeshProgress::waiting()];
             self.ask(&[*item], Some(&run), &mut progress)?;
             let offer = match progress {
-                [Progress::Offered(offer, _)] => offer,
-                [Progress::Ended(Err(fault))] => return Err(fault),
-                _ => return Err(Fault::Lost),
+                [MeshProgress::Offered(offer, _)] => offer,
+                [MeshProgress::Ended(Err(fault))] => return Err(fault),
+                _ => return Err(BenchFault::Lost),
             };
             let Pulled::Body([began, _]) = self.pull(item, Some(run), &offer)? else {
-                return Err(Fault::Wrong);
+                return Err(BenchFault::Wrong);
             };
             first.get_or_insert((offer.reply, began));
         }
         let (reply, began) =
-            first.filter(|_| file.body_len() == Some(item.size)).ok_or(Fault::Wrong)?;
+            first.filter(|_| file.body_len() == Some(item.size)).ok_or(BenchFault::Wrong)?;
         Ok(answer(&reply, asked, [began, Instant::now()], item.size))
     }
 }
@@ -186,7 +191,7 @@ fn read_body(
     connection: &mut impl Read,
     item: &BenchItem,
     Range { start: mut offset, end }: Range<u64>,
-) -> Result<Pulled, Fault> {
+) -> Result<Pulled, BenchFault> {
     let (mut first_byte, mut manifest) = (None, None);
     loop {
         match (read_record(connection)?, &mut manifest) {
@@ -197,7 +202,7 @@ fn read_body(
                 body.extend_from_slice(&bytes);
             }
             (Some(Record::End(_)), Some((head, body))) => {
-                return File::of_item(head, body).map(Pulled::Manifest).ok_or(Fault::Wrong);
+                return File::of_item(head, body).map(Pulled::Manifest).ok_or(BenchFault::Wrong);
             }
             (Some(Record::Data(bytes)), None) if item.has_at(offset, &bytes) => {
                 first_byte.get_or_insert_with(Instant::now);
@@ -206,8 +211,8 @@ fn read_body(
             (Some(Record::End(_)), None) if offset == end => break,
             // Each piece has an end of its own.
             (Some(Record::End(_)), None) if offset < end && offset % PIECE_LEN as u64 == 0 => {}
-            (Some(Record::Data(_) | Record::End(_)), _) => return Err(Fault::Wrong),
-            (Some(Record::Refused(refusal)), _) => return Err(Fault::failed(refusal)),
+            (Some(Record::Data(_) | Record::End(_)), _) => return Err(BenchFault::Wrong),
+            (Some(Record::Refused(refusal)), _) => return Err(BenchFault::failed(refusal)),
             _ => {}
         }
     }
@@ -216,29 +221,29 @@ fn read_body(
 }
 
 impl Transport for Mesh {
-    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>> {
-        let mut progress: Vec<_> = items.iter().map(|_| Progress::waiting()).collect();
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, BenchFault>> {
+        let mut progress: Vec<_> = items.iter().map(|_| MeshProgress::waiting()).collect();
         let asked = match self.ask(items, None, &mut progress) {
             Ok(asked) => asked,
             Err(error) => return vec![Err(error.into()); items.len()],
         };
         let offers_only = self.request.header.flags.any(Flags::OFFER_ONLY);
         let finish = |(item, progress)| match progress {
-            Progress::Waiting(..) => Err(Fault::Lost),
-            Progress::Offered(offer, at) if offers_only => {
+            MeshProgress::Waiting(..) => Err(BenchFault::Lost),
+            MeshProgress::Offered(offer, at) if offers_only => {
                 Ok(answer(&offer.reply, asked, [at; 2], 0))
             }
-            Progress::Offered(offer, _) => match self.pull(item, None, &offer)? {
+            MeshProgress::Offered(offer, _) => match self.pull(item, None, &offer)? {
                 Pulled::Body(span) => Ok(answer(&offer.reply, asked, span, item.size)),
                 Pulled::Manifest(file) => self.pieces(item, &file, asked),
             },
-            Progress::Manifest(file) => self.pieces(item, &file, asked),
-            Progress::Ended(result) => result,
+            MeshProgress::Manifest(file) => self.pieces(item, &file, asked),
+            MeshProgress::Ended(result) => result,
         };
         items.iter().zip(progress).map(finish).collect()
     }
 
-    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), BenchFault> {
         // A gateway may drop a fetch that nobody pulls.
         let flags = std::mem::take(&mut self.request.header.flags);
         let result = self.fetch(&[item]).remove(0);
@@ -247,7 +252,7 @@ impl Transport for Mesh {
     }
 }
 
-impl Progress {
+impl MeshProgress {
     fn waiting() -> Self {
         Self::Waiting(Reassembly::default(), None)
     }
@@ -267,12 +272,12 @@ impl Progress {
                     }
                     let right = parsed.is_ok() && item.is(&bytes);
                     let answer = right.then(|| answer(&frame.reply, asked, span, item.size));
-                    *self = Self::Ended(answer.ok_or(Fault::Wrong));
+                    *self = Self::Ended(answer.ok_or(BenchFault::Wrong));
                 }
             }
             Message::Offer(offer) => *self = Self::Offered(Box::new(offer), now),
             Message::Notice(Notice { news: NoticeBody::Refused(refusal), .. }) => {
-                *self = Self::Ended(Err(Fault::failed(refusal)));
+                *self = Self::Ended(Err(BenchFault::failed(refusal)));
             }
             _ => {}
         }
@@ -286,11 +291,11 @@ fn answer(reply: &Reply, asked: Instant, span: [Instant; 2], bytes: u64) -> Answ
     Answer { asked, first_byte, last_byte, bytes, hops: Some(reply.distance.0), by }
 }
 
-fn read_record(connection: &mut impl Read) -> Result<Option<Record>, Fault> {
+fn read_record(connection: &mut impl Read) -> Result<Option<Record>, BenchFault> {
     let mut header = [0; stream::RECORD_HEADER];
     connection.read_exact(&mut header)?;
-    let (kind, len) = stream::parse_header(header).map_err(Fault::failed)?;
+    let (kind, len) = stream::parse_header(header).map_err(BenchFault::failed)?;
     let mut payload = vec![0; len];
     connection.read_exact(&mut payload)?;
-    Record::parse(kind, payload.into()).map_err(Fault::failed)
+    Record::parse(kind, payload.into()).map_err(BenchFault::failed)
 }

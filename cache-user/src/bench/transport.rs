@@ -8,10 +8,10 @@ use super::item::BenchItem;
 
 pub(super) trait Transport {
     /// Asks for all of `items`, and gives one result for each.
-    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, Fault>>;
+    fn fetch(&mut self, items: &[BenchItem]) -> Vec<Result<Answer, BenchFault>>;
 
     /// Gets `item` into the cache.
-    fn warm(&mut self, item: BenchItem) -> Result<(), Fault> {
+    fn warm(&mut self, item: BenchItem) -> Result<(), BenchFault> {
         self.fetch(&[item]).into_iter().try_for_each(|result| result.map(drop))
     }
 }
@@ -42,7 +42,7 @@ impl fmt::Display for Answerer {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum BenchFault {
     #[error("no answer in time")]
     Lost,
     #[error("the bytes are not the item's")]
@@ -51,13 +51,13 @@ pub(super) enum Fault {
     Failed(String),
 }
 
-impl Fault {
+impl BenchFault {
     pub(super) fn failed(cause: impl fmt::Display) -> Self {
         Self::Failed(cause.to_string())
     }
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for BenchFault {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => Self::Lost,

@@ -17,7 +17,7 @@ use crate::timers::ADMIN_PATIENCE;
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct AdminPort {
     /// The daemon's admin port
-    #[arg(long, value_name = "ADDR:PORT", default_value = super::service::setting("admin", DEFAULT_ADMIN), value_parser = socket)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = super::connection::setting("admin", DEFAULT_ADMIN), value_parser = socket)]
     admin: SocketAddr,
 }
 

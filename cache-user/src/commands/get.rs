@@ -35,7 +35,7 @@ pub(crate) struct Args {
     #[arg(long)]
     fresh: bool,
     /// The daemon's proxy port
-    #[arg(long, value_name = "ADDR:PORT", default_value = super::service::setting("listen", DEFAULT_LISTEN), value_parser = socket)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = super::connection::setting("listen", DEFAULT_LISTEN), value_parser = socket)]
     listen: SocketAddr,
 }
 

@@ -10,5 +10,4 @@ mod lockfile;
 pub(crate) mod pin;
 pub(crate) mod pins;
 pub(crate) mod purge;
-mod service;
 pub(crate) mod status;

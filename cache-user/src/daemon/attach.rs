@@ -1,5 +1,5 @@
-//! Following the interfaces: attaching to those that join the mesh, and telling the node, the
-//! kernel and the proxy who this router is now.
+//! Following the interfaces: attaching to those that join the mesh, and telling the node, the kernel
+//! and the proxy who this router is now.
 
 use std::sync::LazyLock;
 

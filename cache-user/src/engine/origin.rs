@@ -8,7 +8,7 @@ use crate::runtime::task;
 use crate::timers::PIECE_JOB_GRACE;
 
 /// The first application that waits for the item asks the origin, with its own header fields. If
-/// only other routers wait, the [`Origin`] does.
+/// only other routers wait, the [`Origin`](super::Origin) does.
 pub(super) fn fetch_item(engine: &Engine, fetch: FetchId, key: Key) {
     let application = engine.fetches.take_application(fetch);
     let permit = WritePermit::issue(engine, fetch, key, engine.fetches.has_reader(fetch));

@@ -57,7 +57,7 @@ pub(crate) fn rewrite(
     url: &Url,
     visit: &mut dyn FnMut(PageLink<'_>) -> Option<String>,
 ) -> Vec<Edit> {
-    let mut reader = Reader { base: url.clone(), visit };
+    let mut reader = LinkReader { base: url.clone(), visit };
     match syntax {
         Syntax::Html => reader.html(document),
         Syntax::Css => reader.css(document),
@@ -78,7 +78,7 @@ pub(crate) fn apply(document: &[u8], edits: &[Edit]) -> Vec<u8> {
     out
 }
 
-struct Reader<'v> {
+struct LinkReader<'v> {
     base: Url,
     visit: &'v mut dyn FnMut(PageLink<'_>) -> Option<String>,
 }
@@ -93,7 +93,7 @@ const ATTRIBUTES: [&str; 15] = [
     "integrity", "poster", "rel", "src", "srcset", "style", "xlink:href",
 ];
 
-impl Reader<'_> {
+impl LinkReader<'_> {
     /// Escapes what a browser would, so that it asks for the very same URL.
     fn resolve(&self, text: &str) -> Option<Url> {
         let (path, query) = text.split_at(text.find('?').unwrap_or(text.len()));

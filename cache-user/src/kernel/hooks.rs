@@ -1,4 +1,6 @@
 //! Attaches the programs to interfaces: TC always, and XDP in front of it where that helps.
+//!
+//! Which programs an interface has at tcx. aya's own query opens each, which takes CAP_SYS_ADMIN.
 
 use std::collections::HashMap;
 use std::{fmt, io, mem};
@@ -14,7 +16,6 @@ use super::budget::MAX_XDP_INTERFACES;
 use super::device::Device;
 use super::error::{self, Error};
 use super::object::{BpfTable, TC_ETHERNET, TC_IP, XDP};
-use super::tcx;
 use crate::net::{IfIndex, Ingress, Qdisc};
 
 /// Ahead of SQM's filter, which takes every packet away from those behind it.
@@ -92,7 +93,7 @@ struct XdpAttachment {
 impl TcLink {
     fn is_in_place(&self, ifindex: u32) -> io::Result<bool> {
         match self.hook {
-            TcHook::Tcx => tcx::has_program(ifindex, self.program),
+            TcHook::Tcx => has_program(ifindex, self.program),
             TcHook::Netlink => Ingress(IfIndex(ifindex)).has_filter(self.program),
         }
     }
@@ -311,4 +312,40 @@ where
     ebpf.program_mut(name)
         .ok_or_else(|| ProgramError::InvalidName { name: name.into() })?
         .try_into()
+}
+
+const BPF_PROG_QUERY: libc::c_int = 16;
+const BPF_TCX_INGRESS: u32 = 46;
+const BPF_MPROG_MAX: usize = 64;
+
+/// The `query` member of `union bpf_attr`.
+#[derive(Default)]
+#[repr(C)]
+struct Query {
+    ifindex: u32,
+    attach_type: u32,
+    flags: [u32; 2],
+    ids: u64,
+    count: u32,
+    /// The kernel writes a revision at the end.
+    rest: [u32; 9],
+}
+
+/// Whether the program with this id runs at the interface's ingress.
+pub(super) fn has_program(ifindex: u32, program: u32) -> io::Result<bool> {
+    let mut ids = [0_u32; BPF_MPROG_MAX];
+    let mut query = Query {
+        ifindex,
+        attach_type: BPF_TCX_INGRESS,
+        ids: ids.as_mut_ptr().expose_provenance() as u64,
+        count: BPF_MPROG_MAX as u32,
+        ..Query::default()
+    };
+    // SAFETY: the kernel writes only within `query`, and at most `count` ids.
+    match unsafe {
+        libc::syscall(libc::SYS_bpf, BPF_PROG_QUERY, &raw mut query, size_of::<Query>())
+    } {
+        0 => Ok(ids.contains(&program)),
+        _ => Err(io::Error::last_os_error()),
+    }
 }

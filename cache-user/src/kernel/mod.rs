@@ -5,12 +5,9 @@
 
 #![expect(unsafe_code, reason = "map values and ioctls")]
 
-mod acl;
-mod batman;
 mod budget;
 mod device;
 mod error;
-mod hints;
 mod hooks;
 mod items;
 mod object;
@@ -19,7 +16,7 @@ mod queues;
 mod refill;
 mod rings;
 mod stopwatch;
-mod tcx;
+mod tables;
 
 use std::collections::BTreeMap;
 
@@ -33,11 +30,8 @@ use log::debug;
 
 #[expect(deprecated, reason = "the first release's names")]
 pub use crate::compat::{Features, now};
-use acl::Acl;
-use batman::Stacks;
 pub use budget::Budget;
 pub use error::Error;
-use hints::Hints;
 use hooks::Hooks;
 pub use hooks::{Hook, Mode, TcHook, XdpHook};
 use items::Items;
@@ -47,6 +41,7 @@ pub use probe::{KernelSupport, probe};
 pub use queues::Record;
 pub use rings::Rings;
 pub use stopwatch::{Stopwatch, Subject};
+use tables::{Acl, Hints, Stacks};
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {

@@ -38,7 +38,7 @@ pub(super) enum Channel {
 }
 
 impl Channel {
-    /// See [`queues`] for why 32-bit machines do without rings.
+    /// See [`queues`](super::queues) for why 32-bit machines do without rings.
     pub(super) const NATIVE: Self = if usize::BITS < 64 { Self::Queues } else { Self::Rings };
 }
 

@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context, Result, ensure};
 
 use super::host_name::HostName;
-use crate::net::intercept::placeholder::PLACEHOLDERS;
+use crate::net::intercept::redirect::PLACEHOLDERS;
 use crate::runtime::task;
 use crate::timers::HOSTS_LAST_RELOAD;
 

@@ -1,14 +1,15 @@
-//! A snapshot of the machine's interfaces, and of what marks one as part of a mesh.
+//! A snapshot of the machine's interfaces, and of what marks one as part of a mesh. nl80211 tells which
+//! are radios in ad hoc or mesh-point mode.
 
 use std::io;
 
 use cache_core::Addr;
 use ipnet::IpNet;
-use netlink_sys::protocols::NETLINK_ROUTE;
+use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 
+use super::IfIndex;
 use super::netlink::{Message, Netlink};
 use super::routes::{KernelRoute, RouteMessage};
-use super::{IfIndex, radios};
 use crate::sorted::SortedMap;
 
 /// The route protocol numbers of BIRD, babeld and olsrd2.
@@ -89,7 +90,7 @@ impl Inventory {
         netlink.ask(addresses, true, &mut |address| this.add_address(&address))?;
         let routes = Message::new(libc::RTM_GETROUTE, [0; _], &[]);
         netlink.ask(routes, true, &mut |route| this.add_route(&route))?;
-        for radio in radios::in_mesh_mode().unwrap_or_default() {
+        for radio in in_mesh_mode().unwrap_or_default() {
             if let Some(link) = this.links.get_mut(&radio) {
                 link.mesh_radio = true;
             }
@@ -224,4 +225,29 @@ impl IfIndex {
     pub(crate) fn name(self) -> String {
         name_of(self).unwrap_or_else(|| format!("interface {}", self.0))
     }
+}
+
+const NL80211_CMD_GET_INTERFACE: u8 = 5;
+const NL80211_ATTR_IFINDEX: u16 = 3;
+const NL80211_ATTR_IFTYPE: u16 = 5;
+const NL80211_IFTYPE_ADHOC: u32 = 1;
+const NL80211_IFTYPE_MESH_POINT: u32 = 7;
+
+/// Their indexes. It fails on a kernel without Wi-Fi.
+pub(super) fn in_mesh_mode() -> io::Result<Vec<IfIndex>> {
+    let mut netlink = Netlink::open(NETLINK_GENERIC)?;
+    let family = netlink.family("nl80211")?;
+
+    let mut radios = Vec::new();
+    netlink.ask(
+        Message::generic(family, NL80211_CMD_GET_INTERFACE, &[]),
+        true,
+        &mut |interface| {
+            let mode = interface.number(NL80211_ATTR_IFTYPE);
+            if matches!(mode, Some(NL80211_IFTYPE_ADHOC | NL80211_IFTYPE_MESH_POINT)) {
+                radios.extend(interface.number(NL80211_ATTR_IFINDEX).map(IfIndex));
+            }
+        },
+    )?;
+    Ok(radios)
 }

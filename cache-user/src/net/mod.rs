@@ -13,7 +13,6 @@ pub(crate) mod mesh;
 mod netlink;
 mod queues;
 mod race;
-mod radios;
 mod routes;
 mod streams;
 pub(crate) mod tunnel;

@@ -20,7 +20,7 @@ use crate::timers::{PORTAL_SEARCH_TIME, UPLINK_CHECK_POLL};
 /// The most that one router offers.
 pub(super) const MAX_COLLECTIONS: usize = 64;
 
-/// The most names that one router finds, and the longest that it looks for them.
+/// The most names that one router finds.
 const MAX_FOUND: usize = 50;
 
 /// The most bytes of links in one answer.

@@ -3,7 +3,9 @@
 use http::Response;
 use http::request::Parts;
 
-use super::{Portal, pages};
+use super::Portal;
+#[cfg(feature = "portal")]
+use super::pages;
 use crate::engine::OriginTask;
 use crate::message::payload::Payload;
 

@@ -134,7 +134,7 @@ impl Proxy {
         Some(answer)
     }
 
-    /// The same for those that a [`Redirection`](super::Redirection) sends to `listener`.
+    /// The same for those that `--intercept` sends to `listener`.
     pub(crate) async fn serve_intercepted(
         &self,
         listener: TcpListener,

@@ -27,7 +27,7 @@ const HANDLE_COST: u64 = 160;
 /// The bytes of the records that were read last, which are kept as objects too.
 const UNPACKED_BYTES: usize = 256 << 10;
 
-/// The heap that such an object takes besides its record and its key.
+/// The heap that such an item takes besides its record and its key.
 const OBJECT_COST: usize = 512;
 
 #[derive(Default)]
@@ -120,7 +120,7 @@ impl Memory {
         Some(Rc::new(StoredItem::new(trailer, expiry, body)))
     }
 
-    /// Copies all of `object` but a long body. No other version of it is here.
+    /// Copies all of `stored_item` but a long body. No other version of it is here.
     pub(super) fn insert(&mut self, stored_item: &StoredItem) {
         let id = stored_item.head.key().id();
         let short = stored_item.whole().filter(|body| body.len() <= MAX_PACKED_BODY);

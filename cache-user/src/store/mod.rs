@@ -234,7 +234,7 @@ impl Store {
         }
     }
 
-    /// Stores `object` in place of any other version. `draft` is its file, if it came with one.
+    /// Stores `stored_item` in place of any other version. `draft` is its file, if it came with one.
     pub fn put(
         &mut self,
         stored_item: &StoredItem,

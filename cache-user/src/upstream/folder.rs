@@ -51,7 +51,7 @@ pub(crate) async fn respond(
         },
         false => folders::open(&folder, &path).map(|(file, it)| OpenedFile::File(file, it)),
     };
-    match task::blocking(open).await.unwrap_or_else(|error| Err(error.into())) {
+    match task::blocking(open).await.unwrap_or_else(Err) {
         Ok(OpenedFile::Listing(listing)) => {
             let page = Page::new(&String::from_utf8_lossy(&url.decoded_path()));
             let page = page.listing(&listing, |link| link.to_owned()).finish();

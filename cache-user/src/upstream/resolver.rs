@@ -11,7 +11,7 @@ use cache_core::timers;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 
-use crate::net::intercept::placeholder::is_placeholder;
+use crate::net::intercept::redirect::is_placeholder;
 use crate::os::is_lookup_unanswered;
 use crate::runtime::task;
 use crate::timers::STALE_ADDRESS_AFTER;

@@ -21,7 +21,7 @@ pub(in crate::engine) fn content_of(stored_item: &StoredItem) -> ContentId {
 }
 
 impl NodeHost {
-    /// Stores `object`. A pinned item keeps its last file as a spare until the disk has the new one.
+    /// Stores `stored_item`. A pinned item keeps its last file as a spare until the disk has the new one.
     pub(in crate::engine) fn put(
         &mut self,
         stored_item: &StoredItem,

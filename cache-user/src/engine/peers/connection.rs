@@ -1,12 +1,16 @@
 //! A TCP connection between two daemons, a record at a time.
+//!
+//! Connections to other daemons that wait for their next pull, with their congestion windows open.
 
+use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Buf;
 use cache_core::transfer::{Decoder, TransferRecord};
-use cache_core::wire::stream::{self, DATA, Record};
+use cache_core::wire::stream::{self, DATA, IDLE_LIFE, Record};
+use cache_core::{Endpoint, Time};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -15,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::bursts::Bursts;
 use super::send_queue::Sender;
 use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
-use crate::os::tcp;
+use crate::os::{now, tcp};
 use crate::runtime::budget::{BUDGET, Permit, Use};
 use crate::timers::{LOW_WATER_GLANCE, PEER_WRITE_TIMEOUT};
 
@@ -164,6 +168,33 @@ impl PeerConnection {
         self.outbound = Vec::new();
         self.decoder.shrink();
         self.memory.set(COST);
+    }
+}
+
+const IDLE_CONNECTIONS: usize = 32;
+
+/// The longest idle first.
+#[derive(Default)]
+pub(in crate::engine) struct ConnectionPool(RefCell<Vec<(Endpoint, PeerConnection, Time)>>);
+
+impl ConnectionPool {
+    pub(super) fn take(&self, peer: &Endpoint, in_bursts: bool) -> Option<PeerConnection> {
+        let at = self.0.borrow_mut().iter().rposition(|(other, connection, _)| {
+            other == peer && connection.bursts.is_some() == in_bursts
+        })?;
+        Some(self.0.borrow_mut().remove(at).1)
+    }
+
+    pub(super) fn put(&self, peer: Endpoint, mut connection: PeerConnection) {
+        connection.shrink();
+        if self.0.borrow_mut().len() == IDLE_CONNECTIONS {
+            self.0.borrow_mut().remove(0);
+        }
+        self.0.borrow_mut().push((peer, connection, now()));
+    }
+
+    pub(crate) fn expire(&self, now: Time) {
+        self.0.borrow_mut().retain(|(.., since)| now.since(*since) < IDLE_LIFE);
     }
 }
 

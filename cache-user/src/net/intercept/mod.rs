@@ -2,5 +2,4 @@
 
 pub(crate) mod connections;
 mod nftables;
-pub(crate) mod placeholder;
 pub(crate) mod redirect;

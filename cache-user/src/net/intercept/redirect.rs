@@ -1,7 +1,8 @@
-//! Which connections are redirected, and for how long.
+//! Which connections are redirected, and for how long. While DNS is gone, names stand for placeholder
+//! addresses, which lead to the cache and to no origin.
 
 use std::io;
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::rc::{Rc, Weak};
 
 use anyhow::{Context, Result, anyhow};
@@ -15,7 +16,6 @@ use super::nftables::Statement::{
     Redirect, Reject, Renew, Reset, SetPriority, Tcp, ToThisHost,
 };
 use super::nftables::{ChainHook, Family, NftTable};
-use super::placeholder::PLACEHOLDERS;
 use crate::net::guard;
 use crate::net::inventory::Inventory;
 use crate::runtime::task;
@@ -208,4 +208,16 @@ fn explain(error: io::Error) -> anyhow::Error {
         ),
         _ => Unsupported(error).into(),
     }
+}
+
+/// The dummy address of RFC 7600, and one of the discard prefix of RFC 6666. No host has them,
+/// clients send them to their default router, and they are not private, which a resolver that
+/// guards against rebinding would drop.
+pub(crate) const PLACEHOLDERS: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8)),
+    IpAddr::V6(Ipv6Addr::new(0x100, 0, 0, 0, 0, 0, 0, 1)),
+];
+
+pub(crate) fn is_placeholder(address: IpAddr) -> bool {
+    PLACEHOLDERS.contains(&address.to_canonical())
 }

@@ -4,8 +4,8 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use super::hash::Hash;
-use super::lines::Lines;
 use super::selection::MAX_FILES;
+use super::text::Lines;
 use crate::pins::limits::ReadingMemory;
 use crate::rules::kinds::matches;
 use crate::sorted::SortedMap;

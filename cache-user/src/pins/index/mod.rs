@@ -4,7 +4,6 @@ mod adb;
 pub(crate) mod apt_release;
 pub(crate) mod checker;
 pub(crate) mod hash;
-mod lines;
 pub(crate) mod selection;
 #[cfg(test)]
 mod tests;
@@ -17,9 +16,8 @@ use crate::rules::url::Url;
 use adb::AdbReader;
 use checker::{CheckedWriter, Checker};
 use hash::Hash;
-use lines::Lines;
 use selection::SelectedFiles;
-use text::Paragraph;
+use text::{Lines, Paragraph};
 
 /// Takes an index, packed or not, in any chunks.
 pub(super) struct IndexReader<'a>(Unpacker<CheckedWriter<'a, Parser>>);

@@ -180,10 +180,11 @@ impl Shares {
         if both != before && both.ranges().len() <= MAX_RANGES {
             self.assign(cx, Assignment { share: both.clone(), ..assignment });
         }
-        if is_swap && share() != Some(both) {
-            if let Some(file) = self.files.borrow_mut().get_mut(&content) {
-                file.is_disputed = true;
-            }
+        if is_swap
+            && share() != Some(both)
+            && let Some(file) = self.files.borrow_mut().get_mut(&content)
+        {
+            file.is_disputed = true;
         }
     }
 

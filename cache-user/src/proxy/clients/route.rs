@@ -13,7 +13,7 @@ use crate::message::interim::Interim;
 use crate::message::payload::Payload;
 use crate::message::trailers;
 use crate::net::ConnectionPermit;
-use crate::net::intercept::placeholder::is_placeholder;
+use crate::net::intercept::redirect::is_placeholder;
 use crate::proxy::cache_status;
 use crate::proxy::error::ProxyError;
 use crate::proxy::lookup::uncached::forward;

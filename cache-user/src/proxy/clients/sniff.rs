@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::locate;
 use crate::net::guard::Reach;
-use crate::net::intercept::placeholder::is_placeholder;
+use crate::net::intercept::redirect::is_placeholder;
 use crate::net::tunnel::carry;
 use crate::os::tcp;
 use crate::proxy::state::ProxySettings;

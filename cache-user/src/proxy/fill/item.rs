@@ -32,9 +32,7 @@ use crate::rules::unkeyed::Class;
 use crate::rules::{conditional, fields, range};
 use crate::runtime::task;
 use crate::timers::MAX_SHARED_WAIT;
-use crate::upstream::error::OriginError;
-
-type Sent = Result<Response<Payload>, OriginError>;
+use crate::upstream::error::{OriginError, Sent};
 
 pub(crate) enum FillOutcome {
     /// With the fields that are for the client that asked alone.

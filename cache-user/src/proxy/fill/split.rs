@@ -19,7 +19,7 @@ use crate::message::payload::{Chunks, Payload};
 use crate::runtime::budget::{BUDGET, Permit, SPARE, Use};
 use crate::timers::{BODY_START_TIME, COMPARE_TIME, ERROR_LENGTH_TIME};
 
-/// How much of a body tells a page from a file, and how long that is waited for.
+/// How much of a body tells a page from a file.
 const START_LEN: u64 = 15;
 
 /// An empty permit for bytes of a body that are read ahead.

@@ -43,21 +43,21 @@ async fn by_either_way(
         match event {
             Event::Start(way) => race.run(way, async move {
                 match way {
-                    Way::Origin => Sent::Direct(
+                    Way::Origin => Forwarding::Direct(
                         directly(target, method, headers.clone(), Payload::EMPTY).await,
                     ),
-                    _ => Sent::Passed(
+                    _ => Forwarding::Passed(
                         unshared::send(target, method, headers, why(method), None).await,
                     ),
                 }
             }),
-            Event::Ended(_, Sent::Direct(Err(error))) if error.is_unsent() => direct = error,
-            Event::Ended(_, Sent::Direct(sent)) => return Ok(sent?),
-            Event::Ended(_, Sent::Passed(Some(Ok(response)))) => {
+            Event::Ended(_, Forwarding::Direct(Err(error))) if error.is_unsent() => direct = error,
+            Event::Ended(_, Forwarding::Direct(sent)) => return Ok(sent?),
+            Event::Ended(_, Forwarding::Passed(Some(Ok(response)))) => {
                 target.hear_through_server(true);
                 return Ok(response);
             }
-            Event::Ended(_, Sent::Passed(passed)) => {
+            Event::Ended(_, Forwarding::Passed(passed)) => {
                 mesh = passed.and_then(Result::err);
                 if mesh == Some(Failure::Refused(Refusal::OriginFailed)) {
                     race.plan.stop_sending();
@@ -68,7 +68,7 @@ async fn by_either_way(
     Err(ProxyError::unreached(target, mesh, direct))
 }
 
-enum Sent {
+enum Forwarding {
     Direct(Result<Response<Payload>, OriginError>),
     Passed(Option<Result<Response<Payload>, Failure>>),
 }

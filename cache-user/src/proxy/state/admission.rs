@@ -34,6 +34,7 @@ const RESERVE: usize = 512 << 10;
 /// So many requests run whatever the memory, or the waiting ones could take all of it.
 const LEAST_RUNNING: usize = 4;
 
+/// How many requests may pass the queue before [`ADMISSION_PASS_EVERY`] holds.
 const PASS_BURST: u32 = 6;
 const CLIENTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 

@@ -1,10 +1,15 @@
 //! A gateway asks the origin once. If the response may not be shared, the gateway refuses the item
 //! and holds the response, and the router whose client asked claims it with a pass.
+//!
+//! It also holds the attachments that were too long for a datagram, until their requests come.
 
 use std::cell::RefCell;
 use std::num::NonZeroUsize;
 use std::rc::Rc;
+use std::time::Instant;
 
+use bytes::Bytes;
+use cache_core::transfer::Pass;
 use cache_core::{Key, Refusal};
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
 use lru::LruCache;
@@ -16,7 +21,7 @@ use crate::message::interim::Interim;
 use crate::message::payload::Payload;
 use crate::rules::fields;
 use crate::runtime::task;
-use crate::timers::CLAIM_LIFE;
+use crate::timers::{CLAIM_LIFE, DEPOSIT_LIFE};
 
 /// In a pass: a [`Claim`], and what to do if nothing is held for it.
 pub(crate) const CLAIM: HeaderName = HeaderName::from_static("cache-user-claim");
@@ -218,4 +223,29 @@ pub(crate) fn ask_again(mut withheld: HeaderMap) -> Response<Payload> {
     withheld.insert(ASK_AGAIN, 1.into());
     (*response.status_mut(), *response.headers_mut()) = (http::StatusCode::NO_CONTENT, withheld);
     response
+}
+
+const MAX_DEPOSITS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+
+/// The attachments that have been sent ahead, by the hash of their URL.
+pub(crate) struct Deposits(RefCell<LruCache<blake3::Hash, (Bytes, Instant)>>);
+
+impl Default for Deposits {
+    fn default() -> Self {
+        Self(LruCache::new(MAX_DEPOSITS).into())
+    }
+}
+
+impl Deposits {
+    pub(crate) fn put(&self, pass: &Pass) {
+        let attachment = Bytes::copy_from_slice(pass.fields().as_bytes());
+        self.0.borrow_mut().put(blake3::hash(pass.url().as_bytes()), (attachment, Instant::now()));
+    }
+
+    pub(crate) fn take(&self, url: &str) -> Option<Bytes> {
+        let deposits = &mut *self.0.borrow_mut();
+        let (attachment, since) =
+            (!deposits.is_empty()).then(|| deposits.pop(&blake3::hash(url.as_bytes())))??;
+        (since.elapsed() < DEPOSIT_LIFE).then_some(attachment)
+    }
 }

@@ -2,7 +2,6 @@
 
 pub(crate) mod admission;
 pub(crate) mod claims;
-mod deposits;
 pub(crate) mod digests;
 pub(crate) mod tokens;
 mod urls;
@@ -29,8 +28,7 @@ use crate::runtime::throttle::Throttle;
 use crate::upstream::client::OriginClient;
 use crate::upstream::connector::Connector;
 use admission::Admission;
-use claims::Claims;
-use deposits::Deposits;
+use claims::{Claims, Deposits};
 use digests::Digests;
 use tokens::GuestTokens;
 use urls::UrlState;
