@@ -14,8 +14,9 @@ use hyper::body::Incoming;
 
 use super::connection;
 use crate::config::{DEFAULT_LISTEN, socket};
-use crate::http::{STORY, Url};
 use crate::os::with_suffix;
+use crate::rules::fields::STORY;
+use crate::rules::url::Url;
 
 const MAX_REDIRECTS: usize = 10;
 
@@ -34,7 +35,7 @@ pub(crate) struct Args {
     #[arg(long)]
     fresh: bool,
     /// The daemon's proxy port
-    #[arg(long, value_name = "ADDR:PORT", default_value = super::service::setting("listen", DEFAULT_LISTEN), value_parser = socket)]
+    #[arg(long, value_name = "ADDR:PORT", default_value = super::connection::setting("listen", DEFAULT_LISTEN), value_parser = socket)]
     listen: SocketAddr,
 }
 

@@ -1,4 +1,6 @@
 //! Attaches the programs to interfaces: TC always, and XDP in front of it where that helps.
+//!
+//! Which programs an interface has at tcx. aya's own query opens each, which takes CAP_SYS_ADMIN.
 
 use std::collections::HashMap;
 use std::{fmt, io, mem};
@@ -10,12 +12,11 @@ use aya::programs::{LinkOrder, ProgramError, SchedClassifier, TcAttachType, Xdp,
 use cache_common::maps::LocalMac;
 use log::{debug, warn};
 
+use super::budget::MAX_XDP_INTERFACES;
 use super::device::Device;
-use super::object::{TC_ETHERNET, TC_IP, Table, XDP};
-use super::{Error, error, tcx};
+use super::error::{self, Error};
+use super::object::{BpfTable, TC_ETHERNET, TC_IP, XDP};
 use crate::net::{IfIndex, Ingress, Qdisc};
-
-pub(super) const MAX_XDP_INTERFACES: u32 = 256;
 
 /// Ahead of SQM's filter, which takes every packet away from those behind it.
 const FILTER_PRIORITY: u16 = 1;
@@ -66,7 +67,7 @@ impl fmt::Display for Hook {
 }
 
 /// What an interface should have, and what it has. Dropping a link detaches it.
-struct Attachment {
+struct AttachedPrograms {
     mode: Mode,
     tc: Option<TcLink>,
     xdp: Option<XdpAttachment>,
@@ -92,7 +93,7 @@ struct XdpAttachment {
 impl TcLink {
     fn is_in_place(&self, ifindex: u32) -> io::Result<bool> {
         match self.hook {
-            TcHook::Tcx => tcx::has_program(ifindex, self.program),
+            TcHook::Tcx => has_program(ifindex, self.program),
             TcHook::Netlink => Ingress(IfIndex(ifindex)).has_filter(self.program),
         }
     }
@@ -107,8 +108,8 @@ impl TcLink {
 }
 
 pub(super) struct Hooks {
-    attached: HashMap<u32, Attachment>,
-    local_macs: Table<LocalMac, u8>,
+    attached: HashMap<u32, AttachedPrograms>,
+    local_macs: BpfTable<LocalMac, u8>,
     /// Why the kernel refused the XDP program, if it did.
     xdp_refusal: Option<String>,
     ebpf: Ebpf,
@@ -116,7 +117,7 @@ pub(super) struct Hooks {
 
 impl Hooks {
     /// Loads every program now, since the daemon may later give up the right to.
-    pub(super) fn load(mut ebpf: Ebpf, local_macs: Table<LocalMac, u8>) -> Result<Self, Error> {
+    pub(super) fn load(mut ebpf: Ebpf, local_macs: BpfTable<LocalMac, u8>) -> Result<Self, Error> {
         for name in [TC_ETHERNET, TC_IP] {
             program(&mut ebpf, name)
                 .and_then(SchedClassifier::load)
@@ -143,8 +144,13 @@ impl Hooks {
         if tc::qdisc_detach_program(name, TcAttachType::Ingress, tc_program(&device)).is_ok() {
             debug!("removed the filter of an earlier daemon from {name:?}");
         }
-        let mut attachment =
-            Attachment { mode, tc: None, xdp: None, try_native: true, qdisc: Qdisc::default() };
+        let mut attachment = AttachedPrograms {
+            mode,
+            tc: None,
+            xdp: None,
+            try_native: true,
+            qdisc: Qdisc::default(),
+        };
         let tc = self.ensure_tc(name, ifindex, &device, &mut attachment)?;
         let xdp = self.ensure_xdp(name, ifindex, &device, &mut attachment)?;
         attachment.try_native = xdp == Some(XdpHook::Native) || !device.native_answers_arrive;
@@ -168,7 +174,7 @@ impl Hooks {
         }
     }
 
-    fn mend(&mut self, name: &str, ifindex: u32, it: &mut Attachment) -> Result<Hook, Error> {
+    fn mend(&mut self, name: &str, ifindex: u32, it: &mut AttachedPrograms) -> Result<Hook, Error> {
         let failed = |cause| unreadable(name, cause);
         let device = Device::inspect(name).map_err(failed)?;
         if let Some(tc) = &it.tc
@@ -196,7 +202,7 @@ impl Hooks {
         name: &str,
         ifindex: u32,
         device: &Device,
-        attachment: &mut Attachment,
+        attachment: &mut AttachedPrograms,
     ) -> Result<TcHook, Error> {
         let ingress = Ingress(IfIndex(ifindex));
         let link = match attachment.tc.take() {
@@ -245,7 +251,7 @@ impl Hooks {
         name: &str,
         ifindex: u32,
         device: &Device,
-        attachment: &mut Attachment,
+        attachment: &mut AttachedPrograms,
     ) -> Result<Option<XdpHook>, Error> {
         if let (None, Some(mac)) = (&attachment.xdp, device.mac) {
             let station = LocalMac { ifindex, mac: zerocopy::transmute!(mac), reserved: 0 };
@@ -284,7 +290,7 @@ impl Hooks {
         known.then_some(xdp).ok_or_else(|| format!("more than {MAX_XDP_INTERFACES} interfaces"))
     }
 
-    fn detach_xdp(&mut self, attachment: &mut Attachment) {
+    fn detach_xdp(&mut self, attachment: &mut AttachedPrograms) {
         if let Some(xdp) = attachment.xdp.take() {
             self.local_macs.remove(&xdp.station);
         }
@@ -306,4 +312,40 @@ where
     ebpf.program_mut(name)
         .ok_or_else(|| ProgramError::InvalidName { name: name.into() })?
         .try_into()
+}
+
+const BPF_PROG_QUERY: libc::c_int = 16;
+const BPF_TCX_INGRESS: u32 = 46;
+const BPF_MPROG_MAX: usize = 64;
+
+/// The `query` member of `union bpf_attr`.
+#[derive(Default)]
+#[repr(C)]
+struct Query {
+    ifindex: u32,
+    attach_type: u32,
+    flags: [u32; 2],
+    ids: u64,
+    count: u32,
+    /// The kernel writes a revision at the end.
+    rest: [u32; 9],
+}
+
+/// Whether the program with this id runs at the interface's ingress.
+pub(super) fn has_program(ifindex: u32, program: u32) -> io::Result<bool> {
+    let mut ids = [0_u32; BPF_MPROG_MAX];
+    let mut query = Query {
+        ifindex,
+        attach_type: BPF_TCX_INGRESS,
+        ids: ids.as_mut_ptr().expose_provenance() as u64,
+        count: BPF_MPROG_MAX as u32,
+        ..Query::default()
+    };
+    // SAFETY: the kernel writes only within `query`, and at most `count` ids.
+    match unsafe {
+        libc::syscall(libc::SYS_bpf, BPF_PROG_QUERY, &raw mut query, size_of::<Query>())
+    } {
+        0 => Ok(ids.contains(&program)),
+        _ => Err(io::Error::last_os_error()),
+    }
 }

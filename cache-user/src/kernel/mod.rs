@@ -5,12 +5,9 @@
 
 #![expect(unsafe_code, reason = "map values and ioctls")]
 
-mod acl;
-mod batman;
 mod budget;
 mod device;
 mod error;
-mod hints;
 mod hooks;
 mod items;
 mod object;
@@ -19,7 +16,7 @@ mod queues;
 mod refill;
 mod rings;
 mod stopwatch;
-mod tcx;
+mod tables;
 
 use std::collections::BTreeMap;
 
@@ -35,18 +32,16 @@ use log::debug;
 pub use crate::compat::{Features, now};
 pub use budget::Budget;
 pub use error::Error;
+use hooks::Hooks;
 pub use hooks::{Hook, Mode, TcHook, XdpHook};
+use items::Items;
+use object::{BpfTable, Channel, Plain, take_map};
 pub use object::{OBJECT, TC_ETHERNET, TC_IP, XDP};
 pub use probe::{KernelSupport, probe};
-pub use rings::{Record, Rings};
+pub use queues::Record;
+pub use rings::Rings;
 pub use stopwatch::{Stopwatch, Subject};
-
-use acl::Acl;
-use batman::Stacks;
-use hints::Hints;
-use hooks::Hooks;
-use items::Items;
-use object::{Channel, Plain, Table, take_map};
+use tables::{Acl, Hints, Stacks};
 
 /// The loaded programs and their maps. Dropping it detaches everything.
 pub struct Kernel {
@@ -56,7 +51,7 @@ pub struct Kernel {
     hints: Hints,
     acl: Acl,
     policy: Array<MapData, Plain<Policy>>,
-    token_buckets: Table<Addr, TokenBucket>,
+    token_buckets: BpfTable<Addr, TokenBucket>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -80,7 +75,7 @@ impl Kernel {
 
     fn load_with(object: &[u8], budget: Budget, channel: Channel) -> Result<(Self, Rings), Error> {
         let mut ebpf = object::load(object, &budget, channel)?;
-        let local_macs = Table::take(&mut ebpf, "LOCAL_MACS")?;
+        let local_macs = BpfTable::take(&mut ebpf, "LOCAL_MACS")?;
         // A map's descriptor must stay open until the programs that use it are loaded.
         let rings = Rings::take(&mut ebpf, channel)?;
         let kernel = Self {
@@ -89,7 +84,7 @@ impl Kernel {
             hints: Hints::take(&mut ebpf, &budget)?,
             acl: Acl::take(&mut ebpf)?,
             policy: take_map(&mut ebpf, "POLICY")?,
-            token_buckets: Table::take(&mut ebpf, "TOKEN_BUCKETS")?,
+            token_buckets: BpfTable::take(&mut ebpf, "TOKEN_BUCKETS")?,
             counters: take_map(&mut ebpf, "COUNTERS")?,
             hooks: Hooks::load(ebpf, local_macs)?,
         };

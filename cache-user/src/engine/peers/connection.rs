@@ -1,12 +1,16 @@
 //! A TCP connection between two daemons, a record at a time.
+//!
+//! Connections to other daemons that wait for their next pull, with their congestion windows open.
 
+use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Buf;
 use cache_core::transfer::{Decoder, TransferRecord};
-use cache_core::wire::stream::{self, DATA, Record};
+use cache_core::wire::stream::{self, DATA, IDLE_LIFE, Record};
+use cache_core::{Endpoint, Time};
 use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -14,22 +18,17 @@ use tokio::time::{sleep, timeout};
 
 use super::bursts::Bursts;
 use super::send_queue::Sender;
-use crate::budget::{BUDGET, Permit, Use};
 use crate::net::{LEAST_READ, ReceiveBuffer, limit_unsent};
-use crate::os::tcp;
+use crate::os::{now, tcp};
+use crate::runtime::budget::{BUDGET, Permit, Use};
+use crate::timers::{LOW_WATER_GLANCE, PEER_WRITE_TIMEOUT};
 
 /// The memory of a connection and its task, besides its buffer.
 const COST: usize = 5 << 10;
 
-/// How long a peer may take no bytes. One that was only slow pulls again from its offset.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
-
 /// A long download wakes the daemon for this much, and not for each packet. Relays pass data on in
 /// such steps, so more would delay it.
 const GATHERED: u16 = 16 << 10;
-
-/// How long it takes to find that fewer bytes are waiting.
-const GLANCE: Duration = Duration::from_millis(20);
 
 pub(super) struct PeerConnection {
     stream: TcpStream,
@@ -90,7 +89,7 @@ impl PeerConnection {
                 Err(_) if self.low_water > 1 => {
                     self.gathers = false;
                     self.set_low_water(1)?;
-                    timeout(GLANCE, self.stream.read_buf(self.decoder.buffer())).await??
+                    timeout(LOW_WATER_GLANCE, self.stream.read_buf(self.decoder.buffer())).await??
                 }
                 read => read??,
             };
@@ -138,7 +137,7 @@ impl PeerConnection {
         let (before, after) = self.outbound.split_at(before);
         let mut bytes = Buf::chain(Buf::chain(before, data), after);
         while bytes.has_remaining() {
-            let len = timeout(WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
+            let len = timeout(PEER_WRITE_TIMEOUT, self.stream.write_buf(&mut bytes)).await??;
             self.sender.iter().for_each(|sender| sender.count_written(len));
         }
         self.outbound.clear();
@@ -169,6 +168,33 @@ impl PeerConnection {
         self.outbound = Vec::new();
         self.decoder.shrink();
         self.memory.set(COST);
+    }
+}
+
+const IDLE_CONNECTIONS: usize = 32;
+
+/// The longest idle first.
+#[derive(Default)]
+pub(in crate::engine) struct ConnectionPool(RefCell<Vec<(Endpoint, PeerConnection, Time)>>);
+
+impl ConnectionPool {
+    pub(super) fn take(&self, peer: &Endpoint, in_bursts: bool) -> Option<PeerConnection> {
+        let at = self.0.borrow_mut().iter().rposition(|(other, connection, _)| {
+            other == peer && connection.bursts.is_some() == in_bursts
+        })?;
+        Some(self.0.borrow_mut().remove(at).1)
+    }
+
+    pub(super) fn put(&self, peer: Endpoint, mut connection: PeerConnection) {
+        connection.shrink();
+        if self.0.borrow_mut().len() == IDLE_CONNECTIONS {
+            self.0.borrow_mut().remove(0);
+        }
+        self.0.borrow_mut().push((peer, connection, now()));
+    }
+
+    pub(crate) fn expire(&self, now: Time) {
+        self.0.borrow_mut().retain(|(.., since)| now.since(*since) < IDLE_LIFE);
     }
 }
 
