@@ -117,6 +117,7 @@ pub(crate) async fn run(source: ConfigSource) -> Result<()> {
         let (mut rescan_at, mut scanned) = (None, Instant::now());
         let mut hook_checks = tokio::time::interval(timers::HOOK_CHECK);
         hook_checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        os::unmap_idle_code();
         loop {
             tokio::select! {
                 failed = &mut running => return failed.context("the mesh's socket failed"),

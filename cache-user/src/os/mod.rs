@@ -2,6 +2,7 @@
 
 #![expect(unsafe_code, reason = "pages, socket options, and libc's allocator and time zone")]
 
+mod code;
 mod heap;
 pub(crate) mod input;
 mod pages;
@@ -12,6 +13,7 @@ pub(crate) mod tcp;
 use cache_core::Time;
 use nix::time::{ClockId, clock_gettime};
 
+pub(crate) use code::unmap_idle_code;
 pub(crate) use heap::{keep_spare_buffers, restrain_heap, trim_heap};
 pub(crate) use pages::{GrowingPages, Pages, page_size};
 pub(crate) use ram::Ram;

@@ -86,5 +86,7 @@ fn the_programs_are_timed() {
     let lab = Topology::chain(1).build();
     let output = lab.node(1).cache_user("bench programs --json").success();
     let nanos: Value = serde_json::from_str(&output).unwrap();
-    assert!(nanos["tc: passing miss"].as_u64() > nanos["tc: empty program"].as_u64(), "{nanos}");
+    let [miss, empty] =
+        ["tc: passing miss", "tc: empty program"].map(|it| nanos[it].as_u64().unwrap());
+    assert!(miss > empty, "{nanos}");
 }

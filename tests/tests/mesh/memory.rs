@@ -119,3 +119,12 @@ fn what_is_on_a_disk_stays() {
     router.origin.stop();
     items.iter().for_each(|item| drop(router.daemon.fetch(item)));
 }
+
+#[test]
+fn an_idle_daemon_has_let_go_of_the_code_of_its_start() {
+    require_lab!();
+    let lab = Topology::chain(1).build();
+    let daemon = lab.node(1).daemon("--datapath socket");
+    let (now, peak) = (daemon.resident(), daemon.peak_resident());
+    assert!(now + MB < peak, "{now} of {peak}");
+}
