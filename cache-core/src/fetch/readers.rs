@@ -244,12 +244,7 @@ impl Readers {
     /// Readers of one file share the memory of a piece.
     pub(crate) fn distinct_waiting(&self) -> usize {
         let pieces = self.each().flat_map(|it| &it.waiting).map(|it| it.id);
-        let mut distinct = Vec::new();
-        for id in pieces.clone() {
-            if !distinct.contains(&id) {
-                distinct.push(id);
-            }
-        }
+        let distinct = foldhash::HashSet::from_iter(pieces.clone());
         self.waiting() - pieces.count() + distinct.len() + self.rebuilds.unverified.len()
     }
 

@@ -5,7 +5,6 @@ use cache_common::pieces::{PIECE_LEN, SEGMENT_PIECES};
 
 use crate::catalog::PIECE_COST;
 use crate::pieces::SegmentRanges;
-use crate::tables::sort_short;
 
 /// How many routers keep each segment of a spread file.
 pub const COPIES: u8 = 2;
@@ -49,7 +48,7 @@ pub fn assign(segments: u32, members: &mut [Member]) -> u8 {
     let needed = copies.iter().map(|&count| u64::from(COPIES.saturating_sub(count))).sum();
     let mut quotas = quotas(members, needed, segments);
     let mut by_distance: Vec<_> = (0..members.len()).collect();
-    sort_short(&mut by_distance, |&at| members[at].hops);
+    by_distance.sort_by_key(|&at| members[at].hops);
 
     // Every segment gets its first copy before any gets its second.
     for (copy, segment) in (0..COPIES).flat_map(|copy| (0..segments).map(move |it| (copy, it))) {

@@ -21,11 +21,15 @@ pub(super) fn start(level: LevelFilter) {
 }
 
 impl Log for Logger {
-    fn enabled(&self, _: &Metadata) -> bool {
-        true
+    fn enabled(&self, line: &Metadata) -> bool {
+        line.level() <= log::max_level()
     }
 
     fn log(&self, record: &Record) {
+        // The eBPF programs' lines come here unfiltered.
+        if !self.enabled(record.metadata()) {
+            return;
+        }
         let line = line(self.with_time.then(SystemTime::now), record);
         _ = match self.info_to_stdout && record.level() > Level::Warn {
             true => stdout().write_all(line.as_bytes()),

@@ -23,7 +23,6 @@ use super::replication::spread;
 use super::snapshot::Snapshot;
 use crate::os::trim_heap;
 use crate::rules::url::Url;
-use crate::sorted::SortedSet;
 
 #[derive(Default)]
 pub(super) struct PinTable {
@@ -198,7 +197,7 @@ impl PinTable {
 
     /// Has each pin that is due or damaged tried again, and ends the spreads that no pin wants.
     pub(super) fn audit(&self, cx: &PinContext, shares: &Shares) {
-        let mut wanted = SortedSet::<ContentId>::new();
+        let mut wanted = HashSet::<ContentId>::default();
         for pin in self.all() {
             let current = pin.current();
             if pin.is_idle() && !(current.is_intact(cx) && current.is_written(cx)) {

@@ -1,4 +1,4 @@
-//! What a mirror's URL is to a package registry. All that is particular to a registry is here.
+//! What a mirror's URL is to a package registry.
 //! `docs/using/registries.md` says how each is used.
 
 use http::StatusCode;
