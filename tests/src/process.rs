@@ -114,6 +114,11 @@ impl Process {
         self.bytes("VmHWM")
     }
 
+    /// How much more it has once had mapped than it has now.
+    pub fn peak_excess(&self) -> u64 {
+        self.bytes("VmPeak").saturating_sub(self.bytes("VmSize"))
+    }
+
     /// The bytes that it has had written to disks.
     pub fn written(&self) -> u64 {
         let io = std::fs::read_to_string(format!("/proc/{}/io", self.id())).unwrap();

@@ -81,7 +81,8 @@ fn the_start_takes_no_more_memory_than_running_does() {
     require_lab!();
     let lab = Topology::chain(2).build();
     let daemon = lab.node(1).daemon("--datapath tc");
-    assert!(daemon.peak_resident() < daemon.resident() + (4 << 20));
+    // Not by resident pages, since it unmaps the code of its start.
+    assert!(daemon.peak_excess() < 4 << 20, "{}", daemon.peak_excess());
 }
 
 #[test]
