@@ -1,5 +1,7 @@
 //! What the operator and the host choose for a node.
 
+use std::net::IpAddr;
+
 use cache_common::Addr;
 use cache_common::maps::Access;
 use cache_common::wire::DEFAULT_PORT;
@@ -141,10 +143,9 @@ impl Addresses {
 
     /// What the access list says of `addr`.
     pub fn access(&self, addr: &Addr) -> Access {
-        let ip = addr.ip();
         if self.local.contains(addr) {
             Access::LOCAL
-        } else if !addr.is_none() && self.allowed.iter().any(|net| net.contains(&ip)) {
+        } else if self.is_in_allowed(addr) {
             Access::ALLOWED
         } else {
             Access::DENIED
@@ -158,6 +159,16 @@ impl Addresses {
 
     /// Whether `addr` is another router that this one deals with.
     pub fn allows(&self, addr: &Addr) -> bool {
-        self.access(addr) == Access::ALLOWED
+        self.is_in_allowed(addr) && !self.is_only_own(addr)
+    }
+
+    fn is_in_allowed(&self, addr: &Addr) -> bool {
+        !addr.is_none() && self.allowed.iter().any(|net| net.contains(&addr.ip()))
+    }
+
+    /// Whether no other router can have `addr`. One may have the same link-local address on another
+    /// link, as where every tunnel has fe80::1 and fe80::2.
+    pub(crate) fn is_only_own(&self, addr: &Addr) -> bool {
+        self.is_local(addr) && !matches!(addr.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local())
     }
 }

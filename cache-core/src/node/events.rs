@@ -144,7 +144,7 @@ impl EventContext<'_> {
             Message::Zone(zone) => &zone.origin,
             _ => &source.addr,
         };
-        if self.node.addresses().is_local(sender) {
+        if self.node.addresses().is_only_own(sender) {
             // This node's own floods come back, but not as a hello that has crossed no link.
             let first_hand = matches!(&message, Message::Zone(zone)
                 if zone.hops == Hops(0) && matches!(zone.body, ZoneBody::Hello(_)));

@@ -63,6 +63,19 @@ fn a_router_gives_up_an_address_that_only_its_neighbour_can_reach() {
 }
 
 #[test]
+fn a_search_is_answered_by_a_neighbour_whose_link_local_address_this_router_has_too() {
+    require_lab!();
+    let (lab, uplink) = chain("");
+    let mesh = start(lab, uplink, |_| String::new());
+    mesh.wait_for_servers(&[1]);
+    let item = mesh.publish("/item", SMALL, 600);
+    mesh.fetch(3, &item);
+    mesh.daemon(1).terminate().success();
+    mesh.node(2).cache_user("free --for 0s").success();
+    assert_eq!(mesh.fetch(2, &item).name, "10.3.0.1");
+}
+
+#[test]
 fn address_overrides_the_choice_even_when_it_is_wrong() {
     require_lab!();
     let (lab, uplink) =
