@@ -1,7 +1,7 @@
 //! A map and a set in a sorted `Vec`, for tables of at most a few thousand small entries.
 //!
 //! A B-tree takes up to 10 KB of a router's flash for each pair of types that it is used with, and
-//! these take a tenth of that. An insertion moves all that follows it.
+//! these take far less. An insertion moves all that follows it.
 
 use std::borrow::Borrow;
 use std::fmt;

@@ -2,7 +2,7 @@
 //!
 //! serde compiles a struct's code anew for each deserializer, and those of serde_json and toml
 //! inline much of their parser into it. This one calls only the visitor's method for the type that
-//! is asked for, and keeps all else out of line. That saves the small build about 200 KB.
+//! is asked for, and keeps all else out of line. That saves the small build over 100 KB.
 
 use std::{fmt, io};
 
