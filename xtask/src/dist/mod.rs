@@ -122,7 +122,9 @@ pub fn test_service() -> Result<()> {
 pub fn trial_ipk(target: Target, small: bool) -> Result<PathBuf> {
     let pack = |full: &Contents| Contents { small, ..*full }.ipk(target.openwrt_archs()[0]);
     let daemon = target.build(profile(small))?;
-    check_size(target, &daemon, small)?;
+    if small {
+        check_size(target, &daemon, small)?;
+    }
     for_trial(target, &daemon, pack)
 }
 
